@@ -1,0 +1,23 @@
+"""What sthybrid raises and warns with."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class ModelError(ValueError):
+    """Input that is refused. The message names the cause and the place."""
+
+
+class PrecisionWarning(UserWarning):
+    """A number reached a model in single precision, so digits were lost before the run began."""
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """The sentence that follows "unknown name": the likely fix, or else the choices."""
+    choices = [str(choice) for choice in known]
+    folded = {choice.casefold(): choice for choice in choices}
+    if close := difflib.get_close_matches(str(name).casefold(), folded, n=1):
+        return f"Did you mean {folded[close[0]]!r}?"
+    if not choices:
+        return "There are none."
+    return f"Choose from: {', '.join(choices[:20])}{', ...' if len(choices) > 20 else ''}."

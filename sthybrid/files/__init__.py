@@ -1,0 +1,1 @@
+"""Formulas, model files and saved runs."""

@@ -1,0 +1,1 @@
+"""Automata, event location, the solver loop and hybrid arcs. Knows nothing of optimisation."""

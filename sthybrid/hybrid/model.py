@@ -1,0 +1,93 @@
+"""What both kinds of model share: a start, parameters and settings, all of which a run may replace."""
+
+import copy
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, ClassVar, Protocol, Self
+
+import numpy as np
+
+from sthybrid import settings as rules
+from sthybrid.errors import ModelError
+from sthybrid.numerics.layout import Layout
+from sthybrid.numerics.precision import float64
+
+
+class Origin(Protocol):
+    """The file that a model came from."""
+
+    @property
+    def text(self) -> str:
+        """The file as it was read."""
+
+    def updated(self, changes: Mapping[str, Any]) -> tuple["Origin", dict[str, Any]]:
+        """The origin after `Model.replace(**changes)`, and those changes with all that depends on them."""
+
+
+class Model:
+    """An initial state, parameters and settings. Models do not change: `replace` makes a new one."""
+
+    kind: ClassVar[str]
+
+    @float64
+    def __init__(self, state: Any, parameters: Any, name: str, description: str, **settings: Any) -> None:
+        self.name = name
+        self.description = description
+        self._origin: Origin | None = None
+        self._layout = Layout.of(state)
+        if self._layout.size == 0:
+            raise ModelError("The state is empty: a model needs at least one variable.")
+        self._parameter_layout = Layout.of({} if parameters is None else parameters)
+        self._x0 = _finite(self._layout, state, "state")
+        self._p = _finite(self._parameter_layout, {} if parameters is None else parameters, "parameters")
+        self._settings: dict[str, Any] = {}
+        self._change(settings)
+
+    @property
+    def state(self) -> Any:
+        """The initial state."""
+        return self._layout.unflatten(self._x0.copy())
+
+    @property
+    def parameters(self) -> Any:
+        """What the model's functions receive as p."""
+        return self._parameter_layout.unflatten(self._p.copy())
+
+    @property
+    def settings(self) -> Mapping[str, Any]:
+        """The settings in force, defaults included."""
+        defaults = {key: value for key, value in rules.DEFAULTS.items() if key in self._rules()}
+        return MappingProxyType(defaults | self._settings)
+
+    @float64
+    def replace(self, **changes: Any) -> Self:
+        """A copy with other numbers: any setting, `state=` or `parameters=`.
+
+        A dictionary needs only the entries that change, and None returns a setting to its default.
+        """
+        model = copy.copy(self)
+        if self._origin is not None:
+            model._origin, changes = self._origin.updated(changes)
+        model._change(dict(changes))
+        return model
+
+    def _change(self, changes: dict[str, Any]) -> None:
+        """Apply `changes` to a model that nobody else holds yet."""
+        if (state := changes.pop("state", None)) is not None:
+            self._x0 = _finite(self._layout, state, "state", self.state)
+        if (parameters := changes.pop("parameters", None)) is not None:
+            self._p = _finite(self._parameter_layout, parameters, "parameters", self.parameters)
+        merged = self._settings | rules.checked(self._rules(), changes)
+        self._settings = {key: value for key, value in merged.items() if value is not None}
+
+    def _rules(self) -> dict[str, rules.Rule]:
+        tables = rules.TABLES[self.kind]
+        return tables["run"] | tables.get("sampling", {})
+
+
+def _finite(layout: Layout, tree: Any, what: str, fill: Any = None) -> Any:
+    vector = layout.flatten(tree, what, fill)
+    if not rules.is_traced(vector):
+        for index in np.flatnonzero(~np.isfinite(vector)):
+            raise ModelError(f"{what}: {layout.names[index]} is {vector[index]}, and must be finite.")
+    return vector

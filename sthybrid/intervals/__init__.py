@@ -1,0 +1,1 @@
+"""Interval enclosures of JAX functions."""

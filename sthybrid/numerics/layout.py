@@ -1,0 +1,123 @@
+"""Between a user's PyTree of numbers and the flat vector that the solvers work on."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sthybrid.errors import ModelError, suggestion
+from sthybrid.numerics.precision import warn_if_single
+from sthybrid.settings import is_traced
+
+
+def _is_array(tree: Any) -> bool:
+    """A list of numbers is a vector, not a container."""
+    return isinstance(tree, list) and all(np.isscalar(v) or _is_array(v) or _is_0d(v) for v in tree)
+
+
+def _is_0d(value: Any) -> bool:
+    return getattr(value, "shape", None) == ()
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The shape of a PyTree: an array, a dictionary (kept in its own order) or another container."""
+
+    shape: tuple[int, ...] = ()
+    keys: tuple[Any, ...] | None = None  # of the children; None for an array
+    children: tuple["Layout", ...] = ()
+    container: Any = None  # a PyTreeDef one level deep; None for an array or a dictionary
+
+    @classmethod
+    def of(cls, tree: Any) -> "Layout":
+        if isinstance(tree, Mapping):
+            return cls(keys=tuple(tree), children=tuple(cls.of(value) for value in tree.values()))
+        if _is_array(tree):
+            return cls(shape=np.shape(jax.tree.map(lambda _: 0.0, tree)))
+        if jax.tree_util.all_leaves([tree]):
+            return cls(shape=np.shape(tree))
+        pairs, container = jax.tree.flatten_with_path(tree, is_leaf=lambda node: node is not tree)
+        keys = tuple(getattr(path[0], "name", index) for index, (path, _) in enumerate(pairs))
+        return cls(keys=keys, children=tuple(cls.of(value) for _, value in pairs), container=container)
+
+    @cached_property
+    def size(self) -> int:
+        return math.prod(self.shape) if self.keys is None else sum(child.size for child in self.children)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """One name an entry of the vector: "h", "x[0]", "plant.v"."""
+        return tuple(name[1:] if name.startswith(".") else "x" + name for name in self._suffixes())
+
+    def _suffixes(self) -> Iterator[str]:
+        if self.keys is None:
+            yield from (f"[{','.join(map(str, at))}]" if at else "" for at in np.ndindex(self.shape))
+        for key, child in zip(self.keys or (), self.children, strict=True):
+            yield from ((f".{key}" if isinstance(key, str) else f"[{key}]") + end for end in child._suffixes())
+
+    def unflatten(self, vector: Any) -> Any:
+        """The PyTree of a NumPy or JAX vector. Leading axes are carried into every leaf."""
+        if self.keys is None:
+            if not self.shape:
+                return vector[..., 0][()]
+            return vector.reshape(*vector.shape[:-1], *self.shape)
+        ends = np.cumsum([0] + [child.size for child in self.children])
+        parts = [c.unflatten(vector[..., a:b]) for c, a, b in zip(self.children, ends, ends[1:], strict=False)]
+        if self.container is None:
+            return dict(zip(self.keys, parts, strict=True))
+        return self.container.unflatten(parts)
+
+    def flatten(self, tree: Any, what: str, fill: Any = None) -> Any:
+        """The float64 vector of `tree`: NumPy, unless a leaf is traced.
+
+        A key left out of a dictionary comes from the PyTree `fill`. Errors call the tree `what`.
+        """
+        leaves = list(self._leaves(tree, what, fill))
+        xp: Any = jnp if any(is_traced(leaf) for leaf in leaves) else np
+        return xp.concatenate([leaf.reshape(-1) for leaf in leaves]) if leaves else np.zeros(0)
+
+    def _leaves(self, tree: Any, what: str, fill: Any) -> Iterator[Any]:
+        if self.keys is None:
+            yield self._array(tree, what)
+            return
+        fills = [None] * len(self.keys) if fill is None else self._parts(fill, what, None)
+        parts = self._parts(tree, what, None if fill is None else fills)
+        for key, child, part, default in zip(self.keys, self.children, parts, fills, strict=True):
+            yield from child._leaves(part, f"{what}, {key}", default)
+
+    def _parts(self, tree: Any, what: str, fills: list[Any] | None) -> list[Any]:
+        keys = self.keys or ()
+        if self.container is not None:
+            parts = jax.tree.leaves(tree, is_leaf=lambda node: node is not tree)
+            if len(parts) == 1 < len(keys) and np.ndim(parts[0]) > 0:
+                parts = list(parts[0])
+            if isinstance(tree, Mapping) or len(parts) != len(keys):
+                raise ModelError(f"{what}: expected {len(keys)} entries, in a container like the model's.")
+            return parts
+        if not isinstance(tree, Mapping):
+            raise ModelError(f"{what}: expected a dictionary with keys among {', '.join(map(str, keys))}.")
+        for key in tree.keys() - set(keys):
+            raise ModelError(f"{what}: unknown name {key!r}. {suggestion(key, keys)}")
+        if fills is None:
+            for key in set(keys) - tree.keys():
+                raise ModelError(f"{what}: {key!r} is missing.")
+            return [tree[key] for key in keys]
+        return [tree.get(key, default) for key, default in zip(keys, fills, strict=True)]
+
+    def _array(self, value: Any, what: str) -> Any:
+        warn_if_single(value, what)
+        xp: Any = jnp if any(is_traced(leaf) for leaf in jax.tree.leaves(value)) else np
+        try:
+            array = xp.asarray(value)
+        except (TypeError, ValueError):
+            array = np.asarray(None)
+        if array.dtype.kind not in "fiub":
+            raise ModelError(f"{what}: expected real numbers, not {value!r}.")
+        if array.shape != self.shape and not array.size == self.size == 1:
+            raise ModelError(f"{what}: expected shape {self.shape}, not {array.shape}.")
+        return array.astype(np.float64)

@@ -1,0 +1,137 @@
+"""The keys of [run], [sampling] and [bounds], and the values that each accepts.
+
+Files, `--set` and Python keywords are all checked here. Nothing here imports JAX, so that bad input is
+refused at once.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from sthybrid.errors import ModelError, suggestion
+
+# Diffrax's adaptive ODE solvers, by the lower-case name that a model uses.
+SOLVERS = {
+    name.lower(): name
+    for name in (
+        *("Dopri8", "Tsit5", "Dopri5", "Bosh3", "Heun", "Midpoint", "Ralston", "ReversibleHeun"),
+        *("Kvaerno3", "Kvaerno4", "Kvaerno5", "KenCarp3", "KenCarp4", "KenCarp5", "Sil3", "ImplicitEuler"),
+    )
+}
+TRIGGERS = (
+    *("second-order", "third-order", "tight", "local", "event"),
+    *("periodic", "correction-only", "prediction-correction"),
+)
+
+
+@dataclass(frozen=True)
+class Number:
+    """A finite number that passes `test`, which `meaning` puts in words."""
+
+    meaning: str = "a finite number"
+    test: Callable[[float], bool] = math.isfinite
+    whole: bool = False
+
+    def __call__(self, key: str, value: Any) -> Any:
+        if is_traced(value):
+            return value
+        try:
+            number = math.nan if isinstance(value, bool | str) else float(value)
+        except (TypeError, ValueError, OverflowError):
+            number = math.nan
+        if not (math.isfinite(number) and self.test(number)) or (self.whole and not number.is_integer()):
+            raise ModelError(f"{key} must be {self.meaning}, not {value!r}.")
+        return int(number) if self.whole else number
+
+
+@dataclass(frozen=True)
+class Word:
+    """One of `choices`, in any letter case and with a space or an underscore for a hyphen."""
+
+    choices: tuple[str, ...]
+
+    def __call__(self, key: str, value: Any) -> str:
+        word = str(value).strip().lower().replace("_", "-").replace(" ", "-")
+        if word not in self.choices:
+            raise ModelError(f"{key} cannot be {value!r}. {suggestion(word, self.choices)}")
+        return word
+
+
+def _name(key: str, value: Any) -> str:
+    if not isinstance(value, str):
+        raise ModelError(f"{key} must be a name, not {value!r}.")
+    return value
+
+
+def _solver(key: str, value: Any) -> Any:
+    is_diffrax_solver = hasattr(value, "step") and hasattr(value, "interpolation_cls")
+    return value if is_diffrax_solver else Word(tuple(SOLVERS))(key, value)
+
+
+Rule = Callable[[str, Any], Any]
+POSITIVE = Number("a positive number", lambda value: value > 0)
+NOT_NEGATIVE = Number("zero or a positive number", lambda value: value >= 0)
+COUNT = Number("a whole number from 1 to 1e15", lambda value: 1 <= value <= 1e15, whole=True)
+
+_RUN: dict[str, Rule] = {
+    "t_end": Number(),
+    "t0": Number(),
+    "solver": _solver,
+    "rtol": Number("a number from 1e-15 to 0.1", lambda value: 1e-15 <= value <= 0.1),
+    "atol": NOT_NEGATIVE,
+    "max_step": POSITIVE,
+    "max_steps": COUNT,
+    "max_jumps": Number("a whole number from 0 to 1e15", lambda value: 0 <= value <= 1e15, whole=True),
+    "keep": Word(("arc", "jumps", "summary")),
+}
+
+# For each kind of model, its tables of settings. No key stands in two tables of one kind.
+TABLES: dict[str, dict[str, dict[str, Rule]]] = {
+    "automaton": {"run": {**_RUN, "mode": _name, "priority": Word(("jump", "flow"))}},
+    "tracking": {
+        "run": {**_RUN, "route": Word(("events", "closed-form"))},
+        "sampling": {
+            "trigger": Word(TRIGGERS),
+            "alpha": POSITIVE,
+            "epsilon": NOT_NEGATIVE,
+            "period": POSITIVE,
+            "lag": POSITIVE,
+        },
+        "bounds": {**dict.fromkeys(("C_xx", "C_xt", "C_xxx", "C_xxt", "C_xtt"), NOT_NEGATIVE), "m": POSITIVE},
+    },
+}
+
+# A setting that is missing here has no default; atol then follows the size of each variable.
+DEFAULTS: dict[str, Any] = {
+    "t0": 0.0,
+    "solver": "dopri8",
+    "rtol": 1e-11,
+    "max_steps": 20_000_000,
+    "max_jumps": 1_000_000,
+    "keep": "arc",
+    "priority": "jump",
+    "route": "events",
+}
+
+
+def is_traced(value: Any) -> bool:
+    """Whether `value` is a JAX tracer, decided without importing JAX."""
+    return any(base.__name__ == "Tracer" for base in type(value).__mro__)
+
+
+def checked(rules: Mapping[str, Rule], given: Mapping[str, Any], what: str = "setting") -> dict[str, Any]:
+    """`given` in its normal form. None, which stands for "not set", passes through."""
+    for key in given:
+        if key not in rules:
+            raise ModelError(f"Unknown {what} {key!r}. {suggestion(key, rules)}")
+    return {key: None if value is None else rules[key](key, value) for key, value in given.items()}
+
+
+def check_span(settings: Mapping[str, Any]) -> None:
+    """Refuse a run that has no end, or that ends before it starts."""
+    if "t_end" not in settings:
+        raise ModelError("t_end is not set. Give it in [run], or as simulate(model, t_end=...).")
+    t0, t_end = settings.get("t0", DEFAULTS["t0"]), settings["t_end"]
+    if not (is_traced(t0) or is_traced(t_end)) and t_end < t0:
+        raise ModelError(f"t_end = {t_end:g} lies before t0 = {t0:g}.")

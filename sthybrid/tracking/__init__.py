@@ -1,0 +1,1 @@
+"""Self-triggered tracking of the minimiser of a time-varying convex objective."""
