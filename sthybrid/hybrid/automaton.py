@@ -78,8 +78,14 @@ class Automaton(Model):
         description: str = "",
         **settings: Any,
     ) -> None:
-        if not isinstance(modes, Mapping) or not modes or not all(isinstance(m, Mode) for m in modes.values()):
-            raise ModelError("modes must be a dictionary from names to Mode objects, with at least one entry.")
+        if (
+            not isinstance(modes, Mapping)
+            or not modes
+            or not all(isinstance(m, Mode) for m in modes.values())
+        ):
+            raise ModelError(
+                "modes must be a dictionary from names to Mode objects, with at least one entry."
+            )
         self.modes: Mapping[str, Mode] = dict(modes)
         self.edges = tuple(edges)
         for edge in self.edges:

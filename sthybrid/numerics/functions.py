@@ -31,7 +31,9 @@ def with_arguments(function: Callable[..., Any], what: str, most: int = 3) -> Ca
     count = 0
     for place, argument in enumerate(arguments):
         positional = argument.kind in (argument.POSITIONAL_ONLY, argument.POSITIONAL_OR_KEYWORD)
-        if positional and (argument.default is argument.empty or (place, argument.name) in ((1, "t"), (2, "p"))):
+        if positional and (
+            argument.default is argument.empty or (place, argument.name) in ((1, "t"), (2, "p"))
+        ):
             count = place + 1
     if count > most:
         raise ModelError(f"{what} takes {count} arguments; it may take (x), (x, t) or (x, t, p).")
@@ -70,7 +72,9 @@ def fingerprint(*traces: ClosedJaxpr) -> str:
 
     def absorb(jaxpr: Any) -> None:
         for constant in getattr(jaxpr, "consts", ()):
-            digest.update(str(id(constant)).encode() if is_traced(constant) else np.asarray(constant).tobytes())
+            digest.update(
+                str(id(constant)).encode() if is_traced(constant) else np.asarray(constant).tobytes()
+            )
         for equation in jaxpr.eqns:
             for operand in equation.invars:
                 if hasattr(operand, "val"):

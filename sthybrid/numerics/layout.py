@@ -58,7 +58,9 @@ class Layout:
         if self.keys is None:
             yield from (f"[{','.join(map(str, at))}]" if at else "" for at in np.ndindex(self.shape))
         for key, child in zip(self.keys or (), self.children, strict=True):
-            yield from ((f".{key}" if isinstance(key, str) else f"[{key}]") + end for end in child._suffixes())
+            yield from (
+                (f".{key}" if isinstance(key, str) else f"[{key}]") + end for end in child._suffixes()
+            )
 
     def unflatten(self, vector: Any) -> Any:
         """The PyTree of a NumPy or JAX vector. Leading axes are carried into every leaf."""
@@ -67,7 +69,9 @@ class Layout:
                 return vector[..., 0][()]
             return vector.reshape(*vector.shape[:-1], *self.shape)
         ends = np.cumsum([0] + [child.size for child in self.children])
-        parts = [c.unflatten(vector[..., a:b]) for c, a, b in zip(self.children, ends, ends[1:], strict=False)]
+        parts = [
+            c.unflatten(vector[..., a:b]) for c, a, b in zip(self.children, ends, ends[1:], strict=False)
+        ]
         if self.container is None:
             return dict(zip(self.keys, parts, strict=True))
         return self.container.unflatten(parts)

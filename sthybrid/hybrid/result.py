@@ -1,0 +1,101 @@
+"""What a run of an automaton returns."""
+
+import enum
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sthybrid.hybrid.arc import Arc
+from sthybrid.hybrid.model import Model
+from sthybrid.numerics.layout import Layout
+
+
+class Status(enum.IntEnum):
+    """Why a run stopped. Results give the name in lower case; compiled code carries the number."""
+
+    FINISHED = 0
+    ZENO = 1
+    MAX_JUMPS = 2
+    BLOCKED = 3
+    NON_FINITE = 4
+    STEP_FAILURE = 5
+    MAX_STEPS = 6
+    INTERRUPTED = 7
+    NOT_CONVEX = 8
+
+
+# The ends that are an answer about the model, rather than a failure to find one.
+NORMAL_ENDS = ("finished", "zeno", "max_jumps")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The end of a run, and the arc that led there. `message` says why it stopped, where and in which mode."""
+
+    status: str
+    message: str
+    t: float
+    j: int
+    mode: str
+    state: Any
+    arc: Arc | None  # None with keep="summary"
+    zeno_time: float | None  # the last accumulation time, also where the run went on from it
+    zeno_state: Any
+    steps: int
+    warnings: tuple[str, ...]
+    model: Model | None
+
+    @property
+    def jump_times(self) -> np.ndarray | None:
+        return None if self.arc is None else self.arc.jump_times
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as strict JSON data."""
+        data = {
+            "kind": "automaton",
+            "status": self.status,
+            "message": self.message,
+            "t": self.t,
+            "j": self.j,
+            "mode": self.mode,
+            "state": named_numbers(self.state),
+            "jump_times": None if self.arc is None else self.arc.jump_times.tolist(),
+            "jump_edges": None if self.arc is None else self.arc.jump_edges,
+            "steps": self.steps,
+            "warnings": list(self.warnings),
+        }
+        if self.zeno_time is not None:
+            data |= {"zeno_time": self.zeno_time, "zeno_state": named_numbers(self.zeno_state)}
+        return data
+
+    def summary(self) -> str:
+        """A few lines for a person to read."""
+        rows = {"status": self.status, "ended at": f"t = {self.t:.10g}, j = {self.j}, in mode {self.mode}"}
+        rows["state"] = state_text(self.state)
+        if self.arc is not None and self.j:
+            times = [f"{t:.8g}" for t in self.arc.jump_times[[*range(min(self.j - 1, 4)), -1]]]
+            rows["jump times"] = ", ".join(times[:-1] + ["..."] * (self.j > 5) + times[-1:])
+        if self.zeno_time is not None:
+            rows["Zeno point"] = f"t = {self.zeno_time:.10g}, {state_text(self.zeno_state)}"
+        rows["solver steps"] = str(self.steps)
+        return "\n".join(f"{label:<14}{text}" for label, text in rows.items())
+
+    def __repr__(self) -> str:
+        return f"<Result {self.status} at t = {self.t:g}, j = {self.j}, in mode {self.mode!r}>"
+
+
+def named_numbers(state: Any) -> dict[str, float | None]:
+    """A state as JSON data: one name an entry, and None for what is not finite."""
+    layout = Layout.of(state)
+    numbers = layout.flatten(state, "state").tolist()
+    return {name: x if math.isfinite(x) else None for name, x in zip(layout.names, numbers, strict=True)}
+
+
+def state_text(state: Any) -> str:
+    """A state in one line, cut after eight entries."""
+    entries = [
+        f"{name} = {'not finite' if x is None else f'{x:.10g}'}" for name, x in named_numbers(state).items()
+    ]
+    return ", ".join(entries[:8] + ["..."] * (len(entries) > 8))

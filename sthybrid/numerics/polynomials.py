@@ -1,0 +1,66 @@
+"""Polynomials on [0, 1], given by their values at Chebyshev-Lobatto nodes."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+
+@functools.cache
+def nodes(count: int) -> np.ndarray:
+    """`count` nodes in rising order, the first exactly 0 and the last exactly 1."""
+    return (1 + np.sin(np.pi * np.linspace(-0.5, 0.5, count))) / 2
+
+
+@functools.cache
+def to_chebyshev(count: int) -> np.ndarray:
+    """The matrix from values at the nodes to Chebyshev coefficients."""
+    return np.linalg.inv(chebyshev.chebvander(2 * nodes(count) - 1, count - 1))
+
+
+@functools.cache
+def to_bernstein(count: int) -> np.ndarray:
+    """The matrix from values at the nodes to Bernstein coefficients, whose hull holds the polynomial."""
+    at, power = nodes(count)[:, None], np.arange(count)
+    binomials = np.array([math.comb(count - 1, k) for k in power])
+    return np.linalg.inv(binomials * at**power * (1 - at) ** power[::-1])
+
+
+@functools.cache
+def to_integral(count: int) -> np.ndarray:
+    """The matrix from values at the nodes to the integrals from 0 to each node."""
+    integrals = chebyshev.chebint(to_chebyshev(count), lbnd=-1, scl=0.5)
+    matrix = chebyshev.chebvander(2 * nodes(count) - 1, count) @ integrals
+    matrix[0] = 0
+    return matrix
+
+
+@functools.cache
+def to_derivative(count: int) -> np.ndarray:
+    """The matrix from values at the nodes to the derivative at each node."""
+    return chebyshev.chebvander(2 * nodes(count) - 1, count - 2) @ chebyshev.chebder(
+        to_chebyshev(count), scl=2
+    )
+
+
+def weights(count: int, at: Any, xp: Any = np) -> Any:
+    """What to multiply the values by, along the last axis, for the polynomial at the points `at`.
+
+    This is Lagrange's product form, which is exact at the nodes and keeps its relative accuracy near them.
+    """
+    others = np.array([np.delete(nodes(count), k) for k in range(count)])
+    factors = (at[..., None, None] - others) / (nodes(count)[:, None] - others)
+    return xp.prod(factors, axis=-1)
+
+
+def interpolate(values: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """For values (pieces, count, n) and points (pieces, m), the polynomials there: (pieces, m, n)."""
+    result = np.empty((*at.shape, values.shape[2]))
+    stride = max(1, 20_000 // max(1, at.shape[1]))
+    for start in range(0, len(at), stride):
+        part = slice(start, start + stride)
+        first = values[part, :1]
+        result[part] = first + weights(values.shape[1], at[part]) @ (values[part] - first)
+    return result
