@@ -6,34 +6,52 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import numpy as np
 
+from sthybrid.numerics.native import compile_for
 from sthybrid.settings import is_traced
 
-# XLA turns a loop into one native function only if its arrays are smaller than this many bytes. Other
-# loops pay for a dispatch at every operation, which is most of their time when the state is small.
-_OPTIONS = {"xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=1000000000"}
 _MOST_KERNELS = 128
 
-_kernels: OrderedDict[Hashable, Callable[..., Any]] = OrderedDict()
-_lock = threading.RLock()
+
+class Kernel:
+    """A function of PyTrees of arrays, compiled for each set of shapes that it meets."""
+
+    def __init__(self, build: Callable[[], Callable[..., Any]]) -> None:
+        self._build = build
+        self._function: Callable[..., Any] | None = None
+        self._compiled: dict[Hashable, Callable[..., Any]] = {}
+        self._lock = threading.Lock()
+
+    def __call__(self, *arguments: Any) -> Any:
+        leaves, tree = jax.tree.flatten(arguments)
+        if not all(type(leaf) is np.ndarray for leaf in leaves):
+            if any(map(is_traced, leaves)):
+                return self._built()(*arguments)
+            leaves = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in leaves]
+        signature = (tree, *((leaf.shape, leaf.dtype) for leaf in leaves))
+        with self._lock:
+            if signature not in self._compiled:
+                shapes = tree.unflatten([jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves])
+                self._compiled[signature] = compile_for(self._built(), shapes)
+        return self._compiled[signature](*tree.unflatten(leaves))
+
+    def _built(self) -> Callable[..., Any]:
+        if self._function is None:
+            self._function = self._build()
+        return self._function
 
 
-def kernel(key: Hashable, build: Callable[[], Callable[..., Any]]) -> Callable[..., Any]:
+_kernels: OrderedDict[Hashable, Kernel] = OrderedDict()
+_lock = threading.Lock()
+
+
+def kernel(key: Hashable, build: Callable[[], Callable[..., Any]]) -> Kernel:
     """The compiled form of `build()`, a function of arrays. `key` must determine what it computes."""
     with _lock:
         if key not in _kernels:
-            _kernels[key] = _compile(build())
+            _kernels[key] = Kernel(build)
             if len(_kernels) > _MOST_KERNELS:
                 _kernels.popitem(last=False)
         _kernels.move_to_end(key)
         return _kernels[key]
-
-
-def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
-    outermost = jax.jit(function, compiler_options=_OPTIONS)
-
-    def call(*args: Any) -> Any:
-        # JAX takes compiler options only at the top level.
-        return (function if any(map(is_traced, jax.tree.leaves(args))) else outermost)(*args)
-
-    return call

@@ -82,8 +82,9 @@ def _shares(equation: JaxprEqn, values: list[Any], place: int, magnitude: Any) -
         results = apply(equation, [operand if k == place else value for k, value in enumerate(values)])
         return [result if is_real(result) else 0.0 for result in results]
 
+    operand = jnp.asarray(values[place])
     try:
-        _, slopes = jax.jvp(of_operand, (values[place],), (jnp.asarray(magnitude, jax.typeof(values[place]).dtype),))
+        _, slopes = jax.jvp(of_operand, (operand,), (jnp.asarray(magnitude, operand.dtype),))
     except (NotImplementedError, TypeError, ValueError):
         return [0.0] * len(equation.outvars)
     # An infinite slope, as of sqrt at 0, says nothing about the size of the error.

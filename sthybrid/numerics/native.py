@@ -1,0 +1,66 @@
+"""Compiling a whole computation, loops included, into one native function.
+
+XLA's CPU runtime dispatches each operation of a loop separately, which is most of the time when the arrays
+are small. It emits a call marked `xla_cpu_small_call` as a single function instead, which also compiles
+faster. That emitter knows no scatter, sort or LAPACK call and uses no threads, so only computations made of
+the primitives below, on small arrays, are marked. Results are the same either way.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import JaxprEqn, jaxprs_in_params
+
+_LARGEST = 20_000
+# These may have results of any size: they pass records along, or write one row of them.
+_CARRIERS = frozenset(
+    """while scan cond jit closed_call custom_jvp_call custom_vjp_call remat2 checkpoint dynamic_update_slice
+    broadcast_in_dim""".split()
+)
+_PLAIN = frozenset(
+    """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type cbrt ceil
+    clamp concatenate convert_element_type copy cos cosh cummax cummin cumprod cumsum div dot_general
+    dynamic_slice eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite le log log1p logistic
+    lt max min mul ne neg nextafter not optimization_barrier or pad pow reduce_and reduce_max reduce_min
+    reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile
+    transpose unstack xor
+    maybe_set nonbatchable nondifferentiable nondifferentiable_backward select_if_vmap unvmap_all unvmap_any
+    unvmap_max""".split()
+)
+# Library fusions are another thing that the single-function emitter cannot call.
+_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+
+
+def compile_for(function: Callable[..., Any], shapes: tuple[Any, ...]) -> Callable[..., Any]:
+    """`function` compiled for arguments of these shapes."""
+    plain = jax.jit(function)
+    traced = plain.trace(*shapes)
+    if jax.default_backend() == "cpu" and all(map(_is_plain, _equations(traced.jaxpr))):
+
+        def marked(*arguments: Any) -> Any:
+            return set_xla_metadata(plain(*arguments), xla_cpu_small_call="true", inlineable="false")
+
+        try:
+            return jax.jit(marked).lower(*shapes).compile(_OPTIONS)
+        except jax.errors.JaxRuntimeError:
+            pass  # The mark and the option are XLA's internals, and a release may refuse them.
+    return traced.lower().compile()
+
+
+def _equations(jaxpr: Any) -> Iterator[JaxprEqn]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from _equations(inner)
+
+
+def _is_plain(equation: JaxprEqn) -> bool:
+    name = equation.primitive.name
+    if name == "scatter":
+        # One index: XLA rewrites this as a slice update.
+        return equation.invars[1].aval.ndim <= 1  # type: ignore[attr-defined]
+    sizes = [getattr(result.aval, "size", 0) for result in equation.outvars]
+    return name in _CARRIERS or (name in _PLAIN and max(sizes, default=0) <= _LARGEST)
