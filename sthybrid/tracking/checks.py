@@ -1,0 +1,49 @@
+"""The findings of a verification."""
+
+from dataclasses import dataclass
+
+CLAIMS = {
+    "bound": "V <= its bound",
+    "rate": "V' <= its bound",
+    "decrease": "V falls as promised in the first phase",
+    "kept": "V <= epsilon once reached",
+    "dwell": "step >= minimum dwell time",
+    "distance": "|x - x*| <= sqrt(2 epsilon)/m once V <= epsilon",
+    "ideal": "V = V(t0) exp(-2 alpha (t - t0)) on the ideal flow",
+}
+
+
+@dataclass(frozen=True)
+class Check:
+    """One inequality, checked numerically. `margin` is its larger side less its smaller, at the worst point.
+
+    That point is at time `t`, in `interval` k. The check holds unless margin < -tolerance there.
+    """
+
+    name: str
+    holds: bool
+    margin: float
+    tolerance: float
+    t: float
+    interval: int | None  # None on the ideal flow
+
+    @property
+    def claim(self) -> str:
+        return CLAIMS[self.name]
+
+
+@dataclass(frozen=True)
+class Exceeded:
+    """A constant that the trajectory proved wrong: at (x, t), in `interval` k, the derivative is `observed`."""
+
+    name: str
+    asserted: float
+    observed: float
+    t: float
+    x: tuple[float, ...]
+    interval: int
+
+
+def worse(old: Check | None, new: Check) -> Check:
+    """Of two findings of one check, a failure before a success, and then the smaller margin."""
+    return new if old is None or (new.holds, new.margin) < (old.holds, old.margin) else old

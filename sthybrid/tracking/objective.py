@@ -1,0 +1,60 @@
+"""The objective and its derivatives, as functions of flat vectors."""
+
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import jaxpr_as_fun
+
+from sthybrid.errors import ModelError
+from sthybrid.numerics.functions import fingerprint, trace, with_arguments
+from sthybrid.settings import is_traced
+from sthybrid.tracking.problem import TrackingProblem
+
+
+class Objective:
+    """f(x, t, p), where x and p are vectors. Build and use it in 64-bit mode."""
+
+    def __init__(self, problem: TrackingProblem) -> None:
+        function = with_arguments(problem.objective, "The objective")
+        states, parameters = problem._layout, problem._parameter_layout
+
+        def flat(x: Any, t: Any, p: Any) -> Any:
+            value = jnp.asarray(function(states.unflatten(x), t, parameters.unflatten(p)))
+            if value.size != 1 or jnp.iscomplexobj(value):
+                raise ModelError(f"The objective must return one real number, not {jax.typeof(value)}.")
+            return value.reshape(()).astype(float)
+
+        self.size = states.size
+        self._shapes = ((states.size,), (), (parameters.size,))
+        self._traced = trace(flat, "The objective", *self._shapes)
+        self.closes_over_tracers = any(map(is_traced, self._traced.consts))
+        self.key = fingerprint(self._traced)
+
+    def value(self, x: Any, t: Any, p: Any) -> Any:
+        return jaxpr_as_fun(self._traced)(x, t, p)[0]
+
+    def gradient(self, x: Any, t: Any, p: Any) -> Any:
+        return self._value_and_gradient(x, t, p)[1]
+
+    def defined_gradient(self, x: Any, t: Any, p: Any) -> Any:
+        """The gradient, or NaN where f is not finite: -log(x) has a finite derivative at x < 0."""
+        value, gradient = self._value_and_gradient(x, t, p)
+        return gradient + jnp.where(jnp.isfinite(value), 0.0, jnp.nan)
+
+    def hessian(self, x: Any, t: Any, p: Any) -> Any:
+        return jax.jacfwd(self.gradient)(x, t, p)
+
+    def mixed(self, x: Any, t: Any, p: Any) -> Any:
+        """The partial derivative of the gradient in t."""
+        return jax.jvp(lambda t: self.gradient(x, t, p), (t,), (jnp.ones_like(t),))[1]
+
+    def along(self, x: Any, v: Any, t: Any, p: Any) -> tuple[Any, Any]:
+        """The gradient g, and its rate of change g' while x' = v."""
+        return jax.jvp(lambda x, t: self.defined_gradient(x, t, p), (x, t), (v, jnp.ones_like(t)))
+
+    @cached_property
+    def _value_and_gradient(self) -> Any:
+        # Differentiated once: every kernel replays the same equations.
+        return jaxpr_as_fun(trace(jax.value_and_grad(self.value), "The objective's gradient", *self._shapes))

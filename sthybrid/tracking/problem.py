@@ -1,0 +1,132 @@
+"""The tracking problem: follow x*(t) = argmin f(x, t)."""
+
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from sthybrid import settings as rules
+from sthybrid.errors import ModelError, suggestion
+from sthybrid.hybrid.model import Model
+from sthybrid.numerics.functions import with_arguments
+from sthybrid.numerics.layout import Layout
+
+
+class TrackingProblem(Model):
+    """An objective f(x, t) or f(x, t, p), strongly convex in x, and a start.
+
+    `bounds` asserts any of C_xx, C_xt, C_xxx, C_xxt, C_xtt and m. `region` is shaped like the state, with
+    (low, high) in each place: constants that the trigger needs and `bounds` lacks are derived on it. With
+    neither the default trigger is "local", and otherwise "third-order". The keywords after `description` are
+    settings. `replace(bounds=..., region=...)` merges dictionaries, and None removes an entry, or all.
+
+    problem = TrackingProblem(
+        objective=lambda x, t: (x - jnp.sin(t)) ** 2 / 2, state=1.0, alpha=5, epsilon=0.01, t_end=7
+    )
+    """
+
+    kind = "tracking"
+
+    def __init__(
+        self,
+        *,
+        objective: Callable[..., Any],
+        state: Any,
+        parameters: Any = None,
+        bounds: Mapping[str, Any] | None = None,
+        region: Any = None,
+        name: str = "",
+        description: str = "",
+        **settings: Any,
+    ) -> None:
+        with_arguments(objective, "The objective")
+        self.objective = objective
+        self._bounds: dict[str, Any] = {}
+        self._region: Any = None
+        self._box: np.ndarray | None = (
+            None  # the region's lows and highs, shape (2, n); infinite if not given
+        )
+        super().__init__(state, parameters, name, description, bounds=bounds, region=region, **settings)
+
+    @property
+    def bounds(self) -> Mapping[str, float]:
+        """The constants that the user asserts."""
+        return MappingProxyType(self._bounds)
+
+    @property
+    def region(self) -> Any:
+        """The box on which missing constants are derived, or None."""
+        return dict(self._region) if isinstance(self._region, dict) else self._region
+
+    @property
+    def settings(self) -> Mapping[str, Any]:
+        """The settings in force, defaults included."""
+        trigger = "third-order" if self._bounds or self._region is not None else "local"
+        return MappingProxyType({"trigger": trigger} | dict(super().settings))
+
+    def _change(self, changes: dict[str, Any]) -> None:
+        if "bounds" in changes:
+            self._bounds = _merged_bounds(self._bounds, changes.pop("bounds"))
+        if "region" in changes:
+            self._region = _merged_region(self._layout, self._region, changes.pop("region"))
+            self._box = None if self._region is None else _box(self._layout, self._region, "region")
+        for name in changes.keys() & rules.TABLES["tracking"]["bounds"].keys():
+            raise ModelError(f"{name} is a constant, not a setting. Write bounds={{{name!r}: ...}}.")
+        super()._change(changes)
+
+    def __repr__(self) -> str:
+        names = self._layout.names
+        variables = ", ".join(names[:8] + ("...",) * (len(names) > 8))
+        return f"<TrackingProblem {self.name!r}: variables {variables}; trigger {self.settings['trigger']}>"
+
+
+def _merged_bounds(old: dict[str, Any], new: Any) -> dict[str, Any]:
+    if new is None:
+        return {}
+    if not isinstance(new, Mapping):
+        raise ModelError(f"bounds must be a dictionary such as {{'C_xxx': 1.5}}, not {new!r}.")
+    merged = old | rules.checked(rules.TABLES["tracking"]["bounds"], new, "constant")
+    return {name: value for name, value in merged.items() if value is not None}
+
+
+def _merged_region(layout: Layout, old: Any, new: Any) -> Any:
+    if not isinstance(new, Mapping):
+        return new
+    if layout.keys is None:
+        raise ModelError("region: the state is not a dictionary, so write (low, high).")
+    for key in new.keys() - set(layout.keys):
+        raise ModelError(f"region: unknown variable {key!r}. {suggestion(key, layout.keys)}")
+    merged = {**(old if isinstance(old, Mapping) else {}), **new}
+    return {key: value for key, value in merged.items() if value is not None} or None
+
+
+def _box(layout: Layout, region: Any, what: str) -> np.ndarray:
+    """The lows and highs of `region`, as two rows. A variable that it leaves out is unbounded."""
+    if region is None:
+        return np.repeat([[-np.inf], [np.inf]], layout.size, axis=1)
+    if layout.keys is None:
+        return _range(layout.shape, region, what)
+    if isinstance(region, Mapping):
+        for key in region.keys() - set(layout.keys):
+            raise ModelError(f"{what}: unknown variable {key!r}. {suggestion(key, layout.keys)}")
+        parts = [region.get(key) for key in layout.keys]
+    elif isinstance(region, tuple | list) and layout.container and len(region) == len(layout.keys):
+        parts = list(region)
+    else:
+        raise ModelError(f"{what} must be shaped like the state, with (low, high) in each place.")
+    places = zip(layout.keys, layout.children, parts, strict=True)
+    return np.hstack([_box(child, part, f"{what}, {key}") for key, child, part in places])
+
+
+def _range(shape: tuple[int, ...], given: Any, what: str) -> np.ndarray:
+    """One pair for each entry of an array, or a single tuple (low, high) of numbers or arrays."""
+    try:
+        if not isinstance(given, tuple) and np.shape(given) == (*shape, 2):
+            given = np.moveaxis(np.asarray(given), -1, 0)
+        low, high = (np.broadcast_to(np.asarray(end, float), shape).ravel() for end in given)
+    except (TypeError, ValueError):
+        raise ModelError(f"{what} must be (low, high), not {given!r}.") from None
+    for k in np.flatnonzero(~(np.isfinite(low) & np.isfinite(high) & (low <= high))):
+        raise ModelError(f"{what} must be finite, with low <= high, not ({low[k]:g}, {high[k]:g}).")
+    return np.array([low, high])

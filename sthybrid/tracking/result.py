@@ -1,0 +1,115 @@
+"""What a run of a tracking problem returns."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sthybrid.errors import ModelError
+from sthybrid.hybrid.arc import Arc
+from sthybrid.hybrid.pieces import Pieces
+from sthybrid.hybrid.result import named_numbers
+from sthybrid.numerics.precision import float64
+from sthybrid.tracking.checks import Check, Exceeded
+from sthybrid.tracking.curves import Curves, curves_at
+from sthybrid.tracking.problem import TrackingProblem
+from sthybrid.tracking.summary import summary_of
+from sthybrid.tracking.table import PHASES, Samples
+
+
+@dataclass(frozen=True)
+class Steps:
+    """Statistics of t_{k+1} - t_k, without the interval that the end of the run cut short."""
+
+    smallest: float
+    mean: float
+    deviation: float
+    largest: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TrackingResult:
+    """A sampled run and its verification. The verdict is a numerical check, not a proof.
+
+    Apart from `model` and `ideal`, every field is plain data.
+    """
+
+    status: str
+    message: str  # why the run stopped, and where
+    t: float
+    mode: str  # the last phase: "approach" or "hold"
+    state: Any
+    samples: int
+    table: Samples | None  # None with keep="summary"
+    steps: Steps | None  # None without a complete interval
+    verdict: str  # "holds", "violated", or "none" where nothing was promised
+    violated_intervals: list[int]
+    margin: float | None  # bound - V: at the worst violation, or else the least at the end of an interval
+    checks: tuple[Check, ...]
+    exceeded: tuple[Exceeded, ...]
+    constants: dict[str, float]  # those asserted, and those derived
+    derived: tuple[str, ...]
+    entry_time: float | None  # the first t_k with V <= epsilon
+    worst_error: float | None  # the largest |x - x*| from then on
+    final_error: float | None
+    final_V: float | None
+    evaluations: dict[str, int | None]  # of the gradient, hessian and mixed derivative; None if continuous
+    warnings: tuple[str, ...]
+    ideal: Arc | None  # the ideal Newton flow, with keep="arc" and an alpha
+    model: TrackingProblem
+
+    @property
+    def sample_times(self) -> np.ndarray | None:
+        return None if self.table is None else self.table.t
+
+    @cached_property
+    def arc(self) -> Arc | None:
+        """The sampled arc, in which flow j is interval k."""
+        if (table := self.table) is None or not len(table):
+            return None
+        times, flows = np.append(table.t, self.t), np.arange(len(table))
+        ends = table.x + table.v * table.step[:, None]
+        pieces = Pieces(times[:-1], times[1:], flows, np.stack([table.x, ends], axis=1))
+        edges = np.zeros(len(table) - 1, np.int32)
+        names = self.model._layout.names
+        return Arc(names, times, table.x, ends, table.phase - 1, PHASES, edges, ("sample",), pieces)
+
+    @float64
+    def curves(self, t: Any, k: Any = None) -> Curves:
+        """x, the ideal x, x*, V, V' and their bounds at the times `t`, an array of any shape.
+
+        `k`, which broadcasts with t, names the interval. Without it a sampling time starts its own.
+        """
+        if self.table is None or not len(self.table):
+            raise ModelError('This run has no samples to evaluate: it took none, or had keep="summary".')
+        return curves_at(self.model, self.table, self.t, self.ideal, t, k)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as strict JSON data."""
+        left_out = ("table", "ideal", "model")
+        data = {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.name not in left_out}
+        data = _strict(
+            {"kind": "tracking", "trigger": self.model.settings["trigger"]} | data | {"state": None}
+        )
+        times = None if self.table is None else self.table.t.tolist()
+        return data | {"state": named_numbers(self.state), "sample_times": times, "verification": "numerical"}
+
+    def summary(self) -> str:
+        """A few lines for a person to read."""
+        return summary_of(self)
+
+    def __repr__(self) -> str:
+        return f"<TrackingResult {self.status} at t = {self.t:g}: {self.samples} samples, {self.verdict}>"
+
+
+def _strict(value: Any) -> Any:
+    if dataclasses.is_dataclass(value):
+        value = vars(value)
+    if isinstance(value, dict):
+        return {key: _strict(entry) for key, entry in value.items()}
+    if isinstance(value, tuple | list):
+        return [_strict(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

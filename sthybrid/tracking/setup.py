@@ -1,0 +1,107 @@
+"""From a problem to what a run needs: its derivatives, its trigger and its numbers."""
+
+import copy
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sthybrid.errors import ModelError
+from sthybrid.settings import is_traced
+from sthybrid.tracking.objective import Objective
+from sthybrid.tracking.problem import TrackingProblem
+from sthybrid.tracking.trigger import Numbers, Trigger, trigger_named
+
+_MEANINGS = {
+    "alpha": "the rate at which the gradient should decay",
+    "epsilon": "the level of V = |gradient|²/2 to reach and keep",
+    "period": "the time between samples",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """A problem that is ready to run. Compiled code depends on `key` alone, and receives `vector`."""
+
+    problem: TrackingProblem
+    objective: Objective
+    trigger: Trigger
+    constants: dict[str, Any]
+    derived: tuple[str, ...]
+    vector: Any  # of Numbers
+
+    @classmethod
+    def of(cls, problem: TrackingProblem, objective: Objective | None = None) -> "Setup":
+        """Refuse what is missing, and derive what can be. Call it in 64-bit mode."""
+        trigger, settings = trigger_of(problem), problem.settings
+        for name in trigger.settings:
+            if name not in settings:
+                raise ModelError(
+                    f"The {settings['trigger']} trigger needs {name}, {_MEANINGS[name]}. Give it in "
+                    f"[sampling], with --set {name}=..., or as simulate(model, {name}=...)."
+                )
+        objective = objective or Objective(problem)
+        derived = _derived(problem, [name for name in trigger.constants if name not in problem.bounds])
+        constants = dict(problem.bounds) | derived
+        known = {"t_end": math.inf} | dict(settings) | {name: constants[name] for name in trigger.constants}
+        scalars = [known.get(name, 0.0) for name in Numbers._fields[:-1]]
+        xp: Any = jnp if any(map(is_traced, [*scalars, problem._p])) else np
+        vector = xp.concatenate([xp.asarray(scalars, float), problem._p])
+        if trigger.lagged and xp is np:
+            _check_lag(Numbers.of(vector), trigger)
+        return cls(problem, objective, trigger, constants, tuple(derived), vector)
+
+    @property
+    def numbers(self) -> Numbers:
+        return Numbers.of(self.vector)
+
+    @property
+    def key(self) -> tuple[Any, ...]:
+        return self.objective.key, self.trigger
+
+
+def trigger_of(problem: TrackingProblem) -> Trigger:
+    return trigger_named(problem.settings["trigger"], "lag" in problem.settings)
+
+
+def _derived(problem: TrackingProblem, names: list[str]) -> dict[str, float]:
+    """The constants `names`, certified on the region for every time at which the run reads f."""
+    if not names:
+        return {}
+    settings, listed = problem.settings, ", ".join(names)
+    if problem.region is None:
+        other = 'use trigger = "local", which needs neither' if settings["trigger"] != "local" else "drop lag"
+        raise ModelError(
+            f"The {settings['trigger']} trigger needs {listed}. Assert what is missing in [bounds] (bounds= in "
+            f"Python), give a [region] on which to derive it, or {other}."
+        )
+    if "t_end" not in settings:
+        raise ModelError(f"Deriving {listed} needs t_end, since a constant holds over a span of time.")
+    if any(map(is_traced, [problem._p, settings["t0"], settings["t_end"], settings.get("lag")])):
+        raise ModelError(f"{listed} cannot be derived from traced numbers. Assert them with bounds=.")
+    from sthybrid.tracking.constants import derive_bounds
+
+    plain = copy.copy(problem)
+    plain._x0 = np.zeros(problem._layout.size) if is_traced(problem._x0) else problem._x0
+    plain._settings = problem._settings | {"t0": settings["t0"] - settings.get("lag", 0.0)}
+    with jax.core.eval_context():
+        found = derive_bounds(plain, names=names)
+    for name in names:
+        if not math.isfinite(found[name].certified):
+            raise ModelError(f"{name} has no finite bound on the region. Shrink it, or assert {name}.")
+    return {name: float(found[name].certified) for name in names}
+
+
+def _check_lag(numbers: Numbers, trigger: Trigger) -> None:
+    ends = [abs(t) for t in (numbers.t0, numbers.t_end) if math.isfinite(t)]
+    if numbers.lag < 1000 * np.spacing(max(ends)):
+        raise ModelError(f"lag = {numbers.lag:g} is lost in the rounding of t = {max(ends):g}. Raise it.")
+    most = 2 * numbers.alpha * math.sqrt(2 * numbers.epsilon)
+    if trigger.promises and numbers.C_xtt > 0 and numbers.C_xtt * numbers.lag >= most:
+        raise ModelError(
+            f"lag = {numbers.lag:g} is too long for V to reach epsilon = {numbers.epsilon:g}. The guarantee "
+            f"needs lag < 2 alpha sqrt(2 epsilon) / C_xtt = {most / numbers.C_xtt:.6g}."
+        )

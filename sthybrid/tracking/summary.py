@@ -1,0 +1,69 @@
+"""A tracking result in words."""
+
+from typing import TYPE_CHECKING
+
+from sthybrid.hybrid.result import state_text
+from sthybrid.tracking.checks import Check, Exceeded
+
+if TYPE_CHECKING:
+    from sthybrid.tracking.result import TrackingResult
+
+
+def summary_of(result: "TrackingResult") -> str:
+    rows = [
+        ("status", f"{result.status} at t = {result.t:.10g}, {state_text(result.state)}"),
+        ("samples", f"{result.samples}, by the {result.model.settings['trigger']} trigger"),
+    ]
+    if result.derived:
+        values = ", ".join(f"{name} = {result.constants[name]:.5g}" for name in result.derived)
+        rows.append(("derived", values))
+    if steps := result.steps:
+        spread = f"from {steps.smallest:.3g} to {steps.largest:.3g}"
+        rows.append(("steps", f"mean {steps.mean:.3g}, deviation {steps.deviation:.3g}, {spread}"))
+    if "epsilon" in result.model.settings:
+        entry = "at no sample" if result.entry_time is None else f"first at t = {result.entry_time:.6g}"
+        rows.append(("V <= epsilon", entry))
+    errors = (
+        (result.worst_error, "at most {:.3g} once V <= epsilon"),
+        (result.final_error, "{:.3g} at the end"),
+    )
+    if known := [text.format(error) for error, text in errors if error is not None]:
+        rows.append(("tracking error", ", ".join(known)))
+    if result.margin is not None:
+        where = "at the worst violation" if result.violated_intervals else "at the end of an interval"
+        rows.append(("smallest margin", f"{result.margin:.3g} between V and its bound, {where}"))
+    rows += [("checks" * (k == 0), _check_text(check)) for k, check in enumerate(result.checks)]
+    rows += [("exceeded" * (k == 0), exceeded_text(entry)) for k, entry in enumerate(result.exceeded)]
+    rows.append(("verdict", _verdict_text(result)))
+    return "\n".join(f"{label:<17}{text}" for label, text in rows)
+
+
+def exceeded_text(entry: Exceeded) -> str:
+    change = entry.observed / entry.asserted if entry.asserted else None
+    factor = (
+        "" if change is None else f" ({change:.3g} times)" if change > 2 else f" ({change * 100 - 100:+.3g}%)"
+    )
+    place = ", ".join([f"{x:.6g}" for x in entry.x[:4]] + ["..."] * (len(entry.x) > 4))
+    return (
+        f"{entry.name} = {entry.asserted:.6g}, but the trajectory reaches {entry.observed:.6g}{factor} "
+        f"at t = {entry.t:.6g}, x = ({place})"
+    )
+
+
+def _check_text(check: Check) -> str:
+    numbers = f"margin {check.margin:.2g} at t = {check.t:.6g}, tolerance {check.tolerance:.1g}"
+    return f"{'ok    ' if check.holds else 'FAILS '}{check.claim}: {numbers}"
+
+
+def _verdict_text(result: "TrackingResult") -> str:
+    if result.verdict == "none":
+        return "none: " + (
+            "this trigger promises nothing" if result.samples else "there is no sample to check"
+        )
+    text = result.verdict
+    if intervals := result.violated_intervals:
+        listed = ", ".join([*map(str, intervals[:8])] + ["..."] * (len(intervals) > 8))
+        text += f" on {len(intervals)} of {result.samples} intervals: k = {listed}"
+    elif result.status != "finished":
+        text += f" up to t = {result.t:.6g}"
+    return f"{text} (a numerical check, not a proof)"
