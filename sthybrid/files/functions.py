@@ -1,0 +1,128 @@
+"""Formulas as JAX functions of (x, t, p)."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+
+from sthybrid.files.formula import Formula
+from sthybrid.numerics.precision import float64
+
+
+@dataclass(frozen=True)
+class FormulaFunction:
+    """A number or a condition as a function of the state, the time and the parameters."""
+
+    _formula: Formula
+
+    @property
+    def text(self) -> str:
+        """The formula as it was written."""
+        return self._formula.text
+
+    def __call__(self, x: Mapping[str, Any], t: Any, p: Mapping[str, Any]) -> Any:
+        return on_arrays(self._formula, {**p, **x, "t": t})
+
+    def __repr__(self) -> str:
+        return f"<formula {self.text!r}>"
+
+
+@dataclass(frozen=True)
+class FormulaMap:
+    """A flow or a reset: one formula for each variable that it changes."""
+
+    _formulas: Mapping[str, Formula]
+
+    @property
+    def text(self) -> dict[str, str]:
+        """The formula of each variable as it was written."""
+        return {name: formula.text for name, formula in self._formulas.items()}
+
+    def __call__(self, x: Mapping[str, Any], t: Any, p: Mapping[str, Any]) -> dict[str, Any]:
+        values = {**p, **x, "t": t}
+        return {name: on_arrays(formula, values) for name, formula in self._formulas.items()}
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._formulas.items()))
+
+    def __repr__(self) -> str:
+        return f"<formulas {self.text!r}>"
+
+
+@float64
+def on_arrays(formula: Formula, values: Mapping[str, Any]) -> Any:
+    """The value of `formula` as a JAX array. Its constants stay Python floats, and so literals of a jaxpr."""
+    arrays = {name: jnp.asarray(values[name], jnp.float64) for name in formula.names}
+    return jnp.asarray(formula.evaluate(arrays, lambda name, operands: _OPERATIONS[name](*operands)))
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    if isinstance(exponent, float):
+        return lax.integer_pow(base, int(exponent)) if exponent.is_integer() else lax.pow(base, exponent)
+    return _variable_power(jnp.asarray(base, jnp.float64), exponent)
+
+
+@jax.custom_jvp
+def _variable_power(base: Any, exponent: Any) -> Any:
+    return lax.pow(base, exponent)
+
+
+@functools.partial(_variable_power.defjvp, symbolic_zeros=True)
+def _variable_power_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+    """JAX's own rule gives NaN for the third derivative of x^n at x = 0 and n = 2, and for x < 0."""
+    (base, exponent), (d_base, d_exponent) = primals, tangents
+    value, terms = _variable_power(base, exponent), []
+    if not isinstance(d_base, SymbolicZero):
+        is_flat = (exponent == 0) & (base == 0)
+        terms.append(exponent * _variable_power(base, jnp.where(is_flat, 0.0, exponent - 1)) * d_base)
+    if not isinstance(d_exponent, SymbolicZero):
+        terms.append(value * jnp.log(jnp.where(base == 0, 1.0, jnp.abs(base))) * d_exponent)
+    return value, functools.reduce(lax.add, terms)
+
+
+def _reciprocal(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    return lambda x: lax.div(1.0, function(x))
+
+
+_FROM_LAX = (
+    *(
+        "sin",
+        "cos",
+        "tan",
+        "asin",
+        "acos",
+        "atan",
+        "sinh",
+        "cosh",
+        "tanh",
+        "asinh",
+        "acosh",
+        "atanh",
+        "atan2",
+    ),
+    *("exp", "expm1", "log", "log1p", "sqrt", "cbrt", "erf", "erfc", "floor", "ceil", "abs", "sign", "neg"),
+)
+# lax gives one primitive an operation, which traces fastest and is what events and enclosures read.
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(lax, name) for name in _FROM_LAX},
+    **{"+": lax.add, "-": lax.sub, "*": lax.mul, "/": lax.div, "pow": _power, "mod": jnp.mod},
+    **{"<": lax.lt, "<=": lax.le, ">": lax.gt, ">=": lax.ge},
+    **{"and": lax.bitwise_and, "or": lax.bitwise_or, "not": lax.bitwise_not, "if": jnp.where},
+    **{"sec": _reciprocal(lax.cos), "csc": _reciprocal(lax.sin), "cot": _reciprocal(lax.tan)},
+    **{"sech": _reciprocal(lax.cosh), "csch": _reciprocal(lax.sinh), "coth": _reciprocal(lax.tanh)},
+    "log2": jnp.log2,
+    "log10": lambda x: lax.div(lax.log(x), math.log(10)),
+    "softplus": jax.nn.softplus,
+    "sigmoid": lax.logistic,
+    "min": lambda *terms: functools.reduce(lax.min, terms),
+    "max": lambda *terms: functools.reduce(lax.max, terms),
+    "clip": lambda x, low, high: lax.min(lax.max(x, low), high),
+    "hypot": lambda *terms: lax.sqrt(functools.reduce(lax.add, [lax.integer_pow(term, 2) for term in terms])),
+    "logsumexp": lambda *terms: functools.reduce(jnp.logaddexp, terms),
+}

@@ -1,0 +1,76 @@
+"""The operators and functions of formulas, and their values on Python floats."""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+
+class Operation(NamedTuple):
+    """A function of `least` to `most` arguments."""
+
+    compute: Callable[..., Any]
+    least: int = 1
+    most: float = 1
+
+
+def _logsumexp(*terms: float) -> float:
+    *rest, top = sorted(terms)
+    return top + math.log1p(sum(math.exp(term - top) for term in rest))
+
+
+_FROM_MATH = (
+    *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
+    *("exp", "expm1", "log", "log2", "log10", "log1p", "sqrt", "cbrt", "erf", "erfc", "floor", "ceil"),
+)
+FUNCTIONS = {
+    **{name: Operation(getattr(math, name)) for name in _FROM_MATH},
+    "sec": Operation(lambda x: 1 / math.cos(x)),
+    "csc": Operation(lambda x: 1 / math.sin(x)),
+    "cot": Operation(lambda x: 1 / math.tan(x)),
+    "sech": Operation(lambda x: 1 / math.cosh(x)),
+    "csch": Operation(lambda x: 1 / math.sinh(x)),
+    "coth": Operation(lambda x: 1 / math.tanh(x)),
+    "abs": Operation(abs),
+    "sign": Operation(lambda x: (x > 0) - (x < 0)),
+    "softplus": Operation(lambda x: _logsumexp(x, 0.0)),
+    "sigmoid": Operation(lambda x: math.exp(min(x, 0.0)) / (1 + math.exp(-abs(x)))),
+    "atan2": Operation(math.atan2, 2, 2),
+    "mod": Operation(operator.mod, 2, 2),
+    "pow": Operation(math.pow, 2, 2),
+    "min": Operation(min, 2, math.inf),
+    "max": Operation(max, 2, math.inf),
+    "hypot": Operation(math.hypot, 2, math.inf),
+    "logsumexp": Operation(_logsumexp, 2, math.inf),
+    "clip": Operation(lambda x, low, high: min(max(x, low), high), 3, 3),
+    "if": Operation(lambda condition, then, otherwise: then if condition else otherwise, 3, 3),
+}
+ALIASES = {
+    **{f"arc{name[1:]}": name for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh", "atan2")},
+    **{"ln": "log", "sgn": "sign", "power": "pow", "clamp": "clip", "where": "if", "ifelse": "if"},
+}
+COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+LOGIC: dict[str, Callable[..., Any]] = {"and": operator.and_, "or": operator.or_, "not": operator.not_}
+
+_COMPUTE: dict[str, Callable[..., Any]] = {
+    **{name: function.compute for name, function in FUNCTIONS.items()},
+    **{"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "neg": operator.neg},
+    **COMPARISONS,
+    **LOGIC,
+}
+
+
+def on_floats(name: str, values: Sequence[Any]) -> Any:
+    """The float or truth value of an operation, and NaN where it has no finite one.
+
+    NaN spreads through everything but the branch that a conditional does not take.
+    """
+    if any(map(math.isnan, values[:1] if name == "if" else values)):
+        return math.nan
+    try:
+        value = _COMPUTE[name](*values)
+    except (ArithmeticError, ValueError):
+        return math.nan
+    if isinstance(value, bool):
+        return value
+    return float(value) if math.isfinite(value) else math.nan
