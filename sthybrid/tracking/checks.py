@@ -34,7 +34,7 @@ class Check:
 
 @dataclass(frozen=True)
 class Exceeded:
-    """A constant that the trajectory proved wrong: at (x, t), in `interval` k, the derivative is `observed`."""
+    """A constant proved wrong: at (x, t), in `interval` k, the derivative has the size `observed`."""
 
     name: str
     asserted: float

@@ -40,14 +40,19 @@ def lyapunov_at(objective: Objective, x: np.ndarray, v: np.ndarray, t: np.ndarra
     def build() -> Callable[..., Any]:
         return jax.vmap(lambda *point: tuple(lyapunov(objective, *point)), in_axes=(0, 0, 0, None))
 
-    width = max(64, 4096 // objective.size)
-    return Lyapunov(*in_blocks(kernel(("lyapunov", objective.key), build), width, (x, v, t), p))
+    function = kernel(("lyapunov", objective.key), build)
+    return Lyapunov(*in_blocks(function, gradient_block(objective), (x, v, t), p))
 
 
 def optimum_at(objective: Objective, starts: np.ndarray, t: np.ndarray, p: np.ndarray) -> np.ndarray:
     """x*(t), sought from each row of `starts`; NaN where it is not found."""
     function = kernel(("optimum", objective.key), lambda: lambda *args: (minimisers(objective, *args),))
     return in_blocks(function, hessian_block(objective), (starts, t), p)[0]
+
+
+def gradient_block(objective: Objective) -> int:
+    """The number of points in one call of a kernel that forms a gradient at each."""
+    return max(64, 4096 // objective.size)
 
 
 def hessian_block(objective: Objective) -> int:

@@ -75,8 +75,8 @@ def _derived(problem: TrackingProblem, names: list[str]) -> dict[str, float]:
     if problem.region is None:
         other = 'use trigger = "local", which needs neither' if settings["trigger"] != "local" else "drop lag"
         raise ModelError(
-            f"The {settings['trigger']} trigger needs {listed}. Assert what is missing in [bounds] (bounds= in "
-            f"Python), give a [region] on which to derive it, or {other}."
+            f"The {settings['trigger']} trigger needs {listed}. Assert what is missing in [bounds] "
+            f"(bounds= in Python), give a [region] on which to derive it, or {other}."
         )
     if "t_end" not in settings:
         raise ModelError(f"Deriving {listed} needs t_end, since a constant holds over a span of time.")

@@ -1,0 +1,80 @@
+"""The closed-form route: each step is the root of a polynomial, in a compiled loop."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sthybrid.hybrid.result import Status
+from sthybrid.numerics.compiling import kernel
+from sthybrid.tracking.objective import Objective
+from sthybrid.tracking.sampling import (
+    RUNNING,
+    Stretch,
+    advance,
+    row_of,
+    row_width,
+    stretch_length,
+    table_of,
+    within_run,
+)
+from sthybrid.tracking.setup import Setup
+from sthybrid.tracking.trigger import Numbers, Trigger
+
+_CALL_SECONDS = 0.1  # compiled code cannot be interrupted, so each call aims at this long
+
+
+def sample_loop(
+    objective: Objective, trigger: Trigger, x: Any, t: Any, numbers: Numbers, rows: Any, limit: Any
+) -> tuple[Any, ...]:
+    """Write up to `limit` samples into `rows`. Return x, t, the status, their number and the rows."""
+
+    def body(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        x, t, _, count, rows = state
+        sample, following = advance(objective, trigger, x, t, numbers)
+        taken = sample.status == RUNNING
+        end = jnp.where(taken, within_run(following, numbers), t)
+        rows = jax.lax.dynamic_update_index_in_dim(rows, row_of(sample, t, end - t), count, 0)
+        status = jnp.where(end >= numbers.t_end, int(Status.FINISHED), sample.status)
+        return jnp.where(taken, sample.x + sample.v * (end - t), x), end, status, count + taken, rows
+
+    def unfinished(state: tuple[Any, ...]) -> Any:
+        return (state[2] == RUNNING) & (state[3] < limit)
+
+    return jax.lax.while_loop(unfinished, body, (x, t, RUNNING, 0, rows))
+
+
+def closed_form_stretch(
+    setup: Setup, x: np.ndarray, t: float, most: int, progress: Callable[[float, int], None]
+) -> Stretch:
+    """Up to `most` samples from (x, t). Ctrl-C ends the stretch with those that were taken."""
+    objective, trigger = setup.objective, setup.trigger
+    shape = (stretch_length(objective.size) // 4, row_width(objective.size))
+
+    def build() -> Callable[..., Any]:
+        return lambda x, t, vector, limit: sample_loop(
+            objective, trigger, x, t, Numbers.of(vector), jnp.zeros(shape), limit
+        )
+
+    loop = kernel(("closed-form", setup.key), build)
+    # One assignment moves the whole state, so that an interrupt finds it consistent.
+    state: tuple[Any, ...] = (x, t, RUNNING, 0, [np.zeros((0, shape[1]))])
+    limit = max(1, 256 // objective.size)
+    try:
+        while state[2] == RUNNING and state[3] < most:
+            began = time.perf_counter()
+            asked = np.int64(min(limit, shape[0], most - state[3]))
+            x, t, status, count, rows = jax.device_get(
+                loop(state[0], np.float64(state[1]), setup.vector, asked)
+            )
+            state = (x, float(t), int(status), state[3] + int(count), [*state[4], rows[:count]])
+            limit = int(np.clip(asked * _CALL_SECONDS / (time.perf_counter() - began), 1, 64 * asked))
+            progress(state[1], state[3])
+    except KeyboardInterrupt:
+        state = (*state[:2], Status.INTERRUPTED if state[2] == RUNNING else state[2], *state[3:])
+    x, t, status, _, parts = state
+    ending = None if status == RUNNING else Status(status).name.lower()
+    return Stretch(table_of(np.concatenate(parts)), t, x, ending)

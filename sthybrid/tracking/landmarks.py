@@ -1,0 +1,71 @@
+"""Where in time an objective may do something sudden, read from its own equations.
+
+The pulse exp(-((t - 3)/1e-6)²) is zero at almost every node of a grid, but the argument u of exp is smooth.
+A search that also maximises -u² is led to the pulse. The same goes for tanh, for max(a, b) with u = a - b,
+and so on.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import JaxprEqn
+
+from sthybrid.numerics.compiling import kernel
+from sthybrid.numerics.jaxprs import apply, walk
+from sthybrid.numerics.precision import EPS
+from sthybrid.numerics.rounding import is_real, with_magnitude
+from sthybrid.tracking.objective import Objective
+from sthybrid.tracking.probes import gradient_block, in_blocks
+
+# These are flat unless |u| is about 1 or less.
+_SATURATING = {"exp", "exp2", "expm1", "cosh", "tanh", "logistic", "erf", "erfc"}
+# These switch where their operands are equal.
+_SWITCHING = {"max", "min", "lt", "le", "gt", "ge", "abs", "sign"}
+_MOST = 32
+
+
+def _arguments(objective: Objective, x: Any, t: Any, p: Any) -> list[tuple[Any, float]]:
+    """Each argument u that depends on t, with the size of u² below which its place is known well enough."""
+    found: list[tuple[Any, float]] = []
+
+    def rule(equation: JaxprEqn, operands: list[tuple[Any, bool]]) -> list[tuple[Any, bool]]:
+        name, values = equation.primitive.name, [value for value, _ in operands]
+        timed = any(flag for _, flag in operands)
+        if timed and name in _SATURATING | _SWITCHING and is_real(values[0]):
+            u = jnp.ravel(values[0] - values[1] if len(values) == 2 else values[0])
+            if u.size + sum(other.size for other, _ in found) <= _MOST:
+                found.append((u, 1.0 if name in _SATURATING else 0.0))
+        return [(result, timed) for result in apply(equation, values)]
+
+    walk(objective._traced, [(x, False), (t, True), (p, False)], rule, lambda value: (value, False))
+    return found
+
+
+def landmarks(objective: Objective) -> Callable[..., tuple[np.ndarray, np.ndarray]] | None:
+    """A function of (x, t, p), one row a point, that gives each -u² and its tolerance; or None without any."""
+    floors: list[float] = []
+
+    def flat(x: Any, t: Any, p: Any) -> Any:
+        found = _arguments(objective, x, t, p)
+        floors[:] = [floor for u, floor in found for _ in range(u.size)]
+        return jnp.concatenate([u for u, _ in found]) if found else jnp.zeros(0)
+
+    def guides(x: Any, t: Any, p: Any) -> tuple[Any, Any]:
+        u, size = with_magnitude(flat)(x, t, p)
+        usable = jnp.isfinite(u * u + size * size)
+        tolerance = np.array(floors) / 16 + 1e-6 * u * u + 4 * EPS * size * (jnp.abs(u) + EPS * size)
+        return jnp.where(usable, -u * u, -1e300), jnp.where(usable, tolerance, 1e300)
+
+    jax.eval_shape(flat, *(jax.ShapeDtypeStruct(shape, np.float64) for shape in objective._shapes))
+    if not floors:
+        return None
+    function = kernel(("landmarks", objective.key), lambda: jax.vmap(guides, in_axes=(0, 0, None)))
+
+    def at(x: np.ndarray, t: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, tolerances = in_blocks(function, gradient_block(objective), (x, t), p)
+        return values.T, tolerances.T
+
+    return at

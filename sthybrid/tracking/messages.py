@@ -1,0 +1,83 @@
+"""Why a tracking run stopped, and what its user should be warned of."""
+
+from sthybrid.hybrid.result import state_text
+from sthybrid.tracking.ledger import Ledger
+from sthybrid.tracking.setup import Setup
+from sthybrid.tracking.summary import exceeded_text
+
+
+def ending(setup: Setup, ledger: Ledger) -> str:
+    """The message of a result."""
+    place = f"t = {ledger.t:.10g} ({state_text(setup.problem._layout.unflatten(ledger.x))})"
+    if ledger.status == "finished":
+        return f"Reached t_end = {ledger.t:.10g}."
+    if ledger.status == "interrupted":
+        return f"Interrupted at {place}."
+    if ledger.status == "max_jumps":
+        vanishing = " With epsilon = 0 the steps shrink without limit." * _first_phase_alone(setup)
+        return f"Reached max_jumps = {ledger.samples - 1} at {place}.{vanishing} Raise max_jumps to go on."
+    if ledger.message:
+        return f"The event search stopped. {ledger.message}"
+    diverged = " The run has diverged: try a shorter period." * _diverged(setup, ledger)
+    return fault(setup, str(ledger.status), place) + diverged
+
+
+def fault(setup: Setup, status: str, place: str) -> str:
+    """Why no sample can be taken, or no velocity held, at `place`."""
+    if status == "not_convex":
+        return f"The objective is not strongly convex at {place}: its Hessian is not positive definite."
+    if status == "non_finite":
+        past = " there or one lag earlier" * setup.trigger.lagged
+        return f"At {place} the objective or one of its derivatives is not finite{past}."
+    if _first_phase_alone(setup):
+        cause = "With epsilon = 0 the step vanishes with V; give a positive epsilon."
+    elif setup.trigger.promises:
+        cause = "The bound on the gradient's curvature is too large there, or t is."
+    else:
+        cause = "The period is too short for so large a t."
+    return f"At {place} the trigger allows no step longer than the rounding of t. {cause}"
+
+
+def warnings_of(setup: Setup, ledger: Ledger) -> list[str]:
+    warnings = []
+    if ledger.left_region:
+        t, variable = ledger.left_region
+        warnings.append(
+            f"THE STATE LEFT THE REGION: {variable} is outside it from t = {t:.6g}. {', '.join(setup.derived)} "
+            "were derived on the region, so nothing was guaranteed in advance from then on. Widen it."
+        )
+    for check in ledger.checks.values():
+        if not check.holds:
+            warnings.append(
+                f"The claim {check.claim} fails by {-check.margin:.3g} at t = {check.t:.6g}, in interval "
+                f"{check.interval}."
+            )
+    warnings += [f"A constant is wrong: {exceeded_text(entry)}." for entry in ledger.exceeded.values()]
+    for t in [f.unresolved for f in ledger.findings if f.unresolved is not None][:1]:
+        warnings.append(
+            f"V is too rough to be resolved after t = {t:.6g}, so the check may have missed its peaks."
+        )
+    for t in [f.lost for f in ledger.findings if f.lost is not None][:1]:
+        warnings.append(
+            f"x* was not found at t = {t:.6g}, so the tracking error is unknown. Is there a minimum?"
+        )
+    if (kept := ledger.checks.get("kept")) and kept.tolerance > 0.01 * setup.numbers.epsilon > 0:
+        warnings.append(
+            f"Rounding alone may move V by {kept.tolerance:.2g} near t = {kept.t:.6g}, so the check says little "
+            f"about epsilon = {setup.numbers.epsilon:g}."
+        )
+    if ledger.status == "finished" and _diverged(setup, ledger):
+        warnings.append(
+            f"V rose from {ledger.first_V:.3g} to {ledger.findings[-1].final_V:.3g}: try a shorter period."
+        )
+    return warnings
+
+
+def _first_phase_alone(setup: Setup) -> bool:
+    return setup.trigger.promises and bool(setup.numbers.epsilon == 0)
+
+
+def _diverged(setup: Setup, ledger: Ledger) -> bool:
+    if setup.trigger.promises or not ledger.findings:
+        return False
+    return bool(ledger.findings[-1].final_V > 100 * max(ledger.first_V, setup.numbers.epsilon) > 0)

@@ -1,0 +1,150 @@
+"""Running a tracking problem: sample a stretch by either route, verify it, and go on."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sthybrid.errors import ModelError
+from sthybrid.settings import is_traced
+from sthybrid.tracking import messages
+from sthybrid.tracking.checks import CLAIMS
+from sthybrid.tracking.closed_form import closed_form_stretch
+from sthybrid.tracking.dwell import dwell_check
+from sthybrid.tracking.events import event_stretch
+from sthybrid.tracking.ideal import Ideal, ideal_flow
+from sthybrid.tracking.ledger import Ledger
+from sthybrid.tracking.probes import optimum_at
+from sthybrid.tracking.problem import TrackingProblem
+from sthybrid.tracking.result import Steps, TrackingResult
+from sthybrid.tracking.sampling import row_width, stretch_length, table_of
+from sthybrid.tracking.setup import Setup
+from sthybrid.tracking.table import PHASES, Samples
+
+Progress = Callable[[float, int], None]
+
+
+def run_tracking(problem: Any, progress: Progress | None = None) -> Any:
+    """A TrackingResult; or, where any number of the problem is traced, a TracedTracking."""
+    setup = Setup.of(problem)
+    if is_traced(problem._x0) or is_traced(setup.vector) or setup.objective.closes_over_tracers:
+        from sthybrid.tracking.traced import run_traced
+
+        return run_traced(setup)
+    return run_setup(setup, progress)
+
+
+def run_setup(setup: Setup, progress: Progress | None = None) -> TrackingResult:
+    """The run of a problem whose numbers are all known."""
+    ledger = _sample_and_verify(setup, progress)
+    if ledger.steps and (dwell := dwell_check(setup, ledger.steps)):
+        ledger = dataclasses.replace(ledger, checks=ledger.checks | {"dwell": dwell})
+    settings = setup.problem.settings
+    ideal, final_error = Ideal(None, None, []), None
+    try:
+        if ledger.samples and ledger.status != "interrupted":
+            final_error = _final_error(setup, ledger)
+            if settings["keep"] == "arc" and "alpha" in settings:
+                ideal = ideal_flow(setup, ledger.t, _ideal_scale(setup, ledger))
+    except KeyboardInterrupt:
+        ideal = Ideal(None, None, ["Interrupted before the ideal flow was computed."])
+    return _result(setup, ledger, ideal, final_error)
+
+
+def _sample_and_verify(setup: Setup, progress: Progress | None) -> Ledger:
+    problem: TrackingProblem = setup.problem
+    settings = problem.settings
+    if settings["route"] == "closed-form" and not setup.trigger.predicts:
+        raise ModelError('The event trigger has no closed form: it watches V. Use route = "events".')
+    sample = event_stretch if settings["route"] == "events" else closed_form_stretch
+    ledger = Ledger(settings["t0"], problem._x0, "finished" if settings["t0"] == settings["t_end"] else None)
+
+    def report(t: float, count: int) -> None:
+        if progress is not None:
+            progress(t, max(ledger.samples + count - 1, 0))
+
+    while ledger.status is None:
+        left = settings["max_jumps"] + 1 - ledger.samples
+        try:
+            stretch = sample(setup, ledger.x, ledger.t, min(left, stretch_length(len(ledger.x))), report)
+        except KeyboardInterrupt:
+            return dataclasses.replace(ledger, status="interrupted")
+        if stretch.status is None and len(stretch.table) == left:
+            stretch = stretch._replace(status="max_jumps")
+        try:
+            ledger = ledger.after(setup, stretch)
+        except KeyboardInterrupt:
+            # Nothing is returned unverified, and one stretch takes a moment. A second Ctrl-C gives up.
+            ledger = ledger.after(setup, stretch._replace(status=stretch.status or "interrupted"))
+    return ledger
+
+
+def _final_error(setup: Setup, ledger: Ledger) -> float:
+    optimum = optimum_at(setup.objective, ledger.x[None], np.array([ledger.t]), setup.numbers.p)[0]
+    return math.hypot(*(ledger.x - optimum))
+
+
+def _ideal_scale(setup: Setup, ledger: Ledger) -> float:
+    """The size of the state. That of a run without a guarantee may have diverged, so its start stands in."""
+    if setup.trigger.promises:
+        return ledger.scale
+    first = ledger.tables[0][:2]
+    return float(max(np.abs(first.x).max(), np.abs(first.v * first.step[:, None]).max()))
+
+
+def _result(setup: Setup, ledger: Ledger, ideal: Ideal, final_error: float | None) -> TrackingResult:
+    findings, steps = ledger.findings, ledger.steps
+    warnings = messages.warnings_of(setup, ledger) + ideal.warnings
+    found = all(f.lost is None for f in findings)
+    if final_error is not None and math.isnan(final_error):
+        final_error = None
+        warnings += [f"x* was not found at the end, t = {ledger.t:.6g}. Is there a minimum?"] * found
+    verdict = "holds" if all(check.holds for check in ledger.checks.values()) else "violated"
+    checks = ledger.checks | ({} if ideal.check is None else {"ideal": ideal.check})
+    errors = [f.worst_error for f in findings if f.worst_error is not None and found]
+    return TrackingResult(
+        status=str(ledger.status),
+        message=messages.ending(setup, ledger),
+        t=float(ledger.t),
+        mode=PHASES[ledger.phase - 1],
+        state=setup.problem._layout.unflatten(np.array(ledger.x)),
+        samples=ledger.samples,
+        table=_table(setup, ledger),
+        steps=Steps(steps.shortest, steps.mean, steps.variance**0.5, steps.longest) if steps else None,
+        verdict=verdict if ledger.checks else "none",
+        violated_intervals=[k for f in findings for k in f.violated.tolist()],
+        margin=min((f.margin for f in findings if f.margin is not None), default=None),
+        checks=tuple(checks[name] for name in CLAIMS if name in checks),
+        exceeded=tuple(ledger.exceeded.values()),
+        constants=setup.constants,
+        derived=setup.derived,
+        entry_time=ledger.entry_time,
+        worst_error=max(errors, default=None),
+        final_error=final_error,
+        final_V=findings[-1].final_V if findings else None,
+        evaluations=_evaluations(setup, ledger.samples),
+        warnings=tuple(warnings),
+        ideal=ideal.arc,
+        model=setup.problem,
+    )
+
+
+def _table(setup: Setup, ledger: Ledger) -> Samples | None:
+    if setup.problem.settings["keep"] == "summary":
+        return None
+    empty = table_of(np.zeros((0, row_width(setup.objective.size))))
+    return Samples._joined([empty, *ledger.tables])
+
+
+def _evaluations(setup: Setup, samples: int) -> dict[str, int | None]:
+    """What the strategy itself needs. The verification and interval enclosures are not counted."""
+    trigger = setup.trigger
+    corrections, velocities = max(samples - 1, 0) * trigger.corrects, samples * trigger.moves
+    gradients = corrections + velocities * (2 if trigger.lagged else not trigger.corrects)
+    return {
+        "gradient": gradients if trigger.predicts else None,
+        "hessian": corrections + velocities,
+        "mixed": 0 if trigger.lagged else velocities,
+    }
