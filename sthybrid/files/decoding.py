@@ -2,7 +2,6 @@
 
 import codecs
 import re
-import warnings
 
 from sthybrid.files.places import refusal
 
@@ -17,17 +16,18 @@ _MARKS = {
 _GREEK = re.compile(
     rb"""(?:^|[\s{,])["']?[\xc1-\xfe]+[0-9_]*["']?\s*=|(?<![\w\xc0-\xff])\xf0(?![\w\xc0-\xff])"""
 )
+_STRAY = re.compile("[\udc80-\udcff]")  # what surrogateescape makes of a byte that is not UTF-8
 
 
-def decode(data: bytes, label: str) -> str:
-    """The text of UTF-8, UTF-16, UTF-32 or a Windows code page."""
+def decode(data: bytes, label: str) -> tuple[str, str]:
+    """The text of UTF-8, UTF-16, UTF-32 or a Windows code page, and a sentence if its letters are a guess."""
     if encoding := _wide_encoding(data):
         try:
-            return data.decode(encoding)
+            return data.decode(encoding), ""
         except UnicodeDecodeError:
             raise refusal(label, "This is not a text file, or it is cut short. Save it as UTF-8.") from None
     try:
-        return data.decode("utf-8")
+        return data.decode("utf-8"), ""
     except UnicodeDecodeError:
         return _from_code_page(data.removeprefix(codecs.BOM_UTF8), label)
 
@@ -43,16 +43,21 @@ def _wide_encoding(data: bytes) -> str | None:
     return None
 
 
-def _from_code_page(data: bytes, label: str) -> str:
-    """A file does not say which code page it uses, so warn where the guess shows outside the comments."""
+def _from_code_page(data: bytes, label: str) -> tuple[str, str]:
+    """A file does not say which code page it uses. The guess matters only outside the comments."""
     content = re.sub(rb"#[^\r\n]*", b"", data)
-    page = 1253 if _GREEK.search(content) else 1252
-    letters = [c for c in content.decode(f"cp{page}", "replace") if c.isalpha() and not c.isascii()]
-    if letters and b"\0" not in data:
-        warnings.warn(
-            f"{label} is not UTF-8, and was read as Windows-{page}. If the letters "
-            f"{' '.join(dict.fromkeys(letters))} are not what you wrote, save it as UTF-8.",
-            UnicodeWarning,
-            stacklevel=2,
-        )
-    return data.decode(f"cp{page}", "replace")
+    page = "windows-1253" if _GREEK.search(content) else "windows-1252"
+    # A UTF-8 file with a few bytes from another editor keeps its UTF-8.
+    escaped = data.decode("utf-8", "surrogateescape")
+    if 2 * len(_STRAY.findall(escaped)) <= sum(not character.isascii() for character in escaped):
+        text = _STRAY.sub(lambda stray: bytes([ord(stray[0]) & 0xFF]).decode(page, "replace"), escaped)
+        content = bytes(ord(stray) & 0xFF for stray in _STRAY.findall(re.sub(r"#[^\r\n]*", "", escaped)))
+    else:
+        text = data.decode(page, "replace")
+    letters = dict.fromkeys(c for c in content.decode(page, "replace") if c.isalpha() and not c.isascii())
+    if not letters or "\0" in text:
+        return text, ""
+    return text, (
+        f"{label} is not UTF-8, and was read as {page}. "
+        f"If the letters {' '.join(letters)} are not what you wrote, save it as UTF-8."
+    )

@@ -185,6 +185,8 @@ def _advice(reason: str, line: str) -> str:
     key, equals, value = (part.strip() for part in line.partition("#")[0].partition("="))
     if re.search("overwrite|twice|Duplicate|redefine|mutate", reason):
         return "A key or a table can be given only once. Each edge starts with [[edges]]."
+    if line.startswith("```"):
+        return "Remove the lines with ```."
     if line.lstrip().startswith(("//", "%", ";")):
         return "A comment starts with #."
     if re.search(r"=\s*[-+−]?[0-9.]+,[0-9]", line[:1000]):

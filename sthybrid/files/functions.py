@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
+from sthybrid.files.branches import with_gates
 from sthybrid.files.formula import Formula
 from sthybrid.numerics.precision import float64
 
@@ -59,7 +60,18 @@ class FormulaMap:
 def on_arrays(formula: Formula, values: Mapping[str, Any]) -> Any:
     """The value of `formula` as a JAX array. Its constants stay Python floats, and so literals of a jaxpr."""
     arrays = {name: jnp.asarray(values[name], jnp.float64) for name in formula.names}
-    return jnp.asarray(formula.evaluate(arrays, lambda name, operands: _OPERATIONS[name](*operands)))
+    value = with_gates(formula).evaluate(arrays, lambda name, operands: _OPERATIONS[name](*operands))
+    return jnp.asarray(value)
+
+
+@jax.custom_jvp
+def _gate(value: Any, is_open: Any) -> Any:
+    return value
+
+
+@_gate.defjvp
+def _gate_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+    return _gate(*primals), jnp.where(primals[1], tangents[0], 0.0)
 
 
 def _power(base: Any, exponent: Any) -> Any:
@@ -116,6 +128,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{"and": lax.bitwise_and, "or": lax.bitwise_or, "not": lax.bitwise_not, "if": jnp.where},
     **{"sec": _reciprocal(lax.cos), "csc": _reciprocal(lax.sin), "cot": _reciprocal(lax.tan)},
     **{"sech": _reciprocal(lax.cosh), "csch": _reciprocal(lax.sinh), "coth": _reciprocal(lax.tanh)},
+    "gate": lambda value, condition, side: _gate(value, condition if side else lax.bitwise_not(condition)),
     "log2": jnp.log2,
     "log10": lambda x: lax.div(lax.log(x), math.log(10)),
     "softplus": jax.nn.softplus,

@@ -7,6 +7,7 @@ from typing import Any, Self
 from sthybrid.errors import ModelError, suggestion
 from sthybrid.files.entries import Entry, evaluate, read_entry
 from sthybrid.files.formula import Formula
+from sthybrid.files.needs import check_trigger
 from sthybrid.files.overrides import locate
 from sthybrid.files.places import Key, Places, refusal
 from sthybrid.files.scope import Scope
@@ -121,3 +122,5 @@ class ModelFile:
             check_span(self.settings)
         except ModelError as error:
             raise refusal(self.entries["run", "t_end"].place, str(error)) from None
+        if self.kind == "tracking":
+            check_trigger(self.settings, self.bounds, bool(self.region), self.places)

@@ -49,7 +49,12 @@ ALIASES = {
     **{f"arc{name[1:]}": name for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh", "atan2")},
     **{"ln": "log", "sgn": "sign", "power": "pow", "clamp": "clip", "where": "if", "ifelse": "if"},
 }
-COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+COMPARISONS: dict[str, Callable[..., Any]] = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+}
 LOGIC: dict[str, Callable[..., Any]] = {"and": operator.and_, "or": operator.or_, "not": operator.not_}
 
 _COMPUTE: dict[str, Callable[..., Any]] = {

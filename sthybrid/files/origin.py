@@ -60,6 +60,8 @@ class FileOrigin:
                 given |= {("run", name): value, ("sampling", name): value}
             elif isinstance(value, Mapping):
                 given |= {(name, key): entry for key, entry in value.items()}
+            elif name not in NAMED:  # None, which removes all the bounds or the whole region
+                given |= {key[:2]: value for key in self.values if key[0] == name}
         keys = {key[:2] for key in self.values}
         return {key: value for key, value in given.items() if key in keys}
 

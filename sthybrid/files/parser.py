@@ -20,7 +20,7 @@ _PREFIX = {"not": 3, "-": 7, "+": 7}
 class _Operand(NamedTuple):
     """A finished part of the formula: its step, and where its text lies."""
 
-    index: int
+    step: int
     start: int
     end: int
     is_condition: bool = False
@@ -202,7 +202,7 @@ class _Parser:
         operands = self.operands[-count:]
         del self.operands[-count:]
         _check_kinds(operation, operands)
-        steps = [self.steps[operand.index] for operand in operands]
+        steps = [self.steps[operand.step] for operand in operands]
         if all(step.operation == "constant" for step in steps):
             value = on_floats(operation, [step.value for step in steps])
             if math.isnan(value):
@@ -211,7 +211,7 @@ class _Parser:
             return self._push(Step("constant", value=value), start, end)
         if operation == "pow" and steps[1].operation == "constant" and abs(steps[1].value) > MOST_EXPONENT:
             raise operands[1].error(f"This exponent is beyond the limit of ±{MOST_EXPONENT}.")
-        return self._push(Step(operation, tuple(operand.index for operand in operands)), start, end)
+        return self._push(Step(operation, tuple(operand.step for operand in operands)), start, end)
 
     def _push(self, step: Step, start: int, end: int) -> None:
         is_condition = (

@@ -23,12 +23,12 @@ class Places:
         known = (self.lines[key[:end]] for end in range(len(key), 0, -1) if key[:end] in self.lines)
         line = next(known, None)
         path = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in key)[1:]
-        return ", ".join(filter(None, (self.label, line and f"line {line}", path)))
+        return ", ".join(filter(None, (self.label, f"line {line}" if line else "", path)))
 
 
 def refusal(place: str, message: str, text: str | None = None, start: int = 0, end: int = 0) -> ModelError:
     """The error for `message`, which shows `text` with carets under the characters from `start` to `end`."""
-    lines = [_printable(f"{place}: {message}")]
+    lines = [_printable(f"{_shortened(place)}: {_shortened(message)}")]
     if text is not None:
         end = min(end, start + _CONTEXT)
         before = ("..." if start > _CONTEXT else "") + _printable(text[max(0, start - _CONTEXT) : start])
@@ -36,6 +36,10 @@ def refusal(place: str, message: str, text: str | None = None, start: int = 0, e
         after = _printable(text[end : end + _CONTEXT]) + ("..." if len(text) > end + _CONTEXT else "")
         lines += [f"    {before}{marked}{after}", f"    {' ' * _width(before)}{'^' * max(1, _width(marked))}"]
     return ModelError("\n".join(lines))
+
+
+def _shortened(text: str) -> str:
+    return text if len(text) <= 600 else f"{text[:300]} ... {text[-300:]}"
 
 
 def _printable(text: str) -> str:

@@ -1,6 +1,7 @@
 """From a path or a text to a checked ModelFile. Nothing here imports JAX or NumPy."""
 
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,14 @@ def read(path_or_name: str | os.PathLike[str]) -> ModelFile:
     path = os.path.expanduser(label)
     if label in library.names() and not os.path.isfile(path):
         return parse(library.text(label), label)
-    return parse(decode(_bytes_of(path, label), label), label)
+    text, doubt = decode(_bytes_of(path, label), label)
+    try:
+        file = parse(text, label)
+    except ModelError as error:
+        raise ModelError(f"{error}\n{doubt}".rstrip()) from None
+    if doubt:
+        warnings.warn(doubt, UnicodeWarning, stacklevel=2)
+    return file
 
 
 def _bytes_of(path: str, label: str) -> bytes:
@@ -60,6 +68,8 @@ def parse(text: str, label: str = "model") -> ModelFile:
     if "\0" in text:
         raise refusal(label, "This is not a text file. A model file is TOML, saved as plain text.")
     content, places = read_document(text, label)
+    if not content:
+        raise refusal(label, "The file is empty. `sthybrid models` lists some to start from.")
     top = Table(content, (), places)
     top.require("kind", 'kind = "automaton" or kind = "tracking" at the top of the file.')
     kind = top.word("kind", tuple(TABLES))

@@ -7,6 +7,7 @@ from typing import Any
 from sthybrid.errors import ModelError, suggestion
 from sthybrid.files.entries import described
 from sthybrid.files.places import Key, Places, refusal
+from sthybrid.files.tokens import normal
 from sthybrid.settings import TABLES, Word
 
 TOP_KEYS = {
@@ -55,7 +56,7 @@ class Table:
         """One of `choices`, and the first of them if the key is missing."""
         value = self.text(key, choices[0])
         try:
-            return Word(choices)(key, value)
+            return Word(choices)(key, normal(value))
         except ModelError as error:
             raise refusal(self.place(key), str(error)) from None
 

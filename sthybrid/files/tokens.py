@@ -32,7 +32,7 @@ INVISIBLE = "\u200b\u200e\u200f\u2060\ufeff"
 DECIMAL_COMMA = "Write decimals with a point, as in 0.5, and thousands with no separator."
 
 # One character for one, so that positions still hold in the text as it was written.
-_PLAIN = {
+_PLAIN: dict[int, int | str] = {
     **{code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)},  # full-width forms
     **str.maketrans(dict.fromkeys(MINUS_SIGNS, "-") | dict.fromkeys(INVISIBLE, " ")),
     **str.maketrans(dict.fromkeys("×·⋅∙∗", "*") | dict.fromkeys("÷∕⁄", "/")),

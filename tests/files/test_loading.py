@@ -10,10 +10,13 @@ import pytest
 from sthybrid import ModelError
 from sthybrid.files.functions import FormulaFunction
 from sthybrid.files.loading import build, load
+from sthybrid.files.needs import NEEDS
 from sthybrid.files.operations import FUNCTIONS
 from sthybrid.files.parser import parse_formula
 from sthybrid.files.reading import parse
 from sthybrid.files.scope import Scope
+from sthybrid.settings import TRIGGERS
+from sthybrid.tracking.trigger import trigger_named
 
 SPRING = """kind = "automaton"
 [parameters]
@@ -105,6 +108,14 @@ def test_a_parameter_as_exponent_has_the_derivatives_of_a_polynomial():
     assert jax.jit(jax.grad(first, 1))(2.0, 3.0) == pytest.approx(4 + 12 * math.log(2), rel=1e-15)
 
 
+def test_a_branch_that_is_not_taken_stays_out_of_the_derivatives():
+    f = function("x^2 + if(x > -5, if(x <= 0, 0, x^2.5), log(-x))")
+    derivatives = jax.jit(lambda x: [f(x), jax.grad(f)(x), jax.hessian(f)(x), jax.grad(jax.grad(f))(x)])
+    np.testing.assert_allclose(derivatives(-1.0), [1, -2, 2, 2], rtol=1e-15)
+    np.testing.assert_allclose(derivatives(4.0), [48, 28, 9.5, 9.5], rtol=1e-15)
+    np.testing.assert_allclose(derivatives(-10.0), [100 + math.log(10), -20.1, 1.99, 1.99], rtol=1e-15)
+
+
 def test_results_are_double_precision_whatever_the_caller_has_set():
     with jax.enable_x64(False):
         assert float(function("x/3")(0.1)) == pytest.approx(0.1 / 3, rel=1e-15)
@@ -132,6 +143,22 @@ def test_a_value_that_was_given_stays():
     assert (model.state, model.settings["t_end"]) == ({"x": 5, "held": 15}, 1)
     model = build(parse(SPRING).with_overrides(["w=1"])).replace(parameters={"k": 16})
     assert model.parameters["period"] == 2 * math.pi
+
+
+def test_bounds_and_region_follow_until_they_are_given_or_removed():
+    text = 'kind = "tracking"\nobjective = "k*x^2"\nparameters.k = 1\nstate.x = 0\nsampling.alpha = "k"\n'
+    model = build(parse(text + 'bounds = { m = "2*k", C_xx = "2*k" }\nregion.x = ["-k", 1]'))
+    changed = model.replace(parameters={"k": 3}, bounds={"C_xx": 10})
+    assert (changed.bounds, changed.region) == ({"m": 6, "C_xx": 10}, {"x": (-3, 1)})
+    assert changed.settings["alpha"] == 3
+    cleared = model.replace(bounds=None, region=None).replace(parameters={"k": 3})
+    assert (cleared.bounds, cleared.region) == ({}, None)
+
+
+@pytest.mark.parametrize("name", TRIGGERS)
+def test_the_reader_asks_of_a_file_what_the_trigger_needs(name):
+    trigger = trigger_named(name)
+    assert [set(part) for part in NEEDS[name]] == [set(trigger.settings), set(trigger.constants)]
 
 
 def test_formulas_follow_a_traced_parameter():

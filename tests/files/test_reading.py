@@ -84,6 +84,19 @@ def test_a_code_page_is_guessed_aloud_where_it_decides_a_name(tmp_path, name, pa
         assert read(path).parameters == {"g": 9.81, name: 0.5}
 
 
+def test_a_byte_from_another_editor_does_not_spoil_the_utf8_around_it(tmp_path):
+    path = tmp_path / "ball.toml"
+    path.write_bytes(b"# caf\xe9\n" + BALL.replace("h <= 0", "h ≤ 0").encode())
+    assert meaning(read(path)) == BALL_MEANING
+
+
+def test_a_refusal_that_the_encoding_may_have_caused_says_so(tmp_path):
+    path = tmp_path / "ball.toml"
+    path.write_bytes(f'name = "ボール表"\n{BALL}'.encode("cp932"))
+    with pytest.raises(ModelError, match="save it as UTF-8"):
+        read(path)
+
+
 @pytest.mark.parametrize(
     "changes",
     [
@@ -249,6 +262,27 @@ def test_what_a_run_lacks_is_refused_only_after_the_overrides():
     assert file.with_overrides(["t_end=3"]).settings == {"t_end": 3}
     with pytest.raises(ModelError, match="t_end is not set"):
         file.with_overrides([])
+
+
+@pytest.mark.parametrize(
+    ("removed", "assignments", "message"),
+    [
+        ("epsilon = 0.01", [], "line 8, sampling: .*needs epsilon"),
+        ("C_xxt = 0", [], "line 12, bounds: .*needs C_xxt"),
+        ('trigger = "third-order"', ["trigger=periodic"], "needs period"),
+        ("", ["trigger=second-order"], "needs C_xx, C_xt"),
+    ],
+)
+def test_what_a_trigger_lacks(removed, assignments, message):
+    text = TRACK.replace(removed, "")
+    with pytest.raises(ModelError, match=message):
+        parse(text).with_overrides(assignments)
+    assert parse(text).with_overrides(assignments, runnable=False).overrides == tuple(assignments)
+
+
+def test_a_region_stands_in_for_the_constants():
+    file = parse(TRACK + '[region]\nx = ["-w", 1]').with_overrides(["trigger=second-order"])
+    assert file.region == {"x": (-2, 1)}
 
 
 def test_locate_takes_any_spelling_of_a_name():
