@@ -1,0 +1,54 @@
+"""The public face of interval arithmetic."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import jaxpr_as_fun
+
+from sthybrid.errors import ModelError
+from sthybrid.intervals.interpreter import enclosure, outwards
+from sthybrid.intervals.rewriting import smooth
+from sthybrid.numerics.compiling import kernel
+from sthybrid.numerics.functions import fingerprint, trace
+from sthybrid.numerics.precision import float64
+from sthybrid.settings import Number
+
+_ORDER = Number("a whole number from 0 to 4", lambda value: 0 <= value <= 4, whole=True)
+
+
+@float64
+def enclose(function: Callable[[Any], Any], low: Any, high: Any, *, order: int = 0) -> tuple[Any, Any]:
+    """Bounds on `function(x)`, or on its derivative of this order, that hold for all low <= x <= high.
+
+    x is a number or an array, and the function returns one. The result is a lower and an upper bound, shaped
+    as `jax.jacfwd` applied `order` times would shape it. They are -inf and inf where the function may be
+    undefined on the box or, for a derivative, not smooth. An unsupported operation raises ModelError.
+
+    enclose(jax.nn.softplus, -50.0, 50.0, order=2)  # about (0, 0.25)
+    """
+    order, (low, high) = _ORDER("order", order), _box(low, high)
+    traced = trace(lambda x: jnp.asarray(function(x), float), "The function to enclose", low.shape)
+
+    def build() -> Callable[..., Any]:
+        derivative = smooth(lambda x: jaxpr_as_fun(traced)(x)[0], varying=1)
+        for _ in range(order):
+            derivative = jax.jacfwd(derivative)
+        return enclosure(derivative)
+
+    lo, hi = map(np.asarray, kernel(("enclose", fingerprint(traced), order), build)(outwards(low, high)))
+    return np.where(np.isnan(lo), -np.inf, lo)[()], np.where(np.isnan(hi), np.inf, hi)[()]
+
+
+def _box(low: Any, high: Any) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        low, high = np.broadcast_arrays(np.asarray(low, float), np.asarray(high, float))
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"low and high must be numbers, or arrays of one shape, not {low!r} and {high!r}."
+        ) from None
+    if not np.all(np.isfinite(low) & np.isfinite(high) & (low <= high)):
+        raise ModelError(f"The box must be finite, with low <= high, not from {low} to {high}.")
+    return low, high

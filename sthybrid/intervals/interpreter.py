@@ -1,0 +1,175 @@
+"""Running a jaxpr on intervals."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.interpreters.partial_eval import dce_jaxpr
+
+from sthybrid.intervals import arithmetic as ia
+from sthybrid.intervals.arithmetic import Interval
+from sthybrid.intervals.atoms import derivative_range, refusal, row_range
+from sthybrid.intervals.elementary import RANGES, variable_power
+from sthybrid.numerics.jaxprs import apply, walk
+
+# These move entries about, at places that their integer operands give.
+MOVES = {
+    *("broadcast_in_dim", "concatenate", "copy", "dynamic_slice", "dynamic_update_slice", "gather", "pad"),
+    *("reshape", "rev", "scatter", "slice", "split", "squeeze", "stack", "tile", "transpose", "unstack"),
+}
+# These are exact, and rise with each operand.
+_RISING = {
+    *("max", "min", "clamp", "reduce_max", "reduce_min", "sign", "floor", "ceil", "round"),
+    *("and", "or", "reduce_and", "reduce_or", "stop_gradient"),
+}
+_SUMS = {"cumsum", "scatter-add", "scatter_add"}
+
+
+def enclosure(function: Callable[..., Any]) -> Callable[..., Any]:
+    """From a function of float64 arrays, the one that takes an Interval or an exact array for each.
+
+    It returns an Interval for each result, and can be compiled and vectorised. It encloses what `function`
+    computes: to enclose a derivative, differentiate what `rewriting.smooth` returns.
+    """
+
+    def enclosed(*arguments: Any) -> Any:
+        boxes = [given if isinstance(given, Interval) else ia.exact(given) for given in arguments]
+        shapes = [jax.ShapeDtypeStruct(jnp.shape(box.lo), np.float64) for box in boxes]
+        traced, tree = jax.make_jaxpr(function, return_shape=True)(*shapes)
+        needed, _ = dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), instantiate=True)
+        needed = needed if isinstance(needed, ClosedJaxpr) else ClosedJaxpr(needed, traced.consts)
+        results = walk(needed, boxes, _remembering(_rule), constant)
+        return jax.tree.structure(tree).unflatten([result.map(jnp.asarray) for result in results])
+
+    return enclosed
+
+
+def constant(value: Any) -> Interval:
+    """A number of the function's own. XLA would read a subnormal one as zero."""
+    if isinstance(value, jax.core.Tracer):
+        return ia.exact(value)
+    value = np.asarray(value)
+    if value.dtype == np.float64 and np.any((value != 0) & (np.abs(value) < ia.TINY)):
+        return outwards(value, value)
+    return ia.exact(float(value) if value.dtype == np.float64 and not value.shape else value)
+
+
+def outwards(low: np.ndarray, high: np.ndarray) -> Interval:
+    """A box on the host, with ends that are too small for XLA moved outwards."""
+    low = np.where(np.abs(low) < ia.TINY, np.where(low < 0, -ia.TINY, 0.0), low)
+    return Interval(low, np.where(np.abs(high) < ia.TINY, np.where(high > 0, ia.TINY, 0.0), high))
+
+
+def is_supported(name: str) -> bool:
+    special = ("convert_element_type", "select_n", "reduce_sum", "dot_general", "integer_pow", "iota")
+    return any(name in table for table in (MOVES, _RISING, _SUMS, _OPERATIONS, special))
+
+
+def signature(equation: JaxprEqn, operands: list[Any]) -> tuple[Any, ...]:
+    """What two equations share if they compute the same. Operands are told apart by these keys."""
+    return equation.primitive, repr(equation.params), *operands
+
+
+def _remembering(rule: Callable[..., list[Interval]]) -> Callable[..., list[Interval]]:
+    """Differentiation repeats many equations. Doing each once saves work, and shows u * u to be a square."""
+    done: dict[Any, Any] = {}
+
+    def once(equation: JaxprEqn, operands: list[Interval]) -> list[Interval]:
+        key = signature(equation, [repr(a.lo) if isinstance(a.lo, float) else id(a) for a in operands])
+        if key not in done:
+            done[key] = rule(equation, operands), operands
+        return done[key][0]
+
+    return once
+
+
+def _rule(equation: JaxprEqn, operands: list[Interval]) -> list[Interval]:
+    name, params = equation.primitive.name, equation.params
+    given, made = ([v.aval.dtype for v in side] for side in (equation.invars, equation.outvars))  # type: ignore[attr-defined]
+    is_real = [jnp.issubdtype(dtype, jnp.inexact) for dtype in (*given, *made)]
+    is_exact = all(operand.is_exact for operand in operands)
+    if name == "convert_element_type" and given == made:
+        return operands
+    if name in MOVES or name in _RISING or name == "iota" or (is_exact and not any(is_real)):
+        return _at_both_ends(equation, operands)
+    if any(real and dtype != np.float64 for real, dtype in zip(is_real[len(given) :], made, strict=True)):
+        raise refusal(f"{name} in {made[0]}")
+    if name == "convert_element_type" and made[0] == np.float64:
+        return _at_both_ends(equation, operands)
+    if name == "select_n":
+        return _select(equation, *operands)
+    if not all(is_real[: len(given)]) and name not in (*_SUMS, "not"):
+        raise refusal(f"{name} of {given[0]}")
+    if name in _SUMS:
+        return [_sum(equation, operands)]
+    if name in _WITH_PARAMETERS:
+        return [_WITH_PARAMETERS[name](*operands, **params)]
+    if name not in _OPERATIONS:
+        raise refusal(name)
+    return [_OPERATIONS[name](*operands)]
+
+
+def _at_both_ends(equation: JaxprEqn, operands: list[Interval]) -> list[Interval]:
+    lows = apply(equation, [operand.lo for operand in operands])
+    if all(operand.is_exact for operand in operands):
+        return [ia.exact(low) for low in lows]
+    return [Interval(*ends) for ends in zip(lows, apply(equation, [a.hi for a in operands]), strict=True)]
+
+
+def _select(equation: JaxprEqn, choice: Interval, *cases: Interval) -> list[Interval]:
+    if choice.is_exact:
+        return _at_both_ends(equation, [choice, *cases])
+    first, last = (_at_both_ends(equation, [ia.exact(end), *cases])[0] for end in choice)
+    return [Interval(jnp.minimum(first.lo, last.lo), jnp.maximum(first.hi, last.hi))]
+
+
+def _sum(equation: JaxprEqn, operands: list[Interval]) -> Interval:
+    """A cumulative sum, or a scatter that adds."""
+    count = 1 + jnp.size(operands[-1].lo)
+    if len(operands) == 1:
+        return ia.linear(lambda end: apply(equation, [end])[0], operands[0], count)
+    start, places, updates = operands
+    spread = lambda end: apply(equation, [jnp.zeros_like(start.lo), places.lo, end])[0]
+    return ia.add(start, ia.linear(spread, updates, count))
+
+
+def _less(a: Interval, b: Interval) -> Interval:
+    return Interval(jnp.less(a.hi, b.lo), ~jnp.greater_equal(a.lo, b.hi))
+
+
+def _not(a: Interval) -> Interval:
+    return Interval(jnp.logical_not(a.hi), jnp.logical_not(a.lo))
+
+
+def _unequal(a: Interval, b: Interval) -> Interval:
+    return Interval(*map(jnp.logical_or, _less(a, b), _less(b, a)))
+
+
+def _is_finite(a: Interval) -> Interval:
+    return Interval(jnp.isfinite(a.lo) & jnp.isfinite(a.hi), jnp.ones(jnp.shape(a.lo), bool))
+
+
+_OPERATIONS: dict[str, Callable[..., Interval]] = {
+    **RANGES,
+    **{"add": ia.add, "add_any": ia.add, "sub": ia.subtract, "mul": ia.multiply, "div": ia.divide},
+    **{"neg": ia.negative, "abs": ia.absolute, "pow": variable_power, "not": _not, "is_finite": _is_finite},
+    "square": functools.partial(ia.integer_power, power=2),
+    "one_minus_square": lambda a: ia.subtract(ia.exact(1.0), ia.integer_power(a, 2)),
+    "lt": _less,
+    "gt": lambda a, b: _less(b, a),
+    "le": lambda a, b: _not(_less(b, a)),
+    "ge": lambda a, b: _not(_less(a, b)),
+    "ne": _unequal,
+    "eq": lambda a, b: _not(_unequal(a, b)),
+}
+_WITH_PARAMETERS: dict[str, Callable[..., Interval]] = {
+    "atom": derivative_range,
+    "row_atom": row_range,
+    "integer_pow": lambda a, y: ia.integer_power(a, y),
+    "reduce_sum": lambda a, axes, **_: ia.total(a, axes),
+    "dot_general": lambda a, b, dimension_numbers, **_: ia.dot(a, b, dimension_numbers),
+}

@@ -1,0 +1,189 @@
+"""Preparing a function for differentiation, so that enclosures of its derivatives are sound and tight.
+
+JAX differentiates abs(u) twice to 0, which bounds nothing across u = 0. So wherever a function switches
+formula it gets a seam, whose derivatives are unknown on any box that may touch it. Custom derivative rules
+are set aside: what is enclosed is the derivative of the function's own formula.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import JaxprEqn, Literal
+
+from sthybrid.intervals import patterns
+from sthybrid.intervals.atoms import atom, refusal, row_atom
+from sthybrid.intervals.interpreter import MOVES, is_supported, signature
+from sthybrid.intervals.sums import Node
+from sthybrid.numerics.jaxprs import apply
+
+_CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
+_COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
+
+
+def smooth(function: Callable[..., Any], varying: int) -> Callable[..., Any]:
+    """`function` of arrays, ready to be differentiated in its first `varying` arguments and then enclosed."""
+
+    def rewritten(*arguments: Any) -> Any:
+        traced, tree = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*arguments)
+        nodes = [Node(value, place < varying) for place, value in enumerate(arguments)]
+        return jax.tree.structure(tree).unflatten([node.value for node in _rewrite(traced, nodes, {})])
+
+    return rewritten
+
+
+def _rewrite(traced: Any, arguments: Sequence[Node], done: dict[Any, Any]) -> list[Node]:
+    """The results of a jaxpr. Equal equations share one node, which is how patterns see that they are equal."""
+    jaxpr = getattr(traced, "jaxpr", traced)
+    nodes = dict(zip(jaxpr.invars, arguments, strict=True))
+    nodes.update(zip(jaxpr.constvars, map(_constant, getattr(traced, "consts", ())), strict=True))
+
+    def read(variable: Any) -> Node:
+        if not isinstance(variable, Literal):
+            return nodes[variable]
+        number = np.asarray(variable.val, variable.aval.dtype)
+        return done.setdefault((number.dtype, number.shape, number.tobytes()), _constant(number))
+
+    for equation in jaxpr.eqns:
+        operands, params = [read(variable) for variable in equation.invars], equation.params
+        if _is_hypot(equation):
+            sides = jnp.broadcast_arrays(*(jnp.asarray(node.value, float) for node in operands))
+            results = [Node(row_atom("norm", jnp.stack(sides, -1)), any(node.varies for node in operands))]
+        elif equation.primitive.name in _CALLS:
+            results = _rewrite(params.get("jaxpr") or params["call_jaxpr"], operands, done)
+        else:
+            key = signature(equation, operands)
+            results = done[key] = done.get(key) or _nodes(equation, operands)
+        nodes.update(zip(equation.outvars, results, strict=True))
+    return [read(variable) for variable in jaxpr.outvars]
+
+
+def _constant(value: Any) -> Node:
+    return Node(value, False, number=None if isinstance(value, jax.core.Tracer) else np.asarray(value))
+
+
+def _is_hypot(equation: JaxprEqn) -> bool:
+    """Whether this calls jnp.hypot, which is smooth although it is written with abs and max."""
+    if equation.primitive.name != "jit" or equation.params["name"] != "hypot":
+        return False
+    return "jax/_src/numpy" in equation.params["jaxpr"].jaxpr.debug_info.func_src_info.replace("\\", "/")
+
+
+def _nodes(equation: JaxprEqn, operands: list[Node]) -> list[Node]:
+    name, params = equation.primitive.name, equation.params
+    values = [operand.value for operand in operands]
+    given, made = ([v.aval.dtype for v in side] for side in (equation.invars, equation.outvars))  # type: ignore[attr-defined]
+    varies = any(operand.varies for operand in operands)
+    if name == "convert_element_type" and given == made:
+        return operands
+    if name == "convert_element_type" and made == [np.float64] and operands[0].number is not None:
+        return [_constant(operands[0].number.astype(float))]
+    if name == "ne" and operands[0] is operands[1]:  # a test for NaN
+        return [_constant(np.zeros(jnp.shape(values[0]), bool))]
+    if name == "select_n" and operands[0].number is not None and not np.any(operands[0].number):
+        return [operands[1]]
+    if varies and any(dtype not in (np.float64, np.bool_) for dtype in made):
+        raise refusal(f"{name} to {made[0]}")
+    if name in _RULES and made == [np.float64] and (varies or not is_supported(name)):
+        if (value := _RULES[name](*operands, **params)) is not None:
+            value = jnp.broadcast_to(value, equation.outvars[0].aval.shape)  # type: ignore[attr-defined]
+            return [Node(value, varies, name, tuple(operands), params)]
+    elif not is_supported(name) and (varies or np.float64 in (*given, *made)):
+        raise refusal(name)
+    results, seams = apply(equation, values), _seams(equation, operands)
+    if np.float64 in made and seams:
+        results, seams = [sum((atom("seam", seam) for seam in seams), results[0])], ()
+    return [Node(result, varies, name, tuple(operands), params, seams=seams) for result in results]
+
+
+def _seams(equation: JaxprEqn, operands: list[Node]) -> tuple[Any, ...]:
+    """The values at whose zeros the result may switch formula."""
+    name, values = equation.primitive.name, [operand.value for operand in operands]
+    inherited = tuple({id(seam): seam for operand in operands for seam in operand.seams}.values())
+    if inherited and (name in MOVES or name.startswith("reduce")):
+        if name != "broadcast_in_dim":
+            raise refusal(f"{name} of a comparison")
+        spread = lambda seam: apply(equation, [jnp.broadcast_to(seam, jnp.shape(values[0]))])[0]
+        return tuple(map(spread, inherited))
+    if inherited or not any(operand.varies for operand in operands):
+        return inherited
+    if name in _COMPARISONS and jnp.result_type(values[0]) == np.float64:
+        return (values[0] - values[1],)
+    if name in ("abs", "sign"):
+        return (values[0],)
+    if name in ("floor", "ceil", "round"):
+        return (jnp.sin(np.pi * (values[0] + (name == "round") / 2)),)
+    return ()
+
+
+def _larger(a: Any, b: Any) -> Any:
+    """max(a, b). JAX's own derivative compares a with the maximum, which intervals can never decide."""
+    return _maximum(*jnp.broadcast_arrays(a, b)) + atom("seam", a - b)
+
+
+_maximum = jax.custom_jvp(lambda a, b: lax.max(a, b))
+_maximum.defjvp(lambda values, slopes: (_maximum(*values), jnp.where(values[0] > values[1], *slopes)))
+
+
+def _largest(u: Any, axes: Sequence[int]) -> Any:
+    rows = jnp.moveaxis(u, axes, range(len(axes)))
+    rows = rows.reshape(-1, *rows.shape[len(axes) :])
+    while (half := len(rows) // 2) > 0:
+        rows = jnp.concatenate([_larger(rows[:half], rows[half : 2 * half]), rows[2 * half :]])
+    return rows[0]
+
+
+def _product(u: Node, axes: Sequence[int], **_: Any) -> Any:
+    rows = jnp.moveaxis(u.value, axes, range(len(axes)))
+    return functools.reduce(jnp.multiply, rows.reshape(-1, *rows.shape[len(axes) :]), 1.0)
+
+
+def _power(base: Node, exponent: Node) -> Any:
+    if exponent.varies:
+        return jnp.exp(exponent.value * atom("log", base.value))
+    if exponent.number is not None and not exponent.number.shape:
+        return patterns.raised(base, float(exponent.number))
+    return atom("power", *jnp.broadcast_arrays(base.value, jnp.asarray(exponent.value, float)))
+
+
+def _remainder(a: Node, b: Node) -> Any:
+    ratio = a.value / b.value
+    whole = jnp.where(ratio < 0, jnp.ceil(ratio), jnp.floor(ratio))
+    return a.value - b.value * whole + atom("seam", jnp.sin(np.pi * ratio))
+
+
+def _as_atom(name: str) -> Callable[..., Any]:
+    return lambda u, **_: atom(name, u.value)
+
+
+def _with_domain(function: Callable[[Any], Any]) -> Callable[..., Any]:
+    return lambda u, **_: function(u.value) + atom("domain", function(u.value))
+
+
+_RULES: dict[str, Callable[..., Any]] = {
+    **{name: _as_atom(name) for name in ("logistic", "tanh", "atan", "asinh", "erf", "erfc")},
+    **{name: _with_domain(getattr(lax, name)) for name in ("atanh", "acosh")},
+    # No range is known for this atom, so it is refused unless a pattern leaves it unused.
+    "stop_gradient": _as_atom("stop_gradient"),
+    "add": lambda a, b, **_: patterns.shifted_logarithm(a, b),
+    "div": lambda a, b, **_: patterns.quotient(a, b),
+    "exp": lambda u, **_: patterns.exponential(u),
+    "log": lambda u, **_: patterns.logarithm(u),
+    "log1p": lambda u, **_: patterns.logarithm(u, plus_one=True),
+    "sqrt": lambda u, **_: patterns.raised(u, 0.5),
+    "rsqrt": lambda u, **_: patterns.raised(u, -0.5),
+    "integer_pow": lambda u, y: patterns.raised(u, y),
+    "pow": _power,
+    "mul": lambda a, b, **_: lax.integer_pow(a.value, 2) if a is b else None,
+    "rem": _remainder,
+    "max": lambda a, b: _larger(a.value, b.value),
+    "min": lambda a, b: -_larger(-a.value, -b.value),
+    "clamp": lambda low, u, high: -_larger(-_larger(low.value, u.value), -high.value),
+    "reduce_max": lambda u, axes, **_: _largest(u.value, axes),
+    "reduce_min": lambda u, axes, **_: -_largest(-u.value, axes),
+    "reduce_prod": _product,
+}
