@@ -5,6 +5,7 @@ A search that also maximises -u² is led to the pulse. The same goes for tanh, f
 and so on.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,12 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from sthybrid.numerics.compiling import kernel
 from sthybrid.numerics.jaxprs import apply, walk
 from sthybrid.numerics.precision import EPS
 from sthybrid.numerics.rounding import is_real, with_magnitude
 from sthybrid.tracking.objective import Objective
-from sthybrid.tracking.probes import gradient_block, in_blocks
+from sthybrid.tracking.probes import at_points
 
 # These are flat unless |u| is about 1 or less.
 _SATURATING = {"exp", "exp2", "expm1", "cosh", "tanh", "logistic", "erf", "erfc"}
@@ -44,8 +44,9 @@ def _arguments(objective: Objective, x: Any, t: Any, p: Any) -> list[tuple[Any, 
     return found
 
 
+@functools.lru_cache(maxsize=16)
 def landmarks(objective: Objective) -> Callable[..., tuple[np.ndarray, np.ndarray]] | None:
-    """A function of (x, t, p), one row a point, that gives each -u² and its tolerance; or None without any."""
+    """The function of points (x, t, p) that gives each -u² and its tolerance, or None if there is no u."""
     floors: list[float] = []
 
     def flat(x: Any, t: Any, p: Any) -> Any:
@@ -62,10 +63,9 @@ def landmarks(objective: Objective) -> Callable[..., tuple[np.ndarray, np.ndarra
     jax.eval_shape(flat, *(jax.ShapeDtypeStruct(shape, np.float64) for shape in objective._shapes))
     if not floors:
         return None
-    function = kernel(("landmarks", objective.key), lambda: jax.vmap(guides, in_axes=(0, 0, None)))
 
     def at(x: np.ndarray, t: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, tolerances = in_blocks(function, gradient_block(objective), (x, t), p)
+        values, tolerances = at_points("landmarks", objective, guides, (x, t), p)
         return values.T, tolerances.T
 
     return at

@@ -43,8 +43,8 @@ def warnings_of(setup: Setup, ledger: Ledger) -> list[str]:
     if ledger.left_region:
         t, variable = ledger.left_region
         warnings.append(
-            f"THE STATE LEFT THE REGION: {variable} is outside it from t = {t:.6g}. {', '.join(setup.derived)} "
-            "were derived on the region, so nothing was guaranteed in advance from then on. Widen it."
+            f"THE STATE LEFT THE REGION: {variable} is outside it from t = {t:.6g}. The constants derived on "
+            f"the region ({', '.join(setup.derived)}) guarantee nothing from then on. Widen it."
         )
     for check in ledger.checks.values():
         if not check.holds:
@@ -63,8 +63,8 @@ def warnings_of(setup: Setup, ledger: Ledger) -> list[str]:
         )
     if (kept := ledger.checks.get("kept")) and kept.tolerance > 0.01 * setup.numbers.epsilon > 0:
         warnings.append(
-            f"Rounding alone may move V by {kept.tolerance:.2g} near t = {kept.t:.6g}, so the check says little "
-            f"about epsilon = {setup.numbers.epsilon:g}."
+            f"Rounding alone may move V by {kept.tolerance:.2g} near t = {kept.t:.6g}, so the check says "
+            f"little about epsilon = {setup.numbers.epsilon:g}."
         )
     if ledger.status == "finished" and _diverged(setup, ledger):
         warnings.append(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 
 from sthybrid.numerics.precision import EPS
+from sthybrid.numerics.rounding import with_magnitude
 from sthybrid.tracking.objective import Objective
 
 # Up to this size elimination is written out, since a call to LAPACK stops XLA from fusing the loop around it.
@@ -28,12 +29,17 @@ def solve(hessian: Any, right: Any) -> tuple[Any, Any]:
     finite = jnp.isfinite(jnp.sum(hessian))
     if size > _UNROLLED:
         factor = jax.lax.linalg.cholesky(hessian, symmetrize_input=False)
-        solution, pivots = cho_solve((factor, True), right), jnp.diagonal(factor) ** 2
+        solution, pivots = cho_solve((factor, True), right), _diagonal(factor) ** 2
     else:
         solution, pivots = _eliminate(hessian, right)
     # A pivot that is all rounding belongs to a singular matrix.
-    definite = jnp.all(pivots > 4 * EPS * jnp.abs(jnp.diagonal(hessian)))
+    definite = jnp.all(pivots > 4 * EPS * jnp.abs(_diagonal(hessian)))
     return solution + jnp.where(finite, 0.0, jnp.nan), definite | ~finite
+
+
+def _diagonal(matrix: Any) -> Any:
+    """A strided slice, which compiles to less than jnp.diagonal."""
+    return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
 def _eliminate(hessian: Any, right: Any) -> tuple[Any, Any]:
@@ -57,38 +63,28 @@ def newton_flow(objective: Objective, x: Any, t: Any, p: Any, alpha: Any) -> Any
     return jnp.where(definite, -step, jnp.nan)
 
 
-def minimisers(objective: Objective, starts: Any, times: Any, p: Any) -> Any:
-    """x*(t) for each row of `starts` and each of `times`, or NaN where it is not found.
+def minimiser(objective: Objective, start: Any, t: Any, p: Any) -> Any:
+    """x*(t), or NaN if it is not found.
 
     Newton's method on g = 0 knows nothing of the flow. A step is halved until it shrinks |g|, which converges
-    from any start when f is strongly convex. It ends when the step is lost in rounding.
+    from any start when f is strongly convex. It ends when g is no larger than its own rounding error.
     """
 
-    def look(x: Any, t: Any) -> tuple[Any, Any]:
-        gradient = objective.defined_gradient(x, t, p)
-        step, definite = solve(objective.hessian(x, t, p), gradient)
-        return jnp.where(definite, norm(gradient), jnp.nan), step
-
     def iterate(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        x, size, step, damping, done, count = state
-        trial = x - damping[:, None] * step
-        new_size, new_step = jax.vmap(look)(trial, times)
-        better = (new_size < (1 - 0.1 * damping) * size) & ~done
-        x, step = jnp.where(better[:, None], trial, x), jnp.where(better[:, None], new_step, step)
-        size = jnp.where(better, new_size, size)
-        damping = jnp.where(better, jnp.minimum(1.0, 4 * damping), damping / 2)
-        done = done | ~jnp.isfinite(size) | (damping < 1e-18) | small(x, step, jnp.where(better, 1e-15, 1e-9))
-        return x, size, step, damping, done, count + 1
-
-    def small(x: Any, step: Any, share: Any) -> Any:
-        return jnp.max(jnp.abs(step), axis=1) <= share * jnp.max(jnp.abs(x) + jnp.abs(starts), axis=1)
+        x, size, step, damping, _, count = state
+        trial = x - damping * step
+        gradient, magnitude = with_magnitude(objective.defined_gradient)(trial, t, p)
+        new_step, definite = solve(objective.hessian(trial, t, p), gradient)
+        new_size = norm(gradient)
+        better = definite & (new_size < (1 - 0.1 * damping) * size)
+        found = better & ((new_size <= 4 * EPS * norm(magnitude)) | (norm(new_step) <= EPS * norm(start)))
+        kept = (jnp.where(better, *pair) for pair in ((trial, x), (new_size, size), (new_step, step)))
+        return *kept, jnp.where(better, jnp.minimum(1.0, 4 * damping), damping / 2), found, count + 1
 
     def unfinished(state: tuple[Any, ...]) -> Any:
-        return ~jnp.all(state[4]) & (state[5] < _MOST_ITERATIONS)
+        *_, damping, found, count = state
+        return ~found & (damping > 1e-18) & (count < _MOST_ITERATIONS)
 
-    first = (starts, jnp.full_like(times, jnp.inf), jnp.zeros_like(starts), jnp.ones_like(times))
-    x, size, step, *_ = jax.lax.while_loop(unfinished, iterate, (*first, jnp.zeros(times.shape, bool), 0))
-    # Without a size of its own, as at x* = 0, a point is accepted by the size of the others.
-    scale = jnp.max(jnp.where(jnp.isfinite(size)[:, None], jnp.abs(x) + jnp.abs(starts), 0.0))
-    found = jnp.isfinite(size) & (jnp.max(jnp.abs(step), axis=1) <= 1e-6 * scale)
-    return jnp.where(found[:, None], x - step, jnp.nan)
+    first = (start, jnp.inf, jnp.zeros_like(start), 1.0, False, 0)
+    x, _, step, _, found, _ = jax.lax.while_loop(unfinished, iterate, first)
+    return jnp.where(found, x - step, jnp.nan)

@@ -32,6 +32,12 @@ class Objective:
         self.closes_over_tracers = any(map(is_traced, self._traced.consts))
         self.key = fingerprint(self._traced)
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Objective) and self.key == other.key
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
     def value(self, x: Any, t: Any, p: Any) -> Any:
         return jaxpr_as_fun(self._traced)(x, t, p)[0]
 

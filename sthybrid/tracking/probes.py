@@ -3,18 +3,21 @@
 Each kernel is compiled for one number of points, whatever the trigger and the length of the run.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 
 from sthybrid.numerics.compiling import kernel
 from sthybrid.numerics.precision import EPS
 from sthybrid.numerics.rounding import with_magnitude
-from sthybrid.tracking.newton import minimisers, norm
+from sthybrid.tracking.newton import minimiser, norm
 from sthybrid.tracking.objective import Objective
+
+_ONE_BY_ONE = 4  # beyond this size, gradients are faster in batches
 
 
 class Lyapunov(NamedTuple):
@@ -36,38 +39,56 @@ def lyapunov(objective: Objective, x: Any, v: Any, t: Any, p: Any) -> Lyapunov:
 
 def lyapunov_at(objective: Objective, x: np.ndarray, v: np.ndarray, t: np.ndarray, p: np.ndarray) -> Lyapunov:
     """`lyapunov` for each row of x, v and t."""
-
-    def build() -> Callable[..., Any]:
-        return jax.vmap(lambda *point: tuple(lyapunov(objective, *point)), in_axes=(0, 0, 0, None))
-
-    function = kernel(("lyapunov", objective.key), build)
-    return Lyapunov(*in_blocks(function, gradient_block(objective), (x, v, t), p))
+    function = lambda *point: lyapunov(objective, *point)
+    return Lyapunov(*at_points("lyapunov", objective, function, (x, v, t), p))
 
 
 def optimum_at(objective: Objective, starts: np.ndarray, t: np.ndarray, p: np.ndarray) -> np.ndarray:
     """x*(t), sought from each row of `starts`; NaN where it is not found."""
-    function = kernel(("optimum", objective.key), lambda: lambda *args: (minimisers(objective, *args),))
-    return in_blocks(function, hessian_block(objective), (starts, t), p)[0]
+    function = lambda *point: (minimiser(objective, *point),)
+    return at_points("optimum", objective, function, (starts, t), p, costly=True)[0]
 
 
-def gradient_block(objective: Objective) -> int:
-    """The number of points in one call of a kernel that forms a gradient at each."""
-    return max(64, 4096 // objective.size)
+def at_points(
+    name: Hashable,
+    objective: Objective,
+    function: Callable[..., tuple[Any, ...]],
+    arrays: tuple[np.ndarray, ...],
+    p: np.ndarray,
+    costly: bool = False,
+) -> list[np.ndarray]:
+    """The results of `function(*rows, p)` for each row of `arrays`. A `costly` function forms a Hessian."""
+    size, count = objective.size, len(arrays[0])
+    width = max(1, 2048 // size**2) if costly else max(64, 4096 // size)
 
+    def build() -> Callable[..., Any]:
+        if size > _ONE_BY_ONE and not costly:
+            return lambda block, _, p: jax.vmap(lambda *rows: function(*rows, p))(*block)
+        return lambda block, used, p: _one_by_one(function, block, used, p)
 
-def hessian_block(objective: Objective) -> int:
-    """The number of points in one call of a kernel that forms a Hessian at each."""
-    return int(np.clip(16384 // objective.size**2, 1, 1024))
-
-
-def in_blocks(function: Callable[..., Any], width: int, arrays: tuple[Any, ...], p: np.ndarray) -> list[Any]:
-    """The results of `function(*arrays, p)`, which takes exactly `width` rows at a time."""
-    count = len(arrays[0])
+    compiled = kernel((name, objective.key), build)
     parts = []
     for start in range(0, max(count, 1), width):
         block = [array[start : start + width] for array in arrays]
-        if missing := width - len(block[0]):
-            filler = [a[-1:] if count else np.zeros((1, *a.shape[1:])) for a in block]
-            block = [np.concatenate([a, f.repeat(missing, 0)]) for a, f in zip(block, filler, strict=True)]
-        parts.append(function(*block, p))
+        if (used := len(block[0])) < width:
+            block = [np.concatenate([a, np.zeros((width - used, *a.shape[1:]))]) for a in block]
+        parts.append(compiled(block, np.array(used), p))
     return [np.concatenate(column)[:count] for column in zip(*parts, strict=True)]
+
+
+def _one_by_one(function: Callable[..., Any], block: list[Any], used: Any, p: Any) -> list[Any]:
+    """A loop over the first `used` rows. In scalar code each sine is computed once; vmap repeats them."""
+    traced = jax.make_jaxpr(function)(*(array[0] for array in block), p)
+
+    def body(k: Any, results: list[Any]) -> list[Any]:
+        rows = (
+            jax.lax.dynamic_index_in_dim(a, k, keepdims=False, allow_negative_indices=False) for a in block
+        )
+        pairs = zip(results, jaxpr_as_fun(traced)(*rows, p), strict=True)
+        return [
+            jax.lax.dynamic_update_index_in_dim(*pair, k, 0, allow_negative_indices=False) for pair in pairs
+        ]
+
+    return jax.lax.fori_loop(
+        0, used, body, [jnp.zeros((len(block[0]), *out.shape)) for out in traced.out_avals]
+    )

@@ -1,18 +1,16 @@
 """What needs a Hessian at each point: convexity between samples, the distance to x*, and the constants."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sthybrid.numerics.compiling import kernel
 from sthybrid.numerics.maximise import NODES, Maxima, Panels
 from sthybrid.numerics.precision import EPS
 from sthybrid.tracking.checks import Exceeded
 from sthybrid.tracking.objective import Objective
-from sthybrid.tracking.probes import hessian_block, in_blocks, optimum_at
+from sthybrid.tracking.probes import at_points, optimum_at
 from sthybrid.tracking.search import Points, search
 from sthybrid.tracking.setup import Setup
 from sthybrid.tracking.table import Samples
@@ -35,7 +33,10 @@ def survey(setup: Setup, table: Samples, entry: int, suspects: Panels) -> Survey
     `suspects` are points of the arc that deserve a look, the most deserving first.
     """
     objective, p = setup.objective, setup.numbers.p
-    names = ["m", *(name for name in _UNITS if name != "m" and name in setup.constants)]
+    names = [
+        "m",
+        *(name for name in _UNITS if name != "m" and name in setup.constants and setup.trigger.constants),
+    ]
     length, duration = (
         float(np.abs(table.x).max() + np.abs(table.v * table.step[:, None]).max()),
         table.step.max(),
@@ -73,7 +74,7 @@ def survey(setup: Setup, table: Samples, entry: int, suspects: Panels) -> Survey
 
 
 def _panels(table: Samples, suspects: Panels, size: int) -> Panels:
-    """Every interval if that is cheap; else the suspects and an even spread; in high dimension, points only."""
+    """Every interval if that is cheap, else the suspects and an even spread. In high dimension, points."""
     points = max(2, len(table) // 64, int(2e7 / size**3))
     if points < 32 * NODES:
         return suspects.take(slice(points))
@@ -107,12 +108,8 @@ def derivative_sizes(
     objective: Objective, x: np.ndarray, v: np.ndarray, t: np.ndarray, p: np.ndarray, third: bool
 ) -> dict[str, np.ndarray]:
     """At each point, the least values that m and C_xx, and with `third` all constants, could have there."""
-
-    def build() -> Callable[..., Any]:
-        return jax.vmap(lambda *point: _derivatives(objective, third, *point), in_axes=(0, 0, 0, None))
-
-    function = kernel(("derivatives", objective.key, third), build)
-    hessian, *others = in_blocks(function, hessian_block(objective), (x, v, t), p)
+    function = lambda *point: _derivatives(objective, third, *point)
+    hessian, *others = at_points(("derivatives", third), objective, function, (x, v, t), p, costly=True)
     spectrum = _eigenvalues(hessian)
     sizes = {"m": spectrum[:, 0], "C_xx": np.abs(spectrum).max(axis=1)}
     for name, tensor in zip(("C_xt", "C_xtt", "C_xxt", "C_xxx"), others, strict=False):

@@ -50,9 +50,8 @@ def _cut(setup: Setup, table: Samples, k: int, good: float, bad: float) -> Stret
     """The stretch up to `good` in interval k, since at `bad` the objective is not finite or not convex."""
     at = Points.on(table, np.array([k]), np.array([[bad]]))
     finite = np.isfinite(lyapunov_at(setup.objective, at.x, at.v, at.t, setup.numbers.p)).all()
-    third = bool(setup.constants.keys() - {"m"})
     concave = (
-        finite and derivative_sizes(setup.objective, at.x, at.v, at.t, setup.numbers.p, third)["m"][0] <= 0
+        finite and derivative_sizes(setup.objective, at.x, at.v, at.t, setup.numbers.p, False)["m"][0] <= 0
     )
     kept = table._until(k, good) if good > 0 else table[:k]
     x = table.x[k] + table.v[k] * good
