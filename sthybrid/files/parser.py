@@ -10,6 +10,7 @@ from sthybrid.files.operations import ALIASES, COMPARISONS, FUNCTIONS, LOGIC, on
 from sthybrid.files.scope import Scope
 from sthybrid.files.tokens import DECIMAL_COMMA, FormulaError, Token, normal, tokenize
 
+MOST_CHARACTERS = 500_000
 MOST_NESTING = 200
 MOST_EXPONENT = 1_000_000
 
@@ -43,6 +44,9 @@ class _Pending:
 
 def parse_formula(text: str, scope: Scope, level: str = "dynamics", *, condition: bool = False) -> Formula:
     """The formula or condition `text`, with its constant parts worked out. Raises FormulaError."""
+    if len(text) > MOST_CHARACTERS:
+        message = f"This is longer than {MOST_CHARACTERS} characters, the limit for a formula."
+        raise FormulaError(message, MOST_CHARACTERS, len(text))
     parser = _Parser(text, scope, level)
     result = parser.run()
     if condition and not result.is_condition:
@@ -55,7 +59,8 @@ def parse_formula(text: str, scope: Scope, level: str = "dynamics", *, condition
 class _Parser:
     def __init__(self, text: str, scope: Scope, level: str) -> None:
         self.text, self.scope, self.level = text, scope, level
-        self.tokens = [self._with_logic(token) for token in tokenize(text)]
+        self.unread = map(self._with_logic, tokenize(text))
+        self.tokens: list[Token] = []
         self.steps: list[Step] = []
         self.operands: list[_Operand] = []
         self.pending: list[_Pending] = []
@@ -66,9 +71,15 @@ class _Parser:
             return token._replace(kind="symbol", text=token.text.lower())
         return token
 
+    def _peek(self) -> Token:
+        if self.position == len(self.tokens):
+            self.tokens.append(next(self.unread))
+        return self.tokens[self.position]
+
     def _next(self) -> Token:
+        token = self._peek()
         self.position += 1
-        return self.tokens[self.position - 1]
+        return token
 
     def run(self) -> _Operand:
         while True:
@@ -91,7 +102,7 @@ class _Parser:
         """Take signs and opening brackets, up to and including a number or a name."""
         while True:
             token = self._next()
-            if token.kind == "name" and self.tokens[self.position].text == "(":
+            if token.kind == "name" and self._peek().text == "(":
                 self._open(token._replace(end=self._next().end), self._function(token))
             elif token.kind == "name":
                 return self._push(self.scope.resolve(token, self.level), token.start, token.end)
@@ -101,7 +112,7 @@ class _Parser:
                 self._open(token)
             elif token.text in _PREFIX:
                 self.pending.append(_Pending(token, _PREFIX[token.text], 1))
-            elif len(self.tokens) == 1:
+            elif token.kind == "end" and self.position == 1:
                 raise token.error("The formula is empty.")
             else:
                 advice = (
@@ -153,7 +164,7 @@ class _Parser:
 
     def _comma(self, token: Token) -> None:
         self._reduce(1)
-        before, after = self.tokens[self.position - 2], self.tokens[self.position]
+        before, after = self.tokens[self.position - 2], self._peek()
         tight = before.text.isdigit() and after.kind == "number" and after.start - before.end == 1
         if not (self.pending and self.pending[-1].function):
             raise token.error(f"A comma only separates the arguments of a function. {DECIMAL_COMMA}")

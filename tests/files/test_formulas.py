@@ -119,6 +119,8 @@ def test_long_formulas_need_no_recursion():
     assert value("(1 + " * MOST_NESTING + "x" + ")" * MOST_NESTING) == 3 + MOST_NESTING
     with pytest.raises(FormulaError, match="nested"):
         value("(" * 10_000 + "x" + ")" * 10_000)
+    with pytest.raises(FormulaError, match="500000 characters"):
+        value("x+" * 250_000 + "x")
 
 
 def _joined(parts, operators):

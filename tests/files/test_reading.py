@@ -156,6 +156,7 @@ def test_a_refusal_gives_file_line_key_caret_and_fix():
         (BALL, "guard", "crossing", "a number is needed"),
         (BALL, "9.81", "9,81", "line 3: .*with a point"),
         (BALL, "9.81", "pi/5", 'line 3: .*g = "pi/5"'),
+        (BALL, "9.81", "9.81 m/s^2", "line 3: .*no unit"),
         (BALL, "9.81", "nan", "line 3.*finite"),
         (BALL, "9.81", "1e-999", "line 3.*range"),
         (BALL, "9.81", "9" * 400, "line 3.*1.8e308"),
