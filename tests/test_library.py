@@ -1,0 +1,145 @@
+"""Each bundled model against a closed form or an invariant."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import linalg, optimize, special
+from tvopt import costs
+
+from sthybrid.files import library
+from sthybrid.files.loading import load
+from sthybrid.simulation import simulate
+
+
+def run(name, status="finished", **changes):
+    result = simulate(load(name), **changes)
+    assert result.status == status, result.message
+    return result
+
+
+def close(found, expected, tolerance=1e-8):
+    np.testing.assert_allclose(found, expected, rtol=tolerance, atol=tolerance)
+
+
+def gradient_sizes(result, gradient):
+    """|gradient| on a fine grid, from the time at which the run claims to have reached epsilon."""
+    assert result.verdict == "holds"
+    t = np.linspace(result.entry_time, result.t, 2001)
+    return np.array([np.linalg.norm(gradient(x, at)) for x, at in zip(result.arc(t), t, strict=True)])
+
+
+def test_every_model_has_a_one_line_description_and_a_test_here():
+    assert "paper" in library.names()
+    for name, description in library.descriptions().items():
+        assert 0 < len(description) <= 80
+        assert "\n" not in description
+        assert f"test_{name.replace('-', '_')}" in globals()
+
+
+def test_bouncing_ball():
+    result = run("bouncing-ball")
+    fall = math.sqrt(2 * 2 / 9.81)
+    close(result.jump_times[:10], fall * (1 + 2 * 0.7 * (1 - 0.7 ** np.arange(10)) / 0.3))
+    close([result.zeno_time, result.jump_times[-1]], fall * 1.7 / 0.3)
+    assert (result.t, result.mode, result.state) == (5, "rest", {"h": 0, "v": 0})
+
+
+def test_thermostat():
+    first, half_cycle = 10 * math.log(10 / 8), 10 * math.log(12 / 8)
+    close(run("thermostat").jump_times, np.arange(first, 50, half_cycle))
+
+
+def test_two_tanks():
+    result = run("two-tanks", "zeno")
+    close(result.jump_times[:10], 8 - 6 / 2 ** np.arange(10))
+    close([result.zeno_time, *result.zeno_state.values()], [8, 0, 0])
+
+
+def test_impact_pendulum():
+    result = run("impact-pendulum")
+    k = math.sin(1 / 2)
+    swing = (special.ellipk(k**2) + special.ellipkinc(math.asin(math.sin(0.1) / k), k**2)) / math.sqrt(9.81)
+    close(result.jump_times, swing * (2 * np.arange(1000) + 1))
+    close(result.state["v"] ** 2 / 2 - 9.81 * math.cos(result.state["x"]), -9.81 * math.cos(1))
+
+
+def test_fireflies():
+    t, phases, flashes = 0.0, [0.0, 0.3], []
+    while (t := t + 1 - max(phases)) < 15:
+        flashes.append(t)
+        phases = [0.0, min(1.1 * (min(phases) + 1 - max(phases)), 1)]
+        if phases[1] == 1:
+            flashes.append(t)
+            phases = [0.0, 0.0]
+    result = run("fireflies")
+    close(result.jump_times, flashes)
+    assert result.jump_times[-1] == result.jump_times[-2]
+    assert result.state["a"] == result.state["b"]
+
+
+def test_neuron():
+    rise = 10 * math.log(20 / 5)
+    spikes = np.arange(rise, 100, rise + 2)
+    close(run("neuron").jump_times, np.sort([*spikes, *(spikes + 2)]))
+
+
+@pytest.mark.parametrize(("h", "stable"), [(0.3, True), (0.69, True), (0.7, False)])
+def test_sample_and_hold(h, stable):
+    result = run("sample-and-hold", parameters={"h": h})
+    k = np.arange(1, 4 / h)
+    close(result.jump_times, h * k)
+    close(result.arc.after[:, 0], (3 - 2 * math.exp(h)) ** k)
+    assert (abs(result.arc.after[-1, 0]) < 1) == stable
+
+
+def test_event_triggered():
+    arc = run("event-triggered").arc
+    x, held = arc.before[:, :2], arc.before[:, 2:]
+    close(np.linalg.norm(held - x, axis=1) / np.linalg.norm(x, axis=1), 0.05)
+    system = np.array([[0, 1, 0, 0], [-2, 3, 1, -4], [0, 0, 0, 0], [0, 0, 0, 0]])
+    flows = zip(np.diff(arc.jump_times), arc.after[:-1], strict=True)
+    close(arc.before[1:], [linalg.expm(system * length) @ start for length, start in flows])
+    x1, x2 = arc(np.linspace(0, 10, 5001))[:, :2].T
+    assert np.all(np.diff(x1**2 + x1 * x2 / 2 + x2**2) < 0)
+
+
+def test_unstable_switching():
+    result = run("unstable-switching")
+    turns = np.arange(1, 11)
+    close(result.jump_times, turns * math.pi / 4)
+    close(np.linalg.norm(result.arc.after, axis=1), (2 * math.exp(-math.pi / 8)) ** turns)
+    for mode in result.model.modes.values():
+        columns = [mode.flow({"x": x, "y": y}, 0.0, result.model.parameters) for x, y in np.eye(2)]
+        assert np.linalg.eigvals([[float(c[name]) for c in columns] for name in "xy"]).real.max() < 0
+
+
+def test_paper():
+    def gradient(x, t):
+        return x - math.cos(math.pi / 5 * t) + math.cos(2 * math.pi / 5 * t) ** 2 * x * np.exp(x**2 / 2)
+
+    result = run("paper")
+    assert result.samples == 53  # as a separate implementation of the algorithm finds
+    assert gradient_sizes(result, gradient).max() <= math.sqrt(2 * 0.01)
+    assert not result.warnings
+
+
+def test_logistic():
+    cost = costs.DynamicExample_1D(0.1, 200)
+    result = run("logistic")
+    assert gradient_sizes(result, lambda x, t: cost.gradient(x[0], t)).max() <= math.sqrt(2e-4)
+    assert abs(result.state["x"] - optimize.brentq(cost.gradient, -3, 1, args=(200,))) <= math.sqrt(2e-4)
+    x = np.linspace(-5, 5, 20001)
+    hessians = np.array([cost.hessian(at) for at in x])
+    bounds = result.model.bounds
+    close([bounds["C_xx"], bounds["C_xxx"]], [hessians.max(), np.gradient(hessians, x).max()], 1e-6)
+
+
+def test_robot():
+    def gradient(position, t):
+        push = 3 * special.expit(3 * (position[0] - 1.5))
+        return position - [2 * math.cos(t / 2) - push, 2 * math.sin(t / 2)]
+
+    result = run("robot")
+    assert gradient_sizes(result, gradient).max() <= math.sqrt(2e-3)
+    assert result.table.x[:, 0].max() < 1.5
