@@ -1,0 +1,40 @@
+"""Enclosures of the gradient g and its derivatives along a held velocity."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from sthybrid.intervals import arithmetic as ia
+from sthybrid.intervals.arithmetic import Interval
+from sthybrid.intervals.interpreter import enclosure
+from sthybrid.intervals.rewriting import smooth
+from sthybrid.tracking.objective import Objective
+
+
+def derivatives_along(value: Callable[..., Any]) -> Callable[..., tuple[Any, Any, Any]]:
+    """From f(x, t, p), the function of (x, t, v, p) that gives g, g' and g'' while x' = v."""
+
+    def derivatives(x: Any, t: Any, v: Any, p: Any) -> tuple[Any, Any, Any]:
+        def rate(function: Callable[..., Any]) -> Callable[..., Any]:
+            return lambda x, t: jax.jvp(function, (x, t), (v, jnp.ones_like(t)))
+
+        (g, slope), (_, bend) = rate(rate(lambda x, t: jax.grad(value)(x, t, p)))(x, t)
+        return g, slope, bend
+
+    return derivatives
+
+
+def enclosed_along(objective: Objective, orders: tuple[int, ...]) -> Callable[..., list[Interval]]:
+    """The function of (x, v, tau, t, p) that encloses these derivatives of g at (x + v tau, t).
+
+    tau and t are intervals, and are not tied to each other.
+    """
+    derivatives = derivatives_along(smooth(objective.value, varying=2))
+    wanted = enclosure(lambda *point: [d for order, d in enumerate(derivatives(*point)) if order in orders])
+
+    def over(x: Any, v: Any, tau: Interval, t: Interval, p: Any) -> list[Interval]:
+        return wanted(ia.add(ia.multiply(tau, ia.exact(v)), ia.exact(x)), t, v, p)
+
+    return over
