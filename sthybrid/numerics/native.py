@@ -30,6 +30,7 @@ _PLAIN = frozenset(
     maybe_set nonbatchable nondifferentiable nondifferentiable_backward select_if_vmap unvmap_all unvmap_any
     unvmap_max""".split()
 )
+_MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
 # Library fusions are another thing that the single-function emitter cannot call.
 _OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
@@ -39,12 +40,12 @@ def compile_for(function: Callable[..., Any], shapes: tuple[Any, ...]) -> Callab
     plain = jax.jit(function)
     traced = plain.trace(*shapes)
     if jax.default_backend() == "cpu" and all(map(_is_plain, _equations(traced.jaxpr))):
-
-        def marked(*arguments: Any) -> Any:
-            return set_xla_metadata(plain(*arguments), xla_cpu_small_call="true", inlineable="false")
-
+        # The emitter aborts on an argument that nothing reads, so the call also returns its arguments.
+        echoing = jax.jit(lambda *arguments: (plain(*arguments), jax.lax.optimization_barrier(arguments)))
+        marked = lambda *arguments: set_xla_metadata(echoing(*arguments), **_MARK)
         try:
-            return jax.jit(marked).lower(*shapes).compile(_OPTIONS)
+            compiled = jax.jit(marked).lower(*shapes).compile(_OPTIONS)
+            return lambda *arguments: compiled(*arguments)[0]
         except jax.errors.JaxRuntimeError:
             pass  # The mark and the option are XLA's internals, and a release may refuse them.
     return traced.lower().compile()

@@ -64,3 +64,8 @@ def interpolate(values: np.ndarray, at: np.ndarray) -> np.ndarray:
         first = values[part, :1]
         result[part] = first + weights(values.shape[1], at[part]) @ (values[part] - first)
     return result
+
+
+def times(matrix: Any, values: Any) -> Any:
+    """matrix @ values for values (count, n), as a sum that XLA fuses with its neighbours, unlike a product."""
+    return (matrix[..., None] * values).sum(axis=-2)

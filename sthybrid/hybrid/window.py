@@ -1,0 +1,133 @@
+"""The look ahead from a point of the run: an attempted step, and the atoms along it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from sthybrid.hybrid.carry import Carry, Options
+from sthybrid.hybrid.instants import Signs
+from sthybrid.hybrid.location import Samples, is_resolved
+from sthybrid.hybrid.stepping import NODES, TINY, Stepper
+from sthybrid.hybrid.system import System
+from sthybrid.numerics.polynomials import nodes
+from sthybrid.numerics.precision import EPS
+
+_AT = nodes(NODES)
+
+
+class Window(NamedTuple):
+    h: Any
+    is_last: Any  # it ends at t_end
+    at_end: Any  # it starts there
+    increments: Any  # (NODES, n)
+    error: Any  # of each variable
+    ratio: Any  # of error to tolerance, at worst
+    finite: Any
+    resolved: Any
+    stuck: Any  # no step can be taken from here, however short
+    samples: Samples
+    doubt: Any  # how far the error of integration may have moved each atom
+
+    @property
+    def accepted(self) -> Any:
+        return (self.ratio <= 1) & self.resolved
+
+
+def look_ahead(system: System, stepper: Stepper, automatic: bool, c: Carry, options: Options) -> Window:
+    """Try a step from `c`. With `automatic` there is no atol, and each variable is held to its own scale."""
+    left = (options.t_end - c.t) - c.t_low
+    h = lax.stop_gradient(jnp.minimum(c.h, options.max_step))
+    is_last = (h >= left) & (left > 0)
+    h = jnp.where(is_last, left, h)
+    # Below this length a step is at the resolution of time, and may pass over a discontinuity.
+    shortest = 4 * EPS * c.elapsed + 1e-24 * (options.t_end - options.t0)
+
+    def field(tau: Any, increment: Any) -> Any:
+        return system.flow(c.mode, c.x + (c.x_low + increment), c.t + (c.t_low + tau), options.p)
+
+    resolution = options.atol + options.rtol * jnp.maximum(jnp.abs(c.x), 1e-4 * c.peak) + TINY
+    increments, error = stepper.attempt(field, h, resolution)
+    states = lax.stop_gradient(c.x + (c.x_low + increments)).at[0].set(lax.stop_gradient(c.x))
+    frozen = lax.stop_gradient((c, options, h, increments, error))
+    ratio = _error_ratio(system, stepper, automatic, *frozen, brief=h <= shortest)
+    finite = jnp.all(jnp.isfinite(states)) & ~jnp.any(jnp.isnan(error))
+    ratio = jnp.where(finite & ~jnp.isnan(ratio), ratio, jnp.inf)
+    stuck = (ratio > 1) & (h <= 1e-8 * shortest)
+
+    samples, doubt, paces = _sample(system, *frozen[:4], states, stuck)
+    resolved = is_resolved(samples, paces, jnp.asarray(system.pulse_table)[c.mode]) | (h <= shortest)
+    return Window(
+        h, is_last, left <= 0, increments, frozen[4], ratio, finite, resolved, stuck, samples, doubt
+    )
+
+
+def _error_ratio(
+    system: System,
+    stepper: Stepper,
+    automatic: bool,
+    c: Carry,
+    options: Options,
+    h: Any,
+    increments: Any,
+    error: Any,
+    brief: Any,
+) -> Any:
+    size = jnp.max(jnp.abs(c.x + increments), axis=0)
+    scale, floor = size, options.atol
+    if automatic:
+        # No step can be more accurate than the rounding of the flow allows.
+        floor = 4 * EPS * h * system.flow_magnitude(c.mode, c.x, c.t, options.p)
+        floor = jnp.where(floor < jnp.inf, floor, 0.0)
+        if not stepper.is_explicit:
+            floor = jnp.minimum(floor, 1e-13 * jnp.max(c.peak))  # stiffness damps that rounding
+        elif stepper.order >= 5:
+            # A small motion about a large offset deserves its digits too.
+            scale = jnp.minimum(size, 100 * jnp.max(jnp.abs(increments), axis=0))
+    tolerance = floor + options.rtol * scale + EPS * size + TINY
+    # A purely relative test can never be passed at a discontinuity in a variable that is zero there.
+    tolerance += jnp.where(brief, jnp.where(c.peak > 0, 4 * EPS * c.peak, jnp.inf), 0.0)
+    return jnp.max(error / tolerance)
+
+
+def _sample(
+    system: System, c: Carry, options: Options, h: Any, increments: Any, states: Any, stuck: Any
+) -> tuple[Samples, Any, Any]:
+    """The atoms and paces at the nodes. One more row at the start, with the drift as its noise, gives the doubt."""
+    magnitudes = jnp.abs(states) + _AT[:, None] * jnp.max(jnp.abs(increments), axis=0)
+    drift = c.drift + jnp.where(stuck, 64 * EPS * c.peak, 0.0)
+    rows = jnp.concatenate([states, states[:1]])
+    magnitudes = jnp.concatenate([jnp.abs(states[:1]), magnitudes[1:], (jnp.abs(c.x) + drift / EPS)[None]])
+    times = c.t + (c.t_low + h * np.append(_AT, 0.0))
+    watch = jax.vmap(lambda x, magnitude, t: system.watch(c.mode, x, magnitude, t, options.p))
+    values, magnitudes, paces = watch(rows, magnitudes, times)
+    samples = Samples.of(values[:-1], magnitudes[:-1])
+    doubt = jnp.where(magnitudes[-1] < jnp.inf, EPS * magnitudes[-1], 0.0) + samples.noise[0]
+    return samples, doubt, paces[:-1]
+
+
+def signs_at_start(c: Carry, window: Window) -> Signs:
+    """How the atoms stand at the start of the window.
+
+    Where no step can be taken, as at the edge of the flow's domain, an atom within the doubt of its surface
+    counts as passing through it.
+    """
+    samples, blind = window.samples, window.stuck | window.at_end | ~window.accepted
+    near = jnp.abs(samples.values[0]) <= window.doubt
+    near &= ~jnp.isnan(samples.signs[0])
+    now = jnp.where(window.stuck & near, 0.0, samples.signs[0])
+    # A crossing that was under way at a jump still is, unless the jump moved it.
+    before = jnp.where(c.landed & (now != c.signs_at_jump), 0.0, c.sides)
+    after = jnp.where(blind, jnp.where(window.stuck & near, -before, now), samples.after)
+    strays = jnp.where(blind, 0.0, jnp.max(after * samples.values, axis=0))
+    tolerated = near & (strays <= window.doubt) & ~window.stuck
+
+    values = samples.values
+    low, high = jnp.min(values, axis=0), jnp.max(values, axis=0)
+    turns = high - low > jnp.abs(values[-1] - values[0])
+    lingers = (high - low <= 10 * window.doubt) & (turns | (window.h > 1e-3 * c.elapsed))
+    reaches = (low <= window.doubt) & (high >= -window.doubt) & (window.doubt > 4 * samples.noise[0])
+    marginal = ~blind & (c.elapsed > 0) & (before != 0) & reaches & lingers & ~window.is_last
+    return Signs(before, now, after, tolerated, marginal)
