@@ -11,15 +11,63 @@ from sthybrid.errors import ModelError, PrecisionWarning
 from sthybrid.version import __version__
 
 if TYPE_CHECKING:
+    from sthybrid.files.loading import load
+    from sthybrid.hybrid.arc import Arc
     from sthybrid.hybrid.automaton import Automaton, Edge, Mode
+    from sthybrid.hybrid.composition import compose
+    from sthybrid.hybrid.lyapunov import check_lyapunov
+    from sthybrid.hybrid.result import Result, Status
+    from sthybrid.hybrid.textbook import HybridSystem
+    from sthybrid.intervals.enclose import enclose
+    from sthybrid.simulation import simulate
+    from sthybrid.tracking.certify import certify
+    from sthybrid.tracking.constants import derive_bounds
+    from sthybrid.tracking.problem import TrackingProblem
+    from sthybrid.tracking.result import TrackingResult
+    from sthybrid.tracking.stepper import Stepper
 
 _HOMES = {
+    "Arc": "hybrid.arc",
     "Automaton": "hybrid.automaton",
     "Edge": "hybrid.automaton",
+    "HybridSystem": "hybrid.textbook",
     "Mode": "hybrid.automaton",
+    "Result": "hybrid.result",
+    "Status": "hybrid.result",
+    "Stepper": "tracking.stepper",
+    "TrackingProblem": "tracking.problem",
+    "TrackingResult": "tracking.result",
+    "certify": "tracking.certify",
+    "check_lyapunov": "hybrid.lyapunov",
+    "compose": "hybrid.composition",
+    "derive_bounds": "tracking.constants",
+    "enclose": "intervals.enclose",
+    "load": "files.loading",
+    "simulate": "simulation",
 }
 
-__all__ = ["Automaton", "Edge", "Mode", "ModelError", "PrecisionWarning", "__version__"]
+__all__ = [
+    "Arc",
+    "Automaton",
+    "Edge",
+    "HybridSystem",
+    "Mode",
+    "ModelError",
+    "PrecisionWarning",
+    "Result",
+    "Status",
+    "Stepper",
+    "TrackingProblem",
+    "TrackingResult",
+    "__version__",
+    "certify",
+    "check_lyapunov",
+    "compose",
+    "derive_bounds",
+    "enclose",
+    "load",
+    "simulate",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -88,6 +88,7 @@ class Automaton(Model):
             )
         self.modes: Mapping[str, Mode] = dict(modes)
         self.edges = tuple(edges)
+        self._components = (0,) * len(self.edges)  # which part of a composition each edge came from
         for edge in self.edges:
             if not isinstance(edge, Edge):
                 raise ModelError(f"edges must hold Edge objects, not {edge!r}.")

@@ -162,7 +162,7 @@ class Loop:
         # The last Newton step is taken on the state itself, and so lands x >= 1 on 1 exactly. A variable that
         # passes zero within the rounding of the time is set to zero, which does the same for x <= 0.
         x, x_low = x + lax.stop_gradient(nudge * slope), jnp.where((node < NODES) & (nudge != 0), 0.0, x_low)
-        vanishes = jnp.abs(x) <= 8 * EPS * jnp.abs(slope) * (elapsed / h)
+        vanishes = jnp.abs(x) <= jnp.minimum(8 * EPS * jnp.abs(slope) * (elapsed / h), 1e-3 * jnp.abs(c.x))
         x, x_low = jnp.where(vanishes, x - lax.stop_gradient(x), x), jnp.where(vanishes, 0.0, x_low)
 
         states = c.x + increments

@@ -1,9 +1,9 @@
 """What both kinds of model share: a start, parameters and settings, all of which a run may replace."""
 
 import copy
-from collections.abc import Mapping
-from types import MappingProxyType
-from typing import Any, ClassVar, Protocol, Self
+from collections.abc import Callable, Mapping
+from types import Callable, MappingProxyType
+from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from sthybrid import settings as rules
 from sthybrid.errors import ModelError
 from sthybrid.numerics.layout import Layout
 from sthybrid.numerics.precision import float64
+
+T = TypeVar("T")
 
 
 class Origin(Protocol):
@@ -34,6 +36,8 @@ class Model:
         self.name = name
         self.description = description
         self._origin: Origin | None = None
+        self._is_pinned = False
+        self._traces: dict[str, Any] = {}  # shared with every copy
         self._layout = Layout.of(state)
         if self._layout.size == 0:
             raise ModelError("The state is empty: a model needs at least one variable.")
@@ -69,6 +73,28 @@ class Model:
         if self._origin is not None:
             model._origin, changes = self._origin.updated(changes)
         model._change(dict(changes))
+        return model
+
+    def _pinned(self) -> Self:
+        """A copy whose functions are taken not to change, so that a series of runs traces them once."""
+        model = copy.copy(self)
+        model._is_pinned, model._traces = True, {}
+        return model
+
+    def _traced(self, role: str, trace: Callable[[], T]) -> T:
+        """`trace()`: afresh for Python functions, which may read variables that have changed, and else once."""
+        if self._origin is None and not self._is_pinned:
+            return trace()
+        if role not in self._traces:
+            self._traces[role] = trace()
+        return self._traces[role]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_traces": {}}
+
+    def __copy__(self) -> Self:
+        model = object.__new__(type(self))
+        vars(model).update(vars(self))
         return model
 
     def _change(self, changes: dict[str, Any]) -> None:

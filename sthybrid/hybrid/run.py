@@ -29,8 +29,8 @@ _STALL_PASSES = 200_000
 @float64
 def run_automaton(automaton: Automaton, progress: Callable[[float, int], None] | None = None) -> Any:
     """The Result of the automaton under its own settings, or a TracedResult under a JAX transformation."""
-    system = System(automaton)
-    if is_under_transformation(automaton):
+    system = System.of(automaton)
+    if system.closes_over_tracers or is_under_transformation(automaton):
         return run_traced(automaton, system)
     run = _Run(automaton, system)
     with deferred_interrupt() as interrupted:
@@ -118,8 +118,9 @@ class _Run:
     def _pass_zeno_point(self, limit: zeno.Limit) -> None:
         c, edges = self.carry, self._automaton.edges
         repeated, self._limit = self._limit is not None and limit.t <= self._limit.t, limit
-        modes = {edges[edge].source for edge in limit.edges}
-        number = next((k for k, edge in enumerate(edges) if edge.zeno and edge.source in modes), None)
+        place = lambda k: (edges[k].source, self._automaton._components[k])
+        visited = set(map(place, limit.edges))
+        number = next((k for k, edge in enumerate(edges) if edge.zeno and place(k) in visited), None)
         if (
             number is None
             or repeated

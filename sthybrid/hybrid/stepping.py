@@ -13,7 +13,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix
 from jax import lax
 
 from sthybrid.errors import ModelError
@@ -105,7 +104,7 @@ class Stepper:
         solver, zero = self._solver, jnp.zeros_like(resolution)
         if isinstance(solver, diffrax.AbstractImplicitSolver):
             places = lambda s: (s.root_finder.rtol, s.root_finder.atol, s.root_finder.norm)
-            solver = eqx.tree_at(places, solver, (1e-13, lax.stop_gradient(resolution), optimistix.max_norm))
+            solver = eqx.tree_at(places, solver, (1e-13, lax.stop_gradient(resolution / h), _newton_norm))
 
         def substep(carry: tuple[Any, Any], span: Any) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
             end, error, _, state, result = solver.step(
@@ -122,3 +121,12 @@ class Stepper:
         increments = jnp.concatenate([zero[None], ends])
         tail = jnp.abs(times(polynomials.to_chebyshev(NODES)[-1], increments))
         return Attempt(increments, jnp.maximum(jnp.max(errors, axis=0), tail))
+
+
+def _newton_norm(correction: Any) -> Any:
+    """The size of a Newton correction in units of the tolerance, or 0 if it is negligible.
+
+    Corrections at the level of rounding do not shrink, which Diffrax would otherwise take for divergence.
+    """
+    size = jnp.max(jnp.abs(jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(correction)])))
+    return jnp.where(size < 0.01, 0.0, size)

@@ -16,6 +16,7 @@ from sthybrid.hybrid.automaton import Automaton, Function
 from sthybrid.hybrid.watching import Reading, truth
 from sthybrid.numerics.functions import fingerprint, trace, with_arguments
 from sthybrid.numerics.rounding import Rounded, given, with_magnitude
+from sthybrid.settings import is_traced
 
 _DIRECTIONS = {"up": (1,), "down": (-1,), "both": (1, -1)}
 
@@ -64,6 +65,9 @@ class System:
             or [-1]
         )
         self.slot_count = len(slots)
+        self.closes_over_tracers = any(
+            is_traced(c) for traced in self._traced.values() for c in traced.consts
+        )
         self._directions = [_DIRECTIONS[edge.direction] for edge in edges]
         traces = [*self._flows, *self._invariants, *self._resets, *self._triggers]
         places = {id(traced): k for k, traced in enumerate(self._traced.values())}
@@ -74,6 +78,10 @@ class System:
             self.slots.tolist(),
         )
         self.key = (fingerprint(*self._traced.values()), str(wiring), *self._directions)
+
+    @classmethod
+    def of(cls, automaton: Automaton) -> "System":
+        return automaton._traced("system", lambda: cls(automaton))
 
     def _trace(self, function: Function | None, role: str, owner: str) -> ClosedJaxpr:
         what, layout = f"The {role} of {owner}", self._automaton._layout
@@ -86,7 +94,7 @@ class System:
             if role in ("flow", "reset"):
                 fill = layout.unflatten(x if role == "reset" else np.zeros(layout.size))
                 return jnp.asarray(layout.flatten(value, what, fill))
-            return _scalar(value, what, boolean=role != "crossing")
+            return scalar(value, what, boolean=role != "crossing")
 
         if (id(function), role) not in self._traced:
             shapes = (layout.size,), (), (self._automaton._parameter_layout.size,)
@@ -95,6 +103,9 @@ class System:
 
     def flow(self, mode: Any, x: Any, t: Any, p: Any) -> Any:
         return _choose(mode, self._flows, _evaluate, x, t, p)
+
+    def flow_in(self, mode: int, x: Any, t: Any, p: Any) -> Any:
+        return _evaluate(self._flows[mode], x, t, p)
 
     def flow_magnitude(self, mode: Any, x: Any, t: Any, p: Any) -> Any:
         """EPS times this bounds the rounding error of the flow."""
@@ -197,7 +208,8 @@ class System:
         return _padded(enabled, self.exit_table.shape[1], False), truth(self._invariants[mode], own[0], *at)
 
 
-def _scalar(value: Any, what: str, *, boolean: bool) -> Any:
+def scalar(value: Any, what: str, *, boolean: bool) -> Any:
+    """What a user's function returned, as one boolean or one real number."""
     array = jnp.asarray(value)
     if boolean and array.dtype != np.bool_:
         raise ModelError(

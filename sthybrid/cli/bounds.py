@@ -1,0 +1,95 @@
+"""Derive certified constants of a tracking problem over a region.
+
+examples:
+  sthybrid bounds paper --region x=-0.77:0.77
+  sthybrid bounds my.toml --json        (the file has a [region])"""
+
+import argparse
+import dataclasses
+import decimal
+import math
+from typing import Any
+
+from sthybrid.cli import console
+from sthybrid.cli.arguments import add_json, add_model, model_file, model_of
+from sthybrid.errors import ModelError, suggestion
+from sthybrid.files.model_file import ModelFile
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_model(parser)
+    parser.add_argument(
+        "--region", action="append", default=[], metavar="NAME=LOW:HIGH", help="the range of one variable"
+    )
+    add_json(parser)
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    file = model_file(arguments, runnable=False, tracking_for="bounds")
+    region = file.region | dict(_range(text, file) for text in arguments.region)
+    for name in file.state:
+        if name not in region:
+            raise ModelError(
+                f"No range is given for {name}. Add it to [region], or pass --region {name}=LOW:HIGH."
+            )
+    model = model_of(file).replace(region=region)
+    from sthybrid.tracking.constants import derive_bounds
+
+    bounds = derive_bounds(model)
+    span = model.settings["t0"], model.settings["t_end"]
+    if arguments.json:
+        console.print_json(
+            {"region": region, "t": span, "bounds": {k: _strict(b) for k, b in bounds.items()}}
+        )
+    else:
+        ranges = ", ".join(
+            f"{name} in [{low:g}, {high:g}]" for name, (low, high) in {**region, "t": span}.items()
+        )
+        console.show(f"Over {ranges}:\n")
+        rows = [_row(name, bound, file.bounds.get(name)) for name, bound in bounds.items()]
+        console.show(console.table(("constant", "certified", "attained", "asserted", "attained at"), rows))
+    return 0 if _check(bounds, file.bounds) else 1
+
+
+def _range(text: str, file: ModelFile) -> tuple[str, tuple[float, float]]:
+    name, _, ends = (part.strip() for part in text.partition("="))
+    if name not in file.state:
+        raise ModelError(f"--region {text}: {name!r} is not a variable. {suggestion(name, file.state)}")
+    try:
+        low, high = map(float, ends.split(":"))
+    except ValueError:
+        raise ModelError(f"--region {text}: write two numbers, as in {name}=-1:1.") from None
+    return name, (low, high)
+
+
+def _strict(bound: Any) -> dict[str, Any]:
+    return dataclasses.asdict(bound) | {
+        "certified": bound.certified if math.isfinite(bound.certified) else None
+    }
+
+
+def _row(name: str, bound: Any, asserted: float | None) -> list[Any]:
+    # Rounded to the safe side, since people copy this number into their files.
+    safely = decimal.Context(5, decimal.ROUND_FLOOR if name == "m" else decimal.ROUND_CEILING)
+    place = ", ".join(f"{key} = {value:.4g}" for key, value in {**bound.state, "t": bound.t}.items())
+    return [name, float(safely.create_decimal(bound.certified)), bound.attained, asserted, place]
+
+
+def _check(bounds: dict[str, Any], asserted: dict[str, float]) -> bool:
+    """Warn of what is amiss, and return whether every constant is certified."""
+    for name, value in asserted.items():
+        attained = bounds[name].attained
+        if attained is not None and (value > attained if name == "m" else value < attained):
+            console.warn(
+                f"{name} = {value:g} does not hold on this region, where {attained:.8g} is attained."
+            )
+    missing = [name for name, bound in bounds.items() if not math.isfinite(bound.certified)]
+    if missing:
+        console.warn(
+            f"No finite bound was found for {', '.join(missing)}: is the objective smooth on this region?"
+        )
+    if convexity_unproved := bounds["m"].certified <= 0:
+        console.warn(
+            "m is not certified positive, so the objective may not be strongly convex on this region."
+        )
+    return not (missing or convexity_unproved)

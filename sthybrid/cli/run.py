@@ -1,0 +1,63 @@
+"""Simulate a model, and verify the bound of a tracking problem.
+
+examples:
+  sthybrid run paper --out out/paper
+  sthybrid run paper --set trigger=local --set x=3 --certify
+  sthybrid run bouncing-ball --set e=0.9 --json"""
+
+import argparse
+import dataclasses
+from typing import Any
+
+from sthybrid.cli import console
+from sthybrid.cli.arguments import add_json, add_model, model_file, model_of
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_model(parser)
+    add_json(parser)
+    parser.add_argument("--out", metavar="DIR", help="save the run, a CSV, the figures and a report here")
+    parser.add_argument(
+        "--certify", action="store_true", help="prove or refute the bound by interval arithmetic"
+    )
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    file = model_file(arguments, tracking_for="--certify" * arguments.certify)
+    result = _simulate(model_of(file))
+    certificate = None
+    if arguments.certify:
+        from sthybrid.tracking.certify import certify
+
+        certificate = certify(result)
+    return tell(result, certificate, as_json=arguments.json)
+
+
+def _simulate(model: Any) -> Any:
+    from sthybrid.simulation import simulate
+
+    t0, t_end = model.settings["t0"], model.settings["t_end"]
+    with console.Progress() as bar:
+        return simulate(
+            model, progress=lambda t, j: bar.update((t - t0) / (t_end - t0 or 1), f"t = {t:.6g}, j = {j}")
+        )
+
+
+def tell(result: Any, certificate: Any, *, as_json: bool) -> int:
+    """Print a result, and return the exit status that it calls for."""
+    from sthybrid.hybrid.result import NORMAL_ENDS
+
+    if as_json:
+        proof = {} if certificate is None else {"certificate": dataclasses.asdict(certificate)}
+        console.print_json(result.to_dict() | proof)
+    else:
+        console.show(result.summary())
+        if certificate is not None:
+            console.show(f"{'certificate':<17}{certificate.message}")
+    for warning in result.warnings:
+        console.warn(warning)
+    normal = result.status in NORMAL_ENDS
+    if result.status != "finished":
+        console.note(f"{'warning' if normal else 'error'}: {result.message}")
+    refuted = certificate is not None and certificate.outcome == "refuted"
+    return 0 if normal and getattr(result, "verdict", None) != "violated" and not refuted else 1

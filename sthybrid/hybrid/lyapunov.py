@@ -1,0 +1,160 @@
+"""Checking a candidate Lyapunov function along the arc of any automaton."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import jaxpr_as_fun
+
+from sthybrid.errors import ModelError
+from sthybrid.hybrid.arc import Arc
+from sthybrid.hybrid.automaton import Automaton, Function
+from sthybrid.hybrid.result import Result, state_text
+from sthybrid.hybrid.system import System, scalar
+from sthybrid.numerics.compiling import kernel
+from sthybrid.numerics.functions import fingerprint, trace, with_arguments
+from sthybrid.numerics.maximise import Panels, maximise
+from sthybrid.numerics.polynomials import interpolate
+from sthybrid.numerics.precision import EPS, float64
+from sthybrid.numerics.rounding import with_magnitude
+from sthybrid.settings import Number
+
+_ROUNDINGS = 16  # a change within this many rounding errors is no change
+_BLOCK = 512
+
+
+@dataclass(frozen=True)
+class WorstPoint:
+    """Where V fares worst. The condition holds there if `change` is at most `tolerance`."""
+
+    change: float  # V' + rate V in a flow; V after less V before at the jump from j to j + 1
+    tolerance: float
+    t: float
+    j: int
+    state: Any
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LyapunovCheck:
+    """A numerical check of V' <= -rate V along the flows of one arc, and of V+ <= V across its jumps."""
+
+    holds: bool
+    flow: WorstPoint | None  # None where the arc never flows
+    jump: WorstPoint | None
+    flow_changes: np.ndarray  # of V over each flow
+    jump_changes: np.ndarray
+    resolved: bool  # False if the search for the worst point of a flow ran out of its budget
+
+    def summary(self) -> str:
+        """A few lines for a person to read."""
+        rows = {
+            label: f"worst change {worst.change:.3g} (tolerance {worst.tolerance:.1g}) at t = {worst.t:.6g}, "
+            f"j = {worst.j}: {state_text(worst.state)}"
+            for label, worst in (("flows", self.flow), ("jumps", self.jump))
+            if worst is not None
+        }
+        caveat = "a numerical check of one arc, not a proof" + "; V varies too fast to be sure" * (
+            not self.resolved
+        )
+        rows["verdict"] = f"{'holds' if self.holds else 'violated'} ({caveat})"
+        return "\n".join(f"{label:<9}{text}" for label, text in rows.items())
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+
+@float64
+def check_lyapunov(
+    result: Result, V: Function | Mapping[str, Function], *, rate: float = 0.0
+) -> LyapunovCheck:
+    """Check V(x, t, p), or one such function for each mode, along the arc of `result`.
+
+    V' comes from V and the flow by automatic differentiation, and is maximised over every solver step.
+    """
+    if not (isinstance(result, Result) and isinstance(result.model, Automaton)):
+        raise ModelError(f"check_lyapunov takes the result of simulating an automaton, not {result!r}.")
+    if (arc := result.arc) is None or arc._pieces is None:
+        raise ModelError('check_lyapunov needs the whole arc. Simulate with keep="arc".')
+    at = _evaluator(result.model, V, Number()("rate", rate))
+    starts, ends = at(arc._modes, arc._starts, arc._times[:-1]), at(arc._modes, arc._ends, arc._times[1:])
+    for times, values in ((arc._times[:-1], starts[0]), (arc._times[1:], ends[0])):
+        for flow in np.flatnonzero(~np.isfinite(values)):
+            raise ModelError(f"V is not finite at t = {times[flow]:.6g}, j = {flow}.")
+    changes, tolerances = starts[0, 1:] - ends[0, :-1], starts[1, 1:] + ends[1, :-1]
+    state, jump = result.model._layout.unflatten, None
+    if len(changes):
+        j = int(np.argmax(changes - tolerances))
+        jump = WorstPoint(
+            float(changes[j]), float(tolerances[j]), float(arc._times[j + 1]), j, state(arc.before[j])
+        )
+    worst, resolved = _worst_flow(arc, at, state)
+    holds = all(point.change <= point.tolerance for point in (worst, jump) if point is not None)
+    return LyapunovCheck(holds, worst, jump, ends[0] - starts[0], changes, resolved)
+
+
+def _worst_flow(
+    arc: Arc, at: Callable[..., np.ndarray], state: Callable[..., Any]
+) -> tuple[WorstPoint | None, bool]:
+    pieces = arc._dense()
+    if not (count := len(pieces.start)):
+        return None, True
+
+    def points(piece: Any, fractions: Any) -> tuple[Any, Any]:
+        t = pieces.start[piece] + fractions * (pieces.end - pieces.start)[piece]
+        return interpolate(pieces.values[piece], fractions.T).swapaxes(0, 1), t
+
+    def evaluate(piece: np.ndarray, fractions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        x, t = points(piece, fractions)
+        modes = np.broadcast_to(arc._modes[pieces.flow[piece]], t.shape)
+        found = at(modes.ravel(), x.reshape(t.size, -1), t.ravel()).reshape(4, 1, *t.shape)
+        return found[2], found[3]
+
+    maxima = maximise(evaluate, Panels.covering(np.ones(count), 1.0), np.full(count, 1e-9), overall=True)
+    for piece in np.flatnonzero(np.isfinite(maxima.undefined)):
+        raise ModelError(f"V' is not finite near t = {pieces.start[piece]:.6g}, j = {pieces.flow[piece]}.")
+    k = np.argmax(maxima.value - maxima.tolerance, axis=1)
+    x, t = points(k, maxima.position[:, k])
+    numbers = maxima.value[0, k].item(), maxima.tolerance[0, k].item(), t.item(), pieces.flow[k].item()
+    return WorstPoint(*numbers, state(x[0, 0])), bool(maxima.resolved.all())
+
+
+def _evaluator(automaton: Automaton, V: Any, rate: float) -> Callable[..., np.ndarray]:
+    """From modes, states and times, the rows V, its tolerance, V' + rate V, and its tolerance."""
+    if isinstance(V, Mapping) and V.keys() != automaton.modes.keys():
+        raise ModelError(f"V needs one function for each mode: {', '.join(automaton.modes)}.")
+    system, layout, parameters = System.of(automaton), automaton._layout, automaton._parameter_layout
+
+    def flat(function: Function, x: Any, t: Any, p: Any) -> Any:
+        value = with_arguments(function, "V")(layout.unflatten(x), t, parameters.unflatten(p))
+        return scalar(value, "V", boolean=False)
+
+    functions = [V[mode] if isinstance(V, Mapping) else V for mode in automaton.modes]
+    traces = [
+        trace(partial(flat, function), "V", (layout.size,), (), (parameters.size,)) for function in functions
+    ]
+
+    def in_mode(mode: int, x: Any, t: Any, p: Any, rate: Any) -> Any:
+        value_of = lambda x, t: jaxpr_as_fun(traces[mode])(x, t, p)[0]
+        value, slope = jax.jvp(value_of, (x, t), (system.flow_in(mode, x, t, p), jnp.ones_like(t)))
+        return jnp.stack([value, slope + rate * value])
+
+    def one(mode: Any, *point: Any) -> Any:
+        branches = [with_magnitude(partial(in_mode, number)) for number in range(len(traces))]
+        values, magnitudes = jax.lax.switch(mode, branches, *point)
+        return jnp.stack([values, _ROUNDINGS * EPS * magnitudes], axis=1).ravel()
+
+    compiled = kernel(
+        ("lyapunov", system.key, fingerprint(*traces)), lambda: jax.vmap(one, (0, 0, 0, None, None), 1)
+    )
+
+    def at(modes: np.ndarray, x: np.ndarray, t: np.ndarray) -> np.ndarray:
+        blocks = np.minimum(np.arange(-(-len(t) // _BLOCK) * _BLOCK), len(t) - 1).reshape(-1, _BLOCK)
+        return np.hstack([compiled(modes[rows], x[rows], t[rows], automaton._p, rate) for rows in blocks])[
+            :, : len(t)
+        ]
+
+    return at
