@@ -15,12 +15,21 @@ from jax.extend.core import JaxprEqn, jaxprs_in_params
 
 _LARGEST = 20_000
 # These may have results of any size: they pass records along, or write one row of them.
-_CARRIERS = frozenset(
-    ["while", "scan", "cond", "jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint", "dynamic_update_slice", "broadcast_in_dim"]
-)
-_PLAIN = frozenset(
-    ["abs", "acos", "acosh", "add", "add_any", "and", "argmax", "argmin", "asin", "asinh", "atan", "atan2", "atanh", "bitcast_convert_type", "cbrt", "ceil", "clamp", "concatenate", "convert_element_type", "copy", "cos", "cosh", "cummax", "cummin", "cumprod", "cumsum", "div", "dot_general", "dynamic_slice", "eq", "erf", "erfc", "exp", "exp2", "expm1", "floor", "gather", "ge", "gt", "integer_pow", "iota", "is_finite", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "nextafter", "not", "optimization_barrier", "or", "pad", "platform_index", "pow", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_prod", "reduce_sum", "rem", "reshape", "rev", "round", "rsqrt", "select_n", "shift_left", "shift_right_arithmetic", "shift_right_logical", "sign", "sin", "sinh", "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "tan", "tanh", "tile", "transpose", "unstack", "xor", "maybe_set", "nonbatchable", "nondifferentiable", "nondifferentiable_backward", "select_if_vmap", "unvmap_all", "unvmap_any", "unvmap_max"]
-)
+_CARRIERS = """
+    while scan cond jit closed_call custom_jvp_call custom_vjp_call remat2 checkpoint
+    dynamic_update_slice broadcast_in_dim
+"""
+_PLAIN = """
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
+    cbrt ceil clamp concatenate convert_element_type copy cos cosh cummax cummin cumprod cumsum div
+    dot_general dynamic_slice eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota
+    is_finite le log log1p logistic lt max min mul ne neg nextafter not optimization_barrier or pad
+    platform_index pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape
+    rev round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh
+    slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack xor
+    maybe_set nonbatchable nondifferentiable nondifferentiable_backward select_if_vmap unvmap_all
+    unvmap_any unvmap_max
+"""
 _MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
 # Library fusions are another thing that the single-function emitter cannot call.
 _OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
@@ -55,4 +64,4 @@ def _is_plain(equation: JaxprEqn) -> bool:
         # One index: XLA rewrites this as a slice update.
         return equation.invars[1].aval.ndim <= 1  # type: ignore[attr-defined]
     sizes = [getattr(result.aval, "size", 0) for result in equation.outvars]
-    return name in _CARRIERS or (name in _PLAIN and max(sizes, default=0) <= _LARGEST)
+    return name in _CARRIERS.split() or (name in _PLAIN.split() and max(sizes, default=0) <= _LARGEST)
