@@ -1,0 +1,89 @@
+"""What all figures share: colours, axes, labels and files. Nothing here changes a matplotlib setting."""
+
+import io
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+# The palette of Okabe and Ito, which readers with any common colour blindness can tell apart.
+BLUE, ORANGE, GREEN, PINK, SKY, RED = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00"
+BLACK, GREY, FAINT = "#1A1A1A", "#707070", "#E4E4E4"
+# RED is kept for jumps and violations.
+COLOURS = (BLUE, ORANGE, GREEN, PINK, SKY, BLACK)
+# In print colour may be lost, so series differ in their dashes or markers too.
+DASHES: tuple[Any, ...] = ("-", (0, (6, 1.5)), (0, (5, 1.5, 1, 1.5)), (0, (1, 1.2)), (0, (5, 1, 1, 1, 1, 1)))
+MARKERS = ("o", "s", "^", "D", "v", "P", "X")
+SIZE = (7.0, 4.0)  # inches
+
+
+def series(index: int) -> dict[str, Any]:
+    """Keywords of `Axes.plot` for one of several series."""
+    return {
+        "color": COLOURS[index % len(COLOURS)],
+        "linestyle": DASHES[index % len(DASHES)],
+        "marker": MARKERS[index % len(MARKERS)],
+    }
+
+
+def literal(text: str, most: int = 60) -> str:
+    """A user's text for a label: on one line, cut at `most` characters, and never read as mathtext."""
+    text = "".join(c if c.isprintable() else " " for c in str(text))
+    text = text if len(text) <= most else text[: most - 1] + "…"
+    return text.replace("$", r"\$")
+
+
+def new_figure(size: tuple[float, float] = SIZE, *, shown: bool = False) -> Figure:
+    """An empty figure. Only one that is to be `shown` goes through pyplot, and so needs a backend."""
+    if not shown:
+        return Figure(figsize=size, layout="constrained")
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=size, layout="constrained")
+
+
+def axes(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
+    """`ax`, or the axes of a new pyplot figure, in the common style."""
+    ax = new_figure(size, shown=True).add_subplot() if ax is None else ax
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(True, color=FAINT, linewidth=0.5)
+    ax.set_axisbelow(True)
+    return ax
+
+
+def legend(ax: Axes, handles: list[Any] | None = None) -> None:
+    """A legend above the axes, where it hides no data and costs no search for a free place."""
+    handles = ax.get_legend_handles_labels()[0] if handles is None else handles
+    labels = [handle.get_label() for handle in handles]
+    if not labels:
+        return
+    # At this font size a character is about 0.075 inch wide, and a handle with its spacing 0.55.
+    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+    in_a_row = sum(0.075 * len(label) + 0.55 for label in labels) <= inches * 1.15
+    columns = len(labels) if in_a_row else max(1, int(inches * 1.15 / (0.075 * max(map(len, labels)) + 0.55)))
+    ax.legend(
+        handles,
+        labels,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=columns,
+        frameon=False,
+        fontsize=9,
+        borderaxespad=0.1,
+        columnspacing=1.2,
+        handletextpad=0.5,
+    )
+
+
+def note(ax: Axes, text: str) -> Axes:
+    """Say in the middle of empty axes why they are empty."""
+    ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", va="center", color=GREY)
+    ax.set(xticks=[], yticks=[])
+    return ax
+
+
+def png(figure: Figure, dpi: int = 150) -> bytes:
+    """The figure as the content of a PNG file."""
+    stream = io.BytesIO()
+    figure.savefig(stream, format="png", dpi=dpi, facecolor="white", metadata={"Software": "sthybrid"})
+    return stream.getvalue()
