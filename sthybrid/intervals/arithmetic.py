@@ -61,6 +61,12 @@ def clipped(a: Interval, low: float, high: float = np.inf) -> Interval:
     return Interval(jnp.maximum(a.lo, low), a.hi if high == np.inf else jnp.minimum(a.hi, high))
 
 
+def part(a: Interval, k: Any, count: int) -> Interval:
+    """Part k of `count` equal parts. Neighbours overlap by more than rounding, so that together they cover `a`."""
+    width, overlap = (a.hi - a.lo) / count, 4 * EPS * (jnp.abs(a.lo) + jnp.abs(a.hi))
+    return Interval(a.lo + width * k, jnp.minimum(a.lo + width * (k + 1) + overlap, a.hi))
+
+
 def negative(a: Interval) -> Interval:
     return exact(-a.lo) if a.is_exact else Interval(-a.hi, -a.lo)
 

@@ -84,6 +84,8 @@ def derivative_range(u: Interval, *constants: Interval, name: str, order: int, e
         return _MARKS[name](u, order)
     if name == "power":
         return _power_range(u, order, *constants or [ia.exact(exponent)])
+    if name == "ramp":
+        return _ramp_range(u, order, exponent)
     if name == "log_algebraic":
         if order:
             return bell_range(Algebraic(-1.0, (0, 2)), order - 1, u)
@@ -115,6 +117,14 @@ def _power_range(u: Interval, order: int, exponent: Interval) -> Interval:
     for k in range(order):
         result = ia.multiply(result, ia.add(exponent, ia.exact(-float(k))))
     return result
+
+
+def _ramp_range(u: Interval, order: int, exponent: float) -> Interval:
+    """max(u, 0)^exponent. Up to order = exponent the derivative before is Lipschitz across 0, which is enough."""
+    found = _power_range(u.map(lambda end: jnp.maximum(end, 0.0)), order, ia.exact(exponent))
+    found = Interval(jnp.where(u.lo > 0, found.lo, 0.0), found.hi)
+    found = found if order <= exponent else ia.known_if(u.lo > 0, found)
+    return found.map(lambda end: jnp.where(u.hi < 0, 0.0, end))
 
 
 def _zero_if(condition: Any) -> Interval:

@@ -67,6 +67,8 @@ def _norm(terms: Sum) -> Any:
 def raised(u: Node, exponent: float) -> Any:
     """u^exponent."""
     is_whole = float(exponent).is_integer()
+    if exponent > 1 and (found := _raised_kink(u, exponent)) is not None:
+        return found
     if is_whole and exponent >= 0:
         return _raised(u.value, exponent)
     if is_whole and u.name == "integer_pow" and u.params["y"] > 0:
@@ -87,6 +89,24 @@ def _raised(value: Any, exponent: float) -> Any:
     if float(exponent).is_integer():
         return lax.integer_pow(value, int(exponent))
     return atom("power", value, exponent=exponent)
+
+
+def _raised_kink(u: Node, exponent: float) -> Any:
+    """Powers of |w|, max(w, 0) and norms, which are smoother than they are."""
+    if u.name == "abs":
+        w = u.operands[0].value
+        if exponent % 2 == 0:
+            return _raised(w, exponent)
+        return atom("ramp", w, exponent=exponent) + atom("ramp", -w, exponent=exponent)
+    if u.name == "max":
+        for w, zero in (u.operands, u.operands[::-1]):
+            if zero.number is not None and not np.any(zero.number):
+                return atom("ramp", w.value, exponent=exponent)
+    if u.name == "sqrt" and exponent % 2 == 0:
+        terms = as_sum(u.operands[0], "square")
+        if terms and terms.weight_signs | terms.offset_signs == {1}:
+            return _raised(u.operands[0].value, exponent / 2)
+    return None
 
 
 def _raised_squares(u: Node, exponent: float) -> Any:

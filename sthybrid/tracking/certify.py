@@ -29,6 +29,8 @@ from sthybrid.tracking.table import Samples
 _NODES = 5
 # More than the rounding of the polynomials on the host, relative to the largest value involved.
 _ROUNDING = 1024 * EPS
+# Where rounding calls for a slack above this share of the bound or of epsilon, a proof would say nothing.
+_MOST_SLACK = 1e-3
 _AT_ONCE = 1024  # intervals
 # The work limit, in pieces: each interval has the first, or its share of the second if that is more.
 _PIECES_EACH = 1024
@@ -191,7 +193,8 @@ class _Proof:
         for V, size in (_taylor_bound(at_start[0], at_start[1], bend, u), (length(g).hi ** 2 / 2,) * 2):
             least = np.min(to_bernstein(_NODES) @ (bound - V), axis=0)
             proved |= least + self.slack[pieces.k] >= _ROUNDING * (self._scale(pieces.k) + size)
-        return proved & np.isfinite(self.slack[pieces.k])
+        most = _MOST_SLACK * np.maximum(self._scale(pieces.k), self.settings["epsilon"])
+        return proved & (self.slack[pieces.k] <= most)
 
 
 def _radius(vectors: Interval) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 from sthybrid.intervals import arithmetic as ia
 from sthybrid.intervals.arithmetic import Interval
 from sthybrid.numerics.precision import EPS
+from sthybrid.tracking.newton import norm
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.paving import Survey, pave
 from sthybrid.tracking.segments import derivatives_along, enclosed_along
@@ -21,7 +22,8 @@ from sthybrid.tracking.trigger import Envelope, Numbers
 _GRID = 64
 # A time at which the Hessian at x_k would be this many times what it is now is foreign to x_k.
 _FOREIGN = 16.0
-_LAG_PIECES = 8
+_LAG_PARTS = 8
+_BLUR = 64 * EPS
 
 
 class Local(Tight):
@@ -35,9 +37,10 @@ class Local(Tight):
         return ()
 
     def envelope(self, objective: Objective, x: Any, v: Any, t: Any, s: Any, numbers: Numbers) -> Envelope:
+        objective = getattr(objective, "__self__", objective)
         blank = Envelope(s, 0.0 * s, 0.0, 0.0 * s, jnp.inf, numbers.alpha, numbers.epsilon)
         x, v, t, numbers, fixed = jax.lax.stop_gradient((x, v, t, numbers, blank))
-        bend = _bend_bound(objective, x, numbers.p)
+        bend, derivatives = _bend_bound(objective, x, numbers.p), derivatives_along(objective.value)
         if self.lagged:
             fixed = fixed._replace(e=_lag_error(bend, t, numbers.lag, v))
         # A stepper may have no t_end, or may go on after it.
@@ -45,19 +48,22 @@ class Local(Tight):
         left = jnp.where(
             jnp.isfinite(left) & (left > 0), left, jnp.maximum(t - numbers.t0, 10 / numbers.alpha)
         )
-        left = left * (1 + 1e-9) + 4 * EPS * jnp.abs(t)
+        left = left * (1 + 1e-9) + 2 * _BLUR * jnp.abs(t)
         survey = Survey(
             now=t,
             run=Interval(jnp.minimum(numbers.t0, t), t + left),
             longest=left,
             bound=lambda tau, times: bend(v, tau, times),
-            probe=_probe(objective, x, v, t, numbers.p),
+            value=lambda tau, time: norm(derivatives(x + v * tau, time, v, numbers.p)[2]),
+            is_foreign=_foreign_times(objective, x, t, numbers.p),
             step=lambda b: self.step(fixed._replace(b=b)),
         )
         b, reach = pave(survey)
-        reach = jnp.where(reach >= left, left, _on_grid(reach, jnp.floor))
+        # The next sampling time is rounded, and must not pass the reach: a kink may lie just beyond.
+        blur = _BLUR * jnp.abs(t + reach)
+        reach = jnp.where(reach >= left, left, _on_grid(jnp.maximum(reach - blur, 0.0), jnp.floor))
         # As e nears alpha |g|, steps vanish without bringing V down.
-        moves = (t + reach > t) & (fixed.e <= 0.99 * fixed.alpha * jnp.maximum(fixed.s, fixed.radius))
+        moves = (reach > blur) & (fixed.e <= 0.99 * fixed.alpha * jnp.maximum(fixed.s, fixed.radius))
         return blank._replace(b=jnp.where(moves, _on_grid(b, jnp.ceil), jnp.nan), e=fixed.e, reach=reach)
 
 
@@ -67,7 +73,7 @@ def _on_grid(value: Any, rounded: Callable[[Any], Any]) -> Any:
 
 
 def _bend_bound(objective: Objective, x: Any, p: Any) -> Callable[[Any, Interval, Interval], Any]:
-    """The function of (v, tau, times) that bounds |g''| over each of several cells."""
+    """The function of (v, tau, times) that bounds |g''| over a cell."""
     enclosed = enclosed_along(objective, (2,))
 
     def bound(v: Any, tau: Interval, times: Interval) -> Any:
@@ -76,32 +82,29 @@ def _bend_bound(objective: Objective, x: Any, p: Any) -> Callable[[Any, Interval
         size = sizes[0] if len(x) == 1 else jnp.sqrt(jnp.sum(sizes * sizes) + len(x) * 1e-307)
         return size * (1 + (len(x) + 2) * EPS)
 
-    return jax.vmap(bound, in_axes=(None, 0, 0))
+    return bound
 
 
 def _lag_error(bend: Callable[..., Any], t: Any, lag: Any, v: Any) -> Any:
     """The backward difference is off by at most lag/2 times the largest |g_tt| over the lag."""
     past = t - lag
-    edges = jax.lax.optimization_barrier(jnp.linspace(past, t, _LAG_PIECES + 1))
-    still = ia.exact(jnp.zeros(_LAG_PIECES))
-    largest = jnp.max(bend(jnp.zeros_like(v), still, Interval(edges[:-1], edges[1:])))
+    over = lambda k: bend(jnp.zeros_like(v), ia.exact(0.0), ia.part(Interval(past, t), k, _LAG_PARTS))
+    sizes = jax.lax.map(over, np.arange(float(_LAG_PARTS)))
+    largest = jnp.max(jnp.where(sizes >= 0, sizes, np.inf))
     return _on_grid(largest * (t - past) * (0.5 + 4 * EPS), jnp.ceil)
 
 
-def _probe(objective: Objective, x: Any, v: Any, t: Any, p: Any) -> Callable[[Any, Any], tuple[Any, Any]]:
-    """The function of points (tau, time) that gives |g''| there, and whether each time is foreign to x_k."""
+def _foreign_times(objective: Objective, x: Any, t: Any, p: Any) -> Callable[[Any], Any]:
+    """The test of whether, at another time, f is undefined at x or far stiffer there than it is now.
+
+    A target or a barrier has then moved away from x, and g'' at that time says nothing about the step.
+    """
     # Any fixed direction serves, if it is not at right angles to sums and differences of variables.
     direction = np.sqrt(np.arange(2.0, len(x) + 2)) * (-1.0) ** np.arange(len(x))
-
-    def bend(tau: Any, time: Any) -> Any:
-        return jnp.linalg.norm(derivatives_along(objective.value)(x + v * tau, time, v, p)[2])
 
     def stiffness(time: Any) -> Any:
         g, change = jax.jvp(lambda x: objective.defined_gradient(x, time, p), (x,), (direction,))
         return jnp.where(jnp.isfinite(jnp.sum(g)), jnp.sum(jnp.abs(change)), jnp.nan)
 
-    def probe(taus: Any, times: Any) -> tuple[Any, Any]:
-        sizes = jax.vmap(stiffness)(jnp.append(times, t))
-        return jax.vmap(bend)(taus, times), ~(sizes[:-1] <= _FOREIGN * sizes[-1])
-
-    return probe
+    most = _FOREIGN * stiffness(t)
+    return lambda time: ~(stiffness(time) <= most)

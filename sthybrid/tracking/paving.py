@@ -20,8 +20,8 @@ from sthybrid.intervals.arithmetic import Interval
 _PARTS = 4
 _CLOSE = 0.9  # the share of the ceiling that ends the search
 _ROUNDS = 48
-# After that many rounds a smaller share will do, and cells off the line that still forbid it are left out.
-_TOLERABLE = 1 / 8
+# After that many rounds a smaller share will do, and cells that still forbid it are cut down to the line.
+_TOLERABLE = 0.5
 _MOST_ROUNDS = 96
 # The paving goes a little beyond the ceiling, so that its edge does not cut short a step that is allowed.
 _BEYOND = 1.02
@@ -33,98 +33,103 @@ class Survey(NamedTuple):
     now: Any
     run: Interval  # the times to cover
     longest: Any  # the longest step of any use
-    bound: Callable[[Interval, Interval], Any]  # on |g''| over cells (tau, time); NaN for none
-    probe: Callable[[Any, Any], tuple[Any, Any]]  # |g''| at points (tau, time), and which times are foreign
+    bound: Callable[[Interval, Interval], Any]  # on |g''| over a cell (tau, time); NaN for none
+    value: Callable[[Any, Any], Any]  # |g''| at a point
+    is_foreign: Callable[[Any], Any]  # whether cells around this time may be left out
     step: Callable[[Any], Any]  # that a bound b allows; it falls as b rises
 
 
-class Cells(NamedTuple):
-    tau: Interval
-    time: Interval
+class _Cells(NamedTuple):
+    """The columns of a table with one row a cell. As one array it compiles much faster than as many."""
+
+    begin: Any
+    end: Any
+    earliest: Any
+    latest: Any
     bound: Any  # 0 for a cell that is left out
-    allowance: Any
+    step: Any  # that the bound allows
     on_line: Any
+    ceiling: Any  # that one point of the cell imposes
 
 
 class _State(NamedTuple):
-    cells: Cells
+    table: Any
     ceiling: Any
     rounds: Any
+    worst: Any  # the row that allows least
+    allowed: Any
 
 
 def pave(survey: Survey) -> tuple[Any, Any]:
     """b and the reach: |g''| <= b for tau <= reach. The reach is 0 if nothing could be bounded."""
-    first = np.arange(1 + _MOST_ROUNDS * (_PARTS - 1)) == 0
-    everywhere = lambda value: jnp.full(first.shape, value, float)
-    tau = Interval(everywhere(0.0), everywhere(survey.longest))
-    unknown = jnp.where(first, np.inf, 0.0), jnp.where(first, 0.0, np.inf)
-    cells = Cells(tau, survey.run.map(everywhere), *unknown, jnp.asarray(first))
+    whole = jnp.stack(_Cells(0.0, survey.longest, *survey.run, np.inf, 0.0, 1.0, np.inf))
+    unused = np.array(_Cells(0.0, 0.0, 0.0, 0.0, 0.0, np.inf, 0.0, np.inf))
+    table = jnp.where(jnp.arange(1 + _MOST_ROUNDS * (_PARTS - 1))[:, None] == 0, whole, unused)
 
     def unfinished(state: _State) -> Any:
         goal = jnp.where(state.rounds < _ROUNDS, _CLOSE, _TOLERABLE) * state.ceiling
-        return (jnp.min(_allowances(state)) < goal) & (state.rounds < _MOST_ROUNDS)
+        return (state.allowed < goal) & (state.rounds < _MOST_ROUNDS)
 
-    start = _State(cells, jnp.minimum(survey.longest, survey.step(0.0)), jnp.zeros((), int))
+    start = _State(table, jnp.minimum(survey.longest, survey.step(0.0)), 0, 0, 0.0)
     state = jax.lax.while_loop(unfinished, lambda state: _refined(survey, state), start)
-    allowances, begins = _allowances(state), state.cells.tau.lo
-    bounds = jnp.where(_given_up(state), 0.0, state.cells.bound)
-    b = jnp.max(jnp.where(begins < jnp.minimum(jnp.min(allowances), state.ceiling), bounds, 0.0))
+    cells = _Cells(*state.table.T)
+    bounds = jnp.where(_given_up(cells, state), 0.0, cells.bound)
+    b = jnp.max(jnp.where(cells.begin < jnp.minimum(state.allowed, state.ceiling), bounds, 0.0))
     edge = jnp.minimum(survey.longest, _BEYOND * state.ceiling)
-    return b, jnp.min(jnp.where(bounds > b, jnp.minimum(begins, edge), edge))
+    return b, jnp.minimum(edge, jnp.min(jnp.where(bounds > b, cells.begin, np.inf)))
 
 
-def _given_up(state: _State) -> Any:
-    cells = state.cells
-    return (state.rounds >= _ROUNDS) & ~cells.on_line & (cells.allowance < _TOLERABLE * state.ceiling)
-
-
-def _allowances(state: _State) -> Any:
-    return jnp.where(_given_up(state), np.inf, state.cells.allowance)
+def _given_up(cells: _Cells, state: _State) -> Any:
+    return (state.rounds >= _ROUNDS) & (cells.on_line == 0) & (cells.step < _TOLERABLE * state.ceiling)
 
 
 def _refined(survey: Survey, state: _State) -> _State:
     """Split the cell that allows least, in tau or in time, whichever lowers the bounds more."""
-    worst = jnp.argmin(_allowances(state))
-    tau, time = (side.map(lambda end: end[worst]) for side in state.cells[:2])
-    tau = Interval(tau.lo, jnp.minimum(tau.hi, _BEYOND * state.ceiling))
-    both = lambda first, second: Interval(*map(jnp.append, first, second))
-    whole = lambda side: side.map(lambda end: jnp.full(_PARTS, end))
-    parts, ceiling = _surveyed(survey, both(_split(tau), whole(tau)), both(whole(time), _split(time)))
-    ceiling = jnp.minimum(ceiling, state.ceiling)
+    cell = _Cells(*jax.lax.dynamic_index_in_dim(state.table, state.worst, keepdims=False))
+    tau = Interval(cell.begin, jnp.minimum(cell.end, _BEYOND * state.ceiling))
+    time, is_late = Interval(cell.earliest, cell.latest), state.rounds >= _ROUNDS
 
+    def candidate(k: Any) -> Any:
+        taus = _either(k < _PARTS, ia.part(tau, k, _PARTS), tau)
+        times = _either(k < _PARTS, time, ia.part(time, k - _PARTS, _PARTS))
+        return jnp.stack(_surveyed(survey, taus, times, is_late))
+
+    # One at a time: XLA computes each sine once in scalar code, and many times over in vectorised code.
+    rows = jax.lax.map(candidate, np.arange(2.0 * _PARTS))
+    parts = _Cells(*rows.T)
+    ceiling = jnp.minimum(jnp.min(parts.ceiling), state.ceiling)
     # Bounds count by their order of magnitude, and those that already allow the ceiling count alike.
-    steps = jnp.clip(_step(survey, parts.bound), 1e-100 * ceiling, ceiling)
-    gain = jnp.sum(jnp.log(steps[:_PARTS] / steps[_PARTS:]))
+    merits = jnp.log(jnp.clip(parts.step / ceiling, 1e-100, 1.0))
+    gain = jnp.sum(merits * np.repeat([1.0, -1.0], _PARTS))
     in_tau = jnp.where(jnp.abs(gain) > 1e-3, gain > 0, tau.hi - tau.lo > time.hi - time.lo)
-
-    def stored(column: Any, candidates: Any) -> Any:
-        chosen = jnp.where(in_tau, candidates[:_PARTS], candidates[_PARTS:])
-        column = jax.lax.dynamic_update_slice(column, chosen[:1], (worst,))
-        return jax.lax.dynamic_update_slice(column, chosen[1:], (1 + state.rounds * (_PARTS - 1),))
-
-    return _State(jax.tree.map(stored, state.cells, parts), ceiling, state.rounds + 1)
+    is_thin = time.hi - time.lo < 1e-12 * (jnp.abs(time.hi) + tau.hi)
+    rows = jnp.where(in_tau | is_thin | is_late, rows[:_PARTS], rows[_PARTS:])
+    table = jax.lax.dynamic_update_slice_in_dim(state.table, rows[:1], state.worst, 0)
+    table = jax.lax.dynamic_update_slice_in_dim(table, rows[1:], 1 + state.rounds * (_PARTS - 1), 0)
+    return _with_worst(state._replace(table=table, ceiling=ceiling, rounds=state.rounds + 1))
 
 
-def _split(side: Interval) -> Interval:
-    inner = side.lo + (side.hi - side.lo) * (np.arange(1, _PARTS) / _PARTS)
-    # Neighbours must share an edge to the last bit, so XLA may not compute it twice.
-    inner = jax.lax.optimization_barrier(inner)
-    return Interval(jnp.append(side.lo, inner), jnp.append(inner, side.hi))
+def _with_worst(state: _State) -> _State:
+    cells = _Cells(*state.table.T)
+    allowances = jnp.where(_given_up(cells, state), np.inf, jnp.maximum(cells.begin, cells.step))
+    worst = jnp.argmin(allowances)
+    return state._replace(worst=worst, allowed=allowances[worst])
 
 
-def _surveyed(survey: Survey, tau: Interval, time: Interval) -> tuple[Cells, Any]:
-    """These cells with their bounds, and the ceiling that a point in each imposes."""
+def _either(condition: Any, first: Interval, second: Interval) -> Interval:
+    return Interval(jnp.where(condition, first.lo, second.lo), jnp.where(condition, first.hi, second.hi))
+
+
+def _surveyed(survey: Survey, tau: Interval, time: Interval, only_line: Any) -> _Cells:
     line = ia.add(tau, ia.exact(survey.now))
     on_line = ~((line.lo > time.hi) | (line.hi < time.lo))
-    values, foreign = survey.probe(tau.lo, time.lo / 2 + time.hi / 2)
-    bounds = survey.bound(tau, time)
-    bounds = jnp.where(foreign & ~on_line, 0.0, jnp.where(bounds >= 0, bounds, np.inf))
-    allowances = jnp.maximum(tau.lo, _step(survey, bounds))
+    time = _either(only_line, line.map(lambda end: jnp.clip(end, *time)), time)
+    middle = time.lo / 2 + time.hi / 2
+    bound, value, foreign = survey.bound(tau, time), survey.value(tau.lo, middle), survey.is_foreign(middle)
+    bound = jnp.where((foreign | only_line) & ~on_line, 0.0, jnp.where(bound >= 0, bound, np.inf))
+    step = survey.step(bound)
+    step = jnp.where((bound < np.inf) & (step >= 0), step, 0.0)
     # A formula can overflow at a point where its enclosure does not, so a value that is NaN tells nothing.
-    ceilings = jnp.where(foreign | ~jnp.isfinite(values), np.inf, jnp.maximum(tau.lo, _step(survey, values)))
-    return Cells(tau, time, bounds, allowances, on_line), jnp.min(ceilings)
-
-
-def _step(survey: Survey, bounds: Any) -> Any:
-    steps = survey.step(bounds)
-    return jnp.where(jnp.isfinite(bounds) & (steps >= 0), steps, 0.0)
+    ceiling = survey.step(value)
+    ceiling = jnp.where(~foreign & (ceiling > 0), jnp.maximum(tau.lo, ceiling), np.inf)
+    return _Cells(*tau, *time, bound, step, on_line.astype(float), ceiling)
