@@ -1,0 +1,183 @@
+"""Run a model over a grid or random draws, with one CSV row a run.
+
+examples:
+  sthybrid sweep paper --grid alpha=1:50:25 --grid epsilon=1e-5:0.1:9:log --out out/grid
+  sthybrid sweep paper --grid trigger=third-order,tight --draw x=-1:1 --draws 500 --out out/starts
+  sthybrid sweep bouncing-ball --grid e=0.1:0.95:18 --plot zeno_time --out out/ball
+
+The same command resumes a sweep that was stopped or killed."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from sthybrid.cli import console
+from sthybrid.cli.arguments import add_json, add_model, model_file, model_of
+from sthybrid.errors import ModelError, suggestion
+from sthybrid.files.entries import read_formula
+from sthybrid.files.model_file import ModelFile
+from sthybrid.files.overrides import locate
+from sthybrid.files.scope import Scope
+from sthybrid.settings import TABLES, Number
+
+if TYPE_CHECKING:
+    from sthybrid.studies.plan import Plan
+    from sthybrid.studies.sweeps import Sweep
+
+_PLOT = "sweep.png"
+_MOST_SHOWN = 40
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_model(parser)
+    many: dict[str, Any] = {"action": "append", "default": []}
+    parser.add_argument("--grid", **many, metavar="NAME=VALUES", help="A,B,C or LOW:HIGH:COUNT[:log]")
+    parser.add_argument("--draw", **many, metavar="NAME=RANGE", help="LOW:HIGH[:log], or words A,B,C")
+    parser.add_argument("--draws", type=int, metavar="N", help="how many draws at each point of the grid")
+    parser.add_argument("--seed", type=int, default=0, help="of the draws (default: 0)")
+    parser.add_argument("--out", metavar="DIR", help="save the rows as they finish, and a plot, here")
+    parser.add_argument("--plot", metavar="COLUMN", help="what to plot (default: samples, or jumps)")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    add_json(parser)
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    file = model_file(arguments, runnable=False)
+    varied = {
+        "grid": _options("--grid", arguments.grid, file),
+        "draw": _options("--draw", arguments.draw, file),
+        "draws": arguments.draws,
+        "seed": arguments.seed,
+    }
+    _check(arguments, file, varied)
+    model = model_of(file)
+    from sthybrid.studies.sweeps import sweep
+
+    with console.Progress() as bar:
+        report = lambda done, runs: bar.update(done / runs, f"{done} of {runs} runs")
+        result = sweep(model, **varied, out=arguments.out, client=arguments.scheduler, progress=report)
+    code = _tell(result, arguments)
+    if arguments.out is not None:
+        _save_plot(result, arguments)
+    return code
+
+
+def _options(option: str, texts: Sequence[str], file: ModelFile) -> dict[str, Sequence[Any]]:
+    found: dict[str, Sequence[Any]] = {}
+    for text in texts:
+        name, _, values = (part.strip() for part in text.partition("="))
+        try:
+            if not (name and values):
+                raise ModelError("Write NAME=VALUES, with no space in it.")
+            if name in found:
+                raise ModelError(f"{name} is varied twice. Give all its values in one place.")
+            table, key = locate(name, file.kind, file.parameters, file.state)
+            if not isinstance(TABLES[file.kind].get(table, {}).get(key, Number()), Number):
+                found[name] = [word.strip() for word in values.split(",")]
+            else:
+                found[name] = _grid(values) if option == "--grid" else _range(values)
+        except ModelError as error:
+            raise ModelError(f"{option} {text}: {error}") from None
+    return found
+
+
+def _number(text: str) -> float:
+    """A number, or a formula of constants such as pi/5."""
+    return float(read_formula(text, f"in {text!r}", Scope((), ()), "parameter").evaluate({}))
+
+
+def _grid(text: str) -> list[float]:
+    import numpy as np
+
+    from sthybrid.studies.plan import MOST_RUNS
+
+    if ":" not in text:
+        return [_number(part) for part in text.split(",")]
+    parts = [part.strip() for part in text.split(":")]
+    if len(parts) < 3 or parts[3:] not in ([], ["log"]):
+        raise ModelError("Write a list A,B,C, or LOW:HIGH:COUNT, or LOW:HIGH:COUNT:log.")
+    low, high, count = map(_number, parts[:3])
+    if not (count.is_integer() and 2 <= count <= MOST_RUNS):
+        raise ModelError(f"In LOW:HIGH:COUNT the count is a whole number from 2 to {MOST_RUNS:,}.")
+    if parts[3:] and min(low, high) <= 0:
+        raise ModelError("A logarithmic grid needs positive ends.")
+    values = (np.geomspace if parts[3:] else np.linspace)(low, high, int(count)).tolist()
+    # Without the last digit's noise, so that a row says 0.3 and --set x=0.3 repeats its run.
+    return [low, *(float(f"{value:.15g}") for value in values[1:-1]), high]
+
+
+def _range(text: str) -> list[Any]:
+    parts = [part.strip() for part in text.split(":")]
+    if len(parts) < 2 or parts[2:] not in ([], ["log"]):
+        raise ModelError("Write LOW:HIGH or LOW:HIGH:log. How many is said by --draws.")
+    return [*map(_number, parts[:2]), *parts[2:]]
+
+
+def _check(arguments: argparse.Namespace, file: ModelFile, varied: dict[str, Any]) -> None:
+    """Refuse all that can be refused without JAX."""
+    from sthybrid.files.folder import check_folder
+    from sthybrid.studies.plan import Names, plan_of
+    from sthybrid.studies.pools import require_dask
+
+    names = Names(file.kind, list(file.parameters), list(file.state), list(file.modes))
+    _check_runnable(file, plan_of(names, **varied))
+    columns = [name for name in names.outcomes if name != "message"]
+    if arguments.plot is not None and arguments.plot not in columns:
+        raise ModelError(
+            f"--plot: there is no column {arguments.plot!r}. {suggestion(arguments.plot, columns)}"
+        )
+    if arguments.out is not None:
+        check_folder(arguments.out, [_PLOT])
+    elif arguments.plot is not None:
+        raise ModelError("--plot needs --out DIR, the folder for the picture.")
+    if arguments.scheduler is not None:
+        require_dask()
+
+
+def _check_runnable(file: ModelFile, plan: "Plan") -> None:
+    """Refuse a file that lacks what every run needs. Whatever depends on the point is left to its row."""
+    from sthybrid.files.needs import check_trigger
+
+    varied = {axis.key: plan.points[axis.name][0] for axis in plan.axes if axis.table in TABLES[file.kind]}
+    if "t_end" not in file.settings | varied:
+        file.check_runnable()
+    if file.kind == "tracking" and "trigger" not in varied:
+        bounds = [*file.bounds, *(axis.key for axis in plan.axes if axis.table == "bounds")]
+        check_trigger(file.settings | varied, bounds, bool(file.region), file.places)
+
+
+def _tell(result: "Sweep", arguments: argparse.Namespace) -> int:
+    """Print the result, and return the exit status that it calls for."""
+    from sthybrid.hybrid.result import NORMAL_ENDS
+
+    rows = result.rows
+    if arguments.json:
+        console.print_json(result.to_dict())
+    else:
+        if rows and (arguments.out is None or len(rows) <= _MOST_SHOWN):
+            hidden = ("message", "final_V", "margin", "t")
+            header = [name for name in rows[0] if name not in hidden][:12]
+            console.show(console.table(header, [[row[name] for name in header] for row in rows]) + "\n")
+        console.show(result.summary())
+    remarks = [row for row in rows if row["message"]]
+    for row in remarks[:3]:
+        console.warn(f"run {row['run']}: {row['message']}")
+    if len(remarks) > 3:
+        console.warn(f"{len(remarks) - 3} more rows have a message.")
+    if result.status == "interrupted":
+        console.note("Interrupted." + " The same command resumes the sweep." * (arguments.out is not None))
+    good = all(row["status"] in NORMAL_ENDS and row.get("verdict") != "violated" for row in rows)
+    return 0 if good and result.status == "finished" else 1
+
+
+def _save_plot(result: "Sweep", arguments: argparse.Namespace) -> None:
+    from sthybrid.files.folder import write_files
+    from sthybrid.studies.journal import ROWS
+    from sthybrid.views import style
+    from sthybrid.views.sweep import sweep
+
+    figure = style.new_figure((7.0, 4.5))
+    sweep(result, arguments.plot, ax=figure.add_subplot())
+    (path,) = write_files(arguments.out, {_PLOT: style.png(figure)})
+    console.note(f"The rows are in {Path(arguments.out, ROWS)}, and the plot is {path}.")

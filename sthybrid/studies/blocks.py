@@ -1,0 +1,95 @@
+"""Cutting the runs of a sweep into blocks, and collecting the blocks as they finish."""
+
+import queue
+import threading
+from collections import deque
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from sthybrid.studies.plan import Plan
+from sthybrid.studies.pools import Pool, WorkersDied
+from sthybrid.studies.runner import Points, Runner
+
+# Rows are saved, and Ctrl-C is heeded, between blocks. So each aims at this long.
+_SECONDS = 0.25
+_MOST_RUNS = 4096
+# Deriving constants takes longer than that, however few runs follow.
+_FEWEST_DERIVING = 256
+
+
+class Blocks:
+    """The runs still to be made, in groups that one block may mix.
+
+    A group is shuffled, so that one block foretells the cost of the next, and the rows of an unfinished
+    sweep are spread over the whole grid.
+    """
+
+    def __init__(self, plan: Plan, runner: Runner, runs: np.ndarray) -> None:
+        self._plan, self._runner = plan, runner
+        self._words = [axis.name for axis in plan.axes if axis.is_word]
+        self._sizes: dict[tuple[str, ...], int] = {}
+        self._total = len(runs)
+        runs = np.random.default_rng(0).permutation(runs)
+        shared = runner.shared(plan.points)
+        codes = np.array([np.unique(plan.points[a.name][runs], return_inverse=True)[1] for a in shared])
+        groups = [runs]
+        if shared:
+            order = np.lexsort(codes[::-1])
+            groups = np.split(runs[order], np.flatnonzero(np.diff(codes[:, order]).any(axis=0)) + 1)
+        self._groups = deque(group for group in groups if len(group))
+
+    def finished(self, pool: Pool, stop: threading.Event) -> Iterator[dict[str, list[Any]]]:
+        """Yield the columns of each block as it finishes, until all are done or `stop` is set."""
+        done: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        under_way: dict[Any, np.ndarray] = {}
+        try:
+            while under_way or (self._groups and not stop.is_set()):
+                room = pool.room()
+                if stop.is_set():
+                    pool.stop(list(under_way))
+                while self._groups and len(under_way) < room and not stop.is_set():
+                    runs = self._take(room)
+                    future = pool.submit(self._points(runs))
+                    under_way[future] = runs
+                    future.add_done_callback(done.put)
+                try:
+                    future = done.get(timeout=_SECONDS)
+                except queue.Empty:
+                    continue
+                if columns := self._columns(pool, future, under_way.pop(future)):
+                    yield columns
+        finally:
+            pool.stop(list(under_way))
+
+    def _points(self, runs: np.ndarray) -> Points:
+        return {name: values[runs] for name, values in self._plan.points.items()}
+
+    def _kind(self, runs: np.ndarray) -> tuple[str, ...]:
+        return tuple(self._plan.points[name][runs[0]] for name in self._words)
+
+    def _take(self, room: int) -> np.ndarray:
+        group = self._groups.popleft()
+        size = min(self._sizes.get(self._kind(group), 1), max(1, self._total // (2 * room)))
+        first = self._points(group[:1])
+        if self._runner.batches(first) and self._runner.derives(first):
+            size = max(size, _FEWEST_DERIVING)
+        if len(group) > size:
+            self._groups.appendleft(group[size:])
+        return group[:size]
+
+    def _columns(self, pool: Pool, future: Any, runs: np.ndarray) -> dict[str, list[Any]] | None:
+        try:
+            outcomes = pool.outcomes(future)
+        except WorkersDied:
+            if len(runs) > 1:
+                self._groups.extend(np.array_split(runs, min(len(runs), 8)))
+                return None
+            outcomes = self._runner.failure("One worker after another died during this run.")
+        if outcomes is None:
+            return None
+        fitting = len(runs) * min(_SECONDS / outcomes.seconds, 16)
+        self._sizes[self._kind(runs)] = int(np.clip(fitting, 1, _MOST_RUNS))
+        varied = {name: values.tolist() for name, values in self._points(runs).items()}
+        return {"run": runs.tolist()} | varied | outcomes.columns

@@ -1,0 +1,44 @@
+"""What tells one sweep from another, so that a folder never holds rows of two."""
+
+import json
+from typing import Any
+
+from sthybrid.files.folder import digest
+from sthybrid.hybrid.system import System
+from sthybrid.numerics.precision import float64
+from sthybrid.studies.plan import Plan
+from sthybrid.studies.runner import names_of
+from sthybrid.tracking.objective import Objective
+from sthybrid.version import __version__
+
+
+@float64
+def identity_of(model: Any, plan: Plan) -> dict[str, Any]:
+    """All that decides the rows, as JSON data."""
+    names, box = names_of(model), getattr(model, "_box", None)
+    settings = {key: value for key, value in model._settings.items() if key != "keep"}
+    identity = {
+        "version": __version__,
+        "model": digest(repr(_equations(model)).encode()),
+        "parameters": dict(zip(names.parameters, model._p.tolist(), strict=True)),
+        "state": dict(zip(names.state, model._x0.tolist(), strict=True)),
+        "settings": settings,
+        "bounds": dict(getattr(model, "bounds", {})),
+        "region": None if box is None else [f"{low!r}:{high!r}" for low, high in box.T.tolist()],
+        "grid": list(plan.grid.items()),
+        "draw": list(plan.draw.items()),
+        "draws": plan.draws,
+        "seed": plan.seed,
+    }
+    return dict(json.loads(json.dumps(identity, default=repr)))
+
+
+def _equations(model: Any) -> Any:
+    """The text of a file, or else a digest of what the functions compute, closed-over numbers included."""
+    if (origin := model._origin) is not None:
+        return origin.text, sorted(
+            (str(key), origin.file.entries[key].value.text) for key in origin.following
+        )
+    if model.kind == "tracking":
+        return Objective(model).key
+    return System(model).key, list(model.modes), [(edge.source, edge.zeno) for edge in model.edges]

@@ -1,0 +1,166 @@
+"""Which runs a sweep makes. Nothing here imports JAX, so that a bad plan is refused at once."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sthybrid.errors import ModelError, suggestion
+from sthybrid.files.overrides import locate
+from sthybrid.settings import COUNT, TABLES, Number
+
+MOST_RUNS = 2_000_000
+# What a row says of its run, and the type of each entry. The final state follows t.
+OUTCOMES: dict[str, dict[str, type]] = {
+    "automaton": {"status": str, "jumps": int, "mode": str, "zeno_time": float, "t": float},
+    "tracking": {"status": str, "verdict": str, "samples": int}
+    | dict.fromkeys(("entry_time", "worst_error", "final_error", "final_V", "margin", "t"), float),
+}
+_SEED = Number("a whole number from 0 to 1e15", lambda value: 0 <= value <= 1e15, whole=True)
+
+
+@dataclass(frozen=True)
+class Names:
+    """What a model of this kind lets a sweep vary, besides its settings."""
+
+    kind: str
+    parameters: Sequence[str]
+    state: Sequence[str]
+    modes: Collection[str] = ()
+
+    @property
+    def outcomes(self) -> dict[str, type]:
+        """The columns that follow those of the varied names."""
+        return OUTCOMES[self.kind] | {f"final.{name}": float for name in self.state} | {"message": str}
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One thing that varies: `key` of `table`, in the column `name`."""
+
+    name: str
+    table: str
+    key: str
+    is_word: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Every draw at every point of the grid. Runs are numbered with the last axis changing fastest."""
+
+    axes: tuple[Axis, ...]
+    grid: dict[str, tuple[Any, ...]]
+    draw: dict[str, tuple[Any, ...]]
+    draws: int
+    seed: int | None
+    points: dict[str, np.ndarray]  # for each axis, its value in every run
+    columns: dict[str, type]
+
+    @property
+    def runs(self) -> int:
+        return math.prod(map(len, self.grid.values())) * self.draws
+
+
+def plan_of(names: Names, grid: Any, draw: Any, draws: Any, seed: Any) -> Plan:
+    """Check the arguments of `sweep`, and lay out its runs."""
+    gridded, drawn = _entries(grid, "grid"), _entries(draw, "draw")
+    if not gridded and not drawn:
+        raise ModelError("Nothing varies. Give a grid, a draw or both.")
+    if bool(drawn) != (draws is not None):
+        raise ModelError("draw says what is random, and draws how many times it is drawn: give both.")
+    draws, seed = (COUNT("draws", draws), _SEED("seed", seed)) if drawn else (1, None)
+    axes = _axes(names, [*gridded, *drawn])
+    given = dict(zip(axes, [*gridded.values(), *drawn.values()], strict=True))
+    values = {axis.name: _values(names, axis, given[axis]) for axis in axes[: len(gridded)]}
+    ranges = {axis.name: _range(names, axis, given[axis]) for axis in axes[len(gridded) :]}
+    shape = (*map(len, values.values()), draws)
+    if math.prod(shape) > MOST_RUNS:
+        raise ModelError(f"These are {math.prod(shape):,} runs, and a sweep holds {MOST_RUNS:,} at most.")
+    indices, points = np.unravel_index(np.arange(math.prod(shape)), shape), {}
+    for place, axis in enumerate(axes):
+        if axis.name in values:
+            points[axis.name] = np.array(values[axis.name], object if axis.is_word else float)[indices[place]]
+        else:
+            points[axis.name] = _drawn(names, axis, ranges[axis.name], draws, seed)[indices[-1]]
+    columns = {"run": int} | {axis.name: str if axis.is_word else float for axis in axes} | names.outcomes
+    return Plan(axes, values, ranges, draws, seed, points, columns)
+
+
+def _entries(given: Any, what: str) -> Mapping[str, Any]:
+    if given is not None and not (isinstance(given, Mapping) and all(isinstance(key, str) for key in given)):
+        raise ModelError(f"{what} must be a dictionary with names for keys, such as {{'alpha': (1, 5)}}.")
+    return given or {}
+
+
+def _axes(names: Names, given: list[str]) -> tuple[Axis, ...]:
+    """A column takes the bare name, unless another column has it too."""
+    places = [locate(name, names.kind, names.parameters, names.state) for name in given]
+    taken = ["run", *names.outcomes, *(key for _, key in places)]
+    axes = []
+    for table, key in places:
+        if places.count((table, key)) > 1:
+            raise ModelError(f"{key} is varied twice. Give all its values in one place.")
+        if (table, key) == ("run", "keep"):
+            raise ModelError("keep cannot be varied: a sweep keeps one row of each run.")
+        name = key if taken.count(key) == 1 else f"{table}.{key}"
+        axes.append(Axis(name, table, key, not isinstance(_rule(names, table, key), Number)))
+    return tuple(axes)
+
+
+def _rule(names: Names, table: str, key: str) -> Any:
+    return TABLES[names.kind].get(table, {}).get(key, Number())
+
+
+def _listed(axis: Axis, given: Any) -> list[Any]:
+    try:
+        if not isinstance(given, str | Mapping | set | frozenset) and len(given) <= MOST_RUNS:
+            return given.tolist() if hasattr(given, "tolist") else list(given)
+    except TypeError:
+        pass
+    raise ModelError(f"{axis.name} needs a list of at most {MOST_RUNS:,} values, not {given!r:.60}.")
+
+
+def _values(names: Names, axis: Axis, given: Any) -> tuple[Any, ...]:
+    """A misspelt word is refused here. A number out of range is left for its row to tell."""
+    values = [_word(names, axis, v) if axis.is_word else Number()(axis.name, v) for v in _listed(axis, given)]
+    if not values:
+        raise ModelError(f"{axis.name} has no values.")
+    if len(set(values)) < len(values):
+        raise ModelError(f"{axis.name} has the same value twice.")
+    return tuple(values)
+
+
+def _word(names: Names, axis: Axis, given: Any) -> str:
+    if not isinstance(given, str):
+        raise ModelError(f"{axis.name} takes names in a sweep, not {given!r}.")
+    if axis.key == "mode" and given not in names.modes:
+        raise ModelError(f"Unknown mode {given!r}. {suggestion(given, names.modes)}")
+    return str(_rule(names, axis.table, axis.key)(axis.key, given))
+
+
+def _range(names: Names, axis: Axis, given: Any) -> tuple[Any, ...]:
+    if axis.is_word:
+        return _values(names, axis, given)
+    parts = _listed(axis, given)
+    if len(parts) < 2 or parts[2:] not in ([], ["log"]):
+        raise ModelError(f'{axis.name} is drawn from (low, high) or (low, high, "log"), not {given!r:.60}.')
+    low, high = (Number()(axis.name, end) for end in parts[:2])
+    if not low < high or (parts[2:] and low <= 0):
+        need = "0 < low < high" if parts[2:] else "low < high"
+        raise ModelError(f"A draw of {axis.name} needs {need}, not {low:g} and {high:g}.")
+    return (low, high, *parts[2:])
+
+
+def _drawn(names: Names, axis: Axis, given: tuple[Any, ...], count: int, seed: Any) -> np.ndarray:
+    """Each name has a stream of its own, so its values do not depend on what else is drawn."""
+    # NumPy keeps the raw stream of PCG64 from release to release, and not what Generator makes of it.
+    stream = np.random.PCG64([seed, *f"{axis.table}.{axis.key}".encode()])
+    unit = (stream.random_raw(count) >> 11) * 2.0**-53
+    if axis.is_word:
+        return np.array(given, object)[(unit * len(given)).astype(int)]
+    low, high = np.log(given[:2]) if given[2:] else given[:2]
+    values = (1 - unit) * low + unit * high
+    values = np.clip(np.exp(values) if given[2:] else values, *given[:2])
+    return np.round(values) if _rule(names, axis.table, axis.key).whole else values

@@ -1,0 +1,154 @@
+"""Where the blocks of a sweep run: on threads of this process, or on a Dask cluster."""
+
+import contextlib
+import functools
+import importlib.util
+import os
+import pickle
+import threading
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from typing import TYPE_CHECKING, Any, Protocol
+
+from sthybrid.errors import ModelError
+from sthybrid.studies.plan import Axis
+from sthybrid.version import __version__
+
+if TYPE_CHECKING:
+    from sthybrid.studies.runner import Outcomes, Points, Runner
+
+_CONNECT_SECONDS = 10
+
+
+class WorkersDied(Exception):
+    """A block was under way on one worker after another when each died."""
+
+
+class Pool(Protocol):
+    def room(self) -> int:
+        """How many blocks to keep under way: more than there are threads, so that none waits."""
+
+    def submit(self, points: "Points") -> Any:
+        """A future, with `add_done_callback`."""
+
+    def outcomes(self, future: Any) -> "Outcomes | None":
+        """What a future that is done holds, or None if it was stopped."""
+
+    def stop(self, futures: Sequence[Any]) -> None:
+        """Make these futures be done soon."""
+
+
+class Threads:
+    """Compiled code lets go of the interpreter, so threads share one compilation and use every core."""
+
+    def __init__(self, runner: "Runner") -> None:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        self._runner, self._count, self._stop = runner, cores or 1, threading.Event()
+        self.executor = ThreadPoolExecutor(self._count)
+
+    def room(self) -> int:
+        return self._count + 1
+
+    def submit(self, points: "Points") -> Any:
+        return self.executor.submit(self._runner, points, self._stop)
+
+    def outcomes(self, future: Any) -> "Outcomes | None":
+        return None if future.cancelled() else future.result()
+
+    def stop(self, futures: Sequence[Any]) -> None:
+        self._stop.set()
+        for future in futures:
+            future.cancel()
+
+
+class Cluster:
+    """Dask runs the blocks of a lost worker again elsewhere, and hands over each result once."""
+
+    def __init__(self, client: Any, model: Any, axes: Sequence[Axis]) -> None:
+        import cloudpickle
+
+        try:
+            packed = cloudpickle.dumps((model, axes))
+        except Exception as error:
+            raise ModelError(f"The model cannot be sent to a cluster: {error}.") from error
+        self._client, self._stopped = client, False
+        # A task rather than scattered data, which would be lost with the worker that holds it.
+        self._packed = client.submit(bytes, packed, pure=False)
+
+    def room(self) -> int:
+        if self._client.status != "running":
+            raise self._lost()
+        return 2 * max(1, sum(self._client.nthreads().values()))
+
+    def submit(self, points: "Points") -> Any:
+        return self._client.submit(run_block, __version__, self._packed, points, pure=False)
+
+    def outcomes(self, future: Any) -> "Outcomes | None":
+        from distributed import KilledWorker
+
+        try:
+            return future.result()
+        except KilledWorker:
+            raise WorkersDied from None
+        except CancelledError:
+            if self._stopped:
+                return None
+            raise self._lost() from None
+
+    def stop(self, futures: Sequence[Any]) -> None:
+        self._stopped = True
+        if self._client.status == "running":
+            self._client.cancel([future for future in futures if not future.done()])
+
+    def _lost(self) -> ConnectionError:
+        return ConnectionError("The Dask scheduler was lost, or it cancelled the sweep. Saved rows are kept.")
+
+
+def run_block(version: str, packed: bytes, points: "Points") -> "Outcomes | None":
+    """The task of a worker."""
+    if version != __version__:
+        raise ModelError(f"A worker has sthybrid {__version__}, and this sweep needs {version}.")
+    return _unpacked(packed)(points)
+
+
+@functools.lru_cache(maxsize=4)
+def _unpacked(packed: bytes) -> "Runner":
+    from sthybrid.studies.runner import Runner
+
+    try:
+        return Runner(*pickle.loads(packed))
+    except ImportError as error:
+        raise ModelError(f"A worker cannot load the model: {error}. Install that there.") from None
+
+
+def require_dask() -> None:
+    if importlib.util.find_spec("distributed") is None:
+        raise ModelError('A sweep on a cluster needs Dask distributed: pip install "sthybrid[dask]"')
+
+
+@contextlib.contextmanager
+def pool_for(client: Any, runner: "Runner", model: Any, axes: Sequence[Axis]) -> Iterator[Pool]:
+    """Threads, or the cluster of a client or an address. A client that was given stays open."""
+    if client is None:
+        threads = Threads(runner)
+        try:
+            yield threads
+        finally:
+            threads.executor.shutdown(wait=False)
+        return
+    require_dask()
+    from distributed import Client
+
+    if isinstance(client, Client):
+        if client.status != "running" or client.asynchronous:
+            raise ModelError("The Dask client must be running, and not asynchronous.")
+        yield Cluster(client, model, axes)
+        return
+    if not isinstance(client, str) or not client.strip():
+        raise ModelError(f"client must be a distributed.Client or a scheduler's address, not {client!r}.")
+    try:
+        own = Client(client, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ModelError(f"No Dask scheduler answers at {client}: {error}") from None
+    with own:
+        yield Cluster(own, model, axes)

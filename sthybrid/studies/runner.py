@@ -1,0 +1,207 @@
+"""From points of a sweep to their outcomes, in this process or on a worker of a cluster."""
+
+import contextlib
+import math
+import threading
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sthybrid.errors import ModelError
+from sthybrid.settings import TABLES
+from sthybrid.simulation import simulate
+from sthybrid.studies.plan import Axis, Names
+from sthybrid.tracking.batch import run_batch
+from sthybrid.tracking.trigger import Numbers, trigger_named
+
+Points = Mapping[str, np.ndarray]
+Row = dict[str, Any]
+
+_BATCHED = (*Numbers._fields[:-1], "m", "max_jumps")  # the settings that can vary within a batch
+_LEFT_REGION = "THE STATE LEFT THE REGION, so the constants derived on it guarantee nothing. Widen it."
+
+
+class Outcomes(NamedTuple):
+    """For each column a list, with one entry a point; and how long they took."""
+
+    columns: dict[str, list[Any]]
+    seconds: float
+
+
+class _Stopped(BaseException):
+    """Ends a run that the sweep no longer waits for."""
+
+
+def names_of(model: Any) -> Names:
+    layout = model._parameter_layout
+    parameters = layout.names
+    if not all(isinstance(key, str) for key in layout.keys or [0]):
+        parameters = tuple("p" + name[1:] for name in parameters)  # a layout calls a bare vector x
+    return Names(model.kind, parameters, model._layout.names, tuple(getattr(model, "modes", ())))
+
+
+class Runner:
+    """Runs blocks of points that agree in the axes `shared`. No outcome depends on the rest of its block."""
+
+    def __init__(self, model: Any, axes: Sequence[Axis]) -> None:
+        self._model, self._axes, self._names = model._pinned(), axes, names_of(model)
+
+    def derives(self, points: Points) -> bool:
+        """Whether some of these runs derive their constants, which a block does once for all its runs."""
+        if self._model.kind != "tracking" or self._model.region is None:
+            return False
+        settings = {axis.key: points[axis.name] for axis in self._axes if axis.table == "sampling"}
+        triggers = set(settings.get("trigger", [self._model.settings["trigger"]]))
+        lagged = "lag" in settings or "lag" in self._model.settings
+        asserted = {*self._model.bounds, *(axis.key for axis in self._axes if axis.table == "bounds")}
+        return any(set(trigger_named(name, lagged).constants) - asserted for name in triggers)
+
+    def shared(self, points: Points) -> list[Axis]:
+        """The words, which choose the compiled code, and whatever derived constants depend on."""
+        words = [axis for axis in self._axes if axis.is_word]
+        if not self.derives(points):
+            return words
+        times = {("run", "t0"), ("run", "t_end"), ("sampling", "lag")}
+        return words + [a for a in self._axes if a.table == "parameters" or (a.table, a.key) in times]
+
+    def batches(self, points: Points) -> bool:
+        """Whether a block is run as one batch, which it is unless it needs the engine."""
+        settings = dict(self._model._settings) | {
+            axis.key: points[axis.name][0] for axis in self._axes if axis.table in ("run", "sampling")
+        }
+        if self._model.kind != "tracking" or settings.get("trigger") == "event":
+            return False
+        for_engine = any(a.table == "run" and a.key not in (*_BATCHED, "route") for a in self._axes)
+        return settings.get("route", "events" if for_engine else "closed-form") == "closed-form"
+
+    def __call__(self, points: Points, stop: threading.Event | None = None) -> Outcomes | None:
+        """The outcomes of a block, or None if `stop` was set on the way."""
+        began, count = time.perf_counter(), len(points[self._axes[0].name])
+        columns = None
+        if self.batches(points):
+            with contextlib.suppress(ModelError):  # one by one, each run then gives its own reason
+                columns = self._batch(points, count)
+        try:
+            columns = columns or self._columns([self._one(points, k, stop) for k in range(count)])
+        except _Stopped:
+            return None
+        return Outcomes(columns, time.perf_counter() - began)
+
+    def failure(self, message: str) -> Outcomes:
+        """The outcome of one run that could not be made."""
+        return Outcomes(self._columns([{"status": "error", "message": message}]), math.inf)
+
+    def _columns(self, rows: list[Row]) -> dict[str, list[Any]]:
+        return {name: [_plain(row.get(name)) for row in rows] for name in self._names.outcomes}
+
+    def _at(self, model: Any, axes: Sequence[Axis], points: Points, k: int) -> Any:
+        """`model` with these axes set as in point k. In a model from a file, its formulas follow."""
+        changes: dict[str, Any] = {}
+        for axis in axes:
+            value = points[axis.name].item(k)
+            if axis.table in ("run", "sampling"):
+                changes[axis.key] = value
+            else:
+                changes.setdefault(axis.table, {})[axis.key] = value
+        if model._origin is None:
+            parts = (("state", model._layout, model._x0), ("parameters", model._parameter_layout, model._p))
+            for table, layout, vector in parts:
+                if table in changes:
+                    changes[table] = layout.unflatten(self._filled(table, vector, changes[table], 1)[0])
+        return model.replace(**changes)
+
+    def _filled(self, table: str, vector: np.ndarray, values: Mapping[str, Any], count: int) -> np.ndarray:
+        """`count` copies of a flat state or of flat parameters, with `values` in their places."""
+        rows = np.tile(vector, (count, 1))
+        for key, value in values.items():
+            rows[:, getattr(self._names, table).index(key)] = value
+        return rows
+
+    def _one(self, points: Points, k: int, stop: threading.Event | None) -> Row:
+        def check(*_: Any) -> None:
+            if stop is not None and stop.is_set():
+                raise _Stopped
+
+        check()
+        try:
+            result = simulate(self._at(self._model, self._axes, points, k), keep="summary", progress=check)
+        except ModelError as error:
+            return {"status": "refused", "message": str(error)}
+        except Exception as error:
+            return {"status": "error", "message": f"{type(error).__name__}: {error}"}
+        state = self._model._layout.flatten(result.state, "state").tolist()
+        row = vars(result) | {f"final.{name}": x for name, x in zip(self._names.state, state, strict=True)}
+        reasons = [result.message] * (result.status != "finished") + list(result.warnings)
+        return row | {"jumps": row.get("j"), "message": " ".join(reasons)}
+
+    def _batch(self, points: Points, count: int) -> dict[str, list[Any]]:
+        shared = self.shared(points)
+        free = [axis for axis in self._axes if axis not in shared]
+        # A varied constant counts as asserted, so it is not derived, and it decides the default trigger.
+        problem = self._model.replace(bounds={axis.key: 1.0 for axis in free if axis.table == "bounds"})
+        problem = self._at(problem, shared, points, 0)
+        if _is_read(problem, free):
+            return self._batch_of_variants(problem, free, points, count)
+        of = lambda table: {axis.key: points[axis.name] for axis in free if axis.table == table}
+        numbers = {
+            key: v for key, v in (of("run") | of("sampling") | of("bounds")).items() if key in _BATCHED
+        }
+        states = self._filled("state", problem._x0, of("state"), count)
+        parameters = self._filled("parameters", problem._p, of("parameters"), count)
+        return self._run_batch(problem, states, parameters, numbers)
+
+    def _batch_of_variants(
+        self, problem: Any, free: list[Axis], points: Points, count: int
+    ) -> dict[str, list[Any]]:
+        """A batch in which the formulas of a file are worked out for each point."""
+        variants, rows = {}, [{}] * count
+        for k in range(count):
+            try:
+                variants[k] = self._at(problem, free, points, k)
+            except ModelError as error:
+                rows[k] = {"status": "refused", "message": str(error)}
+        columns = self._columns(rows)
+        if not variants:
+            return columns
+        own, *others = ({**model.settings, **model.bounds} for model in (problem, *variants.values()))
+        varying = [key for key in _BATCHED if any(other.get(key) != own.get(key) for other in others)]
+        numbers = {key: np.array([other[key] for other in others]) for key in varying}
+        states, parameters = (np.array([vars(v)[part] for v in variants.values()]) for part in ("_x0", "_p"))
+        for name, values in self._run_batch(problem, states, parameters, numbers).items():
+            for k, value in zip(variants, values, strict=True):
+                columns[name][k] = value
+        return columns
+
+    def _run_batch(
+        self, problem: Any, states: np.ndarray, parameters: np.ndarray, numbers: Points
+    ) -> dict[str, list[Any]]:
+        table = run_batch(problem, states=states, parameters=parameters, numbers=numbers, threads=1)
+        table |= {f"final.{name}": x for name, x in zip(self._names.state, table["state"].T, strict=True)}
+        for k in np.flatnonzero(table["left_region"]):
+            table["message"][k] = f"{table['message'][k]} {_LEFT_REGION}"
+        table["message"][:] = [text and _plain(text) for text in table["message"]]
+        refused, columns = table["status"] == "refused", {}
+        for name, kind in self._names.outcomes.items():
+            missing = table[name] == "" if kind is str else ~np.isfinite(table[name])
+            missing |= refused & (name not in ("status", "message"))
+            columns[name] = np.where(missing, np.array(None), table[name].astype(object)).tolist()
+        return columns
+
+
+def _is_read(model: Any, axes: list[Axis]) -> bool:
+    """Whether a formula of the model's file reads one of these axes."""
+    if (origin := model._origin) is None:
+        return False
+    read = {name for key in origin.following for name in origin.file.entries[key].names}
+    return any(axis.key in read for axis in axes if axis.table not in TABLES[model.kind])
+
+
+def _plain(value: Any) -> Any:
+    """An entry as a CSV file gives it back: text on one line, and None for what is empty or not finite."""
+    if isinstance(value, str):
+        return " ".join(value.split())[:2000] or None
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    return value

@@ -1,0 +1,101 @@
+"""Many runs of one model, and one row for each."""
+
+import contextlib
+import os
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sthybrid.errors import ModelError
+from sthybrid.hybrid.model import Model
+from sthybrid.numerics.interrupts import deferred_interrupt
+from sthybrid.studies.blocks import Blocks
+from sthybrid.studies.identity import identity_of
+from sthybrid.studies.journal import opened
+from sthybrid.studies.plan import plan_of
+from sthybrid.studies.pools import pool_for
+from sthybrid.studies.runner import Runner, names_of
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sweep:
+    """The rows of a sweep, in the order of their runs. Each is a dictionary of numbers, text and None."""
+
+    status: str  # "finished", or "interrupted" where rows are missing
+    runs: int  # how many rows the whole sweep has
+    resumed: int  # how many were found in the folder
+    grid: dict[str, tuple[Any, ...]]  # by the names of their columns
+    draw: dict[str, tuple[Any, ...]]
+    rows: list[dict[str, Any]]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The sweep as strict JSON data."""
+        listed = lambda axes: {name: list(values) for name, values in axes.items()}
+        return vars(self) | {"grid": listed(self.grid), "draw": listed(self.draw)}
+
+    def summary(self) -> str:
+        """A few lines for a person to read."""
+        lines = {
+            "runs": f"{len(self.rows)} of {self.runs}" + f", {self.resumed} resumed" * bool(self.resumed)
+        }
+        for column in ("status", "verdict"):
+            if counts := Counter(row[column] for row in self.rows if row.get(column)):
+                lines[column] = ", ".join(f"{count} {word}" for word, count in counts.most_common())
+        return "\n".join(f"{label:<9}{text}" for label, text in lines.items())
+
+    def __repr__(self) -> str:
+        return f"<Sweep {self.status}: {len(self.rows)} of {self.runs} runs>"
+
+
+def sweep(
+    model: Model,
+    *,
+    grid: Mapping[str, Sequence[Any] | np.ndarray] | None = None,
+    draw: Mapping[str, Sequence[Any]] | None = None,
+    draws: int | None = None,
+    seed: int = 0,
+    out: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    progress: Callable[[int, int], None] | None = None,
+    **settings: Any,
+) -> Sweep:
+    """Run `model` at every point of `grid`, with each of `draws` random values of the names in `draw`.
+
+    A name is a parameter, a variable (for its start) or a setting. `grid` gives it a list of values, and
+    `draw` gives it (low, high), (low, high, "log") or a list of words. The other keywords are those of
+    `Model.replace`. A run that fails or is refused is a row with its reason.
+
+    With `out`, a folder, rows are saved as they finish, and the same call resumes. `client` is a Dask
+    client or a scheduler's address. `progress(done, runs)` is called as rows arrive. After Ctrl-C the rows so
+    far are returned.
+
+    sweep(problem, grid={"trigger": ["tight", "local"]}, draw={"x": (-1, 1)}, draws=100)
+    """
+    if not isinstance(model, Model):
+        raise ModelError(f"sweep takes a model, not {model!r}. To sweep a file: sweep(load(path), ...).")
+    model = model.replace(**settings)
+    plan = plan_of(names_of(model), grid, draw, draws, seed)
+    if "t_end" not in model.settings and not any((a.table, a.key) == ("run", "t_end") for a in plan.axes):
+        raise ModelError("t_end is not set. Give it in [run], or as sweep(model, t_end=...).")
+    runner = Runner(model, plan.axes)
+    with contextlib.ExitStack() as stack:
+        pool = stack.enter_context(pool_for(client, runner, model, plan.axes))
+        journal = None if out is None else stack.enter_context(opened(out, plan, identity_of(model, plan)))
+        stop = stack.enter_context(deferred_interrupt())
+        rows = list(journal.found) if journal else []
+        resumed = len(rows)
+        missing = np.delete(np.arange(plan.runs), [row["run"] for row in rows])
+        for columns in stack.enter_context(
+            contextlib.closing(Blocks(plan, runner, missing).finished(pool, stop))
+        ):
+            if journal:
+                journal.add(columns)
+            rows += [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+            if progress is not None:
+                progress(len(rows), plan.runs)
+    rows.sort(key=lambda row: row["run"])
+    status = "finished" if len(rows) == plan.runs else "interrupted"
+    return Sweep(status, plan.runs, resumed, plan.grid, plan.draw, rows)

@@ -1,0 +1,199 @@
+"""One column of a sweep against what was varied: lines, a heat map or a cloud of points."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogFormatter, MaxNLocator
+
+from sthybrid.errors import ModelError, suggestion
+from sthybrid.views import style
+
+if TYPE_CHECKING:
+    from sthybrid.studies.sweeps import Sweep
+
+Row = dict[str, Any]
+
+# From good to bad: of several runs in one cell, the worst is shown.
+_RANKED = ("holds", "finished", "none", "zeno", "max_jumps")
+_FLAG = {"color": style.RED, "linestyle": "none", "markersize": 5}
+_FAILED = _FLAG | {"marker": "x", "label": "ended early or refused"}
+_VIOLATED = _FLAG | {"marker": "o", "markerfacecolor": "none", "label": "bound violated"}
+
+
+def sweep(
+    result: "Sweep", column: str | None = None, *, over: Sequence[str] | None = None, ax: Axes | None = None
+) -> Axes:
+    """Plot `column` (samples, or jumps) against one or two varied names, by default the first two.
+
+    One name gives a line, or points where it is drawn at random. A second name gives a line for each of its
+    words, or else a heat map. Where further names vary, a cell of the map shows the worst of its runs.
+    Runs that ended early show no value, and are marked.
+    """
+    axes = {name: values for name, values in (result.grid | result.draw).items() if len(values) > 1}
+    axes = axes or result.grid | result.draw
+    names = list(axes)[:2] if over is None else [over] if isinstance(over, str) else list(over)
+    if not 1 <= len(set(names)) == len(names) <= 2 or set(names) - {*result.grid, *result.draw}:
+        raise ModelError(f"over takes one or two of the varied names: {', '.join(axes)}.")
+    if not result.rows:
+        return style.note(style.axes(ax), "no run has finished")
+    first = result.rows[0]
+    column = column or ("samples" if "samples" in first else "jumps")
+    if column not in first:
+        raise ModelError(f"The sweep has no column {column!r}. {suggestion(column, first)}")
+    ax, rest = style.axes(ax), [name for name in axes if name not in names]
+    names.sort(key=lambda name: isinstance(first[name], str))
+    in_words = any(isinstance(row[column], str) for row in result.rows)
+    if len(names) == 2 and (
+        in_words or not isinstance(first[names[1]], str) or isinstance(first[names[0]], str)
+    ):
+        _map(ax, result, column, names, rest, in_words)
+    else:
+        _lines(ax, result, column, names, joined=not rest and names[0] in result.grid and not in_words)
+    return ax
+
+
+def _failed(row: Row) -> bool:
+    """Whether the run's numbers cannot be compared with the others. An automaton may end in its jumps."""
+    return row["status"] not in (("finished",) if "samples" in row else ("finished", "zeno", "max_jumps"))
+
+
+def _value(row: Row, column: str) -> Any:
+    if column == "verdict" and _failed(row) and row[column] != "violated":
+        return "ended early or refused"
+    return None if _failed(row) and column not in ("status", "verdict", "t") else row[column]
+
+
+def _flags(column: str) -> list[tuple[Callable[[Row], bool], dict[str, Any]]]:
+    violated = lambda row: row.get("verdict") == "violated" and not _failed(row)
+    return [] if column in ("status", "verdict") else [(_failed, _FAILED), (violated, _VIOLATED)]
+
+
+def _spans_decades(values: Sequence[Any]) -> bool:
+    numbers = np.array([value for value in values if isinstance(value, int | float)], float)
+    numbers = numbers[np.isfinite(numbers)]
+    return bool(
+        len(numbers) and 0 < 30 * numbers.min() < numbers.max() and np.median(numbers) < numbers.max() / 4
+    )
+
+
+def _label(value: Any) -> str:
+    return style.literal(value, 24) if isinstance(value, str) else f"{value:.4g}"
+
+
+def _placed(ax: Axes, side: str, name: str, values: list[Any], words: Sequence[str] = ()) -> np.ndarray:
+    """Set up the "x" or "y" axis for these values, and return where each of them lies. None is NaN."""
+    axis = ax.xaxis if side == "x" else ax.yaxis
+    axis.set_label_text(style.literal(name))
+    words = list(dict.fromkeys([*words, *(value for value in values if isinstance(value, str))]))
+    if words:
+        axis.set_ticks(range(len(words)), map(_label, words))
+        ax.set(**{f"{side}lim": (-0.5, len(words) - 0.5)})
+        return np.array([np.nan if value is None else words.index(value) for value in values])
+    if _spans_decades(values):
+        ax.set(**{f"{side}scale": "log"})
+    elif all(isinstance(value, int | None) for value in values):
+        axis.set_major_locator(MaxNLocator(integer=True))
+    return np.array(values, float)
+
+
+def _lines(ax: Axes, result: "Sweep", column: str, names: list[str], joined: bool) -> None:
+    rows = result.rows
+    x = _placed(ax, "x", names[0], [row[names[0]] for row in rows])
+    y = _placed(ax, "y", column, [_value(row, column) for row in rows])
+    series = [row[names[1]] if names[1:] else None for row in rows]
+    joined = joined and not isinstance(rows[0][names[0]], str)
+    size = 4.5 if len(rows) <= 200 else 2
+    for index, word in enumerate(dict.fromkeys(series)):
+        own = np.flatnonzero(np.array(series, object) == word)
+        own = own[np.argsort(x[own])]
+        look = style.series(index) | ({} if joined else {"linestyle": "none"})
+        ax.plot(x[own], y[own], **look, markersize=size, label=_legend_text(word))
+    for test, look in _flags(column):
+        if (flagged := np.array([test(row) for row in rows])).any():
+            if look is _FAILED:
+                ax.plot(x[flagged], 0 * x[flagged], **look, transform=ax.get_xaxis_transform(), clip_on=False)
+            else:
+                ax.plot(x[flagged], y[flagged], **look | {"markersize": 2 * size})
+    if np.isnan(y).all():
+        style.note(ax, f"no run gave a value of {style.literal(column)}")
+    style.legend(ax)
+
+
+def _legend_text(word: str | None) -> str | None:
+    # matplotlib leaves a label that starts with an underscore out of the legend.
+    return None if word is None else " " * word.startswith("_") + _label(word)
+
+
+def _map(ax: Axes, result: "Sweep", column: str, names: list[str], rest: list[str], in_words: bool) -> None:
+    rows, values, handles = result.rows, [_value(row, column) for row in result.rows], []
+    if in_words:
+        shades, colours, handles = _categories(values)
+    else:
+        shades = np.array(values, float)
+        colours = {"cmap": "viridis", "norm": LogNorm() if _spans_decades(values) else Normalize()}
+    if np.isnan(shades).all():
+        style.note(ax, f"no run gave a value of {style.literal(column)}")
+        return
+    worst = np.fmin if column == "margin" else np.fmax
+    if gridded := all(name in result.grid for name in names):
+        x, y = (_cells(ax, side, name, result) for side, name in zip("xy", names, strict=True))
+        cells = np.full([len(result.grid[name]) for name in names[::-1]], np.nan)
+        worst.at(cells, (y, x), shades)
+        ax.grid(False)
+        image: Any = ax.imshow(cells, **colours, origin="lower", aspect="auto", interpolation="nearest")
+        size = float(np.clip(130 / max(cells.shape), 1, 6))
+    else:
+        x, y = (
+            _placed(ax, s, name, [row[name] for row in rows]) for s, name in zip("xy", names, strict=True)
+        )
+        size = float(np.clip(150 / len(rows) ** 0.5, 1.5, 7))
+        order = np.argsort(-shades if worst is np.fmin else shades)  # the worst on top
+        image = ax.scatter(x[order], y[order], size**2, shades[order], **colours, linewidths=0)
+    for test, look in _flags(column):
+        if (flagged := np.array([test(row) for row in rows])).any():
+            places = np.unique([x[flagged], y[flagged]], axis=1)
+            ax.plot(*places, **look | {"markersize": size, "markeredgewidth": min(size / 4, 1.2)})
+            handles.append(Line2D([], [], **look))
+    over_rest = f" over {style.literal(', '.join(rest))}" if rest and gridded else ""
+    if not in_words:
+        extreme = f", the {'smallest' if worst is np.fmin else 'largest'}" * bool(over_rest)
+        bar = ax.figure.colorbar(image, ax=ax, label=style.literal(column) + extreme + over_rest)
+        if isinstance(colours["norm"], LogNorm) and np.nanmin(shades) >= 1:
+            bar.ax.yaxis.set_major_formatter(LogFormatter())
+    elif over_rest:
+        ax.set_title(f"the worst{over_rest}", loc="right", fontsize=9)
+    style.legend(ax, handles)
+
+
+def _categories(values: list[Any]) -> tuple[np.ndarray, dict[str, Any], list[Any]]:
+    """The rank of each word, the colours of the ranks, and their legend."""
+    rank = lambda word: (
+        _RANKED.index(word) if word in _RANKED else len(_RANKED) + (word == "violated"),
+        word,
+    )
+    words = sorted({value for value in values if value is not None}, key=rank)
+    fixed = {"violated": style.RED, "ended early or refused": style.BLACK, "none": style.FAINT}
+    palette = (style.SKY, style.ORANGE, style.GREEN, style.PINK, style.BLUE, style.GREY)
+    colours = [fixed.get(word, palette[k % len(palette)]) for k, word in enumerate(words)]
+    handles = [
+        Line2D([], [], color=colour, marker="s", markersize=9, linestyle="none", label=_legend_text(word))
+        for word, colour in zip(words, colours, strict=True)
+    ]
+    ranks = np.array([np.nan if value is None else words.index(value) for value in values])
+    return ranks, {"cmap": ListedColormap(colours), "norm": Normalize(-0.5, len(words) - 0.5)}, handles
+
+
+def _cells(ax: Axes, side: str, name: str, result: "Sweep") -> np.ndarray:
+    """Label the cells along one side, which are equally wide whatever the values. Return each row's cell."""
+    values = result.grid[name]
+    in_words = isinstance(values[0], str)
+    values = values if in_words else tuple(sorted(values))
+    axis, step = ax.xaxis if side == "x" else ax.yaxis, 1 if in_words else -(-len(values) // 9)
+    axis.set_ticks(range(0, len(values), step), map(_label, values[::step]))
+    axis.set_label_text(style.literal(name))
+    places = {value: k for k, value in enumerate(values)}
+    return np.array([places[row[name]] for row in result.rows])
