@@ -21,7 +21,7 @@ Digests = dict[str, list[str]]
 
 
 def check_folder(folder: str | os.PathLike[str], names: Iterable[str]) -> None:
-    """Refuse a folder in which these files could not be written, or would replace the user's. Writes nothing."""
+    """Refuse a folder in which these files could not be written, or would replace the user's."""
     folder = Path(folder)
     try:
         nearest = next(place for place in (folder, *folder.absolute().parents) if os.path.lexists(place))

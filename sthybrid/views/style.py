@@ -1,10 +1,14 @@
 """What all figures share: colours, axes, labels and files. Nothing here changes a matplotlib setting."""
 
 import io
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+from sthybrid.errors import ModelError
 
 # The palette of Okabe and Ito, which readers with any common colour blindness can tell apart.
 BLUE, ORANGE, GREEN, PINK, SKY, RED = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00"
@@ -51,6 +55,17 @@ def axes(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
     return ax
 
 
+def panels(given: Sequence[Axes] | None, size: tuple[float, float], heights: Sequence[float]) -> Any:
+    """The axes `given`, or new ones above each other with these relative heights, in the common style."""
+    if given is None:
+        given = new_figure(size, shown=True).subplots(len(heights), sharex=True, height_ratios=heights)
+    if np.shape(np.asarray(given, object)) != (len(heights),):
+        raise ModelError(f"axes must be {len(heights)} axes, as from figure.subplots({len(heights)}).")
+    for ax in given:
+        axes(ax)
+    return given
+
+
 def legend(ax: Axes, handles: list[Any] | None = None) -> None:
     """A legend above the axes, where it hides no data and costs no search for a free place."""
     handles = ax.get_legend_handles_labels()[0] if handles is None else handles
@@ -78,7 +93,8 @@ def legend(ax: Axes, handles: list[Any] | None = None) -> None:
 def note(ax: Axes, text: str) -> Axes:
     """Say in the middle of empty axes why they are empty."""
     ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", va="center", color=GREY)
-    ax.set(xticks=[], yticks=[])
+    ax.set_yticks([])
+    ax.grid(False)
     return ax
 
 

@@ -1,0 +1,46 @@
+"""What figures need from a model's functions. A saved run keeps it, so that drawing needs no model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+_PLACE = "_figure_data"
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """V and V' at the times t_k + tau of the intervals k, one row an interval, and x* over the whole run."""
+
+    k: np.ndarray
+    tau: np.ndarray
+    V: np.ndarray
+    rate: np.ndarray
+    optimum_t: np.ndarray
+    optimum_x: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Plane:
+    """The flow set and the jump set on the grid x by y of two variables, as masks with one row for each y.
+
+    A rim is the part of a set that lies on a surface: points (x, y), with a row of NaN between curves.
+    """
+
+    x: np.ndarray
+    y: np.ndarray
+    flow_set: np.ndarray
+    jump_set: np.ndarray
+    flow_rim: np.ndarray
+    jump_rim: np.ndarray
+    sliced: bool  # whether the sets may also depend on time or on other variables, taken at the start
+
+
+def kept(result: Any) -> Any:
+    """The Profile of a tracking result, or the Plane of an automaton's first two variables, if it is known."""
+    return vars(result).get(_PLACE)
+
+
+def keep(result: Any, data: Profile | Plane | None) -> None:
+    # Results are frozen, so this goes where a cached property would.
+    vars(result)[_PLACE] = data

@@ -1,0 +1,46 @@
+"""Stand-ins for the Python objects of a model, which a saved run cannot hold."""
+
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+from sthybrid.errors import ModelError
+
+Text = str | dict[str, str]
+
+
+def text_of(function: Any) -> Text:
+    """The formula of a function, or one for each variable; else its name; and "" for a lambda."""
+    if isinstance(text := getattr(function, "text", None), str | dict):
+        return text
+    name = str(getattr(function, "__name__", ""))
+    return f"{name}(…)" if name.isidentifier() else ""
+
+
+@dataclass(frozen=True, eq=False)
+class UnsavedFunction:
+    """How a function was shown. It refuses to be called."""
+
+    text: Text
+
+    def __call__(self, *_: Any) -> NoReturn:
+        raise ModelError(
+            "This needs the model's functions, and a saved run does not hold those of a model built in Python. "
+            "Its arc, verdict and figures are all there; for more, build the model again and simulate it."
+        )
+
+
+class UnsavedSolver:
+    """How a solver object was shown. It passes as a setting, and refuses to be used."""
+
+    step = interpolation_cls = None
+
+    def __init__(self, text: str) -> None:
+        self._text = text
+
+    def __repr__(self) -> str:
+        return self._text
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        raise ModelError(f"A saved run does not hold its solver object, {self._text}. Pass solver= again.")

@@ -1,0 +1,161 @@
+"""A hybrid arc against t, against j, and over both. Flows are solid and jumps are dashed."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from sthybrid.errors import ModelError
+from sthybrid.hybrid.arc import Arc
+from sthybrid.views import lines, style
+from sthybrid.views.lines import Points
+from sthybrid.views.subjects import Run, arc_of, columns_of, early_end
+
+MOST_VARIABLES = 6
+MOST_MARKED = 120
+_MOST_DASHED = 1000
+JUMP: dict[str, Any] = {"linestyle": (0, (3, 2)), "linewidth": 1.0}
+ONLY_JUMPS = "only the jumps were kept"
+
+
+def flows(run: Run, *variables: str, ax: Axes | None = None) -> Axes:
+    """Variables against t. A jump goes from an open marker to a filled one. By default, the first six."""
+    return _against("t", run, variables, ax)
+
+
+def jumps(run: Run, *variables: str, ax: Axes | None = None) -> Axes:
+    """Variables against j, where each flow is a vertical stroke. By default, the first six."""
+    ax = _against("j", run, variables, ax)
+    whole_ticks(ax.xaxis)
+    return ax
+
+
+def arc(run: Run, variable: str | None = None, *, ax: Any = None) -> Any:
+    """One variable, by default the first, over the hybrid time domain. `ax` has projection="3d"."""
+    whole = arc_of(run)
+    column, *others = columns_of(whole, [] if variable is None else [variable], 1)
+    if others:
+        raise ModelError(f"{variable!r} has several entries. Name one, such as {whole.names[column]!r}.")
+    if ax is None:
+        ax = style.new_figure((6.5, 5.0), shown=True).add_subplot(projection="3d")
+    elif ax.name != "3d":
+        raise ModelError('This plot needs three-dimensional axes: figure.add_subplot(projection="3d").')
+    points, remarks = some_points(whole, 500)
+    x = points.x[:, column]
+    floor = np.fmin.reduce(x) - 0.1 * (np.fmax.reduce(x) - np.fmin.reduce(x))
+    t, j = (lines.broken(part, np.flatnonzero(np.diff(points.j))) for part in points[:2])
+    shadow = ax.plot(t, j, floor, color="#B0B0B0", linewidth=2.5, label="hybrid time domain")
+    handles = draw_path(ax, whole, points, (points.t, points.j, x))
+    ax.set(xlabel="t", ylabel="j", zlabel=style.literal(whole.names[column], 24))
+    ax.set_box_aspect((4, 3, 2.4), zoom=0.95)
+    ax.view_init(elev=24, azim=-62)
+    whole_ticks(ax.yaxis)
+    for axis in (ax.xaxis, ax.yaxis, ax.zaxis):
+        axis.set_pane_color("white")
+    style.legend(ax, [*handles, *shadow, *map(remark, remarks)])
+    return ax
+
+
+def some_points(arc: Arc, most: int) -> tuple[Points, list[str]]:
+    """The points of at most `most` flows, and what a reader must be told about them."""
+    count, flows = len(arc._modes), lines.chosen(arc._times, most)
+    remarks = [f"{len(flows):,} of {count:,} flows"] * (len(flows) < count)
+    return lines.points_of(arc, flows), remarks + [ONLY_JUMPS] * (arc._pieces is None)
+
+
+def draw_path(ax: Axes, arc: Arc, points: Points, coordinates: Sequence[np.ndarray]) -> list[Line2D]:
+    """Flows and jumps through points with these coordinates. Returns the entries of a legend."""
+    starts, ends = points.jumps, np.flatnonzero(np.diff(points.j))
+    few = len(ends) <= MOST_MARKED
+    path, handles = [lines.broken(part, ends) for part in coordinates], []
+    if arc._pieces is None:
+        ax.plot(*path, ".", color=style.BLUE, markersize=4)
+    else:
+        # In parts, since the renderer has a limit on the size of one line.
+        for first in range(0, len(path[0]), 20_000):
+            part = [values[first : first + 20_001] for values in path]
+            handles = ax.plot(*part, color=style.BLUE, linewidth=1.5 if few else 0.8, label="flow", zorder=3)
+    if len(starts):
+        dashes = [lines.strokes(part, starts) for part in coordinates]
+        handles += ax.plot(*dashes, color=style.RED, label="jump", zorder=2.9, **JUMP)
+    if few:
+        _mark(ax, coordinates, starts, style.RED, "o")
+    return handles
+
+
+def draw_graph(
+    ax: Axes, points: Points, across: Any, values: Any, *, index: int | None, dense: bool
+) -> Line2D:
+    """`values` over the rising `across`, as series `index` of several or else alone. Returns the flows.
+
+    Jumps that are too crowded to be told apart lose first their markers, and then their dashes.
+    """
+    look = style.series(index or 0)
+    colour, accent, marker = look["color"], style.RED if index is None else look["color"], look["marker"]
+    starts, span = points.jumps, across[-1] - across[0]
+    dashed = starts[lines.apart(across[starts], span, _MOST_DASHED)]
+    shown = lines.outline(across, values)
+    shown[dashed] = shown[dashed + 1] = True
+    path = [lines.broken(part[shown], np.cumsum(shown)[dashed] - 1) for part in (across, values)]
+    width = 1.6 if len(starts) <= MOST_MARKED else 0.9
+    pen: dict[str, Any] = {"linewidth": width} if dense else {"linestyle": "", "marker": ".", "markersize": 3}
+    (line,) = ax.plot(*path, color=colour, zorder=3, **pen)
+    ax.plot(lines.strokes(across, dashed), lines.strokes(values, dashed), color=accent, **JUMP)
+    _mark(ax, (across, values), starts[lines.apart(across[starts], span, MOST_MARKED)], accent, marker)
+    ax.plot(across[[0, -1]], values[[0, -1]], marker, color=colour, markersize=4.5, zorder=4)
+    return line
+
+
+def mark_end(ax: Axes, run: Run, across: Any, values: Any) -> list[Line2D]:
+    """A cross where a run stopped early, as an entry of a legend."""
+    if not (label := early_end(run)):
+        return []
+    return ax.plot(across, values, "X", color=style.BLACK, mec="white", markersize=9, label=label, zorder=6)
+
+
+def remark(text: str) -> Line2D:
+    """An entry of a legend that has no symbol."""
+    return Line2D([], [], linestyle="", label=text)
+
+
+def whole_ticks(axis: Any) -> None:
+    axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+
+
+def draw_variables(ax: Axes, run: Run, points: Points, columns: list[int], axis: str) -> list[Line2D]:
+    """These variables against "t" or "j". Returns the entries of a legend."""
+    whole, across, alone = arc_of(run), getattr(points, axis), len(columns) == 1
+    dense, handles = whole._pieces is not None, []
+    for index, column in enumerate(columns):
+        draw_graph(ax, points, across, points.x[:, column], index=None if alone else index, dense=dense)
+        look = style.series(index) | {"linestyle": "-", "markersize": 4.5}
+        handles.append(Line2D([], [], label=style.literal(whole.names[column], 24), **look))
+    ax.set(xlabel=axis, ylabel=handles[0].get_label() if alone else "state")
+    if alone:
+        handles = [Line2D([], [], color=style.BLUE, label="flow")] * dense
+    if len(points.jumps):
+        handles.append(Line2D([], [], color=style.RED if alone else style.GREY, label="jump", **JUMP))
+    handles += mark_end(ax, run, np.full(len(columns), across[-1]), points.x[-1, columns])
+    return handles + [remark(ONLY_JUMPS)] * (not dense)
+
+
+def _against(axis: str, run: Run, variables: Sequence[str], ax: Axes | None) -> Axes:
+    whole = arc_of(run)
+    columns = columns_of(whole, variables, MOST_VARIABLES)
+    ax = style.axes(ax)
+    handles = draw_variables(ax, run, lines.points_of(whole), columns, axis)
+    if len(columns) > 2 * MOST_VARIABLES:
+        handles = [remark(f"{len(columns)} variables"), *handles[len(columns) :]]
+    elif not variables and len(columns) < len(whole.names):
+        handles.append(remark(f"{len(columns)} of {len(whole.names)} variables"))
+    style.legend(ax, handles)
+    return ax
+
+
+def _mark(ax: Axes, coordinates: Sequence[np.ndarray], starts: np.ndarray, colour: str, marker: str) -> None:
+    for places, face in ((starts, "white"), (starts + 1, colour)):
+        at = [part[places] for part in coordinates]
+        ax.plot(*at, linestyle="", marker=marker, color=colour, mfc=face, markersize=4.5, zorder=4)

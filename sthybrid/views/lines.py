@@ -1,0 +1,113 @@
+"""Arcs as polylines of a size that can be drawn, however long the run."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sthybrid.hybrid.arc import Arc
+from sthybrid.hybrid.pieces import Pieces
+
+COLUMNS = 2000  # more than a figure has pixels across
+_LARGEST = 1e200  # beyond this, matplotlib's margins and ticks overflow
+
+
+class Points(NamedTuple):
+    """Points of an arc, in hybrid-time order."""
+
+    t: np.ndarray
+    j: np.ndarray
+    x: np.ndarray
+
+    @property
+    def jumps(self) -> np.ndarray:
+        """The place of the last point before each jump of which both ends are here."""
+        return np.flatnonzero(np.diff(self.j) == 1)
+
+
+def drawable(values: np.ndarray) -> np.ndarray:
+    return np.where(np.abs(values) < _LARGEST, values, np.nan)
+
+
+def points_of(arc: Arc, flows: np.ndarray | None = None, *, per_step: int = 16) -> Points:
+    """Points on all flows, or on these (counted from 0): some in each solver step, and some evenly in t."""
+    grid = np.linspace(arc.t0, arc.t_end, COLUMNS)[1:-1]
+    flow = np.searchsorted(arc._times[1:-1], grid)
+    inside = (arc._times[flow] < grid) & (grid < arc._times[flow + 1])
+    if (pieces := arc._pieces) is not None and flows is not None:
+        own = np.isin(pieces.flow, flows)
+        pieces = Pieces(pieces.start[own], pieces.end[own], pieces.flow[own], pieces.values[own])
+        arc, inside = dataclasses.replace(arc, _pieces=pieces), inside & np.isin(flow, flows)
+    if pieces is None or (pieces.values.shape[1] == 2 and arc._view is None):
+        per_step, inside = 1, inside & False
+    else:
+        budget = min(400_000, 4_000_000 // pieces.values.shape[2])
+        per_step = int(np.clip(budget // max(1, len(pieces.start)), 2, per_step))
+    with np.errstate(all="ignore"):
+        t, j, x = arc.to_numpy(per_step)
+        if inside.any():
+            places = np.searchsorted(t, grid[inside])
+            x = np.insert(x, places, arc(grid[inside]), axis=0)
+            t, j = np.insert(t, places, grid[inside]), np.insert(j, places, arc.j0 + flow[inside])
+    own = slice(None) if flows is None else np.isin(j - arc.j0, flows)
+    return Points(t[own], j[own], drawable(x[own]))
+
+
+def chosen(times: np.ndarray, most: int, wanted: Sequence[int] = ()) -> np.ndarray:
+    """At most `most` of the intervals between `times`: the wanted, the first, the last, and an even spread.
+
+    The spread is both in number and in time, so no long interval is left out.
+    """
+    count, share = len(times) - 1, most // 4
+    if count <= most:
+        return np.arange(count)
+    by_time = np.searchsorted(times[1:-1], np.linspace(times[0], times[-1], share))
+    by_number = np.linspace(0, count - 1, share).astype(int)
+    ends = np.arange(-(share // 2), share // 2) % count
+    return np.unique(np.concatenate([np.array(wanted[:share], int), by_time, by_number, ends]))
+
+
+def outline(across: np.ndarray, values: np.ndarray, columns: int = COLUMNS) -> np.ndarray:
+    """A mask of the points that show: in each column the first, the last, the lowest and the highest.
+
+    `across` does not fall. A line through these covers the same pixels as one through all the points.
+    """
+    if len(across) <= 8 * columns:
+        return np.ones(len(across), bool)
+    column = ((across - across[0]) / (across[-1] - across[0] or 1.0) * columns).astype(int)
+    starts = np.flatnonzero(np.diff(column, prepend=-1))
+    mask = np.zeros(len(across), bool)
+    mask[starts] = mask[starts - 1] = True
+    for extreme in (np.fmin, np.fmax):
+        reached = np.repeat(extreme.reduceat(values, starts), np.diff(starts, append=len(across)))
+        places = np.flatnonzero(values == reached)
+        mask[places[np.unique(column[places], return_index=True)[1]]] = True
+    return mask
+
+
+def apart(places: np.ndarray, span: float, most: int) -> np.ndarray:
+    """A mask of the rising `places` that can be told apart: all, up to `most`, and else those with room."""
+    if len(places) <= most:
+        return np.ones(len(places), bool)
+    room = np.diff(places) > span / most
+    return np.append(room, False) | np.append(False, room)
+
+
+def broken(values: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """`values` with NaN behind each of the places `after`, which lifts the pen."""
+    return np.insert(values.astype(float), after + 1, np.nan, axis=0)
+
+
+def strokes(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """One coordinate of separate strokes, from each of the places `starts` to the next point."""
+    return np.column_stack([values[starts], values[starts + 1], np.full(len(starts), np.nan)]).ravel()
+
+
+def merged(stays: np.ndarray, gap: float) -> list[tuple[float, float]]:
+    """The start and the length of each bar, where stays no more than `gap` apart are one."""
+    if not len(stays):
+        return []
+    parted = stays[1:, 0] - stays[:-1, 1] > gap
+    starts, ends = stays[np.append(True, parted), 0], stays[np.append(parted, True), 1]
+    return list(zip(starts, ends - starts, strict=True))

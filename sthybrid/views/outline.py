@@ -1,0 +1,100 @@
+"""A model in words: its modes and edges, as the diagram and the tables show them."""
+
+from typing import Any, NamedTuple
+
+from sthybrid.errors import ModelError
+from sthybrid.files.unsaved import text_of
+from sthybrid.hybrid.automaton import Automaton, Edge
+from sthybrid.tracking.problem import TrackingProblem
+from sthybrid.tracking.setup import trigger_of
+
+_CROSSES = {"up": "rises through 0", "down": "falls through 0", "both": "crosses 0"}
+_PYTHON = "a Python function"
+
+
+class ModeText(NamedTuple):
+    name: str
+    flow: list[str]
+    invariant: str
+
+
+class EdgeText(NamedTuple):
+    source: str
+    target: str
+    name: str  # "" where it only repeats the two ends
+    condition: str
+    reset: list[str]
+
+
+class Outline(NamedTuple):
+    modes: list[ModeText]
+    edges: list[EdgeText]
+    start: str
+
+
+def outline_of(subject: Any) -> Outline:
+    """Of a model, or of the model of a result."""
+    model = getattr(subject, "model", subject)
+    if isinstance(model, TrackingProblem):
+        return _sampled(model)
+    if not isinstance(model, Automaton):
+        raise ModelError(f"A diagram is drawn from a model, or from a result that has one, not {subject!r}.")
+    modes = [
+        ModeText(str(name), _equations(mode.flow, "′ =", "flow"), formula(mode.invariant, "invariant"))
+        for name, mode in model.modes.items()
+    ]
+    return Outline(modes, [_edge(edge) for edge in model.edges], model.settings["mode"])
+
+
+def formula(function: Any, role: str) -> str:
+    """The text of a function with one value, on one line; "" for None."""
+    if function is None:
+        return ""
+    text = " ".join(str(text_of(function)).split())
+    return text.replace("<=", "≤").replace(">=", "≥") or f"{role}: {_PYTHON}"
+
+
+def _equations(function: Any, sign: str, role: str) -> list[str]:
+    if function is None:
+        return []
+    if isinstance(text := text_of(function), dict):
+        return [f"{name}{sign} {' '.join(str(value).split())}" for name, value in text.items()]
+    return [f"{role}: {text or _PYTHON}"]
+
+
+def _edge(edge: Edge) -> EdgeText:
+    if edge.zeno:
+        condition = "at a Zeno point"
+    elif edge.crossing is not None:
+        condition = f"{formula(edge.crossing, 'crossing')} {_CROSSES[edge.direction]}"
+    else:
+        condition = formula(edge.guard, "guard")
+    name = "" if edge.name == f"{edge.source} → {edge.target}" else edge.name
+    return EdgeText(
+        str(edge.source), str(edge.target), name, condition, _equations(edge.reset, "⁺ =", "reset")
+    )
+
+
+def _sampled(problem: TrackingProblem) -> Outline:
+    """The two phases. g is the gradient, H the Hessian, and gₜ the derivative of g in t."""
+    trigger, flow = trigger_of(problem), ["x′ = v"]
+    reset = ["v⁺ = −H⁻¹(αg + gₜ)"]
+    if not trigger.promises:
+        if trigger.corrects:
+            reset = ["x⁺ = x − H⁻¹g", *["v⁺ = −H⁻¹gₜ"] * trigger.moves]
+        mode = ModeText("periodic", flow if trigger.moves else [], "")
+        return Outline(
+            [mode], [EdgeText(mode.name, mode.name, "sample", "t − tₖ ≥ period", reset)], mode.name
+        )
+    if trigger.bounds_rate:
+        first, second = "φₖ(t) ≥ 0", "ψₖ(t) ≥ ε"
+    elif trigger.predicts:
+        first, second = "the bound on V stops falling", "the bound on V rises to ε"
+    else:
+        first, second = "V′ ≥ 0", "V rises to ε"
+    edges = [
+        EdgeText("approach", "approach", "sample", first, reset),
+        EdgeText("approach", "hold", "", "V(tₖ) < ε" if trigger.bounds_rate else "V(tₖ) ≤ ε", []),
+        EdgeText("hold", "hold", "sample", second, reset),
+    ]
+    return Outline([ModeText("approach", flow, ""), ModeText("hold", flow, "")], edges, "approach")

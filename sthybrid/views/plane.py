@@ -1,0 +1,130 @@
+"""Where an automaton may flow and where it jumps, in the plane of two variables.
+
+A grid finds the sets that have an area, and misses a crossing or a guard such as |x| <= 1e-9. So the zero
+curve of each atom (see hybrid/watching.py) is traced too, and the conditions are asked again on it.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from contourpy import contour_generator
+
+from sthybrid.files.figure_data import Plane
+from sthybrid.hybrid.arc import Arc
+from sthybrid.hybrid.automaton import Automaton
+from sthybrid.hybrid.system import System
+from sthybrid.numerics.compiling import kernel
+from sthybrid.numerics.precision import float64
+
+_GRID = 192
+_BLOCK = 1024
+_MOST_CURVES = 64  # for each mode
+_NEAR = 0.05  # on a curve, an atom is zero within this part of its change over one cell
+_PEN_UP = np.full((1, 2), np.nan)
+
+Ask = Callable[[np.ndarray, np.ndarray], list[np.ndarray]]
+
+
+@float64
+def plane_of(
+    automaton: Automaton, arc: Arc, columns: Sequence[int], modes: Sequence[str], seen: Any
+) -> Plane:
+    """The union of the sets of these modes, around the points `seen`.
+
+    A mode without an invariant counts towards the flow set only if none of them has one.
+    """
+    x, y = (_axis(values) for values in seen.T)
+    grid = np.stack(np.meshgrid(x, y), axis=-1)
+    bounded = [mode for mode in modes if automaton.modes[mode].invariant is not None]
+    flow_set, jump_set = np.full(grid.shape[:2], not bounded), np.zeros(grid.shape[:2], bool)
+    flow_rim, jump_rim, system = [_PEN_UP], [_PEN_UP], System.of(automaton)
+    for mode in modes:
+        ask = _asker(automaton, arc, columns, mode)
+        atoms, may_flow, jumps = ask(grid.reshape(-1, 2), np.full((1, system.atom_count), -1.0))
+        curves, near = _zero_curves(x, y, atoms.reshape(_GRID, _GRID, -1))
+        _, flows_there, jumps_there = ask(curves, near)
+        jump_set |= jumps.reshape(_GRID, _GRID)
+        jump_rim.append(np.where(jumps_there[:, None], curves, np.nan))
+        if mode in bounded:
+            flow_set |= may_flow.reshape(_GRID, _GRID)
+            flow_rim.append(np.where(flows_there[:, None], curves, np.nan))
+    sliced = system.size > 2 or any(map(_reads_time, (*system._invariants, *system._triggers)))
+    rims = _rim(np.concatenate(flow_rim), flow_set, x, y), _rim(np.concatenate(jump_rim), jump_set, x, y)
+    return Plane(x, y, flow_set, jump_set, *rims, sliced)
+
+
+def _axis(values: np.ndarray) -> np.ndarray:
+    low, high = np.nan_to_num([np.fmin.reduce(values), np.fmax.reduce(values)])
+    size = max(abs(low), abs(high))
+    margin = 0.15 * (high - low if high - low > 1e-11 * size else size or 1.0)
+    return np.linspace(low - margin, high + margin, _GRID)
+
+
+def _asker(automaton: Automaton, arc: Arc, columns: Sequence[int], mode: str) -> Ask:
+    """For points of the plane and how near to zero is zero: the atoms, the invariant, and any edge enabled."""
+    system, number = System.of(automaton), list(automaton.modes).index(mode)
+    moment = 1e-6 * (float(np.mean(arc.flow_lengths)) or 1.0)
+
+    def at(x: Any, near: Any, mode: Any, t: Any, p: Any, moment: Any) -> tuple[Any, Any, Any]:
+        atoms = later = system.watch(mode, x, jnp.abs(x), t, p)[0]
+        if system.slot_count:
+            later = system.watch(mode, x + moment * system.flow(mode, x, t, p), jnp.abs(x), t + moment, p)[0]
+        zero = jnp.abs(atoms) <= near
+        crossed = jnp.where(zero, jnp.sign(later - atoms), 0.0)
+        enabled, inside = system.decide(mode, jnp.where(zero, 0.0, jnp.sign(atoms)), crossed, x, t, p)
+        return atoms, inside, jnp.any(enabled)
+
+    compiled = kernel(("plane", system.key), lambda: jax.vmap(at, (0, 0, None, None, None, None)))
+
+    def ask(points: np.ndarray, near: np.ndarray) -> list[np.ndarray]:
+        near, parts = np.broadcast_to(near, (len(points), near.shape[1])), []
+        for first in range(0, len(points), _BLOCK):
+            rows = np.minimum(first + np.arange(_BLOCK), len(points) - 1)
+            states = np.tile(automaton._x0, (_BLOCK, 1))
+            states[:, columns] = points[rows]
+            parts.append(compiled(states, near[rows], number, arc.t0, automaton._p, moment))
+        return [np.concatenate(part)[: len(points)] for part in zip(*parts, strict=True)]
+
+    return ask
+
+
+def _zero_curves(x: np.ndarray, y: np.ndarray, atoms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Points on the zero curves of the atoms, and at each point how near to zero every atom counts as zero."""
+    curves, nears = [_PEN_UP], [np.zeros((1, atoms.shape[2]))]
+    changing = np.flatnonzero((atoms > 0).any(axis=(0, 1)) & (atoms <= 0).any(axis=(0, 1)))
+    for atom in changing[:_MOST_CURVES]:
+        traced: Any = contour_generator(x, y, atoms[..., atom], line_type="ChunkCombinedNan").lines(0.0)
+        if (curve := traced[0][0]) is None:
+            continue
+        curve = np.concatenate([curve, _PEN_UP])
+        a, b = (
+            np.clip(np.searchsorted(axis, at), 1, _GRID - 1) for axis, at in zip((x, y), curve.T, strict=True)
+        )
+        with np.errstate(invalid="ignore", over="ignore"):
+            corners = np.stack([atoms[b - up, a - left] for up in (0, 1) for left in (0, 1)])
+            near = _NEAR * np.ptp(corners, axis=0)
+        near[:, atom] = np.inf
+        curves.append(curve)
+        nears.append(near)
+    return np.concatenate(curves), np.concatenate(nears)
+
+
+def _rim(points: np.ndarray, area: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The points that do not lie well inside `area`, with one row of NaN for each gap."""
+    a, b = (
+        np.clip(np.searchsorted(axis, at), 1, _GRID - 1) for axis, at in zip((x, y), points.T, strict=True)
+    )
+    around = [
+        area[np.clip(b + i, 0, _GRID - 1), np.clip(a + k, 0, _GRID - 1)] for i in (-2, 1) for k in (-2, 1)
+    ]
+    points = np.where(np.all(around, axis=0)[:, None], np.nan, points)
+    drawn = ~np.isnan(points[:, 0])
+    return points[drawn | np.append(False, drawn[:-1])]
+
+
+def _reads_time(traced: Any) -> bool:
+    time = traced.jaxpr.invars[1]
+    return any(operand is time for equation in traced.jaxpr.eqns for operand in equation.invars)

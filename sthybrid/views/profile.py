@@ -1,0 +1,116 @@
+"""V, its bound and x* along a tracking run, at the points at which they are drawn."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sthybrid.errors import ModelError
+from sthybrid.files.figure_data import Profile, keep, kept
+from sthybrid.files.unsaved import UnsavedFunction
+from sthybrid.numerics.precision import float64
+from sthybrid.tracking.objective import Objective
+from sthybrid.tracking.probes import lyapunov_at, optimum_at
+from sthybrid.tracking.result import TrackingResult
+from sthybrid.tracking.setup import trigger_of
+from sthybrid.views import lines
+from sthybrid.views.subjects import arc_of, table_of
+
+_MOST_INTERVALS = 10_000
+
+
+class Intervals(NamedTuple):
+    """Curves with one row for each of the intervals k. A bound that the trigger lacks is None."""
+
+    k: np.ndarray
+    t: np.ndarray
+    tau: np.ndarray
+    V: np.ndarray
+    rate: np.ndarray
+    bound: np.ndarray | None
+    rate_bound: np.ndarray | None
+
+
+@float64
+def profile_of(result: TrackingResult) -> Profile:
+    """The profile of a run that took a sample. A long run has one of some of its intervals only."""
+    if kept(result) is None:
+        table, size = table_of(result), result.model._layout.size
+        wanted = [check.interval for check in result.checks if check.interval is not None]
+        most = int(np.clip(200_000 // size, 200, _MOST_INTERVALS))
+        k = lines.chosen(np.append(table.t, result.t), most, wanted + result.violated_intervals)
+        # Each point of x* costs a few factorisations of the Hessian.
+        t = np.linspace(table.t[0], result.t, int(np.clip(2e9 / size**3, 25, 1200)))
+        starts = arc_of(result)(t)
+        optimum = optimum_at(Objective(result.model), starts, t, result.model._p)
+        keep(result, Profile(k, *_measured(result, k, max(9, int(800 / math.sqrt(len(k))))), t, optimum))
+    return kept(result)
+
+
+def intervals_of(result: TrackingResult) -> Intervals:
+    """The curves on all the intervals of the profile."""
+    profile = profile_of(result)
+    return _with_bounds(result, profile.k, profile.tau, profile.V, profile.rate)
+
+
+@float64
+def interval_of(result: TrackingResult, k: int) -> Intervals:
+    """The curves on one interval, as finely as the model or the saved run allows."""
+    rows = np.array([k])
+    if not isinstance(result.model.objective, UnsavedFunction):
+        return _with_bounds(result, rows, *_measured(result, rows, 800))
+    profile = profile_of(result)
+    if not (own := profile.k == k).any():
+        nearest = profile.k[np.argmin(abs(profile.k - k))]
+        raise ModelError(
+            f"V on interval {k} needs the objective, which was built in Python and so was not saved. This run "
+            f"holds the curves of {len(profile.k)} of its intervals, of which the nearest is {nearest}."
+        )
+    return _with_bounds(result, rows, profile.tau[own], profile.V[own], profile.rate[own])
+
+
+def bounds_at(result: TrackingResult, k: np.ndarray, tau: np.ndarray) -> list[np.ndarray | None]:
+    """The trigger's bounds on V and on V' at t_k + tau, which need no objective."""
+    settings, trigger = result.model.settings, trigger_of(result.model)
+    envelope = table_of(result)._envelope(settings.get("alpha", 0.0), settings.get("epsilon", 0.0), k)
+    with np.errstate(all="ignore"):
+        return [
+            np.asarray(trigger.bound(envelope, tau)) if trigger.promises else None,
+            np.asarray(trigger.rate(envelope, tau)) if trigger.bounds_rate else None,
+        ]
+
+
+def worst_interval(result: TrackingResult) -> int:
+    """The interval of the worst violation, or else the first in which V comes nearest to its bound."""
+    failed = [check.interval for check in result.checks if not check.holds and check.interval is not None]
+    if failed or result.violated_intervals:
+        return (failed or result.violated_intervals)[0]
+    curves = intervals_of(result)
+    if curves.bound is None:
+        return 0
+    # V equals its bound at every t_k, so compare at the other end, and not where the run cut the interval.
+    with np.errstate(all="ignore"):
+        nearness = np.nan_to_num(curves.V[:, -1] / curves.bound[:, -1])[: max(1, len(curves.k) - 1)]
+    return int(curves.k[np.argmax(nearness)])
+
+
+def _measured(result: TrackingResult, k: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """tau, V and V' at `count` points of each interval, among them the worst points of the checks."""
+    table = table_of(result)
+    tau = table.step[k, None] * np.linspace(0, 1, count)
+    for check in reversed(result.checks):
+        for row in np.flatnonzero(k == check.interval):
+            if 0 < (worst := check.t - table.t[k[row]]) < tau[row, -1]:
+                tau[row, 1 + np.argmin(abs(tau[row, 1:-1] - worst))] = worst
+    tau.sort(axis=1)
+    rows, flat = np.repeat(k, count), tau.ravel()
+    with np.errstate(all="ignore"):
+        x = table.x[rows] + table.v[rows] * flat[:, None]
+    values = lyapunov_at(Objective(result.model), x, table.v[rows], table.t[rows] + flat, result.model._p)
+    return tau, values.V.reshape(tau.shape), values.rate.reshape(tau.shape)
+
+
+def _with_bounds(result: TrackingResult, k: np.ndarray, tau: np.ndarray, *values: np.ndarray) -> Intervals:
+    V, rate = map(lines.drawable, values)
+    bound, rate_bound = (None if b is None else lines.drawable(b) for b in bounds_at(result, k[:, None], tau))
+    return Intervals(k, table_of(result).t[k, None] + tau, tau, V, rate, bound, rate_bound)

@@ -1,0 +1,57 @@
+"""What a plot is of: the arc of a run, and which of its variables."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sthybrid.errors import ModelError
+from sthybrid.hybrid.arc import Arc
+from sthybrid.hybrid.result import Result
+from sthybrid.tracking.result import TrackingResult
+from sthybrid.tracking.table import Samples
+
+Run = Arc | Result | TrackingResult
+
+
+def arc_of(run: Any) -> Arc:
+    if isinstance(run, Arc):
+        return run
+    if not isinstance(run, Result | TrackingResult):
+        raise ModelError(f"This plot takes the result of simulate, or an arc, not {run!r}.")
+    if run.arc is not None:
+        return run.arc
+    if isinstance(run, TrackingResult) and not run.samples:
+        # The run is still a point of the state space.
+        start, names = run.model._x0, run.model._layout.names
+        times, states = np.full(2, run.t), np.stack([start, start])
+        return Arc._piecewise_linear(names, times, states, np.zeros(1, int), (run.mode,), "sample")
+    raise ModelError('This run kept only its summary, so there is nothing to draw. Simulate with keep="arc".')
+
+
+def table_of(result: Any) -> Samples:
+    if not isinstance(result, TrackingResult):
+        raise ModelError(f"This plot takes the result of simulating a tracking problem, not {result!r}.")
+    if result.table is None:
+        raise ModelError(
+            'This run kept only its summary, so there is nothing to draw. Simulate with keep="arc".'
+        )
+    return result.table
+
+
+def columns_of(arc: Arc, variables: Sequence[str], most: int) -> list[int]:
+    """The places of these variables in the state, or of the first `most` if none is named."""
+    for name in variables:
+        if not isinstance(name, str):
+            raise ModelError(
+                f'Name each variable, as in "{arc.names[0]}", and pass axes by keyword; not {name!r}.'
+            )
+    if not variables:
+        return list(range(min(most, len(arc.names))))
+    return [arc.names.index(name) for name in arc.select(*variables).names]
+
+
+def early_end(run: Run) -> str:
+    """A label for the last point of a run that stopped before t_end, and otherwise ""."""
+    status = getattr(run, "status", "finished")
+    return "" if status == "finished" else f"stopped: {status}"
