@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from sthybrid.display import Displayed
 from sthybrid.errors import ModelError, suggestion
 from sthybrid.hybrid.pieces import Pieces
 from sthybrid.settings import Word
@@ -19,7 +20,7 @@ _SIDES = Word(("after", "before"))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Arc:
+class Arc(Displayed):
     """A hybrid arc: flows j = j0, ..., j_end, with one jump between neighbours.
 
     States are vectors whose entries are named by `names`. Arcs come from `simulate`.

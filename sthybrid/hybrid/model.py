@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 import numpy as np
 
+from sthybrid.display import Displayed
 from sthybrid import settings as rules
 from sthybrid.errors import ModelError
 from sthybrid.numerics.layout import Layout
@@ -26,7 +27,7 @@ class Origin(Protocol):
         """The origin after `Model.replace(**changes)`, and those changes with all that depends on them."""
 
 
-class Model:
+class Model(Displayed):
     """An initial state, parameters and settings. Models do not change: `replace` makes a new one."""
 
     kind: ClassVar[str]

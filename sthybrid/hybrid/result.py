@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sthybrid.display import Displayed
 from sthybrid.hybrid.arc import Arc
 from sthybrid.hybrid.model import Model
 from sthybrid.numerics.layout import Layout
@@ -31,7 +32,7 @@ NORMAL_ENDS = ("finished", "zeno", "max_jumps")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(Displayed):
     """The end of a run, and the arc that led there. `message` says why it stopped, where and in which mode."""
 
     status: str

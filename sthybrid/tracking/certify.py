@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from sthybrid.display import Displayed
 from sthybrid.errors import ModelError
 from sthybrid.intervals import arithmetic as ia
 from sthybrid.intervals.arithmetic import Interval
@@ -48,7 +49,7 @@ class Witness:
 
 
 @dataclass(frozen=True)
-class Certificate:
+class Certificate(Displayed):
     """What interval arithmetic proves about "V <= its bound + slack, at every time of the run"."""
 
     outcome: str  # "proved", "refuted" or "undecided"

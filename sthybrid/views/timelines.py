@@ -7,7 +7,7 @@ from sthybrid.views import lines, style
 from sthybrid.views.arcs import draw_graph, mark_end, remark, whole_ticks
 from sthybrid.views.subjects import Run, arc_of
 
-_MOST_MODES = 16
+MOST_MODES = 16
 
 
 def domain(run: Run, *, ax: Axes | None = None) -> Axes:
@@ -28,10 +28,10 @@ def modes(run: Run, *, ax: Axes | None = None) -> Axes:
     arc = arc_of(run)
     count = len(arc._mode_names)
     rows = np.arange(count)
-    if count > _MOST_MODES:
+    if count > MOST_MODES:
         visited = np.unique(arc._modes)
         stays = np.bincount(arc._modes, arc.flow_lengths, count)[visited]
-        rows = np.sort(visited[np.argsort(-stays, kind="stable")[:_MOST_MODES]])
+        rows = np.sort(visited[np.argsort(-stays, kind="stable")[:MOST_MODES]])
     ax = style.axes(ax, (style.SIZE[0], 1.0 + 0.35 * len(rows)))
     for row, mode in enumerate(rows):
         bars = lines.merged(arc.domain[arc._modes == mode], (arc.t_end - arc.t0) / lines.COLUMNS)
