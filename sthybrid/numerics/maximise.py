@@ -17,6 +17,7 @@ from sthybrid.numerics.polynomials import nodes, to_bernstein, to_chebyshev
 
 NODES = 9
 _BLOCK = 1820  # panels in one call, so that the work on them stays in the cache
+_FEW = 128
 _MOST_ROUNDS = 60
 # Interpolation magnifies noise, so only this many tolerances count as a sign of something real.
 _SLACK = 16
@@ -47,6 +48,9 @@ class Panels(NamedTuple):
 
     def take(self, rows: Any) -> "Panels":
         return Panels(*(column[rows] for column in self))
+
+    def halved(self) -> "Panels":
+        return self.cut((self.low + self.high) / 2)
 
     def cut(self, at: Any) -> "Panels":
         """These panels, each split at its entry of `at` if that lies inside it."""
@@ -99,9 +103,12 @@ def maximise(
             wanted = _useful(panels.take(np.any(np.hstack(ceilings) > floor, axis=0)), found, finest)
             found.resolved[wanted.segment[budget // 2 :]] = False
             wanted = wanted.take(slice(budget // 2))
-            budget -= 2 * len(wanted.segment)
-            halves = wanted.cut((wanted.low + wanted.high) / 2)
-            panels = Panels.joined([halves, _useful(Panels.joined(edges), found, finest)])
+            wanted = wanted.halved()
+            # A call has a fixed cost, so a few panels are split further at once.
+            for _ in range(2):
+                wanted = wanted.halved() if len(wanted.segment) <= min(_FEW, budget // 8) else wanted
+            budget -= len(wanted.segment)
+            panels = Panels.joined([wanted, _useful(Panels.joined(edges), found, finest)])
             if not len(panels.segment):
                 break
     assert found is not None

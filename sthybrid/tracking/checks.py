@@ -9,7 +9,7 @@ CLAIMS = {
     "kept": "V <= epsilon once reached",
     "dwell": "step >= minimum dwell time",
     "distance": "|x - x*| <= sqrt(2 epsilon)/m once V <= epsilon",
-    "ideal": "V = V(t0) exp(-2 alpha (t - t0)) on the ideal flow",
+    "ideal": "sqrt(2V) falls as exp(-alpha t) on the ideal flow",
 }
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sthybrid.tracking.trigger import Envelope, Trigger
+from sthybrid.tracking.trigger import TIE, Envelope, Trigger
 
 
 class Event(Trigger):
@@ -18,11 +18,11 @@ class Event(Trigger):
 
     def approaching(self, envelope: Envelope) -> Any:
         # Every sample of the second phase has V = epsilon, up to the rounding of t and x.
-        return envelope.s > envelope.radius * (1 + 1e-6)
+        return envelope.s > envelope.radius * (1 + TIE)
 
     def bound(self, envelope: Envelope, tau: Any) -> Any:
         return np.maximum(envelope.s**2 / 2, envelope.epsilon) + 0 * tau
 
-    def watch(self, V: Any, rate: Any, epsilon: Any) -> tuple[Any, Any]:
-        """The guards of the two phases, from the true V and V'."""
-        return rate >= 0, (rate > 0) & (epsilon <= V)
+    def watch(self, V: Any, rate: Any, epsilon: Any, phase: int) -> Any:
+        """The guard of phase 1 or 2, from the true V and V'."""
+        return rate >= 0 if phase == 1 else (rate > 0) & (epsilon <= V)

@@ -33,31 +33,31 @@ def sampled_automaton(setup: Setup, x: np.ndarray, t: float, most: int) -> Autom
         sample = take_sample(objective, trigger, z["x"], t, numbers)
         held = dict(zip(_HELD, sample.envelope, strict=False)) | {"x": sample.x, "v": sample.v}
         held["reach"] = jnp.minimum(held["reach"], _FAR)
-        if not trigger.promises:
-            held["next"] = trigger.next_time(sample.envelope, t, numbers)
-        held = {name: jnp.where(sample.status == RUNNING, value, z[name]) for name, value in held.items()}
-        return held | {"t_k": t, "phase": sample.phase, "status": sample.status, "left": z["left"] - 1}
+        latest = t + held["reach"] if trigger.promises else trigger.next_time(sample.envelope, t, numbers)
+        # After a fault the next sample is due at once and none is left, so the run blocks where it is.
+        good = sample.status == RUNNING
+        held = {name: jnp.where(good, value, z[name]) for name, value in held.items()}
+        held |= {"latest": jnp.where(good, latest, t), "left": jnp.where(good, z["left"] - 1, 0)}
+        return held | {"t_k": t, "phase": sample.phase, "status": sample.status}
 
     def due(phase: int) -> Callable[..., Any]:
         def guard(z: Any, t: Any, p: Any) -> Any:
-            numbers, tau = Numbers.of(p), t - z["t_k"]
+            numbers, overdue = Numbers.of(p), t >= z["latest"]
             if isinstance(trigger, Event):
                 g, slope = objective.along(z["x"], z["v"], t, numbers.p)
-                fires = trigger.watch(jnp.sum(g * g) / 2, jnp.sum(g * slope), numbers.epsilon)[phase]
-            elif trigger.promises:
-                envelope = Envelope._make([*(z[name] for name in _HELD), numbers.alpha, numbers.epsilon])
-                fires = trigger.due(envelope, tau)[phase] | (tau >= z["reach"])
-            else:
-                fires = t >= z["next"]
-            return fires | (z["status"] > RUNNING + 0.5)
+                return overdue | trigger.watch(jnp.sum(g * g) / 2, jnp.sum(g * slope), numbers.epsilon, phase)
+            if not trigger.promises:
+                return overdue
+            envelope = Envelope._make([*(z[name] for name in _HELD), numbers.alpha, numbers.epsilon])
+            return overdue | trigger.due(envelope, t - z["t_k"], phase)
 
         return guard
 
     def may_sample(z: Any) -> Any:
-        return (z["status"] < RUNNING + 0.5) & (z["left"] > 0.5)
+        return z["left"] > 0.5
 
     held = Mode(flow=lambda z: {"x": z["v"]})
-    scalars = dict.fromkeys(("t_k", "next", "phase", *_HELD), 0.0) | {"status": RUNNING, "left": most}
+    scalars = dict.fromkeys(("t_k", "latest", "phase", *_HELD), 0.0) | {"status": RUNNING, "left": most}
     return Automaton(
         state=scalars | {"x": x, "v": np.zeros_like(x)},
         parameters=setup.vector,
@@ -65,8 +65,8 @@ def sampled_automaton(setup: Setup, x: np.ndarray, t: float, most: int) -> Autom
         edges=[
             Edge("sample", "approach", guard=may_sample, reset=take, name=_TAKE),
             Edge("approach", "hold", guard=lambda z: z["phase"] > 1.5, name="V < epsilon"),
-            Edge("approach", "sample", guard=due(0), name="phi_k >= 0"),
-            Edge("hold", "sample", guard=due(1), name="psi_k >= epsilon"),
+            Edge("approach", "sample", guard=due(1), name="phi_k >= 0"),
+            Edge("hold", "sample", guard=due(2), name="psi_k >= epsilon"),
         ],
         t0=t,
         t_end=setup.numbers.t_end,
@@ -105,6 +105,9 @@ def event_stretch(
             return Stretch(table, setup.numbers.t_end, table.x[-1] + table.v[-1] * table.step[-1], "finished")
         status = Status.STEP_FAILURE if z["status"][k] == RUNNING else Status(int(z["status"][k]))
         return Stretch(table[:k], float(table.t[k]), table.x[k], status.name.lower())
+    if run.status == "zeno" and len(table) > 1:
+        # The steps only seemed to accumulate. If they do, one of them vanishes, which is found above.
+        return Stretch(table[:-1], float(table.t[-1]), table.x[-1], None)
     if run.status == "blocked":
         ended = run.t >= last_instant(setup.numbers)
         return Stretch(table, run.t, run.state["x"], "finished" if ended else None)

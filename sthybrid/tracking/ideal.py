@@ -56,14 +56,14 @@ def ideal_flow(setup: Setup, t_end: float, scale: float) -> Ideal:
     check = _decay(setup, run.arc, max(automaton.settings["rtol"], options["atol"] / (scale or 1.0)))
     if not check.holds:
         warnings.append(
-            f"The ideal flow is inaccurate: at t = {check.t:.6g} its V is off by {-check.margin:.3g}. Set "
+            f"The ideal flow is inaccurate: at t = {check.t:.6g} its |g| is off by {-check.margin:.3g}. Set "
             "max_step or a smaller rtol. The sampled run and its verdict are not affected."
         )
     return Ideal(run.arc, check, warnings)
 
 
 def _decay(setup: Setup, arc: Arc, accuracy: float) -> Check:
-    """|V - V(t0) exp(-2 alpha (t - t0))| against what an error of `accuracy` in the state would explain."""
+    """|g| = sqrt(2V) against its exact decay, allowing for an error of `accuracy` a step in the state."""
     numbers, span = setup.numbers, arc.t_end - arc.t0
 
     def probe(tau: np.ndarray) -> Any:
@@ -72,24 +72,17 @@ def _decay(setup: Setup, arc: Arc, accuracy: float) -> Check:
         return lyapunov_at(setup.objective, x, np.zeros_like(x), t, numbers.p), t
 
     coarse, _ = probe(np.linspace(0, span, 64))
-    error = np.nanmax(coarse.g_error) * (4 + _GROWTH * accuracy / EPS)
+    tolerance = float(np.nanmax(coarse.g_error) * (4 + _GROWTH * accuracy / EPS))
 
     def evaluate(_: np.ndarray, tau: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         here, t = probe(tau)
-        exact = coarse.V[0] * np.exp(-2 * numbers.alpha * (t - arc.t0))
-        tolerance = error * (np.sqrt(2 * exact) + error)
-        return np.reshape([here.V - exact, exact - here.V], (2, *tau.shape)), np.reshape(
-            [tolerance] * 2, (2, *tau.shape)
-        )
+        gap = np.sqrt(2 * here.V) - np.sqrt(2 * coarse.V[0]) * np.exp(-numbers.alpha * (t - arc.t0))
+        return np.reshape([gap, -gap], (2, *tau.shape)), np.full((2, *tau.shape), tolerance)
 
     panels = Panels.covering(np.array([span]), span / max(8, 128 // setup.objective.size))
     found = maximise(evaluate, panels, np.array([4 * np.spacing(abs(arc.t0) + span)]), budget=500)
-    side = int(
-        found.value[:, 0].argmax()
-        if np.all(found.value <= found.tolerance)
-        else np.argmax(found.value - found.tolerance)
-    )
-    gap, tolerance = abs(float(found.value[side, 0])), float(found.tolerance[side, 0])
+    side = int(found.value[:, 0].argmax())
+    gap = abs(float(found.value[side, 0]))
     return Check(
         "ideal", gap <= tolerance, 0.0 - gap, tolerance, arc.t0 + float(found.position[side, 0]), None
     )

@@ -27,9 +27,9 @@ class Polynomial(Trigger):
     def rate(self, envelope: Envelope, tau: Any) -> Any:
         return horner(self.phi(envelope), tau)
 
-    def due(self, envelope: Envelope, tau: Any) -> tuple[Any, Any]:
+    def due(self, envelope: Envelope, tau: Any, phase: int) -> Any:
         rising = self.rate(envelope, tau) > 0
-        return rising, rising & (self.bound(envelope, tau) >= envelope.epsilon)
+        return rising if phase == 1 else rising & (self.bound(envelope, tau) >= envelope.epsilon)
 
     def step(self, envelope: Envelope) -> Any:
         first = self.approaching(envelope)

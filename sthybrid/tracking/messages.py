@@ -13,17 +13,17 @@ def ending(setup: Setup, ledger: Ledger) -> str:
         return f"Reached t_end = {ledger.t:.10g}."
     if ledger.status == "interrupted":
         return f"Interrupted at {place}."
-    if ledger.status == "max_jumps":
-        vanishing = " With epsilon = 0 the steps shrink without limit." * _first_phase_alone(setup)
-        return f"Reached max_jumps = {ledger.samples - 1} at {place}.{vanishing} Raise max_jumps to go on."
     if ledger.message:
         return f"The event search stopped. {ledger.message}"
     diverged = " The run has diverged: try a shorter period." * _diverged(setup, ledger)
-    return fault(setup, str(ledger.status), place) + diverged
+    return reason(setup, str(ledger.status), place) + diverged
 
 
-def fault(setup: Setup, status: str, place: str) -> str:
-    """Why no sample can be taken, or no velocity held, at `place`."""
+def reason(setup: Setup, status: str, place: str) -> str:
+    """Why a run cannot go on from `place`."""
+    if status == "max_jumps":
+        vanishing = " With epsilon = 0 the steps shrink without limit." * _first_phase_alone(setup)
+        return f"Reached max_jumps at {place}.{vanishing} Raise max_jumps to go on."
     if status == "not_convex":
         return f"The objective is not strongly convex at {place}: its Hessian is not positive definite."
     if status == "non_finite":

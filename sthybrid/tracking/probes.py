@@ -9,15 +9,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
 from sthybrid.numerics.compiling import kernel
+from sthybrid.numerics.jaxprs import apply, walk
 from sthybrid.numerics.precision import EPS
 from sthybrid.numerics.rounding import with_magnitude
 from sthybrid.tracking.newton import minimiser, norm
 from sthybrid.tracking.objective import Objective
-
-_ONE_BY_ONE = 4  # beyond this size, gradients are faster in batches
 
 
 class Lyapunov(NamedTuple):
@@ -35,6 +34,27 @@ def lyapunov(objective: Objective, x: Any, v: Any, t: Any, p: Any) -> Lyapunov:
     # A sampling time is rounded too, and g moves on in the meantime.
     g_error = EPS * (norm(g_size) + norm(slope) * jnp.abs(t))
     return Lyapunov(jnp.sum(g * g) / 2, jnp.sum(g * slope), norm(slope), g_error, EPS * norm(slope_size))
+
+
+def sharing_sines(function: Callable[..., Any], t: Any) -> Callable[..., Any]:
+    """`function`, with each sine and cosine computed once. `t` is any finite traced number.
+
+    XLA takes them for cheap and repeats them in every loop that it fuses. It does not repeat a division, so
+    each is divided by a 1 that it cannot see through.
+    """
+    one = t * 0 + 1
+
+    def rule(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+        results = apply(equation, operands)
+        return [results[0] / one] if equation.primitive.name in ("sin", "cos") else results
+
+    def shared(*arguments: Any) -> Any:
+        traced, shape = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        return jax.tree.structure(shape).unflatten(
+            walk(traced, jax.tree.leaves(arguments), rule, lambda c: c)
+        )
+
+    return shared
 
 
 def lyapunov_at(objective: Objective, x: np.ndarray, v: np.ndarray, t: np.ndarray, p: np.ndarray) -> Lyapunov:
@@ -62,9 +82,10 @@ def at_points(
     width = max(1, 2048 // size**2) if costly else max(64, 4096 // size)
 
     def build() -> Callable[..., Any]:
-        if size > _ONE_BY_ONE and not costly:
-            return lambda block, _, p: jax.vmap(lambda *rows: function(*rows, p))(*block)
-        return lambda block, used, p: _one_by_one(function, block, used, p)
+        if costly:
+            return lambda block, used, p: _one_by_one(function, block, used, p)
+        mapped = jax.vmap(function, in_axes=(*(0 for _ in arrays), None))
+        return lambda block, used, p: sharing_sines(mapped, used.astype(float))(*block, p)
 
     compiled = kernel((name, objective.key), build)
     parts = []
@@ -77,7 +98,7 @@ def at_points(
 
 
 def _one_by_one(function: Callable[..., Any], block: list[Any], used: Any, p: Any) -> list[Any]:
-    """A loop over the first `used` rows. In scalar code each sine is computed once; vmap repeats them."""
+    """A loop over the first `used` rows, so that padding costs nothing."""
     traced = jax.make_jaxpr(function)(*(array[0] for array in block), p)
 
     def body(k: Any, results: list[Any]) -> list[Any]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from sthybrid.display import Displayed
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.arc import Arc
 from sthybrid.hybrid.pieces import Pieces
@@ -31,7 +32,7 @@ class Steps:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TrackingResult:
+class TrackingResult(Displayed):
     """A sampled run and its verification. The verdict is a numerical check, not a proof.
 
     Apart from `model` and `ideal`, every field is plain data.
@@ -52,6 +53,7 @@ class TrackingResult:
     exceeded: tuple[Exceeded, ...]
     constants: dict[str, float]  # those asserted, and those derived
     derived: tuple[str, ...]
+    left_region: float | None  # when the state first left the region on which they were derived
     entry_time: float | None  # the first t_k with V <= epsilon
     worst_error: float | None  # the largest |x - x*| from then on
     final_error: float | None

@@ -36,12 +36,12 @@ def last_root(coefficients: tuple[Any, ...]) -> Any:
     It is convex on tau >= 0, so Newton's method falls to the root from any point beyond it. Leaving out
     terms gives two such points. The result is infinite where the polynomial never rises.
     """
-    c0, c1, c2, _, c4 = coefficients
+    c0, c1, c2, c3, c4 = coefficients
     depth = jnp.where(c1 < 0, ratio(c1 * c1, 4 * c2), 0.0) - c0
     start = jnp.minimum(quadratic_root(c0, c1, c2), jnp.sqrt(jnp.sqrt(ratio(depth, c4))))
-    # A cubic term alone must be bounded too: Cauchy's bound on the roots.
-    alone = jnp.where(c4 > 0, jnp.inf, 1 + ratio(jnp.abs(c0) + jnp.abs(c1), coefficients[3]))
-    start = jnp.where(jnp.isinf(start), alone, start)
+    # Where neither applies only c3 can be left above c1, and Cauchy's bound on the roots serves.
+    rest = jnp.abs(c0) + jnp.abs(c1)
+    start = jnp.where(jnp.isinf(start), jnp.sign(rest) + ratio(rest, c3), start)
     slopes = _derivative(coefficients)
 
     def fall(state: tuple[Any, Any]) -> tuple[Any, Any]:

@@ -120,6 +120,7 @@ def _result(setup: Setup, ledger: Ledger, ideal: Ideal, final_error: float | Non
         exceeded=tuple(ledger.exceeded.values()),
         constants=setup.constants,
         derived=setup.derived,
+        left_region=ledger.left_region[0] if ledger.left_region else None,
         entry_time=ledger.entry_time,
         worst_error=max(errors, default=None),
         final_error=final_error,

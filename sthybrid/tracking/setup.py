@@ -34,7 +34,7 @@ class Setup:
     vector: Any  # of Numbers
 
     @classmethod
-    def of(cls, problem: TrackingProblem, objective: Objective | None = None) -> "Setup":
+    def of(cls, problem: TrackingProblem, *, check_lag: bool = True) -> "Setup":
         """Refuse what is missing, and derive what can be. Call it in 64-bit mode."""
         trigger, settings = trigger_of(problem), problem.settings
         for name in trigger.settings:
@@ -43,15 +43,15 @@ class Setup:
                     f"The {settings['trigger']} trigger needs {name}, {_MEANINGS[name]}. Give it in "
                     f"[sampling], with --set {name}=..., or as simulate(model, {name}=...)."
                 )
-        objective = objective or Objective(problem)
+        objective = Objective(problem)
         derived = _derived(problem, [name for name in trigger.constants if name not in problem.bounds])
         constants = dict(problem.bounds) | derived
         known = {"t_end": math.inf} | dict(settings) | {name: constants[name] for name in trigger.constants}
         scalars = [known.get(name, 0.0) for name in Numbers._fields[:-1]]
         xp: Any = jnp if any(map(is_traced, [*scalars, problem._p])) else np
         vector = xp.concatenate([xp.asarray(scalars, float), problem._p])
-        if trigger.lagged and xp is np:
-            _check_lag(Numbers.of(vector), trigger)
+        if check_lag and xp is np and not lag_fits(Numbers.of(vector), trigger):
+            raise _lag_error(Numbers.of(vector))
         return cls(problem, objective, trigger, constants, tuple(derived), vector)
 
     @property
@@ -95,13 +95,25 @@ def _derived(problem: TrackingProblem, names: list[str]) -> dict[str, float]:
     return {name: float(found[name].certified) for name in names}
 
 
-def _check_lag(numbers: Numbers, trigger: Trigger) -> None:
-    ends = [abs(t) for t in (numbers.t0, numbers.t_end) if math.isfinite(t)]
-    if numbers.lag < 1000 * np.spacing(max(ends)):
-        raise ModelError(f"lag = {numbers.lag:g} is lost in the rounding of t = {max(ends):g}. Raise it.")
-    most = 2 * numbers.alpha * math.sqrt(2 * numbers.epsilon)
-    if trigger.promises and numbers.C_xtt > 0 and numbers.C_xtt * numbers.lag >= most:
-        raise ModelError(
-            f"lag = {numbers.lag:g} is too long for V to reach epsilon = {numbers.epsilon:g}. The guarantee "
-            f"needs lag < 2 alpha sqrt(2 epsilon) / C_xtt = {most / numbers.C_xtt:.6g}."
+def lag_fits(numbers: Numbers, trigger: Trigger) -> Any:
+    """Whether the lag is long enough for the rounding of t, and short enough for the guarantee."""
+    if not trigger.lagged:
+        return True
+    error, decay = numbers.C_xtt * numbers.lag / 2, numbers.alpha * np.sqrt(2 * numbers.epsilon)
+    return (numbers.lag >= _shortest_lag(numbers)) & ((error < decay) | (error == 0))
+
+
+def _shortest_lag(numbers: Numbers) -> Any:
+    return 1000 * np.spacing(np.maximum(abs(numbers.t0), np.nan_to_num(abs(numbers.t_end), posinf=0)))
+
+
+def _lag_error(numbers: Numbers) -> ModelError:
+    if numbers.lag < _shortest_lag(numbers):
+        return ModelError(
+            f"lag = {numbers.lag:g} is lost in the rounding of t. Give at least {_shortest_lag(numbers):.2g}."
         )
+    most = 2 * numbers.alpha * math.sqrt(2 * numbers.epsilon) / numbers.C_xtt
+    return ModelError(
+        f"lag = {numbers.lag:g} is too long for V to reach epsilon = {numbers.epsilon:g}. The guarantee "
+        f"needs lag < 2 alpha sqrt(2 epsilon) / C_xtt = {most:.6g}."
+    )

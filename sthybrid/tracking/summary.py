@@ -17,6 +17,10 @@ def summary_of(result: "TrackingResult") -> str:
     if result.derived:
         values = ", ".join(f"{name} = {result.constants[name]:.5g}" for name in result.derived)
         rows.append(("derived", values))
+    if result.left_region is not None:
+        rows.append(
+            ("LEFT THE REGION", f"at t = {result.left_region:.6g}; the derived constants hold only inside")
+        )
     if steps := result.steps:
         spread = f"from {steps.smallest:.3g} to {steps.largest:.3g}"
         rows.append(("steps", f"mean {steps.mean:.3g}, deviation {steps.deviation:.3g}, {spread}"))

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from sthybrid.tracking.roots import quadratic_root, ratio
-from sthybrid.tracking.trigger import Envelope, Trigger
+from sthybrid.tracking.trigger import TIE, Envelope, Trigger
 
 
 class Tight(Trigger):
@@ -16,21 +16,22 @@ class Tight(Trigger):
 
     def approaching(self, envelope: Envelope) -> Any:
         # Where the bound is exact every sample has V = epsilon, and rounding must not choose the phase.
-        return envelope.s > envelope.radius * (1 + 1e-9)
+        return envelope.s > envelope.radius * (1 + TIE)
 
     def bound(self, envelope: Envelope, tau: Any) -> Any:
         s, _, b, e, _, alpha, _ = envelope
         return (s * abs(1 - alpha * tau) + (e + b * tau / 2) * tau) ** 2 / 2
 
-    def due(self, envelope: Envelope, tau: Any) -> tuple[Any, Any]:
+    def due(self, envelope: Envelope, tau: Any, phase: int) -> Any:
         s, _, b, e, _, alpha, _ = envelope
-        line, drift = s * (1 - alpha * tau), (e + b * tau / 2) * tau
         turned = e + b * tau > alpha * s
-        outside = (turned & (drift + line > envelope.radius)) | (drift - line > envelope.radius)
-        return turned | (alpha * tau >= 1), outside
+        if phase == 1:
+            return turned | (alpha * tau >= 1)
+        line, drift = s * (1 - alpha * tau), (e + b * tau / 2) * tau
+        return (turned & (drift + line > envelope.radius)) | (drift - line > envelope.radius)
 
     def step(self, envelope: Envelope) -> Any:
-        size = jnp.maximum(envelope.s, envelope.radius)
+        size = jnp.where(envelope.s > envelope.radius, envelope.s, envelope.radius)
         unit = 1 / jnp.where(size > 0, size, 1.0)
         s, b, e, radius = (value * unit for value in (envelope.s, envelope.b, envelope.e, envelope.radius))
         alpha = envelope.alpha

@@ -15,6 +15,8 @@ from sthybrid.tracking.newton import norm
 
 Gradient = Callable[[Any, Any, Any], Any]  # of (x, t, p), all flat
 
+TIE = 1e-6  # a |g| this close to sqrt(2 epsilon), relatively, may have been aimed at it
+
 _HOMES = {
     "second-order": "lemmas.SecondOrder",
     "third-order": "lemmas.ThirdOrder",
@@ -100,8 +102,8 @@ class Trigger:
         return Envelope(s, a, b, e, jnp.inf, numbers.alpha, numbers.epsilon)
 
     def approaching(self, envelope: Envelope) -> Any:
-        """Whether the sample belongs to the first phase."""
-        return envelope.s >= envelope.radius
+        """Whether the sample belongs to the first phase, as it does when V = epsilon to rounding."""
+        return envelope.s >= envelope.radius * (1 - 1e-12)
 
     def bound(self, envelope: Envelope, tau: Any) -> Any:
         """The bound on V at t_k + tau."""
@@ -111,8 +113,8 @@ class Trigger:
         """The bound on V' at t_k + tau."""
         raise NotImplementedError
 
-    def due(self, envelope: Envelope, tau: Any) -> tuple[Any, Any]:
-        """The guards of the two phases: whether the next sample is due at t_k + tau."""
+    def due(self, envelope: Envelope, tau: Any, phase: int) -> Any:
+        """The guard of phase 1 or 2: whether the next sample is due at t_k + tau."""
         raise NotImplementedError
 
     def step(self, envelope: Envelope) -> Any:

@@ -77,7 +77,8 @@ def _examine(setup: Setup, stretch: Stretch, entered: bool) -> tuple[Findings | 
     ends = {
         n: Excess(a[0], tol[0]) for n, (a, tol) in claims(Points.on(table, rows, table.step[None])).items()
     }
-    maxima = search(setup, table, measure, _panels(setup, table))
+    panels = _panels(setup, table)
+    maxima = search(setup, table, measure, panels, budget=64 * len(panels.segment) + 10_000)
     inside = (table.s <= np.sqrt(2 * numbers.epsilon)) & ("epsilon" in setup.problem.settings)
     entry = 0 if entered else int(np.append(inside, True).argmax())
     if fault := _first_fault(maxima):
@@ -91,7 +92,7 @@ def _examine(setup: Setup, stretch: Stretch, entered: bool) -> tuple[Findings | 
     violated, margin = rows[:0], None
     if setup.trigger.promises:
         checks += _decrease(setup, table, start, ends["V"])
-        checks += _once_inside(setup, table, rows[entry:], maxima, around.maxima)
+        checks += _once_inside(setup, table, rows[entry:], maxima, around.maxima, ends["V"])
         violated = np.flatnonzero(worst["bound"].amount > worst["bound"].tolerance)
         complete = len(table) - (stretch.status not in (None, "max_jumps") and len(table) > 1)
         room = max(0.0, float(-ends["bound"].amount[:complete].max()))
@@ -163,13 +164,15 @@ def _decrease(setup: Setup, table: Samples, start: Lyapunov, end: Excess) -> lis
 
 
 def _once_inside(
-    setup: Setup, table: Samples, rows: np.ndarray, maxima: Maxima, around: Maxima
+    setup: Setup, table: Samples, rows: np.ndarray, maxima: Maxima, around: Maxima, end: Excess
 ) -> list[Check]:
     """That V <= epsilon is kept on these rows and, given m, that x stays near x*."""
     if not len(rows):
         return []
     epsilon = setup.numbers.epsilon
-    kept = Excess(maxima.value[0] - epsilon, maxima.tolerance[0] + 4 * EPS * epsilon)
+    # An interval starts with the error that the one before it was allowed at its end.
+    inherited = np.append(end.tolerance[0], end.tolerance[:-1])
+    kept = Excess(maxima.value[0] - epsilon, maxima.tolerance[0] + inherited + 4 * EPS * epsilon)
     checks = [_check("kept", table, kept, maxima.position[0], rows)]
     if m := setup.constants.get("m"):
         radius = np.sqrt(2 * epsilon)

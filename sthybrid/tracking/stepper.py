@@ -1,0 +1,85 @@
+"""The method one sample at a time, for a real-time loop of the user's own."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from sthybrid.errors import ModelError
+from sthybrid.hybrid.model import _finite
+from sthybrid.hybrid.result import Status, state_text
+from sthybrid.numerics.compiling import kernel
+from sthybrid.numerics.precision import float64
+from sthybrid.settings import Number, check_span, is_traced
+from sthybrid.tracking.messages import reason
+from sthybrid.tracking.problem import TrackingProblem
+from sthybrid.tracking.sampling import RUNNING, advance
+from sthybrid.tracking.setup import Setup, trigger_of
+from sthybrid.tracking.trigger import Numbers
+
+
+class Stepper:
+    """`velocity, t_next = stepper(x, t)`: hold the velocity until t_next at the latest, then call again.
+
+    It keeps no state, and evaluates the objective at time t only (and at t - lag, given a lag). t_next is
+    infinite if no further sample is needed. Constants that are derived or enclosed hold from t0 to t_end, so
+    then t must lie in that span, and t_next is at most t_end. Where it can promise nothing, as at a Hessian
+    that is not positive definite, it raises ModelError. Compilation happens in the constructor.
+    """
+
+    @float64
+    def __init__(self, problem: TrackingProblem) -> None:
+        if not isinstance(problem, TrackingProblem):
+            raise ModelError(f"Stepper takes a tracking problem, not {problem!r}.")
+        trigger = trigger_of(problem)
+        if trigger.corrects or not trigger.predicts:
+            why = "moves the state at each sample" if trigger.corrects else "watches V all the time"
+            raise ModelError(f"A Stepper cannot run the {problem.settings['trigger']} trigger, which {why}.")
+        enclosing = trigger.promises and "C_xxx" not in trigger.constants
+        if enclosing:
+            check_span(problem.settings)
+        self._setup = setup = Setup.of(problem)
+        self._bounded = enclosing or bool(setup.derived)
+        objective = setup.objective
+
+        def build() -> Callable[..., Any]:
+            def step(point: Any, vector: Any) -> Any:
+                sample, following = advance(objective, trigger, point[1:], point[0], Numbers.of(vector))
+                return jnp.concatenate([jnp.stack([following, sample.status]), sample.v])
+
+            return step
+
+        self._step = kernel(("stepper", setup.key), build)
+        self._step(np.append(problem.settings["t0"], problem._x0), setup.vector)
+
+    @float64
+    def __call__(self, x: Any, t: float) -> tuple[Any, float]:
+        """The velocity, shaped like the state, and the next sampling time."""
+        layout = self._setup.problem._layout
+        point, t = _finite(layout, x, "x"), Number()("t", t)
+        if is_traced(point) or is_traced(t):
+            raise ModelError("A Stepper takes plain numbers. Under jit, vmap or grad, use simulate.")
+        output = np.array(self._step(np.append(t, point), self._setup.vector))
+        following, status, v = float(output[0]), int(output[1]), output[2:]
+        if self._bounded:
+            following = min(following, self._valid_until(point, v, t, following))
+        if status != RUNNING:
+            place = f"t = {t:.10g} ({state_text(layout.unflatten(point))})"
+            raise ModelError(reason(self._setup, Status(status).name.lower(), place))
+        return layout.unflatten(v), following
+
+    def _valid_until(self, x: np.ndarray, v: np.ndarray, t: float, following: float) -> float:
+        """t_end, provided that the step stays where the constants hold."""
+        setup, numbers = self._setup, self._setup.numbers
+        if not numbers.t0 <= t < numbers.t_end:
+            raise ModelError(f"t = {t:.10g} is outside [t0, t_end), on which the derivatives are bounded.")
+        if setup.derived and setup.problem._box is not None:
+            low, high = setup.problem._box
+            ends = np.array([x, x + v * (min(following, numbers.t_end) - t)])
+            for k in np.flatnonzero(np.any((ends < low) | (ends > high), axis=0)):
+                raise ModelError(
+                    f"The step at t = {t:.10g} has {setup.problem._layout.names[k]} outside the region "
+                    "on which the constants were derived. Widen the region."
+                )
+        return float(numbers.t_end)

@@ -1,0 +1,117 @@
+"""The stepper, runs under JAX's transformations, and batches all give the samples of `simulate`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from sthybrid.errors import ModelError
+from sthybrid.numerics.precision import float64
+from sthybrid.simulation import simulate
+from sthybrid.tracking.batch import run_batch
+from sthybrid.tracking.problem import TrackingProblem
+from sthybrid.tracking.stepper import Stepper
+
+
+def objective(x, t, p):
+    return (x["x"] - jnp.cos(p["w"] * t)) ** 2 / 2 + jnp.cos(2 * p["w"] * t) ** 2 * jnp.exp(x["x"] ** 2 / 2)
+
+
+PAPER = TrackingProblem(
+    objective=objective,
+    state={"x": 0.0},
+    parameters={"w": np.pi / 5},
+    bounds={"C_xxx": 3.7212, "C_xxt": 2.6924, "C_xtt": 6.9369},
+    **{"alpha": 5, "epsilon": 0.01, "t_end": 7, "route": "closed-form", "keep": "jumps"},
+)
+
+
+def test_stepper_in_a_loop():
+    stepper, x, times = Stepper(PAPER.replace(t_end=None)), 0.0, [0.0]
+    while times[-1] < 7:
+        velocity, following = stepper({"x": x}, times[-1])
+        x += velocity["x"] * (following - times[-1])
+        times.append(following)
+    np.testing.assert_allclose(times[:-1], simulate(PAPER).sample_times, atol=1e-12)
+    with pytest.raises(ModelError, match=r"t = 1 \(x = 100\).*not finite"):
+        stepper({"x": 100.0}, 1.0)
+    with pytest.raises(ModelError, match="watches V"):
+        Stepper(PAPER.replace(trigger="event"))
+
+
+def test_a_lag_needs_neither_the_mixed_derivative_nor_the_future():
+    def blind(x, t):
+        """Its derivative in t is hidden from JAX, and it is undefined after t = 1."""
+        return (x - jnp.sin(jax.lax.stop_gradient(t))) ** 2 / 2 + jnp.where(t > 1, jnp.nan, 0.0)
+
+    given = {"bounds": {"C_xxx": 0, "C_xxt": 0, "C_xtt": 1}, "alpha": 2, "epsilon": 0.01, "trigger": "tight"}
+    velocity, following = Stepper(TrackingProblem(objective=blind, state=0.0, lag=0.1, **given))(
+        np.sin(1), 1.0
+    )
+    assert velocity == pytest.approx((np.sin(1) - np.sin(0.9)) / 0.1)
+    assert 0.05 * (following - 1) + (following - 1) ** 2 / 2 == pytest.approx(0.02**0.5)
+
+
+def outputs(numbers):
+    x, w, alpha, C_xtt = numbers
+    run = simulate(
+        PAPER, state={"x": x}, parameters={"w": w}, alpha=alpha, bounds={"C_xtt": C_xtt}, max_jumps=80
+    )
+    return jnp.stack([run.state["x"], run.sample_times[20], run.final_V, run.margin]), run
+
+
+@float64
+def test_traced_runs_and_their_derivatives():
+    at = np.array([0.3, np.pi / 5, 5.0, 6.9369])
+    points = np.vstack([at, at + 1e-6 * np.eye(4), at - 1e-6 * np.eye(4), [2.0, *at[1:]]])
+    values, runs = jax.tree.map(np.asarray, jax.jit(jax.vmap(outputs))(points))
+    plain = simulate(PAPER, state={"x": 0.3})
+    np.testing.assert_allclose(runs.sample_times[0, : runs.samples[0]], plain.sample_times, atol=1e-12)
+    assert np.isnan(runs.sample_times[0, plain.samples :]).all() and not runs.status.any()
+    assert runs.margin[0] > 0 > runs.margin[-1]
+    differences = (values[1:5] - values[5:9]).T / 2e-6
+    for differentiate in (jax.jacfwd, jax.jacrev):
+        jacobian, _ = jax.jit(differentiate(outputs, has_aux=True))(at)
+        np.testing.assert_allclose(jacobian, differences, rtol=1e-4, atol=1e-7)
+
+
+@float64
+def test_derivative_through_a_closure_and_an_endless_last_step():
+    """After one deadbeat step x = c t, with V = 0 and b = 0."""
+
+    def final(c):
+        given = {"bounds": {"C_xxx": 0, "C_xxt": 0, "C_xtt": 0}, "alpha": 4, "epsilon": 0.01, "t_end": 10}
+        return simulate(
+            TrackingProblem(objective=lambda x, t: (x - c * t) ** 2 / 2, state=1.0, **given)
+        ).state
+
+    assert jax.jit(jax.value_and_grad(final))(2.0) == pytest.approx((20, 10))
+
+
+def test_a_batch_agrees_with_single_runs():
+    rng = np.random.default_rng(0)
+    starts, alphas, constants = rng.uniform(-2, 2, 12), rng.uniform(1, 9, 12), rng.uniform(2, 8, 12)
+    starts[0], alphas[1] = 100, -1
+    batch = run_batch(PAPER, states=starts, numbers={"alpha": alphas, "C_xtt": constants})
+    assert list(batch["status"][:2]) == ["non_finite", "refused"] and "alpha must be" in batch["message"][1]
+    assert set(batch["verdict"][2:]) == {"holds", "violated"}
+    for k in range(2, 12):
+        one = simulate(PAPER, state={"x": starts[k]}, alpha=alphas[k], bounds={"C_xtt": constants[k]})
+        assert (batch["status"][k], batch["verdict"][k]) == (one.status, one.verdict)
+        for name in ("samples", "t", "entry_time", "final_V", "final_error"):
+            assert batch[name][k] == pytest.approx(getattr(one, name), rel=1e-8)
+        for name in ("worst_error", "margin"):
+            assert batch[name][k] == pytest.approx(getattr(one, name), rel=0.05)
+    limited = run_batch(PAPER, numbers={"max_jumps": [10, 1e6, 1e6], "t_end": [7, 0, -1]})
+    assert list(limited["status"]) == ["max_jumps", "finished", "refused"]
+    assert list(limited["samples"]) == [11, 0, 0]
+
+
+def test_a_batch_sees_pulses():
+    problem = TrackingProblem(
+        objective=lambda x, t, p: (x - jnp.exp(-(((t - p) / 1e-5) ** 2))) ** 2 / 2,
+        **{"state": 1.0, "parameters": 0.0, "alpha": 4, "epsilon": 0.01, "t_end": 10},
+        bounds={"C_xxx": 0, "C_xxt": 0, "C_xtt": 0},
+    )
+    batch = run_batch(problem, parameters=np.array([1.234, 7.77, 11.0]))
+    assert list(batch["verdict"]) == ["violated", "violated", "holds"]
