@@ -3,7 +3,7 @@
 import queue
 import threading
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Generator
 from typing import Any
 
 import numpy as np
@@ -40,7 +40,7 @@ class Blocks:
             groups = np.split(runs[order], np.flatnonzero(np.diff(codes[:, order]).any(axis=0)) + 1)
         self._groups = deque(group for group in groups if len(group))
 
-    def finished(self, pool: Pool, stop: threading.Event) -> Iterator[dict[str, list[Any]]]:
+    def finished(self, pool: Pool, stop: threading.Event) -> Generator[dict[str, list[Any]], None, None]:
         """Yield the columns of each block as it finishes, until all are done or `stop` is set."""
         done: queue.SimpleQueue[Any] = queue.SimpleQueue()
         under_way: dict[Any, np.ndarray] = {}

@@ -156,7 +156,8 @@ class Runner:
         self, problem: Any, free: list[Axis], points: Points, count: int
     ) -> dict[str, list[Any]]:
         """A batch in which the formulas of a file are worked out for each point."""
-        variants, rows = {}, [{}] * count
+        variants = {}
+        rows: list[Row] = [{}] * count
         for k in range(count):
             try:
                 variants[k] = self._at(problem, free, points, k)

@@ -19,7 +19,7 @@ Row = dict[str, Any]
 
 # From good to bad: of several runs in one cell, the worst is shown.
 _RANKED = ("holds", "finished", "none", "zeno", "max_jumps")
-_FLAG = {"color": style.RED, "linestyle": "none", "markersize": 5}
+_FLAG = {"color": style.RED, "linestyle": "none"}
 _FAILED = _FLAG | {"marker": "x", "label": "ended early or refused"}
 _VIOLATED = _FLAG | {"marker": "o", "markerfacecolor": "none", "label": "bound violated"}
 
@@ -80,8 +80,8 @@ def _spans_decades(values: Sequence[Any]) -> bool:
     )
 
 
-def _label(value: Any) -> str:
-    return style.literal(value, 24) if isinstance(value, str) else f"{value:.4g}"
+def _label(value: Any, digits: int = 3) -> str:
+    return style.literal(value, 24) if isinstance(value, str) else f"{float(f'{value:.{digits}g}'):.15g}"
 
 
 def _placed(ax: Axes, side: str, name: str, values: list[Any], words: Sequence[str] = ()) -> np.ndarray:
@@ -110,14 +110,15 @@ def _lines(ax: Axes, result: "Sweep", column: str, names: list[str], joined: boo
     for index, word in enumerate(dict.fromkeys(series)):
         own = np.flatnonzero(np.array(series, object) == word)
         own = own[np.argsort(x[own])]
-        look = style.series(index) | ({} if joined else {"linestyle": "none"})
+        look = style.series(index)
+        look["linestyle"] = look["linestyle"] if joined else "none"
         ax.plot(x[own], y[own], **look, markersize=size, label=_legend_text(word))
     for test, look in _flags(column):
         if (flagged := np.array([test(row) for row in rows])).any():
             if look is _FAILED:
                 ax.plot(x[flagged], 0 * x[flagged], **look, transform=ax.get_xaxis_transform(), clip_on=False)
             else:
-                ax.plot(x[flagged], y[flagged], **look | {"markersize": 2 * size})
+                ax.plot(x[flagged], y[flagged], **look, markersize=size + 4, markeredgewidth=0.6)
     if np.isnan(y).all():
         style.note(ax, f"no run gave a value of {style.literal(column)}")
     style.legend(ax)
@@ -129,7 +130,8 @@ def _legend_text(word: str | None) -> str | None:
 
 
 def _map(ax: Axes, result: "Sweep", column: str, names: list[str], rest: list[str], in_words: bool) -> None:
-    rows, values, handles = result.rows, [_value(row, column) for row in result.rows], []
+    rows, values = result.rows, [_value(row, column) for row in result.rows]
+    handles: list[Any] = []
     if in_words:
         shades, colours, handles = _categories(values)
     else:
@@ -156,7 +158,8 @@ def _map(ax: Axes, result: "Sweep", column: str, names: list[str], rest: list[st
     for test, look in _flags(column):
         if (flagged := np.array([test(row) for row in rows])).any():
             places = np.unique([x[flagged], y[flagged]], axis=1)
-            ax.plot(*places, **look | {"markersize": size, "markeredgewidth": min(size / 4, 1.2)})
+            width = min(size / 4, 1.2) if gridded else 0.5
+            ax.plot(*places, **look, markersize=size + 2.5 * (not gridded), markeredgewidth=width)
             handles.append(Line2D([], [], **look))
     over_rest = f" over {style.literal(', '.join(rest))}" if rest and gridded else ""
     if not in_words:
@@ -193,7 +196,9 @@ def _cells(ax: Axes, side: str, name: str, result: "Sweep") -> np.ndarray:
     in_words = isinstance(values[0], str)
     values = values if in_words else tuple(sorted(values))
     axis, step = ax.xaxis if side == "x" else ax.yaxis, 1 if in_words else -(-len(values) // 9)
-    axis.set_ticks(range(0, len(values), step), map(_label, values[::step]))
+    shown = values[::step]
+    digits = next((n for n in range(3, 17) if len({_label(value, n) for value in shown}) == len(shown)), 17)
+    axis.set_ticks(range(0, len(values), step), [_label(value, digits) for value in shown])
     axis.set_label_text(style.literal(name))
     places = {value: k for k, value in enumerate(values)}
     return np.array([places[row[name]] for row in result.rows])

@@ -1,0 +1,104 @@
+"""Run a tracking problem under every strategy that applies, and tabulate them.
+
+examples:
+  sthybrid compare paper --out out/compare
+  sthybrid compare robot --set period=0.1 --json"""
+
+import argparse
+import csv
+import io
+from typing import TYPE_CHECKING, Any
+
+from sthybrid.cli import console
+from sthybrid.cli.arguments import add_json, add_model, model_file, model_of
+from sthybrid.files.folder import check_folder, write_files
+
+if TYPE_CHECKING:
+    from sthybrid.studies.comparison import Comparison
+
+_TABLE, _PLOT = "comparison.csv", "comparison.png"
+_HEADINGS = {
+    "trigger": "strategy",
+    "samples": "samples",
+    "gradient": "gradients",
+    "hessian": "Hessians",
+    "mixed": "mixed",
+    "entry_time": "V <= eps at",
+    "worst_error": "worst error",
+    "verdict": "verdict",
+    "status": "status",
+}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_model(parser)
+    add_json(parser)
+    parser.add_argument("--out", metavar="DIR", help="save the table as CSV, and its plot, here")
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    file = model_file(arguments, runnable=False, tracking_for="compare")
+    if "t_end" not in file.settings or not file.settings.keys() & {"period", "epsilon"}:
+        file.check_runnable()
+    if arguments.out is not None:
+        check_folder(arguments.out, [_TABLE, _PLOT])
+    model = model_of(file)
+    from sthybrid.hybrid.result import NORMAL_ENDS
+    from sthybrid.studies.comparison import compare
+
+    with console.Progress() as bar:
+        result = compare(
+            model, progress=lambda k, count: bar.update(k / count, f"strategy {k + 1} of {count}")
+        )
+    rows = [row | row["evaluations"] for row in result.rows]
+    if arguments.json:
+        console.print_json(result.to_dict())
+    else:
+        _show(result, rows)
+    for row in rows:
+        _warn(row)
+    if arguments.out is not None:
+        _save(result, rows, arguments.out)
+    good = all(row["status"] in NORMAL_ENDS and row["verdict"] != "violated" for row in rows)
+    return 0 if good and result.status == "finished" else 1
+
+
+def _warn(row: dict[str, Any]) -> None:
+    """The first thing that is amiss with a strategy. A run of its own tells the rest."""
+    if texts := [row["message"]] * (row["status"] != "finished") + row["warnings"]:
+        more = f" `sthybrid run --set trigger={row['trigger']}` tells more." * (len(texts) > 1)
+        console.warn(f"{row['trigger']}: {texts[0]}{more}")
+
+
+def _show(result: "Comparison", rows: list[dict[str, Any]]) -> None:
+    console.show(console.table(list(_HEADINGS.values()), [[row[name] for name in _HEADINGS] for row in rows]))
+    lines = [
+        "",
+        "The worst error is |x - x*| from the first sample with V <= epsilon. Verdicts are numerical.",
+    ]
+    if "local" in result.results:
+        lines.append("local also encloses third derivatives at each sample, which is not counted.")
+    if "event" in result.results:
+        lines.append("event watches the gradient all the time, so it cannot run online: it is the yardstick.")
+    if result.period_from is not None:
+        lines.append(
+            f"The period is {result.period:.5g}, for as many samples as {result.period_from}. "
+            "Choose another with --set period=..."
+        )
+    elif result.period is not None:
+        lines.append(f"The period is {result.period:.5g}.")
+    lines += [f"Left out {name}: {reason}" for name, reason in result.left_out.items()]
+    console.show("\n".join(lines))
+
+
+def _save(result: "Comparison", rows: list[dict[str, Any]], out: str) -> None:
+    from sthybrid.views import style
+    from sthybrid.views.comparison import comparison_figure
+
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(_HEADINGS), extrasaction="ignore", lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    files = {_TABLE: text.getvalue().encode(), _PLOT: style.png(comparison_figure(result))}
+    table, plot = write_files(out, files)
+    console.note(f"The table is in {table}, and the plot is {plot}.")

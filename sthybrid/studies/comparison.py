@@ -1,0 +1,100 @@
+"""Every strategy that applies to a tracking problem, side by side."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from sthybrid.errors import ModelError
+from sthybrid.settings import TRIGGERS, check_span
+from sthybrid.simulation import simulate
+from sthybrid.tracking.problem import TrackingProblem
+from sthybrid.tracking.result import TrackingResult
+from sthybrid.tracking.trigger import trigger_named
+
+_FIELDS = (
+    *("trigger", "status", "samples", "evaluations", "entry_time", "worst_error", "final_error"),
+    *("verdict", "message", "warnings"),
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """The run of each strategy, by the name of its trigger, and the reason for each that was left out."""
+
+    status: str  # "finished", or "interrupted"
+    results: dict[str, TrackingResult]
+    left_out: dict[str, str]
+    period: float | None  # of the periodic strategies
+    period_from: str | None  # the trigger whose number of samples set it, where the problem has none
+
+    @property
+    def rows(self) -> list[dict[str, Any]]:
+        """One dictionary of plain data for each strategy that ran."""
+        everything = (result.to_dict() for result in self.results.values())
+        return [{name: data[name] for name in _FIELDS} for data in everything]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The comparison as strict JSON data."""
+        data = {name: value for name, value in vars(self).items() if name != "results"}
+        return data | {"rows": self.rows}
+
+    def __repr__(self) -> str:
+        return f"<Comparison {self.status}: {', '.join(self.results)}>"
+
+
+def compare(
+    problem: TrackingProblem, *, progress: Callable[[int, int], None] | None = None, **settings: Any
+) -> Comparison:
+    """Run `problem` under every trigger. The keywords are those of `Model.replace`.
+
+    Without a `period`, the periodic strategies get as many samples as the problem's own trigger took. They
+    could not know that number in advance. `progress(done, strategies)` is called now and then.
+    """
+    if not isinstance(problem, TrackingProblem):
+        raise ModelError(f"Strategies are compared on a tracking problem, not on {problem!r}.")
+    problem = problem.replace(**settings)._pinned()
+    check_span(problem.settings)
+    results: dict[str, TrackingResult] = {}
+    left_out: dict[str, str] = {}
+    period, source, status = problem.settings.get("period"), None, "finished"
+    for done, name in enumerate(TRIGGERS):
+        periodic = "period" in trigger_named(name).settings
+        if periodic and period is None:
+            period, source = _equal_budget(problem, results)
+        report = lambda *_, done=done: None if progress is None else progress(done, len(TRIGGERS))
+        try:
+            if status == "finished":
+                report()
+                results[name] = _run(problem, name, period if periodic else None, report)
+        except ModelError as error:
+            left_out[name] = str(error)
+        except KeyboardInterrupt:
+            status = "interrupted"
+        if name in results and results[name].status == "interrupted":
+            status = results.pop(name).status
+        if status == "interrupted":
+            left_out[name] = "The comparison was interrupted."
+    if not results and status == "finished":
+        raise ModelError(f"No strategy applies. {left_out[problem.settings['trigger']]}")
+    return Comparison(status, results, left_out, period, source)
+
+
+def _run(problem: TrackingProblem, name: str, period: float | None, progress: Any) -> TrackingResult:
+    """The closed form gives the same samples sooner, and the ideal flow is not needed."""
+    route = problem._settings.get("route", "closed-form") if trigger_named(name).predicts else "events"
+    keep = problem._settings.get("keep", "jumps")
+    result: TrackingResult = simulate(
+        problem, trigger=name, period=period, route=route, keep=keep, progress=progress
+    )
+    return result
+
+
+def _equal_budget(
+    problem: TrackingProblem, results: dict[str, TrackingResult]
+) -> tuple[float | None, str | None]:
+    """The period that takes as many samples as a self-triggered run did, and the trigger of that run."""
+    settings = problem.settings
+    for name in (settings["trigger"], "local", "tight", "third-order", "event"):
+        if name in results and results[name].status == "finished" and results[name].samples:
+            return (settings["t_end"] - settings["t0"]) / results[name].samples, name
+    return None, None

@@ -1,0 +1,88 @@
+"""What each strategy costs, and what it achieves."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from sthybrid.errors import ModelError, suggestion
+from sthybrid.views import style
+
+if TYPE_CHECKING:
+    from sthybrid.studies.comparison import Comparison
+
+_TITLES = {
+    "samples": "samples",
+    "evaluations": "derivative evaluations",
+    "entry_time": "first sample with V ≤ ε, at t",
+    "worst_error": "worst |x − x*| afterwards",
+}
+_LOOKS: dict[str, dict[str, Any]] = {
+    "holds": {"facecolor": style.BLUE, "label": "bound holds"},
+    "none": {"facecolor": style.FAINT, "edgecolor": style.GREY, "label": "promises nothing"},
+    "violated": {"facecolor": style.RED, "edgecolor": "white", "hatch": "///", "label": "bound violated"},
+    "failed": {"facecolor": "white", "edgecolor": style.RED, "hatch": "xxx", "label": "ended early"},
+}
+
+
+def comparison(result: "Comparison", column: str = "samples", *, ax: Axes | None = None) -> Axes:
+    """A bar for each strategy, coloured by its verdict: samples, evaluations, entry_time or worst_error."""
+    ax = _bars(result.rows, column, style.axes(ax))
+    style.legend(ax, _handles(result.rows))
+    return ax
+
+
+def comparison_figure(result: "Comparison") -> Figure:
+    """All four columns."""
+    rows, figure = result.rows, style.new_figure((11.0, 1.4 + 0.32 * len(result.results)))
+    for column, ax in zip(_TITLES, figure.subplots(1, len(_TITLES), sharey=True), strict=True):
+        _bars(rows, column, style.axes(ax))
+    if rows:
+        figure.legend(handles=_handles(rows), loc="outside upper center", ncols=4, frameon=False)
+    return figure
+
+
+def _outcome(row: dict[str, Any]) -> str:
+    return str(row["verdict"] if row["status"] == "finished" or row["verdict"] == "violated" else "failed")
+
+
+def _handles(rows: list[dict[str, Any]]) -> list[Any]:
+    return [Patch(**look) for outcome, look in _LOOKS.items() if outcome in map(_outcome, rows)]
+
+
+def _value(row: dict[str, Any], column: str) -> Any:
+    if column != "evaluations":
+        return row[column]
+    counts = list(row[column].values())
+    return None if None in counts else sum(counts)
+
+
+def _bars(rows: list[dict[str, Any]], column: str, ax: Axes) -> Axes:
+    if column not in _TITLES:
+        raise ModelError(f"A comparison cannot plot {column!r}. {suggestion(column, _TITLES)}")
+    if not rows:
+        return style.note(ax, "no strategy ran")
+    values = [_value(row, column) for row in rows]
+    known = sorted(value for value in values if value) or [1]
+    left, right = min(0, known[0]), 1.3 * max(known[-1], -known[0])
+    if column != "entry_time" and known[-1] > 30 * known[0]:
+        ax.set_xscale("log")
+        left = 10 ** math.floor(math.log10(known[0] / 2))
+        right = min(known[-1] * (known[-1] / left) ** 0.3, 1e300)
+    else:
+        ax.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10], prune="upper"))
+    for place, (row, value) in enumerate(zip(rows, values, strict=True)):
+        if value is not None:
+            ax.barh(place, value, 0.65, **_LOOKS[_outcome(row)])
+        missing = "continuous" if column == "evaluations" else "not reached"
+        missing = "unknown" if column == "worst_error" and row["entry_time"] is not None else missing
+        text = missing if value is None else str(value) if isinstance(value, int) else f"{value:.3g}"
+        end = (max(value or 0, 0, left), place)
+        ax.annotate(text, end, (3, 0), textcoords="offset points", va="center", fontsize=9)
+    ax.set_yticks(range(len(rows)), [row["trigger"] for row in rows])
+    ax.set(xlim=(left, right), ylim=(len(rows) - 0.5, -0.5), xlabel=_TITLES[column])
+    ax.grid(False, axis="y")
+    return ax
