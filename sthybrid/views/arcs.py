@@ -55,6 +55,9 @@ def arc(run: Run, variable: str | None = None, *, ax: Any = None) -> Any:
     whole_ticks(ax.yaxis)
     for axis in (ax.xaxis, ax.yaxis, ax.zaxis):
         axis.set_pane_color("white")
+        if axis is not ax.yaxis:
+            axis.set_major_locator(MaxNLocator(5))
+    ax.grid(False)
     style.legend(ax, [*handles, *shadow, *map(remark, remarks)])
     return ax
 

@@ -15,7 +15,7 @@ from matplotlib.textpath import text_to_path
 from sthybrid.views import style
 
 _FONT_SIZE, _LEADING = 10.0, 13.5
-_WIDTH, _MOST_ROWS = 36, 3  # in characters, and for one formula
+_WIDTH, _MOST_ROWS = 48, 3  # in characters, and for one formula
 
 
 class Line(NamedTuple):

@@ -33,17 +33,14 @@ class Intervals(NamedTuple):
 
 @float64
 def profile_of(result: TrackingResult) -> Profile:
-    """The profile of a run that took a sample. A long run has one of some of its intervals only."""
+    """Of a run that took a sample. For a long run it covers some of the intervals."""
     if kept(result) is None:
         table, size = table_of(result), result.model._layout.size
         wanted = [check.interval for check in result.checks if check.interval is not None]
         most = int(np.clip(200_000 // size, 200, _MOST_INTERVALS))
         k = lines.chosen(np.append(table.t, result.t), most, wanted + result.violated_intervals)
-        # Each point of x* costs a few factorisations of the Hessian.
-        t = np.linspace(table.t[0], result.t, int(np.clip(2e9 / size**3, 25, 1200)))
-        starts = arc_of(result)(t)
-        optimum = optimum_at(Objective(result.model), starts, t, result.model._p)
-        keep(result, Profile(k, *_measured(result, k, max(9, int(800 / math.sqrt(len(k))))), t, optimum))
+        count = max(9, int(800 / math.sqrt(len(k))))
+        keep(result, Profile(k, *_measured(result, k, count), *_optimum(result, k, count // 2)))
     return kept(result)
 
 
@@ -63,8 +60,8 @@ def interval_of(result: TrackingResult, k: int) -> Intervals:
     if not (own := profile.k == k).any():
         nearest = profile.k[np.argmin(abs(profile.k - k))]
         raise ModelError(
-            f"V on interval {k} needs the objective, which was built in Python and so was not saved. This run "
-            f"holds the curves of {len(profile.k)} of its intervals, of which the nearest is {nearest}."
+            f"V on interval {k} needs the objective, which was built in Python and so was not saved. "
+            f"This run holds the curves of {len(profile.k)} of its intervals, of which the nearest is {nearest}."
         )
     return _with_bounds(result, rows, profile.tau[own], profile.V[own], profile.rate[own])
 
@@ -81,7 +78,7 @@ def bounds_at(result: TrackingResult, k: np.ndarray, tau: np.ndarray) -> list[np
 
 
 def worst_interval(result: TrackingResult) -> int:
-    """The interval of the worst violation, or else the first in which V comes nearest to its bound."""
+    """The interval of the worst violation, or else that in which V ends nearest to its bound."""
     failed = [check.interval for check in result.checks if not check.holds and check.interval is not None]
     if failed or result.violated_intervals:
         return (failed or result.violated_intervals)[0]
@@ -92,6 +89,18 @@ def worst_interval(result: TrackingResult) -> int:
     with np.errstate(all="ignore"):
         nearness = np.nan_to_num(curves.V[:, -1] / curves.bound[:, -1])[: max(1, len(curves.k) - 1)]
     return int(curves.k[np.argmax(nearness)])
+
+
+def _optimum(result: TrackingResult, k: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Times and x* there: `count` points an interval, or fewer, since each costs a few factorisations."""
+    arc = arc_of(result)
+    budget = int(max(25, min(2e9 / len(arc.names) ** 3, 400_000 / len(arc.names))))
+    if (count := min(count, budget // len(k))) > 1:
+        t = np.unique(np.linspace(arc._times[k], arc._times[k + 1], count))
+    else:
+        t = np.linspace(arc.t0, arc.t_end, budget)
+    with np.errstate(all="ignore"):
+        return t, optimum_at(Objective(result.model), arc(t), t, result.model._p)
 
 
 def _measured(result: TrackingResult, k: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

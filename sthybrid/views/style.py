@@ -1,6 +1,7 @@
 """What all figures share: colours, axes, labels and files. Nothing here changes a matplotlib setting."""
 
 import io
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -101,5 +102,8 @@ def note(ax: Axes, text: str) -> Axes:
 def png(figure: Figure, dpi: int = 150) -> bytes:
     """The figure as the content of a PNG file."""
     stream = io.BytesIO()
-    figure.savefig(stream, format="png", dpi=dpi, facecolor="white", metadata={"Software": "sthybrid"})
+    with warnings.catch_warnings():
+        # A character that the font lacks shows as a box, which says enough.
+        warnings.filterwarnings("ignore", "Glyph .* missing from font|Matplotlib currently does not support")
+        figure.savefig(stream, format="png", dpi=dpi, facecolor="white", metadata={"Software": "sthybrid"})
     return stream.getvalue()

@@ -1,0 +1,33 @@
+"""Print the summary of a saved run, and draw its figures and its report again.
+
+examples:
+  sthybrid run paper --out out/paper
+  sthybrid report out/paper
+  sthybrid report out/paper --json"""
+
+import argparse
+
+from sthybrid.cli import console
+from sthybrid.cli.arguments import add_json
+from sthybrid.cli.run import tell
+from sthybrid.errors import ModelError
+from sthybrid.files.saved_run import load_run
+from sthybrid.views.saving import REPORT, redraw
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="DIR", help="a folder that `sthybrid run --out` wrote")
+    add_json(parser)
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    result = load_run(arguments.folder)
+    status = tell(result, result.certificate, as_json=arguments.json)
+    try:
+        paths = redraw(result, arguments.folder)
+    except ModelError as error:
+        # The result is out already, and --json promises one object.
+        console.note(f"error: {error}")
+        return 2
+    console.note(f"report: {next(path for path in paths if path.name == REPORT)}")
+    return status
