@@ -9,6 +9,7 @@ from tvopt import costs
 
 from sthybrid.files import library
 from sthybrid.files.loading import load
+from sthybrid.files.reading import read
 from sthybrid.simulation import simulate
 
 
@@ -31,7 +32,8 @@ def gradient_sizes(result, gradient):
 
 def test_every_model_has_a_one_line_description_and_a_test_here():
     assert "paper" in library.names()
-    for name, description in library.descriptions().items():
+    for name in library.names():
+        description = read(name).description
         assert 0 < len(description) <= 80
         assert "\n" not in description
         assert f"test_{name.replace('-', '_')}" in globals()

@@ -24,12 +24,12 @@ def with_gates(formula: Formula) -> Formula:
     if not gates:
         return formula
     steps = [Step("constant", value=False), Step("constant", value=True)]  # a side is its own index
-    moved: list[int] = []
+    moved: dict[int, int] = {}
     for index, step in enumerate(formula.steps):
-        steps.append(step._replace(operands=tuple(moved[operand] for operand in step.operands)))
+        steps.append(step.renumbered(moved))
         for condition, side in gates.get(index, ()):
             steps.append(Step("gate", (len(steps) - 1, moved[condition], int(side))))
-        moved.append(len(steps) - 1)
+        moved[index] = len(steps) - 1
     return Formula(formula.text, tuple(steps))
 
 

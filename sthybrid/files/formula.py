@@ -15,6 +15,10 @@ class Step(NamedTuple):
     operands: tuple[int, ...] = ()
     value: Any = None
 
+    def renumbered(self, indices: Mapping[int, int]) -> "Step":
+        """This step after its operands have moved to these indices."""
+        return self._replace(operands=tuple(indices[operand] for operand in self.operands))
+
 
 @dataclass(frozen=True)
 class Formula:

@@ -2,17 +2,19 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from sthybrid.files.branches import with_gates
 from sthybrid.files.formula import Formula
+from sthybrid.files.sums import with_vector_sums
 from sthybrid.numerics.precision import float64
 
 
@@ -28,7 +30,7 @@ class FormulaFunction:
         return self._formula.text
 
     def __call__(self, x: Mapping[str, Any], t: Any, p: Mapping[str, Any]) -> Any:
-        return on_arrays(self._formula, {**p, **x, "t": t})
+        return on_arrays([self._formula], {**p, **x, "t": t})[0]
 
     def __repr__(self) -> str:
         return f"<formula {self.text!r}>"
@@ -46,8 +48,7 @@ class FormulaMap:
         return {name: formula.text for name, formula in self._formulas.items()}
 
     def __call__(self, x: Mapping[str, Any], t: Any, p: Mapping[str, Any]) -> dict[str, Any]:
-        values = {**p, **x, "t": t}
-        return {name: on_arrays(formula, values) for name, formula in self._formulas.items()}
+        return dict(zip(self._formulas, on_arrays(self._formulas.values(), {**p, **x, "t": t}), strict=True))
 
     def __hash__(self) -> int:
         return hash(frozenset(self._formulas.items()))
@@ -57,11 +58,37 @@ class FormulaMap:
 
 
 @float64
-def on_arrays(formula: Formula, values: Mapping[str, Any]) -> Any:
-    """The value of `formula` as a JAX array. Its constants stay Python floats, and so literals of a jaxpr."""
-    arrays = {name: jnp.asarray(values[name], jnp.float64) for name in formula.names}
-    value = with_gates(formula).evaluate(arrays, lambda name, operands: _OPERATIONS[name](*operands))
-    return jnp.asarray(value)
+def on_arrays(formulas: Iterable[Formula], values: Mapping[str, Any]) -> list[Any]:
+    """The values of `formulas` as JAX arrays. Constants stay Python floats, and so literals of a jaxpr."""
+    arrays = _Arrays(values)
+    # Vector sums have an axis of their own, which a grid of states would collide with.
+    scalars = all(np.ndim(value) == 0 for value in values.values())
+    results = []
+    for formula in map(with_gates, formulas):
+        formula = with_vector_sums(formula) if scalars else formula
+        results.append(formula.evaluate(arrays, lambda name, operands: _OPERATIONS[name](*operands)))
+    return [jnp.asarray(result) for result in results]
+
+
+class _Arrays(dict[Any, Any]):
+    """The float64 array of a name, or the vector of a tuple of names, each made once."""
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        self._values = values
+
+    def __missing__(self, key: str | tuple[str, ...]) -> Any:
+        if isinstance(key, str):
+            self[key] = jnp.asarray(self._values[key], jnp.float64)
+        elif len(set(key)) == len(key):
+            self[key] = jnp.stack([self[name] for name in key])
+        else:
+            names, places = np.unique(key, return_inverse=True)
+            self[key] = self[tuple(names.tolist())][places]
+        return self[key]
+
+
+def _gated(value: Any, condition: Any, side: bool) -> Any:
+    return _gate(*jnp.broadcast_arrays(value, condition if side else lax.bitwise_not(condition)))
 
 
 @jax.custom_jvp
@@ -128,7 +155,8 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{"and": lax.bitwise_and, "or": lax.bitwise_or, "not": lax.bitwise_not, "if": jnp.where},
     **{"sec": _reciprocal(lax.cos), "csc": _reciprocal(lax.sin), "cot": _reciprocal(lax.tan)},
     **{"sech": _reciprocal(lax.cosh), "csch": _reciprocal(lax.sinh), "coth": _reciprocal(lax.tanh)},
-    "gate": lambda value, condition, side: _gate(value, condition if side else lax.bitwise_not(condition)),
+    "gate": _gated,
+    "sum": lambda terms, signs: jnp.sum(lax.mul(terms, signs)),
     "log2": jnp.log2,
     "log10": lambda x: lax.div(lax.log(x), math.log(10)),
     "softplus": jax.nn.softplus,

@@ -1,6 +1,5 @@
 """The bundled models."""
 
-import tomllib
 from pathlib import Path
 
 from sthybrid.errors import ModelError, suggestion
@@ -20,8 +19,3 @@ def text(name: str) -> str:
     if name not in names():
         raise ModelError(f"No bundled model is named {name!r}. {suggestion(name, names())}")
     return (_FOLDER / f"{name}.toml").read_text(encoding="utf-8")
-
-
-def descriptions() -> dict[str, str]:
-    """The one-line description of each bundled model, by its name."""
-    return {name: tomllib.loads(text(name))["description"] for name in names()}

@@ -68,7 +68,7 @@ class FileOrigin:
     def _value(self, key: Key, known: Mapping[str, Any]) -> Any:
         entry = self.file.entries[key]
         if any(is_traced(known[name]) for name in entry.names):
-            return on_arrays(entry.value, known)
+            return on_arrays([entry.value], known)[0]
         return value_of(self.file.kind, key, entry, known)
 
     def _merged(self, changes: Mapping[str, Any], followed: Mapping[Key, Any]) -> dict[str, Any]:

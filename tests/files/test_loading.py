@@ -185,6 +185,52 @@ def test_bad_replacements(parameters, message):
         build(parse(SPRING)).replace(parameters=parameters)
 
 
-def test_a_sum_of_thousands_of_terms_is_traced_and_differentiated():
-    total = function(" + ".join(f"{i}*x" for i in range(2000)))
-    assert jax.jit(jax.grad(total))(1.0) == 1999 * 1000
+def test_a_sum_of_thousands_of_alike_terms_is_a_few_operations():
+    text = " + ".join(f"({i}*x - 1)^2" for i in range(3000))
+    assert len(primitives(text)) < 10
+    assert jax.jit(jax.grad(function(text)))(1.0) == sum(2 * i * (i - 1) for i in range(3000))
+
+
+def test_a_sum_of_thousands_of_unlike_terms_needs_no_recursion():
+    assert primitives(" + ".join(f"x^{i}" for i in range(2000))).count("add") == 1999
+
+
+def test_long_sums_keep_their_values_and_derivatives():
+    names, random = [f"x{i}" for i in range(16)], np.random.default_rng(0)
+    shapes = [
+        "{c}*{a}*{b}",
+        "{a}**2/{c}",
+        "{a}**3",
+        "{c}**{a}",
+        "x0",
+        "{c}",
+        "where({a} > x1, sqrt({a} - x1), t)",
+    ]
+    terms = [
+        random.choice([" + ", " - "]) + shape.format(a=a, b=b, c=random.uniform(1, 2))
+        for shape in shapes
+        for a, b in random.choice(names[2:], (20, 2))
+    ]
+    nested = " + ".join(f"sin({i}*x2 + {' + '.join(names)})" for i in range(16))
+    text = f"t{''.join(random.permutation(terms))} + where(x0 > 5, log(x0 - 5), {nested})"
+    formula = FormulaFunction(parse_formula(text, Scope([], names)))
+    ours = lambda x: formula(dict(zip(names, x, strict=True)), 0.5, {})
+    x, direction = random.uniform(-1, 1, (2, 16))
+
+    def truth(h):
+        point = {
+            name: at + h * along
+            for name, at, along in zip(names, x.tolist(), direction.tolist(), strict=True)
+        }
+        return eval(text, vars(mpmath) | point | {"t": 0.5, "where": lambda c, a, b: a if c else b})
+
+    assert str(jax.make_jaxpr(ours)(x)).count("reduce_sum") == len(shapes) + 1
+    value, gradient = jax.jit(jax.value_and_grad(ours))(x)
+    with mpmath.workdps(30):
+        expected = [float(truth(mpmath.mpf(0))), float(mpmath.diff(truth, 0))]
+    np.testing.assert_allclose([value, np.asarray(gradient) @ direction], expected, rtol=1e-12)
+
+
+def test_a_long_sum_over_a_grid_of_states():
+    total = function(" + ".join(f"{i}*x" for i in range(20)))
+    np.testing.assert_array_equal(jax.jit(total)(np.arange(20.0)), 190 * np.arange(20))

@@ -301,7 +301,7 @@ def test_reading_and_refusing_import_neither_jax_nor_numpy():
     script = f"""
 import sys
 from sthybrid.files import library, loading, reading
-for name in library.descriptions():
+for name in library.names():
     reading.read(name).with_overrides([])
 try:
     loading.load({str(ACCEPTANCE / "refuse_unknown_name.toml")!r})
