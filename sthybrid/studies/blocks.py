@@ -30,7 +30,7 @@ class Blocks:
         self._plan, self._runner = plan, runner
         self._words = [axis.name for axis in plan.axes if axis.is_word]
         self._sizes: dict[tuple[str, ...], int] = {}
-        self._total = len(runs)
+        self._total = self._left = len(runs)
         runs = np.random.default_rng(0).permutation(runs)
         shared = runner.shared(plan.points)
         codes = np.array([np.unique(plan.points[a.name][runs], return_inverse=True)[1] for a in shared])
@@ -71,12 +71,15 @@ class Blocks:
 
     def _take(self, room: int) -> np.ndarray:
         group = self._groups.popleft()
-        size = min(self._sizes.get(self._kind(group), 1), max(1, self._total // (2 * room)))
+        # Blocks shrink towards the end, so that the threads finish together.
+        share = max(self._left // room, self._total // (16 * room), 1)
+        size = min(self._sizes.get(self._kind(group), 1), share)
         first = self._points(group[:1])
         if self._runner.batches(first) and self._runner.derives(first):
             size = max(size, _FEWEST_DERIVING)
         if len(group) > size:
             self._groups.appendleft(group[size:])
+        self._left -= min(size, len(group))
         return group[:size]
 
     def _columns(self, pool: Pool, future: Any, runs: np.ndarray) -> dict[str, list[Any]] | None:
@@ -85,6 +88,7 @@ class Blocks:
         except WorkersDied:
             if len(runs) > 1:
                 self._groups.extend(np.array_split(runs, min(len(runs), 8)))
+                self._left += len(runs)
                 return None
             outcomes = self._runner.failure("One worker after another died during this run.")
         if outcomes is None:
