@@ -14,6 +14,7 @@ from sthybrid.intervals import arithmetic as ia
 from sthybrid.intervals.arithmetic import Interval
 from sthybrid.intervals.atoms import derivative_range, refusal, row_range
 from sthybrid.intervals.elementary import RANGES, variable_power
+from sthybrid.intervals.tape import Value, compute, interval_of, planned
 from sthybrid.numerics.jaxprs import apply, walk
 
 # These move entries about, at places that their integer operands give.
@@ -42,7 +43,7 @@ def enclosure(function: Callable[..., Any]) -> Callable[..., Any]:
         traced, tree = jax.make_jaxpr(function, return_shape=True)(*shapes)
         needed, _ = dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), instantiate=True)
         needed = needed if isinstance(needed, ClosedJaxpr) else ClosedJaxpr(needed, traced.consts)
-        results = walk(needed, boxes, _remembering(_rule), constant)
+        results = _run(needed, boxes)
         return jax.tree.structure(tree).unflatten([result.map(jnp.asarray) for result in results])
 
     return enclosed
@@ -74,17 +75,30 @@ def signature(equation: JaxprEqn, operands: list[Any]) -> tuple[Any, ...]:
     return equation.primitive, repr(equation.params), *operands
 
 
-def _remembering(rule: Callable[..., list[Interval]]) -> Callable[..., list[Interval]]:
+def _run(traced: ClosedJaxpr, boxes: list[Interval]) -> list[Interval]:
     """Differentiation repeats many equations. Doing each once saves work, and shows u * u to be a square."""
-    done: dict[Any, Any] = {}
+    done: dict[Any, list[Value]] = {}
+    numbers: dict[str, Value] = {}
 
-    def once(equation: JaxprEqn, operands: list[Interval]) -> list[Interval]:
-        key = signature(equation, [repr(a.lo) if isinstance(a.lo, float) else id(a) for a in operands])
-        if key not in done:
-            done[key] = rule(equation, operands), operands
-        return done[key][0]
+    def given(value: Any) -> Value:
+        new = Value(constant(value))
+        return numbers.setdefault(repr(new.interval.lo), new) if isinstance(new.interval.lo, float) else new
 
-    return once
+    def plan(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
+        if (key := signature(equation, operands)) not in done:
+            done[key] = planned(equation, operands, _is_scalar(equation))
+        return done[key]
+
+    results = walk(traced, [Value(box) for box in boxes], plan, given)
+    compute([values[0] for values in done.values()], _rule)
+    return [interval_of(result) for result in results]
+
+
+def _is_scalar(equation: JaxprEqn) -> bool:
+    """Whether this makes one real number from one or two."""
+    avals: list[Any] = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+    is_arithmetic = equation.primitive.name in (*_OPERATIONS, *_WITH_PARAMETERS)
+    return is_arithmetic and all(not aval.shape and aval.dtype == np.float64 for aval in avals)
 
 
 def _rule(equation: JaxprEqn, operands: list[Interval]) -> list[Interval]:
@@ -102,7 +116,7 @@ def _rule(equation: JaxprEqn, operands: list[Interval]) -> list[Interval]:
         return _at_both_ends(equation, operands)
     if name == "select_n":
         return _select(equation, *operands)
-    if not all(is_real[: len(given)]) and name not in (*_SUMS, "not"):
+    if not all(is_real[: len(given)]) and name not in (*_SUMS, "not", "eq", "ne"):
         raise refusal(f"{name} of {given[0]}")
     if name in _SUMS:
         return [_sum(equation, operands)]

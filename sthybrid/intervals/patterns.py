@@ -3,6 +3,7 @@
 Every rule is an identity on the real numbers. It takes nodes, and gives a value or else None.
 """
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -20,21 +21,19 @@ def logarithm(u: Node, plus_one: bool = False) -> Any:
     plain = lambda value: atom("log", value)
     for kind, tight in (("exp", _log_of_exponentials), ("square", _log_of_squares)):
         if (terms := as_sum(u, kind)) is not None:
-            found = (terms.plus_one() if plus_one else terms).through(tight, plain)
+            found = (terms.plus(1.0, 1) if plus_one else terms).through(tight, plain)
             if found is not None:
                 return found
     return plain(u.value + 1.0 if plus_one else u.value)
 
 
 def _log_of_exponentials(terms: Sum) -> Any:
-    exponents = terms.parts + jnp.log(terms.weights)
-    if terms.offset is not None:
-        exponents = jnp.concatenate([jnp.log(terms.offset)[..., None], exponents], -1)
-    if exponents.shape[-1] != 2:
-        return row_atom("logsumexp", exponents)
-    if terms.offset is None:
-        return log_add_exp(exponents[..., 0], exponents[..., 1])
-    return jnp.log(terms.offset) + atom("softplus", _log_odds(terms))
+    if terms.is_simple:
+        return jnp.log(terms.offset) + atom("softplus", _log_odds(terms))
+    exponent = lambda weight, part: part + jnp.log(weight)
+    if terms.offset is None and [term.is_row for term in terms.terms] == [False, False]:
+        return log_add_exp(*(exponent(term.weight, term.part) for term in terms.terms))
+    return row_atom("logsumexp", terms.stacked(exponent, jnp.log))
 
 
 def log_add_exp(a: Any, b: Any) -> Any:
@@ -43,25 +42,22 @@ def log_add_exp(a: Any, b: Any) -> Any:
 
 def _log_odds(terms: Sum) -> Any:
     """z, such that c + a exp(u) = c (1 + exp(z))."""
-    return terms.parts[..., 0] + jnp.log(terms.weights[..., 0] / terms.offset)
+    return terms.terms[0].part + jnp.log(jnp.divide(terms.terms[0].weight, terms.offset))
 
 
 def _log_of_squares(terms: Sum) -> Any:
-    if terms.count == 1 and terms.offset is not None:
+    if terms.is_simple:
         return jnp.log(terms.offset) + atom("log_algebraic", _slope(terms))
     return 2 * atom("log", _norm(terms))
 
 
 def _slope(terms: Sum) -> Any:
     """z, such that c + a u² = c (1 + z²)."""
-    return terms.parts[..., 0] * jnp.sqrt(terms.weights[..., 0] / terms.offset)
+    return terms.terms[0].part * jnp.sqrt(jnp.divide(terms.terms[0].weight, terms.offset))
 
 
 def _norm(terms: Sum) -> Any:
-    sides = jnp.sqrt(terms.weights) * terms.parts
-    if terms.offset is not None:
-        sides = jnp.concatenate([jnp.sqrt(terms.offset)[..., None], sides], -1)
-    return row_atom("norm", sides)
+    return row_atom("norm", terms.stacked(lambda weight, part: jnp.sqrt(weight) * part, jnp.sqrt))
 
 
 def raised(u: Node, exponent: float) -> Any:
@@ -104,14 +100,14 @@ def _raised_kink(u: Node, exponent: float) -> Any:
                 return atom("ramp", w.value, exponent=exponent)
     if u.name == "sqrt" and exponent % 2 == 0:
         terms = as_sum(u.operands[0], "square")
-        if terms and terms.weight_signs | terms.offset_signs == {1}:
+        if terms and terms.signs == {1}:
             return _raised(u.operands[0].value, exponent / 2)
     return None
 
 
 def _raised_squares(u: Node, exponent: float) -> Any:
     def tight(terms: Sum) -> Any:
-        if terms.count == 1 and terms.offset is not None:
+        if terms.is_simple:
             return _raised(terms.offset, exponent) * atom("algebraic", _slope(terms), exponent=exponent)
         return _raised(_norm(terms), 2 * exponent)
 
@@ -121,7 +117,7 @@ def _raised_squares(u: Node, exponent: float) -> Any:
 
 def _one_exponential(u: Node) -> Sum | None:
     terms = as_sum(u, "exp")
-    return terms if terms and terms.count == 1 and terms.offset is not None else None
+    return terms if terms and terms.is_simple else None
 
 
 def quotient(top: Node, bottom: Node) -> Any:
@@ -137,20 +133,11 @@ def quotient(top: Node, bottom: Node) -> Any:
 def exponential(u: Node) -> Any:
     """exp(c - a u² - ...), as a product of Gaussians."""
     terms = as_sum(u, "square")
-    if terms is None or terms.count > 4:
+    if terms is None or any(term.is_row for term in terms.terms):
         return None
-
-    def tight(terms: Sum) -> Any:
-        bells = atom("gaussian", jnp.sqrt(terms.weights) * terms.parts)
-        product = bells[..., 0]
-        for k in range(1, terms.count):
-            product = product * bells[..., k]
-        return product
-
-    signs = {-sign for sign in terms.weight_signs}
-    found = Sum("square", None, -terms.weights, terms.parts, signs, set()).through(
-        tight, lambda q: jnp.exp(-q)
-    )
+    tight = lambda terms: math.prod(atom("gaussian", jnp.sqrt(t.weight) * t.part) for t in terms.terms)
+    negated = Sum("square", [term._replace(weight=-term.weight, sign=-term.sign) for term in terms.terms])
+    found = negated.through(tight, lambda value: jnp.exp(-value))
     return found if found is None or terms.offset is None else jnp.exp(terms.offset) * found
 
 

@@ -3,6 +3,7 @@
 Powers and logarithms of such sums are norms, softplus and logsumexp in disguise.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -11,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from sthybrid.intervals.atoms import atom
+
+_MOST_TERMS = 1000
 
 
 @dataclass(eq=False)
@@ -42,19 +45,38 @@ class Node:
         return node
 
 
+class Term(NamedTuple):
+    """weight * kind(part). A row is many terms, along a last axis of both."""
+
+    weight: Any
+    part: Any
+    sign: int  # of the weight, or 0 if it is not known
+    is_row: bool = False
+
+
 class Sum(NamedTuple):
-    """offset + the sum over the last axis of weights * kind(parts), where kind is "square" or "exp"."""
+    """offset + the sum of the terms, where kind is "square" or "exp"."""
 
     kind: str
-    offset: Any  # None for no offset
-    weights: Any
-    parts: Any
-    weight_signs: set[int]
-    offset_signs: set[int]
+    terms: list[Term]
+    offset: Any = None  # None for no offset
+    offset_signs: frozenset[int] = frozenset()
 
     @property
-    def count(self) -> int:
-        return self.parts.shape[-1]
+    def signs(self) -> set[int]:
+        return {term.sign for term in self.terms} | self.offset_signs
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether this is c + a kind(u)."""
+        return len(self.terms) == 1 and not self.terms[0].is_row and self.offset is not None
+
+    def stacked(self, of_term: Callable[[Any, Any], Any], of_offset: Callable[[Any], Any]) -> Any:
+        """A function of each term's weight and part, and one of the offset, along a last axis."""
+        rows = [of_term(t.weight, t.part)[... if t.is_row else (..., None)] for t in self.terms]
+        rows += [] if self.offset is None else [of_offset(self.offset)[..., None]]
+        shape = np.broadcast_shapes(*(row.shape[:-1] for row in rows))
+        return jnp.concatenate([jnp.broadcast_to(row, (*shape, row.shape[-1])) for row in rows], -1)
 
     def through(self, tight: Callable[["Sum"], Any], plain: Callable[[Any], Any]) -> Any:
         """`tight(self)` where weights and offset are positive, and else `plain` of the sum's value.
@@ -62,51 +84,41 @@ class Sum(NamedTuple):
         Signs that depend on parameters are known only at run time. Each form is then given harmless
         numbers where the other one is chosen, since NaN would spread into the derivative.
         """
-        if (signs := self.weight_signs | self.offset_signs) == {1} or -1 in signs:
-            return None if -1 in signs else tight(self)
-        least = jnp.min(self.weights, -1)
-        good = (
-            atom("surely_positive", least if self.offset is None else jnp.minimum(least, self.offset)) > 0.5
-        )
-        safe = self._replace(
-            offset=None if self.offset is None else jnp.where(good, self.offset, 1.0),
-            weights=jnp.where(good[..., None], self.weights, 1.0),
-        )
-        terms = self.weights * getattr(jnp, self.kind)(jnp.where(good[..., None], 0.0, self.parts))
-        value = jnp.sum(terms, -1) if self.offset is None else jnp.sum(terms, -1) + self.offset
-        return jnp.where(good, tight(safe), plain(jnp.where(good, 1.0, value)))
+        if self.signs == {1} or -1 in self.signs:
+            return None if -1 in self.signs else tight(self)
+        numbers = [jnp.min(t.weight, -1) if t.is_row else t.weight for t in self.terms]
+        numbers += [] if self.offset is None else [self.offset]
+        good = math.prod(atom("surely_positive", number) for number in numbers)
+        value, safe = 0.0 if self.offset is None else self.offset, []
+        for term in self.terms:
+            own = good[..., None] if term.is_row else good
+            summand = term.weight * getattr(jnp, self.kind)((1 - own) * term.part)
+            value = value + (jnp.sum(summand, -1) if term.is_row else summand)
+            safe.append(term._replace(weight=own * term.weight + (1 - own)))
+        offset = None if self.offset is None else good * self.offset + (1 - good)
+        return good * tight(Sum(self.kind, safe, offset)) + (1 - good) * plain((1 - good) * value + good)
 
-    def plus_one(self) -> "Sum":
-        offset = jnp.ones(self.parts.shape[:-1]) if self.offset is None else self.offset + 1.0
-        return self._replace(offset=offset, offset_signs=self.offset_signs | {1})
+    def plus(self, value: Any, sign: int) -> "Sum":
+        offset = value if self.offset is None else jnp.add(self.offset, value)
+        return self._replace(offset=offset, offset_signs=self.offset_signs | {sign})
 
 
 def as_sum(root: Node, kind: str) -> Sum | None:
     """`root` as a Sum of this kind, if it is one."""
     pending: list[tuple[Node, Any, int]] = [(root, 1.0, 1)]
-    offsets, pieces = [], []
+    found = Sum(kind, [])
     while pending:
         node, weight, sign = pending.pop()
         if not node.varies:
-            offsets.append((jnp.multiply(weight, node.value), sign * node.sign))
-        elif (branches := _branches(node, weight, sign)) is not None and len(pending) + len(pieces) < 1000:
+            found = found.plus(jnp.multiply(weight, node.value), sign * node.sign)
+        elif (branches := _branches(node, weight, sign)) and len(pending) + len(found.terms) < _MOST_TERMS:
             pending += branches
-        elif (piece := _term(node, kind)) is not None:
-            signs = {sign * own for own in piece.weight_signs}
-            pieces.append((jnp.asarray(weight)[..., None] * piece.weights, piece.parts, signs))
+        elif (term := _term(node, kind)) is not None:
+            weight = jnp.asarray(weight)[..., None] * term.weight if term.is_row else weight
+            found.terms.append(term._replace(weight=weight, sign=sign * term.sign))
         else:
             return None
-    shape = jnp.shape(root.value)
-
-    def joined(place: int) -> Any:
-        return jnp.concatenate([jnp.broadcast_to(p[place], (*shape, p[1].shape[-1])) for p in pieces], -1)
-
-    offset = (
-        jnp.broadcast_to(sum((value for value, _ in offsets[1:]), offsets[0][0]), shape) if offsets else None
-    )
-    return Sum(
-        kind, offset, joined(0), joined(1), set().union(*(p[2] for p in pieces)), {s for _, s in offsets}
-    )
+    return found
 
 
 def _branches(node: Node, weight: Any, sign: int) -> list[tuple[Node, Any, int]] | None:
@@ -124,16 +136,22 @@ def _branches(node: Node, weight: Any, sign: int) -> list[tuple[Node, Any, int]]
     return None if b.varies else [(a, jnp.multiply(weight, b.value), sign * b.sign)]
 
 
-def _term(node: Node, kind: str) -> Sum | None:
+def _term(node: Node, kind: str) -> Term | None:
     """A square, an exponential, or a sum of them along axes."""
     if node.name == "reduce_sum" and (inner := as_sum(node.operands[0], kind)) and inner.offset is None:
-        axes = node.params["axes"]
-        flat = lambda rows: jnp.moveaxis(rows, axes, range(-len(axes), 0)).reshape(*jnp.shape(node.value), -1)
-        return inner._replace(weights=flat(inner.weights), parts=flat(inner.parts))
+        axes, shape = node.params["axes"], jnp.shape(node.operands[0].value)
+
+        def flat(of_term: Callable[[Any, Any], Any]) -> Any:
+            rows = inner.stacked(lambda *term: of_term(*jnp.broadcast_arrays(*term)), jnp.asarray)
+            rows = jnp.moveaxis(jnp.broadcast_to(rows, (*shape, rows.shape[-1])), axes, range(-len(axes), 0))
+            return rows.reshape(*jnp.shape(node.value), -1)
+
+        sign = min(inner.signs) if len(inner.signs) == 1 else 0
+        return Term(flat(lambda weight, _: weight), flat(lambda _, part: part), sign, is_row=True)
     twice = len(node.operands) == 2 and node.operands[0] is node.operands[1]
     if kind == "square" and twice and node.name == "dot_general" and jnp.ndim(node.operands[0].value) == 1:
-        return None if jnp.ndim(node.value) else Sum(kind, None, 1.0, node.operands[0].value, {1}, set())
+        return None if jnp.ndim(node.value) else Term(1.0, node.operands[0].value, 1, is_row=True)
     is_square = (node.name == "mul" and twice) or (node.name == "integer_pow" and node.params["y"] == 2)
     if node.name == kind or (kind == "square" and is_square):
-        return Sum(kind, None, 1.0, jnp.asarray(node.operands[0].value)[..., None], {1}, set())
+        return Term(1.0, node.operands[0].value, 1)
     return None
