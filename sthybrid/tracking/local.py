@@ -37,7 +37,6 @@ class Local(Tight):
         return ()
 
     def envelope(self, objective: Objective, x: Any, v: Any, t: Any, s: Any, numbers: Numbers) -> Envelope:
-        objective = getattr(objective, "__self__", objective)
         blank = Envelope(s, 0.0 * s, 0.0, 0.0 * s, jnp.inf, numbers.alpha, numbers.epsilon)
         x, v, t, numbers, fixed = jax.lax.stop_gradient((x, v, t, numbers, blank))
         bend, derivatives = _bend_bound(objective, x, numbers.p), derivatives_along(objective.value)
