@@ -12,6 +12,7 @@ from sthybrid.version import __version__
 
 if TYPE_CHECKING:
     from sthybrid.files.loading import load
+    from sthybrid.files.saved_run import load_run
     from sthybrid.hybrid.arc import Arc
     from sthybrid.hybrid.automaton import Automaton, Edge, Mode
     from sthybrid.hybrid.composition import compose
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from sthybrid.tracking.problem import TrackingProblem
     from sthybrid.tracking.result import TrackingResult
     from sthybrid.tracking.stepper import Stepper
+    from sthybrid.views.saving import save_run
 
 _HOMES = {
     "Arc": "hybrid.arc",
@@ -43,6 +45,8 @@ _HOMES = {
     "derive_bounds": "tracking.constants",
     "enclose": "intervals.enclose",
     "load": "files.loading",
+    "load_run": "files.saved_run",
+    "save_run": "views.saving",
     "simulate": "simulation",
 }
 
@@ -66,6 +70,8 @@ __all__ = [
     "derive_bounds",
     "enclose",
     "load",
+    "load_run",
+    "save_run",
     "simulate",
 ]
 

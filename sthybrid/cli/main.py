@@ -35,10 +35,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"sthybrid {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
     for name in _COMMANDS:
-        try:
-            module = importlib.import_module(f"sthybrid.cli.{name}")
-        except ModuleNotFoundError:
-            continue
+        module = importlib.import_module(f"sthybrid.cli.{name}")
         summary, _, examples = (module.__doc__ or "").partition("\n\n")
         command = commands.add_parser(
             name,
@@ -61,6 +58,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if "execute" not in arguments:
         parser.print_help()
         return 0
+    cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    os.environ.setdefault("STHYBRID_CACHE", os.path.join(cache, "sthybrid"))
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: console.warn(str(message))

@@ -11,6 +11,8 @@ from typing import Any
 
 from sthybrid.cli import console
 from sthybrid.cli.arguments import add_json, add_model, model_file, model_of
+from sthybrid.files.folder import check_folder
+from sthybrid.views.saving import FIGURE, FILE_NAMES, REPORT, save_run
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -24,13 +26,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> int:
     file = model_file(arguments, tracking_for="--certify" * arguments.certify)
+    if arguments.out is not None:
+        check_folder(arguments.out, FILE_NAMES)
     result = _simulate(model_of(file))
     certificate = None
     if arguments.certify:
         from sthybrid.tracking.certify import certify
 
         certificate = certify(result)
-    return tell(result, certificate, as_json=arguments.json)
+    code = tell(result, certificate, as_json=arguments.json)
+    if arguments.out is not None:
+        arguments.json, say = False, console.note if arguments.json else console.show  # one JSON object only
+        for path in save_run(result, arguments.out, certificate=certificate):
+            if label := {FIGURE: "figure", REPORT: "report"}.get(path.name):
+                say(f"{label:<17}{path}")
+    return code
 
 
 def _simulate(model: Any) -> Any:

@@ -120,6 +120,10 @@ def _together(modes: list[Mode]) -> Mode:
     invariants = [mode.invariant for mode in modes if mode.invariant]
     flow = lambda *at: {name: rate for part in flows for name, rate in part(*at).items()}
     invariant = lambda *at: functools.reduce(operator.and_, [part(*at) for part in invariants])
+    if all(hasattr(part, "text") for part in flows):
+        flow.text = {name: text for part in flows for name, text in part.text.items()}  # type: ignore[attr-defined]
+    if all(hasattr(part, "text") for part in invariants):
+        invariant.text = " and ".join(f"({part.text})" for part in invariants)  # type: ignore[attr-defined]
     return Mode(flow, invariant if invariants else None)
 
 

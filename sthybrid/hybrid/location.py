@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from sthybrid.hybrid.stepping import NODES
+from sthybrid.hybrid.pieces import NODES
 from sthybrid.hybrid.watching import PULSE_REACH
 from sthybrid.numerics import polynomials
 from sthybrid.numerics.polynomials import times
@@ -33,8 +33,9 @@ class Samples(NamedTuple):
     signs: Any  # 0 within the noise, NaN where the atom is undefined
 
     @classmethod
-    def of(cls, values: Any, magnitudes: Any) -> "Samples":
+    def of(cls, values: Any, magnitudes: Any, first_noise: Any) -> "Samples":
         noise = jnp.where(magnitudes < jnp.inf, BAND * EPS * magnitudes, 0.0)
+        noise += (_AT == 0)[:, None] * first_noise
         signs = jnp.where(jnp.abs(values) <= noise, 0.0, jnp.sign(values))
         return cls(jnp.where(jnp.isnan(values), 1.0, jnp.clip(values, -_HUGE, _HUGE)), noise, signs)
 
@@ -49,7 +50,7 @@ class Samples(NamedTuple):
         return jnp.sum(jnp.where(jnp.arange(NODES)[:, None] == self.departure, self.signs, 0.0), axis=0)
 
 
-def is_resolved(samples: Samples, paces: Any, is_pulse: Any) -> Any:
+def is_resolved(samples: Samples) -> Any:
     """Whether no root can hide in this step."""
     values, noise = samples.values, jnp.max(samples.noise, axis=0)
     tail = jnp.sum(jnp.abs(times(polynomials.to_chebyshev(NODES)[-2:], values - values[0])), axis=0)
@@ -57,21 +58,28 @@ def is_resolved(samples: Samples, paces: Any, is_pulse: Any) -> Any:
     hull = _hull(values)
     rises = hull[1:] - hull[:-1]
     # Going to the Bernstein basis magnifies the rounding of the values.
-    monotone = jnp.maximum(jnp.min(rises, axis=0), -jnp.max(rises, axis=0)) >= 30 * error - 16 * noise
+    slack = 16 * jnp.min(samples.noise[1:], axis=0)
+    monotone = jnp.maximum(jnp.min(rises, axis=0), -jnp.max(rises, axis=0)) >= 30 * error - slack
     hull = hull.at[0].set(jnp.where(samples.signs[0] == 0, hull[1], hull[0]))
     clear = jnp.maximum(jnp.min(hull, axis=0), -jnp.max(hull, axis=0)) > 100 * error + noise
     undefined = jnp.isnan(samples.signs)
-    atoms_resolved = (monotone | clear) & (jnp.all(undefined, axis=0) | ~jnp.any(undefined, axis=0))
+    return jnp.all((monotone | clear) & (jnp.all(undefined, axis=0) | ~jnp.any(undefined, axis=0)))
 
+
+def keeps_pace(paces: Any, is_pulse: Any) -> Any:
+    """Whether no wave or pulse can hide between the nodes."""
     hull = _hull(paces)
     low, high = jnp.min(hull, axis=0), jnp.max(hull, axis=0)
     too_fast = (high - low > 1) & ~(is_pulse & ((low > PULSE_REACH) | (high < -PULSE_REACH)))
-    return jnp.all(atoms_resolved) & ~jnp.any(too_fast)
+    return ~jnp.any(too_fast)
 
 
 def first_change(samples: Samples) -> tuple[Any, Any]:
     """The first node at which an atom has left the side that it started on (NODES if none), and which have."""
-    left = (samples.signs * samples.after <= 0) & (jnp.arange(NODES)[:, None] > samples.departure)
+    side = samples.signs * samples.after
+    # An atom that hovers at the edge of its band would otherwise cut every step short.
+    arrives = (side == 0) & (jnp.max(jnp.abs(samples.values), axis=0) > 2 * samples.noise)
+    left = ((side < 0) | arrives) & (jnp.arange(NODES)[:, None] > samples.departure)
     changes = _first(left)
     node = jnp.min(changes)
     return node, changes == node

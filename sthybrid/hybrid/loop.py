@@ -14,8 +14,8 @@ from sthybrid.hybrid.carry import RUNNING, Carry, Options, add, first_step
 from sthybrid.hybrid.instants import Signs, decide
 from sthybrid.hybrid.jumping import jump, jump_width
 from sthybrid.hybrid.location import find_root, first_change
+from sthybrid.hybrid.pieces import NODES
 from sthybrid.hybrid.result import Status
-from sthybrid.hybrid.stepping import NODES, Stepper
 from sthybrid.hybrid.system import System
 from sthybrid.hybrid.window import Window, look_ahead, signs_at_start
 from sthybrid.numerics import polynomials
@@ -37,6 +37,8 @@ class Loop:
     """The loop of one system. With `sensitive`, forward derivatives follow the jumps as they move in time."""
 
     def __init__(self, system: System, solver: Any, *, automatic: bool, sensitive: bool = False) -> None:
+        from sthybrid.hybrid.stepping import Stepper  # Diffrax is slow to import, and cached code needs none
+
         self._system, self._stepper = system, Stepper(solver)
         self._automatic, self._sensitive = automatic, sensitive
 
@@ -115,7 +117,7 @@ class Loop:
         action = jnp.where(
             status != RUNNING, _WAIT, jnp.where(jumps, _JUMP, jnp.where(window.accepted, _FLOW, _WAIT))
         )
-        return lax.switch(action, [waited, flowed, jumped])
+        return lax.switch(action, [waited, flowed, jumped] if any(system.exits) else [waited, flowed])
 
     def _wait(self, c: Carry, options: Options, window: Window, retry: Any) -> Carry:
         """Shorten the step.
@@ -153,7 +155,9 @@ class Loop:
             return at, nudge, times(weights, window.increments), times(weights[-1], slopes)
 
         whole = jnp.ones(()), jnp.zeros(()), window.increments, slopes[-1]
-        at, nudge, increments, slope = lax.cond(node < NODES, cut, lambda: whole)
+        at, nudge, increments, slope = (
+            lax.cond(node < NODES, cut, lambda: whole) if self._system.has_atoms else whole
+        )
         elapsed = lax.stop_gradient(c.elapsed + at * h)
         t, t_low = add(*add(c.t, c.t_low, at * h), nudge * h)
         arrived = window.is_last & (at == 1)
@@ -161,23 +165,29 @@ class Loop:
         x, x_low = add(c.x, c.x_low, increments[-1])
         # The last Newton step is taken on the state itself, and so lands x >= 1 on 1 exactly. A variable that
         # passes zero within the rounding of the time is set to zero, which does the same for x <= 0.
-        x, x_low = x + lax.stop_gradient(nudge * slope), jnp.where((node < NODES) & (nudge != 0), 0.0, x_low)
+        x, x_low = (
+            x + lax.stop_gradient(jnp.where(nudge != 0, nudge * slope, 0.0)),
+            jnp.where((node < NODES) & (nudge != 0), 0.0, x_low),
+        )
         vanishes = jnp.abs(x) <= jnp.minimum(8 * EPS * jnp.abs(slope) * (elapsed / h), 1e-3 * jnp.abs(c.x))
         x, x_low = jnp.where(vanishes, x - lax.stop_gradient(x), x), jnp.where(vanishes, 0.0, x_low)
 
         states = c.x + increments
         size = lax.stop_gradient(jnp.max(jnp.abs(states), axis=0))
         passed = (polynomials.nodes(NODES) <= at)[:, None]
+        truncation = jnp.maximum(
+            window.error - 256 * EPS * lax.stop_gradient(jnp.abs(increments).max(axis=0)), 0.0
+        )
         growth = jnp.where(c.just_rejected, 1.0, self._stepper.factor(window.ratio))
         new = c._replace(
             t=t,
             t_low=t_low,
             x=x,
             x_low=x_low,
-            h=lax.stop_gradient(jnp.where(window.is_last, c.h, h * jnp.where(node < NODES, 1.0, growth))),
+            h=lax.stop_gradient(jnp.where(window.is_last, c.h, h * growth)),
             steps=c.steps + 1,
             just_rejected=jnp.asarray(False),
-            drift=jnp.minimum(c.drift + window.error, 1e3 * options.rtol * size + 10 * options.atol),
+            drift=jnp.minimum(c.drift + truncation, 1e3 * options.rtol * size + 10 * options.atol),
             heading=jnp.sign(lax.stop_gradient(slope)),
             retries=jnp.zeros_like(c.retries),
             elapsed=elapsed,

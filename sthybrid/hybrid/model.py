@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 import numpy as np
 
-from sthybrid.display import Displayed
 from sthybrid import settings as rules
+from sthybrid.display import Displayed
 from sthybrid.errors import ModelError
 from sthybrid.numerics.layout import Layout
 from sthybrid.numerics.precision import float64

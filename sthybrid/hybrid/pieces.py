@@ -6,6 +6,8 @@ import numpy as np
 
 from sthybrid.numerics.polynomials import interpolate, nodes
 
+NODES = 9  # of the polynomial that the solver loop makes of each step
+
 
 @dataclass(frozen=True, eq=False)
 class Pieces:

@@ -5,8 +5,7 @@ import numpy as np
 from sthybrid.hybrid.arc import Arc
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.jumping import JumpRows, jump_width
-from sthybrid.hybrid.pieces import Pieces
-from sthybrid.hybrid.stepping import NODES
+from sthybrid.hybrid.pieces import NODES, Pieces
 from sthybrid.numerics.polynomials import nodes
 
 _RECENT = 16_384

@@ -81,7 +81,7 @@ class Result(Displayed):
         if self.zeno_time is not None:
             rows["Zeno point"] = f"t = {self.zeno_time:.10g}, {state_text(self.zeno_state)}"
         rows["solver steps"] = str(self.steps)
-        return "\n".join(f"{label:<14}{text}" for label, text in rows.items())
+        return "\n".join(f"{label:<17}{text}" for label, text in rows.items())
 
     def __repr__(self) -> str:
         return f"<Result {self.status} at t = {self.t:g}, j = {self.j}, in mode {self.mode!r}>"

@@ -12,9 +12,9 @@ from sthybrid.hybrid import endings, zeno
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.carry import RUNNING, SUSPECT, Carry, Options
 from sthybrid.hybrid.loop import Loop
+from sthybrid.hybrid.pieces import NODES
 from sthybrid.hybrid.recording import Recording
 from sthybrid.hybrid.result import Result, Status
-from sthybrid.hybrid.stepping import NODES
 from sthybrid.hybrid.system import System
 from sthybrid.hybrid.traced import is_under_transformation, run_traced
 from sthybrid.numerics.compiling import kernel
@@ -76,15 +76,16 @@ class _Run:
 
     def result(self) -> Result:
         automaton, c, limit = self._automaton, self.carry, self._limit
-        status, x = Status(self.status or 0), np.array(c.x)
+        status = Status(self.status or 0)
+        t, x = (limit.t, limit.x) if limit is not None and status == Status.ZENO else (float(c.t), c.x)
         return Result(
             status=status.name.lower(),
             message=endings.message(automaton, status, c, limit, self._cause),
-            t=float(c.t),
+            t=t,
             j=int(c.j),
             mode=list(automaton.modes)[int(c.mode)],
-            state=automaton._layout.unflatten(x),
-            arc=self._recording.arc(float(c.t), x),
+            state=automaton._layout.unflatten(x.copy()),
+            arc=self._recording.arc(float(c.t), c.x),
             zeno_time=None if limit is None else limit.t,
             zeno_state=None if limit is None else automaton._layout.unflatten(limit.x.copy()),
             steps=int(c.steps),

@@ -16,16 +16,14 @@ import numpy as np
 from jax import lax
 
 from sthybrid.errors import ModelError
+from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics import polynomials
 from sthybrid.numerics.polynomials import times
 from sthybrid.numerics.precision import EPS
 from sthybrid.settings import SOLVERS
 
-NODES = 9
-TINY = 1e-290
-
 _AT = polynomials.nodes(NODES)
-_CONTROLLER = diffrax.PIDController(rtol=0.0, atol=1.0, safety=0.85, factormax=4.0, norm=jnp.abs)
+_CONTROLLER = diffrax.PIDController(rtol=0.0, atol=1.0, safety=0.95, factormax=4.0, norm=jnp.abs)
 
 Field = Callable[[Any, Any], Any]  # the flow, of local time and increment
 
@@ -61,10 +59,11 @@ class Stepper:
 
     def factor(self, ratio: Any) -> Any:
         """By how much to change a step whose error was `ratio` times the tolerance."""
-        one = np.float64(1)
-        return _CONTROLLER.adapt_step_size(
-            0.0, one, one, one, None, ratio, self.order, (one, one, np.False_)
-        )[2]
+        # The controller never shortens a step that it accepts, so it is held to a quarter of the tolerance.
+        one, ratio = np.float64(1), 4 * ratio
+        state = one, one, np.False_
+        _, start, end, *_ = _CONTROLLER.adapt_step_size(0.0, one, one, one, None, ratio, self.order, state)
+        return end - start
 
     def _terms(self, field: Field) -> Any:
         term = diffrax.ODETerm(lambda t, y, _: field(t, y))

@@ -129,6 +129,11 @@ class System:
         return lax.switch(mode, branches, signs, crossed, x, t, p)
 
     @cached_property
+    def has_atoms(self) -> bool:
+        """If not, one constant atom stands in, and event location is left out of the compiled code."""
+        return bool(self.slot_count or any(survey.size for survey in self._surveys))
+
+    @cached_property
     def atom_count(self) -> int:
         return max(1, self.slot_count + max(survey.size for survey in self._surveys))
 

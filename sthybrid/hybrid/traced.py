@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sthybrid.errors import ModelError
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.carry import RUNNING, SUSPECT, Carry, Options
 from sthybrid.hybrid.jumping import JumpRows
 from sthybrid.hybrid.loop import Loop
 from sthybrid.hybrid.result import Status
 from sthybrid.hybrid.system import System
-from sthybrid.numerics.derivatives import in_both_modes
+from sthybrid.numerics.derivatives import transformable
 from sthybrid.settings import is_traced
 
 _DEFAULT_JUMPS = 1000
@@ -37,24 +38,34 @@ def is_under_transformation(automaton: Automaton) -> bool:
 
 
 def run_traced(automaton: Automaton, system: System) -> TracedResult:
-    """The whole run in one pass of the compiled loop. It ends at a Zeno point, with no host to go on from it."""
+    """The whole run in one call of the loop. It ends at a Zeno point, with no host to go on from there."""
     settings = {**automaton.settings, "keep": "jumps"}
     rows = settings["max_jumps"] = automaton._settings.get("max_jumps", _DEFAULT_JUMPS)
-    loop = Loop(system, settings["solver"], automatic="atol" not in settings, sensitive=True)
-    first_mode = list(automaton.modes).index(settings["mode"])
+    if is_traced(rows) or is_traced(settings["max_steps"]):
+        raise ModelError("max_jumps and max_steps set the size of the run, so they cannot be traced.")
+    varying = {
+        key: settings.pop(key) for key in ("t0", "t_end", "rtol", "atol", "max_step") if key in settings
+    }
+    names, first_mode = tuple(varying), list(automaton.modes).index(settings["mode"])
 
-    def run(x0: Any, p: Any, t0: Any, t_end: Any) -> tuple[Any, Any]:
-        options = Options.of(p, settings | {"t0": t0, "t_end": t_end})
-        start = Carry.start(system, t0, x0, first_mode, options)
+    def run(x0: Any, p: Any, *values: Any) -> list[Any]:
+        options = Options.of(p, settings | dict(zip(names, values, strict=True)))
+        loop = Loop(system, settings["solver"], automatic="atol" not in names, sensitive=True)
+        start = Carry.start(system, options.t0, x0, first_mode, options)
         c, buffers = loop.advance(start, options, settings["max_steps"] + rows, 1, rows + 1)
-        return (c.t, c.x, buffers.jumps[:rows]), jnp.stack([c.status, c.j, c.mode]).astype(float)
+        return [c.t, c.x, buffers.jumps[:rows], jnp.stack([c.status, c.j, c.mode]).astype(float)]
 
-    numbers = [
-        jnp.asarray(v, float) for v in (automaton._x0, automaton._p, settings["t0"], settings["t_end"])
-    ]
-    (t, x, recorded), counts = in_both_modes(run)(*numbers)
+    key = (
+        None
+        if system.closes_over_tracers
+        else ("automaton", system.key, names, repr(sorted(settings.items())))
+    )
+    numbers = [jnp.asarray(part, float) for part in (automaton._x0, automaton._p, *varying.values())]
+    t, x, recorded, counts = transformable(run, *numbers, key=key)
     code, j, mode = jax.lax.stop_gradient(counts).astype(int)
     jumps = JumpRows.of(jnp.where((np.arange(rows) < j)[:, None], recorded, jnp.nan))
-    status = jnp.select([code == RUNNING, code == SUSPECT], [int(Status.MAX_STEPS), int(Status.ZENO)], code)
+    status = jnp.where(
+        code == RUNNING, int(Status.MAX_STEPS), jnp.where(code == SUSPECT, int(Status.ZENO), code)
+    )
     state, before, after = map(automaton._layout.unflatten, (x, jumps.before, jumps.after))
     return TracedResult(status, t, j, mode, state, jumps.t, before, after)

@@ -1,6 +1,6 @@
 """The look ahead from a point of the run: an attempted step, and the atoms along it."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +9,14 @@ from jax import lax
 
 from sthybrid.hybrid.carry import Carry, Options
 from sthybrid.hybrid.instants import Signs
-from sthybrid.hybrid.location import Samples, is_resolved
-from sthybrid.hybrid.stepping import NODES, TINY, Stepper
+from sthybrid.hybrid.location import Samples, first_change, is_resolved, keeps_pace
+from sthybrid.hybrid.pieces import NODES
 from sthybrid.hybrid.system import System
 from sthybrid.numerics.polynomials import nodes
-from sthybrid.numerics.precision import EPS
+from sthybrid.numerics.precision import EPS, TINY
+
+if TYPE_CHECKING:
+    from sthybrid.hybrid.stepping import Stepper
 
 _AT = nodes(NODES)
 
@@ -36,7 +39,7 @@ class Window(NamedTuple):
         return (self.ratio <= 1) & self.resolved
 
 
-def look_ahead(system: System, stepper: Stepper, automatic: bool, c: Carry, options: Options) -> Window:
+def look_ahead(system: System, stepper: "Stepper", automatic: bool, c: Carry, options: Options) -> Window:
     """Try a step from `c`. With `automatic` there is no atol, and each variable is held to its own scale."""
     left = (options.t_end - c.t) - c.t_low
     h = lax.stop_gradient(jnp.minimum(c.h, options.max_step))
@@ -55,10 +58,19 @@ def look_ahead(system: System, stepper: Stepper, automatic: bool, c: Carry, opti
     ratio = _error_ratio(system, stepper, automatic, *frozen, brief=h <= shortest)
     finite = jnp.all(jnp.isfinite(states)) & ~jnp.any(jnp.isnan(error))
     ratio = jnp.where(finite & ~jnp.isnan(ratio), ratio, jnp.inf)
-    stuck = (ratio > 1) & (h <= 1e-8 * shortest)
+    stuck = (c.h <= 1e-8 * shortest) & (left > 0)
 
-    samples, doubt, paces = _sample(system, *frozen[:4], states, stuck)
-    resolved = is_resolved(samples, paces, jnp.asarray(system.pulse_table)[c.mode]) | (h <= shortest)
+    # The clock itself is known to a few roundings, so timers of different periods can still coincide.
+    flown = jnp.where(left <= 0, jnp.maximum(c.elapsed, c.longest), c.elapsed)
+    lateness = jnp.where(ratio < 1e6, jnp.minimum(2 * EPS * (c.t - options.t0), 1e-6 * flown), 0.0)
+    samples, doubt, paces = _sample(system, *frozen[:4], states, stuck, lax.stop_gradient(lateness))
+    resolved = keeps_pace(paces, jnp.asarray(system.pulse_table)[c.mode])
+    if system.has_atoms:
+        # Up to a switch in the flow itself, the solver must have had stages.
+        node, changed = first_change(samples)
+        is_forcing = jnp.asarray(system.owner_table)[c.mode] < 0
+        resolved &= is_resolved(samples) & ~((node <= 3) & jnp.any(changed & is_forcing))
+    resolved |= h <= shortest
     return Window(
         h, is_last, left <= 0, increments, frozen[4], ratio, finite, resolved, stuck, samples, doubt
     )
@@ -66,7 +78,7 @@ def look_ahead(system: System, stepper: Stepper, automatic: bool, c: Carry, opti
 
 def _error_ratio(
     system: System,
-    stepper: Stepper,
+    stepper: "Stepper",
     automatic: bool,
     c: Carry,
     options: Options,
@@ -93,9 +105,16 @@ def _error_ratio(
 
 
 def _sample(
-    system: System, c: Carry, options: Options, h: Any, increments: Any, states: Any, stuck: Any
+    system: System,
+    c: Carry,
+    options: Options,
+    h: Any,
+    increments: Any,
+    states: Any,
+    stuck: Any,
+    lateness: Any,
 ) -> tuple[Samples, Any, Any]:
-    """The atoms and paces at the nodes. One more row at the start, with the drift as its noise, gives the doubt."""
+    """The atoms and paces at the nodes, and the doubt: the atoms' noise if the drift were rounding."""
     magnitudes = jnp.abs(states) + _AT[:, None] * jnp.max(jnp.abs(increments), axis=0)
     drift = c.drift + jnp.where(stuck, 64 * EPS * c.peak, 0.0)
     rows = jnp.concatenate([states, states[:1]])
@@ -103,7 +122,11 @@ def _sample(
     times = c.t + (c.t_low + h * np.append(_AT, 0.0))
     watch = jax.vmap(lambda x, magnitude, t: system.watch(c.mode, x, magnitude, t, options.p))
     values, magnitudes, paces = watch(rows, magnitudes, times)
-    samples = Samples.of(values[:-1], magnitudes[:-1])
+    if not system.has_atoms:
+        return Samples(*np.ones((3, NODES, 1))), np.zeros(1), paces[:-1]
+    # The smaller of two secants, since one may span a step in the atom.
+    slope = jnp.min(jnp.abs(values[1:3] - values[:2]), axis=0) / (_AT[1] * h)
+    samples = Samples.of(values[:-1], magnitudes[:-1], jnp.where(slope < jnp.inf, slope * lateness, 0.0))
     doubt = jnp.where(magnitudes[-1] < jnp.inf, EPS * magnitudes[-1], 0.0) + samples.noise[0]
     return samples, doubt, paces[:-1]
 

@@ -3,43 +3,45 @@
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
 
+from sthybrid.numerics import disk_cache
 from sthybrid.numerics.native import compile_for
 from sthybrid.settings import is_traced
 
-_MOST_KERNELS = 128
+_MOST_KERNELS = 256
 
 
 class Kernel:
     """A function of PyTrees of arrays, compiled for each set of shapes that it meets."""
 
-    def __init__(self, build: Callable[[], Callable[..., Any]]) -> None:
-        self._build = build
-        self._function: Callable[..., Any] | None = None
+    def __init__(self, key: Hashable, build: Callable[[], Callable[..., Any]]) -> None:
+        self._key, self._build = key, build
         self._compiled: dict[Hashable, Callable[..., Any]] = {}
         self._lock = threading.Lock()
+
+    @cached_property
+    def traceable(self) -> Any:
+        """The function for use inside another that is being traced."""
+        return jax.jit(self._build())
 
     def __call__(self, *arguments: Any) -> Any:
         leaves, tree = jax.tree.flatten(arguments)
         if not all(type(leaf) is np.ndarray for leaf in leaves):
             if any(map(is_traced, leaves)):
-                return self._built()(*arguments)
+                return self.traceable(*arguments)
             leaves = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in leaves]
         signature = (tree, *((leaf.shape, leaf.dtype) for leaf in leaves))
         with self._lock:
             if signature not in self._compiled:
                 shapes = tree.unflatten([jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves])
-                self._compiled[signature] = compile_for(self._built(), shapes)
-        return self._compiled[signature](*tree.unflatten(leaves))
-
-    def _built(self) -> Callable[..., Any]:
-        if self._function is None:
-            self._function = self._build()
-        return self._function
+                make = lambda: compile_for(self.traceable, shapes)
+                self._compiled[signature] = disk_cache.through(self._key, signature, make)
+        return self._compiled[signature](*tree.unflatten(leaves))[0]
 
 
 _kernels: OrderedDict[Hashable, Kernel] = OrderedDict()
@@ -50,7 +52,7 @@ def kernel(key: Hashable, build: Callable[[], Callable[..., Any]]) -> Kernel:
     """The compiled form of `build()`, a function of arrays. `key` must determine what it computes."""
     with _lock:
         if key not in _kernels:
-            _kernels[key] = Kernel(build)
+            _kernels[key] = Kernel(key, build)
             if len(_kernels) > _MOST_KERNELS:
                 _kernels.popitem(last=False)
         _kernels.move_to_end(key)

@@ -6,7 +6,8 @@ faster. That emitter knows no scatter, sort or LAPACK call and uses no threads, 
 the primitives below, on small arrays, are marked. Results are the same either way.
 """
 
-from collections.abc import Callable, Iterator
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -35,20 +36,16 @@ _MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
-def compile_for(function: Callable[..., Any], shapes: tuple[Any, ...]) -> Callable[..., Any]:
-    """`function` compiled for arguments of these shapes."""
-    plain = jax.jit(function)
-    traced = plain.trace(*shapes)
-    if jax.default_backend() == "cpu" and all(map(_is_plain, _equations(traced.jaxpr))):
+def compile_for(function: Any, shapes: tuple[Any, ...]) -> Any:
+    """The jitted `function` compiled for arguments of these shapes. Its result is the first of a pair."""
+    if jax.default_backend() == "cpu" and all(map(_is_plain, _equations(function.trace(*shapes).jaxpr))):
         # The emitter aborts on an argument that nothing reads, so the call also returns its arguments.
-        echoing = jax.jit(lambda *arguments: (plain(*arguments), jax.lax.optimization_barrier(arguments)))
-        marked = lambda *arguments: set_xla_metadata(echoing(*arguments), **_MARK)
-        try:
-            compiled = jax.jit(marked).lower(*shapes).compile(_OPTIONS)
-            return lambda *arguments: compiled(*arguments)[0]
-        except jax.errors.JaxRuntimeError:
-            pass  # The mark and the option are XLA's internals, and a release may refuse them.
-    return traced.lower().compile()
+        echoing = jax.jit(lambda *arguments: (function(*arguments), jax.lax.optimization_barrier(arguments)))
+        marked = jax.jit(lambda *arguments: set_xla_metadata(echoing(*arguments), **_MARK))
+        # The mark and the option are XLA's internals, and a release may refuse them.
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return marked.lower(*shapes).compile(_OPTIONS)
+    return jax.jit(lambda *arguments: (function(*arguments), None)).lower(*shapes).compile()
 
 
 def _equations(jaxpr: Any) -> Iterator[JaxprEqn]:

@@ -12,6 +12,7 @@ from sthybrid.errors import PrecisionWarning
 from sthybrid.settings import is_traced
 
 EPS = float(np.finfo(np.float64).eps)
+TINY = 1e-290  # a floor for tolerances, clear of the subnormal numbers that XLA flushes to zero
 
 P = ParamSpec("P")
 R = TypeVar("R")

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
 from sthybrid.numerics.jaxprs import apply, walk
+from sthybrid.numerics.precision import EPS
 
 # These only move or pick entries, so magnitudes go where the values go.
 _MOVES = {
@@ -62,10 +63,20 @@ def propagate(equation: JaxprEqn, operands: list[Rounded]) -> list[Rounded]:
     totals = [jnp.abs(result) if is_real(result) else None for result in results]
     for place in inexact:
         shares = _shares(equation, values, place, operands[place].magnitude)
+        if _has_pole(equation, place):
+            # The linear estimate would let a value next to a pole pass for zero.
+            shares = [jnp.minimum(shares[0], (jnp.abs(results[0]) + (name == "tan")) / (32 * EPS))]
         totals = [
             None if total is None else total + share for total, share in zip(totals, shares, strict=True)
         ]
     return [Rounded(*pair) for pair in zip(results, totals, strict=True)]
+
+
+def _has_pole(equation: JaxprEqn, place: int) -> bool:
+    name = equation.primitive.name
+    return (name, place) in (("div", 1), ("tan", 0), ("rsqrt", 0)) or (
+        name == "integer_pow" and equation.params["y"] < 0
+    )
 
 
 def _shares(equation: JaxprEqn, values: list[Any], place: int, magnitude: Any) -> list[Any]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.result import Status
-from sthybrid.numerics.derivatives import in_both_modes
+from sthybrid.numerics.derivatives import transformable
 from sthybrid.numerics.polynomials import nodes
 from sthybrid.tracking.inequalities import excesses
 from sthybrid.tracking.probes import lyapunov
@@ -47,8 +47,9 @@ def run_traced(setup: Setup) -> TracedTracking:
     if not isinstance(most, int):
         raise ModelError("max_jumps sets the size of the arrays, so it cannot be traced.")
     numbers = [jnp.asarray(part, float) for part in (setup.problem._x0, setup.vector)]
-    run, closed_over = jax.closure_convert(lambda x, vector: _run(setup, most + 1, x, vector), *numbers)
-    t, x, rows, final_V, margin, counts = in_both_modes(run)(*numbers, *closed_over)
+    key = None if setup.objective.closes_over_tracers else ("tracking", setup.key, most)
+    run = lambda x, vector: _run(setup, most + 1, x, vector)
+    t, x, rows, final_V, margin, counts = transformable(run, *numbers, key=key)
     status, samples = jax.lax.stop_gradient(counts).astype(int)
     rows = jnp.where((np.arange(most + 1) < samples)[:, None], rows, jnp.nan)
     states = layout.unflatten(rows[:, 2:])

@@ -1,0 +1,69 @@
+"""jit, vmap and derivatives through jumps."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import sthybrid
+from sthybrid import Automaton, Edge, Mode, Status, simulate
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+def closed_form(numbers):
+    """The second and third impact times, and the height at t_end, which lies in the flight between them."""
+    e, g, h, t_end = numbers
+    fall, speed = jnp.sqrt(2 * h / g), e**2 * jnp.sqrt(2 * h * g)
+    second = fall * (1 + 2 * e)
+    return jnp.array([fall, second, speed * (t_end - second) - g * (t_end - second) ** 2 / 2, speed])
+
+
+def test_the_balls_sensitivities_match_its_closed_form(x64):
+    ball = sthybrid.load("bouncing-ball")
+
+    def run(numbers):
+        e, g, h, t_end = numbers
+        result = simulate(ball, parameters={"e": e, "g": g}, state={"h": h}, t_end=t_end, max_jumps=4)
+        return jnp.array([*result.jump_times[:2], result.state["h"], result.after["v"][1]])
+
+    batch = np.array([[0.7, 9.81, 2, 1.8], [0.9, 5, 1, 2.1]])
+    both = lambda function: jax.vmap(lambda numbers: (function(numbers), jax.jacrev(function)(numbers)))
+    for found, truth in zip(jax.jit(both(run))(batch), both(closed_form)(batch), strict=True):
+        assert np.asarray(found) == pytest.approx(np.asarray(truth), abs=1e-11)
+
+
+def pendulum(wall):
+    return Automaton(
+        state=[1.0, 0.0],
+        modes={"swing": Mode(lambda x: [x[1], -jnp.sin(x[0])])},
+        edges=[
+            Edge(
+                "swing",
+                "swing",
+                crossing=lambda x, t: x[0] - wall * (1 + t),
+                reset=lambda x: [x[0], 0.5 - x[1]],
+            )
+        ],
+        t_end=4,
+        max_jumps=5,
+    )
+
+
+def test_a_closed_over_value_against_finite_differences(x64):
+    # Traced walls serve for the differences too, so that everything compiles once.
+    run = jax.jit(jax.value_and_grad(lambda wall: simulate(pendulum(wall)).state[0]))
+    assert run(-0.1)[0] == pytest.approx(simulate(pendulum(-0.1)).state[0], abs=1e-12)
+    assert run(-0.1)[1] == pytest.approx(float(run(-0.1 + 1e-5)[0] - run(-0.1 - 1e-5)[0]) / 2e-5, rel=1e-6)
+
+
+def test_a_traced_run_is_in_double_precision_with_no_setting_and_stops_at_zeno():
+    ball = sthybrid.load("bouncing-ball")
+    result = jax.jit(lambda e: simulate(ball, parameters={"e": e}, state={"h": 2.0}, t_end=9))(0.5)
+    assert result.status == Status.ZENO
+    assert float(result.t) == pytest.approx(3 * (4 / 9.81) ** 0.5, abs=1e-12)
+    assert np.isnan(np.asarray(result.jump_times)[int(result.j) :]).all()

@@ -1,0 +1,101 @@
+"""Accumulating jumps, against the sums of their series."""
+
+import math
+
+import numpy as np
+import pytest
+
+from sthybrid import Automaton, Edge, Mode, simulate
+from sthybrid.settings import DEFAULTS
+
+fall = Mode(lambda x: {"h": x["v"], "v": -9.81})
+bounce = lambda x, t, p: {"v": -p["e"] * x["v"]}
+height = lambda x, t, p: x["h"] - p["floor"]
+lands = lambda x, t, p: (x["h"] <= p["floor"]) & (x["v"] < 0)
+BALLS = Automaton(
+    state={"h": 2.0, "v": 0.0},
+    parameters={"e": 0.7, "floor": 0.0},
+    modes={**dict.fromkeys(("guard", "crossing", "rests", "sticks"), fall), "rest": Mode()},
+    edges=[
+        Edge("guard", "guard", guard=lands, reset=bounce),
+        Edge("crossing", "crossing", crossing=height, direction="down", reset=bounce),
+        Edge("rests", "rests", guard=lands, reset=bounce),
+        Edge("rests", "rest", zeno=True, name="settle"),
+        Edge("sticks", "rest", guard=lambda x, t, p: lands(x, t, p) & (x["v"] > -1e-9)),
+        Edge("sticks", "sticks", guard=lands, reset=bounce),
+    ],
+    t_end=1e4,
+)._pinned()
+
+
+def accumulation(e):
+    return math.sqrt(4 / 9.81) * (1 + e) / (1 - e)
+
+
+@pytest.mark.parametrize("mode", ["guard", "crossing"])
+@pytest.mark.parametrize("floor", [0, 1, -50])
+@pytest.mark.parametrize("e", [0.01, 0.3, 0.7, 0.99])
+def test_a_ball_never_falls_through_its_floor(mode, floor, e):
+    result = simulate(BALLS, mode=mode, state={"h": floor + 2}, parameters={"e": e, "floor": floor})
+    assert (result.status, result.warnings) == ("zeno", ())
+    assert result.t == result.zeno_time == pytest.approx(accumulation(e), abs=1e-8)
+    assert result.zeno_state == pytest.approx({"h": floor, "v": 0}, abs=1e-9)
+    assert result.arc.to_numpy()[2][:, 0].min() >= floor
+
+
+def test_an_inelastic_ball_chatters_at_its_first_impact():
+    result = simulate(BALLS, parameters={"e": 0})
+    assert result.zeno_time == pytest.approx(accumulation(0), abs=1e-14)
+    assert "chattering" in result.message
+
+
+@pytest.mark.parametrize("e", [0, 0.7])
+def test_a_run_goes_on_from_the_zeno_point(e):
+    result = simulate(BALLS, mode="rests", parameters={"e": e})
+    assert (result.status, result.mode, result.state) == ("finished", "rest", {"h": 0, "v": 0})
+    assert result.arc.jump_edges[-1] == "settle"
+    assert result.jump_times[-1] == result.zeno_time == pytest.approx(accumulation(e), abs=1e-12)
+
+
+def test_a_long_geometric_series_that_ends_is_not_zeno():
+    result = simulate(BALLS, mode="sticks")
+    assert (result.status, result.mode, result.zeno_time) == ("finished", "rest", None)
+
+
+def test_a_jump_limit_that_was_asked_for_is_reported_as_such():
+    assert simulate(BALLS, max_jumps=40).status == "max_jumps"
+
+
+def test_a_run_that_ends_before_the_accumulation_finishes():
+    assert simulate(BALLS, t_end=accumulation(0.7) - 1e-9).status == "finished"
+
+
+TIMER = Automaton(
+    state={"clock": 0.0, "k": 1.0},
+    parameters={"power": 2.0, "ratio": 1.0, "uneven": 0.0},
+    modes={"wait": Mode(lambda x: {"clock": 1})},
+    edges=[
+        Edge(
+            "wait",
+            "wait",
+            guard=lambda x, t, p: (
+                x["clock"] >= p["ratio"] ** x["k"] / x["k"] ** p["power"] * (1 + p["uneven"] * (x["k"] % 5))
+            ),
+            reset=lambda x: {"clock": 0, "k": x["k"] + 1},
+        )
+    ],
+    t_end=1000,
+    keep="summary",
+)._pinned()
+
+
+def test_a_cycle_of_five_uneven_flows():
+    k = np.arange(1, 1000)
+    result = simulate(TIMER, parameters={"power": 0, "ratio": 0.8, "uneven": 30})
+    assert result.zeno_time == pytest.approx(np.sum(0.8**k * (1 + 30 * (k % 5))), abs=1e-10)
+
+
+@pytest.mark.parametrize(("power", "limit"), [(2, pytest.approx(math.pi**2 / 6, abs=1e-9)), (1, None)])
+def test_flows_that_shrink_as_a_power_are_zeno_only_if_their_sum_is_finite(power, limit, monkeypatch):
+    monkeypatch.setitem(DEFAULTS, "max_jumps", 100_000)
+    assert simulate(TIMER, parameters={"power": power}).zeno_time == limit
