@@ -1,8 +1,9 @@
 """Formulas as JAX functions of (x, t, p)."""
 
 import functools
+import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from sthybrid.files.branches import with_gates
 from sthybrid.files.formula import Formula
-from sthybrid.files.sums import with_vector_sums
+from sthybrid.files.sums import Batch, Row, with_batched_sums
 from sthybrid.numerics.precision import float64
 
 
@@ -60,31 +61,40 @@ class FormulaMap:
 @float64
 def on_arrays(formulas: Iterable[Formula], values: Mapping[str, Any]) -> list[Any]:
     """The values of `formulas` as JAX arrays. Constants stay Python floats, and so literals of a jaxpr."""
-    arrays = _Arrays(values)
-    # Vector sums have an axis of their own, which a grid of states would collide with.
-    scalars = all(np.ndim(value) == 0 for value in values.values())
-    results = []
-    for formula in map(with_gates, formulas):
-        formula = with_vector_sums(formula) if scalars else formula
-        results.append(formula.evaluate(arrays, lambda name, operands: _OPERATIONS[name](*operands)))
-    return [jnp.asarray(result) for result in results]
+    arrays, formulas = _Arrays(values), map(with_gates, formulas)
+    # Batched sums have axes of their own, which a grid of states would collide with.
+    if all(np.ndim(value) == 0 for value in values.values()):
+        formulas = with_batched_sums(formulas)
+    return [jnp.asarray(formula.evaluate(arrays, _apply)) for formula in formulas]
+
+
+def _apply(operation: str, operands: Sequence[Any]) -> Any:
+    return _OPERATIONS[operation](*operands)
 
 
 class _Arrays(dict[Any, Any]):
-    """The float64 array of a name, or the vector of a tuple of names, each made once."""
+    """The float64 array of whatever a formula reads by name, each made once."""
 
     def __init__(self, values: Mapping[str, Any]) -> None:
         self._values = values
 
-    def __missing__(self, key: str | tuple[str, ...]) -> Any:
+    def __missing__(self, key: str | Batch | Row | tuple[tuple[str, ...], ...]) -> Any:
         if isinstance(key, str):
             self[key] = jnp.asarray(self._values[key], jnp.float64)
-        elif len(set(key)) == len(key):
-            self[key] = jnp.stack([self[name] for name in key])
+        elif isinstance(key, Batch):
+            self[key] = key.formula().evaluate(self, _apply)
+        elif isinstance(key, Row):
+            self[key] = lax.index_in_dim(self[key.batch], key.number, keepdims=False)
         else:
-            names, places = np.unique(key, return_inverse=True)
-            self[key] = self[tuple(names.tolist())][places]
+            self[key] = self._matrix(key[:1] if len(set(key)) == 1 else key)
         return self[key]
+
+    def _matrix(self, rows: tuple[tuple[str, ...], ...]) -> Any:
+        places = {name: place for place, name in enumerate(dict.fromkeys(itertools.chain(*rows)))}
+        vector = jnp.stack([self[name] for name in places])
+        if rows == (tuple(places),):
+            return vector[None]
+        return vector[np.array([[places[name] for name in row] for row in rows])]
 
 
 def _gated(value: Any, condition: Any, side: bool) -> Any:
@@ -156,7 +166,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{"sec": _reciprocal(lax.cos), "csc": _reciprocal(lax.sin), "cot": _reciprocal(lax.tan)},
     **{"sech": _reciprocal(lax.cosh), "csch": _reciprocal(lax.sinh), "coth": _reciprocal(lax.tanh)},
     "gate": _gated,
-    "sum": lambda terms, signs: jnp.sum(lax.mul(terms, signs)),
+    "sum": lambda terms, signs: jnp.sum(lax.mul(terms, signs), axis=1),
     "log2": jnp.log2,
     "log10": lambda x: lax.div(lax.log(x), math.log(10)),
     "softplus": jax.nn.softplus,

@@ -1,13 +1,12 @@
-"""Long sums as operations on vectors, because compile time grows with the number of operations.
+"""Long sums as operations on matrices, because compile time grows with the number of operations.
 
-Terms of one sum that differ only in their numbers and names, as in (a1*x - b1)^2 + (a2*x - b2)^2 + ...,
-are computed together: a number that varies becomes an array, and a name that varies a tuple of names. A
-step sum(terms, signs) adds up the entries.
+Terms that differ only in their numbers and names, as in (a1*x - b1)^2 + (a2*x - b2)^2 + ..., are computed
+together, with one row for each sum. A dense linear flow so becomes one product of a matrix and a vector.
 """
 
 from collections import defaultdict
-from collections.abc import Hashable
-from typing import NamedTuple
+from collections.abc import Hashable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,39 +15,66 @@ from sthybrid.files.formula import Formula, Step
 _FEWEST = 16  # alike terms
 
 
-class _Group(NamedTuple):
-    """Terms of one shape, each as the indices of its steps, and the sign before each."""
+class Batch:
+    """Sums whose terms all have one shape."""
 
-    signs: list[str]
-    terms: list[list[int]]
+    def __init__(self) -> None:
+        self.rows: list[list[_Term]] = []
+
+    def formula(self) -> Formula:
+        """The vector of the sums. A number that varies is an array, and a name a tuple of rows of names."""
+        width = max(map(len, self.rows))
+        # A short row is padded with one of its own terms, which is finite wherever the row is.
+        rows = [row + [row[0]._replace(sign=0.0)] * (width - len(row)) for row in self.rows]
+        steps = []
+        for place, step in enumerate(rows[0][0].steps):
+            values = tuple(tuple(term.steps[place].value for term in row) for row in rows)
+            if len({value for row in values for value in row}) > 1:
+                step = step._replace(value=values if step.operation == "name" else np.array(values))
+            steps.append(step)
+        signs = Step("constant", value=np.array([[term.sign for term in row] for row in rows]))
+        return Formula("", (*steps, signs, Step("sum", (len(steps) - 1, len(steps)))))
 
 
-class _Sum(NamedTuple):
-    groups: list[_Group]
-    others: list[tuple[str, int]]  # the sign and the step of each remaining term
+class Row(NamedTuple):
+    """One sum of a batch, which a formula reads as if it were a name."""
+
+    batch: Batch
+    number: int
 
 
-def with_vector_sums(formula: Formula) -> Formula:
-    """`formula`, up to the order in which its long sums are added."""
-    needed, sums = _plan(formula.steps)
-    if not sums:
-        return formula
+class _Term(NamedTuple):
+    sign: float
+    steps: list[Step]  # numbered from 0
+    source: int  # the step of the formula that it stands for
+
+
+def with_batched_sums(formulas: Iterable[Formula]) -> list[Formula]:
+    """`formulas`, up to the order in which their long sums are added."""
+    batches: dict[Hashable, Batch] = defaultdict(Batch)
+    return [_rewritten(formula, batches) for formula in formulas]
+
+
+def _rewritten(formula: Formula, batches: dict[Hashable, Batch]) -> Formula:
+    needed, sums = _plan(formula.steps, batches)
     steps: list[Step] = []
     moved: dict[int, int] = {}
     for index in sorted(needed):
         if index in sums:
-            terms = [("+", _add_group(group, formula.steps, steps)) for group in sums[index].groups]
             steps.append(Step("constant", value=0.0))
-            for sign, term in terms + [(sign, moved[term]) for sign, term in sums[index].others]:
-                steps.append(Step(sign, (len(steps) - 1, term)))
+            for sign, term in sums[index]:
+                total = len(steps) - 1
+                if isinstance(term, Row):
+                    steps.append(Step("name", value=term))
+                steps.append(Step(sign, (total, total + 1 if isinstance(term, Row) else moved[term])))
         else:
             steps.append(formula.steps[index].renumbered(moved))
         moved[index] = len(steps) - 1
     return Formula(formula.text, tuple(steps))
 
 
-def _plan(steps: tuple[Step, ...]) -> tuple[set[int], dict[int, _Sum]]:
-    """The steps that stay, and those among them that end a sum with alike terms. The outermost sum wins."""
+def _plan(steps: tuple[Step, ...], batches: dict[Hashable, Batch]) -> tuple[set[int], dict[int, Any]]:
+    """The steps that stay, and the new terms of those that end a long sum. The outermost sum comes first."""
     needed, partial_sums, sums = {len(steps) - 1}, set(), {}
     for index in reversed(range(len(steps))):
         if index not in needed:
@@ -58,58 +84,50 @@ def _plan(steps: tuple[Step, ...]) -> tuple[set[int], dict[int, _Sum]]:
             terms.append((steps[left].operation, steps[left].operands[1]))
             left = steps[left].operands[0]
             partial_sums.add(left)
-        if len(terms) >= _FEWEST - 1 and (found := _grouped([("+", left), *terms[::-1]], steps)).groups:
-            sums[index] = found
-            needed.update(term for _, term in found.others)
+        terms = [("+", left), *reversed(terms)]
+        if len(terms) >= _FEWEST and len(fewer := _batched(terms, steps, batches)) < len(terms):
+            sums[index] = fewer
+            needed.update(term for _, term in fewer if not isinstance(term, Row))
         else:
             needed.update(steps[index].operands)
     return needed, sums
 
 
-def _grouped(terms: list[tuple[str, int]], steps: tuple[Step, ...]) -> _Sum:
-    alike: dict[Hashable, _Group] = defaultdict(lambda: _Group([], []))
-    for sign, term in terms:
-        indices = _steps_of(term, steps)
-        group = alike[_shape(indices, steps)]
-        group.signs.append(sign)
-        group.terms.append(indices)
-    groups = [group for group in alike.values() if len(group.terms) >= _FEWEST]
-    grouped = {indices[-1] for group in groups for indices in group.terms}
-    return _Sum(groups, [(sign, term) for sign, term in terms if term not in grouped])
+def _batched(
+    terms: list[tuple[str, int]], steps: tuple[Step, ...], batches: dict[Hashable, Batch]
+) -> list[tuple[str, int | Row]]:
+    """`terms`, each a sign and a step, with every large set of alike ones moved to a row of a batch."""
+    alike = defaultdict(list)
+    for sign, index in terms:
+        term = _Term(1.0 if sign == "+" else -1.0, _steps_of(index, steps), index)
+        alike[_shape(term.steps)].append(term)
+    result: list[tuple[str, int | Row]] = []
+    for shape, row in alike.items():
+        if len(row) < _FEWEST:
+            result += [("+" if term.sign > 0 else "-", term.source) for term in row]
+        else:
+            batch = batches[shape, len(row).bit_length()]  # so that padding at most doubles a row
+            result.append(("+", Row(batch, len(batch.rows))))
+            batch.rows.append(row)
+    return result
 
 
-def _steps_of(term: int, steps: tuple[Step, ...]) -> list[int]:
+def _steps_of(term: int, steps: tuple[Step, ...]) -> list[Step]:
     found, waiting = set(), [term]
     while waiting:
         if (index := waiting.pop()) not in found:
             found.add(index)
             waiting += steps[index].operands
-    return sorted(found)
+    places = {index: place for place, index in enumerate(sorted(found))}
+    return [steps[index].renumbered(places) for index in places]
 
 
-def _shape(indices: list[int], steps: tuple[Step, ...]) -> Hashable:
+def _shape(steps: list[Step]) -> Hashable:
     """A term without its names and numbers. Exponents and truth values stay, since they decide the code."""
-    places = {index: place for place, index in enumerate(indices)}
-    exponents = {steps[index].operands[1] for index in indices if steps[index].operation == "pow"}
-    shape = []
-    for index in indices:
-        step = steps[index].renumbered(places)
-        stays = step.operation == "constant" and (index in exponents or isinstance(step.value, bool))
-        shape.append(step if stays else step._replace(value=None))
-    return tuple(shape)
-
-
-def _add_group(group: _Group, old: tuple[Step, ...], steps: list[Step]) -> int:
-    """Append the steps that add up `group`, and return the last of them."""
-    places = {index: len(steps) + place for place, index in enumerate(group.terms[0])}
-    for column in zip(*group.terms, strict=True):
-        step, values = old[column[0]], tuple(old[index].value for index in column)
-        if len(set(values)) == 1:
-            steps.append(step.renumbered(places))
-        elif step.operation == "name":
-            steps.append(Step("name", value=values))
-        else:
-            steps.append(Step("constant", value=np.array(values)))
-    steps.append(Step("constant", value=np.where(np.array(group.signs) == "+", 1.0, -1.0)))
-    steps.append(Step("sum", (len(steps) - 2, len(steps) - 1)))
-    return len(steps) - 1
+    exponents = {step.operands[1] for step in steps if step.operation == "pow"}
+    stays = lambda place, step: (
+        step.operation == "constant" and (place in exponents or type(step.value) is bool)
+    )
+    return tuple(
+        step if stays(place, step) else step._replace(value=None) for place, step in enumerate(steps)
+    )

@@ -231,6 +231,18 @@ def test_long_sums_keep_their_values_and_derivatives():
     np.testing.assert_allclose([value, np.asarray(gradient) @ direction], expected, rtol=1e-12)
 
 
+def test_a_linear_flow_with_rows_of_many_lengths_is_one_product():
+    random = np.random.default_rng(0)
+    matrix = random.integers(-4, 5, (28, 28))
+    rows = [" ".join(f"{a:+} * x{j}" for j, a in enumerate(row) if a) for row in matrix]
+    text = "".join(f'state.x{i} = 0\nmodes.main.flow.x{i} = "{row}"\n' for i, row in enumerate(rows))
+    model = build(parse(f'kind = "automaton"\n{text}'))
+    flow = lambda x: list(model.modes["main"].flow(dict(zip(model.state, x, strict=True)), 0.0, {}).values())
+    x = random.integers(-9, 9, 28).astype(float)
+    assert str(jax.make_jaxpr(flow)(x)).count("reduce_sum") == 1
+    np.testing.assert_array_equal(jax.jit(flow)(x), matrix @ x)
+
+
 def test_a_long_sum_over_a_grid_of_states():
     total = function(" + ".join(f"{i}*x" for i in range(20)))
     np.testing.assert_array_equal(jax.jit(total)(np.arange(20.0)), 190 * np.arange(20))
