@@ -33,11 +33,11 @@ class Plane:
     jump_set: np.ndarray
     flow_rim: np.ndarray
     jump_rim: np.ndarray
-    sliced: bool  # whether the sets may also depend on time or on other variables, taken at the start
+    sliced: bool  # whether the sets move with time or other variables, and so are those at the start
 
 
 def kept(result: Any) -> Any:
-    """The Profile of a tracking result, or the Plane of an automaton's first two variables, if it is known."""
+    """The Profile of a tracking result or the Plane of an automaton's first two variables, if known."""
     return vars(result).get(_PLACE)
 
 

@@ -49,14 +49,16 @@ def run_files(result: Any, certificate: Any) -> dict[str, bytes]:
     }
     write_figure_data(kept(result), arrays)
     stream = io.BytesIO()
-    np.savez(stream, **arrays)
+    # Compressing a long run would take much time and save little.
+    small = sum(array.nbytes for array in arrays.values()) < 2_000_000
+    (np.savez_compressed if small else np.savez)(stream, **arrays)
     document["arrays_sha256"] = digest(packed := stream.getvalue())
     document["sha256"] = _digest_of(document)
     return {DOCUMENT: json.dumps(document, indent=1, allow_nan=False).encode() + b"\n", ARRAYS: packed}
 
 
 def load_run(folder: str | os.PathLike[str]) -> Any:
-    """The result that `save_run` wrote into `folder`, with the further attributes `certificate` and `versions`.
+    """The result that `save_run` wrote into `folder`, with the attributes `certificate` and `versions`.
 
     Nothing is simulated again, and nothing in the files is executed.
     """
@@ -106,7 +108,7 @@ def _document(folder: Path) -> dict[str, Any]:
         raise ModelError(f"{path} is not a run that sthybrid saved.")
     if isinstance(version := document.get("version"), int) and version > _VERSION:
         raise ModelError(
-            f"{path} has format version {version}, and sthybrid {__version__} reads up to version {_VERSION}. "
+            f"{path} has format version {version}, and sthybrid {__version__} reads up to {_VERSION}. "
             "Upgrade sthybrid to read it."
         )
     if document.pop("sha256", None) != _digest_of(document):

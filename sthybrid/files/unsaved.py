@@ -24,8 +24,8 @@ class UnsavedFunction:
 
     def __call__(self, *_: Any) -> NoReturn:
         raise ModelError(
-            "This needs the model's functions, and a saved run does not hold those of a model built in Python. "
-            "Its arc, verdict and figures are all there; for more, build the model again and simulate it."
+            "This needs the model's functions, and a saved run does not hold those of a model built in "
+            "Python. Its arc, verdict and figures are there; for more, build the model and simulate it again."
         )
 
 

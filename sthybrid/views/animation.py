@@ -14,7 +14,7 @@ from sthybrid.views import lines, style
 from sthybrid.views.subjects import arc_of, columns_of, table_of
 from sthybrid.views.tracking import IDEAL, OPTIMAL, SAMPLED, state_paths
 
-_LOOKS = {
+_LOOKS: dict[str, Any] = {
     "sampled": SAMPLED | {"marker": "o", "label": "sampled", "zorder": 4},
     "ideal": IDEAL | {"marker": "s", "markersize": 8},
     "optimal": OPTIMAL | {"marker": "+", "markersize": 11, "zorder": 5},

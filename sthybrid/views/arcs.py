@@ -49,14 +49,13 @@ def arc(run: Run, variable: str | None = None, *, ax: Any = None) -> Any:
     t, j = (lines.broken(part, np.flatnonzero(np.diff(points.j))) for part in points[:2])
     shadow = ax.plot(t, j, floor, color="#B0B0B0", linewidth=2.5, label="hybrid time domain")
     handles = draw_path(ax, whole, points, (points.t, points.j, x))
+    ax.plot(points.t[[0, -1]], points.j[[0, -1]], x[[0, -1]], "o", color=style.BLUE, markersize=4.5)
     ax.set(xlabel="t", ylabel="j", zlabel=style.literal(whole.names[column], 24))
     ax.set_box_aspect((4, 3, 2.4), zoom=0.95)
     ax.view_init(elev=24, azim=-62)
-    whole_ticks(ax.yaxis)
     for axis in (ax.xaxis, ax.yaxis, ax.zaxis):
-        axis.set_pane_color("white")
-        if axis is not ax.yaxis:
-            axis.set_major_locator(MaxNLocator(5))
+        axis.set_pane_color("#F5F5F5")
+        axis.set_major_locator(MaxNLocator(5, integer=axis is ax.yaxis, min_n_ticks=1))
     ax.grid(False)
     style.legend(ax, [*handles, *shadow, *map(remark, remarks)])
     return ax
@@ -132,9 +131,14 @@ def draw_variables(ax: Axes, run: Run, points: Points, columns: list[int], axis:
     """These variables against "t" or "j". Returns the entries of a legend."""
     whole, across, alone = arc_of(run), getattr(points, axis), len(columns) == 1
     dense, handles = whole._pieces is not None, []
+    # A long run is a solid band, so the variable with the widest range goes underneath.
+    ranges = [np.fmin.reduce(points.x[:, column]) - np.fmax.reduce(points.x[:, column]) for column in columns]
+    for index in np.argsort(ranges, kind="stable").tolist():
+        draw_graph(
+            ax, points, across, points.x[:, columns[index]], index=None if alone else index, dense=dense
+        )
     for index, column in enumerate(columns):
-        draw_graph(ax, points, across, points.x[:, column], index=None if alone else index, dense=dense)
-        look = style.series(index) | {"linestyle": "-", "markersize": 4.5}
+        look: dict[str, Any] = style.series(index) | {"linestyle": "-", "markersize": 4.5}
         handles.append(Line2D([], [], label=style.literal(whole.names[column], 24), **look))
     ax.set(xlabel=axis, ylabel=handles[0].get_label() if alone else "state")
     if alone:

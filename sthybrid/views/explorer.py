@@ -17,7 +17,7 @@ from sthybrid.views import lines, style
 from sthybrid.views.profile import Intervals, intervals_of, profile_of, worst_interval
 
 _MOST_INTERVALS, _MOST_VARIABLES = 10_000, 100
-_MOST_NUMBERS = 500_000  # in the curves of the state
+_MOST_NUMBERS = 300_000  # in the curves of the state
 _SOLID, _DASHED, _DOTTED = "", "6 3", "2 3"
 
 Data = dict[str, Any]
@@ -32,8 +32,8 @@ def explorer_of(result: Result | TrackingResult) -> Data | None:
 
 def _automaton(arc: Arc) -> Data:
     names = arc.names[:_MOST_VARIABLES]
-    flows = lines.chosen(arc._times, min(_MOST_INTERVALS, _MOST_NUMBERS // (25 * len(names))))
-    points = _thinned(lines.points_of(arc, flows, per_step=32), len(names))
+    flows = lines.chosen(arc._times, min(_MOST_INTERVALS, _MOST_NUMBERS // (15 * len(names))))
+    points = _thinned(lines.points_of(arc, flows), len(names))
     ends, dense = np.flatnonzero(np.diff(points.j)), arc._pieces is not None
     jumped = np.minimum(flows + 1, len(arc._modes) - 1)
     last = flows == len(arc._modes) - 1
@@ -102,6 +102,7 @@ def _tracking(result: TrackingResult, table: Samples) -> Data:
         facts += [
             _column("bound at the end", curves.bound[:, -1]),
             _column("margin at the end", curves.bound[:, -1] - curves.V[:, -1]),
+            _column("least margin drawn", np.fmin.reduce((curves.bound - curves.V)[:, 1:], axis=1)),
             _column("phase", own.phase - 1, [f"{n}, {name}" for n, name in enumerate(PHASES, start=1)]),
             _column("V ≤ its bound", violated, ("holds", "VIOLATED")),
         ]

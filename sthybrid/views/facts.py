@@ -36,7 +36,7 @@ def proof_badge(certificate: Any) -> Html:
 
 
 def summary_table(result: Any) -> Html:
-    """The rows of `result.summary()`, but for the checks, and then the warnings."""
+    """The rows of `result.summary()`, and then the warnings."""
     rows: list[list[str]] = []
     for line in result.summary().splitlines():
         label, text = (re.split(r"\s{2,}", line, maxsplit=1) + [""])[:2]
@@ -44,7 +44,8 @@ def summary_table(result: Any) -> Html:
             rows.append([label, text])
         else:
             rows[-1][1] += f"\n{text}"
-    rows = [row for row in rows if row[0] != "checks"]
+    # The checks have a table of their own, and each exceeded constant has a warning.
+    rows = [row for row in rows if row[0] not in ("checks", "exceeded")]
     rows += [["why it stopped", result.message]] * (result.status != "finished")
     return table((), rows + [["warning", warning] for warning in result.warnings])
 
@@ -80,7 +81,7 @@ def numbers_table(model: Any, most: int) -> Html:
     }
     rows = []
     if isinstance(model, TrackingProblem):
-        rows.append(("objective", formula(model.objective, "f")))
+        rows.append(("objective", formula(model.objective, "a Python function")))
         pairs["bounds"] = model.bounds.items()
         if model._box is not None:
             ranges = (f"[{low:.10g}, {high:.10g}]" for low, high in model._box.T)
@@ -120,5 +121,5 @@ def _parameter_names(model: Any) -> Iterable[str]:
 
 
 def _badge(text: str, colour: str) -> Html:
-    look = f"background:{colour};color:#fff;border-radius:4px;padding:2px 8px;margin-right:6px;white-space:nowrap"
-    return tag("span", text, style=look)
+    shape = "border-radius:4px;padding:2px 8px;margin-right:6px;white-space:nowrap"
+    return tag("span", text, style=f"background:{colour};color:#fff;{shape}")

@@ -11,9 +11,10 @@ from sthybrid.tracking.result import TrackingResult
 from sthybrid.views import arcs, interval, lines, phase, style, timelines, tracking
 from sthybrid.views.diagram import Diagram
 from sthybrid.views.outline import outline_of
-from sthybrid.views.subjects import arc_of
+from sthybrid.views.subjects import Run, arc_of
 
 _MOST_PANELS = 5
+_CROWDED, _CLOSE_UP = 200, 10  # jumps
 
 
 def figures_of(result: Result | TrackingResult) -> dict[str, bytes]:
@@ -36,7 +37,10 @@ def figures_of(result: Result | TrackingResult) -> dict[str, bytes]:
 
 
 def overview(result: Result | TrackingResult) -> Figure:
-    """The main figure: the three panels of a tracking run, or each variable of an automaton above its modes."""
+    """The three panels of a tracking run, or each variable of an automaton above its modes.
+
+    A run with too many jumps to tell apart has a close-up of the first ones beside it.
+    """
     if isinstance(result, TrackingResult):
         figure = style.new_figure(tracking.SIZE)
         tracking.tracking(result, axes=figure.subplots(3, sharex=True, height_ratios=tracking.HEIGHTS))
@@ -44,20 +48,28 @@ def overview(result: Result | TrackingResult) -> Figure:
     arc = arc_of(result)
     count, modes = min(len(arc.names), _MOST_PANELS), min(len(arc._mode_names), timelines.MOST_MODES)
     heights = [max(1.5, 3.2 / count)] * count + [0.28 * modes] * (modes > 1)
-    figure = style.new_figure((7.5, sum(heights) + 0.9))
-    axes = figure.subplots(len(heights), sharex=True, height_ratios=heights, squeeze=False)[:, 0]
-    points = lines.points_of(arc)
-    for column, ax in enumerate(axes[:count]):
-        handles = arcs.draw_variables(style.axes(ax), result, points, [column], "t")
-        if column == 0:
-            left_out = [arcs.remark(f"{count} of {len(arc.names)} variables")] * (count < len(arc.names))
-            style.legend(ax, handles + left_out)
-    if modes > 1:
-        timelines.modes(result, ax=axes[-1])
-    for ax in axes[:-1]:
-        ax.set_xlabel("")
+    runs: list[Run] = [result]
+    if arc.j_end > _CROWDED:
+        runs.append(arc.restrict(j=(0, _CLOSE_UP)))
+    figure = style.new_figure((5 + 2.5 * len(runs), sum(heights) + 0.9))
+    grid = figure.subplots(len(heights), len(runs), sharex="col", height_ratios=heights, squeeze=False)
+    for run, axes in zip(runs, grid.T, strict=True):
+        handles = _draw_panels(axes, run, count)
+        handles += [arcs.remark(f"{count} of {len(arc.names)} variables")] * (count < len(arc.names))
+        style.legend(axes[0], handles if run is result else [arcs.remark(f"close-up of j ≤ {_CLOSE_UP}")])
     figure.align_ylabels()
     return figure
+
+
+def _draw_panels(axes: Any, run: Run, count: int) -> list[Any]:
+    """`count` variables, and the modes on any further axes. Returns the entries of a legend."""
+    points = lines.points_of(arc_of(run))
+    handles = [arcs.draw_variables(style.axes(axes[k]), run, points, [k], "t") for k in range(count)]
+    if len(axes) > count:
+        timelines.modes(run, ax=axes[-1])
+    for ax in axes[:-1]:
+        ax.set_xlabel("")
+    return handles[0]
 
 
 def diagram(model: Any) -> Figure:

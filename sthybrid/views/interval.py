@@ -55,7 +55,7 @@ def _draw(ax: Axes, tau: Any, values: Any, bound: Any, label: str, name: str, fa
     ax.set_ylabel(label)
     if bound is None:
         return handles
-    handles += ax.plot(tau, bound[0], label=name, **BOUND | {"linewidth": 1.7})
+    handles += ax.plot(tau, bound[0], label=name, **BOUND)
     above = (values[0] > bound[0]) & (tau > 0)
     if failed and above.any():
         look: dict[str, Any] = {

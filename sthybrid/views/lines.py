@@ -1,6 +1,5 @@
 """Arcs as polylines of a size that can be drawn, however long the run."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from sthybrid.hybrid.arc import Arc
 from sthybrid.hybrid.pieces import Pieces
+from sthybrid.numerics.polynomials import weights
 
 COLUMNS = 2000  # more than a figure has pixels across
 _LARGEST = 1e200  # beyond this, matplotlib's margins and ticks overflow
@@ -30,28 +30,42 @@ def drawable(values: np.ndarray) -> np.ndarray:
     return np.where(np.abs(values) < _LARGEST, values, np.nan)
 
 
-def points_of(arc: Arc, flows: np.ndarray | None = None, *, per_step: int = 16) -> Points:
-    """Points on all flows, or on these (counted from 0): some in each solver step, and some evenly in t."""
-    grid = np.linspace(arc.t0, arc.t_end, COLUMNS)[1:-1]
-    flow = np.searchsorted(arc._times[1:-1], grid)
-    inside = (arc._times[flow] < grid) & (grid < arc._times[flow + 1])
-    if (pieces := arc._pieces) is not None and flows is not None:
-        own = np.isin(pieces.flow, flows)
-        pieces = Pieces(pieces.start[own], pieces.end[own], pieces.flow[own], pieces.values[own])
-        arc, inside = dataclasses.replace(arc, _pieces=pieces), inside & np.isin(flow, flows)
-    if pieces is None or (pieces.values.shape[1] == 2 and arc._view is None):
-        per_step, inside = 1, inside & False
-    else:
-        budget = min(400_000, 4_000_000 // pieces.values.shape[2])
-        per_step = int(np.clip(budget // max(1, len(pieces.start)), 2, per_step))
+def points_of(arc: Arc, flows: np.ndarray | None = None) -> Points:
+    """Points on all flows, or on these (counted from 0): their ends, and enough between for a smooth line."""
+    every = np.arange(len(arc._modes))
+    own = np.ones(len(every), bool) if flows is None else np.isin(every, flows)
     with np.errstate(all="ignore"):
-        t, j, x = arc.to_numpy(per_step)
-        if inside.any():
-            places = np.searchsorted(t, grid[inside])
-            x = np.insert(x, places, arc(grid[inside]), axis=0)
-            t, j = np.insert(t, places, grid[inside]), np.insert(j, places, arc.j0 + flow[inside])
-    own = slice(None) if flows is None else np.isin(j - arc.j0, flows)
-    return Points(t[own], j[own], drawable(x[own]))
+        parts = [(arc._times[:-1][own], every[own], arc._starts[own])]
+        parts += [] if arc._pieces is None else [_inner_points(arc, arc._pieces, own)]
+        parts += [(arc._times[1:][own], every[own], arc._ends[own])]
+        t, flow, x = (np.concatenate(column) for column in zip(*parts, strict=True))
+        order = np.argsort(flow, kind="stable")
+        return Points(t[order], arc.j0 + flow[order], drawable(arc._seen(x[order], t[order])))
+
+
+def _inner_points(arc: Arc, pieces: Pieces, own: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Times, flows and states: a few in each solver step, and more in a step that is long in the picture."""
+    rows = np.flatnonzero(own[pieces.flow])
+    _, order, size = pieces.values.shape
+    lengths = pieces.end - pieces.start
+    if order == 2 and arc._view is None:
+        counts = np.ones(len(rows), int)
+    else:
+        least = np.clip(min(200_000, 2_000_000 // size) // max(1, len(rows)), 1, 16)
+        wide = np.maximum(lengths[rows] / (arc.t_end - arc.t0 or 1.0) * COLUMNS, least)
+        counts = 2 ** np.ceil(np.log2(wide)).astype(int)
+    first = np.cumsum(counts) - counts
+    t, x = np.empty(counts.sum()), np.empty((counts.sum(), size))
+    for count in np.unique(counts):
+        alike, fractions = rows[counts == count], np.arange(count) / count
+        places = first[counts == count, None] + np.arange(count)
+        t[places] = pieces.start[alike, None] + fractions * lengths[alike, None]
+        x[places] = start = pieces.values[alike, :1]
+        if count > 1:
+            x[places] += weights(order, fractions) @ (pieces.values[alike] - start)
+    flow = np.repeat(pieces.flow[rows], counts)
+    inside = (arc._times[flow] < t) & (t < arc._times[flow + 1])
+    return t[inside], flow[inside], x[inside]
 
 
 def chosen(times: np.ndarray, most: int, wanted: Sequence[int] = ()) -> np.ndarray:

@@ -5,6 +5,8 @@ import html
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+_CELL = "text-align:left;vertical-align:top;white-space:pre-wrap;padding-right:1em"
+
 
 class Html(str):
     """Text that is markup already."""
@@ -21,7 +23,7 @@ def joined(content: Iterable[Any]) -> Html:
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> Html:
     """Without a header, the first cell of each row is its label."""
-    cell = lambda name, value: tag(name, value, style="text-align:left;white-space:pre-wrap")
+    cell = lambda name, value: tag(name, value, style=_CELL)
     head = [tag("thead", tag("tr", *(cell("th", label) for label in header)))] if header else []
     body = (
         tag("tr", *(cell("td" if header or place else "th", value) for place, value in enumerate(row)))

@@ -9,7 +9,6 @@ from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.setup import trigger_of
 
 _CROSSES = {"up": "rises through 0", "down": "falls through 0", "both": "crosses 0"}
-_PYTHON = "a Python function"
 
 
 class ModeText(NamedTuple):
@@ -40,39 +39,36 @@ def outline_of(subject: Any) -> Outline:
     if not isinstance(model, Automaton):
         raise ModelError(f"A diagram is drawn from a model, or from a result that has one, not {subject!r}.")
     modes = [
-        ModeText(str(name), _equations(mode.flow, "′ =", "flow"), formula(mode.invariant, "invariant"))
+        ModeText(str(name), _equations(mode.flow, "′ ="), formula(mode.invariant, "while …"))
         for name, mode in model.modes.items()
     ]
     return Outline(modes, [_edge(edge) for edge in model.edges], model.settings["mode"])
 
 
-def formula(function: Any, role: str) -> str:
-    """The text of a function with one value, on one line; "" for None."""
+def formula(function: Any, unnamed: str = "…") -> str:
+    """The text of a function with one value, on one line: "" for None, and `unnamed` for a lambda."""
     if function is None:
         return ""
-    text = " ".join(str(text_of(function)).split())
-    return text.replace("<=", "≤").replace(">=", "≥") or f"{role}: {_PYTHON}"
+    return " ".join(str(text_of(function)).split()).replace("<=", "≤").replace(">=", "≥") or unnamed
 
 
-def _equations(function: Any, sign: str, role: str) -> list[str]:
+def _equations(function: Any, sign: str) -> list[str]:
     if function is None:
         return []
-    if isinstance(text := text_of(function), dict):
-        return [f"{name}{sign} {' '.join(str(value).split())}" for name, value in text.items()]
-    return [f"{role}: {text or _PYTHON}"]
+    text = text_of(function)
+    formulas = text if isinstance(text, dict) else {"x": text or "…"}
+    return [f"{name}{sign} {' '.join(str(value).split())}" for name, value in formulas.items()]
 
 
 def _edge(edge: Edge) -> EdgeText:
     if edge.zeno:
         condition = "at a Zeno point"
     elif edge.crossing is not None:
-        condition = f"{formula(edge.crossing, 'crossing')} {_CROSSES[edge.direction]}"
+        condition = f"{formula(edge.crossing)} {_CROSSES[edge.direction]}"
     else:
-        condition = formula(edge.guard, "guard")
+        condition = formula(edge.guard, "when …")
     name = "" if edge.name == f"{edge.source} → {edge.target}" else edge.name
-    return EdgeText(
-        str(edge.source), str(edge.target), name, condition, _equations(edge.reset, "⁺ =", "reset")
-    )
+    return EdgeText(str(edge.source), str(edge.target), name, condition, _equations(edge.reset, "⁺ ="))
 
 
 def _sampled(problem: TrackingProblem) -> Outline:

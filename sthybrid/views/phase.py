@@ -28,8 +28,8 @@ _MOST_MODES = 16
 def phase(run: Run, *variables: str, mode: str | None = None, ax: Axes | None = None) -> Axes:
     """The path of two variables, by default the first two.
 
-    For the result of an automaton, the flow set and the jump set are shaded: those of `mode`, or else the union
-    over the modes that the run visited. A tracking result comes with the ideal and the optimal path.
+    For the result of an automaton, the flow set and the jump set are shaded: those of `mode`, or else the
+    union over the modes that the run visited. A tracking result comes with the ideal and the optimal path.
     """
     arc = arc_of(run)
     columns = columns_of(arc, variables, 2)
@@ -41,8 +41,9 @@ def phase(run: Run, *variables: str, mode: str | None = None, ax: Axes | None = 
     if mode is not None and mode not in arc._mode_names:
         raise ModelError(f"There is no mode {mode!r}. {suggestion(mode, arc._mode_names)}")
     ax = style.axes(ax, SIZE)
+    remarks: list[str] = []
     if isinstance(run, TrackingResult):
-        handles, remarks = draw_states(ax, run, columns[1], columns[0]), []
+        handles = draw_states(ax, run, columns[1], columns[0])
     else:
         points, remarks = some_points(arc, _MOST_FLOWS)
         seen = points.x[:, columns]
@@ -85,18 +86,20 @@ def _draw_sets(ax: Axes, result: Result, columns: list[int], mode: str | None, s
     if plane is None or not isinstance(automaton := result.model, Automaton):
         return [remark("no sets: they need the model's functions")]
     modes = _modes(result, mode)
-    bounded = [name for name in modes if automaton.modes[name].invariant is not None] or modes
+    bounded = [name for name in modes if automaton.modes[name].invariant is not None]
     left = [name for name in modes if any(e.source == name and not e.zeno for e in automaton.edges)]
 
-    def label(text: str, names: list[str]) -> str:
+    def label(text: str, names: list[str], moves: bool) -> str:
         whose = style.literal(", ".join(names), 24) if len(names) <= 2 else f"{len(names)} modes"
-        return text if len(names) == len(automaton.modes) == 1 else f"{text} ({whose})"
+        return text + " at the start" * moves + f" ({whose})" * (len(automaton.modes) > 1)
 
-    handles = _shade(ax, plane, plane.flow_set, plane.flow_rim, style.SKY, "", label("flow set", bounded))
-    handles += _shade(ax, plane, plane.jump_set, plane.jump_rim, style.ORANGE, "//", label("jump set", left))
+    flow_label = label("flow set", bounded or modes, plane.sliced and bool(bounded))
+    jump_label = label("jump set", left, plane.sliced)
+    handles = _shade(ax, plane, plane.flow_set, plane.flow_rim, style.SKY, "", flow_label)
+    handles += _shade(ax, plane, plane.jump_set, plane.jump_rim, style.ORANGE, "//", jump_label)
     ax.set(xlim=plane.x[[0, -1]], ylim=plane.y[[0, -1]])
     ax.grid(False)
-    return handles + [remark("sets as at the start")] * plane.sliced
+    return handles
 
 
 def _shade(ax: Axes, plane: Plane, area: Any, rim: Any, colour: str, hatch: str, label: str) -> list[Any]:
@@ -115,10 +118,12 @@ def _shade(ax: Axes, plane: Plane, area: Any, rim: Any, colour: str, hatch: str,
 def _draw_directions(ax: Axes, j: np.ndarray, seen: np.ndarray, *, dense: bool) -> None:
     """An arrowhead a third of the way along each of the first flows that are long enough to carry one."""
     size = np.fmax.reduce(seen) - np.fmin.reduce(seen)
-    for flow in np.unique(j)[: 4 * dense]:
+    left = 4 * dense
+    for flow in np.unique(j)[:50]:
         path = seen[j == flow]
         lengths = np.cumsum(np.nan_to_num(np.hypot(*(np.diff(path, axis=0) / np.where(size > 0, size, 1)).T)))
-        if len(lengths) and lengths[-1] > 0.2:
+        if left and len(lengths) and lengths[-1] > 0.2:
+            left -= 1
             k = np.searchsorted(lengths, min(lengths[-1] / 3, 0.6))
             head = {
                 "arrowstyle": "-|>",

@@ -21,6 +21,7 @@ from sthybrid.numerics.precision import float64
 
 _GRID = 192
 _BLOCK = 1024
+_STRIDE = 37  # this thins the grid to one block
 _MOST_CURVES = 64  # for each mode
 _NEAR = 0.05  # on a curve, an atom is zero within this part of its change over one cell
 _PEN_UP = np.full((1, 2), np.nan)
@@ -41,17 +42,21 @@ def plane_of(
     bounded = [mode for mode in modes if automaton.modes[mode].invariant is not None]
     flow_set, jump_set = np.full(grid.shape[:2], not bounded), np.zeros(grid.shape[:2], bool)
     flow_rim, jump_rim, system = [_PEN_UP], [_PEN_UP], System.of(automaton)
+    sliced = False
     for mode in modes:
-        ask = _asker(automaton, arc, columns, mode)
+        ask, *later = (_asker(automaton, arc, columns, mode, *at) for at in _slices(arc))
         atoms, may_flow, jumps = ask(grid.reshape(-1, 2), np.full((1, system.atom_count), -1.0))
         curves, near = _zero_curves(x, y, atoms.reshape(_GRID, _GRID, -1))
         _, flows_there, jumps_there = ask(curves, near)
+        for other in later:
+            again = other(grid.reshape(-1, 2)[::_STRIDE], np.zeros((1, system.atom_count)))[0]
+            sliced |= not np.array_equal(again, atoms[::_STRIDE], equal_nan=True)
+            sliced |= not np.array_equal(other(curves, near)[2], jumps_there)
         jump_set |= jumps.reshape(_GRID, _GRID)
         jump_rim.append(np.where(jumps_there[:, None], curves, np.nan))
         if mode in bounded:
             flow_set |= may_flow.reshape(_GRID, _GRID)
             flow_rim.append(np.where(flows_there[:, None], curves, np.nan))
-    sliced = system.size > 2 or any(map(_reads_time, (*system._invariants, *system._triggers)))
     rims = _rim(np.concatenate(flow_rim), flow_set, x, y), _rim(np.concatenate(jump_rim), jump_set, x, y)
     return Plane(x, y, flow_set, jump_set, *rims, sliced)
 
@@ -63,8 +68,14 @@ def _axis(values: np.ndarray) -> np.ndarray:
     return np.linspace(low - margin, high + margin, _GRID)
 
 
-def _asker(automaton: Automaton, arc: Arc, columns: Sequence[int], mode: str) -> Ask:
-    """For points of the plane and how near to zero is zero: the atoms, the invariant, and any edge enabled."""
+def _slices(arc: Arc) -> list[tuple[np.ndarray, float]]:
+    """The state and the time at the start, and at later points, which show whether the sets move."""
+    later = [(arc._ends[flow], arc._times[flow + 1]) for flow in {0, len(arc._ends) // 2, len(arc._ends) - 1}]
+    return [(arc._starts[0], arc.t0), *later]
+
+
+def _asker(automaton: Automaton, arc: Arc, columns: Sequence[int], mode: str, x: Any, t: float) -> Ask:
+    """The atoms, the invariant and whether an edge is enabled, at points of the plane through (x, t)."""
     system, number = System.of(automaton), list(automaton.modes).index(mode)
     moment = 1e-6 * (float(np.mean(arc.flow_lengths)) or 1.0)
 
@@ -83,16 +94,16 @@ def _asker(automaton: Automaton, arc: Arc, columns: Sequence[int], mode: str) ->
         near, parts = np.broadcast_to(near, (len(points), near.shape[1])), []
         for first in range(0, len(points), _BLOCK):
             rows = np.minimum(first + np.arange(_BLOCK), len(points) - 1)
-            states = np.tile(automaton._x0, (_BLOCK, 1))
+            states = np.tile(x, (_BLOCK, 1))
             states[:, columns] = points[rows]
-            parts.append(compiled(states, near[rows], number, arc.t0, automaton._p, moment))
+            parts.append(compiled(states, near[rows], number, t, automaton._p, moment))
         return [np.concatenate(part)[: len(points)] for part in zip(*parts, strict=True)]
 
     return ask
 
 
 def _zero_curves(x: np.ndarray, y: np.ndarray, atoms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Points on the zero curves of the atoms, and at each point how near to zero every atom counts as zero."""
+    """Points on the zero curves of the atoms, and at each point the size under which an atom is zero."""
     curves, nears = [_PEN_UP], [np.zeros((1, atoms.shape[2]))]
     changing = np.flatnonzero((atoms > 0).any(axis=(0, 1)) & (atoms <= 0).any(axis=(0, 1)))
     for atom in changing[:_MOST_CURVES]:
@@ -123,8 +134,3 @@ def _rim(points: np.ndarray, area: np.ndarray, x: np.ndarray, y: np.ndarray) -> 
     points = np.where(np.all(around, axis=0)[:, None], np.nan, points)
     drawn = ~np.isnan(points[:, 0])
     return points[drawn | np.append(False, drawn[:-1])]
-
-
-def _reads_time(traced: Any) -> bool:
-    time = traced.jaxpr.invars[1]
-    return any(operand is time for equation in traced.jaxpr.eqns for operand in equation.invars)

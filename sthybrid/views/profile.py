@@ -60,8 +60,8 @@ def interval_of(result: TrackingResult, k: int) -> Intervals:
     if not (own := profile.k == k).any():
         nearest = profile.k[np.argmin(abs(profile.k - k))]
         raise ModelError(
-            f"V on interval {k} needs the objective, which was built in Python and so was not saved. "
-            f"This run holds the curves of {len(profile.k)} of its intervals, of which the nearest is {nearest}."
+            f"V on interval {k} needs the objective, which was built in Python and so was not saved. This "
+            f"run holds the curves of {len(profile.k)} intervals, of which the nearest is {nearest}."
         )
     return _with_bounds(result, rows, profile.tau[own], profile.V[own], profile.rate[own])
 

@@ -124,8 +124,11 @@ function drawChart(chart, range, width, height, overview) {
   };
   const rule = (x1, y1, x2, y2, look) => svg.append(element("line", { x1, y1, x2, y2, stroke: "#e4e4e4", ...look }));
   if (overview) band(...view.range, "#ececec");
-  for (const row of data.flagged) band(data.starts[row], data.ends[row], "#f8e0cf");
-  band(data.starts[view.row], data.ends[view.row], "#56b4e933");
+  for (const row of data.flagged) band(data.starts[row], data.ends[row], "#fbeade");
+  if (!data.flagged.includes(view.row)) band(data.starts[view.row], data.ends[view.row], "#56b4e922");
+  for (const t of [data.starts[view.row], data.ends[view.row]]) {
+    if (range[0] <= t && t <= range[1]) rule(x(t), TOP, x(t), floor, { stroke: "#56b4e9" });
+  }
   const crowded = ticks(...range, 4).some(([, label]) => label.length > 9);
   for (const [t, label] of ticks(...range, Math.ceil((right - LEFT) / (crowded ? 170 : 80)))) {
     rule(x(t), TOP, x(t), floor);

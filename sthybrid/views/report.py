@@ -16,7 +16,7 @@ from sthybrid.views.markup import Html, image, joined, table, tag
 _MOST = 500  # numbers in a row, and rows in a table
 _CAPTIONS = {
     "figure.png": "The run against time.",
-    "interval.png": "The interval of the worst violation, or else the one in which V ends nearest to its bound.",
+    "interval.png": "The interval of the worst violation, or else where V ends nearest to its bound.",
     "phase.png": "The plane of the first two variables.",
     "domain.png": "The hybrid time domain.",
     "automaton.png": "The automaton.",

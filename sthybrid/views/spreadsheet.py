@@ -14,7 +14,7 @@ from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.table import Samples
 from sthybrid.views.profile import bounds_at
 
-_MOST_NUMBERS = 2_000_000  # beyond these, an arc has fewer rows for each solver step
+_MOST_NUMBERS = 500_000  # beyond these, an arc has fewer rows for each solver step
 
 
 def csv_of(result: Result | TrackingResult) -> dict[str, bytes]:

@@ -70,13 +70,14 @@ def panels(given: Sequence[Axes] | None, size: tuple[float, float], heights: Seq
 def legend(ax: Axes, handles: list[Any] | None = None) -> None:
     """A legend above the axes, where it hides no data and costs no search for a free place."""
     handles = ax.get_legend_handles_labels()[0] if handles is None else handles
-    labels = [handle.get_label() for handle in handles]
+    labels = [str(handle.get_label()) for handle in handles]
     if not labels:
         return
-    # At this font size a character is about 0.075 inch wide, and a handle with its spacing 0.55.
-    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
-    in_a_row = sum(0.075 * len(label) + 0.55 for label in labels) <= inches * 1.15
-    columns = len(labels) if in_a_row else max(1, int(inches * 1.15 / (0.075 * max(map(len, labels)) + 0.55)))
+    # At this font size a character is about 0.065 inch wide, and a handle with its spacing 0.45.
+    widths = np.array([0.065 * len(label) + 0.45 for label in labels])
+    room = 1.1 * ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+    fits = lambda count: sum(column.max() for column in np.array_split(widths, count)) <= room
+    columns = max(filter(fits, range(1, len(labels) + 1)), default=1)
     ax.legend(
         handles,
         labels,

@@ -21,7 +21,7 @@ NO_SAMPLE = "the run took no sample"
 SAMPLED: dict[str, Any] = {"color": style.BLUE, "linewidth": 1.5, "zorder": 3}
 IDEAL: dict[str, Any] = {"color": style.ORANGE, "linewidth": 1.7, "linestyle": (0, (5, 2)), "label": "ideal"}
 OPTIMAL: dict[str, Any] = {"color": style.BLACK, "linewidth": 1.2, "linestyle": ":", "label": "optimal"}
-BOUND: dict[str, Any] = {"color": style.ORANGE, "linewidth": 1.3, "linestyle": (0, (4, 1.2))}
+BOUND: dict[str, Any] = {"color": style.ORANGE, "linewidth": 1.4, "linestyle": (0, (4, 1.2))}
 EPSILON: dict[str, Any] = {"color": style.BLACK, "linewidth": 0.9, "linestyle": "-.", "label": "ε"}
 _MOST_DOTS = 250
 
@@ -48,6 +48,7 @@ def tracking(result: TrackingResult, *variables: str, axes: Sequence[Axes] | Non
         style.legend(middle, draw_lyapunov(middle, result))
         style.legend(bottom, _draw_steps(bottom, result))
     else:
+        top.plot(np.full(len(columns), arc.t_end), ends, "o", color=style.BLUE, markersize=4)
         style.note(middle, NO_SAMPLE)
         style.note(bottom, NO_SAMPLE)
     middle.set_ylabel("V")
@@ -56,7 +57,7 @@ def tracking(result: TrackingResult, *variables: str, axes: Sequence[Axes] | Non
 
 
 def state_paths(result: TrackingResult) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """Times and states of the "sampled" path, and of the "ideal" and "optimal" ones where the run has them."""
+    """Times and states of the "sampled" path, and of the "ideal" and "optimal" ones if the run has them."""
     arcs = {"sampled": arc_of(result), "ideal": result.ideal}
     points = {name: lines.points_of(arc) for name, arc in arcs.items() if arc is not None}
     paths = {name: (found.t, found.x) for name, found in points.items()}
@@ -69,7 +70,9 @@ def state_paths(result: TrackingResult) -> dict[str, tuple[np.ndarray, np.ndarra
 def draw_states(ax: Axes, result: TrackingResult, column: int, across: int | None = None) -> list[Any]:
     """One variable on all three paths, against t or against the variable `across`."""
     table, handles = table_of(result), []
-    looks = {"sampled": SAMPLED, "ideal": IDEAL, "optimal": OPTIMAL | {"zorder": 3.5}}
+    looks = {"sampled": SAMPLED, "ideal": IDEAL, "optimal": OPTIMAL}
+    if result.samples <= _MOST_DOTS:
+        looks["optimal"] = OPTIMAL | {"zorder": 3.5}
     for name, (t, x) in state_paths(result).items():
         shown = lines.outline(t, x[:, column]) | lines.outline(t, x[:, column if across is None else across])
         handles += ax.plot((t if across is None else x[:, across])[shown], x[shown, column], **looks[name])
@@ -91,7 +94,7 @@ def draw_lyapunov(ax: Axes, result: TrackingResult) -> list[Any]:
     epsilon = result.model.settings.get("epsilon", 0.0)
     _scale_for(ax, sampled, V if curves.bound is None else np.append(V, curves.bound), epsilon)
     shown = lines.outline(t, V)
-    handles: list[Any] = ax.plot(t[shown], V[shown], label="V", **SAMPLED | {"linewidth": 1.3})
+    handles: list[Any] = ax.plot(t[shown], V[shown], label="V", **SAMPLED)
     if curves.bound is not None:
         label = r"bound $\psi_k$" if trigger_of(result.model).bounds_rate else "bound"
         handles += ax.plot(*_arcs(curves), label=label, **BOUND)
@@ -99,7 +102,8 @@ def draw_lyapunov(ax: Axes, result: TrackingResult) -> list[Any]:
     ax.plot(table.t[dots], sampled[dots], "o", color=style.BLUE, markersize=2.6, zorder=4)
     if epsilon > 0:
         handles.append(ax.axhline(epsilon, **EPSILON))
-    return handles + _draw_violations(ax, result, curves)
+    partial = [remark(f"between samples on {len(curves.k):,} intervals only")] * (len(curves.k) < len(table))
+    return handles + _draw_violations(ax, result, curves) + partial
 
 
 def _scale_for(ax: Axes, sampled: np.ndarray, everything: np.ndarray, epsilon: float) -> None:
@@ -109,7 +113,7 @@ def _scale_for(ax: Axes, sampled: np.ndarray, everything: np.ndarray, epsilon: f
         return
     typical = np.min(levels, where=levels > 0, initial=high)
     low = max(typical / 10, epsilon * 1e-4, high * 1e-250, 1e-300)
-    low = min(low, epsilon / 100 or low, high / 100)
+    low = min(low, epsilon / 10 or low, high / 100)
     ax.set_yscale("log")
     ax.set_ylim(low, high * max(2.0, (high / low) ** 0.04))
 
@@ -148,18 +152,22 @@ def _draw_steps(ax: Axes, result: TrackingResult) -> list[Any]:
     if not len(table):
         style.note(ax, "no step was completed")
         return []
-    for phase, (colour, marker) in enumerate(((style.PINK, "^"), (style.GREEN, "o")), start=1):
-        own = table[table.phase == phase]
-        if len(own):
-            own = own[lines.outline(own.t, own.step)]
-            label = f"phase {phase}: {PHASES[phase - 1]}" if trigger_of(result.model).promises else None
+    phased = trigger_of(result.model).promises
+    groups = [(table, style.BLUE, "o", "")]
+    if phased:
+        groups = [
+            (table[table.phase == phase], colour, marker, f"phase {phase}: {PHASES[phase - 1]}")
+            for phase, colour, marker in ((1, style.PINK, "^"), (2, style.GREEN, "o"))
+        ]
+    for own, colour, marker, label in groups:
+        if len(own := own[lines.outline(own.t, own.step)]):
             size = 4 if len(table) <= 500 else 2
             handles += ax.plot(own.t, own.step, marker, color=colour, markersize=size, label=label)
     if table.step.max() > 200 * table.step.min() > 0:
         ax.set_yscale("log")
     else:
         ax.set_ylim(0, 1.15 * table.step.max() or 1)
-    return handles if trigger_of(result.model).promises else []
+    return handles if phased else []
 
 
 def _name_ends(ax: Axes, names: list[str], t: float, ends: np.ndarray) -> None:
