@@ -1,6 +1,6 @@
 """The periodic strategies that the paper compares with. They promise nothing."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from sthybrid.tracking.trigger import Envelope, Numbers, Trigger
 class Periodic(Trigger):
     """Euler's method on the Newton flow, at t_k = t0 + k period."""
 
-    settings: Any = ("alpha", "period")
+    settings: ClassVar[tuple[str, ...]] = ("alpha", "period")
     promises = False
 
     @property

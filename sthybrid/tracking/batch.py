@@ -46,7 +46,7 @@ def run_batch(
     refused has the status "refused".
 
     Runs take the closed-form route and are verified in compiled code, which finds worst_error and a negative
-    margin at its nodes only. One that it cannot decide, or cannot run, goes through the full verification.
+    margin to about 1%. One that it cannot decide, or cannot run, goes through the full verification.
     """
     columns = {name: np.asarray(column, float) for name, column in (numbers or {}).items()}
     for name in columns.keys() - set(_COLUMNS):
@@ -73,7 +73,7 @@ def run_batch(
         outputs = _run_rows(setup, inputs[rows], threads or os.cpu_count() or 1)
         m = np.broadcast_to(columns.get("m", setup.constants.get("m", np.nan)), count)
         alone[rows] = _fill(table, rows, setup, outputs, np.sqrt(2 * varied.epsilon[rows]) / m[rows])
-    for row in np.flatnonzero(alone):
+    for row in np.flatnonzero(alone).tolist():
         _run_alone(table, row, problem, x[row], p[row], columns)
     return table
 

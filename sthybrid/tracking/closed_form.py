@@ -30,14 +30,16 @@ _CALL_SECONDS = 0.1  # compiled code cannot be interrupted, so each call aims at
 def sample_loop(
     objective: Objective, trigger: Trigger, x: Any, t: Any, numbers: Numbers, rows: Any, limit: Any
 ) -> tuple[Any, ...]:
-    """Write up to `limit` samples into `rows`. Return x, t, the status, their number and the rows."""
+    """Write up to `limit` samples into `rows`, one a column. Return x, t, the status, the count and rows."""
 
     def body(state: tuple[Any, ...]) -> tuple[Any, ...]:
         x, t, _, count, rows = state
         sample, following = advance(objective, trigger, x, t, numbers)
         taken = sample.status == RUNNING
         end = jnp.where(taken, within_run(following, numbers), t)
-        rows = jax.lax.dynamic_update_index_in_dim(rows, row_of(sample, t, end - t), count, 0)
+        rows = jax.lax.dynamic_update_index_in_dim(
+            rows, row_of(sample, t, end - t), count, 1, allow_negative_indices=False
+        )
         status = jnp.where(end >= numbers.t_end, int(Status.FINISHED), sample.status)
         return jnp.where(taken, sample.x + sample.v * (end - t), x), end, status, count + taken, rows
 
@@ -52,7 +54,7 @@ def closed_form_stretch(
 ) -> Stretch:
     """Up to `most` samples from (x, t). Ctrl-C ends the stretch with those that were taken."""
     objective, trigger = setup.objective, setup.trigger
-    shape = (stretch_length(objective.size) // 4, row_width(objective.size))
+    shape = (row_width(objective.size), stretch_length(objective.size) // 4)
 
     def build() -> Callable[..., Any]:
         return lambda x, t, vector, limit: sample_loop(
@@ -61,20 +63,20 @@ def closed_form_stretch(
 
     loop = kernel(("closed-form", setup.key), build)
     # One assignment moves the whole state, so that an interrupt finds it consistent.
-    state: tuple[Any, ...] = (x, t, RUNNING, 0, [np.zeros((0, shape[1]))])
+    state: tuple[Any, ...] = (x, t, RUNNING, 0, [np.zeros((shape[0], 0))])
     limit = max(1, 256 // objective.size)
     try:
         while state[2] == RUNNING and state[3] < most:
             began = time.perf_counter()
-            asked = np.int64(min(limit, shape[0], most - state[3]))
+            asked = np.int64(min(limit, shape[1], most - state[3]))
             x, t, status, count, rows = jax.device_get(
                 loop(state[0], np.float64(state[1]), setup.vector, asked)
             )
-            state = (x, float(t), int(status), state[3] + int(count), [*state[4], rows[:count]])
+            state = (x, float(t), int(status), state[3] + int(count), [*state[4], rows[:, :count]])
             limit = int(np.clip(asked * _CALL_SECONDS / (time.perf_counter() - began), 1, 64 * asked))
             progress(state[1], state[3])
     except KeyboardInterrupt:
         state = (*state[:2], Status.INTERRUPTED if state[2] == RUNNING else state[2], *state[3:])
     x, t, status, _, parts = state
     ending = None if status == RUNNING else Status(status).name.lower()
-    return Stretch(table_of(np.concatenate(parts)), t, x, ending)
+    return Stretch(table_of(np.hstack(parts)), t, x, ending)

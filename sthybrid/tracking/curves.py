@@ -39,7 +39,7 @@ def curves_at(
     shape, t, k = times.shape, times.ravel(), rows.ravel()
     tau = t - table.t[k]
     x = table.x[k] + table.v[k] * tau[:, None]
-    objective, trigger = Objective(problem), trigger_of(problem)
+    objective, trigger = Objective.of(problem), trigger_of(problem)
     values = lyapunov_at(objective, x, table.v[k], t, problem._p)
     envelope = table._envelope(problem.settings.get("alpha", 0.0), problem.settings.get("epsilon", 0.0), k)
     flow = None

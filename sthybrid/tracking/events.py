@@ -96,10 +96,10 @@ def event_stretch(
     ends = np.append(z["t_k"][1:], run.t)
     reach = np.where(z["reach"] < _FAR, z["reach"], np.inf)
     columns = (z["t_k"], ends - z["t_k"], z["phase"], z["s"], z["a"], z["b"], z["e"], reach, z["x"], z["v"])
-    table = table_of(np.column_stack(columns))
+    table = table_of(np.vstack([column.T for column in columns]))
     late = (table.t >= last_instant(setup.numbers)) & (table.t > setup.numbers.t0)
     stalled = (table.step == 0) & ((np.arange(len(table)) < len(table) - 1) | (run.status == "blocked"))
-    for k in np.flatnonzero(late | stalled | (z["status"] != RUNNING)):
+    for k in np.flatnonzero(late | stalled | (z["status"] != RUNNING))[:1].tolist():
         if late[k] and k:
             table = table._until(k - 1, setup.numbers.t_end - table.t[k - 1])
             return Stretch(table, setup.numbers.t_end, table.x[-1] + table.v[-1] * table.step[-1], "finished")

@@ -1,7 +1,7 @@
 """A run with its verification in one compiled loop, which returns a few numbers.
 
 Each interval is covered by panels of nine nodes, as in `numerics.maximise`, but a fit need only be good to
-four digits, and maxima are not refined beyond the nodes. What this cannot decide is marked as doubtful.
+four digits, and maxima are read from the fit. What this cannot decide is marked as doubtful.
 """
 
 import functools
@@ -13,7 +13,7 @@ import numpy as np
 
 from sthybrid.hybrid.result import Status
 from sthybrid.numerics.maximise import NODES
-from sthybrid.numerics.polynomials import nodes, to_bernstein, to_chebyshev
+from sthybrid.numerics.polynomials import nodes, to_bernstein, to_chebyshev, weights
 from sthybrid.tracking.inequalities import excesses
 from sthybrid.tracking.landmarks import arguments
 from sthybrid.tracking.newton import minimiser, norm, solve
@@ -25,6 +25,7 @@ from sthybrid.tracking.trigger import Numbers, Trigger
 _FEWEST_PANELS = 16  # over the run
 _MOST_HALVINGS = 200  # in one interval
 _FIT = 1e-4
+_FINE = 24  # the points of a panel at which a fit is read for its peak
 _FINEST = 1e-9
 
 
@@ -40,7 +41,7 @@ class Glance(NamedTuple):
     excess: Any  # the largest V - bound beyond its tolerance, or 0
     violated: Any
     doubtful: Any
-    gap: Any  # the largest Newton step since entry_time, which estimates |x - x*|
+    gap: Any  # the largest squared Newton step since entry_time, which estimates |x - x*|²
     gap_t: Any
     gap_x: Any
     low: Any  # the box around the states
@@ -74,7 +75,7 @@ def glance(
     run = Glance(status, 0, numbers.t0, x0, jnp.nan, jnp.inf, 0.0, False, False, -1.0, numbers.t0, x0, x0, x0)
     run = jax.lax.while_loop(lambda run: (run.status == RUNNING) & (run.samples < most), interval, run)
     points = (jnp.stack([run.gap_x, run.x]), jnp.stack([run.gap_t, run.t]))
-    errors = jax.lax.map(lambda at: norm(at[0] - minimiser(objective, *at, numbers.p)), points)
+    errors = jax.lax.map(lambda at: norm(at[0] - minimiser(objective, at[0], at[1], numbers.p)), points)
     return run._replace(status=jnp.where(run.status == RUNNING, int(Status.MAX_JUMPS), run.status)), errors
 
 
@@ -138,6 +139,7 @@ def _look(
 
 def _note(run: Glance, seen: _Seen, sample: Sample, tau: Any) -> Glance:
     """Record what the nodes of one panel show."""
+    fine = weights(NODES, np.linspace(0, 1, _FINE))
     finite = jnp.isfinite(jnp.sum(seen.amounts[0] + seen.tolerances[0] + seen.gap))
     status = jnp.where(jnp.min(seen.gap) < 0, int(Status.NOT_CONVEX), run.status)
     run = run._replace(status=jnp.where(finite, status, int(Status.NON_FINITE)))
@@ -145,12 +147,12 @@ def _note(run: Glance, seen: _Seen, sample: Sample, tau: Any) -> Glance:
         beyond = [
             jnp.where(a > b, a, 0.0).max() for a, b in zip(seen.amounts[1:], seen.tolerances[1:], strict=True)
         ]
-        run = run._replace(
-            excess=jnp.maximum(run.excess, beyond[0]), violated=run.violated | (sum(beyond) > 0)
-        )
-    gap = jnp.max(seen.gap)
+        top = jnp.where(beyond[0] > 0, jnp.maximum(beyond[0], jnp.max(_times(fine, seen.amounts[1]))), 0.0)
+        run = run._replace(excess=jnp.maximum(run.excess, top), violated=run.violated | (sum(beyond) > 0))
+    gaps = _times(fine, seen.gap**2)
+    gap = jnp.max(gaps)
     peak = (gap > run.gap) & ~jnp.isnan(run.entry_time)
-    at = jnp.max(jnp.where(seen.gap == gap, tau, 0.0))
+    at = jnp.max(jnp.where(gaps == gap, _times(fine, tau), 0.0))
     return run._replace(
         gap=jnp.where(peak, gap, run.gap),
         gap_t=jnp.where(peak, run.t + at, run.gap_t),

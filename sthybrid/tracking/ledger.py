@@ -26,7 +26,7 @@ class Ledger:
     findings: tuple[Findings, ...] = ()
     steps: StepTally | None = None
     phase: int = 1
-    first_V: float = 0.0
+    first_V: float = 0.0  # the largest of the first few, since a run may start on the optimum
     scale: float = 0.0  # the largest entry of x
     entry_time: float | None = None
     checks: dict[str, Check] = field(default_factory=dict)
@@ -43,11 +43,9 @@ class Ledger:
         if findings is None:
             return moved
         findings = shifted(findings, self.samples)
-        # The last interval is complete if the run stopped where the next sample was due.
-        cut = stretch.status not in (None, "max_jumps")
         steps = self.steps
-        if len(table) > cut:
-            tally = StepTally.of(table[: len(table) - cut], self.samples)
+        if stretch.complete:
+            tally = StepTally.of(table[: stretch.complete], self.samples)
             steps = tally if steps is None else steps.joined(tally)
         entering = self.entry_time is None and findings.entry < len(table)
         return dataclasses.replace(
@@ -57,7 +55,7 @@ class Ledger:
             findings=(*self.findings, findings),
             steps=steps,
             phase=int(table.phase[-1]),
-            first_V=self.first_V if self.samples else float(table.V[0]),
+            first_V=self.first_V if self.samples else float(table[:3].V.max()),
             scale=max(self.scale, float(np.abs(table.x).max()), float(np.abs(stretch.x).max())),
             entry_time=float(table.t[findings.entry]) if entering else self.entry_time,
             checks=self.checks | {new.name: worse(self.checks.get(new.name), new) for new in findings.checks},

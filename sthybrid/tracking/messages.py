@@ -10,7 +10,7 @@ def ending(setup: Setup, ledger: Ledger) -> str:
     """The message of a result."""
     place = f"t = {ledger.t:.10g} ({state_text(setup.problem._layout.unflatten(ledger.x))})"
     if ledger.status == "finished":
-        return f"Reached t_end = {ledger.t:.10g}."
+        return f"Reached t_end = {ledger.t:.15g}."
     if ledger.status == "interrupted":
         return f"Interrupted at {place}."
     if ledger.message:
@@ -28,11 +28,12 @@ def reason(setup: Setup, status: str, place: str) -> str:
         return f"The objective is not strongly convex at {place}: its Hessian is not positive definite."
     if status == "non_finite":
         past = " there or one lag earlier" * setup.trigger.lagged
-        return f"At {place} the objective or one of its derivatives is not finite{past}."
+        return f"At {place} the objective, one of its derivatives or V is not finite{past}."
     if _first_phase_alone(setup):
         cause = "With epsilon = 0 the step vanishes with V; give a positive epsilon."
     elif setup.trigger.promises:
-        cause = "The bound on the gradient's curvature is too large there, or t is."
+        cause = "The gradient's curvature has no bound there, or too large a one for the size of t."
+        cause += " Or the lag is too long." * setup.trigger.lagged
     else:
         cause = "The period is too short for so large a t."
     return f"At {place} the trigger allows no step longer than the rounding of t. {cause}"
@@ -61,15 +62,17 @@ def warnings_of(setup: Setup, ledger: Ledger) -> list[str]:
         warnings.append(
             f"x* was not found at t = {t:.6g}, so the tracking error is unknown. Is there a minimum?"
         )
-    if (kept := ledger.checks.get("kept")) and kept.tolerance > 0.01 * setup.numbers.epsilon > 0:
+    if (
+        (kept := ledger.checks.get("kept"))
+        and kept.holds
+        and kept.tolerance > 0.01 * setup.numbers.epsilon > 0
+    ):
         warnings.append(
             f"Rounding alone may move V by {kept.tolerance:.2g} near t = {kept.t:.6g}, so the check says "
             f"little about epsilon = {setup.numbers.epsilon:g}."
         )
     if ledger.status == "finished" and _diverged(setup, ledger):
-        warnings.append(
-            f"V rose from {ledger.first_V:.3g} to {ledger.findings[-1].final_V:.3g}: try a shorter period."
-        )
+        warnings.append(f"V has risen to {ledger.findings[-1].final_V:.3g}: try a shorter period.")
     return warnings
 
 

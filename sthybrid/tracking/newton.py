@@ -1,17 +1,21 @@
 """Newton's method: the linear solve, the Newton flow and the minimiser x*(t)."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import cho_solve
 
 from sthybrid.numerics.precision import EPS
 from sthybrid.numerics.rounding import with_magnitude
 from sthybrid.tracking.objective import Objective
 
-# Up to this size elimination is written out, since a call to LAPACK stops XLA from fusing the loop around it.
-_UNROLLED = 4
+# A call to LAPACK stops the loop around it from being compiled as one function, which costs more than it
+# gains on small matrices. So elimination is written out up to the first size, and is a loop up to the second.
+_UNROLLED = 3
+_LOOPED = 24
 _MOST_ITERATIONS = 2000
 
 
@@ -27,11 +31,11 @@ def solve(hessian: Any, right: Any) -> tuple[Any, Any]:
     """H⁻¹ right, and whether H is positive definite. A Hessian that is not finite gives NaN and True."""
     size = right.shape[0]
     finite = jnp.isfinite(jnp.sum(hessian))
-    if size > _UNROLLED:
+    if size > _LOOPED:
         factor = jax.lax.linalg.cholesky(hessian, symmetrize_input=False)
         solution, pivots = cho_solve((factor, True), right), _diagonal(factor) ** 2
     else:
-        solution, pivots = _eliminate(hessian, right)
+        solution, pivots = (_eliminate if size <= _UNROLLED else _eliminate_in_loops)(hessian, right)
     # A pivot that is all rounding belongs to a singular matrix.
     definite = jnp.all(pivots > 4 * EPS * jnp.abs(_diagonal(hessian)))
     return solution + jnp.where(finite, 0.0, jnp.nan), definite | ~finite
@@ -54,6 +58,28 @@ def _eliminate(hessian: Any, right: Any) -> tuple[Any, Any]:
         known = sum(rows[i][j] * rows[j][size] for j in range(i + 1, size))
         rows[i][size] = (rows[i][size] - known) / rows[i][i]
     return jnp.stack([row[size] for row in rows]), jnp.stack([rows[i][i] for i in range(size)])
+
+
+def _eliminate_in_loops(hessian: Any, right: Any) -> tuple[Any, Any]:
+    """The same elimination, a whole row at a time. By symmetry, row i also holds column i."""
+    size = right.shape[0]
+    place = np.arange(size)
+    entry = functools.partial(jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+
+    def forward(i: Any, system: tuple[Any, Any]) -> tuple[Any, Any]:
+        matrix, vector = system
+        row = entry(matrix, i)
+        ratios = jnp.where(place > i, row / entry(row, i), 0.0)
+        return matrix - ratios[:, None] * row, vector - ratios * entry(vector, i)
+
+    upper, vector = jax.lax.fori_loop(0, size - 1, forward, (hessian, right))
+
+    def backward(count: Any, solution: Any) -> Any:
+        i = size - 1 - count
+        row = entry(upper, i)
+        return jnp.where(place == i, (entry(vector, i) - jnp.sum(row * solution)) / entry(row, i), solution)
+
+    return jax.lax.fori_loop(0, size, backward, jnp.zeros_like(right)), _diagonal(upper)
 
 
 def newton_flow(objective: Objective, x: Any, t: Any, p: Any, alpha: Any) -> Any:

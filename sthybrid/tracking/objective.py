@@ -32,6 +32,11 @@ class Objective:
         self.closes_over_tracers = any(map(is_traced, self._traced.consts))
         self.key = fingerprint(self._traced)
 
+    @classmethod
+    def of(cls, problem: TrackingProblem) -> "Objective":
+        """The objective of `problem`, traced again only if its function could have changed."""
+        return problem._traced("objective", lambda: cls(problem))
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Objective) and self.key == other.key
 

@@ -50,9 +50,8 @@ def sharing_sines(function: Callable[..., Any], t: Any) -> Callable[..., Any]:
 
     def shared(*arguments: Any) -> Any:
         traced, shape = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        return jax.tree.structure(shape).unflatten(
-            walk(traced, jax.tree.leaves(arguments), rule, lambda c: c)
-        )
+        results = walk(traced, jax.tree.leaves(arguments), rule, lambda constant: constant)
+        return jax.tree.unflatten(jax.tree.structure(shape), results)
 
     return shared
 

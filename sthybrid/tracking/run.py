@@ -135,7 +135,7 @@ def _result(setup: Setup, ledger: Ledger, ideal: Ideal, final_error: float | Non
 def _table(setup: Setup, ledger: Ledger) -> Samples | None:
     if setup.problem.settings["keep"] == "summary":
         return None
-    empty = table_of(np.zeros((0, row_width(setup.objective.size))))
+    empty = table_of(np.zeros((row_width(setup.objective.size), 0)))
     return Samples._joined([empty, *ledger.tables])
 
 

@@ -33,6 +33,11 @@ class Stretch(NamedTuple):
     status: str | None
     message: str = ""  # where the status alone does not tell
 
+    @property
+    def complete(self) -> int:
+        """How many intervals ended where the next sample was due."""
+        return len(self.table) - (self.status not in (None, "max_jumps"))
+
 
 def take_sample(objective: Objective, trigger: Trigger, x: Any, t: Any, numbers: Numbers) -> Sample:
     """The velocity v = -H⁻¹ (alpha g + g_t) at (x, t), and the envelope that says how long it may be held."""
@@ -50,7 +55,7 @@ def take_sample(objective: Objective, trigger: Trigger, x: Any, t: Any, numbers:
         )
         v, definite = -step, definite & also
     s = norm(gradient)
-    envelope = trigger.envelope(objective.gradient, x, v, t, s, numbers)
+    envelope = trigger.envelope(objective, x, v, t, s, numbers)
     status = jnp.where(jnp.isfinite(envelope.a + envelope.b + envelope.e), RUNNING, int(Status.STEP_FAILURE))
     status = jnp.where(jnp.isfinite(jnp.sum(v * v)), status, int(Status.NON_FINITE))
     status = jnp.where(definite, status, int(Status.NOT_CONVEX))
@@ -93,9 +98,10 @@ def row_width(size: int) -> int:
     return 8 + 2 * size
 
 
-def table_of(rows: np.ndarray) -> Samples:
-    t, step, phase, s, a, b, e, reach = np.array(rows[:, :8].T, order="C")
-    x, v = (np.array(half) for half in np.hsplit(rows[:, 8:], 2))
+def table_of(columns: np.ndarray) -> Samples:
+    """The table whose sample k is columns[:, k], in the order of `row_of`."""
+    t, step, phase, s, a, b, e, reach = columns[:8]
+    x, v = (np.ascontiguousarray(half.T) for half in np.vsplit(columns[8:], 2))
     return Samples(t, x, v, step, phase.astype(np.int8), s, a, b, e, reach)
 
 

@@ -1,8 +1,9 @@
 """From a problem to what a run needs: its derivatives, its trigger and its numbers."""
 
 import copy
+import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -43,8 +44,10 @@ class Setup:
                     f"The {settings['trigger']} trigger needs {name}, {_MEANINGS[name]}. Give it in "
                     f"[sampling], with --set {name}=..., or as simulate(model, {name}=...)."
                 )
-        objective = Objective(problem)
-        derived = _derived(problem, [name for name in trigger.constants if name not in problem.bounds])
+        objective = Objective.of(problem)
+        derived = _derived(
+            problem, objective, [name for name in trigger.constants if name not in problem.bounds]
+        )
         constants = dict(problem.bounds) | derived
         known = {"t_end": math.inf} | dict(settings) | {name: constants[name] for name in trigger.constants}
         scalars = [known.get(name, 0.0) for name in Numbers._fields[:-1]]
@@ -60,14 +63,14 @@ class Setup:
 
     @property
     def key(self) -> tuple[Any, ...]:
-        return self.objective.key, self.trigger
+        return self.objective.key, type(self.trigger).__name__, self.trigger.lagged
 
 
 def trigger_of(problem: TrackingProblem) -> Trigger:
     return trigger_named(problem.settings["trigger"], "lag" in problem.settings)
 
 
-def _derived(problem: TrackingProblem, names: list[str]) -> dict[str, float]:
+def _derived(problem: TrackingProblem, objective: Objective, names: list[str]) -> dict[str, float]:
     """The constants `names`, certified on the region for every time at which the run reads f."""
     if not names:
         return {}
@@ -80,19 +83,38 @@ def _derived(problem: TrackingProblem, names: list[str]) -> dict[str, float]:
         )
     if "t_end" not in settings:
         raise ModelError(f"Deriving {listed} needs t_end, since a constant holds over a span of time.")
-    if any(map(is_traced, [problem._p, settings["t0"], settings["t_end"], settings.get("lag")])):
+    if objective.closes_over_tracers or any(
+        map(is_traced, [problem._p, settings["t0"], settings["t_end"], settings.get("lag")])
+    ):
         raise ModelError(f"{listed} cannot be derived from traced numbers. Assert them with bounds=.")
+    span = (settings["t0"] - settings.get("lag", 0.0), settings["t_end"])
+    question = (objective.key, *names, *span, problem._p.tobytes(), np.asarray(problem._box).tobytes())
+    return dict(_certified(_Question(question, problem, tuple(names), span[0])))
+
+
+@dataclass(frozen=True)
+class _Question:
+    """Constants to derive. The answer depends on `key` alone, so runs that differ otherwise share it."""
+
+    key: tuple[Any, ...]
+    problem: TrackingProblem = field(compare=False)
+    names: tuple[str, ...] = field(compare=False)
+    t0: float = field(compare=False)
+
+
+@functools.lru_cache(maxsize=16)
+def _certified(question: _Question) -> dict[str, float]:
     from sthybrid.tracking.constants import derive_bounds
 
-    plain = copy.copy(problem)
-    plain._x0 = np.zeros(problem._layout.size) if is_traced(problem._x0) else problem._x0
-    plain._settings = problem._settings | {"t0": settings["t0"] - settings.get("lag", 0.0)}
+    plain = copy.copy(question.problem)
+    plain._x0 = np.zeros(plain._layout.size) if is_traced(plain._x0) else plain._x0
+    plain._settings = plain._settings | {"t0": question.t0}
     with jax.core.eval_context():
-        found = derive_bounds(plain, names=names)
-    for name in names:
+        found = derive_bounds(plain, names=list(question.names))
+    for name in question.names:
         if not math.isfinite(found[name].certified):
             raise ModelError(f"{name} has no finite bound on the region. Shrink it, or assert {name}.")
-    return {name: float(found[name].certified) for name in names}
+    return {name: float(found[name].certified) for name in question.names}
 
 
 def lag_fits(numbers: Numbers, trigger: Trigger) -> Any:

@@ -11,7 +11,7 @@ from sthybrid.hybrid.model import _finite
 from sthybrid.hybrid.result import Status, state_text
 from sthybrid.numerics.compiling import kernel
 from sthybrid.numerics.precision import float64
-from sthybrid.settings import Number, check_span, is_traced
+from sthybrid.settings import Number, is_traced
 from sthybrid.tracking.messages import reason
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.sampling import RUNNING, advance
@@ -23,9 +23,9 @@ class Stepper:
     """`velocity, t_next = stepper(x, t)`: hold the velocity until t_next at the latest, then call again.
 
     It keeps no state, and evaluates the objective at time t only (and at t - lag, given a lag). t_next is
-    infinite if no further sample is needed. Constants that are derived or enclosed hold from t0 to t_end, so
-    then t must lie in that span, and t_next is at most t_end. Where it can promise nothing, as at a Hessian
-    that is not positive definite, it raises ModelError. Compilation happens in the constructor.
+    infinite if no further sample is needed. Derived constants hold from t0 to t_end, so with them t must lie
+    in that span, and t_next is at most t_end. Where it can promise nothing, as at a Hessian that is not
+    positive definite, it raises ModelError. Compilation happens in the constructor.
     """
 
     @float64
@@ -36,11 +36,7 @@ class Stepper:
         if trigger.corrects or not trigger.predicts:
             why = "moves the state at each sample" if trigger.corrects else "watches V all the time"
             raise ModelError(f"A Stepper cannot run the {problem.settings['trigger']} trigger, which {why}.")
-        enclosing = trigger.promises and "C_xxx" not in trigger.constants
-        if enclosing:
-            check_span(problem.settings)
         self._setup = setup = Setup.of(problem)
-        self._bounded = enclosing or bool(setup.derived)
         objective = setup.objective
 
         def build() -> Callable[..., Any]:
@@ -62,7 +58,7 @@ class Stepper:
             raise ModelError("A Stepper takes plain numbers. Under jit, vmap or grad, use simulate.")
         output = np.array(self._step(np.append(t, point), self._setup.vector))
         following, status, v = float(output[0]), int(output[1]), output[2:]
-        if self._bounded:
+        if self._setup.derived and status == RUNNING:
             following = min(following, self._valid_until(point, v, t, following))
         if status != RUNNING:
             place = f"t = {t:.10g} ({state_text(layout.unflatten(point))})"
@@ -73,8 +69,8 @@ class Stepper:
         """t_end, provided that the step stays where the constants hold."""
         setup, numbers = self._setup, self._setup.numbers
         if not numbers.t0 <= t < numbers.t_end:
-            raise ModelError(f"t = {t:.10g} is outside [t0, t_end), on which the derivatives are bounded.")
-        if setup.derived and setup.problem._box is not None:
+            raise ModelError(f"t = {t:.10g} is outside [t0, t_end), on which the constants were derived.")
+        if setup.problem._box is not None:
             low, high = setup.problem._box
             ends = np.array([x, x + v * (min(following, numbers.t_end) - t)])
             for k in np.flatnonzero(np.any((ends < low) | (ends > high), axis=0)):

@@ -44,7 +44,9 @@ class Samples:
         return f"<Samples: {len(self)} rows>"
 
     def _envelope(self, alpha: float, epsilon: float, rows: Any = slice(None)) -> Envelope:
-        return Envelope(*(c[rows] for c in (self.s, self.a, self.b, self.e, self.reach)), alpha, epsilon)
+        return Envelope(
+            self.s[rows], self.a[rows], self.b[rows], self.e[rows], self.reach[rows], alpha, epsilon
+        )
 
     def _until(self, row: int, tau: float) -> "Samples":
         """The table cut at `tau` into interval `row`."""

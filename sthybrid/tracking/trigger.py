@@ -5,15 +5,13 @@ The first phase, "approach", makes V fall; the second, "hold", keeps V <= epsilo
 """
 
 import importlib
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
 from sthybrid.tracking.newton import norm
-
-Gradient = Callable[[Any, Any, Any], Any]  # of (x, t, p), all flat
+from sthybrid.tracking.objective import Objective
 
 TIE = 1e-6  # a |g| this close to sqrt(2 epsilon), relatively, may have been aimed at it
 
@@ -90,7 +88,7 @@ class Trigger:
         """The constants that must be asserted or derived."""
         return ("C_xxx", "C_xxt", "C_xtt")
 
-    def envelope(self, gradient: Gradient, x: Any, v: Any, t: Any, s: Any, numbers: Numbers) -> Envelope:
+    def envelope(self, objective: Objective, x: Any, v: Any, t: Any, s: Any, numbers: Numbers) -> Envelope:
         """The envelope at the sample (x, t), with the paper's a_k and b_k. Runs inside the compiled loop.
 
         A trigger that bounds g'' in another way overrides this, and may call `step` to try a segment.

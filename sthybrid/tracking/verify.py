@@ -14,7 +14,7 @@ from sthybrid.tracking.probes import Lyapunov, lyapunov_at
 from sthybrid.tracking.sampling import Stretch
 from sthybrid.tracking.search import Points, search
 from sthybrid.tracking.setup import Setup
-from sthybrid.tracking.survey import derivative_sizes, survey
+from sthybrid.tracking.survey import Survey, derivative_sizes, survey
 from sthybrid.tracking.table import Samples
 
 _PANELS = 8192  # the run is covered by at least this many in low dimension, whatever its samples
@@ -61,41 +61,46 @@ def _cut(setup: Setup, table: Samples, k: int, good: float, bad: float) -> Stret
 def _examine(setup: Setup, stretch: Stretch, entered: bool) -> tuple[Findings | None, Any]:
     """The findings, or else the first fault: its interval, and the positions just before it and at it."""
     table, numbers = stretch.table, setup.numbers
-    rows = np.arange(len(table))
     start = lyapunov_at(setup.objective, table.x, table.v, table.t, numbers.p)
 
-    def claims(points: Points) -> dict[str, Excess]:
-        here = lyapunov_at(setup.objective, points.x, points.v, points.t, numbers.p)
-        here = Lyapunov(*(column.reshape(points.tau.shape) for column in here))
-        envelope = table._envelope(numbers.alpha, numbers.epsilon, points.k)
-        first = Lyapunov(*(column[points.k] for column in start))
-        return excesses(setup.trigger, numbers, envelope, points.tau, first, here)
-
     def measure(points: Points) -> Any:
-        return tuple(zip(*claims(points).values(), strict=True))
+        return tuple(zip(*_claims(setup, table, start, points).values(), strict=True))
 
-    ends = {
-        n: Excess(a[0], tol[0]) for n, (a, tol) in claims(Points.on(table, rows, table.step[None])).items()
-    }
     panels = _panels(setup, table)
     maxima = search(setup, table, measure, panels, budget=64 * len(panels.segment) + 10_000)
-    inside = (table.s <= np.sqrt(2 * numbers.epsilon)) & ("epsilon" in setup.problem.settings)
-    entry = 0 if entered else int(np.append(inside, True).argmax())
     if fault := _first_fault(maxima):
         return None, fault
+    inside = (table.s <= np.sqrt(2 * numbers.epsilon)) & ("epsilon" in setup.problem.settings)
+    entry = 0 if entered else int(np.append(inside, True).argmax())
     around = survey(setup, table, entry, _suspects(maxima, entry))
     if fault := _first_fault(around.maxima):
         return None, fault
+    return _findings(setup, stretch, start, entry, maxima, around), None
+
+
+def _claims(setup: Setup, table: Samples, start: Lyapunov, points: Points) -> dict[str, Excess]:
+    numbers = setup.numbers
+    here = lyapunov_at(setup.objective, points.x, points.v, points.t, numbers.p)
+    here = Lyapunov(*(column.reshape(points.tau.shape) for column in here))
+    envelope = table._envelope(numbers.alpha, numbers.epsilon, points.k)
+    first = Lyapunov(*(column[points.k] for column in start))
+    return excesses(setup.trigger, numbers, envelope, points.tau, first, here)
+
+
+def _findings(
+    setup: Setup, stretch: Stretch, start: Lyapunov, entry: int, maxima: Maxima, around: Survey
+) -> Findings:
+    table, rows = stretch.table, np.arange(len(stretch.table))
+    at_ends = _claims(setup, table, start, Points.on(table, rows, table.step[None]))
+    ends = {name: Excess(amount[0], tolerance[0]) for name, (amount, tolerance) in at_ends.items()}
     worst = {name: Excess(maxima.value[c], maxima.tolerance[c]) for c, name in enumerate(ends)}
     checks = [_check(n, table, worst[n], maxima.position[c], rows) for c, n in enumerate(worst) if n != "V"]
-    gaps = np.sqrt(around.maxima.value[0].clip(0))
     violated, margin = rows[:0], None
     if setup.trigger.promises:
         checks += _decrease(setup, table, start, ends["V"])
         checks += _once_inside(setup, table, rows[entry:], maxima, around.maxima, ends["V"])
         violated = np.flatnonzero(worst["bound"].amount > worst["bound"].tolerance)
-        complete = len(table) - (stretch.status not in (None, "max_jumps") and len(table) > 1)
-        room = max(0.0, float(-ends["bound"].amount[:complete].max()))
+        room = max(0.0, float(-ends["bound"].amount[: max(stretch.complete, 1)].max()))
         margin = float(-worst["bound"].amount[violated].max()) if len(violated) else room
     return Findings(
         checks=checks,
@@ -103,11 +108,11 @@ def _examine(setup: Setup, stretch: Stretch, entered: bool) -> tuple[Findings | 
         margin=margin,
         exceeded=around.exceeded,
         entry=entry,
-        worst_error=float(gaps.max()) if entry < len(table) else None,
+        worst_error=float(np.sqrt(around.maxima.value[0].max())) if entry < len(table) else None,
         final_V=float(ends["V"].amount[-1]),
         unresolved=next((float(t) for t in table.t[~maxima.resolved]), None),
         lost=around.lost,
-    ), None
+    )
 
 
 def _panels(setup: Setup, table: Samples) -> Panels:

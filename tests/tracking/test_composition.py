@@ -101,7 +101,7 @@ def test_a_batch_agrees_with_single_runs():
         for name in ("samples", "t", "entry_time", "final_V", "final_error"):
             assert batch[name][k] == pytest.approx(getattr(one, name), rel=1e-8)
         for name in ("worst_error", "margin"):
-            assert batch[name][k] == pytest.approx(getattr(one, name), rel=0.05)
+            assert batch[name][k] == pytest.approx(getattr(one, name), rel=0.01)
     limited = run_batch(PAPER, numbers={"max_jumps": [10, 1e6, 1e6], "t_end": [7, 0, -1]})
     assert list(limited["status"]) == ["max_jumps", "finished", "refused"]
     assert list(limited["samples"]) == [11, 0, 0]

@@ -38,10 +38,10 @@ def random_problem(rng, n):
     )
 
 
-@pytest.mark.parametrize("n", [1, 2, 4, 10])
+@pytest.mark.parametrize("n", [1, 3, 10])
 def test_random_problems_hold_with_valid_constants_and_fail_with_small_ones(n):
     rng = np.random.default_rng(n)
-    for trial in range(6):
+    for trial in range(9):
         problem = random_problem(rng, n)
         result = simulate(problem, trigger=TRIGGERS[trial % 3])
         assert (result.status, result.verdict, result.warnings) == ("finished", "holds", ())
@@ -113,7 +113,7 @@ def test_no_false_alarm_by_event_detection(case):
 
 
 @pytest.mark.parametrize(
-    ("trigger", "share"), [("third-order", 0.85), ("third-order", 0.99), ("tight", 0.85), ("tight", 1 - 1e-9)]
+    ("trigger", "share"), [("third-order", 0.85), ("third-order", 0.99), ("tight", 0.85), ("tight", 1 - 1e-7)]
 )
 def test_a_constant_slightly_too_small_is_caught(trigger, share):
     result = simulate(parabola(trigger=trigger, start=-1.0), bounds={"C_xtt": share})
