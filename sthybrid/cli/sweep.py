@@ -1,7 +1,7 @@
 """Run a model over a grid or random draws, with one CSV row a run.
 
 examples:
-  sthybrid sweep paper --grid alpha=1:50:25 --grid epsilon=1e-5:0.1:9:log --out out/grid
+  sthybrid sweep paper --grid alpha=1:49:25 --grid epsilon=1e-5:0.1:9:log --out out/grid
   sthybrid sweep paper --grid trigger=third-order,tight --draw x=-1:1 --draws 500 --out out/starts
   sthybrid sweep bouncing-ball --grid e=0.1:0.95:18 --plot zeno_time --out out/ball
 
@@ -54,9 +54,15 @@ def execute(arguments: argparse.Namespace) -> int:
     model = model_of(file)
     from sthybrid.studies.sweeps import sweep
 
-    with console.Progress() as bar:
-        report = lambda done, runs: bar.update(done / runs, f"{done} of {runs} runs")
-        result = sweep(model, **varied, out=arguments.out, client=arguments.scheduler, progress=report)
+    try:
+        with console.Progress() as bar:
+            report = lambda done, runs: bar.update(done / runs, f"{done} of {runs} runs")
+            result = sweep(model, **varied, out=arguments.out, client=arguments.scheduler, progress=report)
+    except ConnectionError as error:
+        console.note(f"error: {error}")
+        if arguments.json:
+            console.print_json({"status": "interrupted", "message": str(error)})
+        return 1
     code = _tell(result, arguments)
     if arguments.out is not None:
         _save_plot(result, arguments)

@@ -94,6 +94,8 @@ class Cluster:
             if self._stopped:
                 return None
             raise self._lost() from None
+        except (ImportError, RuntimeError) as error:
+            raise ModelError(f"The cluster cannot run the sweep. Has it got sthybrid? {error}") from error
 
     def stop(self, futures: Sequence[Any]) -> None:
         self._stopped = True

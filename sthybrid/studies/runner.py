@@ -81,7 +81,7 @@ class Runner:
         began, count = time.perf_counter(), len(points[self._axes[0].name])
         columns = None
         if self.batches(points):
-            with contextlib.suppress(ModelError):  # one by one, each run then gives its own reason
+            with contextlib.suppress(Exception):  # one by one, each run then gives its own reason
                 columns = self._batch(points, count)
         try:
             columns = columns or self._columns([self._one(points, k, stop) for k in range(count)])

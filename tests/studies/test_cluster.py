@@ -54,6 +54,19 @@ def test_rows_equal_the_local_ones_though_a_worker_is_killed(tmp_path):
     assert (tmp_path / "remote/sweep.csv").read_bytes() == (tmp_path / "local/sweep.csv").read_bytes()
 
 
+def test_a_run_that_kills_its_workers_is_one_row(monkeypatch):
+    def deadly(self, future, outcomes=pools.Threads.outcomes):
+        found = outcomes(self, future)
+        if any("not -7.0" in message for message in found.columns["message"]):
+            raise pools.WorkersDied
+        return found
+
+    monkeypatch.setattr(pools.Threads, "outcomes", deadly)
+    rows = sweep(PROBLEM, grid={"alpha": range(-40, 0)}).rows
+    assert [row["alpha"] for row in rows] == list(range(-40, 0))
+    assert [(row["alpha"], row["status"]) for row in rows if row["status"] != "refused"] == [(-7, "error")]
+
+
 def test_an_address_where_nothing_listens(monkeypatch):
     monkeypatch.setattr(pools, "_CONNECT_SECONDS", 0.3)
     with socket.socket() as silent:
