@@ -25,7 +25,7 @@ from sthybrid.tracking.trigger import Numbers, Trigger
 _FEWEST_PANELS = 16  # over the run
 _MOST_HALVINGS = 200  # in one interval
 _FIT = 1e-4
-_FINE = 24  # the points of a panel at which a fit is read for its peak
+_FINE = 48  # the points of a panel at which a fit is read for its peak
 _FINEST = 1e-9
 
 
