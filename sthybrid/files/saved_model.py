@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from sthybrid.files.entries import NAMED, in_order
 from sthybrid.files.loading import build
 from sthybrid.files.origin import FileOrigin
 from sthybrid.files.reading import parse
@@ -51,15 +52,15 @@ def read_model(kind: str, data: dict[str, Any]) -> Any:
 
 def _from_text(data: dict[str, Any], numbers: dict[str, Any]) -> Any:
     """Only what differs from the file is set, so that its other formulas still follow their parameters."""
-    model = build(parse(data["text"], "the saved model").with_overrides(data["overrides"], runnable=False))
-    # Setting one entry moves those that follow it, which may then have to be set too.
-    for _ in range(1 + len(numbers["state"]) + len(numbers["parameters"])):
-        changes = {name: _differences(getattr(model, name) or {}, numbers[name] or {}) for name in numbers}
-        changes = {name: change for name, change in changes.items() if change}
-        if not changes:
-            break
-        model = model.replace(**changes)
-    return model
+    file = parse(data["text"], "the saved model").with_overrides(data["overrides"], runnable=False)
+    model: Any = build(file)
+    # Each entry comes after those that it reads, since setting them may already give it its value.
+    for table, name, *_ in in_order(file.entries):
+        if table in NAMED and model._origin.values[table, name] != (value := numbers[str(table)][name]):
+            model = model.replace(**{str(table): {name: value}})
+    tables = numbers.keys() - set(NAMED)
+    changes = {table: _differences(getattr(model, table) or {}, numbers[table] or {}) for table in tables}
+    return model.replace(**{table: change for table, change in changes.items() if change})
 
 
 def _differences(old: Any, new: Any) -> dict[str, Any]:

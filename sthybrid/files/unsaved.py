@@ -30,7 +30,7 @@ class UnsavedFunction:
 
 
 class UnsavedSolver:
-    """How a solver object was shown. It passes as a setting, and refuses to be used."""
+    """How a solver object was shown. It passes as a setting, and a run refuses it."""
 
     step = interpolation_cls = None
 
@@ -39,8 +39,3 @@ class UnsavedSolver:
 
     def __repr__(self) -> str:
         return self._text
-
-    def __getattr__(self, name: str) -> NoReturn:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        raise ModelError(f"A saved run does not hold its solver object, {self._text}. Pass solver= again.")

@@ -91,7 +91,7 @@ def _draw_sets(ax: Axes, result: Result, columns: list[int], mode: str | None, s
 
     def label(text: str, names: list[str], moves: bool) -> str:
         whose = style.literal(", ".join(names), 24) if len(names) <= 2 else f"{len(names)} modes"
-        return text + " at the start" * moves + f" ({whose})" * (len(automaton.modes) > 1)
+        return text + (" at the start" if moves else "") + f" ({whose})" * (len(automaton.modes) > 1)
 
     flow_label = label("flow set", bounded or modes, plane.sliced and bool(bounded))
     jump_label = label("jump set", left, plane.sliced)
