@@ -24,9 +24,8 @@ _atom = Primitive("atom")
 _atom.def_abstract_eval(lambda u, *_, **__: ShapedArray(u.shape, u.dtype))
 _row_atom = Primitive("row_atom")
 _row_atom.def_abstract_eval(
-    lambda u, name: ShapedArray(u.shape if name in _GRADIENTS.values() else u.shape[:-1], u.dtype)
+    lambda u, name: ShapedArray(u.shape if name == "softmax" else u.shape[:-1], u.dtype)
 )
-_GRADIENTS = {"logsumexp": "softmax", "norm": "direction"}
 # The derivative of each of these is a multiple of the other atom, with this power.
 _DERIVATIVES = {
     "softplus": (1.0, "logistic", 1.0),
@@ -46,7 +45,7 @@ def atom(name: str, u: Any, *constants: Any, exponent: float = 1.0) -> Any:
 
 
 def row_atom(name: str, u: Any) -> Any:
-    """The "logsumexp" or the "norm" of the last axis, or their gradients, "softmax" and "direction"."""
+    """The "logsumexp" of the last axis, or its gradient, the "softmax"."""
     return _row_atom.bind(u, name=name)
 
 
@@ -56,13 +55,9 @@ def _atom_jvp(operands: Any, tangents: Any, order: int, **params: Any) -> tuple[
 
 
 def _row_tangent(tangent: Any, u: Any, name: str) -> Any:
-    if name in _GRADIENTS:
-        return jnp.sum(row_atom(_GRADIENTS[name], u) * tangent, -1)
-    own = row_atom(name, u)
-    along = jnp.sum(own * tangent, -1, keepdims=True)
-    if name == "softmax":
-        return own * (tangent - along)
-    return (tangent - own * along) * row_atom("norm", u)[..., None] ** -1
+    shares = row_atom("softmax", u)
+    mean = jnp.sum(shares * tangent, -1)
+    return mean if name == "logsumexp" else shares * (tangent - mean[..., None])
 
 
 ad.primitive_jvps[_atom] = _atom_jvp
@@ -84,6 +79,8 @@ def derivative_range(u: Interval, *constants: Interval, name: str, order: int, e
         return _MARKS[name](u, order)
     if name == "power":
         return _power_range(u, order, *constants or [ia.exact(exponent)])
+    if name == "log_add_exp":
+        return _log_add_exp_range(u, *constants)
     if name == "ramp":
         return _ramp_range(u, order, exponent)
     if name == "log_algebraic":
@@ -127,6 +124,10 @@ def _ramp_range(u: Interval, order: int, exponent: float) -> Interval:
     return found.map(lambda end: jnp.where(u.hi < 0, 0.0, end))
 
 
+def _log_add_exp_range(a: Interval, b: Interval) -> Interval:
+    return ia.widened(*map(jnp.logaddexp, a, b), MARGIN, MARGIN)
+
+
 def _zero_if(condition: Any) -> Interval:
     return ia.exact(jnp.where(condition, 0.0, np.nan))
 
@@ -136,6 +137,8 @@ _MARKS = {
     "seam": lambda u, order: _zero_if((u.lo > 0) | (u.hi < 0) | (order == 0)),
     # Zero, where u is known: added to a function whose derivative has a wider domain than it has.
     "domain": lambda u, order: _zero_if(u.lo <= u.hi),
+    # u itself, which is known to lie in [-1, 1].
+    "cosine": lambda u, order: ia.clipped(u, -1.0, 1.0),
     # One where u is certainly positive, and else zero: it chooses between two forms of one function.
     "surely_positive": lambda u, order: ia.exact(jnp.where(u.lo > 0, 1.0, 0.0)),
 }
@@ -143,20 +146,14 @@ _MARKS = {
 
 def row_range(u: Interval, name: str) -> Interval:
     """The range of a row atom."""
-    last = [jnp.ndim(u.lo) - 1]
     if name == "logsumexp":
         top = u.map(lambda end: jnp.max(end, -1))
         rest = [
             jnp.log(jnp.sum(jnp.exp(end - most[..., None]), -1)) for end, most in zip(u, top, strict=True)
         ]
-        return ia.add(top, ia.widened(*rest, MARGIN, MARGIN * jnp.shape(u.lo)[-1]))
-    if name == "softmax":
-        # 1 / (1 + the sum over j != i of exp(u_j - u_i)), in which every gap is the one that matters.
-        gaps = ia.subtract(u.map(lambda end: end[..., None, :]), u.map(lambda end: end[..., None]))
-        gaps = gaps.map(lambda end: jnp.where(np.eye(end.shape[-1], dtype=bool), 0.0, end))
-        sizes = RANGES["exp"](Interval(jnp.minimum(gaps.lo, 700.0), gaps.hi))
-        return ia.clipped(ia.reciprocal(ia.total(sizes, [last[0] + 1])), 0.0, 1.0)
-    norm = power(ia.total(ia.integer_power(u, 2), last), 0.5)
-    if name == "norm":
-        return norm
-    return ia.clipped(ia.divide(u, norm.map(lambda end: end[..., None])), -1.0, 1.0)
+        return ia.add(top, ia.widened(rest[0], rest[1], MARGIN, MARGIN * jnp.shape(u.lo)[-1]))
+    # 1 / (1 + the sum over j != i of exp(u_j - u_i)), which falls with every one of these gaps.
+    gaps = ia.subtract(u.map(lambda end: end[..., None, :]), u.map(lambda end: end[..., None]))
+    gaps = gaps.map(lambda end: jnp.where(np.eye(end.shape[-1], dtype=bool), 0.0, end))
+    sizes = RANGES["exp"](Interval(jnp.minimum(gaps.lo, 600.0), gaps.hi))
+    return ia.clipped(ia.reciprocal(ia.total(sizes, [jnp.ndim(u.lo)])), 0.0, 1.0)

@@ -35,11 +35,16 @@ def enclose(function: Callable[[Any], Any], low: Any, high: Any, *, order: int =
     def build() -> Callable[..., Any]:
         derivative = smooth(lambda x: jaxpr_as_fun(traced)(x)[0], varying=1)
         for _ in range(order):
-            derivative = jax.jacfwd(derivative)
+            derivative = jax.jacfwd(derivative) if low.shape else _slope(derivative)
         return enclosure(derivative)
 
     lo, hi = map(np.asarray, kernel(("enclose", fingerprint(traced), order), build)(outwards(low, high)))
     return np.where(np.isnan(lo), -np.inf, lo)[()], np.where(np.isnan(hi), np.inf, hi)[()]
+
+
+def _slope(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """The derivative in one variable. Unlike jacfwd it leaves scalars scalar, and those compile faster."""
+    return lambda x: jax.jvp(function, (x,), (np.float64(1),))[1]
 
 
 def _box(low: Any, high: Any) -> tuple[np.ndarray, np.ndarray]:

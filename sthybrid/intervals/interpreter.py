@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jax.interpreters.partial_eval import dce_jaxpr
 
@@ -27,6 +28,9 @@ _RISING = {
     *("max", "min", "clamp", "reduce_max", "reduce_min", "sign", "floor", "ceil", "round"),
     *("and", "or", "reduce_and", "reduce_or", "stop_gradient"),
 }
+# Compiling into one native function takes a time that doubles with each of these in a chain of interval sums.
+_BRANCHING = {"pad", "concatenate", "stack", "gather", "dynamic_update_slice"}
+_MOST_BRANCHING = 4
 _SUMS = {"cumsum", "scatter-add", "scatter_add"}
 
 
@@ -90,8 +94,13 @@ def _run(traced: ClosedJaxpr, boxes: list[Interval]) -> list[Interval]:
         return done[key]
 
     results = walk(traced, [Value(box) for box in boxes], plan, given)
-    compute([values[0] for values in done.values()], _rule)
-    return [interval_of(result) for result in results]
+    steps = [values[0] for values in done.values()]
+    compute(steps, _rule)
+    found = [interval_of(result) for result in results]
+    if sum(step.equation.primitive.name in _BRANCHING for step in steps) > _MOST_BRANCHING:
+        # numerics.native leaves alone whatever carries metadata.
+        return [interval.map(lambda end: set_xla_metadata(end, sthybrid="branching")) for interval in found]
+    return found
 
 
 def _is_scalar(equation: JaxprEqn) -> bool:

@@ -3,6 +3,7 @@
 Every rule is an identity on the real numbers. It takes nodes, and gives a value or else None.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from sthybrid.intervals.atoms import atom, row_atom
+from sthybrid.intervals.compounds import log_add_exp, norm
 from sthybrid.intervals.sums import Node, Sum, as_sum
 
 
@@ -30,14 +32,11 @@ def logarithm(u: Node, plus_one: bool = False) -> Any:
 def _log_of_exponentials(terms: Sum) -> Any:
     if terms.is_simple:
         return jnp.log(terms.offset) + atom("softplus", _log_odds(terms))
-    exponent = lambda weight, part: part + jnp.log(weight)
-    if terms.offset is None and [term.is_row for term in terms.terms] == [False, False]:
-        return log_add_exp(*(exponent(term.weight, term.part) for term in terms.terms))
-    return row_atom("logsumexp", terms.stacked(exponent, jnp.log))
-
-
-def log_add_exp(a: Any, b: Any) -> Any:
-    return a + atom("softplus", b - a)
+    logarithms = [] if terms.offset is None else [jnp.log(terms.offset)]
+    for term in terms.terms:
+        exponent = term.part + jnp.log(term.weight)
+        logarithms.append(row_atom("logsumexp", exponent) if term.is_row else exponent)
+    return functools.reduce(log_add_exp, logarithms)
 
 
 def _log_odds(terms: Sum) -> Any:
@@ -57,7 +56,9 @@ def _slope(terms: Sum) -> Any:
 
 
 def _norm(terms: Sum) -> Any:
-    return row_atom("norm", terms.stacked(lambda weight, part: jnp.sqrt(weight) * part, jnp.sqrt))
+    sides = [(term.is_row, jnp.sqrt(term.weight) * term.part) for term in terms.terms]
+    sides += [] if terms.offset is None else [(False, jnp.sqrt(terms.offset))]
+    return norm(tuple(is_row for is_row, _ in sides), [side for _, side in sides])
 
 
 def raised(u: Node, exponent: float) -> Any:
@@ -147,7 +148,10 @@ def shifted_logarithm(a: Node, b: Node) -> Any:
         if shift.name == "max" and (gap := rest.under("log1p", "exp", "neg", "abs")):
             u, w = shift.operands
             if gap.name == "sub" and gap.operands in ((u, w), (w, u)):
-                return log_add_exp(*(node.value for node in ((w, u) if u.varies else (u, w))))
+                if u.varies and w.varies:
+                    return log_add_exp(u.value, w.value)
+                u, w = (u, w) if u.varies else (w, u)
+                return w.value + atom("softplus", u.value - w.value)
             if gap is u and w.number is not None and not np.any(w.number):
                 return w.value + atom("softplus", u.value)
         if (found := _log_sum_exp(shift, rest)) is not None:

@@ -16,7 +16,8 @@ from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 
 from sthybrid.intervals import patterns
-from sthybrid.intervals.atoms import atom, refusal, row_atom
+from sthybrid.intervals.atoms import atom, refusal
+from sthybrid.intervals.compounds import maximum, norm
 from sthybrid.intervals.interpreter import MOVES, is_supported, signature
 from sthybrid.intervals.sums import Node
 from sthybrid.numerics.jaxprs import apply
@@ -52,7 +53,7 @@ def _rewrite(traced: Any, arguments: Sequence[Node], done: dict[Any, Any]) -> li
         operands, params = [read(variable) for variable in equation.invars], equation.params
         if _is_hypot(equation):
             sides = jnp.broadcast_arrays(*(jnp.asarray(node.value, float) for node in operands))
-            results = [Node(row_atom("norm", jnp.stack(sides, -1)), any(node.varies for node in operands))]
+            results = [Node(norm((False, False), list(sides)), any(node.varies for node in operands))]
         elif equation.primitive.name in _CALLS:
             results = _rewrite(params.get("jaxpr") or params["call_jaxpr"], operands, done)
         else:
@@ -120,20 +121,11 @@ def _seams(equation: JaxprEqn, operands: list[Node]) -> tuple[Any, ...]:
     return ()
 
 
-def _larger(a: Any, b: Any) -> Any:
-    """max(a, b). JAX's own derivative compares a with the maximum, which intervals can never decide."""
-    return _maximum(*jnp.broadcast_arrays(a, b)) + atom("seam", a - b)
-
-
-_maximum = jax.custom_jvp(lambda a, b: lax.max(a, b))
-_maximum.defjvp(lambda values, slopes: (_maximum(*values), jnp.where(values[0] > values[1], *slopes)))
-
-
 def _largest(u: Any, axes: Sequence[int]) -> Any:
     rows = jnp.moveaxis(u, axes, range(len(axes)))
     rows = rows.reshape(-1, *rows.shape[len(axes) :])
     while (half := len(rows) // 2) > 0:
-        rows = jnp.concatenate([_larger(rows[:half], rows[half : 2 * half]), rows[2 * half :]])
+        rows = jnp.concatenate([maximum(rows[:half], rows[half : 2 * half]), rows[2 * half :]])
     return rows[0]
 
 
@@ -181,9 +173,9 @@ _RULES: dict[str, Callable[..., Any]] = {
     "mul": lambda a, b, **_: patterns.raised(a, 2) if a is b else None,
     "square": lambda u: patterns.raised(u, 2),
     "rem": _remainder,
-    "max": lambda a, b: _larger(a.value, b.value),
-    "min": lambda a, b: -_larger(-a.value, -b.value),
-    "clamp": lambda low, u, high: -_larger(-_larger(low.value, u.value), -high.value),
+    "max": lambda a, b: maximum(a.value, b.value),
+    "min": lambda a, b: -maximum(-a.value, -b.value),
+    "clamp": lambda low, u, high: -maximum(-maximum(low.value, u.value), -high.value),
     "reduce_max": lambda u, axes, **_: _largest(u.value, axes),
     "reduce_min": lambda u, axes, **_: -_largest(-u.value, axes),
     "reduce_prod": _product,

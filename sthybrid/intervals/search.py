@@ -31,7 +31,7 @@ def supremum(bounds: Bounds, low: np.ndarray, high: np.ndarray, tolerance: float
     tops = upper(lows, highs)
     each = len(low) + 3  # evaluations for one halving
     at_once = int(np.clip(work // (each * _FEWEST_ROUNDS), 1, _MOST_AT_ONCE))
-    while work > 0:
+    while work >= each:
         goal = attained + tolerance * abs(attained) if np.isfinite(attained) else attained
         chosen = np.argsort(-tops, kind="stable")[:at_once]
         chosen = chosen[tops[chosen] > goal]
@@ -80,7 +80,7 @@ def _best(bounds: Bounds, points: np.ndarray, attained: float, place: np.ndarray
 
 def _climb(bounds: Bounds, low: np.ndarray, high: np.ndarray, work: int) -> tuple[float, np.ndarray]:
     """A high point, by a seeded random search that narrows around the best so far and reaches the faces."""
-    random, rounds = np.random.default_rng(0), 24
+    random, rounds = np.random.default_rng(0), int(np.clip(work, 1, 24))
     attained, place = -np.inf, low / 2 + high / 2
     for spread in np.geomspace(0.5, 1e-3, rounds):
         moves = random.normal(size=(int(np.clip(work // rounds, 1, 256)), len(low))) * spread * (high - low)

@@ -71,13 +71,6 @@ class Sum(NamedTuple):
         """Whether this is c + a kind(u)."""
         return len(self.terms) == 1 and not self.terms[0].is_row and self.offset is not None
 
-    def stacked(self, of_term: Callable[[Any, Any], Any], of_offset: Callable[[Any], Any]) -> Any:
-        """A function of each term's weight and part, and one of the offset, along a last axis."""
-        rows = [of_term(t.weight, t.part)[... if t.is_row else (..., None)] for t in self.terms]
-        rows += [] if self.offset is None else [of_offset(self.offset)[..., None]]
-        shape = np.broadcast_shapes(*(row.shape[:-1] for row in rows))
-        return jnp.concatenate([jnp.broadcast_to(row, (*shape, row.shape[-1])) for row in rows], -1)
-
     def through(self, tight: Callable[["Sum"], Any], plain: Callable[[Any], Any]) -> Any:
         """`tight(self)` where weights and offset are positive, and else `plain` of the sum's value.
 
@@ -141,13 +134,14 @@ def _term(node: Node, kind: str) -> Term | None:
     if node.name == "reduce_sum" and (inner := as_sum(node.operands[0], kind)) and inner.offset is None:
         axes, shape = node.params["axes"], jnp.shape(node.operands[0].value)
 
-        def flat(of_term: Callable[[Any, Any], Any]) -> Any:
-            rows = inner.stacked(lambda *term: of_term(*jnp.broadcast_arrays(*term)), jnp.asarray)
-            rows = jnp.moveaxis(jnp.broadcast_to(rows, (*shape, rows.shape[-1])), axes, range(-len(axes), 0))
-            return rows.reshape(*jnp.shape(node.value), -1)
+        def flat(value: Any, term: Term) -> Any:
+            width = term.part.shape[-1] if term.is_row else 1
+            rows = jnp.broadcast_to(value if term.is_row else jnp.asarray(value)[..., None], (*shape, width))
+            return jnp.moveaxis(rows, axes, range(-len(axes), 0)).reshape(*jnp.shape(node.value), -1)
 
-        sign = min(inner.signs) if len(inner.signs) == 1 else 0
-        return Term(flat(lambda weight, _: weight), flat(lambda _, part: part), sign, is_row=True)
+        weights = jnp.concatenate([flat(term.weight, term) for term in inner.terms], -1)
+        parts = jnp.concatenate([flat(term.part, term) for term in inner.terms], -1)
+        return Term(weights, parts, min(inner.signs) if len(inner.signs) == 1 else 0, is_row=True)
     twice = len(node.operands) == 2 and node.operands[0] is node.operands[1]
     if kind == "square" and twice and node.name == "dot_general" and jnp.ndim(node.operands[0].value) == 1:
         return None if jnp.ndim(node.value) else Term(1.0, node.operands[0].value, 1, is_row=True)

@@ -20,7 +20,7 @@ from sthybrid.intervals.arithmetic import Interval
 
 Rule = Callable[[JaxprEqn, list[Interval]], list[Interval]]
 
-_WORTH_A_TAPE = 120  # operations
+_WORTH_A_TAPE = 100  # operations
 
 
 @dataclass(eq=False)

@@ -20,9 +20,9 @@ from sthybrid.tracking.probes import at_points
 from sthybrid.tracking.problem import TrackingProblem
 
 _TOLERANCE = 1e-3
-# The work limit for one constant: this many boxes, and fewer where each has many entries.
+# The work limit for one constant: this many boxes in one variable, and fewer in more.
 _MOST_BOXES = 300_000
-_MOST_ENTRIES = 4_000_000
+_MOST_ENTRIES = 2_000_000
 # What outward rounding leaves of a derivative that is zero.
 _NOTHING = 1e-250
 
@@ -98,17 +98,22 @@ def _domain(problem: TrackingProblem) -> tuple[np.ndarray, np.ndarray]:
 def _derive(problem: TrackingProblem, objective: Objective, name: str, low: Any, high: Any) -> Bound:
     variables, measure = _CONSTANTS[name]
     entries = objective.size ** (1 + variables.count("x"))
-    derivative, costly = _enclosed(objective, variables), "x" in variables
+    if entries > _MOST_ENTRIES:
+        raise ModelError(
+            f"{name} cannot be derived for {objective.size} variables: it bounds {entries:,} derivatives, and the "
+            f'limit is {_MOST_ENTRIES:,}. Assert it in [bounds], or use trigger = "local".'
+        )
+    derivative = _enclosed(objective, variables)
 
     def bounds(lows: np.ndarray, highs: np.ndarray) -> Interval:
         ends = at_points(
-            ("enclosed", variables), objective, derivative, outwards(lows, highs), problem._p, costly
+            ("enclosed", variables), objective, derivative, outwards(lows, highs), problem._p, costly=True
         )
         with np.errstate(all="ignore"):
             found = measure(Interval(*ends))
         return found.map(lambda end: np.where(np.abs(end) < _NOTHING, 0.0, end))
 
-    work = int(np.clip(_MOST_ENTRIES // entries, 1, _MOST_BOXES))
+    work = min(_MOST_ENTRIES // entries, _MOST_BOXES // objective.size)
     found = supremum(bounds, low, high, _TOLERANCE, work)
     sign = -1 if name == "m" else 1
     return Bound(
@@ -120,12 +125,30 @@ def _derive(problem: TrackingProblem, objective: Objective, name: str, low: Any,
 
 
 def _enclosed(objective: Objective, variables: str) -> Callable[..., Interval]:
-    """The enclosure of a derivative of the gradient, over a box in (x, t)."""
-    derivative = jax.grad(smooth(objective.value, varying=2))
-    for variable in variables:
-        derivative = jax.jacfwd(derivative, argnums="xt".index(variable))
+    """The enclosure of a derivative of the gradient over a box in (x, t), with one more axis for each x.
 
-    def over(low: Any, high: Any, p: Any) -> Interval:
-        return enclosure(derivative)(Interval(low[:-1], high[:-1]), Interval(low[-1], high[-1]), p)
+    Directions are taken one by one: a formula in named variables then stays scalar, and compiles quickly.
+    """
+
+    def directed(x: Any, t: Any, p: Any, *directions: Any) -> Any:
+        function, remaining = (
+            lambda x, t: jax.grad(smooth(objective.value, varying=2))(x, t, p),
+            iter(directions),
+        )
+        for variable in variables:
+            function = _differentiated(function, next(remaining) if variable == "x" else None)
+        return function(x, t)
+
+    def over(low: Any, high: Any, p: Any, *directions: Any) -> Interval:
+        if len(directions) < variables.count("x"):
+            return jax.lax.map(lambda unit: over(low, high, p, *directions, unit), np.eye(objective.size))
+        return enclosure(directed)(Interval(low[:-1], high[:-1]), Interval(low[-1], high[-1]), p, *directions)
 
     return over
+
+
+def _differentiated(function: Callable[[Any, Any], Any], direction: Any) -> Callable[[Any, Any], Any]:
+    """The derivative of a function of (x, t) along `direction` in x, or else in t."""
+    if direction is None:
+        return lambda x, t: jax.jvp(lambda t: function(x, t), (t,), (np.float64(1),))[1]
+    return lambda x, t: jax.jvp(lambda x: function(x, t), (x,), (direction,))[1]

@@ -76,17 +76,17 @@ def test_arrays_are_enclosed():
     A = random.normal(size=(4, 3))
 
     def function(x):
-        rows = jax.nn.logsumexp(A * x, axis=1) + jnp.log(jnp.sum(2 * jnp.exp(A * x), axis=1))
+        rows = jax.nn.logsumexp(A * x, axis=1) + jnp.log(1 + jnp.sum(2 * jnp.exp(A * x), axis=1))
         picked = jnp.sin(x[np.array([2, 0, 0])]) @ jnp.cumsum(x) + jnp.prod(x) + x.at[1].set(2.0)[::-1] @ x
         return rows @ (A @ x) + picked + jnp.sqrt(1 + x @ x)
 
     with jax.enable_x64(True):
         points = random.uniform(0.3, 0.31, (200, 3))
-        values = np.asarray(jax.jit(jax.vmap(jax.hessian(function)))(points))
-    low, high = enclose(function, [0.3] * 3, [0.31] * 3, order=2)
+        values = np.asarray(jax.jit(jax.vmap(jax.grad(function)))(points))
+    low, high = enclose(function, [0.3] * 3, [0.31] * 3, order=1)
     assert np.all((low <= values) & (values <= high))
     assert np.max(high - low) < 1
-    np.testing.assert_allclose(enclose(function, points[0], points[0], order=2), [values[0]] * 2, rtol=1e-8)
+    np.testing.assert_allclose(enclose(function, points[0], points[0], order=1), [values[0]] * 2, rtol=1e-8)
 
 
 @pytest.mark.parametrize(

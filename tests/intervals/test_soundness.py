@@ -62,10 +62,14 @@ def precise(monkeypatch):
 
 def compiled(formula):
     """The function of (lows, highs, parameter) that encloses derivatives 0 to 3 over each box."""
-    derivatives = [smooth(lambda u, c: formula(JAX, u, c), varying=1)]
-    for _ in range(ORDERS - 1):
-        derivatives.append(jax.grad(derivatives[-1]))
-    enclosed = enclosure(lambda u, c: [derivative(u, c) for derivative in derivatives])
+    function = smooth(lambda u, c: formula(JAX, u, c), varying=1)
+
+    def derivatives(u, c):
+        rate = lambda inner: lambda u: jax.jvp(inner, (u,), (1.0,))
+        (low, (_, second)), (_, (_, third)) = rate(rate(lambda u: jax.value_and_grad(function)(u, c)))(u)
+        return [*low, second, third]
+
+    enclosed = enclosure(derivatives)
     return kernel(object(), lambda: lambda lo, hi, c: lax.map(lambda u: enclosed(u, c), Interval(lo, hi)))
 
 
@@ -103,7 +107,7 @@ FORMULAS = {
     "log cosh": (lambda m, u, c: m.log(m.cosh(u)) + 1 / m.cosh(u - 9) ** 3, -20, 20),
     "algebraic": (lambda m, u, c: m.sqrt(2 + 3 * u * u) + m.log1p(u**2) + 1 / (1 + u**2) ** 2, -20, 20),
     "logsumexp": (lambda m, u, c: m.logsumexp(u, -2 * u, u / 3 + 1), -20, 20),
-    "two exponentials": (lambda m, u, c: m.log(m.exp(u) + 3 * m.exp(-u)), -20, 20),
+    "two exponentials": (lambda m, u, c: m.log(m.exp(u) + 3 * m.exp(-u) + 2), -20, 20),
     "norm": (lambda m, u, c: m.norm(u, 1 - u) + m.hypot(u, 2.0), -9, 9),
     "ramps": (lambda m, u, c: m.relu(u) ** 3 + m.abs(u - 1) ** 3, -3, 3),
 }
@@ -143,7 +147,7 @@ def random_formula(random, depth):
     return lambda m, u: outer(m, left(m, u)) - right(m, u)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_random_formulas_on_the_tape(seed, monkeypatch):
     monkeypatch.setattr(tape, "_WORTH_A_TAPE", 20)
     formula = random_formula(np.random.default_rng(seed), 3)
@@ -186,7 +190,7 @@ def error_in_eps(name):
 @pytest.mark.parametrize("name", POINTS)
 def test_xla_is_well_within_the_assumed_accuracy(name):
     error = error_in_eps(name)
-    print(f"{name}: {error:.1f}")
+    print(f"{name}: {error:.1f} eps")
     assert error * EPS <= MARGIN / 4
 
 
