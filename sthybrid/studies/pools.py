@@ -76,9 +76,10 @@ class Cluster:
         self._packed = client.submit(bytes, packed, pure=False)
 
     def room(self) -> int:
-        if self._client.status != "running":
-            raise self._lost()
-        return 2 * max(1, sum(self._client.nthreads().values()))
+        with contextlib.suppress(OSError):
+            if self._client.status == "running":
+                return 2 * max(1, sum(self._client.nthreads().values()))
+        raise self._lost()
 
     def submit(self, points: "Points") -> Any:
         return self._client.submit(run_block, __version__, self._packed, points, pure=False)

@@ -145,6 +145,9 @@ def _map(ax: Axes, result: "Sweep", column: str, names: list[str], rest: list[st
         x, y = (_cells(ax, side, name, result) for side, name in zip("xy", names, strict=True))
         cells = np.full([len(result.grid[name]) for name in names[::-1]], np.nan)
         worst.at(cells, (y, x), shades)
+        # A run that never reached epsilon has no worst error, and the others must not stand in for it.
+        lacking = np.isnan(shades) & ~np.array([_failed(row) for row in rows])
+        cells[y[lacking], x[lacking]] = np.nan
         ax.grid(False)
         image: Any = ax.imshow(cells, **colours, origin="lower", aspect="auto", interpolation="nearest")
         size = float(np.clip(130 / max(cells.shape), 1, 6))

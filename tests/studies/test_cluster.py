@@ -75,6 +75,12 @@ def test_an_address_where_nothing_listens(monkeypatch):
             sweep(PROBLEM, **PLAN, client=f"tcp://127.0.0.1:{silent.getsockname()[1]}")
 
 
+def test_what_is_no_client_is_refused_before_anything_is_written(tmp_path):
+    with pytest.raises(ModelError, match="client must be"):
+        sweep(PROBLEM, **PLAN, client=3, out=tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
 def test_without_dask_the_extra_is_named(monkeypatch):
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
     with pytest.raises(ModelError, match=r"sthybrid\[dask\]"):

@@ -167,7 +167,6 @@ def test_an_automaton_against_its_closed_form(tmp_path):
         ({"draw": {"x": (0, 1, "log")}, "draws": 2}, "0 < low"),
         ({"draw": {"x": (0, 1)}, "draws": 2, "seed": -1}, "seed"),
         ({"grid": {"x": [0]}, "t_end": None}, "t_end is not set"),
-        ({"grid": {"x": [0]}, "client": 3}, "client must be"),
     ],
 )
 def test_a_bad_plan_is_refused_before_anything_is_written(wave, tmp_path, given, words):
