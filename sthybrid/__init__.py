@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from sthybrid.hybrid.textbook import HybridSystem
     from sthybrid.intervals.enclose import enclose
     from sthybrid.simulation import simulate
+    from sthybrid.studies.comparison import compare
+    from sthybrid.studies.sweeps import sweep
     from sthybrid.tracking.certify import certify
     from sthybrid.tracking.constants import derive_bounds
     from sthybrid.tracking.problem import TrackingProblem
@@ -41,6 +43,7 @@ _HOMES = {
     "TrackingResult": "tracking.result",
     "certify": "tracking.certify",
     "check_lyapunov": "hybrid.lyapunov",
+    "compare": "studies.comparison",
     "compose": "hybrid.composition",
     "derive_bounds": "tracking.constants",
     "enclose": "intervals.enclose",
@@ -48,6 +51,7 @@ _HOMES = {
     "load_run": "files.saved_run",
     "save_run": "views.saving",
     "simulate": "simulation",
+    "sweep": "studies.sweeps",
 }
 
 __all__ = [
@@ -66,6 +70,7 @@ __all__ = [
     "__version__",
     "certify",
     "check_lyapunov",
+    "compare",
     "compose",
     "derive_bounds",
     "enclose",
@@ -73,6 +78,7 @@ __all__ = [
     "load_run",
     "save_run",
     "simulate",
+    "sweep",
 ]
 
 

@@ -9,9 +9,11 @@ Each function draws on the matplotlib axes that it is given, or else in a new py
 
 from sthybrid.views.animation import animation
 from sthybrid.views.arcs import arc, flows, jumps
+from sthybrid.views.comparison import comparison
 from sthybrid.views.diagram import automaton
 from sthybrid.views.interval import interval
 from sthybrid.views.phase import phase
+from sthybrid.views.sweep import sweep
 from sthybrid.views.timelines import domain, modes
 from sthybrid.views.tracking import tracking
 
@@ -19,11 +21,13 @@ __all__ = [
     "animation",
     "arc",
     "automaton",
+    "comparison",
     "domain",
     "flows",
     "interval",
     "jumps",
     "modes",
     "phase",
+    "sweep",
     "tracking",
 ]

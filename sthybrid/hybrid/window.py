@@ -62,7 +62,7 @@ def look_ahead(system: System, stepper: "Stepper", automatic: bool, c: Carry, op
 
     # The clock itself is known to a few roundings, so timers of different periods can still coincide.
     flown = jnp.where(left <= 0, jnp.maximum(c.elapsed, c.longest), c.elapsed)
-    lateness = jnp.where(ratio < 1e6, jnp.minimum(2 * EPS * (c.t - options.t0), 1e-6 * flown), 0.0)
+    lateness = jnp.minimum(2 * EPS * (c.t - options.t0), 1e-6 * jnp.minimum(flown, h)) * (ratio < 1e6)
     samples, doubt, paces = _sample(system, *frozen[:4], states, stuck, lax.stop_gradient(lateness))
     resolved = keeps_pace(paces, jnp.asarray(system.pulse_table)[c.mode])
     if system.has_atoms:

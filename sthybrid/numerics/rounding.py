@@ -24,6 +24,7 @@ _SUMS = {"add", "add_any", "sub"}
 _SAME_SIZE = {"neg", "abs", "stop_gradient"}
 _STEPS = {"sign", "floor", "ceil", "round"}
 _SLOPE_AT_MOST_ONE = {"sin", "cos"}
+_ROOTS = {"sqrt": jnp.sqrt, "cbrt": jnp.cbrt}
 
 
 class Rounded(NamedTuple):
@@ -63,20 +64,30 @@ def propagate(equation: JaxprEqn, operands: list[Rounded]) -> list[Rounded]:
     totals = [jnp.abs(result) if is_real(result) else None for result in results]
     for place in inexact:
         shares = _shares(equation, values, place, operands[place].magnitude)
-        if _has_pole(equation, place):
-            # The linear estimate would let a value next to a pole pass for zero.
-            shares = [jnp.minimum(shares[0], (jnp.abs(results[0]) + (name == "tan")) / (32 * EPS))]
+        if (cap := _cap(equation, values, place, operands[place].magnitude, results[0])) is not None:
+            shares = [jnp.minimum(shares[0], cap / EPS)]
         totals = [
             None if total is None else total + share for total, share in zip(totals, shares, strict=True)
         ]
     return [Rounded(*pair) for pair in zip(results, totals, strict=True)]
 
 
-def _has_pole(equation: JaxprEqn, place: int) -> bool:
+def _cap(equation: JaxprEqn, values: list[Any], place: int, magnitude: Any, result: Any) -> Any:
+    """A limit on the error of a function with a singularity, near which a linear estimate is far too large.
+
+    At a root that is the root of the operand's error. At a pole it keeps a huge value from passing for zero.
+    """
     name = equation.primitive.name
-    return (name, place) in (("div", 1), ("tan", 0), ("rsqrt", 0)) or (
-        name == "integer_pow" and equation.params["y"] < 0
-    )
+    if name in _ROOTS:
+        return _ROOTS[name](EPS * magnitude)
+    if name in ("log", "log1p", "atanh"):
+        return 1 / 32
+    if (name, place) == ("pow", 0):
+        power = jnp.asarray(values[1], float)
+        return jnp.where(power < 0, jnp.abs(result) / 32, jnp.where(power < 1, (EPS * magnitude) ** power, jnp.inf))
+    if (name, place) in (("div", 1), ("tan", 0), ("rsqrt", 0)) or equation.params.get("y", 0) < 0:
+        return (jnp.abs(result) + (name == "tan")) / 32
+    return None
 
 
 def _shares(equation: JaxprEqn, values: list[Any], place: int, magnitude: Any) -> list[Any]:

@@ -24,6 +24,7 @@ GUARDS = {
     "touch": (lambda x: (x - 5) ** 2 <= 0, 5),
     "strict touch": (lambda x: (x - 5) ** 2 < 0, None),
     "pole": (lambda x: 1 / (x - 50) ** 2 <= 1e-9, None),
+    "logarithm": (lambda x: jnp.where(x > 2, jnp.log(x - 2), -1.0) >= 0, 3),
     "spike": (lambda x: jnp.sin(x - 1) ** 10000 >= 0.5, 1 + math.asin(0.5**1e-4)),
     "beat": (
         lambda x: (jnp.sin(1000 * x) > 0.999999) & (x > 3),
@@ -137,6 +138,7 @@ DOMAINS = Automaton(
         "end": Mode(),
     },
     edges=[
+        Edge("drain", "rise", guard=lambda x: jnp.sqrt(x) >= 2),
         Edge("drain", "end", guard=lambda x: x <= 0),
         Edge("pump", "end", crossing=lambda x: x),
         Edge("decay", "end", guard=lambda x: x <= 1e-30),

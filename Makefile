@@ -1,0 +1,35 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint lessons benchmarks
+
+demo: .venv/with-core
+	$(BIN)/sthybrid run paper --out out/paper
+
+test: .venv/with-test
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+
+lint: .venv/with-lint .venv/with-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+lessons: .venv/with-lessons
+	$(BIN)/marimo run examples/lessons --include-code
+
+benchmarks: .venv/with-benchmarks
+	for name in events pendulum tracking startup scaling sweep local_cost; do \
+		$(BIN)/python examples/benchmarks/$$name.py || exit 1; \
+	done
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/with-core: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+# heyoka builds from source only with a C++ toolchain and LLVM, so it must come as a wheel.
+.venv/with-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --only-binary heyoka --editable ".[$*]"
+	touch $@

@@ -1,0 +1,59 @@
+"""Whole processes, against the time that Python takes to import JAX and Diffrax.
+
+python examples/benchmarks/startup.py
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from measuring import print_machine, print_table, timed
+
+
+def chain(size: int) -> str:
+    """A model file of `size` variables, which diffuse along a line."""
+    state = "".join(f"x{k} = {1 + k % 3}\n" for k in range(size))
+    flow = ", ".join(f'x{k} = "x{max(k - 1, 0)} - 2*x{k} + sin(x{(k + 1) % size})"' for k in range(size))
+    edge = 'from = "on"\nto = "on"\nguard = "x0 <= 0.95"\nreset = { x0 = 2 }'
+    return f'kind = "automaton"\n[state]\n{state}[modes.on]\nflow = {{ {flow} }}\n[[edges]]\n{edge}\n[run]\nt_end = 9'
+
+
+def ring(size: int) -> str:
+    """A model file of `size` modes and as many edges."""
+    text = 'kind = "automaton"\n[state]\nx = 0\ny = 1\n[run]\nt_end = 9\n'
+    for k in range(size):
+        text += f'[modes.m{k}]\nflow = {{ x = "{k + 1} + sin(y)^2", y = "x - {k}*y" }}\n'
+        text += f'[[edges]]\nfrom = "m{k}"\nto = "m{(k + 1) % size}"\nguard = "x >= 1 + {k}/99"\nreset = {{ x = 0 }}\n'
+    return text
+
+
+def seconds(*arguments: str, cache: str = "") -> float:
+    """The least of three runs of Python. Without a cache folder, each starts with an empty one."""
+
+    def run() -> None:
+        with tempfile.TemporaryDirectory() as empty:
+            environment = os.environ | {"STHYBRID_CACHE": cache or empty}
+            subprocess.run([sys.executable, *arguments], check=True, capture_output=True, env=environment)
+
+    return timed(run, 3)[0]
+
+
+if __name__ == "__main__":
+    print_machine("diffrax")
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "chain.toml").write_text(chain(100))
+        Path(folder, "ring.toml").write_text(ring(50))
+        command = ("-m", "sthybrid")
+        found = {
+            "`import jax, diffrax`": seconds("-c", "import jax, diffrax"),
+            "`sthybrid --help`": seconds(*command, "--help"),
+            "`sthybrid run paper`, first time": seconds(*command, "run", "paper"),
+            "`sthybrid run paper`, cache warm": seconds(*command, "run", "paper", cache=folder),
+            "a file of 100 variables, first time": seconds(*command, "run", f"{folder}/chain.toml"),
+            "a file of 50 modes and 50 edges, first time": seconds(*command, "run", f"{folder}/ring.toml"),
+        }
+    imports = next(iter(found.values()))
+    rows = [(name, f"{time:.2f}", f"{time / imports:.2f}") for name, time in found.items()]
+    print_table(("process", "seconds", "time ÷ the import's"), rows)

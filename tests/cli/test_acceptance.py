@@ -1,0 +1,37 @@
+"""The cases with known answers in tests/acceptance, through the command line."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from sthybrid.cli.main import main
+
+CASES = sorted((Path(__file__).parents[1] / "acceptance").glob("*.toml"))
+
+
+def choices(wanted):
+    return wanted if isinstance(wanted, list) else [wanted]
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case.stem)
+def test_case(case, capsys):
+    wanted = json.loads(case.with_suffix(".json").read_text())
+    code = main(["run", str(case), "--json"])
+    output, messages = capsys.readouterr()
+    found = json.loads(output, parse_constant=pytest.fail)
+    assert code in choices(wanted.pop("exit"))
+    if "message" in wanted:
+        assert wanted["message"] in messages.replace(str(case), "")
+        return
+    assert found["status"] in choices(wanted.pop("status", "finished"))
+    near = {"rel": 0, "abs": wanted.pop("tolerance", 1e-7)}
+    for key, value in wanted.items():
+        if key == "most_samples":
+            assert found["samples"] <= value
+        elif key == "first_jump_times":
+            assert found["jump_times"][: len(value)] == pytest.approx(value, **near)
+        elif key == "state":
+            assert {name: found["state"][name] for name in value} == pytest.approx(value, **near)
+        else:
+            assert found[key] == pytest.approx(value, **near)

@@ -1,0 +1,15 @@
+"""Compiling is most of the suite's time, so all its processes share one cache of kernels, made for this run."""
+
+import os
+import shutil
+import tempfile
+
+import matplotlib
+
+matplotlib.use("agg")
+
+
+def pytest_configure(config):
+    if not hasattr(config, "workerinput"):
+        folder = os.environ["STHYBRID_CACHE"] = tempfile.mkdtemp(prefix="sthybrid-kernels-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
