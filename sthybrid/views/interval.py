@@ -45,6 +45,7 @@ def interval(result: TrackingResult, k: int | None = None, *, axes: Sequence[Axe
         handles.append(lower.axhline(epsilon, **EPSILON))
     style.legend(lower, handles)
     phase = "" if curves.bound is None else f", phase {table.phase[k]} ({PHASES[table.phase[k] - 1]})"
+    lower.locator_params(axis="x", nbins=5)
     lower.set_xlabel(f"$t - t_k$,  for k = {k}: $t_k$ = {table.t[k]:.6g}{phase}")
     return axes
 

@@ -1,6 +1,7 @@
 """What all figures share: colours, axes, labels and files. Nothing here changes a matplotlib setting."""
 
 import io
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.transforms import ScaledTranslation
 
 from sthybrid.errors import ModelError
 
@@ -75,7 +77,7 @@ def legend(ax: Axes, handles: list[Any] | None = None) -> None:
         return
     # At this font size a character is about 0.065 inch wide, and a handle with its spacing 0.45.
     widths = np.array([0.065 * len(label) + 0.45 for label in labels])
-    room = 1.1 * ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+    room = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
     fits = lambda count: sum(column.max() for column in np.array_split(widths, count)) <= room
     columns = max(filter(fits, range(1, len(labels) + 1)), default=1)
     ax.legend(
@@ -90,6 +92,11 @@ def legend(ax: Axes, handles: list[Any] | None = None) -> None:
         columnspacing=1.2,
         handletextpad=0.5,
     )
+    ax.yaxis.get_offset_text().set_horizontalalignment("right")  # "1e21" would run into the legend
+    # A title makes way for an inset but not for a legend, so an empty inset marks the legend's top.
+    inches = (14 * math.ceil(len(labels) / columns) + 2) / 72
+    lifted = ax.transAxes + ScaledTranslation(0, inches, ax.figure.dpi_scale_trans)
+    ax.inset_axes((0.5, 1, 1e-6, 1e-6), transform=lifted).set_axis_off()
 
 
 def note(ax: Axes, text: str) -> Axes:

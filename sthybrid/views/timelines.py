@@ -36,7 +36,7 @@ def modes(run: Run, *, ax: Axes | None = None) -> Axes:
     for row, mode in enumerate(rows):
         bars = lines.merged(arc.domain[arc._modes == mode], (arc.t_end - arc.t0) / lines.COLUMNS)
         colour = style.series(row)["color"]
-        ax.broken_barh(bars, (row - 0.3, 0.6), facecolor=colour, edgecolor=colour, linewidth=0.5)
+        ax.broken_barh(bars, (row - 0.3, 0.6), facecolor=colour, edgecolor=colour, linewidth=1.0)
     ax.set_yticks(range(len(rows)), [style.literal(arc._mode_names[mode], 30) for mode in rows])
     ax.set(xlabel="t", ylim=(len(rows) - 0.4, -0.6))
     if len(rows) < count:

@@ -129,6 +129,12 @@ def test_a_choice_of_intervals_has_the_wanted_and_the_long_ones():
     assert {0, 777, 54_321, 99_999} <= set(chosen)
 
 
+def test_a_title_clears_the_legend(ball, ax):
+    title = plot.phase(ball, ax=ax).set_title("a title")
+    FigureCanvasAgg(ax.figure).draw()
+    assert title.get_window_extent().y0 > max(text.get_window_extent().y1 for text in ax.get_legend().texts)
+
+
 def test_a_hundred_variables(ax):
     arc = zigzag(np.arange(300.0).reshape(3, 100), [f"x[{k}]" for k in range(100)])
     assert "6 of 100 variables" in labels(plot.flows(arc, ax=ax))

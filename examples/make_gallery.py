@@ -1,0 +1,89 @@
+"""Draw the pictures in docs/images: `python examples/make_gallery.py [FOLDER]`."""
+
+import sys
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from sthybrid import load, plot, simulate
+
+# For each automaton: the variables against t, those of its phase plane, and settings for a clear picture.
+AUTOMATA = {
+    "bouncing-ball": (("h",), ("h", "v"), {}),
+    "thermostat": (("T",), None, {}),
+    "two-tanks": (("x1", "x2"), ("x1", "x2"), {}),
+    "impact-pendulum": (("x", "v"), ("x", "v"), {"t_end": 5}),
+    "fireflies": (("a", "b"), ("a", "b"), {"t_end": 8}),
+    "neuron": (("v",), None, {}),
+    "sample-and-hold": (("x", "u"), None, {}),
+    "event-triggered": (("x1", "x2"), None, {}),
+    "unstable-switching": (("x", "y"), ("x", "y"), {}),
+}
+
+
+def save(figure: Figure, path: Path, dpi: int = 85) -> None:
+    figure.savefig(path, dpi=dpi, pil_kwargs={"optimize": True})
+    print(path)
+
+
+def automaton(name: str) -> Figure:
+    """The diagram, the variables against t, and the phase plane or else the hybrid time domain."""
+    variables, plane, settings = AUTOMATA[name]
+    result = simulate(load(name), **settings)
+    figure = Figure(figsize=(10, 6.4), layout="constrained")
+    axes = figure.subplot_mosaic("dp;ff", height_ratios=(1.6, 1))
+    plot.automaton(result, ax=axes["d"])
+    plot.flows(result, *variables, ax=axes["f"])
+    if plane:
+        plot.phase(result, *plane, ax=axes["p"])
+    else:
+        plot.domain(result, ax=axes["p"])
+    return figure
+
+
+def tracking(name: str, **changes: object) -> Figure:
+    """The three panels, and beside them the plane of two variables or else one interval."""
+    result = simulate(load(name), **changes)
+    figure = Figure(figsize=(11, 6.2), layout="constrained")
+    left, right = figure.subfigures(1, 2, width_ratios=(1.55, 1))
+    plot.tracking(result, axes=left.subplots(3, sharex=True, height_ratios=(3, 3, 1.7)))
+    if len(result.arc.names) > 1:
+        plot.phase(result, ax=right.subplots()).set_aspect("equal")
+    else:
+        k = None if result.violated_intervals else result.samples // 4
+        plot.interval(result, k, axes=right.subplots(2, sharex=True))
+    return figure
+
+
+def conventions() -> Figure:
+    """One arc in the four ways to draw it, and a timeline of modes."""
+    arc = simulate(load("bouncing-ball")).arc.restrict(j=(0, 4))
+    figure = Figure(figsize=(10, 7.8), layout="constrained")
+    axes = figure.subplot_mosaic(
+        [["flows", "jumps"], ["domain", "arc"], ["modes", "arc"]],
+        height_ratios=(3, 2.6, 0.9),
+        per_subplot_kw={"arc": {"projection": "3d"}},
+    )
+    plot.flows(arc, "v", ax=axes["flows"])
+    plot.jumps(arc, "v", ax=axes["jumps"])
+    plot.domain(arc, ax=axes["domain"])
+    plot.arc(arc, "h", ax=axes["arc"])
+    plot.modes(simulate(load("thermostat")), ax=axes["modes"])
+    for name, ax in axes.items():
+        ax.set_title(f"plot.{name}", loc="left", family="monospace", fontsize=10)
+    return figure
+
+
+def main(folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    save(tracking("paper"), folder / "paper.png", dpi=115)
+    save(tracking("paper", state={"x": 2}), folder / "violation.png")
+    for name in ("logistic", "robot"):
+        save(tracking(name), folder / f"{name}.png")
+    for name in AUTOMATA:
+        save(automaton(name), folder / f"{name}.png")
+    save(conventions(), folder / "conventions.png")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parent.parent / "docs" / "images")
