@@ -66,8 +66,8 @@ ad.defjvp(_row_atom, _row_tangent)
 
 def refusal(operation: str) -> ModelError:
     return ModelError(
-        f"Interval arithmetic does not support the operation {operation!r}, so it can prove nothing about this "
-        "function. Write the function without it."
+        f"Interval arithmetic does not support the operation {operation!r}, so it can prove nothing "
+        "about this function. Write the function without it."
     )
 
 
@@ -117,7 +117,7 @@ def _power_range(u: Interval, order: int, exponent: Interval) -> Interval:
 
 
 def _ramp_range(u: Interval, order: int, exponent: float) -> Interval:
-    """max(u, 0)^exponent. Up to order = exponent the derivative before is Lipschitz across 0, which is enough."""
+    """max(u, 0)^exponent. Up to that order the derivative before is Lipschitz across 0, which is enough."""
     found = _power_range(u.map(lambda end: jnp.maximum(end, 0.0)), order, ia.exact(exponent))
     found = Interval(jnp.where(u.lo > 0, found.lo, 0.0), found.hi)
     found = found if order <= exponent else ia.known_if(u.lo > 0, found)
@@ -125,7 +125,7 @@ def _ramp_range(u: Interval, order: int, exponent: float) -> Interval:
 
 
 def _log_add_exp_range(a: Interval, b: Interval) -> Interval:
-    return ia.widened(*map(jnp.logaddexp, a, b), MARGIN, MARGIN)
+    return ia.widened(jnp.logaddexp(a.lo, b.lo), jnp.logaddexp(a.hi, b.hi), MARGIN, MARGIN)
 
 
 def _zero_if(condition: Any) -> Interval:

@@ -90,7 +90,8 @@ def _mirrored(over: Range) -> Range:
 def power(u: Interval, exponent: float) -> Interval:
     """u^exponent for u > 0, and also at 0 if the exponent is positive."""
     ends = [jnp.sqrt(end) if exponent == 0.5 else lax.pow(end, exponent) for end in u]
-    result = clipped(widened(*(ends if exponent > 0 else ends[::-1]), MARGIN), 0.0)
+    least, most = ends if exponent > 0 else ends[::-1]
+    result = clipped(widened(least, most, MARGIN), 0.0)
     return known_if(u.lo >= 0 if exponent > 0 else u.lo > 0, result)
 
 

@@ -45,10 +45,10 @@ def enclosure(function: Callable[..., Any]) -> Callable[..., Any]:
         boxes = [given if isinstance(given, Interval) else ia.exact(given) for given in arguments]
         shapes = [jax.ShapeDtypeStruct(jnp.shape(box.lo), np.float64) for box in boxes]
         traced, tree = jax.make_jaxpr(function, return_shape=True)(*shapes)
-        needed, _ = dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), instantiate=True)
+        needed: Any = dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), instantiate=True)[0]
         needed = needed if isinstance(needed, ClosedJaxpr) else ClosedJaxpr(needed, traced.consts)
         results = _run(needed, boxes)
-        return jax.tree.structure(tree).unflatten([result.map(jnp.asarray) for result in results])
+        return jax.tree.unflatten(jax.tree.structure(tree), [result.map(jnp.asarray) for result in results])
 
     return enclosed
 

@@ -5,7 +5,7 @@ formula it gets a seam, whose derivatives are unknown on any box that may touch 
 are set aside: what is enclosed is the derivative of the function's own formula.
 """
 
-import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -32,13 +32,15 @@ def smooth(function: Callable[..., Any], varying: int) -> Callable[..., Any]:
     def rewritten(*arguments: Any) -> Any:
         traced, tree = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*arguments)
         nodes = [Node(value, place < varying) for place, value in enumerate(arguments)]
-        return jax.tree.structure(tree).unflatten([node.value for node in _rewrite(traced, nodes, {})])
+        return jax.tree.unflatten(
+            jax.tree.structure(tree), [node.value for node in _rewrite(traced, nodes, {})]
+        )
 
     return rewritten
 
 
 def _rewrite(traced: Any, arguments: Sequence[Node], done: dict[Any, Any]) -> list[Node]:
-    """The results of a jaxpr. Equal equations share one node, which is how patterns see that they are equal."""
+    """The results of a jaxpr. Equal equations share one node, so that patterns see them to be equal."""
     jaxpr = getattr(traced, "jaxpr", traced)
     nodes = dict(zip(jaxpr.invars, arguments, strict=True))
     nodes.update(zip(jaxpr.constvars, map(_constant, getattr(traced, "consts", ())), strict=True))
@@ -46,7 +48,7 @@ def _rewrite(traced: Any, arguments: Sequence[Node], done: dict[Any, Any]) -> li
     def read(variable: Any) -> Node:
         if not isinstance(variable, Literal):
             return nodes[variable]
-        number = np.asarray(variable.val, variable.aval.dtype)
+        number = np.asarray(variable.val, getattr(variable.aval, "dtype", None))
         return done.setdefault((number.dtype, number.shape, number.tobytes()), _constant(number))
 
     for equation in jaxpr.eqns:
@@ -131,7 +133,7 @@ def _largest(u: Any, axes: Sequence[int]) -> Any:
 
 def _product(u: Node, axes: Sequence[int], **_: Any) -> Any:
     rows = jnp.moveaxis(u.value, axes, range(len(axes)))
-    return functools.reduce(jnp.multiply, rows.reshape(-1, *rows.shape[len(axes) :]), 1.0)
+    return math.prod(rows.reshape(-1, *rows.shape[len(axes) :]), start=1.0)
 
 
 def _power(base: Node, exponent: Node) -> Any:

@@ -21,7 +21,7 @@ class Supremum(NamedTuple):
 
 
 def supremum(bounds: Bounds, low: np.ndarray, high: np.ndarray, tolerance: float, work: int) -> Supremum:
-    """Halve the boxes with the highest bounds until the relative gap is `tolerance`, or `work` are evaluated."""
+    """Halve the highest boxes until the relative gap is `tolerance`, or `work` boxes are evaluated."""
 
     def upper(lows: np.ndarray, highs: np.ndarray) -> np.ndarray:
         return np.nan_to_num(bounds(lows, highs)[1], nan=np.inf, posinf=np.inf)
@@ -59,7 +59,7 @@ def _sides_to_cut(
     floor: float,
     whole: np.ndarray,
 ) -> np.ndarray:
-    """For each box, a mask of the side whose shrinking to a point lowers the bound most. Length breaks ties."""
+    """For each box, a mask of the side whose collapse lowers the bound most. Length breaks ties."""
     sides = np.eye(lo.shape[1], dtype=bool)
     middle = (lo / 2 + hi / 2)[:, None]
     flat = [np.where(sides, middle, end[:, None]).reshape(-1, len(sides)) for end in (lo, hi)]

@@ -81,7 +81,7 @@ class Sum(NamedTuple):
             return None if -1 in self.signs else tight(self)
         numbers = [jnp.min(t.weight, -1) if t.is_row else t.weight for t in self.terms]
         numbers += [] if self.offset is None else [self.offset]
-        good = math.prod(atom("surely_positive", number) for number in numbers)
+        good: Any = math.prod(atom("surely_positive", number) for number in numbers)
         value, safe = 0.0 if self.offset is None else self.offset, []
         for term in self.terms:
             own = good[..., None] if term.is_row else good

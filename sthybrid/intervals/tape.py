@@ -1,6 +1,6 @@
 """Running long stretches of scalar operations from a table, so that compile time does not grow with them.
 
-A formula in ten named variables has about a thousand interval operations in its third derivative, and XLA takes
+A formula in ten named variables has hundreds of interval operations in its third derivative, and XLA takes
 milliseconds to compile each. A loop over a table of them holds each kind of operation only once.
 """
 
@@ -106,6 +106,7 @@ def _play(steps: list[Value], rule: Rule) -> None:
     loop = jax.jit(
         lambda ends: lax.fori_loop(0, len(steps), advance, jnp.pad(ends, ((0, len(steps)), (0, 0))))
     )
+    # As in numerics.native: XLA then emits the loop as one function, and dispatches nothing inside it.
     registers = set_xla_metadata(loop(ends), xla_cpu_small_call="true", inlineable="false")
     for step in steps:
         step.interval = _Register(registers, rows[step])

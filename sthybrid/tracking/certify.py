@@ -40,7 +40,7 @@ _PIECES_IN_ALL = 1_000_000
 
 @dataclass(frozen=True)
 class Witness:
-    """At time t on interval k, V is proved to be at least `V`, which exceeds `bound` by more than the slack."""
+    """At time t on interval k, V is proved to be at least `V`: more than `bound` plus the slack."""
 
     k: int
     t: float
@@ -91,17 +91,17 @@ def _message(
 ) -> str:
     if witness is not None:
         return (
-            f"Refuted by interval arithmetic: at t = {witness.t:.10g}, on interval {witness.k}, V is at least "
-            f"{witness.V:.6g}, which exceeds its bound by {witness.V - witness.bound:.3g}."
+            f"Refuted by interval arithmetic: at t = {witness.t:.10g}, on interval {witness.k}, V is at "
+            f"least {witness.V:.6g}, which exceeds its bound by {witness.V - witness.bound:.3g}."
         )
     if left:
         return (
-            f"Undecided: interval arithmetic neither proved nor refuted the bound on {len(left)} of {len(table)} "
-            f"intervals, the first of which is interval {left[0]}, from t = {table.t[left[0]]:.10g}."
+            f"Undecided: interval arithmetic neither proved nor refuted the bound on {len(left)} of "
+            f"{len(table)} intervals, first on interval {left[0]}, from t = {table.t[left[0]]:.10g}."
         )
     return (
-        f"Proved by interval arithmetic: V stays under its bound on every interval up to t = {result.t:.10g}, "
-        f"with a rounding slack of at most {slack:.2g}."
+        f"Proved by interval arithmetic: V stays under its bound on every interval up to "
+        f"t = {result.t:.10g}, with a rounding slack of at most {slack:.2g}."
     )
 
 

@@ -50,7 +50,7 @@ def _lowest_negated(matrices: Interval) -> Interval:
     return top_eigenvalue(Interval(-matrices.hi, -matrices.lo))
 
 
-# For each constant, the variables in which the gradient is differentiated, and what is maximised of the result.
+# For each constant, the variables in which the gradient is differentiated, and what is then maximised.
 _CONSTANTS: dict[str, tuple[str, Callable[[Interval], Interval]]] = {
     "C_xx": ("x", spectral_norm),
     "C_xt": ("t", length),
@@ -100,8 +100,8 @@ def _derive(problem: TrackingProblem, objective: Objective, name: str, low: Any,
     entries = objective.size ** (1 + variables.count("x"))
     if entries > _MOST_ENTRIES:
         raise ModelError(
-            f"{name} cannot be derived for {objective.size} variables: it bounds {entries:,} derivatives, and the "
-            f'limit is {_MOST_ENTRIES:,}. Assert it in [bounds], or use trigger = "local".'
+            f"{name} cannot be derived for {objective.size} variables: it bounds {entries:,} derivatives, "
+            f'and the limit is {_MOST_ENTRIES:,}. Assert it in [bounds], or use trigger = "local".'
         )
     derivative = _enclosed(objective, variables)
 

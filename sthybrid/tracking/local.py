@@ -17,8 +17,8 @@ from sthybrid.tracking.segments import derivatives_along, enclosed_along
 from sthybrid.tracking.tight import Tight
 from sthybrid.tracking.trigger import Envelope, Numbers
 
-# b and the reach are rounded to this many values in each factor of 2. They are then constant near almost every
-# input, so rounding errors do not reach them and their derivatives are truly 0.
+# b and the reach are rounded to this many values in each factor of 2. They are then constant near almost
+# every input, so rounding errors do not reach them and their derivatives are truly 0.
 _GRID = 64
 # A time at which the Hessian at x_k would be this many times what it is now is foreign to x_k.
 _FOREIGN = 16.0

@@ -2,7 +2,7 @@
 
 The plane of (tau, time) is paved with cells, each with a bound on |g''|. A cell allows any step that ends
 before it begins, and also the step that its own bound would give. The least of these allowances is safe, so
-the cell that sets it is split, until that step is close to the ceiling which values of |g''| at points impose.
+the cell that sets it is split, until that step nears the ceiling which values of |g''| at points impose.
 
 The step itself passes only through cells that meet the line time = t_k + tau. Those are never left out.
 """

@@ -1,0 +1,54 @@
+"""What a sample costs under `local`, as a multiple of its cost under `tight`, in 1, 2 and 10 dimensions.
+
+python examples/benchmarks/local_cost.py
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from measuring import print_machine, print_table, timed
+
+import sthybrid
+from sthybrid.tracking.closed_form import closed_form_stretch
+from sthybrid.tracking.setup import Setup
+
+
+def problem(size: int) -> sthybrid.TrackingProblem:
+    """Each variable follows its own sine, and a moving softplus couples them."""
+    rates, normal = np.linspace(1, 2, size), np.ones(size) / size**0.5
+
+    def objective(x: Any, t: Any) -> Any:
+        return jnp.sum((x - jnp.sin(rates * t)) ** 2) / 2 + jax.nn.softplus(normal @ x - jnp.cos(t))
+
+    return sthybrid.TrackingProblem(
+        objective=objective, state=np.ones(size), region=(-3, 3), alpha=5, epsilon=1e-6, t_end=10
+    )
+
+
+def measure(model: sthybrid.TrackingProblem) -> tuple[int, float, float]:
+    """The samples of a run, the seconds that each takes, and those of compiling. Nothing is verified."""
+    with jax.enable_x64(True):
+        setup = Setup.of(model)
+        sample = lambda: closed_form_stretch(setup, model.state, 0.0, 20_000, lambda t, j: None)
+        first, _ = timed(sample)
+        seconds, stretch = timed(sample, repeats=5)
+    if stretch.status != "finished":
+        raise RuntimeError(f"The run ended with status {stretch.status}.")
+    return len(stretch.table), seconds / len(stretch.table), first - seconds
+
+
+def main() -> None:
+    print_machine()
+    rows = []
+    for size in (1, 2, 10):
+        tight, local = (measure(problem(size).replace(trigger=name)) for name in ("tight", "local"))
+        ratios = [f"{own / other:.3g}" for own, other in zip(local[1:], tight[1:], strict=True)]
+        rows.append([size, tight[0], local[0], f"{local[1] * 1e6:.0f}", *ratios])
+    header = ["dimensions", "samples, tight", "samples, local", "µs a sample, local"]
+    print_table([*header, "cost a sample, local/tight", "compiling, local/tight"], rows)
+
+
+if __name__ == "__main__":
+    main()
