@@ -1,6 +1,7 @@
 """The `sthybrid` command. Nothing imports JAX until a command's input has passed its checks."""
 
 import argparse
+import gc
 import importlib
 import os
 import sys
@@ -60,6 +61,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 0
     cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     os.environ.setdefault("STHYBRID_CACHE", os.path.join(cache, "sthybrid"))
+    # Importing and tracing make millions of objects that live on, and collecting among them frees nothing.
+    gc.set_threshold(200_000)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: console.warn(str(message))

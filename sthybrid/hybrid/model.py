@@ -1,7 +1,8 @@
 """What both kinds of model share: a start, parameters and settings, all of which a run may replace."""
 
 import copy
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Callable, Hashable, Mapping
 from types import MappingProxyType
 from typing import Any, ClassVar, Protocol, Self, TypeVar
 
@@ -76,10 +77,13 @@ class Model(Displayed):
         model._change(dict(changes))
         return model
 
-    def _pinned(self) -> Self:
-        """A copy whose functions are taken not to change, so that a series of runs traces them once."""
+    def _pinned(self, key: Hashable = None) -> Self:
+        """A copy whose functions are taken not to change, so that a series of runs traces them once.
+
+        Models that are pinned with one `key` must compute the same, and share their traces.
+        """
         model = copy.copy(self)
-        model._is_pinned, model._traces = True, {}
+        model._is_pinned, model._traces = True, {} if key is None else _shared_traces(key)
         return model
 
     def _traced(self, role: str, trace: Callable[[], T]) -> T:
@@ -110,6 +114,11 @@ class Model(Displayed):
     def _rules(self) -> dict[str, rules.Rule]:
         tables = rules.TABLES[self.kind]
         return tables["run"] | tables.get("sampling", {})
+
+
+@functools.lru_cache(64)
+def _shared_traces(key: Hashable) -> dict[str, Any]:
+    return {}
 
 
 def _finite(layout: Layout, tree: Any, what: str, fill: Any = None) -> Any:

@@ -58,6 +58,8 @@ class _Run:
         self._limit: zeno.Limit | None = None
         self._budget, self._false_alarms = 256, 0
         self._checkpoint = self.carry
+        if any(edge.zeno for edge in automaton.edges):
+            self._reset(0, automaton._x0, 0.0)  # compiles now, rather than in the first run to need it
 
     def advance(self) -> None:
         """Run one chunk, of a length that keeps Ctrl-C prompt."""
@@ -96,6 +98,10 @@ class _Run:
     def _start(self, t: float, x: np.ndarray, mode: str) -> Carry:
         return Carry.start(self._system, t, x, list(self._automaton.modes).index(mode), self._options)
 
+    def _reset(self, edge: int, x: np.ndarray, t: float) -> np.ndarray:
+        reset = kernel(("reset", self._system.key), lambda: self._system.reset)
+        return np.asarray(reset(edge, x, t, self._automaton._p))
+
     def _settle(self, code: int) -> None:
         """Look into a stop of the loop: it may be a Zeno point, and the model may go on from there."""
         c, recent, limit = self.carry, self._recording.recent, None
@@ -130,8 +136,7 @@ class _Run:
         ):
             self.status = Status.ZENO
             return
-        reset = kernel(("reset", self._system.key), lambda: self._system.reset)
-        after = np.asarray(reset(number, limit.x, limit.t, self._automaton._p))
+        after = self._reset(number, limit.x, limit.t)
         if not np.all(np.isfinite(after)):
             self.carry, self.status = c._replace(failed_edge=number), Status.NON_FINITE
             return

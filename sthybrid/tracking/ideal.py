@@ -1,13 +1,17 @@
 """The ideal Newton flow x' = h(x, t), along which V = V(t0) exp(-2 alpha (t - t0))."""
 
+import contextlib
+import threading
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from sthybrid.errors import ModelError
 from sthybrid.hybrid.arc import Arc
 from sthybrid.hybrid.automaton import Automaton, Mode
+from sthybrid.hybrid.run import run_automaton
 from sthybrid.numerics.maximise import Panels, maximise
-from sthybrid.numerics.precision import EPS
+from sthybrid.numerics.precision import EPS, float64
 from sthybrid.tracking.checks import Check
 from sthybrid.tracking.newton import newton_flow
 from sthybrid.tracking.probes import lyapunov_at
@@ -24,10 +28,20 @@ class Ideal(NamedTuple):
     warnings: list[str]
 
 
+def compile_ideal_flow(setup: Setup) -> threading.Thread:
+    """Start compiling the flow on a thread of its own, by running it for no time."""
+
+    def run() -> None:
+        with contextlib.suppress(ModelError):  # the real run raises it again
+            ideal_flow(setup, setup.numbers.t0, 1.0)
+
+    thread = threading.Thread(target=float64(run))
+    thread.start()
+    return thread
+
+
 def ideal_flow(setup: Setup, t_end: float, scale: float) -> Ideal:
     """Integrate and check the flow. `scale` is the size of the state, which sets the absolute tolerance."""
-    from sthybrid.hybrid.run import run_automaton
-
     problem, numbers = setup.problem, setup.numbers
     options = {"atol": problem.settings["rtol"] * (scale or 1.0), "max_steps": _MOST_STEPS}
     options |= {
@@ -45,7 +59,7 @@ def ideal_flow(setup: Setup, t_end: float, scale: float) -> Ideal:
         t0=numbers.t0,
         t_end=t_end,
         **options,
-    )
+    )._pinned(("ideal", setup.objective.key))
     run = run_automaton(automaton, None)
     assert run.arc is not None
     warnings = []

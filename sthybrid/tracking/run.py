@@ -14,7 +14,7 @@ from sthybrid.tracking.checks import CLAIMS
 from sthybrid.tracking.closed_form import closed_form_stretch
 from sthybrid.tracking.dwell import dwell_check
 from sthybrid.tracking.events import event_stretch
-from sthybrid.tracking.ideal import Ideal, ideal_flow
+from sthybrid.tracking.ideal import Ideal, compile_ideal_flow, ideal_flow
 from sthybrid.tracking.ledger import Ledger
 from sthybrid.tracking.probes import optimum_at
 from sthybrid.tracking.problem import TrackingProblem
@@ -38,15 +38,17 @@ def run_tracking(problem: Any, progress: Progress | None = None) -> Any:
 
 def run_setup(setup: Setup, progress: Progress | None = None) -> TrackingResult:
     """The run of a problem whose numbers are all known."""
+    settings = setup.problem.settings
+    compiling = compile_ideal_flow(setup) if settings["keep"] == "arc" and "alpha" in settings else None
     ledger = _sample_and_verify(setup, progress)
     if ledger.steps and (dwell := dwell_check(setup, ledger.steps)):
         ledger = dataclasses.replace(ledger, checks=ledger.checks | {"dwell": dwell})
-    settings = setup.problem.settings
     ideal, final_error = Ideal(None, None, []), None
     try:
         if ledger.samples and ledger.status != "interrupted":
             final_error = _final_error(setup, ledger)
-            if settings["keep"] == "arc" and "alpha" in settings:
+            if compiling is not None:
+                compiling.join()
                 ideal = ideal_flow(setup, ledger.t, _ideal_scale(setup, ledger))
     except KeyboardInterrupt:
         ideal = Ideal(None, None, ["Interrupted before the ideal flow was computed."])
