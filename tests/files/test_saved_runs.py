@@ -23,6 +23,7 @@ import pytest
 from sthybrid import Automaton, Mode, ModelError, certify, load, load_run, plot, save_run, simulate
 from sthybrid.cli.main import main
 from sthybrid.files import folder as folders
+from sthybrid.files.figure_data import keep, kept
 from sthybrid.files.folder import MANIFEST, check_folder, digest, write_files
 from sthybrid.files.saved_model import read_model, write_model
 from sthybrid.files.saved_numbers import read_tree, write_tree
@@ -164,6 +165,14 @@ def test_version_1_tracking_runs():
     for needs_the_model in (lambda: sine.curves(0.5), lambda: certify(sine)):
         with pytest.raises(ModelError, match="built in Python"):
             needs_the_model()
+
+
+def test_an_interval_whose_curves_were_not_saved_needs_the_model():
+    sine = load_run(DATA / "v1-tracking-python")
+    rows = {name: getattr(kept(sine), name)[:2] for name in ("k", "tau", "V", "rate")}
+    keep(sine, dataclasses.replace(kept(sine), **rows))
+    with pytest.raises(ModelError, match="needs the objective.*nearest is 1"):
+        plot.interval(sine, 3)
 
 
 @pytest.mark.filterwarnings("error")
