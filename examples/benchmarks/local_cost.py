@@ -23,20 +23,21 @@ def problem(size: int) -> sthybrid.TrackingProblem:
         return jnp.sum((x - jnp.sin(rates * t)) ** 2) / 2 + jax.nn.softplus(normal @ x - jnp.cos(t))
 
     return sthybrid.TrackingProblem(
-        objective=objective, state=np.ones(size), region=(-3, 3), alpha=5, epsilon=1e-6, t_end=10
+        objective=objective, state=np.ones(size), region=(-3, 3), alpha=5, epsilon=1e-7, t_end=10
     )
 
 
 def measure(model: sthybrid.TrackingProblem) -> tuple[int, float, float]:
-    """The samples of a run, the seconds that each takes, and those of compiling. Nothing is verified."""
+    """The samples of a run, the seconds that each adds, and those of compiling. Nothing is verified."""
     with jax.enable_x64(True):
         setup = Setup.of(model)
-        sample = lambda: closed_form_stretch(setup, model.state, 0.0, 20_000, lambda t, j: None)
-        first, _ = timed(sample)
-        seconds, stretch = timed(sample, repeats=5)
+        sample = lambda most: closed_form_stretch(setup, model.state, 0.0, most, lambda t, j: None)
+        first, _ = timed(lambda: sample(1))
+        overhead, _ = timed(lambda: sample(1), repeats=5)
+        seconds, stretch = timed(lambda: sample(30_000), repeats=3)
     if stretch.status != "finished":
         raise RuntimeError(f"The run ended with status {stretch.status}.")
-    return len(stretch.table), seconds / len(stretch.table), first - seconds
+    return len(stretch.table), (seconds - overhead) / (len(stretch.table) - 1), first - overhead
 
 
 def main() -> None:
