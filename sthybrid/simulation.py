@@ -4,7 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 from sthybrid.errors import ModelError
+from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.model import Model
+from sthybrid.hybrid.run import run_automaton
 from sthybrid.numerics.precision import float64
 from sthybrid.settings import check_span
 
@@ -20,10 +22,8 @@ def simulate(model: Model, *, progress: Callable[[float, int], None] | None = No
         raise ModelError(f"simulate takes a model, not {model!r}. To run a file: simulate(load(path)).")
     model = model.replace(**settings)
     check_span(model.settings)
-    if model.kind == "tracking":
+    if not isinstance(model, Automaton):
         from sthybrid.tracking.run import run_tracking
 
         return run_tracking(model, progress)
-    from sthybrid.hybrid.run import run_automaton
-
     return run_automaton(model, progress)

@@ -1,4 +1,4 @@
-"""Compiling is most of the suite's time, so all its processes share one cache of kernels, made for this run."""
+"""Compiling is most of the suite's time, so its processes share a cache of kernels made for this run."""
 
 import os
 import shutil

@@ -88,7 +88,10 @@ def with_heyoka(file: ModelFile) -> Advance:
         flow = list(
             zip(variables, map(heyoka.expression, phase.flow(heyoka, heyoka.time, variables)), strict=True)
         )
-        events = [heyoka.t_event(function, cooldown=1e-10) for function in phase.functions(heyoka, heyoka.time, variables)]
+        events = [
+            heyoka.t_event(function, cooldown=1e-10)
+            for function in phase.functions(heyoka, heyoka.time, variables)
+        ]
         return heyoka.taylor_adaptive(flow, [0.0] * len(flow), t_events=events)
 
     def advance(phase: Phase, t: float, x: Any, sides: Any) -> Any:
@@ -130,7 +133,9 @@ def main() -> None:
         wanted, file = json.loads(case.with_suffix(".json").read_text()), read(case)
         runs = [sthybrid.simulate(sthybrid.load(case)).to_dict()]
         runs += [restart_loop(file, peers[name](file)) for name in names]
-        rows.append([case.stem.removeprefix("event_").replace("_", " "), *(judge(run, wanted) for run in runs)])
+        rows.append(
+            [case.stem.removeprefix("event_").replace("_", " "), *(judge(run, wanted) for run in runs)]
+        )
     totals = [f"**{column.count('right')}**" for column in list(zip(*rows, strict=True))[1:]]
     print_table(("case", "sthybrid", *names), [*rows, [f"**right, of {len(rows)}**", *totals]])
 

@@ -27,7 +27,7 @@ def peak_megabytes() -> float:
 
 
 def in_own_process(script: str, *arguments: Any) -> list[float]:
-    """The numbers on the last line that `script` prints, so that its peak memory and compilation are its own."""
+    """The numbers on the last line that `script` prints. Its peak memory and compilation are its own."""
     command = [sys.executable, script, *map(str, arguments)]
     output = subprocess.run(
         command, check=True, stdout=subprocess.PIPE, text=True, env=os.environ | {"STHYBRID_CACHE": ""}

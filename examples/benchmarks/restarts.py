@@ -1,8 +1,8 @@
 """A careful restart loop around another library's event detection, for the cases of events.py.
 
 Each comparison is a terminal event of its own. At every stop the loop looks at all guards again, takes the
-first that holds, and tells the library to watch each function only for leaving the side that it is heading to,
-so that no event fires twice. The library's job is just to find the next root.
+first that holds, and tells the library to watch each function only for leaving the side that it is heading
+to, so that no event fires twice. The library's job is just to find the next root.
 """
 
 import math
@@ -48,13 +48,12 @@ class Phase(NamedTuple):
     def functions(self, library: Any, t: Any, x: Any) -> list[Any]:
         """The event functions of the edges in order, and then of the invariant."""
         found: list[Any] = []
+        collect = lambda _, difference: found.append(difference)
         for formula in [
             *(edge.guard or edge.crossing for edge in self.edges),
             self.file.modes[self.mode].invariant,
         ]:
-            value = formula and self.value(
-                formula, library, t, x, lambda _, difference: found.append(difference)
-            )
+            value = formula and self.value(formula, library, t, x, collect)
             found += [] if value is None or isinstance(value, bool) else [value]
         return found
 

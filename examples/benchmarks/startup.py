@@ -11,21 +11,24 @@ from pathlib import Path
 
 from measuring import print_machine, print_table, timed
 
+HEAD = 'kind = "automaton"\n[run]\nt_end = 9\n'
+
 
 def chain(size: int) -> str:
     """A model file of `size` variables, which diffuse along a line."""
     state = "".join(f"x{k} = {1 + k % 3}\n" for k in range(size))
     flow = ", ".join(f'x{k} = "x{max(k - 1, 0)} - 2*x{k} + sin(x{(k + 1) % size})"' for k in range(size))
     edge = 'from = "on"\nto = "on"\nguard = "x0 <= 0.95"\nreset = { x0 = 2 }'
-    return f'kind = "automaton"\n[state]\n{state}[modes.on]\nflow = {{ {flow} }}\n[[edges]]\n{edge}\n[run]\nt_end = 9'
+    return f"{HEAD}[state]\n{state}[modes.on]\nflow = {{ {flow} }}\n[[edges]]\n{edge}"
 
 
 def ring(size: int) -> str:
     """A model file of `size` modes and as many edges."""
-    text = 'kind = "automaton"\n[state]\nx = 0\ny = 1\n[run]\nt_end = 9\n'
+    text = f"{HEAD}[state]\nx = 0\ny = 1\n"
     for k in range(size):
         text += f'[modes.m{k}]\nflow = {{ x = "{k + 1} + sin(y)^2", y = "x - {k}*y" }}\n'
-        text += f'[[edges]]\nfrom = "m{k}"\nto = "m{(k + 1) % size}"\nguard = "x >= 1 + {k}/99"\nreset = {{ x = 0 }}\n'
+        text += f'[[edges]]\nfrom = "m{k}"\nto = "m{(k + 1) % size}"\n'
+        text += f'guard = "x >= 1 + {k}/99"\nreset = {{ x = 0 }}\n'
     return text
 
 

@@ -35,8 +35,8 @@ def _():
     mo.md(r"""
     ## Experiment
 
-    Change the share $e$ of the speed that a bounce keeps. The *hybrid time domain* is the set of pairs $(t, j)$
-    at which the arc is defined: a staircase with one step for each flow.
+    Change the share $e$ of the speed that a bounce keeps. The *hybrid time domain* is the set of pairs
+    $(t, j)$ at which the arc is defined: a staircase with one step for each flow.
     """)
     return
 

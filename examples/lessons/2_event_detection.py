@@ -20,8 +20,8 @@ def _():
     **An ODE solver is accurate to ten digits. Can it still miss a jump?**
 
     Most solvers look for an event by comparing the sign of a function at the two ends of each step. If the
-    function crosses zero twice within one step, the signs agree and both events are lost. The solver picks its
-    steps to suit the flow, not the guard, so an easy flow is the worst case.
+    function crosses zero twice within one step, the signs agree and both events are lost. The solver picks
+    its steps to suit the flow, not the guard, so an easy flow is the worst case.
 
     Take the clock $\dot x = 1$, and an event whenever $\sin(\omega x)$ crosses a level.
     """)
@@ -45,8 +45,9 @@ def _():
     mo.md(r"""
     ## Experiment
 
-    SciPy's `solve_ivp` tests signs at the ends of its steps. sthybrid fits a polynomial to the guard over each
-    step, and shortens the step until no root can hide. Limit SciPy's step and see what it takes to find them all.
+    SciPy's `solve_ivp` tests signs at the ends of its steps. sthybrid fits a polynomial to the guard over
+    each step, and shortens the step until no root can hide. Limit SciPy's step and see what it takes to find
+    them all.
     """)
     return
 

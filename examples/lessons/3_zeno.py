@@ -16,10 +16,10 @@ def _():
 
     **Can infinitely many jumps fit into a finite time?**
 
-    Each flight of a bouncing ball lasts $e$ times as long as the one before, so the flights sum as a geometric
-    series. A simulator that follows every bounce never gets past that sum, and one that loses a bounce to
-    rounding lets the ball fall through the floor. sthybrid extrapolates to the limit. The model must then say
-    what comes next, since the equations do not: here the edge `settle` puts the ball to rest.
+    Each flight of a bouncing ball lasts $e$ times as long as the one before, so the flights sum as a
+    geometric series. A simulator that follows every bounce never gets past that sum, and one that loses a
+    bounce to rounding lets the ball fall through the floor. sthybrid extrapolates to the limit. The model
+    must then say what comes next, since the equations do not: here the edge `settle` puts the ball to rest.
     """)
     return
 
@@ -36,9 +36,9 @@ def _():
     mo.md(r"""
     ## Experiment
 
-    Zeno behaviour needs no impacts. Two tanks leak at 0.5 each, and one hose moves to whichever runs empty. It
-    outpaces either leak but not both. No tank ever goes below zero, so the controller seems to work, but only
-    because time stops. On a log scale, a geometric series is a straight line.
+    Zeno behaviour needs no impacts. Two tanks leak at 0.5 each, and one hose moves to whichever runs empty.
+    It outpaces either leak but not both. No tank ever goes below zero, so the controller seems to work, but
+    only because time stops. On a log scale, a geometric series is a straight line.
     """)
     return
 

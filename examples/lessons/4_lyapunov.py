@@ -17,9 +17,10 @@ def _():
 
     **Every mode is stable. Is the system stable?**
 
-    Not always. A Lyapunov function $V$ must not rise along flows, *and* must not rise across jumps. Both modes
-    here spiral inwards, one along tall ellipses and one along wide ones. Each has its own $V$, which falls at the
-    rate $2 \cdot \text{damping}$. But a switch changes which $V$ is in force, and that can undo the gain.
+    Not always. A Lyapunov function $V$ must not rise along flows, *and* must not rise across jumps. Both
+    modes here spiral inwards, one along tall ellipses and one along wide ones. Each has its own $V$, which
+    falls at the rate $2 \cdot \text{damping}$. But a switch changes which $V$ is in force, and that can undo
+    the gain.
     """)
     return
 
@@ -39,9 +40,9 @@ def _():
     mo.md(r"""
     ## Experiment
 
-    Raise the damping until the spiral turns inwards. The check below still fails there, because $V$ still rises
-    at every jump. Its conditions are sufficient, not necessary: what decides is the change over a flow and a jump
-    together.
+    Raise the damping until the spiral turns inwards. The check below still fails there, because $V$ still
+    rises at every jump. Its conditions are sufficient, not necessary: what decides is the change over a flow
+    and a jump together.
     """)
     return
 

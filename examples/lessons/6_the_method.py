@@ -17,10 +17,10 @@ def _():
     **A theorem guarantees $V \le \psi_k$. Why check it?**
 
     The Newton flow $\dot x = -(\nabla_{xx} f)^{-1} (\alpha \nabla_x f + \nabla_{xt} f)$ gives
-    $\dot V = -2 \alpha V$ exactly. Fazlyab, Nowzari, Pappas, Ribeiro and Preciado ("Self-Triggered Time-Varying
-    Convex Optimization") hold that velocity between samples. From bounds on the third derivatives of $f$ they
-    build polynomials $\phi_k \ge \dot V$ and $\psi_k \ge V$. They sample when $\phi_k = 0$, and once
-    $V < \varepsilon$, when $\psi_k = \varepsilon$.
+    $\dot V = -2 \alpha V$ exactly. Fazlyab, Nowzari, Pappas, Ribeiro and Preciado ("Self-Triggered
+    Time-Varying Convex Optimization") hold that velocity between samples. From bounds on the third
+    derivatives of $f$ they build polynomials $\phi_k \ge \dot V$ and $\psi_k \ge V$. They sample when
+    $\phi_k = 0$, and once $V < \varepsilon$, when $\psi_k = \varepsilon$.
 
     The theorem is only as good as those bounds, and the paper's own hold only for $|x| \le 0.77$.
     """)

@@ -222,7 +222,8 @@ class Arc(Displayed):
         write_atomically(path, text.getvalue().encode())
 
     def __repr__(self) -> str:
-        return f"<Arc of {', '.join(self.names)}: t in [{self.t0:g}, {self.t_end:g}], j in [{self.j0}, {self.j_end}]>"
+        domain = f"t in [{self.t0:g}, {self.t_end:g}], j in [{self.j0}, {self.j_end}]"
+        return f"<Arc of {', '.join(self.names)}: {domain}>"
 
     def _seen(self, states: np.ndarray, times: np.ndarray) -> np.ndarray:
         return states if self._view is None else self._view(states, times)

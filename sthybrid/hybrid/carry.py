@@ -31,10 +31,10 @@ class Options(NamedTuple):
         given = {"atol": 0.0, "max_step": np.inf, **settings}
         return cls(
             p,
-            *(number(given[key]) for key in ("t0", "t_end", "rtol", "atol", "max_step")),
-            np.asarray(given["max_jumps"], np.int64),
-            np.asarray(given["priority"] == "flow"),
-            np.asarray(given["keep"] == "arc"),
+            **{key: number(given[key]) for key in ("t0", "t_end", "rtol", "atol", "max_step")},
+            max_jumps=np.asarray(given["max_jumps"], np.int64),
+            flow_first=np.asarray(given["priority"] == "flow"),
+            keep_pieces=np.asarray(given["keep"] == "arc"),
         )
 
 
@@ -53,6 +53,7 @@ class Carry(NamedTuple):
     steps: Any
     rejections: Any
     just_rejected: Any
+    undefined_within: Any  # the length of the last step that was not finite
     peak: Any  # the largest size of each variable so far
     drift: Any  # an estimate of the error of integration in each variable
     heading: Any  # the sign of each variable's derivative on arrival
@@ -63,6 +64,8 @@ class Carry(NamedTuple):
     swings: Any  # the largest size of each atom in this flow
     landed: Any  # whether the last pass jumped
     signs_at_jump: Any
+    came_from: Any  # for the crossing that fired last, the side that it left; 0 for other atoms
+    rebounds: Any  # whether that crossing has been seen to turn back
 
     cascade: Any  # the number of jumps at this instant
     anchor: Any  # a state and mode of this cascade, to recognise a cycle by
@@ -94,6 +97,7 @@ class Carry(NamedTuple):
             steps=whole(0),
             rejections=whole(0),
             just_rejected=np.asarray(False),
+            undefined_within=real(np.inf),
             peak=zeros,
             drift=zeros,
             heading=zeros,
@@ -103,6 +107,8 @@ class Carry(NamedTuple):
             swings=no_atoms,
             landed=np.asarray(False),
             signs_at_jump=no_atoms,
+            came_from=no_atoms,
+            rebounds=np.asarray(False),
             cascade=whole(0),
             anchor=zeros,
             anchor_mode=whole(-1),

@@ -20,7 +20,8 @@ def message(automaton: Automaton, status: Status, c: Carry, limit: Limit | None,
     mode = list(automaton.modes)[int(c.mode)]
     if status == Status.FINISHED:
         return f"Reached t_end = {float(c.t):.10g} in mode {mode!r}."
-    place = f"t = {float(c.t):.10g}, j = {int(c.j)}, in mode {mode!r} ({state_text(automaton._layout.unflatten(c.x))})"
+    state = state_text(automaton._layout.unflatten(c.x))
+    place = f"t = {float(c.t):.10g}, j = {int(c.j)}, in mode {mode!r} ({state})"
     return f"Stopped at {place}: {cause or _cause(automaton, status, c, limit)}."
 
 
@@ -33,17 +34,17 @@ def _cause(automaton: Automaton, status: Status, c: Carry, limit: Limit | None) 
         Status.MAX_JUMPS: f"the next jump would pass max_jumps = {automaton.settings['max_jumps']}",
         Status.BLOCKED: "the invariant lets the state flow no further, and no edge is enabled",
         Status.NON_FINITE: "the flow is not finite beyond this point: it overflows or leaves its domain",
-        Status.STEP_FAILURE: "no step is short enough to meet the tolerance. The solution may escape to infinity "
-        "here, or the flow may be singular",
-        Status.MAX_STEPS: f"the run has used max_steps = {automaton.settings['max_steps']}. If the flow is stiff, "
-        "set solver to kvaerno5",
+        Status.STEP_FAILURE: "no step is short enough to meet the tolerance. The solution may escape to "
+        "infinity here, or the flow may be singular",
+        Status.MAX_STEPS: f"the run has used max_steps = {automaton.settings['max_steps']}. If the flow is "
+        "stiff, set solver to kvaerno5",
         Status.INTERRUPTED: "interrupted",
     }[status]
 
 
 def _zeno(automaton: Automaton, c: Carry, limit: Limit) -> str:
     edges = ", ".join(dict.fromkeys(repr(automaton.edges[edge].name) for edge in sorted(limit.edges)))
-    if not limit.chatter:
+    if not limit.chatter or c.rebounds:
         return f"Zeno behaviour. Jumps by {edges} accumulate at t = {limit.t:.10g}"
     count = f"{LONGEST_CASCADE} times" if c.cascade >= LONGEST_CASCADE else "for ever"
     return (
@@ -57,8 +58,8 @@ def warnings(c: Carry) -> tuple[str, ...]:
     found = []
     if not math.isnan(c.doubtful_at):
         found.append(
-            f"Near t = {float(c.doubtful_at):.10g} a guard or crossing stays within the error of integration of "
-            "its threshold, so that error decides whether and when it fires."
+            f"Near t = {float(c.doubtful_at):.10g} a guard or crossing stays within the error of "
+            "integration of its threshold, so that error decides whether and when it fires."
         )
     if not math.isnan(c.undefined_at):
         found.append(

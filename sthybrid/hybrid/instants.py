@@ -28,9 +28,9 @@ class Decision(NamedTuple):
 def decide(system: System, mode: Any, signs: Signs, flow_first: Any, x: Any, t: Any, p: Any) -> Decision:
     """Apply the semantics to these signs.
 
-    A guard fires if it holds now or just after now, so x > 1 and x >= 1 fire at the same instant. The flow may
-    go on if the invariant holds just after now, or would hold with the tolerated atoms on their surfaces or
-    back on the side that they came from.
+    A guard fires if it holds now or just after now, so x > 1 and x >= 1 fire at the same instant. The flow
+    may go on if the invariant holds just after now, or would hold with the tolerated atoms on their surfaces
+    or back on the side that they came from.
     """
     before, now, after, tolerated, marginal = signs
     back = jnp.where(after == 0, before, -after)

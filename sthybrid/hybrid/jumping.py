@@ -56,6 +56,7 @@ def jump(
     suspect, clarity = _suspicion(c, options, window, arrived & (signs.before != 0), edge)
     endless = cycles | (cascade >= LONGEST_CASCADE)
     atoms = jnp.arange(system.atom_count)
+    fired = atoms == jnp.asarray(system.slots)[edge]
     new = c._replace(
         x=x,
         x_low=jnp.where(x == c.x, c.x_low, 0.0),
@@ -66,9 +67,9 @@ def jump(
         h=lax.stop_gradient(jnp.maximum(c.h, jnp.maximum(1e-3 * c.elapsed, window.stuck * 1e8 * c.h))),
         just_rejected=jnp.asarray(False),
         elapsed=jnp.zeros(()),
-        sides=jnp.where(
-            (atoms < system.slot_count) & (atoms != jnp.asarray(system.slots)[edge]), signs.before, 0.0
-        ),
+        sides=jnp.where((atoms < system.slot_count) & ~fired, signs.before, 0.0),
+        came_from=jnp.where(fired, signs.before, 0.0),
+        rebounds=jnp.asarray(False),
         swings=jnp.zeros_like(c.swings),
         landed=jnp.asarray(True),
         signs_at_jump=signs.now,

@@ -52,10 +52,7 @@ class Samples(NamedTuple):
 
 def is_resolved(samples: Samples) -> Any:
     """Whether no root can hide in this step."""
-    values, noise = samples.values, jnp.max(samples.noise, axis=0)
-    tail = jnp.sum(jnp.abs(times(polynomials.to_chebyshev(NODES)[-2:], values - values[0])), axis=0)
-    error = jnp.maximum(tail - noise, 0.0)
-    hull = _hull(values)
+    noise, error, hull = jnp.max(samples.noise, axis=0), _fit_error(samples), _hull(samples.values)
     rises = hull[1:] - hull[:-1]
     # Going to the Bernstein basis magnifies the rounding of the values.
     slack = 16 * jnp.min(samples.noise[1:], axis=0)
@@ -64,6 +61,13 @@ def is_resolved(samples: Samples) -> Any:
     clear = jnp.maximum(jnp.min(hull, axis=0), -jnp.max(hull, axis=0)) > 100 * error + noise
     undefined = jnp.isnan(samples.signs)
     return jnp.all((monotone | clear) & (jnp.all(undefined, axis=0) | ~jnp.any(undefined, axis=0)))
+
+
+def first_slope(samples: Samples) -> Any:
+    """The sign of each atom's slope at the start of the step, or 0 where the fit cannot tell."""
+    hull = _hull(samples.values)
+    rise = hull[1] - hull[0]
+    return jnp.where(jnp.abs(rise) > 30 * _fit_error(samples) + 8 * samples.noise[1], jnp.sign(rise), 0.0)
 
 
 def keeps_pace(paces: Any, is_pulse: Any) -> Any:
@@ -75,7 +79,7 @@ def keeps_pace(paces: Any, is_pulse: Any) -> Any:
 
 
 def first_change(samples: Samples) -> tuple[Any, Any]:
-    """The first node at which an atom has left the side that it started on (NODES if none), and which have."""
+    """The first node at which an atom has left its first side (NODES if none has), and which have."""
     side = samples.signs * samples.after
     # An atom that hovers at the edge of its band would otherwise cut every step short.
     arrives = (side == 0) & (jnp.max(jnp.abs(samples.values), axis=0) > 2 * samples.noise)
@@ -138,6 +142,12 @@ def find_root(atoms_at: Callable[[Any], Any], samples: Samples, node: Any, chang
     guess = jnp.where((guess > low) & (guess < high), guess, high)
     search = lax.while_loop(lambda s: ~s.done, improve, _Search(low, high, guess, 0.0 * low, 0, False))
     return search.at, search.nudge
+
+
+def _fit_error(samples: Samples) -> Any:
+    """The last two Chebyshev coefficients, less what is rounding."""
+    tail = times(polynomials.to_chebyshev(NODES)[-2:], samples.values - samples.values[0])
+    return jnp.maximum(jnp.sum(jnp.abs(tail), axis=0) - jnp.max(samples.noise, axis=0), 0.0)
 
 
 def _hull(values: Any) -> Any:

@@ -1,8 +1,8 @@
 """The compiled loop over flows and jumps.
 
 Each pass looks ahead by one step, decides what happens at the present instant, and then does one thing: it
-jumps, or flows to the end of the step or the first root in it, or shortens the step, or stops. Flows and jumps
-are written to buffers of a fixed size, and the loop returns to the host when one is full.
+jumps, or flows to the end of the step or the first root in it, or shortens the step, or stops. Flows and
+jumps are written to buffers of a fixed size, and the loop returns to the host when one is full.
 """
 
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ from sthybrid.hybrid.location import find_root, first_change
 from sthybrid.hybrid.pieces import NODES
 from sthybrid.hybrid.result import Status
 from sthybrid.hybrid.system import System
-from sthybrid.hybrid.window import Window, look_ahead, signs_at_start
+from sthybrid.hybrid.window import Window, look_ahead, rebounds, signs_at_start
 from sthybrid.numerics import polynomials
 from sthybrid.numerics.polynomials import times
 from sthybrid.numerics.precision import EPS
@@ -84,20 +84,23 @@ class Loop:
         settled = window.accepted | window.stuck | window.at_end | jnp.all(signs.now != 0)
         jumps, blocked = settled & decision.jumps, settled & decision.blocked
         retry = window.stuck & ~window.finite & (c.elapsed == 0) & (c.j > 0) & (c.retries < 2)
-        status = jnp.select(
-            [jumps & (c.j >= options.max_jumps), jumps, blocked, window.at_end, window.stuck & ~retry],
-            [
-                int(Status.MAX_JUMPS),
-                RUNNING,
-                int(Status.BLOCKED),
-                int(Status.FINISHED),
-                jnp.where(window.finite, int(Status.STEP_FAILURE), int(Status.NON_FINITE)),
-            ],
-            RUNNING,
-        )
+        rebounding, sinks = rebounds(c, window) if system.slot_count else (c.rebounds, False)
+        defined = window.finite & (c.undefined_within > 1e4 * c.h)
+        failure = jnp.where(defined, int(Status.STEP_FAILURE), int(Status.NON_FINITE))
+        outcomes = [
+            (jumps, jnp.where(c.j >= options.max_jumps, int(Status.MAX_JUMPS), RUNNING)),
+            (sinks & ~window.at_end, int(Status.ZENO)),
+            (blocked, int(Status.BLOCKED)),
+            (window.at_end, int(Status.FINISHED)),
+            (window.stuck & ~retry, failure),
+        ]
+        status: Any = RUNNING
+        for applies, outcome in reversed(outcomes):
+            status = jnp.where(applies, outcome, status)
         undefined = jnp.any(jnp.isnan(signs.now) & (jnp.asarray(system.owner_table)[c.mode] >= 0))
         c = c._replace(
             status=status,
+            rebounds=rebounding,
             doubtful_at=jnp.where(decision.doubtful & jnp.isnan(c.doubtful_at), c.t, c.doubtful_at),
             undefined_at=jnp.where(undefined & jnp.isnan(c.undefined_at), c.t, c.undefined_at),
             peak=jnp.maximum(c.peak, jnp.abs(lax.stop_gradient(c.x))),
@@ -133,6 +136,7 @@ class Loop:
             x=jnp.where(retry, c.x + nudge, c.x),
             h=lax.stop_gradient(jnp.where(retry, first_step(options), window.h * factor)),
             retries=c.retries + retry,
+            undefined_within=jnp.where(window.finite, c.undefined_within, lax.stop_gradient(window.h)),
             rejections=c.rejections + 1,
             just_rejected=jnp.asarray(True),
         )

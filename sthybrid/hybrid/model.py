@@ -87,7 +87,7 @@ class Model(Displayed):
         return model
 
     def _traced(self, role: str, trace: Callable[[], T]) -> T:
-        """`trace()`: afresh for Python functions, which may read variables that have changed, and else once."""
+        """`trace()`: afresh for Python functions, whose closures may have changed, and otherwise once."""
         if self._origin is None and not self._is_pinned:
             return trace()
         if role not in self._traces:

@@ -33,7 +33,7 @@ NORMAL_ENDS = ("finished", "zeno", "max_jumps")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Displayed):
-    """The end of a run, and the arc that led there. `message` says why it stopped, where and in which mode."""
+    """The end of a run, and the arc that led there. `message` says why and where it stopped."""
 
     status: str
     message: str

@@ -61,7 +61,7 @@ class Stepper:
         """By how much to change a step whose error was `ratio` times the tolerance."""
         # The controller never shortens a step that it accepts, so it is held to a quarter of the tolerance.
         one, ratio = np.float64(1), 4 * ratio
-        state = one, one, np.False_
+        state = one, one, False
         _, start, end, *_ = _CONTROLLER.adapt_step_size(0.0, one, one, one, None, ratio, self.order, state)
         return end - start
 
@@ -99,7 +99,7 @@ class Stepper:
         return Attempt(swept + _AT[:, None] ** 4 * gap, worst)
 
     def _substepped(self, terms: Any, h: Any, resolution: Any) -> Attempt:
-        """One solver step from each node to the next: a stiff solver's cubic interpolant is far from its steps."""
+        """One step from each node to the next: a stiff solver's cubic interpolant is far from its steps."""
         solver, zero = self._solver, jnp.zeros_like(resolution)
         if isinstance(solver, diffrax.AbstractImplicitSolver):
             places = lambda s: (s.root_finder.rtol, s.root_finder.atol, s.root_finder.norm)

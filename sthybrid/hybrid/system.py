@@ -121,7 +121,7 @@ class System:
         return lax.switch(mode, self._watchers, x, x_magnitude, t, p)
 
     def decide(self, mode: Any, signs: Any, crossed: Any, x: Any, t: Any, p: Any) -> tuple[Any, Any]:
-        """Which of the mode's exits are enabled, and whether its invariant holds, for these signs of the atoms.
+        """Which of the mode's exits are enabled, and whether its invariant holds, for these signs.
 
         `crossed` gives the direction in which each atom is passing through zero, or 0.
         """

@@ -8,8 +8,8 @@ from sthybrid.hybrid.automaton import Automaton, Edge, Function, Mode
 class HybridSystem(Automaton):
     """x' = f(x) while x is in the flow set C, and x+ = g(x) when x is in the jump set D.
 
-    C and D are conditions; None stands for everywhere as C, and for nowhere as D. Where both hold, the setting
-    `priority` chooses. This is the automaton with the one mode "flow" and the one edge "jump".
+    C and D are conditions; None stands for everywhere as C, and for nowhere as D. Where both hold, the
+    setting `priority` chooses. This is the automaton with the one mode "flow" and the one edge "jump".
 
     ball = HybridSystem(
         C=lambda x: x[0] >= 0,

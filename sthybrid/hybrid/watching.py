@@ -75,7 +75,7 @@ class Reading:
         return walk(traced, [_Term(x, _STATE), _Term(t, _TIME), _Term(p)], self._rule, _constant)[0].rounded
 
     def read_forcing(self, traced: ClosedJaxpr, t: Rounded, p: Rounded) -> None:
-        """Take in the switches and pulses in a flow that depend on time alone, which a solver can step over."""
+        """Take in a flow's switches and pulses in time alone, which a solver can step over."""
         unknown = _Term(Rounded(None), _STATE)
 
         def rule(equation: JaxprEqn, operands: list[_Term]) -> list[_Term]:

@@ -9,7 +9,7 @@ from jax import lax
 
 from sthybrid.hybrid.carry import Carry, Options
 from sthybrid.hybrid.instants import Signs
-from sthybrid.hybrid.location import Samples, first_change, is_resolved, keeps_pace
+from sthybrid.hybrid.location import Samples, first_change, first_slope, is_resolved, keeps_pace
 from sthybrid.hybrid.pieces import NODES
 from sthybrid.hybrid.system import System
 from sthybrid.numerics.polynomials import nodes
@@ -46,7 +46,7 @@ def look_ahead(system: System, stepper: "Stepper", automatic: bool, c: Carry, op
     is_last = (h >= left) & (left > 0)
     h = jnp.where(is_last, left, h)
     # Below this length a step is at the resolution of time, and may pass over a discontinuity.
-    shortest = 4 * EPS * c.elapsed + 1e-24 * (options.t_end - options.t0)
+    shortest = 4 * EPS * c.elapsed + 1e-24 * jnp.minimum(options.t_end - options.t0, 1.0)
 
     def field(tau: Any, increment: Any) -> Any:
         return system.flow(c.mode, c.x + (c.x_low + increment), c.t + (c.t_low + tau), options.p)
@@ -129,6 +129,18 @@ def _sample(
     samples = Samples.of(values[:-1], magnitudes[:-1], jnp.where(slope < jnp.inf, slope * lateness, 0.0))
     doubt = jnp.where(magnitudes[-1] < jnp.inf, EPS * magnitudes[-1], 0.0) + samples.noise[0]
     return samples, doubt, paces[:-1]
+
+
+def rebounds(c: Carry, window: Window) -> tuple[Any, Any]:
+    """Whether the crossing that has just fired is known to turn back, and whether that rebound is lost.
+
+    It is lost if it is too low to show above rounding, so that the state seems to pass straight through.
+    """
+    samples, on_surface = window.samples, c.landed & (window.samples.signs[0] == 0)
+    turns = c.rebounds | (
+        (window.ratio <= 1) & jnp.any(on_surface & (first_slope(samples) * c.came_from > 0))
+    )
+    return turns, turns & window.accepted & jnp.any(on_surface & (samples.after * c.came_from < 0))
 
 
 def signs_at_start(c: Carry, window: Window) -> Signs:

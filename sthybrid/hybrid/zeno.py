@@ -28,8 +28,8 @@ def chatter(jumps: JumpRows, cascade: int) -> Limit:
 def geometric(jumps: JumpRows) -> Limit | None:
     """The limit, if the latest flows shrink about geometrically, singly or in blocks of equal count.
 
-    Aitken's extrapolation is applied to blocks ending at several places, since the last flows are the noisiest,
-    and the one that agrees best with its predecessor is taken.
+    Aitken's extrapolation is applied to blocks ending at several places, since the last flows are the
+    noisiest, and the one that agrees best with its predecessor is taken.
     """
     flows = np.flatnonzero(jumps.flow_length > 0)
     lengths = jumps.flow_length[flows]
@@ -75,14 +75,14 @@ def slow(eighths: JumpRows, latest: JumpRows) -> Limit | None:
 
 
 def _shrinks(blocks: np.ndarray) -> bool:
-    """Whether three blocks, the latest first, fall at a steady rate. One short flow among long ones does not."""
+    """Whether three blocks, the latest first, fall at a steady rate, unlike one stray short flow."""
     if not (0 < blocks[0] < 0.97 * blocks[1] and blocks[1] < 0.97 * blocks[2]):
         return False
     return bool(0.4 < np.log(blocks[0] / blocks[1]) / np.log(blocks[1] / blocks[2]) < 2.5)
 
 
 def _extrapolate(states: np.ndarray, latest: np.ndarray) -> Any:
-    """Aitken's limit of each variable that converges. One that does not, such as a counter, keeps its last value."""
+    """Aitken's limit of each variable that converges, and the last value of any other."""
     first, second = np.diff(states, axis=0)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         ratio = second / first

@@ -38,10 +38,12 @@ class Kernel:
         signature = (tree, *((leaf.shape, leaf.dtype) for leaf in leaves))
         with self._lock:
             if signature not in self._compiled:
-                shapes = tree.unflatten([jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves])
+                shapes = jax.tree.unflatten(
+                    tree, [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
+                )
                 make = lambda: compile_for(self.traceable, shapes)
                 self._compiled[signature] = disk_cache.through(self._key, signature, make)
-        return self._compiled[signature](*tree.unflatten(leaves))[0]
+        return self._compiled[signature](*jax.tree.unflatten(tree, leaves))[0]
 
 
 _kernels: OrderedDict[Hashable, Kernel] = OrderedDict()

@@ -57,7 +57,8 @@ def _load(path: Path) -> Any:
     if hashlib.sha256(content[32:]).digest() != content[:32]:
         raise ValueError("damaged")
     path.touch()
-    return deserialize_and_load(*pickle.loads(content[32:]), execution_devices=jax.devices()[:1])
+    code, inputs, outputs = pickle.loads(content[32:])
+    return deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
 
 
 def _store(path: Path, compiled: Any) -> None:
@@ -74,7 +75,7 @@ def _store(path: Path, compiled: Any) -> None:
 
 @functools.cache
 def _surroundings() -> tuple[Any, ...]:
-    """All else that the machine code depends on: this source, the libraries, their settings and the processor."""
+    """All else that machine code depends on: this source, the libraries, their flags and the processor."""
     specs = map(
         importlib.util.find_spec, ("jax", "jaxlib", "diffrax", "equinox", "optimistix", "lineax", "numpy")
     )

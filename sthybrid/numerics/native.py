@@ -33,7 +33,7 @@ _PLAIN = """
 """
 _MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
 # Library fusions are another thing that the single-function emitter cannot call.
-_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_OPTIONS: dict[str, str | bool] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 def compile_for(function: Any, shapes: tuple[Any, ...]) -> Any:

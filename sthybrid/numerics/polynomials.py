@@ -67,5 +67,5 @@ def interpolate(values: np.ndarray, at: np.ndarray) -> np.ndarray:
 
 
 def times(matrix: Any, values: Any) -> Any:
-    """matrix @ values for values (count, n), as a sum that XLA fuses with its neighbours, unlike a product."""
+    """matrix @ values for values (count, n), written as a sum, which XLA fuses with its neighbours."""
     return (matrix[..., None] * values).sum(axis=-2)

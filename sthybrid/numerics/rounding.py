@@ -73,7 +73,7 @@ def propagate(equation: JaxprEqn, operands: list[Rounded]) -> list[Rounded]:
 
 
 def _cap(equation: JaxprEqn, values: list[Any], place: int, magnitude: Any, result: Any) -> Any:
-    """A limit on the error of a function with a singularity, near which a linear estimate is far too large.
+    """A limit on the error near a singularity, where a linear estimate is far too large.
 
     At a root that is the root of the operand's error. At a pole it keeps a huge value from passing for zero.
     """
@@ -84,7 +84,9 @@ def _cap(equation: JaxprEqn, values: list[Any], place: int, magnitude: Any, resu
         return 1 / 32
     if (name, place) == ("pow", 0):
         power = jnp.asarray(values[1], float)
-        return jnp.where(power < 0, jnp.abs(result) / 32, jnp.where(power < 1, (EPS * magnitude) ** power, jnp.inf))
+        return jnp.where(
+            power < 0, jnp.abs(result) / 32, jnp.where(power < 1, (EPS * magnitude) ** power, jnp.inf)
+        )
     if (name, place) in (("div", 1), ("tan", 0), ("rsqrt", 0)) or equation.params.get("y", 0) < 0:
         return (jnp.abs(result) + (name == "tan")) / 32
     return None
@@ -120,6 +122,8 @@ def with_magnitude(function: Callable[..., Any]) -> Callable[..., tuple[Any, Any
         traced, shape = jax.make_jaxpr(function, return_shape=True)(*arguments)
         results = walk(traced, [given(leaf) for leaf in jax.tree.leaves(arguments)], propagate, Rounded)
         tree = jax.tree.structure(shape)
-        return tree.unflatten([r.value for r in results]), tree.unflatten([r.bound for r in results])
+        return jax.tree.unflatten(tree, [r.value for r in results]), jax.tree.unflatten(
+            tree, [r.bound for r in results]
+        )
 
     return both

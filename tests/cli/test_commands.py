@@ -21,7 +21,8 @@ def python(code, *arguments, **environment):
 
 def modules_of(*arguments, **environment):
     """The exit status of a command in a process of its own, the modules that it imported, and its output."""
-    code = "import atexit, runpy, sys; atexit.register(lambda: print(*sys.modules)); runpy.run_module('sthybrid', run_name='__main__')"
+    code = "import atexit, runpy, sys; atexit.register(lambda: print(*sys.modules))\n"
+    code += "runpy.run_module('sthybrid', run_name='__main__')"
     process = python(code, *arguments, **environment)
     *output, modules = process.stdout.splitlines()
     assert "Traceback" not in process.stderr

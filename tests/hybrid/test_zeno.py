@@ -43,6 +43,14 @@ def test_a_ball_never_falls_through_its_floor(mode, floor, e):
     assert result.arc.to_numpy()[2][:, 0].min() >= floor
 
 
+@pytest.mark.parametrize("e", [1e-9, 1e-4])
+def test_a_rebound_below_rounding_is_zeno_to_within_its_own_flight(e):
+    result = simulate(BALLS, mode="crossing", state={"h": 3}, parameters={"e": e, "floor": 1})
+    assert (result.status, result.state["h"]) == ("zeno", 1)
+    assert result.state["v"] ** 2 / (2 * 9.81) < 16 * math.ulp(1)
+    assert result.t + 2 * result.state["v"] / 9.81 / (1 - e) == pytest.approx(accumulation(e), abs=1e-11)
+
+
 def test_an_inelastic_ball_chatters_at_its_first_impact():
     result = simulate(BALLS, parameters={"e": 0})
     assert result.zeno_time == pytest.approx(accumulation(0), abs=1e-14)
@@ -64,6 +72,10 @@ def test_a_long_geometric_series_that_ends_is_not_zeno():
 
 def test_a_jump_limit_that_was_asked_for_is_reported_as_such():
     assert simulate(BALLS, max_jumps=40).status == "max_jumps"
+
+
+def test_a_span_that_stands_for_ever():
+    assert simulate(BALLS, t_end=1e100).zeno_time == pytest.approx(accumulation(0.7), abs=1e-12)
 
 
 def test_a_run_that_ends_before_the_accumulation_finishes():
