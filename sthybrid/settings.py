@@ -111,7 +111,6 @@ DEFAULTS: dict[str, Any] = {
     "max_jumps": 1_000_000,
     "keep": "arc",
     "priority": "jump",
-    "route": "events",
 }
 
 

@@ -66,6 +66,7 @@ class Automaton(Model):
     """
 
     kind = "automaton"
+    _most_watched = 64  # of the switches and pulses in one flow that depend on the state
 
     def __init__(
         self,

@@ -56,7 +56,7 @@ class Carry(NamedTuple):
     undefined_within: Any  # the length of the last step that was not finite
     peak: Any  # the largest size of each variable so far
     drift: Any  # an estimate of the error of integration in each variable
-    heading: Any  # the sign of each variable's derivative on arrival
+    velocity: Any  # at the end of the last step
     retries: Any  # at starting a flow that is undefined at this very point
 
     elapsed: Any  # since the last jump
@@ -100,7 +100,7 @@ class Carry(NamedTuple):
             undefined_within=real(np.inf),
             peak=zeros,
             drift=zeros,
-            heading=zeros,
+            velocity=zeros,
             retries=whole(0),
             elapsed=real(0),
             sides=no_atoms,

@@ -93,7 +93,7 @@ def _reset(system: System, edge: Any, c: Carry, p: Any) -> Any:
     def attempt(state: tuple[Any, Any]) -> tuple[Any, Any]:
         shift = jnp.asarray([0.0, 4.0, -4.0])[state[0]] * EPS
         return state[0] + 1, system.reset(
-            edge, c.x + shift * jnp.abs(c.x) * c.heading, c.t + shift * jnp.abs(c.t), p
+            edge, c.x + shift * jnp.abs(c.x) * jnp.sign(c.velocity), c.t + shift * jnp.abs(c.t), p
         )
 
     undefined = lambda state: (state[0] < 3) & jnp.any(jnp.isnan(state[1]))
@@ -103,10 +103,11 @@ def _reset(system: System, edge: Any, c: Carry, p: Any) -> Any:
 def _suspicion(c: Carry, options: Options, window: Window, arrived: Any, edge: Any) -> tuple[Any, Any]:
     """Whether flows have become too short or too shallow to follow much further, and this flow's clarity."""
     clarity = jnp.min(jnp.where(arrived, c.swings / window.samples.noise[0], jnp.inf))
-    next_clarity = clarity * jnp.minimum(1.0, clarity / c.clarity[edge])
+    ratio = jnp.minimum(1.0, clarity / c.clarity[edge])
+    faint = ratio * clarity < jnp.where(ratio > 0.9, 1000, 4)  # rounding swamps a slow decline sooner
     brief = c.elapsed <= 2 * EPS * jnp.maximum(jnp.abs(c.t), c.t - options.t0)
     shrunk = (c.elapsed > 0) & (c.elapsed < 0.01 * c.longest)
-    return shrunk & (brief | (next_clarity < 1000)) & (c.j >= c.quiet_until), clarity
+    return shrunk & (brief | faint) & (c.j >= c.quiet_until), clarity
 
 
 def _follow_surface(system: System, c: Carry, p: Any, arrived: Any, sides: Any) -> Carry:

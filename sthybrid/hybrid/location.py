@@ -45,8 +45,8 @@ class Samples(NamedTuple):
         return _first(self.signs != 0)
 
     @property
-    def after(self) -> Any:
-        """The signs just after the start of the step."""
+    def first_side(self) -> Any:
+        """The sign of each atom at its departure."""
         return jnp.sum(jnp.where(jnp.arange(NODES)[:, None] == self.departure, self.signs, 0.0), axis=0)
 
 
@@ -54,13 +54,16 @@ def is_resolved(samples: Samples) -> Any:
     """Whether no root can hide in this step."""
     noise, error, hull = jnp.max(samples.noise, axis=0), _fit_error(samples), _hull(samples.values)
     rises = hull[1:] - hull[:-1]
-    # Going to the Bernstein basis magnifies the rounding of the values.
-    slack = 16 * jnp.min(samples.noise[1:], axis=0)
+    # The Bernstein basis magnifies rounding, which decides the first rise of a departure at zero slope.
+    slack = jnp.where(samples.signs[0] == 0, 16.0, 1.0) * jnp.min(samples.noise[1:], axis=0)
     monotone = jnp.maximum(jnp.min(rises, axis=0), -jnp.max(rises, axis=0)) >= 30 * error - slack
     hull = hull.at[0].set(jnp.where(samples.signs[0] == 0, hull[1], hull[0]))
     clear = jnp.maximum(jnp.min(hull, axis=0), -jnp.max(hull, axis=0)) > 100 * error + noise
-    undefined = jnp.isnan(samples.signs)
-    return jnp.all((monotone | clear) & (jnp.all(undefined, axis=0) | ~jnp.any(undefined, axis=0)))
+    flat, undefined = (
+        jnp.ptp(samples.values, axis=0) <= 2 * jnp.max(samples.noise[1:], axis=0),
+        jnp.isnan(samples.signs),
+    )
+    return jnp.all((monotone | clear | flat) & (jnp.all(undefined, axis=0) | ~jnp.any(undefined, axis=0)))
 
 
 def first_slope(samples: Samples) -> Any:
@@ -80,13 +83,15 @@ def keeps_pace(paces: Any, is_pulse: Any) -> Any:
 
 def first_change(samples: Samples) -> tuple[Any, Any]:
     """The first node at which an atom has left its first side (NODES if none has), and which have."""
-    side = samples.signs * samples.after
-    # An atom that hovers at the edge of its band would otherwise cut every step short.
-    arrives = (side == 0) & (jnp.max(jnp.abs(samples.values), axis=0) > 2 * samples.noise)
-    left = ((side < 0) | arrives) & (jnp.arange(NODES)[:, None] > samples.departure)
+    left = (samples.signs * samples.first_side <= 0) & (jnp.arange(NODES)[:, None] > samples.departure)
     changes = _first(left)
     node = jnp.min(changes)
     return node, changes == node
+
+
+def signs_after(samples: Samples) -> Any:
+    """The signs just after the start. An atom that keeps to its surface until another's root counts as 0."""
+    return jnp.where(samples.departure < first_change(samples)[0], samples.first_side, 0.0)
 
 
 class _Search(NamedTuple):

@@ -131,7 +131,7 @@ class Loop:
         factor = jnp.where(
             window.ratio > 1, self._stepper.factor(window.ratio), jnp.where(c.just_rejected, 0.3, 0.5)
         )
-        nudge = jnp.where(c.retries == 0, 4.0, -8.0) * EPS * jnp.abs(c.x) * c.heading
+        nudge = jnp.where(c.retries == 0, 4.0, -8.0) * EPS * jnp.abs(c.x) * jnp.sign(c.velocity)
         return c._replace(
             x=jnp.where(retry, c.x + nudge, c.x),
             h=lax.stop_gradient(jnp.where(retry, first_step(options), window.h * factor)),
@@ -173,7 +173,10 @@ class Loop:
             x + lax.stop_gradient(jnp.where(nudge != 0, nudge * slope, 0.0)),
             jnp.where((node < NODES) & (nudge != 0), 0.0, x_low),
         )
-        vanishes = jnp.abs(x) <= jnp.minimum(8 * EPS * jnp.abs(slope) * (elapsed / h), 1e-3 * jnp.abs(c.x))
+        falling = ((jnp.sign(x) != jnp.sign(slope)) | (jnp.sign(x) != jnp.sign(c.x)) & (c.x != 0)) & (
+            jnp.abs(x) <= 1e-3 * c.peak
+        )
+        vanishes = falling & (jnp.abs(x) <= 8 * EPS * jnp.abs(slope) * (elapsed / h))
         x, x_low = jnp.where(vanishes, x - lax.stop_gradient(x), x), jnp.where(vanishes, 0.0, x_low)
 
         states = c.x + increments
@@ -192,7 +195,7 @@ class Loop:
             steps=c.steps + 1,
             just_rejected=jnp.asarray(False),
             drift=jnp.minimum(c.drift + truncation, 1e3 * options.rtol * size + 10 * options.atol),
-            heading=jnp.sign(lax.stop_gradient(slope)),
+            velocity=jnp.nan_to_num(lax.stop_gradient(slope / h)),
             retries=jnp.zeros_like(c.retries),
             elapsed=elapsed,
             sides=jnp.where(jnp.abs(signs.after) == 1, signs.after, signs.before),

@@ -76,6 +76,7 @@ class System:
             self.exits,
             self.targets.tolist(),
             self.slots.tolist(),
+            automaton._most_watched,
         )
         self.key = (fingerprint(*self._traced.values()), str(wiring), *self._directions)
 
@@ -185,7 +186,7 @@ class System:
                 crossings[slot] = value
             spans.append(slice(first_atom, reading.size))
             compared.append(reading.compared[first_comparison:])
-        reading.read_forcing(self._flows[mode], *at[1:])
+        reading.read_flow(self._flows[mode], *at, self._automaton._most_watched)
         is_pulse = np.concatenate([np.zeros(0, bool), *reading.is_pulse])
         return reading, crossings, _Survey(reading.size, is_pulse, spans, compared)
 

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from sthybrid.numerics.jaxprs import apply, walk
+from sthybrid.numerics.jaxprs import apply, equations, walk
 from sthybrid.numerics.rounding import Rounded, is_real, propagate
 
 # Beyond this size a pulse-shaped function of its pace is flat to rounding, and sets no limit.
@@ -35,6 +35,7 @@ _COMPARISONS = {
 }
 _BREAKS_AT_ZERO = {"abs", "sign", "sqrt", "rsqrt", "cbrt", "log", "pow", "atan2"}
 _PULSES = {"exp", "exp2", "expm1", "tanh", "logistic", "erf", "erfc", "sinh", "cosh", "atan"}
+_SWITCHES = {*_COMPARISONS, "abs", "sign", "max", "min", "clamp", "floor", "ceil", "round", "rem"}
 _WAVES = {"sin", "cos", "tan"}
 
 
@@ -74,16 +75,27 @@ class Reading:
         """Take in the atoms and paces of a function of (x, t, p), and return its value."""
         return walk(traced, [_Term(x, _STATE), _Term(t, _TIME), _Term(p)], self._rule, _constant)[0].rounded
 
-    def read_forcing(self, traced: ClosedJaxpr, t: Rounded, p: Rounded) -> None:
-        """Take in a flow's switches and pulses in time alone, which a solver can step over."""
+    def read_flow(self, traced: ClosedJaxpr, x: Rounded, t: Rounded, p: Rounded, most: int) -> None:
+        """Take in a flow's switches and pulses, which a solver can step over.
+
+        If there are more than `most`, only those that depend on time alone are taken.
+        """
+        features = [e for e in equations(traced) if e.primitive.name in _SWITCHES | _PULSES]
+        with_state = 0 < sum(getattr(e.outvars[0].aval, "size", 1) for e in features) <= most
         unknown = _Term(Rounded(None), _STATE)
 
-        def rule(equation: JaxprEqn, operands: list[_Term]) -> list[_Term]:
-            if _reads(operands) & _STATE:
+        def rule(equation: JaxprEqn, terms: list[_Term]) -> list[_Term]:
+            on_state = _reads(terms) & _STATE
+            if on_state and not with_state:
                 return [unknown] * len(equation.outvars)
-            return self._rule(equation, operands, waves=False)
+            if on_state and equation.primitive.name not in _SWITCHES | _PULSES:
+                return [
+                    _Term(part, _reads(terms))
+                    for part in propagate(equation, [term.rounded for term in terms])
+                ]
+            return self._rule(equation, terms, waves=False)
 
-        walk(traced, [unknown, _Term(t, _TIME), _Term(p)], rule, _constant)
+        walk(traced, [_Term(x, _STATE), _Term(t, _TIME), _Term(p)], rule, _constant)
 
     def _rule(self, equation: JaxprEqn, terms: list[_Term], waves: bool = True) -> list[_Term]:
         operands = [term.rounded for term in terms]

@@ -9,7 +9,7 @@ from jax import lax
 
 from sthybrid.hybrid.carry import Carry, Options
 from sthybrid.hybrid.instants import Signs
-from sthybrid.hybrid.location import Samples, first_change, first_slope, is_resolved, keeps_pace
+from sthybrid.hybrid.location import Samples, first_change, first_slope, is_resolved, keeps_pace, signs_after
 from sthybrid.hybrid.pieces import NODES
 from sthybrid.hybrid.system import System
 from sthybrid.numerics.polynomials import nodes
@@ -51,7 +51,7 @@ def look_ahead(system: System, stepper: "Stepper", automatic: bool, c: Carry, op
     def field(tau: Any, increment: Any) -> Any:
         return system.flow(c.mode, c.x + (c.x_low + increment), c.t + (c.t_low + tau), options.p)
 
-    resolution = options.atol + options.rtol * jnp.maximum(jnp.abs(c.x), 1e-4 * c.peak) + TINY
+    resolution = options.atol + options.rtol * jnp.maximum(jnp.abs(c.x), 1e-4 * c.peak) + _jitter(c) + TINY
     increments, error = stepper.attempt(field, h, resolution)
     states = lax.stop_gradient(c.x + (c.x_low + increments)).at[0].set(lax.stop_gradient(c.x))
     frozen = lax.stop_gradient((c, options, h, increments, error))
@@ -66,14 +66,21 @@ def look_ahead(system: System, stepper: "Stepper", automatic: bool, c: Carry, op
     samples, doubt, paces = _sample(system, *frozen[:4], states, stuck, lax.stop_gradient(lateness))
     resolved = keeps_pace(paces, jnp.asarray(system.pulse_table)[c.mode])
     if system.has_atoms:
-        # Up to a switch in the flow itself, the solver must have had stages.
         node, changed = first_change(samples)
-        is_forcing = jnp.asarray(system.owner_table)[c.mode] < 0
-        resolved &= is_resolved(samples) & ~((node <= 3) & jnp.any(changed & is_forcing))
+        # The solver must have had stages before a switch in the flow itself.
+        unsampled = (node <= 3) & jnp.any(changed & (jnp.asarray(system.owner_table)[c.mode] < 0))
+        # Whether one atom leaves its surface before another reaches its own must be plain.
+        unordered = (node == 1) & jnp.any(samples.departure == 1)
+        resolved &= is_resolved(samples) & ~unsampled & ~unordered
     resolved |= h <= shortest
     return Window(
         h, is_last, left <= 0, increments, frozen[4], ratio, finite, resolved, stuck, samples, doubt
     )
+
+
+def _jitter(c: Carry) -> Any:
+    """How far the state moves in a few roundings of t. A stiff state follows those roundings undamped."""
+    return 8 * EPS * jnp.abs(c.t) * jnp.abs(c.velocity)
 
 
 def _error_ratio(
@@ -94,7 +101,7 @@ def _error_ratio(
         floor = 4 * EPS * h * system.flow_magnitude(c.mode, c.x, c.t, options.p)
         floor = jnp.where(floor < jnp.inf, floor, 0.0)
         if not stepper.is_explicit:
-            floor = jnp.minimum(floor, 1e-13 * jnp.max(c.peak))  # stiffness damps that rounding
+            floor = jnp.minimum(floor, 1e-13 * jnp.max(c.peak) + _jitter(c))  # stiffness damps that rounding
         elif stepper.order >= 5:
             # A small motion about a large offset deserves its digits too.
             scale = jnp.minimum(size, 100 * jnp.max(jnp.abs(increments), axis=0))
@@ -124,10 +131,15 @@ def _sample(
     values, magnitudes, paces = watch(rows, magnitudes, times)
     if not system.has_atoms:
         return Samples(*np.ones((3, NODES, 1))), np.zeros(1), paces[:-1]
+    rounding = Samples.of(values[:-1], magnitudes[:-1], 0.0)
+    doubt = jnp.where(magnitudes[-1] < jnp.inf, EPS * magnitudes[-1], 0.0) + rounding.noise[0]
     # The smaller of two secants, since one may span a step in the atom.
     slope = jnp.min(jnp.abs(values[1:3] - values[:2]), axis=0) / (_AT[1] * h)
-    samples = Samples.of(values[:-1], magnitudes[:-1], jnp.where(slope < jnp.inf, slope * lateness, 0.0))
-    doubt = jnp.where(magnitudes[-1] < jnp.inf, EPS * magnitudes[-1], 0.0) + samples.noise[0]
+    # An atom that the error of integration has kept from its surface arrives with one that has reached its own.
+    arrived = (rounding.signs[0] == 0) & (c.sides != 0) & ~c.landed
+    tie = jnp.minimum(doubt, options.rtol * magnitudes[0]) * (jnp.any(arrived) & ~arrived & (c.sides != 0))
+    widening = jnp.where(slope < jnp.inf, slope * lateness, 0.0) + jnp.where(tie < jnp.inf, tie, 0.0)
+    samples = Samples.of(values[:-1], magnitudes[:-1], widening)
     return samples, doubt, paces[:-1]
 
 
@@ -140,7 +152,7 @@ def rebounds(c: Carry, window: Window) -> tuple[Any, Any]:
     turns = c.rebounds | (
         (window.ratio <= 1) & jnp.any(on_surface & (first_slope(samples) * c.came_from > 0))
     )
-    return turns, turns & window.accepted & jnp.any(on_surface & (samples.after * c.came_from < 0))
+    return turns, turns & window.accepted & jnp.any(on_surface & (signs_after(samples) * c.came_from < 0))
 
 
 def signs_at_start(c: Carry, window: Window) -> Signs:
@@ -155,7 +167,7 @@ def signs_at_start(c: Carry, window: Window) -> Signs:
     now = jnp.where(window.stuck & near, 0.0, samples.signs[0])
     # A crossing that was under way at a jump still is, unless the jump moved it.
     before = jnp.where(c.landed & (now != c.signs_at_jump), 0.0, c.sides)
-    after = jnp.where(blind, jnp.where(window.stuck & near, -before, now), samples.after)
+    after = jnp.where(blind, jnp.where(window.stuck & near, -before, now), signs_after(samples))
     strays = jnp.where(blind, 0.0, jnp.max(after * samples.values, axis=0))
     tolerated = near & (strays <= window.doubt) & ~window.stuck
 
@@ -164,5 +176,12 @@ def signs_at_start(c: Carry, window: Window) -> Signs:
     turns = high - low > jnp.abs(values[-1] - values[0])
     lingers = (high - low <= 10 * window.doubt) & (turns | (window.h > 1e-3 * c.elapsed))
     reaches = (low <= window.doubt) & (high >= -window.doubt) & (window.doubt > 4 * samples.noise[0])
-    marginal = ~blind & (c.elapsed > 0) & (before != 0) & reaches & lingers & ~window.is_last
+    underflows = (low < high) & (low > -1e10 * TINY) & (high < 1e10 * TINY)
+    marginal = (
+        ~blind
+        & (c.elapsed > 0)
+        & (before != 0)
+        & (reaches & lingers & (c.swings > 1e4 * window.doubt) | underflows)
+        & ~window.is_last
+    )
     return Signs(before, now, after, tolerated, marginal)

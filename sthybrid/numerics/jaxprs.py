@@ -1,9 +1,9 @@
 """Walking a jaxpr with a rule of one's own for each primitive."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 _CALLS = {
     "jit": "jaxpr",
@@ -37,6 +37,14 @@ def walk(traced: Any, arguments: Sequence[Any], rule: Rule, constant: Callable[[
             results = rule(equation, operands)
         values.update(zip(equation.outvars, results, strict=True))
     return [read(variable) for variable in jaxpr.outvars]
+
+
+def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
+    """Every equation, those inside calls, loops and branches included."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
 
 
 def apply(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:

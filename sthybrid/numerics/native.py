@@ -7,12 +7,13 @@ the primitives below, on small arrays, are marked. Results are the same either w
 """
 
 import contextlib
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import JaxprEqn, jaxprs_in_params
+from jax.extend.core import JaxprEqn
+
+from sthybrid.numerics.jaxprs import equations
 
 _LARGEST = 20_000
 # These may have results of any size: they pass records along, or write one row of them.
@@ -38,7 +39,7 @@ _OPTIONS: dict[str, str | bool] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 def compile_for(function: Any, shapes: tuple[Any, ...]) -> Any:
     """The jitted `function` compiled for arguments of these shapes. Its result is the first of a pair."""
-    if jax.default_backend() == "cpu" and all(map(_is_plain, _equations(function.trace(*shapes).jaxpr))):
+    if jax.default_backend() == "cpu" and all(map(_is_plain, equations(function.trace(*shapes).jaxpr))):
         # The emitter aborts on an argument that nothing reads, so the call also returns its arguments.
         echoing = jax.jit(lambda *arguments: (function(*arguments), jax.lax.optimization_barrier(arguments)))
         marked = jax.jit(lambda *arguments: set_xla_metadata(echoing(*arguments), **_MARK))
@@ -46,13 +47,6 @@ def compile_for(function: Any, shapes: tuple[Any, ...]) -> Any:
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             return marked.lower(*shapes).compile(_OPTIONS)
     return jax.jit(lambda *arguments: (function(*arguments), None)).lower(*shapes).compile()
-
-
-def _equations(jaxpr: Any) -> Iterator[JaxprEqn]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from _equations(inner)
 
 
 def _is_plain(equation: JaxprEqn) -> bool:

@@ -60,6 +60,7 @@ def ideal_flow(setup: Setup, t_end: float, scale: float) -> Ideal:
         t_end=t_end,
         **options,
     )._pinned(("ideal", setup.objective.key))
+    automaton._most_watched = 0  # the decay of V checks this flow, at less cost in compiling
     run = run_automaton(automaton, None)
     assert run.arc is not None
     warnings = []

@@ -58,6 +58,7 @@ class Local(Tight):
             step=lambda b: self.step(fixed._replace(b=b)),
         )
         b, reach = pave(survey)
+        b = jnp.where(b < 1e-150, 0.0, b)  # the outward rounding of an exact 0, whose square underflows
         # The next sampling time is rounded, and must not pass the reach: a kink may lie just beyond.
         blur = _BLUR * jnp.abs(t + reach)
         reach = jnp.where(reach >= left, left, _on_grid(jnp.maximum(reach - blur, 0.0), jnp.floor))

@@ -63,7 +63,12 @@ class TrackingProblem(Model):
     def settings(self) -> Mapping[str, Any]:
         """The settings in force, defaults included."""
         trigger = "third-order" if self._bounds or self._region is not None else "local"
-        return MappingProxyType({"trigger": trigger} | dict(super().settings))
+        trigger = self._settings.get("trigger", trigger)
+        # Inside the engine's loop, the enclosures of local take half as long again to compile.
+        route = "closed-form" if trigger == "local" else "events"
+        return MappingProxyType(
+            dict(super().settings) | {"trigger": trigger, "route": route} | self._settings
+        )
 
     def _change(self, changes: dict[str, Any]) -> None:
         if "bounds" in changes:

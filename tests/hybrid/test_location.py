@@ -130,6 +130,10 @@ DOMAINS = Automaton(
         "drain": Mode(lambda x: -jnp.sqrt(x)),
         "pump": Mode(lambda x: -1 - jnp.sqrt(x)),
         "decay": Mode(lambda x: -x),
+        "plunge": Mode(lambda x: -1 / x),
+        "pass": Mode(lambda x: -0.3),
+        "bump": Mode(lambda x: 1 / (1 + jnp.exp(-(((x - 5) / 1e-3) ** 2)))),
+        "fade": Mode(lambda x: -1000 * x),
         "rise": Mode(clock),
         "root": Mode(clock),
         "forced": Mode(
@@ -140,6 +144,10 @@ DOMAINS = Automaton(
     edges=[
         Edge("drain", "rise", guard=lambda x: jnp.sqrt(x) >= 2),
         Edge("drain", "end", guard=lambda x: x <= 0),
+        Edge("plunge", "end", guard=lambda x: x <= 0),
+        Edge("pass", "end", guard=lambda x: jnp.sqrt(x**2) <= 0),
+        Edge("bump", "end", guard=lambda x: x >= 9),
+        Edge("fade", "end", guard=lambda x: x <= 0),
         Edge("pump", "end", crossing=lambda x: x),
         Edge("decay", "end", guard=lambda x: x <= 1e-30),
         Edge("rise", "end", guard=lambda x: x**2 >= 2, reset=lambda x: jnp.sqrt(x**2 - 2)),
@@ -153,6 +161,9 @@ DOMAINS = Automaton(
     ("mode", "instant"),
     [
         ("drain", 2),
+        ("plunge", 0.5),
+        ("pass", 1 / 0.3),
+        ("bump", 8 + 1e-3 * math.sqrt(math.pi)),
         ("pump", 2 - math.log(4)),
         ("decay", 30 * math.log(10)),
         ("rise", 2**0.5 - 1),
@@ -164,6 +175,18 @@ def test_events_at_the_edge_of_a_domain(mode, instant):
     assert (result.status, result.mode) == ("finished", "end")
     assert result.jump_times == pytest.approx([instant], abs=1e-10)
     assert any("NaN" in warning for warning in result.warnings) == (mode == "root")
+
+
+def test_a_jump_that_underflow_causes_is_reported_as_doubtful():
+    assert "error of integration" in simulate(DOMAINS, mode="fade").warnings[0]
+
+
+def test_an_apex_that_just_reaches_its_level_fires():
+    edge = Edge("up", "end", guard=lambda x, t, p: x[0] >= p)
+    modes = {"up": Mode(lambda x: [x[1], -1]), "end": Mode()}
+    throw = Automaton(state=[0, 1], parameters=0, modes=modes, edges=[edge], t_end=30)._pinned()
+    for v in np.random.default_rng(0).uniform(0.01, 20, 200):
+        assert simulate(throw, state=[0, v], parameters=v * v / 2).jump_times == pytest.approx([v], rel=2e-7)
 
 
 def test_a_flow_cannot_step_over_a_pulse_in_time():

@@ -23,7 +23,8 @@ EDGES = Automaton(
         "settle": Mode(lambda x: {"a": 1 - x["a"]}, invariant=lambda x: x["a"] < 1),
         "escape": Mode(lambda x: {"n": x["n"] ** 2}),
         "undefined": Mode(lambda x, t: {"a": jnp.sqrt(1 - t)}),
-        "slide": Mode(lambda x: {"n": -jnp.sign(x["n"])}),
+        "slide": Mode(lambda x: {"n": jnp.where(x["n"] > 0, -1, 1)}),
+        "grow": Mode(lambda x: {"a": 1, "n": x["n"]}),
         "end": Mode(),
     },
     edges=[
@@ -31,6 +32,8 @@ EDGES = Automaton(
         Edge("crossings", "crossings", crossing=lambda x: x["b"] - 0.3, reset=increment),
         Edge("strict", "end", guard=lambda x: x["a"] > 0.1, name="first"),
         Edge("strict", "end", guard=lambda x: x["b"] >= 0.3, name="second"),
+        Edge("grow", "end", guard=lambda x: x["n"] >= math.e, name="first"),
+        Edge("grow", "end", guard=lambda x: x["a"] >= 1, name="second"),
         Edge("tick", "tick", guard=lambda x: x["a"] >= 1e-4, reset=lambda x: {"a": 0}),
         Edge("count", "count", guard=lambda x: x["n"] < 5000, reset=increment),
         Edge("bounded", "end", guard=lambda x: x["a"] >= 1),
@@ -54,8 +57,9 @@ def test_simultaneous_crossings_both_fire_in_order():
     assert result.state["n"] == 3
 
 
-def test_a_strict_guard_keeps_its_place_in_the_order():
-    assert simulate(EDGES, mode="strict").arc.jump_edges == ["first"]
+@pytest.mark.parametrize("mode", ["strict", "grow"])
+def test_neither_strictness_nor_the_error_of_integration_changes_the_order(mode):
+    assert simulate(EDGES, mode=mode).arc.jump_edges == ["first"]
 
 
 def test_a_reset_across_a_surface_is_no_crossing():

@@ -1,6 +1,7 @@
 """Each family of Diffrax solvers, and the dense output."""
 
 import math
+from pathlib import Path
 
 import diffrax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
+import sthybrid
 from sthybrid import Automaton, Edge, Mode, ModelError, simulate
 
 COOLING = Automaton(
@@ -63,3 +65,10 @@ def test_roots_of_a_solution_that_the_solver_integrates_exactly_but_cannot_inter
     assert result.jump_times == pytest.approx(roots, abs=1e-8)
     t = np.linspace(0, 6, 500)
     assert result.arc(t)[:, 0] == pytest.approx(np.prod(t[:, None] - roots, axis=1), rel=1e-10, abs=1e-9)
+
+
+def test_a_stiff_lag_at_a_late_time():
+    lag = sthybrid.load(Path(__file__).parents[1] / "acceptance" / "event_stiff.toml")
+    result = simulate(lag, t0=1e6, t_end=1e6 + 6, max_steps=2000)
+    zeros = (math.ceil(1e6 / math.pi - 0.5) + np.array([0.5, 1.5])) * math.pi
+    assert result.jump_times == pytest.approx(zeros + 1e-6, rel=0, abs=1e-8)

@@ -15,10 +15,15 @@ lands = lambda x, t, p: (x["h"] <= p["floor"]) & (x["v"] < 0)
 BALLS = Automaton(
     state={"h": 2.0, "v": 0.0},
     parameters={"e": 0.7, "floor": 0.0},
-    modes={**dict.fromkeys(("guard", "crossing", "rests", "sticks"), fall), "rest": Mode()},
+    modes={
+        **dict.fromkeys(("guard", "crossing", "rests", "sticks"), fall),
+        "floored": Mode(fall.flow, lambda *at: height(*at) >= 0),
+        "rest": Mode(),
+    },
     edges=[
         Edge("guard", "guard", guard=lands, reset=bounce),
         Edge("crossing", "crossing", crossing=height, direction="down", reset=bounce),
+        Edge("floored", "floored", guard=lands, reset=bounce),
         Edge("rests", "rests", guard=lands, reset=bounce),
         Edge("rests", "rest", zeno=True, name="settle"),
         Edge("sticks", "rest", guard=lambda x, t, p: lands(x, t, p) & (x["v"] > -1e-9)),
@@ -41,6 +46,13 @@ def test_a_ball_never_falls_through_its_floor(mode, floor, e):
     assert result.t == result.zeno_time == pytest.approx(accumulation(e), abs=1e-8)
     assert result.zeno_state == pytest.approx({"h": floor, "v": 0}, abs=1e-9)
     assert result.arc.to_numpy()[2][:, 0].min() >= floor
+
+
+@pytest.mark.parametrize("e", [1e-9, 1e-4])
+def test_a_rebound_below_rounding_does_not_block(e):
+    result = simulate(BALLS, mode="floored", state={"h": 3}, parameters={"e": e, "floor": 1})
+    unresolved_flight = 2 * math.sqrt(2 * 16 * math.ulp(1) / 9.81)
+    assert result.zeno_time == pytest.approx(accumulation(e), abs=unresolved_flight)
 
 
 @pytest.mark.parametrize("e", [1e-9, 1e-4])
