@@ -56,6 +56,7 @@ class Carry(NamedTuple):
     undefined_within: Any  # the length of the last step that was not finite
     peak: Any  # the largest size of each variable so far
     drift: Any  # an estimate of the error of integration in each variable
+    negligible: Any  # the share of its peak below which a variable is not followed, for implicit solvers
     velocity: Any  # at the end of the last step
     retries: Any  # at starting a flow that is undefined at this very point
 
@@ -100,6 +101,7 @@ class Carry(NamedTuple):
             undefined_within=real(np.inf),
             peak=zeros,
             drift=zeros,
+            negligible=real(0),
             velocity=zeros,
             retries=whole(0),
             elapsed=real(0),

@@ -16,7 +16,7 @@ from sthybrid.hybrid.pieces import NODES
 from sthybrid.hybrid.watching import PULSE_REACH
 from sthybrid.numerics import polynomials
 from sthybrid.numerics.polynomials import times
-from sthybrid.numerics.precision import EPS
+from sthybrid.numerics.precision import EPS, TINY
 
 # An atom within this many rounding errors of zero is on its surface.
 BAND = 8.0
@@ -34,7 +34,7 @@ class Samples(NamedTuple):
 
     @classmethod
     def of(cls, values: Any, magnitudes: Any, first_noise: Any) -> "Samples":
-        noise = jnp.where(magnitudes < jnp.inf, BAND * EPS * magnitudes, 0.0)
+        noise = jnp.where(magnitudes < jnp.inf, BAND * EPS * magnitudes, 0.0) + 1e5 * TINY
         noise += (_AT == 0)[:, None] * first_noise
         signs = jnp.where(jnp.abs(values) <= noise, 0.0, jnp.sign(values))
         return cls(jnp.where(jnp.isnan(values), 1.0, jnp.clip(values, -_HUGE, _HUGE)), noise, signs)
@@ -70,7 +70,9 @@ def first_slope(samples: Samples) -> Any:
     """The sign of each atom's slope at the start of the step, or 0 where the fit cannot tell."""
     hull = _hull(samples.values)
     rise = hull[1] - hull[0]
-    return jnp.where(jnp.abs(rise) > 30 * _fit_error(samples) + 8 * samples.noise[1], jnp.sign(rise), 0.0)
+    return jnp.where(
+        jnp.abs(rise) > 30 * _fit_error(samples) + 4 * jnp.max(samples.noise[1:], axis=0), jnp.sign(rise), 0.0
+    )
 
 
 def keeps_pace(paces: Any, is_pulse: Any) -> Any:

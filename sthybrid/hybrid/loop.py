@@ -17,7 +17,7 @@ from sthybrid.hybrid.location import find_root, first_change
 from sthybrid.hybrid.pieces import NODES
 from sthybrid.hybrid.result import Status
 from sthybrid.hybrid.system import System
-from sthybrid.hybrid.window import Window, look_ahead, rebounds, signs_at_start
+from sthybrid.hybrid.window import Window, look_ahead, negligible, rebounds, signs_at_start
 from sthybrid.numerics import polynomials
 from sthybrid.numerics.polynomials import times
 from sthybrid.numerics.precision import EPS
@@ -41,6 +41,7 @@ class Loop:
 
         self._system, self._stepper = system, Stepper(solver)
         self._automatic, self._sensitive = automatic, sensitive
+        self._follows_all = self._stepper.is_explicit or not automatic
 
     def advance(
         self, c: Carry, options: Options, budget: Any, pieces: int, jumps: int
@@ -200,6 +201,9 @@ class Loop:
             elapsed=elapsed,
             sides=jnp.where(jnp.abs(signs.after) == 1, signs.after, signs.before),
             swings=jnp.maximum(c.swings, jnp.max(jnp.where(passed, jnp.abs(samples.values), 0.0), axis=0)),
+            negligible=c.negligible
+            if self._follows_all
+            else lax.stop_gradient(negligible(c, window, options)),
             landed=jnp.asarray(False),
             cascade=jnp.zeros_like(c.cascade),
         )

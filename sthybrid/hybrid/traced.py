@@ -62,8 +62,8 @@ def run_traced(automaton: Automaton, system: System) -> TracedResult:
     )
     numbers = [jnp.asarray(part, float) for part in (automaton._x0, automaton._p, *varying.values())]
     t, x, recorded, counts = transformable(run, *numbers, key=key)
-    code, j, mode = jax.lax.stop_gradient(counts).astype(int)
-    jumps = JumpRows.of(jnp.where((np.arange(rows) < j)[:, None], recorded, jnp.nan))
+    code, j, mode = jax.lax.stop_gradient(counts).astype(np.int32)
+    jumps = JumpRows.of(jnp.where((np.arange(rows, dtype=np.int32) < j)[:, None], recorded, jnp.nan))
     status = jnp.where(
         code == RUNNING, int(Status.MAX_STEPS), jnp.where(code == SUSPECT, int(Status.ZENO), code)
     )

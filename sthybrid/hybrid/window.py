@@ -9,7 +9,15 @@ from jax import lax
 
 from sthybrid.hybrid.carry import Carry, Options
 from sthybrid.hybrid.instants import Signs
-from sthybrid.hybrid.location import Samples, first_change, first_slope, is_resolved, keeps_pace, signs_after
+from sthybrid.hybrid.location import (
+    BAND,
+    Samples,
+    first_change,
+    first_slope,
+    is_resolved,
+    keeps_pace,
+    signs_after,
+)
 from sthybrid.hybrid.pieces import NODES
 from sthybrid.hybrid.system import System
 from sthybrid.numerics.polynomials import nodes
@@ -102,6 +110,7 @@ def _error_ratio(
         floor = jnp.where(floor < jnp.inf, floor, 0.0)
         if not stepper.is_explicit:
             floor = jnp.minimum(floor, 1e-13 * jnp.max(c.peak) + _jitter(c))  # stiffness damps that rounding
+            floor += c.negligible * c.peak
         elif stepper.order >= 5:
             # A small motion about a large offset deserves its digits too.
             scale = jnp.minimum(size, 100 * jnp.max(jnp.abs(increments), axis=0))
@@ -123,7 +132,7 @@ def _sample(
 ) -> tuple[Samples, Any, Any]:
     """The atoms and paces at the nodes, and the doubt: the atoms' noise if the drift were rounding."""
     magnitudes = jnp.abs(states) + _AT[:, None] * jnp.max(jnp.abs(increments), axis=0)
-    drift = c.drift + jnp.where(stuck, 64 * EPS * c.peak, 0.0)
+    drift = c.drift + (c.negligible + jnp.where(stuck, 64 * EPS, 0.0)) * c.peak
     rows = jnp.concatenate([states, states[:1]])
     magnitudes = jnp.concatenate([jnp.abs(states[:1]), magnitudes[1:], (jnp.abs(c.x) + drift / EPS)[None]])
     times = c.t + (c.t_low + h * np.append(_AT, 0.0))
@@ -141,6 +150,17 @@ def _sample(
     widening = jnp.where(slope < jnp.inf, slope * lateness, 0.0) + jnp.where(tie < jnp.inf, tie, 0.0)
     samples = Samples.of(values[:-1], magnitudes[:-1], widening)
     return samples, doubt, paces[:-1]
+
+
+def negligible(c: Carry, window: Window, options: Options) -> Any:
+    """The next value of Carry.negligible.
+
+    An implicit solver takes thousands of steps to follow a fast decay down to underflow. So it may stop at a
+    small share of the peak, unless that share would blur an atom, which holds it to the end of the flow.
+    """
+    sizes = jnp.max(jnp.abs(window.samples.values) + window.samples.noise / (BAND * EPS), axis=0)
+    blurs = jnp.any(window.doubt > 1e4 * options.rtol * sizes)
+    return jnp.where(blurs | ((c.negligible == 0) & (c.elapsed > 0)), 0.0, 1e-3 * options.rtol)
 
 
 def rebounds(c: Carry, window: Window) -> tuple[Any, Any]:

@@ -126,7 +126,7 @@ def _unpacked(packed: bytes) -> "Runner":
 
 def require_dask() -> None:
     if importlib.util.find_spec("distributed") is None:
-        raise ModelError('A sweep on a cluster needs Dask distributed: pip install distributed')
+        raise ModelError("A sweep on a cluster needs Dask distributed: pip install distributed")
 
 
 @contextlib.contextmanager

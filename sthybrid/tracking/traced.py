@@ -50,7 +50,7 @@ def run_traced(setup: Setup) -> TracedTracking:
     key = None if setup.objective.closes_over_tracers else ("tracking", setup.key, most)
     run = lambda x, vector: _run(setup, most + 1, x, vector)
     t, x, rows, final_V, margin, counts = transformable(run, *numbers, key=key)
-    status, samples = jax.lax.stop_gradient(counts).astype(int)
+    status, samples = jax.lax.stop_gradient(counts).astype(np.int32)
     rows = jnp.where((np.arange(most + 1) < samples)[:, None], rows, jnp.nan)
     states = layout.unflatten(rows[:, 2:])
     return TracedTracking(

@@ -33,5 +33,7 @@ def test_case(case, capsys):
             assert found["jump_times"][: len(value)] == pytest.approx(value, **near)
         elif key == "state":
             assert {name: found["state"][name] for name in value} == pytest.approx(value, **near)
+        elif key in ("mode", "verdict", "samples", "violated_intervals"):
+            assert found[key] == value
         else:
             assert found[key] == pytest.approx(value, **near)

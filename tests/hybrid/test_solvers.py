@@ -72,3 +72,14 @@ def test_a_stiff_lag_at_a_late_time():
     result = simulate(lag, t0=1e6, t_end=1e6 + 6, max_steps=2000)
     zeros = (math.ceil(1e6 / math.pi - 0.5) + np.array([0.5, 1.5])) * math.pi
     assert result.jump_times == pytest.approx(zeros + 1e-6, rel=0, abs=1e-8)
+
+
+def test_a_stiff_decay_is_followed_only_as_far_as_a_guard_needs():
+    edge = Edge("on", "on", guard=lambda x, t, p: x <= p, reset=lambda x: 1)
+    decay = Automaton(
+        state=1, parameters=-1, modes={"on": Mode(lambda x: -1e6 * x)}, edges=[edge], solver="kvaerno5"
+    )
+    assert simulate(decay, t_end=1, max_steps=600).status == "finished"
+    assert simulate(decay, parameters=1e-30, t_end=1e-4).jump_times == pytest.approx(
+        [30e-6 * math.log(10)], rel=1e-8
+    )

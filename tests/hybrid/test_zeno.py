@@ -63,6 +63,11 @@ def test_a_rebound_below_rounding_is_zeno_to_within_its_own_flight(e):
     assert result.t + 2 * result.state["v"] / 9.81 / (1 - e) == pytest.approx(accumulation(e), abs=1e-11)
 
 
+def test_starting_on_the_floor_at_rest_is_no_crossing():
+    result = simulate(BALLS, mode="crossing", parameters={"e": 0}, t_end=2)
+    assert (result.status, result.j) == ("finished", 1)
+
+
 def test_an_inelastic_ball_chatters_at_its_first_impact():
     result = simulate(BALLS, parameters={"e": 0})
     assert result.zeno_time == pytest.approx(accumulation(0), abs=1e-14)

@@ -81,7 +81,7 @@ def test_what_is_no_client_is_refused_before_anything_is_written(tmp_path):
     assert not (tmp_path / "out").exists()
 
 
-def test_without_dask_the_extra_is_named(monkeypatch):
+def test_without_dask_the_package_to_install_is_named(monkeypatch):
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
-    with pytest.raises(ModelError, match=r"sthybrid\[dask\]"):
+    with pytest.raises(ModelError, match="pip install distributed"):
         sweep(PROBLEM, **PLAN, client="never reached")
