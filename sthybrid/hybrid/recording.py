@@ -16,13 +16,15 @@ class Recording:
 
     def __init__(self, automaton: Automaton) -> None:
         self._automaton, self._keep = automaton, automaton.settings["keep"]
-        size = automaton._layout.size
-        self._pieces = [np.zeros((0, 3 + NODES * size))]
-        self._jumps = [np.zeros((0, jump_width(size)))]
+        # A bytearray grows in place, whereas joining a list of chunks would double the peak of memory.
+        self._pieces, self._jumps = bytearray(), bytearray()
         self._eighth = max(1, automaton.settings["max_jumps"] // 8)
-        self._recent = self._eighths = self._jumps[0]
+        self._recent = self._eighths = np.zeros((0, jump_width(automaton._layout.size)))
         self._count = 0
-        self.bytes = 0
+
+    @property
+    def bytes(self) -> int:
+        return len(self._pieces) + len(self._jumps)
 
     @property
     def recent(self) -> JumpRows:
@@ -41,9 +43,8 @@ class Recording:
             self._eighths = np.concatenate([self._eighths, marked])
             self._count += len(jumps)
         if self._keep != "summary":
-            self._pieces.append(pieces.copy())
-            self._jumps.append(jumps.copy())
-            self.bytes += pieces.nbytes + jumps.nbytes
+            self._pieces += pieces.tobytes()
+            self._jumps += jumps.tobytes()
 
     def add_zeno_jump(
         self, start: tuple[float, np.ndarray], limit: tuple[float, np.ndarray], edge: int, after: np.ndarray
@@ -58,10 +59,11 @@ class Recording:
         """The arc that ends at this point."""
         if self._keep == "summary":
             return None
-        automaton, jumps = self._automaton, JumpRows.of(_joined(self._jumps))
+        automaton = self._automaton
+        jumps = JumpRows.of(np.frombuffer(self._jumps).reshape(-1, jump_width(len(x))))
         modes = list(automaton.modes)
         targets = np.array([modes.index(edge.target) for edge in automaton.edges], np.int32)
-        rows = _joined(self._pieces)
+        rows = np.frombuffer(self._pieces).reshape(-1, 3 + NODES * len(x))
         pieces = Pieces(
             rows[:, 0], rows[:, 1], rows[:, 2].astype(int), rows[:, 3:].reshape(-1, NODES, len(x))
         )
@@ -76,14 +78,3 @@ class Recording:
             tuple(edge.name for edge in automaton.edges),
             pieces if self._keep == "arc" else None,
         )
-
-
-def _joined(chunks: list[np.ndarray]) -> np.ndarray:
-    """The chunks as one array. Each is let go once it is copied, so that the peak is not twice the total."""
-    stop = sum(map(len, chunks))
-    joined = np.empty((stop, chunks[0].shape[1]))
-    while chunks:
-        chunk = chunks.pop()
-        joined[stop - len(chunk) : stop] = chunk
-        stop -= len(chunk)
-    return joined
