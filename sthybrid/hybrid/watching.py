@@ -33,10 +33,17 @@ _COMPARISONS = {
     "eq": jnp.equal,
     "ne": jnp.not_equal,
 }
-_BREAKS_AT_ZERO = {"abs", "sign", "sqrt", "rsqrt", "cbrt", "log", "pow", "atan2"}
+_BREAKS_AT_ZERO = {"abs", "sign", "sqrt", "rsqrt", "cbrt", "log", "log2", "pow", "atan2"}
 _PULSES = {"exp", "exp2", "expm1", "tanh", "logistic", "erf", "erfc", "sinh", "cosh", "atan"}
 _SWITCHES = {*_COMPARISONS, "abs", "sign", "max", "min", "clamp", "floor", "ceil", "round", "rem"}
-_WAVES = {"sin", "cos", "tan"}
+_WAVES = {
+    "sin": 1.0,
+    "cos": 1.0,
+    "tan": 1.0,
+    "sinpi": np.pi,
+    "cospi": np.pi,
+    "tanpi": np.pi,
+}  # radians a unit
 
 
 class _Term(NamedTuple):
@@ -132,7 +139,7 @@ class Reading:
         if name in _PULSES:
             self.add_pace(first / 4, pulse=True)
         elif name in _WAVES and waves:
-            self.add_pace(first / 3)
+            self.add_pace(_WAVES[name] * first / 3)
         elif name == "pow":
             self.add_pace(last * _log_size(first) / 4, pulse=True)
         elif power >= 8:

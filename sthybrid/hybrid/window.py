@@ -144,7 +144,7 @@ def _sample(
     doubt = jnp.where(magnitudes[-1] < jnp.inf, EPS * magnitudes[-1], 0.0) + rounding.noise[0]
     # The smaller of two secants, since one may span a step in the atom.
     slope = jnp.min(jnp.abs(values[1:3] - values[:2]), axis=0) / (_AT[1] * h)
-    # An atom kept from its surface only by the error of integration arrives with one that has reached its own.
+    # An atom kept from its surface only by the error of integration arrives with one that reaches its own.
     arrived = (rounding.signs[0] == 0) & (c.sides != 0) & ~c.landed
     tie = jnp.minimum(doubt, options.rtol * magnitudes[0]) * (jnp.any(arrived) & ~arrived & (c.sides != 0))
     widening = jnp.where(slope < jnp.inf, slope * lateness, 0.0) + jnp.where(tie < jnp.inf, tie, 0.0)

@@ -114,6 +114,7 @@ RANGES: dict[str, Range] = {
     "exp2": rising(lax.exp2, least=0.0),
     "expm1": rising(lax.expm1, least=-1.0),
     "log": rising(lax.log, lambda u: u.lo > 0),
+    "log2": rising(jnp.log2, lambda u: u.lo > 0),
     "log1p": rising(lax.log1p, lambda u: u.lo > -1),
     "sqrt": lambda u: power(u, 0.5),
     "rsqrt": lambda u: power(u, -0.5),

@@ -167,6 +167,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "div": lambda a, b, **_: patterns.quotient(a, b),
     "exp": lambda u, **_: patterns.exponential(u),
     "log": lambda u, **_: patterns.logarithm(u),
+    "log2": lambda u, **_: atom("log", u.value) / atom("log", jnp.full_like(u.value, 2.0)),
     "log1p": lambda u, **_: patterns.logarithm(u, plus_one=True),
     "sqrt": lambda u, **_: patterns.raised(u, 0.5),
     "rsqrt": lambda u, **_: patterns.raised(u, -0.5),

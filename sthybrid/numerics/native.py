@@ -24,17 +24,21 @@ _CARRIERS = """
 _PLAIN = """
     abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
     cbrt ceil clamp concatenate convert_element_type copy cos cosh cummax cummin cumprod cumsum div
-    dot_general dynamic_slice eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota
-    is_finite le log log1p logistic lt max min mul ne neg nextafter not optimization_barrier or pad
-    platform_index pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape
-    rev round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh
-    slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack xor
-    maybe_set nonbatchable nondifferentiable nondifferentiable_backward select_if_vmap unvmap_all
-    unvmap_any unvmap_max
+    dot_general dynamic_slice eq erf erfc exp exp2 expm1 floor fma fmuladd gather ge gt integer_pow
+    iota is_finite le log log1p log2 logistic lt max min mul ne neg nextafter not one_minus_square
+    optimization_barrier or pad platform_index polynomial pow reduce_and reduce_max reduce_min
+    reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square squeeze stack
+    stop_gradient sub tan tanh tile transpose unstack xor maybe_set nonbatchable nondifferentiable
+    nondifferentiable_backward select_if_vmap unvmap_all unvmap_any unvmap_max
 """
 _MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
-# Library fusions are another thing that the single-function emitter cannot call.
-_OPTIONS: dict[str, str | bool] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# Nor can the emitter call library fusions, or Eigen, which would otherwise get even small matrix products.
+# XLA says why it passed over a mark under TF_CPP_MIN_LOG_LEVEL=0 TF_CPP_VMODULE=thunk_emitter=3.
+_OPTIONS: dict[str, str | bool] = {
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_multi_thread_eigen": False,
+}
 
 
 def compile_for(function: Any, shapes: tuple[Any, ...]) -> Any:

@@ -80,7 +80,7 @@ def _cap(equation: JaxprEqn, values: list[Any], place: int, magnitude: Any, resu
     name = equation.primitive.name
     if name in _ROOTS:
         return _ROOTS[name](EPS * magnitude)
-    if name in ("log", "log1p", "atanh"):
+    if name in ("log", "log2", "log1p", "atanh"):
         return 1 / 32
     if (name, place) == ("pow", 0):
         power = jnp.asarray(values[1], float)

@@ -7,7 +7,7 @@ import mpmath
 import numpy as np
 import pytest
 
-from sthybrid import ModelError
+from sthybrid import ModelError, enclose
 from sthybrid.files.functions import FormulaFunction
 from sthybrid.files.loading import build, load
 from sthybrid.files.needs import NEEDS
@@ -246,3 +246,12 @@ def test_a_linear_flow_with_rows_of_many_lengths_is_one_product():
 def test_a_long_sum_over_a_grid_of_states():
     total = function(" + ".join(f"{i}*x" for i in range(20)))
     np.testing.assert_array_equal(jax.jit(total)(np.arange(20.0)), 190 * np.arange(20))
+
+
+def test_the_functions_of_formulas_can_be_enclosed():
+    """A release of JAX may make a new primitive of one, as 0.12 does of log2."""
+    arguments = lambda name: ("1 + x",) if name == "acosh" else ("x", "0.7", "0.9")[: FUNCTIONS[name].least]
+    names = [name for name in FUNCTIONS if name not in ("if", "atan2")]
+    total = function(" + ".join(f"{name}({', '.join(arguments(name))})" for name in names))
+    low, high = enclose(total, 0.3, 0.3 + 1e-9, order=1)
+    assert low <= jax.grad(total)(0.3) <= high < low + 1e-5

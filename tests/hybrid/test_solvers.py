@@ -11,6 +11,7 @@ from scipy.integrate import solve_ivp
 
 import sthybrid
 from sthybrid import Automaton, Edge, Mode, ModelError, simulate
+from sthybrid.numerics import native
 
 COOLING = Automaton(
     state=2.0,
@@ -83,3 +84,16 @@ def test_a_stiff_decay_is_followed_only_as_far_as_a_guard_needs():
     assert simulate(decay, parameters=1e-30, t_end=1e-4).jump_times == pytest.approx(
         [30e-6 * math.log(10)], rel=1e-8
     )
+
+
+def test_the_loop_holds_only_primitives_that_compile_into_one_function(monkeypatch):
+    """One that numerics.native does not know, from a new JAX or Diffrax, would make every run slower."""
+    seen, is_plain = [], native._is_plain
+    monkeypatch.setenv("STHYBRID_CACHE", "")
+    monkeypatch.setattr(
+        native, "_is_plain", lambda e: seen.append((e.primitive.name, is_plain(e))) or seen[-1][1]
+    )
+    edge = Edge("on", "on", guard=lambda x: x <= 0.123, reset=lambda x: 2)
+    simulate(Automaton(state=2.0, modes={"on": Mode(lambda x: -jnp.sin(x))}, edges=[edge], t_end=1))
+    assert ("while", True) in seen
+    assert [name for name, plain in seen if not plain] == []

@@ -32,6 +32,7 @@ ARB = SimpleNamespace(
     expm1=lambda u: u.exp() - 1,
     exp2=lambda u: (u * arb(2).log()).exp(),
     log1p=lambda u: (1 + u).log(),
+    log2=lambda u: u.log() / arb(2).log(),
     cbrt=lambda u: (u.log() / 3).exp(),
     power=lambda u, y: (u.log() * y).exp(),
     logistic=lambda u: 1 / (1 + (-u).exp()),
@@ -43,7 +44,8 @@ ARB = SimpleNamespace(
     relu=lambda u: 0 * u if u[0] < 0 else u,
 )
 JAX = SimpleNamespace(
-    **{name: getattr(lax, name) for name in vars(ARB) if hasattr(lax, name)},
+    **{name: getattr(lax, name) for name in vars(ARB) if hasattr(lax, name) and name != "log2"},
+    log2=jnp.log2,
     power=jnp.power,
     softplus=jax.nn.softplus,
     logsumexp=lambda *u: jax.nn.logsumexp(jnp.stack(u)),
@@ -99,7 +101,7 @@ FORMULAS = {
     "arcs": (lambda m, u, c: m.asin(u) - m.acos(u / 2) + m.acosh(2 + u) + m.asinh(5 * u), -0.9, 0.9),
     "exponentials": (lambda m, u, c: m.exp(u) - m.expm1(-u) + m.exp2(u) + m.sinh(u) * m.cosh(u), -9, 9),
     "roots": (lambda m, u, c: m.log(u) + m.log1p(u) + m.sqrt(u) + m.cbrt(u) + m.power(u, -1.3), 0.01, 50),
-    "powers": (lambda m, u, c: m.power(u, u) + u**5 - 3 / u**2 + m.power(u, 2.5), 0.1, 4),
+    "powers": (lambda m, u, c: m.power(u, u) + u**5 - 3 / u**2 + m.power(u, 2.5) + m.log2(u), 0.1, 4),
     "tanh": (lambda m, u, c: m.tanh(u), -30, 30),
     "erf": (lambda m, u, c: m.erf(u) + m.erfc(u - 3), -8, 8),
     "softplus": (lambda m, u, c: m.softplus(u), -800, 800),
