@@ -53,6 +53,15 @@ def compile_for(function: Any, shapes: tuple[Any, ...]) -> Any:
     return jax.jit(lambda *arguments: (function(*arguments), None)).lower(*shapes).compile()
 
 
+def opaque_one(t: Any) -> Any:
+    """A 1 that XLA cannot see through, from any finite traced number. A value divided by it is computed once.
+
+    XLA takes sines and cosines for cheap, and repeats them in every loop that it fuses. It does not repeat a
+    division, unless it can make a product of it, as it does where only one array is divided by the scalar.
+    """
+    return t * 0 + 1
+
+
 def _is_plain(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
     if name == "scatter":

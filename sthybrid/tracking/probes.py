@@ -13,6 +13,7 @@ from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
 from sthybrid.numerics.compiling import kernel
 from sthybrid.numerics.jaxprs import apply, walk
+from sthybrid.numerics.native import opaque_one
 from sthybrid.numerics.precision import EPS
 from sthybrid.numerics.rounding import with_magnitude
 from sthybrid.tracking.newton import minimiser, norm
@@ -37,12 +38,8 @@ def lyapunov(objective: Objective, x: Any, v: Any, t: Any, p: Any) -> Lyapunov:
 
 
 def sharing_sines(function: Callable[..., Any], t: Any) -> Callable[..., Any]:
-    """`function`, with each sine and cosine computed once. `t` is any finite traced number.
-
-    XLA takes them for cheap and repeats them in every loop that it fuses. It does not repeat a division, so
-    each is divided by a 1 that it cannot see through.
-    """
-    one = t * 0 + 1
+    """`function`, with each sine and cosine computed once. `t` is any finite traced number."""
+    one = opaque_one(t)
 
     def rule(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
         results = apply(equation, operands)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sthybrid.hybrid.result import Status
+from sthybrid.numerics.native import opaque_one
 from sthybrid.numerics.precision import EPS
 from sthybrid.tracking.newton import norm, solve
 from sthybrid.tracking.objective import Objective
@@ -42,7 +43,8 @@ class Stretch(NamedTuple):
 def take_sample(objective: Objective, trigger: Trigger, x: Any, t: Any, numbers: Numbers) -> Sample:
     """The velocity v = -H⁻¹ (alpha g + g_t) at (x, t), and the envelope that says how long it may be held."""
     p, definite = numbers.p, jnp.array(True)
-    gradient = objective.defined_gradient(x, t, p)
+    one = opaque_one(t)
+    gradient = objective.defined_gradient(x, t, p) / one
     if trigger.corrects:
         correction, definite = solve(objective.hessian(x, t, p), gradient)
         x = jnp.where((t > numbers.t0) & definite, x - correction, x)
@@ -51,7 +53,7 @@ def take_sample(objective: Objective, trigger: Trigger, x: Any, t: Any, numbers:
     if trigger.moves:
         drift = _drift(objective, trigger, x, t, numbers)
         step, also = solve(
-            objective.hessian(x, t, p), drift + (0 if trigger.corrects else numbers.alpha * gradient)
+            objective.hessian(x, t, p) / one, drift + (0 if trigger.corrects else numbers.alpha * gradient)
         )
         v, definite = -step, definite & also
     s = norm(gradient)
