@@ -70,7 +70,7 @@ def _(V, knobs, switched):
     )
     _axes[1].set(xlabel="j", ylabel="change of V")
     _axes[1].legend()
-    mo.vstack([_figure, mo.plain_text(check.summary())])
+    mo.vstack([_figure, mo.plain_text(check.summary()).style(overflow_x="auto")])
     return
 
 

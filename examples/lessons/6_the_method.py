@@ -66,7 +66,7 @@ def _(knobs, problem):
     plot.tracking(result, axes=_axes)
     _detail, _axes = panels(2)
     plot.interval(result, axes=_axes)
-    mo.vstack([mo.plain_text(result.summary()), _whole, _detail])
+    mo.vstack([_whole, result, _detail])
     return
 
 

@@ -51,10 +51,11 @@ class LyapunovCheck:
 
     def summary(self) -> str:
         """A few lines for a person to read."""
+        places = (("flows", "V' + rate V", self.flow), ("jumps", "V+ - V", self.jump))
         rows = {
-            label: f"worst change {worst.change:.3g} (tolerance {worst.tolerance:.1g}) at t = {worst.t:.6g}, "
-            f"j = {worst.j}: {state_text(worst.state)}"
-            for label, worst in (("flows", self.flow), ("jumps", self.jump))
+            label: f"{change} is at most {worst.change:.3g} (tolerance {worst.tolerance:.1g}), "
+            f"at t = {worst.t:.6g}, j = {worst.j}: {state_text(worst.state)}"
+            for label, change, worst in places
             if worst is not None
         }
         caveat = "a numerical check of one arc, not a proof" + "; V varies too fast to be sure" * (
