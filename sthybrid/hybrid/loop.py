@@ -14,7 +14,7 @@ from sthybrid.hybrid.carry import RUNNING, Carry, Options, add, first_step
 from sthybrid.hybrid.instants import Signs, decide
 from sthybrid.hybrid.jumping import jump, jump_width
 from sthybrid.hybrid.location import find_root, first_change
-from sthybrid.hybrid.pieces import NODES
+from sthybrid.hybrid.pieces import NODES, piece_width
 from sthybrid.hybrid.result import Status
 from sthybrid.hybrid.system import System
 from sthybrid.hybrid.window import Window, look_ahead, negligible, rebounds, signs_at_start
@@ -70,7 +70,7 @@ class Loop:
             )
 
         empty = Buffers(
-            jnp.zeros((pieces, 3 + NODES * size)), zero, jnp.zeros((jumps, jump_width(size))), zero, zero
+            jnp.zeros((pieces, piece_width(size))), zero, jnp.zeros((jumps, jump_width(size))), zero, zero
         )
         return lax.while_loop(going, once, (c, empty))
 
@@ -106,7 +106,7 @@ class Loop:
             undefined_at=jnp.where(undefined & jnp.isnan(c.undefined_at), c.t, c.undefined_at),
             peak=jnp.maximum(c.peak, jnp.abs(lax.stop_gradient(c.x))),
         )
-        no_piece, no_row = jnp.zeros(3 + NODES * system.size), jnp.zeros(jump_width(system.size))
+        no_piece, no_row = jnp.zeros(piece_width(system.size)), jnp.zeros(jump_width(system.size))
 
         def waited() -> tuple[Carry, Any, Any]:
             return self._wait(c, options, window, retry & (status == RUNNING)), no_piece, no_row

@@ -9,6 +9,11 @@ from sthybrid.numerics.polynomials import interpolate, nodes
 NODES = 9  # of the polynomial that the solver loop makes of each step
 
 
+def piece_width(size: int) -> int:
+    """The length of a piece's row: its start, its end, its flow, and the state at each node."""
+    return 3 + NODES * size
+
+
 @dataclass(frozen=True, eq=False)
 class Pieces:
     """Piece k covers [start[k], end[k]] in flow number flow[k], counted from the first of its arc."""

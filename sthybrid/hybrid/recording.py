@@ -5,7 +5,7 @@ import numpy as np
 from sthybrid.hybrid.arc import Arc
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.jumping import JumpRows, jump_width
-from sthybrid.hybrid.pieces import NODES, Pieces
+from sthybrid.hybrid.pieces import NODES, Pieces, piece_width
 from sthybrid.numerics.polynomials import nodes
 
 _RECENT = 16_384
@@ -63,7 +63,7 @@ class Recording:
         jumps = JumpRows.of(np.frombuffer(self._jumps).reshape(-1, jump_width(len(x))))
         modes = list(automaton.modes)
         targets = np.array([modes.index(edge.target) for edge in automaton.edges], np.int32)
-        rows = np.frombuffer(self._pieces).reshape(-1, 3 + NODES * len(x))
+        rows = np.frombuffer(self._pieces).reshape(-1, piece_width(len(x)))
         pieces = Pieces(
             rows[:, 0], rows[:, 1], rows[:, 2].astype(int), rows[:, 3:].reshape(-1, NODES, len(x))
         )

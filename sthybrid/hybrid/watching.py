@@ -36,14 +36,8 @@ _COMPARISONS = {
 _BREAKS_AT_ZERO = {"abs", "sign", "sqrt", "rsqrt", "cbrt", "log", "log2", "pow", "atan2"}
 _PULSES = {"exp", "exp2", "expm1", "tanh", "logistic", "erf", "erfc", "sinh", "cosh", "atan"}
 _SWITCHES = {*_COMPARISONS, "abs", "sign", "max", "min", "clamp", "floor", "ceil", "round", "rem"}
-_WAVES = {
-    "sin": 1.0,
-    "cos": 1.0,
-    "tan": 1.0,
-    "sinpi": np.pi,
-    "cospi": np.pi,
-    "tanpi": np.pi,
-}  # radians a unit
+# The radians in a unit of the argument.
+_WAVES = {"sin": 1.0, "cos": 1.0, "tan": 1.0, "sinpi": np.pi, "cospi": np.pi, "tanpi": np.pi}
 
 
 class _Term(NamedTuple):
