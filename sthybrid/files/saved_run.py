@@ -87,8 +87,12 @@ def _result(document: dict[str, Any], packed: bytes) -> Any:
     with np.load(io.BytesIO(packed), allow_pickle=False) as archive:
         arrays = dict(archive)
     kind = document["kind"]
-    result = read_result(kind, document["result"], arrays, read_model(kind, document["model"]))
-    vars(result).update(versions=document["versions"], certificate=CERTIFICATE.read(document["certificate"]))
+    result: Any = read_result(kind, document["result"], arrays, read_model(kind, document["model"]))
+    vars(result).update(versions=document["versions"], certificate=None)
+    if (certificate := CERTIFICATE.read(document["certificate"])) is not None:
+        from sthybrid.tracking.certify import reconciled
+
+        vars(result).update(certificate=reconciled(certificate, result))
     keep(result, read_figure_data(arrays))
     return result
 

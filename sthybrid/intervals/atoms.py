@@ -6,12 +6,13 @@ have no values: they occur only in jaxprs that are about to be enclosed.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax.core import ShapedArray
-from jax.extend.core import Primitive
+from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad
 
 from sthybrid.errors import ModelError
@@ -44,12 +45,23 @@ def atom(name: str, u: Any, *constants: Any, exponent: float = 1.0) -> Any:
     return _atom.bind(u, *constants, name=name, order=0, exponent=float(exponent))
 
 
+def seam(value: Any, u: Any) -> Any:
+    """`value`, with the note that it may switch formula where u is 0. `derivatives.py` reads these notes."""
+    return atom("seam", *jnp.broadcast_arrays(value, u))
+
+
+def is_seam(equation: JaxprEqn) -> bool:
+    return equation.primitive is _atom and equation.params["name"] == "seam"
+
+
 def row_atom(name: str, u: Any) -> Any:
     """The "logsumexp" of the last axis, or its gradient, the "softmax"."""
     return _row_atom.bind(u, name=name)
 
 
 def _atom_jvp(operands: Any, tangents: Any, order: int, **params: Any) -> tuple[Any, Any]:
+    if params["name"] == "seam":
+        return _atom.bind(*operands, order=order, **params), tangents[0]
     value, slope = (_atom.bind(*operands, order=k, **params) for k in (order, order + 1))
     return value, tangents[0] if isinstance(tangents[0], ad.Zero) else slope * tangents[0]
 
@@ -76,7 +88,7 @@ def derivative_range(u: Interval, *constants: Interval, name: str, order: int, e
     if name in _BELLS:
         return bell_range(_BELLS[name](exponent), order, u)
     if name in _MARKS:
-        return _MARKS[name](u, order)
+        return _MARKS[name](u, *constants)
     if name == "power":
         return _power_range(u, order, *constants or [ia.exact(exponent)])
     if name == "log_add_exp":
@@ -128,19 +140,14 @@ def _log_add_exp_range(a: Interval, b: Interval) -> Interval:
     return ia.widened(jnp.logaddexp(a.lo, b.lo), jnp.logaddexp(a.hi, b.hi), MARGIN, MARGIN)
 
 
-def _zero_if(condition: Any) -> Interval:
-    return ia.exact(jnp.where(condition, 0.0, np.nan))
-
-
-_MARKS = {
-    # Zero, but without derivatives where u may vanish: added to whatever switches formula there.
-    "seam": lambda u, order: _zero_if((u.lo > 0) | (u.hi < 0) | (order == 0)),
-    # Zero, where u is known: added to a function whose derivative has a wider domain than it has.
-    "domain": lambda u, order: _zero_if(u.lo <= u.hi),
+_MARKS: dict[str, Callable[..., Interval]] = {
+    "seam": lambda value, u: value,
+    # The value, and unknown where u may vanish.
+    "off_seam": lambda value, u: ia.known_if((u.lo > 0) | (u.hi < 0), value),
     # u itself, which is known to lie in [-1, 1].
-    "cosine": lambda u, order: ia.clipped(u, -1.0, 1.0),
+    "cosine": lambda u: ia.clipped(u, -1.0, 1.0),
     # One where u is certainly positive, and else zero: it chooses between two forms of one function.
-    "surely_positive": lambda u, order: ia.exact(jnp.where(u.lo > 0, 1.0, 0.0)),
+    "surely_positive": lambda u: ia.exact(jnp.where(u.lo > 0, 1.0, 0.0)),
 }
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from sthybrid.errors import ModelError
-from sthybrid.intervals.interpreter import enclosure, outwards
-from sthybrid.intervals.rewriting import smooth
+from sthybrid.intervals.derivatives import enclosed_derivatives
+from sthybrid.intervals.interpreter import outwards
 from sthybrid.numerics.compiling import kernel
 from sthybrid.numerics.functions import fingerprint, trace
 from sthybrid.numerics.precision import float64
@@ -32,11 +32,14 @@ def enclose(function: Callable[[Any], Any], low: Any, high: Any, *, order: int =
     order, (low, high) = _ORDER("order", order), _box(low, high)
     traced = trace(lambda x: jnp.asarray(function(x), float), "The function to enclose", low.shape)
 
-    def build() -> Callable[..., Any]:
-        derivative = smooth(lambda x: jaxpr_as_fun(traced)(x)[0], varying=1)
+    def differentiate(derivative: Callable[[Any], Any], x: Any) -> Any:
         for _ in range(order):
             derivative = jax.jacfwd(derivative) if low.shape else _slope(derivative)
-        return enclosure(derivative)
+        return derivative(x)
+
+    def build() -> Callable[..., Any]:
+        value = lambda x: jaxpr_as_fun(traced)(x)[0]
+        return enclosed_derivatives(value, differentiate, varying=1, smooth_in=[0] if order else [])
 
     lo, hi = map(np.asarray, kernel(("enclose", fingerprint(traced), order), build)(outwards(low, high)))
     return np.where(np.isnan(lo), -np.inf, lo)[()], np.where(np.isnan(hi), np.inf, hi)[()]

@@ -38,7 +38,7 @@ def enclosure(function: Callable[..., Any]) -> Callable[..., Any]:
     """From a function of float64 arrays, the one that takes an Interval or an exact array for each.
 
     It returns an Interval for each result, and can be compiled and vectorised. It encloses what `function`
-    computes: to enclose a derivative, differentiate what `rewriting.smooth` returns.
+    computes, and knows nothing of kinks: for derivatives, use `derivatives.enclosed_derivatives`.
     """
 
     def enclosed(*arguments: Any) -> Any:
@@ -169,6 +169,8 @@ def _not(a: Interval) -> Interval:
 
 
 def _unequal(a: Interval, b: Interval) -> Interval:
+    if a is b:  # a test for NaN
+        return Interval(jnp.zeros(jnp.shape(a.lo), bool), ~jnp.less_equal(a.lo, a.hi))
     return Interval(*map(jnp.logical_or, _less(a, b), _less(b, a)))
 
 

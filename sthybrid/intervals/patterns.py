@@ -159,6 +159,16 @@ def shifted_logarithm(a: Node, b: Node) -> Any:
     return None
 
 
+def takes_first_case(choice: Node, first: Node) -> bool:
+    """Whether a selection can be replaced by the case that it takes when `choice` is false.
+
+    jnp.logaddexp tests u - w for NaN, and its ordinary case is then NaN too.
+    """
+    if choice.name == "ne" and choice.operands[0] is choice.operands[1] and first.name == "add":
+        return any(term.under("log1p", "exp", "neg", "abs") is choice.operands[0] for term in first.operands)
+    return choice.number is not None and not np.any(choice.number)
+
+
 def _log_sum_exp(shift: Node, rest: Node) -> Any:
     total = rest.under("log", "abs") or rest.under("log")
     kept = None if total is None else total.under("broadcast_in_dim")

@@ -1,10 +1,11 @@
 """Preparing a function for differentiation, so that enclosures of its derivatives are sound and tight.
 
-JAX differentiates abs(u) twice to 0, which bounds nothing across u = 0. So wherever a function switches
-formula it gets a seam, whose derivatives are unknown on any box that may touch it. Custom derivative rules
-are set aside: what is enclosed is the derivative of the function's own formula.
+Formulas whose derivatives would be enclosed badly are written anew, and each place where the function may
+switch formula is marked as a seam. Custom derivative rules are set aside: what is enclosed is the derivative
+of the function's own formula.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -16,7 +17,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 
 from sthybrid.intervals import patterns
-from sthybrid.intervals.atoms import atom, refusal
+from sthybrid.intervals.atoms import atom, refusal, seam
 from sthybrid.intervals.compounds import maximum, norm
 from sthybrid.intervals.interpreter import MOVES, is_supported, signature
 from sthybrid.intervals.sums import Node
@@ -26,17 +27,17 @@ _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoin
 _COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 
 
-def smooth(function: Callable[..., Any], varying: int) -> Callable[..., Any]:
+def rewritten(function: Callable[..., Any], varying: int) -> Callable[..., Any]:
     """`function` of arrays, ready to be differentiated in its first `varying` arguments and then enclosed."""
 
-    def rewritten(*arguments: Any) -> Any:
+    def prepared(*arguments: Any) -> Any:
         traced, tree = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*arguments)
         nodes = [Node(value, place < varying) for place, value in enumerate(arguments)]
         return jax.tree.unflatten(
             jax.tree.structure(tree), [node.value for node in _rewrite(traced, nodes, {})]
         )
 
-    return rewritten
+    return prepared
 
 
 def _rewrite(traced: Any, arguments: Sequence[Node], done: dict[Any, Any]) -> list[Node]:
@@ -85,11 +86,9 @@ def _nodes(equation: JaxprEqn, operands: list[Node]) -> list[Node]:
         return operands
     if name == "convert_element_type" and made == [np.float64] and operands[0].number is not None:
         return [_constant(operands[0].number.astype(float))]
-    if name == "ne" and operands[0] is operands[1]:  # a test for NaN
-        return [_constant(np.zeros(jnp.shape(values[0]), bool))]
-    if name == "select_n" and operands[0].number is not None and not np.any(operands[0].number):
+    if name == "select_n" and patterns.takes_first_case(*operands[:2]):
         return [operands[1]]
-    if varies and any(dtype not in (np.float64, np.bool_) for dtype in made):
+    if varies and name != "select_n" and any(dtype not in (np.float64, np.bool_) for dtype in made):
         raise refusal(f"{name} to {made[0]}")
     if name in _RULES and made == [np.float64] and (varies or not is_supported(name)):
         if (value := _RULES[name](*operands, **params)) is not None:
@@ -99,21 +98,23 @@ def _nodes(equation: JaxprEqn, operands: list[Node]) -> list[Node]:
         raise refusal(name)
     results, seams = apply(equation, values), _seams(equation, operands)
     if np.float64 in made and seams:
-        results, seams = [sum((atom("seam", seam) for seam in seams), results[0])], ()
+        results, seams = [functools.reduce(seam, seams, results[0])], ()
     return [Node(result, varies, name, tuple(operands), params, seams=seams) for result in results]
 
 
 def _seams(equation: JaxprEqn, operands: list[Node]) -> tuple[Any, ...]:
     """The values at whose zeros the result may switch formula."""
     name, values = equation.primitive.name, [operand.value for operand in operands]
-    inherited = tuple({id(seam): seam for operand in operands for seam in operand.seams}.values())
+    inherited = tuple({id(u): u for operand in operands for u in operand.seams}.values())
     if inherited and (name in MOVES or name.startswith("reduce")):
         if name != "broadcast_in_dim":
             raise refusal(f"{name} of a comparison")
-        spread = lambda seam: apply(equation, [jnp.broadcast_to(seam, jnp.shape(values[0]))])[0]
+        spread = lambda u: apply(equation, [jnp.broadcast_to(u, jnp.shape(values[0]))])[0]
         return tuple(map(spread, inherited))
     if inherited or not any(operand.varies for operand in operands):
         return inherited
+    if name == "is_finite" or (name in ("eq", "ne") and operands[0] is operands[1]):
+        return (values[0] * 0.0 + 1.0,)  # unknown just where the operand may be undefined
     if name in _COMPARISONS and jnp.result_type(values[0]) == np.float64:
         return (values[0] - values[1],)
     if name in ("abs", "sign"):
@@ -147,7 +148,7 @@ def _power(base: Node, exponent: Node) -> Any:
 def _remainder(a: Node, b: Node) -> Any:
     ratio = a.value / b.value
     whole = jnp.where(ratio < 0, jnp.ceil(ratio), jnp.floor(ratio))
-    return a.value - b.value * whole + atom("seam", jnp.sin(np.pi * ratio))
+    return seam(a.value - b.value * whole, jnp.sin(np.pi * ratio))
 
 
 def _as_atom(name: str) -> Callable[..., Any]:
@@ -155,7 +156,8 @@ def _as_atom(name: str) -> Callable[..., Any]:
 
 
 def _with_domain(function: Callable[[Any], Any]) -> Callable[..., Any]:
-    return lambda u, **_: function(u.value) + atom("domain", function(u.value))
+    """For a function that ends at 1, while the formula of its derivative goes on."""
+    return lambda u, **_: seam(function(u.value), u.value - 1.0)
 
 
 _RULES: dict[str, Callable[..., Any]] = {

@@ -6,6 +6,7 @@ That and every trigger's bound are polynomials of degree at most 4, and their di
 least Bernstein coefficient. The form is exact to second order, which is what equality at t_k needs.
 """
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -82,27 +83,40 @@ def certify(result: TrackingResult) -> Certificate:
     undecided = np.flatnonzero(proof.abandoned & ~proof.refuted).tolist()
     slack = float(np.max(proof.slack, where=np.isfinite(proof.slack), initial=0.0))
     outcome = "refuted" if refuted else "undecided" if undecided else "proved"
-    message = _message(result, table, proof.witness, undecided, slack)
-    return Certificate(outcome, message, proof.witness, refuted, undecided, slack)
+    message = _message(result, proof, undecided, slack)
+    return reconciled(Certificate(outcome, message, proof.witness, refuted, undecided, slack), result)
 
 
-def _message(
-    result: TrackingResult, table: Samples, witness: Witness | None, left: list[int], slack: float
-) -> str:
-    if witness is not None:
+def reconciled(certificate: Certificate, result: TrackingResult) -> Certificate:
+    """The certificate, unless it proves a bound that the run's own check found broken at some point."""
+    if certificate.outcome != "proved" or not (broken := result.violated_intervals):
+        return certificate
+    message = (
+        f"Internal error: the certificate contradicts the run, in which V exceeds its bound on interval "
+        f"{broken[0]}. Rely on neither, and please report this model."
+    )
+    return dataclasses.replace(certificate, outcome="undecided", message=message, undecided_intervals=broken)
+
+
+def _message(result: TrackingResult, proof: "_Proof", left: list[int], slack: float) -> str:
+    if (witness := proof.witness) is not None:
+        missed = " The numerical check missed this, so its verdict is wrong." * (result.verdict == "holds")
         return (
             f"Refuted by interval arithmetic: at t = {witness.t:.10g}, on interval {witness.k}, V is at "
-            f"least {witness.V:.6g}, which exceeds its bound by {witness.V - witness.bound:.3g}."
+            f"least {witness.V:.6g}, which exceeds its bound by {witness.V - witness.bound:.3g}.{missed}"
         )
     if left:
+        cause = " There rounding is too large beside the bound: measure t and x from a nearer origin."
         return (
             f"Undecided: interval arithmetic neither proved nor refuted the bound on {len(left)} of "
-            f"{len(table)} intervals, first on interval {left[0]}, from t = {table.t[left[0]]:.10g}."
+            f"{len(proof.table)} intervals, first on interval {left[0]}, from "
+            f"t = {proof.table.t[left[0]]:.10g}.{cause if proof.blurred[left[0]] else ''}"
         )
+    failed = [check.claim for check in result.checks if not check.holds and check.name != "ideal"]
     return (
         f"Proved by interval arithmetic: V stays under its bound on every interval up to "
         f"t = {result.t:.10g}, with a rounding slack of at most {slack:.2g}."
-    )
+    ) + "".join(f" The claim {claim} is not covered, and it fails." for claim in failed)
 
 
 class _Pieces(NamedTuple):
@@ -124,8 +138,8 @@ class _Proof:
 
     def __init__(self, result: TrackingResult, table: Samples) -> None:
         self.table, self.settings, self.p = table, result.model.settings, result.model._p
-        self.trigger, self.objective = trigger_of(result.model), Objective(result.model)
-        self.refuted, self.abandoned = np.zeros((2, len(table)), bool)
+        self.trigger, self.objective = trigger_of(result.model), Objective.of(result.model)
+        self.refuted, self.abandoned, self.blurred = np.zeros((3, len(table)), bool)
         self.slack, self.spent = np.zeros((2, len(table)))
         self.witness: Witness | None = None
 
@@ -135,7 +149,10 @@ class _Proof:
         at_end = self._over(rows, pieces.end, pieces.end)
         self.slack[rows] = self._slack(pieces, self._over(rows, pieces.start, pieces.start), at_end)
         self._refute(rows, pieces.end, at_end[0])
-        if (kink := self.trigger.kink(self._envelope(rows))) is not None:
+        most = _MOST_SLACK * np.maximum(self._scale(rows), self.settings["epsilon"])
+        self.blurred[rows], self.abandoned[rows] = self.slack[rows] > most, ~(self.slack[rows] <= most)
+        pieces = pieces.only(~self.abandoned[rows])
+        if (kink := self.trigger.kink(self._envelope(pieces.k))) is not None:
             pieces = pieces.cut(np.minimum(kink, pieces.end))
             pieces = pieces.only((pieces.start < pieces.end) | (pieces.start == 0))
         limit = max(_PIECES_EACH, _PIECES_IN_ALL // len(self.table) // self.table.x.shape[1])
@@ -194,8 +211,7 @@ class _Proof:
         for V, size in (_taylor_bound(at_start[0], at_start[1], bend, u), (length(g).hi ** 2 / 2,) * 2):
             least = np.min(to_bernstein(_NODES) @ (bound - V), axis=0)
             proved |= least + self.slack[pieces.k] >= _ROUNDING * (self._scale(pieces.k) + size)
-        most = _MOST_SLACK * np.maximum(self._scale(pieces.k), self.settings["epsilon"])
-        return proved & (self.slack[pieces.k] <= most)
+        return proved
 
 
 def _radius(vectors: Interval) -> np.ndarray:

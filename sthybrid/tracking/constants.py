@@ -9,9 +9,9 @@ import numpy as np
 
 from sthybrid.errors import ModelError, suggestion
 from sthybrid.intervals.arithmetic import Interval
-from sthybrid.intervals.interpreter import enclosure, outwards
+from sthybrid.intervals.derivatives import enclosed_derivatives
+from sthybrid.intervals.interpreter import outwards
 from sthybrid.intervals.norms import length, spectral_norm, top_eigenvalue
-from sthybrid.intervals.rewriting import smooth
 from sthybrid.intervals.search import supremum
 from sthybrid.numerics.precision import float64
 from sthybrid.settings import check_span
@@ -78,7 +78,7 @@ def derive_bounds(
             raise ModelError(f"Unknown constant {name!r}. {suggestion(name, _CONSTANTS)}")
     problem = problem.replace(**changes) if changes else problem
     low, high = _domain(problem)
-    objective = Objective(problem)
+    objective = Objective.of(problem)
     return {name: _derive(problem, objective, name, low, high) for name in names}
 
 
@@ -130,19 +130,24 @@ def _enclosed(objective: Objective, variables: str) -> Callable[..., Interval]:
     Directions are taken one by one: a formula in named variables then stays scalar, and compiles quickly.
     """
 
-    def directed(x: Any, t: Any, p: Any, *directions: Any) -> Any:
-        function, remaining = (
-            lambda x, t: jax.grad(smooth(objective.value, varying=2))(x, t, p),
-            iter(directions),
-        )
+    def differentiate(f: Callable[..., Any], x: Any, t: Any, p: Any, *directions: Any) -> Any:
+        function, remaining = lambda x, t: jax.grad(f)(x, t, p, *directions), iter(directions)
         for variable in variables:
             function = _differentiated(function, next(remaining) if variable == "x" else None)
         return function(x, t)
 
+    enclosed = enclosed_derivatives(
+        lambda x, t, p, *_: objective.value(x, t, p),
+        differentiate,
+        varying=2,
+        smooth_in=(0, 1) if "t" in variables else (0,),
+        of_gradient=True,
+    )
+
     def over(low: Any, high: Any, p: Any, *directions: Any) -> Interval:
         if len(directions) < variables.count("x"):
             return jax.lax.map(lambda unit: over(low, high, p, *directions, unit), np.eye(objective.size))
-        return enclosure(directed)(Interval(low[:-1], high[:-1]), Interval(low[-1], high[-1]), p, *directions)
+        return enclosed(Interval(low[:-1], high[:-1]), Interval(low[-1], high[-1]), p, *directions)
 
     return over
 

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 
 from sthybrid.intervals import arithmetic as ia
 from sthybrid.intervals.arithmetic import Interval
-from sthybrid.intervals.interpreter import enclosure
-from sthybrid.intervals.rewriting import smooth
+from sthybrid.intervals.derivatives import enclosed_derivatives
 from sthybrid.tracking.objective import Objective
 
 
@@ -31,8 +30,13 @@ def enclosed_along(objective: Objective, orders: tuple[int, ...]) -> Callable[..
 
     tau and t are intervals, and are not tied to each other.
     """
-    derivatives = derivatives_along(smooth(objective.value, varying=2))
-    wanted = enclosure(lambda *point: [d for order, d in enumerate(derivatives(*point)) if order in orders])
+
+    def differentiate(f: Callable[..., Any], x: Any, t: Any, v: Any, p: Any) -> list[Any]:
+        derivatives = derivatives_along(lambda x, t, p: f(x, t, v, p))(x, t, v, p)
+        return [derivatives[order] for order in orders]
+
+    value = lambda x, t, v, p: objective.value(x, t, p)
+    wanted = enclosed_derivatives(value, differentiate, varying=2, smooth_in=(0, 1), of_gradient=True)
 
     def over(x: Any, v: Any, tau: Interval, t: Interval, p: Any) -> list[Interval]:
         return wanted(ia.add(ia.multiply(tau, ia.exact(v)), ia.exact(x)), t, v, p)

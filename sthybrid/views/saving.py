@@ -50,7 +50,9 @@ def _check(result: Any, folder: Any, certificate: Any) -> None:
     if not isinstance(folder, str | os.PathLike):
         raise ModelError(f"save_run takes the path of a folder, not {folder!r}.")
     if certificate is not None:
-        from sthybrid.tracking.certify import Certificate
+        from sthybrid.tracking.certify import Certificate, reconciled
 
         if not (isinstance(certificate, Certificate) and isinstance(result, TrackingResult)):
             raise ModelError(f"certificate must be what certify returned for this run, not {certificate!r}.")
+        if reconciled(certificate, result) is not certificate:
+            raise ModelError("This certificate proves a bound that the run violates, so it is another run's.")

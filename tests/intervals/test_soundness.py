@@ -13,9 +13,9 @@ from jax import lax
 
 from sthybrid.intervals import tape
 from sthybrid.intervals.arithmetic import TINY, Interval
+from sthybrid.intervals.derivatives import enclosed_derivatives
 from sthybrid.intervals.elementary import MARGIN
 from sthybrid.intervals.interpreter import enclosure
-from sthybrid.intervals.rewriting import smooth
 from sthybrid.numerics.compiling import kernel
 from sthybrid.numerics.precision import EPS
 
@@ -64,14 +64,13 @@ def precise(monkeypatch):
 
 def compiled(formula):
     """The function of (lows, highs, parameter) that encloses derivatives 0 to 3 over each box."""
-    function = smooth(lambda u, c: formula(JAX, u, c), varying=1)
 
-    def derivatives(u, c):
+    def derivatives(function, u, c):
         rate = lambda inner: lambda u: jax.jvp(inner, (u,), (1.0,))
         (low, (_, second)), (_, (_, third)) = rate(rate(lambda u: jax.value_and_grad(function)(u, c)))(u)
         return [*low, second, third]
 
-    enclosed = enclosure(derivatives)
+    enclosed = enclosed_derivatives(lambda u, c: formula(JAX, u, c), derivatives, varying=1, smooth_in=[0])
     return kernel(object(), lambda: lambda lo, hi, c: lax.map(lambda u: enclosed(u, c), Interval(lo, hi)))
 
 

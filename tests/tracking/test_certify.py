@@ -9,7 +9,8 @@ import pytest
 
 import sthybrid
 from sthybrid import ModelError, TrackingProblem
-from sthybrid.tracking.certify import certify
+from sthybrid.files.saved_run import run_files
+from sthybrid.tracking.certify import _Proof, certify
 
 CASES = Path(__file__).parent.parent / "acceptance"
 QUICK = {"route": "closed-form", "keep": "jumps"}
@@ -84,3 +85,26 @@ def test_what_has_no_bound_or_no_samples_is_not_proved():
         certify(sthybrid.simulate(PARABOLA, keep="summary"))
     with pytest.raises(ModelError, match="result of a tracking run"):
         certify(PARABOLA)
+
+
+def test_a_proof_that_contradicts_the_run_is_withdrawn(tmp_path):
+    result = sthybrid.simulate(PARABOLA)
+    proof, doubted = certify(result), dataclasses.replace(result, verdict="violated", violated_intervals=[2])
+    certificate = certify(doubted)
+    assert (proof.outcome, certificate.outcome) == ("proved", "undecided")
+    assert certificate.message.startswith("Internal error") and "Proved" not in certificate.message
+    with pytest.raises(ModelError, match="another run's"):
+        sthybrid.save_run(doubted, tmp_path, certificate=proof)
+    for name, content in run_files(doubted, proof).items():
+        (tmp_path / name).write_bytes(content)
+    assert sthybrid.load_run(tmp_path).certificate.outcome == "undecided"
+
+
+def test_an_interval_that_rounding_blurs_is_given_up_without_a_search(monkeypatch):
+    problem = PARABOLA.replace(t0=1.7e9, t_end=1.7e9 + 0.5, epsilon=1e-10, state=np.sin(1.7e9))
+    problem.objective = lambda x, t: (x - jnp.sin(t)) ** 2 / 2
+    result = sthybrid.simulate(problem)
+    monkeypatch.setattr(_Proof, "_proved", lambda *_: pytest.fail("a piece was tried"))
+    certificate = certify(result)
+    assert certificate.undecided_intervals == list(range(result.samples))
+    assert "nearer origin" in certificate.message
