@@ -7,7 +7,7 @@ first use, so that importing sthybrid does not import JAX.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from sthybrid.errors import ModelError, PrecisionWarning
+from sthybrid.errors import ModelError, ModelWarning, PrecisionWarning
 from sthybrid.version import __version__
 
 if TYPE_CHECKING:
@@ -61,6 +61,7 @@ __all__ = [
     "HybridSystem",
     "Mode",
     "ModelError",
+    "ModelWarning",
     "PrecisionWarning",
     "Result",
     "Status",

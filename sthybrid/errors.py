@@ -12,6 +12,10 @@ class PrecisionWarning(UserWarning):
     """A number reached a model in single precision, so digits were lost before the run began."""
 
 
+class ModelWarning(UserWarning):
+    """A Python function of a model runs, but probably does not compute what its author meant."""
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """The sentence that follows "unknown name": the likely fix, or else the choices."""
     choices = [str(choice) for choice in known]

@@ -20,7 +20,7 @@ def simulate(model: Model, *, progress: Callable[[float, int], None] | None = No
     """
     if not isinstance(model, Model):
         raise ModelError(f"simulate takes a model, not {model!r}. To run a file: simulate(load(path)).")
-    model = model.replace(**settings)
+    model = model.replace(**settings)._pinned()
     check_span(model.settings)
     if not isinstance(model, Automaton):
         from sthybrid.tracking.run import run_tracking

@@ -1,8 +1,14 @@
 """Writing files safely."""
 
+import csv
+import io
 import os
 import secrets
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
+
+_CELLS_AT_ONCE = 50_000  # Python heeds Ctrl-C only between calls of the CSV writer
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
@@ -17,6 +23,16 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def csv_bytes(header: Sequence[str], columns: Sequence[Any]) -> bytes:
+    """A CSV file with these NumPy arrays as its columns."""
+    text, rows = io.StringIO(), max(1, _CELLS_AT_ONCE // len(columns))
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(header)
+    for start in range(0, len(columns[0]), rows):
+        writer.writerows(zip(*(column[start : start + rows].tolist() for column in columns), strict=True))
+    return text.getvalue().encode(errors="backslashreplace")
 
 
 def cell(text: str) -> str:

@@ -37,10 +37,10 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
     for name in _COMMANDS:
         module = importlib.import_module(f"sthybrid.cli.{name}")
-        summary, _, examples = (module.__doc__ or "").partition("\n\n")
+        summary, _, examples = (module.__doc__ or "").partition("\n\n")  # python -OO drops docstrings
         command = commands.add_parser(
             name,
-            help=summary[0].lower() + summary[1:].rstrip("."),
+            help=summary[:1].lower() + summary[1:].rstrip("."),
             description=summary,
             epilog=examples,
             formatter_class=argparse.RawDescriptionHelpFormatter,

@@ -11,7 +11,8 @@ from typing import Any
 
 from sthybrid.cli import console
 from sthybrid.cli.arguments import add_json, add_model, model_file, model_of
-from sthybrid.files.folder import check_folder
+from sthybrid.files.folder import check_folder, write_files
+from sthybrid.files.saved_run import run_files
 from sthybrid.views.saving import FIGURE, FILE_NAMES, REPORT, save_run
 
 
@@ -30,13 +31,19 @@ def execute(arguments: argparse.Namespace) -> int:
         check_folder(arguments.out, FILE_NAMES)
     result = _simulate(model_of(file))
     certificate = None
-    if arguments.certify:
+    if arguments.certify and result.status != "interrupted":
         from sthybrid.tracking.certify import certify
 
         certificate = certify(result)
     code = tell(result, certificate, as_json=arguments.json)
     if arguments.out is not None:
         arguments.json, say = False, console.note if arguments.json else console.show  # one JSON object only
+        if result.status == "interrupted":
+            write_files(arguments.out, run_files(result, None), replacing=FILE_NAMES)
+            console.note(
+                f"The run so far is saved in {arguments.out}. Adding its CSV, figures and report may take a "
+                f"while. Ctrl-C skips that, and `sthybrid report {arguments.out}` draws them later."
+            )
         for path in save_run(result, arguments.out, certificate=certificate):
             if label := {FIGURE: "figure", REPORT: "report"}.get(path.name):
                 say(f"{label:<17}{path}")

@@ -1,8 +1,6 @@
 """The hybrid arc: a solution x(t, j) over time t and jump count j."""
 
-import csv
 import dataclasses
-import io
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,7 +12,7 @@ from sthybrid.display import Displayed
 from sthybrid.errors import ModelError, suggestion
 from sthybrid.hybrid.pieces import Pieces
 from sthybrid.settings import Word
-from sthybrid.writing import cell, write_atomically
+from sthybrid.writing import cell, csv_bytes, write_atomically
 
 _SIDES = Word(("after", "before"))
 
@@ -215,11 +213,7 @@ class Arc(Displayed):
         """Write the rows of `to_numpy` under the header t, j, mode and the names."""
         t, j, x = self.to_numpy(points_per_step)
         modes = np.array([cell(name) for name in self._mode_names], object)[self._modes[j - self.j0]]
-        text = io.StringIO()
-        writer = csv.writer(text, lineterminator="\n")
-        writer.writerow(["t", "j", "mode", *map(cell, self.names)])
-        writer.writerows(zip(t.tolist(), j.tolist(), modes, *x.T.tolist(), strict=True))
-        write_atomically(path, text.getvalue().encode())
+        write_atomically(path, csv_bytes(["t", "j", "mode", *map(cell, self.names)], [t, j, modes, *x.T]))
 
     def __repr__(self) -> str:
         domain = f"t in [{self.t0:g}, {self.t_end:g}], j in [{self.j0}, {self.j_end}]"

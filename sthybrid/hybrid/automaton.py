@@ -89,7 +89,8 @@ class Automaton(Model):
             )
         self.modes: Mapping[str, Mode] = dict(modes)
         self.edges = tuple(edges)
-        self._components = (0,) * len(self.edges)  # which part of a composition each edge came from
+        # For each edge, the places of the nested components that it came from, and its place in the last.
+        self._paths: tuple[tuple[int, ...], ...] = tuple((k,) for k in range(len(self.edges)))
         for edge in self.edges:
             if not isinstance(edge, Edge):
                 raise ModelError(f"edges must hold Edge objects, not {edge!r}.")
@@ -100,6 +101,10 @@ class Automaton(Model):
     def _change(self, changes: dict[str, Any]) -> None:
         super()._change(changes)
         self._check_mode(self._settings.setdefault("mode", next(iter(self.modes))), "The setting mode")
+
+    def _called(self, role: str, owner: str) -> str:
+        """What messages call the flow or invariant of a mode, or the guard, crossing or reset of an edge."""
+        return f"the {role} of {'mode' if role in ('flow', 'invariant') else 'edge'} {owner!r}"
 
     def _check_mode(self, mode: str, where: str) -> None:
         if mode not in self.modes:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from sthybrid.hybrid.omissions import Conflicts, Crossings
 from sthybrid.hybrid.system import System
 from sthybrid.settings import is_traced
 
@@ -78,6 +79,8 @@ class Carry(NamedTuple):
     failed_edge: Any  # the edge whose reset was not finite, or -1
     doubtful_at: Any  # the first time of Decision.doubtful, or NaN
     undefined_at: Any  # the first time that a condition was NaN, or NaN
+    crossings: Crossings | None
+    conflicts: Conflicts | None
 
     @classmethod
     def start(cls, system: System, t: Any, x: Any, mode: int, options: Options) -> "Carry":
@@ -120,6 +123,8 @@ class Carry(NamedTuple):
             failed_edge=whole(-1),
             doubtful_at=real(np.nan),
             undefined_at=real(np.nan),
+            crossings=Crossings.start(system),
+            conflicts=Conflicts.start(system),
         )
 
 

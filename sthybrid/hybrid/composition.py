@@ -45,14 +45,14 @@ def compose(components: Mapping[str, Automaton], *, name: str = "", **settings: 
     product = list(itertools.product(*(part.modes for part in parts)))
     edges = [
         (
-            k,
+            (k, *path),
             dataclasses.replace(
                 edge, source=label(modes), target=label((*modes[:k], edge.target, *modes[k + 1 :]))
             ),
         )
         for modes in product
         for k, part in enumerate(parts)
-        for edge in part.edges
+        for path, edge in zip(part.automaton._paths, part.edges, strict=True)
         if edge.source == modes[k]
     ]
     start = label(tuple(part.automaton.settings["mode"] for part in parts))
@@ -67,7 +67,7 @@ def compose(components: Mapping[str, Automaton], *, name: str = "", **settings: 
         name=name,
         **{"mode": start, **_merged("setting", inherited, shared=True), **settings},
     )
-    whole._components = tuple(k for k, _ in edges)
+    whole._paths = tuple(path for path, _ in edges)
     return whole
 
 

@@ -6,6 +6,8 @@ from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.carry import Carry
 from sthybrid.hybrid.jumping import LONGEST_CASCADE
 from sthybrid.hybrid.result import Status, state_text
+from sthybrid.hybrid.system import System
+from sthybrid.hybrid.textbook import HybridSystem
 from sthybrid.hybrid.zeno import Limit
 
 STALLED = (
@@ -29,11 +31,14 @@ def _cause(automaton: Automaton, status: Status, c: Carry, limit: Limit | None) 
     if status == Status.ZENO and limit is not None:
         return _zeno(automaton, c, limit)
     if c.failed_edge >= 0:
-        return f"the reset of edge {automaton.edges[int(c.failed_edge)].name!r} is not finite"
+        return f"{automaton._called('reset', automaton.edges[int(c.failed_edge)].name)} is not finite"
+    mode = list(automaton.modes)[int(c.mode)]
+    invariant, flow = (automaton._called(role, mode) for role in ("invariant", "flow"))
+    no_jump = "it is not in the jump set D" if isinstance(automaton, HybridSystem) else "no edge is enabled"
     return {
         Status.MAX_JUMPS: f"the next jump would pass max_jumps = {automaton.settings['max_jumps']}",
-        Status.BLOCKED: "the invariant lets the state flow no further, and no edge is enabled",
-        Status.NON_FINITE: "the flow is not finite beyond this point: it overflows or leaves its domain",
+        Status.BLOCKED: f"{invariant} lets the state flow no further, and {no_jump}",
+        Status.NON_FINITE: f"{flow} is not finite beyond this point: it overflows or leaves its domain",
         Status.STEP_FAILURE: "no step is short enough to meet the tolerance. The solution may escape to "
         "infinity here, or the flow may be singular",
         Status.MAX_STEPS: f"the run has used max_steps = {automaton.settings['max_steps']}. If the flow is "
@@ -43,17 +48,32 @@ def _cause(automaton: Automaton, status: Status, c: Carry, limit: Limit | None) 
 
 
 def _zeno(automaton: Automaton, c: Carry, limit: Limit) -> str:
-    edges = ", ".join(dict.fromkeys(repr(automaton.edges[edge].name) for edge in sorted(limit.edges)))
+    edges = _edge_names(automaton, limit)
     if not limit.chatter or c.rebounds:
         return f"Zeno behaviour. Jumps by {edges} accumulate at t = {limit.t:.10g}"
     count = f"{LONGEST_CASCADE} times" if c.cascade >= LONGEST_CASCADE else "for ever"
+    why = (
+        "g leaves the state in D"
+        if isinstance(automaton, HybridSystem)
+        else "a guard that holds after a jump fires at once"
+    )
+    return f"chattering. Jumps by {edges} repeat {count} without time passing, since {why}"
+
+
+def hidden_chatter(automaton: Automaton, zeno_edge: int, limit: Limit) -> str:
     return (
-        f"chattering. Jumps by {edges} repeat {count} without time passing, since a guard that holds after a "
-        "jump fires at once"
+        f"At t = {limit.t:.10g} the zeno edge {automaton.edges[zeno_edge].name!r} was reached by chattering: "
+        f"jumps by {_edge_names(automaton, limit)} repeated at one instant, with no flow between them. "
+        "A guard that still holds after its jump fires again at once. Add the direction of motion, as in "
+        "h <= 0 and v < 0, or use a crossing."
     )
 
 
-def warnings(c: Carry) -> tuple[str, ...]:
+def _edge_names(automaton: Automaton, limit: Limit) -> str:
+    return ", ".join(dict.fromkeys(repr(automaton.edges[edge].name) for edge in sorted(limit.edges)))
+
+
+def warnings(automaton: Automaton, system: System, c: Carry) -> tuple[str, ...]:
     """What the loop noticed that could make its answer wrong."""
     found = []
     if not math.isnan(c.doubtful_at):
@@ -66,4 +86,6 @@ def warnings(c: Carry) -> tuple[str, ...]:
             f"At t = {float(c.undefined_at):.10g} part of a guard, crossing or invariant is undefined (NaN). "
             "A comparison with NaN counts as false."
         )
+    for notes in (c.crossings, c.conflicts):
+        found += [] if notes is None else notes.warnings(automaton, system)
     return tuple(found)

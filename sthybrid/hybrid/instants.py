@@ -20,7 +20,7 @@ class Signs(NamedTuple):
 
 class Decision(NamedTuple):
     jumps: Any
-    exit: Any  # which of the mode's exits
+    ready: Any  # for each of the mode's exits, whether it is enabled
     blocked: Any
     doubtful: Any  # a marginal atom decides whether an edge is enabled
 
@@ -47,6 +47,4 @@ def decide(system: System, mode: Any, signs: Signs, flow_first: Any, x: Any, t: 
     enabled, invariant = jax.vmap(lambda s, c: system.decide(mode, s, c, x, t, p))(stacked, crossed)
     ready, may_flow = enabled[0] | enabled[1], jnp.any(invariant[1:4])
     jumps = jnp.any(ready) & ~(flow_first & may_flow)
-    return Decision(
-        jumps, jnp.argmax(ready), ~jumps & ~may_flow, jnp.any(enabled[4] != enabled[5]) & ~flow_first
-    )
+    return Decision(jumps, ready, ~jumps & ~may_flow, jnp.any(enabled[4] != enabled[5]) & ~flow_first)

@@ -74,6 +74,7 @@ def jump(
         landed=jnp.asarray(True),
         signs_at_jump=signs.now,
         cascade=cascade,
+        crossings=c.crossings and c.crossings.after_jump(system, edge, signs),
         anchor=jnp.where(saves, lax.stop_gradient(x), c.anchor),
         anchor_mode=jnp.where(saves, mode, c.anchor_mode),
         longest=jnp.maximum(c.longest, c.elapsed),

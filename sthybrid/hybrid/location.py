@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from sthybrid.hybrid.pieces import NODES
-from sthybrid.hybrid.watching import PULSE_REACH
 from sthybrid.numerics import polynomials
+from sthybrid.numerics.features import PULSE_REACH
 from sthybrid.numerics.polynomials import times
 from sthybrid.numerics.precision import EPS, TINY
 

@@ -5,8 +5,10 @@ jumps, or flows to the end of the step or the first root in it, or shortens the 
 jumps are written to buffers of a fixed size, and the loop returns to the host when one is full.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -106,6 +108,11 @@ class Loop:
             undefined_at=jnp.where(undefined & jnp.isnan(c.undefined_at), c.t, c.undefined_at),
             peak=jnp.maximum(c.peak, jnp.abs(lax.stop_gradient(c.x))),
         )
+        exit = jnp.argmax(decision.ready)
+        if c.conflicts is not None:
+            edge = jnp.asarray(system.exit_table)[c.mode, exit]
+            new = c.conflicts.after_decision(system, c, decision.ready, edge, jumps & ~options.flow_first)
+            c = c._replace(conflicts=jax.tree.map(partial(jnp.where, settled), new, c.conflicts))
         no_piece, no_row = jnp.zeros(piece_width(system.size)), jnp.zeros(jump_width(system.size))
 
         def waited() -> tuple[Carry, Any, Any]:
@@ -115,7 +122,7 @@ class Loop:
             return *self._flow(c, options, window, signs), no_row
 
         def jumped() -> tuple[Carry, Any, Any]:
-            new, row = jump(system, c, options, window, signs, decision.exit, self._sensitive)
+            new, row = jump(system, c, options, window, signs, exit, self._sensitive)
             return new, no_piece, row
 
         action = jnp.where(
@@ -206,5 +213,6 @@ class Loop:
             else lax.stop_gradient(negligible(c, window, options)),
             landed=jnp.asarray(False),
             cascade=jnp.zeros_like(c.cascade),
+            crossings=c.crossings and c.crossings.after_step(self._system, c, signs, samples),
         )
         return new, jnp.concatenate([jnp.stack([c.t, t, c.j.astype(float)]), states.ravel()])

@@ -16,7 +16,8 @@ from sthybrid.hybrid.automaton import Automaton, Function
 from sthybrid.hybrid.result import Result, state_text
 from sthybrid.hybrid.system import System, scalar
 from sthybrid.numerics.compiling import kernel
-from sthybrid.numerics.functions import fingerprint, trace, with_arguments
+from sthybrid.numerics.functions import trace, with_arguments
+from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.maximise import Panels, maximise
 from sthybrid.numerics.polynomials import interpolate
 from sthybrid.numerics.precision import EPS, float64

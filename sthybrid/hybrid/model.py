@@ -78,24 +78,38 @@ class Model(Displayed):
         return model
 
     def _pinned(self, key: Hashable = None) -> Self:
-        """A copy whose functions are taken not to change, so that a series of runs traces them once.
+        """The model with its functions fixed as they are when first traced. A result holds such a model.
 
         Models that are pinned with one `key` must compute the same, and share their traces.
         """
+        if key is None and (self._is_pinned or self._origin is not None):
+            return self
         model = copy.copy(self)
         model._is_pinned, model._traces = True, {} if key is None else _shared_traces(key)
         return model
 
-    def _traced(self, role: str, trace: Callable[[], T]) -> T:
+    def _traced(self, trace: Callable[[], T]) -> T:
         """`trace()`: afresh for Python functions, whose closures may have changed, and otherwise once."""
         if self._origin is None and not self._is_pinned:
             return trace()
-        if role not in self._traces:
-            self._traces[role] = trace()
-        return self._traces[role]
+        if "functions" not in self._traces:
+            traced: Any = trace()
+            if self._traces.get("digest", traced.key.digest) != traced.key.digest:
+                raise ModelError(
+                    "The model's functions no longer compute what they did when it was pickled. A module or "
+                    "a variable that they read has changed, or JAX has."
+                )
+            self._traces.setdefault("functions", traced)
+        return self._traces["functions"]
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_traces": {}}
+        """A trace cannot be pickled. Its digest can, and the next trace is held to it."""
+        traced = self._traces.get("functions") if self._origin is None else None
+        digest = self._traces.get("digest") if traced is None else traced.key.digest
+        return vars(self) | {"_traces": {"digest": digest} if digest else {}}
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return copy.copy(self)
 
     def __copy__(self) -> Self:
         model = object.__new__(type(self))

@@ -19,6 +19,7 @@ from sthybrid.hybrid.system import System
 from sthybrid.hybrid.traced import is_under_transformation, run_traced
 from sthybrid.numerics.compiling import kernel
 from sthybrid.numerics.interrupts import deferred_interrupt
+from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import float64
 
 _SECONDS_A_CHUNK = 0.1
@@ -32,14 +33,17 @@ def run_automaton(automaton: Automaton, progress: Callable[[float, int], None] |
     system = System.of(automaton)
     if system.closes_over_tracers or is_under_transformation(automaton):
         return run_traced(automaton, system)
-    run = _Run(automaton, system)
-    with deferred_interrupt() as interrupted:
-        while run.status is None:
-            run.advance()
-            if progress is not None:
-                progress(float(run.carry.t), int(run.carry.j))
-            if run.status is None and interrupted.is_set():
-                run.status = Status.INTERRUPTED
+    with deferred_interrupt(progress) as interrupted:
+        return run_until(automaton, interrupted)
+
+
+def run_until(automaton: Automaton, interrupted: Callable[[float, int], bool]) -> Result:
+    """The run of a pinned automaton, which ends early once `interrupted(t, j)` says so."""
+    run = _Run(automaton, System.of(automaton))
+    while run.status is None:
+        run.advance()
+        if interrupted(float(run.carry.t), int(run.carry.j)) and run.status is None:
+            run.status = Status.INTERRUPTED
     return run.result()
 
 
@@ -49,13 +53,14 @@ class _Run:
         solver, automatic = self._settings["solver"], "atol" not in self._settings
         rows = int(np.clip(2**17 // (NODES * system.size), 16, 4096))
         loop = lambda: partial(Loop(system, solver, automatic=automatic).advance, pieces=rows, jumps=rows)
-        self._advance = kernel(("loop", system.key, repr(solver), automatic), loop)
+        self._advance = kernel(("loop", system.key, fingerprint(solver), automatic), loop)
         self._system, self._recording = system, Recording(automaton)
         self._options = Options.of(automaton._p, self._settings)
         self.carry = self._start(self._settings["t0"], automaton._x0, self._settings["mode"])
         self.status: Status | None = None
         self._cause = ""
         self._limit: zeno.Limit | None = None
+        self._chattered: dict[int, str] = {}  # a warning for each zeno edge that chattering set off
         self._budget, self._false_alarms = 256, 0
         self._checkpoint = self.carry
         if any(edge.zeno for edge in automaton.edges):
@@ -91,7 +96,7 @@ class _Run:
             zeno_time=None if limit is None else limit.t,
             zeno_state=None if limit is None else automaton._layout.unflatten(limit.x.copy()),
             steps=int(c.steps),
-            warnings=endings.warnings(c),
+            warnings=(*endings.warnings(automaton, self._system, c), *self._chattered.values()),
             model=automaton,
         )
 
@@ -125,7 +130,7 @@ class _Run:
     def _pass_zeno_point(self, limit: zeno.Limit) -> None:
         c, edges = self.carry, self._automaton.edges
         repeated, self._limit = self._limit is not None and limit.t <= self._limit.t, limit
-        place = lambda k: (edges[k].source, self._automaton._components[k])
+        place = lambda k: (edges[k].source, self._automaton._paths[k][:-1])
         visited = set(map(place, limit.edges))
         number = next((k for k, edge in enumerate(edges) if edge.zeno and place(k) in visited), None)
         if (
@@ -141,9 +146,10 @@ class _Run:
             self.carry, self.status = c._replace(failed_edge=number), Status.NON_FINITE
             return
         self._recording.add_zeno_jump((float(c.t), c.x), (limit.t, limit.x), number, after)
-        kept = {
-            name: getattr(c, name) for name in ("steps", "rejections", "peak", "doubtful_at", "undefined_at")
-        }
+        if limit.chatter and not c.rebounds:
+            self._chattered.setdefault(number, endings.hidden_chatter(self._automaton, number, limit))
+        names = ("steps", "rejections", "peak", "doubtful_at", "undefined_at", "crossings", "conflicts")
+        kept = {name: getattr(c, name) for name in names}
         self.carry = self._start(limit.t, after, edges[number].target)._replace(j=np.asarray(c.j + 1), **kept)
         self._false_alarms = 0
 

@@ -5,6 +5,7 @@ state costs them digits. The polynomial is given by its increments at NODES Cheb
 located on it, so its error is controlled along with that of the step.
 """
 
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -43,11 +44,13 @@ class Stepper:
             raise ModelError(
                 f"The solver {type(solver).__name__} has no error estimate; choose an adaptive one."
             )
-        if isinstance(solver, diffrax.AbstractRungeKutta):
+        if isinstance(_innermost(solver), diffrax.AbstractRungeKutta):
             # Diffrax's default loop over stages cannot be differentiated in forward mode.
-            solver = eqx.tree_at(lambda s: s.scan_kind, solver, "lax", is_leaf=lambda leaf: leaf is None)
+            solver = eqx.tree_at(
+                lambda s: _innermost(s).scan_kind, solver, "lax", is_leaf=lambda n: n is None
+            )
         self._solver = solver
-        self.is_explicit = isinstance(solver, diffrax.AbstractERK)
+        self.is_explicit = isinstance(_innermost(solver), diffrax.AbstractERK)
         self.order = int(solver.error_order(self._terms(lambda t, y: y)))
 
     def attempt(self, field: Field, h: Any, resolution: Any) -> Attempt:
@@ -67,7 +70,7 @@ class Stepper:
 
     def _terms(self, field: Field) -> Any:
         term = diffrax.ODETerm(lambda t, y, _: field(t, y))
-        if isinstance(getattr(self._solver, "tableau", None), diffrax.MultiButcherTableau):
+        if isinstance(getattr(_innermost(self._solver), "tableau", None), diffrax.MultiButcherTableau):
             return diffrax.MultiTerm(diffrax.ODETerm(lambda t, y, _: jnp.zeros_like(y)), term)
         return term
 
@@ -101,8 +104,8 @@ class Stepper:
     def _substepped(self, terms: Any, h: Any, resolution: Any) -> Attempt:
         """One step from each node to the next: a stiff solver's cubic interpolant is far from its steps."""
         solver, zero = self._solver, jnp.zeros_like(resolution)
-        if isinstance(solver, diffrax.AbstractImplicitSolver):
-            places = lambda s: (s.root_finder.rtol, s.root_finder.atol, s.root_finder.norm)
+        if isinstance(_innermost(solver), diffrax.AbstractImplicitSolver):
+            places = lambda s: operator.attrgetter("rtol", "atol", "norm")(_innermost(s).root_finder)
             solver = eqx.tree_at(places, solver, (1e-13, lax.stop_gradient(resolution / h), _newton_norm))
 
         def substep(carry: tuple[Any, Any], span: Any) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
@@ -120,6 +123,11 @@ class Stepper:
         increments = jnp.concatenate([zero[None], ends])
         tail = jnp.abs(times(polynomials.to_chebyshev(NODES)[-1], increments))
         return Attempt(increments, jnp.maximum(jnp.max(errors, axis=0), tail))
+
+
+def _innermost(solver: Any) -> Any:
+    """The solver itself, or the one inside a wrapper such as HalfSolver, which passes for its kind."""
+    return _innermost(solver.solver) if isinstance(solver, diffrax.AbstractWrappedSolver) else solver
 
 
 def _newton_norm(correction: Any) -> Any:

@@ -1,5 +1,6 @@
 """An automaton as the solver loop sees it: functions of flat vectors, chosen by the number of the mode."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -11,10 +12,12 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from sthybrid.errors import ModelError
+from sthybrid.errors import ModelError, ModelWarning
 from sthybrid.hybrid.automaton import Automaton, Function
-from sthybrid.hybrid.watching import Reading, truth
-from sthybrid.numerics.functions import fingerprint, trace, with_arguments
+from sthybrid.numerics.features import Reading, truth
+from sthybrid.numerics.functions import trace, with_arguments
+from sthybrid.numerics.keys import fingerprint
+from sthybrid.numerics.mistakes import FIXED_KEY, draws_with_fixed_key
 from sthybrid.numerics.rounding import Rounded, given, with_magnitude
 from sthybrid.settings import is_traced
 
@@ -45,26 +48,21 @@ class System:
         self.size = automaton._layout.size
         self.targets = np.array([names.index(edge.target) for edge in edges] or [0])
         self.exits = [[k for k, e in enumerate(edges) if e.source == name and not e.zeno] for name in names]
-        self._flows = [self._trace(m.flow, "flow", f"mode {name!r}") for name, m in automaton.modes.items()]
+        self._flows = [self._trace(m.flow, "flow", name) for name, m in automaton.modes.items()]
         self._invariants = [
-            self._trace(mode.invariant, "invariant", f"mode {name!r}")
-            for name, mode in automaton.modes.items()
+            self._trace(mode.invariant, "invariant", name) for name, mode in automaton.modes.items()
         ]
-        self._resets = [self._trace(edge.reset, "reset", f"edge {edge.name!r}") for edge in edges]
+        self._resets = [self._trace(edge.reset, "reset", edge.name) for edge in edges]
         self._triggers = [
-            self._trace(e.crossing or e.guard, "crossing" if e.crossing else "guard", f"edge {e.name!r}")
-            for e in edges
+            self._trace(e.crossing or e.guard, "crossing" if e.crossing else "guard", e.name) for e in edges
         ]
-        # The copies of one component's edge in a composition share a slot.
-        slots: dict[tuple[int, int, str], int] = {}
-        self.slots = np.array(
-            [
-                slots.setdefault((id(e.crossing), id(e.reset), e.name), len(slots)) if e.crossing else -1
-                for e in edges
-            ]
-            or [-1]
-        )
-        self.slot_count = len(slots)
+        # A composition has a copy of a component's edge for each mode of the others. They share one number
+        # in `originals` and one slot. `components` is indexed by that number.
+        self.originals = _numbered(automaton._paths)
+        self.components = _numbered([path[:-1] for path in dict.fromkeys(automaton._paths)])
+        self.slots = _numbered([e.crossing and path for e, path in zip(edges, automaton._paths, strict=True)])
+        self.slot_count = int(self.slots.max()) + 1
+        self.has_reset = np.array([edge.reset is not None for edge in edges])
         self.closes_over_tracers = any(
             is_traced(c) for traced in self._traced.values() for c in traced.consts
         )
@@ -76,16 +74,18 @@ class System:
             self.exits,
             self.targets.tolist(),
             self.slots.tolist(),
+            automaton._paths,
+            self.has_reset,
             automaton._most_watched,
         )
-        self.key = (fingerprint(*self._traced.values()), str(wiring), *self._directions)
+        self.key = fingerprint(*self._traced.values(), wiring, self._directions)
 
     @classmethod
     def of(cls, automaton: Automaton) -> "System":
-        return automaton._traced("system", lambda: cls(automaton))
+        return automaton._traced(lambda: cls(automaton))
 
     def _trace(self, function: Function | None, role: str, owner: str) -> ClosedJaxpr:
-        what, layout = f"The {role} of {owner}", self._automaton._layout
+        what, layout = "T" + self._automaton._called(role, owner)[1:], self._automaton._layout
 
         def flat(x: Any, t: Any, p: Any) -> Any:
             if function is None:
@@ -99,7 +99,9 @@ class System:
 
         if (id(function), role) not in self._traced:
             shapes = (layout.size,), (), (self._automaton._parameter_layout.size,)
-            self._traced[id(function), role] = trace(flat, what, *shapes)
+            traced = self._traced[id(function), role] = trace(flat, what, *shapes)
+            if role == "reset" and draws_with_fixed_key(traced):
+                warnings.warn(f"{what} {FIXED_KEY}", ModelWarning, stacklevel=1)
         return self._traced[id(function), role]
 
     def flow(self, mode: Any, x: Any, t: Any, p: Any) -> Any:
@@ -137,6 +139,20 @@ class System:
     @cached_property
     def atom_count(self) -> int:
         return max(1, self.slot_count + max(survey.size for survey in self._surveys))
+
+    @cached_property
+    def slot_directions(self) -> np.ndarray:
+        """For each slot, 1 if it fires upwards, -1 if downwards, and 0 if both ways."""
+        return np.array([sum(self._directions[edge]) for edge in self._slot_edges])
+
+    @cached_property
+    def slot_formulas(self) -> np.ndarray:
+        """For each slot a number, which those with the same formula share."""
+        return _numbered([fingerprint(self._triggers[edge]) for edge in self._slot_edges])
+
+    @property
+    def _slot_edges(self) -> list[int]:
+        return [self.slots.tolist().index(slot) for slot in range(self.slot_count)]
 
     @cached_property
     def exit_table(self) -> np.ndarray:
@@ -216,11 +232,13 @@ class System:
 
 def scalar(value: Any, what: str, *, boolean: bool) -> Any:
     """What a user's function returned, as one boolean or one real number."""
+    if value is None:
+        raise ModelError(f"{what} returns None. Is its return statement missing?")
     array = jnp.asarray(value)
     if boolean and array.dtype != np.bool_:
-        raise ModelError(
-            f"{what} must return a condition, such as x >= 1. For a change of sign, use a crossing."
-        )
+        hint = "For a change of sign, use a crossing." if "guard" in what else "Return the comparison itself."
+        hint = hint if is_traced(value) else "Write True for everywhere and False for nowhere, not 1 and 0."
+        raise ModelError(f"{what} must return a condition, such as x >= 1. {hint}")
     if not boolean and array.dtype == np.bool_:
         raise ModelError(f"{what} must return a number. For a condition, use a guard.")
     if array.size != 1:
@@ -239,6 +257,12 @@ def _choose(index: Any, traces: list[ClosedJaxpr], use: Callable[..., Any], *arg
     if len(distinct) < len(traces):
         index = jnp.asarray([[id(known) for known in distinct].index(id(traced)) for traced in traces])[index]
     return lax.switch(index, [partial(use, traced) for traced in distinct], *arguments)
+
+
+def _numbered(keys: Sequence[Any]) -> np.ndarray:
+    """A number from 0 for each distinct key, and -1 for None. Without keys, the one entry -1."""
+    numbers: dict[Any, int] = {}
+    return np.array([-1 if key is None else numbers.setdefault(key, len(numbers)) for key in keys] or [-1])
 
 
 def _padded(parts: Sequence[Any], size: int, fill: Any) -> Any:

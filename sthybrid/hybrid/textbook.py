@@ -4,6 +4,13 @@ from typing import Any
 
 from sthybrid.hybrid.automaton import Automaton, Edge, Function, Mode
 
+_NAMES = {
+    "invariant": "the flow set C",
+    "flow": "the flow map f",
+    "guard": "the jump set D",
+    "reset": "the jump map g",
+}
+
 
 class HybridSystem(Automaton):
     """x' = f(x) while x is in the flow set C, and x+ = g(x) when x is in the jump set D.
@@ -42,3 +49,6 @@ class HybridSystem(Automaton):
             description=description,
             **settings,
         )
+
+    def _called(self, role: str, owner: str) -> str:
+        return _NAMES[role]

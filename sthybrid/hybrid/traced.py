@@ -14,6 +14,7 @@ from sthybrid.hybrid.loop import Loop
 from sthybrid.hybrid.result import Status
 from sthybrid.hybrid.system import System
 from sthybrid.numerics.derivatives import transformable
+from sthybrid.numerics.keys import fingerprint
 from sthybrid.settings import is_traced
 
 _DEFAULT_JUMPS = 1000
@@ -55,13 +56,11 @@ def run_traced(automaton: Automaton, system: System) -> TracedResult:
         c, buffers = loop.advance(start, options, settings["max_steps"] + rows, 1, rows + 1)
         return [c.t, c.x, buffers.jumps[:rows], jnp.stack([c.status, c.j, c.mode]).astype(float)]
 
-    key = (
-        None
-        if system.closes_over_tracers
-        else ("automaton", system.key, names, repr(sorted(settings.items())))
-    )
+    key = ("automaton", system.key, names, fingerprint(sorted(settings.items())))
     numbers = [jnp.asarray(part, float) for part in (automaton._x0, automaton._p, *varying.values())]
-    t, x, recorded, counts = transformable(run, *numbers, key=key)
+    t, x, recorded, counts = transformable(
+        run, *numbers, key=key, closes_over_tracers=system.closes_over_tracers
+    )
     code, j, mode = jax.lax.stop_gradient(counts).astype(np.int32)
     jumps = JumpRows.of(jnp.where((np.arange(rows, dtype=np.int32) < j)[:, None], recorded, jnp.nan))
     status = jnp.where(

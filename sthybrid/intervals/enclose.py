@@ -12,7 +12,8 @@ from sthybrid.errors import ModelError
 from sthybrid.intervals.derivatives import enclosed_derivatives
 from sthybrid.intervals.interpreter import outwards
 from sthybrid.numerics.compiling import kernel
-from sthybrid.numerics.functions import fingerprint, trace
+from sthybrid.numerics.functions import trace, with_arguments
+from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import float64
 from sthybrid.settings import Number
 
@@ -30,7 +31,8 @@ def enclose(function: Callable[[Any], Any], low: Any, high: Any, *, order: int =
     enclose(jax.nn.softplus, -50.0, 50.0, order=2)  # about (0, 0.25)
     """
     order, (low, high) = _ORDER("order", order), _box(low, high)
-    traced = trace(lambda x: jnp.asarray(function(x), float), "The function to enclose", low.shape)
+    what = "The function to enclose"
+    traced = trace(lambda x: jnp.asarray(with_arguments(function, what, most=1)(x), float), what, low.shape)
 
     def differentiate(derivative: Callable[[Any], Any], x: Any) -> Any:
         for _ in range(order):

@@ -1,5 +1,6 @@
 """Compiled functions, made once and found again by a key."""
 
+import re
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -9,7 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from sthybrid.errors import ModelError
 from sthybrid.numerics import disk_cache
+from sthybrid.numerics.mistakes import UNSUPPORTED
 from sthybrid.numerics.native import compile_for
 from sthybrid.settings import is_traced
 
@@ -41,9 +44,18 @@ class Kernel:
                 shapes = jax.tree.unflatten(
                     tree, [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
                 )
-                make = lambda: compile_for(self.traceable, shapes)
+                make = lambda: self._compile(shapes)
                 self._compiled[signature] = disk_cache.through(self._key, signature, make)
         return self._compiled[signature](*jax.tree.unflatten(tree, leaves))[0]
+
+    def _compile(self, shapes: tuple[Any, ...]) -> Any:
+        try:
+            return compile_for(self.traceable, shapes)
+        except (ValueError, NotImplementedError, TypeError) as error:
+            for pattern, text in UNSUPPORTED.items():
+                if re.search(pattern, str(error)):
+                    raise ModelError(text) from error
+            raise
 
 
 _kernels: OrderedDict[Hashable, Kernel] = OrderedDict()

@@ -20,7 +20,6 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from sthybrid.numerics.compiling import kernel
-from sthybrid.numerics.functions import fingerprint
 from sthybrid.numerics.precision import float64
 from sthybrid.settings import is_traced
 
@@ -38,26 +37,25 @@ class _Function:
 
 
 def transformable(
-    function: Callable[..., Sequence[Any]], *arguments: Any, key: Hashable = None
+    function: Callable[..., Sequence[Any]], *arguments: Any, key: Hashable, closes_over_tracers: bool
 ) -> Sequence[Any]:
     """function(*arguments), which takes and returns real arrays and can be differentiated forwards.
 
-    With a `key` that determines what it computes, it is traced once. It may then close over no tracer.
+    `key` determines what it computes from its arguments and from any tracers that it closes over.
     """
-    if key is not None:
+    if not closes_over_tracers:
         return _primitive.bind(*arguments, function=_Function(key, function))
-    traced = jax.make_jaxpr(function)(*arguments)
+    traced, count = jax.make_jaxpr(function)(*arguments), len(arguments)
     hoisted = [k for k, constant in enumerate(traced.consts) if is_traced(constant)]
-    fixed = [None if is_traced(constant) else constant for constant in traced.consts]
+    jaxpr, fixed = traced.jaxpr, [None if is_traced(constant) else constant for constant in traced.consts]
 
     def opened(*given: Any) -> Sequence[Any]:
-        supplied = dict(zip(hoisted, given[len(arguments) :], strict=True))
+        supplied = dict(zip(hoisted, given[count:], strict=True))
         constants = [supplied.get(k, constant) for k, constant in enumerate(fixed)]
-        return jax.core.eval_jaxpr(jaxpr, constants, *given[: len(arguments)])
+        return jax.core.eval_jaxpr(jaxpr, constants, *given[:count])
 
-    jaxpr = traced.jaxpr
     extras = [traced.consts[k] for k in hoisted]
-    return _primitive.bind(*arguments, *extras, function=_Function(fingerprint(traced), opened))
+    return _primitive.bind(*arguments, *extras, function=_Function(key, opened))
 
 
 @float64

@@ -20,6 +20,8 @@ from typing import Any
 import jax
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
+from sthybrid.numerics.keys import is_portable
+from sthybrid.version import IMPORTED_SOURCE, source_digest
 from sthybrid.writing import write_atomically
 
 _MOST_BYTES = 200e6
@@ -28,9 +30,11 @@ _SUFFIX = ".sthybrid-kernel"
 
 def through(key: Hashable, signature: Hashable, make: Callable[[], Any]) -> Any:
     """The compiled function for this key and these shapes: from the cache, or made and stored there."""
-    if (folder := _folder()) is None:
+    if not is_portable(key) or (folder := _folder()) is None or _surroundings() != _AT_IMPORT:
         return make()
-    path = folder / (hashlib.sha256(repr((key, signature, _surroundings())).encode()).hexdigest() + _SUFFIX)
+    path = folder / (
+        hashlib.sha256(repr((key, signature, _AT_IMPORT, _machine())).encode()).hexdigest() + _SUFFIX
+    )
     # Whatever is wrong with an entry or the disk, compiling afresh gives the same answer.
     with contextlib.suppress(Exception):
         return _load(path)
@@ -73,19 +77,27 @@ def _store(path: Path, compiled: Any) -> None:
             entry.unlink()
 
 
-@functools.cache
 def _surroundings() -> tuple[Any, ...]:
-    """All else that machine code depends on: this source, the libraries, their flags and the processor."""
-    specs = map(
-        importlib.util.find_spec, ("jax", "jaxlib", "diffrax", "equinox", "optimistix", "lineax", "numpy")
-    )
-    files = [
-        *sorted(Path(__file__).parents[1].rglob("*.py")),
-        *(Path(s.origin) for s in specs if s and s.origin),
-    ]
-    stamps = [(str(file), file.stat().st_mtime_ns, file.stat().st_size) for file in files]
+    """The source of sthybrid and the libraries as they are on the disk now."""
+    return source_digest(), _library_stamps()
+
+
+def _library_stamps() -> list[tuple[str, int, int]]:
+    names = ("jax", "jaxlib", "diffrax", "equinox", "optimistix", "lineax", "numpy")
+    files = [Path(spec.origin) for spec in map(importlib.util.find_spec, names) if spec and spec.origin]
+    return [(str(file), file.stat().st_mtime_ns, file.stat().st_size) for file in files]
+
+
+# Modules are imported on first use. So once the disk differs from this, the process may hold a mixture of old
+# and new code, and it leaves the cache alone.
+_AT_IMPORT = IMPORTED_SOURCE, _library_stamps()
+
+
+@functools.cache
+def _machine() -> tuple[Any, ...]:
+    """All else that machine code depends on: the flags of JAX and XLA, Python and the processor."""
     flags = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "JAX_")))
     processor = [platform.node(), platform.machine()]
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
         processor.append(next((line for line in lines if line.startswith(("flags", "Features"))), ""))
-    return stamps, flags, processor, sys.version, jax.default_backend()
+    return flags, processor, sys.version, jax.__version__, jax.default_backend()

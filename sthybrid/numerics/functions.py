@@ -1,17 +1,33 @@
-"""Users' functions: one calling convention, and tracing with errors that name the function."""
+"""Users' functions: one calling convention, and tracing with errors and warnings that name the function."""
 
-import hashlib
+import contextvars
+import copy
 import inspect
+import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from sthybrid.errors import ModelError
-from sthybrid.numerics.precision import warn_if_single
-from sthybrid.settings import is_traced
+from sthybrid.errors import ModelError, ModelWarning
+from sthybrid.numerics import mistakes
+from sthybrid.numerics.jaxprs import equations
+from sthybrid.numerics.keys import fingerprint
+from sthybrid.numerics.precision import is_64_bit_everywhere, warn_if_single
+
+
+class _Call(NamedTuple):
+    """One call of a function that a user wrote in Python."""
+
+    function: Callable[..., Any]
+    what: str
+    arguments: tuple[Any, ...]
+    remark: str | None  # on the names of its arguments
+
+
+_calls: contextvars.ContextVar[list[_Call]] = contextvars.ContextVar("calls")  # in the trace under way
 
 
 def with_arguments(function: Callable[..., Any], what: str, most: int = 3) -> Callable[..., Any]:
@@ -20,75 +36,118 @@ def with_arguments(function: Callable[..., Any], what: str, most: int = 3) -> Ca
     An argument that has a default keeps it, so `lambda x, k=k: ...` means what it says. The exceptions are
     arguments named t and p in their own places.
     """
+    forms = ("(x)", "(x) or (x, t)", "(x), (x, t) or (x, t, p)")[most - 1]
     if not callable(function):
-        raise ModelError(f"{what} must be a function of (x), (x, t) or (x, t, p), not {function!r}.")
+        raise ModelError(f"{what} must be a function of {forms}, not {function!r}.")
+    names = _argument_names(function, most)
+    if len(names) > most:
+        raise ModelError(f"{what} takes {len(names)} arguments; it must be a function of {forms}.")
+
+    def call(*given: Any) -> Any:
+        if not str(getattr(function, "__module__", "")).startswith("sthybrid."):
+            remark = mistakes.misplaced_argument(names, given) if most == 3 else None
+            _calls.get([]).append(_Call(function, what, given, remark))
+        return function(*given[: len(names)])
+
+    return call
+
+
+def _argument_names(function: Callable[..., Any], most: int) -> list[str]:
     try:
         arguments = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
-        return lambda *given: function(given[0])
+        return ["x"]
     if any(argument.kind is argument.VAR_POSITIONAL for argument in arguments):
-        return function
+        return ["x", "t", "p"][:most]
     count = 0
     for place, argument in enumerate(arguments):
         positional = argument.kind in (argument.POSITIONAL_ONLY, argument.POSITIONAL_OR_KEYWORD)
         if positional and (
-            argument.default is argument.empty or (place, argument.name) in ((1, "t"), (2, "p"))
+            argument.default is argument.empty or (place, argument.name) in ((1, "t"), (2, "p"))[: most - 1]
         ):
             count = place + 1
-    if count > most:
-        raise ModelError(f"{what} takes {count} arguments; it may take (x), (x, t) or (x, t, p).")
-    return lambda *given: function(*given[:count])
+    return [argument.name for argument in arguments[:count]]
 
 
 def trace(function: Callable[..., Any], what: str, *shapes: tuple[int, ...]) -> ClosedJaxpr:
-    """The jaxpr of `function` on float64 arrays of these shapes, traced afresh. Call it in 64-bit mode."""
+    """The jaxpr of `function` on float64 arrays of these shapes, traced afresh. Call it in 64-bit mode.
+
+    The result has its own copy of each array that the function reads, so later changes do not reach it.
+    """
+    traced, calls = _trace_once(function, what, shapes)
+    for constant in traced.consts:
+        warn_if_single(constant, f"A constant in {what}")
+    if calls:
+        _check_callbacks(traced, what)
+        functions = [call.function for call in calls]
+        states, again = mistakes.generator_states(functions), _trace_once(function, what, shapes)[0]
+        repeats = fingerprint(again).digest == fingerprint(traced).digest
+        remarks = [(call.what, call.remark) for call in calls] + [
+            (what, mistakes.index_out_of_range(traced)),
+            (
+                what,
+                None if repeats and states == mistakes.generator_states(functions) else mistakes.FROZEN_DRAW,
+            ),
+        ]
+        code = getattr(functions[0], "__code__", trace.__code__)
+        for text in dict.fromkeys(f"{subject} {remark}" for subject, remark in remarks if remark):
+            warnings.warn_explicit(text, ModelWarning, code.co_filename, code.co_firstlineno)
+    return traced
+
+
+def _trace_once(function: Callable[..., Any], what: str, shapes: Any) -> tuple[ClosedJaxpr, list[_Call]]:
+    calls: list[_Call] = []
+    token = _calls.set(calls)
     try:
         traced = jax.make_jaxpr(lambda *args: function(*args))(
             *(jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes)
         )
-    except ModelError:
-        raise
-    except jax.errors.TracerBoolConversionError as error:
-        raise ModelError(
-            f"{what} asks Python for the truth of a JAX value. Write (a < b) & (b < c), | and ~ in place of "
-            "chained comparisons, and, or and not, and jnp.where in place of if."
-        ) from error
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-        raise ModelError(f"{what} must use jax.numpy on its arguments, not numpy or math.") from error
     except Exception as error:
-        raise ModelError(f"{what} raised {type(error).__name__}: {error}") from error
-    for constant in traced.consts:
-        warn_if_single(constant, f"A constant in {what}")
-    return traced
+        _, what, arguments, remark = calls[-1] if calls else (None, what, (), None)
+        if isinstance(error, ModelError) and not remark:
+            raise
+        text = (
+            str(error)
+            if isinstance(error, ModelError)
+            else f"{what} {mistakes.translation(error, arguments)}"
+        )
+        raise ModelError(f"{what} {remark}\n{text}" if remark else text) from error
+    finally:
+        _calls.reset(token)
+    return _owned(traced), calls
 
 
-def fingerprint(*traces: ClosedJaxpr) -> str:
-    """A digest of what these traces compute, the numbers that they close over included.
+def _owned(value: Any) -> Any:
+    """A jaxpr, or a part of one, with copies of its NumPy arrays. What holds none is returned as it is."""
+    if isinstance(value, np.ndarray):
+        return copy.deepcopy(value)
+    if isinstance(value, Literal):
+        return Literal(_owned(value.val), value.aval) if isinstance(value.val, np.ndarray) else value
+    if type(value) in (tuple, list):
+        entries = type(value)(map(_owned, value))
+        return value if all(new is old for new, old in zip(entries, value, strict=True)) else entries
+    if not isinstance(value, ClosedJaxpr | Jaxpr):
+        return value
+    jaxpr: Any = getattr(value, "jaxpr", value)
+    parts = [(e.invars, list(e.params.values())) for e in jaxpr.eqns]
+    old = (getattr(value, "consts", ()), jaxpr.outvars, parts)
+    if (new := _owned(old)) is old:
+        return value
+    eqns = [
+        equation.replace(invars=invars, params=dict(zip(equation.params, params, strict=True)))
+        for equation, (invars, params) in zip(jaxpr.eqns, new[2], strict=True)
+    ]
+    jaxpr = jaxpr.replace(outvars=new[1], eqns=eqns)
+    return ClosedJaxpr(jaxpr, new[0]) if isinstance(value, ClosedJaxpr) else jaxpr
 
-    Compiled code is looked up by this rather than by the function, so a model whose function reads a
-    variable that has since changed never runs stale code.
-    """
-    digest = hashlib.sha256()
 
-    def absorb(jaxpr: Any) -> None:
-        for constant in getattr(jaxpr, "consts", ()):
-            digest.update(
-                str(id(constant)).encode() if is_traced(constant) else np.asarray(constant).tobytes()
+def _check_callbacks(traced: ClosedJaxpr, what: str) -> None:
+    for equation in equations(traced):
+        if equation.primitive.name not in ("pure_callback", "io_callback"):
+            continue
+        dtypes = [aval.dtype for aval in equation.params["result_avals"]]
+        if (np.float64 in dtypes or np.int64 in dtypes) and not is_64_bit_everywhere():
+            raise ModelError(
+                f"{what} has a callback that returns 64-bit numbers. JAX runs callbacks on threads of its "
+                'own, so start your program with jax.config.update("jax_enable_x64", True).'
             )
-        for equation in jaxpr.eqns:
-            for operand in equation.invars:
-                if hasattr(operand, "val"):
-                    digest.update(np.asarray(operand.val).tobytes())
-            for inner in _inner(equation.params):
-                absorb(inner)
-
-    for traced in traces:
-        digest.update(str(traced).encode())
-        absorb(traced)
-    return digest.hexdigest()
-
-
-def _inner(params: dict[str, Any]) -> list[Any]:
-    """The jaxprs among an equation's parameters, with their constants where they have any."""
-    closed = [value for value in params.values() if isinstance(value, ClosedJaxpr)]
-    return closed or list(jaxprs_in_params(params))

@@ -20,7 +20,7 @@ _BLOCK = 1820  # panels in one call, so that the work on them stays in the cache
 _FEW = 128
 _MOST_ROUNDS = 60
 # Interpolation magnifies noise, so only this many tolerances count as a sign of something real.
-_SLACK = 16
+SLACK = 16
 
 # From segments (P,) and positions in them (NODES, P), the values and their tolerances, each (C, NODES, P).
 Evaluate = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -151,7 +151,7 @@ def _examine(
         found.value[c, segment] = values[c, node, better]
         found.tolerance[c, segment] = tolerances[c, node, better]
         found.position[c, segment] = at[node, better]
-    slack = _SLACK * tolerances.max(axis=1) + 1e-10 * np.maximum(abs(top), top - scores.min(axis=1))
+    slack = SLACK * tolerances.max(axis=1) + 1e-10 * np.maximum(abs(top), top - scores.min(axis=1))
     tail = abs(to_chebyshev(NODES)[-2:] @ scores).sum(axis=1)
     ceiling = np.where(tail > slack, np.inf, (to_bernstein(NODES) @ scores).max(axis=1) - slack)
     ceiling[:, broken] = -np.inf

@@ -3,6 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -19,14 +20,31 @@ R = TypeVar("R")
 
 
 def float64(function: Callable[P, R]) -> Callable[P, R]:
-    """Run `function` with JAX in 64-bit mode, on this thread only."""
+    """Run `function` with JAX in 64-bit mode, and out of its strict and debugging modes, on this thread only.
+
+    The engine mixes integers with reals, and uses NaN and infinity as ordinary values.
+    """
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
-        with jax.enable_x64(True):
+        with (
+            jax.enable_x64(True),
+            jax.numpy_dtype_promotion("standard"),
+            jax.numpy_rank_promotion("allow"),
+            jax.debug_nans(False),
+            jax.debug_infs(False),
+            jax.disable_jit(False),
+            jax.check_tracer_leaks(False),
+        ):
             return function(*args, **kwargs)
 
     return wrapped
+
+
+def is_64_bit_everywhere() -> bool:
+    """Whether JAX's 64-bit mode is on for the whole process, as a new thread finds it."""
+    with ThreadPoolExecutor(1) as pool:
+        return bool(pool.submit(lambda: jax.dtypes.canonicalize_dtype(np.float64)).result() == np.float64)
 
 
 def warn_if_single(value: Any, what: str) -> None:

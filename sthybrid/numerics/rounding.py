@@ -16,7 +16,7 @@ from sthybrid.numerics.jaxprs import apply, walk
 from sthybrid.numerics.precision import EPS
 
 # These only move or pick entries, so magnitudes go where the values go.
-_MOVES = {
+MOVES = {
     *("broadcast_in_dim", "concatenate", "copy", "dynamic_slice", "dynamic_update_slice", "gather", "pad"),
     *("reshape", "rev", "select_n", "slice", "split", "squeeze", "stack", "transpose", "unstack"),
 }
@@ -54,7 +54,7 @@ def propagate(equation: JaxprEqn, operands: list[Rounded]) -> list[Rounded]:
     inexact = [place for place, operand in enumerate(operands) if operand.magnitude is not None]
     if not inexact or name in _STEPS or not any(map(is_real, results)):
         return [Rounded(result) for result in results]
-    if name in _MOVES:
+    if name in MOVES:
         moved = apply(
             equation, [operand.bound if is_real(operand.value) else operand.value for operand in operands]
         )

@@ -1,9 +1,8 @@
 """Cutting the runs of a sweep into blocks, and collecting the blocks as they finish."""
 
 import queue
-import threading
 from collections import deque
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from typing import Any
 
 import numpy as np
@@ -40,16 +39,18 @@ class Blocks:
             groups = np.split(runs[order], np.flatnonzero(np.diff(codes[:, order]).any(axis=0)) + 1)
         self._groups = deque(group for group in groups if len(group))
 
-    def finished(self, pool: Pool, stop: threading.Event) -> Generator[dict[str, list[Any]], None, None]:
-        """Yield the columns of each block as it finishes, until all are done or `stop` is set."""
+    def finished(
+        self, pool: Pool, interrupted: Callable[[], bool]
+    ) -> Generator[dict[str, list[Any]], None, None]:
+        """Yield the columns of each block as it finishes, until all are done or the sweep is interrupted."""
         done: queue.SimpleQueue[Any] = queue.SimpleQueue()
         under_way: dict[Any, np.ndarray] = {}
         try:
-            while under_way or (self._groups and not stop.is_set()):
+            while under_way or (self._groups and not interrupted()):
                 room = pool.room()
-                if stop.is_set():
+                if interrupted():
                     pool.stop(list(under_way))
-                while self._groups and len(under_way) < room and not stop.is_set():
+                while self._groups and len(under_way) < room and not interrupted():
                     runs = self._take(room)
                     future = pool.submit(self._points(runs))
                     under_way[future] = runs

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from sthybrid.errors import ModelError
+from sthybrid.numerics.interrupts import deferred_interrupt
 from sthybrid.settings import TRIGGERS, check_span
 from sthybrid.simulation import simulate
 from sthybrid.tracking.problem import TrackingProblem
@@ -57,23 +58,21 @@ def compare(
     results: dict[str, TrackingResult] = {}
     left_out: dict[str, str] = {}
     period, source, status = problem.settings.get("period"), None, "finished"
-    for done, name in enumerate(TRIGGERS):
-        periodic = "period" in trigger_named(name).settings
-        if periodic and period is None:
-            period, source = _equal_budget(problem, results)
-        report = lambda *_, done=done: None if progress is None else progress(done, len(TRIGGERS))
-        try:
-            if status == "finished":
-                report()
-                results[name] = _run(problem, name, period if periodic else None, report)
-        except ModelError as error:
-            left_out[name] = str(error)
-        except KeyboardInterrupt:
-            status = "interrupted"
-        if name in results and results[name].status == "interrupted":
-            status = results.pop(name).status
-        if status == "interrupted":
-            left_out[name] = "The comparison was interrupted."
+    with deferred_interrupt(progress) as interrupted:
+        for done, name in enumerate(TRIGGERS):
+            periodic = "period" in trigger_named(name).settings
+            if periodic and period is None:
+                period, source = _equal_budget(problem, results)
+            report = lambda *_, done=done: interrupted(done, len(TRIGGERS))
+            try:
+                if not (interrupted() or report()):
+                    results[name] = _run(problem, name, period if periodic else None, report)
+            except ModelError as error:
+                left_out[name] = str(error)
+                continue
+            if name not in results or results[name].status == "interrupted":
+                results.pop(name, None)
+                status, left_out[name] = "interrupted", "The comparison was interrupted."
     if not results and status == "finished":
         raise ModelError(f"No strategy applies. {left_out[problem.settings['trigger']]}")
     return Comparison(status, results, left_out, period, source)

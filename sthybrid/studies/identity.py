@@ -1,14 +1,14 @@
 """What tells one sweep from another, so that a folder never holds rows of two."""
 
 import json
+import secrets
 from typing import Any
 
 from sthybrid.files.folder import digest
-from sthybrid.hybrid.system import System
+from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import float64
 from sthybrid.studies.plan import Plan
-from sthybrid.studies.runner import names_of
-from sthybrid.tracking.objective import Objective
+from sthybrid.studies.runner import names_of, traced_functions
 from sthybrid.version import __version__
 
 
@@ -30,7 +30,12 @@ def identity_of(model: Any, plan: Plan) -> dict[str, Any]:
         "draws": plan.draws,
         "seed": plan.seed,
     }
-    return dict(json.loads(json.dumps(identity, default=repr)))
+    return dict(json.loads(json.dumps(identity, default=_solver_text)))
+
+
+def _solver_text(solver: Any) -> str:
+    key = fingerprint(solver)
+    return secrets.token_hex() if key.identities else key.digest
 
 
 def _equations(model: Any) -> Any:
@@ -39,6 +44,11 @@ def _equations(model: Any) -> Any:
         return origin.text, sorted(
             (str(key), origin.file.entries[key].value.text) for key in origin.following
         )
-    if model.kind == "tracking":
-        return Objective(model).key
-    return System(model).key, list(model.modes), [(edge.source, edge.zeno) for edge in model.edges]
+    key = traced_functions(model).key
+    if key.identities:
+        return secrets.token_hex()  # nothing tells whether a callback is the one that made the saved rows
+    return (
+        key.digest,
+        list(getattr(model, "modes", ())),
+        [(e.source, e.zeno) for e in getattr(model, "edges", ())],
+    )

@@ -12,12 +12,13 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from sthybrid.errors import ModelError
 from sthybrid.studies.plan import Axis
-from sthybrid.version import __version__
+from sthybrid.version import IMPORTED_SOURCE, __version__
 
 if TYPE_CHECKING:
     from sthybrid.studies.runner import Outcomes, Points, Runner
 
 _CONNECT_SECONDS = 10
+_RELEASE = f"{__version__} (source {IMPORTED_SOURCE[:12]})"
 
 
 class WorkersDied(Exception):
@@ -82,7 +83,7 @@ class Cluster:
         raise self._lost()
 
     def submit(self, points: "Points") -> Any:
-        return self._client.submit(run_block, __version__, self._packed, points, pure=False)
+        return self._client.submit(run_block, _RELEASE, self._packed, points, pure=False)
 
     def outcomes(self, future: Any) -> "Outcomes | None":
         from distributed import KilledWorker
@@ -109,19 +110,28 @@ class Cluster:
 
 def run_block(version: str, packed: bytes, points: "Points") -> "Outcomes | None":
     """The task of a worker."""
-    if version != __version__:
-        raise ModelError(f"A worker has sthybrid {__version__}, and this sweep needs {version}.")
+    if version != _RELEASE:
+        raise ModelError(f"A worker has sthybrid {_RELEASE}, and this sweep needs {version}.")
     return _unpacked(packed)(points)
 
 
 @functools.lru_cache(maxsize=4)
 def _unpacked(packed: bytes) -> "Runner":
-    from sthybrid.studies.runner import Runner
+    from sthybrid.studies.runner import Runner, traced_functions
 
     try:
-        return Runner(*pickle.loads(packed))
-    except ImportError as error:
+        model, axes = pickle.loads(packed)
+    except (ImportError, AttributeError) as error:
         raise ModelError(f"A worker cannot load the model: {error}. Install that there.") from None
+    if "digest" in model._traces:
+        try:
+            traced_functions(model)
+        except ModelError as error:
+            raise ModelError(
+                "A worker does not compute the caller's model. Give the workers the same version of each "
+                f"module that it uses, and restart them. {error}"
+            ) from None
+    return Runner(model, axes)
 
 
 def require_dask() -> None:

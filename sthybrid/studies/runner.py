@@ -10,17 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sthybrid.errors import ModelError
+from sthybrid.hybrid.system import System
+from sthybrid.numerics.precision import float64
 from sthybrid.settings import TABLES
 from sthybrid.simulation import simulate
 from sthybrid.studies.plan import Axis, Names
-from sthybrid.tracking.batch import run_batch
-from sthybrid.tracking.trigger import Numbers, trigger_named
+from sthybrid.tracking.batch import BATCHED, clean_runs
+from sthybrid.tracking.objective import Objective
+from sthybrid.tracking.trigger import trigger_named
 
 Points = Mapping[str, np.ndarray]
 Row = dict[str, Any]
-
-_BATCHED = (*Numbers._fields[:-1], "m", "max_jumps")  # the settings that can vary within a batch
-_LEFT_REGION = "THE STATE LEFT THE REGION, so the constants derived on it guarantee nothing. Widen it."
 
 
 class Outcomes(NamedTuple):
@@ -32,6 +32,11 @@ class Outcomes(NamedTuple):
 
 class _Stopped(BaseException):
     """Ends a run that the sweep no longer waits for."""
+
+
+@float64
+def traced_functions(model: Any) -> System | Objective:
+    return Objective.of(model) if model.kind == "tracking" else System.of(model)
 
 
 def names_of(model: Any) -> Names:
@@ -67,34 +72,38 @@ class Runner:
         return words + [a for a in self._axes if a.table == "parameters" or (a.table, a.key) in times]
 
     def batches(self, points: Points) -> bool:
-        """Whether a block is run as one batch, which it is unless it needs the engine."""
+        """Whether a block is screened as one batch, which it is unless it needs the engine."""
         settings = dict(self._model._settings) | {
             axis.key: points[axis.name][0] for axis in self._axes if axis.table in ("run", "sampling")
         }
         if self._model.kind != "tracking" or settings.get("trigger") == "event":
             return False
-        for_engine = any(a.table == "run" and a.key not in (*_BATCHED, "route") for a in self._axes)
+        for_engine = any(a.table == "run" and a.key not in (*BATCHED, "route") for a in self._axes)
         return settings.get("route", "events" if for_engine else "closed-form") == "closed-form"
 
     def __call__(self, points: Points, stop: threading.Event | None = None) -> Outcomes | None:
         """The outcomes of a block, or None if `stop` was set on the way."""
         began, count = time.perf_counter(), len(points[self._axes[0].name])
-        columns = None
-        if self.batches(points):
+        columns: dict[str, Any] = {name: np.full(count, None) for name in self._names.outcomes}
+        settings = {"route": "closed-form"} if self.batches(points) else {}
+        if settings:
             with contextlib.suppress(Exception):  # one by one, each run then gives its own reason
-                columns = self._batch(points, count)
+                self._enter(columns, *self._clean_runs(points, count))
         try:
-            columns = columns or self._columns([self._one(points, k, stop) for k in range(count)])
+            for k in np.flatnonzero(np.equal(columns["status"], np.array(None))).tolist():
+                row = self._one(points, k, stop, settings)
+                for name, column in columns.items():
+                    column[k] = _plain(row.get(name))
         except _Stopped:
             return None
-        return Outcomes(columns, time.perf_counter() - began)
+        return Outcomes(
+            {name: column.tolist() for name, column in columns.items()}, time.perf_counter() - began
+        )
 
     def failure(self, message: str) -> Outcomes:
         """The outcome of one run that could not be made."""
-        return Outcomes(self._columns([{"status": "error", "message": message}]), math.inf)
-
-    def _columns(self, rows: list[Row]) -> dict[str, list[Any]]:
-        return {name: [_plain(row.get(name)) for row in rows] for name in self._names.outcomes}
+        row = {"status": "error", "message": message}
+        return Outcomes({name: [row.get(name)] for name in self._names.outcomes}, math.inf)
 
     def _at(self, model: Any, axes: Sequence[Axis], points: Points, k: int) -> Any:
         """`model` with these axes set as in point k. In a model from a file, its formulas follow."""
@@ -119,14 +128,15 @@ class Runner:
             rows[:, getattr(self._names, table).index(key)] = value
         return rows
 
-    def _one(self, points: Points, k: int, stop: threading.Event | None) -> Row:
+    def _one(self, points: Points, k: int, stop: threading.Event | None, settings: Row) -> Row:
         def check(*_: Any) -> None:
             if stop is not None and stop.is_set():
                 raise _Stopped
 
         check()
         try:
-            result = simulate(self._at(self._model, self._axes, points, k), keep="summary", progress=check)
+            model = self._at(self._model, self._axes, points, k)
+            result = simulate(model, keep="summary", progress=check, **settings)
         except ModelError as error:
             return {"status": "refused", "message": str(error)}
         except Exception as error:
@@ -136,59 +146,50 @@ class Runner:
         reasons = [result.message] * (result.status != "finished") + list(result.warnings)
         return row | {"jumps": row.get("j"), "message": " ".join(reasons)}
 
-    def _batch(self, points: Points, count: int) -> dict[str, list[Any]]:
+    def _clean_runs(self, points: Points, count: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         shared = self.shared(points)
         free = [axis for axis in self._axes if axis not in shared]
         # A varied constant counts as asserted, so it is not derived, and it decides the default trigger.
         problem = self._model.replace(bounds={axis.key: 1.0 for axis in free if axis.table == "bounds"})
         problem = self._at(problem, shared, points, 0)
         if _is_read(problem, free):
-            return self._batch_of_variants(problem, free, points, count)
+            return self._clean_variants(problem, free, points, count)
         of = lambda table: {axis.key: points[axis.name] for axis in free if axis.table == table}
-        numbers = {
-            key: v for key, v in (of("run") | of("sampling") | of("bounds")).items() if key in _BATCHED
-        }
+        numbers = {key: v for key, v in (of("run") | of("sampling") | of("bounds")).items() if key in BATCHED}
         states = self._filled("state", problem._x0, of("state"), count)
         parameters = self._filled("parameters", problem._p, of("parameters"), count)
-        return self._run_batch(problem, states, parameters, numbers)
+        return clean_runs(problem, states, parameters, numbers)
 
-    def _batch_of_variants(
+    def _clean_variants(
         self, problem: Any, free: list[Axis], points: Points, count: int
-    ) -> dict[str, list[Any]]:
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """A batch in which the formulas of a file are worked out for each point."""
         variants = {}
-        rows: list[Row] = [{}] * count
         for k in range(count):
-            try:
+            with contextlib.suppress(ModelError):
                 variants[k] = self._at(problem, free, points, k)
-            except ModelError as error:
-                rows[k] = {"status": "refused", "message": str(error)}
-        columns = self._columns(rows)
-        if not variants:
-            return columns
         own, *others = ({**model.settings, **model.bounds} for model in (problem, *variants.values()))
-        varying = [key for key in _BATCHED if any(other.get(key) != own.get(key) for other in others)]
-        numbers = {key: np.array([other[key] for other in others]) for key in varying}
+        varying = {key for other in others for key in other if other[key] != own.get(key)}
         states, parameters = (np.array([vars(v)[part] for v in variants.values()]) for part in ("_x0", "_p"))
-        for name, values in self._run_batch(problem, states, parameters, numbers).items():
-            for k, value in zip(variants, values, strict=True):
-                columns[name][k] = value
-        return columns
+        moves_derivation = self.derives(points) and (
+            varying & {"t0", "t_end", "lag"}
+            or np.any(parameters != problem._p)
+            or any(not np.array_equal(v._box, problem._box) for v in variants.values())
+        )
+        if not variants or varying - set(BATCHED) or moves_derivation:
+            return np.zeros(0, int), {}
+        numbers = {key: np.array([other[key] for other in others]) for key in varying}
+        rows, fields = clean_runs(problem, states, parameters, numbers)
+        return np.array(list(variants))[rows], fields
 
-    def _run_batch(
-        self, problem: Any, states: np.ndarray, parameters: np.ndarray, numbers: Points
-    ) -> dict[str, list[Any]]:
-        table = run_batch(problem, states=states, parameters=parameters, numbers=numbers, threads=1)
-        table |= {f"final.{name}": x for name, x in zip(self._names.state, table["state"].T, strict=True)}
-        for k in np.flatnonzero(table["left_region"]):
-            table["message"][k] = f"{table['message'][k]} {_LEFT_REGION}"
-        table["message"][:] = [text and _plain(text) for text in table["message"]]
-        refused, columns = table["status"] == "refused", {}
-        for name, kind in self._names.outcomes.items():
-            missing = table[name] == "" if kind is str else ~np.isfinite(table[name])
-            missing |= refused & (name not in ("status", "message"))
-            columns[name] = np.where(missing, np.array(None), table[name].astype(object)).tolist()
-        return columns
+    def _enter(self, columns: dict[str, np.ndarray], rows: np.ndarray, fields: dict[str, np.ndarray]) -> None:
+        if len(rows):
+            fields |= {
+                f"final.{name}": x for name, x in zip(self._names.state, fields["state"].T, strict=True)
+            }
+        for name in columns.keys() & fields.keys():
+            values = fields[name]
+            columns[name][rows] = np.where(values == values, values.astype(object), np.array(None))
 
 
 def _is_read(model: Any, axes: list[Axis]) -> bool:

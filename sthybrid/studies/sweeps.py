@@ -17,7 +17,7 @@ from sthybrid.studies.identity import identity_of
 from sthybrid.studies.journal import opened
 from sthybrid.studies.plan import plan_of
 from sthybrid.studies.pools import pool_for
-from sthybrid.studies.runner import Runner, names_of
+from sthybrid.studies.runner import Runner, names_of, traced_functions
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,26 +76,27 @@ def sweep(
     """
     if not isinstance(model, Model):
         raise ModelError(f"sweep takes a model, not {model!r}. To sweep a file: sweep(load(path), ...).")
-    model = model.replace(**settings)
+    model = model.replace(**settings)._pinned()
     plan = plan_of(names_of(model), grid, draw, draws, seed)
     if "t_end" not in model.settings and not any((a.table, a.key) == ("run", "t_end") for a in plan.axes):
         raise ModelError("t_end is not set. Give it in [run], or as sweep(model, t_end=...).")
+    with contextlib.suppress(ModelError):  # each row then gives the reason
+        traced_functions(model)
     runner = Runner(model, plan.axes)
     with contextlib.ExitStack() as stack:
         pool = stack.enter_context(pool_for(client, runner, model, plan.axes))
         journal = None if out is None else stack.enter_context(opened(out, plan, identity_of(model, plan)))
-        stop = stack.enter_context(deferred_interrupt())
+        interrupted = stack.enter_context(deferred_interrupt(progress))
         rows = list(journal.found) if journal else []
         resumed = len(rows)
         missing = np.delete(np.arange(plan.runs), [row["run"] for row in rows])
         for columns in stack.enter_context(
-            contextlib.closing(Blocks(plan, runner, missing).finished(pool, stop))
+            contextlib.closing(Blocks(plan, runner, missing).finished(pool, interrupted))
         ):
             if journal:
                 journal.add(columns)
             rows += [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-            if progress is not None:
-                progress(len(rows), plan.runs)
+            interrupted(len(rows), plan.runs)
     rows.sort(key=lambda row: row["run"])
     status = "finished" if len(rows) == plan.runs else "interrupted"
     return Sweep(status, plan.runs, resumed, plan.grid, plan.draw, rows)

@@ -50,9 +50,9 @@ def sample_loop(
 
 
 def closed_form_stretch(
-    setup: Setup, x: np.ndarray, t: float, most: int, progress: Callable[[float, int], None]
+    setup: Setup, x: np.ndarray, t: float, most: int, interrupted: Callable[[float, int], bool]
 ) -> Stretch:
-    """Up to `most` samples from (x, t). Ctrl-C ends the stretch with those that were taken."""
+    """Up to `most` samples from (x, t). `interrupted` is told t and the count, and may end it early."""
     objective, trigger = setup.objective, setup.trigger
     shape = (row_width(objective.size), stretch_length(objective.size) // 4)
 
@@ -62,21 +62,16 @@ def closed_form_stretch(
         )
 
     loop = kernel(("closed-form", setup.key), build)
-    # One assignment moves the whole state, so that an interrupt finds it consistent.
-    state: tuple[Any, ...] = (x, t, RUNNING, 0, [np.zeros((shape[0], 0))])
+    status, taken, parts = RUNNING, 0, []
     limit = max(1, 256 // objective.size)
-    try:
-        while state[2] == RUNNING and state[3] < most:
-            began = time.perf_counter()
-            asked = np.int64(min(limit, shape[1], most - state[3]))
-            x, t, status, count, rows = jax.device_get(
-                loop(state[0], np.float64(state[1]), setup.vector, asked)
-            )
-            state = (x, float(t), int(status), state[3] + int(count), [*state[4], rows[:, :count]])
-            limit = int(np.clip(asked * _CALL_SECONDS / (time.perf_counter() - began), 1, 64 * asked))
-            progress(state[1], state[3])
-    except KeyboardInterrupt:
-        state = (*state[:2], Status.INTERRUPTED if state[2] == RUNNING else state[2], *state[3:])
-    x, t, status, _, parts = state
-    ending = None if status == RUNNING else Status(status).name.lower()
-    return Stretch(table_of(np.hstack(parts)), t, x, ending)
+    while status == RUNNING and taken < most:
+        began = time.perf_counter()
+        asked = np.int64(min(limit, shape[1], most - taken))
+        x, t, status, count, rows = jax.device_get(loop(x, np.float64(t), setup.vector, asked))
+        taken += int(count)
+        parts.append(rows[:, :count])
+        limit = int(np.clip(asked * _CALL_SECONDS / (time.perf_counter() - began), 1, 64 * asked))
+        if interrupted(float(t), taken):
+            break
+    ending = None if status == RUNNING else Status(int(status)).name.lower()
+    return Stretch(table_of(np.hstack(parts)), float(t), x, ending)

@@ -14,7 +14,7 @@ import numpy as np
 
 from sthybrid.hybrid.automaton import Automaton, Edge, Mode
 from sthybrid.hybrid.result import Status
-from sthybrid.hybrid.run import run_automaton
+from sthybrid.hybrid.run import run_until
 from sthybrid.tracking.event import Event
 from sthybrid.tracking.sampling import RUNNING, Stretch, last_instant, table_of, take_sample
 from sthybrid.tracking.setup import Setup
@@ -85,11 +85,11 @@ def sampled_automaton(setup: Setup, x: np.ndarray, t: float, most: int) -> Autom
 
 
 def event_stretch(
-    setup: Setup, x: np.ndarray, t: float, most: int, progress: Callable[[float, int], None]
+    setup: Setup, x: np.ndarray, t: float, most: int, interrupted: Callable[[float, int], bool]
 ) -> Stretch:
     """Up to `most` samples from (x, t), read from the arc of the automaton."""
     automaton = sampled_automaton(setup, x, t, most)._pinned(("sampled", setup.key))
-    run = run_automaton(automaton, lambda t, j: progress(t, j // 3))
+    run = run_until(automaton, lambda t, j: interrupted(t, j // 3))
     assert run.arc is not None
     z = automaton._layout.unflatten(run.arc.after[run.arc._edges == 0])
     ends = np.append(z["t_k"][1:], run.t)

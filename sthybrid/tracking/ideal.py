@@ -2,6 +2,7 @@
 
 import contextlib
 import threading
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.arc import Arc
 from sthybrid.hybrid.automaton import Automaton, Mode
-from sthybrid.hybrid.run import run_automaton
+from sthybrid.hybrid.run import run_until
 from sthybrid.numerics.maximise import Panels, maximise
 from sthybrid.numerics.precision import EPS, float64
 from sthybrid.tracking.checks import Check
@@ -33,14 +34,14 @@ def compile_ideal_flow(setup: Setup) -> threading.Thread:
 
     def run() -> None:
         with contextlib.suppress(ModelError):  # the real run raises it again
-            ideal_flow(setup, setup.numbers.t0, 1.0)
+            ideal_flow(setup, setup.numbers.t0, 1.0, lambda: False)
 
     thread = threading.Thread(target=float64(run))
     thread.start()
     return thread
 
 
-def ideal_flow(setup: Setup, t_end: float, scale: float) -> Ideal:
+def ideal_flow(setup: Setup, t_end: float, scale: float, interrupted: Callable[[], bool]) -> Ideal:
     """Integrate and check the flow. `scale` is the size of the state, which sets the absolute tolerance."""
     problem, numbers = setup.problem, setup.numbers
     options = {"atol": problem.settings["rtol"] * (scale or 1.0), "max_steps": _MOST_STEPS}
@@ -61,7 +62,7 @@ def ideal_flow(setup: Setup, t_end: float, scale: float) -> Ideal:
         **options,
     )._pinned(("ideal", setup.objective.key))
     automaton._most_watched = 0  # the decay of V checks this flow, at less cost in compiling
-    run = run_automaton(automaton, None)
+    run = run_until(automaton, lambda t, j: interrupted())
     assert run.arc is not None
     warnings = []
     if run.status != "finished":

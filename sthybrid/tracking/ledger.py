@@ -15,7 +15,7 @@ from sthybrid.tracking.verify import Findings, shifted, verify
 
 @dataclass(frozen=True, eq=False)
 class Ledger:
-    """Immutable, so that an interrupt leaves either the old one or the new."""
+    """The run up to time t, where the state is x. `status` is None while it goes on."""
 
     t: float
     x: np.ndarray

@@ -5,6 +5,9 @@ from sthybrid.tracking.ledger import Ledger
 from sthybrid.tracking.setup import Setup
 from sthybrid.tracking.summary import exceeded_text
 
+DIVERGED = 100  # a baseline has diverged once V is this many times both its first values and epsilon
+NOTICEABLE_ROUNDING = 0.01  # of epsilon: a tolerance beyond this gets a warning
+
 
 def ending(setup: Setup, ledger: Ledger) -> str:
     """The message of a result."""
@@ -62,18 +65,24 @@ def warnings_of(setup: Setup, ledger: Ledger) -> list[str]:
         warnings.append(
             f"x* was not found at t = {t:.6g}, so the tracking error is unknown. Is there a minimum?"
         )
-    if (
-        (kept := ledger.checks.get("kept"))
-        and kept.holds
-        and kept.tolerance > 0.01 * setup.numbers.epsilon > 0
-    ):
+    if (blur := blur_of(setup, ledger)) is not None:
+        tolerance, t = blur
+        says = "nothing, and gives no verdict," if tolerance > setup.numbers.epsilon else "little"
         warnings.append(
-            f"Rounding alone may move V by {kept.tolerance:.2g} near t = {kept.t:.6g}, so the check says "
-            f"little about epsilon = {setup.numbers.epsilon:g}."
+            f"Rounding alone may move V by {tolerance:.2g} near t = {t:.6g}, so the check says {says} about "
+            f"epsilon = {setup.numbers.epsilon:g}. Raise epsilon, or measure t and x from a nearer origin."
         )
     if ledger.status == "finished" and _diverged(setup, ledger):
         warnings.append(f"V has risen to {ledger.findings[-1].final_V:.3g}: try a shorter period.")
     return warnings
+
+
+def blur_of(setup: Setup, ledger: Ledger) -> tuple[float, float] | None:
+    """The largest tolerance on V where V is compared with epsilon, and its time, if it is noticeable."""
+    blur = max((findings.blur for findings in ledger.findings), default=(0.0, 0.0))
+    return (
+        blur if setup.trigger.promises and blur[0] > NOTICEABLE_ROUNDING * setup.numbers.epsilon > 0 else None
+    )
 
 
 def _first_phase_alone(setup: Setup) -> bool:
@@ -83,4 +92,4 @@ def _first_phase_alone(setup: Setup) -> bool:
 def _diverged(setup: Setup, ledger: Ledger) -> bool:
     if setup.trigger.promises or not ledger.findings:
         return False
-    return bool(ledger.findings[-1].final_V > 100 * max(ledger.first_V, setup.numbers.epsilon) > 0)
+    return bool(ledger.findings[-1].final_V > DIVERGED * max(ledger.first_V, setup.numbers.epsilon) > 0)

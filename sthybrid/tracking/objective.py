@@ -8,7 +8,10 @@ import jax.numpy as jnp
 from jax.extend.core import jaxpr_as_fun
 
 from sthybrid.errors import ModelError
-from sthybrid.numerics.functions import fingerprint, trace, with_arguments
+from sthybrid.numerics.features import Reading
+from sthybrid.numerics.functions import trace, with_arguments
+from sthybrid.numerics.keys import fingerprint
+from sthybrid.numerics.rounding import Rounded
 from sthybrid.settings import is_traced
 from sthybrid.tracking.problem import TrackingProblem
 
@@ -27,15 +30,15 @@ class Objective:
             return value.reshape(()).astype(float)
 
         self.size = states.size
-        self._shapes = ((states.size,), (), (parameters.size,))
-        self._traced = trace(flat, "The objective", *self._shapes)
+        self.shapes = ((states.size,), (), (parameters.size,))
+        self._traced = trace(flat, "The objective", *self.shapes)
         self.closes_over_tracers = any(map(is_traced, self._traced.consts))
         self.key = fingerprint(self._traced)
 
     @classmethod
     def of(cls, problem: TrackingProblem) -> "Objective":
         """The objective of `problem`, traced again only if its function could have changed."""
-        return problem._traced("objective", lambda: cls(problem))
+        return problem._traced(lambda: cls(problem))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Objective) and self.key == other.key
@@ -65,7 +68,13 @@ class Objective:
         """The gradient g, and its rate of change g' while x' = v."""
         return jax.jvp(lambda x, t: self.defined_gradient(x, t, p), (x, t), (v, jnp.ones_like(t)))
 
+    def features(self, x: Any, t: Any, p: Any, *, timed_only: bool = False) -> Reading:
+        """The switches, pulses and waves of f at this point."""
+        reading = Reading(timed_only)
+        reading.read(self._traced, Rounded(x), Rounded(t), Rounded(p))
+        return reading
+
     @cached_property
     def _value_and_gradient(self) -> Any:
         # Differentiated once: every kernel replays the same equations.
-        return jaxpr_as_fun(trace(jax.value_and_grad(self.value), "The objective's gradient", *self._shapes))
+        return jaxpr_as_fun(trace(jax.value_and_grad(self.value), "The objective's gradient", *self.shapes))

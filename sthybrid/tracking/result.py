@@ -46,7 +46,7 @@ class TrackingResult(Displayed):
     samples: int
     table: Samples | None  # None with keep="summary"
     steps: Steps | None  # None without a complete interval
-    verdict: str  # "holds", "violated", or "none" where nothing was promised
+    verdict: str  # "holds", "violated", or "none" where nothing was promised or rounding hides epsilon
     violated_intervals: list[int]
     margin: float | None  # bound - V: at the worst violation, or else the least at the end of an interval
     checks: tuple[Check, ...]

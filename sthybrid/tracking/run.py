@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sthybrid.errors import ModelError
+from sthybrid.numerics.interrupts import deferred_interrupt
 from sthybrid.settings import is_traced
 from sthybrid.tracking import messages
 from sthybrid.tracking.checks import CLAIMS
@@ -33,29 +34,27 @@ def run_tracking(problem: Any, progress: Progress | None = None) -> Any:
         from sthybrid.tracking.traced import run_traced
 
         return run_traced(setup)
-    return run_setup(setup, progress)
+    with deferred_interrupt(progress) as interrupted:
+        return _run(setup, interrupted)
 
 
-def run_setup(setup: Setup, progress: Progress | None = None) -> TrackingResult:
+def _run(setup: Setup, interrupted: Callable[..., bool]) -> TrackingResult:
     """The run of a problem whose numbers are all known."""
     settings = setup.problem.settings
     compiling = compile_ideal_flow(setup) if settings["keep"] == "arc" and "alpha" in settings else None
-    ledger = _sample_and_verify(setup, progress)
+    ledger = _sample_and_verify(setup, interrupted)
     if ledger.steps and (dwell := dwell_check(setup, ledger.steps)):
         ledger = dataclasses.replace(ledger, checks=ledger.checks | {"dwell": dwell})
     ideal, final_error = Ideal(None, None, []), None
-    try:
-        if ledger.samples and ledger.status != "interrupted":
-            final_error = _final_error(setup, ledger)
-            if compiling is not None:
-                compiling.join()
-                ideal = ideal_flow(setup, ledger.t, _ideal_scale(setup, ledger))
-    except KeyboardInterrupt:
-        ideal = Ideal(None, None, ["Interrupted before the ideal flow was computed."])
+    if ledger.samples and ledger.status != "interrupted":
+        final_error = _final_error(setup, ledger)
+        if compiling is not None:
+            compiling.join()
+            ideal = ideal_flow(setup, ledger.t, _ideal_scale(setup, ledger), interrupted)
     return _result(setup, ledger, ideal, final_error)
 
 
-def _sample_and_verify(setup: Setup, progress: Progress | None) -> Ledger:
+def _sample_and_verify(setup: Setup, interrupted: Callable[..., bool]) -> Ledger:
     problem: TrackingProblem = setup.problem
     settings = problem.settings
     if settings["route"] == "closed-form" and not setup.trigger.predicts:
@@ -63,23 +62,15 @@ def _sample_and_verify(setup: Setup, progress: Progress | None) -> Ledger:
     sample = event_stretch if settings["route"] == "events" else closed_form_stretch
     ledger = Ledger(settings["t0"], problem._x0, "finished" if settings["t0"] == settings["t_end"] else None)
 
-    def report(t: float, count: int) -> None:
-        if progress is not None:
-            progress(t, max(ledger.samples + count - 1, 0))
+    def report(t: float, count: int) -> bool:
+        return interrupted(t, max(ledger.samples + count - 1, 0))
 
     while ledger.status is None:
         left = settings["max_jumps"] + 1 - ledger.samples
-        try:
-            stretch = sample(setup, ledger.x, ledger.t, min(left, stretch_length(len(ledger.x))), report)
-        except KeyboardInterrupt:
-            return dataclasses.replace(ledger, status="interrupted")
-        if stretch.status is None and len(stretch.table) == left:
-            stretch = stretch._replace(status="max_jumps")
-        try:
-            ledger = ledger.after(setup, stretch)
-        except KeyboardInterrupt:
-            # Nothing is returned unverified, and one stretch takes a moment. A second Ctrl-C gives up.
-            ledger = ledger.after(setup, stretch._replace(status=stretch.status or "interrupted"))
+        stretch = sample(setup, ledger.x, ledger.t, min(left, stretch_length(len(ledger.x))), report)
+        if stretch.status is None and (len(stretch.table) == left or interrupted()):
+            stretch = stretch._replace(status="max_jumps" if len(stretch.table) == left else "interrupted")
+        ledger = ledger.after(setup, stretch)
     return ledger
 
 
@@ -103,7 +94,6 @@ def _result(setup: Setup, ledger: Ledger, ideal: Ideal, final_error: float | Non
     if final_error is not None and math.isnan(final_error):
         final_error = None
         warnings += [f"x* was not found at the end, t = {ledger.t:.6g}. Is there a minimum?"] * found
-    verdict = "holds" if all(check.holds for check in ledger.checks.values()) else "violated"
     checks = ledger.checks | ({} if ideal.check is None else {"ideal": ideal.check})
     errors = [f.worst_error for f in findings if f.worst_error is not None and found]
     return TrackingResult(
@@ -115,7 +105,7 @@ def _result(setup: Setup, ledger: Ledger, ideal: Ideal, final_error: float | Non
         samples=ledger.samples,
         table=_table(setup, ledger),
         steps=Steps(steps.shortest, steps.mean, steps.variance**0.5, steps.longest) if steps else None,
-        verdict=verdict if ledger.checks else "none",
+        verdict=_verdict(setup, ledger),
         violated_intervals=[k for f in findings for k in f.violated.tolist()],
         margin=min((f.margin for f in findings if f.margin is not None), default=None),
         checks=tuple(checks[name] for name in CLAIMS if name in checks),
@@ -132,6 +122,13 @@ def _result(setup: Setup, ledger: Ledger, ideal: Ideal, final_error: float | Non
         ideal=ideal.arc,
         model=setup.problem,
     )
+
+
+def _verdict(setup: Setup, ledger: Ledger) -> str:
+    if not all(check.holds for check in ledger.checks.values()):
+        return "violated"
+    blur = messages.blur_of(setup, ledger)
+    return "holds" if ledger.checks and (blur is None or blur[0] <= setup.numbers.epsilon) else "none"
 
 
 def _table(setup: Setup, ledger: Ledger) -> Samples | None:

@@ -36,7 +36,7 @@ class Stepper:
         if trigger.corrects or not trigger.predicts:
             why = "moves the state at each sample" if trigger.corrects else "watches V all the time"
             raise ModelError(f"A Stepper cannot run the {problem.settings['trigger']} trigger, which {why}.")
-        self._setup = setup = Setup.of(problem)
+        self._setup = setup = Setup.of(problem._pinned())
         objective = setup.objective
 
         def build() -> Callable[..., Any]:

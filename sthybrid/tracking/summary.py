@@ -61,6 +61,8 @@ def _check_text(check: Check) -> str:
 
 def _verdict_text(result: "TrackingResult") -> str:
     if result.verdict == "none":
+        if any(check.name != "ideal" for check in result.checks):
+            return "none: rounding may move V by more than epsilon"
         return "none: " + (
             "this trigger promises nothing" if result.samples else "there is no sample to check"
         )

@@ -17,8 +17,9 @@ from sthybrid.tracking.table import Samples
 
 # Each constant's unit is that of the Hessian times these powers of length and of time.
 _UNITS = {"m": (0, 0), "C_xx": (0, 0), "C_xt": (1, -1), "C_xxx": (-1, 0), "C_xxt": (0, -1), "C_xtt": (1, -2)}
+BOUNDED = ("C_xx", "C_xt", "C_xtt", "C_xxt", "C_xxx")
 _WHOLE = 10  # up to this size third derivatives are formed whole; beyond it, only along the velocity
-_ACCURACY = 1e-8
+ACCURACY = 1e-8  # a constant counts as exceeded beyond this relative change in its square
 
 
 class Survey(NamedTuple):
@@ -33,10 +34,7 @@ def survey(setup: Setup, table: Samples, entry: int, suspects: Panels) -> Survey
     `suspects` are points of the arc that deserve a look, the most deserving first.
     """
     objective, p = setup.objective, setup.numbers.p
-    names = [
-        "m",
-        *(name for name in _UNITS if name != "m" and name in setup.constants and setup.trigger.constants),
-    ]
+    names = ["m", *compared_constants(setup)]
     length, duration = (
         float(np.abs(table.x).max() + np.abs(table.v * table.step[:, None]).max()),
         table.step.max(),
@@ -56,14 +54,14 @@ def survey(setup: Setup, table: Samples, entry: int, suspects: Panels) -> Survey
         # A Hessian that is not positive definite counts as the edge of the domain, which the search locates.
         values = [gap**2, np.where(sizes["m"] > 0, -sizes["m"], np.nan)]
         tolerances = [
-            _ACCURACY * gap**2 + blur * (gap + blur),
-            _ACCURACY * sizes["m"] + 64 * EPS * sizes["C_xx"],
+            ACCURACY * gap**2 + blur * (gap + blur),
+            ACCURACY * sizes["m"] + 64 * EPS * sizes["C_xx"],
         ]
         for name in names[1:]:
             scales = np.array([length or 1.0, duration or 1.0])
             floor = 1e-12 * sizes["C_xx"] * np.prod(scales ** _UNITS[name])
             values.append(np.nan_to_num(sizes[name] ** 2, posinf=1e300))
-            tolerances.append(_ACCURACY * values[-1] + np.nan_to_num(floor * (sizes[name] + floor), posinf=0))
+            tolerances.append(ACCURACY * values[-1] + np.nan_to_num(floor * (sizes[name] + floor), posinf=0))
         return values, tolerances
 
     panels = _panels(table, suspects, objective.size)
@@ -71,6 +69,11 @@ def survey(setup: Setup, table: Samples, entry: int, suspects: Panels) -> Survey
     maxima = search(setup, table, measure, panels, budget=budget, overall=True)
     found = (_exceeded(setup, table, maxima, row, name) for row, name in enumerate(names, 1))
     return Survey(maxima, [entry for entry in found if entry], float(min(lost)) if lost else None)
+
+
+def compared_constants(setup: Setup) -> list[str]:
+    """The constants, other than m, that are compared with the derivatives along the arc."""
+    return [name for name in _UNITS if name != "m" and name in setup.constants and setup.trigger.constants]
 
 
 def _panels(table: Samples, suspects: Panels, size: int) -> Panels:
@@ -108,11 +111,11 @@ def derivative_sizes(
     objective: Objective, x: np.ndarray, v: np.ndarray, t: np.ndarray, p: np.ndarray, third: bool
 ) -> dict[str, np.ndarray]:
     """At each point, the least values that m and C_xx, and with `third` all constants, could have there."""
-    function = lambda *point: _derivatives(objective, third, *point)
+    function = lambda *point: derivatives(objective, third, *point)
     hessian, *others = at_points(("derivatives", third), objective, function, (x, v, t), p, costly=True)
     spectrum = _eigenvalues(hessian)
     sizes = {"m": spectrum[:, 0], "C_xx": np.abs(spectrum).max(axis=1)}
-    for name, tensor in zip(("C_xt", "C_xtt", "C_xxt", "C_xxx"), others, strict=False):
+    for name, tensor in zip(BOUNDED[1:], others, strict=False):
         if tensor.ndim == 2:
             sizes[name] = np.linalg.norm(tensor, axis=1)
         else:
@@ -120,7 +123,8 @@ def derivative_sizes(
     return sizes
 
 
-def _derivatives(objective: Objective, third: bool, x: Any, v: Any, t: Any, p: Any) -> tuple[Any, ...]:
+def derivatives(objective: Objective, third: bool, x: Any, v: Any, t: Any, p: Any) -> tuple[Any, ...]:
+    """The derivatives that the constants in BOUNDED bound; without `third`, only the Hessian."""
     if not third:
         return (objective.hessian(x, t, p),)
     one = jnp.ones_like(t)

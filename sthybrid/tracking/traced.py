@@ -47,9 +47,11 @@ def run_traced(setup: Setup) -> TracedTracking:
     if not isinstance(most, int):
         raise ModelError("max_jumps sets the size of the arrays, so it cannot be traced.")
     numbers = [jnp.asarray(part, float) for part in (setup.problem._x0, setup.vector)]
-    key = None if setup.objective.closes_over_tracers else ("tracking", setup.key, most)
+    key = ("tracking", setup.key, most)
     run = lambda x, vector: _run(setup, most + 1, x, vector)
-    t, x, rows, final_V, margin, counts = transformable(run, *numbers, key=key)
+    t, x, rows, final_V, margin, counts = transformable(
+        run, *numbers, key=key, closes_over_tracers=setup.objective.closes_over_tracers
+    )
     status, samples = jax.lax.stop_gradient(counts).astype(np.int32)
     rows = jnp.where((np.arange(most + 1) < samples)[:, None], rows, jnp.nan)
     states = layout.unflatten(rows[:, 2:])

@@ -32,6 +32,7 @@ class Findings:
     worst_error: float | None
     final_V: float
     unresolved: float | None  # a time near which the search ran out of budget
+    blur: tuple[float, float]  # the largest tolerance on a V that may be under epsilon, and its time
     lost: float | None  # a time at which x* was not found
 
 
@@ -111,8 +112,18 @@ def _findings(
         worst_error=float(np.sqrt(around.maxima.value[0].max())) if entry < len(table) else None,
         final_V=float(ends["V"].amount[-1]),
         unresolved=next((float(t) for t in table.t[~maxima.resolved]), None),
+        blur=_blur(table, start, worst["V"], ends["V"], setup.numbers.epsilon),
         lost=around.lost,
     )
+
+
+def _blur(
+    table: Samples, start: Lyapunov, highest: Excess, end: Excess, epsilon: float
+) -> tuple[float, float]:
+    """The tolerance is that of `_once_inside`, and counts wherever it leaves room for V <= epsilon."""
+    tolerance = np.maximum(highest.tolerance, end.tolerance) + np.append(end.tolerance[0], end.tolerance[:-1])
+    tolerance = np.where(start.V - tolerance <= epsilon, tolerance, 0.0)
+    return float(tolerance.max()), float(table.t[tolerance.argmax()])
 
 
 def _panels(setup: Setup, table: Samples) -> Panels:

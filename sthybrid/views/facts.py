@@ -22,7 +22,7 @@ def badges(result: Any, certificate: Any = None) -> Html:
         words = {
             "holds": ("the bound holds: a numerical check", _GOOD),
             "violated": ("the bound is violated", _BAD),
-            "none": ("no bound to check", _NEUTRAL),
+            "none": ("no verdict", _NEUTRAL),
         }
         shown.append(_badge(*words[result.verdict]))
     if certificate is not None:

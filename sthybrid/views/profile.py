@@ -100,7 +100,7 @@ def _optimum(result: TrackingResult, k: np.ndarray, count: int) -> tuple[np.ndar
     else:
         t = np.linspace(arc.t0, arc.t_end, budget)
     with np.errstate(all="ignore"):
-        return t, optimum_at(Objective(result.model), arc(t), t, result.model._p)
+        return t, optimum_at(Objective.of(result.model), arc(t), t, result.model._p)
 
 
 def _measured(result: TrackingResult, k: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -115,7 +115,7 @@ def _measured(result: TrackingResult, k: np.ndarray, count: int) -> tuple[np.nda
     rows, flat = np.repeat(k, count), tau.ravel()
     with np.errstate(all="ignore"):
         x = table.x[rows] + table.v[rows] * flat[:, None]
-    values = lyapunov_at(Objective(result.model), x, table.v[rows], table.t[rows] + flat, result.model._p)
+    values = lyapunov_at(Objective.of(result.model), x, table.v[rows], table.t[rows] + flat, result.model._p)
     return tau, values.V.reshape(tau.shape), values.rate.reshape(tau.shape)
 
 

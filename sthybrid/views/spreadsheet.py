@@ -1,7 +1,5 @@
 """The CSV file of a saved run."""
 
-import csv
-import io
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -13,6 +11,7 @@ from sthybrid.hybrid.result import Result
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.table import Samples
 from sthybrid.views.profile import bounds_at
+from sthybrid.writing import csv_bytes
 
 _MOST_NUMBERS = 500_000  # beyond these, an arc has fewer rows for each solver step
 
@@ -47,8 +46,4 @@ def _samples(result: TrackingResult, table: Samples) -> bytes:
     columns["violated"] = np.isin(k, result.violated_intervals).astype(int)
     # With a prefix, no variable's name can repeat a column's or pass for a spreadsheet formula.
     header = [*columns, *(f"{part}.{name}" for part in ("state", "velocity") for name in names)]
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(header)
-    writer.writerows(zip(*(c.tolist() for c in (*columns.values(), *table.x.T, *table.v.T)), strict=True))
-    return text.getvalue().encode(errors="backslashreplace")
+    return csv_bytes(header, [*columns.values(), *table.x.T, *table.v.T])

@@ -1,6 +1,8 @@
 """The cases with known answers in tests/acceptance, through the command line."""
 
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -8,6 +10,7 @@ import pytest
 from sthybrid.cli.main import main
 
 CASES = sorted((Path(__file__).parents[1] / "acceptance").glob("*.toml"))
+SCRIPTS = sorted((Path(__file__).parents[1] / "acceptance").glob("*_*.py"))
 
 
 def choices(wanted):
@@ -24,6 +27,8 @@ def test_case(case, capsys):
     if "message" in wanted:
         assert wanted["message"] in messages.replace(str(case), "")
         return
+    if wanted.pop("or_warns", False) and found["warnings"]:
+        return
     assert found["status"] in choices(wanted.pop("status", "finished"))
     near = {"rel": 0, "abs": wanted.pop("tolerance", 1e-7)}
     for key, value in wanted.items():
@@ -37,3 +42,9 @@ def test_case(case, capsys):
             assert found[key] == value
         else:
             assert found[key] == pytest.approx(value, **near)
+
+
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
+def test_script(script, tmp_path):
+    process = subprocess.run([sys.executable, "-B", script], capture_output=True, text=True, cwd=tmp_path)
+    assert process.returncode == 0, process.stderr

@@ -172,9 +172,9 @@ def test_a_composition_of_plant_sampler_and_controller():
 @pytest.mark.parametrize(
     ("parts", "words"),
     [
-        ({"D": lambda x: 0 < x["h"] < 1}, r"guard of edge 'jump'.*\(a < b\) & \(b < c\)"),
+        ({"D": lambda x: 0 < x["h"] < 1}, r"jump set D.*\(a < b\) & \(b < c\)"),
         ({"D": lambda x: x["h"]}, "must return a condition"),
-        ({"f": lambda x: {"hh": 1}}, "flow of mode 'flow'.*Did you mean 'h'"),
+        ({"f": lambda x: {"hh": 1}}, "flow map f.*Did you mean 'h'"),
         ({"f": lambda x: {"h": jnp.ones(3)}}, "expected shape"),
         ({"f": lambda x: {"h": math.sin(x["h"])}}, "jax.numpy"),
         ({"f": lambda x, t, p: {"h": p["g"]}}, "KeyError"),

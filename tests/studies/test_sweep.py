@@ -73,7 +73,7 @@ def assert_is_run(row, result):
     for name in ("t", "entry_time", "final_error", "final_V"):
         assert row[name] == pytest.approx(getattr(result, name), rel=1e-7, abs=1e-12)
     assert row["final.x"] == pytest.approx(result.state["x"], abs=1e-9)
-    assert row["worst_error"] == pytest.approx(result.worst_error, rel=0.03)
+    assert row["worst_error"] == pytest.approx(result.worst_error, rel=1e-5)
 
 
 def test_rows_are_the_single_runs_with_formulas_followed(wave):

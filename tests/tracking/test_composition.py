@@ -1,4 +1,4 @@
-"""The stepper, runs under JAX's transformations, and batches all give the samples of `simulate`."""
+"""The stepper and runs under JAX's transformations give the samples of `simulate`."""
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,6 @@ import pytest
 from sthybrid.errors import ModelError
 from sthybrid.numerics.precision import float64
 from sthybrid.simulation import simulate
-from sthybrid.tracking.batch import run_batch
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.stepper import Stepper
 
@@ -86,32 +85,3 @@ def test_derivative_through_a_closure_and_an_endless_last_step():
         ).state
 
     assert jax.jit(jax.value_and_grad(final))(2.0) == pytest.approx((20, 10))
-
-
-def test_a_batch_agrees_with_single_runs():
-    rng = np.random.default_rng(0)
-    starts, alphas, constants = rng.uniform(-2, 2, 12), rng.uniform(1, 9, 12), rng.uniform(2, 8, 12)
-    starts[0], alphas[1] = 100, -1
-    batch = run_batch(PAPER, states=starts, numbers={"alpha": alphas, "C_xtt": constants})
-    assert list(batch["status"][:2]) == ["non_finite", "refused"] and "alpha must be" in batch["message"][1]
-    assert set(batch["verdict"][2:]) == {"holds", "violated"}
-    for k in range(2, 12):
-        one = simulate(PAPER, state={"x": starts[k]}, alpha=alphas[k], bounds={"C_xtt": constants[k]})
-        assert (batch["status"][k], batch["verdict"][k]) == (one.status, one.verdict)
-        for name in ("samples", "t", "entry_time", "final_V", "final_error"):
-            assert batch[name][k] == pytest.approx(getattr(one, name), rel=1e-8)
-        for name in ("worst_error", "margin"):
-            assert batch[name][k] == pytest.approx(getattr(one, name), rel=0.01)
-    limited = run_batch(PAPER, numbers={"max_jumps": [10, 1e6, 1e6], "t_end": [7, 0, -1]})
-    assert list(limited["status"]) == ["max_jumps", "finished", "refused"]
-    assert list(limited["samples"]) == [11, 0, 0]
-
-
-def test_a_batch_sees_pulses():
-    problem = TrackingProblem(
-        objective=lambda x, t, p: (x - jnp.exp(-(((t - p) / 1e-5) ** 2))) ** 2 / 2,
-        **{"state": 1.0, "parameters": 0.0, "alpha": 4, "epsilon": 0.01, "t_end": 10},
-        bounds={"C_xxx": 0, "C_xxt": 0, "C_xtt": 0},
-    )
-    batch = run_batch(problem, parameters=np.array([1.234, 7.77, 11.0]))
-    assert list(batch["verdict"]) == ["violated", "violated", "holds"]

@@ -1,6 +1,7 @@
-"""Reading guards, invariants and crossings as functions of time to be watched.
+"""The sudden features of a function of (x, t, p), which values at a few points could miss.
 
-A condition is a boolean, which has no roots. Its jaxpr shows what it is made of:
+A condition is a boolean, which has no roots, and a pulse is zero almost everywhere. The jaxpr shows what
+such a function is made of:
 
 - *Atoms* are the differences a - b of its comparisons, and the arguments at whose zeros it has a kink, a
   step or the edge of its domain. The loop stops at every root of an atom. The condition's truth is a
@@ -19,10 +20,11 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from sthybrid.numerics.jaxprs import apply, equations, walk
-from sthybrid.numerics.rounding import Rounded, is_real, propagate
+from sthybrid.numerics.rounding import MOVES, Rounded, is_real, propagate
 
 # Beyond this size a pulse-shaped function of its pace is flat to rounding, and sets no limit.
 PULSE_REACH = 10.0
+PULSE_SCALE = 4.0  # the change in the argument of an exp or a tanh that makes one unit of pace
 
 _STATE, _TIME = 1, 2
 _COMPARISONS = {
@@ -38,6 +40,25 @@ _PULSES = {"exp", "exp2", "expm1", "tanh", "logistic", "erf", "erfc", "sinh", "c
 _SWITCHES = {*_COMPARISONS, "abs", "sign", "max", "min", "clamp", "floor", "ceil", "round", "rem"}
 # The radians in a unit of the argument.
 _WAVES = {"sin": 1.0, "cos": 1.0, "tan": 1.0, "sinpi": np.pi, "cospi": np.pi, "tanpi": np.pi}
+# All else that is known to do nothing sudden. A look-up at a moving index, a loop or a callback is not.
+_GENTLE = {
+    *(
+        "add",
+        "add_any",
+        "sub",
+        "mul",
+        "div",
+        "neg",
+        "square",
+        "integer_pow",
+        "log1p",
+        "asin",
+        "acos",
+        "asinh",
+    ),
+    *("acosh", "atanh", "reduce_sum", "reduce_prod", "cumsum", "dot_general", "convert_element_type"),
+    *("and", "or", "not", "stop_gradient", "tile", "one_minus_square", *MOVES),
+}
 
 
 class _Term(NamedTuple):
@@ -53,6 +74,8 @@ def _constant(value: Any) -> _Term:
 class Reading:
     """The atoms and paces found so far, each a flat array."""
 
+    timed_only: bool = False  # leave out those that depend on time only through the state
+    is_complete: bool = True  # False once an operation was met whose features cannot be read
     atoms: list[Any] = field(default_factory=list)
     magnitudes: list[Any] = field(default_factory=list)
     paces: list[Any] = field(default_factory=list)
@@ -101,10 +124,12 @@ class Reading:
     def _rule(self, equation: JaxprEqn, terms: list[_Term], waves: bool = True) -> list[_Term]:
         operands = [term.rounded for term in terms]
         results = propagate(equation, operands)
-        if _decides(equation, terms):
+        wanted = _reads(terms) & (_TIME if self.timed_only else _STATE | _TIME)
+        self.is_complete &= not wanted or _is_readable(equation, terms)
+        if wanted and _decides(equation, terms):
             for atom in _decisions(equation, operands, results):
                 self.add_atom(atom, compared=True)
-        elif _reads(terms) and is_real(operands[0].value):
+        elif wanted and is_real(operands[0].value):
             self._add_breaks(equation, operands, results[0], first_varies=bool(terms[0].reads))
             self._add_paces(equation, terms, waves)
         return [_Term(result, _reads(terms)) for result in results]
@@ -131,11 +156,11 @@ class Reading:
         name, first, last = equation.primitive.name, terms[0].rounded.value, terms[-1].rounded.value
         power = equation.params["y"] if name == "integer_pow" else 1
         if name in _PULSES:
-            self.add_pace(first / 4, pulse=True)
+            self.add_pace(first / PULSE_SCALE, pulse=True)
         elif name in _WAVES and waves:
             self.add_pace(_WAVES[name] * first / 3)
         elif name == "pow":
-            self.add_pace(last * _log_size(first) / 4, pulse=True)
+            self.add_pace(last * _log_size(first) / PULSE_SCALE, pulse=True)
         elif power >= 8:
             self.add_pace(power * (first**2 - 1) / 8, pulse=True)
         elif (name in ("div", "rsqrt") or power < 0) and terms[-1].reads:
@@ -162,6 +187,12 @@ def truth(traced: ClosedJaxpr, signs: Sequence[Any], x: Any, t: Any, p: Any) -> 
 
 def _reads(terms: list[_Term]) -> int:
     return int(np.bitwise_or.reduce([0, *(term.reads for term in terms)]))
+
+
+def _is_readable(equation: JaxprEqn, terms: list[_Term]) -> bool:
+    counts = any(t.reads and not (is_real(t.rounded.value) or _is_boolean(t.rounded.value)) for t in terms)
+    tables = (_GENTLE, _SWITCHES, _BREAKS_AT_ZERO, _PULSES, _WAVES)
+    return not counts and any(equation.primitive.name in table for table in tables)
 
 
 def _is_boolean(value: Any) -> bool:
