@@ -11,8 +11,6 @@ from sthybrid.errors import ModelError, ModelWarning, PrecisionWarning
 from sthybrid.version import __version__
 
 if TYPE_CHECKING:
-    from sthybrid.files.loading import load
-    from sthybrid.files.saved_run import load_run
     from sthybrid.hybrid.arc import Arc
     from sthybrid.hybrid.automaton import Automaton, Edge, Mode
     from sthybrid.hybrid.composition import compose
@@ -20,15 +18,17 @@ if TYPE_CHECKING:
     from sthybrid.hybrid.result import Result, Status
     from sthybrid.hybrid.textbook import HybridSystem
     from sthybrid.intervals.enclose import enclose
+    from sthybrid.modelfiles.loading import load
+    from sthybrid.runs.document import load_run
+    from sthybrid.runs.saving import save_run
     from sthybrid.simulation import simulate
     from sthybrid.studies.comparison import compare
     from sthybrid.studies.sweeps import sweep
-    from sthybrid.tracking.certify import certify
-    from sthybrid.tracking.constants import derive_bounds
     from sthybrid.tracking.problem import TrackingProblem
+    from sthybrid.tracking.proofs.certify import certify
+    from sthybrid.tracking.proofs.constants import derive_bounds
     from sthybrid.tracking.result import TrackingResult
     from sthybrid.tracking.stepper import Stepper
-    from sthybrid.views.saving import save_run
 
 _HOMES = {
     "Arc": "hybrid.arc",
@@ -41,15 +41,15 @@ _HOMES = {
     "Stepper": "tracking.stepper",
     "TrackingProblem": "tracking.problem",
     "TrackingResult": "tracking.result",
-    "certify": "tracking.certify",
+    "certify": "tracking.proofs.certify",
     "check_lyapunov": "hybrid.lyapunov",
     "compare": "studies.comparison",
     "compose": "hybrid.composition",
-    "derive_bounds": "tracking.constants",
+    "derive_bounds": "tracking.proofs.constants",
     "enclose": "intervals.enclose",
-    "load": "files.loading",
-    "load_run": "files.saved_run",
-    "save_run": "views.saving",
+    "load": "modelfiles.loading",
+    "load_run": "runs.document",
+    "save_run": "runs.saving",
     "simulate": "simulation",
     "sweep": "studies.sweeps",
 }

@@ -5,6 +5,6 @@ class Displayed:
     """Shown as HTML in a notebook. The import is late, since views stand above all that they show."""
 
     def _repr_html_(self) -> str:
-        from sthybrid.views.notebook import html_of
+        from sthybrid.views.html.notebook import html_of
 
         return html_of(self)

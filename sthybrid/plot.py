@@ -7,15 +7,15 @@ Each function draws on the matplotlib axes that it is given, or else in a new py
     plot.flows(simulate(load("bouncing-ball")), "h").figure.savefig("ball.pdf")
 """
 
-from sthybrid.views.animation import animation
-from sthybrid.views.arcs import arc, flows, jumps
-from sthybrid.views.comparison import comparison
-from sthybrid.views.diagram import automaton
-from sthybrid.views.interval import interval
-from sthybrid.views.phase import phase
-from sthybrid.views.sweep import sweep
-from sthybrid.views.timelines import domain, modes
-from sthybrid.views.tracking import tracking
+from sthybrid.views.plots.animation import animation
+from sthybrid.views.plots.arcs import arc, flows, jumps
+from sthybrid.views.plots.comparison import comparison
+from sthybrid.views.plots.diagram import automaton
+from sthybrid.views.plots.interval import interval
+from sthybrid.views.plots.phase import phase
+from sthybrid.views.plots.sweep import sweep
+from sthybrid.views.plots.timelines import domain, modes
+from sthybrid.views.plots.tracking import tracking
 
 __all__ = [
     "animation",

@@ -5,8 +5,8 @@ from typing import Any
 
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.automaton import Automaton
+from sthybrid.hybrid.engine.run import run_automaton
 from sthybrid.hybrid.model import Model
-from sthybrid.hybrid.run import run_automaton
 from sthybrid.numerics.precision import float64
 from sthybrid.settings import check_span
 

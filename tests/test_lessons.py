@@ -13,7 +13,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from sthybrid.numerics import disk_cache
+from sthybrid.numerics.compiling import disk_cache
 
 FOLDER = Path(__file__).parents[1] / "examples" / "lessons"
 # For each lesson, its answers (the counts are those of the acceptance cases), and other slider positions.

@@ -7,9 +7,9 @@ import pytest
 from scipy import linalg, optimize, special
 from tvopt import costs
 
-from sthybrid.files import library
-from sthybrid.files.loading import load
-from sthybrid.files.reading import read
+from sthybrid.modelfiles import library
+from sthybrid.modelfiles.loading import load
+from sthybrid.modelfiles.reading import read
 from sthybrid.simulation import simulate
 
 

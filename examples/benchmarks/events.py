@@ -24,8 +24,8 @@ from restarts import Advance, Phase, restart_loop
 from scipy.integrate import solve_ivp
 
 import sthybrid
-from sthybrid.files.model_file import ModelFile
-from sthybrid.files.reading import read
+from sthybrid.modelfiles.model_file import ModelFile
+from sthybrid.modelfiles.reading import read
 
 CASES = sorted((Path(__file__).parents[2] / "tests" / "acceptance").glob("event_*.toml"))
 RTOL, ATOL = 1e-11, 1e-13

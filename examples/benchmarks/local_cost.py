@@ -11,7 +11,7 @@ import numpy as np
 from measuring import print_machine, print_table, timed
 
 import sthybrid
-from sthybrid.tracking.closed_form import closed_form_stretch
+from sthybrid.tracking.sampling.closed_form import closed_form_stretch
 from sthybrid.tracking.setup import Setup
 
 

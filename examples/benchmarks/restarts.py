@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sthybrid.files.formula import Formula
-from sthybrid.files.model_file import ModelFile
+from sthybrid.formulas.formula import Formula
+from sthybrid.modelfiles.model_file import ModelFile
 
 COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}

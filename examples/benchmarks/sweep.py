@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 import sthybrid
-from sthybrid.numerics import compiling
+from sthybrid.numerics.compiling import kernels as compiling
 from sthybrid.studies.sweeps import sweep
 
 OMEGA, EPSILON, T_END = math.pi / 5, 0.01, 7.0

@@ -12,10 +12,10 @@ import numpy as np
 from measuring import peak_megabytes, print_machine, print_table, timed
 
 import sthybrid
-from sthybrid.tracking.closed_form import closed_form_stretch
-from sthybrid.tracking.ledger import Ledger
-from sthybrid.tracking.sampling import stretch_length
+from sthybrid.tracking.sampling.closed_form import closed_form_stretch
+from sthybrid.tracking.sampling.sample import stretch_length
 from sthybrid.tracking.setup import Setup
+from sthybrid.tracking.verify.totals import Ledger
 
 SAMPLES = 1_000_000
 

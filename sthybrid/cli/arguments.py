@@ -4,8 +4,8 @@ import argparse
 from typing import Any
 
 from sthybrid.errors import ModelError
-from sthybrid.files.model_file import ModelFile
-from sthybrid.files.reading import read
+from sthybrid.modelfiles.model_file import ModelFile
+from sthybrid.modelfiles.reading import read
 
 
 def add_model(parser: argparse.ArgumentParser) -> None:
@@ -34,6 +34,6 @@ def model_file(arguments: argparse.Namespace, *, runnable: bool = True, tracking
 
 def model_of(file: ModelFile) -> Any:
     """The model of a checked file. This is where JAX comes in."""
-    from sthybrid.files.loading import build
+    from sthybrid.modelfiles.loading import build
 
     return build(file)

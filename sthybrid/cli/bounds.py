@@ -13,7 +13,7 @@ from typing import Any
 from sthybrid.cli import console
 from sthybrid.cli.arguments import add_json, add_model, model_file, model_of
 from sthybrid.errors import ModelError, suggestion
-from sthybrid.files.model_file import ModelFile
+from sthybrid.modelfiles.model_file import ModelFile
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -33,7 +33,7 @@ def execute(arguments: argparse.Namespace) -> int:
                 f"No range is given for {name}. Add it to [region], or pass --region {name}=LOW:HIGH."
             )
     model = model_of(file).replace(region=region)
-    from sthybrid.tracking.constants import derive_bounds
+    from sthybrid.tracking.proofs.constants import derive_bounds
 
     bounds = derive_bounds(model)
     span = model.settings["t0"], model.settings["t_end"]

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from sthybrid.cli import console
 from sthybrid.cli.arguments import add_json, add_model, model_file, model_of
-from sthybrid.files.folder import check_folder, write_files
+from sthybrid.folders import check_folder, write_files
 
 if TYPE_CHECKING:
     from sthybrid.studies.comparison import Comparison
@@ -93,7 +93,7 @@ def _show(result: "Comparison", rows: list[dict[str, Any]]) -> None:
 
 def _save(result: "Comparison", rows: list[dict[str, Any]], out: str) -> None:
     from sthybrid.views import style
-    from sthybrid.views.comparison import comparison_figure
+    from sthybrid.views.plots.comparison import comparison_figure
 
     text = io.StringIO()
     writer = csv.DictWriter(text, list(_HEADINGS), extrasaction="ignore", lineterminator="\n")

@@ -11,7 +11,7 @@ import tomllib
 from sthybrid.cli import console
 from sthybrid.cli.arguments import add_json
 from sthybrid.errors import ModelError
-from sthybrid.files import library
+from sthybrid.modelfiles import library
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

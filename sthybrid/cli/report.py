@@ -11,8 +11,8 @@ from sthybrid.cli import console
 from sthybrid.cli.arguments import add_json
 from sthybrid.cli.run import tell
 from sthybrid.errors import ModelError
-from sthybrid.files.saved_run import load_run
-from sthybrid.views.saving import REPORT, redraw
+from sthybrid.runs.document import load_run
+from sthybrid.runs.saving import REPORT, redraw
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -9,7 +9,7 @@ import textwrap
 
 from sthybrid.cli import console
 from sthybrid.cli.arguments import add_json
-from sthybrid.files.folder import check_folder, write_files
+from sthybrid.folders import check_folder, write_files
 
 _TABLE = "claims.md"
 _FIGURES = ("concept.png", "periods.png", "epsilon.png", "alpha.png")
@@ -26,7 +26,8 @@ def execute(arguments: argparse.Namespace) -> int:
     check_folder(arguments.out, [_TABLE, *_FIGURES])
     from sthybrid.studies.claims import claims_of, markdown
     from sthybrid.studies.experiments import run_experiments
-    from sthybrid.views import paper, style
+    from sthybrid.views import style
+    from sthybrid.views.plots import paper
 
     with console.Progress() as bar:
         runs = run_experiments(lambda fraction: bar.update(fraction / 2, "runs"))

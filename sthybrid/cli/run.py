@@ -11,9 +11,9 @@ from typing import Any
 
 from sthybrid.cli import console
 from sthybrid.cli.arguments import add_json, add_model, model_file, model_of
-from sthybrid.files.folder import check_folder, write_files
-from sthybrid.files.saved_run import run_files
-from sthybrid.views.saving import FIGURE, FILE_NAMES, REPORT, save_run
+from sthybrid.folders import check_folder, write_files
+from sthybrid.runs.document import run_files
+from sthybrid.runs.saving import FIGURE, FILE_NAMES, REPORT, save_run
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -32,7 +32,7 @@ def execute(arguments: argparse.Namespace) -> int:
     result = _simulate(model_of(file))
     certificate = None
     if arguments.certify and result.status != "interrupted":
-        from sthybrid.tracking.certify import certify
+        from sthybrid.tracking.proofs.certify import certify
 
         certificate = certify(result)
     code = tell(result, certificate, as_json=arguments.json)

@@ -15,10 +15,10 @@ from typing import TYPE_CHECKING, Any
 from sthybrid.cli import console
 from sthybrid.cli.arguments import add_json, add_model, model_file, model_of
 from sthybrid.errors import ModelError, suggestion
-from sthybrid.files.entries import read_formula
-from sthybrid.files.model_file import ModelFile
-from sthybrid.files.overrides import locate
-from sthybrid.files.scope import Scope
+from sthybrid.formulas.scope import Scope
+from sthybrid.modelfiles.entries import read_formula
+from sthybrid.modelfiles.model_file import ModelFile
+from sthybrid.modelfiles.overrides import locate
 from sthybrid.settings import TABLES, Number
 
 if TYPE_CHECKING:
@@ -122,7 +122,7 @@ def _range(text: str) -> list[Any]:
 
 def _check(arguments: argparse.Namespace, file: ModelFile, varied: dict[str, Any]) -> None:
     """Refuse all that can be refused without JAX."""
-    from sthybrid.files.folder import check_folder
+    from sthybrid.folders import check_folder
     from sthybrid.studies.plan import Names, plan_of
     from sthybrid.studies.pools import require_dask
 
@@ -143,7 +143,7 @@ def _check(arguments: argparse.Namespace, file: ModelFile, varied: dict[str, Any
 
 def _check_runnable(file: ModelFile, plan: "Plan") -> None:
     """Refuse a file that lacks what every run needs. Whatever depends on the point is left to its row."""
-    from sthybrid.files.needs import check_trigger
+    from sthybrid.modelfiles.needs import check_trigger
 
     varied = {axis.key: plan.points[axis.name][0] for axis in plan.axes if axis.table in TABLES[file.kind]}
     if "t_end" not in file.settings | varied:
@@ -178,10 +178,10 @@ def _tell(result: "Sweep", arguments: argparse.Namespace) -> int:
 
 
 def _save_plot(result: "Sweep", arguments: argparse.Namespace) -> None:
-    from sthybrid.files.folder import write_files
+    from sthybrid.folders import write_files
     from sthybrid.studies.journal import ROWS
     from sthybrid.views import style
-    from sthybrid.views.sweep import sweep
+    from sthybrid.views.plots.sweep import sweep
 
     figure = style.new_figure((7.0, 4.5))
     sweep(result, arguments.plot, ax=figure.add_subplot())

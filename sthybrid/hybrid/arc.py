@@ -147,8 +147,8 @@ class Arc(Displayed):
 
         x maps each of `names` to a NumPy array of values: `lambda x: {"speed": abs(x["v"])}`.
         """
-        from sthybrid.numerics.functions import with_arguments
         from sthybrid.numerics.precision import float64
+        from sthybrid.numerics.tracing.functions import with_arguments
 
         call = float64(with_arguments(function, "The transform", most=2))
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.automaton import Automaton, Edge, Function, Mode
-from sthybrid.numerics.functions import with_arguments
+from sthybrid.numerics.tracing.functions import with_arguments
 
 _MOST_MODES = 256
 

@@ -13,15 +13,15 @@ from jax.extend.core import jaxpr_as_fun
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.arc import Arc
 from sthybrid.hybrid.automaton import Automaton, Function
+from sthybrid.hybrid.engine.system import System, scalar
 from sthybrid.hybrid.result import Result, state_text
-from sthybrid.hybrid.system import System, scalar
-from sthybrid.numerics.compiling import kernel
-from sthybrid.numerics.functions import trace, with_arguments
-from sthybrid.numerics.keys import fingerprint
+from sthybrid.numerics.compiling.kernels import kernel
+from sthybrid.numerics.compiling.keys import fingerprint
 from sthybrid.numerics.maximise import Panels, maximise
 from sthybrid.numerics.polynomials import interpolate
 from sthybrid.numerics.precision import EPS, float64
-from sthybrid.numerics.rounding import with_magnitude
+from sthybrid.numerics.tracing.functions import trace, with_arguments
+from sthybrid.numerics.tracing.rounding import with_magnitude
 from sthybrid.settings import Number
 
 _ROUNDINGS = 16  # a change within this many rounding errors is no change

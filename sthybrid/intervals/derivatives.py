@@ -17,7 +17,7 @@ from sthybrid.intervals.arithmetic import Interval
 from sthybrid.intervals.atoms import atom, is_seam
 from sthybrid.intervals.interpreter import enclosure
 from sthybrid.intervals.rewriting import rewritten
-from sthybrid.numerics.jaxprs import apply, walk
+from sthybrid.numerics.tracing.jaxprs import apply, walk
 
 _LINEAR = {"add", "add_any", "sub", "neg", "reduce_sum", "reshape", "squeeze", "broadcast_in_dim"}
 

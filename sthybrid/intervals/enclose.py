@@ -11,10 +11,10 @@ from jax.extend.core import jaxpr_as_fun
 from sthybrid.errors import ModelError
 from sthybrid.intervals.derivatives import enclosed_derivatives
 from sthybrid.intervals.interpreter import outwards
-from sthybrid.numerics.compiling import kernel
-from sthybrid.numerics.functions import trace, with_arguments
-from sthybrid.numerics.keys import fingerprint
+from sthybrid.numerics.compiling.kernels import kernel
+from sthybrid.numerics.compiling.keys import fingerprint
 from sthybrid.numerics.precision import float64
+from sthybrid.numerics.tracing.functions import trace, with_arguments
 from sthybrid.settings import Number
 
 _ORDER = Number("a whole number from 0 to 4", lambda value: 0 <= value <= 4, whole=True)

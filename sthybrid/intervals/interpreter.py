@@ -16,7 +16,7 @@ from sthybrid.intervals.arithmetic import Interval
 from sthybrid.intervals.atoms import derivative_range, refusal, row_range
 from sthybrid.intervals.elementary import RANGES, variable_power
 from sthybrid.intervals.tape import Value, compute, interval_of, planned
-from sthybrid.numerics.jaxprs import apply, walk
+from sthybrid.numerics.tracing.jaxprs import apply, walk
 
 # These move entries about, at places that their integer operands give.
 MOVES = {

@@ -21,7 +21,7 @@ from sthybrid.intervals.atoms import atom, refusal, seam
 from sthybrid.intervals.compounds import maximum, norm
 from sthybrid.intervals.interpreter import MOVES, is_supported, signature
 from sthybrid.intervals.sums import Node
-from sthybrid.numerics.jaxprs import apply
+from sthybrid.numerics.tracing.jaxprs import apply
 
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
 _COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")

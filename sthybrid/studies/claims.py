@@ -8,7 +8,7 @@ import numpy as np
 
 from sthybrid.simulation import simulate
 from sthybrid.studies.experiments import PAPER_PERIODS, Experiments, Runs, completed
-from sthybrid.tracking.constants import derive_bounds
+from sthybrid.tracking.proofs.constants import derive_bounds
 from sthybrid.tracking.result import TrackingResult
 
 _CONSTANTS = ("C_xxx", "C_xxt", "C_xtt")

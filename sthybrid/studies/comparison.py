@@ -10,7 +10,7 @@ from sthybrid.settings import TRIGGERS, check_span
 from sthybrid.simulation import simulate
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.result import TrackingResult
-from sthybrid.tracking.trigger import trigger_named
+from sthybrid.tracking.triggers.base import trigger_named
 
 _FIELDS = (
     *("trigger", "status", "samples", "evaluations", "entry_time", "worst_error", "final_error"),

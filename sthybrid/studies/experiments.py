@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from sthybrid.files import library
-from sthybrid.files.loading import build
-from sthybrid.files.reading import parse
+from sthybrid.modelfiles import library
+from sthybrid.modelfiles.loading import build
+from sthybrid.modelfiles.reading import parse
 from sthybrid.simulation import simulate
 from sthybrid.tracking.result import TrackingResult
 

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from sthybrid.errors import ModelError
-from sthybrid.files.folder import check_folder
+from sthybrid.folders import check_folder
 from sthybrid.studies.plan import Plan
 from sthybrid.writing import cell, write_atomically
 

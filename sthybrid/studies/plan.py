@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sthybrid.errors import ModelError, suggestion
-from sthybrid.files.overrides import locate
+from sthybrid.modelfiles.overrides import locate
 from sthybrid.settings import COUNT, TABLES, Number
 
 MOST_RUNS = 2_000_000

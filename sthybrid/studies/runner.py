@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sthybrid.errors import ModelError
-from sthybrid.hybrid.system import System
+from sthybrid.hybrid.engine.system import System
 from sthybrid.numerics.precision import float64
 from sthybrid.settings import TABLES
 from sthybrid.simulation import simulate
 from sthybrid.studies.plan import Axis, Names
-from sthybrid.tracking.batch import BATCHED, clean_runs
 from sthybrid.tracking.objective import Objective
-from sthybrid.tracking.trigger import trigger_named
+from sthybrid.tracking.triggers.base import trigger_named
+from sthybrid.tracking.verify.batch import BATCHED, clean_runs
 
 Points = Mapping[str, np.ndarray]
 Row = dict[str, Any]

@@ -8,10 +8,10 @@ import numpy as np
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.arc import Arc
 from sthybrid.tracking.objective import Objective
-from sthybrid.tracking.probes import lyapunov_at, optimum_at
 from sthybrid.tracking.problem import TrackingProblem
+from sthybrid.tracking.sampling.table import Samples
 from sthybrid.tracking.setup import trigger_of
-from sthybrid.tracking.table import Samples
+from sthybrid.tracking.verify.values import lyapunov_at, optimum_at
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,13 +10,13 @@ import numpy as np
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.arc import Arc
 from sthybrid.hybrid.automaton import Automaton, Mode
-from sthybrid.hybrid.run import run_until
+from sthybrid.hybrid.engine.run import run_until
 from sthybrid.numerics.maximise import Panels, maximise
 from sthybrid.numerics.precision import EPS, float64
-from sthybrid.tracking.checks import Check
 from sthybrid.tracking.newton import newton_flow
-from sthybrid.tracking.probes import lyapunov_at
 from sthybrid.tracking.setup import Setup
+from sthybrid.tracking.verify.checks import Check
+from sthybrid.tracking.verify.values import lyapunov_at
 
 # The ideal flow is a companion to the run, so unless max_steps is set it may take only this many steps.
 _MOST_STEPS = 50_000

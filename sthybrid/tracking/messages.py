@@ -1,9 +1,9 @@
 """Why a tracking run stopped, and what its user should be warned of."""
 
 from sthybrid.hybrid.result import state_text
-from sthybrid.tracking.ledger import Ledger
 from sthybrid.tracking.setup import Setup
 from sthybrid.tracking.summary import exceeded_text
+from sthybrid.tracking.verify.totals import Ledger
 
 DIVERGED = 100  # a baseline has diverged once V is this many times both its first values and epsilon
 NOTICEABLE_ROUNDING = 0.01  # of epsilon: a tolerance beyond this gets a warning

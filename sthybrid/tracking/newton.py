@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 
 from sthybrid.numerics.precision import EPS
-from sthybrid.numerics.rounding import with_magnitude
+from sthybrid.numerics.tracing.rounding import with_magnitude
 from sthybrid.tracking.objective import Objective
 
 # A call to LAPACK stops the loop around it from being compiled as one function, which costs more than it

@@ -9,8 +9,8 @@ import numpy as np
 from sthybrid import settings as rules
 from sthybrid.errors import ModelError, suggestion
 from sthybrid.hybrid.model import Model
-from sthybrid.numerics.functions import with_arguments
 from sthybrid.numerics.layout import Layout
+from sthybrid.numerics.tracing.functions import with_arguments
 
 
 class TrackingProblem(Model):

@@ -14,11 +14,11 @@ from sthybrid.hybrid.arc import Arc
 from sthybrid.hybrid.pieces import Pieces
 from sthybrid.hybrid.result import named_numbers
 from sthybrid.numerics.precision import float64
-from sthybrid.tracking.checks import Check, Exceeded
 from sthybrid.tracking.curves import Curves, curves_at
 from sthybrid.tracking.problem import TrackingProblem
+from sthybrid.tracking.sampling.table import PHASES, Samples
 from sthybrid.tracking.summary import summary_of
-from sthybrid.tracking.table import PHASES, Samples
+from sthybrid.tracking.verify.checks import Check, Exceeded
 
 
 @dataclass(frozen=True)

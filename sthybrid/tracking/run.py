@@ -11,18 +11,18 @@ from sthybrid.errors import ModelError
 from sthybrid.numerics.interrupts import deferred_interrupt
 from sthybrid.settings import is_traced
 from sthybrid.tracking import messages
-from sthybrid.tracking.checks import CLAIMS
-from sthybrid.tracking.closed_form import closed_form_stretch
-from sthybrid.tracking.dwell import dwell_check
-from sthybrid.tracking.events import event_stretch
 from sthybrid.tracking.ideal import Ideal, compile_ideal_flow, ideal_flow
-from sthybrid.tracking.ledger import Ledger
-from sthybrid.tracking.probes import optimum_at
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.result import Steps, TrackingResult
-from sthybrid.tracking.sampling import row_width, stretch_length, table_of
+from sthybrid.tracking.sampling.automaton import event_stretch
+from sthybrid.tracking.sampling.closed_form import closed_form_stretch
+from sthybrid.tracking.sampling.sample import row_width, stretch_length, table_of
+from sthybrid.tracking.sampling.table import PHASES, Samples
 from sthybrid.tracking.setup import Setup
-from sthybrid.tracking.table import PHASES, Samples
+from sthybrid.tracking.verify.checks import CLAIMS
+from sthybrid.tracking.verify.dwell import dwell_check
+from sthybrid.tracking.verify.totals import Ledger
+from sthybrid.tracking.verify.values import optimum_at
 
 Progress = Callable[[float, int], None]
 

@@ -14,7 +14,7 @@ from sthybrid.errors import ModelError
 from sthybrid.settings import is_traced
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.problem import TrackingProblem
-from sthybrid.tracking.trigger import Numbers, Trigger, trigger_named
+from sthybrid.tracking.triggers.base import Numbers, Trigger, trigger_named
 
 _MEANINGS = {
     "alpha": "the rate at which the gradient should decay",
@@ -104,7 +104,7 @@ class _Question:
 
 @functools.lru_cache(maxsize=16)
 def _certified(question: _Question) -> dict[str, float]:
-    from sthybrid.tracking.constants import derive_bounds
+    from sthybrid.tracking.proofs.constants import derive_bounds
 
     plain = copy.copy(question.problem)
     plain._x0 = np.zeros(plain._layout.size) if is_traced(plain._x0) else plain._x0

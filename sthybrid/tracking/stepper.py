@@ -9,14 +9,14 @@ import numpy as np
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.model import _finite
 from sthybrid.hybrid.result import Status, state_text
-from sthybrid.numerics.compiling import kernel
+from sthybrid.numerics.compiling.kernels import kernel
 from sthybrid.numerics.precision import float64
 from sthybrid.settings import Number, is_traced
 from sthybrid.tracking.messages import reason
 from sthybrid.tracking.problem import TrackingProblem
-from sthybrid.tracking.sampling import RUNNING, advance
+from sthybrid.tracking.sampling.sample import RUNNING, advance
 from sthybrid.tracking.setup import Setup, trigger_of
-from sthybrid.tracking.trigger import Numbers
+from sthybrid.tracking.triggers.base import Numbers
 
 
 class Stepper:

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from sthybrid.hybrid.result import state_text
-from sthybrid.tracking.checks import Check, Exceeded
+from sthybrid.tracking.verify.checks import Check, Exceeded
 
 if TYPE_CHECKING:
     from sthybrid.tracking.result import TrackingResult

@@ -8,13 +8,13 @@ import numpy as np
 
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.result import Status
-from sthybrid.numerics.derivatives import transformable
+from sthybrid.numerics.compiling.transformable import transformable
 from sthybrid.numerics.polynomials import nodes
-from sthybrid.tracking.inequalities import excesses
-from sthybrid.tracking.probes import lyapunov
-from sthybrid.tracking.sampling import RUNNING, Sample, advance, within_run
+from sthybrid.tracking.sampling.sample import RUNNING, Sample, advance, within_run
 from sthybrid.tracking.setup import Setup
-from sthybrid.tracking.trigger import Numbers
+from sthybrid.tracking.triggers.base import Numbers
+from sthybrid.tracking.verify.claims import excesses
+from sthybrid.tracking.verify.values import lyapunov
 
 _DEFAULT_JUMPS = 1000
 _NODES = 16

@@ -3,8 +3,8 @@
 from typing import Any, NamedTuple
 
 from sthybrid.errors import ModelError
-from sthybrid.files.unsaved import text_of
 from sthybrid.hybrid.automaton import Automaton, Edge
+from sthybrid.hybrid.unsaved import text_of
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.setup import trigger_of
 

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from contourpy import contour_generator
 
-from sthybrid.files.figure_data import Plane
 from sthybrid.hybrid.arc import Arc
 from sthybrid.hybrid.automaton import Automaton
-from sthybrid.hybrid.system import System
-from sthybrid.numerics.compiling import kernel
+from sthybrid.hybrid.engine.system import System
+from sthybrid.numerics.compiling.kernels import kernel
 from sthybrid.numerics.precision import float64
+from sthybrid.views.figure_data import Plane
 
 _GRID = 192
 _BLOCK = 1024

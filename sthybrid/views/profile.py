@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from sthybrid.errors import ModelError
-from sthybrid.files.figure_data import Profile, keep, kept
-from sthybrid.files.unsaved import UnsavedFunction
+from sthybrid.hybrid.unsaved import UnsavedFunction
 from sthybrid.numerics.precision import float64
 from sthybrid.tracking.objective import Objective
-from sthybrid.tracking.probes import lyapunov_at, optimum_at
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.setup import trigger_of
+from sthybrid.tracking.verify.values import lyapunov_at, optimum_at
 from sthybrid.views import lines
+from sthybrid.views.figure_data import Profile, keep, kept
 from sthybrid.views.subjects import arc_of, table_of
 
 _MOST_INTERVALS = 10_000

@@ -9,7 +9,7 @@ from sthybrid.errors import ModelError
 from sthybrid.hybrid.arc import Arc
 from sthybrid.hybrid.result import Result
 from sthybrid.tracking.result import TrackingResult
-from sthybrid.tracking.table import Samples
+from sthybrid.tracking.sampling.table import Samples
 
 Run = Arc | Result | TrackingResult
 

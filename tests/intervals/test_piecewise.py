@@ -16,10 +16,10 @@ from jax import lax
 
 import sthybrid
 from sthybrid.intervals.arithmetic import Interval
-from sthybrid.numerics.compiling import kernel
-from sthybrid.tracking.lemmas import ThirdOrder
+from sthybrid.numerics.compiling.kernels import kernel
 from sthybrid.tracking.objective import Objective
-from sthybrid.tracking.segments import enclosed_along
+from sthybrid.tracking.proofs.segments import enclosed_along
+from sthybrid.tracking.triggers.polynomial import ThirdOrder
 
 SHARED = "exp expm1 log log1p sqrt cbrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf erfc"
 SHARED = [*SHARED.split(), "sign", "floor", "ceil"]

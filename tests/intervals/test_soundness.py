@@ -16,7 +16,7 @@ from sthybrid.intervals.arithmetic import TINY, Interval
 from sthybrid.intervals.derivatives import enclosed_derivatives
 from sthybrid.intervals.elementary import MARGIN
 from sthybrid.intervals.interpreter import enclosure
-from sthybrid.numerics.compiling import kernel
+from sthybrid.numerics.compiling.kernels import kernel
 from sthybrid.numerics.precision import EPS
 
 ORDERS = 4

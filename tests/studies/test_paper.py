@@ -13,7 +13,7 @@ from sthybrid.cli.main import main
 from sthybrid.settings import TRIGGERS
 from sthybrid.studies.comparison import compare
 from sthybrid.views import style
-from sthybrid.views.comparison import comparison
+from sthybrid.views.plots.comparison import comparison
 
 MANUAL = Path(__file__).parents[2] / "docs" / "paper.md"
 PAPER = load("paper")

@@ -13,10 +13,10 @@ import pytest
 
 from sthybrid import Automaton, Edge, Mode, ModelError, TrackingProblem, load, simulate
 from sthybrid.cli.main import main
-from sthybrid.numerics import compiling
+from sthybrid.numerics.compiling import kernels as compiling
 from sthybrid.studies.sweeps import Sweep, sweep
 from sthybrid.views import style
-from sthybrid.views.sweep import sweep as plot_sweep
+from sthybrid.views.plots.sweep import sweep as plot_sweep
 
 WAVE = """
 kind = "tracking"

@@ -1,1 +1,0 @@
-"""Formulas, model files and saved runs."""

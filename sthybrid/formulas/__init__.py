@@ -1,0 +1,1 @@
+"""The formula language of model files. Only `to_jax` imports JAX."""

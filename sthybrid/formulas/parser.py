@@ -1,0 +1,252 @@
+"""From the text of a formula to its steps, by operator precedence and without recursion."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from sthybrid.errors import suggestion
+from sthybrid.formulas.formula import Formula, Step
+from sthybrid.formulas.operations import ALIASES, COMPARISONS, FUNCTIONS, LOGIC, on_floats
+from sthybrid.formulas.scope import Scope
+from sthybrid.formulas.tokens import DECIMAL_COMMA, FormulaError, Token, normal, tokenize
+
+MOST_CHARACTERS = 500_000
+MOST_NESTING = 200
+MOST_EXPONENT = 1_000_000
+
+_BINARY = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "^": 8}
+_PREFIX = {"not": 3, "-": 7, "+": 7}
+
+
+class _Operand(NamedTuple):
+    """A finished part of the formula: its step, and where its text lies."""
+
+    step: int
+    start: int
+    end: int
+    is_condition: bool = False
+    right: "_Operand | None" = None  # the b of an unbracketed a < b, from which a chain goes on
+
+    def error(self, message: str) -> FormulaError:
+        return FormulaError(message, self.start, self.end)
+
+
+@dataclass
+class _Pending:
+    """An operator or an open bracket that waits for operands. Brackets have precedence 0."""
+
+    token: Token
+    precedence: int
+    count: int
+    function: str = ""
+    tight_comma: Token | None = None  # one that stands between two digits
+
+
+def parse_formula(text: str, scope: Scope, level: str = "dynamics", *, condition: bool = False) -> Formula:
+    """The formula or condition `text`, with its constant parts worked out. Raises FormulaError."""
+    if len(text) > MOST_CHARACTERS:
+        message = f"This is longer than {MOST_CHARACTERS} characters, the limit for a formula."
+        raise FormulaError(message, MOST_CHARACTERS, len(text))
+    parser = _Parser(text, scope, level)
+    result = parser.run()
+    if condition and not result.is_condition:
+        raise result.error("This is a number, and a condition is needed. Compare it: x >= 0.")
+    if result.is_condition and not condition:
+        raise result.error("This is a condition, and a number is needed. For a >= b, write a - b.")
+    return Formula(text, tuple(parser.steps))
+
+
+class _Parser:
+    def __init__(self, text: str, scope: Scope, level: str) -> None:
+        self.text, self.scope, self.level = text, scope, level
+        self.unread = map(self._with_logic, tokenize(text))
+        self.tokens: list[Token] = []
+        self.steps: list[Step] = []
+        self.operands: list[_Operand] = []
+        self.pending: list[_Pending] = []
+        self.position = self.depth = 0
+
+    def _with_logic(self, token: Token) -> Token:
+        if token.kind == "name" and token.text.lower() in LOGIC and not self.scope.find(token.text):
+            return token._replace(kind="symbol", text=token.text.lower())
+        return token
+
+    def _peek(self) -> Token:
+        if self.position == len(self.tokens):
+            self.tokens.append(next(self.unread))
+        return self.tokens[self.position]
+
+    def _next(self) -> Token:
+        token = self._peek()
+        self.position += 1
+        return token
+
+    def run(self) -> _Operand:
+        while True:
+            self._read_operand()
+            token = self._read_suffixes()
+            if token.kind == "end":
+                self._reduce(1)
+                if self.pending:
+                    raise self.pending[-1].token.error("This bracket is never closed. Add a ).")
+                return self.operands[0]
+            if token.text == ",":
+                self._comma(token)
+            elif token.text in _BINARY:
+                self._reduce(_BINARY[token.text] + (token.text == "^"))  # ^ groups to the right
+                self.pending.append(_Pending(token, _BINARY[token.text], 2))
+            else:
+                raise self._missing_operator(token)
+
+    def _read_operand(self) -> None:
+        """Take signs and opening brackets, up to and including a number or a name."""
+        while True:
+            token = self._next()
+            if token.kind == "name" and self._peek().text == "(":
+                self._open(token._replace(end=self._next().end), self._function(token))
+            elif token.kind == "name":
+                return self._push(self.scope.resolve(token, self.level), token.start, token.end)
+            elif token.kind == "number":
+                return self._push(Step("constant", value=float(token.text)), token.start, token.end)
+            elif token.text == "(":
+                self._open(token)
+            elif token.text in _PREFIX:
+                self.pending.append(_Pending(token, _PREFIX[token.text], 1))
+            elif token.kind == "end" and self.position == 1:
+                raise token.error("The formula is empty.")
+            else:
+                advice = (
+                    " For an absolute value, write abs(x)." if self.text.startswith("|", token.start) else ""
+                )
+                raise token.error(f"A number, a name or an opening bracket is missing here.{advice}")
+
+    def _read_suffixes(self) -> Token:
+        """Take closing brackets and superscripts, and return the token after them."""
+        while True:
+            token = self._next()
+            if token.kind == "superscript":
+                self._push(Step("constant", value=float(token.text)), token.start, token.end)
+                self._apply("pow", 2, self.operands[-2].start, token.end)
+            elif token.text == ")":
+                self._close(token)
+            else:
+                return token
+
+    def _missing_operator(self, token: Token) -> FormulaError:
+        before = self.tokens[self.position - 2]
+        left, right = self.text[before.start : before.end], self.text[token.start : token.end]
+        if token.text == "if":
+            return token.error("Write if(condition, a, b).")
+        if token.text == "not":
+            return token.error(f"{right!r} negates the condition after it. Put and or or before it.")
+        advice = (
+            DECIMAL_COMMA
+            if before.kind == token.kind == "number"
+            else f"For a product, write {left}*{right}."
+        )
+        return FormulaError(f"An operator is missing here. {advice}", before.start, token.end)
+
+    def _function(self, token: Token) -> str:
+        name = normal(token.text).lower()
+        name = ALIASES.get(name, name)
+        if name in FUNCTIONS:
+            return name
+        if self.scope.find(token.text) or name in ("t", "pi", "π"):
+            advice = f"For a product, write {token.text}*(...); for its value, just {token.text}."
+            raise token.error(f"{token.text!r} is not a function. {advice}")
+        raise token.error(f"Unknown function {token.text!r}. {suggestion(name, [*FUNCTIONS, *ALIASES])}")
+
+    def _open(self, token: Token, function: str = "") -> None:
+        self.depth += 1
+        if self.depth > MOST_NESTING:
+            raise token.error(f"Brackets are nested more than {MOST_NESTING} deep, which is the limit.")
+        self.pending.append(_Pending(token, 0, 1, function))
+
+    def _comma(self, token: Token) -> None:
+        self._reduce(1)
+        before, after = self.tokens[self.position - 2], self._peek()
+        tight = before.text.isdigit() and after.kind == "number" and after.start - before.end == 1
+        if not (self.pending and self.pending[-1].function):
+            raise token.error(f"A comma only separates the arguments of a function. {DECIMAL_COMMA}")
+        self.pending[-1].count += 1
+        if tight:
+            self.pending[-1].tight_comma = token
+
+    def _close(self, token: Token) -> None:
+        self._reduce(1)
+        if not self.pending:
+            raise token.error("This bracket was never opened. Remove it, or add a (.")
+        bracket = self.pending.pop()
+        self.depth -= 1
+        if bracket.function:
+            _check_count(bracket)
+            self._apply(bracket.function, bracket.count, bracket.token.start, token.end)
+        else:
+            self.operands[-1] = self.operands[-1]._replace(
+                start=bracket.token.start, end=token.end, right=None
+            )
+
+    def _reduce(self, precedence: int) -> None:
+        """Apply the waiting operators that bind at least this tightly."""
+        while self.pending and self.pending[-1].precedence >= precedence:
+            waiting = self.pending.pop()
+            symbol, end = waiting.token.text, self.operands[-1].end
+            if symbol in COMPARISONS:
+                self._compare(symbol)
+            elif waiting.count == 2:
+                self._apply("pow" if symbol == "^" else symbol, 2, self.operands[-2].start, end)
+            elif symbol != "+":
+                self._apply("neg" if symbol == "-" else symbol, 1, waiting.token.start, end)
+
+    def _compare(self, symbol: str) -> None:
+        """a < b, where a < b < c stands for a < b and b < c."""
+        left, right = self.operands[-2:]
+        if left.right is not None:
+            self.operands.insert(-1, left.right)
+        self._apply(symbol, 2, left.start, right.end)
+        if left.right is not None:
+            self._apply("and", 2, left.start, right.end)
+        self.operands[-1] = self.operands[-1]._replace(right=right)
+
+    def _apply(self, operation: str, count: int, start: int, end: int) -> None:
+        """Replace the last `count` operands by the result of an operation on them."""
+        operands = self.operands[-count:]
+        del self.operands[-count:]
+        _check_kinds(operation, operands)
+        steps = [self.steps[operand.step] for operand in operands]
+        if all(step.operation == "constant" for step in steps):
+            value = on_floats(operation, [step.value for step in steps])
+            if math.isnan(value):
+                advice = "It is undefined, or beyond the limit of 1.8e308."
+                raise FormulaError(f"This has no finite real value. {advice}", start, end)
+            return self._push(Step("constant", value=value), start, end)
+        if operation == "pow" and steps[1].operation == "constant" and abs(steps[1].value) > MOST_EXPONENT:
+            raise operands[1].error(f"This exponent is beyond the limit of ±{MOST_EXPONENT}.")
+        return self._push(Step(operation, tuple(operand.step for operand in operands)), start, end)
+
+    def _push(self, step: Step, start: int, end: int) -> None:
+        is_condition = (
+            step.operation in COMPARISONS or step.operation in LOGIC or isinstance(step.value, bool)
+        )
+        self.operands.append(_Operand(len(self.steps), start, end, is_condition))
+        self.steps.append(step)
+
+
+def _check_count(call: _Pending) -> None:
+    _, least, most = FUNCTIONS[call.function]
+    if call.tight_comma and call.count > least:
+        advice = "Write decimals with a point, as in 0.5, and put a space after a comma between arguments."
+        raise call.tight_comma.error(f"This may be a decimal comma. {advice}")
+    if not least <= call.count <= most:
+        wanted = f"{least}{' or more' if most > least else ''} argument{'s' if most > 1 else ''}"
+        advice = " For the base b, write log(x)/log(b)." if call.function == "log" else ""
+        raise call.token.error(f"{call.function} takes {wanted}, not {call.count}.{advice}")
+
+
+def _check_kinds(operation: str, operands: list[_Operand]) -> None:
+    for place, operand in enumerate(operands):
+        wants_condition = operation in LOGIC or (operation == "if" and place == 0)
+        if wants_condition and not operand.is_condition:
+            raise operand.error(f"This is a number, and {operation!r} needs a condition such as x > 0.")
+        if operand.is_condition and not wants_condition:
+            raise operand.error("This is a condition, and a number is needed. Write if(condition, 1, 0).")

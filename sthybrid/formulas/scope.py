@@ -1,0 +1,66 @@
+"""What the names in a formula refer to."""
+
+import math
+import unicodedata
+from collections.abc import Iterable
+
+from sthybrid.errors import suggestion
+from sthybrid.formulas.formula import Step
+from sthybrid.formulas.operations import ALIASES, FUNCTIONS
+from sthybrid.formulas.tokens import Token, normal
+
+_PI = ("pi", "π")
+
+
+class Scope:
+    """A model's names. A formula for a "parameter", the "start" or the "dynamics" sees ever more of them."""
+
+    def __init__(self, parameters: Iterable[str], state: Iterable[str]) -> None:
+        self.parameters, self.state = dict.fromkeys(parameters), dict.fromkeys(state)
+        self._declared = {normal(name): name for name in (*self.parameters, *self.state)}
+
+    def find(self, name: str) -> str | None:
+        """The parameter or variable that `name` means, as the model spells it."""
+        return self._declared.get(normal(name))
+
+    def resolve(self, token: Token, level: str) -> Step:
+        """The step that gives the value of a name."""
+        name, plain = self.find(token.text), normal(token.text)
+        if name in self.state and level == "parameter":
+            raise token.error(f"{name!r} is a state variable, and only parameters can be used here.")
+        if name is not None:
+            return Step("name", value=name)
+        if plain == "t":
+            if level != "dynamics":
+                raise token.error("This value is fixed before the run, so it cannot depend on the time t.")
+            return Step("name", value="t")
+        # A model that has a pi of its own loses both spellings of the constant, so the two never mix.
+        if plain in _PI and not any(map(self.find, _PI)):
+            return Step("constant", value=math.pi)
+        if plain.lower() in ("true", "false"):
+            return Step("constant", value=plain.lower() == "true")
+        raise token.error(f"Unknown name {token.text!r}. {self._advice(plain)}")
+
+    def _advice(self, name: str) -> str:
+        if name == "e":
+            return "Write exp(x) for a power of Euler's number, or define e in [parameters]."
+        if name.lower() in FUNCTIONS or name.lower() in ALIASES:
+            return f"The function takes its argument in brackets: {name}(x)."
+        if name.lower() in ("inf", "infinity", "nan"):
+            return "Every number must be finite."
+        known = [*self._declared.values(), "t", *([] if any(map(self.find, _PI)) else ["pi"])]
+        for left in known:
+            if name.startswith(left) and name[len(left) :] in known:
+                return f"For a product, write {left}*{name[len(left) :]}."
+        if greek := [other for other in known if _spelled(other) == _spelled(name)]:
+            return f"Did you mean {greek[0]!r}?"
+        close = suggestion(name, known)
+        if close.startswith("Did"):
+            return f"{close} If not, define it in [parameters]."
+        return f"Define it in [parameters]. {close.replace('Choose from', 'Known names')}"
+
+
+def _spelled(name: str) -> str:
+    """A Greek letter written out, as omega for ω, and any other name as it is."""
+    words = unicodedata.name(name, "").lower().split() if len(name) == 1 else []
+    return words[-1].replace("lamda", "lambda") if words[:1] == ["greek"] else name.lower()

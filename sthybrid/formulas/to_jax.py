@@ -1,0 +1,179 @@
+"""Formulas as JAX functions of (x, t, p)."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+
+from sthybrid.formulas.branches import with_gates
+from sthybrid.formulas.formula import Formula
+from sthybrid.formulas.sums import Batch, Row, with_batched_sums
+from sthybrid.numerics.precision import float64
+
+
+@dataclass(frozen=True)
+class FormulaFunction:
+    """A number or a condition as a function of the state, the time and the parameters."""
+
+    _formula: Formula
+
+    @property
+    def text(self) -> str:
+        """The formula as it was written."""
+        return self._formula.text
+
+    def __call__(self, x: Mapping[str, Any], t: Any, p: Mapping[str, Any]) -> Any:
+        return on_arrays([self._formula], {**p, **x, "t": t})[0]
+
+    def __repr__(self) -> str:
+        return f"<formula {self.text!r}>"
+
+
+@dataclass(frozen=True)
+class FormulaMap:
+    """A flow or a reset: one formula for each variable that it changes."""
+
+    _formulas: Mapping[str, Formula]
+
+    @property
+    def text(self) -> dict[str, str]:
+        """The formula of each variable as it was written."""
+        return {name: formula.text for name, formula in self._formulas.items()}
+
+    def __call__(self, x: Mapping[str, Any], t: Any, p: Mapping[str, Any]) -> dict[str, Any]:
+        return dict(zip(self._formulas, on_arrays(self._formulas.values(), {**p, **x, "t": t}), strict=True))
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._formulas.items()))
+
+    def __repr__(self) -> str:
+        return f"<formulas {self.text!r}>"
+
+
+@float64
+def on_arrays(formulas: Iterable[Formula], values: Mapping[str, Any]) -> list[Any]:
+    """The values of `formulas` as JAX arrays. Constants stay Python floats, and so literals of a jaxpr."""
+    arrays, formulas = _Arrays(values), map(with_gates, formulas)
+    # Batched sums have axes of their own, which a grid of states would collide with.
+    if all(np.ndim(value) == 0 for value in values.values()):
+        formulas = with_batched_sums(formulas)
+    return [jnp.asarray(formula.evaluate(arrays, _apply)) for formula in formulas]
+
+
+def _apply(operation: str, operands: Sequence[Any]) -> Any:
+    return _OPERATIONS[operation](*operands)
+
+
+class _Arrays(dict[Any, Any]):
+    """The float64 array of whatever a formula reads by name, each made once."""
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        self._values = values
+
+    def __missing__(self, key: str | Batch | Row | tuple[tuple[str, ...], ...]) -> Any:
+        if isinstance(key, str):
+            self[key] = jnp.asarray(self._values[key], jnp.float64)
+        elif isinstance(key, Batch):
+            self[key] = key.formula().evaluate(self, _apply)
+        elif isinstance(key, Row):
+            self[key] = lax.index_in_dim(self[key.batch], key.number, keepdims=False)
+        else:
+            self[key] = self._matrix(key[:1] if len(set(key)) == 1 else key)
+        return self[key]
+
+    def _matrix(self, rows: tuple[tuple[str, ...], ...]) -> Any:
+        places = {name: place for place, name in enumerate(dict.fromkeys(itertools.chain(*rows)))}
+        vector = jnp.stack([self[name] for name in places])
+        if rows == (tuple(places),):
+            return vector[None]
+        return vector[np.array([[places[name] for name in row] for row in rows])]
+
+
+def _gated(value: Any, condition: Any, side: bool) -> Any:
+    return _gate(*jnp.broadcast_arrays(value, condition if side else lax.bitwise_not(condition)))
+
+
+@jax.custom_jvp
+def _gate(value: Any, is_open: Any) -> Any:
+    return value
+
+
+@_gate.defjvp
+def _gate_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+    return _gate(*primals), jnp.where(primals[1], tangents[0], 0.0)
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    if isinstance(exponent, float):
+        return lax.integer_pow(base, int(exponent)) if exponent.is_integer() else lax.pow(base, exponent)
+    return _variable_power(jnp.asarray(base, jnp.float64), exponent)
+
+
+@jax.custom_jvp
+def _variable_power(base: Any, exponent: Any) -> Any:
+    return lax.pow(base, exponent)
+
+
+@functools.partial(_variable_power.defjvp, symbolic_zeros=True)
+def _variable_power_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+    """JAX's own rule gives NaN for the third derivative of x^n at x = 0 and n = 2, and for x < 0."""
+    (base, exponent), (d_base, d_exponent) = primals, tangents
+    value, terms = _variable_power(base, exponent), []
+    if not isinstance(d_base, SymbolicZero):
+        is_flat = (exponent == 0) & (base == 0)
+        terms.append(exponent * _variable_power(base, jnp.where(is_flat, 0.0, exponent - 1)) * d_base)
+    if not isinstance(d_exponent, SymbolicZero):
+        terms.append(value * jnp.log(jnp.where(base == 0, 1.0, jnp.abs(base))) * d_exponent)
+    return value, functools.reduce(lax.add, terms)
+
+
+def _reciprocal(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    return lambda x: lax.div(1.0, function(x))
+
+
+_FROM_LAX = (
+    *(
+        "sin",
+        "cos",
+        "tan",
+        "asin",
+        "acos",
+        "atan",
+        "sinh",
+        "cosh",
+        "tanh",
+        "asinh",
+        "acosh",
+        "atanh",
+        "atan2",
+    ),
+    *("exp", "expm1", "log", "log1p", "sqrt", "cbrt", "erf", "erfc", "floor", "ceil", "abs", "sign", "neg"),
+)
+# lax gives one primitive an operation, which traces fastest and is what events and enclosures read.
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(lax, name) for name in _FROM_LAX},
+    **{"+": lax.add, "-": lax.sub, "*": lax.mul, "/": lax.div, "pow": _power, "mod": jnp.mod},
+    **{"<": lax.lt, "<=": lax.le, ">": lax.gt, ">=": lax.ge},
+    **{"and": lax.bitwise_and, "or": lax.bitwise_or, "not": lax.bitwise_not, "if": jnp.where},
+    **{"sec": _reciprocal(lax.cos), "csc": _reciprocal(lax.sin), "cot": _reciprocal(lax.tan)},
+    **{"sech": _reciprocal(lax.cosh), "csch": _reciprocal(lax.sinh), "coth": _reciprocal(lax.tanh)},
+    "gate": _gated,
+    "sum": lambda terms, signs: jnp.sum(lax.mul(terms, signs), axis=1),
+    "log2": jnp.log2,
+    "log10": lambda x: lax.div(lax.log(x), math.log(10)),
+    "softplus": jax.nn.softplus,
+    "sigmoid": lax.logistic,
+    "min": lambda *terms: functools.reduce(lax.min, terms),
+    "max": lambda *terms: functools.reduce(lax.max, terms),
+    "clip": lambda x, low, high: lax.min(lax.max(x, low), high),
+    "hypot": lambda *terms: lax.sqrt(functools.reduce(lax.add, [lax.integer_pow(term, 2) for term in terms])),
+    "logsumexp": lambda *terms: functools.reduce(jnp.logaddexp, terms),
+}

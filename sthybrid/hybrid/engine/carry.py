@@ -1,0 +1,145 @@
+"""What the solver loop carries from one pass to the next, and what it is given."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from sthybrid.hybrid.engine.omissions import Conflicts, Crossings
+from sthybrid.hybrid.engine.system import System
+from sthybrid.settings import is_traced
+
+# Values of `status` beside those of Status.
+RUNNING, SUSPECT = -1, -2
+
+
+class Options(NamedTuple):
+    """The numbers of a run that stay fixed. None of them is compiled in."""
+
+    p: Any
+    t0: Any
+    t_end: Any
+    rtol: Any
+    atol: Any
+    max_step: Any
+    max_jumps: Any
+    flow_first: Any
+    keep_pieces: Any
+
+    @classmethod
+    def of(cls, p: Any, settings: Mapping[str, Any]) -> "Options":
+        given = {"atol": 0.0, "max_step": np.inf, **settings}
+        return cls(
+            p,
+            **{key: number(given[key]) for key in ("t0", "t_end", "rtol", "atol", "max_step")},
+            max_jumps=np.asarray(given["max_jumps"], np.int64),
+            flow_first=np.asarray(given["priority"] == "flow"),
+            keep_pieces=np.asarray(given["keep"] == "arc"),
+        )
+
+
+class Carry(NamedTuple):
+    """A point of the run. Time and state are compensated sums: t + t_low and x + x_low."""
+
+    t: Any
+    t_low: Any
+    x: Any
+    x_low: Any
+    mode: Any
+    j: Any
+    status: Any
+
+    h: Any  # the next step to try
+    steps: Any
+    rejections: Any
+    just_rejected: Any
+    undefined_within: Any  # the length of the last step that was not finite
+    peak: Any  # the largest size of each variable so far
+    drift: Any  # an estimate of the error of integration in each variable
+    negligible: Any  # the share of its peak below which a variable is not followed, for implicit solvers
+    velocity: Any  # at the end of the last step
+    retries: Any  # at starting a flow that is undefined at this very point
+
+    elapsed: Any  # since the last jump
+    sides: Any  # Signs.before
+    swings: Any  # the largest size of each atom in this flow
+    landed: Any  # whether the last pass jumped
+    signs_at_jump: Any
+    came_from: Any  # for the crossing that fired last, the side that it left; 0 for other atoms
+    rebounds: Any  # whether that crossing has been seen to turn back
+
+    cascade: Any  # the number of jumps at this instant
+    anchor: Any  # a state and mode of this cascade, to recognise a cycle by
+    anchor_mode: Any
+    longest: Any  # of the flows so far
+    clarity: Any  # for each edge, how far above rounding its atom rose before it last fired
+    quiet_until: Any  # the jump count before which nothing is suspected of being Zeno
+
+    failed_edge: Any  # the edge whose reset was not finite, or -1
+    doubtful_at: Any  # the first time of Decision.doubtful, or NaN
+    undefined_at: Any  # the first time that a condition was NaN, or NaN
+    crossings: Crossings | None
+    conflicts: Conflicts | None
+
+    @classmethod
+    def start(cls, system: System, t: Any, x: Any, mode: int, options: Options) -> "Carry":
+        real, whole = (
+            (lambda value: np.asarray(value, np.float64)),
+            (lambda value: np.asarray(value, np.int64)),
+        )
+        zeros, no_atoms = np.zeros(system.size), np.zeros(system.atom_count)
+        return cls(
+            t=number(t),
+            t_low=real(0),
+            x=x,
+            x_low=zeros,
+            mode=whole(mode),
+            j=whole(0),
+            status=whole(RUNNING),
+            h=number(first_step(options)),
+            steps=whole(0),
+            rejections=whole(0),
+            just_rejected=np.asarray(False),
+            undefined_within=real(np.inf),
+            peak=zeros,
+            drift=zeros,
+            negligible=real(0),
+            velocity=zeros,
+            retries=whole(0),
+            elapsed=real(0),
+            sides=no_atoms,
+            swings=no_atoms,
+            landed=np.asarray(False),
+            signs_at_jump=no_atoms,
+            came_from=no_atoms,
+            rebounds=np.asarray(False),
+            cascade=whole(0),
+            anchor=zeros,
+            anchor_mode=whole(-1),
+            longest=real(0),
+            clarity=np.zeros(len(system.targets)),
+            quiet_until=whole(0),
+            failed_edge=whole(-1),
+            doubtful_at=real(np.nan),
+            undefined_at=real(np.nan),
+            crossings=Crossings.start(system),
+            conflicts=Conflicts.start(system),
+        )
+
+
+def first_step(options: Options) -> Any:
+    return 1e-4 * (options.t_end - options.t0)
+
+
+def number(value: Any) -> Any:
+    xp: Any = jnp if is_traced(value) else np
+    return xp.asarray(value, np.float64)
+
+
+def add(high: Any, low: Any, increment: Any) -> tuple[Any, Any]:
+    """(high + low) + increment as a new pair, by Knuth's error-free sum."""
+    small = low + increment
+    total = high + small
+    part = total - high
+    return total, (high - (total - part)) + (small - part)

@@ -1,0 +1,127 @@
+"""Taking an edge, inside the compiled loop."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from sthybrid.hybrid.engine.carry import RUNNING, SUSPECT, Carry, Options
+from sthybrid.hybrid.engine.instants import Signs
+from sthybrid.hybrid.engine.system import System
+from sthybrid.hybrid.engine.window import Window
+from sthybrid.hybrid.result import Status
+from sthybrid.numerics.precision import EPS
+
+# A cascade that never repeats a state is taken for endless after this many jumps at one instant.
+LONGEST_CASCADE = 100_000
+
+
+class JumpRows(NamedTuple):
+    """Recorded jumps, one entry each."""
+
+    t: Any
+    edge: Any
+    flow_length: Any  # of the flow before the jump, exact even where t cannot show it
+    before: Any
+    after: Any
+
+    @classmethod
+    def of(cls, rows: Any) -> "JumpRows":
+        size = (rows.shape[1] - 3) // 2
+        return cls(
+            rows[:, 0], rows[:, 1].astype("int32"), rows[:, 2], rows[:, 3 : 3 + size], rows[:, 3 + size :]
+        )
+
+
+def jump_width(size: int) -> int:
+    return 3 + 2 * size
+
+
+def jump(
+    system: System, c: Carry, options: Options, window: Window, signs: Signs, exit: Any, sensitive: bool
+) -> tuple[Carry, Any]:
+    """The carry after the jump and its row, or a stopped carry if the reset is not finite."""
+    edge = jnp.asarray(system.exit_table)[c.mode, exit]
+    owned = jnp.asarray(system.owner_table)[c.mode] == jnp.where(options.flow_first, 0, exit + 1)
+    arrived = owned & (signs.now == 0)
+    if sensitive:
+        c = _follow_surface(system, c, options.p, arrived, signs.before)
+    x = _reset(system, edge, c, options.p)
+    mode, cascade = jnp.asarray(system.targets)[edge], c.cascade + 1
+
+    # Brent's cycle detection: compare with the state that was saved at the last power of two.
+    cycles = (cascade > 2) & (mode == c.anchor_mode) & jnp.all(x == c.anchor)
+    saves = (cascade & (cascade - 1)) == 0
+    suspect, clarity = _suspicion(c, options, window, arrived & (signs.before != 0), edge)
+    endless = cycles | (cascade >= LONGEST_CASCADE)
+    atoms = jnp.arange(system.atom_count)
+    fired = atoms == jnp.asarray(system.slots)[edge]
+    new = c._replace(
+        x=x,
+        x_low=jnp.where(x == c.x, c.x_low, 0.0),
+        mode=mode,
+        j=c.j + 1,
+        status=jnp.where(endless, int(Status.ZENO), jnp.where(suspect, SUSPECT, RUNNING)),
+        # A flow that ended at a discontinuity or at the edge of its domain leaves a uselessly short step.
+        h=lax.stop_gradient(jnp.maximum(c.h, jnp.maximum(1e-3 * c.elapsed, window.stuck * 1e8 * c.h))),
+        just_rejected=jnp.asarray(False),
+        elapsed=jnp.zeros(()),
+        sides=jnp.where((atoms < system.slot_count) & ~fired, signs.before, 0.0),
+        came_from=jnp.where(fired, signs.before, 0.0),
+        rebounds=jnp.asarray(False),
+        swings=jnp.zeros_like(c.swings),
+        landed=jnp.asarray(True),
+        signs_at_jump=signs.now,
+        cascade=cascade,
+        crossings=c.crossings and c.crossings.after_jump(system, edge, signs),
+        anchor=jnp.where(saves, lax.stop_gradient(x), c.anchor),
+        anchor_mode=jnp.where(saves, mode, c.anchor_mode),
+        longest=jnp.maximum(c.longest, c.elapsed),
+        clarity=jnp.where((jnp.arange(len(system.targets)) == edge) & (c.elapsed > 0), clarity, c.clarity),
+    )
+    failed = c._replace(status=jnp.asarray(int(Status.NON_FINITE)), failed_edge=edge)
+    finite = jnp.all(jnp.isfinite(x))
+    row = jnp.concatenate([jnp.stack([c.t, edge.astype(float), c.elapsed]), c.x, x])
+    return jax.tree.map(
+        lambda good, bad: good if good is bad else jnp.where(finite, good, bad), new, failed
+    ), row
+
+
+def _reset(system: System, edge: Any, c: Carry, p: Any) -> Any:
+    """The reset; where that is undefined, the reset a few rounding errors further along the path, or back."""
+
+    def attempt(state: tuple[Any, Any]) -> tuple[Any, Any]:
+        shift = jnp.asarray([0.0, 4.0, -4.0])[state[0]] * EPS
+        return state[0] + 1, system.reset(
+            edge, c.x + shift * jnp.abs(c.x) * jnp.sign(c.velocity), c.t + shift * jnp.abs(c.t), p
+        )
+
+    undefined = lambda state: (state[0] < 3) & jnp.any(jnp.isnan(state[1]))
+    return lax.while_loop(undefined, attempt, (0, jnp.full_like(c.x, jnp.nan)))[1]
+
+
+def _suspicion(c: Carry, options: Options, window: Window, arrived: Any, edge: Any) -> tuple[Any, Any]:
+    """Whether flows have become too short or too shallow to follow much further, and this flow's clarity."""
+    clarity = jnp.min(jnp.where(arrived, c.swings / window.samples.noise[0], jnp.inf))
+    ratio = jnp.minimum(1.0, clarity / c.clarity[edge])
+    faint = ratio * clarity < jnp.where(ratio > 0.9, 1000, 4)  # rounding swamps a slow decline sooner
+    brief = c.elapsed <= 2 * EPS * jnp.maximum(jnp.abs(c.t), c.t - options.t0)
+    shrunk = (c.elapsed > 0) & (c.elapsed < 0.01 * c.longest)
+    return shrunk & (brief | faint) & (c.j >= c.quiet_until), clarity
+
+
+def _follow_surface(system: System, c: Carry, p: Any, arrived: Any, sides: Any) -> Carry:
+    """The same point, with the derivatives of a point that stays on the surface g = 0 of the jump.
+
+    Time moves by dt = -dg / g', where g' is the slope of g along the flow, and the state by f dt.
+    """
+    atoms = lambda x, t, p: system.watch(c.mode, x, x, t, p)[0]
+    x, t, frozen_p = lax.stop_gradient((c.x, c.t, p))
+    velocity = system.flow(c.mode, x, t, frozen_p)
+    _, slopes = jax.jvp(lambda x, t: atoms(x, t, frozen_p), (x, t), (velocity, jnp.ones(())))
+    usable = arrived & (jnp.abs(slopes) > 0) & jnp.isfinite(slopes)
+    atom = jnp.argmax(usable * (1 + (sides != 0)))
+    value = atoms(c.x, c.t, p)[atom]
+    shift = jnp.where(usable[atom], (lax.stop_gradient(value) - value) / slopes[atom], 0.0)
+    return c._replace(t=c.t + shift, x=c.x + jnp.where(usable[atom], velocity * shift, 0.0))

@@ -1,0 +1,80 @@
+"""The host's record of a run, which holds no more than the setting `keep` asks for."""
+
+import numpy as np
+
+from sthybrid.hybrid.arc import Arc
+from sthybrid.hybrid.automaton import Automaton
+from sthybrid.hybrid.engine.jumping import JumpRows, jump_width
+from sthybrid.hybrid.pieces import NODES, Pieces, piece_width
+from sthybrid.numerics.polynomials import nodes
+
+_RECENT = 16_384
+
+
+class Recording:
+    """Rows of pieces and of jumps, as the loop writes them."""
+
+    def __init__(self, automaton: Automaton) -> None:
+        self._automaton, self._keep = automaton, automaton.settings["keep"]
+        # A bytearray grows in place, whereas joining a list of chunks would double the peak of memory.
+        self._pieces, self._jumps = bytearray(), bytearray()
+        self._eighth = max(1, automaton.settings["max_jumps"] // 8)
+        self._recent = self._eighths = np.zeros((0, jump_width(automaton._layout.size)))
+        self._count = 0
+
+    @property
+    def bytes(self) -> int:
+        return len(self._pieces) + len(self._jumps)
+
+    @property
+    def recent(self) -> JumpRows:
+        """The latest jumps, since the last Zeno point."""
+        return JumpRows.of(self._recent)
+
+    @property
+    def eighths(self) -> JumpRows:
+        """The jumps whose count is a multiple of an eighth of max_jumps."""
+        return JumpRows.of(self._eighths)
+
+    def add(self, pieces: np.ndarray, jumps: np.ndarray) -> None:
+        if len(jumps):
+            self._recent = np.concatenate([self._recent, jumps])[-_RECENT:]
+            marked = jumps[(-self._count - 1) % self._eighth :: self._eighth]
+            self._eighths = np.concatenate([self._eighths, marked])
+            self._count += len(jumps)
+        if self._keep != "summary":
+            self._pieces += pieces.tobytes()
+            self._jumps += jumps.tobytes()
+
+    def add_zeno_jump(
+        self, start: tuple[float, np.ndarray], limit: tuple[float, np.ndarray], edge: int, after: np.ndarray
+    ) -> None:
+        """A straight line over the jumps that were not computed, and the jump from their limit."""
+        line = start[1] + nodes(NODES)[:, None] * (limit[1] - start[1])
+        piece = np.concatenate([[start[0], limit[0], self._count], line.ravel()])
+        self.add(piece[None], np.concatenate([[limit[0], edge, limit[0] - start[0]], limit[1], after])[None])
+        self._recent = self._recent[:0]
+
+    def arc(self, t: float, x: np.ndarray) -> Arc | None:
+        """The arc that ends at this point."""
+        if self._keep == "summary":
+            return None
+        automaton = self._automaton
+        jumps = JumpRows.of(np.frombuffer(self._jumps).reshape(-1, jump_width(len(x))))
+        modes = list(automaton.modes)
+        targets = np.array([modes.index(edge.target) for edge in automaton.edges], np.int32)
+        rows = np.frombuffer(self._pieces).reshape(-1, piece_width(len(x)))
+        pieces = Pieces(
+            rows[:, 0], rows[:, 1], rows[:, 2].astype(int), rows[:, 3:].reshape(-1, NODES, len(x))
+        )
+        return Arc(
+            automaton._layout.names,
+            np.maximum.accumulate(np.concatenate([[automaton.settings["t0"]], jumps.t, [t]])),
+            np.concatenate([automaton._x0[None], jumps.after]),
+            np.concatenate([jumps.before, x[None]]),
+            np.concatenate([[modes.index(automaton.settings["mode"])], targets[jumps.edge]]).astype(np.int32),
+            tuple(modes),
+            jumps.edge,
+            tuple(edge.name for edge in automaton.edges),
+            pieces if self._keep == "arc" else None,
+        )

@@ -1,0 +1,70 @@
+"""Runs inside jax.jit, vmap and differentiation, where results must be arrays of a fixed shape."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sthybrid.errors import ModelError
+from sthybrid.hybrid.automaton import Automaton
+from sthybrid.hybrid.engine.carry import RUNNING, SUSPECT, Carry, Options
+from sthybrid.hybrid.engine.jumping import JumpRows
+from sthybrid.hybrid.engine.loop import Loop
+from sthybrid.hybrid.engine.system import System
+from sthybrid.hybrid.result import Status
+from sthybrid.numerics.compiling.keys import fingerprint
+from sthybrid.numerics.compiling.transformable import transformable
+from sthybrid.settings import is_traced
+
+_DEFAULT_JUMPS = 1000
+
+
+class TracedResult(NamedTuple):
+    """A run as arrays. Those over jumps have max_jumps entries, and hold NaN from entry j on."""
+
+    status: Any  # a Status number
+    t: Any
+    j: Any
+    mode: Any  # the index of the mode
+    state: Any
+    jump_times: Any
+    before: Any  # the states, with the jumps along the first axis of every leaf
+    after: Any
+
+
+def is_under_transformation(automaton: Automaton) -> bool:
+    numbers = (automaton._x0, automaton._p, *automaton.settings.values())
+    return any(map(is_traced, numbers))
+
+
+def run_traced(automaton: Automaton, system: System) -> TracedResult:
+    """The whole run in one call of the loop. It ends at a Zeno point, with no host to go on from there."""
+    settings = {**automaton.settings, "keep": "jumps"}
+    rows = settings["max_jumps"] = automaton._settings.get("max_jumps", _DEFAULT_JUMPS)
+    if is_traced(rows) or is_traced(settings["max_steps"]):
+        raise ModelError("max_jumps and max_steps set the size of the run, so they cannot be traced.")
+    varying = {
+        key: settings.pop(key) for key in ("t0", "t_end", "rtol", "atol", "max_step") if key in settings
+    }
+    names, first_mode = tuple(varying), list(automaton.modes).index(settings["mode"])
+
+    def run(x0: Any, p: Any, *values: Any) -> list[Any]:
+        options = Options.of(p, settings | dict(zip(names, values, strict=True)))
+        loop = Loop(system, settings["solver"], automatic="atol" not in names, sensitive=True)
+        start = Carry.start(system, options.t0, x0, first_mode, options)
+        c, buffers = loop.advance(start, options, settings["max_steps"] + rows, 1, rows + 1)
+        return [c.t, c.x, buffers.jumps[:rows], jnp.stack([c.status, c.j, c.mode]).astype(float)]
+
+    key = ("automaton", system.key, names, fingerprint(sorted(settings.items())))
+    numbers = [jnp.asarray(part, float) for part in (automaton._x0, automaton._p, *varying.values())]
+    t, x, recorded, counts = transformable(
+        run, *numbers, key=key, closes_over_tracers=system.closes_over_tracers
+    )
+    code, j, mode = jax.lax.stop_gradient(counts).astype(np.int32)
+    jumps = JumpRows.of(jnp.where((np.arange(rows, dtype=np.int32) < j)[:, None], recorded, jnp.nan))
+    status = jnp.where(
+        code == RUNNING, int(Status.MAX_STEPS), jnp.where(code == SUSPECT, int(Status.ZENO), code)
+    )
+    state, before, after = map(automaton._layout.unflatten, (x, jumps.before, jumps.after))
+    return TracedResult(status, t, j, mode, state, jumps.t, before, after)

@@ -1,0 +1,1 @@
+"""Model files: from TOML text to a checked model."""

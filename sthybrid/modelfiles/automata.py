@@ -1,0 +1,98 @@
+"""The [modes] and [[edges]] of a model file."""
+
+from collections.abc import Collection
+
+from sthybrid.errors import suggestion
+from sthybrid.formulas.formula import Formula
+from sthybrid.formulas.scope import Scope
+from sthybrid.modelfiles.entries import described, read_formula
+from sthybrid.modelfiles.keys import EDGE_KEYS, MODE_KEYS, Table
+from sthybrid.modelfiles.model_file import FileEdge, FileMode
+from sthybrid.modelfiles.places import refusal
+
+
+def read_modes(top: Table, scope: Scope) -> dict[str, FileMode]:
+    """The modes, in the order of the file."""
+    example = '[modes.main], and under it flow = { x = "-x" }.'
+    modes = top.table("modes", example)
+    if not modes.content:
+        raise refusal(modes.place(), f"An automaton needs at least one mode. Write {example}")
+    if "flow" in modes.content and "flow" not in modes.table("flow", example).content:
+        raise modes.error("flow", f"A flow belongs to a mode with a name. Write {example}")
+    return {name: _mode(modes.table(name, example), scope) for name in modes.content}
+
+
+def read_edges(top: Table, scope: Scope, modes: Collection[str]) -> tuple[FileEdge, ...]:
+    """The edges, in the order of the file."""
+    edges = top.content.get("edges", [])
+    if not isinstance(edges, list) or not all(isinstance(edge, dict) for edge in edges):
+        raise refusal(top.place("edges"), "Start each edge with [[edges]], in double brackets.")
+    return tuple(_edge(Table(edge, ("edges", at), top.places), scope, modes) for at, edge in enumerate(edges))
+
+
+def _mode(mode: Table, scope: Scope) -> FileMode:
+    mode.allow(MODE_KEYS, "automaton")
+    return FileMode(_assignments(mode, "flow", scope), _optional(mode, "invariant", scope, condition=True))
+
+
+def _edge(edge: Table, scope: Scope, modes: Collection[str]) -> FileEdge:
+    edge.allow(EDGE_KEYS, "automaton")
+    source, target = _end(edge, "from", modes), _end(edge, "to", modes)
+    zeno = edge.content.get("zeno", False)
+    if isinstance(zeno, str):
+        zeno = edge.word("zeno", ("false", "true")) == "true"
+    if not isinstance(zeno, bool):
+        raise refusal(edge.place("zeno"), f"Expected true or false, not {described(zeno)}.")
+    if ("guard" in edge.content) + ("crossing" in edge.content) + zeno != 1:
+        raise refusal(
+            edge.place(), 'An edge needs exactly one of guard = "...", crossing = "..." and zeno = true.'
+        )
+    if "direction" in edge.content and "crossing" not in edge.content:
+        raise edge.error(
+            "direction", 'Only a crossing has a direction. In a guard, write it: "h <= 0 and v < 0".'
+        )
+    return FileEdge(
+        source=source,
+        target=target,
+        name=edge.text("name"),
+        guard=_optional(edge, "guard", scope, condition=True),
+        crossing=_optional(edge, "crossing", scope),
+        direction=edge.word("direction", ("both", "up", "down")),
+        zeno=zeno,
+        reset=_assignments(edge, "reset", scope),
+    )
+
+
+def _end(edge: Table, key: str, modes: Collection[str]) -> str:
+    edge.require(key, f'{key} = "{next(iter(modes))}", or the name of another mode.')
+    given = edge.content[key]
+    mode = described(given) if isinstance(given, int) else edge.text(key)  # [modes.1] is named "1"
+    if mode not in modes:
+        raise refusal(
+            edge.place(key), f"Unknown mode {mode!r}. {suggestion(mode, modes)}", mode, 0, len(mode)
+        )
+    return mode
+
+
+def _optional(table: Table, key: str, scope: Scope, *, condition: bool = False) -> Formula | None:
+    if key not in table.content:
+        return None
+    return read_formula(table.content[key], table.place(key), scope, condition=condition)
+
+
+def _assignments(owner: Table, key: str, scope: Scope) -> dict[str, Formula]:
+    """A flow or a reset: a formula for each of some variables."""
+    table = owner.table(key, f'{key} = {{ {next(iter(scope.state))} = "..." }}.')
+    formulas: dict[str, Formula] = {}
+    for written, given in table.content.items():
+        name = scope.find(written)
+        if name in scope.parameters:
+            raise table.error(written, f"{written!r} is a parameter, and cannot change. Move it to [state].")
+        if name is None:
+            raise table.error(written, f"{written!r} is not in [state]. {suggestion(written, scope.state)}")
+        if name in formulas:
+            raise table.error(
+                written, f"{written!r} is another spelling of {name!r}, which is given already."
+            )
+        formulas[name] = read_formula(given, table.place(written), scope)
+    return formulas

@@ -1,0 +1,77 @@
+"""Models from files. JAX is imported only once a file has passed its checks."""
+
+import os
+from typing import TYPE_CHECKING
+
+from sthybrid.modelfiles.model_file import ModelFile
+from sthybrid.modelfiles.reading import read
+
+if TYPE_CHECKING:
+    from sthybrid.hybrid.automaton import Automaton
+    from sthybrid.tracking.problem import TrackingProblem
+
+
+def load(path_or_name: str | os.PathLike[str]) -> "Automaton | TrackingProblem":
+    """The model in the file at this path or, if there is none, the bundled model of this name."""
+    return build(read(path_or_name))
+
+
+def build(file: ModelFile) -> "Automaton | TrackingProblem":
+    """The model that a checked file describes."""
+    from sthybrid.modelfiles.origin import FileOrigin
+
+    model = _automaton(file) if file.objective is None else _problem(file)
+    model._origin = FileOrigin.of(file)
+    return model
+
+
+def _automaton(file: ModelFile) -> "Automaton":
+    from sthybrid.formulas.to_jax import FormulaFunction, FormulaMap
+    from sthybrid.hybrid.automaton import Automaton, Edge, Mode
+
+    modes = {
+        name: Mode(
+            flow=FormulaMap(mode.flow) if mode.flow else None,
+            invariant=FormulaFunction(mode.invariant) if mode.invariant else None,
+        )
+        for name, mode in file.modes.items()
+    }
+    edges = [
+        Edge(
+            edge.source,
+            edge.target,
+            guard=FormulaFunction(edge.guard) if edge.guard else None,
+            crossing=FormulaFunction(edge.crossing) if edge.crossing else None,
+            direction=edge.direction,
+            zeno=edge.zeno,
+            reset=FormulaMap(edge.reset) if edge.reset else None,
+            name=edge.name,
+        )
+        for edge in file.edges
+    ]
+    return Automaton(
+        modes=modes,
+        edges=edges,
+        state=file.state,
+        parameters=file.parameters,
+        name=file.name,
+        description=file.description,
+        **file.settings,
+    )
+
+
+def _problem(file: ModelFile) -> "TrackingProblem":
+    from sthybrid.formulas.to_jax import FormulaFunction
+    from sthybrid.tracking.problem import TrackingProblem
+
+    assert file.objective is not None
+    return TrackingProblem(
+        objective=FormulaFunction(file.objective),
+        bounds=file.bounds,
+        region=file.region or None,
+        state=file.state,
+        parameters=file.parameters,
+        name=file.name,
+        description=file.description,
+        **file.settings,
+    )

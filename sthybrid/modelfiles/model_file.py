@@ -1,0 +1,126 @@
+"""A model file once it has been read and checked. Nothing here imports JAX."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+from sthybrid.errors import ModelError, suggestion
+from sthybrid.formulas.formula import Formula
+from sthybrid.formulas.scope import Scope
+from sthybrid.modelfiles.entries import Entry, evaluate, read_entry
+from sthybrid.modelfiles.needs import check_trigger
+from sthybrid.modelfiles.overrides import locate
+from sthybrid.modelfiles.places import Key, Places, refusal
+from sthybrid.settings import check_span
+
+
+@dataclass(frozen=True)
+class FileMode:
+    """The formulas of a `Mode`."""
+
+    flow: Mapping[str, Formula]
+    invariant: Formula | None
+
+
+@dataclass(frozen=True)
+class FileEdge:
+    """The formulas of an `Edge`."""
+
+    source: str
+    target: str
+    name: str
+    guard: Formula | None
+    crossing: Formula | None
+    direction: str
+    zeno: bool
+    reset: Mapping[str, Formula]
+
+
+@dataclass(frozen=True)
+class ModelFile:
+    """What a file says, with `overrides` applied. `text` is the file itself, without them."""
+
+    kind: str
+    name: str
+    description: str
+    text: str = field(repr=False)
+    places: Places = field(repr=False)
+    entries: Mapping[Key, Entry] = field(repr=False)
+    objective: Formula | None = field(default=None, repr=False)
+    modes: Mapping[str, FileMode] = field(default_factory=dict, repr=False)
+    edges: tuple[FileEdge, ...] = field(default=(), repr=False)
+    overrides: tuple[str, ...] = ()
+    values: Mapping[Key, Any] = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "values", evaluate(self.kind, self.entries))
+        mode = self.settings.get("mode")
+        if mode is not None and mode not in self.modes:
+            place = self.entries["run", "mode"].place
+            raise refusal(place, f"Unknown mode {mode!r}. {suggestion(mode, self.modes)}")
+        for name, (low, high) in self.region.items():
+            if low > high:
+                place = self.entries["region", name, 0].place
+                raise refusal(place, f"The lower end comes first: write [{high:g}, {low:g}].")
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return self._table("parameters")
+
+    @property
+    def state(self) -> dict[str, float]:
+        return self._table("state")
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What [run] and [sampling] set, without the defaults."""
+        return self._table("run") | self._table("sampling")
+
+    @property
+    def bounds(self) -> dict[str, float]:
+        return self._table("bounds")
+
+    @property
+    def region(self) -> dict[str, tuple[float, float]]:
+        return {name: (self.values["region", name, 0], high) for name, high in self._table("region").items()}
+
+    def _table(self, table: str) -> dict[str, Any]:
+        return {str(key[1]): value for key, value in self.values.items() if key[0] == table}
+
+    def with_overrides(self, assignments: Iterable[str], *, runnable: bool = True) -> Self:
+        """The file after `--set NAME=VALUE` for each assignment. Whatever is a formula of NAME follows.
+
+        With `runnable`, a result that still lacks something for a run is refused.
+        """
+        assignments = tuple(assignments)
+        entries, scope = dict(self.entries), Scope(self.parameters, self.state)
+        for assignment in assignments:
+            entries |= self._assigned(assignment, scope)
+        changed = replace(self, entries=entries, overrides=self.overrides + assignments)
+        if runnable:
+            changed.check_runnable()
+        return changed
+
+    def _assigned(self, assignment: str, scope: Scope) -> dict[Key, Entry]:
+        name, equals, value = (part.strip() for part in assignment.partition("="))
+        place = f"--set {name}"
+        if not (name and equals and value):
+            raise refusal(f"--set {assignment}", "Write NAME=VALUE, with no space around the =.")
+        if len(value) > 1 and value[0] == value[-1] in "\"'":  # Windows passes single quotes on
+            value = value[1:-1]
+        try:
+            key = locate(name, self.kind, scope.parameters, scope.state)
+        except ModelError as error:
+            raise refusal(place, str(error)) from None
+        return {key: read_entry(self.kind, key, value, place, scope)}
+
+    def check_runnable(self) -> None:
+        """Refuse a file that lacks what a run needs. Reading does not, since a caller may yet supply it."""
+        if "t_end" not in self.settings:
+            raise refusal(self.places("run"), "t_end is not set. Give it in [run], or as --set t_end=10.")
+        try:
+            check_span(self.settings)
+        except ModelError as error:
+            raise refusal(self.entries["run", "t_end"].place, str(error)) from None
+        if self.kind == "tracking":
+            check_trigger(self.settings, self.bounds, bool(self.region), self.places)

@@ -1,0 +1,27 @@
+"""Which table a name given to `--set`, or to a sweep, belongs to."""
+
+from collections.abc import Iterable
+
+from sthybrid.errors import ModelError, suggestion
+from sthybrid.formulas.tokens import normal
+from sthybrid.settings import TABLES
+
+
+def locate(name: str, kind: str, parameters: Iterable[str], state: Iterable[str]) -> tuple[str, str]:
+    """The table and the key that `name` or `table.name` means, in a model of this kind with these names.
+
+    The table is "parameters", "state", "run", "sampling" or "bounds".
+    """
+    tables: dict[str, Iterable[str]] = {"parameters": parameters, "state": state, **TABLES[kind]}
+    keys = [(table, key) for table, names in tables.items() for key in names]
+    wanted = normal(name.strip())
+    found = [(table, key) for table, key in keys if wanted == normal(f"{table}.{key}")]
+    found = found or [(table, key) for table, key in keys if wanted == normal(key)]
+    if len(found) == 1:
+        return found[0]
+    if found:
+        raise ModelError(f"{name!r} is ambiguous. Write {' or '.join(map('.'.join, found))}.")
+    known = [".".join(key) if "." in wanted else key[1] for key in keys]
+    raise ModelError(
+        f"{name!r} is no parameter, variable or setting of this model. {suggestion(wanted, known)}"
+    )

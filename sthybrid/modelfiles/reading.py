@@ -1,0 +1,151 @@
+"""From a path or a text to a checked ModelFile. Nothing here imports JAX or NumPy."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+from sthybrid.errors import ModelError, suggestion
+from sthybrid.formulas.operations import LOGIC
+from sthybrid.formulas.scope import Scope
+from sthybrid.formulas.tokens import DECIMAL_COMMA, is_name, normal
+from sthybrid.modelfiles import library
+from sthybrid.modelfiles.automata import read_edges, read_modes
+from sthybrid.modelfiles.decoding import decode
+from sthybrid.modelfiles.document import read_document
+from sthybrid.modelfiles.entries import NAMED, Entry, read_entry, read_formula
+from sthybrid.modelfiles.keys import TOP_KEYS, Table
+from sthybrid.modelfiles.model_file import ModelFile
+from sthybrid.modelfiles.places import Key, refusal
+from sthybrid.settings import TABLES
+
+MOST_BYTES = 2_000_000
+_TOO_LARGE = "This is larger than 2 MB, the limit for a model file."
+
+
+def read(path_or_name: str | os.PathLike[str]) -> ModelFile:
+    """The file at this path or, if there is none, the bundled model of this name."""
+    if not isinstance(path_or_name, str | os.PathLike):
+        raise ModelError(f"Expected a path or the name of a bundled model, not {path_or_name!r}.")
+    label = os.fspath(path_or_name)
+    path = os.path.expanduser(label)
+    if label in library.names() and not os.path.isfile(path):
+        return parse(library.text(label), label)
+    text, doubt = decode(_bytes_of(path, label), label)
+    try:
+        file = parse(text, label)
+    except ModelError as error:
+        raise ModelError(f"{error}\n{doubt}".rstrip()) from None
+    if doubt:
+        warnings.warn(doubt, UnicodeWarning, stacklevel=2)
+    return file
+
+
+def _bytes_of(path: str, label: str) -> bytes:
+    if "\n" in label:
+        raise ModelError("Expected a path or the name of a bundled model, not the text of a file.")
+    if os.path.isdir(path):
+        raise refusal(label, "This is a folder. Give the path of a model file.")
+    try:
+        with open(path, "rb") as file:
+            data = file.read(MOST_BYTES + 1)
+    except FileNotFoundError:
+        nearest = suggestion(Path(label).stem, library.names())
+        advice = f"Did you mean {label + '.toml'!r}?" if os.path.isfile(f"{path}.toml") else nearest
+        raise ModelError(f"There is no file and no bundled model named {label!r}. {advice}") from None
+    except (OSError, ValueError) as error:
+        raise refusal(label, f"This cannot be read: {getattr(error, 'strerror', None) or error}.") from None
+    if len(data) > MOST_BYTES:
+        raise refusal(label, _TOO_LARGE)
+    return data
+
+
+def parse(text: str, label: str = "model") -> ModelFile:
+    """The model that `text` describes. Messages call it `label`."""
+    if len(text) > MOST_BYTES:
+        raise refusal(label, _TOO_LARGE)
+    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    if "\0" in text:
+        raise refusal(label, "This is not a text file. A model file is TOML, saved as plain text.")
+    content, places = read_document(text, label)
+    if not content:
+        raise refusal(label, "The file is empty. `sthybrid models` lists some to start from.")
+    top = Table(content, (), places)
+    top.require("kind", 'kind = "automaton" or kind = "tracking" at the top of the file.')
+    kind = top.word("kind", tuple(TABLES))
+    top.allow(TOP_KEYS[kind], kind)
+    if kind == "tracking":
+        top.require("objective", 'objective = "(x - cos(t))^2" at the top of the file.')
+    scope = _scope(top)
+    return ModelFile(
+        kind=kind,
+        name=top.text("name") or Path(label).stem,
+        description=top.text("description"),
+        text=text,
+        places=places,
+        entries=_entries(top, kind, scope) | _region(top, scope),
+        **_dynamics(top, kind, scope),
+    )
+
+
+def _scope(top: Table) -> Scope:
+    parameters, state = (top.table(name, f"[{name}], and under it x = 1.") for name in NAMED)
+    if not state.content:
+        raise refusal(state.place(), "A model needs a variable. Write [state], and under it x = 0.")
+    seen: dict[str, str] = {}
+    for table in (parameters, state):
+        for name in table.content:
+            plain = normal(name)
+            if not is_name(name):
+                raise table.error(name, "A name has only letters, digits and _, and starts with no digit.")
+            if plain == "t":
+                raise table.error(name, "t is the time. Call this tau, or set the start with t0 in [run].")
+            if plain in LOGIC:
+                raise table.error(name, f"{name!r} is an operator in conditions. Choose another name.")
+            if plain in seen:
+                raise table.error(name, f"This is the same name as {seen[plain]}. Rename one of them.")
+            seen[plain] = f"{name!r} in [{table.key[0]}]"
+    return Scope(parameters.content, state.content)
+
+
+def _entries(top: Table, kind: str, scope: Scope) -> dict[Key, Entry]:
+    entries: dict[Key, Entry] = {}
+    for name in (*NAMED, *TABLES[kind]):
+        table = top.table(name, f"[{name}], and under it one key = value a line.")
+        if name not in NAMED:
+            table.allow(TABLES[kind][name], kind)
+        for key, given in table.content.items():
+            entries[name, key] = read_entry(kind, (name, key), given, table.place(key), scope)
+    return entries
+
+
+def _region(top: Table, scope: Scope) -> dict[Key, Entry]:
+    table = top.table("region", "[region], and under it x = [-1, 1].")
+    entries: dict[Key, Entry] = {}
+    for written, ends in table.content.items():
+        name, place = scope.find(written), table.place(written)
+        if name not in scope.state:
+            raise table.error(written, f"{written!r} is not in [state]. {suggestion(written, scope.state)}")
+        if ("region", name, 0) in entries:
+            raise table.error(
+                written, f"{written!r} is another spelling of {name!r}, which is given already."
+            )
+        if not isinstance(ends, list) or len(ends) != 2:
+            raise refusal(place, f"Expected two numbers: {written} = [low, high]. {DECIMAL_COMMA}")
+        for side, end in enumerate(ends):
+            entries["region", name, side] = Entry(read_formula(end, place, scope, "parameter"), place)
+    return entries
+
+
+def _dynamics(top: Table, kind: str, scope: Scope) -> dict[str, Any]:
+    if kind == "automaton":
+        modes = read_modes(top, scope)
+        return {"modes": modes, "edges": read_edges(top, scope, modes)}
+    objective = read_formula(top.content["objective"], top.place("objective"), scope)
+    for name in scope.state:
+        if name not in objective.names:
+            advice = f"Use it there, or move {name} to [parameters]."
+            raise refusal(
+                top.place("objective"), f"This lacks {name!r}, so it is not strongly convex. {advice}"
+            )
+    return {"objective": objective}

@@ -1,0 +1,103 @@
+"""Compiled kernels on disk, so that a second process neither traces nor compiles them.
+
+JAX's own persistent cache is a process-wide setting and is looked up only after tracing, which is a third of
+the cost. This one is on when the environment variable STHYBRID_CACHE names a folder, as the command line
+arranges. Its files are machine code, so a folder that anyone else can write to is not used.
+"""
+
+import contextlib
+import functools
+import hashlib
+import importlib.util
+import os
+import pickle
+import platform
+import sys
+from collections.abc import Callable, Hashable
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+
+from sthybrid.numerics.compiling.keys import is_portable
+from sthybrid.version import IMPORTED_SOURCE, source_digest
+from sthybrid.writing import write_atomically
+
+_MOST_BYTES = 200e6
+_SUFFIX = ".sthybrid-kernel"
+
+
+def through(key: Hashable, signature: Hashable, make: Callable[[], Any]) -> Any:
+    """The compiled function for this key and these shapes: from the cache, or made and stored there."""
+    if not is_portable(key) or (folder := _folder()) is None or _surroundings() != _AT_IMPORT:
+        return make()
+    path = folder / (
+        hashlib.sha256(repr((key, signature, _AT_IMPORT, _machine())).encode()).hexdigest() + _SUFFIX
+    )
+    # Whatever is wrong with an entry or the disk, compiling afresh gives the same answer.
+    with contextlib.suppress(Exception):
+        return _load(path)
+    compiled = make()
+    with contextlib.suppress(Exception):
+        _store(path, compiled)
+    return compiled
+
+
+def _folder() -> Path | None:
+    if not (name := os.environ.get("STHYBRID_CACHE")):
+        return None
+    try:
+        os.makedirs(name, mode=0o700, exist_ok=True)
+        status = os.stat(name)
+    except OSError:
+        return None
+    is_shared = hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022)
+    return None if is_shared else Path(name)
+
+
+def _load(path: Path) -> Any:
+    content = path.read_bytes()
+    if hashlib.sha256(content[32:]).digest() != content[:32]:
+        raise ValueError("damaged")
+    path.touch()
+    code, inputs, outputs = pickle.loads(content[32:])
+    return deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
+
+
+def _store(path: Path, compiled: Any) -> None:
+    if "custom-call" in compiled.as_text():
+        return  # LAPACK and callbacks are set up while tracing, which loading would skip.
+    content = pickle.dumps(serialize(compiled))
+    write_atomically(path, hashlib.sha256(content).digest() + content)
+    total = 0
+    for entry in sorted(path.parent.glob(f"*{_SUFFIX}"), key=lambda entry: -entry.stat().st_mtime):
+        total += entry.stat().st_size
+        if total > _MOST_BYTES:
+            entry.unlink()
+
+
+def _surroundings() -> tuple[Any, ...]:
+    """The source of sthybrid and the libraries as they are on the disk now."""
+    return source_digest(), _library_stamps()
+
+
+def _library_stamps() -> list[tuple[str, int, int]]:
+    names = ("jax", "jaxlib", "diffrax", "equinox", "optimistix", "lineax", "numpy")
+    files = [Path(spec.origin) for spec in map(importlib.util.find_spec, names) if spec and spec.origin]
+    return [(str(file), file.stat().st_mtime_ns, file.stat().st_size) for file in files]
+
+
+# Modules are imported on first use. So once the disk differs from this, the process may hold a mixture of old
+# and new code, and it leaves the cache alone.
+_AT_IMPORT = IMPORTED_SOURCE, _library_stamps()
+
+
+@functools.cache
+def _machine() -> tuple[Any, ...]:
+    """All else that machine code depends on: the flags of JAX and XLA, Python and the processor."""
+    flags = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "JAX_")))
+    processor = [platform.node(), platform.machine()]
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
+        processor.append(next((line for line in lines if line.startswith(("flags", "Features"))), ""))
+    return flags, processor, sys.version, jax.__version__, jax.default_backend()

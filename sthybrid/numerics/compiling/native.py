@@ -1,0 +1,71 @@
+"""Compiling a whole computation, loops included, into one native function.
+
+XLA's CPU runtime dispatches each operation of a loop separately, which is most of the time when the arrays
+are small. It emits a call marked `xla_cpu_small_call` as a single function instead, which also compiles
+faster. That emitter knows no scatter, sort or LAPACK call and uses no threads, so only computations made of
+the primitives below, on small arrays, are marked. Results are the same either way.
+"""
+
+import contextlib
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import JaxprEqn
+
+from sthybrid.numerics.tracing.jaxprs import equations
+
+_LARGEST = 20_000
+# These may have results of any size: they pass records along, or write one row of them.
+_CARRIERS = """
+    while scan cond jit closed_call custom_jvp_call custom_vjp_call remat2 checkpoint
+    dynamic_update_slice broadcast_in_dim
+"""
+_PLAIN = """
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
+    cbrt ceil clamp concatenate convert_element_type copy cos cosh cummax cummin cumprod cumsum div
+    dot_general dynamic_slice eq erf erfc exp exp2 expm1 floor fma fmuladd gather ge gt integer_pow
+    iota is_finite le log log1p log2 logistic lt max min mul ne neg nextafter not one_minus_square
+    optimization_barrier or pad platform_index polynomial pow reduce_and reduce_max reduce_min
+    reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square squeeze stack
+    stop_gradient sub tan tanh tile transpose unstack xor maybe_set nonbatchable nondifferentiable
+    nondifferentiable_backward select_if_vmap unvmap_all unvmap_any unvmap_max
+"""
+_MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
+# Nor can the emitter call library fusions, or Eigen, which would otherwise get even small matrix products.
+# XLA says why it passed over a mark under TF_CPP_MIN_LOG_LEVEL=0 TF_CPP_VMODULE=thunk_emitter=3.
+_OPTIONS: dict[str, str | bool] = {
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_multi_thread_eigen": False,
+}
+
+
+def compile_for(function: Any, shapes: tuple[Any, ...]) -> Any:
+    """The jitted `function` compiled for arguments of these shapes. Its result is the first of a pair."""
+    if jax.default_backend() == "cpu" and all(map(_is_plain, equations(function.trace(*shapes).jaxpr))):
+        # The emitter aborts on an argument that nothing reads, so the call also returns its arguments.
+        echoing = jax.jit(lambda *arguments: (function(*arguments), jax.lax.optimization_barrier(arguments)))
+        marked = jax.jit(lambda *arguments: set_xla_metadata(echoing(*arguments), **_MARK))
+        # The mark and the option are XLA's internals, and a release may refuse them.
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return marked.lower(*shapes).compile(_OPTIONS)
+    return jax.jit(lambda *arguments: (function(*arguments), None)).lower(*shapes).compile()
+
+
+def opaque_one(t: Any) -> Any:
+    """A 1 that XLA cannot see through, from any finite traced number. A value divided by it is computed once.
+
+    XLA takes sines and cosines for cheap, and repeats them in every loop that it fuses. It does not repeat a
+    division, unless it can make a product of it, as it does where only one array is divided by the scalar.
+    """
+    return t * 0 + 1
+
+
+def _is_plain(equation: JaxprEqn) -> bool:
+    name = equation.primitive.name
+    if name == "scatter":
+        # One index: XLA rewrites this as a slice update.
+        return equation.invars[1].aval.ndim <= 1  # type: ignore[attr-defined]
+    sizes = [getattr(result.aval, "size", 0) for result in equation.outvars]
+    return name in _CARRIERS.split() or (name in _PLAIN.split() and max(sizes, default=0) <= _LARGEST)

@@ -1,0 +1,153 @@
+"""Users' functions: one calling convention, and tracing with errors and warnings that name the function."""
+
+import contextvars
+import copy
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from sthybrid.errors import ModelError, ModelWarning
+from sthybrid.numerics.compiling.keys import fingerprint
+from sthybrid.numerics.precision import is_64_bit_everywhere, warn_if_single
+from sthybrid.numerics.tracing import mistakes
+from sthybrid.numerics.tracing.jaxprs import equations
+
+
+class _Call(NamedTuple):
+    """One call of a function that a user wrote in Python."""
+
+    function: Callable[..., Any]
+    what: str
+    arguments: tuple[Any, ...]
+    remark: str | None  # on the names of its arguments
+
+
+_calls: contextvars.ContextVar[list[_Call]] = contextvars.ContextVar("calls")  # in the trace under way
+
+
+def with_arguments(function: Callable[..., Any], what: str, most: int = 3) -> Callable[..., Any]:
+    """`function` of (x), (x, t) or (x, t, p), as a function that takes all `most` arguments.
+
+    An argument that has a default keeps it, so `lambda x, k=k: ...` means what it says. The exceptions are
+    arguments named t and p in their own places.
+    """
+    forms = ("(x)", "(x) or (x, t)", "(x), (x, t) or (x, t, p)")[most - 1]
+    if not callable(function):
+        raise ModelError(f"{what} must be a function of {forms}, not {function!r}.")
+    names = _argument_names(function, most)
+    if len(names) > most:
+        raise ModelError(f"{what} takes {len(names)} arguments; it must be a function of {forms}.")
+
+    def call(*given: Any) -> Any:
+        if not str(getattr(function, "__module__", "")).startswith("sthybrid."):
+            remark = mistakes.misplaced_argument(names, given) if most == 3 else None
+            _calls.get([]).append(_Call(function, what, given, remark))
+        return function(*given[: len(names)])
+
+    return call
+
+
+def _argument_names(function: Callable[..., Any], most: int) -> list[str]:
+    try:
+        arguments = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return ["x"]
+    if any(argument.kind is argument.VAR_POSITIONAL for argument in arguments):
+        return ["x", "t", "p"][:most]
+    count = 0
+    for place, argument in enumerate(arguments):
+        positional = argument.kind in (argument.POSITIONAL_ONLY, argument.POSITIONAL_OR_KEYWORD)
+        if positional and (
+            argument.default is argument.empty or (place, argument.name) in ((1, "t"), (2, "p"))[: most - 1]
+        ):
+            count = place + 1
+    return [argument.name for argument in arguments[:count]]
+
+
+def trace(function: Callable[..., Any], what: str, *shapes: tuple[int, ...]) -> ClosedJaxpr:
+    """The jaxpr of `function` on float64 arrays of these shapes, traced afresh. Call it in 64-bit mode.
+
+    The result has its own copy of each array that the function reads, so later changes do not reach it.
+    """
+    traced, calls = _trace_once(function, what, shapes)
+    for constant in traced.consts:
+        warn_if_single(constant, f"A constant in {what}")
+    if calls:
+        _check_callbacks(traced, what)
+        functions = [call.function for call in calls]
+        states, again = mistakes.generator_states(functions), _trace_once(function, what, shapes)[0]
+        repeats = fingerprint(again).digest == fingerprint(traced).digest
+        remarks = [(call.what, call.remark) for call in calls] + [
+            (what, mistakes.index_out_of_range(traced)),
+            (
+                what,
+                None if repeats and states == mistakes.generator_states(functions) else mistakes.FROZEN_DRAW,
+            ),
+        ]
+        code = getattr(functions[0], "__code__", trace.__code__)
+        for text in dict.fromkeys(f"{subject} {remark}" for subject, remark in remarks if remark):
+            warnings.warn_explicit(text, ModelWarning, code.co_filename, code.co_firstlineno)
+    return traced
+
+
+def _trace_once(function: Callable[..., Any], what: str, shapes: Any) -> tuple[ClosedJaxpr, list[_Call]]:
+    calls: list[_Call] = []
+    token = _calls.set(calls)
+    try:
+        traced = jax.make_jaxpr(lambda *args: function(*args))(
+            *(jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes)
+        )
+    except Exception as error:
+        _, what, arguments, remark = calls[-1] if calls else (None, what, (), None)
+        if isinstance(error, ModelError) and not remark:
+            raise
+        text = (
+            str(error)
+            if isinstance(error, ModelError)
+            else f"{what} {mistakes.translation(error, arguments)}"
+        )
+        raise ModelError(f"{what} {remark}\n{text}" if remark else text) from error
+    finally:
+        _calls.reset(token)
+    return _owned(traced), calls
+
+
+def _owned(value: Any) -> Any:
+    """A jaxpr, or a part of one, with copies of its NumPy arrays. What holds none is returned as it is."""
+    if isinstance(value, np.ndarray):
+        return copy.deepcopy(value)
+    if isinstance(value, Literal):
+        return Literal(_owned(value.val), value.aval) if isinstance(value.val, np.ndarray) else value
+    if type(value) in (tuple, list):
+        entries = type(value)(map(_owned, value))
+        return value if all(new is old for new, old in zip(entries, value, strict=True)) else entries
+    if not isinstance(value, ClosedJaxpr | Jaxpr):
+        return value
+    jaxpr: Any = getattr(value, "jaxpr", value)
+    parts = [(e.invars, list(e.params.values())) for e in jaxpr.eqns]
+    old = (getattr(value, "consts", ()), jaxpr.outvars, parts)
+    if (new := _owned(old)) is old:
+        return value
+    eqns = [
+        equation.replace(invars=invars, params=dict(zip(equation.params, params, strict=True)))
+        for equation, (invars, params) in zip(jaxpr.eqns, new[2], strict=True)
+    ]
+    jaxpr = jaxpr.replace(outvars=new[1], eqns=eqns)
+    return ClosedJaxpr(jaxpr, new[0]) if isinstance(value, ClosedJaxpr) else jaxpr
+
+
+def _check_callbacks(traced: ClosedJaxpr, what: str) -> None:
+    for equation in equations(traced):
+        if equation.primitive.name not in ("pure_callback", "io_callback"):
+            continue
+        dtypes = [aval.dtype for aval in equation.params["result_avals"]]
+        if (np.float64 in dtypes or np.int64 in dtypes) and not is_64_bit_everywhere():
+            raise ModelError(
+                f"{what} has a callback that returns 64-bit numbers. JAX runs callbacks on threads of its "
+                'own, so start your program with jax.config.update("jax_enable_x64", True).'
+            )

@@ -1,0 +1,97 @@
+"""The arrays of a saved run. The names here are those of the format, whatever the classes call them."""
+
+from typing import Any
+
+import numpy as np
+
+from sthybrid.hybrid.arc import Arc
+from sthybrid.hybrid.pieces import Pieces
+from sthybrid.numerics.polynomials import nodes
+from sthybrid.tracking.sampling.table import Samples
+from sthybrid.views.figure_data import Plane, Profile
+
+Arrays = dict[str, np.ndarray]
+
+_SAMPLES = ("t", "x", "v", "step", "phase", "s", "a", "b", "e", "reach")
+_PROFILE = ("k", "tau", "V", "rate", "optimum_t", "optimum_x")
+_PLANE = ("x", "y", "flow_set", "jump_set", "flow_rim", "jump_rim", "sliced")
+
+
+def write_arc(arc: Arc | None, name: str, arrays: Arrays) -> dict[str, Any] | None:
+    """Add the arrays of `arc` under the prefix `name`, and return the rest of it as JSON data."""
+    if arc is None:
+        return None
+    own = {
+        "times": arc._times,
+        "starts": arc._seen(arc._starts, arc._times[:-1]),
+        "ends": arc._seen(arc._ends, arc._times[1:]),
+        "modes": arc._modes,
+        "edges": arc._edges,
+    }
+    if (pieces := arc._pieces) is not None:
+        count, order, size = pieces.values.shape
+        t = pieces.start[:, None] + nodes(order) * (pieces.end - pieces.start)[:, None]
+        values = arc._seen(pieces.values.reshape(-1, size), t.ravel()).reshape(count, order, len(arc.names))
+        own |= {
+            "step_start": pieces.start,
+            "step_end": pieces.end,
+            "step_flow": pieces.flow,
+            "step_values": values,
+        }
+    arrays.update({f"{name}.{key}": value for key, value in own.items()})
+    return {
+        "variables": list(arc.names),
+        "modes": list(arc._mode_names),
+        "edges": list(arc._edge_names),
+        "j0": int(arc.j0),
+    }
+
+
+def read_arc(data: dict[str, Any] | None, name: str, arrays: Arrays) -> Arc | None:
+    if data is None:
+        return None
+    pieces = None
+    if f"{name}.step_values" in arrays:
+        pieces = Pieces(*(arrays[f"{name}.step_{key}"] for key in ("start", "end", "flow", "values")))
+    return Arc(
+        names=tuple(data["variables"]),
+        _times=arrays[f"{name}.times"],
+        _starts=arrays[f"{name}.starts"],
+        _ends=arrays[f"{name}.ends"],
+        _modes=arrays[f"{name}.modes"],
+        _mode_names=tuple(data["modes"]),
+        _edges=arrays[f"{name}.edges"],
+        _edge_names=tuple(data["edges"]),
+        _pieces=pieces,
+        j0=data["j0"],
+    )
+
+
+def write_samples(table: Samples | None, arrays: Arrays) -> None:
+    if table is not None:
+        arrays.update(_fields(table, "samples", _SAMPLES))
+
+
+def read_samples(arrays: Arrays) -> Samples | None:
+    return _built(Samples, "samples", _SAMPLES, arrays)
+
+
+def write_figure_data(data: Profile | Plane | None, arrays: Arrays) -> None:
+    if isinstance(data, Profile):
+        arrays.update(_fields(data, "profile", _PROFILE))
+    elif data is not None:
+        arrays.update(_fields(data, "plane", _PLANE))
+
+
+def read_figure_data(arrays: Arrays) -> Profile | Plane | None:
+    return _built(Profile, "profile", _PROFILE, arrays) or _built(Plane, "plane", _PLANE, arrays)
+
+
+def _fields(record: Any, name: str, keys: tuple[str, ...]) -> Arrays:
+    return {f"{name}.{key}": np.asarray(getattr(record, key)) for key in keys}
+
+
+def _built(kind: Any, name: str, keys: tuple[str, ...], arrays: Arrays) -> Any:
+    if f"{name}.{keys[0]}" not in arrays:
+        return None
+    return kind(**{key: arrays[f"{name}.{key}"][()] for key in keys})

@@ -1,0 +1,132 @@
+"""The format of a saved run: run.json and run.npz, which docs/saved-runs.md describes.
+
+A folder is checked before JAX is imported.
+"""
+
+import io
+import json
+import os
+import platform
+import zipfile
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from sthybrid.errors import ModelError
+from sthybrid.folders import digest
+from sthybrid.version import __version__
+
+DOCUMENT, ARRAYS = "run.json", "run.npz"
+_FORMAT, _VERSION = "sthybrid-run", 1
+
+
+def versions_of(result: Any) -> dict[str, str]:
+    """Of what made the run: those that were saved with it, or else those that are running."""
+    if saved := getattr(result, "versions", None):
+        return dict(saved)
+    packages = {name: metadata.version(name) for name in ("jax", "jaxlib", "diffrax", "numpy", "scipy")}
+    return {"sthybrid": __version__, "python": platform.python_version(), **packages}
+
+
+def run_files(result: Any, certificate: Any) -> dict[str, bytes]:
+    """The contents of the two files."""
+    import numpy as np
+
+    from sthybrid.runs.arrays import write_figure_data
+    from sthybrid.runs.model import write_model
+    from sthybrid.runs.result import CERTIFICATE, write_result
+    from sthybrid.views.figure_data import kept
+
+    arrays: dict[str, Any] = {}
+    document = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "versions": versions_of(result),
+        "kind": result.model.kind,
+        "model": write_model(result.model),
+        "result": write_result(result, arrays),
+        "certificate": CERTIFICATE.write(certificate),
+    }
+    write_figure_data(kept(result), arrays)
+    stream = io.BytesIO()
+    # Compressing a long run would take much time and save little.
+    small = sum(array.nbytes for array in arrays.values()) < 2_000_000
+    (np.savez_compressed if small else np.savez)(stream, **arrays)
+    document["arrays_sha256"] = digest(packed := stream.getvalue())
+    document["sha256"] = _digest_of(document)
+    return {DOCUMENT: json.dumps(document, indent=1, allow_nan=False).encode() + b"\n", ARRAYS: packed}
+
+
+def load_run(folder: str | os.PathLike[str]) -> Any:
+    """The result that `save_run` wrote into `folder`, with the attributes `certificate` and `versions`.
+
+    Nothing is simulated again, and nothing in the files is executed.
+    """
+    if not isinstance(folder, str | os.PathLike):
+        raise ModelError(f"load_run takes the path of a folder, not {folder!r}.")
+    folder = Path(folder)
+    document = _document(folder)
+    packed = _content(folder / ARRAYS)
+    if digest(packed) != document.get("arrays_sha256"):
+        raise ModelError(f"{folder / ARRAYS} is damaged, or belongs to another run: its checksum is wrong.")
+    try:
+        return _result(document, packed)
+    except (LookupError, TypeError, ValueError, AttributeError, EOFError, zipfile.BadZipFile) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
+        raise ModelError(f"The run in {folder} cannot be read: {cause}") from error
+
+
+def _result(document: dict[str, Any], packed: bytes) -> Any:
+    import numpy as np
+
+    from sthybrid.runs.arrays import read_figure_data
+    from sthybrid.runs.model import read_model
+    from sthybrid.runs.result import CERTIFICATE, read_result
+    from sthybrid.views.figure_data import keep
+
+    with np.load(io.BytesIO(packed), allow_pickle=False) as archive:
+        arrays = dict(archive)
+    kind = document["kind"]
+    result: Any = read_result(kind, document["result"], arrays, read_model(kind, document["model"]))
+    vars(result).update(versions=document["versions"], certificate=None)
+    if (certificate := CERTIFICATE.read(document["certificate"])) is not None:
+        from sthybrid.tracking.proofs.certify import reconciled
+
+        vars(result).update(certificate=reconciled(certificate, result))
+    keep(result, read_figure_data(arrays))
+    return result
+
+
+def _document(folder: Path) -> dict[str, Any]:
+    path = folder / DOCUMENT
+    if not os.path.isdir(folder):
+        raise ModelError(f"{folder} is not a folder. Give the one that `sthybrid run MODEL --out DIR` wrote.")
+    if not os.path.lexists(path):
+        raise ModelError(f"{folder} holds no saved run: it has no {DOCUMENT}.")
+    content = _content(path)
+    try:
+        document = json.loads(content)
+    except (ValueError, RecursionError) as error:
+        raise ModelError(f"{path} is damaged: {error}.") from None
+    if not isinstance(document, dict) or document.get("format") != _FORMAT:
+        raise ModelError(f"{path} is not a run that sthybrid saved.")
+    if isinstance(version := document.get("version"), int) and version > _VERSION:
+        raise ModelError(
+            f"{path} has format version {version}, and sthybrid {__version__} reads up to {_VERSION}. "
+            "Upgrade sthybrid to read it."
+        )
+    if document.pop("sha256", None) != _digest_of(document):
+        raise ModelError(f"{path} is damaged, or was edited: its checksum is wrong.")
+    return document
+
+
+def _content(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise ModelError(f"{path} cannot be read: {error.strerror}.") from None
+
+
+def _digest_of(document: dict[str, Any]) -> str:
+    """Of the data rather than the file, so that other line endings do no harm."""
+    return digest(json.dumps(document, separators=(",", ":")).encode())

@@ -1,0 +1,137 @@
+"""The result of a saved run, field by field. The names here are those of the format."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from sthybrid.hybrid.result import Result
+from sthybrid.runs import arrays as saved_arrays
+from sthybrid.runs.arrays import Arrays
+from sthybrid.runs.numbers import read_number, read_tree, write_number, write_tree
+from sthybrid.tracking.result import Steps, TrackingResult
+from sthybrid.tracking.verify.checks import Check, Exceeded
+
+
+class Loaded:
+    """What a result from `load_run` has besides its own fields."""
+
+    versions: Mapping[str, str] = {}  # of Python and the packages that made the run
+    certificate: Any = None
+
+
+class LoadedResult(Loaded, Result):
+    pass
+
+
+class LoadedTrackingResult(Loaded, TrackingResult):
+    pass
+
+
+class _Codec(NamedTuple):
+    write: Callable[[Any], Any]
+    read: Callable[[Any], Any]
+
+
+def _optional(codec: _Codec) -> _Codec:
+    return _Codec(
+        lambda value: None if value is None else codec.write(value),
+        lambda data: None if data is None else codec.read(data),
+    )
+
+
+def _many(codec: _Codec, container: type = tuple) -> _Codec:
+    return _Codec(
+        lambda values: list(map(codec.write, values)), lambda data: container(map(codec.read, data))
+    )
+
+
+def _named(codec: _Codec) -> _Codec:
+    return _Codec(
+        lambda values: {key: codec.write(value) for key, value in values.items()},
+        lambda data: {key: codec.read(value) for key, value in data.items()},
+    )
+
+
+def _record(kind: Callable[..., Any], **fields: _Codec) -> _Codec:
+    return _Codec(
+        lambda value: {name: codec.write(getattr(value, name)) for name, codec in fields.items()},
+        lambda data: kind(**{name: codec.read(data[name]) for name, codec in fields.items()}),
+    )
+
+
+def _proof(name: str) -> Callable[..., Any]:
+    """A class of tracking.certify, imported only if a run has a certificate."""
+
+    def made(**fields: Any) -> Any:
+        from sthybrid.tracking.proofs import certify
+
+        return getattr(certify, name)(**fields)
+
+    return made
+
+
+_TEXT, _WHOLE, _TRUTH = _Codec(str, str), _Codec(int, int), _Codec(bool, bool)
+_NUMBER, _TREE = _Codec(write_number, read_number), _Codec(write_tree, read_tree)
+
+_END = {
+    "status": _TEXT,
+    "message": _TEXT,
+    "t": _NUMBER,
+    "mode": _TEXT,
+    "state": _TREE,
+    "warnings": _many(_TEXT),
+}
+_AUTOMATON = _record(dict, **_END, j=_WHOLE, zeno_time=_NUMBER, zeno_state=_TREE, steps=_WHOLE)
+_CHECK = _record(
+    Check, name=_TEXT, holds=_TRUTH, margin=_NUMBER, tolerance=_NUMBER, t=_NUMBER, interval=_optional(_WHOLE)
+)
+_EXCEEDED = _record(
+    Exceeded, name=_TEXT, asserted=_NUMBER, observed=_NUMBER, t=_NUMBER, x=_many(_NUMBER), interval=_WHOLE
+)
+_TRACKING = _record(
+    dict,
+    **_END,
+    samples=_WHOLE,
+    steps=_optional(_record(Steps, smallest=_NUMBER, mean=_NUMBER, deviation=_NUMBER, largest=_NUMBER)),
+    verdict=_TEXT,
+    violated_intervals=_many(_WHOLE, list),
+    margin=_NUMBER,
+    checks=_many(_CHECK),
+    exceeded=_many(_EXCEEDED),
+    constants=_named(_NUMBER),
+    derived=_many(_TEXT),
+    left_region=_NUMBER,
+    entry_time=_NUMBER,
+    worst_error=_NUMBER,
+    final_error=_NUMBER,
+    final_V=_NUMBER,
+    evaluations=_named(_optional(_WHOLE)),
+)
+CERTIFICATE = _optional(
+    _record(
+        _proof("Certificate"),
+        outcome=_TEXT,
+        message=_TEXT,
+        witness=_optional(_record(_proof("Witness"), k=_WHOLE, t=_NUMBER, V=_NUMBER, bound=_NUMBER)),
+        refuted_intervals=_many(_WHOLE, list),
+        undecided_intervals=_many(_WHOLE, list),
+        slack=_NUMBER,
+    )
+)
+
+
+def write_result(result: Result | TrackingResult, arrays: Arrays) -> dict[str, Any]:
+    """The result as JSON data. Its arrays are added to `arrays`."""
+    if isinstance(result, Result):
+        return _AUTOMATON.write(result) | {"arc": saved_arrays.write_arc(result.arc, "arc", arrays)}
+    saved_arrays.write_samples(result.table, arrays)
+    return _TRACKING.write(result) | {"ideal": saved_arrays.write_arc(result.ideal, "ideal", arrays)}
+
+
+def read_result(
+    kind: str, data: dict[str, Any], arrays: Arrays, model: Any
+) -> LoadedResult | LoadedTrackingResult:
+    if kind == "automaton":
+        arc = saved_arrays.read_arc(data["arc"], "arc", arrays)
+        return LoadedResult(**_AUTOMATON.read(data), arc=arc, model=model)
+    table, ideal = saved_arrays.read_samples(arrays), saved_arrays.read_arc(data["ideal"], "ideal", arrays)
+    return LoadedTrackingResult(**_TRACKING.read(data), table=table, ideal=ideal, model=model)

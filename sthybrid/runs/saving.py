@@ -1,0 +1,58 @@
+"""Saving a run with its CSV, figures and report. Importing this imports neither JAX nor matplotlib."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from sthybrid.errors import ModelError
+from sthybrid.folders import check_folder, write_files
+from sthybrid.runs.document import ARRAYS, DOCUMENT, run_files
+
+FIGURE, REPORT = "figure.png", "report.html"
+VIEW_NAMES = (FIGURE, "interval.png", "phase.png", "domain.png", "automaton.png", REPORT)
+FILE_NAMES = (DOCUMENT, ARRAYS, "arc.csv", "samples.csv", *VIEW_NAMES)  # all that a run may write
+
+
+def save_run(result: Any, folder: str | os.PathLike[str], *, certificate: Any = None) -> list[Path]:
+    """Write the run, a CSV, the figures and report.html into `folder`, and return the paths written.
+
+    `load_run` reads it back. An earlier run in the folder is replaced; a file of the user's never is.
+    """
+    from sthybrid.runs.spreadsheet import csv_of
+
+    certificate = getattr(result, "certificate", None) if certificate is None else certificate
+    _check(result, folder, certificate)
+    check_folder(folder, (DOCUMENT, ARRAYS, REPORT))
+    # Drawing comes first, since it leaves the figure data with the result, to be saved.
+    views = _views(result, certificate)
+    return write_files(folder, run_files(result, certificate) | csv_of(result) | views, replacing=FILE_NAMES)
+
+
+def redraw(result: Any, folder: str | os.PathLike[str]) -> list[Path]:
+    """Write the figures and the report of a loaded run again, and leave its data as it is."""
+    return write_files(folder, _views(result, result.certificate), replacing=VIEW_NAMES)
+
+
+def _views(result: Any, certificate: Any) -> dict[str, bytes]:
+    from sthybrid.views.html.report import report_of
+    from sthybrid.views.plots.figures import figures_of
+
+    figures = figures_of(result)
+    return figures | {REPORT: report_of(result, certificate, figures).encode(errors="backslashreplace")}
+
+
+def _check(result: Any, folder: Any, certificate: Any) -> None:
+    from sthybrid.hybrid.result import Result
+    from sthybrid.tracking.result import TrackingResult
+
+    if not isinstance(result, Result | TrackingResult) or result.model is None:
+        raise ModelError(f"save_run takes the result of simulate, not {result!r}.")
+    if not isinstance(folder, str | os.PathLike):
+        raise ModelError(f"save_run takes the path of a folder, not {folder!r}.")
+    if certificate is not None:
+        from sthybrid.tracking.proofs.certify import Certificate, reconciled
+
+        if not (isinstance(certificate, Certificate) and isinstance(result, TrackingResult)):
+            raise ModelError(f"certificate must be what certify returned for this run, not {certificate!r}.")
+        if reconciled(certificate, result) is not certificate:
+            raise ModelError("This certificate proves a bound that the run violates, so it is another run's.")

@@ -1,0 +1,49 @@
+"""The CSV file of a saved run."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sthybrid.hybrid.arc import Arc
+from sthybrid.hybrid.result import Result
+from sthybrid.tracking.result import TrackingResult
+from sthybrid.tracking.sampling.table import Samples
+from sthybrid.views.profile import bounds_at
+from sthybrid.writing import csv_bytes
+
+_MOST_NUMBERS = 500_000  # beyond these, an arc has fewer rows for each solver step
+
+
+def csv_of(result: Result | TrackingResult) -> dict[str, bytes]:
+    """arc.csv or samples.csv by name, or nothing for a run that kept only its summary."""
+    if isinstance(result, Result):
+        return {} if result.arc is None else {"arc.csv": _arc(result.arc)}
+    return {} if result.table is None else {"samples.csv": _samples(result, result.table)}
+
+
+def _arc(arc: Arc) -> bytes:
+    steps = 0 if arc._pieces is None else len(arc._pieces.start)
+    per_step = int(np.clip(_MOST_NUMBERS // max(1, steps * (len(arc.names) + 3)), 1, 8))
+    with tempfile.TemporaryDirectory() as folder, np.errstate(all="ignore"):
+        arc.to_csv(path := Path(folder, "arc.csv"), per_step)
+        return path.read_bytes()
+
+
+def _samples(result: TrackingResult, table: Samples) -> bytes:
+    k, names = np.arange(len(table)), result.model._layout.names
+    bound = bounds_at(result, k, table.step)[0]
+    with np.errstate(over="ignore"):
+        columns: dict[str, Any] = {
+            "k": k,
+            "t": table.t,
+            "step": table.step,
+            "phase": table.phase,
+            "V": table.V,
+        }
+    columns["bound_at_end"] = np.full(len(k), "") if bound is None else bound
+    columns["violated"] = np.isin(k, result.violated_intervals).astype(int)
+    # With a prefix, no variable's name can repeat a column's or pass for a spreadsheet formula.
+    header = [*columns, *(f"{part}.{name}" for part in ("state", "velocity") for name in names)]
+    return csv_bytes(header, [*columns.values(), *table.x.T, *table.v.T])

@@ -1,0 +1,239 @@
+"""A proof that V stays under its bound on every interval of a finished run, or a point where it does not.
+
+On a piece [a, c] of an interval, Taylor's theorem gives g(a + u) = P(u) + an error of at most R(u), where P
+and R are quadratics made from enclosures of g(a), g'(a) and g''([a, c]). So 2V <= |P|² + 2 R max|P| + R².
+That and every trigger's bound are polynomials of degree at most 4, and their difference is no less than its
+least Bernstein coefficient. The form is exact to second order, which is what equality at t_k needs.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from sthybrid.display import Displayed
+from sthybrid.errors import ModelError
+from sthybrid.intervals import arithmetic as ia
+from sthybrid.intervals.arithmetic import Interval
+from sthybrid.intervals.norms import length
+from sthybrid.numerics.polynomials import nodes, to_bernstein
+from sthybrid.numerics.precision import EPS, float64
+from sthybrid.tracking.objective import Objective
+from sthybrid.tracking.proofs.segments import enclosed_along
+from sthybrid.tracking.result import TrackingResult
+from sthybrid.tracking.sampling.table import Samples
+from sthybrid.tracking.setup import trigger_of
+from sthybrid.tracking.verify.values import at_points
+
+_NODES = 5
+# More than the rounding of the polynomials on the host, relative to the largest value involved.
+_ROUNDING = 1024 * EPS
+# Where rounding calls for a slack above this share of the bound or of epsilon, a proof would say nothing.
+_MOST_SLACK = 1e-3
+_AT_ONCE = 1024  # intervals
+# The work limit, in pieces: each interval has the first, or its share of the second if that is more.
+_PIECES_EACH = 1024
+_PIECES_IN_ALL = 1_000_000
+
+
+@dataclass(frozen=True)
+class Witness:
+    """At time t on interval k, V is proved to be at least `V`: more than `bound` plus the slack."""
+
+    k: int
+    t: float
+    V: float
+    bound: float
+
+
+@dataclass(frozen=True)
+class Certificate(Displayed):
+    """What interval arithmetic proves about "V <= its bound + slack, at every time of the run"."""
+
+    outcome: str  # "proved", "refuted" or "undecided"
+    message: str
+    witness: Witness | None  # the largest excess that was met, where refuted
+    refuted_intervals: list[int]
+    undecided_intervals: list[int]
+    slack: float  # the largest allowance for rounding on any interval, in the units of V
+
+
+@float64
+def certify(result: TrackingResult) -> Certificate:
+    """Prove or refute that V stays under the trigger's bound along the sampled arc of `result`.
+
+    Nothing is taken from the constants or from the run's own verdict: only the samples and the objective.
+    """
+    if not isinstance(result, TrackingResult):
+        raise ModelError(f"Only the result of a tracking run can be certified, not {result!r}.")
+    if (table := result.table) is None:
+        raise ModelError('A certificate needs the samples, which keep="summary" discards. Use keep="jumps".')
+    if not (trigger_of(result.model).promises and len(table)):
+        reason = f"the {result.model.settings['trigger']} trigger promises no bound on V"
+        message = f"Nothing to prove: {reason if len(table) else 'the run took no sample'}."
+        return Certificate("undecided", message, None, [], list(range(len(table))), 0.0)
+    proof = _Proof(result, table)
+    with np.errstate(all="ignore"):
+        for start in range(0, len(table), _AT_ONCE):
+            proof.settle(np.arange(start, min(start + _AT_ONCE, len(table))))
+    refuted = np.flatnonzero(proof.refuted).tolist()
+    undecided = np.flatnonzero(proof.abandoned & ~proof.refuted).tolist()
+    slack = float(np.max(proof.slack, where=np.isfinite(proof.slack), initial=0.0))
+    outcome = "refuted" if refuted else "undecided" if undecided else "proved"
+    message = _message(result, proof, undecided, slack)
+    return reconciled(Certificate(outcome, message, proof.witness, refuted, undecided, slack), result)
+
+
+def reconciled(certificate: Certificate, result: TrackingResult) -> Certificate:
+    """The certificate, unless it proves a bound that the run's own check found broken at some point."""
+    if certificate.outcome != "proved" or not (broken := result.violated_intervals):
+        return certificate
+    message = (
+        f"Internal error: the certificate contradicts the run, in which V exceeds its bound on interval "
+        f"{broken[0]}. Rely on neither, and please report this model."
+    )
+    return dataclasses.replace(certificate, outcome="undecided", message=message, undecided_intervals=broken)
+
+
+def _message(result: TrackingResult, proof: "_Proof", left: list[int], slack: float) -> str:
+    if (witness := proof.witness) is not None:
+        missed = " The numerical check missed this, so its verdict is wrong." * (result.verdict == "holds")
+        return (
+            f"Refuted by interval arithmetic: at t = {witness.t:.10g}, on interval {witness.k}, V is at "
+            f"least {witness.V:.6g}, which exceeds its bound by {witness.V - witness.bound:.3g}.{missed}"
+        )
+    if left:
+        cause = " There rounding is too large beside the bound: measure t and x from a nearer origin."
+        return (
+            f"Undecided: interval arithmetic neither proved nor refuted the bound on {len(left)} of "
+            f"{len(proof.table)} intervals, first on interval {left[0]}, from "
+            f"t = {proof.table.t[left[0]]:.10g}.{cause if proof.blurred[left[0]] else ''}"
+        )
+    failed = [check.claim for check in result.checks if not check.holds and check.name != "ideal"]
+    return (
+        f"Proved by interval arithmetic: V stays under its bound on every interval up to "
+        f"t = {result.t:.10g}, with a rounding slack of at most {slack:.2g}."
+    ) + "".join(f" The claim {claim} is not covered, and it fails." for claim in failed)
+
+
+class _Pieces(NamedTuple):
+    """Parts start <= tau <= end of the intervals k."""
+
+    k: np.ndarray
+    start: np.ndarray
+    end: np.ndarray
+
+    def only(self, chosen: np.ndarray) -> "_Pieces":
+        return _Pieces(*(column[chosen] for column in self))
+
+    def cut(self, at: np.ndarray) -> "_Pieces":
+        return _Pieces(np.tile(self.k, 2), np.append(self.start, at), np.append(at, self.end))
+
+
+class _Proof:
+    """The state of each interval of one run."""
+
+    def __init__(self, result: TrackingResult, table: Samples) -> None:
+        self.table, self.settings, self.p = table, result.model.settings, result.model._p
+        self.trigger, self.objective = trigger_of(result.model), Objective.of(result.model)
+        self.refuted, self.abandoned, self.blurred = np.zeros((3, len(table)), bool)
+        self.slack, self.spent = np.zeros((2, len(table)))
+        self.witness: Witness | None = None
+
+    def settle(self, rows: np.ndarray) -> None:
+        """Halve these intervals until every piece is proved, or its interval is refuted or out of work."""
+        pieces = _Pieces(rows, np.zeros(len(rows)), self.table.step[rows])
+        at_end = self._over(rows, pieces.end, pieces.end)
+        self.slack[rows] = self._slack(pieces, self._over(rows, pieces.start, pieces.start), at_end)
+        self._refute(rows, pieces.end, at_end[0])
+        most = _MOST_SLACK * np.maximum(self._scale(rows), self.settings["epsilon"])
+        self.blurred[rows], self.abandoned[rows] = self.slack[rows] > most, ~(self.slack[rows] <= most)
+        pieces = pieces.only(~self.abandoned[rows])
+        if (kink := self.trigger.kink(self._envelope(pieces.k))) is not None:
+            pieces = pieces.cut(np.minimum(kink, pieces.end))
+            pieces = pieces.only((pieces.start < pieces.end) | (pieces.start == 0))
+        limit = max(_PIECES_EACH, _PIECES_IN_ALL // len(self.table) // self.table.x.shape[1])
+        while len(pieces.k):
+            np.add.at(self.spent, pieces.k, 1)
+            at_start = self._over(pieces.k, pieces.start, pieces.start)
+            self._refute(pieces.k, pieces.start, at_start[0])
+            pieces = pieces.only(~self._proved(pieces, at_start) & ~self.refuted[pieces.k])
+            short = pieces.end - pieces.start <= EPS * self.table.step[pieces.k]
+            hopeless = short | (self.spent[pieces.k] >= limit)
+            self.abandoned[pieces.k[hopeless]] = True
+            pieces = pieces.only(~hopeless)
+            pieces = pieces.cut(pieces.start / 2 + pieces.end / 2)
+
+    def _over(self, k: np.ndarray, start: np.ndarray, end: np.ndarray) -> list[Interval]:
+        """g, g' and g'' over pieces."""
+        rows = self.table.x[k], self.table.v[k], self.table.t[k], start, end
+        ends = at_points("certificate", self.objective, _enclosed(self.objective), rows, self.p)
+        return [Interval(*ends[place : place + 2]) for place in (0, 2, 4)]
+
+    def _envelope(self, k: np.ndarray) -> Any:
+        return self.table._envelope(self.settings["alpha"], self.settings["epsilon"], k)
+
+    def _bound(self, k: np.ndarray, tau: np.ndarray) -> np.ndarray:
+        return self.trigger.bound(self._envelope(k), tau)
+
+    def _scale(self, k: np.ndarray) -> np.ndarray:
+        """The largest value of the bound on each interval: it is convex."""
+        return np.maximum(self._bound(k, np.zeros(len(k))), self._bound(k, self.table.step[k]))
+
+    def _slack(self, whole: _Pieces, at_start: list[Interval], at_end: list[Interval]) -> np.ndarray:
+        """The bound rests on |g(0)| and g'(0) = -alpha g(0), which the run knew only to rounding."""
+        error = _radius(at_start[0]) + _radius(at_end[0]) + whole.end * _radius(at_start[1])
+        if self.trigger.lagged:
+            error = error + _radius(at_start[0]) * whole.end / self.settings["lag"]
+        error, scale = 8 * error, self._scale(whole.k)
+        return error * (np.sqrt(2 * scale) + error / 2) + 8 * _ROUNDING * scale
+
+    def _refute(self, k: np.ndarray, tau: np.ndarray, g: Interval) -> None:
+        least, bound = length(g).lo ** 2 / 2 * (1 - 4 * EPS), self._bound(k, tau)
+        beyond = least > bound + self.slack[k] + _ROUNDING * self._scale(k)
+        self.refuted[k[beyond]] = True
+        if beyond.any():
+            j = np.argmax(np.where(beyond, least - bound, -np.inf))
+            if self.witness is None or least[j] - bound[j] > self.witness.V - self.witness.bound:
+                self.witness = Witness(
+                    int(k[j]), float(self.table.t[k[j]] + tau[j]), float(least[j]), float(bound[j])
+                )
+
+    def _proved(self, pieces: _Pieces, at_start: list[Interval]) -> np.ndarray:
+        g, _, bend = self._over(*pieces)
+        u = nodes(_NODES)[:, None] * (pieces.end - pieces.start)
+        bound = self._bound(pieces.k, pieces.start + u)
+        proved = np.zeros(len(pieces.k), bool)
+        # On a long piece the plain enclosure of g can be the better one.
+        for V, size in (_taylor_bound(at_start[0], at_start[1], bend, u), (length(g).hi ** 2 / 2,) * 2):
+            least = np.min(to_bernstein(_NODES) @ (bound - V), axis=0)
+            proved |= least + self.slack[pieces.k] >= _ROUNDING * (self._scale(pieces.k) + size)
+        return proved
+
+
+def _radius(vectors: Interval) -> np.ndarray:
+    return np.hypot.reduce(vectors.hi / 2 - vectors.lo / 2, -1)
+
+
+def _taylor_bound(g: Interval, slope: Interval, bend: Interval, u: np.ndarray) -> tuple[Any, Any]:
+    """A quartic that bounds V, at the nodes u of each piece, and the size of the terms that it is made of."""
+    terms = list(zip((g, slope, bend), (np.ones_like(u), u, u * u / 2), strict=True))
+    P = sum((part.lo / 2 + part.hi / 2) * power[..., None] for part, power in terms)
+    R = sum(_radius(part) * power for part, power in terms)
+    squares = np.sum(np.square(P), axis=-1)
+    size = sum(length(part).hi * power[-1] for part, power in terms) ** 2 / 2
+    largest = np.sqrt(np.max(to_bernstein(_NODES) @ squares, axis=0) + _ROUNDING * size)
+    return squares / 2 + (largest + R / 2) * R, size
+
+
+def _enclosed(objective: Objective) -> Callable[..., tuple[Any, ...]]:
+    derivatives = enclosed_along(objective, (0, 1, 2))
+
+    def over(x: Any, v: Any, t: Any, start: Any, end: Any, p: Any) -> tuple[Any, ...]:
+        tau = Interval(start, end)
+        return tuple(jax.tree.leaves(derivatives(x, v, tau, ia.add(tau, ia.exact(t)), p)))
+
+    return over

@@ -1,0 +1,112 @@
+"""One pass through Algorithm 1: what both routes, the stepper and sweeps do at a sample."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sthybrid.hybrid.result import Status
+from sthybrid.numerics.compiling.native import opaque_one
+from sthybrid.numerics.precision import EPS
+from sthybrid.tracking.newton import norm, solve
+from sthybrid.tracking.objective import Objective
+from sthybrid.tracking.sampling.table import Samples
+from sthybrid.tracking.triggers.base import Envelope, Numbers, Trigger
+
+RUNNING = -1  # in place of a Status
+
+
+class Sample(NamedTuple):
+    x: Any
+    v: Any
+    envelope: Envelope
+    phase: Any
+    status: Any  # RUNNING, or why no velocity can be given
+
+
+class Stretch(NamedTuple):
+    """Consecutive samples, and the point to which they led. `status` is None if the run goes on."""
+
+    table: Samples
+    t: float
+    x: np.ndarray
+    status: str | None
+    message: str = ""  # where the status alone does not tell
+
+    @property
+    def complete(self) -> int:
+        """How many intervals ended where the next sample was due."""
+        return len(self.table) - (self.status not in (None, "max_jumps"))
+
+
+def take_sample(objective: Objective, trigger: Trigger, x: Any, t: Any, numbers: Numbers) -> Sample:
+    """The velocity v = -H⁻¹ (alpha g + g_t) at (x, t), and the envelope that says how long it may be held."""
+    p, definite = numbers.p, jnp.array(True)
+    one = opaque_one(t)
+    gradient = objective.defined_gradient(x, t, p) / one
+    if trigger.corrects:
+        correction, definite = solve(objective.hessian(x, t, p), gradient)
+        x = jnp.where((t > numbers.t0) & definite, x - correction, x)
+        gradient = objective.defined_gradient(x, t, p)
+    v = jnp.zeros_like(x)
+    if trigger.moves:
+        drift = _drift(objective, trigger, x, t, numbers)
+        step, also = solve(
+            objective.hessian(x, t, p) / one, drift + (0 if trigger.corrects else numbers.alpha * gradient)
+        )
+        v, definite = -step, definite & also
+    s = norm(gradient)
+    envelope = trigger.envelope(objective, x, v, t, s, numbers)
+    status = jnp.where(jnp.isfinite(envelope.a + envelope.b + envelope.e), RUNNING, int(Status.STEP_FAILURE))
+    status = jnp.where(jnp.isfinite(jnp.sum(v * v)), status, int(Status.NON_FINITE))
+    status = jnp.where(definite, status, int(Status.NOT_CONVEX))
+    status = jnp.where(jnp.isfinite(s * s), status, int(Status.NON_FINITE))
+    return Sample(x, v, envelope, jnp.where(trigger.approaching(envelope), 1, 2), status)
+
+
+def _drift(objective: Objective, trigger: Trigger, x: Any, t: Any, numbers: Numbers) -> Any:
+    if not trigger.lagged:
+        return objective.mixed(x, t, numbers.p)
+    past = t - numbers.lag
+    return (objective.gradient(x, t, numbers.p) - objective.gradient(x, past, numbers.p)) / (t - past)
+
+
+def advance(objective: Objective, trigger: Trigger, x: Any, t: Any, numbers: Numbers) -> tuple[Sample, Any]:
+    """The sample at (x, t), and the time of the next in closed form."""
+    sample = take_sample(objective, trigger, x, t, numbers)
+    following = trigger.next_time(sample.envelope, t, numbers)
+    stalled = (sample.status == RUNNING) & ~(following > t)
+    return sample._replace(status=jnp.where(stalled, int(Status.STEP_FAILURE), sample.status)), following
+
+
+def within_run(following: Any, numbers: Numbers) -> Any:
+    """The end of an interval. Three periods of 0.3 reach t_end = 0.9, although 3 * 0.3 < 0.9."""
+    return jnp.where(following < last_instant(numbers), following, numbers.t_end)
+
+
+def last_instant(numbers: Numbers) -> Any:
+    """No sample after the first is taken from this time on: it is t_end, to rounding."""
+    return numbers.t_end - 2 * EPS * abs(numbers.t_end)
+
+
+def row_of(sample: Sample, t: Any, step: Any) -> Any:
+    """A row of the table as one vector."""
+    scalars = [jnp.asarray(value, float) for value in (t, step, sample.phase, *sample.envelope[:5])]
+    return jax.lax.concatenate([*(scalar[None] for scalar in scalars), sample.x, sample.v], 0)
+
+
+def row_width(size: int) -> int:
+    return 8 + 2 * size
+
+
+def table_of(columns: np.ndarray) -> Samples:
+    """The table whose sample k is columns[:, k], in the order of `row_of`."""
+    t, step, phase, s, a, b, e, reach = columns[:8]
+    x, v = (np.ascontiguousarray(half.T) for half in np.vsplit(columns[8:], 2))
+    return Samples(t, x, v, step, phase.astype(np.int8), s, a, b, e, reach)
+
+
+def stretch_length(size: int) -> int:
+    """How many samples are gathered before they are verified: a few megabytes."""
+    return max(256, 2**20 // row_width(size))

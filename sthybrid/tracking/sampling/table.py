@@ -1,0 +1,57 @@
+"""The table of samples, in which both routes end."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sthybrid.tracking.triggers.base import Envelope
+
+PHASES = ("approach", "hold")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Samples:
+    """One row for each sample k. On interval k the state is x[k] + v[k] tau, for 0 <= tau <= step[k].
+
+    g is the gradient along that segment. `table[rows]` takes a slice or an array of rows.
+    """
+
+    t: np.ndarray
+    x: np.ndarray  # one column a variable
+    v: np.ndarray
+    step: np.ndarray  # the last one is cut at the end of the run
+    phase: np.ndarray  # 1 or 2
+    s: np.ndarray  # |g(0)|
+    a: np.ndarray  # the trigger's bound on |g'|
+    b: np.ndarray  # the trigger's bound on |g''|
+    e: np.ndarray  # the trigger's bound on the error of the backward difference
+    reach: np.ndarray  # a and b are claimed for tau <= reach
+
+    @property
+    def V(self) -> np.ndarray:
+        return self.s**2 / 2
+
+    def __len__(self) -> int:
+        return len(self.t)
+
+    def __getitem__(self, rows: Any) -> "Samples":
+        return Samples(**{name: column[rows] for name, column in vars(self).items()})
+
+    def __repr__(self) -> str:
+        return f"<Samples: {len(self)} rows>"
+
+    def _envelope(self, alpha: float, epsilon: float, rows: Any = slice(None)) -> Envelope:
+        return Envelope(
+            self.s[rows], self.a[rows], self.b[rows], self.e[rows], self.reach[rows], alpha, epsilon
+        )
+
+    def _until(self, row: int, tau: float) -> "Samples":
+        """The table cut at `tau` into interval `row`."""
+        return dataclasses.replace(self[: row + 1], step=np.append(self.step[:row], tau))
+
+    @staticmethod
+    def _joined(parts: Sequence["Samples"]) -> "Samples":
+        return Samples(**{name: np.concatenate([vars(p)[name] for p in parts]) for name in vars(parts[0])})

@@ -1,0 +1,138 @@
+"""What a trigger is: the rule that says how long a velocity may be held.
+
+Along the held velocity v, with tau = t - t_k, write g(tau) for the gradient at x_k + v tau, and V = |g|²/2.
+The first phase, "approach", makes V fall; the second, "hold", keeps V <= epsilon.
+"""
+
+import importlib
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+
+from sthybrid.tracking.newton import norm
+from sthybrid.tracking.objective import Objective
+
+TIE = 1e-6  # a |g| this close to sqrt(2 epsilon), relatively, may have been aimed at it
+
+_HOMES = {
+    "second-order": "polynomial.SecondOrder",
+    "third-order": "polynomial.ThirdOrder",
+    "tight": "tight.Tight",
+    "local": "local.Local",
+    "event": "event.Event",
+    "periodic": "baselines.Periodic",
+    "correction-only": "baselines.CorrectionOnly",
+    "prediction-correction": "baselines.PredictionCorrection",
+}
+
+
+class Numbers(NamedTuple):
+    """Every number of a run but the start. What is neither given nor needed is 0."""
+
+    alpha: Any
+    epsilon: Any
+    period: Any
+    lag: Any
+    t0: Any
+    t_end: Any
+    C_xx: Any
+    C_xt: Any
+    C_xxx: Any
+    C_xxt: Any
+    C_xtt: Any
+    p: Any  # the parameters, flat
+
+    @classmethod
+    def of(cls, vector: Any) -> "Numbers":
+        """From one vector that holds the fields in order, which is how compiled code receives them."""
+        count = len(cls._fields) - 1
+        return cls._make([*(vector[k] for k in range(count)), vector[count:]])
+
+
+class Envelope(NamedTuple):
+    """What is known of g at a sample: all that a bound on V may use. Fields are NumPy or JAX arrays."""
+
+    s: Any  # |g(0)|
+    a: Any  # a bound on |g'|, where the trigger uses one
+    b: Any  # a bound on |g''|
+    e: Any  # a bound on |g'(0) + alpha g(0)|, which is 0 without a lag
+    reach: Any  # a and b hold for tau <= reach, so no step is longer
+    alpha: Any
+    epsilon: Any
+
+    @property
+    def radius(self) -> Any:
+        """The size of g at which V = epsilon."""
+        return (2 * self.epsilon) ** 0.5
+
+
+@dataclass(frozen=True)
+class Trigger:
+    """The base of all triggers. `lagged` says that the mixed derivative is a backward difference.
+
+    `bound`, `rate`, `due` and `decrease` are plain arithmetic, so that NumPy can evaluate them too.
+    """
+
+    lagged: bool = False
+
+    settings: ClassVar[tuple[str, ...]] = ("alpha", "epsilon")  # those that it cannot run without
+    promises: ClassVar[bool] = True  # whether it has a `bound`
+    bounds_rate: ClassVar[bool] = False  # whether it has a `rate`
+    predicts: ClassVar[bool] = True  # whether it has a `step`
+    corrects: ClassVar[bool] = False  # whether x takes a Newton step at each sample after the first
+    moves: ClassVar[bool] = True  # whether x moves between samples
+
+    @property
+    def constants(self) -> tuple[str, ...]:
+        """The constants that must be asserted or derived."""
+        return ("C_xxx", "C_xxt", "C_xtt")
+
+    def envelope(self, objective: Objective, x: Any, v: Any, t: Any, s: Any, numbers: Numbers) -> Envelope:
+        """The envelope at the sample (x, t), with the paper's a_k and b_k. Runs inside the compiled loop.
+
+        A trigger that bounds g'' in another way overrides this, and may call `step` to try a segment.
+        """
+        speed = norm(v)
+        a = numbers.C_xx * speed + numbers.C_xt
+        b = (numbers.C_xxx * jnp.sum(jnp.abs(v)) + 2 * numbers.C_xxt) * speed + numbers.C_xtt
+        e = numbers.C_xtt * (t - (t - numbers.lag)) / 2
+        return Envelope(s, a, b, e, jnp.inf, numbers.alpha, numbers.epsilon)
+
+    def approaching(self, envelope: Envelope) -> Any:
+        """Whether the sample belongs to the first phase, as it does when V = epsilon to rounding."""
+        return envelope.s >= envelope.radius * (1 - 1e-12)
+
+    def bound(self, envelope: Envelope, tau: Any) -> Any:
+        """The bound on V at t_k + tau."""
+        raise NotImplementedError
+
+    def rate(self, envelope: Envelope, tau: Any) -> Any:
+        """The bound on V' at t_k + tau."""
+        raise NotImplementedError
+
+    def due(self, envelope: Envelope, tau: Any, phase: int) -> Any:
+        """The guard of phase 1 or 2: whether the next sample is due at t_k + tau."""
+        raise NotImplementedError
+
+    def step(self, envelope: Envelope) -> Any:
+        """In closed form, the first tau at which the sample's own guard holds, whatever `reach` is."""
+        raise NotImplementedError
+
+    def next_time(self, envelope: Envelope, t: Any, numbers: Numbers) -> Any:
+        """t_{k+1}, which is infinite if no sample is ever needed again."""
+        return t + jnp.minimum(self.step(envelope), envelope.reach)
+
+    def decrease(self, envelope: Envelope, tau: Any) -> Any:
+        """How much V is promised to have fallen by t_k + tau in the first phase, or None."""
+        return None
+
+    def kink(self, envelope: Envelope) -> Any:
+        """The tau at which `bound` has a corner, or None."""
+        return None
+
+
+def trigger_named(name: str, lagged: bool = False) -> Trigger:
+    """The trigger of this name. Its module is imported only now, since `local` brings interval arithmetic."""
+    module, _, attribute = _HOMES[name].partition(".")
+    return getattr(importlib.import_module(f"sthybrid.tracking.triggers.{module}"), attribute)(lagged)

@@ -1,0 +1,1 @@
+"""The numerical checks of a run. `stretch` gives the verdict; `screening` spares a sweep its clean runs."""

@@ -1,0 +1,44 @@
+"""The claims V <= bound and V' <= phi_k with their tolerances, in arithmetic that NumPy and JAX share."""
+
+from typing import Any, NamedTuple
+
+from sthybrid.numerics.precision import EPS
+from sthybrid.tracking.triggers.base import Envelope, Numbers, Trigger
+from sthybrid.tracking.verify.values import Lyapunov
+
+_SAFETY = 4  # the error bounds are of first order, and take each elementary function as exact to one unit
+
+
+class Excess(NamedTuple):
+    """By how much a quantity is above its limit, and how much of that rounding may explain."""
+
+    amount: Any
+    tolerance: Any
+
+
+def excesses(
+    trigger: Trigger, numbers: Numbers, envelope: Envelope, tau: Any, start: Lyapunov, here: Lyapunov
+) -> dict[str, Excess]:
+    """V itself, and its excess in each claim of the trigger. `start` is at t_k, and `here` at t_k + tau.
+
+    The bounds assume g'(0) = -alpha g(0), which a computed velocity meets only to rounding. So the error in g
+    at t_k + tau is its own, that of g(0), and tau times that of g'(0).
+    """
+    tilt = start.slope_error + envelope.alpha * start.g_error
+    if trigger.lagged:
+        tilt = tilt + 2 * start.g_error / numbers.lag
+    error = _SAFETY * (here.g_error + start.g_error + tau * tilt)
+    size = (2 * here.V) ** 0.5 + error
+    found = {"V": Excess(here.V, size * error)}
+    if not trigger.promises:
+        return found
+    # The terms of the bounds cancel near tau = 1/alpha, and are each about this large.
+    terms = _SAFETY * EPS * envelope.s**2 * (1 + envelope.alpha * tau)
+    bound = trigger.bound(envelope, tau)
+    rounding = terms * (1 + envelope.alpha * tau) + _SAFETY * EPS * abs(bound)
+    found["bound"] = Excess(here.V - bound, found["V"].tolerance + rounding)
+    if trigger.bounds_rate:
+        limit, slope_error = trigger.rate(envelope, tau), _SAFETY * (here.slope_error + tilt)
+        rounding = terms * envelope.alpha + _SAFETY * EPS * abs(limit)
+        found["rate"] = Excess(here.rate - limit, size * slope_error + here.slope * error + rounding)
+    return found

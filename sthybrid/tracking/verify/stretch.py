@@ -1,0 +1,213 @@
+"""Verifying a stretch of samples against the objective itself, between the samples as well as at them."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sthybrid.numerics.maximise import Maxima, Panels
+from sthybrid.numerics.precision import EPS
+from sthybrid.tracking.sampling.sample import Stretch
+from sthybrid.tracking.sampling.table import Samples
+from sthybrid.tracking.setup import Setup
+from sthybrid.tracking.verify.checks import Check, Exceeded
+from sthybrid.tracking.verify.claims import Excess, excesses
+from sthybrid.tracking.verify.hessians import Survey, derivative_sizes, survey
+from sthybrid.tracking.verify.search import Points, search
+from sthybrid.tracking.verify.values import Lyapunov, lyapunov_at
+
+_PANELS = 8192  # the run is covered by at least this many in low dimension, whatever its samples
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """What one stretch shows. Intervals are counted from its own first row."""
+
+    checks: list[Check]
+    violated: np.ndarray
+    margin: float | None  # as in the result
+    exceeded: list[Exceeded]
+    entry: int  # the first row from which V <= epsilon is claimed; past the end if there is none
+    worst_error: float | None
+    final_V: float
+    unresolved: float | None  # a time near which the search ran out of budget
+    blur: tuple[float, float]  # the largest tolerance on a V that may be under epsilon, and its time
+    lost: float | None  # a time at which x* was not found
+
+
+def verify(setup: Setup, stretch: Stretch, entered: bool) -> tuple[Stretch, Findings | None]:
+    """The stretch, cut where the objective first fails between two samples, and what it shows."""
+    with np.errstate(all="ignore"):
+        while len(stretch.table):
+            findings, fault = _examine(setup, stretch, entered)
+            if fault is None:
+                return stretch, findings
+            stretch = _cut(setup, stretch.table, *fault)
+    return stretch, None
+
+
+def _cut(setup: Setup, table: Samples, k: int, good: float, bad: float) -> Stretch:
+    """The stretch up to `good` in interval k, since at `bad` the objective is not finite or not convex."""
+    at = Points.on(table, np.array([k]), np.array([[bad]]))
+    finite = np.isfinite(lyapunov_at(setup.objective, at.x, at.v, at.t, setup.numbers.p)).all()
+    concave = (
+        finite and derivative_sizes(setup.objective, at.x, at.v, at.t, setup.numbers.p, False)["m"][0] <= 0
+    )
+    kept = table._until(k, good) if good > 0 else table[:k]
+    x = table.x[k] + table.v[k] * good
+    return Stretch(kept, float(table.t[k] + good), x, "not_convex" if concave else "non_finite")
+
+
+def _examine(setup: Setup, stretch: Stretch, entered: bool) -> tuple[Findings | None, Any]:
+    """The findings, or else the first fault: its interval, and the positions just before it and at it."""
+    table, numbers = stretch.table, setup.numbers
+    start = lyapunov_at(setup.objective, table.x, table.v, table.t, numbers.p)
+
+    def measure(points: Points) -> Any:
+        return tuple(zip(*_claims(setup, table, start, points).values(), strict=True))
+
+    panels = _panels(setup, table)
+    maxima = search(setup, table, measure, panels, budget=64 * len(panels.segment) + 10_000)
+    if fault := _first_fault(maxima):
+        return None, fault
+    inside = (table.s <= np.sqrt(2 * numbers.epsilon)) & ("epsilon" in setup.problem.settings)
+    entry = 0 if entered else int(np.append(inside, True).argmax())
+    around = survey(setup, table, entry, _suspects(maxima, entry))
+    if fault := _first_fault(around.maxima):
+        return None, fault
+    return _findings(setup, stretch, start, entry, maxima, around), None
+
+
+def _claims(setup: Setup, table: Samples, start: Lyapunov, points: Points) -> dict[str, Excess]:
+    numbers = setup.numbers
+    here = lyapunov_at(setup.objective, points.x, points.v, points.t, numbers.p)
+    here = Lyapunov(*(column.reshape(points.tau.shape) for column in here))
+    envelope = table._envelope(numbers.alpha, numbers.epsilon, points.k)
+    first = Lyapunov(*(column[points.k] for column in start))
+    return excesses(setup.trigger, numbers, envelope, points.tau, first, here)
+
+
+def _findings(
+    setup: Setup, stretch: Stretch, start: Lyapunov, entry: int, maxima: Maxima, around: Survey
+) -> Findings:
+    table, rows = stretch.table, np.arange(len(stretch.table))
+    at_ends = _claims(setup, table, start, Points.on(table, rows, table.step[None]))
+    ends = {name: Excess(amount[0], tolerance[0]) for name, (amount, tolerance) in at_ends.items()}
+    worst = {name: Excess(maxima.value[c], maxima.tolerance[c]) for c, name in enumerate(ends)}
+    checks = [_check(n, table, worst[n], maxima.position[c], rows) for c, n in enumerate(worst) if n != "V"]
+    violated, margin = rows[:0], None
+    if setup.trigger.promises:
+        checks += _decrease(setup, table, start, ends["V"])
+        checks += _once_inside(setup, table, rows[entry:], maxima, around.maxima, ends["V"])
+        violated = np.flatnonzero(worst["bound"].amount > worst["bound"].tolerance)
+        room = max(0.0, float(-ends["bound"].amount[: max(stretch.complete, 1)].max()))
+        margin = float(-worst["bound"].amount[violated].max()) if len(violated) else room
+    return Findings(
+        checks=checks,
+        violated=violated,
+        margin=margin,
+        exceeded=around.exceeded,
+        entry=entry,
+        worst_error=float(np.sqrt(around.maxima.value[0].max())) if entry < len(table) else None,
+        final_V=float(ends["V"].amount[-1]),
+        unresolved=next((float(t) for t in table.t[~maxima.resolved]), None),
+        blur=_blur(table, start, worst["V"], ends["V"], setup.numbers.epsilon),
+        lost=around.lost,
+    )
+
+
+def _blur(
+    table: Samples, start: Lyapunov, highest: Excess, end: Excess, epsilon: float
+) -> tuple[float, float]:
+    """The tolerance is that of `_once_inside`, and counts wherever it leaves room for V <= epsilon."""
+    tolerance = np.maximum(highest.tolerance, end.tolerance) + np.append(end.tolerance[0], end.tolerance[:-1])
+    tolerance = np.where(start.V - tolerance <= epsilon, tolerance, 0.0)
+    return float(tolerance.max()), float(table.t[tolerance.argmax()])
+
+
+def _panels(setup: Setup, table: Samples) -> Panels:
+    numbers = setup.numbers
+    count = np.clip(4 * _PANELS // setup.objective.size, 32, _PANELS)
+    # A run that stops early is covered as densely as one that finishes.
+    width = min(
+        (table.t[-1] + table.step[-1] - numbers.t0) / count, setup.problem.settings.get("max_step", np.inf)
+    )
+    panels = Panels.covering(table.step, max(width, table.step.sum() / 4e6))
+    kink = setup.trigger.kink(table._envelope(numbers.alpha, numbers.epsilon))
+    return panels if kink is None else panels.cut(kink)
+
+
+def _first_fault(maxima: Maxima) -> tuple[int, float, float] | None:
+    for k in np.flatnonzero(np.isfinite(maxima.undefined)):
+        return int(k), float(maxima.defined[k]), float(maxima.undefined[k])
+    return None
+
+
+def _suspects(maxima: Maxima, entry: int) -> Panels:
+    """The worst violations, alternating with the highest points of V once it has reached epsilon."""
+    rows = np.arange(maxima.value.shape[1])
+    heights = np.where(rows >= entry, maxima.value[0], -1.0)
+    excess = maxima.value[-1] - maxima.tolerance[-1]
+    high, broken = _top(heights), _top(excess)
+    broken = broken[(excess[broken] > 0) & (len(maxima.value) > 1)]
+    order = np.argsort(np.concatenate([np.arange(len(broken)), np.arange(len(high))]), kind="stable")
+    at = np.concatenate([maxima.position[-1, broken], maxima.position[0, high]])
+    return Panels(np.concatenate([broken, high]), at, at).take(order)
+
+
+def _top(scores: np.ndarray, count: int = 512) -> np.ndarray:
+    rows = np.argpartition(-scores, min(count, len(scores)) - 1)[:count]
+    return rows[np.argsort(-scores[rows])]
+
+
+def _check(name: str, table: Samples, excess: Excess, position: np.ndarray, rows: np.ndarray) -> Check:
+    """The worst of these rows: among those that fail, if any do."""
+    failing = rows[excess.amount[rows] > excess.tolerance[rows]]
+    rows = failing if len(failing) else rows
+    k = int(rows[excess.amount[rows].argmax()])
+    margin, t = 0.0 - float(excess.amount[k]), float(table.t[k] + position[k])
+    return Check(name, not len(failing), margin, float(excess.tolerance[k]), t, k)
+
+
+def _decrease(setup: Setup, table: Samples, start: Lyapunov, end: Excess) -> list[Check]:
+    promised = setup.trigger.decrease(table._envelope(setup.numbers.alpha, setup.numbers.epsilon), table.step)
+    rows = np.flatnonzero(table.phase == 1)
+    if promised is None or not len(rows):
+        return []
+    tolerance = end.tolerance + 4 * (table.s * start.g_error + EPS * start.V)
+    return [_check("decrease", table, Excess(end.amount - start.V + promised, tolerance), table.step, rows)]
+
+
+def _once_inside(
+    setup: Setup, table: Samples, rows: np.ndarray, maxima: Maxima, around: Maxima, end: Excess
+) -> list[Check]:
+    """That V <= epsilon is kept on these rows and, given m, that x stays near x*."""
+    if not len(rows):
+        return []
+    epsilon = setup.numbers.epsilon
+    # An interval starts with the error that the one before it was allowed at its end.
+    inherited = np.append(end.tolerance[0], end.tolerance[:-1])
+    kept = Excess(maxima.value[0] - epsilon, maxima.tolerance[0] + inherited + 4 * EPS * epsilon)
+    checks = [_check("kept", table, kept, maxima.position[0], rows)]
+    if m := setup.constants.get("m"):
+        radius = np.sqrt(2 * epsilon)
+        rounding = (np.sqrt(2 * (epsilon + kept.tolerance)) - radius * (1 - 4 * EPS)) / m
+        distance = Excess(np.sqrt(around.value[0].clip(0)) - radius / m, rounding)
+        distance = distance._replace(tolerance=rounding + 16 * EPS * np.linalg.norm(table.x, axis=1))
+        checks.append(_check("distance", table, distance, around.position[0], rows))
+    return checks
+
+
+def shifted(findings: Findings, offset: int) -> Findings:
+    """The findings with intervals counted from the start of the run, `offset` rows earlier."""
+
+    def moved(entries: list[Any]) -> list[Any]:
+        return [dataclasses.replace(entry, interval=entry.interval + offset) for entry in entries]
+
+    return dataclasses.replace(
+        findings,
+        checks=moved(findings.checks),
+        exceeded=moved(findings.exceeded),
+        violated=findings.violated + offset,
+    )

@@ -1,0 +1,82 @@
+"""What is known of a run so far. Each verified stretch is added, and its rows are kept only on request."""
+
+import dataclasses
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sthybrid.tracking.sampling.sample import Stretch
+from sthybrid.tracking.sampling.table import Samples
+from sthybrid.tracking.setup import Setup
+from sthybrid.tracking.verify.checks import Check, Exceeded, worse
+from sthybrid.tracking.verify.dwell import StepTally
+from sthybrid.tracking.verify.stretch import Findings, shifted, verify
+
+
+@dataclass(frozen=True, eq=False)
+class Ledger:
+    """The run up to time t, where the state is x. `status` is None while it goes on."""
+
+    t: float
+    x: np.ndarray
+    status: str | None = None
+    message: str = ""
+    samples: int = 0
+    tables: tuple[Samples, ...] = ()
+    findings: tuple[Findings, ...] = ()
+    steps: StepTally | None = None
+    phase: int = 1
+    first_V: float = 0.0  # the largest of the first few, since a run may start on the optimum
+    scale: float = 0.0  # the largest entry of x
+    entry_time: float | None = None
+    checks: dict[str, Check] = field(default_factory=dict)
+    exceeded: dict[str, Exceeded] = field(default_factory=dict)
+    left_region: tuple[float, str] | None = None  # when, and in which variable
+
+    def after(self, setup: Setup, stretch: Stretch) -> "Ledger":
+        """This ledger with `stretch` verified and added."""
+        stretch, findings = verify(setup, stretch, self.entry_time is not None)
+        table = stretch.table
+        moved = dataclasses.replace(
+            self, t=stretch.t, x=stretch.x, status=stretch.status, message=stretch.message
+        )
+        if findings is None:
+            return moved
+        findings = shifted(findings, self.samples)
+        steps = self.steps
+        if stretch.complete:
+            tally = StepTally.of(table[: stretch.complete], self.samples)
+            steps = tally if steps is None else steps.joined(tally)
+        entering = self.entry_time is None and findings.entry < len(table)
+        return dataclasses.replace(
+            moved,
+            samples=self.samples + len(table),
+            tables=() if setup.problem.settings["keep"] == "summary" else (*self.tables, table),
+            findings=(*self.findings, findings),
+            steps=steps,
+            phase=int(table.phase[-1]),
+            first_V=self.first_V if self.samples else float(table[:3].V.max()),
+            scale=max(self.scale, float(np.abs(table.x).max()), float(np.abs(stretch.x).max())),
+            entry_time=float(table.t[findings.entry]) if entering else self.entry_time,
+            checks=self.checks | {new.name: worse(self.checks.get(new.name), new) for new in findings.checks},
+            exceeded=self.exceeded
+            | {new.name: _further(self.exceeded.get(new.name), new) for new in findings.exceeded},
+            left_region=self.left_region or _departure(setup, table),
+        )
+
+
+def _further(old: Exceeded | None, new: Exceeded) -> Exceeded:
+    return max(old or new, new, key=lambda entry: abs(entry.observed - entry.asserted))
+
+
+def _departure(setup: Setup, table: Samples) -> tuple[float, str] | None:
+    """When the state first leaves the region, if the trigger's constants were derived on it."""
+    if not setup.derived or setup.problem._box is None:
+        return None
+    low, high = setup.problem._box
+    with np.errstate(all="ignore"):
+        exits = np.where(table.v == 0, np.inf, (np.where(table.v > 0, high, low) - table.x) / table.v)
+    exits[(table.x < low) | (table.x > high)] = -np.inf
+    for k in np.flatnonzero(exits.min(axis=1) < table.step):
+        return float(table.t[k] + max(exits[k].min(), 0.0)), setup.problem._layout.names[exits[k].argmin()]
+    return None

@@ -1,0 +1,111 @@
+"""V, V' and x* recomputed from the objective, at many points at once.
+
+Each kernel is compiled for one number of points, whatever the trigger and the length of the run.
+"""
+
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import JaxprEqn, jaxpr_as_fun
+
+from sthybrid.numerics.compiling.kernels import kernel
+from sthybrid.numerics.compiling.native import opaque_one
+from sthybrid.numerics.precision import EPS
+from sthybrid.numerics.tracing.jaxprs import apply, walk
+from sthybrid.numerics.tracing.rounding import with_magnitude
+from sthybrid.tracking.newton import minimiser, norm
+from sthybrid.tracking.objective import Objective
+
+
+class Lyapunov(NamedTuple):
+    """V and V' at points that move with velocity v, and what their rounding errors are made from."""
+
+    V: Any
+    rate: Any
+    slope: Any  # |g'|
+    g_error: Any  # a bound on the rounding error of g, that of x and t included
+    slope_error: Any  # the same for g'
+
+
+def lyapunov(objective: Objective, x: Any, v: Any, t: Any, p: Any) -> Lyapunov:
+    (g, slope), (g_size, slope_size) = with_magnitude(objective.along)(x, v, t, p)
+    # A sampling time is rounded too, and g moves on in the meantime.
+    g_error = EPS * (norm(g_size) + norm(slope) * jnp.abs(t))
+    return Lyapunov(jnp.sum(g * g) / 2, jnp.sum(g * slope), norm(slope), g_error, EPS * norm(slope_size))
+
+
+def sharing_sines(function: Callable[..., Any], t: Any) -> Callable[..., Any]:
+    """`function`, with each sine and cosine computed once. `t` is any finite traced number."""
+    one = opaque_one(t)
+
+    def rule(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+        results = apply(equation, operands)
+        return [results[0] / one] if equation.primitive.name in ("sin", "cos") else results
+
+    def shared(*arguments: Any) -> Any:
+        traced, shape = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        results = walk(traced, jax.tree.leaves(arguments), rule, lambda constant: constant)
+        return jax.tree.unflatten(jax.tree.structure(shape), results)
+
+    return shared
+
+
+def lyapunov_at(objective: Objective, x: np.ndarray, v: np.ndarray, t: np.ndarray, p: np.ndarray) -> Lyapunov:
+    """`lyapunov` for each row of x, v and t."""
+    function = lambda *point: lyapunov(objective, *point)
+    return Lyapunov(*at_points("lyapunov", objective, function, (x, v, t), p))
+
+
+def optimum_at(objective: Objective, starts: np.ndarray, t: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """x*(t), sought from each row of `starts`; NaN where it is not found."""
+    function = lambda *point: (minimiser(objective, *point),)
+    return at_points("optimum", objective, function, (starts, t), p, costly=True)[0]
+
+
+def at_points(
+    name: Hashable,
+    objective: Objective,
+    function: Callable[..., tuple[Any, ...]],
+    arrays: tuple[np.ndarray, ...],
+    p: np.ndarray,
+    costly: bool = False,
+) -> list[np.ndarray]:
+    """The results of `function(*rows, p)` for each row of `arrays`. A `costly` function forms a Hessian."""
+    size, count = objective.size, len(arrays[0])
+    width = max(1, 2048 // size**2) if costly else max(64, 4096 // size)
+
+    def build() -> Callable[..., Any]:
+        if costly:
+            return lambda block, used, p: _one_by_one(function, block, used, p)
+        mapped = jax.vmap(function, in_axes=(*(0 for _ in arrays), None))
+        return lambda block, used, p: sharing_sines(mapped, used.astype(float))(*block, p)
+
+    compiled = kernel((name, objective.key), build)
+    parts = []
+    for start in range(0, max(count, 1), width):
+        block = [array[start : start + width] for array in arrays]
+        if (used := len(block[0])) < width:
+            block = [np.concatenate([a, np.zeros((width - used, *a.shape[1:]))]) for a in block]
+        parts.append(compiled(block, np.array(used), p))
+    return [np.concatenate(column)[:count] for column in zip(*parts, strict=True)]
+
+
+def _one_by_one(function: Callable[..., Any], block: list[Any], used: Any, p: Any) -> list[Any]:
+    """A loop over the first `used` rows, so that padding costs nothing."""
+    traced = jax.make_jaxpr(function)(*(array[0] for array in block), p)
+
+    def body(k: Any, results: list[Any]) -> list[Any]:
+        rows = (
+            jax.lax.dynamic_index_in_dim(a, k, keepdims=False, allow_negative_indices=False) for a in block
+        )
+        pairs = zip(results, jaxpr_as_fun(traced)(*rows, p), strict=True)
+        return [
+            jax.lax.dynamic_update_index_in_dim(*pair, k, 0, allow_negative_indices=False) for pair in pairs
+        ]
+
+    return jax.lax.fori_loop(
+        0, used, body, [jnp.zeros((len(block[0]), *out.shape)) for out in traced.out_avals]
+    )

@@ -1,0 +1,193 @@
+"""The data behind the report's explorer, which report.js draws.
+
+Both kinds of run come down to charts of series over t, and to columns with one entry for each interval.
+An array is written as {"f8": its little-endian float64 bytes in base64}.
+"""
+
+import base64
+from typing import Any
+
+import numpy as np
+
+from sthybrid.hybrid.arc import Arc
+from sthybrid.hybrid.result import Result
+from sthybrid.tracking.result import TrackingResult
+from sthybrid.tracking.sampling.table import PHASES, Samples
+from sthybrid.views import lines, style
+from sthybrid.views.profile import Intervals, intervals_of, profile_of, worst_interval
+
+_MOST_INTERVALS, _MOST_VARIABLES = 10_000, 100
+_MOST_NUMBERS = 300_000  # in the curves of the state
+_SOLID, _DASHED, _DOTTED = "", "6 3", "2 3"
+
+Data = dict[str, Any]
+
+
+def explorer_of(result: Result | TrackingResult) -> Data | None:
+    """None for a run that has no interval to show."""
+    if isinstance(result, Result):
+        return None if result.arc is None else _automaton(result.arc)
+    return _tracking(result, result.table) if result.table is not None and len(result.table) else None
+
+
+def _automaton(arc: Arc) -> Data:
+    names = arc.names[:_MOST_VARIABLES]
+    flows = lines.chosen(arc._times, min(_MOST_INTERVALS, _MOST_NUMBERS // (15 * len(names))))
+    points = _thinned(lines.points_of(arc, flows), len(names))
+    ends, dense = np.flatnonzero(np.diff(points.j)), arc._pieces is not None
+    jumped = np.minimum(flows + 1, len(arc._modes) - 1)
+    last = flows == len(arc._modes) - 1
+    starts, stops = arc._seen(arc._starts, arc._times[:-1]), arc._seen(arc._ends, arc._times[1:])
+    after = np.where(last[:, None], np.nan, starts[jumped])
+    t = arc._times[flows + 1]
+    grids = {"flow": lines.broken(points.t, ends), "jump": np.column_stack([t, t, t + np.nan]).ravel()}
+    charts = [
+        _chart(
+            name,
+            _series(name, "flow", lines.broken(points.x[:, c], ends), style.BLUE, _SOLID, dots=not dense),
+            _series("jump", "jump", _strokes(stops[flows, c], after[:, c]), style.RED, _DASHED, silent=True),
+            variable=c,
+        )
+        for c, name in enumerate(names)
+    ]
+    edges = np.append(arc._edges, len(arc._edge_names))[flows]
+    facts = [
+        _column("from t", arc._times[flows]),
+        _column("to t", t),
+        _column("length", arc.flow_lengths[flows]),
+        _column("mode", arc._modes[flows], arc._mode_names),
+        _column("ended by", edges, (*arc._edge_names, "the end of the run")),
+    ]
+    states = {"at the start": starts[flows], "at the end": stops[flows], "after the jump": after}
+    return _explorer(arc, "flow", "j", flows, grids, charts, facts, states) | {"flagged": [], "first": 0}
+
+
+def _tracking(result: TrackingResult, table: Samples) -> Data:
+    arc, curves, profile = result.arc, intervals_of(result), profile_of(result)
+    assert arc is not None
+    k, own = curves.k, table[curves.k]
+    with np.errstate(all="ignore"):
+        ends, V = own.x + own.v * own.step[:, None], own.V
+    t = profile.optimum_t
+    # x* and the ideal flow are broken wherever the report lacks the interval between two of their points.
+    middles = np.searchsorted(table.t[1:], t[:-1] / 2 + t[1:] / 2)
+    gaps = np.flatnonzero(~np.isin(middles, k))
+    paths = {"optimal": (profile.optimum_x, style.BLACK, _DOTTED)}
+    if (ideal := result.ideal) is not None:
+        states = np.where((t <= ideal.t_end)[:, None], ideal(np.minimum(t, ideal.t_end)), np.nan)
+        paths = {"ideal": (states, style.ORANGE, _DASHED)} | paths
+    grids = {
+        "interval": _rows(curves.t),
+        "sample": _strokes(curves.t[:, 0], curves.t[:, -1]),
+        "path": lines.broken(t, gaps),
+    }
+    charts = [
+        _chart(
+            name,
+            _series(
+                "sampled", "sample", _strokes(own.x[:, c], ends[:, c]), style.BLUE, _SOLID, straight=True
+            ),
+            *(
+                _series(path, "path", lines.broken(x[:, c], gaps), *look)
+                for path, (x, *look) in paths.items()
+            ),
+            variable=c,
+        )
+        for c, name in enumerate(arc.names[:_MOST_VARIABLES])
+    ]
+    violated = np.isin(k, result.violated_intervals)
+    facts = [_column("from t", own.t), _column("to t", arc._times[k + 1]), _column("step", own.step)]
+    facts += [_column("V at the start", V), _column("V at the end", curves.V[:, -1])]
+    if curves.bound is not None:
+        facts += [
+            _column("bound at the end", curves.bound[:, -1]),
+            _column("margin at the end", curves.bound[:, -1] - curves.V[:, -1]),
+            _column("least margin drawn", np.fmin.reduce((curves.bound - curves.V)[:, 1:], axis=1)),
+            _column("phase", own.phase - 1, [f"{n}, {name}" for n, name in enumerate(PHASES, start=1)]),
+            _column("V ≤ its bound", violated, ("holds", "VIOLATED")),
+        ]
+    charts += _lyapunov_charts(curves, result.model.settings.get("epsilon", 0.0))
+    states_at = {"at the start": own.x, "at the end": ends, "held velocity": own.v}
+    first = int(np.searchsorted(k, worst_interval(result))) if violated.any() else 0
+    marks = {"flagged": np.flatnonzero(violated).tolist(), "first": min(first, len(k) - 1)}
+    return _explorer(arc, "interval", "k", k, grids, charts, facts, states_at) | marks
+
+
+def _lyapunov_charts(curves: Intervals, epsilon: float) -> list[Data]:
+    name = "bound" if curves.rate_bound is None else "ψₖ"
+    charts = []
+    for label, values, bound_name, bound in (
+        ("V", curves.V, name, curves.bound),
+        ("V′", curves.rate, "φₖ", curves.rate_bound),
+    ):
+        series = [_series(label, "interval", _rows(values), style.BLUE, _SOLID)]
+        if bound is not None:
+            series.append(_series(bound_name, "interval", _rows(bound), style.ORANGE, _DASHED))
+        charts.append(_chart(label, *series))
+    charts[0] |= {"log": True, "level": {"name": "ε", "value": epsilon} if epsilon > 0 else None}
+    return charts
+
+
+def _explorer(
+    arc: Arc,
+    noun: str,
+    index: str,
+    flows: np.ndarray,
+    grids: Data,
+    charts: list[Data],
+    facts: list[Data],
+    states: Data,
+) -> Data:
+    names = arc.names[:_MOST_VARIABLES]
+    return {
+        "noun": noun,
+        "index": index,
+        "total": len(arc._modes),
+        "numbers": _packed(arc.j0 + flows),
+        "starts": _packed(arc._times[flows]),
+        "ends": _packed(arc._times[flows + 1]),
+        "variables": names,
+        "allVariables": len(arc.names),
+        "grids": {name: _packed(t) for name, t in grids.items()},
+        "charts": charts,
+        "facts": facts,
+        "states": [_column(label, x[:, : len(names)]) for label, x in states.items()],
+    }
+
+
+def _thinned(points: lines.Points, variables: int) -> lines.Points:
+    """Within the budget: both ends of every flow, and evenly many of the points between them."""
+    stride = -(-len(points.t) * variables // _MOST_NUMBERS)
+    ends = np.diff(points.j) != 0
+    kept = np.append(True, ends) | np.append(ends, True) | (np.arange(len(points.t)) % stride == 0)
+    return lines.Points(*(part[kept] for part in points))
+
+
+def _chart(label: str, *series: Data, variable: int | None = None) -> Data:
+    return {"label": label, "series": series, "variable": variable}
+
+
+def _series(name: str, grid: str, values: np.ndarray, colour: str, dash: str, **flags: bool) -> Data:
+    return {
+        "name": name,
+        "grid": grid,
+        "values": _packed(lines.drawable(values)),
+        "colour": colour,
+        "dash": dash,
+    } | flags
+
+
+def _column(label: str, values: np.ndarray, words: Any = None) -> Data:
+    return {"label": label, "values": _packed(values), "words": words and list(map(str, words))}
+
+
+def _rows(values: np.ndarray) -> np.ndarray:
+    return np.column_stack([values, np.full(len(values), np.nan)]).ravel()
+
+
+def _strokes(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return _rows(np.column_stack([first, second]))
+
+
+def _packed(values: np.ndarray) -> Data:
+    return {"f8": base64.b64encode(np.asarray(values, "<f8").tobytes()).decode()}

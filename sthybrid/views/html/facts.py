@@ -1,0 +1,125 @@
+"""Models, results and certificates as HTML tables, for notebooks and for the report."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+from sthybrid.hybrid.result import NORMAL_ENDS
+from sthybrid.tracking.problem import TrackingProblem
+from sthybrid.tracking.result import TrackingResult
+from sthybrid.views.html.markup import Html, joined, table, tag
+from sthybrid.views.outline import formula, outline_of
+
+# Dark enough for white text, and each comes with its word.
+_GOOD, _BAD, _NEUTRAL = "#00694C", "#B04500", "#555555"
+
+
+def badges(result: Any, certificate: Any = None) -> Html:
+    """The status, the verdict and the certificate at a glance."""
+    colour = _GOOD if result.status == "finished" else _NEUTRAL if result.status in NORMAL_ENDS else _BAD
+    shown = [_badge(result.status, colour)]
+    if isinstance(result, TrackingResult):
+        words = {
+            "holds": ("the bound holds: a numerical check", _GOOD),
+            "violated": ("the bound is violated", _BAD),
+            "none": ("no verdict", _NEUTRAL),
+        }
+        shown.append(_badge(*words[result.verdict]))
+    if certificate is not None:
+        shown.append(proof_badge(certificate))
+    return tag("p", *shown)
+
+
+def proof_badge(certificate: Any) -> Html:
+    colour = {"proved": _GOOD, "refuted": _BAD}.get(certificate.outcome, _NEUTRAL)
+    return _badge(f"{certificate.outcome} by interval arithmetic", colour)
+
+
+def summary_table(result: Any) -> Html:
+    """The rows of `result.summary()`, and then the warnings."""
+    rows: list[list[str]] = []
+    for line in result.summary().splitlines():
+        label, text = (re.split(r"\s{2,}", line, maxsplit=1) + [""])[:2]
+        if label or not rows:
+            rows.append([label, text])
+        else:
+            rows[-1][1] += f"\n{text}"
+    # The checks have a table of their own, and each exceeded constant has a warning.
+    rows = [row for row in rows if row[0] not in ("checks", "exceeded")]
+    rows += [["why it stopped", result.message]] * (result.status != "finished")
+    return table((), rows + [["warning", warning] for warning in result.warnings])
+
+
+def checks_table(result: Any) -> Html:
+    if not (checks := getattr(result, "checks", ())):
+        return Html()
+    rows = (
+        (
+            check.claim,
+            "holds" if check.holds else _badge("FAILS", _BAD),
+            f"{check.margin:.3g}",
+            f"{check.tolerance:.1g}",
+            f"{check.t:.6g}",
+            check.interval,
+        )
+        for check in checks
+    )
+    return table(("numerical check", "outcome", "least margin", "tolerance", "at t", "interval"), rows)
+
+
+def certificate_table(certificate: Any) -> Html:
+    rows = [("finding", certificate.message), ("rounding slack", f"{certificate.slack:.2g}")]
+    intervals = {"refuted": certificate.refuted_intervals, "undecided": certificate.undecided_intervals}
+    return table((), rows + [(f"{word} intervals", listed(k, 12)) for word, k in intervals.items() if k])
+
+
+def numbers_table(model: Any, most: int) -> Html:
+    """Every number and setting in force, with at most `most` in a row."""
+    pairs: dict[str, Iterable[tuple[str, Any]]] = {
+        "start": zip(model._layout.names, model._x0.tolist(), strict=True),
+        "parameters": zip(_parameter_names(model), model._p.tolist(), strict=True),
+    }
+    rows = []
+    if isinstance(model, TrackingProblem):
+        rows.append(("objective", formula(model.objective, "a Python function")))
+        pairs["bounds"] = model.bounds.items()
+        if model._box is not None:
+            ranges = (f"[{low:.10g}, {high:.10g}]" for low, high in model._box.T)
+            pairs["region"] = zip(model._layout.names, ranges, strict=True)
+    pairs["settings"] = model.settings.items()
+    for label, entries in pairs.items():
+        texts = [f"{name} = {f'{x:.10g}' if isinstance(x, float) else x}" for name, x in entries]
+        rows += [(label, listed(texts, max(most, len(texts) * (label == "settings"))))] * bool(texts)
+    return table((), rows)
+
+
+def dynamics_tables(model: Any, most: int) -> Html:
+    """The modes and the edges in full, at most `most` of each."""
+    modes, edges, _ = outline_of(model)
+    mode_rows = [(m.name, "\n".join(m.flow) or None, m.invariant or None) for m in modes]
+    edge_rows = [(e.name or None, e.source, e.target, e.condition, "\n".join(e.reset) or None) for e in edges]
+    tables = [table(("mode", "flow", "invariant"), first_rows(mode_rows, most))]
+    if edges:
+        tables.append(table(("edge", "from", "to", "when", "reset"), first_rows(edge_rows, most)))
+    return joined(tables)
+
+
+def listed(entries: list[Any], most: int) -> str:
+    left = len(entries) - most
+    return ", ".join(map(str, entries[:most])) + f", and {left:,} more" * (left > 0)
+
+
+def first_rows(rows: list[Any], most: int) -> list[Any]:
+    return rows[:most] + [(f"and {len(rows) - most:,} more",)] * (len(rows) > most)
+
+
+def _parameter_names(model: Any) -> Iterable[str]:
+    """Parameters that are a bare array or tuple are p, where a state would be x."""
+    layout = model._parameter_layout
+    named = layout.keys is not None and all(isinstance(key, str) for key in layout.keys)
+    return layout.names if named else (re.sub(r"^x(?=\[|$)", "p", name) for name in layout.names)
+
+
+def _badge(text: str, colour: str) -> Html:
+    shape = "border-radius:4px;padding:2px 8px;margin-right:6px;white-space:nowrap"
+    return tag("span", text, style=f"background:{colour};color:#fff;{shape}")

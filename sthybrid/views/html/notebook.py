@@ -1,0 +1,69 @@
+"""How models, arcs, results and certificates show in a notebook."""
+
+from typing import Any
+
+import numpy as np
+
+from sthybrid.hybrid.arc import Arc
+from sthybrid.hybrid.automaton import Automaton
+from sthybrid.hybrid.model import Model
+from sthybrid.hybrid.result import Result
+from sthybrid.settings import is_traced
+from sthybrid.tracking.result import TrackingResult
+from sthybrid.views.html import facts
+from sthybrid.views.html.markup import Html, image, table, tag
+
+_MOST = 12
+_MOST_FLOWS, _MOST_COLUMNS = 8, 6
+
+
+def html_of(subject: Any) -> str:
+    if isinstance(subject, Model):
+        parts = _model(subject)
+    elif isinstance(subject, Arc):
+        parts = _arc(subject)
+    elif isinstance(subject, Result | TrackingResult):
+        badges = facts.badges(subject, getattr(subject, "certificate", None))
+        parts = [badges, facts.summary_table(subject), facts.checks_table(subject)]
+    else:
+        parts = [tag("p", facts.proof_badge(subject)), facts.certificate_table(subject)]
+    # The classes keep MathJax from reading a user's dollar signs as mathematics.
+    return str(tag("div", *parts, class_="tex2jax_ignore mathjax_ignore"))
+
+
+def _model(model: Model) -> list[Html]:
+    kind = "automaton" if isinstance(model, Automaton) else "tracking problem"
+    title = tag("p", tag("b", model.name or kind), f": {model.description}" * bool(model.description))
+    parts = [title]
+    if isinstance(model, Automaton):
+        from sthybrid.views.plots.figures import diagram
+        from sthybrid.views.style import png
+
+        parts.append(image(png(diagram(model)), "the automaton as a diagram"))
+        parts.append(tag("details", tag("summary", "modes and edges"), facts.dynamics_tables(model, 100)))
+    if not (is_traced(model._x0) or is_traced(model._p)):
+        parts.append(facts.numbers_table(model, _MOST))
+    return parts
+
+
+def _arc(arc: Arc) -> list[Html]:
+    """The first and the last flows, each with the state at its start."""
+    count, names = len(arc._modes), arc.names[:_MOST_COLUMNS]
+    flows = np.arange(count) if count <= _MOST_FLOWS else np.r_[: _MOST_FLOWS - 2, count - 2 : count]
+    states = arc._seen(arc._starts[flows], arc._times[flows])[:, : len(names)].tolist()
+    rows: list[tuple[Any, ...]] = [
+        (
+            arc.j0 + k,
+            *arc._times[k : k + 2].tolist(),
+            arc._mode_names[arc._modes[k]],
+            *(f"{x:.6g}" for x in state),
+            arc._edge_names[arc._edges[k]] if k < count - 1 else None,
+        )
+        for k, state in zip(flows, states, strict=True)
+    ]
+    header = ("j", "from t", "to t", "mode", *(f"{name} at its start" for name in names), "ended by")
+    if count > _MOST_FLOWS:
+        rows.insert(-2, ("⋮",) * len(header))
+    extent = f"t in [{arc.t0:g}, {arc.t_end:g}], j in [{arc.j0}, {arc.j_end}]"
+    title = tag("p", tag("b", "hybrid arc"), f" of {facts.listed(list(arc.names), _MOST)}: {extent}")
+    return [title, table(header, rows)]

@@ -1,0 +1,90 @@
+"""The report of a run: one HTML page that needs no other file and no network."""
+
+import base64
+import hashlib
+import json
+from collections.abc import Mapping
+from importlib import resources
+from typing import Any
+
+from sthybrid.modelfiles.origin import FileOrigin
+from sthybrid.runs.document import versions_of
+from sthybrid.views.html import facts
+from sthybrid.views.html.explorer import explorer_of
+from sthybrid.views.html.markup import Html, image, joined, table, tag
+
+_MOST = 500  # numbers in a row, and rows in a table
+_CAPTIONS = {
+    "figure.png": "The run against time.",
+    "interval.png": "The interval of the worst violation, or else where V ends nearest to its bound.",
+    "phase.png": "The plane of the first two variables.",
+    "domain.png": "The hybrid time domain.",
+    "automaton.png": "The automaton.",
+}
+
+
+def report_of(result: Any, certificate: Any, figures: Mapping[str, bytes]) -> str:
+    model, script = result.model, _asset("report.js")
+    title = model.name or ("Tracking problem" if model.kind == "tracking" else "Automaton")
+    # The page may run its own script and show its own images, and nothing else.
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    policy = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
+    head = tag(
+        "head",
+        Html('<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'),
+        Html(
+            f'<meta http-equiv="Content-Security-Policy" content="{policy}"><link rel="icon" href="data:,">'
+        ),
+        tag("title", f"{title}: sthybrid report"),
+        tag("style", _asset("report.css")),
+    )
+    pictures = [
+        tag("figure", image(png, _CAPTIONS[name]), tag("figcaption", _CAPTIONS[name]))
+        for name, png in figures.items()
+    ]
+    body = tag(
+        "body",
+        tag("header", tag("h1", title), tag("p", model.description), facts.badges(result, certificate)),
+        _section("Summary", facts.summary_table(result), facts.checks_table(result)),
+        Html() if certificate is None else _section("Certificate", facts.certificate_table(certificate)),
+        _explorer(result, script),
+        _section("Figures", tag("div", *pictures, class_="figures")),
+        _section("Model", _model(model)),
+        _section("Versions", tag("p", ", ".join(map(" ".join, versions_of(result).items())))),
+    )
+    return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n"
+
+
+def _explorer(result: Any, script: Html) -> Html:
+    if (data := explorer_of(result)) is None:
+        why = "kept only its summary" if result.model.settings["keep"] == "summary" else "took no sample"
+        return _section("Explore", tag("p", f"This run {why}, so there is no interval to look into."))
+    # Without a "<", nothing in a user's text can end the element.
+    text = Html(json.dumps(data, allow_nan=False).replace("<", "\\u003c"))
+    return _section(
+        "Explore",
+        tag("noscript", "Zooming needs JavaScript. The figures below do not."),
+        tag("div", id="explorer"),
+        tag("script", text, type="application/json", id="data"),
+        tag("script", script),
+    )
+
+
+def _model(model: Any) -> Html:
+    parts = [facts.numbers_table(model, _MOST)]
+    if model.kind == "automaton":
+        parts.append(facts.dynamics_tables(model, _MOST))
+    if not isinstance(model._origin, FileOrigin):
+        return joined([*parts, tag("p", "This model was built in Python, so it has no file to show.")])
+    if overrides := model._origin.file.overrides:
+        parts.append(table((), [("--set", "\n".join(overrides))]))
+    remark = tag("p", "The model file follows. Where its numbers differ, those above were in force.")
+    return joined([*parts, remark, tag("pre", "\n", model._origin.text)])
+
+
+def _section(title: str, *content: Html) -> Html:
+    return tag("section", tag("h2", title), *content, id=title.lower())
+
+
+def _asset(name: str) -> Html:
+    return Html(resources.files("sthybrid.views.html").joinpath(name).read_text("utf-8"))

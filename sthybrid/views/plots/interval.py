@@ -1,0 +1,71 @@
+"""One interval between samples, enlarged."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from sthybrid.errors import ModelError
+from sthybrid.tracking.result import TrackingResult
+from sthybrid.tracking.sampling.table import PHASES
+from sthybrid.views import style
+from sthybrid.views.plots.tracking import BOUND, EPSILON, NO_SAMPLE, SAMPLED
+from sthybrid.views.profile import interval_of, worst_interval
+from sthybrid.views.subjects import table_of
+
+SIZE, HEIGHTS = (6.5, 5.0), (1, 1)
+
+
+def interval(result: TrackingResult, k: int | None = None, *, axes: Sequence[Axes] | None = None) -> Any:
+    """Two panels over interval k: V' under phi_k, and V under psi_k, or the bound that takes its place.
+
+    By default k is the interval of the worst violation, or else that in which V ends nearest to its bound.
+    """
+    table = table_of(result)
+    if k is not None and not (isinstance(k, int | np.integer) and 0 <= k < len(table)):
+        raise ModelError(f"k must be a whole number from 0 to {len(table) - 1}, not {k!r}.")
+    if not len(table):
+        axes = style.panels(axes, SIZE, HEIGHTS)
+        for ax in axes:
+            style.note(ax, NO_SAMPLE)
+        return axes
+    k = worst_interval(result) if k is None else int(k)
+    curves = interval_of(result, k)
+    upper, lower = axes = style.panels(axes, SIZE, HEIGHTS)
+    failed = any(c.name == "rate" and not c.holds for c in result.checks)
+    style.legend(
+        upper, _draw(upper, curves.tau[0], curves.rate, curves.rate_bound, "V′", r"$\varphi_k$", failed)
+    )
+    upper.axhline(0, color=style.GREY, linewidth=0.8)
+    name = "bound" if curves.rate_bound is None else r"$\psi_k$"
+    handles = _draw(lower, curves.tau[0], curves.V, curves.bound, "V", name, k in result.violated_intervals)
+    epsilon = result.model.settings.get("epsilon", 0.0)
+    if epsilon > 0 and (table.phase[k] == 2 or epsilon >= lower.get_ylim()[0]):
+        handles.append(lower.axhline(epsilon, **EPSILON))
+    style.legend(lower, handles)
+    phase = "" if curves.bound is None else f", phase {table.phase[k]} ({PHASES[table.phase[k] - 1]})"
+    lower.locator_params(axis="x", nbins=5)
+    lower.set_xlabel(f"$t - t_k$,  for k = {k}: $t_k$ = {table.t[k]:.6g}{phase}")
+    return axes
+
+
+def _draw(ax: Axes, tau: Any, values: Any, bound: Any, label: str, name: str, failed: bool) -> list[Any]:
+    """A curve under its bound. An excess is shaded only where the check `failed`, so never for rounding."""
+    handles: list[Any] = ax.plot(tau, values[0], label=label, marker="o", ms=4, markevery=[0, -1], **SAMPLED)
+    ax.set_ylabel(label)
+    if bound is None:
+        return handles
+    handles += ax.plot(tau, bound[0], label=name, **BOUND)
+    above = (values[0] > bound[0]) & (tau > 0)
+    if failed and above.any():
+        look: dict[str, Any] = {
+            "facecolor": (style.RED, 0.25),
+            "edgecolor": style.RED,
+            "hatch": "xxx",
+            "lw": 0,
+        }
+        handles.append(
+            ax.fill_between(tau, bound[0], values[0], where=above, label="above the bound", **look)
+        )
+    return handles

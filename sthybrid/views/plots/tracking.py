@@ -1,0 +1,182 @@
+"""The figure of a tracking run: the state, V under its bound, and the steps."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from sthybrid.tracking.result import TrackingResult
+from sthybrid.tracking.sampling.table import PHASES
+from sthybrid.tracking.setup import trigger_of
+from sthybrid.views import lines, style
+from sthybrid.views.plots.arcs import mark_end, remark
+from sthybrid.views.profile import Intervals, intervals_of, profile_of
+from sthybrid.views.subjects import arc_of, columns_of, table_of
+
+SIZE, HEIGHTS = (7.5, 7.5), (3, 3, 1.7)
+MOST_VARIABLES = 4
+NO_SAMPLE = "the run took no sample"
+SAMPLED: dict[str, Any] = {"color": style.BLUE, "linewidth": 1.5, "zorder": 3}
+IDEAL: dict[str, Any] = {"color": style.ORANGE, "linewidth": 1.7, "linestyle": (0, (5, 2)), "label": "ideal"}
+OPTIMAL: dict[str, Any] = {"color": style.BLACK, "linewidth": 1.2, "linestyle": ":", "label": "optimal"}
+BOUND: dict[str, Any] = {"color": style.ORANGE, "linewidth": 1.4, "linestyle": (0, (4, 1.2))}
+EPSILON: dict[str, Any] = {"color": style.BLACK, "linewidth": 0.9, "linestyle": "-.", "label": "ε"}
+_MOST_DOTS = 250
+
+
+def tracking(result: TrackingResult, *variables: str, axes: Sequence[Axes] | None = None) -> Any:
+    """Three panels over t: the sampled, ideal and optimal state; V under its bound and epsilon; the steps.
+
+    By default the first four variables are shown. Violated intervals are shaded.
+    """
+    table, arc = table_of(result), arc_of(result)
+    columns = columns_of(arc, variables, MOST_VARIABLES)
+    top, middle, bottom = axes = style.panels(axes, SIZE, HEIGHTS)
+    handles = [draw_states(top, result, column) for column in columns][0]
+    ends = lines.drawable(arc(arc.t_end))[columns]
+    handles += mark_end(top, result, np.full(len(columns), arc.t_end), ends)
+    if not variables and len(columns) < len(arc.names):
+        handles.append(remark(f"{len(columns)} of {len(arc.names)} variables"))
+    names = [style.literal(arc.names[column], 16) for column in columns]
+    if 1 < len(columns) <= 8:
+        _name_ends(top, names, arc.t_end, ends)
+    top.set_ylabel(names[0] if len(names) == 1 else "state")
+    style.legend(top, handles)
+    if len(table):
+        style.legend(middle, draw_lyapunov(middle, result))
+        style.legend(bottom, _draw_steps(bottom, result))
+    else:
+        top.plot(np.full(len(columns), arc.t_end), ends, "o", color=style.BLUE, markersize=4)
+        style.note(middle, NO_SAMPLE)
+        style.note(bottom, NO_SAMPLE)
+    middle.set_ylabel("V")
+    bottom.set(xlabel="t", ylabel="step")
+    return axes
+
+
+def state_paths(result: TrackingResult) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Times and states of the "sampled" path, and of the "ideal" and "optimal" ones if the run has them."""
+    arcs = {"sampled": arc_of(result), "ideal": result.ideal}
+    points = {name: lines.points_of(arc) for name, arc in arcs.items() if arc is not None}
+    paths = {name: (found.t, found.x) for name, found in points.items()}
+    if len(table_of(result)):
+        profile = profile_of(result)
+        paths["optimal"] = (profile.optimum_t, lines.drawable(profile.optimum_x))
+    return paths
+
+
+def draw_states(ax: Axes, result: TrackingResult, column: int, across: int | None = None) -> list[Any]:
+    """One variable on all three paths, against t or against the variable `across`."""
+    table, handles = table_of(result), []
+    looks = {"sampled": SAMPLED, "ideal": IDEAL, "optimal": OPTIMAL}
+    if result.samples <= _MOST_DOTS:
+        looks["optimal"] = OPTIMAL | {"zorder": 3.5}
+    for name, (t, x) in state_paths(result).items():
+        shown = lines.outline(t, x[:, column]) | lines.outline(t, x[:, column if across is None else across])
+        handles += ax.plot((t if across is None else x[:, across])[shown], x[shown, column], **looks[name])
+    dots = table[lines.apart(table.t, result.t - arc_of(result).t0, _MOST_DOTS)]
+    x = lines.drawable(dots.x)
+    ax.plot(dots.t if across is None else x[:, across], x[:, column], "o", color=style.BLUE, ms=3.2, zorder=4)
+    label = f"sampled ({result.samples:,} sample{'s' * (result.samples != 1)})"
+    return [Line2D([], [], marker="o", markersize=3.2, label=label, **SAMPLED), *handles[1:]]
+
+
+def draw_lyapunov(ax: Axes, result: TrackingResult) -> list[Any]:
+    """V, its bound and epsilon on a log scale, with the violations. Returns the entries of a legend."""
+    table, curves = table_of(result), intervals_of(result)
+    with np.errstate(over="ignore"):
+        sampled = lines.drawable(table.V)
+    t, V = np.append(table.t, curves.t), np.append(sampled, curves.V)
+    order = np.lexsort((np.append(np.arange(len(table)), np.repeat(curves.k, curves.t.shape[1])), t))
+    t, V = t[order], V[order]
+    epsilon = result.model.settings.get("epsilon", 0.0)
+    _scale_for(ax, sampled, V if curves.bound is None else np.append(V, curves.bound), epsilon)
+    shown = lines.outline(t, V)
+    handles: list[Any] = ax.plot(t[shown], V[shown], label="V", **SAMPLED)
+    if curves.bound is not None:
+        label = r"bound $\psi_k$" if trigger_of(result.model).bounds_rate else "bound"
+        handles += ax.plot(*_arcs(curves), label=label, **BOUND)
+    dots = lines.apart(table.t, result.t - table.t[0], _MOST_DOTS)
+    ax.plot(table.t[dots], sampled[dots], "o", color=style.BLUE, markersize=2.6, zorder=4)
+    if epsilon > 0:
+        handles.append(ax.axhline(epsilon, **EPSILON))
+    partial = [remark(f"between samples on {len(curves.k):,} intervals only")] * (len(curves.k) < len(table))
+    return handles + _draw_violations(ax, result, curves) + partial
+
+
+def _scale_for(ax: Axes, sampled: np.ndarray, everything: np.ndarray, epsilon: float) -> None:
+    """A log scale that stops short of the dips in which V passes through zero."""
+    levels = np.append(sampled, epsilon)
+    if not (high := np.fmax.reduce(np.append(everything, epsilon))) > 1e-290:
+        return
+    typical = np.min(levels, where=levels > 0, initial=high)
+    low = max(typical / 10, epsilon * 1e-4, high * 1e-250, 1e-300)
+    low = min(low, epsilon / 10 or low, high / 100)
+    ax.set_yscale("log")
+    ax.set_ylim(low, high * max(2.0, (high / low) ** 0.04))
+
+
+def _arcs(curves: Intervals) -> tuple[np.ndarray, np.ndarray]:
+    """The bound as one line, broken between the intervals that can be told apart."""
+    assert curves.bound is not None
+    t, bound, count = curves.t.ravel(), curves.bound.ravel(), curves.t.shape[1]
+    ends = np.flatnonzero(lines.apart(curves.t[:-1, -1], t[-1] - t[0], 1000)) * count + count - 1
+    shown = lines.outline(t, bound)
+    shown[ends] = shown[ends + 1] = True
+    after = np.cumsum(shown)[ends] - 1
+    return lines.broken(t[shown], after), lines.broken(bound[shown], after)
+
+
+def _draw_violations(ax: Axes, result: TrackingResult, curves: Intervals) -> list[Any]:
+    if not (violated := result.violated_intervals) or curves.bound is None:
+        return []
+    table = table_of(result)[violated]
+    span = result.t - curves.t[0, 0]
+    bars = lines.merged(np.column_stack([table.t, table.t + table.step]), span / lines.COLUMNS)
+    ax.broken_barh(
+        bars, (0, 1), transform=ax.get_xaxis_transform(), color=style.RED, alpha=0.16, linewidth=0.8
+    )
+    rows = np.flatnonzero(np.isin(curves.k, violated))
+    worst = np.argmax(np.nan_to_num(curves.V - curves.bound, nan=-np.inf)[rows], axis=1)
+    label = f"violated on {len(violated):,} interval{'s' * (len(violated) != 1)}"
+    return ax.plot(
+        curves.t[rows, worst], curves.V[rows, worst], "x", color=style.RED, mew=1.6, label=label, zorder=5
+    )
+
+
+def _draw_steps(ax: Axes, result: TrackingResult) -> list[Any]:
+    """The complete steps, at their starts."""
+    table, handles = table_of(result)[:-1], []
+    if not len(table):
+        style.note(ax, "no step was completed")
+        return []
+    phased = trigger_of(result.model).promises
+    groups = [(table, style.BLUE, "o", "")]
+    if phased:
+        groups = [
+            (table[table.phase == phase], colour, marker, f"phase {phase}: {PHASES[phase - 1]}")
+            for phase, colour, marker in ((1, style.PINK, "^"), (2, style.GREEN, "o"))
+        ]
+    for own, colour, marker, label in groups:
+        if len(own := own[lines.outline(own.t, own.step)]):
+            size = 4 if len(table) <= 500 else 2
+            handles += ax.plot(own.t, own.step, marker, color=colour, markersize=size, label=label)
+    if table.step.max() > 200 * table.step.min() > 0:
+        ax.set_yscale("log")
+    else:
+        ax.set_ylim(0, 1.15 * table.step.max() or 1)
+    return handles if phased else []
+
+
+def _name_ends(ax: Axes, names: list[str], t: float, ends: np.ndarray) -> None:
+    """Each name beside the end of its curve, with those that would overlap on one line."""
+    low, high = ax.get_ylim()
+    groups: list[tuple[float, list[str]]] = []
+    for end, name in sorted((end, name) for end, name in zip(ends, names, strict=True) if np.isfinite(end)):
+        if not groups or end - groups[-1][0] > 0.07 * (high - low):
+            groups.append((end, []))
+        groups[-1][1].append(name)
+    for end, group in groups:
+        ax.annotate(", ".join(group), (t, end), (6, 0), textcoords="offset points", va="center", fontsize=9)
