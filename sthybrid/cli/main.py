@@ -8,6 +8,8 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+import platformdirs
+
 from sthybrid.cli import console
 from sthybrid.errors import ModelError
 from sthybrid.version import __version__
@@ -59,8 +61,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if "execute" not in arguments:
         parser.print_help()
         return 0
-    cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    os.environ.setdefault("STHYBRID_CACHE", os.path.join(cache, "sthybrid"))
+    os.environ.setdefault("STHYBRID_CACHE", platformdirs.user_cache_dir("sthybrid", appauthor=False))
     # Importing and tracing make millions of objects that live on, and collecting among them frees nothing.
     gc.set_threshold(200_000)
     try:

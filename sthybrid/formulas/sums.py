@@ -19,7 +19,7 @@ class Batch:
     """Sums whose terms all have one shape."""
 
     def __init__(self) -> None:
-        self.rows: list[list[_Term]] = []
+        self.rows: list[list[_Summand]] = []
 
     def formula(self) -> Formula:
         """The vector of the sums. A number that varies is an array, and a name a tuple of rows of names."""
@@ -43,7 +43,7 @@ class Row(NamedTuple):
     number: int
 
 
-class _Term(NamedTuple):
+class _Summand(NamedTuple):
     sign: float
     steps: list[Step]  # numbered from 0
     source: int  # the step of the formula that it stands for
@@ -99,7 +99,7 @@ def _batched(
     """`terms`, each a sign and a step, with every large set of alike ones moved to a row of a batch."""
     alike = defaultdict(list)
     for sign, index in terms:
-        term = _Term(1.0 if sign == "+" else -1.0, _steps_of(index, steps), index)
+        term = _Summand(1.0 if sign == "+" else -1.0, _steps_of(index, steps), index)
         alike[_shape(term.steps)].append(term)
     result: list[tuple[str, int | Row]] = []
     for shape, row in alike.items():

@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
 
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.arc import Arc
@@ -22,6 +21,7 @@ from sthybrid.numerics.polynomials import interpolate
 from sthybrid.numerics.precision import EPS, float64
 from sthybrid.numerics.tracing.functions import trace, with_arguments
 from sthybrid.numerics.tracing.rounding import with_magnitude
+from sthybrid.numerics.unstable import jaxpr_as_fun
 from sthybrid.settings import Number
 
 _ROUNDINGS = 16  # a change within this many rounding errors is no change

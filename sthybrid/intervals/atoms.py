@@ -11,15 +11,13 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax.core import ShapedArray
-from jax.extend.core import JaxprEqn, Primitive
-from jax.interpreters import ad
 
 from sthybrid.errors import ModelError
 from sthybrid.intervals import arithmetic as ia
 from sthybrid.intervals.arithmetic import Interval
 from sthybrid.intervals.bells import Algebraic, Gaussian, Sech, bell_range
 from sthybrid.intervals.elementary import MARGIN, RANGES, power, variable_power
+from sthybrid.numerics.unstable import JaxprEqn, Primitive, ShapedArray, ad
 
 _atom = Primitive("atom")
 _atom.def_abstract_eval(lambda u, *_, **__: ShapedArray(u.shape, u.dtype))

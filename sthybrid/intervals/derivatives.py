@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 
 from sthybrid.intervals import arithmetic as ia
 from sthybrid.intervals.arithmetic import Interval
 from sthybrid.intervals.atoms import atom, is_seam
 from sthybrid.intervals.interpreter import enclosure
 from sthybrid.intervals.rewriting import rewritten
-from sthybrid.numerics.tracing.jaxprs import apply, walk
+from sthybrid.numerics.tracing.jaxprs import walk
+from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, apply, jaxpr_as_fun
 
 _LINEAR = {"add", "add_any", "sub", "neg", "reduce_sum", "reshape", "squeeze", "broadcast_in_dim"}
 
@@ -56,24 +56,24 @@ def enclosed_derivatives(
     return over
 
 
-class _Term(NamedTuple):
+class _Tracked(NamedTuple):
     value: Any
     moves: bool = False  # it depends on an argument in which the function must be smooth
     switches: bool = False  # it depends on a switch that moves
 
 
 class _Split(NamedTuple):
-    whole: _Term
-    part: _Term | None  # the same without its terms that lack argument 0; None if all lack it
+    whole: _Tracked
+    part: _Tracked | None  # the same without its terms that lack argument 0; None if all lack it
 
 
 def _unless_switching(
     traced: ClosedJaxpr, arguments: tuple[Any, ...], smooth_in: Collection[int], of_gradient: bool
 ) -> Any:
     """A value whose enclosure is NaN on every box in which the function may switch; None if it never does."""
-    terms = [_Term(value, place in smooth_in) for place, value in enumerate(arguments)]
+    terms = [_Tracked(value, place in smooth_in) for place, value in enumerate(arguments)]
     splits = [_Split(term, None if place else term) for place, term in enumerate(terms)]
-    (result,) = walk(traced, splits, _split, lambda value: _Split(_Term(value), None))
+    (result,) = walk(traced, splits, _split, lambda value: _Split(_Tracked(value), None))
     term = result.part if of_gradient else result.whole
     return term.value if term is not None and term.switches else None
 
@@ -84,7 +84,7 @@ def _split(equation: JaxprEqn, operands: list[_Split]) -> list[_Split]:
     if all(lacking):
         return [_Split(whole, None) for whole in wholes]
     if name in _LINEAR:
-        terms = [operand.part or _Term(jnp.zeros_like(operand.whole.value)) for operand in operands]
+        terms = [operand.part or _Tracked(jnp.zeros_like(operand.whole.value)) for operand in operands]
     elif (name == "mul" and any(lacking)) or (name == "div" and lacking[1]):
         terms = [operand.part or operand.whole for operand in operands]
     else:
@@ -92,9 +92,9 @@ def _split(equation: JaxprEqn, operands: list[_Split]) -> list[_Split]:
     return [_Split(*pair) for pair in zip(wholes, _strictly(equation, terms), strict=True)]
 
 
-def _strictly(equation: JaxprEqn, terms: list[_Term]) -> list[_Term]:
+def _strictly(equation: JaxprEqn, terms: list[_Tracked]) -> list[_Tracked]:
     values = [term.value for term in terms]
     if is_seam(equation) and terms[1].moves:
-        return [_Term(atom("off_seam", *values), True, True)]
+        return [_Tracked(atom("off_seam", *values), True, True)]
     moves, switches = any(term.moves for term in terms), any(term.switches for term in terms)
-    return [_Term(result, moves, switches) for result in apply(equation, values)]
+    return [_Tracked(result, moves, switches) for result in apply(equation, values)]

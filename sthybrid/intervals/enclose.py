@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
 
 from sthybrid.errors import ModelError
 from sthybrid.intervals.derivatives import enclosed_derivatives
@@ -15,6 +14,7 @@ from sthybrid.numerics.compiling.kernels import kernel
 from sthybrid.numerics.compiling.keys import fingerprint
 from sthybrid.numerics.precision import float64
 from sthybrid.numerics.tracing.functions import trace, with_arguments
+from sthybrid.numerics.unstable import jaxpr_as_fun
 from sthybrid.settings import Number
 
 _ORDER = Number("a whole number from 0 to 4", lambda value: 0 <= value <= 4, whole=True)

@@ -7,22 +7,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, JaxprEqn
-from jax.interpreters.partial_eval import dce_jaxpr
 
 from sthybrid.intervals import arithmetic as ia
 from sthybrid.intervals.arithmetic import Interval
 from sthybrid.intervals.atoms import derivative_range, refusal, row_range
 from sthybrid.intervals.elementary import RANGES, variable_power
 from sthybrid.intervals.tape import Value, compute, interval_of, planned
-from sthybrid.numerics.tracing.jaxprs import apply, walk
+from sthybrid.numerics.tracing.jaxprs import MOVES, walk
+from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, apply, with_metadata, without_unused
+from sthybrid.settings import is_traced
 
-# These move entries about, at places that their integer operands give.
-MOVES = {
-    *("broadcast_in_dim", "concatenate", "copy", "dynamic_slice", "dynamic_update_slice", "gather", "pad"),
-    *("reshape", "rev", "scatter", "slice", "split", "squeeze", "stack", "tile", "transpose", "unstack"),
-}
 # These are exact, and rise with each operand.
 _RISING = {
     *("max", "min", "clamp", "reduce_max", "reduce_min", "sign", "floor", "ceil", "round"),
@@ -45,9 +39,7 @@ def enclosure(function: Callable[..., Any]) -> Callable[..., Any]:
         boxes = [given if isinstance(given, Interval) else ia.exact(given) for given in arguments]
         shapes = [jax.ShapeDtypeStruct(jnp.shape(box.lo), np.float64) for box in boxes]
         traced, tree = jax.make_jaxpr(function, return_shape=True)(*shapes)
-        needed: Any = dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), instantiate=True)[0]
-        needed = needed if isinstance(needed, ClosedJaxpr) else ClosedJaxpr(needed, traced.consts)
-        results = _run(needed, boxes)
+        results = _run(without_unused(traced), boxes)
         return jax.tree.unflatten(jax.tree.structure(tree), [result.map(jnp.asarray) for result in results])
 
     return enclosed
@@ -55,7 +47,7 @@ def enclosure(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def constant(value: Any) -> Interval:
     """A number of the function's own. XLA would read a subnormal one as zero."""
-    if isinstance(value, jax.core.Tracer):
+    if is_traced(value):
         return ia.exact(value)
     value = np.asarray(value)
     if value.dtype == np.float64 and np.any((value != 0) & (np.abs(value) < ia.TINY)):
@@ -98,8 +90,8 @@ def _run(traced: ClosedJaxpr, boxes: list[Interval]) -> list[Interval]:
     compute(steps, _rule)
     found = [interval_of(result) for result in results]
     if sum(step.equation.primitive.name in _BRANCHING for step in steps) > _MOST_BRANCHING:
-        # numerics.native leaves alone whatever carries metadata.
-        return [interval.map(lambda end: set_xla_metadata(end, sthybrid="branching")) for interval in found]
+        # `compile_for` leaves alone whatever carries metadata.
+        return [interval.map(lambda end: with_metadata(end, sthybrid="branching")) for interval in found]
     return found
 
 

@@ -14,16 +14,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn, Literal
 
 from sthybrid.intervals import patterns
 from sthybrid.intervals.atoms import atom, refusal, seam
 from sthybrid.intervals.compounds import maximum, norm
-from sthybrid.intervals.interpreter import MOVES, is_supported, signature
+from sthybrid.intervals.interpreter import is_supported, signature
 from sthybrid.intervals.sums import Node
-from sthybrid.numerics.tracing.jaxprs import apply
+from sthybrid.numerics.tracing.jaxprs import MOVES, walk
+from sthybrid.numerics.unstable import JAX_FUNCTIONS, JaxprEqn, apply, source_of
+from sthybrid.settings import is_traced
 
-_CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
 _COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 
 
@@ -33,48 +33,41 @@ def rewritten(function: Callable[..., Any], varying: int) -> Callable[..., Any]:
     def prepared(*arguments: Any) -> Any:
         traced, tree = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*arguments)
         nodes = [Node(value, place < varying) for place, value in enumerate(arguments)]
-        return jax.tree.unflatten(
-            jax.tree.structure(tree), [node.value for node in _rewrite(traced, nodes, {})]
-        )
+        return jax.tree.unflatten(jax.tree.structure(tree), [node.value for node in _rewrite(traced, nodes)])
 
     return prepared
 
 
-def _rewrite(traced: Any, arguments: Sequence[Node], done: dict[Any, Any]) -> list[Node]:
-    """The results of a jaxpr. Equal equations share one node, so that patterns see them to be equal."""
-    jaxpr = getattr(traced, "jaxpr", traced)
-    nodes = dict(zip(jaxpr.invars, arguments, strict=True))
-    nodes.update(zip(jaxpr.constvars, map(_constant, getattr(traced, "consts", ())), strict=True))
+def _rewrite(traced: Any, arguments: Sequence[Node]) -> list[Node]:
+    """The results of a jaxpr. Equal numbers and equations share a node, so patterns see them as equal."""
+    done: dict[Any, Any] = {}
 
-    def read(variable: Any) -> Node:
-        if not isinstance(variable, Literal):
-            return nodes[variable]
-        number = np.asarray(variable.val, getattr(variable.aval, "dtype", None))
-        return done.setdefault((number.dtype, number.shape, number.tobytes()), _constant(number))
+    def constant(value: Any) -> Node:
+        if is_traced(value) or np.ndim(value):
+            return _constant(value)
+        number = np.asarray(value, jax.typeof(value).dtype)
+        return done.setdefault((number.dtype, number.tobytes()), _constant(number))
 
-    for equation in jaxpr.eqns:
-        operands, params = [read(variable) for variable in equation.invars], equation.params
+    def rule(equation: JaxprEqn, operands: list[Node]) -> list[Node]:
         if _is_hypot(equation):
             sides = jnp.broadcast_arrays(*(jnp.asarray(node.value, float) for node in operands))
-            results = [Node(norm((False, False), list(sides)), any(node.varies for node in operands))]
-        elif equation.primitive.name in _CALLS:
-            results = _rewrite(params.get("jaxpr") or params["call_jaxpr"], operands, done)
-        else:
-            key = signature(equation, operands)
-            results = done[key] = done.get(key) or _nodes(equation, operands)
-        nodes.update(zip(equation.outvars, results, strict=True))
-    return [read(variable) for variable in jaxpr.outvars]
+            return [Node(norm((False, False), list(sides)), any(node.varies for node in operands))]
+        if (key := signature(equation, operands)) not in done:
+            done[key] = _nodes(equation, operands)
+        return done[key]
+
+    return walk(traced, arguments, rule, constant, whole=_is_hypot)
 
 
 def _constant(value: Any) -> Node:
-    return Node(value, False, number=None if isinstance(value, jax.core.Tracer) else np.asarray(value))
+    return Node(value, False, number=None if is_traced(value) else np.asarray(value))
 
 
 def _is_hypot(equation: JaxprEqn) -> bool:
     """Whether this calls jnp.hypot, which is smooth although it is written with abs and max."""
     if equation.primitive.name != "jit" or equation.params["name"] != "hypot":
         return False
-    return "jax/_src/numpy" in equation.params["jaxpr"].jaxpr.debug_info.func_src_info.replace("\\", "/")
+    return source_of(equation.params["jaxpr"])[1].startswith(JAX_FUNCTIONS)
 
 
 def _nodes(equation: JaxprEqn, operands: list[Node]) -> list[Node]:

@@ -13,10 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import JaxprEqn
 
 from sthybrid.intervals.arithmetic import Interval
+from sthybrid.numerics.unstable import JaxprEqn, as_one_function
 
 Rule = Callable[[JaxprEqn, list[Interval]], list[Interval]]
 
@@ -106,7 +105,7 @@ def _play(steps: list[Value], rule: Rule) -> None:
     loop = jax.jit(
         lambda ends: lax.fori_loop(0, len(steps), advance, jnp.pad(ends, ((0, len(steps)), (0, 0))))
     )
-    # As in numerics.native: XLA then emits the loop as one function, and dispatches nothing inside it.
-    registers = set_xla_metadata(loop(ends), xla_cpu_small_call="true", inlineable="false")
+    # XLA then emits the loop as one function, and dispatches nothing inside it.
+    registers = as_one_function(loop(ends))
     for step in steps:
         step.interval = _Register(registers, rows[step])

@@ -67,5 +67,15 @@ def interpolate(values: np.ndarray, at: np.ndarray) -> np.ndarray:
 
 
 def times(matrix: Any, values: Any) -> Any:
-    """matrix @ values for values (count, n), written as a sum, which XLA fuses with its neighbours."""
-    return (matrix[..., None] * values).sum(axis=-2)
+    """matrix @ values along their first axis, written as a sum, which XLA fuses with its neighbours."""
+    return (matrix.reshape(matrix.shape + (1,) * (values.ndim - 1)) * values).sum(axis=matrix.ndim - 1)
+
+
+def hull(values: Any) -> Any:
+    """The Bernstein coefficients of the polynomials whose values at the nodes lie along the first axis."""
+    return values[0] + times(to_bernstein(len(values)), values - values[0])
+
+
+def fit_error(values: Any) -> Any:
+    """How far those polynomials may be from the functions: the last two Chebyshev coefficients."""
+    return abs(times(to_chebyshev(len(values))[-2:], values - values[0])).sum(axis=0)

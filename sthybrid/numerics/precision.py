@@ -4,7 +4,7 @@ import functools
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -14,6 +14,8 @@ from sthybrid.settings import is_traced
 
 EPS = float(np.finfo(np.float64).eps)
 TINY = 1e-290  # a floor for tolerances, clear of the subnormal numbers that XLA flushes to zero
+
+Array: TypeAlias = jax.Array | np.ndarray  # traced inside compiled code, and NumPy's on the host
 
 P = ParamSpec("P")
 R = TypeVar("R")

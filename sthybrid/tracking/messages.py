@@ -3,23 +3,23 @@
 from sthybrid.hybrid.result import state_text
 from sthybrid.tracking.setup import Setup
 from sthybrid.tracking.summary import exceeded_text
-from sthybrid.tracking.verify.totals import Ledger
+from sthybrid.tracking.verify.totals import Totals
 
 DIVERGED = 100  # a baseline has diverged once V is this many times both its first values and epsilon
 NOTICEABLE_ROUNDING = 0.01  # of epsilon: a tolerance beyond this gets a warning
 
 
-def ending(setup: Setup, ledger: Ledger) -> str:
+def ending(setup: Setup, totals: Totals) -> str:
     """The message of a result."""
-    place = f"t = {ledger.t:.10g} ({state_text(setup.problem._layout.unflatten(ledger.x))})"
-    if ledger.status == "finished":
-        return f"Reached t_end = {ledger.t:.15g}."
-    if ledger.status == "interrupted":
+    place = f"t = {totals.t:.10g} ({state_text(setup.problem._layout.unflatten(totals.x))})"
+    if totals.status == "finished":
+        return f"Reached t_end = {totals.t:.15g}."
+    if totals.status == "interrupted":
         return f"Interrupted at {place}."
-    if ledger.message:
-        return f"The event search stopped. {ledger.message}"
-    diverged = " The run has diverged: try a shorter period." * _diverged(setup, ledger)
-    return reason(setup, str(ledger.status), place) + diverged
+    if totals.message:
+        return f"The event search stopped. {totals.message}"
+    diverged = " The run has diverged: try a shorter period." * _diverged(setup, totals)
+    return reason(setup, str(totals.status), place) + diverged
 
 
 def reason(setup: Setup, status: str, place: str) -> str:
@@ -42,44 +42,44 @@ def reason(setup: Setup, status: str, place: str) -> str:
     return f"At {place} the trigger allows no step longer than the rounding of t. {cause}"
 
 
-def warnings_of(setup: Setup, ledger: Ledger) -> list[str]:
+def warnings_of(setup: Setup, totals: Totals) -> list[str]:
     warnings = []
-    if ledger.left_region:
-        t, variable = ledger.left_region
+    if totals.left_region:
+        t, variable = totals.left_region
         warnings.append(
             f"THE STATE LEFT THE REGION: {variable} is outside it from t = {t:.6g}. The constants derived on "
             f"the region ({', '.join(setup.derived)}) guarantee nothing from then on. Widen it."
         )
-    for check in ledger.checks.values():
+    for check in totals.checks.values():
         if not check.holds:
             warnings.append(
                 f"The claim {check.claim} fails by {-check.margin:.3g} at t = {check.t:.6g}, in interval "
                 f"{check.interval}."
             )
-    warnings += [f"A constant is wrong: {exceeded_text(entry)}." for entry in ledger.exceeded.values()]
-    for t in [f.unresolved for f in ledger.findings if f.unresolved is not None][:1]:
+    warnings += [f"A constant is wrong: {exceeded_text(entry)}." for entry in totals.exceeded.values()]
+    for t in [f.unresolved for f in totals.findings if f.unresolved is not None][:1]:
         warnings.append(
             f"V is too rough to be resolved after t = {t:.6g}, so the check may have missed its peaks."
         )
-    for t in [f.lost for f in ledger.findings if f.lost is not None][:1]:
+    for t in [f.lost for f in totals.findings if f.lost is not None][:1]:
         warnings.append(
             f"x* was not found at t = {t:.6g}, so the tracking error is unknown. Is there a minimum?"
         )
-    if (blur := blur_of(setup, ledger)) is not None:
+    if (blur := blur_of(setup, totals)) is not None:
         tolerance, t = blur
         says = "nothing, and gives no verdict," if tolerance > setup.numbers.epsilon else "little"
         warnings.append(
             f"Rounding alone may move V by {tolerance:.2g} near t = {t:.6g}, so the check says {says} about "
             f"epsilon = {setup.numbers.epsilon:g}. Raise epsilon, or measure t and x from a nearer origin."
         )
-    if ledger.status == "finished" and _diverged(setup, ledger):
-        warnings.append(f"V has risen to {ledger.findings[-1].final_V:.3g}: try a shorter period.")
+    if totals.status == "finished" and _diverged(setup, totals):
+        warnings.append(f"V has risen to {totals.findings[-1].final_V:.3g}: try a shorter period.")
     return warnings
 
 
-def blur_of(setup: Setup, ledger: Ledger) -> tuple[float, float] | None:
+def blur_of(setup: Setup, totals: Totals) -> tuple[float, float] | None:
     """The largest tolerance on V where V is compared with epsilon, and its time, if it is noticeable."""
-    blur = max((findings.blur for findings in ledger.findings), default=(0.0, 0.0))
+    blur = max((findings.blur for findings in totals.findings), default=(0.0, 0.0))
     return (
         blur if setup.trigger.promises and blur[0] > NOTICEABLE_ROUNDING * setup.numbers.epsilon > 0 else None
     )
@@ -89,7 +89,7 @@ def _first_phase_alone(setup: Setup) -> bool:
     return setup.trigger.promises and bool(setup.numbers.epsilon == 0)
 
 
-def _diverged(setup: Setup, ledger: Ledger) -> bool:
-    if setup.trigger.promises or not ledger.findings:
+def _diverged(setup: Setup, totals: Totals) -> bool:
+    if setup.trigger.promises or not totals.findings:
         return False
-    return bool(ledger.findings[-1].final_V > DIVERGED * max(ledger.first_V, setup.numbers.epsilon) > 0)
+    return bool(totals.findings[-1].final_V > DIVERGED * max(totals.first_V, setup.numbers.epsilon) > 0)

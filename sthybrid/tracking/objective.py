@@ -5,13 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import jaxpr_as_fun
 
 from sthybrid.errors import ModelError
 from sthybrid.numerics.compiling.keys import fingerprint
 from sthybrid.numerics.tracing.features import Reading
 from sthybrid.numerics.tracing.functions import trace, with_arguments
 from sthybrid.numerics.tracing.rounding import Rounded
+from sthybrid.numerics.unstable import jaxpr_as_fun
 from sthybrid.settings import is_traced
 from sthybrid.tracking.problem import TrackingProblem
 

@@ -21,7 +21,7 @@ from sthybrid.tracking.sampling.table import PHASES, Samples
 from sthybrid.tracking.setup import Setup
 from sthybrid.tracking.verify.checks import CLAIMS
 from sthybrid.tracking.verify.dwell import dwell_check
-from sthybrid.tracking.verify.totals import Ledger
+from sthybrid.tracking.verify.totals import Totals
 from sthybrid.tracking.verify.values import optimum_at
 
 Progress = Callable[[float, int], None]
@@ -42,100 +42,100 @@ def _run(setup: Setup, interrupted: Callable[..., bool]) -> TrackingResult:
     """The run of a problem whose numbers are all known."""
     settings = setup.problem.settings
     compiling = compile_ideal_flow(setup) if settings["keep"] == "arc" and "alpha" in settings else None
-    ledger = _sample_and_verify(setup, interrupted)
-    if ledger.steps and (dwell := dwell_check(setup, ledger.steps)):
-        ledger = dataclasses.replace(ledger, checks=ledger.checks | {"dwell": dwell})
+    totals = _sample_and_verify(setup, interrupted)
+    if totals.steps and (dwell := dwell_check(setup, totals.steps)):
+        totals = dataclasses.replace(totals, checks=totals.checks | {"dwell": dwell})
     ideal, final_error = Ideal(None, None, []), None
-    if ledger.samples and ledger.status != "interrupted":
-        final_error = _final_error(setup, ledger)
+    if totals.samples and totals.status != "interrupted":
+        final_error = _final_error(setup, totals)
         if compiling is not None:
             compiling.join()
-            ideal = ideal_flow(setup, ledger.t, _ideal_scale(setup, ledger), interrupted)
-    return _result(setup, ledger, ideal, final_error)
+            ideal = ideal_flow(setup, totals.t, _ideal_scale(setup, totals), interrupted)
+    return _result(setup, totals, ideal, final_error)
 
 
-def _sample_and_verify(setup: Setup, interrupted: Callable[..., bool]) -> Ledger:
+def _sample_and_verify(setup: Setup, interrupted: Callable[..., bool]) -> Totals:
     problem: TrackingProblem = setup.problem
     settings = problem.settings
     if settings["route"] == "closed-form" and not setup.trigger.predicts:
         raise ModelError('The event trigger has no closed form: it watches V. Use route = "events".')
     sample = event_stretch if settings["route"] == "events" else closed_form_stretch
-    ledger = Ledger(settings["t0"], problem._x0, "finished" if settings["t0"] == settings["t_end"] else None)
+    totals = Totals(settings["t0"], problem._x0, "finished" if settings["t0"] == settings["t_end"] else None)
 
     def report(t: float, count: int) -> bool:
-        return interrupted(t, max(ledger.samples + count - 1, 0))
+        return interrupted(t, max(totals.samples + count - 1, 0))
 
-    while ledger.status is None:
-        left = settings["max_jumps"] + 1 - ledger.samples
-        stretch = sample(setup, ledger.x, ledger.t, min(left, stretch_length(len(ledger.x))), report)
+    while totals.status is None:
+        left = settings["max_jumps"] + 1 - totals.samples
+        stretch = sample(setup, totals.x, totals.t, min(left, stretch_length(len(totals.x))), report)
         if stretch.status is None and (len(stretch.table) == left or interrupted()):
             stretch = stretch._replace(status="max_jumps" if len(stretch.table) == left else "interrupted")
-        ledger = ledger.after(setup, stretch)
-    return ledger
+        totals = totals.after(setup, stretch)
+    return totals
 
 
-def _final_error(setup: Setup, ledger: Ledger) -> float:
-    optimum = optimum_at(setup.objective, ledger.x[None], np.array([ledger.t]), setup.numbers.p)[0]
-    return math.hypot(*(ledger.x - optimum))
+def _final_error(setup: Setup, totals: Totals) -> float:
+    optimum = optimum_at(setup.objective, totals.x[None], np.array([totals.t]), setup.numbers.p)[0]
+    return math.hypot(*(totals.x - optimum))
 
 
-def _ideal_scale(setup: Setup, ledger: Ledger) -> float:
+def _ideal_scale(setup: Setup, totals: Totals) -> float:
     """The size of the state. That of a run without a guarantee may have diverged, so its start stands in."""
     if setup.trigger.promises:
-        return ledger.scale
-    first = ledger.tables[0][:2]
+        return totals.scale
+    first = totals.tables[0][:2]
     return float(max(np.abs(first.x).max(), np.abs(first.v * first.step[:, None]).max()))
 
 
-def _result(setup: Setup, ledger: Ledger, ideal: Ideal, final_error: float | None) -> TrackingResult:
-    findings, steps = ledger.findings, ledger.steps
-    warnings = messages.warnings_of(setup, ledger) + ideal.warnings
+def _result(setup: Setup, totals: Totals, ideal: Ideal, final_error: float | None) -> TrackingResult:
+    findings, steps = totals.findings, totals.steps
+    warnings = messages.warnings_of(setup, totals) + ideal.warnings
     found = all(f.lost is None for f in findings)
     if final_error is not None and math.isnan(final_error):
         final_error = None
-        warnings += [f"x* was not found at the end, t = {ledger.t:.6g}. Is there a minimum?"] * found
-    checks = ledger.checks | ({} if ideal.check is None else {"ideal": ideal.check})
+        warnings += [f"x* was not found at the end, t = {totals.t:.6g}. Is there a minimum?"] * found
+    checks = totals.checks | ({} if ideal.check is None else {"ideal": ideal.check})
     errors = [f.worst_error for f in findings if f.worst_error is not None and found]
     return TrackingResult(
-        status=str(ledger.status),
-        message=messages.ending(setup, ledger),
-        t=float(ledger.t),
-        mode=PHASES[ledger.phase - 1],
-        state=setup.problem._layout.unflatten(np.array(ledger.x)),
-        samples=ledger.samples,
-        table=_table(setup, ledger),
+        status=str(totals.status),
+        message=messages.ending(setup, totals),
+        t=float(totals.t),
+        mode=PHASES[totals.phase - 1],
+        state=setup.problem._layout.unflatten(np.array(totals.x)),
+        samples=totals.samples,
+        table=_table(setup, totals),
         steps=Steps(steps.shortest, steps.mean, steps.variance**0.5, steps.longest) if steps else None,
-        verdict=_verdict(setup, ledger),
+        verdict=_verdict(setup, totals),
         violated_intervals=[k for f in findings for k in f.violated.tolist()],
         margin=min((f.margin for f in findings if f.margin is not None), default=None),
         checks=tuple(checks[name] for name in CLAIMS if name in checks),
-        exceeded=tuple(ledger.exceeded.values()),
+        exceeded=tuple(totals.exceeded.values()),
         constants=setup.constants,
         derived=setup.derived,
-        left_region=ledger.left_region[0] if ledger.left_region else None,
-        entry_time=ledger.entry_time,
+        left_region=totals.left_region[0] if totals.left_region else None,
+        entry_time=totals.entry_time,
         worst_error=max(errors, default=None),
         final_error=final_error,
         final_V=findings[-1].final_V if findings else None,
-        evaluations=_evaluations(setup, ledger.samples),
+        evaluations=_evaluations(setup, totals.samples),
         warnings=tuple(warnings),
         ideal=ideal.arc,
         model=setup.problem,
     )
 
 
-def _verdict(setup: Setup, ledger: Ledger) -> str:
-    if not all(check.holds for check in ledger.checks.values()):
+def _verdict(setup: Setup, totals: Totals) -> str:
+    if not all(check.holds for check in totals.checks.values()):
         return "violated"
-    blur = messages.blur_of(setup, ledger)
-    return "holds" if ledger.checks and (blur is None or blur[0] <= setup.numbers.epsilon) else "none"
+    blur = messages.blur_of(setup, totals)
+    return "holds" if totals.checks and (blur is None or blur[0] <= setup.numbers.epsilon) else "none"
 
 
-def _table(setup: Setup, ledger: Ledger) -> Samples | None:
+def _table(setup: Setup, totals: Totals) -> Samples | None:
     if setup.problem.settings["keep"] == "summary":
         return None
     empty = table_of(np.zeros((row_width(setup.objective.size), 0)))
-    return Samples._joined([empty, *ledger.tables])
+    return Samples._joined([empty, *totals.tables])
 
 
 def _evaluations(setup: Setup, samples: int) -> dict[str, int | None]:

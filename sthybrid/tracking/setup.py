@@ -6,11 +6,11 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from sthybrid.errors import ModelError
+from sthybrid.numerics.unstable import eval_context
 from sthybrid.settings import is_traced
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.problem import TrackingProblem
@@ -88,12 +88,12 @@ def _derived(problem: TrackingProblem, objective: Objective, names: list[str]) -
     ):
         raise ModelError(f"{listed} cannot be derived from traced numbers. Assert them with bounds=.")
     span = (settings["t0"] - settings.get("lag", 0.0), settings["t_end"])
-    question = (objective.key, *names, *span, problem._p.tobytes(), np.asarray(problem._box).tobytes())
-    return dict(_certified(_Question(question, problem, tuple(names), span[0])))
+    derivation = (objective.key, *names, *span, problem._p.tobytes(), np.asarray(problem._box).tobytes())
+    return dict(_certified(_Derivation(derivation, problem, tuple(names), span[0])))
 
 
 @dataclass(frozen=True)
-class _Question:
+class _Derivation:
     """Constants to derive. The answer depends on `key` alone, so runs that differ otherwise share it."""
 
     key: tuple[Any, ...]
@@ -103,18 +103,18 @@ class _Question:
 
 
 @functools.lru_cache(maxsize=16)
-def _certified(question: _Question) -> dict[str, float]:
+def _certified(derivation: _Derivation) -> dict[str, float]:
     from sthybrid.tracking.proofs.constants import derive_bounds
 
-    plain = copy.copy(question.problem)
+    plain = copy.copy(derivation.problem)
     plain._x0 = np.zeros(plain._layout.size) if is_traced(plain._x0) else plain._x0
-    plain._settings = plain._settings | {"t0": question.t0}
-    with jax.core.eval_context():
-        found = derive_bounds(plain, names=list(question.names))
-    for name in question.names:
+    plain._settings = plain._settings | {"t0": derivation.t0}
+    with eval_context():
+        found = derive_bounds(plain, names=list(derivation.names))
+    for name in derivation.names:
         if not math.isfinite(found[name].certified):
             raise ModelError(f"{name} has no finite bound on the region. Shrink it, or assert {name}.")
-    return {name: float(found[name].certified) for name in question.names}
+    return {name: float(found[name].certified) for name in derivation.names}
 
 
 def lag_fits(numbers: Numbers, trigger: Trigger) -> Any:

@@ -13,7 +13,7 @@ COLUMNS = 2000  # more than a figure has pixels across
 _LARGEST = 1e200  # beyond this, matplotlib's margins and ticks overflow
 
 
-class Points(NamedTuple):
+class Polyline(NamedTuple):
     """Points of an arc, in hybrid-time order."""
 
     t: np.ndarray
@@ -30,7 +30,7 @@ def drawable(values: np.ndarray) -> np.ndarray:
     return np.where(np.abs(values) < _LARGEST, values, np.nan)
 
 
-def points_of(arc: Arc, flows: np.ndarray | None = None) -> Points:
+def points_of(arc: Arc, flows: np.ndarray | None = None) -> Polyline:
     """Points on all flows, or on these (counted from 0): their ends, and enough between for a smooth line."""
     every = np.arange(len(arc._modes))
     own = np.ones(len(every), bool) if flows is None else np.isin(every, flows)
@@ -40,7 +40,7 @@ def points_of(arc: Arc, flows: np.ndarray | None = None) -> Points:
         parts += [(arc._times[1:][own], every[own], arc._ends[own])]
         t, flow, x = (np.concatenate(column) for column in zip(*parts, strict=True))
         order = np.argsort(flow, kind="stable")
-        return Points(t[order], arc.j0 + flow[order], drawable(arc._seen(x[order], t[order])))
+        return Polyline(t[order], arc.j0 + flow[order], drawable(arc._seen(x[order], t[order])))
 
 
 def _inner_points(arc: Arc, pieces: Pieces, own: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

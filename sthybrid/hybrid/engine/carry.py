@@ -11,7 +11,8 @@ from sthybrid.hybrid.engine.system import System
 from sthybrid.settings import is_traced
 
 # Values of `status` beside those of Status.
-RUNNING, SUSPECT = -1, -2
+RUNNING, SUSPECT = -1, -2  # SUSPECT: jumps may be accumulating, which the host looks into
+_FIRST_STEP = 1e-4  # of the span; a few steps correct it either way
 
 
 class Options(NamedTuple):
@@ -129,7 +130,7 @@ class Carry(NamedTuple):
 
 
 def first_step(options: Options) -> Any:
-    return 1e-4 * (options.t_end - options.t0)
+    return _FIRST_STEP * (options.t_end - options.t0)
 
 
 def number(value: Any) -> Any:

@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from sthybrid.hybrid.engine.carry import Carry
+from sthybrid.hybrid.engine.location import Signs, first_slope, signs_after
 from sthybrid.hybrid.engine.system import System
+from sthybrid.hybrid.engine.window import Window
+from sthybrid.numerics.precision import TINY, Array
 
-
-class Signs(NamedTuple):
-    """The atoms around an instant."""
-
-    before: Any  # the last side that each was on in this flow, or 0
-    now: Any
-    after: Any
-    tolerated: Any  # the atom strays across its surface by no more than the error of integration
-    marginal: Any  # it lingers so near its surface that this error could decide its sign
+# An atom lingers if it moves by no more than this many doubts in a step that is at least this share of the flow.
+_LINGERING, _LONG_STEP = 10, 1e-3
+# That calls for a warning if its doubt is well above rounding, and it was once far larger than its doubt.
+_ABOVE_ROUNDING, _ONCE_CLEAR = 4, 1e4
+_UNDERFLOW = 1e10 * TINY  # an atom this small is about to be flushed to zero
 
 
 class Decision(NamedTuple):
@@ -23,6 +23,50 @@ class Decision(NamedTuple):
     ready: Any  # for each of the mode's exits, whether it is enabled
     blocked: Any
     doubtful: Any  # a marginal atom decides whether an edge is enabled
+
+    @property
+    def exit(self) -> Array:
+        """The first exit that is enabled."""
+        return jnp.argmax(self.ready)
+
+
+def signs_at_start(c: Carry, window: Window) -> Signs:
+    """How the atoms stand at the start of the window.
+
+    Where no step can be taken, as at the edge of the flow's domain, an atom within the doubt of its surface
+    counts as passing through it.
+    """
+    atoms, blind = window.atoms, window.stuck | window.at_end | ~window.accepted
+    near = (jnp.abs(atoms.values[0]) <= window.doubt) & ~jnp.isnan(atoms.signs[0])
+    now = jnp.where(window.stuck & near, 0.0, atoms.signs[0])
+    # A crossing that was under way at a jump still is, unless the jump moved it.
+    before = jnp.where(c.landed & (now != c.signs_at_jump), 0.0, c.sides)
+    after = jnp.where(blind, jnp.where(window.stuck & near, -before, now), signs_after(atoms))
+    strays = jnp.where(blind, 0.0, jnp.max(after * atoms.values, axis=0))
+    tolerated = near & (strays <= window.doubt) & ~window.stuck
+    marginal = ~blind & (c.elapsed > 0) & (before != 0) & ~window.is_last & _lingers_near_zero(c, window)
+    return Signs(before, now, after, tolerated, marginal)
+
+
+def _lingers_near_zero(c: Carry, window: Window) -> Array:
+    """Whether each atom stays so near its surface in this step that the error could decide its sign."""
+    values, doubt = window.atoms.values, window.doubt
+    low, high = jnp.min(values, axis=0), jnp.max(values, axis=0)
+    turns = high - low > jnp.abs(values[-1] - values[0])
+    lingers = (high - low <= _LINGERING * doubt) & (turns | (window.h > _LONG_STEP * c.elapsed))
+    reaches = (low <= doubt) & (high >= -doubt) & (doubt > _ABOVE_ROUNDING * window.atoms.noise[0])
+    underflows = (low < high) & (low > -_UNDERFLOW) & (high < _UNDERFLOW)
+    return reaches & lingers & (c.swings > _ONCE_CLEAR * doubt) | underflows
+
+
+def rebounds(c: Carry, window: Window) -> tuple[Array, Array]:
+    """Whether the crossing that has just fired is known to turn back, and whether that rebound is lost.
+
+    It is lost if it is too low to show above rounding, so that the state seems to pass straight through.
+    """
+    atoms, on_surface = window.atoms, c.landed & (window.atoms.signs[0] == 0)
+    turns = c.rebounds | ((window.ratio <= 1) & jnp.any(on_surface & (first_slope(atoms) * c.came_from > 0)))
+    return turns, turns & window.accepted & jnp.any(on_surface & (signs_after(atoms) * c.came_from < 0))
 
 
 def decide(system: System, mode: Any, signs: Signs, flow_first: Any, x: Any, t: Any, p: Any) -> Decision:

@@ -7,14 +7,21 @@ import jax.numpy as jnp
 from jax import lax
 
 from sthybrid.hybrid.engine.carry import RUNNING, SUSPECT, Carry, Options
-from sthybrid.hybrid.engine.instants import Signs
+from sthybrid.hybrid.engine.location import Signs
 from sthybrid.hybrid.engine.system import System
-from sthybrid.hybrid.engine.window import Window
+from sthybrid.hybrid.engine.window import STUCK, Window
 from sthybrid.hybrid.result import Status
 from sthybrid.numerics.precision import EPS
 
 # A cascade that never repeats a state is taken for endless after this many jumps at one instant.
 LONGEST_CASCADE = 100_000
+# Where a reset or a flow is undefined at a landing point, it is tried this many roundings along the path.
+NUDGES = (0.0, 4.0, -4.0)
+_LEAST_NEXT_STEP = 1e-3  # of the flow before the jump
+# Jumps may be accumulating once a flow is this share of the longest so far, and the next should lift its
+# guard by only a few times its rounding noise. Rounding swamps a slow decline sooner, so that needs more room.
+_SHRUNK, _FAINT = 0.01, 4
+_SLOW_DECLINE, _FAINT_IF_SLOW = 0.9, 1000
 
 
 class JumpRows(NamedTuple):
@@ -64,7 +71,9 @@ def jump(
         j=c.j + 1,
         status=jnp.where(endless, int(Status.ZENO), jnp.where(suspect, SUSPECT, RUNNING)),
         # A flow that ended at a discontinuity or at the edge of its domain leaves a uselessly short step.
-        h=lax.stop_gradient(jnp.maximum(c.h, jnp.maximum(1e-3 * c.elapsed, window.stuck * 1e8 * c.h))),
+        h=lax.stop_gradient(
+            jnp.maximum(c.h, jnp.maximum(_LEAST_NEXT_STEP * c.elapsed, window.stuck / STUCK * c.h))
+        ),
         just_rejected=jnp.asarray(False),
         elapsed=jnp.zeros(()),
         sides=jnp.where((atoms < system.slot_count) & ~fired, signs.before, 0.0),
@@ -92,22 +101,22 @@ def _reset(system: System, edge: Any, c: Carry, p: Any) -> Any:
     """The reset; where that is undefined, the reset a few rounding errors further along the path, or back."""
 
     def attempt(state: tuple[Any, Any]) -> tuple[Any, Any]:
-        shift = jnp.asarray([0.0, 4.0, -4.0])[state[0]] * EPS
+        shift = jnp.asarray(NUDGES)[state[0]] * EPS
         return state[0] + 1, system.reset(
             edge, c.x + shift * jnp.abs(c.x) * jnp.sign(c.velocity), c.t + shift * jnp.abs(c.t), p
         )
 
-    undefined = lambda state: (state[0] < 3) & jnp.any(jnp.isnan(state[1]))
+    undefined = lambda state: (state[0] < len(NUDGES)) & jnp.any(jnp.isnan(state[1]))
     return lax.while_loop(undefined, attempt, (0, jnp.full_like(c.x, jnp.nan)))[1]
 
 
 def _suspicion(c: Carry, options: Options, window: Window, arrived: Any, edge: Any) -> tuple[Any, Any]:
     """Whether flows have become too short or too shallow to follow much further, and this flow's clarity."""
-    clarity = jnp.min(jnp.where(arrived, c.swings / window.samples.noise[0], jnp.inf))
+    clarity = jnp.min(jnp.where(arrived, c.swings / window.atoms.noise[0], jnp.inf))
     ratio = jnp.minimum(1.0, clarity / c.clarity[edge])
-    faint = ratio * clarity < jnp.where(ratio > 0.9, 1000, 4)  # rounding swamps a slow decline sooner
+    faint = ratio * clarity < jnp.where(ratio > _SLOW_DECLINE, _FAINT_IF_SLOW, _FAINT)
     brief = c.elapsed <= 2 * EPS * jnp.maximum(jnp.abs(c.t), c.t - options.t0)
-    shrunk = (c.elapsed > 0) & (c.elapsed < 0.01 * c.longest)
+    shrunk = (c.elapsed > 0) & (c.elapsed < _SHRUNK * c.longest)
     return shrunk & (brief | faint) & (c.j >= c.quiet_until), clarity
 
 

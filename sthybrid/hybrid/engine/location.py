@@ -16,16 +16,24 @@ from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics import polynomials
 from sthybrid.numerics.polynomials import times
 from sthybrid.numerics.precision import EPS, TINY
-from sthybrid.numerics.tracing.features import PULSE_REACH
 
 # An atom within this many rounding errors of zero is on its surface.
 BAND = 8.0
 
 _AT = polynomials.nodes(NODES)
 _HUGE = 1e300
+_LEAST_NOISE = 1e5 * TINY  # so that a fit of an atom's noise is still clear of underflow
+# A rise of the Bernstein coefficients, and their distance from zero, count only beyond these multiples of the
+# error of the fit. The last two Chebyshev coefficients estimate that error, and can be too small.
+_RISE_MARGIN, _CLEAR_MARGIN = 30, 100
+# The Bernstein basis magnifies rounding, by this much at most and by this much in the first rise.
+_MAGNIFIED, _MAGNIFIED_AT_START = 16.0, 4
+_CONVERGED = 1e-9  # a relative Newton step this small leaves an error below rounding
+# The search for a root bisects every other time after the first of these counts, and ends at the second.
+_NEWTON_ONLY, _MOST_TRIES = 8, 120
 
 
-class Samples(NamedTuple):
+class AtomValues(NamedTuple):
     """The atoms at the nodes, each array (NODES, atoms)."""
 
     values: Any
@@ -33,8 +41,8 @@ class Samples(NamedTuple):
     signs: Any  # 0 within the noise, NaN where the atom is undefined
 
     @classmethod
-    def of(cls, values: Any, magnitudes: Any, first_noise: Any) -> "Samples":
-        noise = jnp.where(magnitudes < jnp.inf, BAND * EPS * magnitudes, 0.0) + 1e5 * TINY
+    def of(cls, values: Any, magnitudes: Any, first_noise: Any) -> "AtomValues":
+        noise = jnp.where(magnitudes < jnp.inf, BAND * EPS * magnitudes, 0.0) + _LEAST_NOISE
         noise += (_AT == 0)[:, None] * first_noise
         signs = jnp.where(jnp.abs(values) <= noise, 0.0, jnp.sign(values))
         return cls(jnp.where(jnp.isnan(values), 1.0, jnp.clip(values, -_HUGE, _HUGE)), noise, signs)
@@ -50,50 +58,55 @@ class Samples(NamedTuple):
         return jnp.sum(jnp.where(jnp.arange(NODES)[:, None] == self.departure, self.signs, 0.0), axis=0)
 
 
-def is_resolved(samples: Samples) -> Any:
+class Signs(NamedTuple):
+    """The atoms around an instant."""
+
+    before: Any  # the last side that each was on in this flow, or 0
+    now: Any
+    after: Any
+    tolerated: Any  # the atom strays across its surface by no more than the error of integration
+    marginal: Any  # it lingers so near its surface that this error could decide its sign
+
+
+def is_resolved(atoms: AtomValues) -> Any:
     """Whether no root can hide in this step."""
-    noise, error, hull = jnp.max(samples.noise, axis=0), _fit_error(samples), _hull(samples.values)
+    noise, error, hull = jnp.max(atoms.noise, axis=0), _fit_error(atoms), polynomials.hull(atoms.values)
     rises = hull[1:] - hull[:-1]
-    # The Bernstein basis magnifies rounding, which decides the first rise of a departure at zero slope.
-    slack = jnp.where(samples.signs[0] == 0, 16.0, 1.0) * jnp.min(samples.noise[1:], axis=0)
-    monotone = jnp.maximum(jnp.min(rises, axis=0), -jnp.max(rises, axis=0)) >= 30 * error - slack
-    hull = hull.at[0].set(jnp.where(samples.signs[0] == 0, hull[1], hull[0]))
-    clear = jnp.maximum(jnp.min(hull, axis=0), -jnp.max(hull, axis=0)) > 100 * error + noise
+    # An atom may leave its surface at zero slope, and its first rise is then all rounding.
+    slack = jnp.where(atoms.signs[0] == 0, _MAGNIFIED, 1.0) * jnp.min(atoms.noise[1:], axis=0)
+    monotone = jnp.maximum(jnp.min(rises, axis=0), -jnp.max(rises, axis=0)) >= _RISE_MARGIN * error - slack
+    hull = hull.at[0].set(jnp.where(atoms.signs[0] == 0, hull[1], hull[0]))
+    clear = jnp.maximum(jnp.min(hull, axis=0), -jnp.max(hull, axis=0)) > _CLEAR_MARGIN * error + noise
     flat, undefined = (
-        jnp.ptp(samples.values, axis=0) <= 2 * jnp.max(samples.noise[1:], axis=0),
-        jnp.isnan(samples.signs),
+        jnp.ptp(atoms.values, axis=0) <= 2 * jnp.max(atoms.noise[1:], axis=0),
+        jnp.isnan(atoms.signs),
     )
     return jnp.all((monotone | clear | flat) & (jnp.all(undefined, axis=0) | ~jnp.any(undefined, axis=0)))
 
 
-def first_slope(samples: Samples) -> Any:
+def first_slope(atoms: AtomValues) -> Any:
     """The sign of each atom's slope at the start of the step, or 0 where the fit cannot tell."""
-    hull = _hull(samples.values)
+    hull = polynomials.hull(atoms.values)
     rise = hull[1] - hull[0]
     return jnp.where(
-        jnp.abs(rise) > 30 * _fit_error(samples) + 4 * jnp.max(samples.noise[1:], axis=0), jnp.sign(rise), 0.0
+        jnp.abs(rise)
+        > _RISE_MARGIN * _fit_error(atoms) + _MAGNIFIED_AT_START * jnp.max(atoms.noise[1:], axis=0),
+        jnp.sign(rise),
+        0.0,
     )
 
 
-def keeps_pace(paces: Any, is_pulse: Any) -> Any:
-    """Whether no wave or pulse can hide between the nodes."""
-    hull = _hull(paces)
-    low, high = jnp.min(hull, axis=0), jnp.max(hull, axis=0)
-    too_fast = (high - low > 1) & ~(is_pulse & ((low > PULSE_REACH) | (high < -PULSE_REACH)))
-    return ~jnp.any(too_fast)
-
-
-def first_change(samples: Samples) -> tuple[Any, Any]:
+def first_change(atoms: AtomValues) -> tuple[Any, Any]:
     """The first node at which an atom has left its first side (NODES if none has), and which have."""
-    left = (samples.signs * samples.first_side <= 0) & (jnp.arange(NODES)[:, None] > samples.departure)
+    left = (atoms.signs * atoms.first_side <= 0) & (jnp.arange(NODES)[:, None] > atoms.departure)
     changes = _first(left)
     node = jnp.min(changes)
     return node, changes == node
 
 
-def signs_after(samples: Samples) -> Any:
+def signs_after(atoms: AtomValues) -> Any:
     """The signs just after the start. An atom that keeps to its surface until another's root counts as 0."""
-    return jnp.where(samples.departure < first_change(samples)[0], samples.first_side, 0.0)
+    return jnp.where(atoms.departure < first_change(atoms)[0], atoms.first_side, 0.0)
 
 
 class _Search(NamedTuple):
@@ -105,17 +118,17 @@ class _Search(NamedTuple):
     done: Any
 
 
-def find_root(atoms_at: Callable[[Any], Any], samples: Samples, node: Any, changed: Any) -> tuple[Any, Any]:
+def find_root(atoms_at: Callable[[Any], Any], atoms: AtomValues, node: Any, changed: Any) -> tuple[Any, Any]:
     """The first root before `node`, as a fraction of the step and a last small correction to it.
 
     This is Newton's method on the true atoms with the slopes of their fits, kept inside a bracket. Where an
     atom jumps across zero, the answer is the first point on the far side.
     """
-    nodes, values = jnp.asarray(_AT), samples.values
+    nodes, values = jnp.asarray(_AT), atoms.values
     slopes = times(polynomials.to_derivative(NODES), values - values[0])
     # Scaled so that each changed atom falls by 1 over the bracket; the lowest is then the first to reach 0.
     scale = jnp.where(changed, 1 / (values[node - 1] - values[node]), 0.0)
-    noise = samples.noise[node - 1] + samples.noise[node]
+    noise = atoms.noise[node - 1] + atoms.noise[node]
 
     def improve(search: _Search) -> _Search:
         heights = jnp.where(changed, scale * atoms_at(search.at), jnp.inf)
@@ -128,12 +141,12 @@ def find_root(atoms_at: Callable[[Any], Any], samples: Samples, node: Any, chang
         )
         step = jnp.where(height == 0, 0.0, -height / slope)
         small = jnp.abs(height) <= jnp.abs(scale[atom]) * noise[atom]
-        converged = (small & (jnp.abs(step) <= 1e-9 * search.at)) | (height == 0)
-        exhausted = (high - low <= 2 * EPS * high) | (search.count > 120)
+        converged = (small & (jnp.abs(step) <= _CONVERGED * search.at)) | (height == 0)
+        exhausted = (high - low <= 2 * EPS * high) | (search.count > _MOST_TRIES)
         trusted = (
             (low < search.at + step)
             & (search.at + step < high)
-            & ((search.count < 8) | (search.count % 2 == 0))
+            & ((search.count < _NEWTON_ONLY) | (search.count % 2 == 0))
         )
         proposal = jnp.where(trusted, search.at + step, (low + high) / 2)
         at = jnp.where(converged, search.at, jnp.where(exhausted, high, proposal))
@@ -151,14 +164,9 @@ def find_root(atoms_at: Callable[[Any], Any], samples: Samples, node: Any, chang
     return search.at, search.nudge
 
 
-def _fit_error(samples: Samples) -> Any:
-    """The last two Chebyshev coefficients, less what is rounding."""
-    tail = times(polynomials.to_chebyshev(NODES)[-2:], samples.values - samples.values[0])
-    return jnp.maximum(jnp.sum(jnp.abs(tail), axis=0) - jnp.max(samples.noise, axis=0), 0.0)
-
-
-def _hull(values: Any) -> Any:
-    return values[0] + times(polynomials.to_bernstein(NODES), values - values[0])
+def _fit_error(atoms: AtomValues) -> Any:
+    """The error of each fit, less what is rounding."""
+    return jnp.maximum(polynomials.fit_error(atoms.values) - jnp.max(atoms.noise, axis=0), 0.0)
 
 
 def _first(flags: Any) -> Any:

@@ -12,19 +12,23 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from sthybrid.hybrid.engine.carry import RUNNING, Carry, Options, add, first_step
-from sthybrid.hybrid.engine.instants import Signs, decide
-from sthybrid.hybrid.engine.jumping import jump, jump_width
-from sthybrid.hybrid.engine.location import find_root, first_change
+from sthybrid.hybrid.engine import tolerance
+from sthybrid.hybrid.engine.carry import RUNNING, Carry, Options, first_step
+from sthybrid.hybrid.engine.flowing import flow
+from sthybrid.hybrid.engine.instants import Decision, decide, rebounds, signs_at_start
+from sthybrid.hybrid.engine.jumping import NUDGES, jump, jump_width
+from sthybrid.hybrid.engine.location import Signs
 from sthybrid.hybrid.engine.system import System
-from sthybrid.hybrid.engine.window import Window, look_ahead, negligible, rebounds, signs_at_start
-from sthybrid.hybrid.pieces import NODES, piece_width
+from sthybrid.hybrid.engine.window import Window, look_ahead
+from sthybrid.hybrid.pieces import piece_width
 from sthybrid.hybrid.result import Status
-from sthybrid.numerics import polynomials
-from sthybrid.numerics.polynomials import times
-from sthybrid.numerics.precision import EPS
+from sthybrid.numerics.precision import EPS, Array
 
 _WAIT, _FLOW, _JUMP = range(3)
+# What is left of an accurate step in which a root could hide: at first, and if that fails too.
+_SHORTER, _SHORTER_AGAIN = 0.5, 0.3
+# A stuck run counts as leaving the flow's domain if a step at most this many times longer was not finite.
+_UNDEFINED_NEARBY = 1e4
 
 
 class Buffers(NamedTuple):
@@ -39,13 +43,10 @@ class Loop:
     """The loop of one system. With `sensitive`, forward derivatives follow the jumps as they move in time."""
 
     def __init__(self, system: System, solver: Any, *, automatic: bool, sensitive: bool = False) -> None:
-        from sthybrid.hybrid.engine.stepping import (
-            Stepper,  # Diffrax is slow to import, and cached code needs none
-        )
+        from sthybrid.hybrid.engine.stepping import Integrator  # Diffrax is slow to import
 
-        self._system, self._stepper = system, Stepper(solver)
+        self._system, self._integrator = system, Integrator(solver)
         self._automatic, self._sensitive = automatic, sensitive
-        self._follows_all = self._stepper.is_explicit or not automatic
 
     def advance(
         self, c: Carry, options: Options, budget: Any, pieces: int, jumps: int
@@ -78,72 +79,45 @@ class Loop:
         )
         return lax.while_loop(going, once, (c, empty))
 
-    def _pass(self, c: Carry, options: Options) -> tuple[Carry, Any, Any]:
+    def _pass(self, c: Carry, options: Options) -> tuple[Carry, Array, Array]:
+        """The next carry, and the rows of the piece and the jump that led there, if any did."""
         system = self._system
-        window = look_ahead(system, self._stepper, self._automatic, c, options)
+        window = look_ahead(system, self._integrator, self._automatic, c, options)
         signs = signs_at_start(c, window)
         decision = decide(
             system, c.mode, signs, options.flow_first, *lax.stop_gradient((c.x, c.t, options.p))
         )
         # With no atom on its surface, the present signs settle the instant and no step is needed.
         settled = window.accepted | window.stuck | window.at_end | jnp.all(signs.now != 0)
-        jumps, blocked = settled & decision.jumps, settled & decision.blocked
-        retry = window.stuck & ~window.finite & (c.elapsed == 0) & (c.j > 0) & (c.retries < 2)
+        decision = decision._replace(jumps=settled & decision.jumps, blocked=settled & decision.blocked)
         rebounding, sinks = rebounds(c, window) if system.slot_count else (c.rebounds, False)
-        defined = window.finite & (c.undefined_within > 1e4 * c.h)
-        failure = jnp.where(defined, int(Status.STEP_FAILURE), int(Status.NON_FINITE))
-        outcomes = [
-            (jumps, jnp.where(c.j >= options.max_jumps, int(Status.MAX_JUMPS), RUNNING)),
-            (sinks & ~window.at_end, int(Status.ZENO)),
-            (blocked, int(Status.BLOCKED)),
-            (window.at_end, int(Status.FINISHED)),
-            (window.stuck & ~retry, failure),
-        ]
-        status: Any = RUNNING
-        for applies, outcome in reversed(outcomes):
-            status = jnp.where(applies, outcome, status)
-        undefined = jnp.any(jnp.isnan(signs.now) & (jnp.asarray(system.owner_table)[c.mode] >= 0))
-        c = c._replace(
-            status=status,
-            rebounds=rebounding,
-            doubtful_at=jnp.where(decision.doubtful & jnp.isnan(c.doubtful_at), c.t, c.doubtful_at),
-            undefined_at=jnp.where(undefined & jnp.isnan(c.undefined_at), c.t, c.undefined_at),
-            peak=jnp.maximum(c.peak, jnp.abs(lax.stop_gradient(c.x))),
-        )
-        exit = jnp.argmax(decision.ready)
-        if c.conflicts is not None:
-            edge = jnp.asarray(system.exit_table)[c.mode, exit]
-            new = c.conflicts.after_decision(system, c, decision.ready, edge, jumps & ~options.flow_first)
-            c = c._replace(conflicts=jax.tree.map(partial(jnp.where, settled), new, c.conflicts))
+        c = _noted(system, c, options, signs, decision, settled)
+        c = c._replace(status=_status(c, options, window, decision, sinks), rebounds=rebounding)
         no_piece, no_row = jnp.zeros(piece_width(system.size)), jnp.zeros(jump_width(system.size))
 
-        def waited() -> tuple[Carry, Any, Any]:
-            return self._wait(c, options, window, retry & (status == RUNNING)), no_piece, no_row
+        def waited() -> tuple[Carry, Array, Array]:
+            return self._wait(c, options, window), no_piece, no_row
 
-        def flowed() -> tuple[Carry, Any, Any]:
-            return *self._flow(c, options, window, signs), no_row
+        def flowed() -> tuple[Carry, Array, Array]:
+            new, piece = flow(system, c, options, window, signs)
+            return self._with_next_step(new, c, options, window), piece, no_row
 
-        def jumped() -> tuple[Carry, Any, Any]:
-            new, row = jump(system, c, options, window, signs, exit, self._sensitive)
+        def jumped() -> tuple[Carry, Array, Array]:
+            new, row = jump(system, c, options, window, signs, decision.exit, self._sensitive)
             return new, no_piece, row
 
-        action = jnp.where(
-            status != RUNNING, _WAIT, jnp.where(jumps, _JUMP, jnp.where(window.accepted, _FLOW, _WAIT))
-        )
-        return lax.switch(action, [waited, flowed, jumped] if any(system.exits) else [waited, flowed])
+        action = jnp.where(decision.jumps, _JUMP, jnp.where(window.accepted, _FLOW, _WAIT))
+        actions = [waited, flowed, jumped] if any(system.exits) else [waited, flowed]
+        return lax.switch(jnp.where(c.status == RUNNING, action, _WAIT), actions)
 
-    def _wait(self, c: Carry, options: Options, window: Window, retry: Any) -> Carry:
-        """Shorten the step.
-
-        A jump can leave the state a rounding error outside the domain of the next flow. So a flow that cannot
-        start is retried from a few such errors further along the path of arrival, and then further back.
-        """
-        factor = jnp.where(
-            window.ratio > 1, self._stepper.factor(window.ratio), jnp.where(c.just_rejected, 0.3, 0.5)
-        )
-        nudge = jnp.where(c.retries == 0, 4.0, -8.0) * EPS * jnp.abs(c.x) * jnp.sign(c.velocity)
+    def _wait(self, c: Carry, options: Options, window: Window) -> Carry:
+        """Shorten the step, or move the start of a flow that cannot begin."""
+        unresolved = jnp.where(c.just_rejected, _SHORTER_AGAIN, _SHORTER)
+        factor = jnp.where(window.ratio > 1, self._integrator.factor(window.ratio), unresolved)
+        retry = _may_retry(c, window) & (c.status == RUNNING)
+        nudge = jnp.where(c.retries == 0, NUDGES[1], NUDGES[2] - NUDGES[1]) * EPS
         return c._replace(
-            x=jnp.where(retry, c.x + nudge, c.x),
+            x=jnp.where(retry, c.x + nudge * jnp.abs(c.x) * jnp.sign(c.velocity), c.x),
             h=lax.stop_gradient(jnp.where(retry, first_step(options), window.h * factor)),
             retries=c.retries + retry,
             undefined_within=jnp.where(window.finite, c.undefined_within, lax.stop_gradient(window.h)),
@@ -151,70 +125,55 @@ class Loop:
             just_rejected=jnp.asarray(True),
         )
 
-    def _flow(self, c: Carry, options: Options, window: Window, signs: Signs) -> tuple[Carry, Any]:
-        """Move to the first root in the window, or else to its end."""
-        samples, h = window.samples, window.h
-        slopes = times(polynomials.to_derivative(NODES), window.increments)
-        node, changed = first_change(samples)
-
-        def cut() -> tuple[Any, Any, Any, Any]:
-            start, p, length, increments = lax.stop_gradient((c, options.p, h, window.increments))
-
-            def atoms_at(at: Any) -> Any:
-                x = start.x + (start.x_low + times(polynomials.weights(NODES, at, jnp), increments))
-                return self._system.watch(c.mode, x, x, start.t + (start.t_low + at * length), p)[0]
-
-            at, nudge = find_root(atoms_at, samples, node, changed)
-            weights = polynomials.weights(NODES, at * polynomials.nodes(NODES), jnp)
-            return at, nudge, times(weights, window.increments), times(weights[-1], slopes)
-
-        whole = jnp.ones(()), jnp.zeros(()), window.increments, slopes[-1]
-        at, nudge, increments, slope = (
-            lax.cond(node < NODES, cut, lambda: whole) if self._system.has_atoms else whole
+    def _with_next_step(self, new: Carry, c: Carry, options: Options, window: Window) -> Carry:
+        """`new`, with the length and the tolerance of the step that follows the one from `c`."""
+        growth = jnp.where(c.just_rejected, 1.0, self._integrator.factor(window.ratio))
+        new = new._replace(h=lax.stop_gradient(jnp.where(window.is_last, c.h, window.h * growth)))
+        if self._integrator.is_explicit or not self._automatic:
+            return new
+        return new._replace(
+            negligible=lax.stop_gradient(tolerance.negligible(c, window.atoms, window.doubt, options))
         )
-        elapsed = lax.stop_gradient(c.elapsed + at * h)
-        t, t_low = add(*add(c.t, c.t_low, at * h), nudge * h)
-        arrived = window.is_last & (at == 1)
-        t, t_low = jnp.where(arrived, options.t_end, t), jnp.where(arrived, 0.0, t_low)
-        x, x_low = add(c.x, c.x_low, increments[-1])
-        # The last Newton step is taken on the state itself, and so lands x >= 1 on 1 exactly. A variable that
-        # passes zero within the rounding of the time is set to zero, which does the same for x <= 0.
-        x, x_low = (
-            x + lax.stop_gradient(jnp.where(nudge != 0, nudge * slope, 0.0)),
-            jnp.where((node < NODES) & (nudge != 0), 0.0, x_low),
-        )
-        falling = ((jnp.sign(x) != jnp.sign(slope)) | (jnp.sign(x) != jnp.sign(c.x)) & (c.x != 0)) & (
-            jnp.abs(x) <= 1e-3 * c.peak
-        )
-        vanishes = falling & (jnp.abs(x) <= 8 * EPS * jnp.abs(slope) * (elapsed / h))
-        x, x_low = jnp.where(vanishes, x - lax.stop_gradient(x), x), jnp.where(vanishes, 0.0, x_low)
 
-        states = c.x + increments
-        size = lax.stop_gradient(jnp.max(jnp.abs(states), axis=0))
-        passed = (polynomials.nodes(NODES) <= at)[:, None]
-        truncation = jnp.maximum(
-            window.error - 256 * EPS * lax.stop_gradient(jnp.abs(increments).max(axis=0)), 0.0
+
+def _may_retry(c: Carry, window: Window) -> Array:
+    """A jump can leave the state a rounding error outside the domain of the next flow. It then gets NUDGES."""
+    return window.stuck & ~window.finite & (c.elapsed == 0) & (c.j > 0) & (c.retries < len(NUDGES) - 1)
+
+
+def _status(c: Carry, options: Options, window: Window, decision: Decision, sinks: Any) -> Array:
+    """RUNNING, or the first reason to stop that applies."""
+    defined = window.finite & (c.undefined_within > _UNDEFINED_NEARBY * c.h)
+    outcomes = [
+        (decision.jumps, jnp.where(c.j >= options.max_jumps, int(Status.MAX_JUMPS), RUNNING)),
+        (sinks & ~window.at_end, int(Status.ZENO)),
+        (decision.blocked, int(Status.BLOCKED)),
+        (window.at_end, int(Status.FINISHED)),
+        (
+            window.stuck & ~_may_retry(c, window),
+            jnp.where(defined, int(Status.STEP_FAILURE), int(Status.NON_FINITE)),
+        ),
+    ]
+    status: Any = RUNNING
+    for applies, outcome in reversed(outcomes):
+        status = jnp.where(applies, outcome, status)
+    return status
+
+
+def _noted(
+    system: System, c: Carry, options: Options, signs: Signs, decision: Decision, settled: Array
+) -> Carry:
+    """`c` with what this instant adds to the peaks and to the warnings."""
+    if c.conflicts is not None:
+        edge, jumps = (
+            jnp.asarray(system.exit_table)[c.mode, decision.exit],
+            decision.jumps & ~options.flow_first,
         )
-        growth = jnp.where(c.just_rejected, 1.0, self._stepper.factor(window.ratio))
-        new = c._replace(
-            t=t,
-            t_low=t_low,
-            x=x,
-            x_low=x_low,
-            h=lax.stop_gradient(jnp.where(window.is_last, c.h, h * growth)),
-            steps=c.steps + 1,
-            just_rejected=jnp.asarray(False),
-            drift=jnp.minimum(c.drift + truncation, 1e3 * options.rtol * size + 10 * options.atol),
-            velocity=jnp.nan_to_num(lax.stop_gradient(slope / h)),
-            retries=jnp.zeros_like(c.retries),
-            elapsed=elapsed,
-            sides=jnp.where(jnp.abs(signs.after) == 1, signs.after, signs.before),
-            swings=jnp.maximum(c.swings, jnp.max(jnp.where(passed, jnp.abs(samples.values), 0.0), axis=0)),
-            negligible=c.negligible
-            if self._follows_all
-            else lax.stop_gradient(negligible(c, window, options)),
-            landed=jnp.asarray(False),
-            cascade=jnp.zeros_like(c.cascade),
-            crossings=c.crossings and c.crossings.after_step(self._system, c, signs, samples),
-        )
-        return new, jnp.concatenate([jnp.stack([c.t, t, c.j.astype(float)]), states.ravel()])
+        new = c.conflicts.after_decision(system, c, decision.ready, edge, jumps)
+        c = c._replace(conflicts=jax.tree.map(partial(jnp.where, settled), new, c.conflicts))
+    undefined = jnp.any(jnp.isnan(signs.now) & (jnp.asarray(system.owner_table)[c.mode] >= 0))
+    return c._replace(
+        doubtful_at=jnp.where(decision.doubtful & jnp.isnan(c.doubtful_at), c.t, c.doubtful_at),
+        undefined_at=jnp.where(undefined & jnp.isnan(c.undefined_at), c.t, c.undefined_at),
+        peak=jnp.maximum(c.peak, jnp.abs(lax.stop_gradient(c.x))),
+    )

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sthybrid.hybrid.automaton import Automaton
-from sthybrid.hybrid.engine.instants import Signs
-from sthybrid.hybrid.engine.location import Samples, first_slope
+from sthybrid.hybrid.engine.location import AtomValues, Signs, first_slope
 from sthybrid.hybrid.engine.system import System
 
 _CLEAR_OF_ZERO = 1e4  # times its rounding noise: a formula that gets this far has ended its visit to zero
@@ -44,18 +43,18 @@ class Crossings(NamedTuple):
             changed_sign=self.changed_sign | fired | (signs.before * signs.after < 0)[: len(formulas)],
         )
 
-    def after_step(self, system: System, c: Any, signs: Signs, samples: Samples) -> "Crossings":
+    def after_step(self, system: System, c: Any, signs: Signs, atoms: AtomValues) -> "Crossings":
         """`c` is the carry at the start of the step."""
         count = system.slot_count
         before, now, after = (sign[:count] for sign in signs[:3])
-        samples = Samples(*(column[:, :count] for column in samples))
+        atoms = AtomValues(*(column[:, :count] for column in atoms))
         watched, direction = jnp.asarray(system.owner_table)[c.mode, :count] > 0, system.slot_directions
         at_zero = watched & (now == 0)
         leaves = (jnp.abs(after) == 1) & jnp.where(
             before == 0, at_zero | (watched & (c.elapsed > 0)), at_zero & c.landed & (before == after)
         )
         # A reset that stops the state on the surface, as a plastic impact does, lets it sink through.
-        sinks = self.was_reset & (first_slope(samples) == 0)
+        sinks = self.was_reset & (first_slope(atoms) == 0)
         # An edge for both directions is missed if its formula lay at zero, or if a new flow turns it back.
         either = jnp.where(self.spent == 0, ~self.away, ~self.was_reset)
         missed = jnp.where(
@@ -63,7 +62,7 @@ class Crossings(NamedTuple):
             sinks & (after != -direction),
             jnp.where(direction == 0, either, after == direction),
         )
-        clear = jnp.max(jnp.abs(samples.values), axis=0) > _CLEAR_OF_ZERO * jnp.max(samples.noise, axis=0)
+        clear = jnp.max(jnp.abs(atoms.values), axis=0) > _CLEAR_OF_ZERO * jnp.max(atoms.noise, axis=0)
         return self._replace(
             spent=jnp.where(at_zero & (after == 0), self.spent, 0.0),
             away=clear | (self.away & ~at_zero),

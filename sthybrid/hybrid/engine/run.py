@@ -22,9 +22,15 @@ from sthybrid.numerics.compiling.keys import fingerprint
 from sthybrid.numerics.interrupts import deferred_interrupt
 from sthybrid.numerics.precision import float64
 
-_SECONDS_A_CHUNK = 0.1
+_SECONDS_A_CHUNK = 0.1  # compiled code cannot be interrupted, so each call aims at this long
+_FIRST_PASSES, _MOST_PASSES = 256, 1e6  # in one call
+_BUFFER_NUMBERS, _FEWEST_ROWS, _MOST_ROWS = 2**17, 16, 4096  # about a megabyte, which stays in the cache
 _MOST_BYTES = 4e9
-_STALL_PASSES = 200_000
+# A run has stalled if this many passes gain less than this share of the span, with no jump, and either many
+# of them are rejected or they add little to the time so far. Steps that are short but growing are no stall.
+_STALL_PASSES, _STALL_GAIN = 200_000, 1e-7
+_MANY_REJECTED, _LITTLE_ADDED = 0.1, 1e-3
+_PATIENCE = 8  # after this many false alarms of Zeno behaviour, ever more jumps pass before the next look
 
 
 @float64
@@ -51,7 +57,7 @@ class _Run:
     def __init__(self, automaton: Automaton, system: System) -> None:
         self._automaton, self._settings = automaton, automaton.settings
         solver, automatic = self._settings["solver"], "atol" not in self._settings
-        rows = int(np.clip(2**17 // (NODES * system.size), 16, 4096))
+        rows = int(np.clip(_BUFFER_NUMBERS // (NODES * system.size), _FEWEST_ROWS, _MOST_ROWS))
         loop = lambda: partial(Loop(system, solver, automatic=automatic).advance, pieces=rows, jumps=rows)
         self._advance = kernel(("loop", system.key, fingerprint(solver), automatic), loop)
         self._system, self._recording = system, Recording(automaton)
@@ -61,7 +67,7 @@ class _Run:
         self._cause = ""
         self._limit: zeno.Limit | None = None
         self._chattered: dict[int, str] = {}  # a warning for each zeno edge that chattering set off
-        self._budget, self._false_alarms = 256, 0
+        self._budget, self._false_alarms = _FIRST_PASSES, 0
         self._checkpoint = self.carry
         if any(edge.zeno for edge in automaton.edges):
             self._reset(0, automaton._x0, 0.0)  # compiles now, rather than in the first run to need it
@@ -74,7 +80,7 @@ class _Run:
             np.asarray, self._advance(self.carry, self._options, np.asarray(budget))
         )
         rate = buffers.passes / (time.perf_counter() - started)
-        self._budget = int(np.clip(rate * _SECONDS_A_CHUNK, max(1, self._budget // 2), 1e6))
+        self._budget = int(np.clip(rate * _SECONDS_A_CHUNK, max(1, self._budget // 2), _MOST_PASSES))
         self._recording.add(buffers.pieces[: buffers.piece_count], buffers.jumps[: buffers.jump_count])
         if self.carry.status != RUNNING:
             self._settle(int(self.carry.status))
@@ -122,7 +128,8 @@ class _Run:
         elif code == SUSPECT:
             self._false_alarms += 1
             self.carry = c._replace(
-                status=np.asarray(RUNNING), quiet_until=np.asarray(c.j + (self._false_alarms // 8) ** 2)
+                status=np.asarray(RUNNING),
+                quiet_until=np.asarray(c.j + (self._false_alarms // _PATIENCE) ** 2),
             )
         else:
             self.status = Status(code)
@@ -162,8 +169,10 @@ class _Run:
             self.status, self._cause = Status.MAX_STEPS, endings.OUT_OF_MEMORY
         elif passes >= _STALL_PASSES:
             self._checkpoint, gained, t0 = c, c.elapsed - then.elapsed, self._settings["t0"]
-            labouring = c.rejections - then.rejections > 0.1 * passes or gained < 1e-3 * (c.t - t0)
-            if c.j == then.j and labouring and gained < 1e-7 * (self._settings["t_end"] - t0):
+            labouring = c.rejections - then.rejections > _MANY_REJECTED * passes or gained < _LITTLE_ADDED * (
+                c.t - t0
+            )
+            if c.j == then.j and labouring and gained < _STALL_GAIN * (self._settings["t_end"] - t0):
                 self.status, self._cause = Status.STEP_FAILURE, endings.STALLED
 
 

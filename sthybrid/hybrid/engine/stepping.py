@@ -5,12 +5,10 @@ state costs them digits. The polynomial is given by its increments at NODES Cheb
 located on it, so its error is controlled along with that of the step.
 """
 
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,13 +16,19 @@ from jax import lax
 
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.pieces import NODES
-from sthybrid.numerics import polynomials
+from sthybrid.numerics import polynomials, unstable
 from sthybrid.numerics.polynomials import times
 from sthybrid.numerics.precision import EPS
 from sthybrid.settings import SOLVERS
 
 _AT = polynomials.nodes(NODES)
 _CONTROLLER = diffrax.PIDController(rtol=0.0, atol=1.0, safety=0.95, factormax=4.0, norm=jnp.abs)
+_AIM = 4  # the controller never shortens a step that it accepts, so it aims this far below the tolerance
+_ONE_SWEEP_ORDER = 6  # up to this order, one sweep brings a solver's interpolant to the order of its step
+_SWEEP_GAIN = 8  # a sweep is taken to leave this much less error than it removed
+_END_ROUNDINGS = 64  # the end of the step and that of the polynomial may differ by this much in rounding
+_NEWTON_RTOL = 1e-13  # as near to rounding as Newton's method reliably gets
+_NEGLIGIBLE_CORRECTION = 0.01  # of the tolerance
 
 Field = Callable[[Any, Any], Any]  # the flow, of local time and increment
 
@@ -34,7 +38,7 @@ class Attempt(NamedTuple):
     error: Any  # (n,), infinite or NaN where the solver failed
 
 
-class Stepper:
+class Integrator:
     """A Diffrax solver, named or given."""
 
     def __init__(self, solver: Any) -> None:
@@ -44,14 +48,9 @@ class Stepper:
             raise ModelError(
                 f"The solver {type(solver).__name__} has no error estimate; choose an adaptive one."
             )
-        if isinstance(_innermost(solver), diffrax.AbstractRungeKutta):
-            # Diffrax's default loop over stages cannot be differentiated in forward mode.
-            solver = eqx.tree_at(
-                lambda s: _innermost(s).scan_kind, solver, "lax", is_leaf=lambda n: n is None
-            )
-        self._solver = solver
-        self.is_explicit = isinstance(_innermost(solver), diffrax.AbstractERK)
-        self.order = int(solver.error_order(self._terms(lambda t, y: y)))
+        self._solver, self._core = unstable.differentiable_forwards(solver), unstable.innermost(solver)
+        self.is_explicit = isinstance(self._core, diffrax.AbstractERK)
+        self.order = int(self._solver.error_order(self._terms(lambda t, y: y)))
 
     def attempt(self, field: Field, h: Any, resolution: Any) -> Attempt:
         """A step of length h. An implicit solver solves its equations to within `resolution`."""
@@ -62,15 +61,11 @@ class Stepper:
 
     def factor(self, ratio: Any) -> Any:
         """By how much to change a step whose error was `ratio` times the tolerance."""
-        # The controller never shortens a step that it accepts, so it is held to a quarter of the tolerance.
-        one, ratio = np.float64(1), 4 * ratio
-        state = one, one, False
-        _, start, end, *_ = _CONTROLLER.adapt_step_size(0.0, one, one, one, None, ratio, self.order, state)
-        return end - start
+        return unstable.step_factor(_CONTROLLER, _AIM * ratio, self.order)
 
     def _terms(self, field: Field) -> Any:
         term = diffrax.ODETerm(lambda t, y, _: field(t, y))
-        if isinstance(getattr(_innermost(self._solver), "tableau", None), diffrax.MultiButcherTableau):
+        if isinstance(getattr(self._core, "tableau", None), diffrax.MultiButcherTableau):
             return diffrax.MultiTerm(diffrax.ODETerm(lambda t, y, _: jnp.zeros_like(y)), term)
         return term
 
@@ -87,26 +82,28 @@ class Stepper:
             slopes = h * jax.vmap(field)(h * _AT, carry[0])
             # Splitting off the first slope makes a clock exact.
             swept = _AT[:, None] * slopes[0] + times(polynomials.to_integral(NODES), slopes - slopes[0])
-            return (
-                swept,
-                carry[0],
-                times(polynomials.to_chebyshev(NODES)[-1], slopes - slopes[0]) / (4 * NODES),
-            )
+            # The integral has one more Chebyshev term than nine nodes can hold, of this size.
+            dropped = times(polynomials.to_chebyshev(NODES)[-1], slopes - slopes[0]) / (4 * NODES)
+            return swept, carry[0], dropped
 
         first = jax.vmap(solver.interpolation_cls(t0=start, t1=h, **dense).evaluate)(h * _AT)
-        swept, previous, dropped = lax.fori_loop(0, 2 if self.order > 6 else 1, sweep, (first, first, zero))
+        swept, previous, dropped = lax.fori_loop(
+            0, 2 if self.order > _ONE_SWEEP_ORDER else 1, sweep, (first, first, zero)
+        )
         gap = end - swept[-1]
-        gap = jnp.where(jnp.abs(gap) <= 64 * EPS * jnp.max(jnp.abs(swept), axis=0), 0.0, gap)
-        change = jnp.max(jnp.abs(swept - previous), axis=0) / 8
+        gap = jnp.where(jnp.abs(gap) <= _END_ROUNDINGS * EPS * jnp.max(jnp.abs(swept), axis=0), 0.0, gap)
+        change = jnp.max(jnp.abs(swept - previous), axis=0) / _SWEEP_GAIN
         worst = jnp.maximum(jnp.maximum(jnp.abs(error), change), jnp.abs(gap) / 2 + jnp.abs(dropped))
+        # The polynomial is bent to end where the solver does, and its start stays as it is to third order.
         return Attempt(swept + _AT[:, None] ** 4 * gap, worst)
 
     def _substepped(self, terms: Any, h: Any, resolution: Any) -> Attempt:
         """One step from each node to the next: a stiff solver's cubic interpolant is far from its steps."""
         solver, zero = self._solver, jnp.zeros_like(resolution)
-        if isinstance(_innermost(solver), diffrax.AbstractImplicitSolver):
-            places = lambda s: operator.attrgetter("rtol", "atol", "norm")(_innermost(s).root_finder)
-            solver = eqx.tree_at(places, solver, (1e-13, lax.stop_gradient(resolution / h), _newton_norm))
+        if isinstance(self._core, diffrax.AbstractImplicitSolver):
+            solver = unstable.with_root_finding(
+                solver, _NEWTON_RTOL, lax.stop_gradient(resolution / h), _newton_norm
+            )
 
         def substep(carry: tuple[Any, Any], span: Any) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
             end, error, _, state, result = solver.step(
@@ -125,15 +122,10 @@ class Stepper:
         return Attempt(increments, jnp.maximum(jnp.max(errors, axis=0), tail))
 
 
-def _innermost(solver: Any) -> Any:
-    """The solver itself, or the one inside a wrapper such as HalfSolver, which passes for its kind."""
-    return _innermost(solver.solver) if isinstance(solver, diffrax.AbstractWrappedSolver) else solver
-
-
 def _newton_norm(correction: Any) -> Any:
     """The size of a Newton correction in units of the tolerance, or 0 if it is negligible.
 
     Corrections at the level of rounding do not shrink, which Diffrax would otherwise take for divergence.
     """
     size = jnp.max(jnp.abs(jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(correction)])))
-    return jnp.where(size < 0.01, 0.0, size)
+    return jnp.where(size < _NEGLIGIBLE_CORRECTION, 0.0, size)

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from sthybrid.errors import ModelError, ModelWarning
 from sthybrid.hybrid.automaton import Automaton, Function
@@ -19,13 +18,14 @@ from sthybrid.numerics.tracing.features import Reading, truth
 from sthybrid.numerics.tracing.functions import trace, with_arguments
 from sthybrid.numerics.tracing.mistakes import FIXED_KEY, draws_with_fixed_key
 from sthybrid.numerics.tracing.rounding import Rounded, given, with_magnitude
+from sthybrid.numerics.unstable import ClosedJaxpr, jaxpr_as_fun
 from sthybrid.settings import is_traced
 
 _DIRECTIONS = {"up": (1,), "down": (-1,), "both": (1, -1)}
 
 
 @dataclass(frozen=True)
-class _Survey:
+class _Places:
     """Where one mode's conditions keep their atoms. The invariant comes first, then the mode's edges."""
 
     size: int
@@ -134,11 +134,11 @@ class System:
     @cached_property
     def has_atoms(self) -> bool:
         """If not, one constant atom stands in, and event location is left out of the compiled code."""
-        return bool(self.slot_count or any(survey.size for survey in self._surveys))
+        return bool(self.slot_count or any(places.size for places in self._places))
 
     @cached_property
     def atom_count(self) -> int:
-        return max(1, self.slot_count + max(survey.size for survey in self._surveys))
+        return max(1, self.slot_count + max(places.size for places in self._places))
 
     @cached_property
     def slot_directions(self) -> np.ndarray:
@@ -162,28 +162,28 @@ class System:
     @cached_property
     def pulse_table(self) -> np.ndarray:
         """For each mode, which of its paces belong to pulses."""
-        return _table([survey.is_pulse for survey in self._surveys], False)
+        return _table([places.is_pulse for places in self._places], False)
 
     @cached_property
     def owner_table(self) -> np.ndarray:
         """For each mode and atom, 0 if it belongs to the invariant, 1 + k if to exit k, and otherwise -1."""
         table = np.full((len(self.exits), self.atom_count), -1)
-        for row, survey, exits in zip(table, self._surveys, self.exits, strict=True):
-            for owner, span in enumerate(survey.spans):
+        for row, places, exits in zip(table, self._places, self.exits, strict=True):
+            for owner, span in enumerate(places.spans):
                 row[self.slot_count :][span] = owner
             for owner, slot in enumerate(self.slots[exits], start=1):
                 row[slot] = owner if slot >= 0 else row[slot]
         return table
 
     @cached_property
-    def _surveys(self) -> list[_Survey]:
-        surveys: list[_Survey] = []
+    def _places(self) -> list[_Places]:
+        found: list[_Places] = []
         x, p = np.zeros(self.size), np.zeros(self._automaton._parameter_layout.size)
         for mode in range(len(self.exits)):
             jax.eval_shape(
-                lambda *at, mode=mode: surveys.append(self._read(mode, *at)[2]), x, x, np.float64(0), p
+                lambda *at, mode=mode: found.append(self._read(mode, *at)[2]), x, x, np.float64(0), p
             )
-        return surveys
+        return found
 
     @cached_property
     def _watchers(self) -> list[Callable[..., Any]]:
@@ -191,7 +191,7 @@ class System:
 
     def _read(
         self, mode: int, x: Any, x_magnitude: Any, t: Any, p: Any
-    ) -> tuple[Reading, dict[int, Rounded], _Survey]:
+    ) -> tuple[Reading, dict[int, Rounded], _Places]:
         reading, crossings, spans, compared = Reading(), {}, [], []
         at = Rounded(x, x_magnitude), given(t), given(p)
         conditions = [(self._triggers[edge], self.slots[edge]) for edge in self.exits[mode]]
@@ -204,7 +204,7 @@ class System:
             compared.append(reading.compared[first_comparison:])
         reading.read_flow(self._flows[mode], *at, self._automaton._most_watched)
         is_pulse = np.concatenate([np.zeros(0, bool), *reading.is_pulse])
-        return reading, crossings, _Survey(reading.size, is_pulse, spans, compared)
+        return reading, crossings, _Places(reading.size, is_pulse, spans, compared)
 
     def _watch(self, mode: int, *at: Any) -> tuple[Any, Any, Any]:
         reading, crossings, _ = self._read(mode, *at)
@@ -218,9 +218,7 @@ class System:
         )
 
     def _decide(self, mode: int, signs: Any, crossed: Any, *at: Any) -> tuple[Any, Any]:
-        own = [
-            [signs[self.slot_count :][place] for place in places] for places in self._surveys[mode].compared
-        ]
+        own = [[signs[self.slot_count :][span] for span in spans] for spans in self._places[mode].compared]
         enabled = [
             truth(self._triggers[edge], own[owner], *at)
             if self.slots[edge] < 0

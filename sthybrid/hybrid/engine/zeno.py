@@ -8,6 +8,15 @@ from sthybrid.hybrid.engine.jumping import JumpRows
 
 # Block lengths to try. They are multiples of the number of jumps in any short cycle.
 _STRIDES = (*range(1, 25), *(60 * 2**k for k in range(7)), 30, 36, 48)
+_MOST_BLOCKS = 12  # the latest, among which the least noisy extrapolation is sought
+_MOST_SPREAD = 1e3  # a block whose mean flow is this many times the last flow reaches too far back
+_SHRINKING = 0.97  # each block must be at most this share of the one before,
+_STEADY = (0.4, 2.5)  # and the logarithms of two such shares must have a ratio in this range
+_SLOW_SHRINKING = 0.95  # the same for the long blocks of `slow`,
+_SLOW_STEADY = 1e-3  # whose shares must agree to this part of what they lack of 1
+_CYCLE = 100  # the last jumps, whose edges are taken to be those of a slow accumulation
+_CONVERGING = 0.98  # a variable converges if its changes shrink by this ratio,
+_ZERO = 1e-3  # and its limit is zero if it is below this share of its last value
 
 
 class Limit(NamedTuple):
@@ -36,9 +45,9 @@ def geometric(jumps: JumpRows) -> Limit | None:
     behind = np.concatenate([[0.0], np.cumsum(lengths[::-1])])  # the time from k flows ago until now
     candidates = []
     for stride in _STRIDES:
-        count = min(len(lengths) // stride, 12)
+        count = min(len(lengths) // stride, _MOST_BLOCKS)
         blocks = np.diff(behind[::stride][: count + 1])  # the latest first
-        if count < 3 or not _shrinks(blocks[:3]) or blocks[0] > 1e3 * stride * lengths[-1]:
+        if count < 3 or not _shrinks(blocks[:3]) or blocks[0] > _MOST_SPREAD * stride * lengths[-1]:
             continue
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = blocks[:-1] / blocks[1:]
@@ -67,18 +76,18 @@ def slow(eighths: JumpRows, latest: JumpRows) -> Limit | None:
         blocks = np.diff(eighths.t[picks])
         if np.all(blocks > 0):
             earlier, ratio = blocks[1:] / blocks[:-1]
-            if ratio < 0.95 and abs(ratio - earlier) < 1e-3 * (1 - ratio):
+            if ratio < _SLOW_SHRINKING and abs(ratio - earlier) < _SLOW_STEADY * (1 - ratio):
                 t = eighths.t[-1] + blocks[-1] * ratio / (1 - ratio)
                 state = _extrapolate(eighths.after[picks[1:]], latest.after[-1])
-                return Limit(float(t), state, frozenset(latest.edge[-100:].tolist()))
+                return Limit(float(t), state, frozenset(latest.edge[-_CYCLE:].tolist()))
     return None
 
 
 def _shrinks(blocks: np.ndarray) -> bool:
     """Whether three blocks, the latest first, fall at a steady rate, unlike one stray short flow."""
-    if not (0 < blocks[0] < 0.97 * blocks[1] and blocks[1] < 0.97 * blocks[2]):
+    if not (0 < blocks[0] < _SHRINKING * blocks[1] and blocks[1] < _SHRINKING * blocks[2]):
         return False
-    return bool(0.4 < np.log(blocks[0] / blocks[1]) / np.log(blocks[1] / blocks[2]) < 2.5)
+    return bool(_STEADY[0] < np.log(blocks[0] / blocks[1]) / np.log(blocks[1] / blocks[2]) < _STEADY[1])
 
 
 def _extrapolate(states: np.ndarray, latest: np.ndarray) -> Any:
@@ -87,5 +96,5 @@ def _extrapolate(states: np.ndarray, latest: np.ndarray) -> Any:
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         ratio = second / first
         limit = states[-1] + second * ratio / (1 - ratio)
-    limit = np.where(np.abs(limit) <= 1e-3 * np.abs(latest), 0.0, limit)
-    return np.where(np.abs(ratio) < 0.98, limit, latest)
+    limit = np.where(np.abs(limit) <= _ZERO * np.abs(latest), 0.0, limit)
+    return np.where(np.abs(ratio) < _CONVERGING, limit, latest)

@@ -18,9 +18,9 @@ from pathlib import Path
 from typing import Any
 
 import jax
-from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from sthybrid.numerics.compiling.keys import is_portable
+from sthybrid.numerics.unstable import deserialised, serialised
 from sthybrid.version import IMPORTED_SOURCE, source_digest
 from sthybrid.writing import write_atomically
 
@@ -61,14 +61,13 @@ def _load(path: Path) -> Any:
     if hashlib.sha256(content[32:]).digest() != content[:32]:
         raise ValueError("damaged")
     path.touch()
-    code, inputs, outputs = pickle.loads(content[32:])
-    return deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
+    return deserialised(pickle.loads(content[32:]))
 
 
 def _store(path: Path, compiled: Any) -> None:
     if "custom-call" in compiled.as_text():
         return  # LAPACK and callbacks are set up while tracing, which loading would skip.
-    content = pickle.dumps(serialize(compiled))
+    content = pickle.dumps(serialised(compiled))
     write_atomically(path, hashlib.sha256(content).digest() + content)
     total = 0
     for entry in sorted(path.parent.glob(f"*{_SUFFIX}"), key=lambda entry: -entry.stat().st_mtime):

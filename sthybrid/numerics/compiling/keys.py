@@ -13,19 +13,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from sthybrid.numerics.tracing.jaxprs import apply
+from sthybrid.numerics.unstable import JAX_FUNCTIONS, ClosedJaxpr, Jaxpr, JaxprEqn, Literal, apply, source_of
 from sthybrid.settings import is_traced
 
 # The highest derivative that is taken of a model: the third of an objective, and one more under jax.grad.
 _HIGHEST_ORDER = 4
 _LIBRARIES = ("diffrax", "equinox", "lineax", "optimistix", "jax")
 # The derivative rules in these folders read nothing but their arguments.
-_FIXED_RULES = (
-    str(Path(__file__).parents[2]),
-    *(str(Path(jax.__file__).parent / "_src" / part) for part in ("lax", "nn", "numpy", "scipy")),
-)
+_FIXED_RULES = (str(Path(__file__).parents[2]), *JAX_FUNCTIONS)
 
 
 class _Identity:
@@ -132,10 +128,7 @@ class _Reader:
 
     def _read_rule(self, equation: JaxprEqn, orders: int) -> None:
         """JAX traces a custom derivative on first use, so it is used here, and what it computes is read."""
-        source = getattr(
-            getattr(equation.params.get("jvp_jaxpr_fun"), "debug_info", None), "func_src_info", ""
-        )
-        name, _, file = source.partition(" at ")
+        name, file = source_of(equation.params.get("jvp_jaxpr_fun"))
         if file.startswith(_FIXED_RULES) or not orders:
             self._write(name)
             return

@@ -10,10 +10,9 @@ import contextlib
 from typing import Any
 
 import jax
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import JaxprEqn
 
 from sthybrid.numerics.tracing.jaxprs import equations
+from sthybrid.numerics.unstable import NATIVE_OPTIONS, JaxprEqn, as_one_function
 
 _LARGEST = 20_000
 # These may have results of any size: they pass records along, or write one row of them.
@@ -32,13 +31,6 @@ _PLAIN = """
     stop_gradient sub tan tanh tile transpose unstack xor maybe_set nonbatchable nondifferentiable
     nondifferentiable_backward select_if_vmap unvmap_all unvmap_any unvmap_max
 """
-_MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
-# Nor can the emitter call library fusions, or Eigen, which would otherwise get even small matrix products.
-# XLA says why it passed over a mark under TF_CPP_MIN_LOG_LEVEL=0 TF_CPP_VMODULE=thunk_emitter=3.
-_OPTIONS: dict[str, str | bool] = {
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_multi_thread_eigen": False,
-}
 
 
 def compile_for(function: Any, shapes: tuple[Any, ...]) -> Any:
@@ -46,10 +38,10 @@ def compile_for(function: Any, shapes: tuple[Any, ...]) -> Any:
     if jax.default_backend() == "cpu" and all(map(_is_plain, equations(function.trace(*shapes).jaxpr))):
         # The emitter aborts on an argument that nothing reads, so the call also returns its arguments.
         echoing = jax.jit(lambda *arguments: (function(*arguments), jax.lax.optimization_barrier(arguments)))
-        marked = jax.jit(lambda *arguments: set_xla_metadata(echoing(*arguments), **_MARK))
+        marked = jax.jit(lambda *arguments: as_one_function(echoing(*arguments)))
         # The mark and the option are XLA's internals, and a release may refuse them.
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return marked.lower(*shapes).compile(_OPTIONS)
+            return marked.lower(*shapes).compile(NATIVE_OPTIONS)
     return jax.jit(lambda *arguments: (function(*arguments), None)).lower(*shapes).compile()
 
 

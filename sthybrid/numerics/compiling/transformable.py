@@ -16,11 +16,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
 from sthybrid.numerics.compiling.kernels import kernel
 from sthybrid.numerics.precision import float64
+from sthybrid.numerics.unstable import Primitive, ShapedArray, ad, batching, eval_jaxpr, mlir
 from sthybrid.settings import is_traced
 
 
@@ -52,7 +51,7 @@ def transformable(
     def opened(*given: Any) -> Sequence[Any]:
         supplied = dict(zip(hoisted, given[count:], strict=True))
         constants = [supplied.get(k, constant) for k, constant in enumerate(fixed)]
-        return jax.core.eval_jaxpr(jaxpr, constants, *given[:count])
+        return eval_jaxpr(jaxpr, constants, *given[:count])
 
     extras = [traced.consts[k] for k in hoisted]
     return _primitive.bind(*arguments, *extras, function=_Function(key, opened))
@@ -68,7 +67,7 @@ def _shapes(*arguments: Any, function: _Function) -> Any:
     results = jax.eval_shape(
         function.kernel.traceable, *(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in arguments)
     )
-    return [jax.core.ShapedArray(result.shape, result.dtype) for result in results]
+    return [ShapedArray(result.shape, result.dtype) for result in results]
 
 
 @float64

@@ -17,14 +17,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from sthybrid.numerics.tracing.jaxprs import apply, equations, walk
-from sthybrid.numerics.tracing.rounding import MOVES, Rounded, is_real, propagate
+from sthybrid.numerics.polynomials import hull
+from sthybrid.numerics.tracing.jaxprs import MOVES, equations, walk
+from sthybrid.numerics.tracing.rounding import Rounded, is_real, propagate
+from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, apply
 
 # Beyond this size a pulse-shaped function of its pace is flat to rounding, and sets no limit.
 PULSE_REACH = 10.0
 PULSE_SCALE = 4.0  # the change in the argument of an exp or a tanh that makes one unit of pace
+_WAVE_SCALE = 3.0  # likewise for a sine: just under half a period, in radians
+_POLE_SCALE = 2.0  # likewise for the logarithm of a denominator
+_PULSE_POWER = 8  # from this n on, u^n is a pulse, close to exp(n (u² - 1)/2)
 
 _STATE, _TIME = 1, 2
 _COMPARISONS = {
@@ -57,17 +61,17 @@ _GENTLE = {
         "asinh",
     ),
     *("acosh", "atanh", "reduce_sum", "reduce_prod", "cumsum", "dot_general", "convert_element_type"),
-    *("and", "or", "not", "stop_gradient", "tile", "one_minus_square", *MOVES),
+    *("and", "or", "not", "stop_gradient", "select_n", "one_minus_square", *MOVES),
 }
 
 
-class _Term(NamedTuple):
+class _Value(NamedTuple):
     rounded: Rounded
     reads: int = 0  # which of _STATE and _TIME it depends on
 
 
-def _constant(value: Any) -> _Term:
-    return _Term(Rounded(value))
+def _constant(value: Any) -> _Value:
+    return _Value(Rounded(value))
 
 
 @dataclass
@@ -97,7 +101,9 @@ class Reading:
 
     def read(self, traced: ClosedJaxpr, x: Rounded, t: Rounded, p: Rounded) -> Rounded:
         """Take in the atoms and paces of a function of (x, t, p), and return its value."""
-        return walk(traced, [_Term(x, _STATE), _Term(t, _TIME), _Term(p)], self._rule, _constant)[0].rounded
+        return walk(traced, [_Value(x, _STATE), _Value(t, _TIME), _Value(p)], self._rule, _constant)[
+            0
+        ].rounded
 
     def read_flow(self, traced: ClosedJaxpr, x: Rounded, t: Rounded, p: Rounded, most: int) -> None:
         """Take in a flow's switches and pulses, which a solver can step over.
@@ -106,22 +112,22 @@ class Reading:
         """
         features = [e for e in equations(traced) if e.primitive.name in _SWITCHES | _PULSES]
         with_state = 0 < sum(getattr(e.outvars[0].aval, "size", 1) for e in features) <= most
-        unknown = _Term(Rounded(None), _STATE)
+        unknown = _Value(Rounded(None), _STATE)
 
-        def rule(equation: JaxprEqn, terms: list[_Term]) -> list[_Term]:
+        def rule(equation: JaxprEqn, terms: list[_Value]) -> list[_Value]:
             on_state = _reads(terms) & _STATE
             if on_state and not with_state:
                 return [unknown] * len(equation.outvars)
             if on_state and equation.primitive.name not in _SWITCHES | _PULSES:
                 return [
-                    _Term(part, _reads(terms))
+                    _Value(part, _reads(terms))
                     for part in propagate(equation, [term.rounded for term in terms])
                 ]
             return self._rule(equation, terms, waves=False)
 
-        walk(traced, [_Term(x, _STATE), _Term(t, _TIME), _Term(p)], rule, _constant)
+        walk(traced, [_Value(x, _STATE), _Value(t, _TIME), _Value(p)], rule, _constant)
 
-    def _rule(self, equation: JaxprEqn, terms: list[_Term], waves: bool = True) -> list[_Term]:
+    def _rule(self, equation: JaxprEqn, terms: list[_Value], waves: bool = True) -> list[_Value]:
         operands = [term.rounded for term in terms]
         results = propagate(equation, operands)
         wanted = _reads(terms) & (_TIME if self.timed_only else _STATE | _TIME)
@@ -132,7 +138,7 @@ class Reading:
         elif wanted and is_real(operands[0].value):
             self._add_breaks(equation, operands, results[0], first_varies=bool(terms[0].reads))
             self._add_paces(equation, terms, waves)
-        return [_Term(result, _reads(terms)) for result in results]
+        return [_Value(result, _reads(terms)) for result in results]
 
     def _add_breaks(
         self, equation: JaxprEqn, operands: list[Rounded], result: Rounded, first_varies: bool
@@ -150,28 +156,36 @@ class Reading:
             unit = operands[1].value if name == "rem" else 1.0
             angle = np.pi * (first.value / unit + (0.5 if name == "round" else 0.0))
             self.add_atom(Rounded(jnp.sin(angle), jnp.abs(angle) + np.pi * first.bound / jnp.abs(unit)))
-            self.add_pace(angle / 3)
+            self.add_pace(angle / _WAVE_SCALE)
 
-    def _add_paces(self, equation: JaxprEqn, terms: list[_Term], waves: bool) -> None:
+    def _add_paces(self, equation: JaxprEqn, terms: list[_Value], waves: bool) -> None:
         name, first, last = equation.primitive.name, terms[0].rounded.value, terms[-1].rounded.value
         power = equation.params["y"] if name == "integer_pow" else 1
         if name in _PULSES:
             self.add_pace(first / PULSE_SCALE, pulse=True)
         elif name in _WAVES and waves:
-            self.add_pace(_WAVES[name] * first / 3)
+            self.add_pace(_WAVES[name] * first / _WAVE_SCALE)
         elif name == "pow":
             self.add_pace(last * _log_size(first) / PULSE_SCALE, pulse=True)
-        elif power >= 8:
-            self.add_pace(power * (first**2 - 1) / 8, pulse=True)
+        elif power >= _PULSE_POWER:
+            self.add_pace(power * (first**2 - 1) / (2 * PULSE_SCALE), pulse=True)
         elif (name in ("div", "rsqrt") or power < 0) and terms[-1].reads:
-            self.add_pace(_log_size(last) / 2)
+            self.add_pace(_log_size(last) / _POLE_SCALE)
+
+
+def keeps_pace(paces: Any, is_pulse: Any) -> Any:
+    """Whether no wave or pulse can hide between the Chebyshev nodes at which these paces were taken."""
+    coefficients = hull(paces)
+    low, high = jnp.min(coefficients, axis=0), jnp.max(coefficients, axis=0)
+    too_fast = (high - low > 1) & ~(is_pulse & ((low > PULSE_REACH) | (high < -PULSE_REACH)))
+    return ~jnp.any(too_fast)
 
 
 def truth(traced: ClosedJaxpr, signs: Sequence[Any], x: Any, t: Any, p: Any) -> Any:
     """The condition's value, had its comparisons these signs (-1, 0, 1, or NaN where undefined)."""
     remaining = iter(signs)
 
-    def rule(equation: JaxprEqn, terms: list[_Term]) -> list[_Term]:
+    def rule(equation: JaxprEqn, terms: list[_Value]) -> list[_Value]:
         results = apply(equation, [term.rounded.value for term in terms])
         if _decides(equation, terms):
             compare = _COMPARISONS.get(equation.primitive.name, jnp.greater)
@@ -179,17 +193,17 @@ def truth(traced: ClosedJaxpr, signs: Sequence[Any], x: Any, t: Any, p: Any) -> 
                 compare(next(remaining).reshape(jnp.shape(result)), 0.0) if _is_boolean(result) else result
                 for result in results
             ]
-        return [_Term(Rounded(result), _reads(terms)) for result in results]
+        return [_Value(Rounded(result), _reads(terms)) for result in results]
 
-    arguments = [_Term(Rounded(x), _STATE), _Term(Rounded(t), _TIME), _Term(Rounded(p))]
+    arguments = [_Value(Rounded(x), _STATE), _Value(Rounded(t), _TIME), _Value(Rounded(p))]
     return jnp.asarray(walk(traced, arguments, rule, _constant)[0].rounded.value)
 
 
-def _reads(terms: list[_Term]) -> int:
+def _reads(terms: list[_Value]) -> int:
     return int(np.bitwise_or.reduce([0, *(term.reads for term in terms)]))
 
 
-def _is_readable(equation: JaxprEqn, terms: list[_Term]) -> bool:
+def _is_readable(equation: JaxprEqn, terms: list[_Value]) -> bool:
     counts = any(t.reads and not (is_real(t.rounded.value) or _is_boolean(t.rounded.value)) for t in terms)
     tables = (_GENTLE, _SWITCHES, _BREAKS_AT_ZERO, _PULSES, _WAVES)
     return not counts and any(equation.primitive.name in table for table in tables)
@@ -199,7 +213,7 @@ def _is_boolean(value: Any) -> bool:
     return jax.typeof(value).dtype == np.bool_
 
 
-def _decides(equation: JaxprEqn, terms: list[_Term]) -> bool:
+def _decides(equation: JaxprEqn, terms: list[_Value]) -> bool:
     """Whether the equation makes booleans out of numbers that change along a flow."""
     tests_for_nan = equation.primitive.name in _COMPARISONS and equation.invars[0] is equation.invars[1]
     makes_booleans = any(getattr(result.aval, "dtype", None) == np.bool_ for result in equation.outvars)

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from sthybrid.errors import ModelError, ModelWarning
 from sthybrid.numerics.compiling.keys import fingerprint
 from sthybrid.numerics.precision import is_64_bit_everywhere, warn_if_single
 from sthybrid.numerics.tracing import mistakes
 from sthybrid.numerics.tracing.jaxprs import equations
+from sthybrid.numerics.unstable import ClosedJaxpr, Jaxpr, Literal
 
 
 class _Call(NamedTuple):

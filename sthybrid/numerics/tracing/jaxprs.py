@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxprs_in_params
+from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 _CALLS = {
     "jit": "jaxpr",
@@ -14,13 +14,26 @@ _CALLS = {
     "remat2": "jaxpr",
 }
 
+# These move entries about, at places that their integer operands give.
+MOVES = {
+    *("broadcast_in_dim", "concatenate", "copy", "dynamic_slice", "dynamic_update_slice", "gather", "pad"),
+    *("reshape", "rev", "scatter", "slice", "split", "squeeze", "stack", "tile", "transpose", "unstack"),
+}
+
 Rule = Callable[[JaxprEqn, list[Any]], Sequence[Any]]
 
 
-def walk(traced: Any, arguments: Sequence[Any], rule: Rule, constant: Callable[[Any], Any]) -> list[Any]:
-    """The outputs of `traced`, with `rule` giving those of each equation. Calls are entered.
+def walk(
+    traced: Any,
+    arguments: Sequence[Any],
+    rule: Rule,
+    constant: Callable[[Any], Any],
+    whole: Callable[[JaxprEqn], bool] = lambda _: False,
+) -> list[Any]:
+    """The outputs of `traced`, with `rule` giving those of each equation.
 
-    `constant` turns a literal or a closed-over array into the kind of value that `rule` works on.
+    `constant` turns a literal or a closed-over array into the kind of value that `rule` works on. Calls are
+    entered, except those that `rule` wants `whole`.
     """
     jaxpr, constants = (traced.jaxpr, traced.consts) if isinstance(traced, ClosedJaxpr) else (traced, ())
     values = dict(zip(jaxpr.constvars, map(constant, constants), strict=True))
@@ -31,8 +44,8 @@ def walk(traced: Any, arguments: Sequence[Any], rule: Rule, constant: Callable[[
 
     for equation in jaxpr.eqns:
         operands = [read(variable) for variable in equation.invars]
-        if key := _CALLS.get(equation.primitive.name):
-            results: Sequence[Any] = walk(equation.params[key], operands, rule, constant)
+        if (key := _CALLS.get(equation.primitive.name)) and not whole(equation):
+            results: Sequence[Any] = walk(equation.params[key], operands, rule, constant, whole)
         else:
             results = rule(equation, operands)
         values.update(zip(equation.outvars, results, strict=True))
@@ -45,9 +58,3 @@ def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
         yield equation
         for inner in jaxprs_in_params(equation.params):
             yield from equations(inner)
-
-
-def apply(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
-    """What the equation itself computes."""
-    results = equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params))
-    return list(results) if equation.primitive.multiple_results else [results]

@@ -12,13 +12,12 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, jaxprs_in_params
 
 from sthybrid.errors import suggestion
-from sthybrid.numerics.tracing.jaxprs import apply, equations, walk
+from sthybrid.numerics.tracing.jaxprs import equations, walk
+from sthybrid.numerics.unstable import JaxprEqn, apply, eval_context, jaxprs_in_params
 from sthybrid.settings import is_traced
 
 _NEW_DRAWS = (
@@ -184,7 +183,7 @@ def index_out_of_range(traced: Any) -> str | None:
         unknown = [None] * len(getattr(inner, "jaxpr", inner).invars)
         walk(inner, unknown, rule, lambda constant: None if is_traced(constant) else constant)
 
-    with jax.core.eval_context():
+    with eval_context():
         look_into(traced)
     if not sizes:
         return None

@@ -10,16 +10,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn
 
 from sthybrid.numerics.precision import EPS
-from sthybrid.numerics.tracing.jaxprs import apply, walk
+from sthybrid.numerics.tracing.jaxprs import MOVES, walk
+from sthybrid.numerics.unstable import JaxprEqn, apply
 
-# These only move or pick entries, so magnitudes go where the values go.
-MOVES = {
-    *("broadcast_in_dim", "concatenate", "copy", "dynamic_slice", "dynamic_update_slice", "gather", "pad"),
-    *("reshape", "rev", "select_n", "slice", "split", "squeeze", "stack", "transpose", "unstack"),
-}
+_PICKS = {*MOVES, "select_n"}  # magnitudes go where the values go
 _SUMS = {"add", "add_any", "sub"}
 _SAME_SIZE = {"neg", "abs", "stop_gradient"}
 _STEPS = {"sign", "floor", "ceil", "round"}
@@ -54,7 +50,7 @@ def propagate(equation: JaxprEqn, operands: list[Rounded]) -> list[Rounded]:
     inexact = [place for place, operand in enumerate(operands) if operand.magnitude is not None]
     if not inexact or name in _STEPS or not any(map(is_real, results)):
         return [Rounded(result) for result in results]
-    if name in MOVES:
+    if name in _PICKS:
         moved = apply(
             equation, [operand.bound if is_real(operand.value) else operand.value for operand in operands]
         )

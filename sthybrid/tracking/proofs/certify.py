@@ -119,18 +119,18 @@ def _message(result: TrackingResult, proof: "_Proof", left: list[int], slack: fl
     ) + "".join(f" The claim {claim} is not covered, and it fails." for claim in failed)
 
 
-class _Pieces(NamedTuple):
+class _Spans(NamedTuple):
     """Parts start <= tau <= end of the intervals k."""
 
     k: np.ndarray
     start: np.ndarray
     end: np.ndarray
 
-    def only(self, chosen: np.ndarray) -> "_Pieces":
-        return _Pieces(*(column[chosen] for column in self))
+    def only(self, chosen: np.ndarray) -> "_Spans":
+        return _Spans(*(column[chosen] for column in self))
 
-    def cut(self, at: np.ndarray) -> "_Pieces":
-        return _Pieces(np.tile(self.k, 2), np.append(self.start, at), np.append(at, self.end))
+    def cut(self, at: np.ndarray) -> "_Spans":
+        return _Spans(np.tile(self.k, 2), np.append(self.start, at), np.append(at, self.end))
 
 
 class _Proof:
@@ -145,7 +145,7 @@ class _Proof:
 
     def settle(self, rows: np.ndarray) -> None:
         """Halve these intervals until every piece is proved, or its interval is refuted or out of work."""
-        pieces = _Pieces(rows, np.zeros(len(rows)), self.table.step[rows])
+        pieces = _Spans(rows, np.zeros(len(rows)), self.table.step[rows])
         at_end = self._over(rows, pieces.end, pieces.end)
         self.slack[rows] = self._slack(pieces, self._over(rows, pieces.start, pieces.start), at_end)
         self._refute(rows, pieces.end, at_end[0])
@@ -183,7 +183,7 @@ class _Proof:
         """The largest value of the bound on each interval: it is convex."""
         return np.maximum(self._bound(k, np.zeros(len(k))), self._bound(k, self.table.step[k]))
 
-    def _slack(self, whole: _Pieces, at_start: list[Interval], at_end: list[Interval]) -> np.ndarray:
+    def _slack(self, whole: _Spans, at_start: list[Interval], at_end: list[Interval]) -> np.ndarray:
         """The bound rests on |g(0)| and g'(0) = -alpha g(0), which the run knew only to rounding."""
         error = _radius(at_start[0]) + _radius(at_end[0]) + whole.end * _radius(at_start[1])
         if self.trigger.lagged:
@@ -202,7 +202,7 @@ class _Proof:
                     int(k[j]), float(self.table.t[k[j]] + tau[j]), float(least[j]), float(bound[j])
                 )
 
-    def _proved(self, pieces: _Pieces, at_start: list[Interval]) -> np.ndarray:
+    def _proved(self, pieces: _Spans, at_start: list[Interval]) -> np.ndarray:
         g, _, bend = self._over(*pieces)
         u = nodes(_NODES)[:, None] * (pieces.end - pieces.start)
         bound = self._bound(pieces.k, pieces.start + u)

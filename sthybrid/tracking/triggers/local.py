@@ -14,16 +14,16 @@ from sthybrid.tracking.newton import norm
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.proofs.segments import derivatives_along, enclosed_along
 from sthybrid.tracking.triggers.base import Envelope, Numbers
-from sthybrid.tracking.triggers.paving import Survey, pave
+from sthybrid.tracking.triggers.paving import Question, pave
 from sthybrid.tracking.triggers.tight import Tight
 
 # b and the reach are rounded to this many values in each factor of 2. They are then constant near almost
 # every input, so rounding errors do not reach them and their derivatives are truly 0.
 _GRID = 64
-# A time at which the Hessian at x_k would be this many times what it is now is foreign to x_k.
+# Times at which the Hessian at x_k would be this many times what it is now are left out of the bound.
 _FOREIGN = 16.0
-_LAG_PARTS = 8
-_BLUR = 64 * EPS
+_LAG_PARTS = 8  # into which the lag is split, for a tighter enclosure
+_BLUR = 64 * EPS  # the relative rounding of a sampling time, with room to spare
 
 
 class Local(Tight):
@@ -48,7 +48,7 @@ class Local(Tight):
             jnp.isfinite(left) & (left > 0), left, jnp.maximum(t - numbers.t0, 10 / numbers.alpha)
         )
         left = left * (1 + 1e-9) + 2 * _BLUR * jnp.abs(t)
-        survey = Survey(
+        question = Question(
             now=t,
             run=Interval(jnp.minimum(numbers.t0, t), t + left),
             longest=left,
@@ -57,7 +57,7 @@ class Local(Tight):
             is_foreign=_foreign_times(objective, x, t, numbers.p),
             step=lambda b: self.step(fixed._replace(b=b)),
         )
-        b, reach = pave(survey)
+        b, reach = pave(question)
         b = jnp.where(b < 1e-150, 0.0, b)  # the outward rounding of an exact 0, whose square underflows
         # The next sampling time is rounded, and must not pass the reach: a kink may lie just beyond.
         blur = _BLUR * jnp.abs(t + reach)

@@ -2,9 +2,10 @@
 
 The plane of (tau, time) is paved with cells, each with a bound on |g''|. A cell allows any step that ends
 before it begins, and also the step that its own bound would give. The least of these allowances is safe, so
-the cell that sets it is split, until that step nears the ceiling which values of |g''| at points impose.
+the cell that sets it is split, until that step nears the ceiling.
 
-The step itself passes only through cells that meet the line time = t_k + tau. Those are never left out.
+The ceiling is the step that |g''| at single points allows, which no bound can beat. The step itself passes
+only through cells that meet the line time = t_k + tau, and those are never left out.
 """
 
 from collections.abc import Callable
@@ -17,17 +18,18 @@ import numpy as np
 from sthybrid.intervals import arithmetic as ia
 from sthybrid.intervals.arithmetic import Interval
 
-_PARTS = 4
+_PARTS = 4  # into which a cell is split
 _CLOSE = 0.9  # the share of the ceiling that ends the search
 _ROUNDS = 48
-# After that many rounds a smaller share will do, and cells that still forbid it are cut down to the line.
+# After that many rounds this smaller share will do. A cell that does not allow even that is then narrowed to
+# the times at which the step passes through it, or left out if the step does not.
 _TOLERABLE = 0.5
 _MOST_ROUNDS = 96
 # The paving goes a little beyond the ceiling, so that its edge does not cut short a step that is allowed.
 _BEYOND = 1.02
 
 
-class Survey(NamedTuple):
+class Question(NamedTuple):
     """What the search is told about one sample."""
 
     now: Any
@@ -60,9 +62,9 @@ class _State(NamedTuple):
     allowed: Any
 
 
-def pave(survey: Survey) -> tuple[Any, Any]:
+def pave(question: Question) -> tuple[Any, Any]:
     """b and the reach: |g''| <= b for tau <= reach. The reach is 0 if nothing could be bounded."""
-    whole = jnp.stack(_Cells(0.0, survey.longest, *survey.run, np.inf, 0.0, 1.0, np.inf))
+    whole = jnp.stack(_Cells(0.0, question.longest, *question.run, np.inf, 0.0, 1.0, np.inf))
     unused = np.array(_Cells(0.0, 0.0, 0.0, 0.0, 0.0, np.inf, 0.0, np.inf))
     table = jnp.where(jnp.arange(1 + _MOST_ROUNDS * (_PARTS - 1))[:, None] == 0, whole, unused)
 
@@ -70,12 +72,12 @@ def pave(survey: Survey) -> tuple[Any, Any]:
         goal = jnp.where(state.rounds < _ROUNDS, _CLOSE, _TOLERABLE) * state.ceiling
         return (state.allowed < goal) & (state.rounds < _MOST_ROUNDS)
 
-    start = _State(table, jnp.minimum(survey.longest, survey.step(0.0)), 0, 0, 0.0)
-    state = jax.lax.while_loop(unfinished, lambda state: _refined(survey, state), start)
+    start = _State(table, jnp.minimum(question.longest, question.step(0.0)), 0, 0, 0.0)
+    state = jax.lax.while_loop(unfinished, lambda state: _refined(question, state), start)
     cells = _Cells(*state.table.T)
     bounds = jnp.where(_given_up(cells, state), 0.0, cells.bound)
     b = jnp.max(jnp.where(cells.begin < jnp.minimum(state.allowed, state.ceiling), bounds, 0.0))
-    edge = jnp.minimum(survey.longest, _BEYOND * state.ceiling)
+    edge = jnp.minimum(question.longest, _BEYOND * state.ceiling)
     return b, jnp.minimum(edge, jnp.min(jnp.where(bounds > b, cells.begin, np.inf)))
 
 
@@ -83,7 +85,7 @@ def _given_up(cells: _Cells, state: _State) -> Any:
     return (state.rounds >= _ROUNDS) & (cells.on_line == 0) & (cells.step < _TOLERABLE * state.ceiling)
 
 
-def _refined(survey: Survey, state: _State) -> _State:
+def _refined(question: Question, state: _State) -> _State:
     """Split the cell that allows least, in tau or in time, whichever lowers the bounds more."""
     cell = _Cells(*jax.lax.dynamic_index_in_dim(state.table, state.worst, keepdims=False))
     tau = Interval(cell.begin, jnp.minimum(cell.end, _BEYOND * state.ceiling))
@@ -92,7 +94,7 @@ def _refined(survey: Survey, state: _State) -> _State:
     def candidate(k: Any) -> Any:
         taus = _either(k < _PARTS, ia.part(tau, k, _PARTS), tau)
         times = _either(k < _PARTS, time, ia.part(time, k - _PARTS, _PARTS))
-        return jnp.stack(_surveyed(survey, taus, times, is_late))
+        return jnp.stack(_bounded(question, taus, times, is_late))
 
     # One at a time: XLA computes each sine once in scalar code, and many times over in vectorised code.
     rows = jax.lax.map(candidate, np.arange(2.0 * _PARTS))
@@ -120,16 +122,20 @@ def _either(condition: Any, first: Interval, second: Interval) -> Interval:
     return Interval(jnp.where(condition, first.lo, second.lo), jnp.where(condition, first.hi, second.hi))
 
 
-def _surveyed(survey: Survey, tau: Interval, time: Interval, only_line: Any) -> _Cells:
-    line = ia.add(tau, ia.exact(survey.now))
+def _bounded(question: Question, tau: Interval, time: Interval, only_line: Any) -> _Cells:
+    line = ia.add(tau, ia.exact(question.now))
     on_line = ~((line.lo > time.hi) | (line.hi < time.lo))
     time = _either(only_line, line.map(lambda end: jnp.clip(end, *time)), time)
     middle = time.lo / 2 + time.hi / 2
-    bound, value, foreign = survey.bound(tau, time), survey.value(tau.lo, middle), survey.is_foreign(middle)
+    bound, value, foreign = (
+        question.bound(tau, time),
+        question.value(tau.lo, middle),
+        question.is_foreign(middle),
+    )
     bound = jnp.where((foreign | only_line) & ~on_line, 0.0, jnp.where(bound >= 0, bound, np.inf))
-    step = survey.step(bound)
+    step = question.step(bound)
     step = jnp.where((bound < np.inf) & (step >= 0), step, 0.0)
     # A formula can overflow at a point where its enclosure does not, so a value that is NaN tells nothing.
-    ceiling = survey.step(value)
+    ceiling = question.step(value)
     ceiling = jnp.where(~foreign & (ceiling > 0), jnp.maximum(tau.lo, ceiling), np.inf)
     return _Cells(*tau, *time, bound, step, on_line.astype(float), ceiling)

@@ -34,7 +34,7 @@ def _arguments(objective: Objective, x: Any, t: Any, p: Any) -> tuple[Any, Any]:
 
 
 @functools.lru_cache(maxsize=16)
-def landmarks(objective: Objective) -> Callable[..., tuple[np.ndarray, np.ndarray]] | None:
+def guides_of(objective: Objective) -> Callable[..., tuple[np.ndarray, np.ndarray]] | None:
     """The function of points (x, t, p) that gives each -u² and its tolerance, or None if there is no u."""
     shapes = (jax.ShapeDtypeStruct(shape, np.float64) for shape in objective.shapes)
     pulses, switches = jax.eval_shape(functools.partial(_arguments, objective), *shapes)
@@ -50,7 +50,7 @@ def landmarks(objective: Objective) -> Callable[..., tuple[np.ndarray, np.ndarra
         return jnp.where(usable, -u * u, -1e300), jnp.where(usable, tolerance, 1e300)
 
     def at(x: np.ndarray, t: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, tolerances = at_points("landmarks", objective, guides, (x, t), p)
+        values, tolerances = at_points("guides", objective, guides, (x, t), p)
         return values.T, tolerances.T
 
     return at

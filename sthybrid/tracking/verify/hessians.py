@@ -22,13 +22,13 @@ _WHOLE = 10  # up to this size third derivatives are formed whole; beyond it, on
 ACCURACY = 1e-8  # a constant counts as exceeded beyond this relative change in its square
 
 
-class Survey(NamedTuple):
+class HessianChecks(NamedTuple):
     maxima: Maxima  # row 0 is |x - x*|², then -m and the squares of the other constants
     exceeded: list[Exceeded]
     lost: float | None  # a time at which x* was not found
 
 
-def survey(setup: Setup, table: Samples, entry: int, suspects: Panels) -> Survey:
+def check_hessians(setup: Setup, table: Samples, entry: int, suspects: Panels) -> HessianChecks:
     """Search the intervals, or as many as the dimension allows. The distance counts from row `entry` on.
 
     `suspects` are points of the arc that deserve a look, the most deserving first.
@@ -68,7 +68,7 @@ def survey(setup: Setup, table: Samples, entry: int, suspects: Panels) -> Survey
     budget = 2 * len(panels.segment) + 100
     maxima = search(setup, table, measure, panels, budget=budget, overall=True)
     found = (_exceeded(setup, table, maxima, row, name) for row, name in enumerate(names, 1))
-    return Survey(maxima, [entry for entry in found if entry], float(min(lost)) if lost else None)
+    return HessianChecks(maxima, [entry for entry in found if entry], float(min(lost)) if lost else None)
 
 
 def compared_constants(setup: Setup) -> list[str]:

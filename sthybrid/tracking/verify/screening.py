@@ -15,11 +15,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sthybrid.hybrid.engine.location import keeps_pace
 from sthybrid.hybrid.result import Status
 from sthybrid.numerics.maximise import NODES, SLACK
-from sthybrid.numerics.polynomials import nodes, to_bernstein, to_chebyshev, to_derivative, weights
+from sthybrid.numerics.polynomials import fit_error, hull, nodes, times, to_derivative, weights
 from sthybrid.numerics.precision import EPS, TINY
+from sthybrid.numerics.tracing.features import keeps_pace
 from sthybrid.tracking.messages import DIVERGED, NOTICEABLE_ROUNDING
 from sthybrid.tracking.newton import minimiser, norm, solve
 from sthybrid.tracking.objective import Objective
@@ -181,8 +181,8 @@ def _look(
 
 
 def _hides_nothing(seen: _Seen) -> Any:
-    hull = _hull(seen.atoms)
-    one_sided = jnp.all(hull > 0, axis=0) | jnp.all(hull < 0, axis=0) | jnp.all(hull == 0, axis=0)
+    fits = hull(seen.atoms)
+    one_sided = jnp.all(fits > 0, axis=0) | jnp.all(fits < 0, axis=0) | jnp.all(fits == 0, axis=0)
     return jnp.all(one_sided) & keeps_pace(seen.paces, seen.is_pulse[0])
 
 
@@ -192,24 +192,27 @@ def _claims_hold(claims: dict[str, Excess], epsilon: Any, is_first: Any) -> Any:
     holds = jnp.max(V.tolerance) <= NOTICEABLE_ROUNDING / 4 * jnp.maximum(epsilon, jnp.max(V.amount))
     for name, (amount, tolerance) in claims.items():
         noise = SLACK * jnp.max(tolerance)
-        holds &= _fit_error(amount) <= noise + _FIT * jnp.max(jnp.abs(amount))
+        holds &= fit_error(amount) <= noise + _FIT * jnp.max(jnp.abs(amount))
         if name != "V":
             # V touches its bound at t_k, so there the second coefficient is nothing but the error of the fit.
             touching = is_first & (np.arange(NODES) == 1) & (name == "bound")
-            holds &= jnp.all((amount <= tolerance) & (touching | (_hull(amount) <= noise)))
+            holds &= jnp.all((amount <= tolerance) & (touching | (hull(amount) <= noise)))
     return holds
 
 
 def _constants_hold(tensors: dict[str, Any], limits: Mapping[str, Any]) -> Any:
     """Norms are convex, so a fit keeps a bound that all its Bernstein coefficients keep."""
     hessians, allowance = tensors["C_xx"], ACCURACY / 4
-    holds = _exceeds(_hull(hessians), limits["m"] * (1 - allowance) + _fit_error(hessians))
+    holds = _exceeds(hull(hessians), limits["m"] * (1 - allowance) + fit_error(hessians).sum())
     for name in (name for name in tensors if name in limits):
-        hull, most = _hull(tensors[name]), limits[name] * (1 + allowance) + TINY - _fit_error(tensors[name])
-        if hull.ndim == 2:
-            holds &= jnp.all(jax.vmap(norm)(hull) <= most)
+        fits, most = (
+            hull(tensors[name]),
+            limits[name] * (1 + allowance) + TINY - fit_error(tensors[name]).sum(),
+        )
+        if fits.ndim == 2:
+            holds &= jnp.all(jax.vmap(norm)(fits) <= most)
         else:
-            holds &= _exceeds(hull, -most) & _exceeds(-hull, -most)
+            holds &= _exceeds(fits, -most) & _exceeds(-fits, -most)
     return holds
 
 
@@ -224,26 +227,13 @@ def _exceeds(matrices: Any, least: Any) -> Any:
 def _error_is_known(seen: _Seen, worst: Any, size: Any) -> Any:
     """Newton's method doubles the digits, so a last step of 1e-3 of the error leaves 1e-6 of it."""
     converged = jnp.max(seen.last_step) <= 1e-3 * worst + EPS * size
-    return converged & (_fit_error(seen.error**2) <= _FIT * worst**2)
+    return converged & (fit_error(seen.error**2) <= _FIT * worst**2)
 
 
 def _peak(values: Any) -> Any:
     """The maximum of the fit, from its Taylor parabola at the highest point of a grid."""
     rows = (weights(NODES, _GRID) @ np.linalg.matrix_power(to_derivative(NODES), k) for k in range(3))
-    height, slope, bend = (_times(matrix, values) for matrix in rows)
+    height, slope, bend = (times(matrix, values) for matrix in rows)
     reach = np.maximum(-_GRID, -_GRID[1]), np.minimum(1 - _GRID, _GRID[1])
     shift = jnp.clip(jnp.where(bend < 0, -slope / bend, 0.0), *reach)
     return jnp.max(jnp.where(height == jnp.max(height), height + shift * (slope + bend * shift / 2), 0.0))
-
-
-def _hull(values: Any) -> Any:
-    return values[0] + _times(to_bernstein(NODES), values - values[0])
-
-
-def _fit_error(values: Any) -> Any:
-    return jnp.sum(jnp.abs(_times(to_chebyshev(NODES)[-2:], values - values[0])))
-
-
-def _times(matrix: np.ndarray, values: Any) -> Any:
-    """matrix @ values along the first axis, written as a sum, which XLA fuses with its neighbours."""
-    return jnp.sum(matrix.reshape(matrix.shape + (1,) * (values.ndim - 1)) * values, axis=1)

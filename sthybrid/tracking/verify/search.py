@@ -8,7 +8,7 @@ import numpy as np
 from sthybrid.numerics.maximise import Maxima, Panels, maximise
 from sthybrid.tracking.sampling.table import Samples
 from sthybrid.tracking.setup import Setup
-from sthybrid.tracking.verify.guides import landmarks
+from sthybrid.tracking.verify.guides import guides_of
 
 
 class Points(NamedTuple):
@@ -32,7 +32,7 @@ Measure = Callable[[Points], tuple[list[np.ndarray], list[np.ndarray]]]
 
 def search(setup: Setup, table: Samples, measure: Measure, panels: Panels, **options: Any) -> Maxima:
     """The maxima on each interval of the functions that `measure` gives, with their tolerances."""
-    guides = landmarks(setup.objective)
+    guides = guides_of(setup.objective)
     count = 0
 
     def evaluate(k: np.ndarray, tau: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

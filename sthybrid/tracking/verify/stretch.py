@@ -13,7 +13,7 @@ from sthybrid.tracking.sampling.table import Samples
 from sthybrid.tracking.setup import Setup
 from sthybrid.tracking.verify.checks import Check, Exceeded
 from sthybrid.tracking.verify.claims import Excess, excesses
-from sthybrid.tracking.verify.hessians import Survey, derivative_sizes, survey
+from sthybrid.tracking.verify.hessians import HessianChecks, check_hessians, derivative_sizes
 from sthybrid.tracking.verify.search import Points, search
 from sthybrid.tracking.verify.values import Lyapunov, lyapunov_at
 
@@ -73,7 +73,7 @@ def _examine(setup: Setup, stretch: Stretch, entered: bool) -> tuple[Findings | 
         return None, fault
     inside = (table.s <= np.sqrt(2 * numbers.epsilon)) & ("epsilon" in setup.problem.settings)
     entry = 0 if entered else int(np.append(inside, True).argmax())
-    around = survey(setup, table, entry, _suspects(maxima, entry))
+    around = check_hessians(setup, table, entry, _suspects(maxima, entry))
     if fault := _first_fault(around.maxima):
         return None, fault
     return _findings(setup, stretch, start, entry, maxima, around), None
@@ -89,7 +89,7 @@ def _claims(setup: Setup, table: Samples, start: Lyapunov, points: Points) -> di
 
 
 def _findings(
-    setup: Setup, stretch: Stretch, start: Lyapunov, entry: int, maxima: Maxima, around: Survey
+    setup: Setup, stretch: Stretch, start: Lyapunov, entry: int, maxima: Maxima, around: HessianChecks
 ) -> Findings:
     table, rows = stretch.table, np.arange(len(stretch.table))
     at_ends = _claims(setup, table, start, Points.on(table, rows, table.step[None]))

@@ -14,7 +14,7 @@ from sthybrid.tracking.verify.stretch import Findings, shifted, verify
 
 
 @dataclass(frozen=True, eq=False)
-class Ledger:
+class Totals:
     """The run up to time t, where the state is x. `status` is None while it goes on."""
 
     t: float
@@ -33,8 +33,8 @@ class Ledger:
     exceeded: dict[str, Exceeded] = field(default_factory=dict)
     left_region: tuple[float, str] | None = None  # when, and in which variable
 
-    def after(self, setup: Setup, stretch: Stretch) -> "Ledger":
-        """This ledger with `stretch` verified and added."""
+    def after(self, setup: Setup, stretch: Stretch) -> "Totals":
+        """This totals with `stretch` verified and added."""
         stretch, findings = verify(setup, stretch, self.entry_time is not None)
         table = stretch.table
         moved = dataclasses.replace(

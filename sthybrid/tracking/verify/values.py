@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
 from sthybrid.numerics.compiling.kernels import kernel
 from sthybrid.numerics.compiling.native import opaque_one
 from sthybrid.numerics.precision import EPS
-from sthybrid.numerics.tracing.jaxprs import apply, walk
+from sthybrid.numerics.tracing.jaxprs import walk
 from sthybrid.numerics.tracing.rounding import with_magnitude
+from sthybrid.numerics.unstable import JaxprEqn, apply, jaxpr_as_fun
 from sthybrid.tracking.newton import minimiser, norm
 from sthybrid.tracking.objective import Objective
 

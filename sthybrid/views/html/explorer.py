@@ -155,12 +155,12 @@ def _explorer(
     }
 
 
-def _thinned(points: lines.Points, variables: int) -> lines.Points:
+def _thinned(points: lines.Polyline, variables: int) -> lines.Polyline:
     """Within the budget: both ends of every flow, and evenly many of the points between them."""
     stride = -(-len(points.t) * variables // _MOST_NUMBERS)
     ends = np.diff(points.j) != 0
     kept = np.append(True, ends) | np.append(ends, True) | (np.arange(len(points.t)) % stride == 0)
-    return lines.Points(*(part[kept] for part in points))
+    return lines.Polyline(*(part[kept] for part in points))
 
 
 def _chart(label: str, *series: Data, variable: int | None = None) -> Data:

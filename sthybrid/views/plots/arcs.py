@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.arc import Arc
 from sthybrid.views import lines, style
-from sthybrid.views.lines import Points
+from sthybrid.views.lines import Polyline
 from sthybrid.views.subjects import Run, arc_of, columns_of, early_end
 
 MOST_VARIABLES = 6
@@ -61,14 +61,14 @@ def arc(run: Run, variable: str | None = None, *, ax: Any = None) -> Any:
     return ax
 
 
-def some_points(arc: Arc, most: int) -> tuple[Points, list[str]]:
+def some_points(arc: Arc, most: int) -> tuple[Polyline, list[str]]:
     """The points of at most `most` flows, and what a reader must be told about them."""
     count, flows = len(arc._modes), lines.chosen(arc._times, most)
     remarks = [f"{len(flows):,} of {count:,} flows"] * (len(flows) < count)
     return lines.points_of(arc, flows), remarks + [ONLY_JUMPS] * (arc._pieces is None)
 
 
-def draw_path(ax: Axes, arc: Arc, points: Points, coordinates: Sequence[np.ndarray]) -> list[Line2D]:
+def draw_path(ax: Axes, arc: Arc, points: Polyline, coordinates: Sequence[np.ndarray]) -> list[Line2D]:
     """Flows and jumps through points with these coordinates. Returns the entries of a legend."""
     starts, ends = points.jumps, np.flatnonzero(np.diff(points.j))
     few = len(ends) <= MOST_MARKED
@@ -89,7 +89,7 @@ def draw_path(ax: Axes, arc: Arc, points: Points, coordinates: Sequence[np.ndarr
 
 
 def draw_graph(
-    ax: Axes, points: Points, across: Any, values: Any, *, index: int | None, dense: bool
+    ax: Axes, points: Polyline, across: Any, values: Any, *, index: int | None, dense: bool
 ) -> Line2D:
     """`values` over the rising `across`, as series `index` of several or else alone. Returns the flows.
 
@@ -127,7 +127,7 @@ def whole_ticks(axis: Any) -> None:
     axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
 
 
-def draw_variables(ax: Axes, run: Run, points: Points, columns: list[int], axis: str) -> list[Line2D]:
+def draw_variables(ax: Axes, run: Run, points: Polyline, columns: list[int], axis: str) -> list[Line2D]:
     """These variables against "t" or "j". Returns the entries of a legend."""
     whole, across, alone = arc_of(run), getattr(points, axis), len(columns) == 1
     dense, handles = whole._pieces is not None, []

@@ -15,7 +15,7 @@ def domain(run: Run, *, ax: Axes | None = None) -> Axes:
     arc = arc_of(run)
     ax = style.axes(ax)
     t, j = arc.domain.ravel(), np.repeat(np.arange(arc.j0, arc.j_end + 1), 2)
-    flows = draw_graph(ax, lines.Points(t, j, t), t, j.astype(float), index=None, dense=True)
+    flows = draw_graph(ax, lines.Polyline(t, j, t), t, j.astype(float), index=None, dense=True)
     flows.set_linewidth(2.2)
     ax.set(xlabel="t", ylabel="j")
     whole_ticks(ax.yaxis)

@@ -1,0 +1,144 @@
+"""All that sthybrid uses of JAX, XLA and Diffrax that is experimental, or private, or may move in a release.
+
+Look here first when a new version misbehaves. What only makes runs faster has a plain fallback. What sthybrid
+cannot do without fails at import, with a message. ruff keeps these imports out of every other module.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+try:
+    from jax.core import ShapedArray, eval_context, eval_jaxpr
+    from jax.extend.core import (
+        ClosedJaxpr,
+        Jaxpr,
+        JaxprEqn,
+        Literal,
+        Primitive,
+        jaxpr_as_fun,
+        jaxprs_in_params,
+    )
+    from jax.interpreters import ad, batching, mlir
+    from jax.interpreters.partial_eval import dce_jaxpr
+except ImportError as error:
+    raise ImportError(
+        f"This version of sthybrid does not work with JAX {jax.__version__}: {error}. "
+        "docs/development.md lists the versions that it was tested with."
+    ) from error
+
+try:
+    from jax.experimental.xla_metadata import set_xla_metadata
+except ImportError:
+    set_xla_metadata = None  # type: ignore[assignment]
+
+try:
+    from jax.experimental import serialize_executable
+except ImportError:
+    serialize_executable = None  # type: ignore[assignment]
+
+__all__ = [
+    "ClosedJaxpr",
+    "Jaxpr",
+    "JaxprEqn",
+    "Literal",
+    "Primitive",
+    "ShapedArray",
+    "ad",
+    "batching",
+    "eval_context",
+    "eval_jaxpr",
+    "jaxpr_as_fun",
+    "jaxprs_in_params",
+    "mlir",
+]
+
+# XLA's emitter of single functions can call neither library fusions nor Eigen, which would otherwise get even
+# small matrix products. XLA says why it passed over a mark under
+# TF_CPP_MIN_LOG_LEVEL=0 TF_CPP_VMODULE=thunk_emitter=3.
+NATIVE_OPTIONS: dict[str, str | bool] = {
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_multi_thread_eigen": False,
+}
+# The folders of JAX's own mathematical functions.
+JAX_FUNCTIONS = tuple(
+    str(Path(jax.__file__).parent / "_src" / part) for part in ("lax", "nn", "numpy", "scipy")
+)
+
+
+def as_one_function(results: Any) -> Any:
+    """The results of a jitted call, marked so that XLA emits the whole call as one native function."""
+    return with_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+
+def with_metadata(value: Any, **metadata: str) -> Any:
+    return value if set_xla_metadata is None else set_xla_metadata(value, **metadata)
+
+
+def serialised(compiled: Any) -> Any:
+    """Compiled code as data that can be pickled. It raises where this JAX cannot do that."""
+    return serialize_executable.serialize(compiled)
+
+
+def deserialised(data: Any) -> Any:
+    code, inputs, outputs = data
+    return serialize_executable.deserialize_and_load(
+        code, inputs, outputs, execution_devices=jax.devices()[:1]
+    )
+
+
+def apply(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+    """What the equation itself computes."""
+    results = equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params))
+    return list(results) if equation.primitive.multiple_results else [results]
+
+
+def without_unused(traced: ClosedJaxpr) -> ClosedJaxpr:
+    """`traced` without the equations that no result needs."""
+    needed: Any = dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), instantiate=True)[0]
+    return needed if isinstance(needed, ClosedJaxpr) else ClosedJaxpr(needed, traced.consts)
+
+
+def source_of(traced: Any) -> tuple[str, str]:
+    """The name and the file of the Python function behind a jaxpr or a derivative rule; "" if not known."""
+    source = getattr(getattr(getattr(traced, "jaxpr", traced), "debug_info", None), "func_src_info", "")
+    name, _, file = source.partition(" at ")
+    return name, file
+
+
+# Diffrax is slow to import, and code from the disk cache needs none, so each of these imports it for itself.
+
+
+def innermost(solver: Any) -> Any:
+    """The solver itself, or the one inside a wrapper such as HalfSolver, which passes for its kind."""
+    import diffrax
+
+    return innermost(solver.solver) if isinstance(solver, diffrax.AbstractWrappedSolver) else solver
+
+
+def differentiable_forwards(solver: Any) -> Any:
+    """Diffrax's default loop over the stages of a step cannot be differentiated in forward mode."""
+    import equinox
+
+    if not hasattr(innermost(solver), "scan_kind"):
+        return solver
+    return equinox.tree_at(lambda s: innermost(s).scan_kind, solver, "lax", is_leaf=lambda node: node is None)
+
+
+def with_root_finding(solver: Any, rtol: float, atol: Any, norm: Callable[[Any], Any]) -> Any:
+    """An implicit solver with these settings of its Newton iteration, which diffeqsolve would fill in."""
+    import equinox
+
+    places = lambda s: operator.attrgetter("rtol", "atol", "norm")(innermost(s).root_finder)
+    return equinox.tree_at(places, solver, (rtol, atol, norm))
+
+
+def step_factor(controller: Any, ratio: Any, order: int) -> Any:
+    """By how much a PIDController with atol = 1 changes a step that erred by `ratio`, with no history."""
+    one = np.float64(1)
+    _, start, end, *_ = controller.adapt_step_size(0.0, one, one, one, None, ratio, order, (one, one, False))
+    return end - start
