@@ -13,6 +13,7 @@ lint: .venv/with-lint .venv/with-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 lessons: .venv/with-lessons
 	$(BIN)/marimo run examples/lessons --include-code

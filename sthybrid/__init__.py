@@ -1,16 +1,21 @@
 """Simulate hybrid systems, and verify self-triggered time-varying convex optimisation.
 
-The names in `__all__` are the public API; the modules that define them are private. Each is imported on
-first use, so that importing sthybrid does not import JAX.
+Start with `help(sthybrid.simulate)`. The examples in the docstrings assume `import sthybrid, jax` and
+`import jax.numpy as jnp`.
+
+The names in `__all__` and in `sthybrid.plot` are the public API; the modules that define them are private.
+Each is imported on first use, so that importing sthybrid does not import JAX.
 """
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from sthybrid.display import Displayed as _Displayed
 from sthybrid.errors import ModelError, ModelWarning, PrecisionWarning
 from sthybrid.version import __version__
 
 if TYPE_CHECKING:
+    from sthybrid import plot as plot
     from sthybrid.hybrid.arc import Arc
     from sthybrid.hybrid.automaton import Automaton, Edge, Mode
     from sthybrid.hybrid.composition import compose
@@ -19,8 +24,7 @@ if TYPE_CHECKING:
     from sthybrid.hybrid.textbook import HybridSystem
     from sthybrid.intervals.enclose import enclose
     from sthybrid.modelfiles.loading import load
-    from sthybrid.runs.document import load_run
-    from sthybrid.runs.saving import save_run
+    from sthybrid.runs.saving import load_run, save_run
     from sthybrid.simulation import simulate
     from sthybrid.studies.comparison import compare
     from sthybrid.studies.sweeps import sweep
@@ -48,7 +52,7 @@ _HOMES = {
     "derive_bounds": "tracking.proofs.constants",
     "enclose": "intervals.enclose",
     "load": "modelfiles.loading",
-    "load_run": "runs.document",
+    "load_run": "runs.saving",
     "save_run": "runs.saving",
     "simulate": "simulation",
     "sweep": "studies.sweeps",
@@ -83,11 +87,16 @@ __all__ = [
 ]
 
 
+_Displayed._render = lambda subject: importlib.import_module("sthybrid.views.html.notebook").html_of(subject)
+
+
 def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return importlib.import_module("sthybrid.plot")
     if name not in _HOMES:
         raise AttributeError(f"module 'sthybrid' has no attribute {name!r}")
     return getattr(importlib.import_module(f"sthybrid.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return list(__all__)
+    return [*__all__, "plot"]

@@ -5,15 +5,35 @@ from collections.abc import Iterable
 
 
 class ModelError(ValueError):
-    """Input that is refused. The message names the cause and the place."""
+    """Input that is refused. The message names the cause and the place. It is a ValueError.
+
+    Example:
+        >>> sthybrid.load("thermostat").replace(rtol=-1)
+        Traceback (most recent call last):
+        sthybrid.errors.ModelError: rtol must be a number from 1e-15 to 0.1, not -1.
+    """
 
 
 class PrecisionWarning(UserWarning):
-    """A number reached a model in single precision, so digits were lost before the run began."""
+    """A number reached a model in single precision, so digits were lost before the run began.
+
+    JAX makes float32 arrays by default. Build constants with NumPy instead.
+
+    Example:
+        >>> import warnings
+        >>> warnings.simplefilter("error", sthybrid.PrecisionWarning)  # stop rather than warn
+    """
 
 
 class ModelWarning(UserWarning):
-    """A Python function of a model runs, but probably does not compute what its author meant."""
+    """A Python function of a model runs, but probably does not compute what its author meant.
+
+    It may take (t, y) in place of (x, t), index past the end of an array, or draw from NumPy's generators.
+
+    Example:
+        >>> import warnings
+        >>> warnings.simplefilter("error", sthybrid.ModelWarning)  # stop rather than warn
+    """
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

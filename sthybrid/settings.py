@@ -7,7 +7,7 @@ refused at once.
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from sthybrid.errors import ModelError, suggestion
 
@@ -19,10 +19,31 @@ SOLVERS = {
         *("Kvaerno3", "Kvaerno4", "Kvaerno5", "KenCarp3", "KenCarp4", "KenCarp5", "Sil3", "ImplicitEuler"),
     )
 }
-TRIGGERS = (
-    *("second-order", "third-order", "tight", "local", "event"),
-    *("periodic", "correction-only", "prediction-correction"),
-)
+
+
+class TriggerEntry(NamedTuple):
+    """What is known of a trigger without importing it, so that a file that lacks something is refused at once."""
+
+    home: str  # its module in tracking/triggers, and its class
+    settings: tuple[str, ...]  # those that it cannot run without
+    constants: tuple[str, ...] = ()  # those that must be asserted or derived
+
+
+_GUARANTEE, _THIRD = ("alpha", "epsilon"), ("C_xxx", "C_xxt", "C_xtt")
+TRIGGERS = {
+    "second-order": TriggerEntry("polynomial.SecondOrder", _GUARANTEE, ("C_xx", "C_xt", *_THIRD)),
+    "third-order": TriggerEntry("polynomial.ThirdOrder", _GUARANTEE, _THIRD),
+    "tight": TriggerEntry("tight.Tight", _GUARANTEE, _THIRD),
+    "local": TriggerEntry("local.Local", _GUARANTEE),
+    "event": TriggerEntry("event.Event", _GUARANTEE),
+    "periodic": TriggerEntry("baselines.Periodic", ("alpha", "period")),
+    "correction-only": TriggerEntry("baselines.CorrectionOnly", ("period",)),
+    "prediction-correction": TriggerEntry("baselines.PredictionCorrection", ("period",)),
+}
+
+
+def default_trigger(has_bounds_or_region: bool) -> str:
+    return "third-order" if has_bounds_or_region else "local"
 
 
 @dataclass(frozen=True)
@@ -92,7 +113,7 @@ TABLES: dict[str, dict[str, dict[str, Rule]]] = {
     "tracking": {
         "run": {**_RUN, "route": Word(("events", "closed-form"))},
         "sampling": {
-            "trigger": Word(TRIGGERS),
+            "trigger": Word(tuple(TRIGGERS)),
             "alpha": POSITIVE,
             "epsilon": NOT_NEGATIVE,
             "period": POSITIVE,

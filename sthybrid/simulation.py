@@ -1,22 +1,76 @@
 """`simulate`, the one verb for both kinds of model."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, overload
 
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.run import run_automaton
 from sthybrid.hybrid.model import Model
+from sthybrid.hybrid.result import Result
 from sthybrid.numerics.precision import float64
 from sthybrid.settings import check_span
 
+if TYPE_CHECKING:
+    from sthybrid.tracking.problem import TrackingProblem
+    from sthybrid.tracking.result import TrackingResult
 
+
+Progress = Callable[[float, int], None]
+
+
+@overload
+def simulate(model: Automaton, *, progress: Progress | None = None, **settings: Any) -> Result: ...
+@overload
+def simulate(
+    model: "TrackingProblem", *, progress: Progress | None = None, **settings: Any
+) -> "TrackingResult": ...
+@overload
+def simulate(model: Model, *, progress: Progress | None = None, **settings: Any) -> Any: ...
 @float64
-def simulate(model: Model, *, progress: Callable[[float, int], None] | None = None, **settings: Any) -> Any:
-    """Run `model`. The keywords are those of `Model.replace`.
+def simulate(model: Model, *, progress: Progress | None = None, **settings: Any) -> Any:
+    """Run an automaton or a tracking problem from t0 to t_end.
 
-    A run that ends early is a result whose `status` says why; only refused input raises, as ModelError.
-    `progress(t, j)` is called now and then during a long run.
+    Args:
+        model: An `Automaton`, a `HybridSystem` or a `TrackingProblem`. `load` makes one from a file.
+        progress: Called now and then with the time and the number of jumps so far.
+        **settings: Changes for this run alone, as in `model.replace`. They are listed below.
+
+    Settings of every model:
+        state, parameters: Another start, or other parameters. A dictionary needs only what changes.
+        t0, t_end: The span. t0 is 0 unless it is set.
+        solver: "dopri8" (the default), "tsit5" and others, "kvaerno5" for a stiff flow, or a Diffrax solver.
+        rtol: The relative error of a step, 1e-11 by default.
+        atol: The absolute error of a step. By default it follows the size of each variable.
+        max_step: The longest step of the solver.
+        max_steps, max_jumps: Limits on the run, by default 20,000,000 and 1,000,000.
+        keep: "arc" (the default) keeps the whole solution, "jumps" its jumps, and "summary" its end.
+
+    Settings of an automaton:
+        mode: The starting mode, by default the first.
+        priority: "jump" (the default) or "flow": what happens where both are possible.
+
+    Settings of a tracking problem:
+        trigger: The rule for the next sampling time: "second-order", "third-order", "tight", "local",
+            "event", "periodic", "correction-only" or "prediction-correction".
+        alpha: The rate at which the gradient should decay.
+        epsilon: The level of V = |gradient|²/2 to reach and keep.
+        period: The time between samples, for the last three triggers.
+        lag: If set, a backward difference over this time replaces the gradient's derivative in t.
+        route: "events" finds the samples by event detection, and "closed-form" from a formula.
+        bounds, region: Constants to assert, and a box on which to derive the others.
+
+    Returns:
+        A `Result` or a `TrackingResult`. A run that ends early is a result too, and its `status` says why.
+        Under jax.jit, vmap or grad the result is a named tuple of arrays.
+
+    Raises:
+        ModelError: If the model or a setting is refused.
+
+    Example:
+        >>> result = sthybrid.simulate(sthybrid.load("bouncing-ball"), parameters={"e": 0.5}, t_end=1)
+        >>> result.status, result.jump_times.round(4).tolist()
+        ('finished', [0.6386])
     """
     if not isinstance(model, Model):
         raise ModelError(f"simulate takes a model, not {model!r}. To run a file: simulate(load(path)).")

@@ -1,7 +1,9 @@
 """The version of the package, and a digest of the source that this process imported."""
 
 import hashlib
+import platform
 from pathlib import Path
+from typing import Any
 
 __version__ = "0.1.0"
 
@@ -15,3 +17,13 @@ def source_digest() -> str:
 
 
 IMPORTED_SOURCE = source_digest()
+
+
+def versions_of(result: Any) -> dict[str, str]:
+    """Of what made the run: those that were saved with it, or else those that are running."""
+    if saved := getattr(result, "versions", None):
+        return dict(saved)
+    from importlib import metadata  # slow to import
+
+    packages = {name: metadata.version(name) for name in ("jax", "jaxlib", "diffrax", "numpy", "scipy")}
+    return {"sthybrid": __version__, "python": platform.python_version(), **packages}

@@ -11,8 +11,7 @@ from sthybrid.cli import console
 from sthybrid.cli.arguments import add_json
 from sthybrid.cli.run import tell
 from sthybrid.errors import ModelError
-from sthybrid.runs.document import load_run
-from sthybrid.runs.saving import REPORT, redraw
+from sthybrid.runs.saving import REPORT, load_run, redraw
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -18,7 +18,16 @@ DIRECTIONS = Word(("both", "up", "down"))
 
 @dataclass(frozen=True)
 class Mode:
-    """x' = flow(x, t, p), for as long as the condition `invariant` holds. Without a flow, x is constant."""
+    """One way in which an automaton flows.
+
+    Args:
+        flow: The derivative of the state, as a function of (x), (x, t) or (x, t, p). Where the state is a
+            dictionary, it returns only the variables that move. Without a flow the state is constant.
+        invariant: A condition on the same arguments. The state may flow only while it holds.
+
+    Example:
+        >>> air = sthybrid.Mode(flow=lambda x: {"h": x["v"], "v": -9.81}, invariant=lambda x: x["h"] >= 0)
+    """
 
     flow: Function | None = None
     invariant: Function | None = None
@@ -26,13 +35,23 @@ class Mode:
 
 @dataclass(frozen=True)
 class Edge:
-    """A jump from mode `source` to mode `target`, after which the state is reset(x, t, p).
+    """A jump from one mode to another, or to the same. Exactly one of guard, crossing and zeno sets it off.
 
-    Exactly one of three things sets it off:
+    Each function takes (x), (x, t) or (x, t, p): the state, the time and the parameters.
 
-    - `guard`, a condition such as `(x["h"] <= 0) & (x["v"] < 0)`: the first instant at which it holds;
-    - `crossing`, a number: a change of its sign, in the `direction` "up", "down" or "both";
-    - `zeno=True`: an accumulation of jumps that passes through `source`. The run goes on from its limit.
+    Args:
+        source, target: The names of the mode that it leaves and the mode that it enters.
+        guard: A condition. The edge fires at the first instant at which it holds.
+        crossing: A number. The edge fires when it changes sign during a flow.
+        direction: For a crossing: "up", "down" or "both".
+        zeno: If True, the edge fires where jumps through `source` accumulate. The run goes on from their limit.
+        reset: The state after the jump, or a dictionary of the variables that change. By default none does.
+        name: What results and messages call the edge; by default "source → target".
+
+    Example:
+        >>> bounce = sthybrid.Edge("air", "air", crossing=lambda x: x["h"], reset=lambda x: {"v": -x["v"] / 2})
+        >>> bounce.name
+        'air → air'
     """
 
     source: str
@@ -55,14 +74,25 @@ class Edge:
 
 
 class Automaton(Model):
-    """A hybrid automaton. The keywords after `description` are run settings, such as `t_end`.
+    """A hybrid automaton: modes in which the state flows, and edges along which it jumps.
 
-    ball = Automaton(
-        state={"h": 2.0, "v": 0.0},
-        modes={"air": Mode(flow=lambda x: {"h": x["v"], "v": -9.81})},
-        edges=[Edge("air", "air", crossing=lambda x: x["h"], reset=lambda x: {"v": -0.7 * x["v"]})],
-        t_end=10,
-    )
+    Args:
+        modes: A dictionary from names to `Mode` objects. The run starts in the first.
+        edges: `Edge` objects. Of those that are enabled at one instant, the first fires.
+        state: The start: a number, a list or array, or a dictionary of those.
+        parameters: Numbers of the same kinds, which the functions receive as p. Changing them compiles nothing.
+        name, description: Text for figures and reports.
+        **settings: Any of those of `simulate`, such as t_end.
+
+    Example:
+        >>> from sthybrid import Automaton, Edge, Mode
+        >>> timer = Automaton(
+        ...     state=0.0,
+        ...     modes={"count": Mode(flow=lambda x: 1.0)},
+        ...     edges=[Edge("count", "count", guard=lambda x: x >= 1, reset=lambda x: 0.0)],
+        ... )
+        >>> sthybrid.simulate(timer, t_end=2.5).jump_times.round(9).tolist()
+        [1.0, 2.0]
     """
 
     kind = "automaton"

@@ -20,9 +20,21 @@ _MOST_MODES = 256
 def compose(components: Mapping[str, Automaton], *, name: str = "", **settings: Any) -> Automaton:
     """The automaton in which all components flow together, and each takes its own edges.
 
-    Each component's state is a dictionary, and no two share a variable. A component's functions find every
-    variable in x, and may change only their own. A parameter named like another component's variable is an
-    input, and reads that variable. At one instant, edges fire in the order of the components.
+    A component's functions find every variable in x, and may change only their own. A parameter named like
+    another component's variable reads that variable. At one instant, edges fire in the order of the components.
+
+    Args:
+        components: Automata by name. Their states are dictionaries, and no two share a variable.
+        name: Text for figures and reports.
+        **settings: Those of `simulate`. They replace the components' own, which must otherwise agree.
+
+    Returns:
+        An `Automaton`, whose modes are the combinations of those of the components.
+
+    Example:
+        >>> clock = sthybrid.Automaton(state={"time": 0.0}, modes={"on": sthybrid.Mode(lambda x: {"time": 1.0})})
+        >>> list(sthybrid.compose({"room": sthybrid.load("thermostat"), "clock": clock}).state)
+        ['T', 'time']
     """
     if not isinstance(components, Mapping) or not components:
         raise ModelError(

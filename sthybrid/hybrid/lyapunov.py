@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sthybrid.errors import ModelError
-from sthybrid.hybrid.arc import Arc
+from sthybrid.hybrid.arc import Arc, record_of
 from sthybrid.hybrid.automaton import Automaton, Function
 from sthybrid.hybrid.engine.system import System, scalar
 from sthybrid.hybrid.result import Result, state_text
@@ -73,17 +73,34 @@ class LyapunovCheck:
 def check_lyapunov(
     result: Result, V: Function | Mapping[str, Function], *, rate: float = 0.0
 ) -> LyapunovCheck:
-    """Check V(x, t, p), or one such function for each mode, along the arc of `result`.
+    """Check that V' <= -rate V along the flows of one run, and that V does not rise at its jumps.
 
     V' comes from V and the flow by automatic differentiation, and is maximised over every solver step.
+
+    Args:
+        result: The result of simulating an automaton, with its whole arc.
+        V: A function of (x), (x, t) or (x, t, p), or a dictionary with one for each mode.
+        rate: The rate at which V should decay.
+
+    Returns:
+        A check with `holds`, the worst points `flow` and `jump`, and `summary()`. It is no proof of stability.
+
+    Example:
+        >>> result = sthybrid.simulate(sthybrid.load("bouncing-ball"), t_end=2)
+        >>> sthybrid.check_lyapunov(result, lambda x, t, p: p["g"] * x["h"] + x["v"] ** 2 / 2).holds
+        True
     """
     if not (isinstance(result, Result) and isinstance(result.model, Automaton)):
         raise ModelError(f"check_lyapunov takes the result of simulating an automaton, not {result!r}.")
-    if (arc := result.arc) is None or arc._pieces is None:
+    if (arc := result.arc) is None or record_of(arc).pieces is None:
         raise ModelError('check_lyapunov needs the whole arc. Simulate with keep="arc".')
     at = _evaluator(result.model, V, Number()("rate", rate))
-    starts, ends = at(arc._modes, arc._starts, arc._times[:-1]), at(arc._modes, arc._ends, arc._times[1:])
-    for times, values in ((arc._times[:-1], starts[0]), (arc._times[1:], ends[0])):
+    record = record_of(arc)
+    starts, ends = (
+        at(record.modes, record.starts, record.times[:-1]),
+        at(record.modes, record.ends, record.times[1:]),
+    )
+    for times, values in ((record.times[:-1], starts[0]), (record.times[1:], ends[0])):
         for flow in np.flatnonzero(~np.isfinite(values)):
             raise ModelError(f"V is not finite at t = {times[flow]:.6g}, j = {flow}.")
     changes, tolerances = starts[0, 1:] - ends[0, :-1], starts[1, 1:] + ends[1, :-1]
@@ -91,7 +108,7 @@ def check_lyapunov(
     if len(changes):
         j = int(np.argmax(changes - tolerances))
         jump = WorstPoint(
-            float(changes[j]), float(tolerances[j]), float(arc._times[j + 1]), j, state(arc.before[j])
+            float(changes[j]), float(tolerances[j]), float(record.times[j + 1]), j, state(arc.before[j])
         )
     worst, resolved = _worst_flow(arc, at, state)
     holds = all(point.change <= point.tolerance for point in (worst, jump) if point is not None)
@@ -101,7 +118,8 @@ def check_lyapunov(
 def _worst_flow(
     arc: Arc, at: Callable[..., np.ndarray], state: Callable[..., Any]
 ) -> tuple[WorstPoint | None, bool]:
-    pieces = arc._dense()
+    record = record_of(arc)
+    pieces = record.dense()
     if not (count := len(pieces.start)):
         return None, True
 
@@ -111,7 +129,7 @@ def _worst_flow(
 
     def evaluate(piece: np.ndarray, fractions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         x, t = points(piece, fractions)
-        modes = np.broadcast_to(arc._modes[pieces.flow[piece]], t.shape)
+        modes = np.broadcast_to(record.modes[pieces.flow[piece]], t.shape)
         found = at(modes.ravel(), x.reshape(t.size, -1), t.ravel()).reshape(4, 1, *t.shape)
         return found[2], found[3]
 

@@ -4,7 +4,7 @@ import copy
 import functools
 from collections.abc import Callable, Hashable, Mapping
 from types import MappingProxyType
-from typing import Any, ClassVar, Protocol, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -67,9 +67,15 @@ class Model(Displayed):
 
     @float64
     def replace(self, **changes: Any) -> Self:
-        """A copy with other numbers: any setting, `state=` or `parameters=`.
+        """A copy with other numbers. The model itself does not change.
 
-        A dictionary needs only the entries that change, and None returns a setting to its default.
+        Args:
+            **changes: `state`, `parameters` or any setting of `simulate`. A dictionary needs only the entries
+                that change, and None returns a setting to its default.
+
+        Example:
+            >>> sthybrid.load("thermostat").replace(t_end=3).settings["t_end"]
+            3.0
         """
         model = copy.copy(self)
         if self._origin is not None:
@@ -128,6 +134,25 @@ class Model(Displayed):
     def _rules(self) -> dict[str, rules.Rule]:
         tables = rules.TABLES[self.kind]
         return tables["run"] | tables.get("sampling", {})
+
+
+class Flat(NamedTuple):
+    """The numbers of a model as vectors, with a name for each entry, for the other parts of sthybrid."""
+
+    names: tuple[str, ...]
+    x0: np.ndarray
+    parameter_names: tuple[str, ...]
+    p: np.ndarray
+    box: np.ndarray | None  # the lows and the highs of a tracking problem's region
+    origin: Origin | None
+
+
+def flat(model: Model) -> Flat:
+    layout = model._parameter_layout
+    names = layout.names
+    if not all(isinstance(key, str) for key in layout.keys or [0]):
+        names = tuple("p" + name[1:] for name in names)  # a layout calls a bare vector x
+    return Flat(model._layout.names, model._x0, names, model._p, getattr(model, "_box", None), model._origin)
 
 
 @functools.lru_cache(64)

@@ -14,7 +14,12 @@ from sthybrid.numerics.layout import Layout
 
 
 class Status(enum.IntEnum):
-    """Why a run stopped. Results give the name in lower case; compiled code carries the number."""
+    """Why a run stopped, as a number. A run under jax.jit, vmap or grad gives this; others give the name.
+
+    Example:
+        >>> sthybrid.Status(1).name.lower()
+        'zeno'
+    """
 
     FINISHED = 0
     ZENO = 1
@@ -33,7 +38,24 @@ NORMAL_ENDS = ("finished", "zeno", "max_jumps")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Displayed):
-    """The end of a run, and the arc that led there. `message` says why and where it stopped."""
+    """What `simulate` returns for an automaton: the end of the run, and the arc that led there.
+
+    Attributes:
+        status: "finished" at t_end. Otherwise "zeno", "max_jumps", "blocked", "non_finite", "step_failure",
+            "max_steps" or "interrupted".
+        message: Why and where the run stopped.
+        warnings: What could make the answer wrong, in words.
+        t, j, mode, state: Where it ended. `state` is shaped like the model's.
+        arc: The `Arc`, or None with keep="summary".
+        zeno_time, zeno_state: The last point at which jumps accumulated, or None.
+        steps: How many steps the solver took.
+        model: The model as it was run.
+
+    Example:
+        >>> result = sthybrid.simulate(sthybrid.load("bouncing-ball"))
+        >>> result.mode, round(result.zeno_time, 4)
+        ('rest', 3.6185)
+    """
 
     status: str
     message: str
@@ -50,6 +72,7 @@ class Result(Displayed):
 
     @property
     def jump_times(self) -> np.ndarray | None:
+        """The time of each jump, or None with keep="summary"."""
         return None if self.arc is None else self.arc.jump_times
 
     def to_dict(self) -> dict[str, Any]:

@@ -15,16 +15,23 @@ _NAMES = {
 class HybridSystem(Automaton):
     """x' = f(x) while x is in the flow set C, and x+ = g(x) when x is in the jump set D.
 
-    C and D are conditions; None stands for everywhere as C, and for nowhere as D. Where both hold, the
-    setting `priority` chooses. This is the automaton with the one mode "flow" and the one edge "jump".
+    This is the `Automaton` with the one mode "flow" and the one edge "jump". Where both sets hold, the setting
+    `priority` chooses. Each function takes (x), (x, t) or (x, t, p).
 
-    ball = HybridSystem(
-        C=lambda x: x[0] >= 0,
-        f=lambda x: [x[1], -9.81],
-        D=lambda x: (x[0] <= 0) & (x[1] < 0),
-        g=lambda x: [x[0], -0.7 * x[1]],
-        state=[2.0, 0.0],
-    )
+    Args:
+        C: A condition, or None for everywhere.
+        f: The flow map.
+        D: A condition, or None for nowhere.
+        g: The jump map.
+        state: The start: a number, a list or array, or a dictionary of those.
+        parameters: Numbers of the same kinds, which the functions receive as p. Changing them compiles nothing.
+        name, description: Text for figures and reports.
+        **settings: Any of those of `simulate`, such as t_end.
+
+    Example:
+        >>> timer = sthybrid.HybridSystem(C=None, f=lambda x: 1.0, D=lambda x: x >= 1, g=lambda x: 0.0, state=0.0)
+        >>> sthybrid.simulate(timer, t_end=2.5).j
+        2
     """
 
     def __init__(

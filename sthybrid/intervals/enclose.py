@@ -22,13 +22,24 @@ _ORDER = Number("a whole number from 0 to 4", lambda value: 0 <= value <= 4, who
 
 @float64
 def enclose(function: Callable[[Any], Any], low: Any, high: Any, *, order: int = 0) -> tuple[Any, Any]:
-    """Bounds on `function(x)`, or on its derivative of this order, that hold for all low <= x <= high.
+    """Bounds on a function, or on one of its derivatives, that hold on a whole box.
 
-    x is a number or an array, and the function returns one. The result is a lower and an upper bound, shaped
-    as `jax.jacfwd` applied `order` times would shape it. They are -inf and inf where the function may be
-    undefined on the box or, for a derivative, not smooth. An unsupported operation raises ModelError.
+    Args:
+        function: A JAX function of one number or array.
+        low, high: The corners of the box.
+        order: Which derivative to bound, from 0 to 4.
 
-    enclose(jax.nn.softplus, -50.0, 50.0, order=2)  # about (0, 0.25)
+    Returns:
+        A lower and an upper bound, shaped as `jax.jacfwd` applied `order` times would shape the value. They are
+        -inf and inf where the function may be undefined on the box or, for a derivative, not smooth.
+
+    Raises:
+        ModelError: If interval arithmetic does not support an operation of the function.
+
+    Example:
+        >>> low, high = sthybrid.enclose(jax.nn.softplus, -50.0, 50.0, order=2)
+        >>> round(float(high), 9)
+        0.25
     """
     order, (low, high) = _ORDER("order", order), _box(low, high)
     what = "The function to enclose"

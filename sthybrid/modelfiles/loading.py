@@ -12,7 +12,21 @@ if TYPE_CHECKING:
 
 
 def load(path_or_name: str | os.PathLike[str]) -> "Automaton | TrackingProblem":
-    """The model in the file at this path or, if there is none, the bundled model of this name."""
+    """Read a model file.
+
+    Args:
+        path_or_name: The path of a TOML file or, if there is no such file, the name of a bundled model.
+
+    Returns:
+        An `Automaton` or a `TrackingProblem`, as the file's `kind` says.
+
+    Raises:
+        ModelError: With the line, if the file is refused.
+
+    Example:
+        >>> sthybrid.load("paper").settings["trigger"]
+        'third-order'
+    """
     return build(read(path_or_name))
 
 

@@ -4,28 +4,15 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from sthybrid.modelfiles.places import Places, refusal
-
-_GUARANTEE = ("alpha", "epsilon")
-_THIRD = ("C_xxx", "C_xxt", "C_xtt")
-# The settings and the constants of each trigger. A test holds this to what the triggers' classes declare.
-NEEDS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
-    "second-order": (_GUARANTEE, ("C_xx", "C_xt", *_THIRD)),
-    "third-order": (_GUARANTEE, _THIRD),
-    "tight": (_GUARANTEE, _THIRD),
-    "local": (_GUARANTEE, ()),
-    "event": (_GUARANTEE, ()),
-    "periodic": (("alpha", "period"), ()),
-    "correction-only": (("period",), ()),
-    "prediction-correction": (("period",), ()),
-}
+from sthybrid.settings import TRIGGERS, default_trigger
 
 
 def check_trigger(
     settings: Mapping[str, Any], bounds: Collection[str], has_region: bool, places: Places
 ) -> None:
     """Refuse a tracking problem that lacks a setting of its trigger, or a constant and a way to derive it."""
-    trigger = settings.get("trigger", "third-order" if bounds or has_region else "local")
-    keys, constants = NEEDS[trigger]
+    trigger = settings.get("trigger", default_trigger(bool(bounds) or has_region))
+    _, keys, constants = TRIGGERS[trigger]
     needs = f"The {trigger} trigger{'' if 'trigger' in settings else ', which is the default here,'} needs"
     if missing := [key for key in keys if key not in settings]:
         advice = f"Give what is missing in [sampling], or as --set {missing[0]}=..."

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sthybrid.hybrid.arc import Arc
+from sthybrid.hybrid.arc import Arc, Record, record_of
 from sthybrid.hybrid.pieces import Pieces
 from sthybrid.numerics.polynomials import nodes
 from sthybrid.tracking.sampling.table import Samples
@@ -21,17 +21,18 @@ def write_arc(arc: Arc | None, name: str, arrays: Arrays) -> dict[str, Any] | No
     """Add the arrays of `arc` under the prefix `name`, and return the rest of it as JSON data."""
     if arc is None:
         return None
+    record = record_of(arc)
     own = {
-        "times": arc._times,
-        "starts": arc._seen(arc._starts, arc._times[:-1]),
-        "ends": arc._seen(arc._ends, arc._times[1:]),
-        "modes": arc._modes,
-        "edges": arc._edges,
+        "times": record.times,
+        "starts": record.seen(record.starts, record.times[:-1]),
+        "ends": record.seen(record.ends, record.times[1:]),
+        "modes": record.modes,
+        "edges": record.edges,
     }
-    if (pieces := arc._pieces) is not None:
+    if (pieces := record.pieces) is not None:
         count, order, size = pieces.values.shape
         t = pieces.start[:, None] + nodes(order) * (pieces.end - pieces.start)[:, None]
-        values = arc._seen(pieces.values.reshape(-1, size), t.ravel()).reshape(count, order, len(arc.names))
+        values = record.seen(pieces.values.reshape(-1, size), t.ravel()).reshape(count, order, len(arc.names))
         own |= {
             "step_start": pieces.start,
             "step_end": pieces.end,
@@ -41,8 +42,8 @@ def write_arc(arc: Arc | None, name: str, arrays: Arrays) -> dict[str, Any] | No
     arrays.update({f"{name}.{key}": value for key, value in own.items()})
     return {
         "variables": list(arc.names),
-        "modes": list(arc._mode_names),
-        "edges": list(arc._edge_names),
+        "modes": list(record.mode_names),
+        "edges": list(record.edge_names),
         "j0": int(arc.j0),
     }
 
@@ -53,18 +54,17 @@ def read_arc(data: dict[str, Any] | None, name: str, arrays: Arrays) -> Arc | No
     pieces = None
     if f"{name}.step_values" in arrays:
         pieces = Pieces(*(arrays[f"{name}.step_{key}"] for key in ("start", "end", "flow", "values")))
-    return Arc(
-        names=tuple(data["variables"]),
-        _times=arrays[f"{name}.times"],
-        _starts=arrays[f"{name}.starts"],
-        _ends=arrays[f"{name}.ends"],
-        _modes=arrays[f"{name}.modes"],
-        _mode_names=tuple(data["modes"]),
-        _edges=arrays[f"{name}.edges"],
-        _edge_names=tuple(data["edges"]),
-        _pieces=pieces,
-        j0=data["j0"],
+    record = Record(
+        times=arrays[f"{name}.times"],
+        starts=arrays[f"{name}.starts"],
+        ends=arrays[f"{name}.ends"],
+        modes=arrays[f"{name}.modes"],
+        mode_names=tuple(data["modes"]),
+        edges=arrays[f"{name}.edges"],
+        edge_names=tuple(data["edges"]),
+        pieces=pieces,
     )
+    return Arc(tuple(data["variables"]), record, data["j0"])
 
 
 def write_samples(table: Samples | None, arrays: Arrays) -> None:

@@ -6,26 +6,16 @@ A folder is checked before JAX is imported.
 import io
 import json
 import os
-import platform
 import zipfile
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 from sthybrid.errors import ModelError
 from sthybrid.folders import digest
-from sthybrid.version import __version__
+from sthybrid.version import __version__, versions_of
 
 DOCUMENT, ARRAYS = "run.json", "run.npz"
 _FORMAT, _VERSION = "sthybrid-run", 1
-
-
-def versions_of(result: Any) -> dict[str, str]:
-    """Of what made the run: those that were saved with it, or else those that are running."""
-    if saved := getattr(result, "versions", None):
-        return dict(saved)
-    packages = {name: metadata.version(name) for name in ("jax", "jaxlib", "diffrax", "numpy", "scipy")}
-    return {"sthybrid": __version__, "python": platform.python_version(), **packages}
 
 
 def run_files(result: Any, certificate: Any) -> dict[str, bytes]:
@@ -57,14 +47,8 @@ def run_files(result: Any, certificate: Any) -> dict[str, bytes]:
     return {DOCUMENT: json.dumps(document, indent=1, allow_nan=False).encode() + b"\n", ARRAYS: packed}
 
 
-def load_run(folder: str | os.PathLike[str]) -> Any:
-    """The result that `save_run` wrote into `folder`, with the attributes `certificate` and `versions`.
-
-    Nothing is simulated again, and nothing in the files is executed.
-    """
-    if not isinstance(folder, str | os.PathLike):
-        raise ModelError(f"load_run takes the path of a folder, not {folder!r}.")
-    folder = Path(folder)
+def read_run(folder: Path) -> Any:
+    """The result in the two files, which are checked first."""
     document = _document(folder)
     packed = _content(folder / ARRAYS)
     if digest(packed) != document.get("arrays_sha256"):

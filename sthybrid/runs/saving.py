@@ -1,12 +1,18 @@
-"""Saving a run with its CSV, figures and report. Importing this imports neither JAX nor matplotlib."""
+"""Saving a run with its CSV, figures and report, and loading it.
+
+Importing this imports neither JAX nor matplotlib.
+"""
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sthybrid.errors import ModelError
 from sthybrid.folders import check_folder, write_files
-from sthybrid.runs.document import ARRAYS, DOCUMENT, run_files
+from sthybrid.runs.document import ARRAYS, DOCUMENT, read_run, run_files
+
+if TYPE_CHECKING:
+    from sthybrid.runs.result import LoadedResult, LoadedTrackingResult
 
 FIGURE, REPORT = "figure.png", "report.html"
 VIEW_NAMES = (FIGURE, "interval.png", "phase.png", "domain.png", "automaton.png", REPORT)
@@ -14,9 +20,20 @@ FILE_NAMES = (DOCUMENT, ARRAYS, "arc.csv", "samples.csv", *VIEW_NAMES)  # all th
 
 
 def save_run(result: Any, folder: str | os.PathLike[str], *, certificate: Any = None) -> list[Path]:
-    """Write the run, a CSV, the figures and report.html into `folder`, and return the paths written.
+    """Write a run into a folder, with a CSV file, its figures and report.html.
 
-    `load_run` reads it back. An earlier run in the folder is replaced; a file of the user's never is.
+    Args:
+        result: What `simulate` or `load_run` returned.
+        folder: It is made if need be. An earlier run in it is replaced, and a file of your own never is.
+        certificate: What `certify` returned for this run, to keep with it.
+
+    Returns:
+        The paths that were written.
+
+    Example:
+        >>> paths = sthybrid.save_run(sthybrid.simulate(sthybrid.load("thermostat")), "room")
+        >>> "report.html" in [path.name for path in paths]
+        True
     """
     from sthybrid.runs.spreadsheet import csv_of
 
@@ -26,6 +43,25 @@ def save_run(result: Any, folder: str | os.PathLike[str], *, certificate: Any = 
     # Drawing comes first, since it leaves the figure data with the result, to be saved.
     views = _views(result, certificate)
     return write_files(folder, run_files(result, certificate) | csv_of(result) | views, replacing=FILE_NAMES)
+
+
+def load_run(folder: str | os.PathLike[str]) -> "LoadedResult | LoadedTrackingResult":
+    """Read a saved run. Nothing is simulated again, and nothing in the files is executed.
+
+    Args:
+        folder: One that `save_run` or `sthybrid run --out` wrote.
+
+    Returns:
+        The result, with two more attributes: `certificate`, and the `versions` of the packages that made it.
+
+    Example:
+        >>> _ = sthybrid.save_run(sthybrid.simulate(sthybrid.load("thermostat"), keep="summary"), "room")
+        >>> sthybrid.load_run("room").status
+        'finished'
+    """
+    if not isinstance(folder, str | os.PathLike):
+        raise ModelError(f"load_run takes the path of a folder, not {folder!r}.")
+    return read_run(Path(folder))
 
 
 def redraw(result: Any, folder: str | os.PathLike[str]) -> list[Path]:

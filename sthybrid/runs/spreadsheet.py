@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from sthybrid.hybrid.arc import Arc
+from sthybrid.hybrid.arc import Arc, record_of
+from sthybrid.hybrid.model import flat
 from sthybrid.hybrid.result import Result
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.sampling.table import Samples
@@ -24,7 +25,8 @@ def csv_of(result: Result | TrackingResult) -> dict[str, bytes]:
 
 
 def _arc(arc: Arc) -> bytes:
-    steps = 0 if arc._pieces is None else len(arc._pieces.start)
+    record = record_of(arc)
+    steps = 0 if record.pieces is None else len(record.pieces.start)
     per_step = int(np.clip(_MOST_NUMBERS // max(1, steps * (len(arc.names) + 3)), 1, 8))
     with tempfile.TemporaryDirectory() as folder, np.errstate(all="ignore"):
         arc.to_csv(path := Path(folder, "arc.csv"), per_step)
@@ -32,7 +34,7 @@ def _arc(arc: Arc) -> bytes:
 
 
 def _samples(result: TrackingResult, table: Samples) -> bytes:
-    k, names = np.arange(len(table)), result.model._layout.names
+    k, names = np.arange(len(table)), flat(result.model).names
     bound = bounds_at(result, k, table.step)[0]
     with np.errstate(over="ignore"):
         columns: dict[str, Any] = {

@@ -46,10 +46,23 @@ class Comparison:
 def compare(
     problem: TrackingProblem, *, progress: Callable[[int, int], None] | None = None, **settings: Any
 ) -> Comparison:
-    """Run `problem` under every trigger. The keywords are those of `Model.replace`.
+    """Run a tracking problem under every trigger that applies.
 
     Without a `period`, the periodic strategies get as many samples as the problem's own trigger took. They
-    could not know that number in advance. `progress(done, strategies)` is called now and then.
+    could not know that number in advance.
+
+    Args:
+        problem: A `TrackingProblem`.
+        progress: Called now and then with the number of strategies done, and of all.
+        **settings: Those of `simulate`.
+
+    Returns:
+        A comparison with `results` by trigger, `rows` for a table, and the reason for each one `left_out`.
+
+    Example:
+        >>> comparison = sthybrid.compare(sthybrid.load("paper"))
+        >>> [comparison.results[name].samples for name in ("third-order", "local")]
+        [53, 28]
     """
     if not isinstance(problem, TrackingProblem):
         raise ModelError(f"Strategies are compared on a tracking problem, not on {problem!r}.")

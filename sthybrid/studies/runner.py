@@ -11,6 +11,7 @@ import numpy as np
 
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.engine.system import System
+from sthybrid.hybrid.model import flat
 from sthybrid.numerics.precision import float64
 from sthybrid.settings import TABLES
 from sthybrid.simulation import simulate
@@ -40,11 +41,8 @@ def traced_functions(model: Any) -> System | Objective:
 
 
 def names_of(model: Any) -> Names:
-    layout = model._parameter_layout
-    parameters = layout.names
-    if not all(isinstance(key, str) for key in layout.keys or [0]):
-        parameters = tuple("p" + name[1:] for name in parameters)  # a layout calls a bare vector x
-    return Names(model.kind, parameters, model._layout.names, tuple(getattr(model, "modes", ())))
+    own = flat(model)
+    return Names(model.kind, own.parameter_names, own.names, tuple(getattr(model, "modes", ())))
 
 
 class Runner:

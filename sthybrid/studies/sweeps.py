@@ -62,17 +62,29 @@ def sweep(
     progress: Callable[[int, int], None] | None = None,
     **settings: Any,
 ) -> Sweep:
-    """Run `model` at every point of `grid`, with each of `draws` random values of the names in `draw`.
+    """Run a model over a grid, over random draws, or both, and give one row a run.
 
-    A name is a parameter, a variable (for its start) or a setting. `grid` gives it a list of values, and
-    `draw` gives it (low, high), (low, high, "log") or a list of words. The other keywords are those of
-    `Model.replace`. A run that fails or is refused is a row with its reason.
+    A name is a parameter, a variable (for its start), a setting or a constant.
 
-    With `out`, a folder, rows are saved as they finish, and the same call resumes. `client` is a Dask
-    client or a scheduler's address. `progress(done, runs)` is called as rows arrive. After Ctrl-C the rows so
-    far are returned.
+    Args:
+        model: An automaton or a tracking problem.
+        grid: For each name, a list of values. Every combination is run.
+        draw: For each name, (low, high), (low, high, "log") or a list of words to draw from.
+        draws: How many draws to run at each point of the grid.
+        seed: Fixes the draws.
+        out: A folder. Rows are saved there as they finish, and the same call resumes.
+        client: A Dask client, or the address of a scheduler. By default the sweep runs on threads.
+        progress: Called with the number of rows done, and of all.
+        **settings: Those of `simulate`, for every run.
 
-    sweep(problem, grid={"trigger": ["tight", "local"]}, draw={"x": (-1, 1)}, draws=100)
+    Returns:
+        A sweep whose `rows` are dictionaries. A run that fails or is refused is a row with its reason. After
+        Ctrl-C the rows so far are returned.
+
+    Example:
+        >>> rows = sthybrid.sweep(sthybrid.load("paper"), grid={"x": [0, 2]}).rows
+        >>> [row["verdict"] for row in rows]
+        ['holds', 'violated']
     """
     if not isinstance(model, Model):
         raise ModelError(f"sweep takes a model, not {model!r}. To sweep a file: sweep(load(path), ...).")

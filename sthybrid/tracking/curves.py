@@ -9,7 +9,7 @@ from sthybrid.errors import ModelError
 from sthybrid.hybrid.arc import Arc
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.problem import TrackingProblem
-from sthybrid.tracking.sampling.table import Samples
+from sthybrid.tracking.sampling.table import Samples, envelope_of
 from sthybrid.tracking.setup import trigger_of
 from sthybrid.tracking.verify.values import lyapunov_at, optimum_at
 
@@ -41,7 +41,7 @@ def curves_at(
     x = table.x[k] + table.v[k] * tau[:, None]
     objective, trigger = Objective.of(problem), trigger_of(problem)
     values = lyapunov_at(objective, x, table.v[k], t, problem._p)
-    envelope = table._envelope(problem.settings.get("alpha", 0.0), problem.settings.get("epsilon", 0.0), k)
+    envelope = envelope_of(table, problem.settings.get("alpha", 0.0), problem.settings.get("epsilon", 0.0), k)
     flow = None
     if ideal is not None:
         flow = np.where((t <= ideal.t_end)[:, None], ideal(np.minimum(t, ideal.t_end)), np.nan)

@@ -14,16 +14,24 @@ from sthybrid.numerics.tracing.functions import with_arguments
 
 
 class TrackingProblem(Model):
-    """An objective f(x, t) or f(x, t, p), strongly convex in x, and a start.
+    """The task of following x*(t) = argmin f(x, t) with as few samples as a guarantee allows.
 
-    `bounds` asserts any of C_xx, C_xt, C_xxx, C_xxt, C_xtt and m. `region` is shaped like the state, with
-    (low, high) in each place: constants that the trigger needs and `bounds` lacks are derived on it. With
-    neither the default trigger is "local", and otherwise "third-order". The keywords after `description` are
-    settings. `replace(bounds=..., region=...)` merges dictionaries, and None removes an entry, or all.
+    Args:
+        objective: f, as a function of (x, t) or (x, t, p). It must be strongly convex in x.
+        bounds: Constants that you assert: any of C_xx, C_xt, C_xxx, C_xxt, C_xtt and m.
+        region: Shaped like the state, with (low, high) in each place. Constants that the trigger needs and
+            `bounds` lacks are derived on it. With neither, the default trigger is "local", and otherwise
+            "third-order". In `replace`, both are merged as dictionaries, and None removes an entry or all.
+        state: The start: a number, a list or array, or a dictionary of those.
+        parameters: Numbers of the same kinds, which the functions receive as p. Changing them compiles nothing.
+        name, description: Text for figures and reports.
+        **settings: Any of those of `simulate`, such as t_end.
 
-    problem = TrackingProblem(
-        objective=lambda x, t: (x - jnp.sin(t)) ** 2 / 2, state=1.0, alpha=5, epsilon=0.01, t_end=7
-    )
+    Example:
+        >>> f = lambda x, t: (x - jnp.sin(t)) ** 2 / 2
+        >>> problem = sthybrid.TrackingProblem(objective=f, state=1.0, alpha=5, epsilon=0.01, t_end=7)
+        >>> sthybrid.simulate(problem, keep="summary").verdict
+        'holds'
     """
 
     kind = "tracking"
@@ -62,7 +70,7 @@ class TrackingProblem(Model):
     @property
     def settings(self) -> Mapping[str, Any]:
         """The settings in force, defaults included."""
-        trigger = "third-order" if self._bounds or self._region is not None else "local"
+        trigger = rules.default_trigger(bool(self._bounds) or self._region is not None)
         trigger = self._settings.get("trigger", trigger)
         # Inside the engine's loop, the enclosures of local take half as long again to compile.
         route = "closed-form" if trigger == "local" else "events"

@@ -10,7 +10,7 @@ import numpy as np
 
 from sthybrid.display import Displayed
 from sthybrid.errors import ModelError
-from sthybrid.hybrid.arc import Arc
+from sthybrid.hybrid.arc import Arc, Record
 from sthybrid.hybrid.pieces import Pieces
 from sthybrid.hybrid.result import named_numbers
 from sthybrid.numerics.precision import float64
@@ -33,9 +33,24 @@ class Steps:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TrackingResult(Displayed):
-    """A sampled run and its verification. The verdict is a numerical check, not a proof.
+    """What `simulate` returns for a tracking problem: the sampled run and its numerical verification.
 
-    Apart from `model` and `ideal`, every field is plain data.
+    Attributes:
+        status, message, warnings, t, mode, state, arc, model: As in `Result`.
+        verdict: "holds", "violated", or "none" if nothing was promised or rounding hides epsilon.
+        checks, violated_intervals, margin: Each claim with its worst point, and where V exceeds its bound.
+        samples, sample_times, steps, table: The count, the times, statistics of the steps, and all columns.
+        entry_time: The first sampling time with V <= epsilon.
+        worst_error, final_error, final_V: The largest |x - x*| from then on, and the values at the end.
+        constants, derived, exceeded: Those in force, those that were derived, and those shown to be wrong.
+        left_region: When the state left the region on which constants were derived, or None.
+        evaluations: How often the strategy evaluated each derivative.
+        ideal: The `Arc` of the ideal Newton flow.
+
+    Example:
+        >>> result = sthybrid.simulate(sthybrid.load("paper"), route="closed-form", keep="jumps")
+        >>> result.samples, result.verdict
+        (53, 'holds')
     """
 
     status: str
@@ -65,6 +80,7 @@ class TrackingResult(Displayed):
 
     @property
     def sample_times(self) -> np.ndarray | None:
+        """The times t_k, or None with keep="summary"."""
         return None if self.table is None else self.table.t
 
     @cached_property
@@ -77,7 +93,7 @@ class TrackingResult(Displayed):
         pieces = Pieces(times[:-1], times[1:], flows, np.stack([table.x, ends], axis=1))
         edges = np.zeros(len(table) - 1, np.int32)
         names = self.model._layout.names
-        return Arc(names, times, table.x, ends, table.phase - 1, PHASES, edges, ("sample",), pieces)
+        return Arc(names, Record(times, table.x, ends, table.phase - 1, PHASES, edges, ("sample",), pieces))
 
     @float64
     def curves(self, t: Any, k: Any = None) -> Curves:

@@ -63,7 +63,7 @@ class Setup:
 
     @property
     def key(self) -> tuple[Any, ...]:
-        return self.objective.key, type(self.trigger).__name__, self.trigger.lagged
+        return self.objective.key, self.trigger.name, self.trigger.lagged
 
 
 def trigger_of(problem: TrackingProblem) -> Trigger:

@@ -20,12 +20,22 @@ from sthybrid.tracking.triggers.base import Numbers
 
 
 class Stepper:
-    """`velocity, t_next = stepper(x, t)`: hold the velocity until t_next at the latest, then call again.
+    """The method one sample at a time, for a real-time loop of your own.
 
-    It keeps no state, and evaluates the objective at time t only (and at t - lag, given a lag). t_next is
-    infinite if no further sample is needed. Derived constants hold from t0 to t_end, so with them t must lie
-    in that span, and t_next is at most t_end. Where it can promise nothing, as at a Hessian that is not
-    positive definite, it raises ModelError. Compilation happens in the constructor.
+    `velocity, t_next = stepper(x, t)`: hold the velocity until t_next at the latest, and then call again. t_next
+    is infinite if no further sample is needed. The stepper keeps no state, and evaluates the objective only at t
+    (and at t - lag, given a lag). Derived constants hold from t0 to t_end, so with them t must lie in that span.
+
+    Args:
+        problem: A `TrackingProblem`. It is compiled now, so that no call has to wait.
+
+    Raises:
+        ModelError: From a call that can promise nothing, as at a Hessian that is not positive definite.
+
+    Example:
+        >>> velocity, t_next = sthybrid.Stepper(sthybrid.load("paper"))({"x": 0.0}, 0.0)
+        >>> round(float(velocity["x"]), 6)
+        2.5
     """
 
     @float64

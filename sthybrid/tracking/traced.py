@@ -10,11 +10,12 @@ from sthybrid.errors import ModelError
 from sthybrid.hybrid.result import Status
 from sthybrid.numerics.compiling.transformable import transformable
 from sthybrid.numerics.polynomials import nodes
-from sthybrid.tracking.sampling.sample import RUNNING, Sample, advance, within_run
+from sthybrid.numerics.precision import Array
+from sthybrid.tracking.sampling.loop import Reached, sample_loop
+from sthybrid.tracking.sampling.sample import RUNNING, Sample
 from sthybrid.tracking.setup import Setup
 from sthybrid.tracking.triggers.base import Numbers
-from sthybrid.tracking.verify.claims import excesses
-from sthybrid.tracking.verify.values import lyapunov
+from sthybrid.tracking.verify.claims import excesses_along
 
 _DEFAULT_JUMPS = 1000
 _NODES = 16
@@ -63,46 +64,30 @@ def run_traced(setup: Setup) -> TracedTracking:
 def _run(setup: Setup, size: int, x0: Any, vector: Any) -> tuple[Any, ...]:
     objective, trigger, numbers = setup.objective, setup.trigger, Numbers.of(vector)
 
-    def body(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        x, t, _, count, rows, least = state
-        sample, following = advance(objective, trigger, x, t, numbers)
-        end = within_run(following, numbers)
-        margin = _margin(setup, numbers, sample, t, end - t)
+    def visit(old: Reached, sample: Sample, end: Array) -> tuple[Any, Array]:
+        (rows, least), margin = old.notes, _margin(setup, numbers, sample, old.t, end - old.t)
         status = jnp.where(
             (sample.status == RUNNING) & jnp.isnan(margin), int(Status.NON_FINITE), sample.status
         )
-        taken = status == RUNNING
-        row = jnp.concatenate([jnp.stack([t, sample.envelope.s**2 / 2]), sample.x])
-        return (
-            jnp.where(taken, sample.x + sample.v * (end - t), x),
-            jnp.where(taken, end, t),
-            jnp.where(taken & (end >= numbers.t_end), int(Status.FINISHED), status),
-            count + taken,
-            jax.lax.dynamic_update_index_in_dim(rows, row, count.astype(np.int32), 0),
-            jnp.where(taken & (margin < least), margin, least),
-        )
+        row = jnp.concatenate([jnp.stack([old.t, sample.envelope.s**2 / 2]), sample.x])
+        rows = jax.lax.dynamic_update_index_in_dim(rows, row, old.samples.astype(np.int32), 0)
+        return (rows, jnp.where((status == RUNNING) & (margin < least), margin, least)), status
 
-    first = jnp.where(numbers.t0 < numbers.t_end, RUNNING, int(Status.FINISHED))
-    start = (x0, numbers.t0, first, 0, jnp.zeros((size, 2 + objective.size)), jnp.inf)
-    x, t, status, count, rows, margin = jax.lax.while_loop(
-        lambda s: (s[2] == RUNNING) & (s[3] < size), body, start
+    notes = jnp.zeros((size, 2 + objective.size)), jnp.inf
+    x, t, status, count, (rows, margin) = sample_loop(
+        objective, trigger, numbers, x0, numbers.t0, size, visit, notes
     )
     counts = jnp.stack([jnp.where(status == RUNNING, int(Status.MAX_JUMPS), status), count]).astype(float)
     final_V = jnp.sum(objective.gradient(x, t, numbers.p) ** 2) / 2
     return t, x, rows, final_V, margin if trigger.promises else jnp.full((), jnp.nan), counts
 
 
-def _margin(setup: Setup, numbers: Numbers, sample: Sample, t: Any, step: Any) -> Any:
+def _margin(setup: Setup, numbers: Numbers, sample: Sample, t: Array, step: Array) -> Array:
     """The scaled margin of one interval, with the tolerance on its side; NaN if V is not finite there."""
-    tau, envelope = nodes(_NODES + 1) * step, sample.envelope
-    probe = lambda tau: lyapunov(setup.objective, sample.x + sample.v * tau, sample.v, t + tau, numbers.p)
-    values = jax.vmap(probe)(tau)
-    start, here = (
-        jax.tree.map(lambda column, part=part: column[part], values) for part in (0, slice(1, None))
-    )
+    tau = nodes(_NODES + 1)[1:] * step
+    claims = jax.vmap(excesses_along(setup.objective, setup.trigger, numbers, sample, t))(tau)
     if not setup.trigger.promises:
-        return jnp.sum(here.V)
-    excess = excesses(setup.trigger, numbers, envelope, tau[1:], start, here)["bound"]
-    level = jnp.maximum(envelope.s**2 / 2, numbers.epsilon)
-    room = jax.lax.stop_gradient(excess.tolerance) - excess.amount
-    return jnp.min(room / (jnp.where(level > 0, level, 1.0) * (numbers.alpha * tau[1:]) ** 2))
+        return jnp.sum(claims["V"].amount)
+    level = jnp.maximum(sample.envelope.s**2 / 2, numbers.epsilon)
+    room = jax.lax.stop_gradient(claims["bound"].tolerance) - claims["bound"].amount
+    return jnp.min(room / (jnp.where(level > 0, level, 1.0) * (numbers.alpha * tau) ** 2))

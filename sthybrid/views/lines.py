@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sthybrid.hybrid.arc import Arc
+from sthybrid.hybrid.arc import Arc, record_of
 from sthybrid.hybrid.pieces import Pieces
 from sthybrid.numerics.polynomials import weights
 
@@ -32,15 +32,16 @@ def drawable(values: np.ndarray) -> np.ndarray:
 
 def points_of(arc: Arc, flows: np.ndarray | None = None) -> Polyline:
     """Points on all flows, or on these (counted from 0): their ends, and enough between for a smooth line."""
-    every = np.arange(len(arc._modes))
+    record = record_of(arc)
+    every = np.arange(len(record.modes))
     own = np.ones(len(every), bool) if flows is None else np.isin(every, flows)
     with np.errstate(all="ignore"):
-        parts = [(arc._times[:-1][own], every[own], arc._starts[own])]
-        parts += [] if arc._pieces is None else [_inner_points(arc, arc._pieces, own)]
-        parts += [(arc._times[1:][own], every[own], arc._ends[own])]
+        parts = [(record.times[:-1][own], every[own], record.starts[own])]
+        parts += [] if record.pieces is None else [_inner_points(arc, record.pieces, own)]
+        parts += [(record.times[1:][own], every[own], record.ends[own])]
         t, flow, x = (np.concatenate(column) for column in zip(*parts, strict=True))
         order = np.argsort(flow, kind="stable")
-        return Polyline(t[order], arc.j0 + flow[order], drawable(arc._seen(x[order], t[order])))
+        return Polyline(t[order], arc.j0 + flow[order], drawable(record.seen(x[order], t[order])))
 
 
 def _inner_points(arc: Arc, pieces: Pieces, own: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -48,7 +49,8 @@ def _inner_points(arc: Arc, pieces: Pieces, own: np.ndarray) -> tuple[np.ndarray
     rows = np.flatnonzero(own[pieces.flow])
     _, order, size = pieces.values.shape
     lengths = pieces.end - pieces.start
-    if order == 2 and arc._view is None:
+    record = record_of(arc)
+    if order == 2 and record.view is None:
         counts = np.ones(len(rows), int)
     else:
         least = np.clip(min(200_000, 2_000_000 // size) // max(1, len(rows)), 1, 16)
@@ -64,7 +66,7 @@ def _inner_points(arc: Arc, pieces: Pieces, own: np.ndarray) -> tuple[np.ndarray
         if count > 1:
             x[places] += weights(order, fractions) @ (pieces.values[alike] - start)
     flow = np.repeat(pieces.flow[rows], counts)
-    inside = (arc._times[flow] < t) & (t < arc._times[flow + 1])
+    inside = (record.times[flow] < t) & (t < record.times[flow + 1])
     return t[inside], flow[inside], x[inside]
 
 

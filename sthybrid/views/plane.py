@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from contourpy import contour_generator
 
-from sthybrid.hybrid.arc import Arc
+from sthybrid.hybrid.arc import Arc, record_of
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.system import System
+from sthybrid.hybrid.model import flat
 from sthybrid.numerics.compiling.kernels import kernel
 from sthybrid.numerics.precision import float64
 from sthybrid.views.figure_data import Plane
@@ -70,8 +71,12 @@ def _axis(values: np.ndarray) -> np.ndarray:
 
 def _slices(arc: Arc) -> list[tuple[np.ndarray, float]]:
     """The state and the time at the start, and at later points, which show whether the sets move."""
-    later = [(arc._ends[flow], arc._times[flow + 1]) for flow in {0, len(arc._ends) // 2, len(arc._ends) - 1}]
-    return [(arc._starts[0], arc.t0), *later]
+    record = record_of(arc)
+    later = [
+        (record.ends[flow], record.times[flow + 1])
+        for flow in {0, len(record.ends) // 2, len(record.ends) - 1}
+    ]
+    return [(record.starts[0], arc.t0), *later]
 
 
 def _asker(automaton: Automaton, arc: Arc, columns: Sequence[int], mode: str, x: Any, t: float) -> Ask:
@@ -96,7 +101,7 @@ def _asker(automaton: Automaton, arc: Arc, columns: Sequence[int], mode: str, x:
             rows = np.minimum(first + np.arange(_BLOCK), len(points) - 1)
             states = np.tile(x, (_BLOCK, 1))
             states[:, columns] = points[rows]
-            parts.append(compiled(states, near[rows], number, t, automaton._p, moment))
+            parts.append(compiled(states, near[rows], number, t, flat(automaton).p, moment))
         return [np.concatenate(part)[: len(points)] for part in zip(*parts, strict=True)]
 
     return ask

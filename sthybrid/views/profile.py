@@ -6,10 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from sthybrid.errors import ModelError
+from sthybrid.hybrid.arc import record_of
+from sthybrid.hybrid.model import flat
 from sthybrid.hybrid.unsaved import UnsavedFunction
 from sthybrid.numerics.precision import float64
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.result import TrackingResult
+from sthybrid.tracking.sampling.table import envelope_of
 from sthybrid.tracking.setup import trigger_of
 from sthybrid.tracking.verify.values import lyapunov_at, optimum_at
 from sthybrid.views import lines
@@ -35,7 +38,7 @@ class Intervals(NamedTuple):
 def profile_of(result: TrackingResult) -> Profile:
     """Of a run that took a sample. For a long run it covers some of the intervals."""
     if kept(result) is None:
-        table, size = table_of(result), result.model._layout.size
+        table, size = table_of(result), len(flat(result.model).names)
         wanted = [check.interval for check in result.checks if check.interval is not None]
         most = int(np.clip(200_000 // size, 200, _MOST_INTERVALS))
         k = lines.chosen(np.append(table.t, result.t), most, wanted + result.violated_intervals)
@@ -69,7 +72,7 @@ def interval_of(result: TrackingResult, k: int) -> Intervals:
 def bounds_at(result: TrackingResult, k: np.ndarray, tau: np.ndarray) -> list[np.ndarray | None]:
     """The trigger's bounds on V and on V' at t_k + tau, which need no objective."""
     settings, trigger = result.model.settings, trigger_of(result.model)
-    envelope = table_of(result)._envelope(settings.get("alpha", 0.0), settings.get("epsilon", 0.0), k)
+    envelope = envelope_of(table_of(result), settings.get("alpha", 0.0), settings.get("epsilon", 0.0), k)
     with np.errstate(all="ignore"):
         return [
             np.asarray(trigger.bound(envelope, tau)) if trigger.promises else None,
@@ -95,12 +98,13 @@ def _optimum(result: TrackingResult, k: np.ndarray, count: int) -> tuple[np.ndar
     """Times and x* there: `count` points an interval, or fewer, since each costs a few factorisations."""
     arc = arc_of(result)
     budget = int(max(25, min(2e9 / len(arc.names) ** 3, 400_000 / len(arc.names))))
+    record = record_of(arc)
     if (count := min(count, budget // len(k))) > 1:
-        t = np.unique(np.linspace(arc._times[k], arc._times[k + 1], count))
+        t = np.unique(np.linspace(record.times[k], record.times[k + 1], count))
     else:
         t = np.linspace(arc.t0, arc.t_end, budget)
     with np.errstate(all="ignore"):
-        return t, optimum_at(Objective.of(result.model), arc(t), t, result.model._p)
+        return t, optimum_at(Objective.of(result.model), arc(t), t, flat(result.model).p)
 
 
 def _measured(result: TrackingResult, k: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -112,10 +116,12 @@ def _measured(result: TrackingResult, k: np.ndarray, count: int) -> tuple[np.nda
             if 0 < (worst := check.t - table.t[k[row]]) < tau[row, -1]:
                 tau[row, 1 + np.argmin(abs(tau[row, 1:-1] - worst))] = worst
     tau.sort(axis=1)
-    rows, flat = np.repeat(k, count), tau.ravel()
+    rows, taus = np.repeat(k, count), tau.ravel()
     with np.errstate(all="ignore"):
-        x = table.x[rows] + table.v[rows] * flat[:, None]
-    values = lyapunov_at(Objective.of(result.model), x, table.v[rows], table.t[rows] + flat, result.model._p)
+        x = table.x[rows] + table.v[rows] * taus[:, None]
+    values = lyapunov_at(
+        Objective.of(result.model), x, table.v[rows], table.t[rows] + taus, flat(result.model).p
+    )
     return tau, values.V.reshape(tau.shape), values.rate.reshape(tau.shape)
 
 

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from sthybrid.errors import ModelError
-from sthybrid.hybrid.arc import Arc
+from sthybrid.hybrid.arc import Arc, Record
+from sthybrid.hybrid.model import flat
 from sthybrid.hybrid.result import Result
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.sampling.table import Samples
@@ -23,9 +24,12 @@ def arc_of(run: Any) -> Arc:
         return run.arc
     if isinstance(run, TrackingResult) and not run.samples:
         # The run is still a point of the state space.
-        start, names = run.model._x0, run.model._layout.names
-        times, states = np.full(2, run.t), np.stack([start, start])
-        return Arc._piecewise_linear(names, times, states, np.zeros(1, int), (run.mode,), "sample")
+        model, none = flat(run.model), np.zeros(0, int)
+        x = model.x0[None]
+        return Arc(
+            model.names,
+            Record(np.full(2, run.t), x, x, np.zeros(1, int), (run.mode,), none, ("sample",), None),
+        )
     raise ModelError('This run kept only its summary, so there is nothing to draw. Simulate with keep="arc".')
 
 

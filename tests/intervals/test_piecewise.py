@@ -19,7 +19,8 @@ from sthybrid.intervals.arithmetic import Interval
 from sthybrid.numerics.compiling.kernels import kernel
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.proofs.segments import enclosed_along
-from sthybrid.tracking.triggers.polynomial import ThirdOrder
+from sthybrid.tracking.sampling.table import envelope_of
+from sthybrid.tracking.triggers.base import trigger_named
 
 SHARED = "exp expm1 log log1p sqrt cbrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf erfc"
 SHARED = [*SHARED.split(), "sign", "floor", "ceil"]
@@ -162,7 +163,9 @@ def test_certificates(number):
     assert len(table) / 2 < len(proved) < len(table) and "Internal" not in certificate.message
     for k in proved:
         taus = np.linspace(0, table.step[k], 9)
-        for tau, bound in zip(taus, ThirdOrder().bound(table._envelope(5, 1e-4, k), taus), strict=True):
+        for tau, bound in zip(
+            taus, trigger_named("third-order").bound(envelope_of(table, 5, 1e-4, k), taus), strict=True
+        ):
             assert V(k, mp.mpf(tau)) <= bound + 2 * certificate.slack
     if witness := certificate.witness:
         assert V(witness.k, mp.mpf(witness.t) - table.t[witness.k]) > witness.bound

@@ -13,10 +13,7 @@ from sthybrid.formulas.parser import parse_formula
 from sthybrid.formulas.scope import Scope
 from sthybrid.formulas.to_jax import FormulaFunction
 from sthybrid.modelfiles.loading import build, load
-from sthybrid.modelfiles.needs import NEEDS
 from sthybrid.modelfiles.reading import parse
-from sthybrid.settings import TRIGGERS
-from sthybrid.tracking.triggers.base import trigger_named
 
 SPRING = """kind = "automaton"
 [parameters]
@@ -153,12 +150,6 @@ def test_bounds_and_region_follow_until_they_are_given_or_removed():
     assert changed.settings["alpha"] == 3
     cleared = model.replace(bounds=None, region=None).replace(parameters={"k": 3})
     assert (cleared.bounds, cleared.region) == ({}, None)
-
-
-@pytest.mark.parametrize("name", TRIGGERS)
-def test_the_reader_asks_of_a_file_what_the_trigger_needs(name):
-    trigger = trigger_named(name)
-    assert [set(part) for part in NEEDS[name]] == [set(trigger.settings), set(trigger.constants)]
 
 
 def test_formulas_follow_a_traced_parameter():

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sthybrid.hybrid.arc import Arc
+from sthybrid.hybrid.arc import Arc, Record
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.jumping import JumpRows, jump_width
 from sthybrid.hybrid.pieces import NODES, Pieces, piece_width
@@ -67,8 +67,7 @@ class Recording:
         pieces = Pieces(
             rows[:, 0], rows[:, 1], rows[:, 2].astype(int), rows[:, 3:].reshape(-1, NODES, len(x))
         )
-        return Arc(
-            automaton._layout.names,
+        record = Record(
             np.maximum.accumulate(np.concatenate([[automaton.settings["t0"]], jumps.t, [t]])),
             np.concatenate([automaton._x0[None], jumps.after]),
             np.concatenate([jumps.before, x[None]]),
@@ -78,3 +77,4 @@ class Recording:
             tuple(edge.name for edge in automaton.edges),
             pieces if self._keep == "arc" else None,
         )
+        return Arc(automaton._layout.names, record)

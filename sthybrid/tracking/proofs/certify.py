@@ -24,7 +24,7 @@ from sthybrid.numerics.precision import EPS, float64
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.proofs.segments import enclosed_along
 from sthybrid.tracking.result import TrackingResult
-from sthybrid.tracking.sampling.table import Samples
+from sthybrid.tracking.sampling.table import Samples, envelope_of
 from sthybrid.tracking.setup import trigger_of
 from sthybrid.tracking.verify.values import at_points
 
@@ -63,9 +63,21 @@ class Certificate(Displayed):
 
 @float64
 def certify(result: TrackingResult) -> Certificate:
-    """Prove or refute that V stays under the trigger's bound along the sampled arc of `result`.
+    """Prove or refute, by interval arithmetic, that V stays under its bound at every time of a run.
 
-    Nothing is taken from the constants or from the run's own verdict: only the samples and the objective.
+    The proof reads only the samples and the objective. It trusts neither the constants nor the verdict.
+
+    Args:
+        result: The result of a tracking run, with its samples.
+
+    Returns:
+        A certificate with an `outcome` ("proved", "refuted" or "undecided"), a `message`, and where refuted a
+        `witness`: a time at which V exceeds the bound.
+
+    Example:
+        >>> result = sthybrid.simulate(sthybrid.load("paper"), route="closed-form", keep="jumps")
+        >>> sthybrid.certify(result).outcome
+        'proved'
     """
     if not isinstance(result, TrackingResult):
         raise ModelError(f"Only the result of a tracking run can be certified, not {result!r}.")
@@ -174,7 +186,7 @@ class _Proof:
         return [Interval(*ends[place : place + 2]) for place in (0, 2, 4)]
 
     def _envelope(self, k: np.ndarray) -> Any:
-        return self.table._envelope(self.settings["alpha"], self.settings["epsilon"], k)
+        return envelope_of(self.table, self.settings["alpha"], self.settings["epsilon"], k)
 
     def _bound(self, k: np.ndarray, tau: np.ndarray) -> np.ndarray:
         return self.trigger.bound(self._envelope(k), tau)

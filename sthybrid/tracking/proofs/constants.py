@@ -65,10 +65,23 @@ _CONSTANTS: dict[str, tuple[str, Callable[[Interval], Interval]]] = {
 def derive_bounds(
     problem: TrackingProblem, *, names: Iterable[str] | None = None, **changes: Any
 ) -> dict[str, Bound]:
-    """C_xx, C_xt, C_xxx, C_xxt, C_xtt and m, or just `names`, over the region and all t in [t0, t_end].
+    """Bound the constants of a tracking problem over its region, and all t from t0 to t_end.
 
-    `changes` are as in `replace`, such as `region=` or `t_end=`. Each search ends when the certified and the
-    attained value are within 0.1%, or at a work limit, which leaves a wider gap and a valid bound.
+    Each search ends when the proved and the attained value are within 0.1%, or at a work limit, which leaves a
+    wider gap and a valid bound.
+
+    Args:
+        problem: A `TrackingProblem` with a region.
+        names: Some of C_xx, C_xt, C_xxx, C_xxt, C_xtt and m; by default all.
+        **changes: As in `replace`, such as region= or t_end=.
+
+    Returns:
+        For each name, the `certified` bound and the value `attained` at some `state` and `t`.
+
+    Example:
+        >>> bound = sthybrid.derive_bounds(sthybrid.load("paper"), names=["C_xtt"])["C_xtt"]
+        >>> round(bound.certified, 2)
+        3.67
     """
     if not isinstance(problem, TrackingProblem):
         raise ModelError(f"Constants are derived for a tracking problem, not for {problem!r}.")

@@ -12,6 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from sthybrid.hybrid.arc import record_of
 from sthybrid.hybrid.automaton import Automaton, Edge, Mode
 from sthybrid.hybrid.engine.run import run_until
 from sthybrid.hybrid.result import Status
@@ -91,7 +92,7 @@ def event_stretch(
     automaton = sampled_automaton(setup, x, t, most)._pinned(("sampled", setup.key))
     run = run_until(automaton, lambda t, j: interrupted(t, j // 3))
     assert run.arc is not None
-    z = automaton._layout.unflatten(run.arc.after[run.arc._edges == 0])
+    z = automaton._layout.unflatten(run.arc.after[record_of(run.arc).edges == 0])
     ends = np.append(z["t_k"][1:], run.t)
     reach = np.where(z["reach"] < _FAR, z["reach"], np.inf)
     columns = (z["t_k"], ends - z["t_k"], z["phase"], z["s"], z["a"], z["b"], z["e"], reach, z["x"], z["v"])

@@ -10,43 +10,29 @@ import numpy as np
 
 from sthybrid.hybrid.result import Status
 from sthybrid.numerics.compiling.kernels import kernel
-from sthybrid.tracking.objective import Objective
+from sthybrid.numerics.precision import Array
+from sthybrid.tracking.sampling.loop import Reached, sample_loop
 from sthybrid.tracking.sampling.sample import (
     RUNNING,
+    Sample,
     Stretch,
-    advance,
     row_of,
     row_width,
     stretch_length,
     table_of,
-    within_run,
 )
 from sthybrid.tracking.setup import Setup
-from sthybrid.tracking.triggers.base import Numbers, Trigger
+from sthybrid.tracking.triggers.base import Numbers
 
 _CALL_SECONDS = 0.1  # compiled code cannot be interrupted, so each call aims at this long
 
 
-def sample_loop(
-    objective: Objective, trigger: Trigger, x: Any, t: Any, numbers: Numbers, rows: Any, limit: Any
-) -> tuple[Any, ...]:
-    """Write up to `limit` samples into `rows`, one a column. Return x, t, the status, the count and rows."""
-
-    def body(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        x, t, _, count, rows = state
-        sample, following = advance(objective, trigger, x, t, numbers)
-        taken = sample.status == RUNNING
-        end = jnp.where(taken, within_run(following, numbers), t)
-        rows = jax.lax.dynamic_update_index_in_dim(
-            rows, row_of(sample, t, end - t), count, 1, allow_negative_indices=False
-        )
-        status = jnp.where(end >= numbers.t_end, int(Status.FINISHED), sample.status)
-        return jnp.where(taken, sample.x + sample.v * (end - t), x), end, status, count + taken, rows
-
-    def unfinished(state: tuple[Any, ...]) -> Any:
-        return (state[2] == RUNNING) & (state[3] < limit)
-
-    return jax.lax.while_loop(unfinished, body, (x, t, RUNNING, 0, rows))
+def _write_row(old: Reached, sample: Sample, end: Array) -> tuple[Array, Array]:
+    """The notes are the table, with one sample a column."""
+    row = row_of(sample, old.t, end - old.t)
+    return jax.lax.dynamic_update_index_in_dim(
+        old.notes, row, old.samples, 1, allow_negative_indices=False
+    ), sample.status
 
 
 def closed_form_stretch(
@@ -58,7 +44,7 @@ def closed_form_stretch(
 
     def build() -> Callable[..., Any]:
         return lambda x, t, vector, limit: sample_loop(
-            objective, trigger, x, t, Numbers.of(vector), jnp.zeros(shape), limit
+            objective, trigger, Numbers.of(vector), x, t, limit, _write_row, jnp.zeros(shape)
         )
 
     loop = kernel(("closed-form", setup.key), build)

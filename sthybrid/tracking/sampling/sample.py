@@ -80,11 +80,6 @@ def advance(objective: Objective, trigger: Trigger, x: Any, t: Any, numbers: Num
     return sample._replace(status=jnp.where(stalled, int(Status.STEP_FAILURE), sample.status)), following
 
 
-def within_run(following: Any, numbers: Numbers) -> Any:
-    """The end of an interval. Three periods of 0.3 reach t_end = 0.9, although 3 * 0.3 < 0.9."""
-    return jnp.where(following < last_instant(numbers), following, numbers.t_end)
-
-
 def last_instant(numbers: Numbers) -> Any:
     """No sample after the first is taken from this time on: it is t_end, to rounding."""
     return numbers.t_end - 2 * EPS * abs(numbers.t_end)

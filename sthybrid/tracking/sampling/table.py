@@ -43,11 +43,6 @@ class Samples:
     def __repr__(self) -> str:
         return f"<Samples: {len(self)} rows>"
 
-    def _envelope(self, alpha: float, epsilon: float, rows: Any = slice(None)) -> Envelope:
-        return Envelope(
-            self.s[rows], self.a[rows], self.b[rows], self.e[rows], self.reach[rows], alpha, epsilon
-        )
-
     def _until(self, row: int, tau: float) -> "Samples":
         """The table cut at `tau` into interval `row`."""
         return dataclasses.replace(self[: row + 1], step=np.append(self.step[:row], tau))
@@ -55,3 +50,10 @@ class Samples:
     @staticmethod
     def _joined(parts: Sequence["Samples"]) -> "Samples":
         return Samples(**{name: np.concatenate([vars(p)[name] for p in parts]) for name in vars(parts[0])})
+
+
+def envelope_of(table: Samples, alpha: Any, epsilon: Any, rows: Any = slice(None)) -> Envelope:
+    """What the trigger knew at these samples."""
+    return Envelope(
+        table.s[rows], table.a[rows], table.b[rows], table.e[rows], table.reach[rows], alpha, epsilon
+    )

@@ -10,21 +10,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
+from sthybrid.settings import TRIGGERS
 from sthybrid.tracking.newton import norm
 from sthybrid.tracking.objective import Objective
 
 TIE = 1e-6  # a |g| this close to sqrt(2 epsilon), relatively, may have been aimed at it
-
-_HOMES = {
-    "second-order": "polynomial.SecondOrder",
-    "third-order": "polynomial.ThirdOrder",
-    "tight": "tight.Tight",
-    "local": "local.Local",
-    "event": "event.Event",
-    "periodic": "baselines.Periodic",
-    "correction-only": "baselines.CorrectionOnly",
-    "prediction-correction": "baselines.PredictionCorrection",
-}
 
 
 class Numbers(NamedTuple):
@@ -74,9 +64,9 @@ class Trigger:
     `bound`, `rate`, `due` and `decrease` are plain arithmetic, so that NumPy can evaluate them too.
     """
 
+    name: str  # its key in settings.TRIGGERS
     lagged: bool = False
 
-    settings: ClassVar[tuple[str, ...]] = ("alpha", "epsilon")  # those that it cannot run without
     promises: ClassVar[bool] = True  # whether it has a `bound`
     bounds_rate: ClassVar[bool] = False  # whether it has a `rate`
     predicts: ClassVar[bool] = True  # whether it has a `step`
@@ -84,9 +74,12 @@ class Trigger:
     moves: ClassVar[bool] = True  # whether x moves between samples
 
     @property
+    def settings(self) -> tuple[str, ...]:
+        return TRIGGERS[self.name].settings
+
+    @property
     def constants(self) -> tuple[str, ...]:
-        """The constants that must be asserted or derived."""
-        return ("C_xxx", "C_xxt", "C_xtt")
+        return TRIGGERS[self.name].constants
 
     def envelope(self, objective: Objective, x: Any, v: Any, t: Any, s: Any, numbers: Numbers) -> Envelope:
         """The envelope at the sample (x, t), with the paper's a_k and b_k. Runs inside the compiled loop.
@@ -134,5 +127,5 @@ class Trigger:
 
 def trigger_named(name: str, lagged: bool = False) -> Trigger:
     """The trigger of this name. Its module is imported only now, since `local` brings interval arithmetic."""
-    module, _, attribute = _HOMES[name].partition(".")
-    return getattr(importlib.import_module(f"sthybrid.tracking.triggers.{module}"), attribute)(lagged)
+    module, _, attribute = TRIGGERS[name].home.partition(".")
+    return getattr(importlib.import_module(f"sthybrid.tracking.triggers.{module}"), attribute)(name, lagged)

@@ -1,6 +1,6 @@
 """The periodic strategies that the paper compares with. They promise nothing."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,7 @@ from sthybrid.tracking.triggers.base import Envelope, Numbers, Trigger
 class Periodic(Trigger):
     """Euler's method on the Newton flow, at t_k = t0 + k period."""
 
-    settings: ClassVar[tuple[str, ...]] = ("alpha", "period")
     promises = False
-
-    @property
-    def constants(self) -> tuple[str, ...]:
-        return ()
 
     def next_time(self, envelope: Envelope, t: Any, numbers: Numbers) -> Any:
         """The next point of the grid, counted from t0 so that rounding does not add up."""
@@ -29,7 +24,6 @@ class Periodic(Trigger):
 class PredictionCorrection(Periodic):
     """Follow v = -H⁻¹ g_t for one period, then take one Newton step on the new objective."""
 
-    settings = ("period",)
     corrects = True
 
 

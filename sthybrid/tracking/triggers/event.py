@@ -12,10 +12,6 @@ class Event(Trigger):
 
     predicts = False
 
-    @property
-    def constants(self) -> tuple[str, ...]:
-        return ()
-
     def approaching(self, envelope: Envelope) -> Any:
         # Every sample of the second phase has V = epsilon, up to the rounding of t and x.
         return envelope.s > envelope.radius * (1 + TIE)

@@ -32,10 +32,6 @@ class Local(Tight):
     With a lag, e is enclosed too: over the times that the backward difference spans.
     """
 
-    @property
-    def constants(self) -> tuple[str, ...]:
-        return ()
-
     def envelope(self, objective: Objective, x: Any, v: Any, t: Any, s: Any, numbers: Numbers) -> Envelope:
         blank = Envelope(s, 0.0 * s, 0.0, 0.0 * s, jnp.inf, numbers.alpha, numbers.epsilon)
         x, v, t, numbers, fixed = jax.lax.stop_gradient((x, v, t, numbers, blank))

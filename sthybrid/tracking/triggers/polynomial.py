@@ -49,10 +49,6 @@ class Polynomial(Trigger):
 class SecondOrder(Polynomial):
     """Lemma 1, from |g'| <= a and |g''| <= b."""
 
-    @property
-    def constants(self) -> tuple[str, ...]:
-        return ("C_xx", "C_xt", *super().constants)
-
     def phi(self, envelope: Envelope) -> tuple[Any, Any, Any, Any]:
         s, a, b, e, _, alpha, _ = envelope
         return s * (e - alpha * s), a * a + b * s, a * b / 2, 0.0

@@ -1,10 +1,18 @@
-"""The claims V <= bound and V' <= phi_k with their tolerances, in arithmetic that NumPy and JAX share."""
+"""The claims V <= bound and V' <= phi_k with their tolerances, in arithmetic that NumPy and JAX share.
 
+This is the one place where V is set against its bound. `stretch` searches these excesses for their worst
+point, and gives the verdict. A sweep's screen and the margin of a traced run read them at fixed nodes.
+"""
+
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from sthybrid.numerics.precision import EPS
+from sthybrid.numerics.precision import EPS, Array
+from sthybrid.tracking.objective import Objective
+from sthybrid.tracking.sampling.sample import Sample
 from sthybrid.tracking.triggers.base import Envelope, Numbers, Trigger
-from sthybrid.tracking.verify.values import Lyapunov
+from sthybrid.tracking.verify.values import Lyapunov, lyapunov, sharing_sines
 
 _SAFETY = 4  # the error bounds are of first order, and take each elementary function as exact to one unit
 
@@ -42,3 +50,12 @@ def excesses(
         rounding = terms * envelope.alpha + _SAFETY * EPS * abs(limit)
         found["rate"] = Excess(here.rate - limit, size * slope_error + here.slope * error + rounding)
     return found
+
+
+def excesses_along(
+    objective: Objective, trigger: Trigger, numbers: Numbers, sample: Sample, t: Array
+) -> Callable[[Array], dict[str, Excess]]:
+    """`excesses` as a function of tau, on the interval from `sample` at time t. It is for compiled code."""
+    at = lambda tau: lyapunov(objective, sample.x + sample.v * tau, sample.v, t + tau, numbers.p)
+    start = sharing_sines(functools.partial(lyapunov, objective), t)(sample.x, sample.v, t, numbers.p)
+    return lambda tau: excesses(trigger, numbers, sample.envelope, tau, start, at(tau))

@@ -7,7 +7,6 @@ Each interval is covered by panels of nine nodes. A panel passes if no pulse, wa
 can hide between them, and the Bernstein coefficients of the fits show that the claims and the constants hold.
 """
 
-import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -18,16 +17,17 @@ import numpy as np
 from sthybrid.hybrid.result import Status
 from sthybrid.numerics.maximise import NODES, SLACK
 from sthybrid.numerics.polynomials import fit_error, hull, nodes, times, to_derivative, weights
-from sthybrid.numerics.precision import EPS, TINY
+from sthybrid.numerics.precision import EPS, TINY, Array
 from sthybrid.numerics.tracing.features import keeps_pace
 from sthybrid.tracking.messages import DIVERGED, NOTICEABLE_ROUNDING
 from sthybrid.tracking.newton import minimiser, norm, solve
 from sthybrid.tracking.objective import Objective
-from sthybrid.tracking.sampling.sample import RUNNING, Sample, advance, within_run
+from sthybrid.tracking.sampling.loop import Reached, sample_loop
+from sthybrid.tracking.sampling.sample import RUNNING, Sample
 from sthybrid.tracking.triggers.base import Numbers, Trigger
-from sthybrid.tracking.verify.claims import Excess, excesses
+from sthybrid.tracking.verify.claims import Excess, excesses_along
 from sthybrid.tracking.verify.hessians import ACCURACY, BOUNDED, derivatives
-from sthybrid.tracking.verify.values import Lyapunov, lyapunov, sharing_sines
+from sthybrid.tracking.verify.values import sharing_sines
 
 _DOUBT = int(Status.STEP_FAILURE)  # any status but FINISHED hands the run over
 _FEWEST_PANELS = 16  # over the run
@@ -78,27 +78,17 @@ def screen(
 ) -> Screened:
     """`limits` holds max_jumps, max_step, m (0 if it is not asserted) and the other constants to check."""
 
-    def interval(run: Screened) -> Screened:
-        sample, following = advance(objective, trigger, run.x, run.t, numbers)
+    def visit(old: Reached, sample: Sample, end: Array) -> tuple[Screened, Array]:
+        run = old.notes._replace(status=sample.status, samples=old.samples, t=old.t)
         inside = jnp.isnan(run.entry_time) & (sample.envelope.s <= sample.envelope.radius)
-        run = run._replace(status=sample.status, entry_time=jnp.where(inside, run.t, run.entry_time))
-        end = within_run(following, numbers)
+        run = run._replace(entry_time=jnp.where(inside, run.t, run.entry_time))
         run = _cover(objective, trigger, numbers, limits, run, sample, end)
         x = sample.x + sample.v * (end - run.t)
-        return run._replace(
-            status=jnp.where(
-                (run.status == RUNNING) & (end >= numbers.t_end), int(Status.FINISHED), run.status
-            ),
-            samples=run.samples + 1,
-            t=end,
-            x=x,
-            low=jnp.minimum(run.low, x),
-            high=jnp.maximum(run.high, x),
-        )
+        return run._replace(low=jnp.minimum(run.low, x), high=jnp.maximum(run.high, x)), run.status
 
-    run = Screened(RUNNING, 0, numbers.t0, jnp.nan, 0.0, jnp.inf, 0.0, 0.0, x0, x0, x0)
-    going = lambda run: (run.status == RUNNING) & (run.samples <= limits["max_jumps"])
-    run = jax.lax.while_loop(going, interval, run)
+    run = Screened._make([RUNNING, 0, numbers.t0, jnp.nan, 0.0, jnp.inf, 0.0, 0.0, x0, x0, x0])
+    last = sample_loop(objective, trigger, numbers, x0, numbers.t0, limits["max_jumps"] + 1, visit, run)
+    run = last.notes._replace(status=last.status, samples=last.samples, t=last.t, x=last.x)
     first_V, final_V = (
         jnp.sum(objective.gradient(*at, numbers.p) ** 2) / 2 for at in ((x0, numbers.t0), (run.x, run.t))
     )
@@ -119,8 +109,13 @@ def _cover(
     """Pass the panels of one interval from left to right, halving each that fails."""
     step, kink = end - run.t, trigger.kink(sample.envelope)
     widest = jnp.minimum((numbers.t_end - numbers.t0) / _FEWEST_PANELS, limits["max_step"])
-    start = sharing_sines(functools.partial(lyapunov, objective), run.t)(sample.x, sample.v, run.t, numbers.p)
-    look = functools.partial(_look, objective, trigger, numbers, limits, run.t, sample, start)
+    claims = excesses_along(objective, trigger, numbers, sample, run.t)
+    checks_third = not limits.keys().isdisjoint(BOUNDED)
+
+    def look(tau: Array) -> _Seen:
+        x, t = sample.x + sample.v * tau, run.t + tau
+        return _look(objective, claims(tau), checks_third, x, sample.v, t, numbers.p)
+
     has_margin = (end < numbers.t_end) | (run.samples == 0)  # an interval cut short by t_end has none
     entered = ~jnp.isnan(run.entry_time)
 
@@ -152,18 +147,9 @@ def _cover(
 
 
 def _look(
-    objective: Objective,
-    trigger: Trigger,
-    numbers: Numbers,
-    limits: Mapping[str, Any],
-    t: Any,
-    sample: Sample,
-    start: Lyapunov,
-    tau: Any,
+    objective: Objective, claims: dict[str, Excess], third: bool, x: Array, v: Array, t: Array, p: Array
 ) -> _Seen:
-    x, t, p = sample.x + sample.v * tau, t + tau, numbers.p
-    claims = excesses(trigger, numbers, sample.envelope, tau, start, lyapunov(objective, x, sample.v, t, p))
-    tensors = derivatives(objective, not limits.keys().isdisjoint(BOUNDED), x, sample.v, t, p)
+    tensors = derivatives(objective, third, x, v, t, p)
     gap = step = jnp.zeros_like(x)
     for _ in range(_NEWTON_STEPS):
         step = solve(objective.hessian(x - gap, t, p), objective.gradient(x - gap, t, p))[0]

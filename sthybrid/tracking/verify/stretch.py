@@ -9,7 +9,7 @@ import numpy as np
 from sthybrid.numerics.maximise import Maxima, Panels
 from sthybrid.numerics.precision import EPS
 from sthybrid.tracking.sampling.sample import Stretch
-from sthybrid.tracking.sampling.table import Samples
+from sthybrid.tracking.sampling.table import Samples, envelope_of
 from sthybrid.tracking.setup import Setup
 from sthybrid.tracking.verify.checks import Check, Exceeded
 from sthybrid.tracking.verify.claims import Excess, excesses
@@ -83,7 +83,7 @@ def _claims(setup: Setup, table: Samples, start: Lyapunov, points: Points) -> di
     numbers = setup.numbers
     here = lyapunov_at(setup.objective, points.x, points.v, points.t, numbers.p)
     here = Lyapunov(*(column.reshape(points.tau.shape) for column in here))
-    envelope = table._envelope(numbers.alpha, numbers.epsilon, points.k)
+    envelope = envelope_of(table, numbers.alpha, numbers.epsilon, points.k)
     first = Lyapunov(*(column[points.k] for column in start))
     return excesses(setup.trigger, numbers, envelope, points.tau, first, here)
 
@@ -134,7 +134,7 @@ def _panels(setup: Setup, table: Samples) -> Panels:
         (table.t[-1] + table.step[-1] - numbers.t0) / count, setup.problem.settings.get("max_step", np.inf)
     )
     panels = Panels.covering(table.step, max(width, table.step.sum() / 4e6))
-    kink = setup.trigger.kink(table._envelope(numbers.alpha, numbers.epsilon))
+    kink = setup.trigger.kink(envelope_of(table, numbers.alpha, numbers.epsilon))
     return panels if kink is None else panels.cut(kink)
 
 
@@ -171,7 +171,9 @@ def _check(name: str, table: Samples, excess: Excess, position: np.ndarray, rows
 
 
 def _decrease(setup: Setup, table: Samples, start: Lyapunov, end: Excess) -> list[Check]:
-    promised = setup.trigger.decrease(table._envelope(setup.numbers.alpha, setup.numbers.epsilon), table.step)
+    promised = setup.trigger.decrease(
+        envelope_of(table, setup.numbers.alpha, setup.numbers.epsilon), table.step
+    )
     rows = np.flatnonzero(table.phase == 1)
     if promised is None or not len(rows):
         return []

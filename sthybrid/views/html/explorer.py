@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sthybrid.hybrid.arc import Arc
+from sthybrid.hybrid.arc import Arc, record_of
 from sthybrid.hybrid.result import Result
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.sampling.table import PHASES, Samples
@@ -32,14 +32,15 @@ def explorer_of(result: Result | TrackingResult) -> Data | None:
 
 def _automaton(arc: Arc) -> Data:
     names = arc.names[:_MOST_VARIABLES]
-    flows = lines.chosen(arc._times, min(_MOST_INTERVALS, _MOST_NUMBERS // (15 * len(names))))
+    record = record_of(arc)
+    flows = lines.chosen(record.times, min(_MOST_INTERVALS, _MOST_NUMBERS // (15 * len(names))))
     points = _thinned(lines.points_of(arc, flows), len(names))
-    ends, dense = np.flatnonzero(np.diff(points.j)), arc._pieces is not None
-    jumped = np.minimum(flows + 1, len(arc._modes) - 1)
-    last = flows == len(arc._modes) - 1
-    starts, stops = arc._seen(arc._starts, arc._times[:-1]), arc._seen(arc._ends, arc._times[1:])
+    ends, dense = np.flatnonzero(np.diff(points.j)), record.pieces is not None
+    jumped = np.minimum(flows + 1, len(record.modes) - 1)
+    last = flows == len(record.modes) - 1
+    starts, stops = record.seen(record.starts, record.times[:-1]), record.seen(record.ends, record.times[1:])
     after = np.where(last[:, None], np.nan, starts[jumped])
-    t = arc._times[flows + 1]
+    t = record.times[flows + 1]
     grids = {"flow": lines.broken(points.t, ends), "jump": np.column_stack([t, t, t + np.nan]).ravel()}
     charts = [
         _chart(
@@ -50,13 +51,13 @@ def _automaton(arc: Arc) -> Data:
         )
         for c, name in enumerate(names)
     ]
-    edges = np.append(arc._edges, len(arc._edge_names))[flows]
+    edges = np.append(record.edges, len(record.edge_names))[flows]
     facts = [
-        _column("from t", arc._times[flows]),
+        _column("from t", record.times[flows]),
         _column("to t", t),
         _column("length", arc.flow_lengths[flows]),
-        _column("mode", arc._modes[flows], arc._mode_names),
-        _column("ended by", edges, (*arc._edge_names, "the end of the run")),
+        _column("mode", record.modes[flows], record.mode_names),
+        _column("ended by", edges, (*record.edge_names, "the end of the run")),
     ]
     states = {"at the start": starts[flows], "at the end": stops[flows], "after the jump": after}
     return _explorer(arc, "flow", "j", flows, grids, charts, facts, states) | {"flagged": [], "first": 0}
@@ -96,7 +97,11 @@ def _tracking(result: TrackingResult, table: Samples) -> Data:
         for c, name in enumerate(arc.names[:_MOST_VARIABLES])
     ]
     violated = np.isin(k, result.violated_intervals)
-    facts = [_column("from t", own.t), _column("to t", arc._times[k + 1]), _column("step", own.step)]
+    facts = [
+        _column("from t", own.t),
+        _column("to t", record_of(arc).times[k + 1]),
+        _column("step", own.step),
+    ]
     facts += [_column("V at the start", V), _column("V at the end", curves.V[:, -1])]
     if curves.bound is not None:
         facts += [
@@ -139,13 +144,14 @@ def _explorer(
     states: Data,
 ) -> Data:
     names = arc.names[:_MOST_VARIABLES]
+    record = record_of(arc)
     return {
         "noun": noun,
         "index": index,
-        "total": len(arc._modes),
+        "total": len(record.modes),
         "numbers": _packed(arc.j0 + flows),
-        "starts": _packed(arc._times[flows]),
-        "ends": _packed(arc._times[flows + 1]),
+        "starts": _packed(record.times[flows]),
+        "ends": _packed(record.times[flows + 1]),
         "variables": names,
         "allVariables": len(arc.names),
         "grids": {name: _packed(t) for name, t in grids.items()},

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
+from sthybrid.hybrid.model import flat
 from sthybrid.hybrid.result import NORMAL_ENDS
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.result import TrackingResult
@@ -75,17 +76,18 @@ def certificate_table(certificate: Any) -> Html:
 
 def numbers_table(model: Any, most: int) -> Html:
     """Every number and setting in force, with at most `most` in a row."""
+    own = flat(model)
     pairs: dict[str, Iterable[tuple[str, Any]]] = {
-        "start": zip(model._layout.names, model._x0.tolist(), strict=True),
-        "parameters": zip(_parameter_names(model), model._p.tolist(), strict=True),
+        "start": zip(own.names, own.x0.tolist(), strict=True),
+        "parameters": zip(own.parameter_names, own.p.tolist(), strict=True),
     }
     rows = []
     if isinstance(model, TrackingProblem):
         rows.append(("objective", formula(model.objective, "a Python function")))
         pairs["bounds"] = model.bounds.items()
-        if model._box is not None:
-            ranges = (f"[{low:.10g}, {high:.10g}]" for low, high in model._box.T)
-            pairs["region"] = zip(model._layout.names, ranges, strict=True)
+        if own.box is not None:
+            ranges = (f"[{low:.10g}, {high:.10g}]" for low, high in own.box.T)
+            pairs["region"] = zip(own.names, ranges, strict=True)
     pairs["settings"] = model.settings.items()
     for label, entries in pairs.items():
         texts = [f"{name} = {f'{x:.10g}' if isinstance(x, float) else x}" for name, x in entries]
@@ -111,13 +113,6 @@ def listed(entries: list[Any], most: int) -> str:
 
 def first_rows(rows: list[Any], most: int) -> list[Any]:
     return rows[:most] + [(f"and {len(rows) - most:,} more",)] * (len(rows) > most)
-
-
-def _parameter_names(model: Any) -> Iterable[str]:
-    """Parameters that are a bare array or tuple are p, where a state would be x."""
-    layout = model._parameter_layout
-    named = layout.keys is not None and all(isinstance(key, str) for key in layout.keys)
-    return layout.names if named else (re.sub(r"^x(?=\[|$)", "p", name) for name in layout.names)
 
 
 def _badge(text: str, colour: str) -> Html:

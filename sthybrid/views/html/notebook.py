@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from sthybrid.hybrid.arc import Arc
+from sthybrid.hybrid.arc import Arc, record_of
 from sthybrid.hybrid.automaton import Automaton
-from sthybrid.hybrid.model import Model
+from sthybrid.hybrid.model import Model, flat
 from sthybrid.hybrid.result import Result
 from sthybrid.settings import is_traced
 from sthybrid.tracking.result import TrackingResult
@@ -41,23 +41,24 @@ def _model(model: Model) -> list[Html]:
 
         parts.append(image(png(diagram(model)), "the automaton as a diagram"))
         parts.append(tag("details", tag("summary", "modes and edges"), facts.dynamics_tables(model, 100)))
-    if not (is_traced(model._x0) or is_traced(model._p)):
+    if not (is_traced(flat(model).x0) or is_traced(flat(model).p)):
         parts.append(facts.numbers_table(model, _MOST))
     return parts
 
 
 def _arc(arc: Arc) -> list[Html]:
     """The first and the last flows, each with the state at its start."""
-    count, names = len(arc._modes), arc.names[:_MOST_COLUMNS]
+    record = record_of(arc)
+    count, names = len(record.modes), arc.names[:_MOST_COLUMNS]
     flows = np.arange(count) if count <= _MOST_FLOWS else np.r_[: _MOST_FLOWS - 2, count - 2 : count]
-    states = arc._seen(arc._starts[flows], arc._times[flows])[:, : len(names)].tolist()
+    states = record.seen(record.starts[flows], record.times[flows])[:, : len(names)].tolist()
     rows: list[tuple[Any, ...]] = [
         (
             arc.j0 + k,
-            *arc._times[k : k + 2].tolist(),
-            arc._mode_names[arc._modes[k]],
+            *record.times[k : k + 2].tolist(),
+            record.mode_names[record.modes[k]],
             *(f"{x:.6g}" for x in state),
-            arc._edge_names[arc._edges[k]] if k < count - 1 else None,
+            record.edge_names[record.edges[k]] if k < count - 1 else None,
         )
         for k, state in zip(flows, states, strict=True)
     ]

@@ -7,8 +7,9 @@ from collections.abc import Mapping
 from importlib import resources
 from typing import Any
 
+from sthybrid.hybrid.model import flat
 from sthybrid.modelfiles.origin import FileOrigin
-from sthybrid.runs.document import versions_of
+from sthybrid.version import versions_of
 from sthybrid.views.html import facts
 from sthybrid.views.html.explorer import explorer_of
 from sthybrid.views.html.markup import Html, image, joined, table, tag
@@ -74,12 +75,12 @@ def _model(model: Any) -> Html:
     parts = [facts.numbers_table(model, _MOST)]
     if model.kind == "automaton":
         parts.append(facts.dynamics_tables(model, _MOST))
-    if not isinstance(model._origin, FileOrigin):
+    if not isinstance(origin := flat(model).origin, FileOrigin):
         return joined([*parts, tag("p", "This model was built in Python, so it has no file to show.")])
-    if overrides := model._origin.file.overrides:
+    if overrides := origin.file.overrides:
         parts.append(table((), [("--set", "\n".join(overrides))]))
     remark = tag("p", "The model file follows. Where its numbers differ, those above were in force.")
-    return joined([*parts, remark, tag("pre", "\n", model._origin.text)])
+    return joined([*parts, remark, tag("pre", "\n", origin.text)])
 
 
 def _section(title: str, *content: Html) -> Html:

@@ -31,7 +31,18 @@ def animation(
 ) -> FuncAnimation:
     """The sampled, ideal and optimal state as time passes: one variable against t, or two in their plane.
 
-    By default these are the first two. Keep the animation while it plays; its `save` writes a GIF.
+    Args:
+        result: The result of a tracking run.
+        *variables: Their names; by default the first two.
+        frames: How many pictures.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        A matplotlib animation. Keep it while it plays; its `save` writes a GIF.
+
+    Example:
+        >>> result = sthybrid.simulate(sthybrid.load("paper"))
+        >>> sthybrid.plot.animation(result, frames=3).save("paper.gif", writer="pillow")
     """
     table, arc, frames = table_of(result), arc_of(result), COUNT("frames", frames)
     columns = columns_of(arc, variables, 2)

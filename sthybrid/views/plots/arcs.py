@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from sthybrid.errors import ModelError
-from sthybrid.hybrid.arc import Arc
+from sthybrid.hybrid.arc import Arc, record_of
 from sthybrid.views import lines, style
 from sthybrid.views.lines import Polyline
 from sthybrid.views.subjects import Run, arc_of, columns_of, early_end
@@ -22,19 +22,58 @@ ONLY_JUMPS = "only the jumps were kept"
 
 
 def flows(run: Run, *variables: str, ax: Axes | None = None) -> Axes:
-    """Variables against t. A jump goes from an open marker to a filled one. By default, the first six."""
+    """Variables against t. A jump goes from an open marker to a filled one.
+
+    Args:
+        run: A result of `simulate`, or an `Arc`.
+        *variables: Their names; by default the first six.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> run = sthybrid.simulate(sthybrid.load("bouncing-ball"))
+        >>> ax = sthybrid.plot.flows(run, "h", "v")
+    """
     return _against("t", run, variables, ax)
 
 
 def jumps(run: Run, *variables: str, ax: Axes | None = None) -> Axes:
-    """Variables against j, where each flow is a vertical stroke. By default, the first six."""
+    """Variables against j, where each flow is a vertical stroke.
+
+    Args:
+        run: A result of `simulate`, or an `Arc`.
+        *variables: Their names; by default the first six.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> run = sthybrid.simulate(sthybrid.load("bouncing-ball"))
+        >>> ax = sthybrid.plot.jumps(run, "v")
+    """
     ax = _against("j", run, variables, ax)
     whole_ticks(ax.xaxis)
     return ax
 
 
 def arc(run: Run, variable: str | None = None, *, ax: Any = None) -> Any:
-    """One variable, by default the first, over the hybrid time domain. `ax` has projection="3d"."""
+    """One variable over the hybrid time domain, in three dimensions.
+
+    Args:
+        run: A result of `simulate`, or an `Arc`.
+        variable: Its name; by default the first.
+        ax: Axes with projection="3d"; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> run = sthybrid.simulate(sthybrid.load("bouncing-ball"))
+        >>> ax = sthybrid.plot.arc(run, "h")
+    """
     whole = arc_of(run)
     column, *others = columns_of(whole, [] if variable is None else [variable], 1)
     if others:
@@ -63,9 +102,10 @@ def arc(run: Run, variable: str | None = None, *, ax: Any = None) -> Any:
 
 def some_points(arc: Arc, most: int) -> tuple[Polyline, list[str]]:
     """The points of at most `most` flows, and what a reader must be told about them."""
-    count, flows = len(arc._modes), lines.chosen(arc._times, most)
+    record = record_of(arc)
+    count, flows = len(record.modes), lines.chosen(record.times, most)
     remarks = [f"{len(flows):,} of {count:,} flows"] * (len(flows) < count)
-    return lines.points_of(arc, flows), remarks + [ONLY_JUMPS] * (arc._pieces is None)
+    return lines.points_of(arc, flows), remarks + [ONLY_JUMPS] * (record.pieces is None)
 
 
 def draw_path(ax: Axes, arc: Arc, points: Polyline, coordinates: Sequence[np.ndarray]) -> list[Line2D]:
@@ -73,7 +113,7 @@ def draw_path(ax: Axes, arc: Arc, points: Polyline, coordinates: Sequence[np.nda
     starts, ends = points.jumps, np.flatnonzero(np.diff(points.j))
     few = len(ends) <= MOST_MARKED
     path, handles = [lines.broken(part, ends) for part in coordinates], []
-    if arc._pieces is None:
+    if record_of(arc).pieces is None:
         ax.plot(*path, ".", color=style.BLUE, markersize=4)
     else:
         # In parts, since the renderer has a limit on the size of one line.
@@ -130,7 +170,7 @@ def whole_ticks(axis: Any) -> None:
 def draw_variables(ax: Axes, run: Run, points: Polyline, columns: list[int], axis: str) -> list[Line2D]:
     """These variables against "t" or "j". Returns the entries of a legend."""
     whole, across, alone = arc_of(run), getattr(points, axis), len(columns) == 1
-    dense, handles = whole._pieces is not None, []
+    dense, handles = record_of(whole).pieces is not None, []
     # A long run is a solid band, so the variable with the widest range goes underneath.
     ranges = [np.fmin.reduce(points.x[:, column]) - np.fmax.reduce(points.x[:, column]) for column in columns]
     for index in np.argsort(ranges, kind="stable").tolist():

@@ -29,7 +29,19 @@ _LOOKS: dict[str, dict[str, Any]] = {
 
 
 def comparison(result: "Comparison", column: str = "samples", *, ax: Axes | None = None) -> Axes:
-    """A bar for each strategy, coloured by its verdict: samples, evaluations, entry_time or worst_error."""
+    """A bar for each strategy, coloured by its verdict.
+
+    Args:
+        result: What `compare` returned.
+        column: "samples", "evaluations", "entry_time" or "worst_error".
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = sthybrid.plot.comparison(sthybrid.compare(sthybrid.load("paper")), "worst_error")
+    """
     ax = _bars(result.rows, column, style.axes(ax))
     style.legend(ax, _handles(result.rows))
     return ax

@@ -25,9 +25,19 @@ _TINT = "#E7F2FA"
 
 
 def automaton(model: Any, *, ax: Axes | None = None) -> Axes:
-    """The modes of a model, or of a result's model, with their flows, invariants, guards and resets.
+    """The modes of a model, with their flows, invariants, guards and resets.
 
     A tracking problem is drawn as its two phases. Beyond eight modes, only names and arrows are drawn.
+
+    Args:
+        model: A model, or a result.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = sthybrid.plot.automaton(sthybrid.load("thermostat"))
     """
     diagram = Diagram(outline_of(model))
     return diagram.draw(style.new_figure(diagram.size, shown=True).add_subplot() if ax is None else ax)

@@ -6,6 +6,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from sthybrid.hybrid.arc import record_of
 from sthybrid.hybrid.result import Result
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.views import lines, style
@@ -47,7 +48,10 @@ def overview(result: Result | TrackingResult) -> Figure:
         tracking.tracking(result, axes=figure.subplots(3, sharex=True, height_ratios=tracking.HEIGHTS))
         return figure
     arc = arc_of(result)
-    count, modes = min(len(arc.names), _MOST_PANELS), min(len(arc._mode_names), timelines.MOST_MODES)
+    count, modes = (
+        min(len(arc.names), _MOST_PANELS),
+        min(len(record_of(arc).mode_names), timelines.MOST_MODES),
+    )
     heights = [max(1.5, 3.2 / count)] * count + [0.28 * modes] * (modes > 1)
     runs: list[Run] = [result]
     if arc.j_end > _CROWDED:

@@ -18,9 +18,20 @@ SIZE, HEIGHTS = (6.5, 5.0), (1, 1)
 
 
 def interval(result: TrackingResult, k: int | None = None, *, axes: Sequence[Axes] | None = None) -> Any:
-    """Two panels over interval k: V' under phi_k, and V under psi_k, or the bound that takes its place.
+    """One interval between samples, in two panels: V' under its bound, and V under its bound.
 
-    By default k is the interval of the worst violation, or else that in which V ends nearest to its bound.
+    Args:
+        result: The result of a tracking run.
+        k: The interval. By default that of the worst violation, or else that in which V ends nearest to its
+            bound.
+        axes: Two axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> result = sthybrid.simulate(sthybrid.load("paper"))
+        >>> axes = sthybrid.plot.interval(result, 3)
     """
     table = table_of(result)
     if k is not None and not (isinstance(k, int | np.integer) and 0 <= k < len(table)):

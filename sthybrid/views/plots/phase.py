@@ -9,6 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from sthybrid.errors import ModelError, suggestion
+from sthybrid.hybrid.arc import record_of
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.result import Result
 from sthybrid.hybrid.unsaved import UnsavedFunction
@@ -26,10 +27,23 @@ _MOST_MODES = 16
 
 
 def phase(run: Run, *variables: str, mode: str | None = None, ax: Axes | None = None) -> Axes:
-    """The path of two variables, by default the first two.
+    """The path of two variables in their plane.
 
-    For the result of an automaton, the flow set and the jump set are shaded: those of `mode`, or else the
-    union over the modes that the run visited. A tracking result comes with the ideal and the optimal path.
+    For the result of an automaton, the flow set and the jump set are shaded. A tracking result comes with the
+    ideal and the optimal path.
+
+    Args:
+        run: A result of `simulate`, or an `Arc`.
+        *variables: Their names; by default the first two.
+        mode: Whose sets to shade; by default the union over the modes that the run visited.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> run = sthybrid.simulate(sthybrid.load("bouncing-ball"))
+        >>> ax = sthybrid.plot.phase(run, "h", "v")
     """
     arc = arc_of(run)
     columns = columns_of(arc, variables, 2)
@@ -38,8 +52,9 @@ def phase(run: Run, *variables: str, mode: str | None = None, ax: Axes | None = 
         raise ModelError(f"A phase plane takes two different variables, and here there are: {names}.")
     if mode is not None and not isinstance(run, Result):
         raise ModelError("mode chooses the sets of an automaton, so it needs the result of simulating one.")
-    if mode is not None and mode not in arc._mode_names:
-        raise ModelError(f"There is no mode {mode!r}. {suggestion(mode, arc._mode_names)}")
+    record = record_of(arc)
+    if mode is not None and mode not in record.mode_names:
+        raise ModelError(f"There is no mode {mode!r}. {suggestion(mode, record.mode_names)}")
     ax = style.axes(ax, SIZE)
     remarks: list[str] = []
     if isinstance(run, TrackingResult):
@@ -48,7 +63,7 @@ def phase(run: Run, *variables: str, mode: str | None = None, ax: Axes | None = 
         points, remarks = some_points(arc, _MOST_FLOWS)
         seen = points.x[:, columns]
         handles = draw_path(ax, arc, points, list(seen.T))
-        _draw_directions(ax, points.j, seen, dense=arc._pieces is not None)
+        _draw_directions(ax, points.j, seen, dense=record.pieces is not None)
     first, last = lines.drawable(np.array([arc(arc.t0, arc.j0, side="before"), arc(arc.t_end)]))[:, columns]
     handles += ax.plot(*first, "s", color=style.BLACK, markersize=5.5, label="start", zorder=5)
     handles += mark_end(ax, run, *last)
@@ -78,7 +93,10 @@ def _plane(result: Result, columns: list[int], mode: str | None, seen: np.ndarra
 
 def _modes(result: Result, mode: str | None) -> list[str]:
     arc = arc_of(result)
-    return [mode] if mode is not None else [arc._mode_names[k] for k in np.unique(arc._modes)[:_MOST_MODES]]
+    record = record_of(arc)
+    return (
+        [mode] if mode is not None else [record.mode_names[k] for k in np.unique(record.modes)[:_MOST_MODES]]
+    )
 
 
 def _draw_sets(ax: Axes, result: Result, columns: list[int], mode: str | None, seen: np.ndarray) -> list[Any]:

@@ -27,11 +27,23 @@ _VIOLATED = _FLAG | {"marker": "o", "markerfacecolor": "none", "label": "bound v
 def sweep(
     result: "Sweep", column: str | None = None, *, over: Sequence[str] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Plot `column` (samples, or jumps) against one or two varied names, by default the first two.
+    """One column of a sweep against one or two of the names that vary.
 
     One name gives a line, or points where it is drawn at random. A second name gives a line for each of its
     words, or else a heat map. Where further names vary, a cell of the map shows the worst of its runs.
     Runs that ended early show no value, and are marked.
+
+    Args:
+        result: What `sweep` returned.
+        column: By default "samples", or "jumps" for an automaton.
+        over: The names; by default the first two.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = sthybrid.plot.sweep(sthybrid.sweep(sthybrid.load("paper"), grid={"alpha": [2, 5, 10]}))
     """
     axes = {name: values for name, values in (result.grid | result.draw).items() if len(values) > 1}
     axes = axes or result.grid | result.draw

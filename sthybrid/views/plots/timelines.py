@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from sthybrid.hybrid.arc import record_of
 from sthybrid.views import lines, style
 from sthybrid.views.plots.arcs import draw_graph, mark_end, remark, whole_ticks
 from sthybrid.views.subjects import Run, arc_of
@@ -11,7 +12,19 @@ MOST_MODES = 16
 
 
 def domain(run: Run, *, ax: Axes | None = None) -> Axes:
-    """The hybrid time domain: for each j, the interval of t over which the run flows."""
+    """The hybrid time domain: for each j, the interval of t over which the run flows.
+
+    Args:
+        run: A result of `simulate`, or an `Arc`.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> run = sthybrid.simulate(sthybrid.load("bouncing-ball"))
+        >>> ax = sthybrid.plot.domain(run)
+    """
     arc = arc_of(run)
     ax = style.axes(ax)
     t, j = arc.domain.ravel(), np.repeat(np.arange(arc.j0, arc.j_end + 1), 2)
@@ -24,20 +37,33 @@ def domain(run: Run, *, ax: Axes | None = None) -> Axes:
 
 
 def modes(run: Run, *, ax: Axes | None = None) -> Axes:
-    """A row for each mode, with a bar while the run is in it. A stay of no length is a thin line."""
+    """A row for each mode, with a bar while the run is in it. A stay of no length is a thin line.
+
+    Args:
+        run: A result of `simulate`, or an `Arc`.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> run = sthybrid.simulate(sthybrid.load("bouncing-ball"))
+        >>> ax = sthybrid.plot.modes(run)
+    """
     arc = arc_of(run)
-    count = len(arc._mode_names)
+    record = record_of(arc)
+    count = len(record.mode_names)
     rows = np.arange(count)
     if count > MOST_MODES:
-        visited = np.unique(arc._modes)
-        stays = np.bincount(arc._modes, arc.flow_lengths, count)[visited]
+        visited = np.unique(record.modes)
+        stays = np.bincount(record.modes, arc.flow_lengths, count)[visited]
         rows = np.sort(visited[np.argsort(-stays, kind="stable")[:MOST_MODES]])
     ax = style.axes(ax, (style.SIZE[0], 1.0 + 0.35 * len(rows)))
     for row, mode in enumerate(rows):
-        bars = lines.merged(arc.domain[arc._modes == mode], (arc.t_end - arc.t0) / lines.COLUMNS)
+        bars = lines.merged(arc.domain[record.modes == mode], (arc.t_end - arc.t0) / lines.COLUMNS)
         colour = style.series(row)["color"]
         ax.broken_barh(bars, (row - 0.3, 0.6), facecolor=colour, edgecolor=colour, linewidth=1.0)
-    ax.set_yticks(range(len(rows)), [style.literal(arc._mode_names[mode], 30) for mode in rows])
+    ax.set_yticks(range(len(rows)), [style.literal(record.mode_names[mode], 30) for mode in rows])
     ax.set(xlabel="t", ylim=(len(rows) - 0.4, -0.6))
     if len(rows) < count:
         style.legend(ax, [remark(f"{len(rows)} of {count} modes, those with the longest stays")])

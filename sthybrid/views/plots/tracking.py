@@ -29,7 +29,19 @@ _MOST_DOTS = 250
 def tracking(result: TrackingResult, *variables: str, axes: Sequence[Axes] | None = None) -> Any:
     """Three panels over t: the sampled, ideal and optimal state; V under its bound and epsilon; the steps.
 
-    By default the first four variables are shown. Violated intervals are shaded.
+    Violated intervals are shaded.
+
+    Args:
+        result: The result of a tracking run.
+        *variables: Their names; by default the first four.
+        axes: Three axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> result = sthybrid.simulate(sthybrid.load("paper"))
+        >>> axes = sthybrid.plot.tracking(result)
     """
     table, arc = table_of(result), arc_of(result)
     columns = columns_of(arc, variables, MOST_VARIABLES)

@@ -1,0 +1,18 @@
+"""A small model's whole loop becomes one native function. Without that it runs ten times slower."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+RUN = 'import sthybrid; sthybrid.simulate(sthybrid.load("impact-pendulum"), t_end=1)'
+REFUSE = 'from sthybrid.numerics import unstable; unstable.NATIVE_OPTIONS["no_such_option"] = ""; '
+
+
+@pytest.mark.parametrize(("code", "is_one"), [(RUN, True), (REFUSE + RUN, False)], ids=["native", "refused"])
+def test_xla_emits_one_object_file_for_the_loop(code, is_one, tmp_path):
+    environment = os.environ | {"XLA_FLAGS": f"--xla_dump_to={tmp_path}", "STHYBRID_CACHE": ""}
+    subprocess.run([sys.executable, "-c", code], env=environment, check=True)
+    count = len(list(tmp_path.glob("*lambda*.o")))
+    assert count == 1 if is_one else count > 1
