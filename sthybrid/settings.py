@@ -22,7 +22,7 @@ SOLVERS = {
 
 
 class TriggerEntry(NamedTuple):
-    """What is known of a trigger without importing it, so that a file that lacks something is refused at once."""
+    """What is known of a trigger without importing JAX, so that an incomplete file is refused at once."""
 
     home: str  # its module in tracking/triggers, and its class
     settings: tuple[str, ...]  # those that it cannot run without

@@ -44,13 +44,13 @@ class Edge:
         guard: A condition. The edge fires at the first instant at which it holds.
         crossing: A number. The edge fires when it changes sign during a flow.
         direction: For a crossing: "up", "down" or "both".
-        zeno: If True, the edge fires where jumps through `source` accumulate. The run goes on from their limit.
+        zeno: If True, the edge fires where jumps through `source` accumulate. The run goes on from their
+            limit.
         reset: The state after the jump, or a dictionary of the variables that change. By default none does.
         name: What results and messages call the edge; by default "source → target".
 
     Example:
-        >>> bounce = sthybrid.Edge("air", "air", crossing=lambda x: x["h"], reset=lambda x: {"v": -x["v"] / 2})
-        >>> bounce.name
+        >>> sthybrid.Edge("air", "air", crossing=lambda x: x["h"], reset=lambda x: {"v": -x["v"] / 2}).name
         'air → air'
     """
 
@@ -80,7 +80,8 @@ class Automaton(Model):
         modes: A dictionary from names to `Mode` objects. The run starts in the first.
         edges: `Edge` objects. Of those that are enabled at one instant, the first fires.
         state: The start: a number, a list or array, or a dictionary of those.
-        parameters: Numbers of the same kinds, which the functions receive as p. Changing them compiles nothing.
+        parameters: Numbers of the same kinds, which the functions receive as p. Changing them compiles
+            nothing.
         name, description: Text for figures and reports.
         **settings: Any of those of `simulate`, such as t_end.
 

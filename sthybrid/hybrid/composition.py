@@ -21,7 +21,8 @@ def compose(components: Mapping[str, Automaton], *, name: str = "", **settings: 
     """The automaton in which all components flow together, and each takes its own edges.
 
     A component's functions find every variable in x, and may change only their own. A parameter named like
-    another component's variable reads that variable. At one instant, edges fire in the order of the components.
+    another component's variable reads that variable. At one instant, edges fire in the order of the
+    components.
 
     Args:
         components: Automata by name. Their states are dictionaries, and no two share a variable.
@@ -32,7 +33,8 @@ def compose(components: Mapping[str, Automaton], *, name: str = "", **settings: 
         An `Automaton`, whose modes are the combinations of those of the components.
 
     Example:
-        >>> clock = sthybrid.Automaton(state={"time": 0.0}, modes={"on": sthybrid.Mode(lambda x: {"time": 1.0})})
+        >>> ticking = sthybrid.Mode(lambda x: {"time": 1.0})
+        >>> clock = sthybrid.Automaton(state={"time": 0.0}, modes={"on": ticking})
         >>> list(sthybrid.compose({"room": sthybrid.load("thermostat"), "clock": clock}).state)
         ['T', 'time']
     """

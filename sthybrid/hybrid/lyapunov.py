@@ -83,7 +83,8 @@ def check_lyapunov(
         rate: The rate at which V should decay.
 
     Returns:
-        A check with `holds`, the worst points `flow` and `jump`, and `summary()`. It is no proof of stability.
+        A check with `holds`, the worst points `flow` and `jump`, and `summary()`. It is no proof of
+        stability.
 
     Example:
         >>> result = sthybrid.simulate(sthybrid.load("bouncing-ball"), t_end=2)

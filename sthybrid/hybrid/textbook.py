@@ -15,8 +15,8 @@ _NAMES = {
 class HybridSystem(Automaton):
     """x' = f(x) while x is in the flow set C, and x+ = g(x) when x is in the jump set D.
 
-    This is the `Automaton` with the one mode "flow" and the one edge "jump". Where both sets hold, the setting
-    `priority` chooses. Each function takes (x), (x, t) or (x, t, p).
+    This is the `Automaton` with the one mode "flow" and the one edge "jump". Where both sets hold, the
+    setting `priority` chooses. Each function takes (x), (x, t) or (x, t, p).
 
     Args:
         C: A condition, or None for everywhere.
@@ -24,12 +24,13 @@ class HybridSystem(Automaton):
         D: A condition, or None for nowhere.
         g: The jump map.
         state: The start: a number, a list or array, or a dictionary of those.
-        parameters: Numbers of the same kinds, which the functions receive as p. Changing them compiles nothing.
+        parameters: Numbers of the same kinds, which the functions receive as p. Changing them compiles
+            nothing.
         name, description: Text for figures and reports.
         **settings: Any of those of `simulate`, such as t_end.
 
     Example:
-        >>> timer = sthybrid.HybridSystem(C=None, f=lambda x: 1.0, D=lambda x: x >= 1, g=lambda x: 0.0, state=0.0)
+        >>> timer = sthybrid.HybridSystem(None, lambda x: 1.0, lambda x: x >= 1, lambda x: 0.0, state=0.0)
         >>> sthybrid.simulate(timer, t_end=2.5).j
         2
     """

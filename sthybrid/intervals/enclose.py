@@ -30,7 +30,8 @@ def enclose(function: Callable[[Any], Any], low: Any, high: Any, *, order: int =
         order: Which derivative to bound, from 0 to 4.
 
     Returns:
-        A lower and an upper bound, shaped as `jax.jacfwd` applied `order` times would shape the value. They are
+        A lower and an upper bound, shaped as `jax.jacfwd` applied `order` times would shape the value. They
+        are
         -inf and inf where the function may be undefined on the box or, for a derivative, not smooth.
 
     Raises:

@@ -17,6 +17,10 @@ TINY = 1e-290  # a floor for tolerances, clear of the subnormal numbers that XLA
 
 Array: TypeAlias = jax.Array | np.ndarray  # traced inside compiled code, and NumPy's on the host
 
+# One number: a float on the host and a traced scalar in compiled code, or an array of them where code is
+# shared. No one type has the operators of all three, so this names the role and leaves it unchecked.
+Real: TypeAlias = Any
+
 P = ParamSpec("P")
 R = TypeVar("R")
 

@@ -51,8 +51,8 @@ def curves_at(
         x=x.reshape(*shape, objective.size),
         ideal=None if flow is None else flow.reshape(*shape, objective.size),
         optimum=optimum_at(objective, x, t, problem._p).reshape(*shape, objective.size),
-        V=values.V.reshape(shape),
-        rate=values.rate.reshape(shape),
+        V=np.reshape(values.V, shape),
+        rate=np.reshape(values.rate, shape),
         bound=trigger.bound(envelope, tau).reshape(shape) if trigger.promises else None,
         rate_bound=trigger.rate(envelope, tau).reshape(shape) if trigger.bounds_rate else None,
     )

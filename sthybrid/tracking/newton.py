@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_solve
 
-from sthybrid.numerics.precision import EPS
+from sthybrid.numerics.precision import EPS, Array
 from sthybrid.numerics.tracing.rounding import with_magnitude
 from sthybrid.tracking.objective import Objective
 
@@ -19,7 +19,7 @@ _LOOPED = 24
 _MOST_ITERATIONS = 2000
 
 
-def norm(vector: Any) -> Any:
+def norm(vector: Array) -> Array:
     """The 2-norm, with derivative 0 rather than NaN at the origin."""
     if vector.shape == (1,):
         return jnp.abs(vector[0])
@@ -27,12 +27,13 @@ def norm(vector: Any) -> Any:
     return jnp.where(square == 0, 0.0, jnp.sqrt(jnp.where(square == 0, 1.0, square)))
 
 
-def solve(hessian: Any, right: Any) -> tuple[Any, Any]:
+def solve(hessian: Array, right: Array) -> tuple[Array, Array]:
     """H⁻¹ right, and whether H is positive definite. A Hessian that is not finite gives NaN and True."""
     size = right.shape[0]
     finite = jnp.isfinite(jnp.sum(hessian))
+    solution: Array
     if size > _LOOPED:
-        factor = jax.lax.linalg.cholesky(hessian, symmetrize_input=False)
+        factor = jax.lax.linalg.cholesky(jnp.asarray(hessian), symmetrize_input=False)
         solution, pivots = cho_solve((factor, True), right), _diagonal(factor) ** 2
     else:
         solution, pivots = (_eliminate if size <= _UNROLLED else _eliminate_in_loops)(hessian, right)
@@ -41,12 +42,12 @@ def solve(hessian: Any, right: Any) -> tuple[Any, Any]:
     return solution + jnp.where(finite, 0.0, jnp.nan), definite | ~finite
 
 
-def _diagonal(matrix: Any) -> Any:
+def _diagonal(matrix: Array) -> Array:
     """A strided slice, which compiles to less than jnp.diagonal."""
     return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
-def _eliminate(hessian: Any, right: Any) -> tuple[Any, Any]:
+def _eliminate(hessian: Array, right: Array) -> tuple[Array, Array]:
     """Gaussian elimination without exchanges, which is stable for a positive definite matrix."""
     size = right.shape[0]
     rows = [[*hessian[i], right[i]] for i in range(size)]
@@ -60,13 +61,13 @@ def _eliminate(hessian: Any, right: Any) -> tuple[Any, Any]:
     return jnp.stack([row[size] for row in rows]), jnp.stack([rows[i][i] for i in range(size)])
 
 
-def _eliminate_in_loops(hessian: Any, right: Any) -> tuple[Any, Any]:
+def _eliminate_in_loops(hessian: Array, right: Array) -> tuple[Array, Array]:
     """The same elimination, a whole row at a time. By symmetry, row i also holds column i."""
     size = right.shape[0]
     place = np.arange(size)
     entry = functools.partial(jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 
-    def forward(i: Any, system: tuple[Any, Any]) -> tuple[Any, Any]:
+    def forward(i: Any, system: tuple[Any, Any]) -> tuple[Array, Array]:
         matrix, vector = system
         row = entry(matrix, i)
         ratios = jnp.where(place > i, row / entry(row, i), 0.0)
@@ -74,7 +75,7 @@ def _eliminate_in_loops(hessian: Any, right: Any) -> tuple[Any, Any]:
 
     upper, vector = jax.lax.fori_loop(0, size - 1, forward, (hessian, right))
 
-    def backward(count: Any, solution: Any) -> Any:
+    def backward(count: Any, solution: Any) -> Array:
         i = size - 1 - count
         row = entry(upper, i)
         return jnp.where(place == i, (entry(vector, i) - jnp.sum(row * solution)) / entry(row, i), solution)
@@ -82,14 +83,14 @@ def _eliminate_in_loops(hessian: Any, right: Any) -> tuple[Any, Any]:
     return jax.lax.fori_loop(0, size, backward, jnp.zeros_like(right)), _diagonal(upper)
 
 
-def newton_flow(objective: Objective, x: Any, t: Any, p: Any, alpha: Any) -> Any:
+def newton_flow(objective: Objective, x: Array, t: Array, p: Array, alpha: Array) -> Array:
     """h(x, t) = -H⁻¹ (alpha g + g_t), and NaN where H is not positive definite."""
     right = alpha * objective.defined_gradient(x, t, p) + objective.mixed(x, t, p)
     step, definite = solve(objective.hessian(x, t, p), right)
     return jnp.where(definite, -step, jnp.nan)
 
 
-def minimiser(objective: Objective, start: Any, t: Any, p: Any) -> Any:
+def minimiser(objective: Objective, start: Array, t: Array, p: Array) -> Array:
     """x*(t), or NaN if it is not found.
 
     Newton's method on g = 0 knows nothing of the flow. A step is halved until it shrinks |g|, which converges
@@ -107,7 +108,7 @@ def minimiser(objective: Objective, start: Any, t: Any, p: Any) -> Any:
         kept = (jnp.where(better, *pair) for pair in ((trial, x), (new_size, size), (new_step, step)))
         return *kept, jnp.where(better, jnp.minimum(1.0, 4 * damping), damping / 2), found, count + 1
 
-    def unfinished(state: tuple[Any, ...]) -> Any:
+    def unfinished(state: tuple[Any, ...]) -> Array:
         *_, damping, found, count = state
         return ~found & (damping > 1e-18) & (count < _MOST_ITERATIONS)
 

@@ -1,13 +1,14 @@
 """The objective and its derivatives, as functions of flat vectors."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from sthybrid.errors import ModelError
 from sthybrid.numerics.compiling.keys import fingerprint
+from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.features import Reading
 from sthybrid.numerics.tracing.functions import trace, with_arguments
 from sthybrid.numerics.tracing.rounding import Rounded
@@ -23,7 +24,7 @@ class Objective:
         function = with_arguments(problem.objective, "The objective")
         states, parameters = problem._layout, problem._parameter_layout
 
-        def flat(x: Any, t: Any, p: Any) -> Any:
+        def flat(x: Array, t: Array, p: Array) -> Array:
             value = jnp.asarray(function(states.unflatten(x), t, parameters.unflatten(p)))
             if value.size != 1 or jnp.iscomplexobj(value):
                 raise ModelError(f"The objective must return one real number, not {jax.typeof(value)}.")
@@ -46,35 +47,35 @@ class Objective:
     def __hash__(self) -> int:
         return hash(self.key)
 
-    def value(self, x: Any, t: Any, p: Any) -> Any:
+    def value(self, x: Array, t: Array, p: Array) -> Array:
         return jaxpr_as_fun(self._traced)(x, t, p)[0]
 
-    def gradient(self, x: Any, t: Any, p: Any) -> Any:
+    def gradient(self, x: Array, t: Array, p: Array) -> Array:
         return self._value_and_gradient(x, t, p)[1]
 
-    def defined_gradient(self, x: Any, t: Any, p: Any) -> Any:
+    def defined_gradient(self, x: Array, t: Array, p: Array) -> Array:
         """The gradient, or NaN where f is not finite: -log(x) has a finite derivative at x < 0."""
         value, gradient = self._value_and_gradient(x, t, p)
         return gradient + jnp.where(jnp.isfinite(value), 0.0, jnp.nan)
 
-    def hessian(self, x: Any, t: Any, p: Any) -> Any:
+    def hessian(self, x: Array, t: Array, p: Array) -> Array:
         return jax.jacfwd(self.gradient)(x, t, p)
 
-    def mixed(self, x: Any, t: Any, p: Any) -> Any:
+    def mixed(self, x: Array, t: Array, p: Array) -> Array:
         """The partial derivative of the gradient in t."""
         return jax.jvp(lambda t: self.gradient(x, t, p), (t,), (jnp.ones_like(t),))[1]
 
-    def along(self, x: Any, v: Any, t: Any, p: Any) -> tuple[Any, Any]:
+    def along(self, x: Array, v: Array, t: Array, p: Array) -> tuple[Array, Array]:
         """The gradient g, and its rate of change g' while x' = v."""
         return jax.jvp(lambda x, t: self.defined_gradient(x, t, p), (x, t), (v, jnp.ones_like(t)))
 
-    def features(self, x: Any, t: Any, p: Any, *, timed_only: bool = False) -> Reading:
+    def features(self, x: Array, t: Array, p: Array, *, timed_only: bool = False) -> Reading:
         """The switches, pulses and waves of f at this point."""
         reading = Reading(timed_only)
         reading.read(self._traced, Rounded(x), Rounded(t), Rounded(p))
         return reading
 
     @cached_property
-    def _value_and_gradient(self) -> Any:
+    def _value_and_gradient(self) -> Callable[..., Any]:
         # Differentiated once: every kernel replays the same equations.
         return jaxpr_as_fun(trace(jax.value_and_grad(self.value), "The objective's gradient", *self.shapes))

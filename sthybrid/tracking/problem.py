@@ -23,7 +23,8 @@ class TrackingProblem(Model):
             `bounds` lacks are derived on it. With neither, the default trigger is "local", and otherwise
             "third-order". In `replace`, both are merged as dictionaries, and None removes an entry or all.
         state: The start: a number, a list or array, or a dictionary of those.
-        parameters: Numbers of the same kinds, which the functions receive as p. Changing them compiles nothing.
+        parameters: Numbers of the same kinds, which the functions receive as p. Changing them compiles
+            nothing.
         name, description: Text for figures and reports.
         **settings: Any of those of `simulate`, such as t_end.
 

@@ -22,9 +22,10 @@ from sthybrid.tracking.triggers.base import Numbers
 class Stepper:
     """The method one sample at a time, for a real-time loop of your own.
 
-    `velocity, t_next = stepper(x, t)`: hold the velocity until t_next at the latest, and then call again. t_next
-    is infinite if no further sample is needed. The stepper keeps no state, and evaluates the objective only at t
-    (and at t - lag, given a lag). Derived constants hold from t0 to t_end, so with them t must lie in that span.
+    `velocity, t_next = stepper(x, t)`: hold the velocity until t_next at the latest, and then call again.
+    t_next is infinite if no further sample is needed. The stepper keeps no state, and evaluates the objective
+    only at t (and at t - lag, given a lag). Derived constants hold from t0 to t_end, so with them t must lie
+    in that span.
 
     Args:
         problem: A `TrackingProblem`. It is compiled now, so that no call has to wait.

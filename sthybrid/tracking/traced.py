@@ -29,15 +29,15 @@ class TracedTracking(NamedTuple):
     violation; a positive one says nothing of the times between the points. It is NaN without a bound.
     """
 
-    status: Any  # a Status number
-    t: Any
+    status: Array  # a Status number
+    t: Array
     state: Any
-    samples: Any
-    sample_times: Any
+    samples: Array
+    sample_times: Array
     sample_states: Any  # with the samples along the first axis of every leaf
-    V: Any  # at each sample
-    final_V: Any
-    margin: Any
+    V: Array  # at each sample
+    final_V: Array
+    margin: Array
 
 
 def run_traced(setup: Setup) -> TracedTracking:
@@ -61,7 +61,7 @@ def run_traced(setup: Setup) -> TracedTracking:
     )
 
 
-def _run(setup: Setup, size: int, x0: Any, vector: Any) -> tuple[Any, ...]:
+def _run(setup: Setup, size: int, x0: Array, vector: Array) -> tuple[Any, ...]:
     objective, trigger, numbers = setup.objective, setup.trigger, Numbers.of(vector)
 
     def visit(old: Reached, sample: Sample, end: Array) -> tuple[Any, Array]:

@@ -122,7 +122,7 @@ def _measured(result: TrackingResult, k: np.ndarray, count: int) -> tuple[np.nda
     values = lyapunov_at(
         Objective.of(result.model), x, table.v[rows], table.t[rows] + taus, flat(result.model).p
     )
-    return tau, values.V.reshape(tau.shape), values.rate.reshape(tau.shape)
+    return tau, np.reshape(values.V, tau.shape), np.reshape(values.rate, tau.shape)
 
 
 def _with_bounds(result: TrackingResult, k: np.ndarray, tau: np.ndarray, *values: np.ndarray) -> Intervals:

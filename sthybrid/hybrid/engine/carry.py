@@ -8,6 +8,7 @@ import numpy as np
 
 from sthybrid.hybrid.engine.omissions import Conflicts, Crossings
 from sthybrid.hybrid.engine.system import System
+from sthybrid.numerics.precision import Array
 from sthybrid.settings import is_traced
 
 # Values of `status` beside those of Status.
@@ -18,18 +19,18 @@ _FIRST_STEP = 1e-4  # of the span; a few steps correct it either way
 class Options(NamedTuple):
     """The numbers of a run that stay fixed. None of them is compiled in."""
 
-    p: Any
-    t0: Any
-    t_end: Any
-    rtol: Any
-    atol: Any
-    max_step: Any
-    max_jumps: Any
-    flow_first: Any
-    keep_pieces: Any
+    p: Array
+    t0: Array
+    t_end: Array
+    rtol: Array
+    atol: Array
+    max_step: Array
+    max_jumps: Array
+    flow_first: Array
+    keep_pieces: Array
 
     @classmethod
-    def of(cls, p: Any, settings: Mapping[str, Any]) -> "Options":
+    def of(cls, p: Array, settings: Mapping[str, Any]) -> "Options":
         given = {"atol": 0.0, "max_step": np.inf, **settings}
         return cls(
             p,
@@ -43,48 +44,48 @@ class Options(NamedTuple):
 class Carry(NamedTuple):
     """A point of the run. Time and state are compensated sums: t + t_low and x + x_low."""
 
-    t: Any
-    t_low: Any
-    x: Any
-    x_low: Any
-    mode: Any
-    j: Any
-    status: Any
+    t: Array
+    t_low: Array
+    x: Array
+    x_low: Array
+    mode: Array
+    j: Array
+    status: Array
 
-    h: Any  # the next step to try
-    steps: Any
-    rejections: Any
-    just_rejected: Any
-    undefined_within: Any  # the length of the last step that was not finite
-    peak: Any  # the largest size of each variable so far
-    drift: Any  # an estimate of the error of integration in each variable
-    negligible: Any  # the share of its peak below which a variable is not followed, for implicit solvers
-    velocity: Any  # at the end of the last step
-    retries: Any  # at starting a flow that is undefined at this very point
+    h: Array  # the next step to try
+    steps: Array
+    rejections: Array
+    just_rejected: Array
+    undefined_within: Array  # the length of the last step that was not finite
+    peak: Array  # the largest size of each variable so far
+    drift: Array  # an estimate of the error of integration in each variable
+    negligible: Array  # the share of its peak below which a variable is not followed, for implicit solvers
+    velocity: Array  # at the end of the last step
+    retries: Array  # at starting a flow that is undefined at this very point
 
-    elapsed: Any  # since the last jump
-    sides: Any  # Signs.before
-    swings: Any  # the largest size of each atom in this flow
-    landed: Any  # whether the last pass jumped
-    signs_at_jump: Any
-    came_from: Any  # for the crossing that fired last, the side that it left; 0 for other atoms
-    rebounds: Any  # whether that crossing has been seen to turn back
+    elapsed: Array  # since the last jump
+    sides: Array  # Signs.before
+    swings: Array  # the largest size of each atom in this flow
+    landed: Array  # whether the last pass jumped
+    signs_at_jump: Array
+    came_from: Array  # for the crossing that fired last, the side that it left; 0 for other atoms
+    rebounds: Array  # whether that crossing has been seen to turn back
 
-    cascade: Any  # the number of jumps at this instant
-    anchor: Any  # a state and mode of this cascade, to recognise a cycle by
-    anchor_mode: Any
-    longest: Any  # of the flows so far
-    clarity: Any  # for each edge, how far above rounding its atom rose before it last fired
-    quiet_until: Any  # the jump count before which nothing is suspected of being Zeno
+    cascade: Array  # the number of jumps at this instant
+    anchor: Array  # a state and mode of this cascade, to recognise a cycle by
+    anchor_mode: Array
+    longest: Array  # of the flows so far
+    clarity: Array  # for each edge, how far above rounding its atom rose before it last fired
+    quiet_until: Array  # the jump count before which nothing is suspected of being Zeno
 
-    failed_edge: Any  # the edge whose reset was not finite, or -1
-    doubtful_at: Any  # the first time of Decision.doubtful, or NaN
-    undefined_at: Any  # the first time that a condition was NaN, or NaN
+    failed_edge: Array  # the edge whose reset was not finite, or -1
+    doubtful_at: Array  # the first time of Decision.doubtful, or NaN
+    undefined_at: Array  # the first time that a condition was NaN, or NaN
     crossings: Crossings | None
     conflicts: Conflicts | None
 
     @classmethod
-    def start(cls, system: System, t: Any, x: Any, mode: int, options: Options) -> "Carry":
+    def start(cls, system: System, t: Array, x: Array, mode: int, options: Options) -> "Carry":
         real, whole = (
             (lambda value: np.asarray(value, np.float64)),
             (lambda value: np.asarray(value, np.int64)),
@@ -129,16 +130,16 @@ class Carry(NamedTuple):
         )
 
 
-def first_step(options: Options) -> Any:
+def first_step(options: Options) -> Array:
     return _FIRST_STEP * (options.t_end - options.t0)
 
 
-def number(value: Any) -> Any:
+def number(value: Any) -> Array:
     xp: Any = jnp if is_traced(value) else np
     return xp.asarray(value, np.float64)
 
 
-def add(high: Any, low: Any, increment: Any) -> tuple[Any, Any]:
+def add(high: Array, low: Array, increment: Array) -> tuple[Array, Array]:
     """(high + low) + increment as a new pair, by Knuth's error-free sum."""
     small = low + increment
     total = high + small

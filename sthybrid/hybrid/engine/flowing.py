@@ -83,8 +83,8 @@ def _until_root(system: System, c: Carry, options: Options, window: Window) -> _
 def _landing(c: Carry, part: _Part, steps_elapsed: Array) -> tuple[Array, Array]:
     """The state at the end of `part`, as a compensated sum, placed exactly on the surface where it can be.
 
-    The last Newton step is taken on the state itself, and so lands x >= 1 on 1 exactly. A variable that passes
-    zero within the rounding of the time is set to zero, which does the same for x <= 0.
+    The last Newton step is taken on the state itself, and so lands x >= 1 on 1 exactly. A variable that
+    passes zero within the rounding of the time is set to zero, which does the same for x <= 0.
     """
     x, x_low = add(c.x, c.x_low, part.increments[-1])
     nudged = part.nudge != 0

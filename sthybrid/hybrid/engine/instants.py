@@ -1,6 +1,6 @@
 """What happens at one instant: flow on, take an edge, or stop because neither is possible."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,8 @@ from sthybrid.hybrid.engine.system import System
 from sthybrid.hybrid.engine.window import Window
 from sthybrid.numerics.precision import TINY, Array
 
-# An atom lingers if it moves by no more than this many doubts in a step that is at least this share of the flow.
+# An atom lingers if it moves by no more than this many doubts in a step that is at least this share of the
+# flow.
 _LINGERING, _LONG_STEP = 10, 1e-3
 # That calls for a warning if its doubt is well above rounding, and it was once far larger than its doubt.
 _ABOVE_ROUNDING, _ONCE_CLEAR = 4, 1e4
@@ -19,10 +20,10 @@ _UNDERFLOW = 1e10 * TINY  # an atom this small is about to be flushed to zero
 
 
 class Decision(NamedTuple):
-    jumps: Any
-    ready: Any  # for each of the mode's exits, whether it is enabled
-    blocked: Any
-    doubtful: Any  # a marginal atom decides whether an edge is enabled
+    jumps: Array
+    ready: Array  # for each of the mode's exits, whether it is enabled
+    blocked: Array
+    doubtful: Array  # a marginal atom decides whether an edge is enabled
 
     @property
     def exit(self) -> Array:
@@ -69,7 +70,9 @@ def rebounds(c: Carry, window: Window) -> tuple[Array, Array]:
     return turns, turns & window.accepted & jnp.any(on_surface & (signs_after(atoms) * c.came_from < 0))
 
 
-def decide(system: System, mode: Any, signs: Signs, flow_first: Any, x: Any, t: Any, p: Any) -> Decision:
+def decide(
+    system: System, mode: Array, signs: Signs, flow_first: Array, x: Array, t: Array, p: Array
+) -> Decision:
     """Apply the semantics to these signs.
 
     A guard fires if it holds now or just after now, so x > 1 and x >= 1 fire at the same instant. The flow

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from sthybrid.hybrid.engine.carry import RUNNING, SUSPECT, Carry, Options
@@ -11,7 +12,7 @@ from sthybrid.hybrid.engine.location import Signs
 from sthybrid.hybrid.engine.system import System
 from sthybrid.hybrid.engine.window import STUCK, Window
 from sthybrid.hybrid.result import Status
-from sthybrid.numerics.precision import EPS
+from sthybrid.numerics.precision import EPS, Array
 
 # A cascade that never repeats a state is taken for endless after this many jumps at one instant.
 LONGEST_CASCADE = 100_000
@@ -19,7 +20,8 @@ LONGEST_CASCADE = 100_000
 NUDGES = (0.0, 4.0, -4.0)
 _LEAST_NEXT_STEP = 1e-3  # of the flow before the jump
 # Jumps may be accumulating once a flow is this share of the longest so far, and the next should lift its
-# guard by only a few times its rounding noise. Rounding swamps a slow decline sooner, so that needs more room.
+# guard by only a few times its rounding noise. Rounding swamps a slow decline sooner, so that needs more
+# room.
 _SHRUNK, _FAINT = 0.01, 4
 _SLOW_DECLINE, _FAINT_IF_SLOW = 0.9, 1000
 
@@ -27,11 +29,11 @@ _SLOW_DECLINE, _FAINT_IF_SLOW = 0.9, 1000
 class JumpRows(NamedTuple):
     """Recorded jumps, one entry each."""
 
-    t: Any
-    edge: Any
-    flow_length: Any  # of the flow before the jump, exact even where t cannot show it
-    before: Any
-    after: Any
+    t: np.ndarray
+    edge: np.ndarray
+    flow_length: np.ndarray  # of the flow before the jump, exact even where t cannot show it
+    before: np.ndarray
+    after: np.ndarray
 
     @classmethod
     def of(cls, rows: Any) -> "JumpRows":
@@ -46,8 +48,8 @@ def jump_width(size: int) -> int:
 
 
 def jump(
-    system: System, c: Carry, options: Options, window: Window, signs: Signs, exit: Any, sensitive: bool
-) -> tuple[Carry, Any]:
+    system: System, c: Carry, options: Options, window: Window, signs: Signs, exit: Array, sensitive: bool
+) -> tuple[Carry, Array]:
     """The carry after the jump and its row, or a stopped carry if the reset is not finite."""
     edge = jnp.asarray(system.exit_table)[c.mode, exit]
     owned = jnp.asarray(system.owner_table)[c.mode] == jnp.where(options.flow_first, 0, exit + 1)
@@ -97,7 +99,7 @@ def jump(
     ), row
 
 
-def _reset(system: System, edge: Any, c: Carry, p: Any) -> Any:
+def _reset(system: System, edge: Array, c: Carry, p: Array) -> Array:
     """The reset; where that is undefined, the reset a few rounding errors further along the path, or back."""
 
     def attempt(state: tuple[Any, Any]) -> tuple[Any, Any]:
@@ -110,7 +112,9 @@ def _reset(system: System, edge: Any, c: Carry, p: Any) -> Any:
     return lax.while_loop(undefined, attempt, (0, jnp.full_like(c.x, jnp.nan)))[1]
 
 
-def _suspicion(c: Carry, options: Options, window: Window, arrived: Any, edge: Any) -> tuple[Any, Any]:
+def _suspicion(
+    c: Carry, options: Options, window: Window, arrived: Array, edge: Array
+) -> tuple[Array, Array]:
     """Whether flows have become too short or too shallow to follow much further, and this flow's clarity."""
     clarity = jnp.min(jnp.where(arrived, c.swings / window.atoms.noise[0], jnp.inf))
     ratio = jnp.minimum(1.0, clarity / c.clarity[edge])
@@ -120,7 +124,7 @@ def _suspicion(c: Carry, options: Options, window: Window, arrived: Any, edge: A
     return shrunk & (brief | faint) & (c.j >= c.quiet_until), clarity
 
 
-def _follow_surface(system: System, c: Carry, p: Any, arrived: Any, sides: Any) -> Carry:
+def _follow_surface(system: System, c: Carry, p: Array, arrived: Array, sides: Array) -> Carry:
     """The same point, with the derivatives of a point that stays on the surface g = 0 of the jump.
 
     Time moves by dt = -dg / g', where g' is the slope of g along the flow, and the state by f dt.

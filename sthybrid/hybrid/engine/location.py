@@ -15,7 +15,7 @@ from jax import lax
 from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics import polynomials
 from sthybrid.numerics.polynomials import times
-from sthybrid.numerics.precision import EPS, TINY
+from sthybrid.numerics.precision import EPS, TINY, Array, Real
 
 # An atom within this many rounding errors of zero is on its surface.
 BAND = 8.0
@@ -36,24 +36,24 @@ _NEWTON_ONLY, _MOST_TRIES = 8, 120
 class AtomValues(NamedTuple):
     """The atoms at the nodes, each array (NODES, atoms)."""
 
-    values: Any
-    noise: Any
-    signs: Any  # 0 within the noise, NaN where the atom is undefined
+    values: Array
+    noise: Array
+    signs: Array  # 0 within the noise, NaN where the atom is undefined
 
     @classmethod
-    def of(cls, values: Any, magnitudes: Any, first_noise: Any) -> "AtomValues":
+    def of(cls, values: Array, magnitudes: Array, first_noise: Array) -> "AtomValues":
         noise = jnp.where(magnitudes < jnp.inf, BAND * EPS * magnitudes, 0.0) + _LEAST_NOISE
         noise += (_AT == 0)[:, None] * first_noise
         signs = jnp.where(jnp.abs(values) <= noise, 0.0, jnp.sign(values))
         return cls(jnp.where(jnp.isnan(values), 1.0, jnp.clip(values, -_HUGE, _HUGE)), noise, signs)
 
     @property
-    def departure(self) -> Any:
+    def departure(self) -> Array:
         """The node at which each atom is first off its surface; NODES if it never is."""
         return _first(self.signs != 0)
 
     @property
-    def first_side(self) -> Any:
+    def first_side(self) -> Array:
         """The sign of each atom at its departure."""
         return jnp.sum(jnp.where(jnp.arange(NODES)[:, None] == self.departure, self.signs, 0.0), axis=0)
 
@@ -61,14 +61,14 @@ class AtomValues(NamedTuple):
 class Signs(NamedTuple):
     """The atoms around an instant."""
 
-    before: Any  # the last side that each was on in this flow, or 0
-    now: Any
-    after: Any
-    tolerated: Any  # the atom strays across its surface by no more than the error of integration
-    marginal: Any  # it lingers so near its surface that this error could decide its sign
+    before: Array  # the last side that each was on in this flow, or 0
+    now: Array
+    after: Array
+    tolerated: Array  # the atom strays across its surface by no more than the error of integration
+    marginal: Array  # it lingers so near its surface that this error could decide its sign
 
 
-def is_resolved(atoms: AtomValues) -> Any:
+def is_resolved(atoms: AtomValues) -> Array:
     """Whether no root can hide in this step."""
     noise, error, hull = jnp.max(atoms.noise, axis=0), _fit_error(atoms), polynomials.hull(atoms.values)
     rises = hull[1:] - hull[:-1]
@@ -84,7 +84,7 @@ def is_resolved(atoms: AtomValues) -> Any:
     return jnp.all((monotone | clear | flat) & (jnp.all(undefined, axis=0) | ~jnp.any(undefined, axis=0)))
 
 
-def first_slope(atoms: AtomValues) -> Any:
+def first_slope(atoms: AtomValues) -> Array:
     """The sign of each atom's slope at the start of the step, or 0 where the fit cannot tell."""
     hull = polynomials.hull(atoms.values)
     rise = hull[1] - hull[0]
@@ -96,7 +96,7 @@ def first_slope(atoms: AtomValues) -> Any:
     )
 
 
-def first_change(atoms: AtomValues) -> tuple[Any, Any]:
+def first_change(atoms: AtomValues) -> tuple[Array, Array]:
     """The first node at which an atom has left its first side (NODES if none has), and which have."""
     left = (atoms.signs * atoms.first_side <= 0) & (jnp.arange(NODES)[:, None] > atoms.departure)
     changes = _first(left)
@@ -104,21 +104,23 @@ def first_change(atoms: AtomValues) -> tuple[Any, Any]:
     return node, changes == node
 
 
-def signs_after(atoms: AtomValues) -> Any:
+def signs_after(atoms: AtomValues) -> Array:
     """The signs just after the start. An atom that keeps to its surface until another's root counts as 0."""
     return jnp.where(atoms.departure < first_change(atoms)[0], atoms.first_side, 0.0)
 
 
 class _Search(NamedTuple):
-    low: Any
-    high: Any
-    at: Any  # the next point to try, or the answer
-    nudge: Any  # the last Newton step, which may be too small to add to `at`
-    count: Any
-    done: Any
+    low: Real
+    high: Real
+    at: Real  # the next point to try, or the answer
+    nudge: Real  # the last Newton step, which may be too small to add to `at`
+    count: Real
+    done: Real
 
 
-def find_root(atoms_at: Callable[[Any], Any], atoms: AtomValues, node: Any, changed: Any) -> tuple[Any, Any]:
+def find_root(
+    atoms_at: Callable[[Any], Any], atoms: AtomValues, node: Array, changed: Array
+) -> tuple[Array, Array]:
     """The first root before `node`, as a fraction of the step and a last small correction to it.
 
     This is Newton's method on the true atoms with the slopes of their fits, kept inside a bracket. Where an
@@ -164,10 +166,10 @@ def find_root(atoms_at: Callable[[Any], Any], atoms: AtomValues, node: Any, chan
     return search.at, search.nudge
 
 
-def _fit_error(atoms: AtomValues) -> Any:
+def _fit_error(atoms: AtomValues) -> Array:
     """The error of each fit, less what is rounding."""
     return jnp.maximum(polynomials.fit_error(atoms.values) - jnp.max(atoms.noise, axis=0), 0.0)
 
 
-def _first(flags: Any) -> Any:
+def _first(flags: Array) -> Array:
     return jnp.min(jnp.where(flags, jnp.arange(NODES)[:, None], NODES), axis=0)

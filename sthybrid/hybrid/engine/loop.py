@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from sthybrid.hybrid.engine import tolerance
@@ -32,11 +33,11 @@ _UNDEFINED_NEARBY = 1e4
 
 
 class Buffers(NamedTuple):
-    pieces: Any  # rows of: start, end, j, then the states at the nodes
-    piece_count: Any
-    jumps: Any  # rows as jumping.JumpRows reads them
-    jump_count: Any
-    passes: Any
+    pieces: Array  # rows of: start, end, j, then the states at the nodes
+    piece_count: Array
+    jumps: Array  # rows as jumping.JumpRows reads them
+    jump_count: Array
+    passes: Array
 
 
 class Loop:
@@ -54,7 +55,7 @@ class Loop:
         """Run for at most `budget` passes, or until `pieces` pieces or `jumps` jumps are recorded."""
         size, zero = self._system.size, jnp.zeros((), int)
 
-        def going(state: tuple[Carry, Buffers]) -> Any:
+        def going(state: tuple[Carry, Buffers]) -> Array:
             c, b = state
             return (
                 (c.status == RUNNING)
@@ -90,7 +91,7 @@ class Loop:
         # With no atom on its surface, the present signs settle the instant and no step is needed.
         settled = window.accepted | window.stuck | window.at_end | jnp.all(signs.now != 0)
         decision = decision._replace(jumps=settled & decision.jumps, blocked=settled & decision.blocked)
-        rebounding, sinks = rebounds(c, window) if system.slot_count else (c.rebounds, False)
+        rebounding, sinks = rebounds(c, window) if system.slot_count else (c.rebounds, np.asarray(False))
         c = _noted(system, c, options, signs, decision, settled)
         c = c._replace(status=_status(c, options, window, decision, sinks), rebounds=rebounding)
         no_piece, no_row = jnp.zeros(piece_width(system.size)), jnp.zeros(jump_width(system.size))
@@ -137,14 +138,14 @@ class Loop:
 
 
 def _may_retry(c: Carry, window: Window) -> Array:
-    """A jump can leave the state a rounding error outside the domain of the next flow. It then gets NUDGES."""
+    """A jump can leave the state a rounding error outside the next flow's domain. It then gets NUDGES."""
     return window.stuck & ~window.finite & (c.elapsed == 0) & (c.j > 0) & (c.retries < len(NUDGES) - 1)
 
 
-def _status(c: Carry, options: Options, window: Window, decision: Decision, sinks: Any) -> Array:
+def _status(c: Carry, options: Options, window: Window, decision: Decision, sinks: Array) -> Array:
     """RUNNING, or the first reason to stop that applies."""
     defined = window.finite & (c.undefined_within > _UNDEFINED_NEARBY * c.h)
-    outcomes = [
+    outcomes: list[tuple[Array, Any]] = [
         (decision.jumps, jnp.where(c.j >= options.max_jumps, int(Status.MAX_JUMPS), RUNNING)),
         (sinks & ~window.at_end, int(Status.ZENO)),
         (decision.blocked, int(Status.BLOCKED)),

@@ -11,6 +11,7 @@ import numpy as np
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.location import AtomValues, Signs, first_slope
 from sthybrid.hybrid.engine.system import System
+from sthybrid.numerics.precision import Array
 
 _CLEAR_OF_ZERO = 1e4  # times its rounding noise: a formula that gets this far has ended its visit to zero
 
@@ -18,12 +19,12 @@ _CLEAR_OF_ZERO = 1e4  # times its rounding noise: a formula that gets this far h
 class Crossings(NamedTuple):
     """What the formula of each crossing has done so far, with one entry for each slot of `System`."""
 
-    spent: Any  # the direction in which it fired, for as long as it then stays at zero; else 0
-    was_reset: Any  # whether a reset has been applied since then
-    away: Any  # whether it was clear of zero in the last step
-    visits: Any  # how often it has come to zero
-    changed_sign: Any
-    slipped_at: Any  # the first time that it left zero in the direction of its edge without firing, or NaN
+    spent: Array  # the direction in which it fired, for as long as it then stays at zero; else 0
+    was_reset: Array  # whether a reset has been applied since then
+    away: Array  # whether it was clear of zero in the last step
+    visits: Array  # how often it has come to zero
+    changed_sign: Array
+    slipped_at: Array  # the first time that it left zero in the direction of its edge without firing, or NaN
 
     @classmethod
     def start(cls, system: System) -> "Crossings | None":
@@ -32,7 +33,7 @@ class Crossings(NamedTuple):
         zeros, no = np.zeros(count), np.zeros(count, bool)
         return cls(zeros, no, ~no, zeros, no, zeros * np.nan)
 
-    def after_jump(self, system: System, edge: Any, signs: Signs) -> "Crossings":
+    def after_jump(self, system: System, edge: Array, signs: Signs) -> "Crossings":
         """Crossings that have the same formula as the one that fired are spent along with it."""
         formulas = system.slot_formulas
         fired = formulas == jnp.asarray(np.append(formulas, -1)[system.slots])[edge]
@@ -93,10 +94,10 @@ class Crossings(NamedTuple):
 class Conflicts(NamedTuple):
     """In a composition, one entry for each edge of a component."""
 
-    due: Any  # it was enabled when another component jumped, at this instant
-    last_edge: Any  # of that jump, one number for all
-    disabled_at: Any  # the first time that such a jump disabled it, or NaN
-    disabled_by: Any
+    due: Array  # it was enabled when another component jumped, at this instant
+    last_edge: Array  # of that jump, one number for all
+    disabled_at: Array  # the first time that such a jump disabled it, or NaN
+    disabled_by: Array
 
     @classmethod
     def start(cls, system: System) -> "Conflicts | None":
@@ -105,7 +106,7 @@ class Conflicts(NamedTuple):
         count = len(system.components)
         return cls(np.zeros(count, bool), np.asarray(0), np.full(count, np.nan), np.zeros(count, int))
 
-    def after_decision(self, system: System, c: Any, ready: Any, edge: Any, jumps: Any) -> "Conflicts":
+    def after_decision(self, system: System, c: Any, ready: Array, edge: Array, jumps: Array) -> "Conflicts":
         """`ready` tells which exits of the mode are enabled. If `jumps`, then `edge` is about to fire."""
         originals, components = jnp.asarray(system.originals), jnp.asarray(system.components)
         exits = originals[jnp.asarray(system.exit_table)[c.mode]]

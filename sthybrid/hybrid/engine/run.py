@@ -98,7 +98,7 @@ class _Run:
             j=int(c.j),
             mode=list(automaton.modes)[int(c.mode)],
             state=automaton._layout.unflatten(x.copy()),
-            arc=self._recording.arc(float(c.t), c.x),
+            arc=self._recording.arc(float(c.t), np.asarray(c.x)),
             zeno_time=None if limit is None else limit.t,
             zeno_state=None if limit is None else automaton._layout.unflatten(limit.x.copy()),
             steps=int(c.steps),
@@ -107,7 +107,9 @@ class _Run:
         )
 
     def _start(self, t: float, x: np.ndarray, mode: str) -> Carry:
-        return Carry.start(self._system, t, x, list(self._automaton.modes).index(mode), self._options)
+        return Carry.start(
+            self._system, np.asarray(t), x, list(self._automaton.modes).index(mode), self._options
+        )
 
     def _reset(self, edge: int, x: np.ndarray, t: float) -> np.ndarray:
         reset = kernel(("reset", self._system.key), lambda: self._system.reset)
@@ -150,9 +152,9 @@ class _Run:
             return
         after = self._reset(number, limit.x, limit.t)
         if not np.all(np.isfinite(after)):
-            self.carry, self.status = c._replace(failed_edge=number), Status.NON_FINITE
+            self.carry, self.status = c._replace(failed_edge=np.asarray(number)), Status.NON_FINITE
             return
-        self._recording.add_zeno_jump((float(c.t), c.x), (limit.t, limit.x), number, after)
+        self._recording.add_zeno_jump((float(c.t), np.asarray(c.x)), (limit.t, limit.x), number, after)
         if limit.chatter and not c.rebounds:
             self._chattered.setdefault(number, endings.hidden_chatter(self._automaton, number, limit))
         names = ("steps", "rejections", "peak", "doubtful_at", "undefined_at", "crossings", "conflicts")

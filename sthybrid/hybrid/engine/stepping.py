@@ -18,7 +18,7 @@ from sthybrid.errors import ModelError
 from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics import polynomials, unstable
 from sthybrid.numerics.polynomials import times
-from sthybrid.numerics.precision import EPS
+from sthybrid.numerics.precision import EPS, Array
 from sthybrid.settings import SOLVERS
 
 _AT = polynomials.nodes(NODES)
@@ -34,8 +34,8 @@ Field = Callable[[Any, Any], Any]  # the flow, of local time and increment
 
 
 class Attempt(NamedTuple):
-    increments: Any  # (NODES, n)
-    error: Any  # (n,), infinite or NaN where the solver failed
+    increments: Array  # (NODES, n)
+    error: Array  # (n,), infinite or NaN where the solver failed
 
 
 class Integrator:
@@ -52,14 +52,14 @@ class Integrator:
         self.is_explicit = isinstance(self._core, diffrax.AbstractERK)
         self.order = int(self._solver.error_order(self._terms(lambda t, y: y)))
 
-    def attempt(self, field: Field, h: Any, resolution: Any) -> Attempt:
+    def attempt(self, field: Field, h: Array, resolution: Array) -> Attempt:
         """A step of length h. An implicit solver solves its equations to within `resolution`."""
         terms = self._terms(field)
         if self.is_explicit:
             return self._interpolated(terms, field, h, jnp.zeros_like(resolution))
         return self._substepped(terms, h, resolution)
 
-    def factor(self, ratio: Any) -> Any:
+    def factor(self, ratio: Array) -> Array:
         """By how much to change a step whose error was `ratio` times the tolerance."""
         return unstable.step_factor(_CONTROLLER, _AIM * ratio, self.order)
 
@@ -69,7 +69,7 @@ class Integrator:
             return diffrax.MultiTerm(diffrax.ODETerm(lambda t, y, _: jnp.zeros_like(y)), term)
         return term
 
-    def _interpolated(self, terms: Any, field: Field, h: Any, zero: Any) -> Attempt:
+    def _interpolated(self, terms: Any, field: Field, h: Array, zero: Any) -> Attempt:
         """The solver's dense output, improved by Picard iteration.
 
         Each sweep y <- integral of f(y) gains an order. Dopri8's interpolant is of order 5 and takes two.
@@ -78,7 +78,7 @@ class Integrator:
         state = solver.init(terms, start, h, zero, None)
         end, error, dense, _, _ = solver.step(terms, start, h, zero, None, state, False)
 
-        def sweep(_: Any, carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        def sweep(_: Any, carry: tuple[Any, Any, Any]) -> tuple[Array, Array, Array]:
             slopes = h * jax.vmap(field)(h * _AT, carry[0])
             # Splitting off the first slope makes a clock exact.
             swept = _AT[:, None] * slopes[0] + times(polynomials.to_integral(NODES), slopes - slopes[0])
@@ -97,7 +97,7 @@ class Integrator:
         # The polynomial is bent to end where the solver does, and its start stays as it is to third order.
         return Attempt(swept + _AT[:, None] ** 4 * gap, worst)
 
-    def _substepped(self, terms: Any, h: Any, resolution: Any) -> Attempt:
+    def _substepped(self, terms: Any, h: Array, resolution: Array) -> Attempt:
         """One step from each node to the next: a stiff solver's cubic interpolant is far from its steps."""
         solver, zero = self._solver, jnp.zeros_like(resolution)
         if isinstance(self._core, diffrax.AbstractImplicitSolver):
@@ -122,7 +122,7 @@ class Integrator:
         return Attempt(increments, jnp.maximum(jnp.max(errors, axis=0), tail))
 
 
-def _newton_norm(correction: Any) -> Any:
+def _newton_norm(correction: Array) -> Array:
     """The size of a Newton correction in units of the tolerance, or 0 if it is negligible.
 
     Corrections at the level of rounding do not shrink, which Diffrax would otherwise take for divergence.

@@ -14,6 +14,7 @@ from jax import lax
 from sthybrid.errors import ModelError, ModelWarning
 from sthybrid.hybrid.automaton import Automaton, Function
 from sthybrid.numerics.compiling.keys import fingerprint
+from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.features import Reading, truth
 from sthybrid.numerics.tracing.functions import trace, with_arguments
 from sthybrid.numerics.tracing.mistakes import FIXED_KEY, draws_with_fixed_key
@@ -87,7 +88,7 @@ class System:
     def _trace(self, function: Function | None, role: str, owner: str) -> ClosedJaxpr:
         what, layout = "T" + self._automaton._called(role, owner)[1:], self._automaton._layout
 
-        def flat(x: Any, t: Any, p: Any) -> Any:
+        def flat(x: Array, t: Array, p: Array) -> Array:
             if function is None:
                 return {"flow": jnp.zeros_like(x), "reset": x}.get(role, jnp.asarray(True))
             state = layout.unflatten(x)
@@ -104,26 +105,30 @@ class System:
                 warnings.warn(f"{what} {FIXED_KEY}", ModelWarning, stacklevel=1)
         return self._traced[id(function), role]
 
-    def flow(self, mode: Any, x: Any, t: Any, p: Any) -> Any:
+    def flow(self, mode: Array, x: Array, t: Array, p: Array) -> Array:
         return _choose(mode, self._flows, _evaluate, x, t, p)
 
-    def flow_in(self, mode: int, x: Any, t: Any, p: Any) -> Any:
+    def flow_in(self, mode: int, x: Array, t: Array, p: Array) -> Array:
         return _evaluate(self._flows[mode], x, t, p)
 
-    def flow_magnitude(self, mode: Any, x: Any, t: Any, p: Any) -> Any:
+    def flow_magnitude(self, mode: Array, x: Array, t: Array, p: Array) -> Array:
         """EPS times this bounds the rounding error of the flow."""
         return _choose(
             mode, self._flows, lambda flow, *at: with_magnitude(partial(_evaluate, flow))(*at)[1], x, t, p
         )
 
-    def reset(self, edge: Any, x: Any, t: Any, p: Any) -> Any:
+    def reset(self, edge: Array, x: Array, t: Array, p: Array) -> Array:
         return _choose(edge, self._resets, _evaluate, x, t, p) if self._resets else x
 
-    def watch(self, mode: Any, x: Any, x_magnitude: Any, t: Any, p: Any) -> tuple[Any, Any, Any]:
+    def watch(
+        self, mode: Array, x: Array, x_magnitude: Array, t: Array, p: Array
+    ) -> tuple[Array, Array, Array]:
         """The atoms, their magnitudes and the paces."""
         return lax.switch(mode, self._watchers, x, x_magnitude, t, p)
 
-    def decide(self, mode: Any, signs: Any, crossed: Any, x: Any, t: Any, p: Any) -> tuple[Any, Any]:
+    def decide(
+        self, mode: Array, signs: Array, crossed: Array, x: Array, t: Array, p: Array
+    ) -> tuple[Array, Array]:
         """Which of the mode's exits are enabled, and whether its invariant holds, for these signs.
 
         `crossed` gives the direction in which each atom is passing through zero, or 0.
@@ -190,7 +195,7 @@ class System:
         return [jax.jit(partial(self._watch, mode)) for mode in range(len(self.exits))]
 
     def _read(
-        self, mode: int, x: Any, x_magnitude: Any, t: Any, p: Any
+        self, mode: int, x: Array, x_magnitude: Array, t: Array, p: Array
     ) -> tuple[Reading, dict[int, Rounded], _Places]:
         reading, crossings, spans, compared = Reading(), {}, [], []
         at = Rounded(x, x_magnitude), given(t), given(p)
@@ -206,7 +211,7 @@ class System:
         is_pulse = np.concatenate([np.zeros(0, bool), *reading.is_pulse])
         return reading, crossings, _Places(reading.size, is_pulse, spans, compared)
 
-    def _watch(self, mode: int, *at: Any) -> tuple[Any, Any, Any]:
+    def _watch(self, mode: int, *at: Array) -> tuple[Array, Array, Array]:
         reading, crossings, _ = self._read(mode, *at)
         slots = [
             crossings.get(slot, Rounded(np.float64(1), np.float64(0))) for slot in range(self.slot_count)
@@ -217,7 +222,7 @@ class System:
             _padded(reading.paces, self.pulse_table.shape[1], 0.0),
         )
 
-    def _decide(self, mode: int, signs: Any, crossed: Any, *at: Any) -> tuple[Any, Any]:
+    def _decide(self, mode: int, signs: Array, crossed: Array, *at: Array) -> tuple[Array, Array]:
         own = [[signs[self.slot_count :][span] for span in spans] for spans in self._places[mode].compared]
         enabled = [
             truth(self._triggers[edge], own[owner], *at)
@@ -228,7 +233,7 @@ class System:
         return _padded(enabled, self.exit_table.shape[1], False), truth(self._invariants[mode], own[0], *at)
 
 
-def scalar(value: Any, what: str, *, boolean: bool) -> Any:
+def scalar(value: Any, what: str, *, boolean: bool) -> Array:
     """What a user's function returned, as one boolean or one real number."""
     if value is None:
         raise ModelError(f"{what} returns None. Is its return statement missing?")
@@ -245,11 +250,11 @@ def scalar(value: Any, what: str, *, boolean: bool) -> Any:
     return array.reshape(()) if boolean else array.reshape(()).astype(float)
 
 
-def _evaluate(traced: ClosedJaxpr, *arguments: Any) -> Any:
+def _evaluate(traced: ClosedJaxpr, *arguments: Any) -> Array:
     return jaxpr_as_fun(traced)(*arguments)[0]
 
 
-def _choose(index: Any, traces: list[ClosedJaxpr], use: Callable[..., Any], *arguments: Any) -> Any:
+def _choose(index: Any, traces: list[ClosedJaxpr], use: Callable[..., Any], *arguments: Any) -> Array:
     """use(traces[index], *arguments), with code for each distinct trace once."""
     distinct = list({id(traced): traced for traced in traces}.values())
     if len(distinct) < len(traces):
@@ -263,7 +268,7 @@ def _numbered(keys: Sequence[Any]) -> np.ndarray:
     return np.array([-1 if key is None else numbers.setdefault(key, len(numbers)) for key in keys] or [-1])
 
 
-def _padded(parts: Sequence[Any], size: int, fill: Any) -> Any:
+def _padded(parts: Sequence[Any], size: int, fill: Any) -> Array:
     flat = [jnp.ravel(part) for part in parts]
     return jnp.concatenate([*flat, np.full(size - sum(part.size for part in flat), fill)])
 

@@ -15,6 +15,7 @@ from sthybrid.hybrid.engine.system import System
 from sthybrid.hybrid.result import Status
 from sthybrid.numerics.compiling.keys import fingerprint
 from sthybrid.numerics.compiling.transformable import transformable
+from sthybrid.numerics.precision import Array
 from sthybrid.settings import is_traced
 
 _DEFAULT_JUMPS = 1000
@@ -23,12 +24,12 @@ _DEFAULT_JUMPS = 1000
 class TracedResult(NamedTuple):
     """A run as arrays. Those over jumps have max_jumps entries, and hold NaN from entry j on."""
 
-    status: Any  # a Status number
-    t: Any
-    j: Any
-    mode: Any  # the index of the mode
+    status: Array  # a Status number
+    t: Array
+    j: Array
+    mode: Array  # the index of the mode
     state: Any
-    jump_times: Any
+    jump_times: Array
     before: Any  # the states, with the jumps along the first axis of every leaf
     after: Any
 
@@ -49,7 +50,7 @@ def run_traced(automaton: Automaton, system: System) -> TracedResult:
     }
     names, first_mode = tuple(varying), list(automaton.modes).index(settings["mode"])
 
-    def run(x0: Any, p: Any, *values: Any) -> list[Any]:
+    def run(x0: Array, p: Array, *values: Array) -> list[Any]:
         options = Options.of(p, settings | dict(zip(names, values, strict=True)))
         loop = Loop(system, settings["solver"], automatic="atol" not in names, sensitive=True)
         start = Carry.start(system, options.t0, x0, first_mode, options)

@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from sthybrid.hybrid.engine.stepping import Integrator
 
 _AT = nodes(NODES)
-# Time is resolved to a few roundings of the time since the last jump, and at that jump to a share of the span.
+# Time is resolved to a few roundings of the time since the last jump, and at that jump to a share of the
+# span.
 _TIME_ROUNDINGS, _FINEST = 4, 1e-24
 # A run is stuck once steps this much shorter than the resolution of time still fail.
 STUCK = 1e-8
@@ -69,7 +70,7 @@ def look_ahead(
         return system.flow(c.mode, c.x + (c.x_low + increment), c.t + (c.t_low + tau), options.p)
 
     increments, error = integrator.attempt(field, h, tolerance.resolution(c, options))
-    states = lax.stop_gradient(c.x + (c.x_low + increments)).at[0].set(lax.stop_gradient(c.x))
+    states = lax.stop_gradient(jnp.asarray(c.x + (c.x_low + increments)).at[0].set(c.x))
     frozen = lax.stop_gradient((c, options, h, increments, error))
     ratio = tolerance.error_ratio(system, integrator, automatic, *frozen, brief=h <= shortest)
     finite = jnp.all(jnp.isfinite(states)) & ~jnp.any(jnp.isnan(error))
@@ -120,11 +121,12 @@ def _sample(
     values, magnitudes, paces = watch(rows, magnitudes, times)
     if not system.has_atoms:
         return AtomValues(*np.ones((3, NODES, 1))), np.zeros(1), paces[:-1]
-    rounding = AtomValues.of(values[:-1], magnitudes[:-1], 0.0)
+    rounding = AtomValues.of(values[:-1], magnitudes[:-1], np.zeros(()))
     doubt = jnp.where(magnitudes[-1] < jnp.inf, EPS * magnitudes[-1], 0.0) + rounding.noise[0]
     # The smaller of two secants, since one may span a step in the atom.
     slope = jnp.min(jnp.abs(values[1:3] - values[:2]), axis=0) / (_AT[1] * h)
-    # When one atom reaches its surface, so does any other that misses its own only by the error of integration.
+    # When one atom reaches its surface, so does any other that misses its own only by the error of
+    # integration.
     arrived = (rounding.signs[0] == 0) & (c.sides != 0) & ~c.landed
     tie = jnp.minimum(doubt, options.rtol * magnitudes[0]) * (jnp.any(arrived) & ~arrived & (c.sides != 0))
     widening = jnp.where(slope < jnp.inf, slope * lateness, 0.0) + jnp.where(tie < jnp.inf, tie, 0.0)

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sthybrid.numerics.polynomials import hull
+from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.jaxprs import MOVES, equations, walk
 from sthybrid.numerics.tracing.rounding import Rounded, is_real, propagate
 from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, apply
@@ -173,7 +174,7 @@ class Reading:
             self.add_pace(_log_size(last) / _POLE_SCALE)
 
 
-def keeps_pace(paces: Any, is_pulse: Any) -> Any:
+def keeps_pace(paces: Array, is_pulse: Any) -> Array:
     """Whether no wave or pulse can hide between the Chebyshev nodes at which these paces were taken."""
     coefficients = hull(paces)
     low, high = jnp.min(coefficients, axis=0), jnp.max(coefficients, axis=0)
@@ -181,7 +182,7 @@ def keeps_pace(paces: Any, is_pulse: Any) -> Any:
     return ~jnp.any(too_fast)
 
 
-def truth(traced: ClosedJaxpr, signs: Sequence[Any], x: Any, t: Any, p: Any) -> Any:
+def truth(traced: ClosedJaxpr, signs: Sequence[Any], x: Array, t: Array, p: Array) -> Array:
     """The condition's value, had its comparisons these signs (-1, 0, 1, or NaN where undefined)."""
     remaining = iter(signs)
 
@@ -235,5 +236,5 @@ def _difference(a: Rounded, b: Rounded) -> Rounded:
     return Rounded(jnp.asarray(a.value, float) - b.value, a.bound + b.bound)
 
 
-def _log_size(value: Any) -> Any:
+def _log_size(value: Any) -> Array:
     return jnp.log(jnp.abs(value) + 1e-300)

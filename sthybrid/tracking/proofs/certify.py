@@ -20,12 +20,13 @@ from sthybrid.intervals import arithmetic as ia
 from sthybrid.intervals.arithmetic import Interval
 from sthybrid.intervals.norms import length
 from sthybrid.numerics.polynomials import nodes, to_bernstein
-from sthybrid.numerics.precision import EPS, float64
+from sthybrid.numerics.precision import EPS, Array, float64
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.proofs.segments import enclosed_along
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.sampling.table import Samples, envelope_of
 from sthybrid.tracking.setup import trigger_of
+from sthybrid.tracking.triggers.base import Envelope
 from sthybrid.tracking.verify.values import at_points
 
 _NODES = 5
@@ -185,7 +186,7 @@ class _Proof:
         ends = at_points("certificate", self.objective, _enclosed(self.objective), rows, self.p)
         return [Interval(*ends[place : place + 2]) for place in (0, 2, 4)]
 
-    def _envelope(self, k: np.ndarray) -> Any:
+    def _envelope(self, k: np.ndarray) -> Envelope:
         return envelope_of(self.table, self.settings["alpha"], self.settings["epsilon"], k)
 
     def _bound(self, k: np.ndarray, tau: np.ndarray) -> np.ndarray:
@@ -244,7 +245,7 @@ def _taylor_bound(g: Interval, slope: Interval, bend: Interval, u: np.ndarray) -
 def _enclosed(objective: Objective) -> Callable[..., tuple[Any, ...]]:
     derivatives = enclosed_along(objective, (0, 1, 2))
 
-    def over(x: Any, v: Any, t: Any, start: Any, end: Any, p: Any) -> tuple[Any, ...]:
+    def over(x: Array, v: Array, t: Array, start: Array, end: Array, p: Array) -> tuple[Any, ...]:
         tau = Interval(start, end)
         return tuple(jax.tree.leaves(derivatives(x, v, tau, ia.add(tau, ia.exact(t)), p)))
 

@@ -67,8 +67,8 @@ def derive_bounds(
 ) -> dict[str, Bound]:
     """Bound the constants of a tracking problem over its region, and all t from t0 to t_end.
 
-    Each search ends when the proved and the attained value are within 0.1%, or at a work limit, which leaves a
-    wider gap and a valid bound.
+    Each search ends when the proved and the attained value are within 0.1%, or at a work limit, which leaves
+    a wider gap and a valid bound.
 
     Args:
         problem: A `TrackingProblem` with a region.

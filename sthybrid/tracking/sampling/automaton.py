@@ -16,6 +16,7 @@ from sthybrid.hybrid.arc import record_of
 from sthybrid.hybrid.automaton import Automaton, Edge, Mode
 from sthybrid.hybrid.engine.run import run_until
 from sthybrid.hybrid.result import Status
+from sthybrid.numerics.precision import Array
 from sthybrid.tracking.sampling.sample import RUNNING, Stretch, last_instant, table_of, take_sample
 from sthybrid.tracking.setup import Setup
 from sthybrid.tracking.triggers.base import Envelope, Numbers
@@ -30,7 +31,7 @@ def sampled_automaton(setup: Setup, x: np.ndarray, t: float, most: int) -> Autom
     """The automaton that starts with a sample at (x, t), and blocks after `most` or at a fault."""
     objective, trigger = setup.objective, setup.trigger
 
-    def take(z: Any, t: Any, p: Any) -> dict[str, Any]:
+    def take(z: Any, t: Array, p: Array) -> dict[str, Any]:
         numbers = Numbers.of(p)
         sample = take_sample(objective, trigger, z["x"], t, numbers)
         held = dict(zip(_HELD, sample.envelope, strict=False)) | {"x": sample.x, "v": sample.v}
@@ -43,7 +44,7 @@ def sampled_automaton(setup: Setup, x: np.ndarray, t: float, most: int) -> Autom
         return held | {"t_k": t, "phase": sample.phase, "status": sample.status}
 
     def due(phase: int) -> Callable[..., Any]:
-        def guard(z: Any, t: Any, p: Any) -> Any:
+        def guard(z: Any, t: Array, p: Array) -> Array:
             numbers, overdue = Numbers.of(p), t >= z["latest"]
             if isinstance(trigger, Event):
                 g, slope = objective.along(z["x"], z["v"], t, numbers.p)
@@ -55,7 +56,7 @@ def sampled_automaton(setup: Setup, x: np.ndarray, t: float, most: int) -> Autom
 
         return guard
 
-    def may_sample(z: Any) -> Any:
+    def may_sample(z: Any) -> Array:
         return z["left"] > 0.5
 
     held = Mode(flow=lambda z: {"x": z["v"]})

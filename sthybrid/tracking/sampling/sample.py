@@ -1,6 +1,6 @@
 """One pass through Algorithm 1: what both routes, the stepper and sweeps do at a sample."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import numpy as np
 
 from sthybrid.hybrid.result import Status
 from sthybrid.numerics.compiling.native import opaque_one
-from sthybrid.numerics.precision import EPS
+from sthybrid.numerics.precision import EPS, Array
 from sthybrid.tracking.newton import norm, solve
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.sampling.table import Samples
@@ -18,11 +18,11 @@ RUNNING = -1  # in place of a Status
 
 
 class Sample(NamedTuple):
-    x: Any
-    v: Any
+    x: Array
+    v: Array
     envelope: Envelope
-    phase: Any
-    status: Any  # RUNNING, or why no velocity can be given
+    phase: Array
+    status: Array  # RUNNING, or why no velocity can be given
 
 
 class Stretch(NamedTuple):
@@ -40,16 +40,17 @@ class Stretch(NamedTuple):
         return len(self.table) - (self.status not in (None, "max_jumps"))
 
 
-def take_sample(objective: Objective, trigger: Trigger, x: Any, t: Any, numbers: Numbers) -> Sample:
+def take_sample(objective: Objective, trigger: Trigger, x: Array, t: Array, numbers: Numbers) -> Sample:
     """The velocity v = -H⁻¹ (alpha g + g_t) at (x, t), and the envelope that says how long it may be held."""
-    p, definite = numbers.p, jnp.array(True)
+    p = numbers.p
+    definite: Array = jnp.array(True)
     one = opaque_one(t)
     gradient = objective.defined_gradient(x, t, p) / one
     if trigger.corrects:
         correction, definite = solve(objective.hessian(x, t, p), gradient)
         x = jnp.where((t > numbers.t0) & definite, x - correction, x)
         gradient = objective.defined_gradient(x, t, p)
-    v = jnp.zeros_like(x)
+    v: Array = jnp.zeros_like(x)
     if trigger.moves:
         drift = _drift(objective, trigger, x, t, numbers)
         step, also = solve(
@@ -65,14 +66,16 @@ def take_sample(objective: Objective, trigger: Trigger, x: Any, t: Any, numbers:
     return Sample(x, v, envelope, jnp.where(trigger.approaching(envelope), 1, 2), status)
 
 
-def _drift(objective: Objective, trigger: Trigger, x: Any, t: Any, numbers: Numbers) -> Any:
+def _drift(objective: Objective, trigger: Trigger, x: Array, t: Array, numbers: Numbers) -> Array:
     if not trigger.lagged:
         return objective.mixed(x, t, numbers.p)
     past = t - numbers.lag
     return (objective.gradient(x, t, numbers.p) - objective.gradient(x, past, numbers.p)) / (t - past)
 
 
-def advance(objective: Objective, trigger: Trigger, x: Any, t: Any, numbers: Numbers) -> tuple[Sample, Any]:
+def advance(
+    objective: Objective, trigger: Trigger, x: Array, t: Array, numbers: Numbers
+) -> tuple[Sample, Array]:
     """The sample at (x, t), and the time of the next in closed form."""
     sample = take_sample(objective, trigger, x, t, numbers)
     following = trigger.next_time(sample.envelope, t, numbers)
@@ -80,12 +83,12 @@ def advance(objective: Objective, trigger: Trigger, x: Any, t: Any, numbers: Num
     return sample._replace(status=jnp.where(stalled, int(Status.STEP_FAILURE), sample.status)), following
 
 
-def last_instant(numbers: Numbers) -> Any:
+def last_instant(numbers: Numbers) -> Array:
     """No sample after the first is taken from this time on: it is t_end, to rounding."""
     return numbers.t_end - 2 * EPS * abs(numbers.t_end)
 
 
-def row_of(sample: Sample, t: Any, step: Any) -> Any:
+def row_of(sample: Sample, t: Array, step: Array) -> Array:
     """A row of the table as one vector."""
     scalars = [jnp.asarray(value, float) for value in (t, step, sample.phase, *sample.envelope[:5])]
     return jax.lax.concatenate([*(scalar[None] for scalar in scalars), sample.x, sample.v], 0)

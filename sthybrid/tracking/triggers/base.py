@@ -6,10 +6,12 @@ The first phase, "approach", makes V fall; the second, "hold", keeps V <= epsilo
 
 import importlib
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
+from sthybrid.numerics.precision import Array, Real
 from sthybrid.settings import TRIGGERS
 from sthybrid.tracking.newton import norm
 from sthybrid.tracking.objective import Objective
@@ -20,21 +22,21 @@ TIE = 1e-6  # a |g| this close to sqrt(2 epsilon), relatively, may have been aim
 class Numbers(NamedTuple):
     """Every number of a run but the start. What is neither given nor needed is 0."""
 
-    alpha: Any
-    epsilon: Any
-    period: Any
-    lag: Any
-    t0: Any
-    t_end: Any
-    C_xx: Any
-    C_xt: Any
-    C_xxx: Any
-    C_xxt: Any
-    C_xtt: Any
-    p: Any  # the parameters, flat
+    alpha: Real
+    epsilon: Real
+    period: Real
+    lag: Real
+    t0: Real
+    t_end: Real
+    C_xx: Real
+    C_xt: Real
+    C_xxx: Real
+    C_xxt: Real
+    C_xtt: Real
+    p: np.ndarray  # the parameters, flat
 
     @classmethod
-    def of(cls, vector: Any) -> "Numbers":
+    def of(cls, vector: Array) -> "Numbers":
         """From one vector that holds the fields in order, which is how compiled code receives them."""
         count = len(cls._fields) - 1
         return cls._make([*(vector[k] for k in range(count)), vector[count:]])
@@ -43,16 +45,16 @@ class Numbers(NamedTuple):
 class Envelope(NamedTuple):
     """What is known of g at a sample: all that a bound on V may use. Fields are NumPy or JAX arrays."""
 
-    s: Any  # |g(0)|
-    a: Any  # a bound on |g'|, where the trigger uses one
-    b: Any  # a bound on |g''|
-    e: Any  # a bound on |g'(0) + alpha g(0)|, which is 0 without a lag
-    reach: Any  # a and b hold for tau <= reach, so no step is longer
-    alpha: Any
-    epsilon: Any
+    s: Real  # |g(0)|
+    a: Real  # a bound on |g'|, where the trigger uses one
+    b: Real  # a bound on |g''|
+    e: Real  # a bound on |g'(0) + alpha g(0)|, which is 0 without a lag
+    reach: Real  # a and b hold for tau <= reach, so no step is longer
+    alpha: Real
+    epsilon: Real
 
     @property
-    def radius(self) -> Any:
+    def radius(self) -> Real:
         """The size of g at which V = epsilon."""
         return (2 * self.epsilon) ** 0.5
 
@@ -81,7 +83,9 @@ class Trigger:
     def constants(self) -> tuple[str, ...]:
         return TRIGGERS[self.name].constants
 
-    def envelope(self, objective: Objective, x: Any, v: Any, t: Any, s: Any, numbers: Numbers) -> Envelope:
+    def envelope(
+        self, objective: Objective, x: Array, v: Array, t: Real, s: Real, numbers: Numbers
+    ) -> Envelope:
         """The envelope at the sample (x, t), with the paper's a_k and b_k. Runs inside the compiled loop.
 
         A trigger that bounds g'' in another way overrides this, and may call `step` to try a segment.
@@ -92,35 +96,35 @@ class Trigger:
         e = numbers.C_xtt * (t - (t - numbers.lag)) / 2
         return Envelope(s, a, b, e, jnp.inf, numbers.alpha, numbers.epsilon)
 
-    def approaching(self, envelope: Envelope) -> Any:
+    def approaching(self, envelope: Envelope) -> Real:
         """Whether the sample belongs to the first phase, as it does when V = epsilon to rounding."""
         return envelope.s >= envelope.radius * (1 - 1e-12)
 
-    def bound(self, envelope: Envelope, tau: Any) -> Any:
+    def bound(self, envelope: Envelope, tau: Real) -> Real:
         """The bound on V at t_k + tau."""
         raise NotImplementedError
 
-    def rate(self, envelope: Envelope, tau: Any) -> Any:
+    def rate(self, envelope: Envelope, tau: Real) -> Real:
         """The bound on V' at t_k + tau."""
         raise NotImplementedError
 
-    def due(self, envelope: Envelope, tau: Any, phase: int) -> Any:
+    def due(self, envelope: Envelope, tau: Real, phase: int) -> Real:
         """The guard of phase 1 or 2: whether the next sample is due at t_k + tau."""
         raise NotImplementedError
 
-    def step(self, envelope: Envelope) -> Any:
+    def step(self, envelope: Envelope) -> Real:
         """In closed form, the first tau at which the sample's own guard holds, whatever `reach` is."""
         raise NotImplementedError
 
-    def next_time(self, envelope: Envelope, t: Any, numbers: Numbers) -> Any:
+    def next_time(self, envelope: Envelope, t: Real, numbers: Numbers) -> Real:
         """t_{k+1}, which is infinite if no sample is ever needed again."""
         return t + jnp.minimum(self.step(envelope), envelope.reach)
 
-    def decrease(self, envelope: Envelope, tau: Any) -> Any:
+    def decrease(self, envelope: Envelope, tau: Real) -> Real:
         """How much V is promised to have fallen by t_k + tau in the first phase, or None."""
         return None
 
-    def kink(self, envelope: Envelope) -> Any:
+    def kink(self, envelope: Envelope) -> Real:
         """The tau at which `bound` has a corner, or None."""
         return None
 

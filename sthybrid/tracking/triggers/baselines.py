@@ -1,11 +1,9 @@
 """The periodic strategies that the paper compares with. They promise nothing."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
-from sthybrid.numerics.precision import EPS
+from sthybrid.numerics.precision import EPS, Real
 from sthybrid.tracking.triggers.base import Envelope, Numbers, Trigger
 
 
@@ -14,7 +12,7 @@ class Periodic(Trigger):
 
     promises = False
 
-    def next_time(self, envelope: Envelope, t: Any, numbers: Numbers) -> Any:
+    def next_time(self, envelope: Envelope, t: Real, numbers: Numbers) -> Real:
         """The next point of the grid, counted from t0 so that rounding does not add up."""
         slack = 1e-6 * numbers.period + 4 * EPS * (jnp.abs(t) + jnp.abs(numbers.t0))
         passed = jax.lax.stop_gradient(jnp.floor((t - numbers.t0 + slack) / numbers.period))

@@ -1,9 +1,8 @@
 """The yardstick: a trigger that watches the true V, and so cannot run online."""
 
-from typing import Any
-
 import numpy as np
 
+from sthybrid.numerics.precision import Real
 from sthybrid.tracking.triggers.base import TIE, Envelope, Trigger
 
 
@@ -12,13 +11,13 @@ class Event(Trigger):
 
     predicts = False
 
-    def approaching(self, envelope: Envelope) -> Any:
+    def approaching(self, envelope: Envelope) -> Real:
         # Every sample of the second phase has V = epsilon, up to the rounding of t and x.
         return envelope.s > envelope.radius * (1 + TIE)
 
-    def bound(self, envelope: Envelope, tau: Any) -> Any:
+    def bound(self, envelope: Envelope, tau: Real) -> Real:
         return np.maximum(envelope.s**2 / 2, envelope.epsilon) + 0 * tau
 
-    def watch(self, V: Any, rate: Any, epsilon: Any, phase: int) -> Any:
+    def watch(self, V: Real, rate: Real, epsilon: Real, phase: int) -> Real:
         """The guard of phase 1 or 2, from the true V and V'."""
         return rate >= 0 if phase == 1 else (rate > 0) & (epsilon <= V)

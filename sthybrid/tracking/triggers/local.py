@@ -9,7 +9,7 @@ import numpy as np
 
 from sthybrid.intervals import arithmetic as ia
 from sthybrid.intervals.arithmetic import Interval
-from sthybrid.numerics.precision import EPS
+from sthybrid.numerics.precision import EPS, Array
 from sthybrid.tracking.newton import norm
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.proofs.segments import derivatives_along, enclosed_along
@@ -32,7 +32,9 @@ class Local(Tight):
     With a lag, e is enclosed too: over the times that the backward difference spans.
     """
 
-    def envelope(self, objective: Objective, x: Any, v: Any, t: Any, s: Any, numbers: Numbers) -> Envelope:
+    def envelope(
+        self, objective: Objective, x: Array, v: Array, t: Array, s: Array, numbers: Numbers
+    ) -> Envelope:
         blank = Envelope(s, 0.0 * s, 0.0, 0.0 * s, jnp.inf, numbers.alpha, numbers.epsilon)
         x, v, t, numbers, fixed = jax.lax.stop_gradient((x, v, t, numbers, blank))
         bend, derivatives = _bend_bound(objective, x, numbers.p), derivatives_along(objective.value)
@@ -63,16 +65,16 @@ class Local(Tight):
         return blank._replace(b=jnp.where(moves, _on_grid(b, jnp.ceil), jnp.nan), e=fixed.e, reach=reach)
 
 
-def _on_grid(value: Any, rounded: Callable[[Any], Any]) -> Any:
+def _on_grid(value: Any, rounded: Callable[[Any], Any]) -> Array:
     near = jnp.exp2(rounded(jnp.log2(value) * _GRID) / _GRID)
     return jnp.maximum(near, value) if rounded is jnp.ceil else jnp.minimum(near, value)
 
 
-def _bend_bound(objective: Objective, x: Any, p: Any) -> Callable[[Any, Interval, Interval], Any]:
+def _bend_bound(objective: Objective, x: Array, p: Array) -> Callable[[Any, Interval, Interval], Any]:
     """The function of (v, tau, times) that bounds |g''| over a cell."""
     enclosed = enclosed_along(objective, (2,))
 
-    def bound(v: Any, tau: Interval, times: Interval) -> Any:
+    def bound(v: Array, tau: Interval, times: Interval) -> Array:
         sizes = ia.absolute(enclosed(x, v, tau, times, p)[0]).hi
         # A square that underflows is less than 1e-307.
         size = sizes[0] if len(x) == 1 else jnp.sqrt(jnp.sum(sizes * sizes) + len(x) * 1e-307)
@@ -81,7 +83,7 @@ def _bend_bound(objective: Objective, x: Any, p: Any) -> Callable[[Any, Interval
     return bound
 
 
-def _lag_error(bend: Callable[..., Any], t: Any, lag: Any, v: Any) -> Any:
+def _lag_error(bend: Callable[..., Any], t: Array, lag: Array, v: Array) -> Array:
     """The backward difference is off by at most lag/2 times the largest |g_tt| over the lag."""
     past = t - lag
     over = lambda k: bend(jnp.zeros_like(v), ia.exact(0.0), ia.part(Interval(past, t), k, _LAG_PARTS))
@@ -90,7 +92,7 @@ def _lag_error(bend: Callable[..., Any], t: Any, lag: Any, v: Any) -> Any:
     return _on_grid(largest * (t - past) * (0.5 + 4 * EPS), jnp.ceil)
 
 
-def _foreign_times(objective: Objective, x: Any, t: Any, p: Any) -> Callable[[Any], Any]:
+def _foreign_times(objective: Objective, x: Array, t: Array, p: Array) -> Callable[[Any], Any]:
     """The test of whether, at another time, f is undefined at x or far stiffer there than it is now.
 
     A target or a barrier has then moved away from x, and g'' at that time says nothing about the step.
@@ -98,7 +100,7 @@ def _foreign_times(objective: Objective, x: Any, t: Any, p: Any) -> Callable[[An
     # Any fixed direction serves, if it is not at right angles to sums and differences of variables.
     direction = np.sqrt(np.arange(2.0, len(x) + 2)) * (-1.0) ** np.arange(len(x))
 
-    def stiffness(time: Any) -> Any:
+    def stiffness(time: Array) -> Array:
         g, change = jax.jvp(lambda x: objective.defined_gradient(x, time, p), (x,), (direction,))
         return jnp.where(jnp.isfinite(jnp.sum(g)), jnp.sum(jnp.abs(change)), jnp.nan)
 

@@ -17,6 +17,7 @@ import numpy as np
 
 from sthybrid.intervals import arithmetic as ia
 from sthybrid.intervals.arithmetic import Interval
+from sthybrid.numerics.precision import Array, Real
 
 _PARTS = 4  # into which a cell is split
 _CLOSE = 0.9  # the share of the ceiling that ends the search
@@ -32,9 +33,9 @@ _BEYOND = 1.02
 class Question(NamedTuple):
     """What the search is told about one sample."""
 
-    now: Any
+    now: Array
     run: Interval  # the times to cover
-    longest: Any  # the longest step of any use
+    longest: Array  # the longest step of any use
     bound: Callable[[Interval, Interval], Any]  # on |g''| over a cell (tau, time); NaN for none
     value: Callable[[Any, Any], Any]  # |g''| at a point
     is_foreign: Callable[[Any], Any]  # whether cells around this time may be left out
@@ -44,31 +45,31 @@ class Question(NamedTuple):
 class _Cells(NamedTuple):
     """The columns of a table with one row a cell. As one array it compiles much faster than as many."""
 
-    begin: Any
-    end: Any
-    earliest: Any
-    latest: Any
-    bound: Any  # 0 for a cell that is left out
-    step: Any  # that the bound allows
-    on_line: Any
-    ceiling: Any  # that one point of the cell imposes
+    begin: Real
+    end: Real
+    earliest: Real
+    latest: Real
+    bound: Real  # 0 for a cell that is left out
+    step: Real  # that the bound allows
+    on_line: Real
+    ceiling: Real  # that one point of the cell imposes
 
 
 class _State(NamedTuple):
-    table: Any
-    ceiling: Any
-    rounds: Any
-    worst: Any  # the row that allows least
-    allowed: Any
+    table: Real
+    ceiling: Real
+    rounds: Real
+    worst: Real  # the row that allows least
+    allowed: Real
 
 
-def pave(question: Question) -> tuple[Any, Any]:
+def pave(question: Question) -> tuple[Array, Array]:
     """b and the reach: |g''| <= b for tau <= reach. The reach is 0 if nothing could be bounded."""
     whole = jnp.stack(_Cells(0.0, question.longest, *question.run, np.inf, 0.0, 1.0, np.inf))
     unused = np.array(_Cells(0.0, 0.0, 0.0, 0.0, 0.0, np.inf, 0.0, np.inf))
     table = jnp.where(jnp.arange(1 + _MOST_ROUNDS * (_PARTS - 1))[:, None] == 0, whole, unused)
 
-    def unfinished(state: _State) -> Any:
+    def unfinished(state: _State) -> Array:
         goal = jnp.where(state.rounds < _ROUNDS, _CLOSE, _TOLERABLE) * state.ceiling
         return (state.allowed < goal) & (state.rounds < _MOST_ROUNDS)
 
@@ -81,7 +82,7 @@ def pave(question: Question) -> tuple[Any, Any]:
     return b, jnp.minimum(edge, jnp.min(jnp.where(bounds > b, cells.begin, np.inf)))
 
 
-def _given_up(cells: _Cells, state: _State) -> Any:
+def _given_up(cells: _Cells, state: _State) -> Array:
     return (state.rounds >= _ROUNDS) & (cells.on_line == 0) & (cells.step < _TOLERABLE * state.ceiling)
 
 
@@ -91,7 +92,7 @@ def _refined(question: Question, state: _State) -> _State:
     tau = Interval(cell.begin, jnp.minimum(cell.end, _BEYOND * state.ceiling))
     time, is_late = Interval(cell.earliest, cell.latest), state.rounds >= _ROUNDS
 
-    def candidate(k: Any) -> Any:
+    def candidate(k: Any) -> Array:
         taus = _either(k < _PARTS, ia.part(tau, k, _PARTS), tau)
         times = _either(k < _PARTS, time, ia.part(time, k - _PARTS, _PARTS))
         return jnp.stack(_bounded(question, taus, times, is_late))

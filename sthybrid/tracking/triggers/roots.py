@@ -5,8 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from sthybrid.numerics.precision import Real
 
-def horner(coefficients: tuple[Any, ...], tau: Any) -> Any:
+
+def horner(coefficients: tuple[Any, ...], tau: Real) -> Real:
     """c0 + c1 tau + c2 tau² + ..., for NumPy and JAX alike."""
     total = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
@@ -14,12 +16,12 @@ def horner(coefficients: tuple[Any, ...], tau: Any) -> Any:
     return total
 
 
-def ratio(top: Any, bottom: Any) -> Any:
+def ratio(top: Real, bottom: Real) -> Real:
     """top / bottom for bottom >= 0: infinite, with derivative 0, where bottom is 0."""
     return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1.0), jnp.inf)
 
 
-def quadratic_root(c0: Any, c1: Any, c2: Any) -> Any:
+def quadratic_root(c0: Real, c1: Real, c2: Real) -> Real:
     """The larger root of c0 + c1 tau + c2 tau², for c2 >= 0, without cancellation.
 
     It is infinite where the polynomial never rises, and the vertex where it falls without reaching 0.
@@ -30,7 +32,7 @@ def quadratic_root(c0: Any, c1: Any, c2: Any) -> Any:
 
 
 @jax.custom_jvp
-def last_root(coefficients: tuple[Any, ...]) -> Any:
+def last_root(coefficients: tuple[Any, ...]) -> Real:
     """The largest root of a quartic c0 + ... + c4 tau⁴ with c0 <= 0 and c2, c3, c4 >= 0.
 
     It is convex on tau >= 0, so Newton's method falls to the root from any point beyond it. Leaving out
@@ -44,7 +46,7 @@ def last_root(coefficients: tuple[Any, ...]) -> Any:
     start = jnp.where(jnp.isinf(start), jnp.sign(rest) + ratio(rest, c3), start)
     slopes = _derivative(coefficients)
 
-    def fall(state: tuple[Any, Any]) -> tuple[Any, Any]:
+    def fall(state: tuple[Any, Any]) -> tuple[Real, Real]:
         tau = state[0]
         step = horner(coefficients, tau) / horner(slopes, tau)
         # Convergence is quadratic: after a relative step of 1e-9 the error is below rounding.
@@ -54,7 +56,7 @@ def last_root(coefficients: tuple[Any, ...]) -> Any:
 
 
 @last_root.defjvp
-def _root_tangent(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+def _root_tangent(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Real, Real]:
     root = last_root(*primals)
     simple = jnp.isfinite(root) & (root > 0)
     tau = jnp.where(simple, root, 0.0)

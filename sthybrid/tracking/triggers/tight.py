@@ -1,9 +1,8 @@
 """The trigger that keeps the cancellation g'(0) = -alpha g(0)."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
+from sthybrid.numerics.precision import Real
 from sthybrid.tracking.triggers.base import TIE, Envelope, Trigger
 from sthybrid.tracking.triggers.roots import quadratic_root, ratio
 
@@ -14,15 +13,15 @@ class Tight(Trigger):
     While V > epsilon, step to the minimum of E; after that, to where E rises through sqrt(2 epsilon).
     """
 
-    def approaching(self, envelope: Envelope) -> Any:
+    def approaching(self, envelope: Envelope) -> Real:
         # Where the bound is exact every sample has V = epsilon, and rounding must not choose the phase.
         return envelope.s > envelope.radius * (1 + TIE)
 
-    def bound(self, envelope: Envelope, tau: Any) -> Any:
+    def bound(self, envelope: Envelope, tau: Real) -> Real:
         s, _, b, e, _, alpha, _ = envelope
         return (s * abs(1 - alpha * tau) + (e + b * tau / 2) * tau) ** 2 / 2
 
-    def due(self, envelope: Envelope, tau: Any, phase: int) -> Any:
+    def due(self, envelope: Envelope, tau: Real, phase: int) -> Real:
         s, _, b, e, _, alpha, _ = envelope
         turned = e + b * tau > alpha * s
         if phase == 1:
@@ -30,7 +29,7 @@ class Tight(Trigger):
         line, drift = s * (1 - alpha * tau), (e + b * tau / 2) * tau
         return (turned & (drift + line > envelope.radius)) | (drift - line > envelope.radius)
 
-    def step(self, envelope: Envelope) -> Any:
+    def step(self, envelope: Envelope) -> Real:
         size = jnp.where(envelope.s > envelope.radius, envelope.s, envelope.radius)
         unit = 1 / jnp.where(size > 0, size, 1.0)
         s, b, e, radius = (value * unit for value in (envelope.s, envelope.b, envelope.e, envelope.radius))
@@ -41,9 +40,9 @@ class Tight(Trigger):
         after = quadratic_root(-s - radius, e + alpha * s, b / 2)
         return jnp.where(self.approaching(envelope), lowest, jnp.minimum(before, after))
 
-    def decrease(self, envelope: Envelope, tau: Any) -> Any:
+    def decrease(self, envelope: Envelope, tau: Real) -> Real:
         """Three quarters of what Theorem 1 promises for the paper's triggers."""
         return 3 / 8 * envelope.s * (envelope.alpha * envelope.s - envelope.e) * tau
 
-    def kink(self, envelope: Envelope) -> Any:
+    def kink(self, envelope: Envelope) -> Real:
         return 1 / envelope.alpha

@@ -114,7 +114,7 @@ def _block_function(setup: Setup) -> Callable[..., Any]:
     return block
 
 
-def _fields(setup: Setup, runs: Screened) -> dict[str, np.ndarray]:
+def _fields(setup: Setup, runs: Screened) -> dict[str, Any]:
     promises, count = setup.trigger.promises, len(runs.t)
     entered = ~np.isnan(runs.entry_time) & ("epsilon" in setup.problem.settings)
     return runs._asdict() | {

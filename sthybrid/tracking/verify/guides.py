@@ -7,13 +7,12 @@ and for the other features of `numerics.features`.
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sthybrid.numerics.precision import EPS
+from sthybrid.numerics.precision import EPS, Array
 from sthybrid.numerics.tracing.features import PULSE_SCALE
 from sthybrid.numerics.tracing.rounding import with_magnitude
 from sthybrid.tracking.objective import Objective
@@ -22,7 +21,7 @@ from sthybrid.tracking.verify.values import at_points
 _MOST = 32
 
 
-def _arguments(objective: Objective, x: Any, t: Any, p: Any) -> tuple[Any, Any]:
+def _arguments(objective: Objective, x: Array, t: Array, p: Array) -> tuple[Array, Array]:
     """The u that depend on t: those of pulses, and those of switches."""
     reading = objective.features(x, t, p, timed_only=True)
     paces = [
@@ -43,7 +42,7 @@ def guides_of(objective: Objective) -> Callable[..., tuple[np.ndarray, np.ndarra
     # A pulse is seen once u² <= 1, and the search overlooks 16 tolerances.
     floors = np.repeat([1 / 16, 0], [pulses.size, switches.size])
 
-    def guides(x: Any, t: Any, p: Any) -> tuple[Any, Any]:
+    def guides(x: Array, t: Array, p: Array) -> tuple[Array, Array]:
         u, size = with_magnitude(lambda *point: jnp.concatenate(_arguments(objective, *point)))(x, t, p)
         usable = jnp.isfinite(u * u + size * size)
         tolerance = floors + 1e-6 * u * u + 4 * EPS * size * (jnp.abs(u) + EPS * size)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sthybrid.numerics.maximise import NODES, Maxima, Panels
-from sthybrid.numerics.precision import EPS
+from sthybrid.numerics.precision import EPS, Array
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.sampling.table import Samples
 from sthybrid.tracking.setup import Setup
@@ -123,7 +123,7 @@ def derivative_sizes(
     return sizes
 
 
-def derivatives(objective: Objective, third: bool, x: Any, v: Any, t: Any, p: Any) -> tuple[Any, ...]:
+def derivatives(objective: Objective, third: bool, x: Array, v: Array, t: Array, p: Array) -> tuple[Any, ...]:
     """The derivatives that the constants in BOUNDED bound; without `third`, only the Hessian."""
     if not third:
         return (objective.hessian(x, t, p),)
@@ -134,7 +134,7 @@ def derivatives(objective: Objective, third: bool, x: Any, v: Any, t: Any, p: An
         return hessian, *mixed, change, jax.jacfwd(objective.hessian)(x, t, p)
     unit = v / jnp.where(jnp.any(v != 0), jnp.linalg.norm(v), 1.0)
 
-    def product(x: Any, t: Any) -> Any:
+    def product(x: Array, t: Array) -> Array:
         return jax.jvp(lambda x: objective.gradient(x, t, p), (x,), (unit,))[1]
 
     in_time = jax.jvp(lambda t: product(x, t), (t,), (one,))[1]

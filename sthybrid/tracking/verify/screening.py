@@ -41,17 +41,17 @@ _GRID = np.linspace(0, 1, 33)  # where a fit is read for its peak
 class Screened(NamedTuple):
     """A run so far, with the fields of TrackingResult. They mean nothing unless the status is FINISHED."""
 
-    status: Any
-    samples: Any
-    t: Any
-    entry_time: Any
-    worst_error: Any
-    margin: Any
-    final_error: Any
-    final_V: Any
-    x: Any
-    low: Any  # the box around the states
-    high: Any
+    status: Array
+    samples: Array
+    t: Array
+    entry_time: Array
+    worst_error: Array
+    margin: Array
+    final_error: Array
+    final_V: Array
+    x: Array
+    low: Array  # the box around the states
+    high: Array
 
 
 class _Seen(NamedTuple):
@@ -59,11 +59,11 @@ class _Seen(NamedTuple):
 
     claims: dict[str, Excess]
     derivatives: dict[str, Any]  # by the constant that bounds each
-    error: Any  # |x - x*|
-    last_step: Any  # of the Newton iteration that found it
-    atoms: Any
-    paces: Any
-    is_pulse: Any
+    error: Array  # |x - x*|
+    last_step: Array  # of the Newton iteration that found it
+    atoms: Array
+    paces: Array
+    is_pulse: Array
 
 
 def can_screen(objective: Objective) -> bool:
@@ -74,7 +74,7 @@ def can_screen(objective: Objective) -> bool:
 
 
 def screen(
-    objective: Objective, trigger: Trigger, x0: Any, numbers: Numbers, limits: Mapping[str, Any]
+    objective: Objective, trigger: Trigger, x0: Array, numbers: Numbers, limits: Mapping[str, Any]
 ) -> Screened:
     """`limits` holds max_jumps, max_step, m (0 if it is not asserted) and the other constants to check."""
 
@@ -89,9 +89,8 @@ def screen(
     run = Screened._make([RUNNING, 0, numbers.t0, jnp.nan, 0.0, jnp.inf, 0.0, 0.0, x0, x0, x0])
     last = sample_loop(objective, trigger, numbers, x0, numbers.t0, limits["max_jumps"] + 1, visit, run)
     run = last.notes._replace(status=last.status, samples=last.samples, t=last.t, x=last.x)
-    first_V, final_V = (
-        jnp.sum(objective.gradient(*at, numbers.p) ** 2) / 2 for at in ((x0, numbers.t0), (run.x, run.t))
-    )
+    V = lambda x, t: jnp.sum(objective.gradient(x, t, numbers.p) ** 2) / 2
+    first_V, final_V = V(x0, numbers.t0), V(run.x, run.t)
     final_error = norm(run.x - minimiser(objective, run.x, run.t, numbers.p))
     clean = jnp.isfinite(final_error) & (final_V <= DIVERGED * jnp.maximum(first_V, numbers.epsilon))
     return run._replace(status=jnp.where(clean, run.status, _DOUBT), final_error=final_error, final_V=final_V)
@@ -104,7 +103,7 @@ def _cover(
     limits: Mapping[str, Any],
     run: Screened,
     sample: Sample,
-    end: Any,
+    end: Array,
 ) -> Screened:
     """Pass the panels of one interval from left to right, halving each that fails."""
     step, kink = end - run.t, trigger.kink(sample.envelope)
@@ -150,7 +149,7 @@ def _look(
     objective: Objective, claims: dict[str, Excess], third: bool, x: Array, v: Array, t: Array, p: Array
 ) -> _Seen:
     tensors = derivatives(objective, third, x, v, t, p)
-    gap = step = jnp.zeros_like(x)
+    gap: Array = jnp.zeros_like(x)
     for _ in range(_NEWTON_STEPS):
         step = solve(objective.hessian(x - gap, t, p), objective.gradient(x - gap, t, p))[0]
         gap = gap + step
@@ -166,13 +165,13 @@ def _look(
     )
 
 
-def _hides_nothing(seen: _Seen) -> Any:
+def _hides_nothing(seen: _Seen) -> Array:
     fits = hull(seen.atoms)
     one_sided = jnp.all(fits > 0, axis=0) | jnp.all(fits < 0, axis=0) | jnp.all(fits == 0, axis=0)
     return jnp.all(one_sided) & keeps_pace(seen.paces, seen.is_pulse[0])
 
 
-def _claims_hold(claims: dict[str, Excess], epsilon: Any, is_first: Any) -> Any:
+def _claims_hold(claims: dict[str, Excess], epsilon: Array, is_first: Array) -> Array:
     V = claims["V"]
     # The full check adds the tolerances of two intervals, and has other nodes.
     holds = jnp.max(V.tolerance) <= NOTICEABLE_ROUNDING / 4 * jnp.maximum(epsilon, jnp.max(V.amount))
@@ -186,7 +185,7 @@ def _claims_hold(claims: dict[str, Excess], epsilon: Any, is_first: Any) -> Any:
     return holds
 
 
-def _constants_hold(tensors: dict[str, Any], limits: Mapping[str, Any]) -> Any:
+def _constants_hold(tensors: dict[str, Any], limits: Mapping[str, Any]) -> Array:
     """Norms are convex, so a fit keeps a bound that all its Bernstein coefficients keep."""
     hessians, allowance = tensors["C_xx"], ACCURACY / 4
     holds = _exceeds(hull(hessians), limits["m"] * (1 - allowance) + fit_error(hessians).sum())
@@ -202,7 +201,7 @@ def _constants_hold(tensors: dict[str, Any], limits: Mapping[str, Any]) -> Any:
     return holds
 
 
-def _exceeds(matrices: Any, least: Any) -> Any:
+def _exceeds(matrices: Array, least: Array) -> Array:
     """Whether these symmetric matrices have all their eigenvalues above `least`."""
     size = matrices.shape[-1]
     shifted = matrices.reshape(-1, size, size) - least * np.eye(size)
@@ -210,13 +209,13 @@ def _exceeds(matrices: Any, least: Any) -> Any:
     return jnp.all(definite) & jnp.isfinite(jnp.sum(shifted))
 
 
-def _error_is_known(seen: _Seen, worst: Any, size: Any) -> Any:
+def _error_is_known(seen: _Seen, worst: Array, size: Array) -> Array:
     """Newton's method doubles the digits, so a last step of 1e-3 of the error leaves 1e-6 of it."""
     converged = jnp.max(seen.last_step) <= 1e-3 * worst + EPS * size
     return converged & (fit_error(seen.error**2) <= _FIT * worst**2)
 
 
-def _peak(values: Any) -> Any:
+def _peak(values: Array) -> Array:
     """The maximum of the fit, from its Taylor parabola at the highest point of a grid."""
     rows = (weights(NODES, _GRID) @ np.linalg.matrix_power(to_derivative(NODES), k) for k in range(3))
     height, slope, bend = (times(matrix, values) for matrix in rows)

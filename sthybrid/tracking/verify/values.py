@@ -12,7 +12,7 @@ import numpy as np
 
 from sthybrid.numerics.compiling.kernels import kernel
 from sthybrid.numerics.compiling.native import opaque_one
-from sthybrid.numerics.precision import EPS
+from sthybrid.numerics.precision import EPS, Array
 from sthybrid.numerics.tracing.jaxprs import walk
 from sthybrid.numerics.tracing.rounding import with_magnitude
 from sthybrid.numerics.unstable import JaxprEqn, apply, jaxpr_as_fun
@@ -23,21 +23,21 @@ from sthybrid.tracking.objective import Objective
 class Lyapunov(NamedTuple):
     """V and V' at points that move with velocity v, and what their rounding errors are made from."""
 
-    V: Any
-    rate: Any
-    slope: Any  # |g'|
-    g_error: Any  # a bound on the rounding error of g, that of x and t included
-    slope_error: Any  # the same for g'
+    V: Array
+    rate: Array
+    slope: Array  # |g'|
+    g_error: Array  # a bound on the rounding error of g, that of x and t included
+    slope_error: Array  # the same for g'
 
 
-def lyapunov(objective: Objective, x: Any, v: Any, t: Any, p: Any) -> Lyapunov:
+def lyapunov(objective: Objective, x: Array, v: Array, t: Array, p: Array) -> Lyapunov:
     (g, slope), (g_size, slope_size) = with_magnitude(objective.along)(x, v, t, p)
     # A sampling time is rounded too, and g moves on in the meantime.
     g_error = EPS * (norm(g_size) + norm(slope) * jnp.abs(t))
     return Lyapunov(jnp.sum(g * g) / 2, jnp.sum(g * slope), norm(slope), g_error, EPS * norm(slope_size))
 
 
-def sharing_sines(function: Callable[..., Any], t: Any) -> Callable[..., Any]:
+def sharing_sines(function: Callable[..., Any], t: Array) -> Callable[..., Any]:
     """`function`, with each sine and cosine computed once. `t` is any finite traced number."""
     one = opaque_one(t)
 
@@ -45,7 +45,7 @@ def sharing_sines(function: Callable[..., Any], t: Any) -> Callable[..., Any]:
         results = apply(equation, operands)
         return [results[0] / one] if equation.primitive.name in ("sin", "cos") else results
 
-    def shared(*arguments: Any) -> Any:
+    def shared(*arguments: Any) -> Array:
         traced, shape = jax.make_jaxpr(function, return_shape=True)(*arguments)
         results = walk(traced, jax.tree.leaves(arguments), rule, lambda constant: constant)
         return jax.tree.unflatten(jax.tree.structure(shape), results)
@@ -93,7 +93,7 @@ def at_points(
     return [np.concatenate(column)[:count] for column in zip(*parts, strict=True)]
 
 
-def _one_by_one(function: Callable[..., Any], block: list[Any], used: Any, p: Any) -> list[Any]:
+def _one_by_one(function: Callable[..., Any], block: list[Any], used: Array, p: Array) -> list[Any]:
     """A loop over the first `used` rows, so that padding costs nothing."""
     traced = jax.make_jaxpr(function)(*(array[0] for array in block), p)
 
