@@ -12,13 +12,12 @@ from typing import Any, NamedTuple
 from sthybrid.errors import ModelError, suggestion
 
 # Diffrax's adaptive ODE solvers, by the lower-case name that a model uses.
-SOLVERS = {
-    name.lower(): name
-    for name in (
-        *("Dopri8", "Tsit5", "Dopri5", "Bosh3", "Heun", "Midpoint", "Ralston", "ReversibleHeun"),
-        *("Kvaerno3", "Kvaerno4", "Kvaerno5", "KenCarp3", "KenCarp4", "KenCarp5", "Sil3", "ImplicitEuler"),
-    )
-}
+_HIGH_ORDER = ("Dopri8", "Tsit5", "Dopri5")
+_LOW_ORDER = ("Bosh3", "Heun", "Midpoint", "Ralston", "ReversibleHeun")
+_IMPLICIT = ("Kvaerno3", "Kvaerno4", "Kvaerno5", "KenCarp3", "KenCarp4", "KenCarp5", "Sil3", "ImplicitEuler")
+SOLVERS = {name.lower(): name for name in (*_HIGH_ORDER, *_LOW_ORDER, *_IMPLICIT)}
+IMPLICIT_SOLVERS = tuple(map(str.lower, _IMPLICIT))
+LOW_ORDER_SOLVERS = (*map(str.lower, _LOW_ORDER), "sil3", "impliciteuler")
 
 
 class TriggerEntry(NamedTuple):

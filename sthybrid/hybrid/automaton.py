@@ -97,7 +97,7 @@ class Automaton(Model):
     """
 
     kind = "automaton"
-    _most_watched = 64  # of the switches and pulses in one flow that depend on the state
+    _most_watched = 64  # of a flow's pulses that depend on the state; with 0, no such switch is held either
 
     def __init__(
         self,

@@ -48,6 +48,7 @@ class Result(Displayed):
         t, j, mode, state: Where it ended. `state` is shaped like the model's.
         arc: The `Arc`, or None with keep="summary".
         zeno_time, zeno_state: The last point at which jumps accumulated, or None.
+        sliding: One row (first t, last t) for each span of sliding, or None with keep="summary".
         steps: How many steps the solver took.
         model: The model as it was run.
 
@@ -69,6 +70,7 @@ class Result(Displayed):
     steps: int
     warnings: tuple[str, ...]
     model: Model | None
+    sliding: np.ndarray | None = None
 
     @property
     def jump_times(self) -> np.ndarray | None:
@@ -87,6 +89,7 @@ class Result(Displayed):
             "state": named_numbers(self.state),
             "jump_times": None if self.arc is None else self.arc.jump_times.tolist(),
             "jump_edges": None if self.arc is None else self.arc.jump_edges,
+            "sliding": None if self.sliding is None else self.sliding.tolist(),
             "steps": self.steps,
             "warnings": list(self.warnings),
         }
@@ -103,6 +106,11 @@ class Result(Displayed):
             rows["jump times"] = ", ".join(times[:-1] + ["..."] * (self.j > 5) + times[-1:])
         if self.zeno_time is not None:
             rows["Zeno point"] = f"t = {self.zeno_time:.10g}, {state_text(self.zeno_state)}"
+        if self.sliding is not None and len(self.sliding):
+            spans = [f"[{first:.6g}, {last:.6g}]" for first, last in self.sliding[:3]]
+            rows["sliding"] = ", ".join(spans) + f", ... ({len(self.sliding)} spans)" * (
+                len(self.sliding) > 3
+            )
         rows["solver steps"] = str(self.steps)
         return "\n".join(f"{label:<17}{text}" for label, text in rows.items())
 

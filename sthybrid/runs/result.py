@@ -3,6 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from sthybrid.hybrid.result import Result
 from sthybrid.runs import arrays as saved_arrays
 from sthybrid.runs.arrays import Arrays
@@ -122,6 +124,7 @@ CERTIFICATE = _optional(
 def write_result(result: Result | TrackingResult, arrays: Arrays) -> dict[str, Any]:
     """The result as JSON data. Its arrays are added to `arrays`."""
     if isinstance(result, Result):
+        arrays.update({} if result.sliding is None else {"sliding": result.sliding})
         return _AUTOMATON.write(result) | {"arc": saved_arrays.write_arc(result.arc, "arc", arrays)}
     saved_arrays.write_samples(result.table, arrays)
     return _TRACKING.write(result) | {"ideal": saved_arrays.write_arc(result.ideal, "ideal", arrays)}
@@ -132,6 +135,7 @@ def read_result(
 ) -> LoadedResult | LoadedTrackingResult:
     if kind == "automaton":
         arc = saved_arrays.read_arc(data["arc"], "arc", arrays)
-        return LoadedResult(**_AUTOMATON.read(data), arc=arc, model=model)
+        sliding = arrays.get("sliding", None if arc is None else np.zeros((0, 2)))
+        return LoadedResult(**_AUTOMATON.read(data), arc=arc, model=model, sliding=sliding)
     table, ideal = saved_arrays.read_samples(arrays), saved_arrays.read_arc(data["ideal"], "ideal", arrays)
     return LoadedTrackingResult(**_TRACKING.read(data), table=table, ideal=ideal, model=model)

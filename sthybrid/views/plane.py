@@ -46,11 +46,11 @@ def plane_of(
     sliced = False
     for mode in modes:
         ask, *later = (_asker(automaton, arc, columns, mode, *at) for at in _slices(arc))
-        atoms, may_flow, jumps = ask(grid.reshape(-1, 2), np.full((1, system.atom_count), -1.0))
+        atoms, may_flow, jumps = ask(grid.reshape(-1, 2), np.full((1, system.watched_count), -1.0))
         curves, near = _zero_curves(x, y, atoms.reshape(_GRID, _GRID, -1))
         _, flows_there, jumps_there = ask(curves, near)
         for other in later:
-            again = other(grid.reshape(-1, 2)[::_STRIDE], np.zeros((1, system.atom_count)))[0]
+            again = other(grid.reshape(-1, 2)[::_STRIDE], np.zeros((1, system.watched_count)))[0]
             sliced |= not np.array_equal(again, atoms[::_STRIDE], equal_nan=True)
             sliced |= not np.array_equal(other(curves, near)[2], jumps_there)
         jump_set |= jumps.reshape(_GRID, _GRID)

@@ -1,5 +1,6 @@
 """What the solver loop carries from one pass to the next, and what it is given."""
 
+import enum
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sthybrid.hybrid.engine.omissions import Conflicts, Crossings
+from sthybrid.hybrid.engine.sliding import Branches
 from sthybrid.hybrid.engine.system import System
 from sthybrid.numerics.precision import Array
 from sthybrid.settings import is_traced
@@ -14,6 +16,23 @@ from sthybrid.settings import is_traced
 # Values of `status` beside those of Status.
 RUNNING, SUSPECT = -1, -2  # SUSPECT: jumps may be accumulating, which the host looks into
 _FIRST_STEP = 1e-4  # of the span; a few steps correct it either way
+
+
+class Trouble(enum.IntEnum):
+    """Why the switches of a flow have stopped a run."""
+
+    NONE = 0
+    UNSETTLED = 1
+    NOT_ADDITIVE = 2
+
+
+class Feed(NamedTuple):
+    """The rounding that reaches each variable from the others, as `tolerance.py` last measured it."""
+
+    total: Array  # the magnitude of each entry of the flow, with what the others feed into it
+    own: Array  # the same without that
+    rate: Array  # of the fastest feedback among the variables
+    credit: Array  # the passes that have not yet paid for a measurement
 
 
 class Options(NamedTuple):
@@ -28,6 +47,7 @@ class Options(NamedTuple):
     max_jumps: Array
     flow_first: Array
     keep_pieces: Array
+    keep_slides: Array
 
     @classmethod
     def of(cls, p: Array, settings: Mapping[str, Any]) -> "Options":
@@ -38,6 +58,7 @@ class Options(NamedTuple):
             max_jumps=np.asarray(given["max_jumps"], np.int64),
             flow_first=np.asarray(given["priority"] == "flow"),
             keep_pieces=np.asarray(given["keep"] == "arc"),
+            keep_slides=np.asarray(given["keep"] != "summary"),
         )
 
 
@@ -61,7 +82,14 @@ class Carry(NamedTuple):
     drift: Array  # an estimate of the error of integration in each variable
     negligible: Array  # the share of its peak below which a variable is not followed, for implicit solvers
     velocity: Array  # at the end of the last step
+    feed: Feed
+    travel: Array  # the sum over the steps of the largest change of a variable, as a share of its peak
     retries: Array  # at starting a flow that is undefined at this very point
+
+    branches: Branches
+    switches: Array  # how many steps have ended at a switch
+    sliding: Array  # whether the last step slid
+    trouble: Array
 
     elapsed: Array  # since the last jump
     sides: Array  # Signs.before
@@ -109,6 +137,12 @@ class Carry(NamedTuple):
             negligible=real(0),
             velocity=zeros,
             retries=whole(0),
+            feed=Feed(zeros, zeros, real(0), real(np.inf)),
+            travel=real(0),
+            branches=Branches.start(system.flows),
+            switches=whole(0),
+            sliding=np.asarray(False),
+            trouble=whole(0),
             elapsed=real(0),
             sides=no_atoms,
             swings=no_atoms,

@@ -1,20 +1,30 @@
 """Why a run stopped and what to beware of, in words."""
 
 import math
+from typing import Any
 
 from sthybrid.hybrid.automaton import Automaton
-from sthybrid.hybrid.engine.carry import Carry
+from sthybrid.hybrid.engine.carry import Carry, Trouble
 from sthybrid.hybrid.engine.jumping import LONGEST_CASCADE
+from sthybrid.hybrid.engine.stiffness import IMPLICIT_SOLVER, Effort
 from sthybrid.hybrid.engine.system import System
 from sthybrid.hybrid.engine.zeno import Limit
 from sthybrid.hybrid.result import Status, state_text
 from sthybrid.hybrid.textbook import HybridSystem
+from sthybrid.settings import LOW_ORDER_SOLVERS
 
-STALLED = (
-    "the steps have become far too short to reach t_end. If the flow is stiff, set solver to kvaerno5; if it "
-    "switches back and forth across a discontinuity, give each side a mode"
+STALLED = "the steps have become far too short to reach t_end"
+OUT_OF_MEMORY = 'the record has reached 4 GB; to go on, set keep to "jumps" or "summary"'
+_ROUND_OFF = (
+    "Round the switch off, as in tanh(s/0.001) for sign(s), or give the stuck state a mode of its own"
 )
-OUT_OF_MEMORY = 'the record has reached 4 GB. Set keep to "jumps" or "summary"'
+_TROUBLES = {
+    Trouble.UNSETTLED: "a switch in the flow goes back and forth, and no blend of its two sides keeps the state "
+    f"on its surface. Sliding is followed only where the switch acts on the first derivative of its argument. {_ROUND_OFF}",
+    Trouble.NOT_ADDITIVE: "the state would slide on several surfaces whose switches do not enter the flow as "
+    f"separate terms, so its motion is not unique. {_ROUND_OFF}",
+}
+_OFTEN = 0.05  # of the steps
 
 
 def message(automaton: Automaton, status: Status, c: Carry, limit: Limit | None, cause: str = "") -> str:
@@ -30,6 +40,8 @@ def message(automaton: Automaton, status: Status, c: Carry, limit: Limit | None,
 def _cause(automaton: Automaton, status: Status, c: Carry, limit: Limit | None) -> str:
     if status == Status.ZENO and limit is not None:
         return _zeno(automaton, c, limit)
+    if c.trouble:
+        return _TROUBLES[Trouble(int(c.trouble))]
     if c.failed_edge >= 0:
         return f"{automaton._called('reset', automaton.edges[int(c.failed_edge)].name)} is not finite"
     mode = list(automaton.modes)[int(c.mode)]
@@ -41,8 +53,6 @@ def _cause(automaton: Automaton, status: Status, c: Carry, limit: Limit | None) 
         Status.NON_FINITE: f"{flow} is not finite beyond this point: it overflows or leaves its domain",
         Status.STEP_FAILURE: "no step is short enough to meet the tolerance. The solution may escape to "
         "infinity here, or the flow may be singular",
-        Status.MAX_STEPS: f"the run has used max_steps = {automaton.settings['max_steps']}. If the flow is "
-        "stiff, set solver to kvaerno5",
         Status.INTERRUPTED: "interrupted",
     }[status]
 
@@ -57,7 +67,31 @@ def _zeno(automaton: Automaton, c: Carry, limit: Limit) -> str:
         if isinstance(automaton, HybridSystem)
         else "a guard that holds after a jump fires at once"
     )
-    return f"chattering. Jumps by {edges} repeat {count} without time passing, since {why}"
+    slides = (
+        ". If the state should slide between two modes, write one mode with the switch in its flow, as in x = "
+        '"if(s > 0, a, b)" or jnp.where'
+    ) * (len({automaton.edges[edge].source for edge in limit.edges}) > 1)
+    return f"chattering. Jumps by {edges} repeat {count} without time passing, since {why}{slides}"
+
+
+def advice(status: Status, solver: Any, effort: Effort, is_stiff: bool) -> str:
+    """What has made the steps of a run short, as a sentence to add to the reason for its end."""
+    if is_stiff:
+        return f". The flow is stiff: set solver to {IMPLICIT_SOLVER}"
+    if effort.switches > _OFTEN:
+        return f". A switch in the flow changes every {effort.step / effort.switches:.2g} units of time. {_ROUND_OFF}"
+    if status == Status.STEP_FAILURE:
+        return ". The flow may be singular here, or may jump inside a lax loop, a lax.cond or a callback"
+    if solver in LOW_ORDER_SOLVERS:
+        return f". {solver} is of low order: loosen rtol, or choose another solver"
+    return f". Its steps are about {effort.step:.2g} long: raise the limit, shorten the run or loosen rtol"
+
+
+def changed_solver(t: float) -> str:
+    return (
+        f"The flow is stiff at t = {t:.6g}, so the run changed to the implicit solver {IMPLICIT_SOLVER} for as "
+        "long as that lasts. Set solver to choose for yourself."
+    )
 
 
 def hidden_chatter(automaton: Automaton, zeno_edge: int, limit: Limit) -> str:

@@ -5,14 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from sthybrid.hybrid.engine import sliding
 from sthybrid.hybrid.engine.carry import Carry, Options, add
 from sthybrid.hybrid.engine.location import BAND, Signs, find_root, first_change
+from sthybrid.hybrid.engine.sliding import Branches
 from sthybrid.hybrid.engine.system import System
-from sthybrid.hybrid.engine.window import Window
+from sthybrid.hybrid.engine.window import Window, atoms_at, ways_out
 from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics import polynomials
 from sthybrid.numerics.polynomials import times
-from sthybrid.numerics.precision import EPS, Array
+from sthybrid.numerics.precision import EPS, TINY, Array
 
 _NEARLY_GONE = 1e-3  # a variable is set to zero only if it has fallen to this share of its peak
 _ESTIMATE_ROUNDINGS = 256  # this much of an error estimate may be the rounding of the increment
@@ -30,15 +32,25 @@ class _Part(NamedTuple):
     slope: Array  # at its end, by the fraction
 
 
-def flow(system: System, c: Carry, options: Options, window: Window, signs: Signs) -> tuple[Carry, Array]:
-    """The carry at the end of the move, and the row of its piece of the arc."""
+def flow(
+    system: System, c: Carry, options: Options, window: Window, signs: Signs
+) -> tuple[Carry, Array, Array]:
+    """The carry at the end of the move, the row of its piece of the arc, and the share of the step taken."""
     part, h = _until_root(system, c, options, window), window.h
     elapsed = lax.stop_gradient(c.elapsed + part.at * h)
     t, t_low = add(*add(c.t, c.t_low, part.at * h), part.nudge * h)
     arrived = window.is_last & (part.at == 1)
     t, t_low = jnp.where(arrived, options.t_end, t), jnp.where(arrived, 0.0, t_low)
     x, x_low = _landing(c, part, elapsed / h)
-    states = c.x + part.increments
+    b, slides = c.branches, jnp.any(c.branches.slides)
+    if system.flows.most_sliding:
+        back = lambda: sliding.onto_surfaces(system.flows, c.mode, b, *lax.stop_gradient((x, t, options.p)))
+        change = lax.cond(slides, back, lambda: jnp.zeros_like(x))
+        x, x_low = x + change, jnp.where(change == 0, x_low, 0.0)
+    # A margin that is plainly negative beyond its root has been crossed, which saves a look ahead.
+    node, changed = first_change(window.atoms)
+    leaving = ways_out(system, changed & (node < NODES) & (jnp.asarray(window.atoms.signs)[node] < 0))
+    states, moved = c.x + part.increments, lax.stop_gradient(jnp.max(jnp.abs(part.increments), axis=0))
     passed = (polynomials.nodes(NODES) <= part.at)[:, None]
     new = c._replace(
         t=t,
@@ -50,6 +62,12 @@ def flow(system: System, c: Carry, options: Options, window: Window, signs: Sign
         drift=_drift(c, options, window.error, lax.stop_gradient(part.increments)),
         velocity=jnp.nan_to_num(lax.stop_gradient(part.slope / h)),
         retries=jnp.zeros_like(c.retries),
+        travel=c.travel + jnp.max(moved / (c.peak + moved + TINY)),
+        branches=Branches.start(system.flows)._replace(
+            k=b.k, leaving=leaving, surface=b.surface, other=b.other
+        ),
+        switches=c.switches + jnp.any(leaving != 0),
+        sliding=slides,
         elapsed=elapsed,
         sides=jnp.where(jnp.abs(signs.after) == 1, signs.after, signs.before),
         swings=jnp.maximum(c.swings, jnp.max(jnp.where(passed, jnp.abs(window.atoms.values), 0.0), axis=0)),
@@ -57,7 +75,7 @@ def flow(system: System, c: Carry, options: Options, window: Window, signs: Sign
         cascade=jnp.zeros_like(c.cascade),
         crossings=c.crossings and c.crossings.after_step(system, c, signs, window.atoms),
     )
-    return new, jnp.concatenate([jnp.stack([c.t, t, c.j.astype(float)]), states.ravel()])
+    return new, jnp.concatenate([jnp.stack([c.t, t, c.j.astype(float)]), states.ravel()]), part.at
 
 
 def _until_root(system: System, c: Carry, options: Options, window: Window) -> _Part:
@@ -68,12 +86,12 @@ def _until_root(system: System, c: Carry, options: Options, window: Window) -> _
     node, changed = first_change(window.atoms)
     start, p, h, increments = lax.stop_gradient((c, options.p, window.h, window.increments))
 
-    def atoms_at(at: Array) -> Array:
+    def atoms_within(at: Array) -> Array:
         x = start.x + (start.x_low + times(polynomials.weights(NODES, at, jnp), increments))
-        return system.watch(c.mode, x, x, start.t + (start.t_low + at * h), p)[0]
+        return atoms_at(system, start, x, x, start.t + (start.t_low + at * h), p)[0] + window.offsets
 
     def cut() -> _Part:
-        at, nudge = find_root(atoms_at, window.atoms, node, changed)
+        at, nudge = find_root(atoms_within, window.atoms, node, changed)
         weights = polynomials.weights(NODES, at * polynomials.nodes(NODES), jnp)
         return _Part(at, nudge, times(weights, window.increments), times(weights[-1], slopes))
 

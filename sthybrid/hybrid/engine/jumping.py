@@ -9,6 +9,8 @@ from jax import lax
 
 from sthybrid.hybrid.engine.carry import RUNNING, SUSPECT, Carry, Options
 from sthybrid.hybrid.engine.location import Signs
+from sthybrid.hybrid.engine.sensitivity import follow_surface
+from sthybrid.hybrid.engine.sliding import Branches
 from sthybrid.hybrid.engine.system import System
 from sthybrid.hybrid.engine.window import STUCK, Window
 from sthybrid.hybrid.result import Status
@@ -55,7 +57,10 @@ def jump(
     owned = jnp.asarray(system.owner_table)[c.mode] == jnp.where(options.flow_first, 0, exit + 1)
     arrived = owned & (signs.now == 0)
     if sensitive:
-        c = _follow_surface(system, c, options.p, arrived, signs.before)
+        watch = lambda x, t, p: system.watch(c.mode, x, x, t, p)[0]
+        c = follow_surface(
+            system, c, options.p, watch, (arrived * (1 + (signs.before != 0)))[: system.watched_count]
+        )
     x = _reset(system, edge, c, options.p)
     mode, cascade = jnp.asarray(system.targets)[edge], c.cascade + 1
 
@@ -85,6 +90,7 @@ def jump(
         landed=jnp.asarray(True),
         signs_at_jump=signs.now,
         cascade=cascade,
+        branches=Branches.start(system.flows),
         crossings=c.crossings and c.crossings.after_jump(system, edge, signs),
         anchor=jnp.where(saves, lax.stop_gradient(x), c.anchor),
         anchor_mode=jnp.where(saves, mode, c.anchor_mode),
@@ -122,19 +128,3 @@ def _suspicion(
     brief = c.elapsed <= 2 * EPS * jnp.maximum(jnp.abs(c.t), c.t - options.t0)
     shrunk = (c.elapsed > 0) & (c.elapsed < _SHRUNK * c.longest)
     return shrunk & (brief | faint) & (c.j >= c.quiet_until), clarity
-
-
-def _follow_surface(system: System, c: Carry, p: Array, arrived: Array, sides: Array) -> Carry:
-    """The same point, with the derivatives of a point that stays on the surface g = 0 of the jump.
-
-    Time moves by dt = -dg / g', where g' is the slope of g along the flow, and the state by f dt.
-    """
-    atoms = lambda x, t, p: system.watch(c.mode, x, x, t, p)[0]
-    x, t, frozen_p = lax.stop_gradient((c.x, c.t, p))
-    velocity = system.flow(c.mode, x, t, frozen_p)
-    _, slopes = jax.jvp(lambda x, t: atoms(x, t, frozen_p), (x, t), (velocity, jnp.ones(())))
-    usable = arrived & (jnp.abs(slopes) > 0) & jnp.isfinite(slopes)
-    atom = jnp.argmax(usable * (1 + (sides != 0)))
-    value = atoms(c.x, c.t, p)[atom]
-    shift = jnp.where(usable[atom], (lax.stop_gradient(value) - value) / slopes[atom], 0.0)
-    return c._replace(t=c.t + shift, x=c.x + jnp.where(usable[atom], velocity * shift, 0.0))

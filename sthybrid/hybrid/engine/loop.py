@@ -19,6 +19,7 @@ from sthybrid.hybrid.engine.flowing import flow
 from sthybrid.hybrid.engine.instants import Decision, decide, rebounds, signs_at_start
 from sthybrid.hybrid.engine.jumping import NUDGES, jump, jump_width
 from sthybrid.hybrid.engine.location import Signs
+from sthybrid.hybrid.engine.switching import settle
 from sthybrid.hybrid.engine.system import System
 from sthybrid.hybrid.engine.window import Window, look_ahead
 from sthybrid.hybrid.pieces import piece_width
@@ -30,6 +31,9 @@ _WAIT, _FLOW, _JUMP = range(3)
 _SHORTER, _SHORTER_AGAIN = 0.5, 0.3
 # A stuck run counts as leaving the flow's domain if a step at most this many times longer was not finite.
 _UNDEFINED_NEARBY = 1e4
+# After a step that a switch has cut short, the next is at most this many times the part that was taken, and
+# at least this share of the last. Otherwise steps would grow without limit over the rows of a table.
+_BEYOND_SWITCH, _LEAST_AFTER_SWITCH = 64, 0.25
 
 
 class Buffers(NamedTuple):
@@ -37,6 +41,8 @@ class Buffers(NamedTuple):
     piece_count: Array
     jumps: Array  # rows as jumping.JumpRows reads them
     jump_count: Array
+    slides: Array  # the times at which sliding begins or ends
+    slide_count: Array
     passes: Array
 
 
@@ -62,6 +68,7 @@ class Loop:
                 & (b.passes < budget)
                 & (b.piece_count < pieces)
                 & (b.jump_count < jumps)
+                & (b.slide_count < pieces)
             )
 
         def once(state: tuple[Carry, Buffers]) -> tuple[Carry, Buffers]:
@@ -72,17 +79,26 @@ class Loop:
                 b.piece_count + ((new.steps > old.steps) & options.keep_pieces),
                 lax.dynamic_update_index_in_dim(b.jumps, row, b.jump_count, 0),
                 b.jump_count + (new.j - old.j),
+                lax.dynamic_update_index_in_dim(b.slides, old.t, b.slide_count, 0),
+                b.slide_count + ((new.sliding != old.sliding) & options.keep_slides),
                 b.passes + 1,
             )
 
         empty = Buffers(
-            jnp.zeros((pieces, piece_width(size))), zero, jnp.zeros((jumps, jump_width(size))), zero, zero
+            jnp.zeros((pieces, piece_width(size))),
+            zero,
+            jnp.zeros((jumps, jump_width(size))),
+            zero,
+            jnp.zeros(pieces),
+            zero,
+            zero,
         )
         return lax.while_loop(going, once, (c, empty))
 
     def _pass(self, c: Carry, options: Options) -> tuple[Carry, Array, Array]:
         """The next carry, and the rows of the piece and the jump that led there, if any did."""
         system = self._system
+        c = settle(system, c, options.p, self._sensitive) if system.flows.count else c
         window = look_ahead(system, self._integrator, self._automatic, c, options)
         signs = signs_at_start(c, window)
         decision = decide(
@@ -93,15 +109,17 @@ class Loop:
         decision = decision._replace(jumps=settled & decision.jumps, blocked=settled & decision.blocked)
         rebounding, sinks = rebounds(c, window) if system.slot_count else (c.rebounds, np.asarray(False))
         c = _noted(system, c, options, signs, decision, settled)
-        c = c._replace(status=_status(c, options, window, decision, sinks), rebounds=rebounding)
+        c = c._replace(
+            status=_status(c, options, window, decision, sinks), rebounds=rebounding, feed=window.feed
+        )
         no_piece, no_row = jnp.zeros(piece_width(system.size)), jnp.zeros(jump_width(system.size))
 
         def waited() -> tuple[Carry, Array, Array]:
             return self._wait(c, options, window), no_piece, no_row
 
         def flowed() -> tuple[Carry, Array, Array]:
-            new, piece = flow(system, c, options, window, signs)
-            return self._with_next_step(new, c, options, window), piece, no_row
+            new, piece, taken = flow(system, c, options, window, signs)
+            return self._with_next_step(new, c, options, window, taken), piece, no_row
 
         def jumped() -> tuple[Carry, Array, Array]:
             new, row = jump(system, c, options, window, signs, decision.exit, self._sensitive)
@@ -112,12 +130,12 @@ class Loop:
         return lax.switch(jnp.where(c.status == RUNNING, action, _WAIT), actions)
 
     def _wait(self, c: Carry, options: Options, window: Window) -> Carry:
-        """Shorten the step, or move the start of a flow that cannot begin."""
+        """Shorten the step, try it again on other branches, or move the start of a flow that cannot begin."""
         unresolved = jnp.where(c.just_rejected, _SHORTER_AGAIN, _SHORTER)
         factor = jnp.where(window.ratio > 1, self._integrator.factor(window.ratio), unresolved)
         retry = _may_retry(c, window) & (c.status == RUNNING)
         nudge = jnp.where(c.retries == 0, NUDGES[1], NUDGES[2] - NUDGES[1]) * EPS
-        return c._replace(
+        shortened = c._replace(
             x=jnp.where(retry, c.x + nudge * jnp.abs(c.x) * jnp.sign(c.velocity), c.x),
             h=lax.stop_gradient(jnp.where(retry, first_step(options), window.h * factor)),
             retries=c.retries + retry,
@@ -125,11 +143,23 @@ class Loop:
             rejections=c.rejections + 1,
             just_rejected=jnp.asarray(True),
         )
+        if not self._system.flows.count:
+            return shortened
+        # A held branch may be undefined beyond its end, as the square root of max(x, 0) is.
+        b = c.branches._replace(
+            leaving=window.leaving, unheld=~window.finite & ~c.branches.unheld & ~window.stuck
+        )
+        again, changed = b.unheld | jnp.any(b.leaving != 0), c._replace(rejections=shortened.rejections)
+        return jax.tree.map(partial(jnp.where, again), changed, shortened)._replace(branches=b)
 
-    def _with_next_step(self, new: Carry, c: Carry, options: Options, window: Window) -> Carry:
+    def _with_next_step(self, new: Carry, c: Carry, options: Options, window: Window, taken: Array) -> Carry:
         """`new`, with the length and the tolerance of the step that follows the one from `c`."""
         growth = jnp.where(c.just_rejected, 1.0, self._integrator.factor(window.ratio))
-        new = new._replace(h=lax.stop_gradient(jnp.where(window.is_last, c.h, window.h * growth)))
+        most = jnp.where(
+            new.switches > c.switches, jnp.maximum(_BEYOND_SWITCH * taken, _LEAST_AFTER_SWITCH), np.inf
+        )
+        h = jnp.where(window.is_last, c.h * jnp.minimum(1.0, most), window.h * jnp.minimum(growth, most))
+        new = new._replace(h=lax.stop_gradient(h))
         if self._integrator.is_explicit or not self._automatic:
             return new
         return new._replace(
@@ -146,6 +176,7 @@ def _status(c: Carry, options: Options, window: Window, decision: Decision, sink
     """RUNNING, or the first reason to stop that applies."""
     defined = window.finite & (c.undefined_within > _UNDEFINED_NEARBY * c.h)
     outcomes: list[tuple[Array, Any]] = [
+        (c.trouble > 0, int(Status.STEP_FAILURE)),
         (decision.jumps, jnp.where(c.j >= options.max_jumps, int(Status.MAX_JUMPS), RUNNING)),
         (sinks & ~window.at_end, int(Status.ZENO)),
         (decision.blocked, int(Status.BLOCKED)),

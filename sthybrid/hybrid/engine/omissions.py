@@ -86,7 +86,8 @@ class Crossings(NamedTuple):
                 found.append(
                     f"At t = {t:.10g} the crossing of edge {name!r} was at zero and left it without firing, "
                     "since starting at zero is no crossing. If it should fire there, write it as a guard, "
-                    "such as h <= 0 and v < 0, or keep the surfaces apart by a gap or by hysteresis."
+                    "such as h <= 0 and v < 0, or keep the surfaces apart by a gap or by hysteresis. A relay "
+                    "that should slide belongs in one mode, as if(x > 0, a, b) in its flow."
                 )
         return found
 

@@ -17,7 +17,7 @@ class Recording:
     def __init__(self, automaton: Automaton) -> None:
         self._automaton, self._keep = automaton, automaton.settings["keep"]
         # A bytearray grows in place, whereas joining a list of chunks would double the peak of memory.
-        self._pieces, self._jumps = bytearray(), bytearray()
+        self._pieces, self._jumps, self._slides = bytearray(), bytearray(), bytearray()
         self._eighth = max(1, automaton.settings["max_jumps"] // 8)
         self._recent = self._eighths = np.zeros((0, jump_width(automaton._layout.size)))
         self._count = 0
@@ -45,6 +45,15 @@ class Recording:
         if self._keep != "summary":
             self._pieces += pieces.tobytes()
             self._jumps += jumps.tobytes()
+
+    def add_slides(self, times: np.ndarray) -> None:
+        """The times at which sliding began or ended, in turn."""
+        self._slides += times.tobytes()
+
+    def sliding(self, t: float) -> np.ndarray | None:
+        """The spans of sliding, for a run that ends at t."""
+        times = np.frombuffer(self._slides)
+        return None if self._keep == "summary" else np.append(times, [t] * (len(times) % 2)).reshape(-1, 2)
 
     def add_zeno_jump(
         self, start: tuple[float, np.ndarray], limit: tuple[float, np.ndarray], edge: int, after: np.ndarray

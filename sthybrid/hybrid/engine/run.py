@@ -9,27 +9,39 @@ import jax
 import numpy as np
 
 from sthybrid.hybrid.automaton import Automaton
-from sthybrid.hybrid.engine import endings, zeno
+from sthybrid.hybrid.engine import endings, stiffness, zeno
 from sthybrid.hybrid.engine.carry import RUNNING, SUSPECT, Carry, Options
 from sthybrid.hybrid.engine.loop import Loop
 from sthybrid.hybrid.engine.recording import Recording
 from sthybrid.hybrid.engine.system import System
+from sthybrid.hybrid.engine.tolerance import LET_GO
 from sthybrid.hybrid.engine.traced import is_under_transformation, run_traced
 from sthybrid.hybrid.pieces import NODES
 from sthybrid.hybrid.result import Result, Status
-from sthybrid.numerics.compiling.kernels import kernel
+from sthybrid.numerics.compiling.kernels import Kernel, kernel
 from sthybrid.numerics.compiling.keys import fingerprint
 from sthybrid.numerics.interrupts import deferred_interrupt
 from sthybrid.numerics.precision import float64
+from sthybrid.settings import IMPLICIT_SOLVERS
 
 _SECONDS_A_CHUNK = 0.1  # compiled code cannot be interrupted, so each call aims at this long
 _FIRST_PASSES, _MOST_PASSES = 256, 1e6  # in one call
 _BUFFER_NUMBERS, _FEWEST_ROWS, _MOST_ROWS = 2**17, 16, 4096  # about a megabyte, which stays in the cache
 _MOST_BYTES = 4e9
+# The host reviews a run after this many passes, and under an explicit solver after twice as many each time.
+# Counting passes rather than seconds keeps the result the same on every machine.
+_FIRST_REVIEW = 2000
+_WORTH_CHANGING = (
+    100_000  # explicit steps still to come, which take about as long as compiling another solver
+)
 # A run has stalled if this many passes gain less than this share of the span, with no jump, and either many
 # of them are rejected or they add little to the time so far. Steps that are short but growing are no stall.
 _STALL_PASSES, _STALL_GAIN = 200_000, 1e-7
 _MANY_REJECTED, _LITTLE_ADDED = 0.1, 1e-3
+_OF_THE_WHOLE_RUN = (  # what the carry keeps when the run starts again from a Zeno point
+    *("steps", "rejections", "peak", "travel", "switches", "sliding"),
+    *("doubtful_at", "undefined_at", "crossings", "conflicts"),
+)
 _PATIENCE = 8  # after this many false alarms of Zeno behaviour, ever more jumps pass before the next look
 
 
@@ -56,11 +68,9 @@ def run_until(automaton: Automaton, interrupted: Callable[[float, int], bool]) -
 class _Run:
     def __init__(self, automaton: Automaton, system: System) -> None:
         self._automaton, self._settings = automaton, automaton.settings
-        solver, automatic = self._settings["solver"], "atol" not in self._settings
-        rows = int(np.clip(_BUFFER_NUMBERS // (NODES * system.size), _FEWEST_ROWS, _MOST_ROWS))
-        loop = lambda: partial(Loop(system, solver, automatic=automatic).advance, pieces=rows, jumps=rows)
-        self._advance = kernel(("loop", system.key, fingerprint(solver), automatic), loop)
         self._system, self._recording = system, Recording(automaton)
+        self._solver = self._settings["solver"]
+        self._stiff_at: float | None = None
         self._options = Options.of(automaton._p, self._settings)
         self.carry = self._start(self._settings["t0"], automaton._x0, self._settings["mode"])
         self.status: Status | None = None
@@ -68,13 +78,14 @@ class _Run:
         self._limit: zeno.Limit | None = None
         self._chattered: dict[int, str] = {}  # a warning for each zeno edge that chattering set off
         self._budget, self._false_alarms = _FIRST_PASSES, 0
-        self._checkpoint = self.carry
+        self._reviewed, self._between_reviews, self._unstalled = self.carry, _FIRST_REVIEW, self.carry
+        self._advance = self._loop()
         if any(edge.zeno for edge in automaton.edges):
             self._reset(0, automaton._x0, 0.0)  # compiles now, rather than in the first run to need it
 
     def advance(self) -> None:
         """Run one chunk, of a length that keeps Ctrl-C prompt."""
-        budget = min(self._budget, self._settings["max_steps"] - _passes(self.carry))
+        budget = min(self._budget, self._next_review() - _passes(self.carry))
         started = time.perf_counter()
         self.carry, buffers = jax.tree.map(
             np.asarray, self._advance(self.carry, self._options, np.asarray(budget))
@@ -82,15 +93,17 @@ class _Run:
         rate = buffers.passes / (time.perf_counter() - started)
         self._budget = int(np.clip(rate * _SECONDS_A_CHUNK, max(1, self._budget // 2), _MOST_PASSES))
         self._recording.add(buffers.pieces[: buffers.piece_count], buffers.jumps[: buffers.jump_count])
+        self._recording.add_slides(buffers.slides[: buffers.slide_count])
         if self.carry.status != RUNNING:
             self._settle(int(self.carry.status))
         if self.status is None:
-            self._check_limits()
+            self._review()
 
     def result(self) -> Result:
         automaton, c, limit = self._automaton, self.carry, self._limit
         status = Status(self.status or 0)
         t, x = (limit.t, limit.x) if limit is not None and status == Status.ZENO else (float(c.t), c.x)
+        changed = [] if self._stiff_at is None else [endings.changed_solver(self._stiff_at)]
         return Result(
             status=status.name.lower(),
             message=endings.message(automaton, status, c, limit, self._cause),
@@ -102,9 +115,16 @@ class _Run:
             zeno_time=None if limit is None else limit.t,
             zeno_state=None if limit is None else automaton._layout.unflatten(limit.x.copy()),
             steps=int(c.steps),
-            warnings=(*endings.warnings(automaton, self._system, c), *self._chattered.values()),
+            warnings=(*endings.warnings(automaton, self._system, c), *self._chattered.values(), *changed),
+            sliding=self._recording.sliding(float(c.t)),
             model=automaton,
         )
+
+    def _loop(self) -> Kernel:
+        system, solver, automatic = self._system, self._solver, "atol" not in self._settings
+        rows = int(np.clip(_BUFFER_NUMBERS // (NODES * system.size), _FEWEST_ROWS, _MOST_ROWS))
+        loop = lambda: partial(Loop(system, solver, automatic=automatic).advance, pieces=rows, jumps=rows)
+        return kernel(("loop", system.key, fingerprint(solver), automatic), loop)
 
     def _start(self, t: float, x: np.ndarray, mode: str) -> Carry:
         return Carry.start(
@@ -157,25 +177,60 @@ class _Run:
         self._recording.add_zeno_jump((float(c.t), np.asarray(c.x)), (limit.t, limit.x), number, after)
         if limit.chatter and not c.rebounds:
             self._chattered.setdefault(number, endings.hidden_chatter(self._automaton, number, limit))
-        names = ("steps", "rejections", "peak", "doubtful_at", "undefined_at", "crossings", "conflicts")
-        kept = {name: getattr(c, name) for name in names}
+        kept = {name: getattr(c, name) for name in _OF_THE_WHOLE_RUN}
         self.carry = self._start(limit.t, after, edges[number].target)._replace(j=np.asarray(c.j + 1), **kept)
         self._false_alarms = 0
 
-    def _check_limits(self) -> None:
-        c, then = self.carry, self._checkpoint
-        passes = _passes(c) - _passes(then)
-        if _passes(c) >= self._settings["max_steps"]:
-            self.status = Status.MAX_STEPS
-        elif self._recording.bytes > _MOST_BYTES:
-            self.status, self._cause = Status.MAX_STEPS, endings.OUT_OF_MEMORY
-        elif passes >= _STALL_PASSES:
-            self._checkpoint, gained, t0 = c, c.elapsed - then.elapsed, self._settings["t0"]
-            labouring = c.rejections - then.rejections > _MANY_REJECTED * passes or gained < _LITTLE_ADDED * (
-                c.t - t0
+    def _next_review(self) -> int:
+        return min(_passes(self._reviewed) + self._between_reviews, self._settings["max_steps"])
+
+    def _review(self) -> None:
+        """End a run that cannot reach t_end, and change the solver of one that has become stiff."""
+        c, effort = self.carry, stiffness.Effort.between(self._reviewed, self.carry)
+        if self._recording.bytes > _MOST_BYTES:
+            self._give_up(Status.MAX_STEPS, endings.OUT_OF_MEMORY, effort)
+        elif _passes(c) >= self._settings["max_steps"]:
+            self._give_up(
+                Status.MAX_STEPS, f"the run has used max_steps = {self._settings['max_steps']}", effort
             )
-            if c.j == then.j and labouring and gained < _STALL_GAIN * (self._settings["t_end"] - t0):
-                self.status, self._cause = Status.STEP_FAILURE, endings.STALLED
+        elif _passes(c) >= self._next_review():
+            self._reviewed, self._between_reviews = c, min(2 * self._between_reviews, _STALL_PASSES)
+            if "solver" not in self._automaton._settings:
+                self._choose_solver(effort)
+            if self._has_stalled():
+                self._give_up(Status.STEP_FAILURE, endings.STALLED, effort)
+
+    def _choose_solver(self, effort: stiffness.Effort) -> None:
+        c, p, explicit = self.carry, self._automaton._p, self._settings["solver"]
+        if self._solver == explicit:
+            far = self._settings["t_end"] - c.t > _WORTH_CHANGING * effort.step
+            if not (far and stiffness.holds_back(self._system, c, p, effort)):
+                return
+            self._solver, negligible = stiffness.IMPLICIT_SOLVER, LET_GO * self._settings["rtol"]
+            self._stiff_at = self._stiff_at or float(c.t)
+        elif stiffness.has_passed(self._system, c, p, effort):
+            self._solver, negligible = explicit, 0.0
+        else:
+            self._between_reviews = _FIRST_REVIEW
+            return
+        self.carry = self._unstalled = c._replace(negligible=np.asarray(negligible))
+        self._advance, self._between_reviews = self._loop(), _FIRST_REVIEW
+
+    def _has_stalled(self) -> bool:
+        c, then, t0 = self.carry, self._unstalled, self._settings["t0"]
+        if (passes := _passes(c) - _passes(then)) < _STALL_PASSES:
+            return False
+        self._unstalled, gained = c, c.elapsed - then.elapsed
+        labouring = c.rejections - then.rejections > _MANY_REJECTED * passes or gained < _LITTLE_ADDED * (
+            c.t - t0
+        )
+        return bool(c.j == then.j and labouring and gained < _STALL_GAIN * (self._settings["t_end"] - t0))
+
+    def _give_up(self, status: Status, cause: str, effort: stiffness.Effort) -> None:
+        is_stiff = self._solver not in IMPLICIT_SOLVERS and stiffness.holds_back(
+            self._system, self.carry, self._automaton._p, effort
+        )
+        self.status, self._cause = status, cause + endings.advice(status, self._solver, effort, is_stiff)
 
 
 def _passes(c: Carry) -> int:

@@ -13,12 +13,13 @@ from jax import lax
 
 from sthybrid.errors import ModelError, ModelWarning
 from sthybrid.hybrid.automaton import Automaton, Function
+from sthybrid.hybrid.engine.flows import Flows, choose
 from sthybrid.numerics.compiling.keys import fingerprint
 from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.features import Reading, truth
 from sthybrid.numerics.tracing.functions import trace, with_arguments
 from sthybrid.numerics.tracing.mistakes import FIXED_KEY, draws_with_fixed_key
-from sthybrid.numerics.tracing.rounding import Rounded, given, with_magnitude
+from sthybrid.numerics.tracing.rounding import Rounded, given
 from sthybrid.numerics.unstable import ClosedJaxpr, jaxpr_as_fun
 from sthybrid.settings import is_traced
 
@@ -40,6 +41,7 @@ class System:
 
     The vector of atoms starts with one slot for each crossing of the whole automaton, so that a crossing
     keeps its place from mode to mode. The atoms of the present mode's conditions follow, padded with ones.
+    Last come the lower margins of the flow's switches, and then the upper ones.
     """
 
     def __init__(self, automaton: Automaton) -> None:
@@ -105,26 +107,30 @@ class System:
                 warnings.warn(f"{what} {FIXED_KEY}", ModelWarning, stacklevel=1)
         return self._traced[id(function), role]
 
+    @cached_property
+    def flows(self) -> Flows:
+        """The flows with their switches held, as the solver loop takes them."""
+        conditions = [
+            [invariant, *(self._triggers[edge] for edge in exits)]
+            for invariant, exits in zip(self._invariants, self.exits, strict=True)
+        ]
+        return Flows(self._flows, conditions, timed_only=not self._automaton._most_watched)
+
     def flow(self, mode: Array, x: Array, t: Array, p: Array) -> Array:
-        return _choose(mode, self._flows, _evaluate, x, t, p)
+        """The flow as it was written."""
+        return choose(mode, self._flows, _evaluate, x, t, p)
 
     def flow_in(self, mode: int, x: Array, t: Array, p: Array) -> Array:
         return _evaluate(self._flows[mode], x, t, p)
 
-    def flow_magnitude(self, mode: Array, x: Array, t: Array, p: Array) -> Array:
-        """EPS times this bounds the rounding error of the flow."""
-        return _choose(
-            mode, self._flows, lambda flow, *at: with_magnitude(partial(_evaluate, flow))(*at)[1], x, t, p
-        )
-
     def reset(self, edge: Array, x: Array, t: Array, p: Array) -> Array:
-        return _choose(edge, self._resets, _evaluate, x, t, p) if self._resets else x
+        return choose(edge, self._resets, _evaluate, x, t, p) if self._resets else x
 
     def watch(
-        self, mode: Array, x: Array, x_magnitude: Array, t: Array, p: Array
+        self, mode: Array, x: Array, x_magnitude: Array, t: Array, p: Array, k: Array | None = None
     ) -> tuple[Array, Array, Array]:
-        """The atoms, their magnitudes and the paces."""
-        return lax.switch(mode, self._watchers, x, x_magnitude, t, p)
+        """The atoms before the margins, their magnitudes and the paces; with branches k, the flow's too."""
+        return lax.switch(mode, self._watchers, x, x_magnitude, t, p, k)
 
     def decide(
         self, mode: Array, signs: Array, crossed: Array, x: Array, t: Array, p: Array
@@ -139,11 +145,16 @@ class System:
     @cached_property
     def has_atoms(self) -> bool:
         """If not, one constant atom stands in, and event location is left out of the compiled code."""
-        return bool(self.slot_count or any(places.size for places in self._places))
+        return bool(self.slot_count or self.flows.count or any(places.size for places in self._places))
 
     @cached_property
-    def atom_count(self) -> int:
+    def watched_count(self) -> int:
+        """How many atoms come before the margins."""
         return max(1, self.slot_count + max(places.size for places in self._places))
+
+    @property
+    def atom_count(self) -> int:
+        return self.watched_count + 2 * self.flows.count
 
     @cached_property
     def slot_directions(self) -> np.ndarray:
@@ -186,7 +197,12 @@ class System:
         x, p = np.zeros(self.size), np.zeros(self._automaton._parameter_layout.size)
         for mode in range(len(self.exits)):
             jax.eval_shape(
-                lambda *at, mode=mode: found.append(self._read(mode, *at)[2]), x, x, np.float64(0), p
+                lambda *at, mode=mode: found.append(self._read(mode, *at)[2]),
+                x,
+                x,
+                np.float64(0),
+                p,
+                np.zeros(self.flows.count),
             )
         return found
 
@@ -195,7 +211,7 @@ class System:
         return [jax.jit(partial(self._watch, mode)) for mode in range(len(self.exits))]
 
     def _read(
-        self, mode: int, x: Array, x_magnitude: Array, t: Array, p: Array
+        self, mode: int, x: Array, x_magnitude: Array, t: Array, p: Array, k: Array | None
     ) -> tuple[Reading, dict[int, Rounded], _Places]:
         reading, crossings, spans, compared = Reading(), {}, [], []
         at = Rounded(x, x_magnitude), given(t), given(p)
@@ -207,7 +223,10 @@ class System:
                 crossings[slot] = value
             spans.append(slice(first_atom, reading.size))
             compared.append(reading.compared[first_comparison:])
-        reading.read_flow(self._flows[mode], *at, self._automaton._most_watched)
+        if k is not None:
+            held = self.flows.by_mode[mode]
+            fixed = Rounded(k[: held.count]), Rounded(np.zeros(held.count, bool))
+            reading.read_flow(held.fixed, *at, *fixed, most=self._automaton._most_watched)
         is_pulse = np.concatenate([np.zeros(0, bool), *reading.is_pulse])
         return reading, crossings, _Places(reading.size, is_pulse, spans, compared)
 
@@ -217,8 +236,8 @@ class System:
             crossings.get(slot, Rounded(np.float64(1), np.float64(0))) for slot in range(self.slot_count)
         ]
         return (
-            _padded([*(slot.value for slot in slots), *reading.atoms], self.atom_count, 1.0),
-            _padded([*(slot.bound for slot in slots), *reading.magnitudes], self.atom_count, 0.0),
+            _padded([*(slot.value for slot in slots), *reading.atoms], self.watched_count, 1.0),
+            _padded([*(slot.bound for slot in slots), *reading.magnitudes], self.watched_count, 0.0),
             _padded(reading.paces, self.pulse_table.shape[1], 0.0),
         )
 
@@ -252,14 +271,6 @@ def scalar(value: Any, what: str, *, boolean: bool) -> Array:
 
 def _evaluate(traced: ClosedJaxpr, *arguments: Any) -> Array:
     return jaxpr_as_fun(traced)(*arguments)[0]
-
-
-def _choose(index: Any, traces: list[ClosedJaxpr], use: Callable[..., Any], *arguments: Any) -> Array:
-    """use(traces[index], *arguments), with code for each distinct trace once."""
-    distinct = list({id(traced): traced for traced in traces}.values())
-    if len(distinct) < len(traces):
-        index = jnp.asarray([[id(known) for known in distinct].index(id(traced)) for traced in traces])[index]
-    return lax.switch(index, [partial(use, traced) for traced in distinct], *arguments)
 
 
 def _numbered(keys: Sequence[Any]) -> np.ndarray:

@@ -52,6 +52,7 @@ def run_traced(automaton: Automaton, system: System) -> TracedResult:
 
     def run(x0: Array, p: Array, *values: Array) -> list[Any]:
         options = Options.of(p, settings | dict(zip(names, values, strict=True)))
+        options = options._replace(keep_slides=np.asarray(False))
         loop = Loop(system, settings["solver"], automatic="atol" not in names, sensitive=True)
         start = Carry.start(system, options.t0, x0, first_mode, options)
         c, buffers = loop.advance(start, options, settings["max_steps"] + rows, 1, rows + 1)

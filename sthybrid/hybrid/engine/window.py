@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sthybrid.hybrid.engine import tolerance
-from sthybrid.hybrid.engine.carry import Carry, Options
+from sthybrid.hybrid.engine import sliding, tolerance
+from sthybrid.hybrid.engine.carry import Carry, Feed, Options
 from sthybrid.hybrid.engine.location import AtomValues, first_change, is_resolved
 from sthybrid.hybrid.engine.system import System
 from sthybrid.hybrid.pieces import NODES
@@ -32,7 +32,7 @@ _STUCK_ROUNDINGS = 64
 _CLOCK_ROUNDINGS, _MOST_LATENESS = 2, 1e-6
 # A step whose error is this many times the tolerance says nothing about the slopes of the atoms.
 _WILD = 1e6
-# A switch in the flow must lie beyond this node, so that some stages of the solver come before it.
+# A switch that is not held must lie beyond this node, so that some stages of the solver come before it.
 _EARLIEST_SWITCH = NODES // 3
 
 
@@ -48,9 +48,17 @@ class Window(NamedTuple):
     stuck: Array  # no step can be taken from here, however short
     atoms: AtomValues
     doubt: Array  # how far the error of integration may have moved each atom
+    offsets: Array  # added to the atoms, so that no switch starts beyond the end of its branch
+    leaving: Array  # as in Branches: the switches that leave at once, so that this step is on a wrong branch
+    feed: Feed
 
     @property
     def accepted(self) -> Array:
+        return self.is_sound & ~jnp.any(self.leaving != 0)
+
+    @property
+    def is_sound(self) -> Array:
+        """Whether the step is accurate and resolved, whatever its branches."""
         return (self.ratio <= 1) & self.resolved
 
 
@@ -67,12 +75,15 @@ def look_ahead(
     stuck = (c.h <= STUCK * shortest) & (left > 0)
 
     def field(tau: Array, increment: Array) -> Array:
-        return system.flow(c.mode, c.x + (c.x_low + increment), c.t + (c.t_low + tau), options.p)
+        x, t = c.x + (c.x_low + increment), c.t + (c.t_low + tau)
+        return sliding.velocity(system.flows, c.mode, c.branches, x, t, options.p)
 
     increments, error = integrator.attempt(field, h, tolerance.resolution(c, options))
     states = lax.stop_gradient(jnp.asarray(c.x + (c.x_low + increments)).at[0].set(c.x))
     frozen = lax.stop_gradient((c, options, h, increments, error))
-    ratio = tolerance.error_ratio(system, integrator, automatic, *frozen, brief=h <= shortest)
+    held = sliding.holding(system.flows, c.mode, c.branches)
+    magnitude = system.flows.magnitude(held, *lax.stop_gradient((c.x, c.t + h, options.p)))
+    ratio, feed = tolerance.error_ratio(system, integrator, automatic, *frozen, magnitude, h <= shortest)
     finite = jnp.all(jnp.isfinite(states)) & ~jnp.any(jnp.isnan(error))
     ratio = jnp.where(finite & ~jnp.isnan(ratio), ratio, jnp.inf)
 
@@ -80,11 +91,37 @@ def look_ahead(
     lateness = jnp.minimum(
         _CLOCK_ROUNDINGS * EPS * (c.t - options.t0), _MOST_LATENESS * jnp.minimum(flown, h)
     )
-    atoms, doubt, paces = _sample(
-        system, *frozen[:4], states, stuck, lax.stop_gradient(lateness * (ratio < _WILD))
-    )
+    lateness = lax.stop_gradient(lateness * (ratio < _WILD))
+    atoms, doubt, offsets, paces = _sample(system, *frozen[:4], magnitude, states, stuck, lateness)
     resolved = _hides_nothing(system, c, atoms, paces) | (h <= shortest)
-    return Window(h, is_last, left <= 0, increments, frozen[4], ratio, finite, resolved, stuck, atoms, doubt)
+    leaving = _leaving(system, atoms) * ((ratio <= 1) & resolved & (left > 0))
+    return Window(
+        h,
+        is_last,
+        left <= 0,
+        increments,
+        frozen[4],
+        ratio,
+        finite,
+        resolved,
+        stuck,
+        atoms,
+        doubt,
+        offsets,
+        leaving,
+        feed,
+    )
+
+
+def atoms_at(
+    system: System, c: Carry, x: Array, x_magnitude: Array, t: Array, p: Array
+) -> tuple[Array, Array, Array]:
+    """All the atoms at one point, their magnitudes and the paces."""
+    values, magnitudes, paces = system.watch(c.mode, x, x_magnitude, t, p, c.branches.k)
+    if system.flows.count:
+        more = sliding.margins(system.flows, c.mode, c.branches, x, x_magnitude, t, p)
+        values, magnitudes = jnp.append(values, more[0]), jnp.append(magnitudes, more[1])
+    return values, magnitudes, paces
 
 
 def _hides_nothing(system: System, c: Carry, atoms: AtomValues, paces: Array) -> Array:
@@ -92,10 +129,23 @@ def _hides_nothing(system: System, c: Carry, atoms: AtomValues, paces: Array) ->
     if not system.has_atoms:
         return paced
     node, changed = first_change(atoms)
-    unsampled = (node <= _EARLIEST_SWITCH) & jnp.any(changed & (jnp.asarray(system.owner_table)[c.mode] < 0))
+    watched = np.arange(system.atom_count) < system.watched_count
+    unheld = (jnp.asarray(system.owner_table)[c.mode] < 0) & (watched | c.branches.unheld)
+    unsampled = (node <= _EARLIEST_SWITCH) & jnp.any(changed & unheld)
     # Whether one atom leaves its surface before another reaches its own must be plain.
-    unordered = (node == 1) & jnp.any(atoms.departure == 1)
+    unordered = (node == 1) & jnp.any(watched & (atoms.departure == 1))
     return paced & is_resolved(atoms) & ~unsampled & ~unordered
+
+
+def _leaving(system: System, atoms: AtomValues) -> Array:
+    at_once = atoms.departure < jnp.maximum(first_change(atoms)[0], 2)
+    return ways_out(system, at_once & (atoms.first_side < 0))
+
+
+def ways_out(system: System, flags: Array) -> Array:
+    """From a flag for each atom: -1 for a switch whose lower margin has one, 1 for its upper, and else 0."""
+    below, above = jnp.reshape(flags[system.watched_count :], (2, system.flows.count))
+    return jnp.where(below, -1.0, jnp.where(above, 1.0, 0.0))
 
 
 def _sample(
@@ -104,23 +154,32 @@ def _sample(
     options: Options,
     h: Array,
     increments: Array,
+    flow_magnitude: Array,
     states: Array,
     stuck: Array,
     lateness: Array,
-) -> tuple[AtomValues, Array, Array]:
-    """The atoms at the nodes, their doubt, and the paces.
+) -> tuple[AtomValues, Array, Array, Array]:
+    """The atoms at the nodes, their doubt, their offsets, and the paces.
 
-    The doubt comes from one more evaluation at the start, with the error of integration in place of rounding.
+    The state at a node carries the rounding of the flow so far. That is why a flow that starts tangent to a
+    guard does not fire it. The doubt comes from one more evaluation at the start, with the error of
+    integration in place of rounding.
     """
-    magnitudes = jnp.abs(states) + _AT[:, None] * jnp.max(jnp.abs(increments), axis=0)
+    gathered = jnp.maximum(jnp.max(jnp.abs(increments), axis=0), h * flow_magnitude)
+    magnitudes = jnp.abs(states) + _AT[:, None] * gathered
     drift = c.drift + (c.negligible + jnp.where(stuck, _STUCK_ROUNDINGS * EPS, 0.0)) * c.peak
     rows = jnp.concatenate([states, states[:1]])
     magnitudes = jnp.concatenate([jnp.abs(states[:1]), magnitudes[1:], (jnp.abs(c.x) + drift / EPS)[None]])
     times = c.t + (c.t_low + h * np.append(_AT, 0.0))
-    watch = jax.vmap(lambda x, magnitude, t: system.watch(c.mode, x, magnitude, t, options.p))
-    values, magnitudes, paces = watch(rows, magnitudes, times)
+    values, magnitudes, paces = jax.vmap(lambda x, size, t: atoms_at(system, c, x, size, t, options.p))(
+        rows, magnitudes, times
+    )
     if not system.has_atoms:
-        return AtomValues(*np.ones((3, NODES, 1))), np.zeros(1), paces[:-1]
+        return AtomValues(*np.ones((3, NODES, 1))), np.zeros(1), np.zeros(1), paces[:-1]
+    watched, entered = np.arange(system.atom_count) < system.watched_count, c.branches.entered
+    came_through = jnp.concatenate([np.zeros(system.watched_count, bool), entered > 0, entered < 0])
+    offsets = jnp.where(~watched & ((values[0] < 0) | came_through), -values[0], 0.0)
+    values += offsets
     rounding = AtomValues.of(values[:-1], magnitudes[:-1], np.zeros(()))
     doubt = jnp.where(magnitudes[-1] < jnp.inf, EPS * magnitudes[-1], 0.0) + rounding.noise[0]
     # The smaller of two secants, since one may span a step in the atom.
@@ -130,4 +189,4 @@ def _sample(
     arrived = (rounding.signs[0] == 0) & (c.sides != 0) & ~c.landed
     tie = jnp.minimum(doubt, options.rtol * magnitudes[0]) * (jnp.any(arrived) & ~arrived & (c.sides != 0))
     widening = jnp.where(slope < jnp.inf, slope * lateness, 0.0) + jnp.where(tie < jnp.inf, tie, 0.0)
-    return AtomValues.of(values[:-1], magnitudes[:-1], widening), doubt, paces[:-1]
+    return AtomValues.of(values[:-1], magnitudes[:-1], widening * watched), doubt, offsets, paces[:-1]

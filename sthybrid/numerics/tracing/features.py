@@ -31,8 +31,8 @@ _WAVE_SCALE = 3.0  # likewise for a sine: just under half a period, in radians
 _POLE_SCALE = 2.0  # likewise for the logarithm of a denominator
 _PULSE_POWER = 8  # from this n on, u^n is a pulse, close to exp(n (u² - 1)/2)
 
-_STATE, _TIME = 1, 2
-_COMPARISONS = {
+STATE, TIME = 1, 2
+COMPARISONS = {
     "lt": jnp.less,
     "le": jnp.less_equal,
     "gt": jnp.greater,
@@ -42,7 +42,7 @@ _COMPARISONS = {
 }
 _BREAKS_AT_ZERO = {"abs", "sign", "sqrt", "rsqrt", "cbrt", "log", "log2", "pow", "atan2"}
 _PULSES = {"exp", "exp2", "expm1", "tanh", "logistic", "erf", "erfc", "sinh", "cosh", "atan"}
-_SWITCHES = {*_COMPARISONS, "abs", "sign", "max", "min", "clamp", "floor", "ceil", "round", "rem"}
+_SWITCHES = {*COMPARISONS, "abs", "sign", "max", "min", "clamp", "floor", "ceil", "round", "rem"}
 # The radians in a unit of the argument.
 _WAVES = {"sin": 1.0, "cos": 1.0, "tan": 1.0, "sinpi": np.pi, "cospi": np.pi, "tanpi": np.pi}
 # All else that is known to do nothing sudden. A look-up at a moving index, a loop or a callback is not.
@@ -68,7 +68,7 @@ _GENTLE = {
 
 class _Value(NamedTuple):
     rounded: Rounded
-    reads: int = 0  # which of _STATE and _TIME it depends on
+    reads: int = 0  # which of STATE and TIME it depends on
 
 
 def _constant(value: Any) -> _Value:
@@ -102,21 +102,19 @@ class Reading:
 
     def read(self, traced: ClosedJaxpr, x: Rounded, t: Rounded, p: Rounded) -> Rounded:
         """Take in the atoms and paces of a function of (x, t, p), and return its value."""
-        return walk(traced, [_Value(x, _STATE), _Value(t, _TIME), _Value(p)], self._rule, _constant)[
-            0
-        ].rounded
+        return walk(traced, [_Value(x, STATE), _Value(t, TIME), _Value(p)], self._rule, _constant)[0].rounded
 
-    def read_flow(self, traced: ClosedJaxpr, x: Rounded, t: Rounded, p: Rounded, most: int) -> None:
-        """Take in a flow's switches and pulses, which a solver can step over.
+    def read_flow(self, traced: ClosedJaxpr, x: Rounded, t: Rounded, *fixed: Rounded, most: int) -> None:
+        """Take in a flow's pulses, and any switches that are not held, since a solver can step over them.
 
         If there are more than `most`, only those that depend on time alone are taken.
         """
         features = [e for e in equations(traced) if e.primitive.name in _SWITCHES | _PULSES]
         with_state = 0 < sum(getattr(e.outvars[0].aval, "size", 1) for e in features) <= most
-        unknown = _Value(Rounded(None), _STATE)
+        unknown = _Value(Rounded(None), STATE)
 
         def rule(equation: JaxprEqn, terms: list[_Value]) -> list[_Value]:
-            on_state = _reads(terms) & _STATE
+            on_state = _reads(terms) & STATE
             if on_state and not with_state:
                 return [unknown] * len(equation.outvars)
             if on_state and equation.primitive.name not in _SWITCHES | _PULSES:
@@ -126,12 +124,12 @@ class Reading:
                 ]
             return self._rule(equation, terms, waves=False)
 
-        walk(traced, [_Value(x, _STATE), _Value(t, _TIME), _Value(p)], rule, _constant)
+        walk(traced, [_Value(x, STATE), _Value(t, TIME), *map(_Value, fixed)], rule, _constant)
 
     def _rule(self, equation: JaxprEqn, terms: list[_Value], waves: bool = True) -> list[_Value]:
         operands = [term.rounded for term in terms]
         results = propagate(equation, operands)
-        wanted = _reads(terms) & (_TIME if self.timed_only else _STATE | _TIME)
+        wanted = _reads(terms) & (TIME if self.timed_only else STATE | TIME)
         self.is_complete &= not wanted or _is_readable(equation, terms)
         if wanted and _decides(equation, terms):
             for atom in _decisions(equation, operands, results):
@@ -189,14 +187,14 @@ def truth(traced: ClosedJaxpr, signs: Sequence[Any], x: Array, t: Array, p: Arra
     def rule(equation: JaxprEqn, terms: list[_Value]) -> list[_Value]:
         results = apply(equation, [term.rounded.value for term in terms])
         if _decides(equation, terms):
-            compare = _COMPARISONS.get(equation.primitive.name, jnp.greater)
+            compare = COMPARISONS.get(equation.primitive.name, jnp.greater)
             results = [
                 compare(next(remaining).reshape(jnp.shape(result)), 0.0) if _is_boolean(result) else result
                 for result in results
             ]
         return [_Value(Rounded(result), _reads(terms)) for result in results]
 
-    arguments = [_Value(Rounded(x), _STATE), _Value(Rounded(t), _TIME), _Value(Rounded(p))]
+    arguments = [_Value(Rounded(x), STATE), _Value(Rounded(t), TIME), _Value(Rounded(p))]
     return jnp.asarray(walk(traced, arguments, rule, _constant)[0].rounded.value)
 
 
@@ -216,7 +214,7 @@ def _is_boolean(value: Any) -> bool:
 
 def _decides(equation: JaxprEqn, terms: list[_Value]) -> bool:
     """Whether the equation makes booleans out of numbers that change along a flow."""
-    tests_for_nan = equation.primitive.name in _COMPARISONS and equation.invars[0] is equation.invars[1]
+    tests_for_nan = equation.primitive.name in COMPARISONS and equation.invars[0] is equation.invars[1]
     makes_booleans = any(getattr(result.aval, "dtype", None) == np.bool_ for result in equation.outvars)
     return (
         makes_booleans
@@ -226,7 +224,7 @@ def _decides(equation: JaxprEqn, terms: list[_Value]) -> bool:
 
 
 def _decisions(equation: JaxprEqn, operands: list[Rounded], results: list[Rounded]) -> list[Rounded]:
-    if equation.primitive.name in _COMPARISONS:
+    if equation.primitive.name in COMPARISONS:
         return [_difference(*operands)]
     # Nothing shows how near a boolean from lax.cond or a loop is to changing: it is a step from -1 to 1.
     return [Rounded(jnp.where(result.value, 1.0, -1.0)) for result in results if _is_boolean(result.value)]

@@ -43,8 +43,11 @@ def given(value: Any) -> Rounded:
     return Rounded(value, jnp.abs(value) if is_real(value) else None)
 
 
-def propagate(equation: JaxprEqn, operands: list[Rounded]) -> list[Rounded]:
-    """The results of one equation, with their magnitudes."""
+def propagate(equation: JaxprEqn, operands: list[Rounded], rounds: bool = True) -> list[Rounded]:
+    """The results of one equation, with their magnitudes.
+
+    Without `rounds`, the equation adds no error of its own, and only passes on those of its operands.
+    """
     name, values = equation.primitive.name, [operand.value for operand in operands]
     results = apply(equation, values)
     inexact = [place for place, operand in enumerate(operands) if operand.magnitude is not None]
@@ -57,10 +60,14 @@ def propagate(equation: JaxprEqn, operands: list[Rounded]) -> list[Rounded]:
         return [Rounded(*pair) for pair in zip(results, moved, strict=True)]
     if name in _SAME_SIZE:
         return [Rounded(results[0], operands[0].magnitude)]
-    totals = [jnp.abs(result) if is_real(result) else None for result in results]
+    own = jnp.abs if rounds else jnp.zeros_like
+    totals = [own(result) if is_real(result) else None for result in results]
     for place in inexact:
         shares = _shares(equation, values, place, operands[place].magnitude)
-        if (cap := _cap(equation, values, place, operands[place].magnitude, results[0])) is not None:
+        if (
+            rounds
+            and (cap := _cap(equation, values, place, operands[place].magnitude, results[0])) is not None
+        ):
             shares = [jnp.minimum(shares[0], cap / EPS)]
         totals = [
             None if total is None else total + share for total, share in zip(totals, shares, strict=True)

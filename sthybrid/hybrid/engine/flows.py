@@ -1,0 +1,116 @@
+"""The flows of all modes with their switches held, as functions of the number of the mode."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from sthybrid.numerics.precision import Array
+from sthybrid.numerics.tracing.jaxprs import walk
+from sthybrid.numerics.tracing.rounding import Rounded, given, propagate
+from sthybrid.numerics.tracing.switches import Held, Traits, has_table
+from sthybrid.numerics.unstable import ClosedJaxpr, jaxpr_as_fun
+
+
+class Holding(NamedTuple):
+    """The mode, the branch of each of its switches, and which of those are free. See `switches.Held`."""
+
+    mode: Array
+    k: Array
+    free: Array
+
+
+class Flows:
+    """Every mode has `count` switches here. Those that it lacks have the branch 0, and margins of 1."""
+
+    def __init__(
+        self, flows: Sequence[ClosedJaxpr], conditions: Sequence[Sequence[ClosedJaxpr]], timed_only: bool
+    ) -> None:
+        known: dict[tuple[int, ...], Held] = {}
+        self.by_mode: list[Held] = []
+        for flow, own in zip(flows, conditions, strict=True):
+            tabled = list(filter(has_table, own))
+            if (key := tuple(map(id, [flow, *tabled]))) not in known:
+                known[key] = Held(flow, tabled, timed_only)
+            self.by_mode.append(known[key])
+        self.count = max(held.count for held in self.by_mode)
+        self.most_sliding = max(int(held.traits.may_slide.sum()) for held in self.by_mode)
+
+    def traits(self, mode: Array) -> Traits:
+        return Traits(*jnp.asarray(self._traits)[mode])
+
+    def value(self, holding: Holding, x: Array, t: Array, p: Array) -> Array:
+        def of(held: Held, *at: Array) -> Array:
+            return jaxpr_as_fun(held.value if held.count else held.fixed)(*at)[0]
+
+        return self._choose(holding, of, x, t, p)
+
+    def magnitude(self, holding: Holding, x: Array, t: Array, p: Array) -> Array:
+        """EPS times this bounds the rounding error of the flow."""
+
+        def of(held: Held, x: Array, t: Array, p: Array, *fixed: Array) -> Array:
+            (flow,) = walk(held.fixed, [*map(given, (x, t, p)), *map(Rounded, fixed)], propagate, Rounded)
+            return jnp.maximum(flow.bound, jnp.abs(flow.value))
+
+        magnitude = self._choose(holding, of, x, t, p)
+        return jnp.where(magnitude < np.inf, magnitude, 0.0)
+
+    def response(self, holding: Holding, x: Array, t: Array, p: Array, errors: Array) -> Array:
+        """How large an error in the flow these errors in the state can cause: |Jacobian| times `errors`."""
+
+        def of(held: Held, errors: Array, x: Array, *fixed: Array) -> Array:
+            arguments = [Rounded(x, errors), *map(Rounded, fixed)]
+            return walk(held.fixed, arguments, partial(propagate, rounds=False), Rounded)[0].bound
+
+        response = self._choose(holding, of, errors, x, t, p)
+        return jnp.where(response < np.inf, response, 0.0)
+
+    def margins(
+        self, holding: Holding, x: Array, x_magnitude: Array, t: Array, p: Array
+    ) -> tuple[Array, Array]:
+        """How far each switch is from the two ends of its branch, and the magnitudes; each (2, count)."""
+
+        def of(
+            held: Held, x: Array, x_magnitude: Array, t: Array, p: Array, *fixed: Array
+        ) -> tuple[Array, Array]:
+            found = Rounded(np.zeros((2, 0)))
+            if held.count:
+                arguments = [Rounded(x, x_magnitude), given(t), given(p), *map(Rounded, fixed)]
+                (found,) = walk(held.margins, arguments, propagate, Rounded)
+            return self._padded(found.value, 1.0), self._padded(found.bound, 0.0)
+
+        return self._choose(holding, of, x, x_magnitude, t, p)
+
+    def branches(self, holding: Holding, x: Array, t: Array, p: Array) -> Array:
+        """The branches, with each that is free replaced by the one in which its argument lies."""
+
+        def of(held: Held, *at: Array) -> Array:
+            return self._padded(jaxpr_as_fun(held.branches)(*at)[0] if held.count else np.zeros(0), 0.0)
+
+        return self._choose(holding, of, x, t, p)
+
+    def _choose(self, holding: Holding, use: Callable[..., Any], *arguments: Array) -> Any:
+        own = lambda held, k, free, *at: use(held, *at, k[: held.count], free[: held.count])
+        return choose(holding.mode, self.by_mode, own, holding.k, holding.free, *arguments)
+
+    def _padded(self, array: Any, fill: Any, xp: Any = jnp) -> Any:
+        return xp.concatenate(
+            [array, np.full((*array.shape[:-1], self.count - array.shape[-1]), fill)], axis=-1
+        )
+
+    @cached_property
+    def _traits(self) -> np.ndarray:
+        return np.array([self._padded(np.array(held.traits), False, np) for held in self.by_mode])
+
+
+def choose(index: Array, choices: Sequence[Any], use: Callable[..., Any], *arguments: Any) -> Any:
+    """use(choices[index], *arguments), with code for each distinct choice once."""
+    distinct = list({id(choice): choice for choice in choices}.values())
+    if len(distinct) < len(choices):
+        index = jnp.asarray([[id(known) for known in distinct].index(id(choice)) for choice in choices])[
+            index
+        ]
+    return lax.switch(index, [partial(use, choice) for choice in distinct], *arguments)

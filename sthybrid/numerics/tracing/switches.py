@@ -1,0 +1,206 @@
+"""A function of (x, t, p) with each of its switches held on one branch.
+
+A switch is an operation that changes formula as its argument u moves: a comparison, sign, abs, max, floor,
+mod or the search for a row of a table. Each branch has a whole number k, and is valid while u lies between
+two ends. Held on its branches the function is smooth, even beyond those ends, so a solver can step past a
+switch and then find where it happened.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sthybrid.numerics.precision import Array
+from sthybrid.numerics.tracing.features import COMPARISONS, STATE, TIME
+from sthybrid.numerics.tracing.jaxprs import walk
+from sthybrid.numerics.tracing.rounding import is_real
+from sthybrid.numerics.unstable import (
+    JAX_FUNCTIONS,
+    ClosedJaxpr,
+    JaxprEqn,
+    apply,
+    source_of,
+    without_unused,
+)
+
+_SWITCHED = 4  # beside STATE and TIME: it depends on a switch along which the state could slide
+# JAX writes these with switches of its own, although they are one switch or none.
+_WHOLE = ("remainder", "floor_divide", "searchsorted", "hypot", "sinc")
+
+
+class Kind(NamedTuple):
+    """How a switch divides the values of u into branches."""
+
+    branch_of: Callable[[Array], Array]
+    ends: Callable[[Array], tuple[Array, Array]]  # of branch k
+
+
+# The branches of a sign are -1, 0 and 1, so that u may also rest exactly on the surface.
+_SIGN = Kind(jnp.sign, lambda k: (jnp.where(k < 0, -np.inf, 0.0), jnp.where(k > 0, np.inf, 0.0)))
+_FLOOR = Kind(jnp.floor, lambda k: (k, k + 1))
+_TRUNCATION = Kind(jnp.trunc, lambda k: (k - (k <= 0), k + (k >= 0)))
+_CEILING = Kind(jnp.ceil, lambda k: (k - 1, k))
+
+
+class Traits(NamedTuple):
+    """One entry for each switch."""
+
+    is_sign: np.ndarray
+    may_slide: np.ndarray  # the function may jump there, and u depends on the state
+    is_nested: np.ndarray  # u depends on a switch that may slide
+
+
+class _Part(NamedTuple):
+    value: Any
+    reads: int = 0
+
+
+class Held:
+    """The switches of a flow, followed by the table look-ups of some conditions.
+
+    Its jaxprs take (x, t, p, k, free). A switch that is `free` ignores k, and takes the branch in which u
+    lies.
+
+    - `value` gives the flow. `fixed` gives it too, and ignores `free`, so that no switch is left in it.
+    - `margins` gives u less the lower end of branch k, and the upper end less u, as two rows.
+    - `branches` gives k, with the free entries filled in.
+
+    With `timed_only`, switches that depend on the state are left as they are.
+    """
+
+    def __init__(self, flow: ClosedJaxpr, conditions: Sequence[ClosedJaxpr], timed_only: bool) -> None:
+        self._traces, self._timed_only = [without_unused(flow), *conditions], timed_only
+        point = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in flow.in_avals]
+        readers: list[_Reader] = []
+        jax.eval_shape(lambda *at: readers.append(self._read("none", *at)[1]), *point)
+        self.traits = Traits(*np.concatenate([np.zeros((3, 0), bool), *readers[0].traits], axis=1))
+        self.count = len(self.traits.is_sign)
+        shapes = *point, np.zeros(self.count), np.zeros(self.count, bool)
+
+        def traced(pick: Callable[..., Any], frees: str) -> ClosedJaxpr:
+            return without_unused(jax.make_jaxpr(lambda *at: pick(*self._read(frees, *at)))(*shapes))
+
+        self.fixed = traced(lambda value, _: value, "none")
+        if self.count:
+            self.value = traced(lambda value, _: value, "formulas")
+            self.margins = traced(lambda _, reader: jnp.concatenate(reader.margins, axis=1), "formulas")
+            self.branches = traced(lambda _, reader: jnp.concatenate(reader.branches), "all")
+
+    def _read(
+        self, frees: str, x: Array, t: Array, p: Array, k: Any = None, free: Any = None
+    ) -> tuple[Array, "_Reader"]:
+        reader, at = _Reader(k, free, frees, self._timed_only), [_Part(x, STATE), _Part(t, TIME), _Part(p)]
+        (flow,), *_ = [
+            walk(traced, at, partial(reader.rule, tables_only=place > 0), _Part, _is_whole)
+            for place, traced in enumerate(self._traces)
+        ]
+        return flow.value, reader
+
+
+def _name(equation: JaxprEqn) -> str:
+    """That of the primitive, or of the function of JAX's own that the equation calls."""
+    name, file = source_of(equation.params.get("jaxpr") or equation.params.get("call_jaxpr"))
+    return name if file.startswith(JAX_FUNCTIONS) else equation.primitive.name
+
+
+def _is_whole(equation: JaxprEqn) -> bool:
+    """Entering a call drops its custom derivative, which only relu can spare."""
+    name = _name(equation)
+    return name in _WHOLE or (equation.primitive.name.startswith("custom_") and not name.startswith("relu"))
+
+
+def has_table(traced: ClosedJaxpr) -> bool:
+    found = []
+
+    def rule(equation: JaxprEqn, _: list[Any]) -> list[None]:
+        found.append(_name(equation) == "searchsorted")
+        return [None] * len(equation.outvars)
+
+    walk(traced, [None] * len(traced.in_avals), rule, lambda _: None, _is_whole)
+    return any(found)
+
+
+class _Reader:
+    """One walk over the equations. `frees` says which switches heed `free`: "none", "formulas" or "all"."""
+
+    def __init__(self, k: Any, free: Any, frees: str, timed_only: bool) -> None:
+        self._k, self._free, self._frees, self._timed_only = k, free, frees, timed_only
+        self._count = 0
+        self.traits: list[np.ndarray] = []
+        self.margins: list[Array] = []
+        self.branches: list[Array] = []
+
+    def rule(self, equation: JaxprEqn, parts: list[_Part], tables_only: bool) -> list[_Part]:
+        name, values = _name(equation), [part.value for part in parts]
+        reads = int(np.bitwise_or.reduce([0, *(part.reads for part in parts)]))
+        moves = reads & (STATE | TIME) and not (self._timed_only and reads & STATE)
+        wanted = moves and all(map(is_real, values)) and (name == "searchsorted" or not tables_only)
+        if wanted and (held := self._held(name, equation, values, reads)) is not None:
+            aval: Any = equation.outvars[0].aval
+            return [held._replace(value=jnp.broadcast_to(held.value, aval.shape).astype(aval.dtype))]
+        return [_Part(result, reads) for result in apply(equation, values)]
+
+    def _held(self, name: str, equation: JaxprEqn, values: list[Any], reads: int) -> _Part | None:
+        """The result of the equation on its held branch, or None if it is no switch."""
+        a, b = values[0], values[-1]
+        after_jump = reads & _SWITCHED | _SWITCHED * bool(reads & STATE)  # what a constant branch still reads
+        step = partial(self._hold, reads=reads, jumps=True)
+
+        def larger(a: Array, b: Array) -> Array:
+            k = self._hold(a - b, _SIGN, reads, jumps=False)
+            return jnp.where(k > 0, a, jnp.where(k <= 0, b, np.nan))
+
+        if name in COMPARISONS and equation.invars[0] is not equation.invars[1]:
+            return _Part(COMPARISONS[name](step(a - b, _SIGN), 0.0), after_jump)
+        if name in ("sign", "floor", "ceil"):
+            return _Part(step(a, {"sign": _SIGN, "floor": _FLOOR, "ceil": _CEILING}[name]), after_jump)
+        if name == "round" and equation.primitive.name == name:
+            nearest = Kind(lambda u: apply(equation, [u])[0], lambda k: (k - 0.5, k + 0.5))
+            return _Part(step(a, nearest), after_jump)
+        if name == "convert_element_type" and jnp.issubdtype(equation.params["new_dtype"], jnp.integer):
+            return _Part(step(a, _TRUNCATION), after_jump)
+        if name == "floor_divide":
+            return _Part(step(a / b, _FLOOR), after_jump)
+        if name in ("remainder", "rem"):
+            return _Part(a - b * step(a / b, _TRUNCATION if name == "rem" else _FLOOR), reads | after_jump)
+        if name == "searchsorted" and len(values) == 2 and a.size:
+            rows = Kind(lambda u: apply(equation, [a, u.astype(b.dtype)])[0], partial(_row_ends, a))
+            return _Part(step(b, rows, is_table=True), after_jump)
+        if name == "abs":
+            return _Part(jnp.where(self._hold(a, _SIGN, reads, jumps=False) < 0, -a, a), reads)
+        if name in ("max", "min"):
+            return _Part(larger(a, b) if name == "max" else -larger(-a, -b), reads)
+        if name == "clamp":
+            return _Part(-larger(-larger(a, values[1]), -b), reads)
+        return None
+
+    def _hold(self, u: Array, kind: Kind, reads: int, *, jumps: bool, is_table: bool = False) -> Array:
+        """Take in one switch for each entry of u, and return their branches."""
+        place = slice(self._count, self._count + jnp.size(u))
+        self._count = place.stop
+        traits = [kind is _SIGN, jumps and bool(reads & STATE), bool(reads & _SWITCHED)]
+        self.traits.append(np.repeat(np.array(traits)[:, None], jnp.size(u), axis=1))
+        u = jnp.asarray(u, float)
+        if self._k is None:
+            return u
+        k = own = self._k[place].reshape(u.shape)
+        if self._frees == "all" or (self._frees == "formulas" and not is_table):
+            k = jnp.where(self._free[place].reshape(u.shape), kind.branch_of(jax.lax.stop_gradient(u)), own)
+        low, high = kind.ends(own)
+        # Beside an end at infinity, or where u was undefined, there is nothing to watch.
+        margins = [
+            jnp.where(jnp.isfinite(end + own), gap, 1.0) for end, gap in ((low, u - low), (high, high - u))
+        ]
+        self.margins.append(jnp.stack(margins).reshape(2, -1))
+        self.branches.append(k.ravel())
+        return k
+
+
+def _row_ends(rows: Array, k: Array) -> tuple[Array, Array]:
+    """Branch k of a search in `rows` lies between rows k - 1 and k."""
+    at = lambda index: jnp.asarray(rows).at[index.astype(int)].get(mode="clip")
+    return jnp.where(k > 0, at(jnp.maximum(k - 1, 0)), -np.inf), jnp.where(k < len(rows), at(k), np.inf)
