@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from sthybrid.simulation import simulate
     from sthybrid.studies.comparison import compare
     from sthybrid.studies.sweeps import sweep
+    from sthybrid.tables.table import Table
     from sthybrid.tracking.problem import TrackingProblem
     from sthybrid.tracking.proofs.certify import certify
     from sthybrid.tracking.proofs.constants import derive_bounds
@@ -43,6 +44,7 @@ _HOMES = {
     "Result": "hybrid.result",
     "Status": "hybrid.result",
     "Stepper": "tracking.stepper",
+    "Table": "tables.table",
     "TrackingProblem": "tracking.problem",
     "TrackingResult": "tracking.result",
     "certify": "tracking.proofs.certify",
@@ -70,6 +72,7 @@ __all__ = [
     "Result",
     "Status",
     "Stepper",
+    "Table",
     "TrackingProblem",
     "TrackingResult",
     "__version__",

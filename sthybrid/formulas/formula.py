@@ -11,7 +11,7 @@ from sthybrid.formulas.operations import on_floats
 class Step(NamedTuple):
     """A "constant" with its `value`, a "name" with its `value`, or an operation on earlier steps."""
 
-    operation: str
+    operation: Any  # its name, or a table to look up
     operands: tuple[int, ...] = ()
     value: Any = None
 

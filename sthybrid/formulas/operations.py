@@ -65,7 +65,7 @@ _COMPUTE: dict[str, Callable[..., Any]] = {
 }
 
 
-def on_floats(name: str, values: Sequence[Any]) -> Any:
+def on_floats(name: Any, values: Sequence[Any]) -> Any:
     """The float or truth value of an operation, and NaN where it has no finite one.
 
     NaN spreads through everything but the branch that a conditional does not take.
@@ -73,7 +73,7 @@ def on_floats(name: str, values: Sequence[Any]) -> Any:
     if any(map(math.isnan, values[:1] if name == "if" else values)):
         return math.nan
     try:
-        value = _COMPUTE[name](*values)
+        value = (name if callable(name) else _COMPUTE[name])(*values)
     except (ArithmeticError, ValueError):
         return math.nan
     if isinstance(value, bool):

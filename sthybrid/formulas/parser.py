@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from sthybrid.errors import suggestion
 from sthybrid.formulas.formula import Formula, Step
-from sthybrid.formulas.operations import ALIASES, COMPARISONS, FUNCTIONS, LOGIC, on_floats
+from sthybrid.formulas.operations import ALIASES, COMPARISONS, FUNCTIONS, LOGIC, Operation, on_floats
 from sthybrid.formulas.scope import Scope
 from sthybrid.formulas.tokens import DECIMAL_COMMA, FormulaError, Token, normal, tokenize
 
@@ -147,6 +147,8 @@ class _Parser:
         return FormulaError(f"An operator is missing here. {advice}", before.start, token.end)
 
     def _function(self, token: Token) -> str:
+        if normal(token.text) in self.scope.tables:
+            return normal(token.text)
         name = normal(token.text).lower()
         name = ALIASES.get(name, name)
         if name in FUNCTIONS:
@@ -154,7 +156,9 @@ class _Parser:
         if self.scope.find(token.text) or name in ("t", "pi", "π"):
             advice = f"For a product, write {token.text}*(...); for its value, just {token.text}."
             raise token.error(f"{token.text!r} is not a function. {advice}")
-        raise token.error(f"Unknown function {token.text!r}. {suggestion(name, [*FUNCTIONS, *ALIASES])}")
+        raise token.error(
+            f"Unknown function {token.text!r}. {suggestion(name, [*self.scope.tables, *FUNCTIONS, *ALIASES])}"
+        )
 
     def _open(self, token: Token, function: str = "") -> None:
         self.depth += 1
@@ -179,8 +183,9 @@ class _Parser:
         bracket = self.pending.pop()
         self.depth -= 1
         if bracket.function:
-            _check_count(bracket)
-            self._apply(bracket.function, bracket.count, bracket.token.start, token.end)
+            table = self.scope.tables.get(bracket.function)
+            _check_count(bracket, FUNCTIONS[bracket.function] if table is None else Operation(table))
+            self._apply(table or bracket.function, bracket.count, bracket.token.start, token.end)
         else:
             self.operands[-1] = self.operands[-1]._replace(
                 start=bracket.token.start, end=token.end, right=None
@@ -232,8 +237,8 @@ class _Parser:
         self.steps.append(step)
 
 
-def _check_count(call: _Pending) -> None:
-    _, least, most = FUNCTIONS[call.function]
+def _check_count(call: _Pending, function: Operation) -> None:
+    _, least, most = function
     if call.tight_comma and call.count > least:
         advice = "Write decimals with a point, as in 0.5, and put a space after a comma between arguments."
         raise call.tight_comma.error(f"This may be a decimal comma. {advice}")

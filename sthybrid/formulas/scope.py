@@ -2,7 +2,8 @@
 
 import math
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 from sthybrid.errors import suggestion
 from sthybrid.formulas.formula import Step
@@ -15,7 +16,10 @@ _PI = ("pi", "π")
 class Scope:
     """A model's names. A formula for a "parameter", the "start" or the "dynamics" sees ever more of them."""
 
-    def __init__(self, parameters: Iterable[str], state: Iterable[str]) -> None:
+    def __init__(
+        self, parameters: Iterable[str], state: Iterable[str], tables: Mapping[str, Any] | None = None
+    ) -> None:
+        self.tables = {normal(name): table for name, table in (tables or {}).items()}
         self.parameters, self.state = dict.fromkeys(parameters), dict.fromkeys(state)
         self._declared = {normal(name): name for name in (*self.parameters, *self.state)}
 
@@ -44,7 +48,7 @@ class Scope:
     def _advice(self, name: str) -> str:
         if name == "e":
             return "Write exp(x) for a power of Euler's number, or define e in [parameters]."
-        if name.lower() in FUNCTIONS or name.lower() in ALIASES:
+        if name in self.tables or name.lower() in FUNCTIONS or name.lower() in ALIASES:
             return f"The function takes its argument in brackets: {name}(x)."
         if name.lower() in ("inf", "infinity", "nan"):
             return "Every number must be finite."

@@ -68,8 +68,8 @@ def on_arrays(formulas: Iterable[Formula], values: Mapping[str, Any]) -> list[An
     return [jnp.asarray(formula.evaluate(arrays, _apply)) for formula in formulas]
 
 
-def _apply(operation: str, operands: Sequence[Any]) -> Any:
-    return _OPERATIONS[operation](*operands)
+def _apply(operation: Any, operands: Sequence[Any]) -> Any:
+    return (operation if callable(operation) else _OPERATIONS[operation])(*operands)
 
 
 class _Arrays(dict[Any, Any]):

@@ -6,12 +6,12 @@ from sthybrid.errors import suggestion
 from sthybrid.formulas.formula import Formula
 from sthybrid.formulas.scope import Scope
 from sthybrid.modelfiles.entries import described, read_formula
-from sthybrid.modelfiles.keys import EDGE_KEYS, MODE_KEYS, Table
+from sthybrid.modelfiles.keys import EDGE_KEYS, MODE_KEYS, Section
 from sthybrid.modelfiles.model_file import FileEdge, FileMode
 from sthybrid.modelfiles.places import refusal
 
 
-def read_modes(top: Table, scope: Scope) -> dict[str, FileMode]:
+def read_modes(top: Section, scope: Scope) -> dict[str, FileMode]:
     """The modes, in the order of the file."""
     example = '[modes.main], and under it flow = { x = "-x" }.'
     modes = top.table("modes", example)
@@ -22,20 +22,22 @@ def read_modes(top: Table, scope: Scope) -> dict[str, FileMode]:
     return {name: _mode(modes.table(name, example), scope) for name in modes.content}
 
 
-def read_edges(top: Table, scope: Scope, modes: Collection[str]) -> tuple[FileEdge, ...]:
+def read_edges(top: Section, scope: Scope, modes: Collection[str]) -> tuple[FileEdge, ...]:
     """The edges, in the order of the file."""
     edges = top.content.get("edges", [])
     if not isinstance(edges, list) or not all(isinstance(edge, dict) for edge in edges):
         raise refusal(top.place("edges"), "Start each edge with [[edges]], in double brackets.")
-    return tuple(_edge(Table(edge, ("edges", at), top.places), scope, modes) for at, edge in enumerate(edges))
+    return tuple(
+        _edge(Section(edge, ("edges", at), top.places), scope, modes) for at, edge in enumerate(edges)
+    )
 
 
-def _mode(mode: Table, scope: Scope) -> FileMode:
+def _mode(mode: Section, scope: Scope) -> FileMode:
     mode.allow(MODE_KEYS, "automaton")
     return FileMode(_assignments(mode, "flow", scope), _optional(mode, "invariant", scope, condition=True))
 
 
-def _edge(edge: Table, scope: Scope, modes: Collection[str]) -> FileEdge:
+def _edge(edge: Section, scope: Scope, modes: Collection[str]) -> FileEdge:
     edge.allow(EDGE_KEYS, "automaton")
     source, target = _end(edge, "from", modes), _end(edge, "to", modes)
     zeno = edge.content.get("zeno", False)
@@ -63,7 +65,7 @@ def _edge(edge: Table, scope: Scope, modes: Collection[str]) -> FileEdge:
     )
 
 
-def _end(edge: Table, key: str, modes: Collection[str]) -> str:
+def _end(edge: Section, key: str, modes: Collection[str]) -> str:
     edge.require(key, f'{key} = "{next(iter(modes))}", or the name of another mode.')
     given = edge.content[key]
     mode = described(given) if isinstance(given, int) else edge.text(key)  # [modes.1] is named "1"
@@ -74,13 +76,13 @@ def _end(edge: Table, key: str, modes: Collection[str]) -> str:
     return mode
 
 
-def _optional(table: Table, key: str, scope: Scope, *, condition: bool = False) -> Formula | None:
+def _optional(table: Section, key: str, scope: Scope, *, condition: bool = False) -> Formula | None:
     if key not in table.content:
         return None
     return read_formula(table.content[key], table.place(key), scope, condition=condition)
 
 
-def _assignments(owner: Table, key: str, scope: Scope) -> dict[str, Formula]:
+def _assignments(owner: Section, key: str, scope: Scope) -> dict[str, Formula]:
     """A flow or a reset: a formula for each of some variables."""
     table = owner.table(key, f'{key} = {{ {next(iter(scope.state))} = "..." }}.')
     formulas: dict[str, Formula] = {}

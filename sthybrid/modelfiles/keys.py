@@ -11,10 +11,11 @@ from sthybrid.modelfiles.places import Key, Places, refusal
 from sthybrid.settings import TABLES, Word
 
 TOP_KEYS = {
-    kind: ("kind", "name", "description", "parameters", "state", *TABLES[kind], *own)
+    kind: ("kind", "name", "description", "parameters", "state", "tables", *TABLES[kind], *own)
     for kind, own in (("automaton", ("modes", "edges")), ("tracking", ("objective", "region")))
 }
 MODE_KEYS = ("flow", "invariant")
+DATA_KEYS = ("x", "y", "file", "interpolation")
 EDGE_KEYS = ("from", "to", "name", "guard", "crossing", "direction", "zeno", "reset")
 
 _OTHER_WORDS = {
@@ -25,7 +26,7 @@ _OTHER_WORDS = {
 
 
 @dataclass(frozen=True)
-class Table:
+class Section:
     """The `content` that stands at `key` in a file."""
 
     content: Mapping[str, Any]
@@ -39,12 +40,12 @@ class Table:
         """A refusal of the key itself."""
         return refusal(self.place(key), message, key, 0, len(key))
 
-    def table(self, key: str, example: str) -> "Table":
+    def table(self, key: str, example: str) -> "Section":
         """The table at `key`, which is empty if it is missing."""
         content = self.content.get(key, {})
         if not isinstance(content, dict):
             raise refusal(self.place(key), f"Expected a table, not {described(content)}. Write {example}")
-        return Table(content, (*self.key, key), self.places)
+        return Section(content, (*self.key, key), self.places)
 
     def text(self, key: str, default: str = "") -> str:
         value = self.content.get(key, default)

@@ -49,6 +49,7 @@ class ModelFile:
     objective: Formula | None = field(default=None, repr=False)
     modes: Mapping[str, FileMode] = field(default_factory=dict, repr=False)
     edges: tuple[FileEdge, ...] = field(default=(), repr=False)
+    tables: Mapping[str, Any] = field(default_factory=dict, repr=False)  # each a Table
     overrides: tuple[str, ...] = ()
     values: Mapping[Key, Any] = field(init=False, repr=False)
 
@@ -93,7 +94,7 @@ class ModelFile:
         With `runnable`, a result that still lacks something for a run is refused.
         """
         assignments = tuple(assignments)
-        entries, scope = dict(self.entries), Scope(self.parameters, self.state)
+        entries, scope = dict(self.entries), Scope(self.parameters, self.state, self.tables)
         for assignment in assignments:
             entries |= self._assigned(assignment, scope)
         changed = replace(self, entries=entries, overrides=self.overrides + assignments)

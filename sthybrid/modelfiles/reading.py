@@ -1,20 +1,21 @@
-"""From a path or a text to a checked ModelFile. Nothing here imports JAX or NumPy."""
+"""From a path or a text to a checked ModelFile. Nothing here imports JAX."""
 
 import os
 import warnings
 from pathlib import Path
 from typing import Any
 
+from sthybrid.decoding import decode
 from sthybrid.errors import ModelError, suggestion
 from sthybrid.formulas.operations import LOGIC
 from sthybrid.formulas.scope import Scope
 from sthybrid.formulas.tokens import DECIMAL_COMMA, is_name, normal
 from sthybrid.modelfiles import library
 from sthybrid.modelfiles.automata import read_edges, read_modes
-from sthybrid.modelfiles.decoding import decode
 from sthybrid.modelfiles.document import read_document
 from sthybrid.modelfiles.entries import NAMED, Entry, read_entry, read_formula
-from sthybrid.modelfiles.keys import TOP_KEYS, Table
+from sthybrid.modelfiles.keys import TOP_KEYS, Section
+from sthybrid.modelfiles.measured import EXAMPLE, Source, read_tables
 from sthybrid.modelfiles.model_file import ModelFile
 from sthybrid.modelfiles.places import Key, refusal
 from sthybrid.settings import TABLES
@@ -33,7 +34,7 @@ def read(path_or_name: str | os.PathLike[str]) -> ModelFile:
         return parse(library.text(label), label)
     text, doubt = decode(_bytes_of(path, label), label)
     try:
-        file = parse(text, label)
+        file = parse(text, label, Path(path).parent)
     except ModelError as error:
         raise ModelError(f"{error}\n{doubt}".rstrip()) from None
     if doubt:
@@ -60,8 +61,8 @@ def _bytes_of(path: str, label: str) -> bytes:
     return data
 
 
-def parse(text: str, label: str = "model") -> ModelFile:
-    """The model that `text` describes. Messages call it `label`."""
+def parse(text: str, label: str = "model", source: Source = Path()) -> ModelFile:
+    """The model that `text` describes. Messages call it `label`, and `source` has its data files."""
     if len(text) > MOST_BYTES:
         raise refusal(label, _TOO_LARGE)
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
@@ -70,30 +71,32 @@ def parse(text: str, label: str = "model") -> ModelFile:
     content, places = read_document(text, label)
     if not content:
         raise refusal(label, "The file is empty. `sthybrid models` lists some to start from.")
-    top = Table(content, (), places)
+    top = Section(content, (), places)
     top.require("kind", 'kind = "automaton" or kind = "tracking" at the top of the file.')
     kind = top.word("kind", tuple(TABLES))
     top.allow(TOP_KEYS[kind], kind)
     if kind == "tracking":
         top.require("objective", 'objective = "(x - cos(t))^2" at the top of the file.')
-    scope = _scope(top)
+    tables = read_tables(top, kind, source)
+    scope = _scope(top, tables)
     return ModelFile(
         kind=kind,
         name=top.text("name") or Path(label).stem,
         description=top.text("description"),
         text=text,
         places=places,
+        tables=tables,
         entries=_entries(top, kind, scope) | _region(top, scope),
         **_dynamics(top, kind, scope),
     )
 
 
-def _scope(top: Table) -> Scope:
+def _scope(top: Section, tables: dict[str, Any]) -> Scope:
     parameters, state = (top.table(name, f"[{name}], and under it x = 1.") for name in NAMED)
     if not state.content:
         raise refusal(state.place(), "A model needs a variable. Write [state], and under it x = 0.")
     seen: dict[str, str] = {}
-    for table in (parameters, state):
+    for table in (parameters, state, top.table("tables", EXAMPLE)):
         for name in table.content:
             plain = normal(name)
             if not is_name(name):
@@ -105,10 +108,10 @@ def _scope(top: Table) -> Scope:
             if plain in seen:
                 raise table.error(name, f"This is the same name as {seen[plain]}. Rename one of them.")
             seen[plain] = f"{name!r} in [{table.key[0]}]"
-    return Scope(parameters.content, state.content)
+    return Scope(parameters.content, state.content, tables)
 
 
-def _entries(top: Table, kind: str, scope: Scope) -> dict[Key, Entry]:
+def _entries(top: Section, kind: str, scope: Scope) -> dict[Key, Entry]:
     entries: dict[Key, Entry] = {}
     for name in (*NAMED, *TABLES[kind]):
         table = top.table(name, f"[{name}], and under it one key = value a line.")
@@ -119,7 +122,7 @@ def _entries(top: Table, kind: str, scope: Scope) -> dict[Key, Entry]:
     return entries
 
 
-def _region(top: Table, scope: Scope) -> dict[Key, Entry]:
+def _region(top: Section, scope: Scope) -> dict[Key, Entry]:
     table = top.table("region", "[region], and under it x = [-1, 1].")
     entries: dict[Key, Entry] = {}
     for written, ends in table.content.items():
@@ -137,7 +140,7 @@ def _region(top: Table, scope: Scope) -> dict[Key, Entry]:
     return entries
 
 
-def _dynamics(top: Table, kind: str, scope: Scope) -> dict[str, Any]:
+def _dynamics(top: Section, kind: str, scope: Scope) -> dict[str, Any]:
     if kind == "automaton":
         modes = read_modes(top, scope)
         return {"modes": modes, "edges": read_edges(top, scope, modes)}

@@ -33,7 +33,7 @@ def run_files(result: Any, certificate: Any) -> dict[str, bytes]:
         "version": _VERSION,
         "versions": versions_of(result),
         "kind": result.model.kind,
-        "model": write_model(result.model),
+        "model": write_model(result.model, arrays),
         "result": write_result(result, arrays),
         "certificate": CERTIFICATE.write(certificate),
     }
@@ -71,7 +71,7 @@ def _result(document: dict[str, Any], packed: bytes) -> Any:
     with np.load(io.BytesIO(packed), allow_pickle=False) as archive:
         arrays = dict(archive)
     kind = document["kind"]
-    result: Any = read_result(kind, document["result"], arrays, read_model(kind, document["model"]))
+    result: Any = read_result(kind, document["result"], arrays, read_model(kind, document["model"], arrays))
     vars(result).update(versions=document["versions"], certificate=None)
     if (certificate := CERTIFICATE.read(document["certificate"])) is not None:
         from sthybrid.tracking.proofs.certify import reconciled

@@ -2,23 +2,30 @@
 
 from typing import Any
 
+import numpy as np
+
 from sthybrid.hybrid.automaton import Automaton, Edge, Mode
 from sthybrid.hybrid.unsaved import UnsavedFunction, UnsavedSolver, text_of
 from sthybrid.modelfiles.entries import NAMED, in_order
 from sthybrid.modelfiles.loading import build
 from sthybrid.modelfiles.origin import FileOrigin
 from sthybrid.modelfiles.reading import parse
+from sthybrid.runs.arrays import Arrays
 from sthybrid.runs.numbers import read_tree, write_tree
 from sthybrid.tracking.problem import TrackingProblem
 
 
-def write_model(model: Any) -> dict[str, Any]:
+def write_model(model: Any, arrays: Arrays) -> dict[str, Any]:
+    """The model as JSON data. The rows of its tables are added to `arrays`."""
     file = model._origin.file if isinstance(model._origin, FileOrigin) else None
+    for number, table in enumerate(file.tables.values() if file else ()):
+        arrays[f"tables.{number}"] = np.stack([table.x, table.y])
     data = {
         "name": str(model.name),
         "description": str(model.description),
         "text": file and file.text,
         "overrides": list(file.overrides) if file else [],
+        "tables": list(file.tables) if file else [],
         "state": write_tree(model.state),
         "parameters": write_tree(model.parameters),
         "settings": {key: _write_setting(value) for key, value in model.settings.items()},
@@ -34,14 +41,14 @@ def write_model(model: Any) -> dict[str, Any]:
     return data | {"modes": modes, "edges": [_write_edge(edge) for edge in model.edges]}
 
 
-def read_model(kind: str, data: dict[str, Any]) -> Any:
+def read_model(kind: str, data: dict[str, Any], arrays: Arrays) -> Any:
     """A model from a file is whole again. One built in Python has stand-ins for its functions."""
     numbers = {"state": read_tree(data["state"]), "parameters": read_tree(data["parameters"])}
     if kind == "tracking":
         numbers |= {"bounds": data["bounds"], "region": read_tree(data["region"])}
     settings = {key: _read_setting(value) for key, value in data["settings"].items()}
     given = {key: value for key, value in settings.items() if key not in data["defaulted"]}
-    model = _from_outline(kind, data, numbers) if data["text"] is None else _from_text(data, numbers)
+    model = _from_outline(kind, data, numbers) if data["text"] is None else _from_text(data, numbers, arrays)
     model.name, model.description = data["name"], data["description"]
     model = model.replace(**_differences(model._settings, given))
     # A default may have changed since the run.
@@ -50,16 +57,17 @@ def read_model(kind: str, data: dict[str, Any]) -> Any:
     )
 
 
-def _from_text(data: dict[str, Any], numbers: dict[str, Any]) -> Any:
+def _from_text(data: dict[str, Any], numbers: dict[str, Any], arrays: Arrays) -> Any:
     """Only what differs from the file is set, so that its other formulas still follow their parameters."""
-    file = parse(data["text"], "the saved model").with_overrides(data["overrides"], runnable=False)
+    tables = {name: tuple(arrays[f"tables.{k}"]) for k, name in enumerate(data.get("tables", ()))}
+    file = parse(data["text"], "the saved model", tables).with_overrides(data["overrides"], runnable=False)
     model: Any = build(file)
     # Each entry comes after those that it reads, since setting them may already give it its value.
     for table, name, *_ in in_order(file.entries):
         if table in NAMED and model._origin.values[table, name] != (value := numbers[str(table)][name]):
             model = model.replace(**{str(table): {name: value}})
-    tables = numbers.keys() - set(NAMED)
-    changes = {table: _differences(getattr(model, table) or {}, numbers[table] or {}) for table in tables}
+    others = numbers.keys() - set(NAMED)
+    changes = {table: _differences(getattr(model, table) or {}, numbers[table] or {}) for table in others}
     return model.replace(**{table: change for table, change in changes.items() if change})
 
 

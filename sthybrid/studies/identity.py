@@ -30,6 +30,10 @@ def identity_of(model: Any, plan: Plan) -> dict[str, Any]:
         "draws": plan.draws,
         "seed": plan.seed,
     }
+    if model._origin is not None and (tables := model._origin.file.tables):
+        identity["tables"] = {
+            name: digest(table.x.tobytes() + table.y.tobytes()) for name, table in tables.items()
+        }
     return dict(json.loads(json.dumps(identity, default=_solver_text)))
 
 

@@ -32,8 +32,8 @@ def test_case(case, capsys):
     assert found["status"] in choices(wanted.pop("status", "finished"))
     near = {"rel": 0, "abs": wanted.pop("tolerance", 1e-7)}
     for key, value in wanted.items():
-        if key == "most_samples":
-            assert found["samples"] <= value
+        if key in ("most_samples", "most_steps"):
+            assert found[key.removeprefix("most_")] <= value
         elif key == "first_jump_times":
             assert found["jump_times"][: len(value)] == pytest.approx(value, **near)
         elif key == "state":

@@ -54,14 +54,14 @@ def test_compare_prints_the_table_of_the_manual(tmp_path, capsys):
     assert main(["compare", "paper", "--out", str(tmp_path)]) == 0
     assert capsys.readouterr().out.split("\n\n")[0] in MANUAL.read_text(encoding="utf-8")
     lines = (tmp_path / "comparison.csv").read_text().splitlines()[1:]
-    assert tuple(line.split(",")[0] for line in lines) == TRIGGERS
+    assert tuple(line.split(",")[0] for line in lines) == tuple(TRIGGERS)
 
 
 def test_periodic_strategies_get_as_many_samples_as_the_trigger():
     result = compare(PAPER, alpha=10)
     samples = {row["trigger"]: row["samples"] for row in result.rows}
     assert result.period_from == "third-order"
-    assert {samples[name] for name in ("third-order", *TRIGGERS[-3:])} == {len(algorithm_1(alpha=10))}
+    assert {samples[name] for name in ("third-order", *tuple(TRIGGERS)[-3:])} == {len(algorithm_1(alpha=10))}
     ax = comparison(result, ax=style.new_figure().add_subplot())
     assert [bar.get_width() for bar in ax.patches] == list(samples.values())
 
@@ -88,6 +88,6 @@ def test_ctrl_c_keeps_the_strategies_that_ran():
     result = compare(PAPER, progress=lambda done, _: done == 2 and signal.raise_signal(signal.SIGINT))
     assert (result.status, tuple(result.results), tuple(result.left_out)) == (
         "interrupted",
-        TRIGGERS[:2],
-        TRIGGERS[2:],
+        tuple(TRIGGERS)[:2],
+        tuple(TRIGGERS)[2:],
     )

@@ -70,10 +70,10 @@ def test_a_narrow_bump(shape):
 
 
 def test_max_step_reaches_a_bump_that_nothing_points_to():
-    table = np.zeros(700_001)
-    table[312_347] = 1
+    table = np.zeros(70_001)
+    table[31_237] = 1
     bumped = lambda t, c: jnp.sin(t) + jnp.interp(t + c, np.linspace(0, 7, table.size), table)
-    (row,) = compared(following(bumped, max_step=2e-5), lambda row: {}, grid={"c": [0]})
+    (row,) = compared(following(bumped, max_step=2e-4), lambda row: {}, grid={"c": [0]})
     assert row["verdict"] == "violated"
 
 

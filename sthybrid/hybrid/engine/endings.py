@@ -19,8 +19,9 @@ _ROUND_OFF = (
     "Round the switch off, as in tanh(s/0.001) for sign(s), or give the stuck state a mode of its own"
 )
 _TROUBLES = {
-    Trouble.UNSETTLED: "a switch in the flow goes back and forth, and no blend of its two sides keeps the state "
-    f"on its surface. Sliding is followed only where the switch acts on the first derivative of its argument. {_ROUND_OFF}",
+    Trouble.UNSETTLED: "a switch in the flow goes back and forth, and no blend of its two sides keeps the "
+    "state on its surface. Sliding is followed only where the switch acts on the first derivative of its "
+    f"argument. {_ROUND_OFF}",
     Trouble.NOT_ADDITIVE: "the state would slide on several surfaces whose switches do not enter the flow as "
     f"separate terms, so its motion is not unique. {_ROUND_OFF}",
 }
@@ -68,8 +69,8 @@ def _zeno(automaton: Automaton, c: Carry, limit: Limit) -> str:
         else "a guard that holds after a jump fires at once"
     )
     slides = (
-        ". If the state should slide between two modes, write one mode with the switch in its flow, as in x = "
-        '"if(s > 0, a, b)" or jnp.where'
+        ". If the state should slide between two modes, write one mode with the switch in its flow, as in "
+        "if(s > 0, a, b) or jnp.where(s > 0, a, b)"
     ) * (len({automaton.edges[edge].source for edge in limit.edges}) > 1)
     return f"chattering. Jumps by {edges} repeat {count} without time passing, since {why}{slides}"
 
@@ -79,7 +80,8 @@ def advice(status: Status, solver: Any, effort: Effort, is_stiff: bool) -> str:
     if is_stiff:
         return f". The flow is stiff: set solver to {IMPLICIT_SOLVER}"
     if effort.switches > _OFTEN:
-        return f". A switch in the flow changes every {effort.step / effort.switches:.2g} units of time. {_ROUND_OFF}"
+        period = effort.step / effort.switches
+        return f". A switch in the flow changes every {period:.2g} units of time. {_ROUND_OFF}"
     if status == Status.STEP_FAILURE:
         return ". The flow may be singular here, or may jump inside a lax loop, a lax.cond or a callback"
     if solver in LOW_ORDER_SOLVERS:
@@ -89,8 +91,8 @@ def advice(status: Status, solver: Any, effort: Effort, is_stiff: bool) -> str:
 
 def changed_solver(t: float) -> str:
     return (
-        f"The flow is stiff at t = {t:.6g}, so the run changed to the implicit solver {IMPLICIT_SOLVER} for as "
-        "long as that lasts. Set solver to choose for yourself."
+        f"The flow is stiff at t = {t:.6g}, so the run changed to the implicit solver {IMPLICIT_SOLVER} "
+        "for as long as that lasts. Set solver to choose for yourself."
     )
 
 

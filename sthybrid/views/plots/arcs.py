@@ -185,6 +185,13 @@ def draw_variables(ax: Axes, run: Run, points: Polyline, columns: list[int], axi
         handles = [Line2D([], [], color=style.BLUE, label="flow")] * dense
     if len(points.jumps):
         handles.append(Line2D([], [], color=style.RED if alone else style.GREY, label="jump", **JUMP))
+    if axis == "t" and (spans := getattr(run, "sliding", None)) is not None and len(spans):
+        bars, look = (
+            lines.merged(spans, (whole.t_end - whole.t0) / lines.COLUMNS),
+            {"color": style.GREY, "alpha": 0.2},
+        )
+        ax.broken_barh(bars, (0, 1), transform=ax.get_xaxis_transform(), linewidth=0, zorder=0, **look)
+        handles.append(Line2D([], [], linewidth=8, solid_capstyle="butt", label="sliding", **look))
     handles += mark_end(ax, run, np.full(len(columns), across[-1]), points.x[-1, columns])
     return handles + [remark(ONLY_JUMPS)] * (not dense)
 

@@ -9,6 +9,8 @@ import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from sthybrid import Arc, Automaton, Edge, Mode, ModelError, load, plot, simulate
+from sthybrid.hybrid.arc import Record
+from sthybrid.hybrid.pieces import Pieces
 from sthybrid.views import lines
 from sthybrid.views.figure_data import kept
 from sthybrid.views.style import new_figure, png
@@ -34,8 +36,11 @@ def labels(ax):
 
 def zigzag(values, names=("x",)):
     count = len(values)
-    return Arc._piecewise_linear(
-        names, np.arange(count, dtype=float), values, np.arange(count - 1) % 2, "ab", "e"
+    x, count = values.reshape(len(values), -1), len(values) - 1
+    t, zeros = np.arange(count + 1.0), np.zeros(count, int)
+    pieces = Pieces(t[:-1], t[1:], np.arange(count), np.stack([x[:-1], x[1:]], axis=1))
+    return Arc(
+        tuple(names), Record(t, x[:-1], x[1:], np.arange(count) % 2, ("a", "b"), zeros[1:], ("e",), pieces)
     )
 
 

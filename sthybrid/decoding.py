@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from sthybrid.modelfiles.places import refusal
+from sthybrid.errors import ModelError
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -25,7 +25,9 @@ def decode(data: bytes, label: str) -> tuple[str, str]:
         try:
             return data.decode(encoding), ""
         except UnicodeDecodeError:
-            raise refusal(label, "This is not a text file, or it is cut short. Save it as UTF-8.") from None
+            raise ModelError(
+                f"{label}: This is not a text file, or it is cut short. Save it as UTF-8."
+            ) from None
     try:
         return data.decode("utf-8"), ""
     except UnicodeDecodeError:

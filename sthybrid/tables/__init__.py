@@ -1,0 +1,1 @@
+"""Measured data as functions: the class `Table`, and the reading of CSV files."""
