@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from scipy import linalg, optimize, special
+from scipy import integrate, linalg, optimize, special
 from tvopt import costs
 
 from sthybrid.modelfiles import library
@@ -145,3 +145,41 @@ def test_robot():
     result = run("robot")
     assert gradient_sizes(result, gradient).max() <= math.sqrt(2e-3)
     assert result.table.x[:, 0].max() < 1.5
+
+
+def test_buck_converter():
+    source, L, C, R, period = 12, 100e-6, 47e-6, 20, 20e-6
+    conducting = np.array([[0, -1 / L, 1 / L], [1 / C, -1 / (R * C), 0], [0, 0, 0]])
+    after = lambda span, i, v, u: (linalg.expm(conducting * span) @ [i, v, u])[:2]
+    i, v, rests, off = 0.0, 0.0, 0, 0.6 * period
+    for _ in range(50):
+        i, v = after(0.4 * period, i, v, source)
+        empty = off
+        if after(off, i, v, 0)[0] < 0:
+            empty = optimize.brentq(lambda s, *at: after(s, *at, 0)[0], 0, off, (i, v), xtol=1e-20)
+            rests += 1
+        i, v = after(empty, i, v, 0) * [1, math.exp((empty - off) / (R * C))]
+    result = run("buck-converter")
+    close([result.state["i"], result.state["v"]], [i, v])
+    assert (rests, result.j, result.warnings) == (40, 0, ())
+    assert result.arc(np.linspace(0, result.t, 5000))[:, 0].min() == pytest.approx(0, abs=1e-12)
+
+
+def test_dry_friction():
+    slip = lambda _, z: [z[1], -z[0] + 1 / (1 + 3 * (0.2 - z[1]))]
+    caught = lambda t, z: z[1] - 0.2 if t else -1
+    caught.terminal, caught.direction = True, 1
+    first, cycle = (
+        integrate.solve_ivp(slip, (0, 30), start, "DOP853", rtol=1e-12, atol=1e-14, events=caught)
+        for start in ([0, 0], [1, 0.2])
+    )
+    tears, stuck = first.t[-1] + (1 - first.y[0, -1]) / 0.2, (1 - cycle.y[0, -1]) / 0.2
+    slipped = tears + cycle.t[-1]
+    close(run("dry-friction").sliding[:2], [[first.t[-1], tears], [slipped, slipped + stuck]])
+
+
+def test_sliding_mode():
+    reached = optimize.brentq(lambda t: 3 - 2 * t + 0.8 * (1 - math.cos(3 * t)) / 3, 0, 6, xtol=1e-14)
+    result = run("sliding-mode")
+    close(result.sliding, [[reached, 6]])
+    close(list(result.state.values()), result.arc(reached)[0] * math.exp(reached - 6) * np.array([1, -1]))

@@ -13,11 +13,12 @@ from sthybrid.errors import ModelError
 from sthybrid.hybrid.arc import Arc, record_of
 from sthybrid.hybrid.automaton import Automaton, Function
 from sthybrid.hybrid.engine.system import System, scalar
+from sthybrid.hybrid.pieces import NODES
 from sthybrid.hybrid.result import Result, state_text
 from sthybrid.numerics.compiling.kernels import kernel
 from sthybrid.numerics.compiling.keys import fingerprint
 from sthybrid.numerics.maximise import Panels, maximise
-from sthybrid.numerics.polynomials import interpolate
+from sthybrid.numerics.polynomials import fit_error, interpolate, to_derivative
 from sthybrid.numerics.precision import EPS, float64
 from sthybrid.numerics.tracing.functions import trace, with_arguments
 from sthybrid.numerics.tracing.rounding import with_magnitude
@@ -111,18 +112,27 @@ def check_lyapunov(
         jump = WorstPoint(
             float(changes[j]), float(tolerances[j]), float(record.times[j + 1]), j, state(arc.before[j])
         )
-    worst, resolved = _worst_flow(arc, at, state)
+    worst, resolved = _worst_flow(arc, result.sliding, at, state)
     holds = all(point.change <= point.tolerance for point in (worst, jump) if point is not None)
     return LyapunovCheck(holds, worst, jump, ends[0] - starts[0], changes, resolved)
 
 
 def _worst_flow(
-    arc: Arc, at: Callable[..., np.ndarray], state: Callable[..., Any]
+    arc: Arc, spans: np.ndarray | None, at: Callable[..., np.ndarray], state: Callable[..., Any]
 ) -> tuple[WorstPoint | None, bool]:
     record = record_of(arc)
     pieces = record.dense()
     if not (count := len(pieces.start)):
         return None, True
+    # While the state slides, the flow as written is not its velocity. The slope of the arc is, and
+    # differentiating a polynomial magnifies its error by at most twice the square of its degree.
+    slides = (
+        np.searchsorted(np.ravel(() if spans is None else spans), (pieces.start + pieces.end) / 2) % 2 == 1
+    )
+    lengths = np.where(slides & (pieces.end > pieces.start), pieces.end - pieces.start, np.nan)[:, None]
+    slopes = to_derivative(NODES) @ (pieces.values - pieces.values[:, :1]) / lengths[:, None]
+    by_node = pieces.values.swapaxes(0, 1)
+    errors = 2 * NODES**2 * (fit_error(by_node) + EPS * np.abs(by_node).max(axis=0)) / lengths
 
     def points(piece: Any, fractions: Any) -> tuple[Any, Any]:
         t = pieces.start[piece] + fractions * (pieces.end - pieces.start)[piece]
@@ -131,7 +141,9 @@ def _worst_flow(
     def evaluate(piece: np.ndarray, fractions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         x, t = points(piece, fractions)
         modes = np.broadcast_to(record.modes[pieces.flow[piece]], t.shape)
-        found = at(modes.ravel(), x.reshape(t.size, -1), t.ravel()).reshape(4, 1, *t.shape)
+        slope = interpolate(slopes[piece], fractions.T).swapaxes(0, 1)
+        rows = [np.broadcast_to(part, x.shape).reshape(t.size, -1) for part in (x, slope, errors[piece])]
+        found = at(modes.ravel(), rows[0], t.ravel(), *rows[1:]).reshape(4, 1, *t.shape)
         return found[2], found[3]
 
     maxima = maximise(evaluate, Panels.covering(np.ones(count), 1.0), np.full(count, 1e-9), overall=True)
@@ -144,7 +156,10 @@ def _worst_flow(
 
 
 def _evaluator(automaton: Automaton, V: Any, rate: float) -> Callable[..., np.ndarray]:
-    """From modes, states and times, the rows V, its tolerance, V' + rate V, and its tolerance."""
+    """From modes, states and times, the rows V, its tolerance, V' + rate V, and its tolerance.
+
+    A velocity that is given, with its error, replaces the flow wherever it is not NaN.
+    """
     if isinstance(V, Mapping) and V.keys() != automaton.modes.keys():
         raise ModelError(f"V needs one function for each mode: {', '.join(automaton.modes)}.")
     system, layout, parameters = System.of(automaton), automaton._layout, automaton._parameter_layout
@@ -158,24 +173,27 @@ def _evaluator(automaton: Automaton, V: Any, rate: float) -> Callable[..., np.nd
         trace(partial(flat, function), "V", (layout.size,), (), (parameters.size,)) for function in functions
     ]
 
-    def in_mode(mode: int, x: Any, t: Any, p: Any, rate: Any) -> Any:
+    def in_mode(mode: int, x: Any, t: Any, velocity: Any, error: Any, p: Any, rate: Any) -> Any:
         value_of = lambda x, t: jaxpr_as_fun(traces[mode])(x, t, p)[0]
-        value, slope = jax.jvp(value_of, (x, t), (system.flow_in(mode, x, t, p), jnp.ones_like(t)))
-        return jnp.stack([value, slope + rate * value])
+        velocity = jnp.where(jnp.isnan(velocity), system.flow_in(mode, x, t, p), velocity)
+        value, slope = jax.jvp(value_of, (x, t), (velocity, jnp.ones_like(t)))
+        doubt = jnp.where(jnp.isnan(error), 0.0, jnp.abs(jax.jacfwd(value_of)(x, t)) * error).sum()
+        return jnp.stack([value, slope + rate * value, doubt])
 
     def one(mode: Any, *point: Any) -> Any:
         branches = [with_magnitude(partial(in_mode, number)) for number in range(len(traces))]
-        values, magnitudes = jax.lax.switch(mode, branches, *point)
-        return jnp.stack([values, _ROUNDINGS * EPS * magnitudes], axis=1).ravel()
+        (value, change, doubt), magnitudes = jax.lax.switch(mode, branches, *point)
+        roundings = _ROUNDINGS * EPS * magnitudes
+        return jnp.stack([value, roundings[0], change, roundings[1] + doubt])
 
     compiled = kernel(
-        ("lyapunov", system.key, fingerprint(*traces)), lambda: jax.vmap(one, (0, 0, 0, None, None), 1)
+        ("lyapunov", system.key, fingerprint(*traces)), lambda: jax.vmap(one, (0, 0, 0, 0, 0, None, None), 1)
     )
 
-    def at(modes: np.ndarray, x: np.ndarray, t: np.ndarray) -> np.ndarray:
+    def at(modes: np.ndarray, x: np.ndarray, t: np.ndarray, *given: np.ndarray) -> np.ndarray:
+        points = modes, x, t, *(given or (x * np.nan,) * 2)
         blocks = np.minimum(np.arange(-(-len(t) // _BLOCK) * _BLOCK), len(t) - 1).reshape(-1, _BLOCK)
-        return np.hstack([compiled(modes[rows], x[rows], t[rows], automaton._p, rate) for rows in blocks])[
-            :, : len(t)
-        ]
+        found = [compiled(*(part[rows] for part in points), automaton._p, rate) for rows in blocks]
+        return np.hstack(found)[:, : len(t)]
 
     return at

@@ -45,8 +45,11 @@ class Branches(NamedTuple):
 
 def holding(flows: Flows, mode: Array, b: Branches) -> Holding:
     """A switch that reads a sliding one has another argument on each side, so it must choose for itself."""
-    nested = flows.traits(mode).is_nested & jnp.any(b.slides)
-    return Holding(mode, b.k, ~b.slides & (b.unheld | jnp.isnan(b.k) | nested))
+    traits = flows.traits(mode)
+    nested = traits.is_nested & jnp.any(b.slides)
+    # A floor or a mod that has just changed stays held, since rounding may still put it on the old branch.
+    unheld = b.unheld & (traits.is_sign | (b.entered == 0))
+    return Holding(mode, b.k, ~b.slides & (unheld | jnp.isnan(b.k) | nested))
 
 
 def velocity(flows: Flows, mode: Array, b: Branches, x: Array, t: Array, p: Array) -> Array:

@@ -33,7 +33,10 @@ def settle(system: System, c: Carry, p: Array, sensitive: bool) -> Carry:
     def once(state: tuple[Carry, jax.Array]) -> tuple[Carry, jax.Array]:
         c, b, frozen = state[0], state[0].branches, lax.stop_gradient((state[0].x, state[0].t, p))
         x, t, _ = frozen
-        gaps, magnitudes = sliding.margins(flows, c.mode, b, x, jnp.maximum(jnp.abs(x), c.peak), *frozen[1:])
+        held = b._replace(unheld=np.asarray(False))
+        gaps, magnitudes = sliding.margins(
+            flows, c.mode, held, x, jnp.maximum(jnp.abs(x), c.peak), *frozen[1:]
+        )
         near = _NEAR * jnp.where(magnitudes < np.inf, magnitudes, 0.0)
         outside = ~(gaps >= -near)
         leaving = jnp.where(jnp.where(b.leaving < 0, gaps[0] <= near[0], gaps[1] <= near[1]), b.leaving, 0.0)

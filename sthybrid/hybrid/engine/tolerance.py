@@ -74,10 +74,10 @@ def error_ratio(
         return jnp.max(error / (relative + options.atol)), c.feed
 
     def ratio(feed: Feed) -> Array:
-        # What was fed in fades with the variable's own flow, so a decay is not held up by an old measurement.
-        total = jnp.maximum(
-            magnitude, feed.total * jnp.where(magnitude < feed.own, magnitude / feed.own, 1.0)
-        )
+        # An old measurement fades with the variable's own flow, and with a gross fall in any flow that may
+        # have fed it, as after a steep row of a table.
+        left = jnp.where(magnitude < feed.own, magnitude / feed.own, 1.0)
+        total = jnp.maximum(magnitude, feed.total * jnp.minimum(left, _GROSS * jnp.min(left)))
         rounding = jnp.clip(_OF_RTOL * options.rtol, _FEWEST_ROUNDINGS * EPS, _FLOW_ROUNDINGS * EPS) * total
         if integrator.is_explicit:
             return jnp.max(error / (relative + rounding * h))
