@@ -92,7 +92,7 @@ def test_a_tracking_run_comes_back_whole(tmp_path, changes):
 
 
 def test_formulas_of_a_loaded_model_follow_their_parameters_unless_they_were_set():
-    again = lambda model: read_model(model.kind, json.loads(json.dumps(write_model(model))))
+    again = lambda model: read_model(model.kind, json.loads(json.dumps(write_model(model, {}))), {})
     model = load("logistic").replace(
         parameters={"kappa": 2}, bounds={"C_xx": 6.7421875, "m": None}, region=None
     )
@@ -115,7 +115,7 @@ def test_any_tree_of_numbers_is_strict_json():
 
 def test_a_solver_object_is_named_and_never_silently_replaced():
     model = load("bouncing-ball").replace(solver=diffrax.Tsit5())
-    loaded = read_model("automaton", write_model(model))
+    loaded = read_model("automaton", write_model(model, {}), {})
     assert "Tsit5" in repr(loaded.settings["solver"])
     with pytest.raises(ModelError, match="UnsavedSolver"):
         simulate(loaded, t_end=0.1)
@@ -125,7 +125,7 @@ def test_a_python_model_keeps_its_numbers_and_refuses_to_run():
     model = Automaton(
         state=Pair(1.0, np.ones(2)), modes={"m": Mode(lambda x: x)}, parameters=np.eye(2), t_end=1
     )
-    loaded = read_model("automaton", write_model(model))
+    loaded = read_model("automaton", write_model(model, {}), {})
     assert_same(loaded, model)
     with pytest.raises(ModelError, match="built in Python"):
         simulate(loaded)

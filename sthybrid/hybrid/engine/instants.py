@@ -53,7 +53,8 @@ def _lingers_near_zero(c: Carry, window: Window) -> Array:
     """Whether each atom stays so near its surface in this step that the error could decide its sign."""
     values, doubt = window.atoms.values, window.doubt
     low, high = jnp.min(values, axis=0), jnp.max(values, axis=0)
-    turns = high - low > jnp.abs(values[-1] - values[0])
+    # Within its doubt of a tangency, a parabola has a slope of about this size.
+    turns = (high - low + window.atoms.noise[0]) * c.elapsed <= window.h * jnp.sqrt(doubt * c.swings)
     lingers = (high - low <= _LINGERING * doubt) & (turns | (window.h > _LONG_STEP * c.elapsed))
     reaches = (low <= doubt) & (high >= -doubt) & (doubt > _ABOVE_ROUNDING * window.atoms.noise[0])
     underflows = (low < high) & (low > -_UNDERFLOW) & (high < _UNDERFLOW)
@@ -77,21 +78,20 @@ def decide(
 
     A guard fires if it holds now or just after now, so x > 1 and x >= 1 fire at the same instant. The flow
     may go on if the invariant holds just after now, or would hold with the tolerated atoms on their surfaces
-    or back on the side that they came from.
+    or back on the side that they came from. One that rests on its surface may have come from either side.
     """
     before, now, after, tolerated, marginal = signs
-    back = jnp.where(after == 0, before, -after)
     cases = [
         now,
         after,
         jnp.where(tolerated, 0.0, after),
-        jnp.where(tolerated, back, after),
+        *(jnp.where(tolerated, jnp.where(after == 0, side, -after), after) for side in (before, -before)),
         jnp.where(marginal, 1.0, after),
         jnp.where(marginal, -1.0, after),
     ]
     stacked = jnp.stack(cases)
     crossed = jnp.where(stacked * before < 0, stacked, 0.0)
     enabled, invariant = jax.vmap(lambda s, c: system.decide(mode, s, c, x, t, p))(stacked, crossed)
-    ready, may_flow = enabled[0] | enabled[1], jnp.any(invariant[1:4])
+    ready, may_flow = enabled[0] | enabled[1], jnp.any(invariant[1:5])
     jumps = jnp.any(ready) & ~(flow_first & may_flow)
-    return Decision(jumps, ready, ~jumps & ~may_flow, jnp.any(enabled[4] != enabled[5]) & ~flow_first)
+    return Decision(jumps, ready, ~jumps & ~may_flow, jnp.any(enabled[5] != enabled[6]) & ~flow_first)

@@ -99,7 +99,10 @@ def first_slope(atoms: AtomValues) -> Array:
 def first_change(atoms: AtomValues) -> tuple[Array, Array]:
     """The first node at which an atom has left its first side (NODES if none has), and which have."""
     left = (atoms.signs * atoms.first_side <= 0) & (jnp.arange(NODES)[:, None] > atoms.departure)
-    changes = _first(left)
+    # A node just short of the surface is passed over if the next is beyond it, so that the true root is
+    # found.
+    beyond = jnp.concatenate([atoms.signs[1:] * atoms.first_side < 0, jnp.zeros_like(left[:1])])
+    changes = _first(left & ~(beyond & (atoms.values * atoms.first_side > 0)))
     node = jnp.min(changes)
     return node, changes == node
 

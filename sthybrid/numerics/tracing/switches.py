@@ -138,7 +138,7 @@ class _Reader:
         name, values = _name(equation), [part.value for part in parts]
         reads = int(np.bitwise_or.reduce([0, *(part.reads for part in parts)]))
         moves = reads & (STATE | TIME) and not (self._timed_only and reads & STATE)
-        wanted = moves and all(map(is_real, values)) and (name == "searchsorted" or not tables_only)
+        wanted = moves and any(map(is_real, values)) and (name == "searchsorted" or not tables_only)
         if wanted and (held := self._held(name, equation, values, reads)) is not None:
             aval: Any = equation.outvars[0].aval
             return [held._replace(value=jnp.broadcast_to(held.value, aval.shape).astype(aval.dtype))]

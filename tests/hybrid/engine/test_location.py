@@ -120,8 +120,9 @@ def test_a_graze_is_told_from_a_near_miss(gap, jumps):
     assert (result.j, result.warnings) == (jumps, ())
 
 
-def test_an_exact_tangency_is_reported_as_doubtful():
-    assert "error of integration" in simulate(OSCILLATOR, parameters={"level": 1.0}, t_end=3).warnings[0]
+@pytest.mark.parametrize("t_end", [2, 3, 3.1, 4, 5.5, 7])
+def test_an_exact_tangency_is_reported_as_doubtful(t_end):
+    assert "error of integration" in simulate(OSCILLATOR, parameters={"level": 1.0}, t_end=t_end).warnings[0]
 
 
 DOMAINS = Automaton(

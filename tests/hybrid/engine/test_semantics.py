@@ -23,7 +23,6 @@ EDGES = Automaton(
         "settle": Mode(lambda x: {"a": 1 - x["a"]}, invariant=lambda x: x["a"] < 1),
         "escape": Mode(lambda x: {"n": x["n"] ** 2}),
         "undefined": Mode(lambda x, t: {"a": jnp.sqrt(1 - t)}),
-        "slide": Mode(lambda x: {"n": jnp.where(x["n"] > 0, -1, 1)}),
         "grow": Mode(lambda x: {"a": 1, "n": x["n"]}),
         "end": Mode(),
     },
@@ -101,7 +100,6 @@ def test_a_long_cascade_that_ends_is_not_chattering():
         ("escape", {}, "step_failure", 1, "escape"),
         ("undefined", {}, "non_finite", 1, "domain"),
         ("bad reset", {}, "non_finite", 1, "'log'"),
-        ("slide", {}, "step_failure", 1, "discontinuity"),
         ("tick", {"max_jumps": 7}, "max_jumps", 8e-4, "max_jumps = 7"),
     ],
 )

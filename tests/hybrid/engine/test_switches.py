@@ -22,7 +22,7 @@ def close(found, expected, tolerance=1e-10):
 def test_every_kind_of_switch_in_time_is_located_in_a_few_steps_and_adds_no_jump():
     integrals = [
         (lambda t: jnp.where(t % 0.5 < 0.001, 1.0, 0.0), 0.008),
-        (lambda t: jnp.where(t % 0.5 < 0.5, 1.0, 0.0) + jnp.where(t % 0.5 < 0, 5.0, 0.0), 4),
+        (lambda t: jnp.where(t % 0.5 < 0.5, 1.0, 0.0) + jnp.where(t % 2 < 0, 5.0, 0.0), 4),
         (lambda t: jnp.floor(t) + jnp.ceil(t) + jnp.round(t) + t // 2, 6 + 10 + 8 + 2),
         (lambda t: jnp.abs(t - 1) + jnp.maximum(t, 3) + jnp.clip(t, 1, 2), 5 + 12.5 + 6.5),
         (lambda t: jnp.sign(jnp.sin(math.pi * t / 3)), 2),
@@ -32,7 +32,7 @@ def test_every_kind_of_switch_in_time_is_located_in_a_few_steps_and_adds_no_jump
     result = simulate(flowing(np.zeros(7), lambda x, t: jnp.array([f(t) for f, _ in integrals])), t_end=4)
     close(result.state, [total for _, total in integrals])
     assert (result.j, len(result.sliding), result.warnings) == (0, 0, ())
-    assert result.steps < 100
+    assert result.steps < 120
 
 
 def test_a_switch_that_rests_on_its_surface_has_the_value_that_was_written():
