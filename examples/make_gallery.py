@@ -18,6 +18,9 @@ AUTOMATA = {
     "sample-and-hold": (("x", "u"), None, {}),
     "event-triggered": (("x1", "x2"), None, {}),
     "unstable-switching": (("x", "y"), ("x", "y"), {}),
+    "buck-converter": (("i", "v"), ("i", "v"), {"t_end": 4e-4}),
+    "dry-friction": (("x", "v"), ("x", "v"), {}),
+    "sliding-mode": (("x", "v"), ("x", "v"), {}),
 }
 
 

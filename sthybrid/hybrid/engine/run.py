@@ -31,9 +31,8 @@ _MOST_BYTES = 4e9
 # The host reviews a run after this many passes, and under an explicit solver after twice as many each time.
 # Counting passes rather than seconds keeps the result the same on every machine.
 _FIRST_REVIEW = 2000
-_WORTH_CHANGING = (
-    100_000  # explicit steps still to come, which take about as long as compiling another solver
-)
+# This many explicit steps still to come take about as long as compiling another solver.
+_WORTH_CHANGING = 100_000
 # A run has stalled if this many passes gain less than this share of the span, with no jump, and either many
 # of them are rejected or they add little to the time so far. Steps that are short but growing are no stall.
 _STALL_PASSES, _STALL_GAIN = 200_000, 1e-7
@@ -85,7 +84,7 @@ class _Run:
 
     def advance(self) -> None:
         """Run one chunk, of a length that keeps Ctrl-C prompt."""
-        budget = min(self._budget, self._next_review() - _passes(self.carry))
+        budget = min(self._budget, self._until_review(), self._steps_left())
         started = time.perf_counter()
         self.carry, buffers = jax.tree.map(
             np.asarray, self._advance(self.carry, self._options, np.asarray(budget))
@@ -181,19 +180,22 @@ class _Run:
         self.carry = self._start(limit.t, after, edges[number].target)._replace(j=np.asarray(c.j + 1), **kept)
         self._false_alarms = 0
 
-    def _next_review(self) -> int:
-        return min(_passes(self._reviewed) + self._between_reviews, self._settings["max_steps"])
+    def _until_review(self) -> int:
+        return _passes(self._reviewed) + self._between_reviews - _passes(self.carry)
+
+    def _steps_left(self) -> int:
+        return self._settings["max_steps"] - int(self.carry.steps + self.carry.rejections)
 
     def _review(self) -> None:
         """End a run that cannot reach t_end, and change the solver of one that has become stiff."""
         c, effort = self.carry, stiffness.Effort.between(self._reviewed, self.carry)
         if self._recording.bytes > _MOST_BYTES:
             self._give_up(Status.MAX_STEPS, endings.OUT_OF_MEMORY, effort)
-        elif _passes(c) >= self._settings["max_steps"]:
+        elif self._steps_left() <= 0:
             self._give_up(
                 Status.MAX_STEPS, f"the run has used max_steps = {self._settings['max_steps']}", effort
             )
-        elif _passes(c) >= self._next_review():
+        elif self._until_review() <= 0:
             self._reviewed, self._between_reviews = c, min(2 * self._between_reviews, _STALL_PASSES)
             if "solver" not in self._automaton._settings:
                 self._choose_solver(effort)
@@ -234,5 +236,4 @@ class _Run:
 
 
 def _passes(c: Carry) -> int:
-    """The steps tried so far."""
-    return int(c.steps + c.rejections)
+    return int(c.steps + c.rejections + c.j)
