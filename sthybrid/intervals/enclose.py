@@ -31,8 +31,7 @@ def enclose(function: Callable[[Any], Any], low: Any, high: Any, *, order: int =
 
     Returns:
         A lower and an upper bound, shaped as `jax.jacfwd` applied `order` times would shape the value. They
-        are
-        -inf and inf where the function may be undefined on the box or, for a derivative, not smooth.
+        are -inf and inf where the function may be undefined on the box or, for a derivative, not smooth.
 
     Raises:
         ModelError: If interval arithmetic does not support an operation of the function.
