@@ -34,6 +34,7 @@ TRIGGERS = {
     "third-order": TriggerEntry("polynomial.ThirdOrder", _GUARANTEE, _THIRD),
     "tight": TriggerEntry("tight.Tight", _GUARANTEE, _THIRD),
     "local": TriggerEntry("local.Local", _GUARANTEE),
+    "lookahead": TriggerEntry("lookahead.Lookahead", _GUARANTEE),
     "event": TriggerEntry("event.Event", _GUARANTEE),
     "periodic": TriggerEntry("baselines.Periodic", ("alpha", "period")),
     "correction-only": TriggerEntry("baselines.CorrectionOnly", ("period",)),

@@ -53,7 +53,7 @@ def simulate(model: Model, *, progress: Progress | None = None, **settings: Any)
 
     Settings of a tracking problem:
         trigger: The rule for the next sampling time: "second-order", "third-order", "tight", "local",
-            "event", "periodic", "correction-only" or "prediction-correction".
+            "lookahead", "event", "periodic", "correction-only" or "prediction-correction".
         alpha: The rate at which the gradient should decay.
         epsilon: The level of V = |gradient|²/2 to reach and keep.
         period: The time between samples, for the last three triggers.

@@ -1,4 +1,4 @@
-"""What a sample costs under `local`, as a multiple of its cost under `tight`, in 1, 2 and 10 dimensions.
+"""What a sample costs under `local` and `lookahead`, as a multiple of its cost under `tight`.
 
 python examples/benchmarks/local_cost.py
 """
@@ -44,11 +44,15 @@ def main() -> None:
     print_machine()
     rows = []
     for size in (1, 2, 10):
-        tight, local = (measure(problem(size).replace(trigger=name)) for name in ("tight", "local"))
-        ratios = [f"{own / other:.3g}" for own, other in zip(local[1:], tight[1:], strict=True)]
-        rows.append([size, tight[0], local[0], f"{local[1] * 1e6:.0f}", *ratios])
-    header = ["dimensions", "samples, tight", "samples, local", "µs a sample, local"]
-    print_table([*header, "cost a sample, local/tight", "compiling, local/tight"], rows)
+        found = {
+            name: measure(problem(size).replace(trigger=name)) for name in ("tight", "local", "lookahead")
+        }
+        for name, (samples, seconds, compiling) in found.items():
+            ratios = seconds / found["tight"][1], compiling / found["tight"][2]
+            rows.append([size, name, samples, *(f"{number:.3g}" for number in (seconds * 1e6, *ratios))])
+    print_table(
+        ["dimensions", "trigger", "samples", "µs a sample", "cost ÷ tight's", "compiling ÷ tight's"], rows
+    )
 
 
 if __name__ == "__main__":

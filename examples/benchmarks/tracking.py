@@ -15,7 +15,7 @@ import sthybrid
 from sthybrid.tracking.sampling.closed_form import closed_form_stretch
 from sthybrid.tracking.sampling.sample import stretch_length
 from sthybrid.tracking.setup import Setup
-from sthybrid.tracking.verify.totals import Ledger
+from sthybrid.tracking.verify.totals import Totals
 
 SAMPLES = 1_000_000
 
@@ -32,10 +32,10 @@ def sample(setup: Setup, count: int) -> list[Any]:
 
 
 def verify(setup: Setup, stretches: list[Any]) -> bool:
-    ledger = Ledger(0.0, setup.problem._x0)
+    totals = Totals(0.0, setup.problem._x0)
     for stretch in stretches:
-        ledger = ledger.after(setup, stretch)
-    return all(check.holds for check in ledger.checks.values())
+        totals = totals.after(setup, stretch)
+    return all(check.holds for check in totals.checks.values())
 
 
 def numpy_loop(count: int) -> np.ndarray:

@@ -78,6 +78,8 @@ def _show(result: "Comparison", rows: list[dict[str, Any]]) -> None:
     ]
     if "local" in result.results:
         lines.append("local also encloses third derivatives at each sample, which is not counted.")
+    if "lookahead" in result.results:
+        lines.append("lookahead makes several enclosures a sample, and needs the objective's future.")
     if "event" in result.results:
         lines.append("event watches the gradient all the time, so it cannot run online: it is the yardstick.")
     if result.period_from is not None:

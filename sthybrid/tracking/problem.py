@@ -73,8 +73,8 @@ class TrackingProblem(Model):
         """The settings in force, defaults included."""
         trigger = rules.default_trigger(bool(self._bounds) or self._region is not None)
         trigger = self._settings.get("trigger", trigger)
-        # Inside the engine's loop, the enclosures of local take half as long again to compile.
-        route = "closed-form" if trigger == "local" else "events"
+        # Inside the engine's loop, enclosures take half as long again to compile.
+        route = "closed-form" if trigger in ("local", "lookahead") else "events"
         return MappingProxyType(
             dict(super().settings) | {"trigger": trigger, "route": route} | self._settings
         )

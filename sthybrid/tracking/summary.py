@@ -8,6 +8,8 @@ from sthybrid.tracking.verify.checks import Check, Exceeded
 if TYPE_CHECKING:
     from sthybrid.tracking.result import TrackingResult
 
+_MANY_SAMPLES = 500
+
 
 def summary_of(result: "TrackingResult") -> str:
     rows = [
@@ -38,6 +40,10 @@ def summary_of(result: "TrackingResult") -> str:
         rows.append(("smallest margin", f"{result.margin:.3g} between V and its bound, {where}"))
     rows += [("checks" * (k == 0), _check_text(check)) for k, check in enumerate(result.checks)]
     rows += [("exceeded" * (k == 0), exceeded_text(entry)) for k, entry in enumerate(result.exceeded)]
+    if result.model.settings["trigger"] == "local" and result.samples >= _MANY_SAMPLES:
+        rows.append(
+            ("hint", 'if the objective is known in advance, trigger = "lookahead" may take fewer samples')
+        )
     rows.append(("verdict", _verdict_text(result)))
     return "\n".join(f"{label:<17}{text}" for label, text in rows)
 

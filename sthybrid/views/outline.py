@@ -84,8 +84,10 @@ def _sampled(problem: TrackingProblem) -> Outline:
         )
     if trigger.bounds_rate:
         first, second = "φₖ(t) ≥ 0", "ψₖ(t) ≥ ε"
-    elif trigger.predicts:
+    elif trigger.bounds_bend:
         first, second = "the bound on V stops falling", "the bound on V rises to ε"
+    elif trigger.predicts:
+        first, second = "the proof of V′ < 0 ends", "the proof of V ≤ ε ends"
     else:
         first, second = "V′ ≥ 0", "V rises to ε"
     edges = [

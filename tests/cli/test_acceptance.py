@@ -20,7 +20,7 @@ def choices(wanted):
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.stem)
 def test_case(case, capsys):
     wanted = json.loads(case.with_suffix(".json").read_text())
-    code = main(["run", str(case), "--json"])
+    code = main(["run", str(case), "--json", *["--certify"] * ("certificate" in wanted)])
     output, messages = capsys.readouterr()
     found = json.loads(output, parse_constant=pytest.fail)
     assert code in choices(wanted.pop("exit"))
@@ -34,6 +34,8 @@ def test_case(case, capsys):
     for key, value in wanted.items():
         if key in ("most_samples", "most_steps"):
             assert found[key.removeprefix("most_")] <= value
+        elif key == "certificate":
+            assert found[key]["outcome"] in choices(value)
         elif key == "first_jump_times":
             assert found["jump_times"][: len(value)] == pytest.approx(value, **near)
         elif key == "state":

@@ -11,12 +11,13 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from sthybrid.numerics.precision import Array, Real
+from sthybrid.numerics.precision import EPS, Array, Real
 from sthybrid.settings import TRIGGERS
 from sthybrid.tracking.newton import norm
 from sthybrid.tracking.objective import Objective
 
 TIE = 1e-6  # a |g| this close to sqrt(2 epsilon), relatively, may have been aimed at it
+BLUR = 64 * EPS  # the relative rounding of a sampling time, with room to spare
 
 
 class Numbers(NamedTuple):
@@ -71,6 +72,9 @@ class Trigger:
 
     promises: ClassVar[bool] = True  # whether it has a `bound`
     bounds_rate: ClassVar[bool] = False  # whether it has a `rate`
+    bounds_bend: ClassVar[bool] = (
+        True  # whether its steps follow from b, which gives them a dwell time to check
+    )
     predicts: ClassVar[bool] = True  # whether it has a `step`
     corrects: ClassVar[bool] = False  # whether x takes a Newton step at each sample after the first
     moves: ClassVar[bool] = True  # whether x moves between samples
@@ -129,7 +133,14 @@ class Trigger:
         return None
 
 
+def horizon(t: Real, numbers: Numbers) -> Real:
+    """How far ahead of t a step may have to reach. A stepper may have no t_end, or may go on after it."""
+    left = numbers.t_end - t
+    left = jnp.where(jnp.isfinite(left) & (left > 0), left, jnp.maximum(t - numbers.t0, 10 / numbers.alpha))
+    return left * (1 + 1e-9) + 2 * BLUR * jnp.abs(t)
+
+
 def trigger_named(name: str, lagged: bool = False) -> Trigger:
-    """The trigger of this name. Its module is imported only now, since `local` brings interval arithmetic."""
+    """The trigger of this name. Its module is imported only now, since some bring interval arithmetic."""
     module, _, attribute = TRIGGERS[name].home.partition(".")
     return getattr(importlib.import_module(f"sthybrid.tracking.triggers.{module}"), attribute)(name, lagged)

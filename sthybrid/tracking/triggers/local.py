@@ -13,7 +13,7 @@ from sthybrid.numerics.precision import EPS, Array
 from sthybrid.tracking.newton import norm
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.proofs.segments import derivatives_along, enclosed_along
-from sthybrid.tracking.triggers.base import Envelope, Numbers
+from sthybrid.tracking.triggers.base import BLUR, Envelope, Numbers, horizon
 from sthybrid.tracking.triggers.paving import Question, pave
 from sthybrid.tracking.triggers.tight import Tight
 
@@ -23,7 +23,6 @@ _GRID = 64
 # Times at which the Hessian at x_k would be this many times what it is now are left out of the bound.
 _FOREIGN = 16.0
 _LAG_PARTS = 8  # into which the lag is split, for a tighter enclosure
-_BLUR = 64 * EPS  # the relative rounding of a sampling time, with room to spare
 
 
 class Local(Tight):
@@ -40,12 +39,7 @@ class Local(Tight):
         bend, derivatives = _bend_bound(objective, x, numbers.p), derivatives_along(objective.value)
         if self.lagged:
             fixed = fixed._replace(e=_lag_error(bend, t, numbers.lag, v))
-        # A stepper may have no t_end, or may go on after it.
-        left = numbers.t_end - t
-        left = jnp.where(
-            jnp.isfinite(left) & (left > 0), left, jnp.maximum(t - numbers.t0, 10 / numbers.alpha)
-        )
-        left = left * (1 + 1e-9) + 2 * _BLUR * jnp.abs(t)
+        left = horizon(t, numbers)
         question = Question(
             now=t,
             run=Interval(jnp.minimum(numbers.t0, t), t + left),
@@ -58,7 +52,7 @@ class Local(Tight):
         b, reach = pave(question)
         b = jnp.where(b < 1e-150, 0.0, b)  # the outward rounding of an exact 0, whose square underflows
         # The next sampling time is rounded, and must not pass the reach: a kink may lie just beyond.
-        blur = _BLUR * jnp.abs(t + reach)
+        blur = BLUR * jnp.abs(t + reach)
         reach = jnp.where(reach >= left, left, _on_grid(jnp.maximum(reach - blur, 0.0), jnp.floor))
         # As e nears alpha |g|, steps vanish without bringing V down.
         moves = (reach > blur) & (fixed.e <= 0.99 * fixed.alpha * jnp.maximum(fixed.s, fixed.radius))

@@ -61,7 +61,7 @@ def minimum_dwell(trigger: Trigger, worst: Envelope) -> float:
 def dwell_check(setup: Setup, steps: StepTally) -> Check | None:
     """The shortest step against the dwell time for the largest a, b and e of the run."""
     trigger, numbers = setup.trigger, setup.numbers
-    if not (trigger.promises and trigger.predicts and numbers.epsilon > 0):
+    if not (trigger.promises and trigger.bounds_bend and numbers.epsilon > 0):
         return None
     dwell = minimum_dwell(trigger, Envelope(0.0, steps.a, steps.b, steps.e, steps.reach, *numbers[:2]))
     margin, tolerance = steps.shortest - dwell, 1e-10 * dwell + 4 * math.ulp(abs(steps.t) + steps.shortest)
