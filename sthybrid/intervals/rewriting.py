@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from sthybrid.errors import ModelError
 from sthybrid.intervals import patterns
 from sthybrid.intervals.atoms import atom, refusal, seam
 from sthybrid.intervals.compounds import maximum, norm
@@ -49,23 +50,31 @@ def _rewrite(traced: Any, arguments: Sequence[Node]) -> list[Node]:
         return done.setdefault((number.dtype, number.tobytes()), _constant(number))
 
     def rule(equation: JaxprEqn, operands: list[Node]) -> list[Node]:
-        if _is_hypot(equation):
+        if _calls(equation, "searchsorted"):
+            raise ModelError(
+                "Interval arithmetic does not support a table or jnp.interp, so it can prove nothing here. "
+                'Fit a smooth formula to the data, or use trigger = "event" or "periodic".'
+            )
+        if _calls(equation, "hypot"):
             sides = jnp.broadcast_arrays(*(jnp.asarray(node.value, float) for node in operands))
             return [Node(norm((False, False), list(sides)), any(node.varies for node in operands))]
         if (key := signature(equation, operands)) not in done:
             done[key] = _nodes(equation, operands)
         return done[key]
 
-    return walk(traced, arguments, rule, constant, whole=_is_hypot)
+    # JAX writes hypot with abs and max, although it is smooth.
+    return walk(
+        traced, arguments, rule, constant, whole=lambda equation: _calls(equation, "hypot", "searchsorted")
+    )
 
 
 def _constant(value: Any) -> Node:
     return Node(value, False, number=None if is_traced(value) else np.asarray(value))
 
 
-def _is_hypot(equation: JaxprEqn) -> bool:
-    """Whether this calls jnp.hypot, which is smooth although it is written with abs and max."""
-    if equation.primitive.name != "jit" or equation.params["name"] != "hypot":
+def _calls(equation: JaxprEqn, *names: str) -> bool:
+    """Whether this calls one of these functions of jax.numpy."""
+    if equation.primitive.name != "jit" or equation.params["name"] not in names:
         return False
     return source_of(equation.params["jaxpr"])[1].startswith(JAX_FUNCTIONS)
 
