@@ -1,7 +1,7 @@
 """Where an automaton may flow and where it jumps, in the plane of two variables.
 
 A grid finds the sets that have an area, and misses a crossing or a guard such as |x| <= 1e-9. So the zero
-curve of each atom (see numerics/features.py) is traced too, and the conditions are asked again on it.
+curve of each atom (see numerics/tracing/features.py) is traced too, and the conditions are asked again on it.
 """
 
 from collections.abc import Callable, Sequence
