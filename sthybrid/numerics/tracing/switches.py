@@ -29,7 +29,7 @@ from sthybrid.numerics.unstable import (
 
 _SWITCHED = 4  # beside STATE and TIME: it depends on a switch along which the state could slide
 # JAX writes these with switches of its own, although they are one switch or none.
-_WHOLE = ("remainder", "floor_divide", "searchsorted", "hypot", "sinc")
+_WHOLE = ("remainder", "floor_divide", "searchsorted", "signbit", "hypot", "sinc")
 
 
 class Kind(NamedTuple):
@@ -156,6 +156,8 @@ class _Reader:
 
         if name in COMPARISONS and equation.invars[0] is not equation.invars[1]:
             return _Part(COMPARISONS[name](step(a - b, _SIGN), 0.0), after_jump)
+        if name == "signbit":  # which copysign calls
+            return _Part(step(a, _SIGN) < 0, after_jump)
         if name in ("sign", "floor", "ceil"):
             return _Part(step(a, {"sign": _SIGN, "floor": _FLOOR, "ceil": _CEILING}[name]), after_jump)
         if name == "round" and equation.primitive.name == name:

@@ -54,7 +54,7 @@ def test_two_friction_contacts_stick_one_after_the_other():
     # A block slides on a plate, which slides on the ground. They move together from t = 1.25 at 0.375.
     def flow(z):
         between = 0.5 * jnp.sign(z[0] - z[1])
-        return jnp.array([-between, between - 0.2 * jnp.sign(z[1]), z[0]])
+        return jnp.array([-between, between - jnp.copysign(0.2, z[1]), z[0]])
 
     result = simulate(flowing(np.array([1.0, 0, 0]), flow), t_end=8)
     close(result.state, [0, 0, 1.25 * 1.375 / 2 + 0.375 * 3.75 / 2])
