@@ -21,8 +21,8 @@ from sthybrid.intervals.atoms import atom, refusal, seam
 from sthybrid.intervals.compounds import maximum, norm
 from sthybrid.intervals.interpreter import is_supported, signature
 from sthybrid.intervals.sums import Node
-from sthybrid.numerics.tracing.jaxprs import MOVES, walk
-from sthybrid.numerics.unstable import JAX_FUNCTIONS, JaxprEqn, apply, source_of
+from sthybrid.numerics.tracing.jaxprs import MOVES, name_of, walk
+from sthybrid.numerics.unstable import JaxprEqn, apply
 from sthybrid.settings import is_traced
 
 _COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
@@ -50,12 +50,12 @@ def _rewrite(traced: Any, arguments: Sequence[Node]) -> list[Node]:
         return done.setdefault((number.dtype, number.tobytes()), _constant(number))
 
     def rule(equation: JaxprEqn, operands: list[Node]) -> list[Node]:
-        if _calls(equation, "searchsorted"):
+        if name_of(equation) == "searchsorted":
             raise ModelError(
                 "Interval arithmetic does not support a table or jnp.interp, so it can prove nothing here. "
                 'Fit a smooth formula to the data, or use trigger = "event" or "periodic".'
             )
-        if _calls(equation, "hypot"):
+        if name_of(equation) == "hypot":
             sides = jnp.broadcast_arrays(*(jnp.asarray(node.value, float) for node in operands))
             return [Node(norm((False, False), list(sides)), any(node.varies for node in operands))]
         if (key := signature(equation, operands)) not in done:
@@ -64,19 +64,16 @@ def _rewrite(traced: Any, arguments: Sequence[Node]) -> list[Node]:
 
     # JAX writes hypot with abs and max, although it is smooth.
     return walk(
-        traced, arguments, rule, constant, whole=lambda equation: _calls(equation, "hypot", "searchsorted")
+        traced,
+        arguments,
+        rule,
+        constant,
+        whole=lambda equation: name_of(equation) in ("hypot", "searchsorted"),
     )
 
 
 def _constant(value: Any) -> Node:
     return Node(value, False, number=None if is_traced(value) else np.asarray(value))
-
-
-def _calls(equation: JaxprEqn, *names: str) -> bool:
-    """Whether this calls one of these functions of jax.numpy."""
-    if equation.primitive.name != "jit" or equation.params["name"] not in names:
-        return False
-    return source_of(equation.params["jaxpr"])[1].startswith(JAX_FUNCTIONS)
 
 
 def _nodes(equation: JaxprEqn, operands: list[Node]) -> list[Node]:

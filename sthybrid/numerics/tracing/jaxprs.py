@@ -3,7 +3,14 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, Literal, jaxprs_in_params
+from sthybrid.numerics.unstable import (
+    JAX_FUNCTIONS,
+    ClosedJaxpr,
+    JaxprEqn,
+    Literal,
+    jaxprs_in_params,
+    source_of,
+)
 
 _CALLS = {
     "jit": "jaxpr",
@@ -58,3 +65,9 @@ def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
         yield equation
         for inner in jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+def name_of(equation: JaxprEqn) -> str:
+    """That of the primitive, or of the function of JAX's own that the equation calls."""
+    name, file = source_of(equation.params.get("jaxpr") or equation.params.get("call_jaxpr"))
+    return name if file.startswith(JAX_FUNCTIONS) else equation.primitive.name

@@ -16,16 +16,9 @@ import numpy as np
 
 from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.features import COMPARISONS, STATE, TIME
-from sthybrid.numerics.tracing.jaxprs import walk
+from sthybrid.numerics.tracing.jaxprs import equations, name_of, walk
 from sthybrid.numerics.tracing.rounding import is_real
-from sthybrid.numerics.unstable import (
-    JAX_FUNCTIONS,
-    ClosedJaxpr,
-    JaxprEqn,
-    apply,
-    source_of,
-    without_unused,
-)
+from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, apply, without_unused
 
 _SWITCHED = 4  # beside STATE and TIME: it depends on a switch along which the state could slide
 # JAX writes these with switches of its own, although they are one switch or none.
@@ -101,27 +94,14 @@ class Held:
         return flow.value, reader
 
 
-def _name(equation: JaxprEqn) -> str:
-    """That of the primitive, or of the function of JAX's own that the equation calls."""
-    name, file = source_of(equation.params.get("jaxpr") or equation.params.get("call_jaxpr"))
-    return name if file.startswith(JAX_FUNCTIONS) else equation.primitive.name
-
-
 def _is_whole(equation: JaxprEqn) -> bool:
     """Entering a call drops its custom derivative, which only relu can spare."""
-    name = _name(equation)
+    name = name_of(equation)
     return name in _WHOLE or (equation.primitive.name.startswith("custom_") and not name.startswith("relu"))
 
 
 def has_table(traced: ClosedJaxpr) -> bool:
-    found = []
-
-    def rule(equation: JaxprEqn, _: list[Any]) -> list[None]:
-        found.append(_name(equation) == "searchsorted")
-        return [None] * len(equation.outvars)
-
-    walk(traced, [None] * len(traced.in_avals), rule, lambda _: None, _is_whole)
-    return any(found)
+    return "searchsorted" in map(name_of, equations(traced))
 
 
 class _Reader:
@@ -135,7 +115,7 @@ class _Reader:
         self.branches: list[Array] = []
 
     def rule(self, equation: JaxprEqn, parts: list[_Part], tables_only: bool) -> list[_Part]:
-        name, values = _name(equation), [part.value for part in parts]
+        name, values = name_of(equation), [part.value for part in parts]
         reads = int(np.bitwise_or.reduce([0, *(part.reads for part in parts)]))
         moves = reads & (STATE | TIME) and not (self._timed_only and reads & STATE)
         wanted = moves and any(map(is_real, values)) and (name == "searchsorted" or not tables_only)
