@@ -99,7 +99,7 @@ def _name(key: str, value: Any) -> str:
 
 def _solver(key: str, value: Any) -> Any:
     is_diffrax_solver = hasattr(value, "step") and hasattr(value, "interpolation_cls")
-    return value if is_diffrax_solver else Word(tuple(SOLVERS))(key, value)
+    return value if is_diffrax_solver else Word(("taylor", *SOLVERS))(key, value)
 
 
 Rule = Callable[[str, Any], Any]
@@ -146,7 +146,7 @@ TABLES: dict[str, dict[str, dict[str, Rule]]] = {
 # A setting that is missing here has no default; atol then follows the size of each variable.
 DEFAULTS: dict[str, Any] = {
     "t0": 0.0,
-    "solver": "dopri8",
+    "solver": "taylor",
     "rtol": 1e-11,
     "max_steps": 20_000_000,
     "max_jumps": 1_000_000,
@@ -154,6 +154,11 @@ DEFAULTS: dict[str, Any] = {
     "priority": "jump",
     "seed": 0,
 }
+
+
+def without_series(solver: Any) -> Any:
+    """The solver that stands in for this one where there is no Taylor series."""
+    return "dopri8" if solver == "taylor" else solver
 
 
 def is_traced(value: Any) -> bool:

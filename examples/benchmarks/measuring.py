@@ -21,6 +21,13 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     return best, result
 
 
+def warm(work: Callable[[], Any], seconds: float = 3.0) -> None:
+    """Repeat `work` for long enough that sthybrid has optimised its machine code."""
+    started = time.perf_counter()
+    while time.perf_counter() - started < seconds:
+        work()
+
+
 def peak_megabytes() -> float:
     """The most memory that this process has held."""
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)

@@ -47,11 +47,11 @@ class Assembler:
     def __init__(self) -> None:
         self.memory, self.depth = Cell("%memory"), 0
         self.c_functions: dict[str, int] = {}  # with the number of arguments of each
-        self._rows: list[Cell] = []
+        self.rows: list[Cell] = []
         self._effects: list[Cell] = []
         self._known: dict[tuple[Any, ...], Cell] = {}
         self._pointers: list[str] = []
-        self._count, self._begun, self._block = 0, 0, Cell("%entry")
+        self.count, self._begun, self._block = 0, 0, Cell("%entry")
 
     def text(self) -> tuple[str, int]:
         """The LLVM module, and how many instructions it has."""
@@ -62,7 +62,7 @@ class Assembler:
                 pending += cell.operands
         lines = [
             (f"{row.name} = " if row.name else "") + row.template.format(*map(_spelled, row.operands))
-            for row in self._rows
+            for row in self.rows
             if row.is_needed
         ]
         head = [
@@ -75,7 +75,7 @@ class Assembler:
 
     def spend(self, count: int) -> None:
         """Give up, before writing this many more instructions, if that would be too many."""
-        if self._count + count > _MOST_WRITTEN:
+        if self.count + count > _MOST_WRITTEN:
             raise Unfit(f"it has over {_MOST_WRITTEN:,} operations on single numbers")
 
     def pure(self, *key: Any) -> Cell:
@@ -88,17 +88,17 @@ class Assembler:
         return cell
 
     def fresh(self, template: str, *operands: Any) -> Cell:
-        if self._count > self._begun + _LONGEST_BLOCK and not template.startswith("phi"):
+        if self.count > self._begun + _LONGEST_BLOCK and not template.startswith("phi"):
             self.effect("br i1 %never, label %exit, label {}", label := self._label())
             self._begin(label)
-        self._count += 1
-        self._rows.append(cell := Cell(f"%v{self._count}", template, operands))
+        self.count += 1
+        self.rows.append(cell := Cell(f"%v{self.count}", template, operands))
         return cell
 
     def effect(self, template: str, *operands: Any) -> None:
         """An instruction without a result, which is always kept."""
-        self._count += 1
-        self._rows.append(cell := Cell("", template, operands))
+        self.count += 1
+        self.rows.append(cell := Cell("", template, operands))
         self._effects.append(cell)
 
     def pointer(self, entry: int) -> Cell:
@@ -151,11 +151,11 @@ class Assembler:
         return list(state)
 
     def _label(self) -> Cell:
-        self._count += 1
-        return Cell(f"%b{self._count}")
+        self.count += 1
+        return Cell(f"%b{self.count}")
 
     def _begin(self, label: Cell) -> None:
-        self._block, self._begun = label, self._count
+        self._block, self._begun = label, self.count
         self.effect(f"{label.name[1:]}:")
 
     @contextlib.contextmanager

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from sthybrid.compiler.programs import moves
+from sthybrid.compiler.programs import moves, series
 from sthybrid.compiler.programs.assembly import REAL, TRUTH, TYPES, Number, Unfit, Unknown
 from sthybrid.compiler.programs.control import Control
 from sthybrid.compiler.programs.storage import LARGE, Storage, Stored
@@ -48,6 +48,8 @@ class Flattener:
             raise Unfit(f"it has over {_MOST_EQUATIONS:,} operations")
         if name in _CONTROL:
             return getattr(self._control, _CONTROL[name])(*operands, **equation.params)
+        if name == "series":
+            return [series.written(self._storage, self.call, operands, **equation.params)]
         types = [variable.aval.dtype for variable in equation.invars]  # type: ignore[attr-defined]
         found = self._indexed(name, equation.params, operands, types)
         try:

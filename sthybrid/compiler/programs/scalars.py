@@ -121,6 +121,12 @@ class Scalars:
         """JAX lets a compiler round this once or twice."""
         return self.add(self.mul(a, b), c)
 
+    def fma(self, a: Number, b: Number, c: Number) -> Number:
+        """a b + c, rounded once."""
+        if Cell not in (type(a), type(b)) or 1 in (a, b):
+            return self.fmuladd(a, b, c)
+        return self._called("llvm.fma.f64", (a, b, c))
+
     def div(self, a: Number, b: Number) -> Number:
         if self._is_real:
             return a if b == 1 else self._binary("div", operator.truediv, a, b)

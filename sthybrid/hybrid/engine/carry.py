@@ -10,12 +10,10 @@ from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.monitors.notes import Notes
 from sthybrid.hybrid.engine.monitors.stiffness import Effort
 from sthybrid.hybrid.engine.monitors.zeno import Zeno
-from sthybrid.hybrid.engine.options import Options, number
+from sthybrid.hybrid.engine.options import RUNNING, Options, number
 from sthybrid.hybrid.engine.steps.control import Control
 from sthybrid.numerics.precision import Array
 
-# Values of `status` beside those of Status.
-RUNNING, SUSPECT = -1, -2  # SUSPECT: jumps may be accumulating, which the host looks into
 _FIRST_STEP = 1e-4  # of the span. It costs a few steps to correct, and decides nothing else.
 
 

@@ -1,8 +1,8 @@
 """The compiled loop over flows and jumps.
 
 Each pass looks ahead by one step, decides what happens at the present instant, and then does one thing: it
-jumps, or flows to the end of the step or the first root in it, or prepares another attempt, or stops. Flows
-and jumps are written to buffers of a fixed size, and the loop returns to the host when one is full.
+jumps, or flows to the end of the step or the first root in it, or prepares another attempt, or stops. Before
+that it takes all the steps in which there is nothing to decide, and each of those counts as a pass too.
 """
 
 from typing import Any, NamedTuple
@@ -12,34 +12,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sthybrid.hybrid.engine.carry import RUNNING, Carry, first_step
+from sthybrid.hybrid.engine.carry import Carry, first_step
 from sthybrid.hybrid.engine.events import sensitivity, switching
 from sthybrid.hybrid.engine.events.flowing import flow
 from sthybrid.hybrid.engine.events.instants import Decision, decide, signs_at_start
 from sthybrid.hybrid.engine.events.jumping import jump, jump_width
 from sthybrid.hybrid.engine.events.sides import Signs
-from sthybrid.hybrid.engine.events.window import Window, look_ahead
+from sthybrid.hybrid.engine.events.window import Look, Window, window_of
 from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.calls import NUDGES
 from sthybrid.hybrid.engine.model.system import System
-from sthybrid.hybrid.engine.options import Options
-from sthybrid.hybrid.engine.steps.base import Stepper
-from sthybrid.hybrid.engine.steps.control import GROWTH, RungeKutta
+from sthybrid.hybrid.engine.options import RUNNING, Options
+from sthybrid.hybrid.engine.steps.base import Fit, Stepper
+from sthybrid.hybrid.engine.steps.control import GROWTH
+from sthybrid.hybrid.engine.steps.taylor import Taylor
+from sthybrid.hybrid.engine.buffers import Buffers
+from sthybrid.hybrid.engine.events.coasting import Coast, coasted
 from sthybrid.hybrid.pieces import piece_width
 from sthybrid.hybrid.result import Status
-from sthybrid.numerics.precision import EPS, Array
+from sthybrid.numerics.precision import BAND, EPS, Array
 
 _WAIT, _FLOW, _JUMP = range(3)
-
-
-class Buffers(NamedTuple):
-    pieces: Array  # rows of: start, end, j, then the states at the nodes
-    piece_count: Array
-    jumps: Array  # rows as jumping.JumpRows reads them
-    jump_count: Array
-    slides: Array  # the times at which sliding begins or ends
-    slide_count: Array
-    passes: Array
 
 
 class Loop:
@@ -50,54 +43,61 @@ class Loop:
     """
 
     def __init__(self, system: System, solver: Any, *, automatic: bool, traced: bool = False) -> None:
+        """A whole number as the `solver` is the order of Taylor's method."""
         self._system, self._traced = system, traced
-        self._stepper: Stepper = RungeKutta(system, solver, automatic)
+        if isinstance(solver, int):
+            self._stepper: Stepper = Taylor(system, solver)
+        else:
+            from sthybrid.hybrid.engine.steps.runge_kutta import RungeKutta  # Diffrax is slow to import
+
+            self._stepper = RungeKutta(system, solver, automatic)
 
     def advance(
         self, c: Carry, options: Options, budget: Any, pieces: int, jumps: int
     ) -> tuple[Carry, Buffers]:
         """Run for at most `budget` passes, or until `pieces` pieces or `jumps` jumps are recorded."""
-        size, zero = self._system.sizes.state, jnp.zeros((), int)
+        system, size = self._system, self._system.sizes.state
+        may_go_on = lambda rows, passes: (passes < budget) & (rows.has_room | self._traced)
+        no_rows = np.zeros(piece_width(size)), np.zeros(jump_width(size))
 
         def going(state: tuple[Carry, Buffers]) -> Array:
             c, b = state
-            has_room = (b.piece_count < pieces) & (b.jump_count < jumps) & (b.slide_count < pieces)
-            return (c.status == RUNNING) & (b.passes < budget) & (has_room | self._traced)
+            has_room = (b.jumps.has_room & b.slides.has_room) | self._traced
+            return (c.status == RUNNING) & may_go_on(b.pieces, b.passes) & has_room
 
         def once(state: tuple[Carry, Buffers]) -> tuple[Carry, Buffers]:
-            old, b = state
-            new, piece, row = self._pass(old, options)
+            (start, places), b = self._settled(state[0], options.p), state[1]
+
+            def further(state: tuple[Coast, Look]) -> tuple[Coast, Look]:
+                halves = state[1].halvings >= 0
+                last = coasted(system, self._stepper, start, options, may_go_on, state[0], halves)
+                look = state[1].further(system, last.carry(start), options, last.step, last.fit)
+                return last, look._replace(again=look.again & ~last.has_moved)
+
+            first = Coast.start(system, start, b.pieces, b.passes), Look.start(system)
+            last, look = lax.while_loop(lambda state: state[1].again, further, first)
+            old = last.carry(start)
+            window = window_of(system, old, options, last.step, look, jnp.abs(places - old.branches.k) > 0)
+            acted = lambda: self._pass(old, options, window, places)
+            new, piece, row = lax.cond(last.has_moved, lambda: (old, *no_rows), acted)
             return new, Buffers(
-                lax.dynamic_update_index_in_dim(b.pieces, piece, b.piece_count, 0),
-                b.piece_count + ((new.effort.steps > old.effort.steps) & options.keep_pieces),
-                lax.dynamic_update_index_in_dim(b.jumps, row, b.jump_count, 0),
-                b.jump_count + (new.j - old.j),
-                lax.dynamic_update_index_in_dim(b.slides, old.t, b.slide_count, 0),
-                b.slide_count + ((new.effort.slid != old.effort.slid) & options.keep_slides),
-                b.passes + 1,
+                last.pieces.add(piece, (new.effort.steps > old.effort.steps) & options.keep_pieces),
+                b.jumps.add(row, new.j - old.j),
+                b.slides.add(old.t, (new.effort.slid != old.effort.slid) & options.keep_slides),
+                last.passes + ~last.has_moved,
             )
 
-        rows = jnp.zeros((pieces, piece_width(size))), jnp.zeros((jumps, jump_width(size)))
-        c, buffers = lax.while_loop(
-            going, once, (c, Buffers(rows[0], zero, rows[1], zero, jnp.zeros(pieces), zero, zero))
-        )
+        c, buffers = lax.while_loop(going, once, (c, Buffers.empty(size, pieces, jumps)))
         if self._traced:
             t_end = jnp.where(c.status == int(Status.FINISHED), options.t_end, c.t)
             end = sensitivity.follow_end(self._system.flows, c.at(options.p), t_end)
             c = c._replace(x=end.x, t=end.t)
         return c, buffers
 
-    def _pass(self, c: Carry, options: Options) -> tuple[Carry, Array, Array]:
+    def _pass(self, c: Carry, options: Options, window: Window, places: Array) -> tuple[Carry, Array, Array]:
         """The next carry, and the rows of the piece and the jump that led there, if any did."""
         system = self._system
-        c, places = self._settled(c, options.p)
-        window, c = look_ahead(system, self._stepper, c, options, jnp.abs(places - c.branches.k) > 0)
-        decided = lambda: self._decided(c, options, window)
-        if system.sizes.has_events:
-            side, no = c.sides.side, np.zeros(system.sizes.events, bool)
-            quiet = Signs(side, side, side, no, no), Decision.to_flow(system), c.status, c.zeno, c.notes
-            found = lax.cond(window.is_quiet & (c.branches.trouble == 0), lambda: quiet, decided)
-        signs, decision, status, zeno, notes = found if system.sizes.has_events else decided()
+        signs, decision, status, zeno, notes = self._decided(c, options, window)
         peak = jnp.maximum(c.peak, jnp.abs(lax.stop_gradient(c.x)))
         c = c._replace(status=status, peak=peak, zeno=zeno, notes=notes)
         no_piece, no_row = (
@@ -143,8 +143,10 @@ class Loop:
         return c._replace(branches=at.branches, x=at.x, t=at.t), places
 
     def _flow(self, c: Carry, options: Options, window: Window, signs: Signs) -> tuple[Carry, Array]:
-        new, piece, share, increments = flow(self._system, c, options, window, signs)
-        h, drift, state = self._stepper.accepted(c, options, window, increments)
+        (new, piece, share), events = flow(self._system, c, options, window, signs), window.events
+        fit = Fit(events.values, events.noise / (BAND * EPS), window.errors, np.asarray(True))
+        h, drift, state = lax.stop_gradient(self._stepper.accepted(c, options, window.step, fit))
+        h = jnp.where(window.halvings > 0, window.step.h, h)
         # After a step that a switch has cut short, the next is at most what three steps could grow to from
         # the part that was taken. Otherwise steps would grow without limit over the rows of a table.
         most = jnp.where(

@@ -9,6 +9,10 @@ import numpy as np
 from sthybrid.numerics.precision import Array
 from sthybrid.settings import is_traced
 
+# Values of the loop's status beside those of Status. The host looks into the last two: jumps may be
+# accumulating, or Taylor's method cannot go on from here.
+RUNNING, SUSPECT, NO_SERIES = -1, -2, -3
+
 
 class Options(NamedTuple):
     """The numbers of a run that stay fixed. None of them is compiled in."""

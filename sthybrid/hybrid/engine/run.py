@@ -12,7 +12,7 @@ import numpy as np
 from sthybrid.compiler.kernels import kernel, noting_compilers
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine import endings
-from sthybrid.hybrid.engine.carry import RUNNING, SUSPECT, Carry
+from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.events.jumping import JumpRows
 from sthybrid.hybrid.engine.loop import Loop
 from sthybrid.hybrid.engine.model.shared import shared_loop
@@ -21,7 +21,7 @@ from sthybrid.hybrid.engine.model.timers import NEVER
 from sthybrid.hybrid.engine.monitors import limits, stiffness
 from sthybrid.hybrid.engine.monitors.entries import Entries
 from sthybrid.hybrid.engine.monitors.ticks import Ticks
-from sthybrid.hybrid.engine.options import Options
+from sthybrid.hybrid.engine.options import NO_SERIES, RUNNING, SUSPECT, Options
 from sthybrid.hybrid.engine.recording import Recording
 from sthybrid.hybrid.engine.traced import is_under_transformation, run_traced
 from sthybrid.hybrid.pieces import NODES
@@ -98,10 +98,10 @@ class _Run:
         self.carry, buffers = jax.tree.map(np.asarray, loop(self.carry, self._options, np.asarray(budget)))
         rate = buffers.passes / (time.perf_counter() - started)
         self._budget = int(np.clip(rate * _SECONDS_A_CHUNK, max(1, self._budget // 2), _MOST_PASSES))
-        self._recording.add(buffers.pieces[: buffers.piece_count], buffers.jumps[: buffers.jump_count])
-        for monitor in self._monitors if buffers.jump_count else ():
-            monitor.add(JumpRows.of(buffers.jumps[: buffers.jump_count]))
-        self._recording.add_slides(buffers.slides[: buffers.slide_count])
+        self._recording.add(buffers.pieces.filled, buffers.jumps.filled)
+        for monitor in self._monitors if buffers.jumps.used else ():
+            monitor.add(JumpRows.of(buffers.jumps.filled))
+        self._recording.add_slides(buffers.slides.filled)
         if self.carry.status != RUNNING:
             self._settle(int(self.carry.status))
         if self.status is None:
@@ -139,6 +139,9 @@ class _Run:
     def _loop(self) -> Callable[..., Any]:
         system, solver, automatic = self._system, self._solver, not self._automaton._has_own_atol
         rows = int(np.clip(_BUFFER_NUMBERS // (NODES * system.size), _FEWEST_ROWS, _MOST_ROWS))
+        if solver == "taylor":
+            from sthybrid.hybrid.engine.steps.taylor import order_for
+            return shared_loop(system, order_for(self._settings["rtol"]), automatic, rows, self.carry, self._options)
         loop = lambda: partial(Loop(system, solver, automatic=automatic).advance, pieces=rows, jumps=rows)
         shared = shared_loop(system, solver, automatic, rows, self.carry, self._options)
         return shared or kernel(("loop", system.key, fingerprint(solver), automatic), loop)

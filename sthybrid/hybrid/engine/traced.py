@@ -9,15 +9,15 @@ import numpy as np
 from sthybrid.compiler.transformable import transformable
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.automaton import Automaton
-from sthybrid.hybrid.engine.carry import RUNNING, SUSPECT, Carry
+from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.events.jumping import JumpRows
 from sthybrid.hybrid.engine.loop import Loop
 from sthybrid.hybrid.engine.model.system import System
-from sthybrid.hybrid.engine.options import Options
+from sthybrid.hybrid.engine.options import RUNNING, SUSPECT, Options
 from sthybrid.hybrid.result import Status
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import Array
-from sthybrid.settings import is_traced
+from sthybrid.settings import is_traced, without_series
 
 RECORDED_JUMPS = 1000  # unless max_jumps is set
 
@@ -55,10 +55,10 @@ def run_traced(automaton: Automaton, system: System) -> TracedResult:
 
     def run(x0: Array, p: Array, *values: Array) -> list[Any]:
         options = Options.of(p, settings | dict(zip(names, values, strict=True)))
-        loop = Loop(system, settings["solver"], automatic="atol" not in names, traced=True)
+        loop = Loop(system, without_series(settings["solver"]), automatic="atol" not in names, traced=True)
         start = Carry.start(system, options.t0, x0, first_mode, options, system.timers.first(options.t0, p))
         c, buffers = loop.advance(start, options, settings["max_steps"] + settings["max_jumps"], 1, rows + 1)
-        return [c.t, c.x, buffers.jumps[:rows], jnp.stack([c.status, c.j, c.mode]).astype(float)]
+        return [c.t, c.x, buffers.jumps.rows[:rows], jnp.stack([c.status, c.j, c.mode]).astype(float)]
 
     key = ("automaton", system.key, names, rows, fingerprint(sorted(settings.items())))
     numbers = [jnp.asarray(part, float) for part in (automaton._x0, automaton._p, *varying.values())]

@@ -91,9 +91,8 @@ class Reading(Reader):
 
         If there are more than `most`, only those that depend on time alone are taken.
         """
-        features = [e for e in equations(traced) if e.primitive.name in _SUDDEN]
         self._held, self._in_flow = None, True
-        self._with_state = 0 < sum(getattr(e.outvars[0].aval, "size", 1) for e in features) <= most
+        self._with_state = 0 < sudden_count(traced) <= most
         self.read(traced, arguments(*at))
 
     def moves(self, equation: JaxprEqn, terms: Sequence[Term]) -> bool:
@@ -175,6 +174,11 @@ class Reading(Reader):
         elif (name in ("div", "rsqrt") or power < 0) and last.reads:
             # So near to its zero, a pole is plain to the solver, and a removable 0/0 begins to lose digits.
             self._add_pace(_log_size(jnp.abs(last.value) + CENTRAL_STEP * last.rounded.bound) / _POLE_SCALE)
+
+
+def sudden_count(traced: ClosedJaxpr) -> int:
+    """The number of its pulses and switches."""
+    return sum(getattr(e.outvars[0].aval, "size", 1) for e in equations(traced) if e.primitive.name in _SUDDEN)
 
 
 def keeps_pace(paces: Array, is_pulse: Any) -> Array:

@@ -14,13 +14,14 @@ from sthybrid.hybrid.engine.events.window import Window, ways_out
 from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import Options
+from sthybrid.hybrid.engine.steps.base import Step
 from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics import polynomials
 from sthybrid.numerics.polynomials import times
 from sthybrid.numerics.precision import BAND, CLEAR, EPS, Array, add
 
 
-class _Part(NamedTuple):
+class Part(NamedTuple):
     """The part of a step that is taken."""
 
     share: Array  # where it ends, as a fraction of the step
@@ -28,82 +29,79 @@ class _Part(NamedTuple):
     increments: Array  # at its own nodes
     slope: Array  # at its end, by the fraction
 
+    @classmethod
+    def whole(cls, step: Step) -> "Part":
+        slope = times(polynomials.to_derivative(NODES)[-1], step.increments)
+        return cls(np.ones(()), np.zeros(()), step.increments, slope)
 
-def flow(
-    system: System, c: Carry, options: Options, window: Window, signs: Signs
-) -> tuple[Carry, Array, Array, Array]:
-    """The carry after the move, the row of its piece of the arc, its share of the step, its increments."""
-    part, h = _until_root(system, c, options, window), window.step.h
+
+def flow(system: System, c: Carry, options: Options, window: Window, signs: Signs) -> tuple[Carry, Array, Array]:
+    """The carry after the move, the row of its piece of the arc, and its share of the step."""
+    part, events = _until_root(system, c, options, window), window.events
+    new, piece = moved(system, c, options, window.step, part, window.is_last & (part.share == 1))
+    new = new._replace(
+        cascade=jnp.zeros_like(c.cascade), failure=c.failure._replace(retries=jnp.zeros_like(c.failure.retries))
+    )
+    if system.sizes.has_events:
+        branches = _branches(system, c.branches, window, signs, new.elapsed)
+        new = new._replace(
+            sides=c.sides.after_step(signs, events, part.share).with_swing(events.values, part.share),
+            branches=branches,
+            effort=new.effort._replace(switches=c.effort.switches + jnp.any(branches.leaving != 0)),
+            notes=c.notes.after_step(system, c, signs, events),
+        )
+    return new, piece, part.share
+
+
+def moved(system: System, c: Carry, options: Options, step: Step, part: Part, arrives: Array) -> tuple[Carry, Array]:
+    """The carry with time and state at the end of `part`, or at t_end if it `arrives`, and its piece's row."""
+    h, slides = step.h, jnp.any(c.branches.slides)
     elapsed = lax.stop_gradient(c.elapsed + part.share * h)
     t, t_low = add(*add(c.t, c.t_low, part.share * h), part.nudge * h)
-    arrived = window.is_last & (part.share == 1)
-    t, t_low = jnp.where(arrived, options.t_end, t), jnp.where(arrived, 0.0, t_low)
+    t, t_low = jnp.where(arrives, options.t_end, t), jnp.where(arrives, 0.0, t_low)
     x, x_low = _landing(c, part, elapsed / h)
     if system.sizes.may_slide:
         back = lambda: system.call(
             calls.onto_surfaces, lax.stop_gradient(At(c.mode, c.branches, x, t, options.p).for_flow)
         )
-        change = lax.cond(jnp.any(c.branches.slides), back, lambda: jnp.zeros_like(x))
+        change = lax.cond(slides, back, lambda: jnp.zeros_like(x))
         x, x_low = x + change, jnp.where(change == 0, x_low, 0.0)
-    increments = lax.stop_gradient(part.increments)
-    sides, branches, notes = c.sides, c.branches, c.notes
-    if system.sizes.has_events:
-        sides, branches, notes = lax.cond(
-            window.is_quiet,
-            lambda: (c.sides, c.branches.moved(), c.notes),
-            lambda: (
-                c.sides.after_step(signs, window.events, part.share),
-                _branches(system, c.branches, window, signs, elapsed),
-                c.notes.after_step(system, c, signs, window.events),
-            ),
-        )
-        sides = sides.with_swing(window.events, part.share)
+    peak = jnp.maximum(c.peak, jnp.abs(lax.stop_gradient(c.x)))
     new = c._replace(
         t=t,
         t_low=t_low,
         x=x,
         x_low=x_low,
         elapsed=elapsed,
-        cascade=jnp.zeros_like(c.cascade),
+        peak=peak,
         velocity=jnp.nan_to_num(lax.stop_gradient(part.slope / h)),
-        sides=sides,
-        branches=branches,
-        effort=c.effort.after_step(
-            increments, c.peak, jnp.any(branches.leaving != 0), jnp.any(branches.slides)
-        ),
-        notes=notes,
-        failure=c.failure._replace(retries=jnp.zeros_like(c.failure.retries)),
+        effort=c.effort.after_step(lax.stop_gradient(part.increments[-1]), peak, slides),
     )
-    piece = jnp.concatenate([jnp.stack([c.t, t, c.j.astype(float)]), (c.x + part.increments).ravel()])
-    return new, piece, part.share, increments
+    return new, jnp.concatenate([jnp.stack([c.t, t, c.j.astype(float)]), (c.x + part.increments).ravel()])
 
 
-def _until_root(system: System, c: Carry, options: Options, window: Window) -> _Part:
+def _until_root(system: System, c: Carry, options: Options, window: Window) -> Part:
     derivative, step = polynomials.to_derivative(NODES), window.step
-    whole = _Part(jnp.ones(()), jnp.zeros(()), step.increments, times(derivative[-1], step.increments))
     if not system.sizes.has_events:
-        return whole
+        return Part.whole(step)
     start, p, h, increments = lax.stop_gradient((c, options.p, step.h, step.increments))
+    node, changed = first_change(window.events)
 
     def values_at(share: Array) -> Array:
         x = start.x + (start.x_low + times(polynomials.weights(NODES, share, jnp), increments))
         at = start.at(p)._replace(x=x, t=start.t + (start.t_low + share * h))
         return system.call(calls.events, at) + window.offsets
 
-    def cut(node: Array, changed: Array) -> _Part:
+    def cut() -> Part:
         share, nudge = find_root(values_at, window.events, node, changed)
         weights = polynomials.weights(NODES, share * polynomials.nodes(NODES), jnp)
         slope = times(times(derivative.T, weights[-1]), step.increments)
-        return _Part(share, nudge, times(weights, step.increments), slope)
+        return Part(share, nudge, times(weights, step.increments), slope)
 
-    def searched() -> _Part:
-        node, changed = first_change(window.events)
-        return lax.cond(node < NODES, lambda: cut(node, changed), lambda: whole)
-
-    return lax.cond(window.is_quiet, lambda: whole, searched)
+    return lax.cond(node < NODES, cut, lambda: Part.whole(step))
 
 
-def _landing(c: Carry, part: _Part, steps_elapsed: Array) -> tuple[Array, Array]:
+def _landing(c: Carry, part: Part, steps_elapsed: Array) -> tuple[Array, Array]:
     """The state at the end of `part`, as a compensated sum, placed exactly on the surface where it can be.
 
     The last Newton step is taken on the state itself, and so lands x >= 1 on 1 exactly. A variable that was

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sthybrid.hybrid.engine.carry import RUNNING, SUSPECT, Carry
+from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.events.branches import Branches
 from sthybrid.hybrid.engine.events.instants import Decision
 from sthybrid.hybrid.engine.events.sensitivity import follow_surface
@@ -14,7 +14,7 @@ from sthybrid.hybrid.engine.events.sides import Signs
 from sthybrid.hybrid.engine.events.window import Window
 from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import Firing, System
-from sthybrid.hybrid.engine.options import Options
+from sthybrid.hybrid.engine.options import RUNNING, SUSPECT, Options
 from sthybrid.hybrid.result import Status
 from sthybrid.numerics.precision import ROOT_EPS, Array
 

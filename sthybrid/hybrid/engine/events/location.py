@@ -76,6 +76,14 @@ def is_resolved(events: Events) -> Array:
     return jnp.all(monotone | clear | flat) & ~events.is_partly_defined
 
 
+def stay_clear(sides: Array, values: Array, magnitudes: Array, errors: Array) -> Array:
+    """Whether each function stays on its side, by more than its errors and those of its polynomial."""
+    rises = jnp.where(values == values[0], 0.0, values - values[0])  # it may be infinite throughout
+    noise = rounding_noise(jnp.max(magnitudes, axis=0))
+    margin = errors + noise + _HULL_GAIN * jnp.maximum(polynomials.fit_error(rises) - noise, 0.0) + TINY / EPS
+    return jnp.all(sides * (values[0] + polynomials.hull(rises)) > margin)
+
+
 def first_slope(events: Events) -> Array:
     """The sign of each slope at the start of the step, or 0 where the polynomial cannot tell."""
     hull = polynomials.hull(events.values)

@@ -44,14 +44,6 @@ class Sides(NamedTuple):
         """A crossing that was under way at a jump still is, unless the jump moved it."""
         return jnp.where(has_jumped & (now != self.at_jump), 0.0, self.side)
 
-    def stay_clear(self, events: Events, errors: Array) -> Array:
-        """Whether each function stays on its side by more than its error bound, so that nothing happens."""
-        return (
-            self.are_firm
-            & jnp.all(self.side * hull(events.values) > errors + TINY / EPS)
-            & ~jnp.any(jnp.isnan(events.signs))
-        )
-
     def after_step(self, signs: Signs, events: Events, share: Array) -> "Sides":
         """After this share of a step, which ends at its first root if it has one."""
         node, changed = first_change(events)
@@ -64,8 +56,8 @@ class Sides(NamedTuple):
             are_firm=jnp.all(departs & ~signs.tolerated),
         )
 
-    def with_swing(self, events: Events, share: Array) -> "Sides":
-        sizes = jnp.where((nodes(NODES) <= share)[:, None], jnp.abs(events.values), 0.0)
+    def with_swing(self, values: Array, share: Array | float) -> "Sides":
+        sizes = jnp.where((nodes(NODES) <= share)[:, None], jnp.abs(values), 0.0)
         return self._replace(swing=jnp.maximum(self.swing, jnp.max(sizes, axis=0)))
 
     def after_jump(self, signs: Signs, events: Events, edge: EdgeRow, fired: Array, spent: Array) -> "Sides":

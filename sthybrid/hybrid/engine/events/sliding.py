@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 
 from sthybrid.hybrid.engine.events.branches import At
-from sthybrid.hybrid.engine.model.flows import Flows
+from sthybrid.hybrid.engine.model.flows import Flows, Holding
 from sthybrid.numerics.elimination import eliminate
 from sthybrid.numerics.precision import BAND, CLEAR, EPS, ROOT_EPS, TINY, Array
 from sthybrid.numerics.tracing.instant import Beside
@@ -35,16 +35,17 @@ def velocity(flows: Flows, at: At) -> Array:
         held = lambda: flows.value(own._replace(free=own.free | free), *at.point, marks=marks)
         if not flows.most_sliding:
             return held()
-
-        def blended() -> Array:
-            sides = _sides(flows, at)
-            return sides.flow + jnp.sum(sides.shares[:, None] * sides.pushes, axis=0)
-
-        return lax.cond(jnp.any(at.branches.slides), blended, held)
+        return lax.cond(jnp.any(at.branches.slides), lambda: _sides(flows, at).velocity, held)
 
     # Nearby no kink is held, since x/|x| would have a limit on either branch.
     nearby = lambda x, t, p: value(at._replace(x=x, t=t, p=p), ~flows.traits(at.mode).jumps)
     return with_limits(value(at, marks=True), nearby, *at.point) if flows.may_cancel else value(at)
+
+
+def held_velocity(flows: Flows, at: At, slides: bool) -> Array:
+    """The flow with every switch held, as one smooth formula."""
+    own = Holding(at.mode, at.branches.k, np.zeros(flows.count, bool))
+    return _sides(flows, at, own).velocity if slides else flows.value(own, *at.point)
 
 
 def margins(flows: Flows, at: At, x_magnitude: Array) -> tuple[Array, Array]:
@@ -131,6 +132,10 @@ class _Sides(NamedTuple):
         """No rows need be exchanged, since each surface is held by its own push."""
         return eliminate(self.rates, -self.drift)[0]
 
+    @property
+    def velocity(self) -> Array:
+        return self.flow + jnp.sum(self.shares[:, None] * self.pushes, axis=0)
+
     def beside(self, x: Array) -> Array:
         """A state just on the held side of all the surfaces, and then one just across each."""
         clear = _SHARE_MAGNITUDE * EPS * self.magnitudes + _LEAST_MOVE
@@ -169,8 +174,8 @@ def _overrides(flows: Flows, at: At) -> Array:
     return (contest[:, None] == contest) & (place[:, None] < place)
 
 
-def _sides(flows: Flows, at: At) -> _Sides:
-    (x, t, p), b, own, members = at.point, at.branches, at.holding(flows), _members(flows, at)
+def _sides(flows: Flows, at: At, holding: Holding | None = None) -> _Sides:
+    (x, t, p), b, own, members = at.point, at.branches, holding or at.holding(flows), _members(flows, at)
     first = jnp.min(jnp.where(members, np.arange(flows.count), flows.count), axis=1, keepdims=True)
 
     def heights_at(x: Array, t: Array, part: int = 0) -> Array:

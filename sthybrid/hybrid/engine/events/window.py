@@ -10,7 +10,7 @@ from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.events.location import Events, first_change, is_resolved, rounding_noise
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import Options
-from sthybrid.hybrid.engine.steps.base import Step, Stepper
+from sthybrid.hybrid.engine.steps.base import Fit, Step
 from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics.polynomials import nodes
 from sthybrid.numerics.precision import BAND, EPS, ROOT_EPS, Array
@@ -22,11 +22,32 @@ _HALVINGS = 3
 _EARLIEST_SWITCH = NODES // 3
 
 
+class Span(NamedTuple):
+    """The limits on the next step."""
+
+    h: Array  # the longest to try
+    left: Array  # until t_end
+    shortest: Array  # the resolution of time
+    stuck: Array  # as in `Window`
+
+    @classmethod
+    def ahead(cls, c: Carry, options: Options) -> "Span":
+        left, h = (options.t_end - c.t) - c.t_low, lax.stop_gradient(jnp.minimum(c.h, options.max_step))
+        # Time is resolved to the rounding of the time since the last jump. At that jump it is half as many
+        # digits finer, and a run is stuck once steps that are finer by as much again still fail.
+        shortest = BAND / 2 * EPS * c.elapsed + EPS * ROOT_EPS * jnp.minimum(options.t_end - options.t0, 1.0)
+        stuck = (c.h <= ROOT_EPS * shortest) & (left > 0)
+        return cls(jnp.where((h >= left) & (left > 0), left, h), left, shortest, stuck)
+
+    @property
+    def is_brief(self) -> Array:
+        return self.h <= self.shortest
+
+
 class Window(NamedTuple):
     step: Step
     halvings: Array
     resolved: Array  # no root of an event function can hide in it
-    is_clear: Array  # see Sides.stay_clear
     events: Events
     errors: Array  # how far the error of integration may have moved each event function
     offsets: Array  # added to them, so that no switch starts beyond the end of its branch
@@ -42,78 +63,47 @@ class Window(NamedTuple):
         return (self.step.ratio <= 1) & self.resolved & ~self.changes_branches
 
     @property
-    def is_quiet(self) -> Array:
-        """Whether the state can take this whole step with nothing to decide or to note."""
-        return self.is_clear & self.accepted & ~self.at_end & ~self.stuck
-
-    @property
     def changes_branches(self) -> Array:
         return jnp.any((self.leaving != 0) | (self.resting != 0))
 
 
-class _Look(NamedTuple):
-    """The first fields of a `Window`, and whether to halve its step."""
+class Look(NamedTuple):
+    """The fields of a `Window` that follow its step, and whether to try the first half of that step."""
 
-    step: Step
     halvings: Array
     resolved: Array
-    is_clear: Array
     events: Events
     errors: Array
     offsets: Array
     again: Array
 
+    @classmethod
+    def start(cls, system: System) -> "Look":
+        yes, ones = np.asarray(True), np.ones((NODES, system.sizes.events))
+        return cls(np.asarray(-1), yes, Events(ones, ones, ones), ones[0], ones[0], yes)
 
-def look_ahead(
-    system: System, stepper: Stepper, c: Carry, options: Options, may_rest: Array
-) -> tuple[Window, Carry]:
-    """Try a step from `c`, which is returned with the new state of its stepper.
+    def further(self, system: System, c: Carry, options: Options, step: Step, fit: Fit) -> "Look":
+        """A step is halved until no root can hide in it."""
+        c, options, step = lax.stop_gradient((c, options, step))
+        events, errors, offsets = _fitted(system, c, options, step, fit)
+        is_fit, halvings = fit.paced & ~_is_unsampled(system, c, events), self.halvings + 1
+        resolved = (is_fit & _hides_nothing(system, events)) | (step.h <= Span.ahead(c, options).shortest)
+        again = ~resolved & is_fit & (step.ratio <= 1) & ~events.is_partly_defined & (halvings < _HALVINGS)
+        return Look(halvings, resolved, events, errors, offsets, again)
 
-    `may_rest` has a flag for each end of the branch of each switch.
-    """
-    sizes, left = system.sizes, (options.t_end - c.t) - c.t_low
-    h = lax.stop_gradient(jnp.minimum(c.h, options.max_step))
-    is_last = (h >= left) & (left > 0)
-    h = jnp.where(is_last, left, h)
-    # Time is resolved to the rounding of the time since the last jump. At that jump it is half as many digits
-    # finer, and a run is stuck once steps that are finer by as much again still fail.
-    shortest = BAND / 2 * EPS * c.elapsed + EPS * ROOT_EPS * jnp.minimum(options.t_end - options.t0, 1.0)
-    stuck = (c.h <= ROOT_EPS * shortest) & (left > 0)
-    step, state = stepper.attempt(c, options, h, h <= shortest)
-    look = _until_resolved(system, stepper, *lax.stop_gradient((c, options, shortest)), step, stuck)
 
+def window_of(system: System, c: Carry, options: Options, step: Step, look: Look, may_rest: Array) -> Window:
+    """`may_rest` has a flag for each end of the branch of each switch."""
+    span, events = Span.ahead(c, options), look.events
+    at_end, watched = span.left <= 0, system.sizes.watched
     # After a jump at t_end the switches settle once more, for the sake of any further reset.
-    events, is_sound = look.events, (step.ratio <= 1) & look.resolved & ((left > 0) | (c.cascade > 0))
+    is_sound = (step.ratio <= 1) & look.resolved & (~at_end | (c.cascade > 0))
     at_once = events.departure < jnp.maximum(first_change(events)[0], 2)
     leaving = ways_out(system, at_once & (events.first_side < 0) & is_sound)
-    stays = jnp.where(stuck | (left <= 0), events.signs[0] == 0, is_sound & (events.departure == NODES))
-    resting = ways_out(system, stays & jnp.pad(may_rest.ravel(), (sizes.watched, 0)) & ~jnp.any(leaving != 0))
-    flags = is_last & (look.halvings == 0), left <= 0, h <= shortest, stuck
-    return Window(*look[:-1], *flags, leaving, resting), c._replace(stepper=state)
-
-
-def _until_resolved(
-    system: System, stepper: Stepper, c: Carry, options: Options, shortest: Array, whole: Step, stuck: Array
-) -> _Look:
-    """The step, or else the first half of its polynomial, and so on, until no root can hide in it."""
-
-    def look(step: Step, halvings: Array) -> _Look:
-        events, errors, offsets, paced = _fitted(system, stepper, c, options, lax.stop_gradient(step), stuck)
-        is_fit = paced & ~_is_unsampled(system, c, events)
-        resolved = (is_fit & _hides_nothing(system, events)) | (step.h <= shortest)
-        again = ~resolved & is_fit & (step.ratio <= 1) & ~events.is_partly_defined & (halvings < _HALVINGS)
-        return _Look(
-            step, halvings, resolved, c.sides.stay_clear(events, errors), events, errors, offsets, again
-        )
-
-    def further(last: _Look) -> _Look:
-        return look(lax.cond(last.halvings >= 0, last.step.first_half, lambda: last.step), last.halvings + 1)
-
-    if not system.sizes.has_events:
-        return look(whole, np.asarray(0))
-    yes, ones = np.asarray(True), np.ones((NODES, system.sizes.events))
-    start = _Look(whole, np.asarray(-1), yes, yes, Events(ones, ones, ones), ones[0], ones[0], yes)
-    return lax.while_loop(lambda last: last.again, further, start)
+    stays = jnp.where(span.stuck | at_end, events.signs[0] == 0, is_sound & (events.departure == NODES))
+    resting = ways_out(system, stays & jnp.pad(may_rest.ravel(), (watched, 0)) & ~jnp.any(leaving != 0))
+    is_last = (step.h == span.left) & ~at_end
+    return Window(step, *look[:-1], is_last, at_end, span.is_brief, span.stuck, leaving, resting)
 
 
 def ways_out(system: System, flags: Array) -> Array:
@@ -141,15 +131,11 @@ def _hides_nothing(system: System, events: Events) -> Array:
     return is_resolved(events) & ~unordered
 
 
-def _fitted(
-    system: System, stepper: Stepper, c: Carry, options: Options, step: Step, stuck: Array
-) -> tuple[Events, Array, Array, Array]:
-    """The event functions along a step, their error bounds, their offsets, and whether the paces allow it."""
+def _fitted(system: System, c: Carry, options: Options, step: Step, fit: Fit) -> tuple[Events, Array, Array]:
+    """The event functions along a step, their error bounds, and their offsets."""
     sizes = system.sizes
-    # Where a run is stuck, a variable is known only to the rounding of its peak, gathered over BAND steps.
-    fit = stepper.events(c, options, step, c.drift + jnp.where(stuck, BAND**2 * EPS, 0.0) * c.peak)
     if not sizes.has_events:
-        return Events(*np.ones((3, NODES, 1))), np.zeros(1), np.zeros(1), fit.paced
+        return Events(*np.ones((3, NODES, 1))), np.zeros(1), np.zeros(1)
     watched, entered = np.arange(sizes.events) < sizes.watched, c.branches.entered
     came_through = jnp.concatenate([np.zeros(sizes.watched, bool), entered > 0, entered < 0])
     offsets = jnp.where(~watched & ((fit.values[0] < 0) | came_through), -fit.values[0], 0.0)
@@ -166,7 +152,7 @@ def _fitted(
     shortfall = noise[0] + jnp.minimum(errors, together) + speed * _lateness(c, options, step)
     on_surface |= (speed > 0) & (distance <= shortfall) & (shortfall < np.inf)
     noise = jnp.maximum(noise, jnp.where(on_surface & watched, distance, 0.0))
-    return Events.of(values, noise), errors, offsets, fit.paced
+    return Events.of(values, noise), errors, offsets
 
 
 def _lateness(c: Carry, options: Options, step: Step) -> Array:

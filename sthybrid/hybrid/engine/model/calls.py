@@ -3,6 +3,7 @@
 The loop of a large model holds their code. For a small model each is compiled by itself: see `shared.py`.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from sthybrid.compiler.programs.series import Request
+from sthybrid.compiler.programs.series import series as taylor_series
+from sthybrid.hybrid.engine.model.flows import choose
+from sthybrid.numerics.unstable import in_plain_primitives
 from sthybrid.hybrid.engine.events import sliding, switching
 from sthybrid.hybrid.engine.events.branches import At, Branches
 from sthybrid.hybrid.engine.model.system import Firing, System
@@ -38,6 +43,27 @@ def magnitude(system: System, at: At) -> Array:
 
 def response(system: System, at: At, errors: Array) -> Array:
     return system.flows.response(at.holding(system.flows), *at.point, errors)
+
+
+def series(system: System, at: At, h: Array, *, order: int, most: int) -> tuple[Array, Array]:
+    """The terms of the Taylor series of a step of length h, and the magnitude of the flow at its start.
+
+    The flow is traced once. The number of the mode is then a constant in each copy, which leaves one formula.
+    """
+    flows, b, variants = system.flows, at.branches, []
+
+    def field(slides: bool, mode: Array, b: Branches, p: Array, x: Array, t: Array) -> Array:
+        return sliding.held_velocity(flows, At(mode, b, x, t, p), slides)
+
+    def expanded(request: Request, mode: int) -> Array:
+        return taylor_series(request, np.asarray(mode), *jax.tree.leaves(b), at.p, at.x, at.t, h=h)
+
+    for slides in (False, True)[: 1 + system.sizes.may_slide]:
+        traced = in_plain_primitives(partial(field, slides), (at.mode, b, at.p, at.x, at.t))[0]
+        request = Request(traced, order, most, is_optional=slides)
+        use = lambda held, request=request: expanded(request, flows.by_mode.index(held))
+        variants.append(partial(choose, at.mode, flows.by_mode, use))
+    return lax.switch(jnp.any(b.slides).astype(int), variants), magnitude(system, at)
 
 
 def events(system: System, at: At) -> Array:

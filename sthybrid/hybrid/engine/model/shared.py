@@ -18,7 +18,8 @@ from sthybrid.compiler.programs.linking import linked_call
 from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.events.branches import At, Branches
 from sthybrid.hybrid.engine.events.instants import Cases
-from sthybrid.hybrid.engine.loop import Buffers, Loop
+from sthybrid.hybrid.engine.loop import Loop
+from sthybrid.hybrid.engine.buffers import Buffers
 from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import Firing, Sizes, System
 from sthybrid.hybrid.engine.model.wiring import Wiring
@@ -45,16 +46,16 @@ class Outline(NamedTuple):
 
 
 def shared_loop(
-    system: System, solver: Any, automatic: bool, rows: int, c: Carry, options: Options
+    system: System, solver: Any, automatic: bool, rows: int, c: Carry, options: Options, most: int = 30000
 ) -> Callable[..., tuple[Carry, Buffers]] | None:
     """What stands for the compiled `Loop.advance` in a run with these options, if the system is small.
 
     The solver must be known to be explicit, since others differentiate the flow.
     """
     sizes, wiring = system.sizes, system.wiring
-    if not isinstance(solver, str) or solver in IMPLICIT_SOLVERS or sizes.state + sizes.events > _LARGEST:
+    if not isinstance(solver, str | int) or solver in IMPLICIT_SOLVERS or sizes.state + sizes.events > _LARGEST:
         return None
-    forms, p = _forms(sizes, system.conditions.exit_count, automatic), np.asarray(options.p)
+    forms, p = _forms(sizes, system.conditions.exit_count, automatic, solver), np.asarray(options.p)
     options = options._replace(p=np.zeros(0))  # the model's own programs hold the parameters
 
     def advance(
@@ -64,7 +65,7 @@ def shared_loop(
         return Loop(outline, solver, automatic=automatic).advance(c, options, budget, rows, rows)
 
     with compiling():
-        functions = _programs(system, forms, p)
+        functions = _programs(system, forms, p, most)
         if functions is None:
             return None
         fixed = jax.tree.leaves(wiring)
@@ -81,7 +82,7 @@ def shared_loop(
     return run
 
 
-def _programs(system: System, forms: dict[Any, Any], p: np.ndarray) -> list[Translated] | None:
+def _programs(system: System, forms: dict[Any, Any], p: np.ndarray, most: int) -> list[Translated] | None:
     def with_parameters(function: Callable[..., Any], arguments: tuple[Any, ...], p: Array) -> Any:
         at, *more = arguments
         return function(system, at._replace(p=p), *more)
@@ -89,7 +90,8 @@ def _programs(system: System, forms: dict[Any, Any], p: np.ndarray) -> list[Tran
     found = []
     for function, (arguments, results) in forms.items():
         key = function.__name__, system.key if function is calls.landing else system.key_without_jumps
-        build = partial(partial, with_parameters, function)
+        own = {"order": len(results[0]), "most": most} if function is calls.series else {}
+        key, build = (key, *own.values()), partial(partial, with_parameters, partial(function, **own))
         program = remembered(key, partial(as_program, key, build, (arguments, p), is_linked=True))
         if isinstance(program, str):
             return None
@@ -102,7 +104,7 @@ def _form_of(tree: Any) -> list[Any]:
     return [(aval.shape, aval.dtype) for aval in map(jax.typeof, jax.tree.leaves(tree))]
 
 
-def _forms(sizes: Sizes, exits: int, automatic: bool) -> dict[Callable[..., Any], tuple[Any, Any]]:
+def _forms(sizes: Sizes, exits: int, automatic: bool, solver: str | int) -> dict[Callable[..., Any], tuple[Any, Any]]:
     """Examples of the arguments and the result of each call. Here p is empty."""
     x, real, whole, due = np.zeros(sizes.state), np.zeros(()), np.asarray(0), np.zeros(sizes.timers)
     watched, events, truth = np.zeros(sizes.watched), np.zeros(sizes.events), np.asarray(False)
@@ -117,9 +119,11 @@ def _forms(sizes: Sizes, exits: int, automatic: bool) -> dict[Callable[..., Any]
             (cases(np.zeros(exits, bool)), cases(truth)),
         ),
     }
-    if automatic or sizes.has_events:
+    if isinstance(solver, int):  # it comes first, since it is the likeliest to be unfit
+        forms = {calls.series: ((at.for_flow, real), (rows(x, solver), x)), **forms}
+    elif automatic or sizes.has_events:
         forms[calls.magnitude] = (at.for_flow,), x
-    if automatic:
+    if automatic and isinstance(solver, str):
         forms[calls.response] = (at.for_flow, x), x
     if sizes.has_events:
         forms[calls.events] = (at,), events

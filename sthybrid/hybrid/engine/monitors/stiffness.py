@@ -44,10 +44,10 @@ class Effort(NamedTuple):
         none = np.asarray(0)
         return cls(none, none, none, np.zeros(()), np.asarray(False))
 
-    def after_step(self, increments: Array, peak: Array, ends_at_switch: Array, slid: Array) -> "Effort":
-        moved = jnp.max(jnp.abs(increments), axis=0)
+    def after_step(self, increment: Array, peak: Array, slid: Array) -> "Effort":
+        moved = jnp.abs(increment)
         travel = self.travel + jnp.max(moved / (peak + moved + TINY))
-        return Effort(self.steps + 1, self.rejections, self.switches + ends_at_switch, travel, slid)
+        return self._replace(steps=self.steps + 1, travel=travel, slid=slid)
 
 
 class Stretch(NamedTuple):

@@ -15,7 +15,6 @@ from sthybrid.numerics.precision import Array
 
 if TYPE_CHECKING:
     from sthybrid.hybrid.engine.carry import Carry
-    from sthybrid.hybrid.engine.events.window import Window
 
 _FIRST_HALF = weights(NODES, np.asarray(nodes(NODES) / 2))
 
@@ -27,6 +26,11 @@ class Step(NamedTuple):
     ratio: Array  # of error to tolerance, at worst; infinite if the step is not finite
     finite: Array
     flow_magnitude: Array  # EPS times this bounds the rounding error of the flow
+
+    @classmethod
+    def blank(cls, size: int) -> "Step":
+        zero, zeros = np.zeros(()), np.zeros(size)
+        return cls(zero, np.zeros((NODES, size)), zeros, zero, np.asarray(False), zeros)
 
     def first_half(self) -> "Step":
         return self._replace(h=self.h / 2, increments=times(_FIRST_HALF, self.increments))
@@ -40,10 +44,23 @@ class Fit(NamedTuple):
     errors: Array  # how far the error of the state may have moved each, at the start
     paced: Array  # no wave or pulse can hide between the nodes
 
+    @classmethod
+    def blank(cls, count: int) -> "Fit":
+        zeros = np.zeros((NODES, count))
+        return cls(zeros, zeros, zeros[0], np.asarray(False))
+
+
+class Next(NamedTuple):
+    """The fields of the carry that a stepper sets after a move."""
+
+    h: Array
+    drift: Array
+    stepper: Any
+
 
 class Stepper(Protocol):
     def attempt(self, c: "Carry", options: Options, h: Array, is_brief: Array) -> tuple[Step, Any]:
-        """A step from `c`, and the stepper's new state. A brief step is below the resolution of time."""
+        """A step of at most h from `c`, and the stepper's new state. A brief step is below the resolution of time."""
 
     def events(self, c: "Carry", options: Options, step: Step, errors: Array) -> Fit:
         """The event functions along a step or a part of it, from a state that has these errors."""
@@ -51,7 +68,5 @@ class Stepper(Protocol):
     def rejected(self, c: "Carry", step: Step) -> "Carry":
         """`c` with a shorter step to try."""
 
-    def accepted(
-        self, c: "Carry", options: Options, window: "Window", increments: Array
-    ) -> tuple[Array, Array, Any]:
-        """After a move from `c` by these increments: the next step, the new `drift`, and the new state."""
+    def accepted(self, c: "Carry", options: Options, step: Step, fit: Fit) -> Next:
+        """After a move from `c` along this step, or along a part of it."""

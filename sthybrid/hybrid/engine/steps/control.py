@@ -1,4 +1,4 @@
-"""A Runge-Kutta method as a `Stepper`: its state, its error test and its choice of the next step."""
+"""What all steppers share: their state, the event functions along a step, and the length of the next step."""
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,21 +10,20 @@ from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.engine.steps import tolerance
-from sthybrid.hybrid.engine.steps.base import Fit, Step
+from sthybrid.hybrid.engine.steps.base import Fit, Next, Step
 from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics.polynomials import nodes
 from sthybrid.numerics.precision import BAND, EPS, Array
 
 if TYPE_CHECKING:
     from sthybrid.hybrid.engine.carry import Carry
-    from sthybrid.hybrid.engine.events.window import Window
 
 # The step changes by SAFETY (error/tolerance)^(-1/order), within these limits (Hairer, Nørsett and Wanner,
 # Solving Ordinary Differential Equations I, section II.4).
 _SAFETY, _LEAST_FACTOR, GROWTH = 0.95, 0.2, 4.0
 # A step with a small error is never shortened, which saves rejections only if it aims this far below the
 # tolerance.
-_AIM = 4
+AIM = 4
 # Errors are summed over the steps, but a stable flow forgets them. So the sum stops at these multiples of the
 # relative and the absolute tolerance.
 _MOST_RTOLS, _MOST_ATOLS = 1e3, 10
@@ -32,46 +31,26 @@ _MOST_RTOLS, _MOST_ATOLS = 1e3, 10
 
 class Control(NamedTuple):
     just_rejected: Array
+    misses: Array  # the recent Taylor steps that have failed their error test
     negligible: Array  # the share of its peak below which a variable is not followed, for implicit solvers
     rounding: tolerance.Rounding
 
     @classmethod
     def start(cls, size: int) -> "Control":
-        return cls(np.asarray(False), np.zeros(()), tolerance.Rounding.start(size))
+        return cls(np.asarray(False), np.zeros(()), np.zeros(()), tolerance.Rounding.start(size))
 
     def after_jump(self) -> "Control":
-        return self._replace(just_rejected=np.asarray(False))
+        return self._replace(just_rejected=np.asarray(False), misses=np.zeros(()))
 
     def for_solver(self, is_implicit: bool, rtol: float) -> "Control":
-        return self._replace(negligible=np.asarray(tolerance.LET_GO * rtol * is_implicit))
+        return self._replace(misses=np.zeros(()), negligible=np.asarray(tolerance.LET_GO * rtol * is_implicit))
 
 
-class RungeKutta:
-    """With `automatic` a run may have no atol, as its options then say."""
+class Controlled:
+    """The parts of a `Stepper` that do not depend on its method. Its error grows as h to the power `order`."""
 
-    def __init__(self, system: System, solver: Any, automatic: bool) -> None:
-        from sthybrid.hybrid.engine.steps.runge_kutta import Integrator  # Diffrax is slow to import
-
-        self._system, self._integrator, self._automatic = system, Integrator(solver), automatic
-
-    def attempt(self, c: "Carry", options: Options, h: Array, is_brief: Array) -> tuple[Step, Control]:
-        system, at = self._system, c.at(options.p).for_flow
-
-        def field(tau: Array, increment: Array) -> Array:
-            return system.call(
-                calls.velocity, at._replace(x=c.x + (c.x_low + increment), t=c.t + (c.t_low + tau))
-            )
-
-        increments, error = self._integrator.attempt(field, h, tolerance.resolution(c, options))
-        magnitude: Array = np.zeros(system.sizes.state)
-        if self._automatic or system.sizes.has_events:
-            magnitude = system.call(calls.magnitude, lax.stop_gradient(at._replace(t=c.t + h)))
-        finite = jnp.all(jnp.isfinite(c.x + increments)) & ~jnp.any(jnp.isnan(error))
-        step = Step(h, increments, lax.stop_gradient(error), np.zeros(()), finite, magnitude)
-        frozen = lax.stop_gradient((c, options, step))
-        ratio, rounding = tolerance.error_ratio(system, self._integrator, self._automatic, *frozen, is_brief)
-        step = step._replace(ratio=jnp.where(finite & ~jnp.isnan(ratio), ratio, jnp.inf))
-        return step, c.stepper._replace(rounding=rounding)
+    def __init__(self, system: System, order: int) -> None:
+        self._system, self._order = system, order
 
     def events(self, c: "Carry", options: Options, step: Step, errors: Array) -> Fit:
         """They are evaluated at the nodes, and once more at the start with `errors` in place of rounding.
@@ -97,26 +76,13 @@ class RungeKutta:
             h=lax.stop_gradient(step.h * factor), stepper=c.stepper._replace(just_rejected=np.asarray(True))
         )
 
-    def accepted(
-        self, c: "Carry", options: Options, window: "Window", increments: Array
-    ) -> tuple[Array, Array, Control]:
-        step, control = window.step, c.stepper._replace(just_rejected=np.asarray(False))
-        h = step.h * jnp.where(c.stepper.just_rejected | (window.halvings > 0), 1.0, self._factor(step.ratio))
-        # An estimate is a difference of two sums over the stages, and this much of it may be their rounding.
-        truncation = jnp.maximum(
-            step.error - BAND * tolerance.STAGE_ROUNDINGS * EPS * jnp.abs(increments).max(axis=0), 0.0
-        )
-        size = jnp.max(jnp.abs(lax.stop_gradient(c.x) + increments), axis=0)
-        drift = jnp.minimum(
-            c.drift + truncation, _MOST_RTOLS * options.rtol * size + _MOST_ATOLS * options.atol
-        )
-        if self._automatic and not self._integrator.is_explicit:
-            negligible = tolerance.negligible(c, window.events, window.errors, options)
-            control = control._replace(
-                negligible=jnp.where(options.automatic, negligible, control.negligible)
-            )
-        return lax.stop_gradient((h, drift, control))
+    def _after(self, c: "Carry", options: Options, step: Step, factor: Any, error: Array) -> Next:
+        """After a step with this error, where the next may be longer by `factor`."""
+        size = jnp.maximum(jnp.abs(c.x), jnp.abs(c.x + step.increments[-1]))
+        drift = jnp.minimum(c.drift + error, _MOST_RTOLS * options.rtol * size + _MOST_ATOLS * options.atol)
+        h = step.h * jnp.where(c.stepper.just_rejected, 1.0, factor)
+        return Next(h, drift, c.stepper._replace(just_rejected=np.asarray(False)))
 
     def _factor(self, ratio: Array) -> Array:
-        factor = _SAFETY * (_AIM * ratio) ** (-1 / self._integrator.order)
-        return jnp.clip(factor, jnp.where(_AIM * ratio < 1, 1.0, _LEAST_FACTOR), GROWTH)
+        factor = _SAFETY * (AIM * ratio) ** (-1 / self._order)
+        return jnp.clip(factor, jnp.where(AIM * ratio < 1, 1.0, _LEAST_FACTOR), GROWTH)

@@ -6,7 +6,7 @@ located on it, so its error is controlled along with that of the step.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import diffrax
 import jax
@@ -15,12 +15,21 @@ import numpy as np
 from jax import lax
 
 from sthybrid.errors import ModelError
+from sthybrid.hybrid.engine.model import calls
+from sthybrid.hybrid.engine.model.system import System
+from sthybrid.hybrid.engine.options import Options
+from sthybrid.hybrid.engine.steps import tolerance
+from sthybrid.hybrid.engine.steps.base import Fit, Next, Step
+from sthybrid.hybrid.engine.steps.control import Control, Controlled
 from sthybrid.hybrid.engine.steps.tolerance import MINOR, STAGE_ROUNDINGS
 from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics import polynomials, unstable
 from sthybrid.numerics.polynomials import times
 from sthybrid.numerics.precision import BAND, EPS, Array
 from sthybrid.settings import SOLVERS
+
+if TYPE_CHECKING:
+    from sthybrid.hybrid.engine.carry import Carry
 
 _AT = polynomials.nodes(NODES)
 _ONE_SWEEP_ORDER = 6  # up to this order, one sweep brings a solver's interpolant to the order of its step
@@ -29,6 +38,42 @@ _ONE_SWEEP_ORDER = 6  # up to this order, one sweep brings a solver's interpolan
 _SWEEP_GAIN = 8
 
 Field = Callable[[Any, Any], Any]  # the flow, of local time and increment
+
+
+class RungeKutta(Controlled):
+    """With `automatic` a run may have no atol, as its options then say."""
+
+    def __init__(self, system: System, solver: Any, automatic: bool) -> None:
+        self._integrator, self._automatic = Integrator(solver), automatic
+        super().__init__(system, self._integrator.order)
+
+    def attempt(self, c: "Carry", options: Options, h: Array, is_brief: Array) -> tuple[Step, Control]:
+        system, at = self._system, c.at(options.p).for_flow
+
+        def field(tau: Array, increment: Array) -> Array:
+            return system.call(
+                calls.velocity, at._replace(x=c.x + (c.x_low + increment), t=c.t + (c.t_low + tau))
+            )
+
+        increments, error = self._integrator.attempt(field, h, tolerance.resolution(c, options))
+        magnitude: Array = np.zeros(system.sizes.state)
+        if self._automatic or system.sizes.has_events:
+            magnitude = system.call(calls.magnitude, lax.stop_gradient(at._replace(t=c.t + h)))
+        finite = jnp.all(jnp.isfinite(c.x + increments)) & ~jnp.any(jnp.isnan(error))
+        step = Step(h, increments, lax.stop_gradient(error), np.zeros(()), finite, magnitude)
+        frozen = lax.stop_gradient((c, options, step))
+        ratio, rounding = tolerance.error_ratio(system, self._integrator, self._automatic, *frozen, is_brief)
+        step = step._replace(ratio=jnp.where(finite & ~jnp.isnan(ratio), ratio, jnp.inf))
+        return step, c.stepper._replace(rounding=rounding)
+
+    def accepted(self, c: "Carry", options: Options, step: Step, fit: Fit) -> Next:
+        # An estimate is a difference of two sums over the stages, and this much of it may be their rounding.
+        rounding = BAND * STAGE_ROUNDINGS * EPS * jnp.abs(step.increments).max(axis=0)
+        new = self._after(c, options, step, self._factor(step.ratio), jnp.maximum(step.error - rounding, 0.0))
+        if self._automatic and not self._integrator.is_explicit:
+            negligible = jnp.where(options.automatic, tolerance.negligible(c, fit, options), c.stepper.negligible)
+            return new._replace(stepper=new.stepper._replace(negligible=negligible))
+        return new
 
 
 class Attempt(NamedTuple):

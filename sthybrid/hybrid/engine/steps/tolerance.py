@@ -14,11 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sthybrid.hybrid.engine.events.location import Events
 from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import Options
-from sthybrid.hybrid.engine.steps.base import Step
+from sthybrid.hybrid.engine.steps.base import Fit, Step
 from sthybrid.numerics.precision import BAND, CLEAR, EPS, TINY, Array
 
 if TYPE_CHECKING:
@@ -133,15 +132,15 @@ def _estimate(
     return jnp.nan_to_num(lax.fori_loop(0, products, further, (magnitude, magnitude))[1]), magnitude, rate
 
 
-def negligible(c: "Carry", events: Events, errors: Array, options: Options) -> Array:
+def negligible(c: "Carry", fit: Fit, options: Options) -> Array:
     """The next value of `Control.negligible`.
 
     An implicit solver takes thousands of steps to follow a fast decay down to underflow. So it may stop at a
     small share of the peak. If an event function would then err by clearly more than rtol of its size, it
     follows the decay to the end of this flow.
     """
-    sizes = jnp.max(jnp.abs(events.values) + events.noise / (BAND * EPS), axis=0)
-    blurs = jnp.any(errors > CLEAR * options.rtol * sizes)
+    sizes = jnp.max(jnp.abs(fit.values) + jnp.where(fit.magnitudes < np.inf, fit.magnitudes, 0.0), axis=0)
+    blurs = jnp.any(fit.errors > CLEAR * options.rtol * sizes)
     return jnp.where(blurs | ((c.stepper.negligible == 0) & (c.elapsed > 0)), 0.0, LET_GO * options.rtol)
 
 

@@ -1,0 +1,194 @@
+"""The Taylor series of the solution of x' = f(x, t), as instructions on single numbers.
+
+The flow is first written out as usual. Each instruction that moves with x or t then gets its higher terms
+from a recurrence (Jorba and Zou, A software package for the numerical integration of ODEs by means of
+high-order Taylor methods, 2005). Comparisons and roundings keep the values that they have at the start.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from sthybrid.compiler.programs.assembly import REAL, Cell, Number, Unfit
+from sthybrid.compiler.programs.storage import Storage
+from sthybrid.numerics.elementary import FUNCTIONS
+from sthybrid.numerics.precision import Array
+from sthybrid.numerics.unstable import Primitive, ShapedArray, in_plain_primitives
+
+_series = Primitive("series")
+_series.def_abstract_eval(lambda *avals, request: ShapedArray((request.order, *avals[-3].shape), REAL))
+_LINEAR = ("fadd", "fsub", "select", "fabs", "maximum", "minimum")
+_FROZEN = ("floor", "ceil", "rint", "round")
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """`field` is a trace that ends in the arguments x and t. Held here, it is hidden from JAX's passes."""
+
+    field: Any
+    order: int
+    most: int  # instructions that the whole program may then have
+    is_optional: bool  # a series that cannot be written is then NaN, and otherwise raises Unfit
+
+
+def series(request: Request, *arguments: Any, h: Array) -> Array:
+    """Row k - 1 is the term of order k of x(t + h) - x(t). Only a program can compute it."""
+    return _series.bind(*arguments, h, request=request)
+
+
+def written(storage: Storage, call: Callable[..., Any], operands: Sequence[Any], request: Request) -> Any:
+    """The instructions of `series`. `call` writes those of a jaxpr."""
+    *fixed, x, t, h = operands
+    try:
+        return _Expansion(storage, call).solution(request, fixed, [*storage.numbers(x), t.item()], h.item())
+    except Unfit:
+        if not request.is_optional:
+            raise
+        return np.full((request.order, *x.shape), math.nan, object)
+
+
+class _Expansion:
+    """`terms` has a list for each cell that moves. A term that is known to vanish is the number 0."""
+
+    def __init__(self, storage: Storage, call: Callable[..., Any]) -> None:
+        self._assembler, self._do, self._call = storage.assembler, storage.of[REAL], call
+        self._terms: dict[Cell, list[Number]] = {}
+        self._slopes: dict[Cell, list[Number]] = {}  # of a function, by each of its operands
+
+    def solution(self, request: Request, fixed: list[Any], start: list[Number], h: Number) -> np.ndarray:
+        assembler, do = self._assembler, self._do
+        # Copies, so that nothing which was computed from x before is taken to be a constant.
+        *x, t = seeds = [assembler.fresh("fadd double {}, {}", number, -0.0) for number in start]
+        self._terms |= {seed: [seed] for seed in seeds}
+        flow, moving = self._marked(request.field, [*fixed, np.array(x, object), np.array(t, object)])
+        cells = self._needed(flow := list(flow[0].flat), moving)
+        products = sum(map(self._products, cells))
+        if assembler.count + request.order * (len(cells) + products * request.order // 2) > request.most:
+            raise Unfit("its Taylor series is too long")
+        for k in range(1, request.order + 1):
+            factor = do.div(h, float(k))
+            for seed, rate in zip(x, flow, strict=True):
+                self._terms[seed].append(self._sum([(self._term(rate, k - 1), factor)]))
+            self._terms[t].append(h if k == 1 else 0.0)
+            for cell in cells if k < request.order else ():
+                self._terms[cell].append(self._next(cell, k))
+        return np.array([self._terms[seed][1:] for seed in x], object).T
+
+    def _marked(self, traced: Any, arguments: list[Any]) -> tuple[list[Any], list[Cell]]:
+        """The results of a trace, and those of its new cells that move."""
+        first, moving = len(self._assembler.rows), []
+        results = self._call(traced, arguments)
+        cells = self._assembler.rows[first:]
+        for cell in cells:
+            is_real = cell.template.startswith(("fadd", "fsub", "fmul", "fdiv", "select", "call double"))
+            if is_real and _operation(cell) not in _FROZEN and any(map(self._moves, cell.operands)):
+                self._terms[cell] = [cell]
+                moving.append(cell)
+        if any(c.template.startswith(("phi", "store")) and any(map(self._moves, c.operands)) for c in cells):
+            raise Unfit("its flow has a loop, a branch or an index that is not known beforehand")
+        return results, moving
+
+    def _needed(self, flow: list[Number], moving: list[Cell]) -> list[Cell]:
+        """The moving cells on which the flow depends, with the slopes of functions, in their order."""
+        needed, pending = set(), list(flow)
+        while pending:
+            if self._moves(cell := pending.pop()) and cell not in needed:
+                needed.add(cell)
+                if (name := _operation(cell)) not in (*_LINEAR, "fmul", "fdiv", "sqrt"):
+                    last, moves = cell.operands[-1], tuple(map(self._moves, cell.operands))
+                    whole = int(last) if name == "pow" and type(last) is float and last.is_integer() else 0
+                    operands = [np.array(a, object) for a in cell.operands]
+                    slopes, more = self._marked(_slopes(name, moves, whole), operands)
+                    self._slopes[cell] = [slope.item() for slope in slopes]
+                    moving += more
+                pending += [*cell.operands, *self._slopes.get(cell, ())]
+        return [cell for cell in moving if cell in needed]
+
+    def _products(self, cell: Cell) -> int:
+        """How many products of two series its recurrence has."""
+        name, moves = _operation(cell), list(map(self._moves, cell.operands))
+        return 0 if name in _LINEAR else all(moves) if name == "fmul" else moves[-1] + (name == "atan2")
+
+    def _next(self, cell: Cell, k: int) -> Number:
+        """The term of order k, from the lower ones and from those of its operands."""
+        do, name, term, own = self._do, _operation(cell), self._term, self._terms[cell]
+        *_, a, b = None, *cell.operands
+        if name in ("fadd", "fsub"):
+            return (do.add if name == "fadd" else do.sub)(term(a, k), term(b, k))
+        if name == "fabs":
+            return self._sum([(term(b, k), do.select(do.ge(b, 0.0), 1.0, -1.0))])
+        if name in _LINEAR:
+            first = cell.operands[0] if name == "select" else (do.ge if name == "maximum" else do.lt)(a, b)
+            return do.select(first, term(a, k), term(b, k))
+        if name == "fmul":
+            return self._product(a, b, k, range(k + 1))
+        if name == "fdiv":  # the quotient times b is a
+            rest = do.sub(term(a, k), self._product(cell, b, k, range(k)))
+            return self._sum([(rest, do.div(1.0, b))])
+        if name == "sqrt":  # its square is b
+            rest = do.sub(term(b, k), self._product(cell, cell, k, range(1, k)))
+            return self._sum([(rest, do.div(0.5, own[0]))])
+        # By the chain rule, its derivative is the sum of each slope times the derivative of that operand.
+        pairs = [
+            (self._sum([(term(operand, j), float(j))]), term(slope, k - j))
+            for j in _newest_last(range(1, k + 1), k)
+            for operand, slope in zip(filter(self._moves, cell.operands), self._slopes[cell], strict=True)
+        ]
+        return self._sum([(self._sum(pairs), 1 / k)])
+
+    def _product(self, a: Number, b: Number, k: int, orders: Iterable[int]) -> Number:
+        """The sum of the products of term j of `a` and term k - j of b. A square has each product twice."""
+        pairs = lambda orders: [(self._term(a, j), self._term(b, k - j)) for j in _newest_last(orders, k)]
+        if a is not b:
+            return self._sum(pairs(orders))
+        half = self._sum(pairs(j for j in orders if 2 * j < k))
+        return self._sum([*pairs([k // 2] * (k % 2 == 0)), (half, 2.0)])
+
+    def _sum(self, pairs: Iterable[tuple[Number, Number]]) -> Number:
+        """The sum of their products. A vanishing factor wins even over one that is not finite."""
+        total: Number = 0.0
+        for a, b in pairs:
+            if a != 0 and b != 0:
+                total = self._do.mul(a, b) if total == 0 else self._do.fma(a, b, total)
+        return total
+
+    def _moves(self, number: Number) -> bool:
+        return type(number) is Cell and number in self._terms
+
+    def _term(self, number: Number, k: int) -> Number:
+        return number if not k else self._terms[number][k] if self._moves(number) else 0.0
+
+
+def _newest_last(orders: Iterable[int], k: int) -> list[int]:
+    """A processor can then start on a sum before its last terms are known."""
+    return sorted(orders, key=lambda j: max(j, k - j))
+
+
+def _operation(cell: Cell) -> str:
+    """Its opcode, or the name of the function that it calls."""
+    word, _, rest = cell.template.partition(" ")
+    return word if word != "call" else rest[rest.index("@") + 1 : rest.index("(")].split(".")[-2:][0]
+
+
+@functools.cache
+def _slopes(name: str, moves: tuple[bool, ...], whole: int) -> Any:
+    """The trace of a function's slope by each operand that moves. `whole` is a known whole exponent, or 0."""
+    if name not in (*FUNCTIONS, "fmod"):
+        raise Unfit(f"{name} has no Taylor series")
+    places = np.flatnonzero(moves).tolist()
+
+    def slopes(*operands: Array) -> list[Array]:
+        if name != "pow":
+            return list(jax.grad(lax.rem if name == "fmod" else getattr(lax, name), places)(*operands))
+        # JAX's slope of a power is another power, and so on without end. A whole power has a slope at 0.
+        (a, b), power = operands, lax.pow(*operands)
+        found = b * (lax.integer_pow(a, whole - 1) if whole > 0 else power / a), power * lax.log(a)
+        return [found[place] for place in places]
+
+    return in_plain_primitives(slopes, [np.float64(1)] * len(moves))[0]
