@@ -1,6 +1,7 @@
 """Polynomials on [0, 1], given by their values at Chebyshev-Lobatto nodes."""
 
 import functools
+import itertools
 import math
 import operator
 from typing import Any
@@ -53,8 +54,19 @@ def weights(count: int, at: Any, xp: Any = np) -> Any:
 
     This is Lagrange's product form, which is exact at the nodes and keeps its relative accuracy near them.
     """
-    others = np.array([np.delete(nodes(count), k) for k in range(count)])
-    return xp.prod(at[..., None, None] - others, axis=-1) / np.prod(nodes(count)[:, None] - others, axis=-1)
+    return _without_each(at[..., None] - nodes(count), xp) / _at_own_nodes(count)
+
+
+def _without_each(factors: Any, xp: Any) -> Any:
+    """For each entry along the last axis, the product of the others."""
+    columns = [factors[..., k] for k in range(factors.shape[-1])]
+    before, after = (list(itertools.accumulate(part, operator.mul)) for part in (columns[:-1], columns[:0:-1]))
+    return xp.stack([after[-1], *map(operator.mul, before[:-1], after[-2::-1]), before[-1]], axis=-1)
+
+
+@functools.cache
+def _at_own_nodes(count: int) -> np.ndarray:
+    return np.diag(_without_each(nodes(count)[:, None] - nodes(count), np))
 
 
 def interpolate(values: np.ndarray, at: np.ndarray) -> np.ndarray:
@@ -69,16 +81,16 @@ def interpolate(values: np.ndarray, at: np.ndarray) -> np.ndarray:
 
 
 def times(matrix: Any, values: Any) -> Any:
-    """matrix @ values along their first axis, written as a sum, which XLA fuses with its neighbours.
+    """matrix @ values along their first axis.
 
-    XLA would store all the products of a sum over an axis, so for many values the sum is written out.
+    For many values it is written as a sum, which XLA fuses with its neighbours.
     """
+    rows = values.reshape(len(values), -1)
     if values.size > _MANY:
-        return functools.reduce(
-            operator.add,
-            (matrix[..., k, None] * row for k, row in enumerate(values.reshape(len(values), -1))),
-        ).reshape(*matrix.shape[:-1], *values.shape[1:])
-    return (matrix.reshape(matrix.shape + (1,) * (values.ndim - 1)) * values).sum(axis=matrix.ndim - 1)
+        found = functools.reduce(operator.add, (matrix[..., k, None] * row for k, row in enumerate(rows)))
+    else:
+        found = matrix @ rows
+    return found.reshape((*matrix.shape[:-1], *values.shape[1:]))
 
 
 def hull(values: Any) -> Any:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from sthybrid.compiler.programs import moves, series
-from sthybrid.compiler.programs.assembly import REAL, TRUTH, TYPES, Number, Unfit, Unknown
+from sthybrid.compiler.programs.assembly import REAL, TRUTH, TYPES, Cell, Number, Unfit, Unknown
 from sthybrid.compiler.programs.control import Control
 from sthybrid.compiler.programs.storage import LARGE, Storage, Stored
 from sthybrid.numerics.tracing.jaxprs import walk
@@ -25,7 +25,9 @@ _REDUCTIONS = {
 
 
 class Flattener:
-    def __init__(self, storage: Storage) -> None:
+    def __init__(self, storage: Storage, *, packs: bool = True) -> None:
+        """If it `packs`, a product with a known matrix uses the processor's vector instructions."""
+        self._packs = packs
         self._storage, self._of, self._control = storage, storage.of, Control(storage, self.call)
         self._equations = 0
 
@@ -49,7 +51,7 @@ class Flattener:
         if name in _CONTROL:
             return getattr(self._control, _CONTROL[name])(*operands, **equation.params)
         if name == "series":
-            return [series.written(self._storage, self.call, operands, **equation.params)]
+            return [series.written(self._storage, Flattener(self._storage, packs=False).call, operands, **equation.params)]
         types = [variable.aval.dtype for variable in equation.invars]  # type: ignore[attr-defined]
         found = self._indexed(name, equation.params, operands, types)
         try:
@@ -88,6 +90,8 @@ class Flattener:
         name, params, aval = equation.primitive.name, equation.params, equation.outvars[0].aval
         if name == "maybe_set":  # its array may be large, and is then changed in place
             raise Unknown(name)
+        if name == "dot_general" and isinstance(given[0], Stored) and given[0].known is not None:
+            given = [given[0].known.astype(object), given[1]]
         operands = list(map(self._storage.numbers, given))
         if name in moves.FIXED:
             return moves.FIXED[name](*operands, **params)
@@ -121,7 +125,9 @@ class Flattener:
                 raise Unknown(name)
             operation, empty = getattr(do, _REDUCTIONS[kind][0]), _REDUCTIONS[kind][1]
             if name.startswith("reduce_"):
-                total = lambda row: functools.reduce(operation, row) if row else types[0].type(empty).item()
+                beats = {"max": do.gt, "min": do.lt}.get(kind)
+                of_all = functools.partial(do.extreme, beats) if beats else functools.partial(functools.reduce, operation)
+                total = lambda row: of_all(row) if row else types[0].type(empty).item()
                 return _along(total, operands[0], params["axes"])
             axes = (params["axis"],) * params["reverse"]
             return np.flip(
@@ -138,7 +144,7 @@ class Flattener:
             lambda old, k: do.select(counting.eq(index, k), cases[k], old), range(1, len(cases)), cases[0]
         )
 
-    def _product(self, a: np.ndarray, b: np.ndarray, dimension_numbers: Any) -> list[Number]:
+    def _product(self, a: np.ndarray, b: np.ndarray, dimension_numbers: Any) -> Any:
         def as_matrices(array: np.ndarray, summed: Sequence[int], batch: Sequence[int]) -> np.ndarray:
             free = [axis for axis in range(array.ndim) if axis not in (*summed, *batch)]
             sizes = [math.prod(array.shape[axis] for axis in axes) for axes in (batch, free, summed)]
@@ -146,6 +152,9 @@ class Flattener:
 
         (a, b), do = map(as_matrices, (a, b), *dimension_numbers), self._of[REAL]
         self._storage.assembler.spend(2 * a.size * b.shape[1])
+        if self._packs and a.size and a.shape[1] > 2 and Cell not in map(type, a.flat):
+            columns = [[do.times(matrix, vector) for vector in own] for matrix, own in zip(a, b, strict=True)]
+            return np.array(columns, object).reshape(len(a), b.shape[1], a.shape[1]).transpose(0, 2, 1)
         return _along(
             lambda row: functools.reduce(do.add, row or [0.0]), _each(do.mul, a[:, :, None], b[:, None]), [3]
         )

@@ -1,6 +1,7 @@
 """JAX's elementwise primitives on single numbers. What is known already is computed at once."""
 
 import contextlib
+import functools
 import math
 import operator
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from sthybrid.numerics.elementary import FUNCTIONS
 
 # The primitives that are functions of the C library, and their names there. LLVM has sqrt itself.
 _IN_C = {**{name: name for name in (*FUNCTIONS, "nextafter") if name != "sqrt"}, "rem": "fmod"}
+_LANES = 8  # numbers in a vector. LLVM splits it where the processor has shorter ones.
 
 
 class _Masked(float):
@@ -35,12 +37,13 @@ class Scalars:
         for name in ("lt", "le", "eq", "ne"):
             order = f"icmp {signed * (name[0] == 'l')}{name}"
             names[name] = f"fcmp {'u' if name == 'ne' else 'o'}{name}" if self._is_real else order
+        names["uno"] = "fcmp uno"
         self._templates = {name: f"{spelled} {self._type} {{}}, {{}}" for name, spelled in names.items()}
         self._select = f"select i1 {{}}, {self._type} {{}}, {self._type} {{}}"
 
     def primitive(self, name: str, params: dict[str, Any]) -> Callable[..., Number]:
-        if name == "convert_element_type":
-            return partial(self.converted, np.dtype(params["new_dtype"]))
+        if name in ("convert_element_type", "bitcast_convert_type"):
+            return partial(self.converted if name[0] == "c" else self.bitcast, np.dtype(params["new_dtype"]))
         if name in ("integer_pow", "round"):
             return partial(getattr(self, name), params["y" if name == "integer_pow" else "rounding_method"])
         if name in _IN_C and self._is_real:
@@ -92,6 +95,13 @@ class Scalars:
         cast = "trunc" if dtype.itemsize < given.itemsize else "sext" if signed else "zext"
         return a if new == self._type else self._assembler.pure(f"{cast} {self._type} {{}} to {new}", a)
 
+    def bitcast(self, dtype: np.dtype, a: Number) -> Number:
+        if dtype.itemsize != self._dtype.itemsize:
+            raise Unknown("bitcast_convert_type")
+        if type(a) is not Cell:
+            return self._dtype.type(a).view(dtype).item()
+        return self._assembler.pure(f"bitcast {self._type} {{}} to {TYPES[dtype]}", a)
+
     def as_index(self, a: Number) -> Number:
         return self.converted(WHOLE, self.min(a, 2**62) if self._dtype == np.uint64 else a)
 
@@ -126,6 +136,23 @@ class Scalars:
         if Cell not in (type(a), type(b)) or 1 in (a, b):
             return self.fmuladd(a, b, c)
         return self._called("llvm.fma.f64", (a, b, c))
+
+    def times(self, matrix: np.ndarray, vector: np.ndarray) -> list[Number]:
+        """matrix @ vector for a known matrix, several rows at once. It rounds as single numbers would."""
+        pure, kind, found = self._assembler.pure, f"<{_LANES} x double>", []
+        for first in range(len(matrix), 0, -_LANES):
+            rows = matrix[max(0, first - _LANES) : first]
+            if len(rows) <= 2 or Cell not in map(type, vector):
+                found[:0] = [functools.reduce(self.add, map(self.mul, row, vector)) for row in rows]
+                continue
+            total, known = None, ", ".join(["double {}"] * _LANES)
+            for column, number in zip(np.resize(rows, (_LANES, len(vector))).T, vector, strict=True):
+                one = pure(f"insertelement {kind} poison, double {{}}, i32 0", number)
+                every = pure(f"shufflevector {kind} {{}}, {kind} poison, <{_LANES} x i32> zeroinitializer", one)
+                product = pure(f"fmul {kind} {{}}, <{known}>", every, *column)
+                total = product if total is None else pure(f"fadd {kind} {{}}, {{}}", total, product)
+            found[:0] = [pure(f"extractelement {kind} {{}}, i32 {k}", total) for k in range(len(rows))]
+        return found
 
     def div(self, a: Number, b: Number) -> Number:
         if self._is_real:
@@ -180,17 +207,27 @@ class Scalars:
         return Scalars(self._assembler, TRUTH).not_(self.le_to(b, a))
 
     def max(self, a: Number, b: Number) -> Number:
-        return self._extreme("maximum", max, a, b) if self._is_real else self.select(self.lt(a, b), b, a)
+        return self.extreme(self.gt, [a, b])
 
     def min(self, a: Number, b: Number) -> Number:
-        return self._extreme("minimum", min, a, b) if self._is_real else self.select(self.lt(b, a), b, a)
+        return self.extreme(self.lt, [a, b])
 
-    def _extreme(self, name: str, pick: Callable[..., Any], a: Number, b: Number) -> Number:
-        """It is NaN if either is, and takes -0 to be less than 0."""
-        fold = lambda a, b: (
-            math.nan if a != a or b != b else pick(a, b, key=lambda x: (x, math.copysign(1, x)))
-        )
-        return self._intrinsic(name, fold, a, b)
+    def extreme(self, beats: Callable[[Number, Number], Number], row: list[Number]) -> Number:
+        """The number that none beats, or NaN if there is one. A tie of 0 and -0 may go either way.
+
+        A processor has one instruction for each choice here, which passes on a NaN in the second place only.
+        """
+        if len(row) == 2 and type(row[1]) is not Cell:
+            row = row[::-1]
+        *others, _ = row
+        while len(row) > 1:
+            pairs = zip(row[len(row) % 2 :: 2], row[len(row) % 2 + 1 :: 2], strict=True)
+            row = [*row[: len(row) % 2], *(self.select(beats(a, b), a, b) for a, b in pairs)]
+        if not self._is_real or not (others := [a for a in others if type(a) is Cell or a != a]):
+            return row[0]
+        pairs = zip(others[::2], [*others[1::2], others[-1]], strict=False)
+        is_nan = [self._binary("uno", lambda a, b: np.isnan(a) | np.isnan(b), a, b) for a, b in pairs]
+        return self.select(functools.reduce(Scalars(self._assembler, TRUTH).or_, is_nan), math.nan, row[0])
 
     def clamp(self, low: Number, a: Number, high: Number) -> Number:
         return self.min(self.max(a, low), high)

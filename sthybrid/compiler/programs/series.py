@@ -23,7 +23,7 @@ from sthybrid.numerics.unstable import Primitive, ShapedArray, in_plain_primitiv
 
 _series = Primitive("series")
 _series.def_abstract_eval(lambda *avals, request: ShapedArray((request.order, *avals[-3].shape), REAL))
-_LINEAR = ("fadd", "fsub", "select", "fabs", "maximum", "minimum")
+_LINEAR = ("fadd", "fsub", "select", "fabs")
 _FROZEN = ("floor", "ceil", "rint", "round")
 
 
@@ -90,7 +90,7 @@ class _Expansion:
             if is_real and _operation(cell) not in _FROZEN and any(map(self._moves, cell.operands)):
                 self._terms[cell] = [cell]
                 moving.append(cell)
-        if any(c.template.startswith(("phi", "store")) and any(map(self._moves, c.operands)) for c in cells):
+        if any(c.template.startswith(("phi", "store", "bitcast")) and any(map(self._moves, c.operands)) for c in cells):
             raise Unfit("its flow has a loop, a branch or an index that is not known beforehand")
         return results, moving
 
@@ -123,9 +123,8 @@ class _Expansion:
             return (do.add if name == "fadd" else do.sub)(term(a, k), term(b, k))
         if name == "fabs":
             return self._sum([(term(b, k), do.select(do.ge(b, 0.0), 1.0, -1.0))])
-        if name in _LINEAR:
-            first = cell.operands[0] if name == "select" else (do.ge if name == "maximum" else do.lt)(a, b)
-            return do.select(first, term(a, k), term(b, k))
+        if name == "select":
+            return do.select(cell.operands[0], term(a, k), term(b, k))
         if name == "fmul":
             return self._product(a, b, k, range(k + 1))
         if name == "fdiv":  # the quotient times b is a

@@ -29,6 +29,7 @@ class Stored:
     dtype: np.dtype
     depth: int | None = None
     is_stale: bool = False
+    known: np.ndarray | None = None  # its entries, if it is a constant
 
 
 class Storage:
@@ -52,7 +53,7 @@ class Storage:
         if key not in self._pointers:
             entry = self.allotted((), WHOLE).first
             self.data[entry], self._pointers[key] = data, self.assembler.pointer(entry)
-        return Stored(self._pointers[key], 0, array.shape, dtype)
+        return Stored(self._pointers[key], 0, array.shape, dtype, known=data.reshape(array.shape))
 
     def argument(self, a: Stored) -> Any:
         """A small one as numbers. A window at an unknown start is still read from where they came."""

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import System
@@ -54,7 +55,7 @@ class Taylor(Controlled):
         guess = _allowed(c, options, jnp.abs(terms[0]) / GROWTH + jnp.abs(terms[1]) / GROWTH**2)
         guess += BAND * EPS / GROWTH * h * magnitude
         excess = AIM * harm[deciding] * jnp.max(jnp.stack([jnp.abs(terms[k]) for k in deciding]) * (1 / guess), axis=1)
-        share = jnp.exp(jnp.min(jnp.log(excess) * (-1 / (deciding + 1))))
+        share = _least_root(excess, -(deciding + 1))
         share = jnp.where((share > 0) & (share < 1), share, 1.0)
         terms, h = terms * jnp.stack([share ** int(k) for k in self._orders])[:, None], h * share
 
@@ -85,6 +86,16 @@ class Taylor(Controlled):
     def accepted(self, c: "Carry", options: Options, step: Step, fit: Fit) -> Next:
         new = self._after(c, options, step, GROWTH, step.error)
         return new._replace(stepper=new.stepper._replace(misses=jnp.maximum(c.stepper.misses - 0.5, 0.0)))
+
+
+def _least_root(numbers: Array, degrees: np.ndarray) -> Array:
+    """The least of their roots, to about 2%, for a tenth of the time that logarithms take.
+
+    The bits of a positive number, read as a whole number, are its binary logarithm with a linear mantissa.
+    """
+    one, cast = float(np.float64(1).view(np.int64)), lax.bitcast_convert_type
+    logarithm = jnp.min((cast(numbers, np.int64).astype(float) - one) * (1 / degrees))
+    return cast((logarithm + one).astype(np.int64), np.float64)
 
 
 def _allowed(c: "Carry", options: Options, motion: Array) -> Array:
