@@ -16,8 +16,8 @@ import numpy as np
 
 from sthybrid.compiler import disk_cache
 from sthybrid.compiler.notice import compiling
-from sthybrid.compiler.programs.assembly import Unfit
-from sthybrid.compiler.programs.program import Program
+from sthybrid.compiler.programs.assembly import REAL, WHOLE, Unfit
+from sthybrid.compiler.programs.program import Program, record_of
 from sthybrid.numerics.interrupts import waited_for
 
 # Optimising makes a program about twice as fast. It takes a second for this many instructions, and grows as
@@ -39,6 +39,10 @@ class MachineCode:
             for name in (name for name in program.c_functions if not llvm().address_of_symbol(name)):
                 raise Unfit(f"the C library here lacks {name}")
         self._addresses = [(entry, array.ctypes.data) for entry, array in program.data.items()]
+        self._arguments, self._results = (
+            record_of(own, program.size) for own in (program.arguments, program.results)
+        )
+        self._narrower = [(k, a.dtype) for k, a in enumerate(program.results) if a.dtype not in (REAL, WHOLE)]
         self.program, self._unpaid = program, _SECONDS_TO_START + (program.length / _ONE_SECOND) ** 2
         if program.length > _LONGEST_OPTIMISED:
             self._unpaid = np.inf
@@ -47,21 +51,27 @@ class MachineCode:
 
     def __call__(self, leaves: Sequence[Any], linked: Sequence["Linked"] = ()) -> list[np.ndarray]:
         """`linked` are the programs that this one calls, which share its credit towards being optimised."""
-        memory = self.new_memory()
-        for place, leaf in zip(self.program.arguments, leaves, strict=True):
-            place.view(memory)[...] = leaf
+        memory, address = self.new_memory(leaves)
         started = time.perf_counter()
-        self._function(memory.ctypes.data)
+        self._function(address)
         seconds = time.perf_counter() - started
         for code in (self, *(link.code for link in linked)):
             code.credit(seconds)
-        return [place.view(memory).astype(place.dtype, copy=False) for place in self.program.results]
+        record = np.ndarray((), self._results, memory)
+        results = [record[name] for name in self._results.names or ()]
+        for k, dtype in self._narrower:
+            results[k] = results[k].astype(dtype)
+        return results
 
-    def new_memory(self) -> np.ndarray:
+    def new_memory(self, last: Sequence[Any]) -> tuple[np.ndarray, int]:
+        """A memory in which these last arguments are set, and its address."""
         memory = np.empty(self.program.size, np.int64)
         for entry, address in self._addresses:
             memory[entry] = address
-        return memory.view(float)
+        record = np.ndarray((), self._arguments, memory)
+        for name, leaf in zip((self._arguments.names or ())[-len(last) :], last, strict=True):
+            record[name] = leaf
+        return memory, memory.ctypes.data
 
     def credit(self, seconds: float) -> None:
         self._unpaid -= seconds
@@ -88,12 +98,11 @@ class Linked:
     """A program for another to call, with memory of its own in which its last argument is already set."""
 
     def __init__(self, code: MachineCode, last: np.ndarray) -> None:
-        self.code, self._memory = code, code.new_memory()
-        code.program.arguments[-1].view(self._memory)[...] = last
+        self.code, (self.memory, self._address) = code, code.new_memory([last])
 
     @property
     def addresses(self) -> tuple[int, int]:
-        return self.code.address, self._memory.ctypes.data
+        return self.code.address, self._address
 
 
 def _object_file(text: str, optimised: bool) -> bytes:

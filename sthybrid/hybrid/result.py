@@ -54,6 +54,7 @@ class Result(WithOutputs, Plotted):
         zeno_time, zeno_state: The last point at which jumps accumulated, or None.
         sliding: One row (first t, last t) for each span of sliding, or None with keep="summary".
         steps: How many steps the solver took.
+        solvers: How many of them each solver took, such as {"taylor": 80}.
         model: The model as it was run.
         compiler: "llvm", which compiles quickly, or "xla" if any part of the run needed that.
         compiler_reason: Why XLA was needed, or None.
@@ -79,6 +80,7 @@ class Result(WithOutputs, Plotted):
     sliding: np.ndarray | None = None
     compiler: str | None = None
     compiler_reason: str | None = None
+    solvers: dict[str, int] | None = None
 
     @property
     def jump_times(self) -> np.ndarray | None:
@@ -99,6 +101,7 @@ class Result(WithOutputs, Plotted):
             "jump_edges": None if self.arc is None else self.arc.jump_edges,
             "sliding": None if self.sliding is None else self.sliding.tolist(),
             "steps": self.steps,
+            "solvers": self.solvers,
             "warnings": list(self.warnings),
             "compiler": self.compiler,
             "compiler_reason": self.compiler_reason,

@@ -60,7 +60,9 @@ def weights(count: int, at: Any, xp: Any = np) -> Any:
 def _without_each(factors: Any, xp: Any) -> Any:
     """For each entry along the last axis, the product of the others."""
     columns = [factors[..., k] for k in range(factors.shape[-1])]
-    before, after = (list(itertools.accumulate(part, operator.mul)) for part in (columns[:-1], columns[:0:-1]))
+    before, after = (
+        list(itertools.accumulate(part, operator.mul)) for part in (columns[:-1], columns[:0:-1])
+    )
     return xp.stack([after[-1], *map(operator.mul, before[:-1], after[-2::-1]), before[-1]], axis=-1)
 
 

@@ -57,7 +57,7 @@ def _named(codec: _Codec) -> _Codec:
 
 # What stands for the fields that earlier releases did not save.
 _ABSENT: dict[str, Any] = dict.fromkeys(
-    ("feasibility", "compiler", "compiler_reason", "guaranteed_share", "left_out")
+    ("feasibility", "compiler", "compiler_reason", "guaranteed_share", "left_out", "solvers")
 )
 _ABSENT |= {"restart_times": [], "slack": None}
 
@@ -93,7 +93,15 @@ _END = {
     "compiler": _optional(_TEXT),
     "compiler_reason": _optional(_TEXT),
 }
-_AUTOMATON = _record(dict, **_END, j=_WHOLE, zeno_time=_NUMBER, zeno_state=_TREE, steps=_WHOLE)
+_AUTOMATON = _record(
+    dict,
+    **_END,
+    j=_WHOLE,
+    zeno_time=_NUMBER,
+    zeno_state=_TREE,
+    steps=_WHOLE,
+    solvers=_optional(_named(_WHOLE)),
+)
 _CHECK = _record(
     Check, name=_TEXT, holds=_TRUTH, margin=_NUMBER, tolerance=_NUMBER, t=_NUMBER, interval=_optional(_WHOLE)
 )

@@ -16,7 +16,7 @@ TYPES: dict[Any, str] = {REAL: "double", TRUTH: "i1", WHOLE: "i64"}
 TYPES |= {np.dtype(np.uint64): "i64", np.dtype(np.int32): "i32", np.dtype(np.uint32): "i32"}
 # LLVM's time grows faster than the length of a block without branches. A branch that is never taken ends one.
 _LONGEST_BLOCK = 400
-_MOST_WRITTEN = 150_000  # instructions, beyond which XLA's loops over arrays are the better code
+MOST_WRITTEN = 150_000  # instructions, beyond which XLA's loops over arrays are the better code
 # `nobuiltin` keeps LLVM from replacing a call of the C library by another that rounds differently.
 _PURE = "nobuiltin nounwind willreturn memory(none)"
 
@@ -75,8 +75,8 @@ class Assembler:
 
     def spend(self, count: int) -> None:
         """Give up, before writing this many more instructions, if that would be too many."""
-        if self.count + count > _MOST_WRITTEN:
-            raise Unfit(f"it has over {_MOST_WRITTEN:,} operations on single numbers")
+        if self.count + count > MOST_WRITTEN:
+            raise Unfit(f"it has over {MOST_WRITTEN:,} operations on single numbers")
 
     def pure(self, *key: Any) -> Cell:
         """The instruction (template, *operands), which depends on nothing else."""

@@ -11,7 +11,7 @@ import numpy as np
 from sthybrid.compiler.programs import moves, series
 from sthybrid.compiler.programs.assembly import REAL, TRUTH, TYPES, Cell, Number, Unfit, Unknown
 from sthybrid.compiler.programs.control import Control
-from sthybrid.compiler.programs.storage import LARGE, Storage, Stored
+from sthybrid.compiler.programs.storage import LARGE, UNSET, Storage, Stored
 from sthybrid.numerics.tracing.jaxprs import walk
 from sthybrid.numerics.unstable import JaxprEqn, expansion
 
@@ -51,7 +51,11 @@ class Flattener:
         if name in _CONTROL:
             return getattr(self._control, _CONTROL[name])(*operands, **equation.params)
         if name == "series":
-            return [series.written(self._storage, Flattener(self._storage, packs=False).call, operands, **equation.params)]
+            return [
+                series.written(
+                    self._storage, Flattener(self._storage, packs=False).call, operands, **equation.params
+                )
+            ]
         types = [variable.aval.dtype for variable in equation.invars]  # type: ignore[attr-defined]
         found = self._indexed(name, equation.params, operands, types)
         try:
@@ -95,6 +99,8 @@ class Flattener:
         operands = list(map(self._storage.numbers, given))
         if name in moves.FIXED:
             return moves.FIXED[name](*operands, **params)
+        if name == "empty":
+            return np.broadcast_to(np.array(UNSET, object), params["shape"])
         if name == "platform_index":
             ranks = [1 if names is None else 2 * ("cpu" in names) for names in params["platforms"]]
             return ranks.index(max(ranks))
@@ -126,7 +132,11 @@ class Flattener:
             operation, empty = getattr(do, _REDUCTIONS[kind][0]), _REDUCTIONS[kind][1]
             if name.startswith("reduce_"):
                 beats = {"max": do.gt, "min": do.lt}.get(kind)
-                of_all = functools.partial(do.extreme, beats) if beats else functools.partial(functools.reduce, operation)
+                of_all = (
+                    functools.partial(do.extreme, beats)
+                    if beats
+                    else functools.partial(functools.reduce, operation)
+                )
                 total = lambda row: of_all(row) if row else types[0].type(empty).item()
                 return _along(total, operands[0], params["axes"])
             axes = (params["axis"],) * params["reverse"]

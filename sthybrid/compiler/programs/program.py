@@ -1,7 +1,6 @@
 """A traced function as a program: its LLVM text, and where in its memory the arrays lie."""
 
 import hashlib
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -20,9 +19,12 @@ class Place(NamedTuple):
     shape: tuple[int, ...]
     dtype: np.dtype
 
-    def view(self, memory: np.ndarray) -> np.ndarray:
-        entries = memory[self.first : self.first + math.prod(self.shape)]
-        return (entries if self.dtype == REAL else entries.view(WHOLE)).reshape(self.shape)
+
+def record_of(places: Sequence[Place], size: int) -> np.dtype:
+    """A memory of this size as one NumPy record, which has a field for each place."""
+    formats = [(REAL if place.dtype == REAL else WHOLE, place.shape) for place in places]
+    names, offsets = list(map(str, range(len(places)))), [8 * place.first for place in places]
+    return np.dtype({"names": names, "formats": formats, "offsets": offsets, "itemsize": 8 * size})
 
 
 class Program(NamedTuple):
@@ -65,7 +67,9 @@ def _refuse_early(traced: Any, assembler: Assembler) -> None:
     avals, entries = [*traced.in_avals, *traced.out_avals], 0
     for equation in equations(traced):
         avals += (own := [variable.aval for variable in equation.outvars])
-        is_free = equation.primitive.name in (*MOVES, *FIXED) or any(jaxprs_in_params(equation.params))
+        is_free = equation.primitive.name in (*MOVES, *FIXED, "empty") or any(
+            jaxprs_in_params(equation.params)
+        )
         entries += 0 if is_free else sum(getattr(aval, "size", 0) for aval in own)
     for dtype in (getattr(aval, "dtype", "token") for aval in avals):
         if dtype not in TYPES:

@@ -148,7 +148,9 @@ class Scalars:
             total, known = None, ", ".join(["double {}"] * _LANES)
             for column, number in zip(np.resize(rows, (_LANES, len(vector))).T, vector, strict=True):
                 one = pure(f"insertelement {kind} poison, double {{}}, i32 0", number)
-                every = pure(f"shufflevector {kind} {{}}, {kind} poison, <{_LANES} x i32> zeroinitializer", one)
+                every = pure(
+                    f"shufflevector {kind} {{}}, {kind} poison, <{_LANES} x i32> zeroinitializer", one
+                )
                 product = pure(f"fmul {kind} {{}}, <{known}>", every, *column)
                 total = product if total is None else pure(f"fadd {kind} {{}}, {{}}", total, product)
             found[:0] = [pure(f"extractelement {kind} {{}}, i32 {k}", total) for k in range(len(rows))]

@@ -90,7 +90,10 @@ class _Expansion:
             if is_real and _operation(cell) not in _FROZEN and any(map(self._moves, cell.operands)):
                 self._terms[cell] = [cell]
                 moving.append(cell)
-        if any(c.template.startswith(("phi", "store", "bitcast")) and any(map(self._moves, c.operands)) for c in cells):
+        if any(
+            c.template.startswith(("phi", "store", "bitcast")) and any(map(self._moves, c.operands))
+            for c in cells
+        ):
             raise Unfit("its flow has a loop, a branch or an index that is not known beforehand")
         return results, moving
 

@@ -12,6 +12,7 @@ from sthybrid.compiler.programs.assembly import REAL, TRUTH, TYPES, WHOLE, Assem
 from sthybrid.compiler.programs.scalars import Scalars
 
 LARGE = 64  # entries
+UNSET = Cell("undef")  # an entry of an empty array, which need not be stored
 STALE = "it reads the old value of a large array after changing it"
 
 
@@ -76,6 +77,8 @@ class Storage:
     def assign(self, target: Stored, a: np.ndarray) -> None:
         if a.size <= LARGE or any(a.strides):
             self._store(target, target.first, a)
+            return
+        if a.flat[0] is UNSET:
             return
         whole = self.of[WHOLE]  # one number, broadcast
 

@@ -1,13 +1,16 @@
 """What the compiled loop writes for the host. It returns to the host when a buffer is full."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
 from sthybrid.hybrid.engine.events.jumping import jump_width
-from sthybrid.hybrid.pieces import piece_width
+from sthybrid.hybrid.pieces import NODES, piece_width
 from sthybrid.numerics.precision import Array
+
+_NUMBERS, _FEWEST_ROWS, _MOST_ROWS = 2**17, 16, 4096  # about a megabyte, which stays in the cache
 
 
 class Rows(NamedTuple):
@@ -35,6 +38,13 @@ class Buffers(NamedTuple):
     passes: Array
 
     @classmethod
-    def empty(cls, size: int, pieces: int, jumps: int) -> "Buffers":
-        shapes, zero = ((pieces, piece_width(size)), (jumps, jump_width(size)), pieces), jnp.zeros((), int)
-        return cls(*(Rows(jnp.zeros(shape), zero) for shape in shapes), zero)  # type: ignore[arg-type, call-arg]
+    def empty(cls, size: int, pieces: int, jumps: int, new: Callable[..., Array]) -> "Buffers":
+        rows = lambda *shape: Rows(new(shape, float), jnp.zeros((), int))
+        return cls(
+            rows(pieces, piece_width(size)), rows(jumps, jump_width(size)), rows(pieces), jnp.zeros((), int)
+        )
+
+
+def row_count(size: int) -> int:
+    """Of each buffer, for a state of this size."""
+    return min(max(_NUMBERS // (NODES * size), _FEWEST_ROWS), _MOST_ROWS)

@@ -55,6 +55,11 @@ class Carry(NamedTuple):
     def at(self, p: Array) -> At:
         return At(self.mode, self.branches, self.x, self.t, p, self.due)
 
+    @property
+    def passes(self) -> int:
+        """Of the loop so far. Only the host asks."""
+        return int(self.effort.steps) + int(self.effort.rejections) + int(self.j)
+
     @classmethod
     def start(cls, system: System, t: Array, x: Array, mode: int, options: Options, due: Array) -> "Carry":
         sizes, zeros, zero, none = system.sizes, np.zeros(system.size), np.zeros(()), np.asarray(0)

@@ -5,15 +5,17 @@ jumps, or flows to the end of the step or the first root in it, or prepares anot
 that it takes all the steps in which there is nothing to decide, and each of those counts as a pass too.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from sthybrid.hybrid.engine.buffers import Buffers
 from sthybrid.hybrid.engine.carry import Carry, first_step
 from sthybrid.hybrid.engine.events import sensitivity, switching
+from sthybrid.hybrid.engine.events.coasting import Coast, coasted
 from sthybrid.hybrid.engine.events.flowing import flow
 from sthybrid.hybrid.engine.events.instants import Decision, decide, signs_at_start
 from sthybrid.hybrid.engine.events.jumping import jump, jump_width
@@ -26,8 +28,6 @@ from sthybrid.hybrid.engine.options import RUNNING, Options
 from sthybrid.hybrid.engine.steps.base import Fit, Stepper
 from sthybrid.hybrid.engine.steps.control import GROWTH
 from sthybrid.hybrid.engine.steps.taylor import Taylor
-from sthybrid.hybrid.engine.buffers import Buffers
-from sthybrid.hybrid.engine.events.coasting import Coast, coasted
 from sthybrid.hybrid.pieces import piece_width
 from sthybrid.hybrid.result import Status
 from sthybrid.numerics.precision import BAND, EPS, Array
@@ -53,9 +53,9 @@ class Loop:
             self._stepper = RungeKutta(system, solver, automatic)
 
     def advance(
-        self, c: Carry, options: Options, budget: Any, pieces: int, jumps: int
+        self, c: Carry, options: Options, budget: Any, pieces: int, jumps: int, new: Any = jnp.zeros
     ) -> tuple[Carry, Buffers]:
-        """Run for at most `budget` passes, or until `pieces` pieces or `jumps` jumps are recorded."""
+        """Run for at most `budget` passes, or until a buffer is full. `new` makes their arrays."""
         system, size = self._system, self._system.sizes.state
         may_go_on = lambda rows, passes: (passes < budget) & (rows.has_room | self._traced)
         no_rows = np.zeros(piece_width(size)), np.zeros(jump_width(size))
@@ -79,15 +79,15 @@ class Loop:
             old = last.carry(start)
             window = window_of(system, old, options, last.step, look, jnp.abs(places - old.branches.k) > 0)
             acted = lambda: self._pass(old, options, window, places)
-            new, piece, row = lax.cond(last.has_moved, lambda: (old, *no_rows), acted)
-            return new, Buffers(
-                last.pieces.add(piece, (new.effort.steps > old.effort.steps) & options.keep_pieces),
-                b.jumps.add(row, new.j - old.j),
-                b.slides.add(old.t, (new.effort.slid != old.effort.slid) & options.keep_slides),
+            c, piece, row = lax.cond(last.has_moved, lambda: (old, *no_rows), acted)
+            return c, Buffers(
+                last.pieces.add(piece, (c.effort.steps > old.effort.steps) & options.keep_pieces),
+                b.jumps.add(row, c.j - old.j),
+                b.slides.add(old.t, (c.effort.slid != old.effort.slid) & options.keep_slides),
                 last.passes + ~last.has_moved,
             )
 
-        c, buffers = lax.while_loop(going, once, (c, Buffers.empty(size, pieces, jumps)))
+        c, buffers = lax.while_loop(going, once, (c, Buffers.empty(size, pieces, jumps, new)))
         if self._traced:
             t_end = jnp.where(c.status == int(Status.FINISHED), options.t_end, c.t)
             end = sensitivity.follow_end(self._system.flows, c.at(options.p), t_end)

@@ -3,10 +3,8 @@
 import dataclasses
 import time
 from collections.abc import Callable
-from functools import cached_property, partial
 from typing import Any
 
-import jax
 import numpy as np
 
 from sthybrid.compiler.kernels import kernel, noting_compilers
@@ -14,8 +12,6 @@ from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine import endings
 from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.events.jumping import JumpRows
-from sthybrid.hybrid.engine.loop import Loop
-from sthybrid.hybrid.engine.model.shared import shared_loop
 from sthybrid.hybrid.engine.model.system import Firing, System
 from sthybrid.hybrid.engine.model.timers import NEVER
 from sthybrid.hybrid.engine.monitors import limits, stiffness
@@ -23,23 +19,19 @@ from sthybrid.hybrid.engine.monitors.entries import Entries
 from sthybrid.hybrid.engine.monitors.ticks import Ticks
 from sthybrid.hybrid.engine.options import NO_SERIES, RUNNING, SUSPECT, Options
 from sthybrid.hybrid.engine.recording import Recording
+from sthybrid.hybrid.engine.solvers import Solvers
 from sthybrid.hybrid.engine.traced import is_under_transformation, run_traced
-from sthybrid.hybrid.pieces import NODES
 from sthybrid.hybrid.result import Result, Status
 from sthybrid.numerics.interrupts import abandonable, deferred_interrupt
-from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import float64
 from sthybrid.settings import IMPLICIT_SOLVERS
 
 _SECONDS_A_CHUNK = 0.1  # compiled code cannot be interrupted, so each call aims at this long
 _FIRST_PASSES, _MOST_PASSES = 256, 1e6  # in one call, before its speed is known and at 0.1 µs a pass
-_BUFFER_NUMBERS, _FEWEST_ROWS, _MOST_ROWS = 2**17, 16, 4096  # about a megabyte, which stays in the cache
 _MOST_BYTES = 4e9  # of record, which is half the memory of a small laptop
 # The host reviews a run after this many passes, and under an explicit solver after twice as many each time.
 # Counting passes rather than seconds keeps the result the same on every machine.
 _FIRST_REVIEW = 2000
-# This many explicit steps still to come take about as long as compiling another solver.
-_WORTH_CHANGING = 100_000
 # A run has stalled if this many passes gain less than this share of the span, with no jump, and either many
 # of them are rejected or they add little to the time so far. Steps that are short but growing are no stall.
 _STALL_PASSES, _STALL_GAIN = 200_000, 1e-7
@@ -73,8 +65,6 @@ class _Run:
     def __init__(self, automaton: Automaton, system: System) -> None:
         self._automaton, self._settings = automaton, automaton.settings
         self._system, self._recording = system, Recording(automaton)
-        self._solver = self._settings["solver"]
-        self._stiff_at: float | None = None
         self._options = Options.of(automaton._p, self._settings)
         self._monitors: tuple[Ticks, Entries] = (
             Ticks(system, automaton._p, self._settings["t0"]),
@@ -82,6 +72,7 @@ class _Run:
         )
         due = self._timers("first", self._options.t0, automaton._p)
         self.carry = self._start(self._settings["t0"], automaton._x0, self._settings["mode"], due)
+        self._solvers = Solvers(automaton, system, self.carry, self._options)
         self.status: Status | None = None
         self._cause = ""
         self._limit: limits.Limit | None = None
@@ -93,11 +84,15 @@ class _Run:
 
     def advance(self) -> None:
         """Run one chunk, of a length that keeps Ctrl-C prompt."""
-        budget = min(self._budget, self._until_review(), self._steps_left())
-        loop, started = self._loop, time.perf_counter()
-        self.carry, buffers = jax.tree.map(np.asarray, loop(self.carry, self._options, np.asarray(budget)))
-        rate = buffers.passes / (time.perf_counter() - started)
-        self._budget = int(np.clip(rate * _SECONDS_A_CHUNK, max(1, self._budget // 2), _MOST_PASSES))
+        loop, shared = self._solvers.loop, self._solvers.shared
+        budget = max(self._budget, min(shared.speed * _SECONDS_A_CHUNK, _MOST_PASSES) if shared else 0)
+        budget = min(budget, self._until_review(), self._steps_left(), self._solvers.passes_left(self.carry))
+        started = time.perf_counter()
+        self.carry, buffers = loop(self.carry, self._options, np.asarray(int(budget)))
+        speed = int(buffers.passes) / (time.perf_counter() - started)
+        self._budget = int(min(max(speed * _SECONDS_A_CHUNK, 1, self._budget // 2), _MOST_PASSES))
+        if shared:
+            shared.speed = speed
         self._recording.add(buffers.pieces.filled, buffers.jumps.filled)
         for monitor in self._monitors if buffers.jumps.used else ():
             monitor.add(JumpRows.of(buffers.jumps.filled))
@@ -113,7 +108,7 @@ class _Run:
         t, x = (limit.t, limit.x) if limit is not None and status == Status.ZENO else (float(c.t), c.x)
         if status == Status.STOPPED:
             self._cause = f"edge {automaton.edges[self._recording.last_edge].name!r} ends the run"
-        changed = [] if self._stiff_at is None else [endings.changed_solver(self._stiff_at)]
+        changed = [] if (stiff_at := self._solvers.stiff_at) is None else [endings.changed_solver(stiff_at)]
         return Result(
             status=status.name.lower(),
             message=endings.message(automaton, status, c, limit, self._cause),
@@ -133,18 +128,8 @@ class _Run:
             ),
             sliding=self._recording.sliding(float(c.t)),
             model=automaton,
+            solvers=self._solvers.steps(c),
         )
-
-    @cached_property
-    def _loop(self) -> Callable[..., Any]:
-        system, solver, automatic = self._system, self._solver, not self._automaton._has_own_atol
-        rows = int(np.clip(_BUFFER_NUMBERS // (NODES * system.size), _FEWEST_ROWS, _MOST_ROWS))
-        if solver == "taylor":
-            from sthybrid.hybrid.engine.steps.taylor import order_for
-            return shared_loop(system, order_for(self._settings["rtol"]), automatic, rows, self.carry, self._options)
-        loop = lambda: partial(Loop(system, solver, automatic=automatic).advance, pieces=rows, jumps=rows)
-        shared = shared_loop(system, solver, automatic, rows, self.carry, self._options)
-        return shared or kernel(("loop", system.key, fingerprint(solver), automatic), loop)
 
     def _start(self, t: float, x: np.ndarray, mode: str, due: np.ndarray) -> Carry:
         return Carry.start(
@@ -168,6 +153,9 @@ class _Run:
     def _settle(self, code: int) -> None:
         """Look into a stop of the loop: it may be a Zeno point, and the model may go on from there."""
         c, recent, limit = self.carry, self._recording.recent, None
+        if code == NO_SERIES:
+            self.carry = self._solvers.without_series(c)
+            return
         if code == Status.ZENO:
             limit = limits.chatter(recent, int(c.cascade))
         elif code == SUSPECT:
@@ -214,7 +202,7 @@ class _Run:
         self._false_alarms, self.status = 0, Status.STOPPED if edges[number].stop else None
 
     def _until_review(self) -> int:
-        return _passes(self._reviewed) + self._between_reviews - _passes(self.carry)
+        return self._reviewed.passes + self._between_reviews - self.carry.passes
 
     def _steps_left(self) -> int:
         return self._settings["max_steps"] - int(self.carry.effort.steps + self.carry.effort.rejections)
@@ -230,32 +218,18 @@ class _Run:
             )
         elif self._until_review() <= 0:
             self._reviewed, self._between_reviews = c, min(2 * self._between_reviews, _STALL_PASSES)
-            if "solver" not in self._automaton._settings:
-                self._choose_solver(stretch)
+            if (changed := self._solvers.reviewed(c, stretch)) is not None:
+                self.carry = self._unstalled = changed
+            if changed is not None or self._solvers.is_implicit:
+                self._between_reviews = _FIRST_REVIEW
             if self._has_stalled():
                 self._give_up(Status.STEP_FAILURE, endings.STALLED, stretch)
-
-    def _choose_solver(self, stretch: stiffness.Stretch) -> None:
-        c, p, explicit = self.carry, self._automaton._p, self._settings["solver"]
-        if self._solver == explicit:
-            far = self._settings["t_end"] - c.t > _WORTH_CHANGING * stretch.step
-            if not (far and stiffness.holds_back(self._system, c, p, stretch)):
-                return
-            self._solver = stiffness.IMPLICIT_SOLVER
-            self._stiff_at = self._stiff_at or float(c.t)
-        elif stiffness.has_passed(self._system, c, p, stretch):
-            self._solver = explicit
-        else:
-            self._between_reviews = _FIRST_REVIEW
-            return
-        stepper = c.stepper.for_solver(self._solver != explicit, self._settings["rtol"])
-        self.carry = self._unstalled = c._replace(stepper=stepper)
-        self._between_reviews = _FIRST_REVIEW
-        del self._loop
+        if self.status is None and self._solvers.passes_left(c) <= 0:
+            self.carry = self._solvers.with_series(self.carry)
 
     def _has_stalled(self) -> bool:
         c, then, t0 = self.carry, self._unstalled, self._settings["t0"]
-        if (passes := _passes(c) - _passes(then)) < _STALL_PASSES:
+        if (passes := c.passes - then.passes) < _STALL_PASSES:
             return False
         self._unstalled, gained = c, c.elapsed - then.elapsed
         labouring = (
@@ -265,11 +239,7 @@ class _Run:
         return bool(c.j == then.j and labouring and gained < _STALL_GAIN * (self._settings["t_end"] - t0))
 
     def _give_up(self, status: Status, cause: str, stretch: stiffness.Stretch) -> None:
-        is_stiff = self._solver not in IMPLICIT_SOLVERS and stiffness.holds_back(
+        is_stiff = (solver := self._solvers.solver) not in IMPLICIT_SOLVERS and stiffness.holds_back(
             self._system, self.carry, self._automaton._p, stretch
         )
-        self.status, self._cause = status, cause + endings.advice(status, self._solver, stretch, is_stiff)
-
-
-def _passes(c: Carry) -> int:
-    return int(c.effort.steps + c.effort.rejections + c.j)
+        self.status, self._cause = status, cause + endings.advice(status, solver, stretch, is_stiff)

@@ -178,7 +178,9 @@ class Reading(Reader):
 
 def sudden_count(traced: ClosedJaxpr) -> int:
     """The number of its pulses and switches."""
-    return sum(getattr(e.outvars[0].aval, "size", 1) for e in equations(traced) if e.primitive.name in _SUDDEN)
+    return sum(
+        getattr(e.outvars[0].aval, "size", 1) for e in equations(traced) if e.primitive.name in _SUDDEN
+    )
 
 
 def keeps_pace(paces: Array, is_pulse: Any) -> Array:

@@ -62,7 +62,7 @@ def coasted(
         attempt = lambda: stepper.attempt(c, options, span.h, span.is_brief)
         step, state = lax.cond(halves, lambda: (last.step.first_half(), c.stepper), attempt)
         c = c._replace(stepper=state)
-        # Where a run is stuck, a variable is known only to the rounding of its peak, gathered over BAND steps.
+        # Where a run is stuck, a variable is known only to the rounding of its peak over BAND steps.
         errors = c.drift + jnp.where(span.stuck, BAND**2 * EPS, 0.0) * c.peak
         fit = stepper.events(*lax.stop_gradient((c, options, step, errors)))
         is_quiet = is_calm & (step.ratio <= 1) & fit.paced & (step.h > span.shortest) & (step.h < span.left)

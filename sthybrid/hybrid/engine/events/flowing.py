@@ -35,12 +35,15 @@ class Part(NamedTuple):
         return cls(np.ones(()), np.zeros(()), step.increments, slope)
 
 
-def flow(system: System, c: Carry, options: Options, window: Window, signs: Signs) -> tuple[Carry, Array, Array]:
+def flow(
+    system: System, c: Carry, options: Options, window: Window, signs: Signs
+) -> tuple[Carry, Array, Array]:
     """The carry after the move, the row of its piece of the arc, and its share of the step."""
     part, events = _until_root(system, c, options, window), window.events
     new, piece = moved(system, c, options, window.step, part, window.is_last & (part.share == 1))
     new = new._replace(
-        cascade=jnp.zeros_like(c.cascade), failure=c.failure._replace(retries=jnp.zeros_like(c.failure.retries))
+        cascade=jnp.zeros_like(c.cascade),
+        failure=c.failure._replace(retries=jnp.zeros_like(c.failure.retries)),
     )
     if system.sizes.has_events:
         branches = _branches(system, c.branches, window, signs, new.elapsed)
@@ -53,8 +56,10 @@ def flow(system: System, c: Carry, options: Options, window: Window, signs: Sign
     return new, piece, part.share
 
 
-def moved(system: System, c: Carry, options: Options, step: Step, part: Part, arrives: Array) -> tuple[Carry, Array]:
-    """The carry with time and state at the end of `part`, or at t_end if it `arrives`, and its piece's row."""
+def moved(
+    system: System, c: Carry, options: Options, step: Step, part: Part, arrives: Array
+) -> tuple[Carry, Array]:
+    """The carry at the end of `part`, which is t_end if it `arrives`, and the row of its piece."""
     h, slides = step.h, jnp.any(c.branches.slides)
     elapsed = lax.stop_gradient(c.elapsed + part.share * h)
     t, t_low = add(*add(c.t, c.t_low, part.share * h), part.nudge * h)

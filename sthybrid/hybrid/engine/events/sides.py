@@ -13,8 +13,8 @@ import numpy as np
 from sthybrid.hybrid.engine.events.location import Events, first_change
 from sthybrid.hybrid.engine.model.wiring import EdgeRow
 from sthybrid.hybrid.pieces import NODES
-from sthybrid.numerics.polynomials import hull, nodes
-from sthybrid.numerics.precision import EPS, TINY, Array
+from sthybrid.numerics.polynomials import nodes
+from sthybrid.numerics.precision import Array
 
 
 class Signs(NamedTuple):

@@ -13,13 +13,13 @@ from jax import lax
 
 from sthybrid.compiler.programs.series import Request
 from sthybrid.compiler.programs.series import series as taylor_series
-from sthybrid.hybrid.engine.model.flows import choose
-from sthybrid.numerics.unstable import in_plain_primitives
 from sthybrid.hybrid.engine.events import sliding, switching
 from sthybrid.hybrid.engine.events.branches import At, Branches
+from sthybrid.hybrid.engine.model.flows import choose
 from sthybrid.hybrid.engine.model.system import Firing, System
 from sthybrid.numerics.precision import BAND, EPS, Array
 from sthybrid.numerics.tracing.features import keeps_pace
+from sthybrid.numerics.unstable import in_plain_primitives
 
 # Where a reset or a flow is undefined at a landing point, it is tried this many roundings along the path.
 # Those points are still on the surface.

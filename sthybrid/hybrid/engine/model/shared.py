@@ -5,21 +5,24 @@ its wiring. The functions of `calls.py` are programs of their own, which are qui
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import lax
 
 from sthybrid.compiler.kernels import Translated, as_program, remembered
 from sthybrid.compiler.machine_code import Linked
 from sthybrid.compiler.notice import compiling
+from sthybrid.compiler.programs.assembly import MOST_WRITTEN
 from sthybrid.compiler.programs.linking import linked_call
+from sthybrid.hybrid.engine.buffers import Buffers, row_count
 from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.events.branches import At, Branches
 from sthybrid.hybrid.engine.events.instants import Cases
 from sthybrid.hybrid.engine.loop import Loop
-from sthybrid.hybrid.engine.buffers import Buffers
 from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import Firing, Sizes, System
 from sthybrid.hybrid.engine.model.wiring import Wiring
@@ -30,6 +33,8 @@ from sthybrid.settings import IMPLICIT_SOLVERS
 
 # Variables and event functions together. The time to compile the loop grows with both, and is XLA's here.
 _LARGEST = 48
+_LONGEST_SERIES = 30_000  # instructions. A longer one takes seconds to optimise, and must be asked for.
+_NO_PARAMETERS = np.zeros(0)  # the model's own programs hold them
 
 
 class Outline(NamedTuple):
@@ -45,41 +50,60 @@ class Outline(NamedTuple):
         return linked_call(self.links[list(self.forms).index(function)], arguments, self.forms[function][1])
 
 
+@dataclass
+class SharedLoop:
+    """What stands for the compiled `Loop.advance` of one system. It calls the `functions`."""
+
+    loop: Translated
+    functions: list[Translated]
+    wiring: list[np.ndarray]
+    speed: float = 0.0  # in passes a second, when it last ran
+
+    def linked(self, p: np.ndarray) -> list[Linked]:
+        return [Linked(function.code, p) for function in self.functions]
+
+    def leaves(self, c: Carry, options: Options, budget: Array, linked: list[Linked]) -> list[Any]:
+        own = jax.tree.leaves((c, options._replace(p=_NO_PARAMETERS), budget))
+        return [*own, *self.wiring, [link.addresses for link in linked]]
+
+    def with_parameters(self, p: np.ndarray) -> Callable[..., tuple[Carry, Buffers]]:
+        linked = self.linked(p)
+        return lambda *given: self.loop.tree.unflatten(self.loop.code(self.leaves(*given, linked), linked))  # type: ignore[call-arg]
+
+
 def shared_loop(
-    system: System, solver: Any, automatic: bool, rows: int, c: Carry, options: Options, most: int = 30000
-) -> Callable[..., tuple[Carry, Buffers]] | None:
-    """What stands for the compiled `Loop.advance` in a run with these options, if the system is small.
+    system: System, solver: Any, automatic: bool, is_asked: bool, c: Carry, options: Options
+) -> SharedLoop | None:
+    """The loop for runs like this one, if the system is small. A whole number is an order of Taylor's method.
 
-    The solver must be known to be explicit, since others differentiate the flow.
+    Any other solver must be known to be explicit, since the rest differentiate the flow.
     """
-    sizes, wiring = system.sizes, system.wiring
-    if not isinstance(solver, str | int) or solver in IMPLICIT_SOLVERS or sizes.state + sizes.events > _LARGEST:
+    if not isinstance(solver, str | int) or solver in IMPLICIT_SOLVERS:
         return None
-    forms, p = _forms(sizes, system.conditions.exit_count, automatic, solver), np.asarray(options.p)
-    options = options._replace(p=np.zeros(0))  # the model's own programs hold the parameters
+    most = MOST_WRITTEN if is_asked else _LONGEST_SERIES
+    key = "linked loop", system.key, solver, automatic, most
+    return remembered(key, compiling()(partial(_linked, system, solver, automatic, most, c, options)))
 
-    def advance(
-        c: Carry, options: Options, budget: Array, wiring: Wiring, links: Array
-    ) -> tuple[Carry, Buffers]:
+
+def _linked(
+    system: System, solver: str | int, automatic: bool, most: int, c: Carry, options: Options
+) -> SharedLoop | None:
+    sizes, wiring, rows = system.sizes, system.wiring, row_count(system.size)
+    if sizes.state + sizes.events > _LARGEST or (isinstance(solver, int) and system.hides_pulses):
+        return None
+    forms = _forms(sizes, system.conditions.exit_count, automatic, solver)
+    if (functions := _programs(system, forms, np.asarray(options.p), most)) is None:
+        return None
+
+    def advance(c: Carry, options: Options, budget: Array, wiring: Wiring, links: Array) -> Any:
         outline: Any = Outline(sizes, wiring, forms, links)
-        return Loop(outline, solver, automatic=automatic).advance(c, options, budget, rows, rows)
+        return Loop(outline, solver, automatic=automatic).advance(c, options, budget, rows, rows, lax.empty)
 
-    with compiling():
-        functions = _programs(system, forms, p, most)
-        if functions is None:
-            return None
-        fixed = jax.tree.leaves(wiring)
-        key = "shared loop", tuple(sizes), tuple(array.shape for array in fixed), solver, automatic
-        examples = c, options, np.asarray(0), wiring, np.zeros((len(functions), 2), int)
-        if isinstance(loop := remembered(key, partial(as_program, key, lambda: advance, examples)), str):
-            return None
-    linked = [Linked(function.code, p) for function in functions]
-
-    def run(c: Carry, _: Options, budget: Array) -> tuple[Carry, Buffers]:
-        leaves = jax.tree.leaves((c, options, budget))
-        return loop.tree.unflatten(loop.code([*leaves, *fixed, [link.addresses for link in linked]], linked))
-
-    return run
+    fixed, links = jax.tree.leaves(wiring), np.zeros((len(functions), 2), int)
+    key = "shared loop", tuple(sizes), tuple(array.shape for array in fixed), solver, automatic
+    examples = c, options._replace(p=_NO_PARAMETERS), np.asarray(0), wiring, links
+    loop = remembered(key, partial(as_program, key, lambda: advance, examples))
+    return None if isinstance(loop, str) else SharedLoop(loop, functions, fixed)
 
 
 def _programs(system: System, forms: dict[Any, Any], p: np.ndarray, most: int) -> list[Translated] | None:
@@ -89,9 +113,13 @@ def _programs(system: System, forms: dict[Any, Any], p: np.ndarray, most: int) -
 
     found = []
     for function, (arguments, results) in forms.items():
-        key = function.__name__, system.key if function is calls.landing else system.key_without_jumps
         own = {"order": len(results[0]), "most": most} if function is calls.series else {}
-        key, build = (key, *own.values()), partial(partial, with_parameters, partial(function, **own))
+        key = (
+            function.__name__,
+            system.key if function is calls.landing else system.key_without_jumps,
+            *own.values(),
+        )
+        build = partial(partial, with_parameters, partial(function, **own))
         program = remembered(key, partial(as_program, key, build, (arguments, p), is_linked=True))
         if isinstance(program, str):
             return None
@@ -104,7 +132,9 @@ def _form_of(tree: Any) -> list[Any]:
     return [(aval.shape, aval.dtype) for aval in map(jax.typeof, jax.tree.leaves(tree))]
 
 
-def _forms(sizes: Sizes, exits: int, automatic: bool, solver: str | int) -> dict[Callable[..., Any], tuple[Any, Any]]:
+def _forms(
+    sizes: Sizes, exits: int, automatic: bool, solver: str | int
+) -> dict[Callable[..., Any], tuple[Any, Any]]:
     """Examples of the arguments and the result of each call. Here p is empty."""
     x, real, whole, due = np.zeros(sizes.state), np.zeros(()), np.asarray(0), np.zeros(sizes.timers)
     watched, events, truth = np.zeros(sizes.watched), np.zeros(sizes.events), np.asarray(False)

@@ -17,6 +17,7 @@ from sthybrid.hybrid.engine.model.timers import NEVER, Timers
 from sthybrid.hybrid.engine.model.wiring import Wiring, numbered
 from sthybrid.numerics.keys import fingerprints
 from sthybrid.numerics.precision import Array
+from sthybrid.numerics.tracing.features import sudden_count
 from sthybrid.numerics.tracing.instant import Beside, at_instant, on_clock, on_each_side
 from sthybrid.numerics.tracing.rounding import Rounded, given
 from sthybrid.numerics.tracing.singular import safely
@@ -160,6 +161,11 @@ class System:
             has_components=bool(self.wiring.components.any()),
             may_slide=self.flows.most_sliding > 0,
         )
+
+    @property
+    def hides_pulses(self) -> bool:
+        """Whether a flow has more pulses than are watched, so that only many samples of it could meet one."""
+        return any(sudden_count(held.fixed) > self._most_watched > 0 for held in set(self.flows.by_mode))
 
     @cached_property
     def resets_switch(self) -> list[bool]:

@@ -60,7 +60,7 @@ class Next(NamedTuple):
 
 class Stepper(Protocol):
     def attempt(self, c: "Carry", options: Options, h: Array, is_brief: Array) -> tuple[Step, Any]:
-        """A step of at most h from `c`, and the stepper's new state. A brief step is below the resolution of time."""
+        """A step of at most h from `c`, and the new state. A brief h is below the resolution of time."""
 
     def events(self, c: "Carry", options: Options, step: Step, errors: Array) -> Fit:
         """The event functions along a step or a part of it, from a state that has these errors."""

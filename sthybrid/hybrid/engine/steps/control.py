@@ -13,7 +13,7 @@ from sthybrid.hybrid.engine.steps import tolerance
 from sthybrid.hybrid.engine.steps.base import Fit, Next, Step
 from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics.polynomials import nodes
-from sthybrid.numerics.precision import BAND, EPS, Array
+from sthybrid.numerics.precision import EPS, Array
 
 if TYPE_CHECKING:
     from sthybrid.hybrid.engine.carry import Carry
@@ -43,11 +43,13 @@ class Control(NamedTuple):
         return self._replace(just_rejected=np.asarray(False), misses=np.zeros(()))
 
     def for_solver(self, is_implicit: bool, rtol: float) -> "Control":
-        return self._replace(misses=np.zeros(()), negligible=np.asarray(tolerance.LET_GO * rtol * is_implicit))
+        return self._replace(
+            misses=np.zeros(()), negligible=np.asarray(tolerance.LET_GO * rtol * is_implicit)
+        )
 
 
 class Controlled:
-    """The parts of a `Stepper` that do not depend on its method. Its error grows as h to the power `order`."""
+    """The part of a `Stepper` that is the same for all methods. Its error grows as h to the power `order`."""
 
     def __init__(self, system: System, order: int) -> None:
         self._system, self._order = system, order

@@ -71,7 +71,9 @@ class RungeKutta(Controlled):
         rounding = BAND * STAGE_ROUNDINGS * EPS * jnp.abs(step.increments).max(axis=0)
         new = self._after(c, options, step, self._factor(step.ratio), jnp.maximum(step.error - rounding, 0.0))
         if self._automatic and not self._integrator.is_explicit:
-            negligible = jnp.where(options.automatic, tolerance.negligible(c, fit, options), c.stepper.negligible)
+            negligible = jnp.where(
+                options.automatic, tolerance.negligible(c, fit, options), c.stepper.negligible
+            )
             return new._replace(stepper=new.stepper._replace(negligible=negligible))
         return new
 

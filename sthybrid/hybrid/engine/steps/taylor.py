@@ -54,7 +54,11 @@ class Taylor(Controlled):
         # The trial is GROWTH times the last step, so the last step is the first guess at this one.
         guess = _allowed(c, options, jnp.abs(terms[0]) / GROWTH + jnp.abs(terms[1]) / GROWTH**2)
         guess += BAND * EPS / GROWTH * h * magnitude
-        excess = AIM * harm[deciding] * jnp.max(jnp.stack([jnp.abs(terms[k]) for k in deciding]) * (1 / guess), axis=1)
+        excess = (
+            AIM
+            * harm[deciding]
+            * jnp.max(jnp.stack([jnp.abs(terms[k]) for k in deciding]) * (1 / guess), axis=1)
+        )
         share = _least_root(excess, -(deciding + 1))
         share = jnp.where((share > 0) & (share < 1), share, 1.0)
         terms, h = terms * jnp.stack([share ** int(k) for k in self._orders])[:, None], h * share

@@ -1,0 +1,114 @@
+"""Which solver takes the steps of a run. Only the model and the settings decide that, never the clock."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from sthybrid.compiler.kernels import kernel
+from sthybrid.hybrid.automaton import Automaton
+from sthybrid.hybrid.engine.buffers import Buffers, row_count
+from sthybrid.hybrid.engine.carry import Carry
+from sthybrid.hybrid.engine.loop import Loop
+from sthybrid.hybrid.engine.model.shared import SharedLoop, shared_loop
+from sthybrid.hybrid.engine.model.system import System
+from sthybrid.hybrid.engine.monitors import stiffness
+from sthybrid.hybrid.engine.options import RUNNING, Options
+from sthybrid.hybrid.engine.steps.taylor import order_for
+from sthybrid.numerics.keys import fingerprint
+from sthybrid.settings import without_series
+
+# This many explicit steps still to come take about as long as compiling another solver.
+_WORTH_CHANGING = 100_000
+# Where there is no series, another solver makes this many passes. If the series is soon lost again, it makes
+# twice as many the next time.
+_FIRST_STINT = 32
+
+
+class Solvers:
+    """`solver` is the one in use. Taylor's method hands over where it has no series, or the flow is stiff."""
+
+    def __init__(self, automaton: Automaton, system: System, c: Carry, options: Options) -> None:
+        self._system, self._options, self._example = system, options, c
+        self._automatic, self._is_asked = not automaton._has_own_atol, "solver" in automaton._settings
+        self.solver = self._explicit = automaton.settings["solver"]
+        self.stiff_at: float | None = None
+        self._steps: dict[str, int] = {}
+        self._stint, self._since = _FIRST_STINT // 2, -np.inf  # the pass at which the solver last changed
+        self._may_change = self.solver == "taylor"
+        # The long flows of tracking problems gain less from a series than it takes to compile.
+        if self.solver == "taylor" and not (self._automatic or self._is_asked):
+            self.solver = self._explicit = without_series(self.solver)
+
+    @cached_property
+    def shared(self) -> SharedLoop | None:
+        """The loop of the present solver, if the system is small enough to share one."""
+        solver = order_for(float(self._options.rtol)) if self.solver == "taylor" else self.solver
+        found = shared_loop(
+            self._system, solver, self._automatic, self._is_asked, self._example, self._options
+        )
+        if found is None and self.solver == "taylor":
+            self.solver = self._explicit = without_series(self.solver)
+            return Solvers.shared.func(self)
+        return found
+
+    @cached_property
+    def loop(self) -> Callable[[Carry, Options, np.ndarray], tuple[Carry, Buffers]]:
+        """The compiled `Loop.advance` of the present solver."""
+        if self.shared is not None:
+            return self.shared.with_parameters(np.asarray(self._options.p))
+        system, solver, automatic, rows = (
+            self._system,
+            self.solver,
+            self._automatic,
+            row_count(self._system.size),
+        )
+        build = lambda: partial(Loop(system, solver, automatic=automatic).advance, pieces=rows, jumps=rows)
+        compiled = kernel(("loop", system.key, fingerprint(solver), automatic), build)
+        return lambda *arguments: jax.tree.map(np.asarray, compiled(*arguments))
+
+    def steps(self, c: Carry) -> dict[str, int]:
+        """How many each solver has taken."""
+        name = self.solver if isinstance(self.solver, str) else _name(self.solver)
+        own = int(c.effort.steps) - sum(count for other, count in self._steps.items() if other != name)
+        return {other: count for other, count in (self._steps | {name: own}).items() if count}
+
+    def passes_left(self, c: Carry) -> float:
+        """Until the series is to be tried again."""
+        stands_in = self._explicit == "taylor" and self.solver == without_series("taylor")
+        return self._since + self._stint - c.passes if stands_in else np.inf
+
+    def without_series(self, c: Carry) -> Carry:
+        self._stint = 2 * self._stint if c.passes - self._since < self._stint else _FIRST_STINT
+        return self._changed(c, without_series(self.solver))._replace(status=np.asarray(RUNNING))
+
+    def with_series(self, c: Carry) -> Carry:
+        return self._changed(c, self._explicit)
+
+    def reviewed(self, c: Carry, stretch: stiffness.Stretch) -> Carry | None:
+        """The carry for another solver, if the flow has become stiff or has ceased to be."""
+        system, p = self._system, np.asarray(self._options.p)
+        if self.is_implicit:
+            return self._changed(c, self._explicit) if stiffness.has_passed(system, c, p, stretch) else None
+        is_far = self._options.t_end - c.t > _WORTH_CHANGING * stretch.step
+        if not (self._may_change and is_far and stiffness.holds_back(system, c, p, stretch)):
+            return None
+        self.stiff_at = self.stiff_at or float(c.t)
+        return self._changed(c, stiffness.IMPLICIT_SOLVER)
+
+    @property
+    def is_implicit(self) -> bool:
+        """Whether the run has changed to the implicit solver by itself."""
+        return self._may_change and self.solver == stiffness.IMPLICIT_SOLVER
+
+    def _changed(self, c: Carry, solver: str) -> Carry:
+        self._steps, self.solver, self._since = self.steps(c), solver, c.passes
+        for name in ("shared", "loop"):
+            vars(self).pop(name, None)
+        return c._replace(stepper=c.stepper.for_solver(self.is_implicit, float(self._options.rtol)))
+
+
+def _name(solver: Any) -> str:
+    return (solver if isinstance(solver, type) else type(solver)).__name__.lower()
