@@ -11,7 +11,7 @@ import numpy as np
 from sthybrid.compiler.programs import moves, series
 from sthybrid.compiler.programs.assembly import REAL, TRUTH, TYPES, Cell, Number, Unfit, Unknown
 from sthybrid.compiler.programs.control import Control
-from sthybrid.compiler.programs.storage import LARGE, UNSET, Storage, Stored
+from sthybrid.compiler.programs.storage import LARGE, Storage, Stored
 from sthybrid.numerics.tracing.jaxprs import walk
 from sthybrid.numerics.unstable import JaxprEqn, expansion
 
@@ -99,8 +99,6 @@ class Flattener:
         operands = list(map(self._storage.numbers, given))
         if name in moves.FIXED:
             return moves.FIXED[name](*operands, **params)
-        if name == "empty":
-            return np.broadcast_to(np.array(UNSET, object), params["shape"])
         if name == "platform_index":
             ranks = [1 if names is None else 2 * ("cpu" in names) for names in params["platforms"]]
             return ranks.index(max(ranks))

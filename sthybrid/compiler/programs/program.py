@@ -67,7 +67,7 @@ def _refuse_early(traced: Any, assembler: Assembler) -> None:
     avals, entries = [*traced.in_avals, *traced.out_avals], 0
     for equation in equations(traced):
         avals += (own := [variable.aval for variable in equation.outvars])
-        is_free = equation.primitive.name in (*MOVES, *FIXED, "empty") or any(
+        is_free = equation.primitive.name in (*MOVES, *FIXED) or any(
             jaxprs_in_params(equation.params)
         )
         entries += 0 if is_free else sum(getattr(aval, "size", 0) for aval in own)

@@ -39,7 +39,7 @@ class Buffers(NamedTuple):
 
     @classmethod
     def empty(cls, size: int, pieces: int, jumps: int, new: Callable[..., Array]) -> "Buffers":
-        rows = lambda *shape: Rows(new(shape, float), jnp.zeros((), int))
+        rows = lambda *shape: Rows(new(shape, jnp.float64), jnp.zeros((), int))
         return cls(
             rows(pieces, piece_width(size)), rows(jumps, jump_width(size)), rows(pieces), jnp.zeros((), int)
         )
