@@ -50,13 +50,11 @@ class MachineCode:
         self._load(optimised=False)
 
     def __call__(self, leaves: Sequence[Any], linked: Sequence["Linked"] = ()) -> list[np.ndarray]:
-        """`linked` are the programs that this one calls, which share its credit towards being optimised."""
+        """`linked` are the programs that this one calls."""
         memory, address = self.new_memory(leaves)
         started = time.perf_counter()
         self._function(address)
-        seconds = time.perf_counter() - started
-        for code in (self, *(link.code for link in linked)):
-            code.credit(seconds)
+        self.credit(time.perf_counter() - started, linked)
         record = np.ndarray((), self._results, memory)
         results = [record[name] for name in self._results.names or ()]
         for k, dtype in self._narrower:
@@ -73,11 +71,13 @@ class MachineCode:
             record[name] = leaf
         return memory, memory.ctypes.data
 
-    def credit(self, seconds: float) -> None:
-        self._unpaid -= seconds
-        if self._unpaid < 0:
-            self._unpaid = np.inf
-            self._load(optimised=True)
+    def credit(self, seconds: float, linked: Sequence["Linked"]) -> None:
+        """Count this running time towards optimising the program, and those that it calls."""
+        for code in (self, *(link.code for link in linked)):
+            code._unpaid -= seconds
+            if code._unpaid < 0:
+                code._unpaid = np.inf
+                code._load(optimised=True)
 
     def _load(self, optimised: bool) -> None:
         key = ("object", self.program.digest, optimised)
@@ -98,7 +98,7 @@ class Linked:
     """A program for another to call, with memory of its own in which its last argument is already set."""
 
     def __init__(self, code: MachineCode, last: np.ndarray) -> None:
-        self.code, (self.memory, self._address) = code, code.new_memory([last])
+        self.code, (self._memory, self._address) = code, code.new_memory([last])
 
     @property
     def addresses(self) -> tuple[int, int]:

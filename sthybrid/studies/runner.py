@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sthybrid.errors import ModelError
+from sthybrid.hybrid.engine import batch
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.model import flat
 from sthybrid.numerics.precision import float64
@@ -22,6 +23,7 @@ from sthybrid.tracking.verify.batch import BATCHED, clean_runs
 
 Points = Mapping[str, np.ndarray]
 Row = dict[str, Any]
+_SCOUTS = 16  # runs
 
 
 class Outcomes(NamedTuple):
@@ -84,9 +86,11 @@ class Runner:
         began, count = time.perf_counter(), len(points[self._axes[0].name])
         columns: dict[str, Any] = {name: np.full(count, None) for name in self._names.outcomes}
         settings = {"route": "closed-form"} if self.batches(points) else {}
-        if settings:
-            with contextlib.suppress(Exception):  # one by one, each run then gives its own reason
+        with contextlib.suppress(Exception):  # one by one, each run then gives its own reason
+            if settings:
                 self._enter(columns, *self._clean_runs(points, count))
+            elif self._model.kind == "automaton":
+                self._enter_automata(columns, points, count)
         try:
             for k in np.flatnonzero(np.equal(columns["status"], np.array(None))).tolist():
                 row = self._one(points, k, stop, settings)
@@ -144,6 +148,46 @@ class Runner:
         reasons = [result.message] * (result.status != "finished") + list(result.warnings)
         return row | {"jumps": row.get("j"), "message": " ".join(reasons)}
 
+    def _enter_automata(self, columns: dict[str, np.ndarray], points: Points, count: int) -> None:
+        """A run that is not clean is made twice. So a few runs go first, to show whether any are."""
+        for first, last in ((0, min(count, _SCOUTS)), (_SCOUTS, count)):
+            if first >= last:
+                return
+            rows, fields = self._clean_automata(
+                {name: own[first:last] for name, own in points.items()}, last - first
+            )
+            if not len(rows):
+                return
+            self._enter(columns, first + rows, fields)
+
+    def _clean_automata(self, points: Points, count: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        free = [axis for axis in self._axes if not axis.is_word]
+        model = self._at(self._model, self.shared(points), points, 0)
+        if not (_is_read(model, free) or any(axis.table == "run" for axis in free)):
+            return batch.clean_runs(model, *self._starts(model, free, points, count), {})
+        if not (variants := self._variants(model, free, points, count)):
+            return np.zeros(0, int), {}
+        rows, fields = batch.clean_runs(first := next(iter(variants.values())), *_stacked(first, variants))
+        return np.array(list(variants))[rows], fields
+
+    def _starts(
+        self, model: Any, axes: list[Axis], points: Points, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The flat state and parameters for each point."""
+        of = lambda table: {axis.key: points[axis.name] for axis in axes if axis.table == table}
+        return (
+            self._filled("state", model._x0, of("state"), count),
+            self._filled("parameters", model._p, of("parameters"), count),
+        )
+
+    def _variants(self, model: Any, axes: list[Axis], points: Points, count: int) -> dict[int, Any]:
+        """The model at each point that it does not refuse."""
+        variants = {}
+        for k in range(count):
+            with contextlib.suppress(ModelError):
+                variants[k] = self._at(model, axes, points, k)
+        return variants
+
     def _clean_runs(self, points: Points, count: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         shared = self.shared(points)
         free = [axis for axis in self._axes if axis not in shared]
@@ -152,31 +196,22 @@ class Runner:
         problem = self._at(problem, shared, points, 0)
         if _is_read(problem, free):
             return self._clean_variants(problem, free, points, count)
-        of = lambda table: {axis.key: points[axis.name] for axis in free if axis.table == table}
-        numbers = {key: v for key, v in (of("run") | of("sampling") | of("bounds")).items() if key in BATCHED}
-        states = self._filled("state", problem._x0, of("state"), count)
-        parameters = self._filled("parameters", problem._p, of("parameters"), count)
-        return clean_runs(problem, states, parameters, numbers)
+        numbers = {a.key: points[a.name] for a in free if a.table in TABLES["tracking"] and a.key in BATCHED}
+        return clean_runs(problem, *self._starts(problem, free, points, count), numbers)
 
     def _clean_variants(
         self, problem: Any, free: list[Axis], points: Points, count: int
     ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """A batch in which the formulas of a file are worked out for each point."""
-        variants = {}
-        for k in range(count):
-            with contextlib.suppress(ModelError):
-                variants[k] = self._at(problem, free, points, k)
-        own, *others = ({**model.settings, **model.bounds} for model in (problem, *variants.values()))
-        varying = {key for other in others for key in other if other[key] != own.get(key)}
-        states, parameters = (np.array([vars(v)[part] for v in variants.values()]) for part in ("_x0", "_p"))
+        variants = self._variants(problem, free, points, count)
+        states, parameters, numbers = _stacked(problem, variants)
         moves_derivation = self.derives(points) and (
-            varying & {"t0", "t_end", "lag"}
+            numbers.keys() & {"t0", "t_end", "lag"}
             or np.any(parameters != problem._p)
             or any(not np.array_equal(v._box, problem._box) for v in variants.values())
         )
-        if not variants or varying - set(BATCHED) or moves_derivation:
+        if not variants or numbers.keys() - BATCHED or moves_derivation:
             return np.zeros(0, int), {}
-        numbers = {key: np.array([other[key] for other in others]) for key in varying}
         rows, fields = clean_runs(problem, states, parameters, numbers)
         return np.array(list(variants))[rows], fields
 
@@ -187,7 +222,18 @@ class Runner:
             }
         for name in columns.keys() & fields.keys():
             values = fields[name]
+            if values.dtype.kind in "OU":
+                plain = {text: _plain(text) for text in set(values.tolist())}
+                values = np.array([plain[text] for text in values.tolist()], object)
             columns[name][rows] = np.where(values == values, values.astype(object), np.array(None))
+
+
+def _stacked(model: Any, variants: dict[int, Any]) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    """The flat states and parameters of the variants, and the numbers in which some differ from `model`."""
+    own, *others = ({**m.settings, **getattr(m, "bounds", {})} for m in (model, *variants.values()))
+    varying = {key for other in others for key in other if other[key] != own.get(key)}
+    states, parameters = (np.array([vars(v)[part] for v in variants.values()]) for part in ("_x0", "_p"))
+    return states, parameters, {key: np.array([other[key] for other in others]) for key in varying}
 
 
 def _is_read(model: Any, axes: list[Axis]) -> bool:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from sthybrid.compiler.programs.assembly import TRUTH, WHOLE, Number, Unfit
-from sthybrid.compiler.programs.storage import UNSET, Storage
+from sthybrid.compiler.programs.assembly import REAL, TRUTH, WHOLE, Number, Unfit
+from sthybrid.compiler.programs.storage import Storage, Unset
 
 _Mode = lax.GatherScatterMode
 # The last three, and select_if_vmap, are marks that Equinox puts in the loops of Diffrax.
@@ -49,7 +49,9 @@ FIXED: dict[str, Callable[..., Any]] = {
     "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
     **dict.fromkeys(_UNCHANGED, lambda a, **_: a),
     "select_if_vmap": lambda _, a, __: a,
-    "empty": lambda *, shape, **_: np.broadcast_to(np.array(UNSET, object), shape),
+    "empty": lambda *, shape, dtype, **_: np.broadcast_to(
+        np.array(Unset() if dtype == REAL else np.zeros((), dtype).item(), object), shape
+    ),
     "iota": lambda *, shape, dimension, dtype, **_: np.indices(shape, dtype)[dimension].astype(object),
     "optimization_barrier": lambda *parts: parts,
     "pad": _pad,

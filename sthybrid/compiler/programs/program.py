@@ -1,6 +1,7 @@
 """A traced function as a program: its LLVM text, and where in its memory the arrays lie."""
 
 import hashlib
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -18,6 +19,10 @@ class Place(NamedTuple):
     first: int
     shape: tuple[int, ...]
     dtype: np.dtype
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
 
 
 def record_of(places: Sequence[Place], size: int) -> np.dtype:
@@ -54,7 +59,12 @@ def written(traced: Any, *, is_linked: bool = False) -> Program:
                 results[k] = found
             else:
                 storage.assign(results[k], storage.numbers(found))
-    text, length = assembler.text()
+    return assembled(storage, arguments, results)
+
+
+def assembled(storage: Storage, arguments: Sequence[Stored], results: Sequence[Stored]) -> Program:
+    """The program that has been written with this storage."""
+    text, length = (assembler := storage.assembler).text()
     places = lambda arrays: [Place(a.first, a.shape, a.dtype) for a in arrays]
     c_functions = tuple(name for name in assembler.c_functions if "." not in name)
     digest = hashlib.sha256(text.encode()).hexdigest()
@@ -67,9 +77,7 @@ def _refuse_early(traced: Any, assembler: Assembler) -> None:
     avals, entries = [*traced.in_avals, *traced.out_avals], 0
     for equation in equations(traced):
         avals += (own := [variable.aval for variable in equation.outvars])
-        is_free = equation.primitive.name in (*MOVES, *FIXED) or any(
-            jaxprs_in_params(equation.params)
-        )
+        is_free = equation.primitive.name in (*MOVES, *FIXED) or any(jaxprs_in_params(equation.params))
         entries += 0 if is_free else sum(getattr(aval, "size", 0) for aval in own)
     for dtype in (getattr(aval, "dtype", "token") for aval in avals):
         if dtype not in TYPES:

@@ -12,8 +12,11 @@ from sthybrid.compiler.programs.assembly import REAL, TRUTH, TYPES, WHOLE, Assem
 from sthybrid.compiler.programs.scalars import Scalars
 
 LARGE = 64  # entries
-UNSET = Cell("undef")  # an entry of an empty array, which need not be stored
 STALE = "it reads the old value of a large array after changing it"
+
+
+class Unset(float):
+    """The 0 in an empty array. A large array of them is not filled."""
 
 
 @dataclass
@@ -78,7 +81,7 @@ class Storage:
         if a.size <= LARGE or any(a.strides):
             self._store(target, target.first, a)
             return
-        if a.flat[0] is UNSET:
+        if type(a.flat[0]) is Unset:
             return
         whole = self.of[WHOLE]  # one number, broadcast
 

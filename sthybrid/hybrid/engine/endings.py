@@ -38,6 +38,10 @@ def message(automaton: Automaton, status: Status, c: Carry, limit: Limit | None,
     return f"Stopped at {place}: {cause or _cause(automaton, status, c, limit)}."
 
 
+def by_edge(automaton: Automaton, edge: Any) -> str:
+    return f"edge {automaton.edges[edge].name!r} ends the run"
+
+
 def _cause(automaton: Automaton, status: Status, c: Carry, limit: Limit | None) -> str:
     if status == Status.ZENO and limit is not None:
         return _zeno(automaton, c, limit)

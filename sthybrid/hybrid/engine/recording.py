@@ -20,7 +20,7 @@ class Recording:
         self._pieces, self._jumps, self._slides = bytearray(), bytearray(), bytearray()
         self._eighth = max(1, automaton.settings["max_jumps"] // 8)
         self._recent = self._eighths = np.zeros((0, jump_width(automaton._layout.size)))
-        self._count = self.last_edge = 0
+        self._count = 0
 
     @property
     def bytes(self) -> int:
@@ -41,7 +41,7 @@ class Recording:
             self._recent = np.concatenate([self._recent, jumps])[-_RECENT:]
             marked = jumps[(-self._count - 1) % self._eighth :: self._eighth]
             self._eighths = np.concatenate([self._eighths, marked])
-            self._count, self.last_edge = self._count + len(jumps), int(JumpRows.of(jumps).edge[-1])
+            self._count += len(jumps)
         if self._keep != "summary":
             self._pieces += pieces.tobytes()
             self._jumps += jumps.tobytes()

@@ -13,7 +13,6 @@ from sthybrid.hybrid.engine import endings
 from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.events.jumping import JumpRows
 from sthybrid.hybrid.engine.model.system import Firing, System
-from sthybrid.hybrid.engine.model.timers import NEVER
 from sthybrid.hybrid.engine.monitors import limits, stiffness
 from sthybrid.hybrid.engine.monitors.entries import Entries
 from sthybrid.hybrid.engine.monitors.ticks import Ticks
@@ -31,7 +30,7 @@ _FIRST_PASSES, _MOST_PASSES = 256, 1e6  # in one call, before its speed is known
 _MOST_BYTES = 4e9  # of record, which is half the memory of a small laptop
 # The host reviews a run after this many passes, and under an explicit solver after twice as many each time.
 # Counting passes rather than seconds keeps the result the same on every machine.
-_FIRST_REVIEW = 2000
+FIRST_REVIEW = 2000
 # A run has stalled if this many passes gain less than this share of the span, with no jump, and either many
 # of them are rejected or they add little to the time so far. Steps that are short but growing are no stall.
 _STALL_PASSES, _STALL_GAIN = 200_000, 1e-7
@@ -66,11 +65,8 @@ class _Run:
         self._automaton, self._settings = automaton, automaton.settings
         self._system, self._recording = system, Recording(automaton)
         self._options = Options.of(automaton._p, self._settings)
-        self._monitors: tuple[Ticks, Entries] = (
-            Ticks(system, automaton._p, self._settings["t0"]),
-            Entries(system),
-        )
-        due = self._timers("first", self._options.t0, automaton._p)
+        due, values = system.first_due(self._options.t0, automaton._p)
+        self._monitors: tuple[Ticks, Entries] = Ticks(system, values, self._settings["t0"]), Entries(system)
         self.carry = self._start(self._settings["t0"], automaton._x0, self._settings["mode"], due)
         self._solvers = Solvers(automaton, system, self.carry, self._options)
         self.status: Status | None = None
@@ -78,7 +74,7 @@ class _Run:
         self._limit: limits.Limit | None = None
         self._chattered: dict[int, str] = {}  # a warning for each zeno edge that chattering set off
         self._budget, self._false_alarms = _FIRST_PASSES, 0
-        self._reviewed, self._between_reviews, self._unstalled = self.carry, _FIRST_REVIEW, self.carry
+        self._reviewed, self._between_reviews, self._unstalled = self.carry, FIRST_REVIEW, self.carry
         if any(edge.zeno for edge in automaton.edges):
             self._reset(0, automaton._x0, 0.0)  # compiles now, rather than in the first run to need it
 
@@ -107,7 +103,7 @@ class _Run:
         status = Status(self.status or 0)
         t, x = (limit.t, limit.x) if limit is not None and status == Status.ZENO else (float(c.t), c.x)
         if status == Status.STOPPED:
-            self._cause = f"edge {automaton.edges[self._recording.last_edge].name!r} ends the run"
+            self._cause = endings.by_edge(automaton, c.effort.edge)
         changed = [] if (stiff_at := self._solvers.stiff_at) is None else [endings.changed_solver(stiff_at)]
         return Result(
             status=status.name.lower(),
@@ -135,11 +131,6 @@ class _Run:
         return Carry.start(
             self._system, np.asarray(t), x, list(self._automaton.modes).index(mode), self._options, due
         )
-
-    def _timers(self, method: str, *arguments: Any) -> np.ndarray:
-        if not (timers := self._system.timers).count:
-            return np.full(timers.size, NEVER)
-        return np.asarray(kernel((method, self._system.key), lambda: getattr(timers, method))(*arguments))
 
     def _reset(self, edge: int, x: np.ndarray, t: float) -> np.ndarray:
         reset = kernel(("reset", self._system.key), lambda: self._system.reset)
@@ -195,9 +186,14 @@ class _Run:
         if limit.chatter and not c.zeno.rebounds:
             self._chattered.setdefault(number, endings.hidden_chatter(self._automaton, number, limit))
         source = list(self._automaton.modes).index(edges[number].source)
-        due = self._timers("after_jump", c.due, source, number, limit.t, self._options.t0, self._automaton._p)
+        timers, due = kernel(("timers", self._system.key), lambda: self._system.timers.after_jump), c.due
+        if self._system.timers.count:
+            due = np.asarray(timers(due, source, number, limit.t, self._options.t0, self._automaton._p))
         self.carry = self._start(limit.t, after, edges[number].target, due)._replace(
-            j=np.asarray(c.j + 1), peak=c.peak, effort=c.effort, notes=c.notes
+            j=np.asarray(c.j + 1),
+            peak=c.peak,
+            effort=c.effort._replace(edge=np.asarray(number)),
+            notes=c.notes,
         )
         self._false_alarms, self.status = 0, Status.STOPPED if edges[number].stop else None
 
@@ -221,7 +217,7 @@ class _Run:
             if (changed := self._solvers.reviewed(c, stretch)) is not None:
                 self.carry = self._unstalled = changed
             if changed is not None or self._solvers.is_implicit:
-                self._between_reviews = _FIRST_REVIEW
+                self._between_reviews = FIRST_REVIEW
             if self._has_stalled():
                 self._give_up(Status.STEP_FAILURE, endings.STALLED, stretch)
         if self.status is None and self._solvers.passes_left(c) <= 0:

@@ -96,6 +96,7 @@ def jump(
         stepper=c.stepper.after_jump(),
         sides=c.sides.after_jump(signs, window.events, edge, landing.fired, landing.spent),
         branches=Branches.start(system.sizes.switches),
+        effort=c.effort._replace(edge=number),
         zeno=zeno,
         notes=c.notes.after_jump(c, signs, window.events, edge, landing),
     )

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax.numpy as jnp
 import numpy as np
 
-from sthybrid.compiler.kernels import remembered
+from sthybrid.compiler.kernels import kernel, remembered
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.model.conditions import Conditions
 from sthybrid.hybrid.engine.model.flows import Flows, choose
@@ -179,6 +179,14 @@ class System:
     def _shared(self, part: str, make: Callable[[], T]) -> T:
         """Python functions are traced for each run, but analysed again only if a trace has changed."""
         return make() if self.closes_over_tracers else remembered((part, self.key), make)
+
+    def first_due(self, t0: Array | float, p: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        """For the host: `Timers.first` and `Timers.values`."""
+        if not (timers := self.timers).count:
+            return np.full(timers.size, NEVER), []
+        both = lambda t0, p: (timers.first(t0, p), timers.values(p))
+        due, values = kernel(("first due", self.key), lambda: both)(np.asarray(t0), p)
+        return np.asarray(due), list(map(np.asarray, values))
 
     def with_timers(self, p: Array) -> Array:
         missing = self._parameter_count + self.timers.count - len(p)

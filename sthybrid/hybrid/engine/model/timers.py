@@ -53,9 +53,9 @@ class Timers:
         # padding.
         self.size = rounded_up(self.count * (1 + ("after" in self.kinds)), EXITS)
 
-    def checked(self, p: np.ndarray) -> list[tuple[Edge, np.ndarray]]:
-        """The edge and the numbers of each timer, if these parameters give them a meaning."""
-        found = list(zip(self._edges, map(np.asarray, self._values(p)), strict=True))
+    def checked(self, values: list[np.ndarray]) -> list[tuple[Edge, np.ndarray]]:
+        """The edge and the numbers of each timer, if they have a meaning."""
+        found = list(zip(self._edges, values, strict=True))
         for edge, value in found:
             for number in value.ravel().tolist():
                 SCHEDULES[str(edge.timing)](f"Edge {edge.name!r}: {edge.timing}", number)
@@ -84,7 +84,7 @@ class Timers:
         missed = t - rounding_of_time(t, t0)
         new: list[Array] = []
         lost: list[Any] = [np.zeros(1)] * self.count * ("after" in self.kinds)
-        for k, (kind, value) in enumerate(zip(self.kinds, self._values(p), strict=True)):
+        for k, (kind, value) in enumerate(zip(self.kinds, self.values(p), strict=True)):
             if kind == "after":
                 high, low = add(start[0], start[1], value)
                 following = jnp.where(restarts[k], high, due[k])
@@ -104,7 +104,8 @@ class Timers:
             new.append(following[None])
         return jnp.concatenate([*new, *lost, np.full(self.size - len(new + lost), NEVER)])
 
-    def _values(self, p: Array) -> list[Array]:
+    def values(self, p: Array) -> list[Array]:
+        """The period, the delay or the times of each."""
         return [jaxpr_as_fun(schedule)(p[: schedule.in_avals[0].size])[0] for schedule in self.schedules]
 
 

@@ -90,41 +90,47 @@ class Crossings(NamedTuple):
             carried_at=first_time(self.carried_at, carried, c.t),
         )
 
+    def faults(self, system: System) -> np.ndarray:
+        """Four rows: whether each entry never changed sign, slipped, was carried, or leapt."""
+        # A formula that is reset once in each turn is carried back each time, and fires on its way forth.
+        is_two_way = system.wiring.directions == 0
+        carried = (self.fired_at <= self.carried_at) & ~(is_two_way & (self.fired_at > -np.inf))
+        touched = (self.visits > 1) & ~self.changed_sign
+        return np.array([touched, ~np.isnan(self.slipped_at), carried, ~np.isnan(self.leapt_at)])
+
     def warnings(self, system: System) -> list[str]:
         found: dict[str, str] = {}  # one for each edge, however many entries its crossing has
-        for slot, edge in enumerate(system.slot_edges):
-            name = system.edges[edge].name
-            if text := self._warning(slot, f"crossing of edge {name!r}", not system.wiring.directions[slot]):
-                found.setdefault(name, text)
+        for slot, fault in zip(*np.nonzero(self.faults(system).T), strict=True):
+            name = system.edges[system.slot_edges[slot]].name
+            text = self._warning(
+                slot, fault, f"crossing of edge {name!r}", not system.wiring.directions[slot]
+            )
+            found.setdefault(name, text)
         return list(found.values())
 
-    def _warning(self, slot: int, crossing: str, is_two_way: bool) -> str:
-        carried_at, fired_at = self.carried_at[slot], self.fired_at[slot]
-        if self.visits[slot] > 1 and not self.changed_sign[slot]:
+    def _warning(self, slot: int, fault: int, crossing: str, is_two_way: bool) -> str:
+        if fault == 0:
             return (
                 f"The {crossing} reached zero {self.visits[slot]:.0f} times and never changed sign, so it "
                 "never fired. Use a formula that passes through zero, such as sin(pi*t/24) in place of "
                 "mod(t, 24), or every = 24."
             )
-        if not np.isnan(self.slipped_at[slot]):
+        if fault == 1:
             return (
                 f"At t = {self.slipped_at[slot]:.10g} the {crossing} was at zero and left it without firing, "
                 "since starting at zero is no crossing. If it should fire there, write it as a guard, "
                 "such as h <= 0 and v < 0, or keep the surfaces apart by a gap or by hysteresis. A relay "
                 "that should slide belongs in one mode, as if(x > 0, a, b) in its flow."
             )
-        # A formula that is reset once in each turn is carried back each time, and fires on its way forth.
-        if fired_at <= carried_at and not (is_two_way and fired_at > -np.inf):
+        if fault == 2:
             return (
-                f"At t = {carried_at:.10g} a reset carried the {crossing} over zero, and it never fired "
-                "after that. Only a flow can set off a crossing. If a reset should do so too, write it as "
-                "a guard, such as v >= 1."
+                f"At t = {self.carried_at[slot]:.10g} a reset carried the {crossing} over zero, and it never "
+                "fired after that. Only a flow can set off a crossing. If a reset should do so too, "
+                "write it as a guard, such as v >= 1."
             )
-        if not np.isnan(self.leapt_at[slot]):
-            direction = "give the edge a direction, or " * is_two_way
-            return (
-                f"At t = {self.leapt_at[slot]:.10g} the {crossing} fired where its formula jumps over zero, "
-                f"as an angle does where atan2 or mod wraps. If that is not meant, {direction}use a "
-                "continuous formula, such as sin(angle - 1). If it is meant, write the edge as a guard."
-            )
-        return ""
+        direction = "give the edge a direction, or " * is_two_way
+        return (
+            f"At t = {self.leapt_at[slot]:.10g} the {crossing} fired where its formula jumps over zero, "
+            f"as an angle does where atan2 or mod wraps. If that is not meant, {direction}use a "
+            "continuous formula, such as sin(angle - 1). If it is meant, write the edge as a guard."
+        )

@@ -12,8 +12,11 @@ class Entries:
         self._moves = np.array([edge.source != edge.target for edge in system.edges], bool)
         self._ends_mode = np.array([e.guard and (e.source != e.target or e.stop) for e in system.edges], bool)
         self._found: dict[str, str] = {}
+        self.may_warn = bool(self._ends_mode.any())
 
     def add(self, jumps: JumpRows) -> None:
+        if not self.may_warn:
+            return
         # After each jump: whether the mode has changed since time last passed.
         count, flowed = np.arange(len(jumps.t) + 1), jumps.flow_length > 0
         latest = lambda first, flags: np.maximum.accumulate(np.where(np.append(first, flags), count, -1))

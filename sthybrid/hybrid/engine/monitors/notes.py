@@ -16,7 +16,7 @@ from sthybrid.hybrid.engine.model.wiring import EdgeRow
 from sthybrid.hybrid.engine.monitors.crossings import Crossings
 from sthybrid.hybrid.engine.monitors.first import first_time
 from sthybrid.hybrid.engine.options import Options
-from sthybrid.numerics.precision import Array
+from sthybrid.numerics.precision import EPS, Array
 
 if TYPE_CHECKING:
     from sthybrid.hybrid.engine.carry import Carry
@@ -63,6 +63,7 @@ class Notes(NamedTuple):
 
     doubtful_at: Array  # see Decision.doubtful
     undefined_at: Array  # a condition was NaN
+    jumped_at_once: Array  # a timed or a fleeting edge has fired with no time since the last jump
     crossings: Crossings | None
     conflicts: Conflicts | None
 
@@ -71,7 +72,7 @@ class Notes(NamedTuple):
         sizes, edges, never = system.sizes, len(system.wiring.components), np.asarray(np.nan)
         crossings = Crossings.start(sizes.watched) if sizes.has_crossings else None
         conflicts = Conflicts.start(edges) if sizes.has_components else None
-        return cls(never, never, crossings, conflicts)
+        return cls(never, never, np.asarray(False), crossings, conflicts)
 
     def at_instant(
         self,
@@ -83,13 +84,15 @@ class Notes(NamedTuple):
         is_settled: Array,
     ) -> "Notes":
         undefined = jnp.any(jnp.isnan(signs.now[: system.sizes.watched]) & system.wiring.mode(c.mode).reads)
-        conflicts = self.conflicts
+        conflicts, is_notable = self.conflicts, decision.fleeting | system.wiring.edge(decision.edge).is_timed
         if conflicts is not None:
             pairs = zip(conflicts.at_instant(system, c, options, decision), conflicts, strict=True)
             conflicts = Conflicts(*(jnp.where(is_settled, new, old) for new, old in pairs))
         return self._replace(
             doubtful_at=first_time(self.doubtful_at, decision.doubtful, c.t),
             undefined_at=first_time(self.undefined_at, undefined, c.t),
+            jumped_at_once=self.jumped_at_once
+            | (decision.jumps & is_notable & (c.elapsed <= 2 * EPS * jnp.abs(c.t))),
             conflicts=conflicts,
         )
 
@@ -102,6 +105,13 @@ class Notes(NamedTuple):
         return self._replace(
             crossings=self.crossings and self.crossings.after_jump(c, signs, events, edge, landing)
         )
+
+    def warn(self, system: System) -> np.ndarray:
+        """For notes with a row for each run: which of those runs have `warnings`."""
+        found = ~np.isnan(self.doubtful_at) | ~np.isnan(self.undefined_at)
+        if self.crossings:
+            found |= self.crossings.faults(system).any(axis=(0, 2))
+        return found | (~np.isnan(self.conflicts.disabled_at).all(axis=1) if self.conflicts else False)
 
     def warnings(self, system: System) -> list[str]:
         found = []

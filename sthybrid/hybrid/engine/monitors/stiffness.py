@@ -38,11 +38,12 @@ class Effort(NamedTuple):
     switches: Array  # how many steps have ended at a switch
     travel: Array  # the sum over the steps of the largest change of a variable, as a share of its peak
     slid: Array  # whether the last one did
+    edge: Array  # of the last jump
 
     @classmethod
     def start(cls) -> "Effort":
         none = np.asarray(0)
-        return cls(none, none, none, np.zeros(()), np.asarray(False))
+        return cls(none, none, none, np.zeros(()), np.asarray(False), none)
 
     def after_step(self, increment: Array, peak: Array, slid: Array) -> "Effort":
         moved = jnp.abs(increment)

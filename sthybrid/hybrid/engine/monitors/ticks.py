@@ -8,12 +8,21 @@ from sthybrid.times import rounding_of_time
 
 
 class Ticks:
-    def __init__(self, system: System, p: np.ndarray, t0: float) -> None:
+    def __init__(self, system: System, values: list[np.ndarray], t0: float) -> None:
+        """`values` are those of `Timers.values`."""
         self._system, self._t0, timers = system, t0, system.timers
-        self._lists = [(edge, np.sort(times)) for edge, times in timers.checked(p) if edge.timing == "at"]
+        self._lists = [
+            (edge, np.sort(times)) for edge, times in timers.checked(values) if edge.timing == "at"
+        ]
         # For each schedule that several timers share: the time and the edge of its last jump.
-        self._last = {int(group): (np.nan, 0) for group in np.flatnonzero(np.bincount(timers.groups) > 1)}
+        self._last = {int(group): (np.nan, 0) for group in Ticks.may_repeat(system)}
         self._repeated: dict[frozenset[str], str] = {}
+
+    @staticmethod
+    def may_repeat(system: System) -> list[int]:
+        """The schedules that several timers share."""
+        groups = system.timers.groups.tolist()
+        return sorted({group for group in groups if groups.count(group) > 1})
 
     def add(self, jumps: JumpRows) -> None:
         system, timers = self._system, self._system.timers

@@ -1,0 +1,73 @@
+"""Many runs of one small automaton in one compiled call.
+
+The call is the first that `simulate` would make for each run. A run is *clean* if that call ends it, and
+leaves the host nothing to look into or to warn of. The others are left to `simulate`.
+"""
+
+import contextlib
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from sthybrid.compiler.repeating import repeated
+from sthybrid.errors import ModelError
+from sthybrid.hybrid.automaton import Automaton
+from sthybrid.hybrid.engine import endings
+from sthybrid.hybrid.engine.carry import Carry
+from sthybrid.hybrid.engine.model.system import System
+from sthybrid.hybrid.engine.monitors.entries import Entries
+from sthybrid.hybrid.engine.monitors.ticks import Ticks
+from sthybrid.hybrid.engine.options import Options
+from sthybrid.hybrid.engine.run import FIRST_REVIEW
+from sthybrid.hybrid.engine.solvers import Solvers
+from sthybrid.hybrid.engine.steps.taylor import order_for
+from sthybrid.hybrid.result import Status
+from sthybrid.numerics.precision import float64
+
+
+@float64
+def clean_runs(
+    automaton: Automaton, x: np.ndarray, p: np.ndarray, columns: Mapping[str, np.ndarray]
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """One run for each row of the flat starts x and parameters p, with the valid settings in `columns`.
+
+    Return the numbers of the clean runs, and their fields as in a row of a sweep, with a flat `state`.
+    """
+    system, settings, count = System.of(automaton), {**automaton.settings, "keep": "summary"}, len(x)
+    modes, own = list(automaton.modes), Options.of(automaton._p, settings)
+    mode, options = modes.index(settings["mode"]), Options.of(automaton._p, {**settings, **columns})
+    example = Carry.start(system, own.t0, automaton._x0, mode, own, np.zeros(system.timers.size))
+    if (shared := Solvers(automaton, system, example, own).shared) is None:
+        return np.zeros(0, int), {}
+    due, is_plain = _timers(system, p, np.broadcast_to(options.t0, count))
+    is_plain &= np.isfinite(x).all(axis=1) & np.isfinite(p).all(axis=1) & (options.t0 <= options.t_end)
+    is_plain &= np.vectorize(order_for)(options.rtol) == order_for(settings["rtol"])
+    budget = is_plain * np.minimum(FIRST_REVIEW, columns.get("max_steps", settings["max_steps"]))
+    start, linked = Carry.start(system, options.t0, x, mode, options, due), shared.linked(automaton._p)
+    leaves, tree = shared.leaves(start, options, budget, linked), jax.tree.structure(start)
+    c = tree.unflatten(repeated(shared.loop.code, leaves, linked, p, tree.num_leaves))
+
+    is_clean = np.isin(c.status, [Status.FINISHED, Status.STOPPED]) & ~c.notes.warn(system)
+    if Entries(system).may_warn or Ticks.may_repeat(system):
+        is_clean &= ~c.notes.jumped_at_once
+    messages: Any = np.full(count, None)
+    for k in np.flatnonzero(is_clean & (c.status == Status.STOPPED)):
+        end = example._replace(t=c.t[k], j=c.j[k], mode=c.mode[k], x=c.x[k])
+        cause = endings.by_edge(automaton, c.effort.edge[k])
+        messages[k] = endings.message(automaton, Status.STOPPED, end, None, cause)
+    fields = {"status": np.where(c.status == Status.FINISHED, "finished", "stopped"), "message": messages}
+    fields |= {"t": c.t, "jumps": c.j, "mode": np.array(modes)[c.mode], "state": c.x}
+    return np.flatnonzero(is_clean), {name: values[is_clean] for name, values in fields.items()}
+
+
+def _timers(system: System, p: np.ndarray, t0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """When each is first due in each run, and whether the times are valid and give no cause to warn."""
+    due, is_plain = np.tile(system.first_due(t0[0], p[0])[0], (len(p), 1)), np.ones(len(p), bool)
+    for k in range(len(p) if system.timers.count else 0):
+        due[k], schedules = system.first_due(t0[k], p[k])
+        is_plain[k] = False
+        with contextlib.suppress(ModelError):
+            is_plain[k] = not Ticks(system, schedules, t0[k]).warnings(np.inf)
+    return due, is_plain
