@@ -1,7 +1,11 @@
 """What sthybrid raises and warns with."""
 
+import contextlib
+import contextvars
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+
+_given: contextvars.ContextVar[list[str]] = contextvars.ContextVar("given")
 
 
 class ModelError(ValueError):
@@ -34,6 +38,21 @@ class ModelWarning(UserWarning):
         >>> import warnings
         >>> warnings.simplefilter("error", sthybrid.ModelWarning)  # stop rather than warn
     """
+
+
+@contextlib.contextmanager
+def noting_warnings() -> Iterator[list[str]]:
+    """The texts that are `noted` in this block. Unlike warnings.catch_warnings, it is safe for threads."""
+    token = _given.set(texts := list[str]())
+    try:
+        yield texts
+    finally:
+        _given.reset(token)
+
+
+def noted(warning: str) -> str:
+    _given.get([]).append(warning)
+    return warning
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

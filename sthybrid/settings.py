@@ -4,6 +4,7 @@ Files, `--set` and Python keywords are all checked here. Nothing here imports JA
 refused at once.
 """
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -163,7 +164,12 @@ def without_series(solver: Any) -> Any:
 
 def is_traced(value: Any) -> bool:
     """Whether `value` is a JAX tracer, decided without importing JAX."""
-    return any(base.__name__ == "Tracer" for base in type(value).__mro__)
+    return _is_tracer(type(value))
+
+
+@functools.lru_cache(256)
+def _is_tracer(kind: type) -> bool:
+    return any(base.__name__ == "Tracer" for base in kind.__mro__)
 
 
 def checked(rules: Mapping[str, Rule], given: Mapping[str, Any], what: str = "setting") -> dict[str, Any]:

@@ -42,6 +42,7 @@ class Model(Displayed):
         self._origin: Origin | None = None
         self._is_pinned = False
         self._traces: dict[str, Any] = {}  # shared with every copy
+        self._last_read: dict[Hashable, Any] = {}  # shared with pinned copies too. See `rereading.py`.
         self._layout = Layout.of(state)
         if self._layout.size == 0:
             raise ModelError("The state is empty: a model needs at least one variable.")
@@ -73,8 +74,10 @@ class Model(Displayed):
     @property
     def settings(self) -> Mapping[str, Any]:
         """The settings in force, defaults included."""
-        defaults = {key: value for key, value in rules.DEFAULTS.items() if key in self._rules()}
-        return MappingProxyType(defaults | self._settings)
+        known = self._rules()
+        return MappingProxyType(
+            {key: own for key, own in rules.DEFAULTS.items() if key in known} | self._settings
+        )
 
     @float64
     def replace(self, **changes: Any) -> Self:
@@ -123,7 +126,7 @@ class Model(Displayed):
         """A trace cannot be pickled. Its digest can, and the next trace is held to it."""
         traced = self._traces.get("functions") if self._origin is None else None
         digest = self._traces.get("digest") if traced is None else traced.key.digest
-        return vars(self) | {"_traces": {"digest": digest} if digest else {}}
+        return vars(self) | {"_traces": {"digest": digest} if digest else {}, "_last_read": {}}
 
     def __deepcopy__(self, memo: Any) -> Self:
         return copy.copy(self)

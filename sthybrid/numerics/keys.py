@@ -5,6 +5,7 @@ an identity means nothing to another process, so its code is never kept on the d
 """
 
 import dataclasses
+import functools
 import hashlib
 from collections.abc import Hashable, Iterator
 from pathlib import Path
@@ -117,7 +118,8 @@ class _Reader:
                 if isinstance(variable, Literal):
                     self.read(variable.val, orders)
                 self._write(
-                    variable.aval, isinstance(variable, Literal) or numbers.setdefault(variable, len(numbers))
+                    _spelled(variable.aval),
+                    isinstance(variable, Literal) or numbers.setdefault(variable, len(numbers)),
                 )
 
         self.read(getattr(traced, "consts", ()), orders)
@@ -147,6 +149,11 @@ class _Reader:
         if any(isinstance(constant, np.ndarray) for constant in derivative.consts):
             # JAX keeps the rule with the user's own array, which may yet be changed in place.
             self.identities.append(_Identity(equation))
+
+
+@functools.lru_cache(1024)
+def _spelled(aval: Any) -> str:
+    return repr(aval)
 
 
 def _in_library(value: Any) -> bool:

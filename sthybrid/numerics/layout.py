@@ -1,5 +1,6 @@
 """Between a user's PyTree of numbers and the flat vector that the solvers work on."""
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -68,12 +69,27 @@ class Layout:
             if not self.shape:
                 return vector[..., 0][()]
             return vector.reshape(*vector.shape[:-1], *self.shape)
-        ends = np.cumsum([0] + [child.size for child in self.children])
-        parts = [
-            c.unflatten(vector[..., a:b]) for c, a, b in zip(self.children, ends, ends[1:], strict=False)
-        ]
+        ends = [0, *itertools.accumulate(child.size for child in self.children)]
+        return self._joined(
+            [c.unflatten(vector[..., a:b]) for c, a, b in zip(self.children, ends, ends[1:], strict=False)]
+        )
+
+    @cached_property
+    def shapes(self) -> list[tuple[int, ...]]:
+        """That of each leaf."""
+        return [self.shape] if self.keys is None else [own for c in self.children for own in c.shapes]
+
+    def with_leaves(self, leaves: Iterator[Any]) -> Any:
+        """The PyTree that has the next of these leaves."""
+        return (
+            next(leaves)
+            if self.keys is None
+            else self._joined([c.with_leaves(leaves) for c in self.children])
+        )
+
+    def _joined(self, parts: list[Any]) -> Any:
         if self.container is None:
-            return dict(zip(self.keys, parts, strict=True))
+            return dict(zip(self.keys or (), parts, strict=True))
         return self.container.unflatten(parts)
 
     def flatten(self, tree: Any, what: str, fill: Any = None) -> Any:

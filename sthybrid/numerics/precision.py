@@ -9,7 +9,7 @@ from typing import Any, ParamSpec, TypeAlias, TypeVar
 import jax
 import numpy as np
 
-from sthybrid.errors import PrecisionWarning
+from sthybrid.errors import PrecisionWarning, noted
 from sthybrid.settings import is_traced
 
 EPS = float(np.finfo(np.float64).eps)
@@ -73,7 +73,9 @@ def warn_if_single(value: Any, what: str) -> None:
     entries = np.asarray(value).ravel()[:1000]
     if np.any(entries.astype(str).astype(np.float64) != entries):
         warnings.warn(
-            f"{what} is a float32 array, good to 7 digits only. Build it with numpy instead of jax.numpy.",
+            noted(
+                f"{what} is a float32 array, good to 7 digits only. Build it with numpy instead of jax.numpy."
+            ),
             PrecisionWarning,
             stacklevel=2,
         )

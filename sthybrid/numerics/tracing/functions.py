@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from sthybrid.errors import ModelError, ModelWarning
+from sthybrid.errors import ModelError, ModelWarning, noted
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import is_64_bit_everywhere, warn_if_single
 from sthybrid.numerics.tracing import mistakes
@@ -94,7 +94,7 @@ def trace(function: Callable[..., Any], what: str, *shapes: tuple[int, ...]) -> 
         ]
         code = getattr(functions[0], "__code__", trace.__code__)
         for text in dict.fromkeys(f"{subject} {remark}" for subject, remark in remarks if remark):
-            warnings.warn_explicit(text, ModelWarning, code.co_filename, code.co_firstlineno)
+            warnings.warn_explicit(noted(text), ModelWarning, code.co_filename, code.co_firstlineno)
     return traced
 
 

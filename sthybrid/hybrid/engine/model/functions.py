@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from sthybrid.errors import ModelError, ModelWarning
+from sthybrid.errors import ModelError, ModelWarning, noted
 from sthybrid.hybrid.automaton import Automaton, Edge, Function
 from sthybrid.hybrid.resets import jumping
 from sthybrid.numerics.precision import Array
@@ -65,7 +65,7 @@ class Functions:
 
         traced = self._once(key, flat, self._what("reset", edge.name), (2,), *[shape] * (shape is not None))
         if is_new and draws_with_fixed_key(traced):
-            warnings.warn(f"{self._what('reset', edge.name)} {FIXED_KEY}", ModelWarning, stacklevel=1)
+            warnings.warn(noted(f"{self._what('reset', edge.name)} {FIXED_KEY}"), ModelWarning, stacklevel=1)
         return traced
 
     def _is_large(self, function: Function) -> bool:

@@ -13,6 +13,7 @@ from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.model.conditions import Conditions
 from sthybrid.hybrid.engine.model.flows import Flows, choose
 from sthybrid.hybrid.engine.model.functions import Functions
+from sthybrid.hybrid.engine.model.rereading import unless_unchanged
 from sthybrid.hybrid.engine.model.timers import NEVER, Timers
 from sthybrid.hybrid.engine.model.wiring import Wiring, numbered
 from sthybrid.numerics.keys import fingerprints
@@ -125,7 +126,8 @@ class System:
 
     @classmethod
     def of(cls, automaton: Automaton) -> "System":
-        return automaton._traced(lambda: cls(automaton))
+        read = partial(cls, automaton)
+        return automaton._traced(read if automaton._origin else partial(unless_unchanged, automaton, read))
 
     def call(self, function: Callable[..., T], *arguments: Any) -> T:
         """One of the functions of `calls.py`."""

@@ -1,0 +1,69 @@
+"""Whether the Python functions of an automaton still compute what they did in its last run.
+
+A function may read a variable that has changed since, so each is called again for every run. One rough trace
+of them all takes a tenth of the time of the traces and checks that make a `System`.
+"""
+
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sthybrid.errors import noting_warnings
+from sthybrid.hybrid.automaton import Automaton
+from sthybrid.hybrid.resets import jumping
+from sthybrid.numerics.keys import fingerprint
+from sthybrid.numerics.tracing.functions import with_arguments
+from sthybrid.settings import is_traced
+
+T = TypeVar("T")
+
+
+def unless_unchanged(automaton: Automaton, read: Callable[[], T]) -> T:
+    """`read()`, or else what it gave last time. What came with a warning is read, and warns, again."""
+    last = automaton._last_read
+    key = _key(automaton) if last else None  # a model that runs only once would gain nothing
+    if (found := last.get(key)) is None:
+        with noting_warnings() as warnings:
+            found = read()
+        last.clear()
+        last[None] = None
+        if key is not None and not warnings and key == _key(automaton):
+            last[key] = found
+    return found
+
+
+def _key(automaton: Automaton) -> Hashable:
+    """None if the functions fail, or read something that may change unseen."""
+    layouts, trees = (automaton._layout, automaton._parameter_layout), []
+
+    def everything(x: list[Any], t: Any, p: list[Any]) -> list[Any]:
+        at = lambda: (layouts[0].with_leaves(iter(x)), t, layouts[1].with_leaves(iter(p)))
+        known: dict[Any, Any] = {}
+
+        def call(function: Any, *more: Any) -> Any:
+            if function is not None and (id(function), *more) not in known:
+                known[id(function), *more] = with_arguments(function, "")(*at())
+            return known.get((id(function), *more))
+
+        found = [(call(mode.flow), call(mode.invariant)) for mode in automaton.modes.values()]
+        for edge in automaton.edges:
+            timing, crossing = edge.timing and getattr(edge, edge.timing), call(edge.crossing)
+            timing = with_arguments(timing, "", most=1)(at()[2]) if callable(timing) else timing
+            fired = None if crossing is None else jnp.asarray(crossing) != 0
+            with jumping(t, t, fired):
+                found.append((timing, crossing, call(edge.guard), call(edge.reset, "reset", np.shape(fired))))  # type: ignore[arg-type]
+        leaves, tree = jax.tree.flatten(found)
+        trees.append(tree)
+        return leaves
+
+    x, p = ([jax.ShapeDtypeStruct(shape, np.float64) for shape in own.shapes] for own in layouts)
+    try:
+        traced = jax.make_jaxpr(everything)(x, np.float64(0), p)
+    except Exception:  # the proper trace says why
+        return None
+    key = fingerprint(traced)
+    parts = tuple(automaton.modes), tuple(map(id, automaton.edges))
+    return None if key.identities or any(map(is_traced, traced.consts)) else (key, trees[0], parts)
