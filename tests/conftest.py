@@ -68,7 +68,7 @@ def each_compiler(request, monkeypatch):
     if request.param == "xla":
         request.getfixturevalue("optimised")
         monkeypatch.setenv("STHYBRID_CACHE", "")
-        monkeypatch.setattr(assembly, "_MOST_WRITTEN", -1)
+        monkeypatch.setattr(assembly, "MOST_WRITTEN", -1)
     monkeypatch.setattr(kernels, "_kernels", KERNELS[request.param])
     monkeypatch.setattr(machine_code, "_SECONDS_TO_START", -1e9)
 

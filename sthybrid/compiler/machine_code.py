@@ -71,7 +71,7 @@ class MachineCode:
             record[name] = leaf
         return memory, memory.ctypes.data
 
-    def credit(self, seconds: float, linked: Sequence["Linked"]) -> None:
+    def credit(self, seconds: float, linked: Sequence["Linked"] = ()) -> None:
         """Count this running time towards optimising the program, and those that it calls."""
         for code in (self, *(link.code for link in linked)):
             code._unpaid -= seconds

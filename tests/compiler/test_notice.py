@@ -24,7 +24,7 @@ def test_a_terminal_is_told_of_a_long_wait_and_the_line_is_erased(monkeypatch):
 
 
 def test_setting_atol_compiles_nothing_and_takes_effect(forbid_compiling):
-    model = sthybrid.load("thermostat")
+    model = sthybrid.load("impact-pendulum").replace(t_end=5)
     plain = sthybrid.simulate(model)
     forbid_compiling()
     assert sthybrid.simulate(model, atol=0.1).steps < plain.steps

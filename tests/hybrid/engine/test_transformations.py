@@ -59,7 +59,7 @@ def pendulum(wall):
 def test_a_closed_over_value_against_finite_differences(x64):
     # Traced walls serve for the differences too, so that everything compiles once.
     run = jax.jit(jax.value_and_grad(lambda wall: simulate(pendulum(wall)).state[0]))
-    assert run(-0.1)[0] == pytest.approx(simulate(pendulum(-0.1)).state[0], abs=1e-12)
+    assert run(-0.1)[0] == pytest.approx(simulate(pendulum(-0.1), solver="dopri8").state[0], abs=1e-12)
     assert run(-0.1)[1] == pytest.approx(float(run(-0.1 + 1e-5)[0] - run(-0.1 - 1e-5)[0]) / 2e-5, rel=1e-6)
 
 

@@ -93,17 +93,25 @@ def _until_root(system: System, c: Carry, options: Options, window: Window) -> P
     node, changed = first_change(window.events)
 
     def values_at(share: Array) -> Array:
-        x = start.x + (start.x_low + times(polynomials.weights(NODES, share, jnp), increments))
+        x = start.x + (start.x_low + _interpolated(share, polynomials.weights(NODES, share, jnp), increments))
         at = start.at(p)._replace(x=x, t=start.t + (start.t_low + share * h))
         return system.call(calls.events, at) + window.offsets
 
     def cut() -> Part:
         share, nudge = find_root(values_at, window.events, node, changed)
-        weights = polynomials.weights(NODES, share * polynomials.nodes(NODES), jnp)
-        slope = times(times(derivative.T, weights[-1]), step.increments)
-        return Part(share, nudge, times(weights, step.increments), slope)
+        weights = polynomials.weights(NODES, shares := share * polynomials.nodes(NODES)[1:], jnp)
+        slope = times(weights[-1], times(derivative, step.increments))
+        return Part(
+            share, nudge, jnp.pad(_interpolated(shares, weights, step.increments), ((1, 0), (0, 0))), slope
+        )
 
     return lax.cond(node < NODES, cut, lambda: Part.whole(step))
+
+
+def _interpolated(shares: Array, weights: Array, increments: Array) -> Array:
+    """The increments at these shares of a step. Splitting off the chord makes a clock exact."""
+    bends = increments - polynomials.nodes(NODES)[:, None] * increments[-1]
+    return shares[..., None] * increments[-1] + times(weights[..., 1:-1], bends[1:-1])
 
 
 def _landing(c: Carry, part: Part, steps_elapsed: Array) -> tuple[Array, Array]:

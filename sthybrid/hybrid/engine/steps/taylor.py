@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 
 # After this many failed steps the series is given up for a while. Each good step makes up for half of one.
 _MOST_MISSES = 4
+# Of the trial. No share is small enough for a variable that starts as t^9: its relative error never shrinks.
+_LEAST_SHARE = GROWTH**-5
 
 
 def order_for(rtol: float) -> int:
@@ -52,7 +54,7 @@ class Taylor(Controlled):
         has_series = jnp.all(jnp.isfinite(terms[-1] + terms[-2]))
 
         # The trial is GROWTH times the last step, so the last step is the first guess at this one.
-        guess = _allowed(c, options, jnp.abs(terms[0]) / GROWTH + jnp.abs(terms[1]) / GROWTH**2)
+        guess = _allowed(c, options, times(GROWTH ** -self._orders[: NODES - 1], jnp.abs(terms[: NODES - 1])))
         guess += BAND * EPS / GROWTH * h * magnitude
         excess = (
             AIM
@@ -60,7 +62,7 @@ class Taylor(Controlled):
             * jnp.max(jnp.stack([jnp.abs(terms[k]) for k in deciding]) * (1 / guess), axis=1)
         )
         share = _least_root(excess, -(deciding + 1))
-        share = jnp.where((share > 0) & (share < 1), share, 1.0)
+        share = jnp.where(share < 1, jnp.maximum(share, _LEAST_SHARE), 1.0)
         terms, h = terms * jnp.stack([share ** int(k) for k in self._orders])[:, None], h * share
 
         increments = times(self._at_nodes[:, ::-1], terms[::-1]).at[0].set(0.0)
