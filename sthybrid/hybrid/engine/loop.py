@@ -74,7 +74,7 @@ class Loop:
                 look = state[1].further(system, last.carry(start), options, last.step, last.fit)
                 return last, look._replace(again=look.again & ~last.has_moved)
 
-            first = Coast.start(system, start, b.pieces, b.passes), Look.start(system)
+            first = Coast.start(system, self._stepper, start, b.pieces, b.passes), Look.start(system)
             last, look = lax.while_loop(lambda state: state[1].again, further, first)
             old = last.carry(start)
             window = window_of(system, old, options, last.step, look, jnp.abs(places - old.branches.k) > 0)

@@ -37,8 +37,8 @@ class Coast(NamedTuple):
     has_moved: Array  # along that step, which is then of no more use
 
     @classmethod
-    def start(cls, system: System, c: Carry, pieces: Rows, passes: Array) -> "Coast":
-        blank = Step.blank(system.sizes.state), Fit.blank(system.sizes.events)
+    def start(cls, system: System, stepper: Stepper, c: Carry, pieces: Rows, passes: Array) -> "Coast":
+        blank = stepper.blank, Fit.blank(system.sizes.events)
         return cls(_changing(c), c.sides.swing, pieces, passes, *blank, np.asarray(True))
 
     def carry(self, c: Carry) -> Carry:
@@ -69,7 +69,7 @@ def coasted(
         is_quiet &= _stays_clear(system, c, options, fit)
 
         def taken() -> tuple[dict[str, Any], Array, Array]:
-            new, piece = moved(system, c, options, step, Part.whole(step), np.asarray(False))
+            new, piece = moved(system, c, options, step, Part.whole(step.curve), np.asarray(False))
             new = new._replace(**lax.stop_gradient(stepper.accepted(c, options, step, fit))._asdict())
             return _changing(new), c.sides.with_swing(fit.values, 1.0).swing, piece
 

@@ -14,10 +14,9 @@ from sthybrid.hybrid.engine.events.window import Window, ways_out
 from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import Options
-from sthybrid.hybrid.engine.steps.base import Step
+from sthybrid.hybrid.engine.steps.base import Curve, Step
 from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics import polynomials
-from sthybrid.numerics.polynomials import times
 from sthybrid.numerics.precision import BAND, CLEAR, EPS, Array, add
 
 
@@ -30,9 +29,8 @@ class Part(NamedTuple):
     slope: Array  # at its end, by the fraction
 
     @classmethod
-    def whole(cls, step: Step) -> "Part":
-        slope = times(polynomials.to_derivative(NODES)[-1], step.increments)
-        return cls(np.ones(()), np.zeros(()), step.increments, slope)
+    def whole(cls, curve: Curve) -> "Part":
+        return cls(np.ones(()), np.zeros(()), curve.increments, curve.end_slope)
 
 
 def flow(
@@ -86,32 +84,22 @@ def moved(
 
 
 def _until_root(system: System, c: Carry, options: Options, window: Window) -> Part:
-    derivative, step = polynomials.to_derivative(NODES), window.step
+    whole = lambda: Part.whole(window.step.curve)
     if not system.sizes.has_events:
-        return Part.whole(step)
-    start, p, h, increments = lax.stop_gradient((c, options.p, step.h, step.increments))
+        return whole()
+    start, p, step = lax.stop_gradient((c, options.p, window.step))
     node, changed = first_change(window.events)
 
     def values_at(share: Array) -> Array:
-        x = start.x + (start.x_low + _interpolated(share, polynomials.weights(NODES, share, jnp), increments))
-        at = start.at(p)._replace(x=x, t=start.t + (start.t_low + share * h))
-        return system.call(calls.events, at) + window.offsets
+        x, t = start.x + (start.x_low + step.curve.at(share)), start.t + (start.t_low + share * step.h)
+        return system.call(calls.events, start.at(p)._replace(x=x, t=t)) + window.offsets
 
     def cut() -> Part:
         share, nudge = find_root(values_at, window.events, node, changed)
-        weights = polynomials.weights(NODES, shares := share * polynomials.nodes(NODES)[1:], jnp)
-        slope = times(weights[-1], times(derivative, step.increments))
-        return Part(
-            share, nudge, jnp.pad(_interpolated(shares, weights, step.increments), ((1, 0), (0, 0))), slope
-        )
+        curve = window.step.curve.until(share)
+        return Part(share, nudge, curve.increments, curve.end_slope / share)
 
-    return lax.cond(node < NODES, cut, lambda: Part.whole(step))
-
-
-def _interpolated(shares: Array, weights: Array, increments: Array) -> Array:
-    """The increments at these shares of a step. Splitting off the chord makes a clock exact."""
-    bends = increments - polynomials.nodes(NODES)[:, None] * increments[-1]
-    return shares[..., None] * increments[-1] + times(weights[..., 1:-1], bends[1:-1])
+    return lax.cond(node < NODES, cut, whole)
 
 
 def _landing(c: Carry, part: Part, steps_elapsed: Array) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
-"""What the loop asks of a stepper: a polynomial for the state, one for each event function, and their errors.
+"""What the loop asks of a stepper: a curve for the state, polynomials for the event functions, and errors.
 
-Each polynomial is given by its values at the NODES Chebyshev nodes of the step. A stepper keeps whatever else
-it needs in `Carry.stepper`, which no other part reads.
+A polynomial is given by its values at the NODES Chebyshev nodes of the step. A stepper keeps whatever else it
+needs in `Carry.stepper`, which no other part reads.
 """
 
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
@@ -10,30 +10,47 @@ import numpy as np
 
 from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.pieces import NODES
-from sthybrid.numerics.polynomials import nodes, times, weights
 from sthybrid.numerics.precision import Array
 
 if TYPE_CHECKING:
     from sthybrid.hybrid.engine.carry import Carry
 
-_FIRST_HALF = weights(NODES, np.asarray(nodes(NODES) / 2))
+
+class Curve(Protocol):
+    """The increment of the state along a step, as a function of the share of that step."""
+
+    @property
+    def increments(self) -> Array:
+        """At the nodes: (NODES, n)."""
+
+    @property
+    def end_slope(self) -> Array: ...
+
+    def at(self, share: Array) -> Array: ...
+
+    def until(self, share: Array) -> "Curve":
+        """This first part of the step, as a curve of its own."""
 
 
 class Step(NamedTuple):
     h: Array
-    increments: Array  # of the state, (NODES, n)
+    curve: Curve
     error: Array  # of each variable
     ratio: Array  # of error to tolerance, at worst; infinite if the step is not finite
     finite: Array
     flow_magnitude: Array  # EPS times this bounds the rounding error of the flow
 
     @classmethod
-    def blank(cls, size: int) -> "Step":
-        zero, zeros = np.zeros(()), np.zeros(size)
-        return cls(zero, np.zeros((NODES, size)), zeros, zero, np.asarray(False), zeros)
+    def blank(cls, curve: Curve) -> "Step":
+        zero, zeros = np.zeros(()), np.zeros(curve.end_slope.shape)
+        return cls(zero, curve, zeros, zero, np.asarray(False), zeros)
+
+    @property
+    def increments(self) -> Array:
+        return self.curve.increments
 
     def first_half(self) -> "Step":
-        return self._replace(h=self.h / 2, increments=times(_FIRST_HALF, self.increments))
+        return self._replace(h=self.h / 2, curve=self.curve.until(np.asarray(0.5)))
 
 
 class Fit(NamedTuple):
@@ -59,6 +76,8 @@ class Next(NamedTuple):
 
 
 class Stepper(Protocol):
+    blank: Step  # of zeros
+
     def attempt(self, c: "Carry", options: Options, h: Array, is_brief: Array) -> tuple[Step, Any]:
         """A step of at most h from `c`, and the new state. A brief h is below the resolution of time."""
 

@@ -21,6 +21,7 @@ from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.engine.steps import tolerance
 from sthybrid.hybrid.engine.steps.base import Fit, Next, Step
 from sthybrid.hybrid.engine.steps.control import Control, Controlled
+from sthybrid.hybrid.engine.steps.curves import Interpolant
 from sthybrid.hybrid.engine.steps.tolerance import MINOR, STAGE_ROUNDINGS
 from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics import polynomials, unstable
@@ -46,6 +47,7 @@ class RungeKutta(Controlled):
     def __init__(self, system: System, solver: Any, automatic: bool) -> None:
         self._integrator, self._automatic = Integrator(solver), automatic
         super().__init__(system, self._integrator.order)
+        self.blank = Step.blank(Interpolant(np.zeros((NODES, system.sizes.state))))
 
     def attempt(self, c: "Carry", options: Options, h: Array, is_brief: Array) -> tuple[Step, Control]:
         system, at = self._system, c.at(options.p).for_flow
@@ -60,7 +62,7 @@ class RungeKutta(Controlled):
         if self._automatic or system.sizes.has_events:
             magnitude = system.call(calls.magnitude, lax.stop_gradient(at._replace(t=c.t + h)))
         finite = jnp.all(jnp.isfinite(c.x + increments)) & ~jnp.any(jnp.isnan(error))
-        step = Step(h, increments, lax.stop_gradient(error), np.zeros(()), finite, magnitude)
+        step = Step(h, Interpolant(increments), lax.stop_gradient(error), np.zeros(()), finite, magnitude)
         frozen = lax.stop_gradient((c, options, step))
         ratio, rounding = tolerance.error_ratio(system, self._integrator, self._automatic, *frozen, is_brief)
         step = step._replace(ratio=jnp.where(finite & ~jnp.isnan(ratio), ratio, jnp.inf))

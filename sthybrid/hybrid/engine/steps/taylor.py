@@ -16,6 +16,7 @@ from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import NO_SERIES, RUNNING, Options
 from sthybrid.hybrid.engine.steps.base import Fit, Next, Step
 from sthybrid.hybrid.engine.steps.control import AIM, GROWTH, Control, Controlled
+from sthybrid.hybrid.engine.steps.curves import Series
 from sthybrid.hybrid.engine.steps.tolerance import MINOR
 from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics.polynomials import nodes, times, weights
@@ -31,54 +32,57 @@ _LEAST_SHARE = GROWTH**-5
 
 
 def order_for(rtol: float) -> int:
-    """The order at which the last terms allow about as long a step as the polynomial of the arc does.
-
-    Each order needs its own machine code, so there are only two.
-    """
-    return 12 if rtol >= 1e-9 else 16
+    """Each order needs machine code of its own, so there are only two. Lower ones are hardly ever quicker."""
+    return 16 if rtol >= 1e-11 else 20
 
 
 class Taylor(Controlled):
     def __init__(self, system: System, order: int) -> None:
         super().__init__(system, NODES)
-        self._orders = orders = np.arange(1, order + 1)
-        self._at_nodes, grid = nodes(NODES)[:, None] ** orders, np.linspace(0, 1, 200)
+        self.blank, orders = (
+            Step.blank(Series(np.zeros((order, system.sizes.state)))),
+            np.arange(1, order + 1),
+        )
         # The error that each term causes. The last two stand for the rest of the series, as in Jorba and Zou.
-        self._harm = np.abs(weights(NODES, grid) @ self._at_nodes - grid[:, None] ** orders).max(axis=0)
-        self._harm[: NODES - 1], self._harm[-2:] = 0, 1
-        self._deciding = np.array([NODES, NODES + 1, order - 1, order]) - 1
+        grid = np.linspace(0, 1, 200)
+        missed = weights(NODES, grid) @ nodes(NODES)[:, None] ** orders - grid[:, None] ** orders
+        self._harm, self._guess = (
+            np.append(np.abs(missed).max(axis=0)[NODES - 1 : -2], [1, 1]),
+            GROWTH**-orders,
+        )
 
     def attempt(self, c: "Carry", options: Options, h: Array, is_brief: Array) -> tuple[Step, Control]:
-        system, at, harm, deciding = self._system, c.at(options.p).for_flow, self._harm, self._deciding
+        system, at = self._system, c.at(options.p).for_flow
         terms, magnitude = system.call(calls.series, at, h)
-        has_series = jnp.all(jnp.isfinite(terms[-1] + terms[-2]))
-
-        # The trial is GROWTH times the last step, so the last step is the first guess at this one.
-        guess = _allowed(c, options, times(GROWTH ** -self._orders[: NODES - 1], jnp.abs(terms[: NODES - 1])))
-        guess += BAND * EPS / GROWTH * h * magnitude
-        excess = (
-            AIM
-            * harm[deciding]
-            * jnp.max(jnp.stack([jnp.abs(terms[k]) for k in deciding]) * (1 / guess), axis=1)
-        )
-        share = _least_root(excess, -(deciding + 1))
-        share = jnp.where(share < 1, jnp.maximum(share, _LEAST_SHARE), 1.0)
-        terms, h = terms * jnp.stack([share ** int(k) for k in self._orders])[:, None], h * share
-
-        increments = times(self._at_nodes[:, ::-1], terms[::-1]).at[0].set(0.0)
+        share = self._share(c, options, jnp.abs(terms), BAND * EPS * h * magnitude)
+        curve, h = Series(terms).until(share), h * share
+        increments, rounding = curve.increments, BAND * EPS * h * magnitude
         end = at._replace(x=c.x + (c.x_low + increments[-1]), t=c.t + (c.t_low + h))
-        defect = jnp.abs(h * system.call(calls.velocity, end) - times(1.0 * self._orders, terms)) / 2
-        rounding = BAND * EPS * h * magnitude
-        error = jnp.maximum(times(harm[NODES - 1 :], jnp.abs(terms[NODES - 1 :])), defect - rounding)
+        # The first term that is left out makes the slope err by its order times as much as the state.
+        defect = jnp.abs(h * system.call(calls.velocity, end) - curve.end_slope) * (1 / len(terms))
+        error = jnp.maximum(times(self._harm, jnp.abs(curve.terms[NODES - 1 :])), defect - rounding)
         motion = jnp.maximum(jnp.abs(increments[NODES // 2]), jnp.abs(increments[-1]))
         ratio = jnp.max(error / (_allowed(c, options, motion) + rounding))
         finite = jnp.all(jnp.isfinite(end.x + defect))
-        is_good = finite & (ratio <= 1)
         # Where the steps fall below the resolution of time, another method finds out why.
-        is_lost = ~has_series | (is_brief & ~(is_good & (share == 1)))
+        is_lost = ~jnp.all(jnp.isfinite(increments[-1])) | (
+            is_brief & ~(finite & (ratio <= 1) & (share == 1))
+        )
         ratio = jnp.where(finite & ~is_lost & ~jnp.isnan(ratio), ratio, np.inf)
         state = c.stepper._replace(misses=jnp.where(is_lost, np.inf, c.stepper.misses))
-        return Step(h, increments, error, ratio, finite, magnitude), state
+        return Step(h, curve, error, ratio, finite, magnitude), state
+
+    def _share(self, c: "Carry", options: Options, sizes: Array, rounding: Array) -> Array:
+        """How much of the trial to take, given the sizes of its terms.
+
+        The trial is GROWTH times the last step, so the error is first found for 1/GROWTH of it. From there it
+        changes as a power of the step that lies between NODES and the order.
+        """
+        (low, high), (lows, highs) = jnp.split(sizes, [NODES - 1]), np.split(self._guess, [NODES - 1])
+        allowed = _allowed(c, options, times(lows, low)) + rounding * (1 / GROWTH)
+        excess = jnp.max(times(AIM * self._harm * highs, high) / allowed)
+        share = _least_root(excess, -np.array([NODES, len(sizes)])) * (1 / GROWTH)
+        return jnp.where(share < 1, jnp.maximum(share, _LEAST_SHARE), 1.0)
 
     def rejected(self, c: "Carry", step: Step) -> "Carry":
         misses, shortened = c.stepper.misses + (step.ratio > 1), super().rejected(c, step)
@@ -94,13 +98,13 @@ class Taylor(Controlled):
         return new._replace(stepper=new.stepper._replace(misses=jnp.maximum(c.stepper.misses - 0.5, 0.0)))
 
 
-def _least_root(numbers: Array, degrees: np.ndarray) -> Array:
-    """The least of their roots, to about 2%, for a tenth of the time that logarithms take.
+def _least_root(number: Array, degrees: np.ndarray) -> Array:
+    """The least of its roots of these degrees, to about 2%, for a tenth of the time that logarithms take.
 
     The bits of a positive number, read as a whole number, are its binary logarithm with a linear mantissa.
     """
     one, cast = float(np.float64(1).view(np.int64)), lax.bitcast_convert_type
-    logarithm = jnp.min((cast(numbers, np.int64).astype(float) - one) * (1 / degrees))
+    logarithm = jnp.min((cast(number, np.int64).astype(float) - one) * (1 / degrees))
     return cast((logarithm + one).astype(np.int64), np.float64)
 
 
