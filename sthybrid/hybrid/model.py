@@ -74,10 +74,7 @@ class Model(Displayed):
     @property
     def settings(self) -> Mapping[str, Any]:
         """The settings in force, defaults included."""
-        known = self._rules()
-        return MappingProxyType(
-            {key: own for key, own in rules.DEFAULTS.items() if key in known} | self._settings
-        )
+        return MappingProxyType(_defaults(self.kind) | self._settings)
 
     @float64
     def replace(self, **changes: Any) -> Self:
@@ -142,12 +139,8 @@ class Model(Displayed):
             self._x0 = _finite(self._layout, state, "state", self.state)
         if (parameters := changes.pop("parameters", None)) is not None:
             self._p = _finite(self._parameter_layout, parameters, "parameters", self.parameters)
-        merged = self._settings | rules.checked(self._rules(), changes)
+        merged = self._settings | rules.checked(_rules(self.kind), changes)
         self._settings = {key: value for key, value in merged.items() if value is not None}
-
-    def _rules(self) -> dict[str, rules.Rule]:
-        tables = rules.TABLES[self.kind]
-        return tables["run"] | tables.get("sampling", {})
 
 
 class Flat(NamedTuple):
@@ -167,6 +160,16 @@ def flat(model: Model) -> Flat:
     if not all(isinstance(key, str) for key in layout.keys or [0]):
         names = tuple("p" + name[1:] for name in names)  # a layout calls a bare vector x
     return Flat(model._layout.names, model._x0, names, model._p, getattr(model, "_box", None), model._origin)
+
+
+@functools.cache
+def _rules(kind: str) -> dict[str, rules.Rule]:
+    return rules.TABLES[kind]["run"] | rules.TABLES[kind].get("sampling", {})
+
+
+@functools.cache
+def _defaults(kind: str) -> dict[str, Any]:
+    return {key: value for key, value in rules.DEFAULTS.items() if key in _rules(kind)}
 
 
 @functools.lru_cache(64)

@@ -1,6 +1,6 @@
 """Functions of small arrays as programs on single numbers, which LLVM compiles in a fraction of a second.
 
 XLA takes seconds over the same functions, since it makes a loop and a buffer of each operation. A program
-does exactly the operations that were traced, in IEEE arithmetic and with the C library's functions. So its
-results do not depend on how far LLVM has optimised it.
+does the operations that were traced, in IEEE arithmetic and with the C library's functions. LLVM may reorder
+or fuse none of them, so the results do not depend on how far it has optimised the program.
 """

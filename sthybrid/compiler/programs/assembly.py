@@ -46,7 +46,9 @@ class Assembler:
 
     def __init__(self) -> None:
         self.memory, self.depth = Cell("%memory"), 0
-        self.c_functions: dict[str, int] = {}  # with the number of arguments of each
+        self.functions: dict[
+            str, tuple[str, int]
+        ] = {}  # that it calls: the type and number of their arguments
         self.rows: list[Cell] = []
         self._effects: list[Cell] = []
         self._known: dict[tuple[Any, ...], Cell] = {}
@@ -66,8 +68,8 @@ class Assembler:
             if row.is_needed
         ]
         head = [
-            f"declare double @{name}({', '.join(['double'] * count)}) {_PURE}"
-            for name, count in self.c_functions.items()
+            f"declare {kind} @{name}({', '.join([kind] * count)}) {_PURE}"
+            for name, (kind, count) in self.functions.items()
         ]
         head += ["define void @run(ptr %memory) nounwind {", "entry:", "%never = icmp eq ptr %memory, null"]
         head += self._pointers

@@ -26,7 +26,7 @@ _REDUCTIONS = {
 
 class Flattener:
     def __init__(self, storage: Storage, *, packs: bool = True) -> None:
-        """If it `packs`, a product with a known matrix uses the processor's vector instructions."""
+        """If it `packs`, a product with a known matrix uses vector instructions and fused additions."""
         self._packs = packs
         self._storage, self._of, self._control = storage, storage.of, Control(storage, self.call)
         self._equations = 0
@@ -51,11 +51,8 @@ class Flattener:
         if name in _CONTROL:
             return getattr(self._control, _CONTROL[name])(*operands, **equation.params)
         if name == "series":
-            return [
-                series.written(
-                    self._storage, Flattener(self._storage, packs=False).call, operands, **equation.params
-                )
-            ]
+            call = Flattener(self._storage, packs=False).call
+            return series.written(self._storage, call, operands, **equation.params)
         types = [variable.aval.dtype for variable in equation.invars]  # type: ignore[attr-defined]
         found = self._indexed(name, equation.params, operands, types)
         try:
@@ -160,7 +157,7 @@ class Flattener:
 
         (a, b), do = map(as_matrices, (a, b), *dimension_numbers), self._of[REAL]
         self._storage.assembler.spend(2 * a.size * b.shape[1])
-        if self._packs and a.size and a.shape[1] > 2 and Cell not in map(type, a.flat):
+        if self._packs and a.size and Cell not in map(type, a.flat):
             columns = [[do.times(matrix, vector) for vector in own] for matrix, own in zip(a, b, strict=True)]
             return np.array(columns, object).reshape(len(a), b.shape[1], a.shape[1]).transpose(0, 2, 1)
         return _along(

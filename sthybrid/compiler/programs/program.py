@@ -66,7 +66,7 @@ def assembled(storage: Storage, arguments: Sequence[Stored], results: Sequence[S
     """The program that has been written with this storage."""
     text, length = (assembler := storage.assembler).text()
     places = lambda arrays: [Place(a.first, a.shape, a.dtype) for a in arrays]
-    c_functions = tuple(name for name in assembler.c_functions if "." not in name)
+    c_functions = tuple(name for name in assembler.functions if "." not in name)
     digest = hashlib.sha256(text.encode()).hexdigest()
     layout = storage.size, places(arguments), places(results), storage.data
     return Program(text, digest, length, c_functions, *layout)

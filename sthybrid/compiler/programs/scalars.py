@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -70,7 +70,7 @@ class Scalars:
         return self._called(f"llvm.{name}.f64", operands)
 
     def _called(self, name: str, operands: tuple[Number, ...]) -> Number:
-        self._assembler.c_functions[name] = len(operands)
+        self._assembler.functions[name] = "double", len(operands)
         return self._assembler.pure(
             f"call double @{name}({', '.join(['double {}'] * len(operands))})", *operands
         )
@@ -131,28 +131,36 @@ class Scalars:
         """JAX lets a compiler round this once or twice."""
         return self.add(self.mul(a, b), c)
 
-    def fma(self, a: Number, b: Number, c: Number) -> Number:
-        """a b + c, rounded once."""
-        if Cell not in (type(a), type(b)) or 1 in (a, b):
+    def fused(self, a: Number, b: Number, c: Number) -> Number:
+        """a b + c, rounded once if the processor can do that."""
+        if Cell not in (type(a), type(b)) or 1 in (a, b) or c == 0:
             return self.fmuladd(a, b, c)
-        return self._called("llvm.fma.f64", (a, b, c))
+        return self._called("llvm.fmuladd.f64", (a, b, c))
+
+    def dot(self, row: Iterable[Number], column: Iterable[Number]) -> Number:
+        return functools.reduce(
+            lambda total, pair: self.fused(*pair, total), zip(row, column, strict=True), 0.0
+        )
 
     def times(self, matrix: np.ndarray, vector: np.ndarray) -> list[Number]:
-        """matrix @ vector for a known matrix, several rows at once. It rounds as single numbers would."""
-        pure, kind, found = self._assembler.pure, f"<{_LANES} x double>", []
-        for first in range(len(matrix), 0, -_LANES):
-            rows = matrix[max(0, first - _LANES) : first]
+        """matrix @ vector for a known matrix, several rows at once."""
+        pure, kind, found = self._assembler.pure, f"<{_LANES} x double>", list[Number]()
+        known, name = f"{kind} <{', '.join(['double {}'] * _LANES)}>", f"llvm.fmuladd.v{_LANES}f64"
+        for last in range(len(matrix), 0, -_LANES):
+            rows = matrix[max(0, last - _LANES) : last]
             if len(rows) <= 2 or Cell not in map(type, vector):
-                found[:0] = [functools.reduce(self.add, map(self.mul, row, vector)) for row in rows]
+                found[:0] = [self.dot(row, vector) for row in rows]
                 continue
-            total, known = None, ", ".join(["double {}"] * _LANES)
+            total, self._assembler.functions[name] = Cell("zeroinitializer"), (kind, 3)
             for column, number in zip(np.resize(rows, (_LANES, len(vector))).T, vector, strict=True):
-                one = pure(f"insertelement {kind} poison, double {{}}, i32 0", number)
-                every = pure(
-                    f"shufflevector {kind} {{}}, {kind} poison, <{_LANES} x i32> zeroinitializer", one
-                )
-                product = pure(f"fmul {kind} {{}}, <{known}>", every, *column)
-                total = product if total is None else pure(f"fadd {kind} {{}}, {{}}", total, product)
+                if number != 0:
+                    one = pure(f"insertelement {kind} poison, double {{}}, i32 0", number)
+                    every = pure(
+                        f"shufflevector {kind} {{}}, {kind} poison, <{_LANES} x i32> zeroinitializer", one
+                    )
+                    total = pure(
+                        f"call {kind} @{name}({kind} {{}}, {known}, {kind} {{}})", every, *column, total
+                    )
             found[:0] = [pure(f"extractelement {kind} {{}}, i32 {k}", total) for k in range(len(rows))]
         return found
 

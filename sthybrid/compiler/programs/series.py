@@ -22,14 +22,20 @@ from sthybrid.numerics.precision import Array
 from sthybrid.numerics.unstable import Primitive, ShapedArray, in_plain_primitives
 
 _series = Primitive("series")
-_series.def_abstract_eval(lambda *avals, request: ShapedArray((request.order, *avals[-3].shape), REAL))
+_series.multiple_results = True
+_series.def_abstract_eval(
+    lambda *avals, request: [
+        ShapedArray((request.order, *avals[-3].shape), REAL),
+        *request.field.out_avals[1:],
+    ]
+)
 _LINEAR = ("fadd", "fsub", "select", "fabs")
 _FROZEN = ("floor", "ceil", "rint", "round")
 
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """`field` is a trace that ends in the arguments x and t. Held here, it is hidden from JAX's passes."""
+    """`field` is a trace whose last arguments are x and t, and whose first result is the flow."""
 
     field: Any
     order: int
@@ -37,8 +43,11 @@ class Request:
     is_optional: bool  # a series that cannot be written is then NaN, and otherwise raises Unfit
 
 
-def series(request: Request, *arguments: Any, h: Array) -> Array:
-    """Row k - 1 is the term of order k of x(t + h) - x(t). Only a program can compute it."""
+def series(request: Request, *arguments: Any, h: Array) -> list[Array]:
+    """The terms of x(t + h) - x(t) from the first order on, and then the other results of the field.
+
+    Only a program can compute this.
+    """
     return _series.bind(*arguments, h, request=request)
 
 
@@ -50,7 +59,8 @@ def written(storage: Storage, call: Callable[..., Any], operands: Sequence[Any],
     except Unfit:
         if not request.is_optional:
             raise
-        return np.full((request.order, *x.shape), math.nan, object)
+        shapes = [(request.order, *x.shape), *(aval.shape for aval in request.field.out_avals[1:])]
+        return [np.full(shape, math.nan, object) for shape in shapes]
 
 
 class _Expansion:
@@ -61,13 +71,15 @@ class _Expansion:
         self._terms: dict[Cell, list[Number]] = {}
         self._slopes: dict[Cell, list[Number]] = {}  # of a function, by each of its operands
 
-    def solution(self, request: Request, fixed: list[Any], start: list[Number], h: Number) -> np.ndarray:
+    def solution(self, request: Request, fixed: list[Any], start: list[Number], h: Number) -> list[Any]:
         assembler, do = self._assembler, self._do
         # Copies, so that nothing which was computed from x before is taken to be a constant.
         *x, t = seeds = [assembler.fresh("fadd double {}, {}", number, -0.0) for number in start]
         self._terms |= {seed: [seed] for seed in seeds}
-        flow, moving = self._marked(request.field, [*fixed, np.array(x, object), np.array(t, object)])
-        cells = self._needed(flow := list(flow[0].flat), moving)
+        (rates, *others), moving = self._marked(
+            request.field, [*fixed, np.array(x, object), np.array(t, object)]
+        )
+        cells = self._needed(flow := list(rates.flat), moving)
         products = sum(map(self._products, cells))
         if assembler.count + request.order * (len(cells) + products * request.order // 2) > request.most:
             raise Unfit("its Taylor series is too long")
@@ -78,7 +90,7 @@ class _Expansion:
             self._terms[t].append(h if k == 1 else 0.0)
             for cell in cells if k < request.order else ():
                 self._terms[cell].append(self._next(cell, k))
-        return np.array([self._terms[seed][1:] for seed in x], object).T
+        return [np.array([self._terms[seed][1:] for seed in x], object).T, *others]
 
     def _marked(self, traced: Any, arguments: list[Any]) -> tuple[list[Any], list[Cell]]:
         """The results of a trace, and those of its new cells that move."""
@@ -157,7 +169,7 @@ class _Expansion:
         total: Number = 0.0
         for a, b in pairs:
             if a != 0 and b != 0:
-                total = self._do.mul(a, b) if total == 0 else self._do.fma(a, b, total)
+                total = self._do.fused(a, b, total)
         return total
 
     def _moves(self, number: Number) -> bool:

@@ -1,12 +1,13 @@
 """What the solver loop carries from one pass to the next."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sthybrid.hybrid.engine.events.branches import At, Branches
 from sthybrid.hybrid.engine.events.sides import Sides
-from sthybrid.hybrid.engine.model.system import System
+from sthybrid.hybrid.engine.model.system import Sizes, System
 from sthybrid.hybrid.engine.monitors.notes import Notes
 from sthybrid.hybrid.engine.monitors.stiffness import Effort
 from sthybrid.hybrid.engine.monitors.zeno import Zeno
@@ -62,30 +63,26 @@ class Carry(NamedTuple):
 
     @classmethod
     def start(cls, system: System, t: Array, x: Array, mode: int, options: Options, due: Array) -> "Carry":
-        sizes, zeros, zero, none = system.sizes, np.zeros(system.size), np.zeros(()), np.asarray(0)
-        return cls(
-            t=number(t),
-            t_low=zero,
-            x=x,
-            x_low=zeros,
-            mode=np.asarray(mode),
-            j=none,
-            status=np.asarray(RUNNING),
-            due=due,
-            elapsed=zero,
-            cascade=none,
-            peak=zeros,
-            drift=zeros,
-            velocity=zeros,
-            h=number(first_step(options)),
-            stepper=Control.start(system.size),
-            sides=Sides.start(sizes.events),
-            branches=Branches.start(sizes.switches),
-            failure=Failure(np.asarray(False), none, np.asarray(-1)),
-            effort=Effort.start(),
-            zeno=Zeno.start(system),
-            notes=Notes.start(system),
-        )
+        own = {"t": number(t), "x": x, "mode": np.asarray(mode), "due": due, "h": number(first_step(options))}
+        return _blank(system.sizes, len(system.wiring.components))._replace(**own)
+
+
+@functools.lru_cache(64)
+def _blank(sizes: Sizes, edges: int) -> Carry:
+    zeros, zero, none = np.zeros(sizes.state), np.zeros(()), np.asarray(0)
+    return Carry(
+        **dict.fromkeys(("t", "t_low", "due", "elapsed", "h"), zero),
+        **dict.fromkeys(("x", "x_low", "peak", "drift", "velocity"), zeros),
+        **dict.fromkeys(("mode", "j", "cascade"), none),
+        status=np.asarray(RUNNING),
+        stepper=Control.start(sizes.state),
+        sides=Sides.start(sizes.events),
+        branches=Branches.start(sizes.switches),
+        failure=Failure(np.asarray(False), none, np.asarray(-1)),
+        effort=Effort.start(),
+        zeno=Zeno.start(sizes),
+        notes=Notes.start(sizes, edges),
+    )
 
 
 def first_step(options: Options) -> Array:

@@ -22,7 +22,6 @@ from sthybrid.hybrid.engine.solvers import Solvers
 from sthybrid.hybrid.engine.traced import is_under_transformation, run_traced
 from sthybrid.hybrid.result import Result, Status
 from sthybrid.numerics.interrupts import abandonable, deferred_interrupt
-from sthybrid.numerics.precision import float64
 from sthybrid.settings import IMPLICIT_SOLVERS
 
 _SECONDS_A_CHUNK = 0.1  # compiled code cannot be interrupted, so each call aims at this long
@@ -38,7 +37,6 @@ _MANY_REJECTED, _LITTLE_ADDED = 0.1, 1e-3
 _PATIENCE = 8  # after this many false alarms of Zeno behaviour, ever more jumps pass before the next look
 
 
-@float64
 def run_automaton(automaton: Automaton, progress: Callable[[float, int], None] | None = None) -> Any:
     """The Result of the automaton under its own settings, or a TracedResult under a JAX transformation."""
     system = System.of(automaton)

@@ -42,10 +42,11 @@ def velocity(flows: Flows, at: At) -> Array:
     return with_limits(value(at, marks=True), nearby, *at.point) if flows.may_cancel else value(at)
 
 
-def held_velocity(flows: Flows, at: At, slides: bool) -> Array:
-    """The flow with every switch held, as one smooth formula."""
+def held_velocity(flows: Flows, at: At, slides: bool) -> tuple[Array, Array]:
+    """The flow with every switch held, as one smooth formula, and its magnitude."""
     own = Holding(at.mode, at.branches.k, np.zeros(flows.count, bool))
-    return _sides(flows, at, own).velocity if slides else flows.value(own, *at.point)
+    flow = _sides(flows, at, own).velocity if slides else flows.value(own, *at.point)
+    return flow, flows.magnitude(own, *at.point)
 
 
 def margins(flows: Flows, at: At, x_magnitude: Array) -> tuple[Array, Array]:

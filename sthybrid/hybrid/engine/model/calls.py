@@ -52,10 +52,10 @@ def series(system: System, at: At, h: Array, *, order: int, most: int) -> tuple[
     """
     flows, b, variants = system.flows, at.branches, []
 
-    def field(slides: bool, mode: Array, b: Branches, p: Array, x: Array, t: Array) -> Array:
+    def field(slides: bool, mode: Array, b: Branches, p: Array, x: Array, t: Array) -> Any:
         return sliding.held_velocity(flows, At(mode, b, x, t, p), slides)
 
-    def expanded(request: Request, mode: int) -> Array:
+    def expanded(request: Request, mode: int) -> Any:
         return taylor_series(request, np.asarray(mode), *jax.tree.leaves(b), at.p, at.x, at.t, h=h)
 
     for slides in (False, True)[: 1 + system.sizes.may_slide]:
@@ -63,7 +63,7 @@ def series(system: System, at: At, h: Array, *, order: int, most: int) -> tuple[
         request = Request(traced, order, most, is_optional=slides)
         use = lambda held, request=request: expanded(request, flows.by_mode.index(held))
         variants.append(partial(choose, at.mode, flows.by_mode, use))
-    return lax.switch(jnp.any(b.slides).astype(int), variants), magnitude(system, at)
+    return lax.switch(jnp.any(b.slides).astype(int), variants)
 
 
 def events(system: System, at: At) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from sthybrid.hybrid.engine.events.location import Events
 from sthybrid.hybrid.engine.events.sides import Signs
 from sthybrid.hybrid.engine.model.calls import Landing
-from sthybrid.hybrid.engine.model.system import System
+from sthybrid.hybrid.engine.model.system import Sizes, System
 from sthybrid.hybrid.engine.model.wiring import EdgeRow
 from sthybrid.hybrid.engine.monitors.crossings import Crossings
 from sthybrid.hybrid.engine.monitors.first import first_time
@@ -68,8 +68,8 @@ class Notes(NamedTuple):
     conflicts: Conflicts | None
 
     @classmethod
-    def start(cls, system: System) -> "Notes":
-        sizes, edges, never = system.sizes, len(system.wiring.components), np.asarray(np.nan)
+    def start(cls, sizes: Sizes, edges: int) -> "Notes":
+        never = np.asarray(np.nan)
         crossings = Crossings.start(sizes.watched) if sizes.has_crossings else None
         conflicts = Conflicts.start(edges) if sizes.has_components else None
         return cls(never, never, np.asarray(False), crossings, conflicts)

@@ -8,7 +8,7 @@ from jax import lax
 
 from sthybrid.hybrid.engine.events.location import Events, first_slope, signs_after
 from sthybrid.hybrid.engine.model.calls import Landing
-from sthybrid.hybrid.engine.model.system import System
+from sthybrid.hybrid.engine.model.system import Sizes
 from sthybrid.hybrid.engine.model.wiring import EdgeRow
 from sthybrid.hybrid.engine.options import Options
 from sthybrid.numerics.precision import BAND, EPS, Array
@@ -36,8 +36,7 @@ class Zeno(NamedTuple):
     rebounds: Array  # whether that crossing has been seen to turn back
 
     @classmethod
-    def start(cls, system: System) -> "Zeno":
-        sizes = system.sizes
+    def start(cls, sizes: Sizes) -> "Zeno":
         state, watched, none = np.zeros(sizes.state), np.zeros(sizes.watched), np.asarray(0)
         return cls(state, np.asarray(-1), np.zeros(()), watched, none, watched, np.asarray(False))
 

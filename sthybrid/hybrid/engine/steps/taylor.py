@@ -54,13 +54,13 @@ class Taylor(Controlled):
     def attempt(self, c: "Carry", options: Options, h: Array, is_brief: Array) -> tuple[Step, Control]:
         system, at = self._system, c.at(options.p).for_flow
         terms, magnitude = system.call(calls.series, at, h)
-        share = self._share(c, options, jnp.abs(terms), BAND * EPS * h * magnitude)
+        share, error = self._share(c, options, jnp.abs(terms), BAND * EPS * h * magnitude)
         curve, h = Series(terms).until(share), h * share
         increments, rounding = curve.increments, BAND * EPS * h * magnitude
         end = at._replace(x=c.x + (c.x_low + increments[-1]), t=c.t + (c.t_low + h))
         # The first term that is left out makes the slope err by its order times as much as the state.
         defect = jnp.abs(h * system.call(calls.velocity, end) - curve.end_slope) * (1 / len(terms))
-        error = jnp.maximum(times(self._harm, jnp.abs(curve.terms[NODES - 1 :])), defect - rounding)
+        error = jnp.maximum(error, defect - rounding)
         motion = jnp.maximum(jnp.abs(increments[NODES // 2]), jnp.abs(increments[-1]))
         ratio = jnp.max(error / (_allowed(c, options, motion) + rounding))
         finite = jnp.all(jnp.isfinite(end.x + defect))
@@ -72,17 +72,18 @@ class Taylor(Controlled):
         state = c.stepper._replace(misses=jnp.where(is_lost, np.inf, c.stepper.misses))
         return Step(h, curve, error, ratio, finite, magnitude), state
 
-    def _share(self, c: "Carry", options: Options, sizes: Array, rounding: Array) -> Array:
-        """How much of the trial to take, given the sizes of its terms.
+    def _share(self, c: "Carry", options: Options, sizes: Array, rounding: Array) -> tuple[Array, Array]:
+        """How much of the trial to take, given the sizes of its terms, and a bound on the error then.
 
         The trial is GROWTH times the last step, so the error is first found for 1/GROWTH of it. From there it
         changes as a power of the step that lies between NODES and the order.
         """
         (low, high), (lows, highs) = jnp.split(sizes, [NODES - 1]), np.split(self._guess, [NODES - 1])
         allowed = _allowed(c, options, times(lows, low)) + rounding * (1 / GROWTH)
-        excess = jnp.max(times(AIM * self._harm * highs, high) / allowed)
-        share = _least_root(excess, -np.array([NODES, len(sizes)])) * (1 / GROWTH)
-        return jnp.where(share < 1, jnp.maximum(share, _LEAST_SHARE), 1.0)
+        error = times(self._harm * highs, high)
+        factor = _least_root(AIM * jnp.max(error / allowed), -np.array([NODES, len(sizes)]))
+        factor = jnp.where(factor < GROWTH, jnp.maximum(factor, _LEAST_SHARE * GROWTH), GROWTH)
+        return factor * (1 / GROWTH), error * jnp.maximum(factor**NODES, factor ** len(sizes))
 
     def rejected(self, c: "Carry", step: Step) -> "Carry":
         misses, shortened = c.stepper.misses + (step.ratio > 1), super().rejected(c, step)
@@ -99,13 +100,14 @@ class Taylor(Controlled):
 
 
 def _least_root(number: Array, degrees: np.ndarray) -> Array:
-    """The least of its roots of these degrees, to about 2%, for a tenth of the time that logarithms take.
+    """The least of its roots of these degrees, to within 3%, for a tenth of the time that logarithms take.
 
     The bits of a positive number, read as a whole number, are its binary logarithm with a linear mantissa.
+    That is too low by up to 0.086, of which half is made up for.
     """
     one, cast = float(np.float64(1).view(np.int64)), lax.bitcast_convert_type
     logarithm = jnp.min((cast(number, np.int64).astype(float) - one) * (1 / degrees))
-    return cast((logarithm + one).astype(np.int64), np.float64)
+    return cast((logarithm + (one - 0.043 * 2.0**52)).astype(np.int64), np.float64)
 
 
 def _allowed(c: "Carry", options: Options, motion: Array) -> Array:
