@@ -3,10 +3,15 @@
 Proofs need its range as well, which is in `intervals/elementary.py`.
 """
 
-from typing import NamedTuple
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 
 class Function(NamedTuple):
+    # For Taylor series: its slope by each argument, from the module lax, its own value and its arguments. It
+    # may call only functions whose slopes lead back to the same few.
+    slopes: Callable[..., list[Any]]
     in_formulas: bool = True  # as the function of one argument that `math` has
     is_pulse: bool = False  # it does all its bending within a few units of 0, or grows exponentially
     is_wave: bool = False
@@ -14,31 +19,39 @@ class Function(NamedTuple):
     is_steep: bool = False  # it has a finite value at some point where its slope is infinite or undefined
 
 
+_LOG_2, _BELL = math.log(2), 2 / math.sqrt(math.pi)
 FUNCTIONS = {
-    "sin": Function(is_wave=True),
-    "cos": Function(is_wave=True),
-    "tan": Function(is_wave=True),
-    "asin": Function(is_steep=True),
-    "acos": Function(is_steep=True),
-    "atan": Function(is_pulse=True),
-    "atan2": Function(in_formulas=False, ends_at_zero=True, is_steep=True),
-    "sinh": Function(is_pulse=True),
-    "cosh": Function(is_pulse=True),
-    "tanh": Function(is_pulse=True),
-    "asinh": Function(),
-    "acosh": Function(is_steep=True),
-    "atanh": Function(),
-    "exp": Function(is_pulse=True),
-    "exp2": Function(in_formulas=False, is_pulse=True),
-    "expm1": Function(is_pulse=True),
-    "log": Function(ends_at_zero=True),
-    "log2": Function(ends_at_zero=True),
-    "log1p": Function(),
-    "pow": Function(in_formulas=False, ends_at_zero=True, is_steep=True),
-    "sqrt": Function(ends_at_zero=True, is_steep=True),
-    "cbrt": Function(ends_at_zero=True, is_steep=True),
-    "erf": Function(is_pulse=True),
-    "erfc": Function(is_pulse=True),
+    "sin": Function(lambda f, y, x: [f.cos(x)], is_wave=True),
+    "cos": Function(lambda f, y, x: [-f.sin(x)], is_wave=True),
+    "tan": Function(lambda f, y, x: [1 + y * y], is_wave=True),
+    "asin": Function(lambda f, y, x: [1 / f.sqrt((1 - x) * (1 + x))], is_steep=True),
+    "acos": Function(lambda f, y, x: [-1 / f.sqrt((1 - x) * (1 + x))], is_steep=True),
+    "atan": Function(lambda f, y, x: [1 / (1 + x * x)], is_pulse=True),
+    "atan2": Function(
+        lambda f, y, a, b: [b / (a * a + b * b), -a / (a * a + b * b)],
+        in_formulas=False,
+        ends_at_zero=True,
+        is_steep=True,
+    ),
+    "sinh": Function(lambda f, y, x: [f.cosh(x)], is_pulse=True),
+    "cosh": Function(lambda f, y, x: [f.sinh(x)], is_pulse=True),
+    "tanh": Function(lambda f, y, x: [1 - y * y], is_pulse=True),
+    "asinh": Function(lambda f, y, x: [1 / f.sqrt(1 + x * x)]),
+    "acosh": Function(lambda f, y, x: [1 / f.sqrt((x - 1) * (x + 1))], is_steep=True),
+    "atanh": Function(lambda f, y, x: [1 / ((1 - x) * (1 + x))]),
+    "exp": Function(lambda f, y, x: [y], is_pulse=True),
+    "exp2": Function(lambda f, y, x: [_LOG_2 * y], in_formulas=False, is_pulse=True),
+    "expm1": Function(lambda f, y, x: [1 + y], is_pulse=True),
+    "log": Function(lambda f, y, x: [1 / x], ends_at_zero=True),
+    "log2": Function(lambda f, y, x: [1 / _LOG_2 / x], ends_at_zero=True),
+    "log1p": Function(lambda f, y, x: [1 / (1 + x)]),
+    "pow": Function(
+        lambda f, y, a, b: [b * (y / a), y * f.log(a)], in_formulas=False, ends_at_zero=True, is_steep=True
+    ),
+    "sqrt": Function(lambda f, y, x: [0.5 / y], ends_at_zero=True, is_steep=True),
+    "cbrt": Function(lambda f, y, x: [y / (3 * x)], ends_at_zero=True, is_steep=True),
+    "erf": Function(lambda f, y, x: [_BELL * f.exp(-x * x)], is_pulse=True),
+    "erfc": Function(lambda f, y, x: [-_BELL * f.exp(-x * x)], is_pulse=True),
 }
 
 

@@ -6,12 +6,12 @@ high-order Taylor methods, 2005). Comparisons and roundings keep the values that
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 from jax import lax
 
@@ -76,10 +76,12 @@ class _Expansion:
         # Copies, so that nothing which was computed from x before is taken to be a constant.
         *x, t = seeds = [assembler.fresh("fadd double {}, {}", number, -0.0) for number in start]
         self._terms |= {seed: [seed] for seed in seeds}
+        first = len(assembler.rows)
         (rates, *others), moving = self._marked(
             request.field, [*fixed, np.array(x, object), np.array(t, object)]
         )
         cells = self._needed(flow := list(rates.flat), moving)
+        self._check(assembler.rows[first:], set(flow))
         products = sum(map(self._products, cells))
         if assembler.count + request.order * (len(cells) + products * request.order // 2) > request.most:
             raise Unfit("its Taylor series is too long")
@@ -96,18 +98,18 @@ class _Expansion:
         """The results of a trace, and those of its new cells that move."""
         first, moving = len(self._assembler.rows), []
         results = self._call(traced, arguments)
-        cells = self._assembler.rows[first:]
-        for cell in cells:
+        for cell in self._assembler.rows[first:]:
             is_real = cell.template.startswith(("fadd", "fsub", "fmul", "fdiv", "select", "call double"))
             if is_real and _operation(cell) not in _FROZEN and any(map(self._moves, cell.operands)):
                 self._terms[cell] = [cell]
                 moving.append(cell)
-        if any(
-            c.template.startswith(("phi", "store", "bitcast")) and any(map(self._moves, c.operands))
-            for c in cells
-        ):
-            raise Unfit("its flow has a loop, a branch or an index that is not known beforehand")
         return results, moving
+
+    def _check(self, cells: list[Cell], flow: set[Number]) -> None:
+        """Refuse a flow in which a moving number goes where it cannot be followed."""
+        for cell in itertools.dropwhile(lambda cell: cell not in flow, reversed(cells)):
+            if cell.template.startswith(("phi", "store", "bitcast")) and any(map(self._moves, cell.operands)):
+                raise Unfit("its flow has a loop, a branch or an index that is not known beforehand")
 
     def _needed(self, flow: list[Number], moving: list[Cell]) -> list[Cell]:
         """The moving cells on which the flow depends, with the slopes of functions, in their order."""
@@ -118,9 +120,9 @@ class _Expansion:
                 if (name := _operation(cell)) not in (*_LINEAR, "fmul", "fdiv", "sqrt"):
                     last, moves = cell.operands[-1], tuple(map(self._moves, cell.operands))
                     whole = int(last) if name == "pow" and type(last) is float and last.is_integer() else 0
-                    operands = [np.array(a, object) for a in cell.operands]
-                    slopes, more = self._marked(_slopes(name, moves, whole), operands)
-                    self._slopes[cell] = [slope.item() for slope in slopes]
+                    operands = [np.array(a, object) for a in (cell, *cell.operands)]
+                    slopes, more = self._marked(_slopes(name, len(moves), whole), operands)
+                    self._slopes[cell] = [slope.item() for slope in itertools.compress(slopes, moves)]
                     moving += more
                 pending += [*cell.operands, *self._slopes.get(cell, ())]
         return [cell for cell in moving if cell in needed]
@@ -191,18 +193,14 @@ def _operation(cell: Cell) -> str:
 
 
 @functools.cache
-def _slopes(name: str, moves: tuple[bool, ...], whole: int) -> Any:
-    """The trace of a function's slope by each operand that moves. `whole` is a known whole exponent, or 0."""
-    if name not in (*FUNCTIONS, "fmod"):
+def _slopes(name: str, count: int, whole: int) -> Any:
+    """The trace of the slopes, from the value and the operands. `whole` is a known whole exponent, or 0."""
+    if name == "fmod":
+        slopes: Any = lambda f, y, a, b: [1.0, f.round((y - a) / b)]
+    elif whole > 0:  # such a power has a slope at 0 too
+        slopes = lambda f, y, a, b: [b * a ** (whole - 1), 0.0]
+    elif name in FUNCTIONS:
+        slopes = FUNCTIONS[name].slopes
+    else:
         raise Unfit(f"{name} has no Taylor series")
-    places = np.flatnonzero(moves).tolist()
-
-    def slopes(*operands: Array) -> list[Array]:
-        if name != "pow":
-            return list(jax.grad(lax.rem if name == "fmod" else getattr(lax, name), places)(*operands))
-        # JAX's slope of a power is another power, and so on without end. A whole power has a slope at 0.
-        (a, b), power = operands, lax.pow(*operands)
-        found = b * (lax.integer_pow(a, whole - 1) if whole > 0 else power / a), power * lax.log(a)
-        return [found[place] for place in places]
-
-    return in_plain_primitives(slopes, [np.float64(1)] * len(moves))[0]
+    return in_plain_primitives(functools.partial(slopes, lax), [np.float64(1)] * (1 + count))[0]

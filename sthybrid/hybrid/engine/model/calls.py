@@ -45,8 +45,8 @@ def response(system: System, at: At, errors: Array) -> Array:
     return system.flows.response(at.holding(system.flows), *at.point, errors)
 
 
-def series(system: System, at: At, h: Array, *, order: int, most: int) -> tuple[Array, Array]:
-    """The terms of the Taylor series of a step of length h, and the magnitude of the flow at its start.
+def series(system: System, at: At, h: Array, *, order: int, most: int) -> tuple[Array, Array, Array]:
+    """The terms of the series of a step of length h, the magnitude of the flow, and whether it may read 0/0.
 
     The flow is traced once. The number of the mode is then a constant in each copy, which leaves one formula.
     """
@@ -63,7 +63,8 @@ def series(system: System, at: At, h: Array, *, order: int, most: int) -> tuple[
         request = Request(traced, order, most, is_optional=slides)
         use = lambda held, request=request: expanded(request, flows.by_mode.index(held))
         variants.append(partial(choose, at.mode, flows.by_mode, use))
-    return lax.switch(jnp.any(b.slides).astype(int), variants)
+    terms, magnitude = lax.switch(jnp.any(b.slides).astype(int), variants)
+    return terms, magnitude, np.asarray(flows.may_cancel)
 
 
 def events(system: System, at: At) -> Array:

@@ -150,7 +150,7 @@ def _forms(
         ),
     }
     if isinstance(solver, int):  # it comes first, since it is the likeliest to be unfit
-        forms = {calls.series: ((at.for_flow, real), (rows(x, solver), x)), **forms}
+        forms = {calls.series: ((at.for_flow, real), (rows(x, solver), x, truth)), **forms}
     elif automatic or sizes.has_events:
         forms[calls.magnitude] = (at.for_flow,), x
     if automatic and isinstance(solver, str):

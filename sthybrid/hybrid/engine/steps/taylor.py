@@ -53,7 +53,7 @@ class Taylor(Controlled):
 
     def attempt(self, c: "Carry", options: Options, h: Array, is_brief: Array) -> tuple[Step, Control]:
         system, at = self._system, c.at(options.p).for_flow
-        terms, magnitude = system.call(calls.series, at, h)
+        terms, magnitude, may_cancel = system.call(calls.series, at, h)
         share, error = self._share(c, options, jnp.abs(terms), BAND * EPS * h * magnitude)
         curve, h = Series(terms).until(share), h * share
         increments, rounding = curve.increments, BAND * EPS * h * magnitude
@@ -68,6 +68,9 @@ class Taylor(Controlled):
         is_lost = ~jnp.all(jnp.isfinite(increments[-1])) | (
             is_brief & ~(finite & (ratio <= 1) & (share == 1))
         )
+        # Near a removable 0/0 rounding puts a pole in the series, and the steps would creep up to it.
+        is_rough = MINOR * rounding > options.rtol * jnp.maximum(c.peak, jnp.abs(c.x) + motion) + options.atol
+        is_lost |= may_cancel & jnp.any(is_rough & (motion > 0))
         ratio = jnp.where(finite & ~is_lost & ~jnp.isnan(ratio), ratio, np.inf)
         state = c.stepper._replace(misses=jnp.where(is_lost, np.inf, c.stepper.misses))
         return Step(h, curve, error, ratio, finite, magnitude), state
