@@ -217,18 +217,23 @@ class Scalars:
         return Scalars(self._assembler, TRUTH).not_(self.le_to(b, a))
 
     def max(self, a: Number, b: Number) -> Number:
-        return self.extreme(self.ge if _is_zero(a, 1) or _is_zero(b, 1) else self.gt, [a, b])
+        return self._of_two(self.gt, self.ge, a, b)
 
     def min(self, a: Number, b: Number) -> Number:
-        return self.extreme(self.le if _is_zero(a, -1) or _is_zero(b, -1) else self.lt, [a, b])
+        return self._of_two(self.lt, self.le, a, b)
 
-    def extreme(self, beats: Callable[[Number, Number], Number], row: list[Number]) -> Number:
-        """The number that none beats, or NaN if there is one. Of two unknown zeros it may be either.
+    def _of_two(
+        self, beats: Callable[..., Number], matches: Callable[..., Number], a: Number, b: Number
+    ) -> Number:
+        """A tie goes to b, or else to a known 0. So 1/max(x, 0) is never negative."""
+        a, b = (b, a) if a == 0 else (a, b)
+        return self.extreme(beats, [a, b]) if type(b) is Cell else self.extreme(matches, [b, a])
+
+    def extreme(self, beats: Callable[..., Number], row: list[Number]) -> Number:
+        """The number that none beats, or NaN if there is one. Of 0 and -0 it may be either.
 
         A processor has one instruction for each choice here, which passes on a NaN in the second place only.
         """
-        if len(row) == 2 and type(row[0]) is Cell:
-            row = row[::-1]
         *others, _ = row
         while len(row) > 1:
             pairs = zip(row[len(row) % 2 :: 2], row[len(row) % 2 + 1 :: 2], strict=True)
@@ -286,11 +291,6 @@ class Scalars:
 
     def logistic(self, a: Number) -> Number:
         return self.div(1.0, self.add(1.0, self._in_c("exp", self.neg(a))))
-
-
-def _is_zero(a: Number, sign: int) -> bool:
-    """Whether it is known to be the zero of this sign, which must win a tie, as in 1/max(x, 0)."""
-    return type(a) is not Cell and a == 0 and math.copysign(1, a) == sign
 
 
 def _divisor(b: Number) -> Number:

@@ -138,8 +138,8 @@ class _Expansion:
         *_, a, b = None, *cell.operands
         if name in ("fadd", "fsub"):
             return (do.add if name == "fadd" else do.sub)(term(a, k), term(b, k))
-        if name == "fabs":
-            return self._sum([(term(b, k), do.select(do.ge(b, 0.0), 1.0, -1.0))])
+        if name == "fabs":  # at 0 it takes the same side as max(b, 0), which matters in a softplus
+            return self._sum([(term(b, k), do.select(do.gt(b, 0.0), 1.0, -1.0))])
         if name == "select":
             return do.select(cell.operands[0], term(a, k), term(b, k))
         if name == "fmul":
