@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from sthybrid.cli.main import main
+from sthybrid.hybrid.engine import solvers
 
 CASES = sorted((Path(__file__).parents[1] / "acceptance").glob("*.toml"))
 SCRIPTS = sorted((Path(__file__).parents[1] / "acceptance").glob("*_*.py"))
@@ -28,9 +29,20 @@ def test_case_under_the_other_compilers(case, capsys, each_compiler):
     check(case, capsys)
 
 
-def check(case, capsys):
+@pytest.mark.slow
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case.stem)
+def test_case_under_the_other_stepper(case, capsys, monkeypatch):
+    """An automaton takes Runge-Kutta steps, as if it had no series, and a tracking problem Taylor's."""
+    if 'kind = "tracking"' in case.read_text(encoding="utf-8"):
+        return check(case, capsys, "--set", "solver=taylor")
+    loop = solvers.shared_loop
+    monkeypatch.setattr(solvers, "shared_loop", lambda *own: None if isinstance(own[1], int) else loop(*own))
+    return check(case, capsys)
+
+
+def check(case, capsys, *more):
     wanted = json.loads(case.with_suffix(".json").read_text())
-    code = main(["run", str(case), "--json", *["--certify"] * ("certificate" in wanted)])
+    code = main(["run", str(case), "--json", *more, *["--certify"] * ("certificate" in wanted)])
     output, messages = capsys.readouterr()
     found = json.loads(output, parse_constant=pytest.fail)
     assert code in choices(wanted.pop("exit"))

@@ -109,6 +109,17 @@ def test_what_a_series_at_one_point_does_not_show(flow, start, t_end, end):
     assert sum(result.solvers.values()) == result.steps
 
 
+@pytest.mark.parametrize("power", [8, 40])
+def test_no_step_passes_over_a_pole_that_lies_near_the_path(power):
+    model = Automaton(
+        state=np.zeros(2),
+        parameters=np.zeros(1),
+        modes={"m": Mode(lambda x, t, p: [1, 1 + 1 / (1 + (100 * (x[0] - p[0])) ** power)])},
+    )
+    found = [simulate(model, parameters=[centre], t_end=100).state[1] for centre in np.linspace(20, 80, 9)]
+    assert found == pytest.approx([100 + 0.02 * math.pi / power / math.sin(math.pi / power)] * 9, abs=1e-9)
+
+
 @pytest.mark.parametrize("centre", [0, 1])
 def test_the_series_does_not_creep_into_a_zero_over_zero(centre):
     """Within 1e-8 of the centre this formula gives 0 for 1/2, so no solver can be more exact than that."""

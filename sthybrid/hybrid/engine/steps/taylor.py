@@ -84,7 +84,11 @@ class Taylor(Controlled):
         (low, high), (lows, highs) = jnp.split(sizes, [NODES - 1]), np.split(self._guess, [NODES - 1])
         allowed = _allowed(c, options, times(lows, low)) + rounding * (1 / GROWTH)
         error = times(self._harm * highs, high)
-        factor = _least_root(AIM * jnp.max(error / allowed), -np.array([NODES, len(sizes)]))
+        excess = AIM * jnp.max(error / allowed)
+        # However small the last terms are, they must also fall. Otherwise the step could pass over a peak.
+        before, last = (times(highs[own], high[own]) for own in (np.s_[-8:-4], np.s_[-4:]))
+        rise = jnp.max(jnp.where(before > TINY, last / before, 0.0))
+        factor = _least_root(jnp.stack([excess, excess, rise]), -np.array([NODES, len(sizes), 4]))
         factor = jnp.where(factor < GROWTH, jnp.maximum(factor, _LEAST_SHARE * GROWTH), GROWTH)
         return factor * (1 / GROWTH), error * jnp.maximum(factor**NODES, factor ** len(sizes))
 
@@ -102,14 +106,14 @@ class Taylor(Controlled):
         return new._replace(stepper=new.stepper._replace(misses=jnp.maximum(c.stepper.misses - 0.5, 0.0)))
 
 
-def _least_root(number: Array, degrees: np.ndarray) -> Array:
-    """The least of its roots of these degrees, to within 3%, for a tenth of the time that logarithms take.
+def _least_root(numbers: Array, degrees: np.ndarray) -> Array:
+    """The least of their roots of these degrees, to within 3%, for a tenth of the time that logarithms take.
 
     The bits of a positive number, read as a whole number, are its binary logarithm with a linear mantissa.
     That is too low by up to 0.086, of which half is made up for.
     """
     one, cast = float(np.float64(1).view(np.int64)), lax.bitcast_convert_type
-    logarithm = jnp.min((cast(number, np.int64).astype(float) - one) * (1 / degrees))
+    logarithm = jnp.min((cast(numbers, np.int64).astype(float) - one) * (1 / degrees))
     return cast((logarithm + (one - 0.043 * 2.0**52)).astype(np.int64), np.float64)
 
 
