@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import dataclasses
+import functools
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -81,7 +82,7 @@ def _text(model: Automaton, function: Any, traced: Any, role: str) -> Text:
         for aval, names in zip(traced.in_avals, map(iter, (own.names, "t", parameters, (), ())), strict=False)
     ]
     with contextlib.suppress(Unfit), np.errstate(all="ignore"):
-        found = storage.numbers(_Reader(storage).call(traced, given)[0]).ravel()
+        found = storage.numbers(_Reader(storage, packs=False).call(traced, given)[0]).ravel()
         texts = [_formula(number, name) for number in found]
         if role not in ("flow", "reset"):
             return texts[0] if len(texts) == 1 else name
@@ -141,7 +142,15 @@ class _Spelling(Scalars):
         return self._assembler.pure(name, *operands)
 
     def _intrinsic(self, name: str, fold: Any, *operands: Number) -> Number:
-        return self._in_c({"fabs": "abs", "rint": "round"}.get(name, name).removesuffix("imum"), *operands)
+        return self._in_c({"fabs": "abs", "rint": "round"}.get(name, name), *operands)
+
+    def extreme(self, beats: Any, row: list[Number]) -> Number:
+        if Cell not in map(type, row):
+            return super().extreme(beats, row)
+        return functools.reduce(functools.partial(self._in_c, "max" if beats == self.gt else "min"), row)
+
+    def _of_two(self, beats: Any, matches: Any, a: Number, b: Number) -> Number:
+        return self.extreme(beats, [a, b])
 
     def primitive(self, name: str, params: dict[str, Any]) -> Any:
         plain = super().primitive(name, params)

@@ -50,7 +50,7 @@ def test_help_and_refusals_do_not_import_jax(arguments, status):
 @pytest.mark.slow
 def test_the_disk_cache_spares_diffrax_and_survives_damage(tmp_path):
     run = lambda *more: modules_of(
-        "run", "thermostat", "--json", *more, STHYBRID_CACHE=str(tmp_path / "cache")
+        "run", "thermostat", "--json", "--set", "solver=dopri8", *more, STHYBRID_CACHE=str(tmp_path / "cache")
     )
     _, cold, first = run()
     _, warm, second = run("--set", "low=19")

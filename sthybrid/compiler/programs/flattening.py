@@ -9,11 +9,11 @@ import jax
 import numpy as np
 
 from sthybrid.compiler.programs import moves, series
-from sthybrid.compiler.programs.assembly import REAL, TRUTH, TYPES, Cell, Number, Unfit, Unknown
+from sthybrid.compiler.programs.assembly import REAL, TRUTH, TYPES, Assembler, Cell, Number, Unfit, Unknown
 from sthybrid.compiler.programs.control import Control
 from sthybrid.compiler.programs.storage import LARGE, Storage, Stored
-from sthybrid.numerics.tracing.jaxprs import walk
-from sthybrid.numerics.unstable import JaxprEqn, expansion
+from sthybrid.numerics.tracing.jaxprs import MOVES, equations, walk
+from sthybrid.numerics.unstable import JaxprEqn, expansion, jaxprs_in_params
 
 _MOST_EQUATIONS = 100_000  # loops that are written out could otherwise compute constants for ever
 _CONTROL = {"cond": "cond", "while": "while_", "scan": "scan", "linked_call": "linked_call"}
@@ -51,6 +51,7 @@ class Flattener:
         if name in _CONTROL:
             return getattr(self._control, _CONTROL[name])(*operands, **equation.params)
         if name == "series":
+            refuse_early(equation.params["request"].field, self._storage.assembler)
             call = Flattener(self._storage, packs=False).call
             return series.written(self._storage, call, operands, **equation.params)
         types = [variable.aval.dtype for variable in equation.invars]  # type: ignore[attr-defined]
@@ -172,6 +173,19 @@ class Flattener:
             keeps = logic.or_(yields, do.ne(best, best))
             best, place = do.select(keeps, best, number), counting.select(keeps, place, k)
         return place
+
+
+def refuse_early(traced: Any, assembler: Assembler) -> None:
+    """Spare the work of writing most of a program that cannot be finished."""
+    avals, entries = [*traced.in_avals, *traced.out_avals], 0
+    for equation in equations(traced):
+        avals += (own := [variable.aval for variable in equation.outvars])
+        is_free = equation.primitive.name in (*MOVES, *moves.FIXED) or any(jaxprs_in_params(equation.params))
+        entries += 0 if is_free else sum(getattr(aval, "size", 0) for aval in own)
+    for dtype in (getattr(aval, "dtype", "token") for aval in avals):
+        if dtype not in TYPES:
+            raise Unfit("it draws random numbers" if "key" in str(dtype) else f"it computes in {dtype}")
+    assembler.spend(entries)
 
 
 def _each(function: Callable[..., Number], *arrays: np.ndarray) -> np.ndarray:

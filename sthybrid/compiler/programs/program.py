@@ -7,12 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sthybrid.compiler.programs.assembly import REAL, TYPES, WHOLE, Assembler, Unfit
-from sthybrid.compiler.programs.flattening import Flattener
-from sthybrid.compiler.programs.moves import FIXED
+from sthybrid.compiler.programs.assembly import REAL, WHOLE, Assembler
+from sthybrid.compiler.programs.flattening import Flattener, refuse_early
 from sthybrid.compiler.programs.storage import Storage, Stored
-from sthybrid.numerics.tracing.jaxprs import MOVES, equations
-from sthybrid.numerics.unstable import jaxprs_in_params
 
 
 class Place(NamedTuple):
@@ -49,7 +46,7 @@ def written(traced: Any, *, is_linked: bool = False) -> Program:
     Unless the program `is_linked`, a result that a loop has built stays where it is.
     """
     storage = Storage(assembler := Assembler())
-    _refuse_early(traced, assembler)
+    refuse_early(traced, assembler)
     room = lambda avals: [storage.allotted(aval.shape, aval.dtype) for aval in avals]
     results, arguments = room(traced.out_avals), room(traced.in_avals)
     with np.errstate(all="ignore"):
@@ -70,16 +67,3 @@ def assembled(storage: Storage, arguments: Sequence[Stored], results: Sequence[S
     digest = hashlib.sha256(text.encode()).hexdigest()
     layout = storage.size, places(arguments), places(results), storage.data
     return Program(text, digest, length, c_functions, *layout)
-
-
-def _refuse_early(traced: Any, assembler: Assembler) -> None:
-    """Spare the work of writing most of a program that cannot be finished."""
-    avals, entries = [*traced.in_avals, *traced.out_avals], 0
-    for equation in equations(traced):
-        avals += (own := [variable.aval for variable in equation.outvars])
-        is_free = equation.primitive.name in (*MOVES, *FIXED) or any(jaxprs_in_params(equation.params))
-        entries += 0 if is_free else sum(getattr(aval, "size", 0) for aval in own)
-    for dtype in (getattr(aval, "dtype", "token") for aval in avals):
-        if dtype not in TYPES:
-            raise Unfit("it draws random numbers" if "key" in str(dtype) else f"it computes in {dtype}")
-    assembler.spend(entries)

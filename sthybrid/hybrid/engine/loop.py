@@ -46,7 +46,7 @@ class Loop:
         """A whole number as the `solver` is the order of Taylor's method."""
         self._system, self._traced = system, traced
         if isinstance(solver, int):
-            self._stepper: Stepper = Taylor(system, solver)
+            self._stepper: Stepper = Taylor(system, solver, automatic)
         else:
             from sthybrid.hybrid.engine.steps.runge_kutta import RungeKutta  # Diffrax is slow to import
 

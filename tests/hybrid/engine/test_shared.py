@@ -56,7 +56,9 @@ def test_optimised_code_gives_the_same_bits(name, monkeypatch):
     monkeypatch.setattr(kernels, "_kernels", collections.OrderedDict())
     monkeypatch.setattr(machine_code, "_SECONDS_TO_START", 1e9)
     quick, credit = simulate(load(name)), machine_code.MachineCode.credit
-    monkeypatch.setattr(machine_code.MachineCode, "credit", lambda code, _: credit(code, 1e10))
+    monkeypatch.setattr(
+        machine_code.MachineCode, "credit", lambda code, _, linked: credit(code, 1e10, linked)
+    )
     for _ in range(2):  # the first changes code in the middle of its run
         later = simulate(load(name))
         assert all(map(np.array_equal, later.arc.to_numpy(), quick.arc.to_numpy()))

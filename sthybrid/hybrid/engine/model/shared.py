@@ -153,7 +153,7 @@ def _forms(
         forms = {calls.series: ((at.for_flow, real), (rows(x, solver), x, truth)), **forms}
     elif automatic or sizes.has_events:
         forms[calls.magnitude] = (at.for_flow,), x
-    if automatic and isinstance(solver, str):
+    if automatic:
         forms[calls.response] = (at.for_flow, x), x
     if sizes.has_events:
         forms[calls.events] = (at,), events

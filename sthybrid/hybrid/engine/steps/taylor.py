@@ -17,7 +17,7 @@ from sthybrid.hybrid.engine.options import NO_SERIES, RUNNING, Options
 from sthybrid.hybrid.engine.steps.base import Fit, Next, Step
 from sthybrid.hybrid.engine.steps.control import AIM, GROWTH, Control, Controlled
 from sthybrid.hybrid.engine.steps.curves import Series
-from sthybrid.hybrid.engine.steps.tolerance import MINOR
+from sthybrid.hybrid.engine.steps.tolerance import MINOR, renewed
 from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics.polynomials import nodes, times, weights
 from sthybrid.numerics.precision import BAND, EPS, TINY, Array
@@ -37,8 +37,9 @@ def order_for(rtol: float) -> int:
 
 
 class Taylor(Controlled):
-    def __init__(self, system: System, order: int) -> None:
+    def __init__(self, system: System, order: int, automatic: bool) -> None:
         super().__init__(system, NODES)
+        self._automatic = automatic
         self.blank, orders = (
             Step.blank(Series(np.zeros((order, system.sizes.state)))),
             np.arange(1, order + 1),
@@ -54,9 +55,13 @@ class Taylor(Controlled):
     def attempt(self, c: "Carry", options: Options, h: Array, is_brief: Array) -> tuple[Step, Control]:
         system, at = self._system, c.at(options.p).for_flow
         terms, magnitude, may_cancel = system.call(calls.series, at, h)
-        share, error = self._share(c, options, jnp.abs(terms), BAND * EPS * h * magnitude)
+        known = c.stepper.rounding
+        if self._automatic:
+            known = renewed(system, c, options, h * (1 / GROWTH), magnitude, c.stepper.just_rejected)
+        noise = known.of_flow(magnitude, options)
+        share, error = self._share(c, options, jnp.abs(terms), h * noise)
         curve, h = Series(terms).until(share), h * share
-        increments, rounding = curve.increments, BAND * EPS * h * magnitude
+        increments, rounding = curve.increments, h * noise
         end = at._replace(x=c.x + (c.x_low + increments[-1]), t=c.t + (c.t_low + h))
         # The first term that is left out makes the slope err by its order times as much as the state.
         defect = jnp.abs(h * system.call(calls.velocity, end) - curve.end_slope) * (1 / len(terms))
@@ -69,10 +74,13 @@ class Taylor(Controlled):
             is_brief & ~(finite & (ratio <= 1) & (share == 1))
         )
         # Near a removable 0/0 rounding puts a pole in the series, and the steps would creep up to it.
-        is_rough = MINOR * rounding > options.rtol * jnp.maximum(c.peak, jnp.abs(c.x) + motion) + options.atol
+        is_rough = (
+            MINOR * BAND * EPS * h * magnitude
+            > options.rtol * jnp.maximum(c.peak, jnp.abs(c.x) + motion) + options.atol
+        )
         is_lost |= may_cancel & jnp.any(is_rough & (motion > 0))
         ratio = jnp.where(finite & ~is_lost & ~jnp.isnan(ratio), ratio, np.inf)
-        state = c.stepper._replace(misses=jnp.where(is_lost, np.inf, c.stepper.misses))
+        state = c.stepper._replace(misses=jnp.where(is_lost, np.inf, c.stepper.misses), rounding=known)
         return Step(h, curve, error, ratio, finite, magnitude), state
 
     def _share(self, c: "Carry", options: Options, sizes: Array, rounding: Array) -> tuple[Array, Array]:

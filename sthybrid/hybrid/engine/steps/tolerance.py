@@ -52,6 +52,14 @@ class Rounding(NamedTuple):
     def start(cls, size: int) -> "Rounding":
         return cls(np.zeros(size), np.zeros(size), np.zeros(()), np.asarray(np.inf))
 
+    def of_flow(self, magnitude: Array, options: Options) -> Array:
+        """The rounding error that a flow of this magnitude is allowed."""
+        # An old estimate shrinks with the variable's own flow. It also does when any other flow has fallen
+        # very far, as after a steep row of a table, since that flow may have been its source.
+        left = jnp.where(magnitude < self.own, magnitude / self.own, 1.0)
+        total = jnp.maximum(magnitude, self.total * jnp.minimum(left, _FAR_OFF * jnp.min(left)))
+        return jnp.clip(MINOR * options.rtol, BAND / 2 * EPS, STAGE_ROUNDINGS * EPS) * total
+
 
 def resolution(c: "Carry", options: Options) -> Array:
     """How closely an implicit solver must solve the equations of a step."""
@@ -83,11 +91,7 @@ def error_ratio(
         return jnp.max(step.error / (relative + options.atol)), known
 
     def ratio(known: Rounding) -> Array:
-        # An old estimate shrinks with the variable's own flow. It also does when any other flow has fallen
-        # very far, as after a steep row of a table, since that flow may have been its source.
-        left = jnp.where(magnitude < known.own, magnitude / known.own, 1.0)
-        total = jnp.maximum(magnitude, known.total * jnp.minimum(left, _FAR_OFF * jnp.min(left)))
-        rounding = jnp.clip(MINOR * options.rtol, BAND / 2 * EPS, STAGE_ROUNDINGS * EPS) * total
+        rounding = known.of_flow(magnitude, options)
         if integrator.is_explicit:
             floor = rounding * step.h
         else:
@@ -96,18 +100,27 @@ def error_ratio(
             floor = rounding * lasts + _jitter(c) + c.stepper.negligible * c.peak
         return jnp.max(step.error / (relative + jnp.where(options.automatic, floor, options.atol)))
 
-    # An error passes through every variable within n products with the Jacobian. Twice that, and a few more,
-    # lets the power method settle. Each product costs less than an attempted step.
-    products = 2 * system.sizes.state + 8
-    known = known._replace(budget=jnp.minimum(known.budget + 1, _BETWEEN_ESTIMATES * products))
-    is_due = known.budget >= jnp.where(ratio(known) > _FAR_OFF, products, _BETWEEN_ESTIMATES * products)
-    estimated = lambda: Rounding(*_estimate(system, c, options, step, products), known.budget - products)
-    known = lax.cond(is_due & options.automatic, estimated, lambda: known)
+    known = renewed(system, c, options, step.h, magnitude, ratio(known) > _FAR_OFF)
     return ratio(known), known
 
 
+def renewed(
+    system: System, c: "Carry", options: Options, h: Array, magnitude: Array, is_far_off: Array
+) -> Rounding:
+    """The estimate of rounding for one more attempt at a step: the last, or a new one if that is due."""
+    # An error passes through every variable within n products with the Jacobian. Twice that, and a few more,
+    # lets the power method settle. Each product costs less than an attempted step.
+    products, known = 2 * system.sizes.state + 8, c.stepper.rounding
+    known = known._replace(budget=jnp.minimum(known.budget + 1, _BETWEEN_ESTIMATES * products))
+    is_due = known.budget >= jnp.where(is_far_off, products, _BETWEEN_ESTIMATES * products)
+    estimated = lambda: Rounding(
+        *_estimate(system, c, options, h, magnitude, products), known.budget - products
+    )
+    return lax.cond(is_due & options.automatic, estimated, lambda: known)
+
+
 def _estimate(
-    system: System, c: "Carry", options: Options, step: Step, products: int
+    system: System, c: "Carry", options: Options, h: Array, magnitude: Array, products: int
 ) -> tuple[Array, Array, Array]:
     """Follow the rounding of the flow from variable to variable, by products with A = |Jacobian|.
 
@@ -115,10 +128,7 @@ def _estimate(
     upper bound on the spectral radius of A, by the formula of Collatz and Wielandt for A², so that no loop of
     feedback can amplify its own rounding. That time is at most the span, and at most CLEAR steps.
     """
-    times_a, magnitude = (
-        jax.jit(partial(system.call, calls.response, c.at(options.p).for_flow)),
-        step.flow_magnitude,
-    )
+    times_a = jax.jit(partial(system.call, calls.response, c.at(options.p).for_flow))
 
     def power_step(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         errors, older, shrunk, _ = state
@@ -127,7 +137,7 @@ def _estimate(
         return new / largest, errors, largest, jnp.max(jnp.where(older > TINY, new / older * shrunk, 0.0))
 
     square = lax.fori_loop(0, products, power_step, (magnitude, magnitude, jnp.ones(()), jnp.zeros(())))[-1]
-    rate = jnp.maximum(jnp.sqrt(square), 1 / jnp.minimum(options.t_end - options.t0, CLEAR * step.h))
+    rate = jnp.maximum(jnp.sqrt(square), 1 / jnp.minimum(options.t_end - options.t0, CLEAR * h))
     further = lambda _, state: (new := times_a(state[0]) / rate, jnp.maximum(state[1], new))
     return jnp.nan_to_num(lax.fori_loop(0, products, further, (magnitude, magnitude))[1]), magnitude, rate
 
