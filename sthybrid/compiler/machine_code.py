@@ -49,31 +49,30 @@ class MachineCode:
         self._engines: list[Any] = []  # they own the code, which another thread may still be running
         self._load(optimised=False)
 
-    def __call__(self, leaves: Sequence[Any], linked: Sequence["Linked"] = ()) -> list[np.ndarray]:
+    def __call__(self, leaves: Sequence[Any], linked: Sequence["MachineCode"] = ()) -> list[np.ndarray]:
         """`linked` are the programs that this one calls."""
-        memory, address = self.new_memory(leaves)
+        memory = self.new_memory(leaves)
         started = time.perf_counter()
-        self._function(address)
+        self._function(memory.ctypes.data)
         self.credit(time.perf_counter() - started, linked)
-        record = np.ndarray((), self._results, memory)
-        results = [record[name] for name in self._results.names or ()]
+        results = list(map(np.ndarray((), self._results, memory).__getitem__, self._results.names or ()))
         for k, dtype in self._narrower:
             results[k] = results[k].astype(dtype)
         return results
 
-    def new_memory(self, last: Sequence[Any]) -> tuple[np.ndarray, int]:
-        """A memory in which these last arguments are set, and its address."""
+    def new_memory(self, leaves: Sequence[Any] = ()) -> np.ndarray:
+        """A memory in which these first arguments are set."""
         memory = np.empty(self.program.size, np.int64)
         for entry, address in self._addresses:
             memory[entry] = address
         record = np.ndarray((), self._arguments, memory)
-        for name, leaf in zip((self._arguments.names or ())[-len(last) :], last, strict=True):
+        for name, leaf in zip(self._arguments.names or (), leaves, strict=False):
             record[name] = leaf
-        return memory, memory.ctypes.data
+        return memory
 
-    def credit(self, seconds: float, linked: Sequence["Linked"] = ()) -> None:
+    def credit(self, seconds: float, linked: Sequence["MachineCode"] = ()) -> None:
         """Count this running time towards optimising the program, and those that it calls."""
-        for code in (self, *(link.code for link in linked)):
+        for code in (self, *linked):
             code._unpaid -= seconds
             if code._unpaid < 0:
                 code._unpaid = np.inf
@@ -95,14 +94,24 @@ class MachineCode:
 
 
 class Linked:
-    """A program for another to call, with memory of its own in which its last argument is already set."""
+    """Programs for another to call, all with the same last argument. Their memories lie in one block."""
 
-    def __init__(self, code: MachineCode, last: np.ndarray) -> None:
-        self.code, (self._memory, self._address) = code, code.new_memory([last])
+    def __init__(self, codes: Sequence[MachineCode]) -> None:
+        memories = [code.new_memory() for code in codes]
+        self.codes, self._blank = codes, np.concatenate(memories).view(REAL)
+        self._firsts = np.cumsum([0, *map(len, memories[:-1])]).tolist()
+        lasts = [code.program.arguments[-1] for code in codes]
+        self.entries = np.array(
+            [first + last.entries for first, last in zip(self._firsts, lasts, strict=True)]
+        )
 
-    @property
-    def addresses(self) -> tuple[int, int]:
-        return self.code.address, self._address
+    def block(self, last: np.ndarray) -> tuple[np.ndarray, list[tuple[int, int]]]:
+        """A block with this last argument, and the addresses of each program and of its memory there."""
+        block = self._blank.copy()
+        block[self.entries], base = last, block.ctypes.data
+        return block, [
+            (code.address, base + 8 * first) for code, first in zip(self.codes, self._firsts, strict=True)
+        ]
 
 
 def _object_file(text: str, optimised: bool) -> bytes:

@@ -2,54 +2,50 @@
 
 import functools
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from sthybrid.compiler.machine_code import Linked, MachineCode
 from sthybrid.compiler.programs.assembly import REAL, WHOLE, Assembler, Cell, Number
-from sthybrid.compiler.programs.program import Place, assembled
+from sthybrid.compiler.programs.program import assembled
 from sthybrid.compiler.programs.storage import Storage
 
 
 def repeated(
-    code: MachineCode, leaves: Sequence[Any], linked: Sequence[Linked], lasts: np.ndarray, results: int
+    code: MachineCode, leaves: Sequence[Any], linked: Linked, lasts: np.ndarray, results: int
 ) -> list[np.ndarray]:
-    """The first `results` of code(leaves, linked), with a row for each row of `lasts`.
+    """The first `results` of the program, with a row for each row of `lasts`.
 
-    Those are the last arguments of the linked programs. A leaf with one more axis has a row for each too.
+    Those are the last arguments of the linked programs, whose addresses follow `leaves` as the last argument
+    of this one. A leaf with one more axis than the program expects has a row for each call too.
     """
-    count, program = len(lasts), code.program
-    pairs = [(place, np.asarray(leaf)) for place, leaf in zip(program.arguments, leaves, strict=True)]
-    memory, address = code.new_memory([leaf[0] if leaf.ndim > len(at.shape) else leaf for at, leaf in pairs])
-    given = [(address, place, leaf) for place, leaf in pairs if leaf.ndim > len(place.shape)]
-    given += [(link.addresses[1], link.code.program.arguments[-1], lasts) for link in linked]
-    written = _addresses((base, place) for base, place, _ in given)
-    read = _addresses((address, place) for place in program.results[:results])
-    table = np.hstack([_as_stored(leaf.reshape(count, -1), place) for _, place, leaf in given])
-    found, started = np.empty((count, len(read)), WHOLE), time.perf_counter()
-    arrays = [
-        number
-        for a, b in ((written, table), (read, found))
-        for number in (len(a), a.ctypes.data, b.ctypes.data)
+    count, program, (block, links) = len(lasts), code.program, linked.block(lasts[0])
+    pairs = list(zip(program.arguments, map(np.asarray, [*leaves, links]), strict=True))
+    memory = code.new_memory([leaf[0] if leaf.ndim > len(place.shape) else leaf for place, leaf in pairs])
+    given = [
+        (memory, at.entries, _as_stored(leaf, at.dtype)) for at, leaf in pairs if leaf.ndim > len(at.shape)
     ]
-    _driver()([code.address, address, count, *arrays])
-    code.credit(time.perf_counter() - started, linked)
-    del memory  # which had to live until here
-    ends = np.cumsum([place.size for place in program.results[:results]])
+    given += [(block, entries, _as_stored(lasts, REAL)) for entries in linked.entries]
+    written = np.concatenate([array.ctypes.data + 8 * entries for array, entries, _ in given])
+    table, wanted = np.hstack([rows for *_, rows in given]), program.results[:results]
+    read = memory.ctypes.data + 8 * np.concatenate([place.entries for place in wanted])
+    found, started = np.empty((count, len(read)), WHOLE), time.perf_counter()
+    copies = [
+        (len(own), own.ctypes.data, rows.ctypes.data) for own, rows in ((written, table), (read, found))
+    ]
+    _driver()([code.address, memory.ctypes.data, count, *copies[0], *copies[1]])
+    code.credit(time.perf_counter() - started, linked.codes)
+    parts = np.split(found, np.cumsum([len(place.entries) for place in wanted[:-1]]), axis=1)
     return [
         (part.view(REAL) if place.dtype == REAL else part.astype(place.dtype)).reshape(count, *place.shape)
-        for place, part in zip(program.results, np.split(found, ends[:-1], axis=1), strict=False)
+        for place, part in zip(wanted, parts, strict=True)
     ]
 
 
-def _addresses(places: Iterable[tuple[int, Place]]) -> np.ndarray:
-    return np.concatenate([base + 8 * (place.first + np.arange(place.size)) for base, place in places])
-
-
-def _as_stored(rows: np.ndarray, place: Place) -> np.ndarray:
-    return rows.astype(REAL).view(WHOLE) if place.dtype == REAL else rows.astype(WHOLE)
+def _as_stored(rows: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    return rows.astype(REAL if dtype == REAL else WHOLE, "C").view(WHOLE).reshape(len(rows), rows[0].size)
 
 
 @functools.cache

@@ -1,5 +1,6 @@
 """Double precision inside sthybrid, whatever the process-wide JAX setting is."""
 
+import contextlib
 import functools
 import warnings
 from collections.abc import Callable
@@ -28,6 +29,12 @@ Real: TypeAlias = Any
 
 P = ParamSpec("P")
 R = TypeVar("R")
+_MODES: list[tuple[Any, Any]] = [
+    (jax.enable_x64, True),
+    (jax.numpy_dtype_promotion, "standard"),
+    (jax.numpy_rank_promotion, "allow"),
+    *((option, False) for option in (jax.debug_nans, jax.debug_infs, jax.check_tracer_leaks)),
+]
 
 
 def add(high: Array, low: Array, increment: Array) -> tuple[Array, Array]:
@@ -46,15 +53,12 @@ def float64(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
-        with (
-            jax.enable_x64(True),
-            jax.numpy_dtype_promotion("standard"),
-            jax.numpy_rank_promotion("allow"),
-            jax.debug_nans(False),
-            jax.debug_infs(False),
-            jax.disable_jit(False),
-            jax.check_tracer_leaks(False),
-        ):
+        with contextlib.ExitStack() as stack:
+            for option, value in _MODES:
+                if option.value != value:
+                    stack.enter_context(option(value))
+            if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+                stack.enter_context(jax.disable_jit(False))
             return function(*args, **kwargs)
 
     return wrapped

@@ -18,8 +18,8 @@ class Place(NamedTuple):
     dtype: np.dtype
 
     @property
-    def size(self) -> int:
-        return math.prod(self.shape)
+    def entries(self) -> np.ndarray:
+        return self.first + np.arange(math.prod(self.shape))
 
 
 def record_of(places: Sequence[Place], size: int) -> np.dtype:

@@ -20,7 +20,6 @@ from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.monitors.entries import Entries
 from sthybrid.hybrid.engine.monitors.ticks import Ticks
 from sthybrid.hybrid.engine.options import Options
-from sthybrid.hybrid.engine.run import FIRST_REVIEW
 from sthybrid.hybrid.engine.solvers import Solvers
 from sthybrid.hybrid.engine.steps.taylor import order_for
 from sthybrid.hybrid.result import Status
@@ -39,15 +38,15 @@ def clean_runs(
     modes, own = list(automaton.modes), Options.of(automaton._p, settings)
     mode, options = modes.index(settings["mode"]), Options.of(automaton._p, {**settings, **columns})
     example = Carry.start(system, own.t0, automaton._x0, mode, own, np.zeros(system.timers.size))
-    if (shared := Solvers(automaton, system, example, own).shared) is None:
+    if (shared := (solvers := Solvers(automaton, system, example, own)).shared) is None:
         return np.zeros(0, int), {}
     due, is_plain = _timers(system, p, np.broadcast_to(options.t0, count))
     is_plain &= np.isfinite(x).all(axis=1) & np.isfinite(p).all(axis=1) & (options.t0 <= options.t_end)
     is_plain &= np.vectorize(order_for)(options.rtol) == order_for(settings["rtol"])
-    budget = is_plain * np.minimum(FIRST_REVIEW, columns.get("max_steps", settings["max_steps"]))
-    start, linked = Carry.start(system, options.t0, x, mode, options, due), shared.linked(automaton._p)
-    leaves, tree = shared.leaves(start, options, budget, linked), jax.tree.structure(start)
-    c = tree.unflatten(repeated(shared.loop.code, leaves, linked, p, tree.num_leaves))
+    budget = is_plain * np.minimum(solvers.first_review, columns.get("max_steps", settings["max_steps"]))
+    start = Carry.start(system, options.t0, x, mode, options, due)
+    leaves, tree = shared.leaves(start, options, budget), jax.tree.structure(start)
+    c = tree.unflatten(repeated(shared.loop.code, leaves, shared.functions, p, tree.num_leaves))
 
     is_clean = np.isin(c.status, [Status.FINISHED, Status.STOPPED]) & ~c.notes.warn(system)
     if Entries(system).may_warn or Ticks.may_repeat(system):

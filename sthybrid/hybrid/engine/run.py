@@ -1,6 +1,5 @@
 """The host's side of a run: start the compiled loop, drain it, and deal with what it cannot settle."""
 
-import dataclasses
 import time
 from collections.abc import Callable
 from typing import Any
@@ -27,9 +26,6 @@ from sthybrid.settings import IMPLICIT_SOLVERS
 _SECONDS_A_CHUNK = 0.1  # compiled code cannot be interrupted, so each call aims at this long
 _FIRST_PASSES, _MOST_PASSES = 256, 1e6  # in one call, before its speed is known and at 0.1 µs a pass
 _MOST_BYTES = 4e9  # of record, which is half the memory of a small laptop
-# The host reviews a run after this many passes, and under an explicit solver after twice as many each time.
-# Counting passes rather than seconds keeps the result the same on every machine.
-FIRST_REVIEW = 2000
 # A run has stalled if this many passes gain less than this share of the span, with no jump, and either many
 # of them are rejected or they add little to the time so far. Steps that are short but growing are no stall.
 _STALL_PASSES, _STALL_GAIN = 200_000, 1e-7
@@ -55,7 +51,7 @@ def run_until(automaton: Automaton, interrupted: Callable[[float, int], bool]) -
                 run.advance()
             if interrupted(float(run.carry.t), int(run.carry.j)) and run.status is None:
                 run.status = Status.INTERRUPTED
-        return dataclasses.replace(run.result(), **compilers())
+        return run.result(compilers())
 
 
 class _Run:
@@ -72,7 +68,7 @@ class _Run:
         self._limit: limits.Limit | None = None
         self._chattered: dict[int, str] = {}  # a warning for each zeno edge that chattering set off
         self._budget, self._false_alarms = _FIRST_PASSES, 0
-        self._reviewed, self._between_reviews, self._unstalled = self.carry, FIRST_REVIEW, self.carry
+        self._reviewed, self._reviews, self._unstalled = self.carry, 0, self.carry
         if any(edge.zeno for edge in automaton.edges):
             self._reset(0, automaton._x0, 0.0)  # compiles now, rather than in the first run to need it
 
@@ -96,7 +92,7 @@ class _Run:
         if self.status is None:
             self._review()
 
-    def result(self) -> Result:
+    def result(self, compilers: dict[str, Any]) -> Result:
         automaton, c, limit = self._automaton, self.carry, self._limit
         status = Status(self.status or 0)
         t, x = (limit.t, limit.x) if limit is not None and status == Status.ZENO else (float(c.t), c.x)
@@ -123,6 +119,7 @@ class _Run:
             sliding=self._recording.sliding(float(c.t)),
             model=automaton,
             solvers=self._solvers.steps(c),
+            **compilers,
         )
 
     def _start(self, t: float, x: np.ndarray, mode: str, due: np.ndarray) -> Carry:
@@ -196,7 +193,9 @@ class _Run:
         self._false_alarms, self.status = 0, Status.STOPPED if edges[number].stop else None
 
     def _until_review(self) -> int:
-        return self._reviewed.passes + self._between_reviews - self.carry.passes
+        """Under one explicit solver, each review comes after twice as many passes as the last."""
+        between = min(self._solvers.first_review * 2**self._reviews, _STALL_PASSES)
+        return self._reviewed.passes + between - self.carry.passes
 
     def _steps_left(self) -> int:
         return self._settings["max_steps"] - int(self.carry.effort.steps + self.carry.effort.rejections)
@@ -211,11 +210,11 @@ class _Run:
                 Status.MAX_STEPS, f"the run has used max_steps = {self._settings['max_steps']}", stretch
             )
         elif self._until_review() <= 0:
-            self._reviewed, self._between_reviews = c, min(2 * self._between_reviews, _STALL_PASSES)
+            self._reviewed, self._reviews = c, self._reviews + 1
             if (changed := self._solvers.reviewed(c, stretch)) is not None:
                 self.carry = self._unstalled = changed
             if changed is not None or self._solvers.is_implicit:
-                self._between_reviews = FIRST_REVIEW
+                self._reviews = 0
             if self._has_stalled():
                 self._give_up(Status.STEP_FAILURE, endings.STALLED, stretch)
         if self.status is None and self._solvers.passes_left(c) <= 0:

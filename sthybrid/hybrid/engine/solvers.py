@@ -25,6 +25,7 @@ _WORTH_CHANGING = 100_000
 # Where there is no series, another solver makes this many passes. If the series is soon lost again, it makes
 # twice as many the next time.
 _FIRST_STINT = 32
+_FIRST_REVIEW, _CHEAPER = 2000, 4  # passes, and how many times less those of Taylor's method cost
 
 
 class Solvers:
@@ -58,7 +59,7 @@ class Solvers:
     def loop(self) -> Callable[[Carry, Options, np.ndarray], tuple[Carry, Buffers]]:
         """The compiled `Loop.advance` of the present solver."""
         if self.shared is not None:
-            return self.shared.with_parameters(np.asarray(self._options.p))
+            return self.shared
         system, solver, automatic, rows = (
             self._system,
             self.solver,
@@ -74,6 +75,11 @@ class Solvers:
         name = self.solver if isinstance(self.solver, str) else _name(self.solver)
         own = int(c.effort.steps) - sum(count for other, count in self._steps.items() if other != name)
         return {other: count for other, count in (self._steps | {name: own}).items() if count}
+
+    @property
+    def first_review(self) -> int:
+        """After how many passes the host looks at the run. Counting seconds would let the machine decide."""
+        return _FIRST_REVIEW * (_CHEAPER if self.solver == "taylor" else 1)
 
     def passes_left(self, c: Carry) -> float:
         """Until the series is to be tried again."""

@@ -55,20 +55,18 @@ class SharedLoop:
     """What stands for the compiled `Loop.advance` of one system. It calls the `functions`."""
 
     loop: Translated
-    functions: list[Translated]
+    functions: Linked
     wiring: list[np.ndarray]
     speed: float = 0.0  # in passes a second, when it last ran
 
-    def linked(self, p: np.ndarray) -> list[Linked]:
-        return [Linked(function.code, p) for function in self.functions]
+    def __call__(self, c: Carry, options: Options, budget: Array) -> tuple[Carry, Buffers]:
+        _block, links = self.functions.block(np.asarray(options.p))  # which must outlive the call
+        return self.loop.tree.unflatten(
+            self.loop.code([*self.leaves(c, options, budget), links], self.functions.codes)
+        )
 
-    def leaves(self, c: Carry, options: Options, budget: Array, linked: list[Linked]) -> list[Any]:
-        own = jax.tree.leaves((c, options._replace(p=_NO_PARAMETERS), budget))
-        return [*own, *self.wiring, [link.addresses for link in linked]]
-
-    def with_parameters(self, p: np.ndarray) -> Callable[..., tuple[Carry, Buffers]]:
-        linked = self.linked(p)
-        return lambda *given: self.loop.tree.unflatten(self.loop.code(self.leaves(*given, linked), linked))  # type: ignore[call-arg]
+    def leaves(self, c: Carry, options: Options, budget: Array) -> list[Any]:
+        return jax.tree.leaves((c, options._replace(p=_NO_PARAMETERS), budget)) + self.wiring
 
 
 def shared_loop(
@@ -82,9 +80,10 @@ def shared_loop(
         return None
     most = MOST_WRITTEN if is_asked else _LONGEST_SERIES
     key = "linked loop", system.key, solver, automatic, most
-    return remembered(key, compiling()(partial(_linked, system, solver, automatic, most, c, options)))
+    return remembered(key, partial(_linked, system, solver, automatic, most, c, options))
 
 
+@compiling()
 def _linked(
     system: System, solver: str | int, automatic: bool, most: int, c: Carry, options: Options
 ) -> SharedLoop | None:
@@ -103,7 +102,7 @@ def _linked(
     key = "shared loop", tuple(sizes), tuple(array.shape for array in fixed), solver, automatic
     examples = c, options._replace(p=_NO_PARAMETERS), np.asarray(0), wiring, links
     loop = remembered(key, partial(as_program, key, lambda: advance, examples))
-    return None if isinstance(loop, str) else SharedLoop(loop, functions, fixed)
+    return None if isinstance(loop, str) else SharedLoop(loop, Linked([own.code for own in functions]), fixed)
 
 
 def _programs(system: System, forms: dict[Any, Any], p: np.ndarray, most: int) -> list[Translated] | None:

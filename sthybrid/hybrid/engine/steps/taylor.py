@@ -67,7 +67,10 @@ class Taylor(Controlled):
         defect = jnp.abs(h * system.call(calls.velocity, end) - curve.end_slope) * (1 / len(terms))
         error = jnp.maximum(error, defect - rounding)
         motion = jnp.maximum(jnp.abs(increments[NODES // 2]), jnp.abs(increments[-1]))
-        ratio = jnp.max(error / (_allowed(c, options, motion) + rounding))
+        allowed = _allowed(c, options, motion)
+        ratio = jnp.max(error / (allowed + rounding))
+        # An estimate of rounding costs several of these steps. While it is of no account, it can wait longer.
+        known = known._replace(budget=known.budget - jnp.all(rounding < allowed) * (1 - MINOR))
         finite = jnp.all(jnp.isfinite(end.x + defect))
         # Where the steps fall below the resolution of time, another method finds out why.
         is_lost = ~jnp.all(jnp.isfinite(increments[-1])) | (
