@@ -99,7 +99,12 @@ class Translated(NamedTuple):
 
 
 def as_program(
-    key: Hashable, build: Callable[[], Callable[..., Any]], examples: tuple[Any, ...], is_linked: bool = False
+    key: Hashable,
+    build: Callable[[], Callable[..., Any]],
+    examples: tuple[Any, ...],
+    *,
+    is_linked: bool = False,
+    is_shared: bool = False,
 ) -> Translated | str:
     """`build()` as a program for arguments like these, or else the reason why it cannot be one."""
 
@@ -118,7 +123,7 @@ def as_program(
     try:
         llvm()
         found = disk_cache.data_through(("program", key), write, small)
-        return found if isinstance(found, str) else Translated(MachineCode(found[0]), found[1])
+        return found if isinstance(found, str) else Translated(MachineCode(found[0], is_shared), found[1])
     except Unfit as reason:
         return str(reason)
 

@@ -24,6 +24,8 @@ from sthybrid.numerics.interrupts import waited_for
 # their square; a short program takes at least the second number of seconds.
 _ONE_SECOND, _SECONDS_TO_START = 15_000, 0.01
 _LONGEST_OPTIMISED = 50_000  # instructions. A longer program gains little, and would take a minute.
+# Vectorising gains a further fifth, at three times the wait. Beyond this length it can take half a minute.
+_LONGEST_VECTORISED = 15_000
 _OLDEST_LLVMLITE = (0, 46)  # as in pyproject.toml. Installing an older numba later brings an older one.
 _lock = threading.Lock()  # LLVM's context is not safe for threads
 
@@ -31,10 +33,11 @@ _lock = threading.Lock()  # LLVM's context is not safe for threads
 class MachineCode:
     """A program that can be called with the leaves of its arguments, and returns those of its results.
 
-    Making one raises Unfit if this process cannot run it.
+    Making one raises Unfit if this process cannot run it. One that `is_shared` by many models is worth more
+    work when it is optimised.
     """
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, is_shared: bool = False) -> None:
         with _lock:
             for name in (name for name in program.c_functions if not llvm().address_of_symbol(name)):
                 raise Unfit(f"the C library here lacks {name}")
@@ -46,6 +49,7 @@ class MachineCode:
         self.program, self._unpaid = program, _SECONDS_TO_START + (program.length / _ONE_SECOND) ** 2
         if program.length > _LONGEST_OPTIMISED:
             self._unpaid = np.inf
+        self._vectorises = is_shared and program.length <= _LONGEST_VECTORISED
         self._engines: list[Any] = []  # they own the code, which another thread may still be running
         self._load(optimised=False)
 
@@ -79,11 +83,10 @@ class MachineCode:
                 code._load(optimised=True)
 
     def _load(self, optimised: bool) -> None:
-        key = ("object", self.program.digest, optimised)
+        ways = optimised, optimised and self._vectorises
+        key = ("object", self.program.digest, *ways)
         with compiling():
-            data = disk_cache.data_through(
-                key, lambda: waited_for(_object_file, self.program.text, optimised)
-            )
+            data = disk_cache.data_through(key, lambda: waited_for(_object_file, self.program.text, *ways))
         with _lock:
             engine = llvm().create_mcjit_compiler(llvm().parse_assembly(""), _machine(False))  # it owns both
             engine.add_object_file(llvm().ObjectFileRef.from_data(data))
@@ -114,10 +117,18 @@ class Linked:
         ]
 
 
-def _object_file(text: str, optimised: bool) -> bytes:
+def _object_file(text: str, optimised: bool, vectorises: bool) -> bytes:
     with _lock:
-        module, machine = llvm().parse_assembly(text), _kept_machine(optimised)
+        # LLVM's passes may fuse an fmuladd or not, as they like. An fma leaves them no choice.
+        fuses = llvm().get_host_cpu_features().get("fma", False)
+        module = llvm().parse_assembly(text.replace("@llvm.fmuladd.", "@llvm.fma.") if fuses else text)
+        machine = _kept_machine(optimised)
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        if vectorises and fuses:
+            options = llvm().create_pipeline_tuning_options(speed_level=2)
+            options.slp_vectorization, options.loop_vectorization, options.loop_unrolling = True, False, False
+            builder = llvm().create_pass_builder(machine, options)
+            builder.getModulePassManager().run(module, builder)
         return machine.emit_object(module)
 
 

@@ -101,7 +101,7 @@ def _linked(
     fixed, links = jax.tree.leaves(wiring), np.zeros((len(functions), 2), int)
     key = "shared loop", tuple(sizes), tuple(array.shape for array in fixed), solver, automatic
     examples = c, options._replace(p=_NO_PARAMETERS), np.asarray(0), wiring, links
-    loop = remembered(key, partial(as_program, key, lambda: advance, examples))
+    loop = remembered(key, partial(as_program, key, lambda: advance, examples, is_shared=True))
     return None if isinstance(loop, str) else SharedLoop(loop, Linked([own.code for own in functions]), fixed)
 
 
