@@ -24,8 +24,9 @@ from sthybrid.numerics.interrupts import waited_for
 # their square; a short program takes at least the second number of seconds.
 _ONE_SECOND, _SECONDS_TO_START = 15_000, 0.01
 _LONGEST_OPTIMISED = 50_000  # instructions. A longer program gains little, and would take a minute.
-# Vectorising gains a further fifth, at three times the wait. Beyond this length it can take half a minute.
-_LONGEST_VECTORISED = 15_000
+# A shared loop is also vectorised, which gains a further fifth. That takes time in proportion to its length,
+# whereas a long formula can take half a minute.
+_SHARED_IN_A_SECOND = 10_000
 _OLDEST_LLVMLITE = (0, 46)  # as in pyproject.toml. Installing an older numba later brings an older one.
 _lock = threading.Lock()  # LLVM's context is not safe for threads
 
@@ -47,9 +48,11 @@ class MachineCode:
         )
         self._narrower = [(k, a.dtype) for k, a in enumerate(program.results) if a.dtype not in (REAL, WHOLE)]
         self.program, self._unpaid = program, _SECONDS_TO_START + (program.length / _ONE_SECOND) ** 2
-        if program.length > _LONGEST_OPTIMISED:
+        if is_shared:
+            self._unpaid = min(self._unpaid, _SECONDS_TO_START + program.length / _SHARED_IN_A_SECOND)
+        elif program.length > _LONGEST_OPTIMISED:
             self._unpaid = np.inf
-        self._vectorises = is_shared and program.length <= _LONGEST_VECTORISED
+        self._vectorises = is_shared
         self._engines: list[Any] = []  # they own the code, which another thread may still be running
         self._load(optimised=False)
 
