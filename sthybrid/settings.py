@@ -164,7 +164,7 @@ def without_series(solver: Any) -> Any:
 
 def is_traced(value: Any) -> bool:
     """Whether `value` is a JAX tracer, decided without importing JAX."""
-    return _is_tracer(type(value))
+    return _is_tracer(type(value))  # type: ignore[arg-type]
 
 
 @functools.lru_cache(256)

@@ -62,7 +62,7 @@ def _driver() -> MachineCode:
         body = lambda state: [work(state[0]) or whole.add(state[0], 1)]
         assembler.loop(lambda state: whole.lt(state[0], count), body, [0], [WHOLE])
 
-    def copy(row: Number, width: Cell, addresses: Cell, table: Cell, way: int) -> None:
+    def copy(row: Number, way: int, width: Cell, addresses: Cell, table: Cell) -> None:
         def one(k: Cell) -> None:
             source, target = (
                 entry(table, whole.add(whole.mul(row, width), k)),
@@ -73,9 +73,9 @@ def _driver() -> MachineCode:
         for_each(width, one)
 
     def run(row: Cell) -> None:
-        copy(row, *arrays[:3], way=1)
+        copy(row, 1, *arrays[:3])
         assembler.effect("call void {}(ptr {})", pointer(code), pointer(memory))
-        copy(row, *arrays[3:], way=-1)
+        copy(row, -1, *arrays[3:])
 
     for_each(count, run)
     return MachineCode(assembled(storage, arguments, []))

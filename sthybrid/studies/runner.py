@@ -167,7 +167,8 @@ class Runner:
             return batch.clean_runs(model, *self._starts(model, free, points, count), {})
         if not (variants := self._variants(model, free, points, count)):
             return np.zeros(0, int), {}
-        rows, fields = batch.clean_runs(first := next(iter(variants.values())), *_stacked(first, variants))
+        model = next(iter(variants.values()))
+        rows, fields = batch.clean_runs(model, *_stacked(model, variants))
         return np.array(list(variants))[rows], fields
 
     def _starts(

@@ -24,7 +24,7 @@ class _Masked(float):
 
 
 class Scalars:
-    """Each public method is the primitive of its name, on operands of one type."""
+    """Operations on numbers of one type. A method that has the name of a primitive is that primitive."""
 
     def __init__(self, assembler: Assembler, dtype: np.dtype) -> None:
         self._assembler, self._dtype, self._type = assembler, dtype, TYPES[dtype]
@@ -137,10 +137,11 @@ class Scalars:
             return self.fmuladd(a, b, c)
         return self._called("llvm.fmuladd.f64", (a, b, c))
 
-    def dot(self, row: Iterable[Number], column: Iterable[Number]) -> Number:
-        return functools.reduce(
-            lambda total, pair: self.fused(*pair, total), zip(row, column, strict=True), 0.0
-        )
+    def dot(self, pairs: Iterable[tuple[Number, Number]]) -> Number:
+        total: Number = 0.0
+        for a, b in pairs:
+            total = self.fused(a, b, total)
+        return total
 
     def times(self, matrix: np.ndarray, vector: np.ndarray) -> list[Number]:
         """matrix @ vector for a known matrix, several rows at once."""
@@ -149,7 +150,7 @@ class Scalars:
         for last in range(len(matrix), 0, -_LANES):
             rows = matrix[max(0, last - _LANES) : last]
             if len(rows) <= 2 or Cell not in map(type, vector):
-                found[:0] = [self.dot(row, vector) for row in rows]
+                found[:0] = [self.dot(zip(row, vector, strict=True)) for row in rows]
                 continue
             total, self._assembler.functions[name] = Cell("zeroinitializer"), (kind, 3)
             for column, number in zip(np.resize(rows, (_LANES, len(vector))).T, vector, strict=True):

@@ -168,11 +168,7 @@ class _Expansion:
 
     def _sum(self, pairs: Iterable[tuple[Number, Number]]) -> Number:
         """The sum of their products. A vanishing factor wins even over one that is not finite."""
-        total: Number = 0.0
-        for a, b in pairs:
-            if a != 0 and b != 0:
-                total = self._do.fused(a, b, total)
-        return total
+        return self._do.dot((a, b) for a, b in pairs if a != 0 and b != 0)
 
     def _moves(self, number: Number) -> bool:
         return type(number) is Cell and number in self._terms

@@ -45,8 +45,8 @@ def clean_runs(
     is_plain &= np.vectorize(order_for)(options.rtol) == order_for(settings["rtol"])
     budget = is_plain * np.minimum(solvers.first_review, columns.get("max_steps", settings["max_steps"]))
     start = Carry.start(system, options.t0, x, mode, options, due)
-    leaves, tree = shared.leaves(start, options, budget), jax.tree.structure(start)
-    c = tree.unflatten(repeated(shared.loop.code, leaves, shared.functions, p, tree.num_leaves))
+    leaves, (own_leaves, tree) = shared.leaves(start, options, budget), jax.tree.flatten(start)
+    c = jax.tree.unflatten(tree, repeated(shared.loop.code, leaves, shared.functions, p, len(own_leaves)))
 
     is_clean = np.isin(c.status, [Status.FINISHED, Status.STOPPED]) & ~c.notes.warn(system)
     if Entries(system).may_warn or Ticks.may_repeat(system):

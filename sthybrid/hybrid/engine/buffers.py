@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from sthybrid.hybrid.engine.events.jumping import jump_width
@@ -27,8 +28,9 @@ class Rows(NamedTuple):
         return self.used < len(self.rows) - 1
 
     @property
-    def filled(self) -> Array:
-        return self.rows[: self.used]
+    def filled(self) -> np.ndarray:
+        """For the host."""
+        return np.asarray(self.rows)[: int(self.used)]
 
 
 class Buffers(NamedTuple):

@@ -63,8 +63,8 @@ class Carry(NamedTuple):
 
     @classmethod
     def start(cls, system: System, t: Array, x: Array, mode: int, options: Options, due: Array) -> "Carry":
-        own = {"t": number(t), "x": x, "mode": np.asarray(mode), "due": due, "h": number(first_step(options))}
-        return _blank(system.sizes, len(system.wiring.components))._replace(**own)
+        blank = _blank(system.sizes, len(system.wiring.components))
+        return blank._replace(t=number(t), x=x, mode=np.asarray(mode), due=due, h=number(first_step(options)))
 
 
 @functools.lru_cache(64)

@@ -21,6 +21,7 @@ from sthybrid.hybrid.engine.solvers import Solvers
 from sthybrid.hybrid.engine.traced import is_under_transformation, run_traced
 from sthybrid.hybrid.result import Result, Status
 from sthybrid.numerics.interrupts import abandonable, deferred_interrupt
+from sthybrid.numerics.precision import Array
 from sthybrid.settings import IMPLICIT_SOLVERS
 
 _SECONDS_A_CHUNK = 0.1  # compiled code cannot be interrupted, so each call aims at this long
@@ -122,7 +123,7 @@ class _Run:
             **compilers,
         )
 
-    def _start(self, t: float, x: np.ndarray, mode: str, due: np.ndarray) -> Carry:
+    def _start(self, t: float, x: np.ndarray, mode: str, due: Array) -> Carry:
         return Carry.start(
             self._system, np.asarray(t), x, list(self._automaton.modes).index(mode), self._options, due
         )

@@ -39,33 +39,27 @@ class Solvers:
         self._steps: dict[str, int] = {}
         self._stint, self._since = _FIRST_STINT // 2, -np.inf  # the pass at which the solver last changed
         self._may_change = self.solver == "taylor"
-        # The long flows of tracking problems gain less from a series than it takes to compile.
+        # The automata of a tracking problem take few steps, of a long formula. A series would not repay that.
         if self.solver == "taylor" and not (self._automatic or self._is_asked):
             self.solver = self._explicit = without_series(self.solver)
 
     @cached_property
     def shared(self) -> SharedLoop | None:
         """The loop of the present solver, if the system is small enough to share one."""
-        solver = order_for(float(self._options.rtol)) if self.solver == "taylor" else self.solver
-        found = shared_loop(
-            self._system, solver, self._automatic, self._is_asked, self._example, self._options
-        )
-        if found is None and self.solver == "taylor":
+        rest = self._automatic, self._is_asked, self._example, self._options
+        if self.solver == "taylor":
+            if (found := shared_loop(self._system, order_for(float(self._options.rtol)), *rest)) is not None:
+                return found
             self.solver = self._explicit = without_series(self.solver)
-            return Solvers.shared.func(self)
-        return found
+        return shared_loop(self._system, self.solver, *rest)
 
     @cached_property
     def loop(self) -> Callable[[Carry, Options, np.ndarray], tuple[Carry, Buffers]]:
         """The compiled `Loop.advance` of the present solver."""
         if self.shared is not None:
             return self.shared
-        system, solver, automatic, rows = (
-            self._system,
-            self.solver,
-            self._automatic,
-            row_count(self._system.size),
-        )
+        system, solver, automatic = self._system, self.solver, self._automatic
+        rows = row_count(system.size)
         build = lambda: partial(Loop(system, solver, automatic=automatic).advance, pieces=rows, jumps=rows)
         compiled = kernel(("loop", system.key, fingerprint(solver), automatic), build)
         return lambda *arguments: jax.tree.map(np.asarray, compiled(*arguments))
@@ -87,6 +81,7 @@ class Solvers:
         return self._since + self._stint - c.passes if stands_in else np.inf
 
     def without_series(self, c: Carry) -> Carry:
+        """The carry for the solver that stands in, where the loop has found no series."""
         self._stint = 2 * self._stint if c.passes - self._since < self._stint else _FIRST_STINT
         return self._changed(c, without_series(self.solver))._replace(status=np.asarray(RUNNING))
 

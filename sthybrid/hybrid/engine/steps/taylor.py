@@ -40,49 +40,38 @@ class Taylor(Controlled):
     def __init__(self, system: System, order: int, automatic: bool) -> None:
         super().__init__(system, NODES)
         self._automatic = automatic
-        self.blank, orders = (
-            Step.blank(Series(np.zeros((order, system.sizes.state)))),
-            np.arange(1, order + 1),
-        )
+        self.blank = Step.blank(Series(np.zeros((order, system.sizes.state))))
         # The error that each term causes. The last two stand for the rest of the series, as in Jorba and Zou.
-        grid = np.linspace(0, 1, 200)
+        grid, orders = np.linspace(0, 1, 200), np.arange(1, order + 1)
         missed = weights(NODES, grid) @ nodes(NODES)[:, None] ** orders - grid[:, None] ** orders
-        self._harm, self._guess = (
-            np.append(np.abs(missed).max(axis=0)[NODES - 1 : -2], [1, 1]),
-            GROWTH**-orders,
-        )
+        self._harm = np.append(np.abs(missed).max(axis=0)[NODES - 1 : -2], [1, 1])
+        self._guess = GROWTH**-orders
 
     def attempt(self, c: "Carry", options: Options, h: Array, is_brief: Array) -> tuple[Step, Control]:
-        system, at = self._system, c.at(options.p).for_flow
+        system, at, known = self._system, c.at(options.p).for_flow, c.stepper.rounding
         terms, magnitude, may_cancel = system.call(calls.series, at, h)
-        known = c.stepper.rounding
         if self._automatic:
             known = renewed(system, c, options, h * (1 / GROWTH), magnitude, c.stepper.just_rejected)
         noise = known.of_flow(magnitude, options)
         share, error = self._share(c, options, jnp.abs(terms), h * noise)
         curve, h = Series(terms).until(share), h * share
+
         increments, rounding = curve.increments, h * noise
         end = at._replace(x=c.x + (c.x_low + increments[-1]), t=c.t + (c.t_low + h))
         # The first term that is left out makes the slope err by its order times as much as the state.
         defect = jnp.abs(h * system.call(calls.velocity, end) - curve.end_slope) * (1 / len(terms))
-        error = jnp.maximum(error, defect - rounding)
         motion = jnp.maximum(jnp.abs(increments[NODES // 2]), jnp.abs(increments[-1]))
-        allowed = _allowed(c, options, motion)
-        ratio = jnp.max(error / (allowed + rounding))
+        error, allowed = jnp.maximum(error, defect - rounding), _allowed(c, options, motion)
+        ratio, finite = jnp.max(error / (allowed + rounding)), jnp.all(jnp.isfinite(end.x + defect))
+
+        is_lost = ~jnp.all(jnp.isfinite(increments[-1])) | (
+            may_cancel & _is_rough(c, options, h * magnitude, motion)
+        )
+        # Where the steps fall below the resolution of time, another method finds out why.
+        is_lost |= is_brief & ~(finite & (ratio <= 1) & (share == 1))
+        ratio = jnp.where(finite & ~is_lost & ~jnp.isnan(ratio), ratio, np.inf)
         # An estimate of rounding costs several of these steps. While it is of no account, it can wait longer.
         known = known._replace(budget=known.budget - jnp.all(rounding < allowed) * (1 - MINOR))
-        finite = jnp.all(jnp.isfinite(end.x + defect))
-        # Where the steps fall below the resolution of time, another method finds out why.
-        is_lost = ~jnp.all(jnp.isfinite(increments[-1])) | (
-            is_brief & ~(finite & (ratio <= 1) & (share == 1))
-        )
-        # Near a removable 0/0 rounding puts a pole in the series, and the steps would creep up to it.
-        is_rough = (
-            MINOR * BAND * EPS * h * magnitude
-            > options.rtol * jnp.maximum(c.peak, jnp.abs(c.x) + motion) + options.atol
-        )
-        is_lost |= may_cancel & jnp.any(is_rough & (motion > 0))
-        ratio = jnp.where(finite & ~is_lost & ~jnp.isnan(ratio), ratio, np.inf)
         state = c.stepper._replace(misses=jnp.where(is_lost, np.inf, c.stepper.misses), rounding=known)
         return Step(h, curve, error, ratio, finite, magnitude), state
 
@@ -118,7 +107,7 @@ class Taylor(Controlled):
 
 
 def _least_root(numbers: Array, degrees: np.ndarray) -> Array:
-    """The least of their roots of these degrees, to within 3%, for a tenth of the time that logarithms take.
+    """The least of their roots of these degrees, to within 3%, in far less time than logarithms take.
 
     The bits of a positive number, read as a whole number, are its binary logarithm with a linear mantissa.
     That is too low by up to 0.086, of which half is made up for.
@@ -126,6 +115,16 @@ def _least_root(numbers: Array, degrees: np.ndarray) -> Array:
     one, cast = float(np.float64(1).view(np.int64)), lax.bitcast_convert_type
     logarithm = jnp.min((cast(numbers, np.int64).astype(float) - one) * (1 / degrees))
     return cast((logarithm + (one - 0.043 * 2.0**52)).astype(np.int64), np.float64)
+
+
+def _is_rough(c: "Carry", options: Options, magnitude: Array, motion: Array) -> Array:
+    """Whether the rounding of a motion of this magnitude is far above the tolerance.
+
+    Near a removable 0/0, that rounding puts a pole in the series. The steps would creep up to the pole, and
+    gather ever larger errors on the way.
+    """
+    tolerance = options.rtol * jnp.maximum(c.peak, jnp.abs(c.x) + motion) + options.atol
+    return jnp.any((MINOR * BAND * EPS * magnitude > tolerance) & (motion > 0))
 
 
 def _allowed(c: "Carry", options: Options, motion: Array) -> Array:
