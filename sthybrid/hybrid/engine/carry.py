@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sthybrid.hybrid.engine.events.arrival import Arrival
 from sthybrid.hybrid.engine.events.branches import At, Branches
 from sthybrid.hybrid.engine.events.sides import Sides
 from sthybrid.hybrid.engine.model.system import Sizes, System
@@ -47,6 +48,7 @@ class Carry(NamedTuple):
 
     stepper: Any
     sides: Sides
+    arrival: Arrival
     branches: Branches
     failure: Failure
     effort: Effort
@@ -77,6 +79,7 @@ def _blank(sizes: Sizes, edges: int) -> Carry:
         status=np.asarray(RUNNING),
         stepper=Control.start(sizes.state),
         sides=Sides.start(sizes.events),
+        arrival=Arrival.start(sizes.events),
         branches=Branches.start(sizes.switches),
         failure=Failure(np.asarray(False), none, np.asarray(-1)),
         effort=Effort.start(),

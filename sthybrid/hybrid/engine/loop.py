@@ -3,6 +3,7 @@
 Each pass looks ahead by one step, decides what happens at the present instant, and then does one thing: it
 jumps, or flows to the end of the step or the first root in it, or prepares another attempt, or stops. Before
 that it takes all the steps in which there is nothing to decide, and each of those counts as a pass too.
+After a plain `Arrival` it needs no step: it jumps, or else leaves the instant to the next pass.
 """
 
 from typing import Any
@@ -15,6 +16,7 @@ from jax import lax
 from sthybrid.hybrid.engine.buffers import Buffers
 from sthybrid.hybrid.engine.carry import Carry, first_step
 from sthybrid.hybrid.engine.events import sensitivity, switching
+from sthybrid.hybrid.engine.events.arrival import Arrival
 from sthybrid.hybrid.engine.events.coasting import Coast, coasted
 from sthybrid.hybrid.engine.events.flowing import flow
 from sthybrid.hybrid.engine.events.instants import Decision, decide, signs_at_start
@@ -32,7 +34,7 @@ from sthybrid.hybrid.pieces import piece_width
 from sthybrid.hybrid.result import Status
 from sthybrid.numerics.precision import BAND, EPS, Array
 
-_WAIT, _FLOW, _JUMP = range(3)
+_STAY, _WAIT, _FLOW, _JUMP = range(4)
 
 
 class Loop:
@@ -74,7 +76,7 @@ class Loop:
                 look = state[1].further(system, last.carry(start), options, last.step, last.fit)
                 return last, look._replace(again=look.again & ~last.has_moved)
 
-            first = Coast.start(system, self._stepper, start, b.pieces, b.passes), Look.start(system)
+            first = Coast.start(system, self._stepper, start, b.pieces, b.passes), Look.start(start)
             last, look = lax.while_loop(lambda state: state[1].again, further, first)
             old = last.carry(start)
             window = window_of(system, old, options, last.step, look, jnp.abs(places - old.branches.k) > 0)
@@ -99,7 +101,8 @@ class Loop:
         system = self._system
         signs, decision, status, zeno, notes = self._decided(c, options, window)
         peak = jnp.maximum(c.peak, jnp.abs(lax.stop_gradient(c.x)))
-        c = c._replace(status=status, peak=peak, zeno=zeno, notes=notes)
+        has_step, c = ~c.arrival.is_plain, c._replace(status=status, peak=peak, zeno=zeno, notes=notes)
+        c = c._replace(arrival=Arrival.start(system.sizes.events))
         no_piece, no_row = (
             jnp.zeros(piece_width(system.sizes.state)),
             jnp.zeros(jump_width(system.sizes.state)),
@@ -110,11 +113,14 @@ class Loop:
             return new, no_piece, row
 
         actions = [
+            lambda: (c, no_piece, no_row),
             lambda: (self._wait(c, options, window, places), no_piece, no_row),
             lambda: (*self._flow(c, options, window, signs), no_row),
             *[jumped] * system.sizes.has_exits,
         ]
-        action = jnp.where(decision.jumps, _JUMP, jnp.where(window.accepted, _FLOW, _WAIT))
+        action = jnp.where(
+            decision.jumps, _JUMP, jnp.where(has_step, jnp.where(window.accepted, _FLOW, _WAIT), _STAY)
+        )
         return lax.switch(jnp.where(c.status == RUNNING, action, _WAIT), actions)
 
     def _decided(self, c: Carry, options: Options, window: Window) -> tuple[Signs, Decision, Array, Any, Any]:

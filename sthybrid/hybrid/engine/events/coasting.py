@@ -39,7 +39,7 @@ class Coast(NamedTuple):
     @classmethod
     def start(cls, system: System, stepper: Stepper, c: Carry, pieces: Rows, passes: Array) -> "Coast":
         blank = stepper.blank, Fit.blank(system.sizes.events)
-        return cls(_changing(c), c.sides.swing, pieces, passes, *blank, np.asarray(True))
+        return cls(_changing(c), c.sides.swing, pieces, passes, *blank, np.asarray(False))
 
     def carry(self, c: Carry) -> Carry:
         return c._replace(**self.changed, sides=c.sides._replace(swing=self.swing))

@@ -7,10 +7,11 @@ import numpy as np
 from jax import lax
 
 from sthybrid.hybrid.engine.carry import Carry
+from sthybrid.hybrid.engine.events.arrival import Arrival
 from sthybrid.hybrid.engine.events.branches import At, Branches
 from sthybrid.hybrid.engine.events.location import find_root, first_change
 from sthybrid.hybrid.engine.events.sides import Signs
-from sthybrid.hybrid.engine.events.window import Window, ways_out
+from sthybrid.hybrid.engine.events.window import Span, Window, ways_out
 from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import Options
@@ -51,7 +52,23 @@ def flow(
             effort=new.effort._replace(switches=c.effort.switches + jnp.any(branches.leaving != 0)),
             notes=c.notes.after_step(system, c, signs, events),
         )
+    if system.sizes.has_events and system.sizes.has_exits:
+        new = new._replace(arrival=_arrival(system, *lax.stop_gradient((new, options, window, part.share))))
     return new, piece, part.share
+
+
+def _arrival(system: System, c: Carry, options: Options, window: Window, share: Array) -> Arrival:
+    """`c` is the carry after the move."""
+    at_root = lambda: Arrival.of(
+        system.call(calls.events, c.at(options.p)),
+        c.sides.band,
+        window.events,
+        window.errors,
+        system.sizes.watched,
+    )
+    span, h = Span.ahead(c, options), window.step.h
+    is_inside = (share < 1) & (h > span.shortest) & (CLEAR * span.left > h)
+    return lax.cond(is_inside, at_root, lambda: Arrival.start(system.sizes.events))
 
 
 def moved(

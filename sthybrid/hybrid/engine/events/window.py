@@ -78,9 +78,12 @@ class Look(NamedTuple):
     again: Array
 
     @classmethod
-    def start(cls, system: System) -> "Look":
-        yes, ones = np.asarray(True), np.ones((NODES, system.sizes.events))
-        return cls(np.asarray(-1), yes, Events(ones, ones, ones), ones[0], ones[0], yes)
+    def start(cls, c: Carry) -> "Look":
+        """Before any step. After a plain arrival none is needed."""
+        zeros = np.zeros(len(c.arrival.values))
+        return cls(
+            np.asarray(-1), np.asarray(True), c.arrival.events, c.arrival.noise, zeros, ~c.arrival.is_plain
+        )
 
     def further(self, system: System, c: Carry, options: Options, step: Step, fit: Fit) -> "Look":
         """A step is halved until no root can hide in it."""
