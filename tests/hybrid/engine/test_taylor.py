@@ -175,15 +175,17 @@ def test_the_result_does_not_depend_on_where_the_loop_returns_to_the_host(monkey
     assert (single.jump_times.tolist(), single.state) == (whole.jump_times.tolist(), whole.state)
 
 
-def test_a_plain_jump_takes_no_step_of_its_own(x64):
+def test_a_plain_jump_takes_no_step_of_its_own():
     """A step from the wall would ask for the flow there."""
     asked = []
 
     def speed(x):
         asked.append(float(x))
-        return np.float64(1)
+        return np.float32(1)
 
-    flow = lambda x: jax.pure_callback(speed, jax.ShapeDtypeStruct((), float), x, vmap_method="sequential")
+    flow = lambda x: jax.pure_callback(
+        speed, jax.ShapeDtypeStruct((), np.float32), x, vmap_method="sequential"
+    )
     edges = [Edge("m", "m", crossing=lambda x: x - 1, reset=lambda x: 0.0)]
     result = simulate(Automaton(state=0.0, modes={"m": Mode(flow)}, edges=edges), t_end=3.5, max_step=0.3)
     assert result.jump_times == pytest.approx([1, 2, 3]) and 0.0 in asked and 1.0 not in asked
