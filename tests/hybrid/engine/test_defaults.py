@@ -62,3 +62,19 @@ def test_a_fast_oscillation_is_not_taken_for_stiffness():
     result = simulate(LINEAR, state=np.ones(3), parameters={"A": A}, t_end=100, max_steps=20_000)
     assert (result.status, result.warnings) == ("max_steps", ())
     assert "stiff" not in result.message
+
+
+@pytest.mark.parametrize(
+    ("solver", "damping"), [("taylor", 0.5), ("taylor", 1), ("taylor", 2), ("dopri8", 0.5)]
+)
+def test_a_speed_that_fades_into_rounding_neither_stalls_the_run_nor_crosses_zero(solver, damping):
+    """Its turns are pi/sqrt(3/4) apart at the lowest damping, and there are none at the others."""
+    flow = lambda x, t, p: [x[1], p[0] - x[0] - 2 * p[1] * x[1]]
+    turn = sthybrid.Edge("m", "m", crossing=lambda x: x[1])
+    model = Automaton(state=[1.0, 0.0], parameters=[0.0, 0.0], modes={"m": Mode(flow)}, edges=[turn])
+    for target in (0.3, 2, 5):
+        result = simulate(model, parameters=[target, damping], t_end=200, solver=solver, max_steps=3000)
+        assert result.status == "finished" and (14 < result.j < 22 if damping < 1 else result.j == 0)
+        assert not any("never changed sign" in text for text in result.warnings)
+        turns = math.pi / 0.75**0.5 * np.arange(1, result.j + 1)
+        assert result.jump_times[:10] == pytest.approx(turns[:10], abs=1e-6)

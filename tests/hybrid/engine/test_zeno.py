@@ -130,3 +130,19 @@ def test_a_cycle_of_five_uneven_flows():
 def test_flows_that_shrink_as_a_power_are_zeno_only_if_their_sum_is_finite(power, limit, monkeypatch):
     monkeypatch.setitem(DEFAULTS, "max_jumps", 100_000)
     assert simulate(TIMER, parameters={"power": power}).zeno_time == limit
+
+
+@pytest.mark.parametrize("rtol", [1e-8, 1e-11])
+def test_bounces_that_are_still_plain_to_see_are_not_taken_for_a_zeno_point(rtol):
+    """Some of these jumps are decided without a step, and that must not look like a fading rebound."""
+    model = Automaton(
+        state=[1.0, 0.0],
+        parameters=[0.0],
+        modes={"air": Mode(lambda x, t, p: [x[1], -9.81 - p[0] * x[1] * abs(x[1])])},
+        edges=[
+            Edge("air", "air", guard=lambda x: (x[0] <= 0) & (x[1] < -1e-3), reset=lambda x: [0, -x[1] / 2]),
+            Edge("air", "air", guard=lambda x: (x[0] <= 0) & (x[1] < 0), stop=True),
+        ],
+    )
+    ends = [simulate(model, parameters=[drag], t_end=9, rtol=rtol) for drag in (0.01, 0.05, 0.1, 0.2, 0.5)]
+    assert {end.status for end in ends} == {"stopped"} and all(-1e-3 <= end.state[1] < -4e-4 for end in ends)

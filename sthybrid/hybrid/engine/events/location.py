@@ -128,7 +128,11 @@ def find_root(
     nodes, values = jnp.asarray(_AT), events.values
     slopes = times(polynomials.to_derivative(NODES), values - values[0])
     # Scaled so that each changed function falls by 1 over the bracket. The lowest is the first to reach 0.
-    scale = jnp.where(changed, 1 / (values[node - 1] - values[node]), 0.0)
+    # One that has not fallen is on its surface only since its noise has grown, and gets there at the node.
+    falls = events.first_side * (values[node - 1] - values[node])
+    scale = jnp.where(
+        changed, events.first_side / jnp.where(falls > 0, falls, jnp.abs(values[node - 1])), 0.0
+    )
     noise = events.noise[node - 1] + events.noise[node]
 
     def improve(search: _Search) -> _Search:

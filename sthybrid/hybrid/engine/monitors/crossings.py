@@ -95,7 +95,7 @@ class Crossings(NamedTuple):
         # A formula that is reset once in each turn is carried back each time, and fires on its way forth.
         is_two_way = system.wiring.directions == 0
         carried = (self.fired_at <= self.carried_at) & ~(is_two_way & (self.fired_at > -np.inf))
-        touched = (self.visits > 1) & ~self.changed_sign
+        touched = (self.visits > 1 + ~self.away) & ~self.changed_sign  # to settle on zero is not to touch it
         return np.array([touched, ~np.isnan(self.slipped_at), carried, ~np.isnan(self.leapt_at)])
 
     def warnings(self, system: System) -> list[str]:

@@ -21,8 +21,7 @@ if TYPE_CHECKING:
 LONGEST_CASCADE = 100_000
 # Jumps may be accumulating once a flow is this share of the longest so far, and the next should lift its
 # event function by only a few times its noise. Rounding swamps a slow decline sooner, so that needs more
-# room.
-# These only make the host look: a false alarm costs time, and changes no result.
+# room. The host then ends the run if the flows shrink geometrically, so it must not be called any earlier.
 _SHRUNK, _SLOW_DECLINE, _FAINT_IF_SLOW = 0.01, 0.9, 1000
 
 
@@ -69,6 +68,8 @@ class Zeno(NamedTuple):
         saves = (cascade & (cascade - 1)) == 0
 
         clarity = jnp.min(jnp.where(arrived, (c.sides.swing / events.noise[0])[: len(arrived)], jnp.inf))
+        # On a surface at 0 the noise may be anything down to TINY, which must not look like a decline.
+        clarity = jnp.minimum(clarity, 1 / EPS)
         ratio = jnp.minimum(1.0, clarity / jnp.min(jnp.where(arrived, self.clarity, jnp.inf)))
         faint = ratio * clarity < jnp.where(ratio > _SLOW_DECLINE, _FAINT_IF_SLOW, BAND / 2)
         brief = c.elapsed <= 2 * EPS * jnp.maximum(jnp.abs(c.t), c.t - options.t0)
