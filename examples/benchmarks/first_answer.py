@@ -18,10 +18,11 @@ from measuring import print_machine, print_table, timed
 import sthybrid
 
 MODELS = Path(__file__).parents[2] / "models"
+Figures = tuple[float, float]  # seconds, and their ratio to the yardstick's
 
 
-def new_models(name: str, old: str, new: str, **settings: object) -> float:
-    """Seconds for a bundled model with `old` replaced by `new`, in which each run writes another number."""
+def new_models(name: str, old: str, new: str, **settings: object) -> Figures:
+    """For a bundled model with `old` replaced by `new`, in which each run writes another number."""
     text = (MODELS / f"{name}.toml").read_text(encoding="utf-8")
     assert old in text
     with tempfile.TemporaryDirectory() as folder:
@@ -34,8 +35,12 @@ def new_models(name: str, old: str, new: str, **settings: object) -> float:
         return later_runs(run)
 
 
-def later_runs(run: Callable[[int], object]) -> float:
-    return statistics.median([timed(lambda k=k: run(k))[0] for k in range(1, 7)][1:])
+def later_runs(run: Callable[[int], object]) -> Figures:
+    """Each run takes turns with the yardstick, so that a busy machine slows both alike."""
+    pairs = [
+        (timed(lambda k=k: run(k))[0], timed(lambda: pendulum.with_scipy()(1e-9))[0]) for k in range(1, 7)
+    ]
+    return statistics.median(own for own, _ in pairs[1:]), statistics.median(a / b for a, b in pairs[1:])
 
 
 def with_heyoka(k: int) -> None:
@@ -50,7 +55,6 @@ if __name__ == "__main__":
         "paper", 'objective = "', f'objective = "{{}}e-9*x^2 + {len(trigger)}*t + ', trigger=trigger
     )
     found = {
-        "SciPy, 1000 impacts": timed(lambda: pendulum.with_scipy()(1e-9), 3)[0],
         "heyoka, a new pendulum": later_runs(with_heyoka),
         "a new pendulum, 1000 impacts": new_models(
             "impact-pendulum", "sin(x)", "(sin(x) + {}e-9*x^3)", rtol=1e-8, keep="jumps"
@@ -59,6 +63,5 @@ if __name__ == "__main__":
         "the same under `local`": objective("local"),
         "the same under `lookahead`": objective("lookahead"),
     }
-    scipy = next(iter(found.values()))
-    rows = [(name, f"{seconds:.2f}", f"{seconds / scipy:.2f}") for name, seconds in found.items()]
+    rows = [(name, f"{seconds:.2f}", f"{ratio:.2f}") for name, (seconds, ratio) in found.items()]
     print_table(("work", "seconds", "time ÷ SciPy's"), rows)

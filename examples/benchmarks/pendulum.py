@@ -9,11 +9,10 @@ Every other solver gets the loosest tolerance, in half decades, at which it is a
 import math
 import sys
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
-from measuring import in_own_process, peak_megabytes, print_machine, print_table, timed
+from measuring import in_own_process, peak_megabytes, print_machine, print_table, timed, warm
 from scipy.special import ellipk, ellipkinc
 
 G, WALL, T_END, IMPACTS = 9.81, -0.2, 1203.75, 1000
@@ -141,20 +140,9 @@ def measure(name: str, target: float) -> None:
     first, _ = timed(lambda: run(ladder[0]))
     compiling = max(first - timed(lambda: run(ladder[0]))[0], 0)
     tolerance = next((tolerance for tolerance in ladder if error_of(run(tolerance)) <= target), ladder[-1])
+    warm(lambda: run(tolerance))
     seconds, times = timed(lambda: run(tolerance), 3 if first - compiling > 0.3 else 20)
     print(tolerance, error_of(times), seconds, compiling, peak_megabytes())
-
-
-def against_heyoka(target: float) -> tuple[str, ...]:
-    """A row for this error. The two take turns, so that a busy machine slows both alike."""
-    ladder = 10 ** -np.arange(6, 14, 0.5)
-    runs = [
-        (run, next(tol for tol in ladder if error_of(run(tol)) <= target))
-        for run in (with_sthybrid(), with_heyoka())
-    ]
-    turns = [[timed(partial(run, tolerance))[0] for run, tolerance in runs] for _ in range(40)]
-    ours, theirs = np.min(turns, axis=0)
-    return f"{target:.0e}", f"{1e3 * ours:.1f}", f"{1e3 * theirs:.1f}", f"{ours / theirs:.1f}"
 
 
 def main() -> None:
@@ -176,7 +164,6 @@ def main() -> None:
         for name, (tolerance, error, run, first, peak) in found.items()
     ]
     print_table(("solver", "tolerance", "error", "ms", "time ÷ sthybrid's", "compiling, s", "peak MB"), rows)
-    print_table(("error", "sthybrid, ms", "heyoka, ms", "ratio"), [*map(against_heyoka, (4e-6, 1e-10))])
 
 
 if __name__ == "__main__":

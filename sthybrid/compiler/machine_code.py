@@ -78,9 +78,9 @@ class MachineCode:
         return memory
 
     def credit(self, seconds: float, linked: Sequence["MachineCode"] = ()) -> None:
-        """Count this running time towards optimising the program, and those that it calls."""
+        """Count this running time towards optimising the program. Those that it calls each get a share."""
         for code in (self, *linked):
-            code._unpaid -= seconds
+            code._unpaid -= seconds if code is self else seconds / len(linked)
             if code._unpaid < 0:
                 code._unpaid = np.inf
                 code._load(optimised=True)
@@ -123,7 +123,7 @@ class Linked:
 def _object_file(text: str, optimised: bool, vectorises: bool) -> bytes:
     with _lock:
         # LLVM's passes may fuse an fmuladd or not, as they like. An fma leaves them no choice.
-        fuses = llvm().get_host_cpu_features().get("fma", False)
+        fuses = "+fma" in _processor()[1].split(",")
         module = llvm().parse_assembly(text.replace("@llvm.fmuladd.", "@llvm.fma.") if fuses else text)
         machine = _kept_machine(optimised)
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
@@ -135,10 +135,15 @@ def _object_file(text: str, optimised: bool, vectorises: bool) -> bytes:
         return machine.emit_object(module)
 
 
+@functools.cache
+def _processor() -> tuple[str, str]:
+    """Its name and its features. A virtual machine takes milliseconds to tell them."""
+    return llvm().get_host_cpu_name(), llvm().get_host_cpu_features().flatten()
+
+
 def _machine(optimised: bool) -> Any:
-    features = llvm().get_host_cpu_features().flatten()
     target = llvm().Target.from_triple(llvm().get_process_triple())
-    return target.create_target_machine(llvm().get_host_cpu_name(), features, opt=2 * optimised, jit=True)
+    return target.create_target_machine(*_processor(), opt=2 * optimised, jit=True)
 
 
 _kept_machine = functools.cache(_machine)

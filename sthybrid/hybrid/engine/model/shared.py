@@ -88,7 +88,12 @@ def _linked(
     system: System, solver: str | int, automatic: bool, most: int, c: Carry, options: Options
 ) -> SharedLoop | None:
     sizes, wiring, rows = system.sizes, system.wiring, row_count(system.size)
-    if sizes.state + sizes.events > _LARGEST or (isinstance(solver, int) and system.hides_pulses):
+    if sizes.state + sizes.events > _LARGEST:
+        return None
+    # Even the series of a pendulum has about 2 order² instructions. So too many flows need not be traced.
+    if isinstance(solver, int) and (
+        system.hides_pulses or 2 * solver**2 * len(set(system.flows.by_mode)) > most
+    ):
         return None
     forms = _forms(sizes, system.conditions.exit_count, automatic, solver)
     if (functions := _programs(system, forms, np.asarray(options.p), most)) is None:
