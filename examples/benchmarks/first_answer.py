@@ -7,6 +7,7 @@ new formulas, and covers reading the file, compiling and running. No cache on th
 """
 
 import os
+import random
 import statistics
 import tempfile
 from collections.abc import Callable
@@ -43,8 +44,8 @@ def later_runs(run: Callable[[int], object]) -> Figures:
     return statistics.median(own for own, _ in pairs[1:]), statistics.median(a / b for a, b in pairs[1:])
 
 
-def with_heyoka(k: int) -> None:
-    pendulum.G += 1e-9 * k  # heyoka compiles this number in
+def with_heyoka(_: int) -> None:
+    pendulum.G += 1e-9 * random.random()  # heyoka compiles this number in, and remembers its code on the disk
     pendulum.with_heyoka()(3e-7)
 
 

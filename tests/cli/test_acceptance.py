@@ -8,9 +8,9 @@ from pathlib import Path
 import pytest
 
 from sthybrid.cli.main import main
-from sthybrid.hybrid.engine import solvers
 
 CASES = sorted((Path(__file__).parents[1] / "acceptance").glob("*.toml"))
+TRACKING = [case for case in CASES if 'kind = "tracking"' in case.read_text(encoding="utf-8")]
 SCRIPTS = sorted((Path(__file__).parents[1] / "acceptance").glob("*_*.py"))
 
 
@@ -30,14 +30,10 @@ def test_case_under_the_other_compilers(case, capsys, each_compiler):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case.stem)
-def test_case_under_the_other_stepper(case, capsys, monkeypatch):
-    """An automaton takes Runge-Kutta steps, as if it had no series, and a tracking problem Taylor's."""
-    if 'kind = "tracking"' in case.read_text(encoding="utf-8"):
-        return check(case, capsys, "--set", "solver=taylor")
-    loop = solvers.shared_loop
-    monkeypatch.setattr(solvers, "shared_loop", lambda *own: None if isinstance(own[1], int) else loop(*own))
-    return check(case, capsys)
+@pytest.mark.parametrize("case", TRACKING, ids=lambda case: case.stem)
+def test_tracking_case_under_taylors_method(case, capsys):
+    """An automaton takes that by default, and takes Runge-Kutta steps under XLA above."""
+    check(case, capsys, "--set", "solver=taylor")
 
 
 def check(case, capsys, *more):
