@@ -6,7 +6,7 @@ refused at once.
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -28,6 +28,7 @@ class TriggerEntry(NamedTuple):
     settings: tuple[str, ...]  # those that it cannot run without
     constants: tuple[str, ...] = ()  # those that must be asserted or derived
     encloses: bool = False  # whether each sample uses interval arithmetic
+    within: str = ""  # the home of its variant for max_error. Without one, that is turned into an epsilon.
 
 
 _GUARANTEE, _THIRD = ("alpha", "epsilon"), ("C_xxx", "C_xxt", "C_xtt")
@@ -36,16 +37,42 @@ TRIGGERS = {
     "third-order": TriggerEntry("polynomial.ThirdOrder", _GUARANTEE, _THIRD),
     "tight": TriggerEntry("tight.Tight", _GUARANTEE, _THIRD),
     "local": TriggerEntry("local.Local", _GUARANTEE, encloses=True),
-    "lookahead": TriggerEntry("lookahead.Lookahead", _GUARANTEE, encloses=True),
-    "event": TriggerEntry("event.Event", _GUARANTEE),
+    "lookahead": TriggerEntry("lookahead.Lookahead", _GUARANTEE, (), True, "within.LookaheadWithin"),
+    "event": TriggerEntry("event.Event", _GUARANTEE, within="within.EventWithin"),
     "periodic": TriggerEntry("baselines.Periodic", ("alpha", "period")),
     "correction-only": TriggerEntry("baselines.CorrectionOnly", ("period",)),
     "prediction-correction": TriggerEntry("baselines.PredictionCorrection", ("period",)),
 }
 
 
-def default_trigger(has_bounds_or_region: bool) -> str:
-    return "third-order" if has_bounds_or_region else "local"
+RIVALS = {"epsilon": "max_error", "max_error": "epsilon"}  # giving one of these removes the other
+BOTH_RIVALS = "max_error stands in place of epsilon, so give only one of the two."
+OR_MAX_ERROR = " In place of epsilon you may give max_error, the distance from the minimiser to stay within."
+NEEDS_M = (
+    "bounds the gradient, so it can keep a max_error only if it knows m, the least eigenvalue of the "
+    'Hessian. Use trigger = "lookahead", which needs no constant. Or assert m in [bounds] (bounds= in '
+    "Python), or give a [region] on which to derive it."
+)
+
+
+def default_trigger(settings: Collection[str], has_bounds_or_region: bool) -> str:
+    return "lookahead" if "max_error" in settings else "third-order" if has_bounds_or_region else "local"
+
+
+def walks(settings: Mapping[str, Any], trigger: str) -> bool:
+    """Whether the trigger looks along each step before it takes it, and so heeds the objective's breaks."""
+    entry = TRIGGERS[trigger]
+    return entry.encloses or (bool(entry.within) and "max_error" in settings)
+
+
+def goal_of(settings: Collection[str]) -> str:
+    """The guarantee that these settings ask for, as messages write it."""
+    return "|x - x*| <= max_error" if "max_error" in settings else "V <= epsilon"
+
+
+def lacking(trigger: str, settings: Collection[str]) -> list[str]:
+    """The settings that the trigger needs besides these."""
+    return [key for key in TRIGGERS[trigger].settings if not {key, RIVALS.get(key)} & set(settings)]
 
 
 @dataclass(frozen=True)
@@ -77,6 +104,14 @@ class NumberOrFunction(Number):
 
     def __call__(self, key: str, value: Any) -> Any:
         return value if callable(value) else super().__call__(key, value)
+
+
+class NumberOrEach(Number):
+    """A number, or a tuple with one for each variable."""
+
+    def __call__(self, key: str, value: Any) -> Any:
+        one = super().__call__
+        return tuple(one(key, entry) for entry in value) if isinstance(value, tuple) else one(key, value)
 
 
 @dataclass(frozen=True)
@@ -136,6 +171,7 @@ TABLES: dict[str, dict[str, dict[str, Rule]]] = {
             "trigger": Word(tuple(TRIGGERS)),
             "alpha": POSITIVE,
             "epsilon": NOT_NEGATIVE,
+            "max_error": NumberOrEach(POSITIVE.meaning, POSITIVE.test),
             "period": POSITIVE,
             "lag": POSITIVE,
             "barrier": NumberOrFunction("a positive number or a function of t", POSITIVE.test),

@@ -57,7 +57,9 @@ def simulate(model: Model, *, progress: Progress | None = None, **settings: Any)
         trigger: The rule for the next sampling time: "second-order", "third-order", "tight", "local",
             "lookahead", "event", "periodic", "correction-only" or "prediction-correction".
         alpha: The rate at which the gradient should decay.
-        epsilon: The level of V = |gradient|²/2 to reach and keep.
+        max_error: The distance |x - x*| to reach and keep. It may also be one number for each variable,
+            shaped like the state. The errors are then divided by these, and their norm is kept under 1.
+        epsilon: In place of max_error, the level of V = |gradient|²/2 to reach and keep.
         period: The time between samples, for the last three triggers.
         lag: If set, a backward difference over this time replaces the gradient's derivative in t.
         barrier: c, a number or a function of t, 100 by default. Each inequality h <= 0 adds -log(-h)/c to f.

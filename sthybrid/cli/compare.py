@@ -7,12 +7,13 @@ examples:
 import argparse
 import csv
 import io
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from sthybrid.cli import console
 from sthybrid.cli.arguments import add_json, add_model, model_file, model_of
 from sthybrid.folders import check_folder, write_files
-from sthybrid.settings import TRIGGERS
+from sthybrid.settings import RIVALS, TRIGGERS, goal_of
 
 if TYPE_CHECKING:
     from sthybrid.studies.comparison import Comparison
@@ -39,7 +40,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> int:
     file = model_file(arguments, runnable=False, tracking_for="compare")
-    if "t_end" not in file.settings or not file.settings.keys() & {"period", "epsilon"}:
+    if "t_end" not in file.settings or not file.settings.keys() & {"period", *RIVALS}:
         file.check_runnable()
     if arguments.out is not None:
         check_folder(arguments.out, [_TABLE, _PLOT])
@@ -55,7 +56,7 @@ def execute(arguments: argparse.Namespace) -> int:
     if arguments.json:
         console.print_json(result.to_dict())
     else:
-        _show(result, rows)
+        _show(result, rows, model.settings)
     for row in rows:
         _warn(row)
     if arguments.out is not None:
@@ -73,12 +74,15 @@ def _warn(row: dict[str, Any]) -> None:
         console.warn(f"{row['trigger']}: {texts[0]}{more}")
 
 
-def _show(result: "Comparison", rows: list[dict[str, Any]]) -> None:
-    console.show(console.table(list(_HEADINGS.values()), [[row[name] for name in _HEADINGS] for row in rows]))
-    lines = [
-        "",
-        "The worst error is |x - x*| from the first sample with V <= epsilon. Verdicts are numerical.",
-    ]
+def _show(result: "Comparison", rows: list[dict[str, Any]], settings: Mapping[str, Any]) -> None:
+    goal = goal_of(settings)
+    headings = _HEADINGS | ({"entry_time": "within at"} if "max_error" in settings else {})
+    console.show(console.table(list(headings.values()), [[row[name] for name in headings] for row in rows]))
+    lines = ["", f"The worst error is |x - x*| from the first sample with {goal}. Verdicts are numerical."]
+    if "max_error" in settings:
+        lines.append(
+            "With a max_error, lookahead and event solve for x* along each step, which is not counted."
+        )
     if "local" in result.results:
         lines.append("local also encloses third derivatives at each sample, which is not counted.")
     if "lookahead" in result.results:
@@ -95,7 +99,7 @@ def _show(result: "Comparison", rows: list[dict[str, Any]]) -> None:
     if result.best_period is not None:
         lines.append(
             f"best-period is periodic with the period {result.best_period:.5g}: the longest found, in "
-            "hindsight, that keeps V <= epsilon."
+            f"hindsight, that keeps {goal}."
         )
     lines += [f"Left out {name}: {reason}" for name, reason in result.left_out.items()]
     console.show("\n".join(lines))

@@ -1,26 +1,28 @@
 """The numbers and words that a file sets: parameters, initial values, settings and the region."""
 
+import contextlib
 import graphlib
 import math
 import sys
+import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from sthybrid.errors import ModelError
+from sthybrid.errors import ModelError, suggestion
 from sthybrid.formulas.formula import Formula, Step
 from sthybrid.formulas.parser import parse_formula
 from sthybrid.formulas.scope import Scope
-from sthybrid.formulas.tokens import FormulaError
+from sthybrid.formulas.tokens import DECIMAL_COMMA, FormulaError
 from sthybrid.modelfiles.places import Key, refusal
-from sthybrid.settings import TABLES, Number, NumberOrFunction, Rule
+from sthybrid.settings import TABLES, Number, NumberOrEach, NumberOrFunction, Rule
 
 NAMED = ("parameters", "state")  # the tables whose keys are names that formulas can use
 
 
 @dataclass(frozen=True)
 class Entry:
-    """A formula or a word, and the place that gave it."""
+    """A formula, a tuple of entries or a word, and the place that gave it."""
 
     value: Any
     place: str
@@ -28,7 +30,16 @@ class Entry:
     @property
     def names(self) -> tuple[str, ...]:
         """What it needs before the run. A formula of t reads its parameters during the run instead."""
+        if isinstance(self.value, tuple):
+            return tuple(dict.fromkeys(name for part in self.value for name in part.names))
         return self.value.names if self.is_fixed_formula else ()
+
+    @property
+    def text(self) -> str:
+        """That of its formulas."""
+        return (
+            ", ".join(part.text for part in self.value) if isinstance(self.value, tuple) else self.value.text
+        )
 
     @property
     def is_fixed_formula(self) -> bool:
@@ -71,8 +82,27 @@ def read_entry(kind: str, key: Key, given: Any, place: str, scope: Scope) -> Ent
         if isinstance(given, int) and not isinstance(given, bool):
             given = described(given)  # the name of a mode such as [modes.1]
         return Entry(given, place)
+    if isinstance(_rule(kind, key), NumberOrEach) and (each := _for_each(given, place, scope)):
+        return Entry(tuple(Entry(read_formula(one, place, scope, "parameter"), place) for one in each), place)
     level = "time" if isinstance(_rule(kind, key), NumberOrFunction) else "parameter"
     return Entry(read_formula(given, place, scope, "start" if key[0] == "state" else level), place)
+
+
+def _for_each(given: Any, place: str, scope: Scope) -> list[Any]:
+    """The values of a list or a table with one for each variable, or none if `given` is neither."""
+    if isinstance(given, str) and given.startswith(("[", "{")):  # as from --set
+        with contextlib.suppress(tomllib.TOMLDecodeError, RecursionError):
+            given = tomllib.loads(f"value = {given}")["value"]
+    if not isinstance(given, list | dict):
+        return []
+    if isinstance(given, dict):
+        for name in (name for name in given if scope.find(name) not in scope.state):
+            raise refusal(place, f"{name!r} is not in [state]. {suggestion(name, scope.state)}")
+        named = {scope.find(name): value for name, value in given.items()}
+        given = [named[name] for name in scope.state if name in named]
+    if len(given) != len(scope.state):
+        raise refusal(place, f"Give one number, or one for each of {', '.join(scope.state)}. {DECIMAL_COMMA}")
+    return list(given)
 
 
 def in_order(entries: Mapping[Key, Entry]) -> list[Key]:
@@ -101,6 +131,8 @@ def evaluate(kind: str, entries: Mapping[Key, Entry]) -> dict[Key, Any]:
 def value_of(kind: str, key: Key, entry: Entry, known: Mapping[str, float]) -> Any:
     """The checked value of one entry, given the parameters and initial values that it reads."""
     value = entry.value
+    if isinstance(value, tuple):
+        return tuple(value_of(kind, key, part, known) for part in value)
     if isinstance(value, Formula):
         if not entry.is_fixed_formula:
             return value

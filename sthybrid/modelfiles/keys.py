@@ -39,6 +39,7 @@ _OTHER_WORDS = {
         "period": "every",
         "outputs": "define",
         "jump": "reset",
+        "tolerance": "max_error",
     },
     **{"transitions": "edges", "variables": "state", "initial": "state", "constants": "parameters"},
     **{"α": "alpha", "ε": "epsilon", "ϵ": "epsilon", "t1": "t_end", "tf": "t_end", "t_start": "t0"},

@@ -11,7 +11,7 @@ from sthybrid.modelfiles.entries import Entry, evaluate, read_entry
 from sthybrid.modelfiles.needs import check_trigger
 from sthybrid.modelfiles.overrides import locate
 from sthybrid.modelfiles.places import Key, Places, refusal
-from sthybrid.settings import check_span
+from sthybrid.settings import BOTH_RIVALS, RIVALS, check_span
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,8 @@ class ModelFile:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "values", evaluate(self.kind, self.entries))
+        if RIVALS.keys() <= self.settings.keys():
+            raise refusal(self.entries["sampling", "max_error"].place, BOTH_RIVALS)
         mode = self.settings.get("mode")
         if mode is not None and mode not in self.modes:
             place = self.entries["run", "mode"].place
@@ -101,9 +103,11 @@ class ModelFile:
         """
         assignments = tuple(assignments)
         entries, scope = dict(self.entries), Scope(self.parameters, self.state, self.tables, self.definitions)
-        for assignment in assignments:
-            entries |= self._assigned(assignment, scope)
-        changed = replace(self, entries=entries, overrides=self.overrides + assignments)
+        assigned = {key: entry for text in assignments for key, entry in self._assigned(text, scope).items()}
+        for name, rival in RIVALS.items():
+            if ("sampling", name) in assigned:
+                entries.pop(("sampling", rival), None)
+        changed = replace(self, entries=entries | assigned, overrides=self.overrides + assignments)
         if runnable:
             changed.check_runnable()
         return changed

@@ -4,20 +4,24 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from sthybrid.modelfiles.places import Places, refusal
-from sthybrid.settings import TRIGGERS, default_trigger
+from sthybrid.settings import NEEDS_M, OR_MAX_ERROR, TRIGGERS, default_trigger, lacking
 
 
 def check_trigger(
     settings: Mapping[str, Any], bounds: Collection[str], has_region: bool, places: Places
 ) -> None:
     """Refuse a tracking problem that lacks a setting of its trigger, or a constant and a way to derive it."""
-    trigger = settings.get("trigger", default_trigger(bool(bounds) or has_region))
-    _, keys, constants, _ = TRIGGERS[trigger]
+    trigger = settings.get("trigger", default_trigger(settings, bool(bounds) or has_region))
+    entry = TRIGGERS[trigger]
     needs = f"The {trigger} trigger{'' if 'trigger' in settings else ', which is the default here,'} needs"
-    if missing := [key for key in keys if key not in settings]:
+    if missing := lacking(trigger, settings):
         advice = f"Give what is missing in [sampling], or as --set {missing[0]}=..."
+        advice += OR_MAX_ERROR * ("epsilon" in missing)
         raise refusal(places("sampling"), f"{needs} {' and '.join(missing)}. {advice}")
-    if not has_region and (missing := [name for name in constants if name not in bounds]):
+    needs_m = "max_error" in settings and "epsilon" in entry.settings and not entry.within
+    if needs_m and not has_region and "m" not in bounds:
+        raise refusal(places("sampling", "trigger"), f"The {trigger} trigger {NEEDS_M}")
+    if not has_region and (missing := [name for name in entry.constants if name not in bounds]):
         advice = (
             "Assert what is missing in [bounds], give a [region] on which to derive it, "
             'or use trigger = "local", which needs neither.'

@@ -12,7 +12,7 @@ from sthybrid.formulas.to_jax import on_arrays
 from sthybrid.modelfiles.entries import NAMED, in_order, value_of
 from sthybrid.modelfiles.model_file import ModelFile
 from sthybrid.modelfiles.places import Key
-from sthybrid.settings import is_traced
+from sthybrid.settings import RIVALS, is_traced
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,7 @@ class FileOrigin:
         for name, value in changes.items():
             if name not in _TABLES:
                 given |= {("run", name): value, ("sampling", name): value}
+                given |= {("sampling", RIVALS[name]): None} if name in RIVALS and value is not None else {}
             elif isinstance(value, Mapping):
                 given |= {(name, key): entry for key, entry in value.items()}
             elif name not in NAMED:  # None, which removes all the bounds or the whole region
@@ -68,6 +69,8 @@ class FileOrigin:
     def _value(self, key: Key, known: Mapping[str, Any]) -> Any:
         entry = self.file.entries[key]
         if any(is_traced(known[name]) for name in entry.names):
+            if isinstance(entry.value, tuple):
+                return tuple(on_arrays([part.value for part in entry.value], known))
             return on_arrays([entry.value], known)[0]
         return value_of(self.file.kind, key, entry, known)
 

@@ -6,7 +6,8 @@ from sthybrid.errors import ModelError, suggestion
 from sthybrid.formulas.tokens import normal
 from sthybrid.settings import TABLES
 
-_YIELDING = ("seed", "barrier")  # a model's own name comes before these settings, as scripts may rely on
+# A model's own name comes before these settings, as scripts may rely on.
+_YIELDING = ("seed", "barrier", "max_error")
 
 
 def locate(name: str, kind: str, parameters: Iterable[str], state: Iterable[str]) -> tuple[str, str]:

@@ -16,7 +16,7 @@ def eliminate(matrix: Array, right: Array) -> tuple[Array, Array]:
     """The solution and the pivots, by Gauss-Jordan elimination without exchanges.
 
     That is stable for a matrix that is positive definite or has a dominant diagonal. An unknown whose pivot
-    is 0 is left at 0.
+    is 0 is left at 0. `right` is a vector or a matrix.
     """
     size = len(right)
     place, entry = (
@@ -41,4 +41,4 @@ def eliminate(matrix: Array, right: Array) -> tuple[Array, Array]:
     else:
         for i in range(size):
             state = clear(i, state)
-    return state[0][:, -1], state[1]
+    return state[0][:, -1 if right.ndim == 1 else slice(size, None)], state[1]

@@ -80,7 +80,7 @@ def read_samples(arrays: Arrays) -> Samples | None:
 
 def write_figure_data(data: Profile | Planes | None, arrays: Arrays) -> None:
     if isinstance(data, Profile):
-        arrays.update(_fields(data, "profile", _PROFILE))
+        arrays.update(_fields(data, "profile", _PROFILE + ("error",) * (data.error is not None)))
     elif data is not None:
         for mode, plane in data.items():
             arrays.update(_fields(plane, "plane" if mode is None else f"plane.{mode}", _PLANE))
@@ -89,7 +89,8 @@ def write_figure_data(data: Profile | Planes | None, arrays: Arrays) -> None:
 def read_figure_data(arrays: Arrays) -> Profile | Planes | None:
     found = (re.fullmatch(r"(plane(?:\.(\d+))?)\.x", key) for key in arrays)
     planes = {m[2] and int(m[2]): _built(Plane, m[1], _PLANE, arrays) for m in found if m}
-    return _built(Profile, "profile", _PROFILE, arrays) or planes or None  # type: ignore[return-value]
+    keys = _PROFILE + ("error",) * ("profile.error" in arrays)
+    return _built(Profile, "profile", keys, arrays) or planes or None  # type: ignore[return-value]
 
 
 def _fields(record: Any, name: str, keys: tuple[str, ...]) -> Arrays:

@@ -148,7 +148,9 @@ def _stand_in(text: Any) -> UnsavedFunction | None:
 def _write_setting(key: str, value: Any) -> Any:
     if key == "barrier" and callable(value):
         return {"function": text_of(value)}
-    return value if isinstance(value, str | int | float) else {"object": " ".join(repr(value).split())}
+    return (
+        value if isinstance(value, str | int | float | tuple) else {"object": " ".join(repr(value).split())}
+    )
 
 
 def _read_setting(data: Any) -> Any:

@@ -58,6 +58,7 @@ def _named(codec: _Codec) -> _Codec:
 # What stands for the fields that earlier releases did not save.
 _ABSENT: dict[str, Any] = dict.fromkeys(
     ("feasibility", "compiler", "compiler_reason", "guaranteed_share", "left_out", "solvers")
+    + ("allowed_error", "hint", "error")
 )
 _ABSENT |= {"restart_times": [], "slack": None}
 
@@ -127,6 +128,8 @@ _TRACKING = _record(
     final_V=_NUMBER,
     evaluations=_named(_optional(_WHOLE)),
     guaranteed_share=_NUMBER,
+    allowed_error=_NUMBER,
+    hint=_optional(_TEXT),
     restart_times=_many(_NUMBER, list),
     feasibility=_optional(
         _record(
@@ -144,7 +147,9 @@ CERTIFICATE = _optional(
         _proof("Certificate"),
         outcome=_TEXT,
         message=_TEXT,
-        witness=_optional(_record(_proof("Witness"), k=_WHOLE, t=_NUMBER, V=_NUMBER, bound=_NUMBER)),
+        witness=_optional(
+            _record(_proof("Witness"), k=_WHOLE, t=_NUMBER, V=_NUMBER, bound=_NUMBER, error=_NUMBER)
+        ),
         refuted_intervals=_many(_WHOLE, list),
         undecided_intervals=_many(_WHOLE, list),
         slack=_NUMBER,

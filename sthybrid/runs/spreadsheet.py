@@ -10,9 +10,9 @@ from sthybrid.hybrid.arc import Arc, record_of
 from sthybrid.hybrid.model import flat
 from sthybrid.hybrid.outputs import shown_arc
 from sthybrid.hybrid.result import Result
+from sthybrid.tracking.curves import bounds_at
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.sampling.table import Samples
-from sthybrid.views.profile import bounds_at
 from sthybrid.writing import csv_bytes
 
 _MOST_NUMBERS = 500_000  # beyond these, an arc has fewer rows for each solver step
@@ -36,7 +36,7 @@ def _arc(arc: Arc) -> bytes:
 
 def _samples(result: TrackingResult, table: Samples) -> bytes:
     k, names = np.arange(len(table)), flat(result.model).names
-    bound = bounds_at(result, k, table.step)[0]
+    bound = bounds_at(result, table, k, table.step).V
     with np.errstate(over="ignore"):
         columns: dict[str, Any] = {
             "k": k,

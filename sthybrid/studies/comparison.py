@@ -6,12 +6,12 @@ from typing import Any
 
 from sthybrid.errors import ModelError
 from sthybrid.numerics.interrupts import deferred_interrupt
-from sthybrid.settings import TRIGGERS, check_span
+from sthybrid.settings import TRIGGERS, check_span, goal_of
 from sthybrid.simulation import simulate
 from sthybrid.studies.periods import best_period
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.result import TrackingResult
-from sthybrid.tracking.triggers.base import trigger_named
+from sthybrid.tracking.setup import trigger_of
 
 _FIELDS = (
     *("trigger", "status", "samples", "evaluations", "entry_time", "worst_error", "final_error"),
@@ -54,7 +54,7 @@ def compare(
 
     Without a `period`, the periodic strategies get as many samples as the problem's own trigger took. They
     could not know that number in advance. The last row, "best-period", is `periodic` with the fewest samples
-    that keep V <= epsilon after the first quarter of the run, or from when the self-triggered runs do so.
+    that keep the guarantee after the first quarter of the run, or from when the self-triggered runs do so.
 
     Args:
         problem: A `TrackingProblem`.
@@ -112,7 +112,8 @@ def compare(
 
 def _run(problem: TrackingProblem, name: str, period: float | None, progress: Any) -> TrackingResult:
     """The closed form gives the same samples sooner, and the ideal flow is not needed."""
-    route = problem._settings.get("route", "closed-form") if trigger_named(name).predicts else "events"
+    predicts = trigger_of(problem.replace(trigger=name)).predicts
+    route = problem._settings.get("route", "closed-form") if predicts else "events"
     keep = problem._settings.get("keep", "jumps")
     result: TrackingResult = simulate(
         problem, trigger=name, period=period, route=route, keep=keep, progress=progress
@@ -121,13 +122,15 @@ def _run(problem: TrackingProblem, name: str, period: float | None, progress: An
 
 
 def _settling_time(problem: TrackingProblem, results: dict[str, TrackingResult]) -> float:
-    """A quarter into the run, or when the slower of `lookahead` and `event` has reached epsilon."""
+    """A quarter into the run, or when the slower of `lookahead` and `event` has reached its goal."""
     settings = problem.settings
-    if not settings.get("epsilon") or settings["t0"] == settings["t_end"]:
-        raise ModelError("The best period needs a positive epsilon to keep, and a run of some length.")
+    if not settings.get("epsilon", settings.get("max_error")) or settings["t0"] == settings["t_end"]:
+        raise ModelError(
+            "The best period needs a max_error or a positive epsilon to keep, and a run of some length."
+        )
     peers = [results[name] for name in ("lookahead", "event") if name in results]
     if any(peer.restart_times for peer in peers):
-        raise ModelError("The objective jumps, so no period keeps V <= epsilon.")
+        raise ModelError(f"The objective jumps, so no period keeps {goal_of(settings)}.")
     return float(
         max(
             [

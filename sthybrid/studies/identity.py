@@ -47,9 +47,7 @@ def _solver_text(solver: Any) -> str:
 def _equations(model: Any) -> Any:
     """The text of a file, or else a digest of what the functions compute, closed-over numbers included."""
     if (origin := model._origin) is not None:
-        return origin.text, sorted(
-            (str(key), origin.file.entries[key].value.text) for key in origin.following
-        )
+        return origin.text, sorted((str(key), origin.file.entries[key].text) for key in origin.following)
     key = traced_functions(model).key
     if key.identities:
         return secrets.token_hex()  # nothing tells whether a callback is the one that made the saved rows

@@ -1,4 +1,4 @@
-"""The best period in hindsight: the fewest equal steps that keep V under epsilon once the run has settled."""
+"""The best period in hindsight: the fewest equal steps that keep the guarantee once the run has settled."""
 
 import functools
 from collections.abc import Callable
@@ -9,9 +9,13 @@ import numpy as np
 from sthybrid.errors import ModelError
 from sthybrid.numerics.maximise import Panels
 from sthybrid.numerics.precision import float64
+from sthybrid.settings import goal_of
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.sampling.closed_form import closed_form_stretch
+from sthybrid.tracking.sampling.table import Samples
 from sthybrid.tracking.setup import Setup
+from sthybrid.tracking.verify.error import errors_at
+from sthybrid.tracking.verify.hessians import ACCURACY
 from sthybrid.tracking.verify.search import Points, search
 from sthybrid.tracking.verify.values import lyapunov_at
 
@@ -22,20 +26,19 @@ _PANELS = 1024
 
 @float64
 def best_period(problem: TrackingProblem, settled: float, interrupted: Callable[[], bool]) -> float:
-    """The longest period found at which `periodic` has V <= epsilon at all times from `settled` on."""
+    """The longest period found at which `periodic` keeps epsilon or max_error from `settled` on."""
     setup = Setup.of(problem.replace(trigger="periodic", period=1.0))
     span = problem.settings["t_end"] - problem.settings["t0"]
 
     @functools.cache
     def works(count: int) -> bool:
-        return interrupted() or _keeps_epsilon(setup.changed(period=span / count), count, settled)
+        return interrupted() or _keeps(setup.changed(period=span / count), count, settled)
 
     low, high = 0, 1
     while not works(high):
         if high >= min(_MOST_SAMPLES, problem.settings["max_jumps"]):
-            raise ModelError(
-                f"No period keeps V <= epsilon from t = {settled:.4g} on with up to {high:,} samples."
-            )
+            goal = goal_of(problem.settings)
+            raise ModelError(f"No period keeps {goal} from t = {settled:.4g} on with up to {high:,} samples.")
         low, high = high, 2 * high
     while high - low > 1:
         middle = (low + high) // 2
@@ -45,19 +48,23 @@ def best_period(problem: TrackingProblem, settled: float, interrupted: Callable[
     return float(span / high)
 
 
-def _keeps_epsilon(setup: Setup, count: int, settled: float) -> bool:
+def _keeps(setup: Setup, count: int, settled: float) -> bool:
     objective, numbers = setup.objective, setup.numbers
     table, _, _, status, _ = closed_form_stretch(
         setup, objective.extended(setup.problem._x0), numbers.t0, count + 1, lambda *_: False
     )
-    if status != "finished" or np.any(table.V[table.t >= settled] > numbers.epsilon):
-        return False
+    level = 1.0 if setup.trigger.radii else numbers.epsilon
 
-    def measure(points: Points) -> Any:
+    def measure(points: Points | Samples) -> Any:
+        if setup.trigger.radii:
+            error, rounding, _ = errors_at(objective, points.x, points.v, points.t, numbers.p, numbers.radii)
+            return [error**2], [(2 * error + rounding) * rounding + ACCURACY * error**2]
         values = lyapunov_at(objective, points.x, points.v, points.t, numbers.p)
         return [values.V], [4 * np.sqrt(2 * values.V) * values.g_error]
 
+    if status != "finished" or not np.all(measure(table[table.t >= settled])[0][0] <= level):
+        return False
     panels = Panels.covering(table.step, table.step.sum() / _PANELS)
     panels = panels._replace(low=np.maximum(panels.low, settled - table.t[panels.segment]))
     maxima = search(setup, table, measure, panels.take(panels.low <= panels.high), overall=True)
-    return bool(maxima.value.max() <= numbers.epsilon and np.isinf(maxima.undefined).all())
+    return bool(maxima.value.max() <= level and np.isinf(maxima.undefined).all())

@@ -72,11 +72,11 @@ class Runner:
         return words + [a for a in self._axes if a.table == "parameters" or (a.table, a.key) in times]
 
     def batches(self, points: Points) -> bool:
-        """Whether a block is screened as one batch, which it is unless it needs the engine."""
+        """Whether a block is screened as one batch, which it is unless it needs the engine or x*."""
         settings = dict(self._model._settings) | {
             axis.key: points[axis.name][0] for axis in self._axes if axis.table in ("run", "sampling")
         }
-        if self._model.kind != "tracking" or settings.get("trigger") == "event":
+        if self._model.kind != "tracking" or settings.get("trigger") == "event" or "max_error" in settings:
             return False
         for_engine = any(a.table == "run" and a.key not in (*BATCHED, "route") for a in self._axes)
         return settings.get("route", "events" if for_engine else "closed-form") == "closed-form"

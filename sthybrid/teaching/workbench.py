@@ -49,13 +49,12 @@ def refusal(text: str, error: ModelError) -> Any:
 
 
 def sliders(model: Any) -> Any:
-    """One for each parameter that is no formula of others, and for alpha, epsilon and t_end."""
+    """One for each parameter that is no formula of others, and for alpha, epsilon, max_error and t_end."""
     entries = model._origin.file.entries
     values = {name: x for name, x in model.parameters.items() if not entries["parameters", name].names}
     numbers = {f"parameters.{name}": x for name, x in values.items()}
-    numbers |= {
-        name: model.settings[name] for name in ("alpha", "epsilon", "t_end") if name in model.settings
-    }
+    settings = {name: model.settings.get(name) for name in ("alpha", "epsilon", "max_error", "t_end")}
+    numbers |= {name: x for name, x in settings.items() if isinstance(x, float)}
     return mo.ui.dictionary({key: _slider(key.removeprefix("parameters."), x) for key, x in numbers.items()})
 
 

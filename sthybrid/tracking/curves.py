@@ -1,19 +1,21 @@
 """The curves of a run, evaluated at any times: what figures are drawn from."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from sthybrid.errors import ModelError
-from sthybrid.hybrid.arc import Arc
 from sthybrid.times import as_floats
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.sampling.table import Samples, envelope_of
-from sthybrid.tracking.setup import trigger_of
+from sthybrid.tracking.setup import epsilon_of, radii_of, trigger_of, unit_of
 from sthybrid.tracking.slack import parameters_of
 from sthybrid.tracking.verify.values import lyapunov_at, optimum_at
+
+if TYPE_CHECKING:
+    from sthybrid.tracking.result import TrackingResult
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,16 +34,48 @@ class Curves:
     rate: np.ndarray  # V'
     bound: np.ndarray | None  # on V: psi_k, or what takes its place
     rate_bound: np.ndarray | None  # on V': phi_k
+    error: np.ndarray | None = (
+        None  # |x - x*|, or the norm of (x - x*)/max_error if each variable has its own
+    )
+    error_bound: np.ndarray | None = None  # with a max_error
 
 
-def curves_at(
-    problem: TrackingProblem, table: Samples, end: float, ideal: Arc | None, t: Any, k: Any
-) -> Curves:
-    times, rows = _places(table, end, t, k)
+class Bounds(NamedTuple):
+    """What the trigger promised of V, of V' and of the error. A bound that it lacks is None."""
+
+    V: np.ndarray | None
+    rate: np.ndarray | None
+    error: np.ndarray | None
+
+
+def bounds_at(result: "TrackingResult", table: Samples, k: np.ndarray, tau: np.ndarray) -> Bounds:
+    """At t_k + tau. They need no objective."""
+    problem, trigger = result.model, trigger_of(result.model)
+    epsilon = epsilon_of(problem, result.constants)
+    envelope = envelope_of(table, problem.settings.get("alpha", 0.0), epsilon, k)
+    with np.errstate(all="ignore"):
+        V = np.asarray(trigger.bound(envelope, tau)) if trigger.bounds_V else None
+        rate = np.asarray(trigger.rate(envelope, tau)) if trigger.bounds_rate else None
+        if not (trigger.radii and trigger.promises):
+            return Bounds(V, rate, None)
+        return Bounds(
+            V, rate, unit_of(problem) * (envelope.ceiling + 0 * tau if V is None else np.sqrt(V / epsilon))
+        )
+
+
+def error_of(problem: TrackingProblem, gap: np.ndarray) -> np.ndarray:
+    """The error of `Curves`, from x - x* along the last axis."""
+    radii = radii_of(problem)
+    return np.hypot.reduce(gap * (unit_of(problem) / radii if len(radii) else 1.0), axis=-1, initial=0.0)
+
+
+def curves_at(result: "TrackingResult", table: Samples, t: Any, k: Any) -> Curves:
+    problem, ideal = result.model, result.ideal
+    times, rows = _places(table, result.t, t, k)
     shape, t, k = times.shape, times.ravel(), rows.ravel()
     tau = t - table.t[k]
     x = table.x[k] + table.v[k] * tau[:, None]
-    objective, trigger = Objective.of(problem), trigger_of(problem)
+    objective = Objective.of(problem)
     seen = (
         np.minimum(t, table.t[k] + objective.claimed(table.t[k], table.step[k]))
         if objective.stops_at_breaks
@@ -49,7 +83,10 @@ def curves_at(
     )
     p, size = parameters_of(objective, problem), objective.variables
     values = lyapunov_at(objective, x, table.v[k], seen, p)
-    envelope = envelope_of(table, problem.settings.get("alpha", 0.0), problem.settings.get("epsilon", 0.0), k)
+    bounds = Bounds(
+        *(None if bound is None else bound.reshape(shape) for bound in bounds_at(result, table, k, tau))
+    )
+    optimum = optimum_at(objective, x, seen, p, radii_of(problem))[:, :size]
     flow = None
     if ideal is not None:
         flow = np.where((t <= ideal.t_end)[:, None], ideal(np.minimum(t, ideal.t_end)), np.nan)
@@ -58,11 +95,13 @@ def curves_at(
         k=rows,
         x=x[:, :size].reshape(*shape, size),
         ideal=None if flow is None else flow.reshape(*shape, size),
-        optimum=optimum_at(objective, x, seen, p)[:, :size].reshape(*shape, size),
+        optimum=optimum.reshape(*shape, size),
         V=np.reshape(values.V, shape),
         rate=np.reshape(values.rate, shape),
-        bound=trigger.bound(envelope, tau).reshape(shape) if trigger.promises else None,
-        rate_bound=trigger.rate(envelope, tau).reshape(shape) if trigger.bounds_rate else None,
+        bound=bounds.V,
+        rate_bound=bounds.rate,
+        error=error_of(problem, x[:, :size] - optimum).reshape(shape),
+        error_bound=bounds.error,
     )
 
 

@@ -10,8 +10,9 @@ from sthybrid.tracking.breaks import most_left_out
 from sthybrid.tracking.constraints import Constraints
 from sthybrid.tracking.seams import gradient_jump
 from sthybrid.tracking.setup import Setup
-from sthybrid.tracking.summary import exceeded_text, margin_text
+from sthybrid.tracking.summary import MANY_SAMPLES, exceeded_text, margin_text
 from sthybrid.tracking.verify.checks import Check
+from sthybrid.tracking.verify.error import errors_at
 from sthybrid.tracking.verify.totals import Totals
 
 DIVERGED = 100  # a baseline has diverged once V is this many times both its first values and epsilon
@@ -20,6 +21,9 @@ ENDS_OUTSIDE = (
     "The run ends with V above epsilon, so the guarantee does not cover its final error. Raise alpha, so "
     "that V falls in time."
 )
+_ENDS_FAR = "The run ends farther from x* than max_error. Raise alpha, so that the error falls in time."
+_ENCLOSED = 512  # an enclosure may be this many times as wide as the tolerance of a numerical check
+_LOOSE, _STRICT = 0.5, 1e-4  # shares of the span of x, beyond which the error that epsilon allows gets a hint
 _UNDECIDED = (
     "The argument of a switch in t is undefined there, or stays within rounding of its threshold, and the "
     "bound does not hold for every outcome. Move the threshold, or write the switch in t itself."
@@ -63,12 +67,30 @@ def reason(setup: Setup, status: str, x: np.ndarray, t: float) -> str:
         cause = _UNDECIDED
     elif setup.trigger.promises and (jump := gradient_jump(setup.objective, x, t, setup.numbers.p)):
         cause = jump
+    elif setup.trigger.bounds_error:
+        cause = _unproved(setup, x, t)
     elif setup.trigger.promises:
         cause = "The gradient's curvature has no bound there, or too large a one for the size of t."
         cause += " Or the lag is too long, or spans a switch of the objective." * setup.trigger.lagged
     else:
         cause = "The period is too short for so large a t."
     return f"At {place} the trigger allows no step longer than the rounding of t. {cause}"
+
+
+def _unproved(setup: Setup, x: np.ndarray, t: float) -> str:
+    """Why no step can be shown to keep max_error."""
+    numbers = setup.numbers
+    found = errors_at(setup.objective, x[None], 0 * x[None], np.array([t]), numbers.p, numbers.radii)
+    if np.isnan(found.error[0]):
+        return "x* was not found from there. Is there a minimum, with a positive definite Hessian?"
+    if found.rounding[0] * _ENCLOSED > NOTICEABLE_ROUNDING:
+        return (
+            f"Rounding alone may move x* by {found.rounding[0]:.2g} times max_error there, and a proof "
+            "must allow for more. Raise max_error, or measure t and x from a nearer origin."
+        )
+    return (
+        "Just after that time x* jumps or moves too fast, or the Hessian there has no bound or is singular."
+    )
 
 
 def _is_blurred(setup: Setup, t: float) -> bool:
@@ -108,8 +130,9 @@ def warnings_of(setup: Setup, totals: Totals) -> list[str]:
     warnings += [failure_text(check) for check in totals.checks.values() if not check.holds]
     warnings += [f"A constant is wrong: {exceeded_text(entry)}." for entry in totals.exceeded.values()]
     for t in [f.unresolved for f in totals.findings if f.unresolved is not None][:1]:
+        name = "The error" if setup.trigger.bounds_error else "V"
         warnings.append(
-            f"V is too rough to be resolved after t = {t:.6g}, so the check may have missed its peaks."
+            f"{name} is too rough to be resolved after t = {t:.6g}, so the check may have missed its peaks."
         )
     for t in [f.lost for f in totals.findings if f.lost is not None][:1]:
         warnings.append(
@@ -117,20 +140,34 @@ def warnings_of(setup: Setup, totals: Totals) -> list[str]:
         )
     if (blur := blur_of(setup, totals)) is not None:
         tolerance, t = blur
-        says = "nothing, and gives no verdict," if tolerance > setup.numbers.epsilon else "little"
+        says = "nothing, and gives no verdict," if tolerance > setup.level else "little"
+        name = "max_error" if setup.trigger.radii else "epsilon"
+        moved, level = f"V by {tolerance:.2g}", f"epsilon = {setup.level:g}"
+        if setup.trigger.bounds_error:
+            moved, level = f"x* by {tolerance:.2g} times max_error", "the error"
         warnings.append(
-            f"Rounding alone may move V by {tolerance:.2g} near t = {t:.6g}, so the check says {says} about "
-            f"epsilon = {setup.numbers.epsilon:g}. Raise epsilon, or measure t and x from a nearer origin."
+            f"Rounding alone may move {moved} near t = {t:.6g}, so the check says {says} about {level}. "
+            f"Raise {name}, or measure t and x from a nearer origin."
         )
     if totals.status == "finished" and totals.findings and not totals.findings[-1].inside[-1]:
-        warnings += [ENDS_OUTSIDE] * bool(
-            ends_outside(setup, totals.findings[-1].final_V, setup.numbers.epsilon)
-        )
+        last = totals.findings[-1]
+        warnings += [ENDS_OUTSIDE] * bool(ends_outside(setup, last.final_V, setup.numbers.epsilon))
+        warnings += [_ENDS_FAR] * (setup.trigger.bounds_error and last.final_error > 1)
     if totals.samples and totals.status != "interrupted":
         warnings += concavity(setup, setup.problem._x0, (setup.numbers.t0, totals.t), setup.numbers.p)
     if totals.status == "finished" and _diverged(setup, totals):
         warnings.append(f"V has risen to {totals.findings[-1].final_V:.3g}: try a shorter period.")
     return warnings
+
+
+def scaling_hint(least: float, most: float, span: float, samples: int) -> str | None:
+    """For an epsilon that allows errors from `least` to `most`, in a run over which x spans this distance."""
+    advice = "To ask for a distance from x*, set max_error in place of epsilon"
+    if most > _LOOSE * span > 0:
+        return f"this epsilon allows an error of {most:.3g}, while x spans only {span:.3g}. {advice}"
+    if samples >= MANY_SAMPLES and least < _STRICT * span:
+        return f"this epsilon costs many samples, since it can demand an error below {least:.3g}. {advice}"
+    return None
 
 
 def ends_outside(setup: Setup, final_V: Any, epsilon: Any) -> Any:
@@ -155,18 +192,16 @@ def failure_text(check: Check) -> str:
 
 
 def blur_of(setup: Setup, totals: Totals) -> tuple[float, float] | None:
-    """The largest tolerance on V where V is compared with epsilon, and its time, if it is noticeable."""
+    """The largest tolerance where V or the error is compared with its level, and its time, if noticeable."""
     blur = max((findings.blur for findings in totals.findings), default=(0.0, 0.0))
-    return (
-        blur if setup.trigger.promises and blur[0] > NOTICEABLE_ROUNDING * setup.numbers.epsilon > 0 else None
-    )
+    return blur if setup.trigger.promises and blur[0] > NOTICEABLE_ROUNDING * setup.level > 0 else None
 
 
 def _first_phase_alone(setup: Setup) -> bool:
-    return setup.trigger.promises and bool(setup.numbers.epsilon == 0)
+    return setup.trigger.promises and bool(setup.level == 0)
 
 
 def _diverged(setup: Setup, totals: Totals) -> bool:
-    if setup.trigger.promises or not totals.findings:
+    if setup.trigger.promises or not totals.findings or totals.findings[-1].final_error <= 1:
         return False
     return bool(totals.findings[-1].final_V > DIVERGED * max(totals.first_V, setup.numbers.epsilon) > 0)

@@ -54,6 +54,11 @@ def newton_step(objective: Objective, hessian: Array, right: Array) -> tuple[Arr
     return jnp.concatenate([found[0] - multipliers @ found[1:], multipliers]), definite[0] & independent
 
 
+def inverse(objective: Objective, hessian: Array) -> Array:
+    """The inverse of a Hessian that `newton_step` takes."""
+    return jax.vmap(lambda unit: newton_step(objective, hessian, unit)[0])(jnp.eye(len(hessian)))
+
+
 def with_multipliers(objective: Objective, x: Array, t: Array, p: Array) -> Array:
     """x with the multipliers that make V least there. They are only numbers, so a sample may set them."""
     if not objective.multipliers:
@@ -78,21 +83,30 @@ def newton_flow(objective: Objective, x: Array, t: Array, p: Array, alpha: Array
     return jnp.where(definite, -step, jnp.nan)
 
 
-def minimiser(objective: Objective, start: Array, t: Array, p: Array) -> Array:
+def minimiser(objective: Objective, start: Array, t: Array, p: Array, radii: Array | None = None) -> Array:
     """x*(t), or NaN if it is not found.
 
     Newton's method on g = 0 knows nothing of the flow. A step is halved until it shrinks |g|, which converges
     from any start when f is strongly convex. It ends when g is no larger than its own rounding error.
+
+    With `radii`, the scale of each variable, g is measured by the step that it would cause at the start. A
+    stiff term then hides no other.
     """
+    weights: Any = None
+    if radii is not None:
+        weights = inverse(objective, objective.hessian(start, t, p))[: len(radii)] / radii[:, None]
+    size_of = lambda g, signed=lambda a: a: norm(g if radii is None else signed(weights) @ g)
+    length = lambda x: norm(x if radii is None else x[: len(radii)] / radii)
 
     def iterate(state: tuple[Any, ...]) -> tuple[Any, ...]:
         x, size, step, damping, _, count = state
         trial = x - damping * step
         gradient, magnitude = with_magnitude(objective.defined_gradient)(trial, t, p)
         new_step, definite = newton_step(objective, objective.hessian(trial, t, p), gradient)
-        new_size = norm(gradient)
+        new_size = size_of(gradient)
         better = definite & (new_size < (1 - 0.1 * damping) * size)
-        found = better & ((new_size <= 4 * EPS * norm(magnitude)) | (norm(new_step) <= EPS * norm(start)))
+        is_noise = new_size <= 4 * EPS * size_of(magnitude, jnp.abs)
+        found = better & (is_noise | (length(new_step) <= EPS * length(start)))
         kept = (jnp.where(better, *pair) for pair in ((trial, x), (new_size, size), (new_step, step)))
         return *kept, jnp.where(better, jnp.minimum(1.0, 4 * damping), damping / 2), found, count + 1
 

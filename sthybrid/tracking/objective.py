@@ -19,7 +19,7 @@ from sthybrid.numerics.tracing.idle import gated
 from sthybrid.numerics.tracing.rounding import Rounded
 from sthybrid.numerics.tracing.terms import arguments
 from sthybrid.numerics.unstable import jaxpr_as_fun
-from sthybrid.settings import TRIGGERS, is_traced
+from sthybrid.settings import is_traced, walks
 from sthybrid.tracking.breaks import BLUR, Breaks
 from sthybrid.tracking.constraints import Constraints
 from sthybrid.tracking.kinks import Kink, concave_kink
@@ -48,7 +48,7 @@ class Objective:
     def of(cls, problem: TrackingProblem) -> "Objective":
         """The objective of `problem` as its trigger sees it, traced again only if it could have changed."""
         objective = problem._traced(lambda: _objective_of(problem))
-        if TRIGGERS[problem.settings["trigger"]].encloses and objective.breaks:
+        if walks(problem.settings, problem.settings["trigger"]) and objective.breaks:
             return objective.breaks.right_continuous
         return objective
 

@@ -24,8 +24,9 @@ class TrackingProblem(Model):
             return must be 0, or at most 0. Equalities must be affine in x, and inequalities convex.
         bounds: Constants that you assert: any of C_xx, C_xt, C_xxx, C_xxt, C_xtt and m.
         region: Shaped like the state, with (low, high) in each place. Constants that the trigger needs and
-            `bounds` lacks are derived on it. With neither, the default trigger is "local", and otherwise
-            "third-order". In `replace`, both are merged as dictionaries, and None removes an entry or all.
+            `bounds` lacks are derived on it. With a max_error the default trigger is "lookahead". Without
+            one it is "third-order" if either of these is given, and otherwise "local". In `replace`, both are
+            merged as dictionaries, and None removes an entry or all.
         state: The start: a number, a list or array, or a dictionary of those.
         parameters: Numbers of the same kinds, which the functions receive as p. Changing them compiles
             nothing.
@@ -35,7 +36,7 @@ class TrackingProblem(Model):
 
     Example:
         >>> f = lambda x, t: (x - jnp.sin(t)) ** 2 / 2
-        >>> problem = sthybrid.TrackingProblem(objective=f, state=1.0, alpha=5, epsilon=0.01, t_end=7)
+        >>> problem = sthybrid.TrackingProblem(objective=f, state=1.0, alpha=5, max_error=0.1, t_end=7)
         >>> sthybrid.simulate(problem, keep="summary").verdict
         'holds'
     """
@@ -86,10 +87,10 @@ class TrackingProblem(Model):
     @property
     def settings(self) -> Mapping[str, Any]:
         """The settings in force, defaults included."""
-        trigger = rules.default_trigger(bool(self._bounds) or self._region is not None)
+        trigger = rules.default_trigger(self._settings, bool(self._bounds) or self._region is not None)
         trigger = self._settings.get("trigger", trigger)
         # Inside the engine's loop, enclosures take half as long again to compile.
-        route = "closed-form" if rules.TRIGGERS[trigger].encloses else "events"
+        route = "closed-form" if rules.walks(self._settings, trigger) else "events"
         own = {"trigger": trigger, "route": route} | ({"barrier": _BARRIER} if self.inequalities else {})
         return MappingProxyType(dict(super().settings) | own | self._settings)
 
@@ -102,6 +103,12 @@ class TrackingProblem(Model):
             self._box = None if self._region is None else _box(self._layout, self._region, "region")
         for name in changes.keys() & rules.TABLES["tracking"]["bounds"].keys():
             raise ModelError(f"{name} is a constant, not a setting. Write bounds={{{name!r}: ...}}.")
+        given = [key for key in rules.RIVALS if changes.get(key) is not None]
+        if len(given) > 1:
+            raise ModelError(rules.BOTH_RIVALS)
+        changes |= {rules.RIVALS[key]: None for key in given}
+        if "max_error" in given:
+            changes["max_error"] = _radii(self._layout, changes["max_error"])
         barrier = self._settings.get("barrier")
         super()._change(changes)
         if (new := self._settings.get("barrier")) is not barrier and (callable(barrier) or callable(new)):
@@ -118,6 +125,21 @@ def _functions(given: Any, what: str) -> tuple[Callable[..., Any], ...]:
     for function in functions:
         with_arguments(function, f"Each of the {what}")
     return functions
+
+
+def _radii(layout: Layout, given: Any) -> Any:
+    """One number as it is. Else a tuple, from something shaped like the state or from a flat sequence."""
+    if (
+        not isinstance(given, Mapping | tuple | list)
+        and np.ndim(given) == 0
+        and Layout.of(given).keys is None
+    ):
+        return given
+    if not isinstance(given, Mapping) and (own := Layout.of(given)).size == layout.size:
+        layout = own
+    elif layout.container is None and layout.keys and not isinstance(given, Mapping):
+        raise ModelError(f"max_error needs one number, or one for each of {', '.join(layout.names)}.")
+    return tuple(layout.flatten(given, "max_error"))
 
 
 def _merged_bounds(old: dict[str, Any], new: Any) -> dict[str, Any]:

@@ -40,16 +40,16 @@ class TrackingResult(WithOutputs, Plotted):
     Attributes:
         status, message, warnings, t, mode, state, arc, outputs, model, compiler, compiler_reason: As in
             `Result`.
-        verdict: "holds", "violated", or "none" if nothing was promised or rounding hides epsilon.
-        checks, violated_intervals, margin: Each claim with its worst point, and where V exceeds its bound.
+        verdict: "holds", "violated", or "none" if nothing was promised or the check could not tell.
+        checks, violated_intervals, margin: Each claim with its worst point, and where a bound fails.
         samples, sample_times, steps, table: The count, the times, statistics of the steps, and all columns.
-        entry_time: The first sampling time with V <= epsilon.
-        restart_times: When a jump of the objective raised V above epsilon, and began the first phase again.
-        worst_error, final_error, final_V: The largest |x - x*| while V <= epsilon is claimed, and the end
-            values.
-        guaranteed_share: The share of the run's time for which V <= epsilon is claimed, from 0 to 1. It is
-            None
-            if the trigger promises nothing.
+        entry_time: The sampling time from which the guarantee holds: |x - x*| <= max_error, or V <= epsilon.
+        restart_times: When a jump of the objective broke the guarantee, and began the first phase again.
+        worst_error, final_error, final_V: The largest |x - x*| under the guarantee, and the end values.
+        guaranteed_share: The share of the run's time that the guarantee covers, from 0 to 1. It is None if
+            the trigger promises nothing.
+        allowed_error: With an epsilon, about how large |x - x*| may be when V = epsilon. Otherwise None.
+        hint: Advice to use max_error, where the scale of the objective suits epsilon badly. Otherwise None.
         constants, derived, exceeded: Those in force, those that were derived, and those shown to be wrong.
         left_region: When the state left the region on which constants were derived, or None.
         evaluations: How often the strategy evaluated each derivative.
@@ -71,7 +71,7 @@ class TrackingResult(WithOutputs, Plotted):
     samples: int
     table: Samples | None  # None with keep="summary"
     steps: Steps | None  # None without a complete interval
-    verdict: str  # "holds", "violated", or "none" where nothing was promised or rounding hides epsilon
+    verdict: str  # "holds", "violated", or "none"
     violated_intervals: list[int]
     margin: float | None  # bound - V: at the worst violation, or else the least at the end of an interval
     checks: tuple[Check, ...]
@@ -79,11 +79,11 @@ class TrackingResult(WithOutputs, Plotted):
     constants: dict[str, float]  # those asserted, and those derived
     derived: tuple[str, ...]
     left_region: float | None  # when the state first left the region on which they were derived
-    entry_time: float | None  # the first t_k with V <= epsilon
+    entry_time: float | None  # the first t_k with the guarantee
     worst_error: float | None  # the largest |x - x*| from then on
     final_error: float | None
     final_V: float | None
-    evaluations: dict[str, int | None]  # of the gradient, hessian and mixed derivative; None if continuous
+    evaluations: dict[str, int | None]  # of the gradient, hessian and mixed derivative; None if uncounted
     warnings: tuple[str, ...]
     ideal: Arc | None  # the ideal Newton flow, with keep="arc" and an alpha
     model: TrackingProblem
@@ -92,6 +92,8 @@ class TrackingResult(WithOutputs, Plotted):
     guaranteed_share: float | None = None
     compiler: str | None = None
     compiler_reason: str | None = None
+    allowed_error: float | None = None
+    hint: str | None = None
 
     @property
     def sample_times(self) -> np.ndarray | None:
@@ -113,13 +115,13 @@ class TrackingResult(WithOutputs, Plotted):
 
     @float64
     def curves(self, t: Any, k: Any = None) -> Curves:
-        """x, the ideal x, x*, V, V' and their bounds at the times `t`, an array of any shape.
+        """x, the ideal x, x*, V, V', the error and their bounds at the times `t`, an array of any shape.
 
         `k`, which broadcasts with t, names the interval. Without it a sampling time starts its own.
         """
         if self.table is None or not len(self.table):
             raise ModelError('This run has no samples to evaluate: it took none, or had keep="summary".')
-        return curves_at(self.model, self.table, self.t, self.ideal, t, k)
+        return curves_at(self, self.table, t, k)
 
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON data."""

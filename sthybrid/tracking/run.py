@@ -92,7 +92,8 @@ def _final_error(setup: Setup, totals: Totals) -> float:
     t = (
         totals.t - 2 * BLUR * abs(totals.t) * setup.objective.stops_at_breaks
     )  # before a break at the very end
-    optimum = optimum_at(setup.objective, totals.x[None], np.array([t]), setup.numbers.p)[0]
+    numbers = setup.numbers
+    optimum = optimum_at(setup.objective, totals.x[None], np.array([t]), numbers.p, numbers.radii)[0]
     return math.hypot(*(totals.x - optimum)[: setup.objective.variables])
 
 
@@ -146,7 +147,21 @@ def _result(setup: Setup, totals: Totals, ideal: Ideal, final_error: float | Non
         restart_times=[t for f in findings for t in f.restarts],
         feasibility=feasibility,
         guaranteed_share=_guaranteed_share(setup, totals),
+        **_scaling(setup, totals),
     )
+
+
+def _scaling(setup: Setup, totals: Totals) -> dict[str, Any]:
+    """What an epsilon means in the units of x, and a hint if that suits the run badly."""
+    if not (setup.problem.settings.get("epsilon") and setup.trigger.promises and totals.findings):
+        return {}
+    inside = [findings for findings in totals.findings if findings.worst_error is not None]
+    leeways = np.array([findings.leeway for findings in inside or totals.findings])
+    least, most = np.sqrt(2 * setup.numbers.epsilon) * np.array([leeways[:, 0].min(), leeways[:, 1].max()])
+    span = math.hypot(*(totals.box[1] - totals.box[0])[: setup.objective.variables])
+    if not 0 < most < np.inf:
+        return {}
+    return {"allowed_error": float(most), "hint": messages.scaling_hint(least, most, span, totals.samples)}
 
 
 def _guaranteed_share(setup: Setup, totals: Totals) -> float | None:
@@ -169,8 +184,10 @@ def _feasibility(setup: Setup, totals: Totals) -> Feasibility | None:
 def _verdict(setup: Setup, totals: Totals) -> str:
     if not all(check.holds for check in totals.checks.values()):
         return "violated"
+    if setup.trigger.radii and any(findings.lost is not None for findings in totals.findings):
+        return "none"
     blur = messages.blur_of(setup, totals)
-    return "holds" if totals.checks and (blur is None or blur[0] <= setup.numbers.epsilon) else "none"
+    return "holds" if totals.checks and (blur is None or blur[0] <= setup.level) else "none"
 
 
 def _table(setup: Setup, totals: Totals) -> Samples | None:
@@ -185,6 +202,8 @@ def _evaluations(setup: Setup, samples: int) -> dict[str, int | None]:
     trigger = setup.trigger
     corrections, velocities = max(samples - 1, 0) * trigger.corrects, samples * trigger.moves
     gradients = corrections + velocities * (2 if trigger.lagged else not trigger.corrects)
+    if trigger.bounds_error:  # it solves for x*, at each sample and along each step
+        return dict.fromkeys(("gradient", "hessian", "mixed"))
     return {
         "gradient": gradients if trigger.predicts else None,
         "hessian": corrections + velocities,

@@ -3,6 +3,7 @@
 import copy
 import functools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,13 +12,13 @@ import numpy as np
 
 from sthybrid.errors import ModelError
 from sthybrid.numerics.unstable import eval_context
-from sthybrid.settings import is_traced
+from sthybrid.settings import NEEDS_M, OR_MAX_ERROR, is_traced, lacking
 from sthybrid.tracking.admissible import check_constraints
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.proofs.constants import NOT_DERIVED, derive_bounds
 from sthybrid.tracking.slack import parameters_of
-from sthybrid.tracking.triggers.base import Numbers, Trigger, trigger_named
+from sthybrid.tracking.triggers.base import SCALARS, Numbers, Trigger, trigger_named
 
 _MEANINGS = {
     "alpha": "the rate at which the gradient should decay",
@@ -41,12 +42,13 @@ class Setup:
     def of(cls, problem: TrackingProblem, *, check_lag: bool = True) -> "Setup":
         """Refuse what is missing, and derive what can be. Call it in 64-bit mode."""
         trigger, settings = trigger_of(problem), problem.settings
-        for name in trigger.settings:
-            if name not in settings:
-                raise ModelError(
-                    f"The {settings['trigger']} trigger needs {name}, {_MEANINGS[name]}. Give it in "
-                    f"[sampling], with --set {name}=..., or as simulate(model, {name}=...)."
-                )
+        for name in lacking(trigger.name, settings):
+            raise ModelError(
+                f"The {settings['trigger']} trigger needs {name}, {_MEANINGS[name]}. Give it in "
+                f"[sampling], with --set {name}=..., or as simulate(model, {name}=...)."
+                + OR_MAX_ERROR
+                * (name == "epsilon")
+            )
         objective = Objective.of(problem)
         derived = _derived(
             problem, objective, [name for name in trigger.constants if name not in problem.bounds]
@@ -59,18 +61,23 @@ class Setup:
             )
         if objective.constraints and not is_traced(vector) and not objective.closes_over_tracers:
             check_constraints(objective.constraints, problem._x0, settings, p)
-        if check_lag and not is_traced(vector) and not lag_fits(Numbers.of(vector), trigger):
-            raise _lag_error(Numbers.of(vector))
+        if check_lag and not is_traced(vector):
+            _check_lag(Numbers.of(vector, trigger), trigger)
         return cls(problem, objective, trigger, constants, tuple(derived), vector)
 
     @property
     def numbers(self) -> Numbers:
-        return Numbers.of(self.vector)
+        return Numbers.of(self.vector, self.trigger)
+
+    @property
+    def level(self) -> Any:
+        """What the trigger keeps under: epsilon for V, or 1 for the error in units of max_error."""
+        return 1.0 if self.trigger.bounds_error else self.numbers.epsilon
 
     def changed(self, **numbers: Any) -> "Setup":
         """The setup with other `Numbers`, on which nothing else may depend. Its problem stays as it is."""
-        *scalars, p = self.numbers._replace(**numbers)
-        return replace(self, vector=np.append(scalars, p))
+        *scalars, radii, p = self.numbers._replace(**numbers)
+        return replace(self, vector=np.concatenate([scalars, radii, p]))
 
     def with_numbers_of(self, problem: TrackingProblem) -> "Setup":
         """The setup for a variant of its problem. Derived constants and the slack stay as they are."""
@@ -79,8 +86,7 @@ class Setup:
             kept = len(self.numbers.p) - len(constraints.inequalities)
             p = np.append(constraints.parameters(problem)[:kept], self.numbers.p[kept:])
         vector = _vector(problem, self.trigger, constants, p)
-        if not lag_fits(Numbers.of(vector), self.trigger):
-            raise _lag_error(Numbers.of(vector))
+        _check_lag(Numbers.of(vector, self.trigger), self.trigger)
         return replace(self, problem=problem, constants=constants, vector=vector)
 
     def state_of(self, x: Any) -> Any:
@@ -89,20 +95,44 @@ class Setup:
 
     @property
     def key(self) -> tuple[Any, ...]:
-        return self.objective.key, self.trigger.name, self.trigger.lagged
+        return self.objective.key, self.trigger.name, self.trigger.lagged, self.trigger.radii
 
 
 def _vector(problem: TrackingProblem, trigger: Trigger, constants: dict[str, Any], p: Any) -> Any:
     known = (
         {"t_end": math.inf} | dict(problem.settings) | {name: constants[name] for name in trigger.constants}
     )
-    scalars = [known.get(name, 0.0) for name in Numbers._fields[:-1]]
-    xp: Any = jnp if any(map(is_traced, [*scalars, p])) else np
-    return xp.concatenate([xp.asarray(scalars, float), p])
+    known["epsilon"], radii = epsilon_of(problem, constants), radii_of(problem)
+    scalars = [known.get(name, 0.0) for name in SCALARS]
+    xp: Any = jnp if any(map(is_traced, [*scalars, radii, p])) else np
+    return xp.concatenate([xp.asarray(scalars, float), radii, p])
 
 
 def trigger_of(problem: TrackingProblem) -> Trigger:
-    return trigger_named(problem.settings["trigger"], "lag" in problem.settings)
+    settings = problem.settings
+    return trigger_named(
+        settings["trigger"], "lag" in settings, problem._layout.size * ("max_error" in settings)
+    )
+
+
+def radii_of(problem: TrackingProblem) -> Any:
+    """max_error for each variable, or an empty vector."""
+    if (given := problem.settings.get("max_error")) is None:
+        return np.zeros(0)
+    radii = given if isinstance(given, tuple) else (given,) * problem._layout.size
+    return (jnp if any(map(is_traced, radii)) else np).asarray(radii, float)
+
+
+def unit_of(problem: TrackingProblem) -> Any:
+    """The value that stands for max_error in results: itself, or 1 if each variable has its own."""
+    return 1.0 if isinstance(given := problem.settings["max_error"], tuple) else given
+
+
+def epsilon_of(problem: TrackingProblem, constants: Mapping[str, Any]) -> Any:
+    """The level for V, or 0. Since |x - x*| <= |g|/m, a trigger that bounds V keeps max_error by this one."""
+    if "m" not in trigger_of(problem).constants:
+        return problem.settings.get("epsilon", 0.0)
+    return (constants["m"] * radii_of(problem).min()) ** 2 / 2
 
 
 def _derived(problem: TrackingProblem, objective: Objective, names: list[str]) -> dict[str, float]:
@@ -110,6 +140,8 @@ def _derived(problem: TrackingProblem, objective: Objective, names: list[str]) -
     if not names:
         return {}
     settings, listed = problem.settings, ", ".join(names)
+    if "m" in names and (objective.constraints or problem.region is None):
+        raise ModelError(f"The {settings['trigger']} trigger {NEEDS_M}")
     if objective.constraints:
         raise ModelError(f"The {settings['trigger']} trigger needs {listed}. {NOT_DERIVED}")
     if problem.region is None:
@@ -152,6 +184,10 @@ def _certified(derivation: _Derivation) -> dict[str, float]:
     plain._settings = plain._settings | {"t0": derivation.t0}
     with eval_context():
         found = derive_bounds(plain, names=list(derivation.names))
+    if "m" in found and not found["m"].certified > 0:
+        raise ModelError(
+            'm is not proved to be positive on the region. Shrink it, assert m, or use trigger = "lookahead".'
+        )
     for name in derivation.names:
         if not math.isfinite(found[name].certified):
             raise ModelError(f"{name} has no finite bound on the region. Shrink it, or assert {name}.")
@@ -170,13 +206,15 @@ def _shortest_lag(numbers: Numbers) -> Any:
     return 1000 * np.spacing(np.maximum(abs(numbers.t0), np.nan_to_num(abs(numbers.t_end), posinf=0)))
 
 
-def _lag_error(numbers: Numbers) -> ModelError:
+def _check_lag(numbers: Numbers, trigger: Trigger) -> None:
+    if lag_fits(numbers, trigger):
+        return
     if numbers.lag < _shortest_lag(numbers):
-        return ModelError(
+        raise ModelError(
             f"lag = {numbers.lag:g} is lost in the rounding of t. Give at least {_shortest_lag(numbers):.2g}."
         )
     most = 2 * numbers.alpha * math.sqrt(2 * numbers.epsilon) / numbers.C_xtt
-    return ModelError(
+    raise ModelError(
         f"lag = {numbers.lag:g} is too long for V to reach epsilon = {numbers.epsilon:g}. The guarantee "
         f"needs lag < 2 alpha sqrt(2 epsilon) / C_xtt = {most:.6g}."
     )

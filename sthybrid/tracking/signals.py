@@ -20,11 +20,14 @@ from sthybrid.intervals.arithmetic import Interval
 from sthybrid.intervals.derivatives import enclosed_branches
 from sthybrid.numerics.precision import EPS, Array
 from sthybrid.numerics.tracing.functions import with_arguments
+from sthybrid.tracking.breaks import Breaks
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.proofs.segments import Enclosed, along
+from sthybrid.tracking.proofs.tube import Drift, Tube, tube
 from sthybrid.tracking.triggers.base import Envelope, Numbers
 from sthybrid.tracking.triggers.lookahead import Lookahead
+from sthybrid.tracking.triggers.within import LookaheadWithin
 
 
 class Signals:
@@ -155,3 +158,22 @@ class Live(Lookahead):
             ], True if smooth is None else smooth
 
         return enclosed
+
+
+@dataclass(frozen=True)
+class LiveWithin(LookaheadWithin):
+    """`LookaheadWithin` for every signal within the bounds."""
+
+    signals: Signals = field(kw_only=True)
+
+    def _branches(self, objective: Objective) -> tuple[Breaks | None, Objective]:
+        """A switch on a signal is no break, although it is one of the nominal objective."""
+        breaks, held = super()._branches(self.signals.deviating)
+        value = lambda x, t, p: held.value(self.signals.widened(x, 0 * self.signals.bounds[0]), t, p)
+        return breaks, objective.like(value, *held.shapes[2])
+
+    def _tube(self, *given: Any) -> Tube:
+        (S, A), tau = self.signals.bounds, given[4].hi
+        places = self.signals.nominal.variables + np.arange(len(S))
+        held = super()._branches(self.signals.deviating)[1]
+        return tube(*given, Drift(held, places, (S + A * tau / 2) * tau * (1 + 8 * EPS)))

@@ -1,6 +1,5 @@
 """The method one sample at a time, for a real-time loop of the user's own."""
 
-import math
 import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -15,24 +14,25 @@ from sthybrid.hybrid.result import Status
 from sthybrid.numerics.precision import float64
 from sthybrid.settings import TRIGGERS, Number, is_traced
 from sthybrid.tracking.messages import concavity, reason
+from sthybrid.tracking.offset import offset
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.sampling.sample import RUNNING, advance
 from sthybrid.tracking.setup import Setup, trigger_of
-from sthybrid.tracking.triggers.base import Numbers
+from sthybrid.tracking.triggers.base import SCALARS, Numbers
 
 if TYPE_CHECKING:
-    from sthybrid.tracking.signals import Live, Signals
+    from sthybrid.tracking.signals import Live, LiveWithin, Signals
 
 _PLAIN = "A Stepper takes plain numbers. Under jit, vmap or grad, use simulate."
-_SCALARS = len(Numbers._fields) - 1  # the entries of a setup's vector before p
 
 
 class _Promise(NamedTuple):
-    """What a call with the parameters p promised: |g| <= `size` from t to `until`."""
+    """What a call with the parameters p promised: `bound` from t to `until`, on |g| or on the error."""
 
     t: float
     until: float
-    size: float
+    size: float  # at t
+    bound: float
     p: np.ndarray
 
 
@@ -89,9 +89,13 @@ class Stepper:
 
         def build() -> Callable[..., Any]:
             def step(point: Any, vector: Any) -> Any:
-                x, numbers = objective.extended(point[1:]), Numbers.of(vector)
+                x, numbers = objective.extended(point[1:]), Numbers.of(vector, trigger)
                 sample, following = advance(objective, trigger, x, point[0], numbers)
-                return jnp.concatenate([jnp.stack([following, sample.status, sample.envelope.s]), sample.v])
+                size, bound = sample.envelope.s, jnp.maximum(sample.envelope.s, sample.envelope.radius)
+                if trigger.bounds_error:
+                    size = offset(objective, sample.x, sample.v, point[0], numbers.p, numbers.radii).error
+                    bound = sample.envelope.ceiling
+                return jnp.concatenate([jnp.stack([following, sample.status, size, bound]), sample.v])
 
             return step
 
@@ -118,18 +122,17 @@ class Stepper:
                 "rates need a bound on what they leave out: Stepper(problem, max_acceleration=...)."
             )
         output = np.array(self._step(np.append(t, point), vector))
-        following, status, size, v = float(output[0]), int(output[1]), output[2], output[3 : 3 + len(point)]
+        following, status, v = float(output[0]), int(output[1]), output[4 : 4 + len(point)]
         if setup.derived and status == RUNNING:
             following = min(following, self._valid_until(point, v, t, following))
         if status != RUNNING:
             raise ModelError(self._reason(setup, status, point, t))
         if parameters is not None and self._may_warn:
-            numbers = setup.numbers
-            self._compare(_Promise(t, following, max(size, math.sqrt(2 * numbers.epsilon)), numbers.p))
+            self._compare(_Promise(t, following, output[2], output[3], setup.numbers.p))
         return layout.unflatten(v), following
 
-    def _live(self, max_acceleration: Any, max_rate_error: Any) -> "Live":
-        from sthybrid.tracking.signals import Live, Signals
+    def _live(self, max_acceleration: Any, max_rate_error: Any) -> "Live | LiveWithin":
+        from sthybrid.tracking.signals import Live, LiveWithin, Signals
 
         problem, trigger = self._setup.problem, self._setup.trigger
         if not TRIGGERS[trigger.name].encloses:
@@ -146,7 +149,8 @@ class Stepper:
                     "must "
                     "stay constant during a step. Make it a number, or write that formula in the objective."
                 )
-        return Live("lookahead", trigger.lagged, signals=signals)
+        kind = LiveWithin if trigger.bounds_error else Live
+        return kind("lookahead", trigger.lagged, trigger.radii, signals=signals)
 
     def _setup_for(self, parameters: Any) -> Setup:
         """That of the problem, with these parameters and all that follows from them. The slack stays."""
@@ -171,15 +175,18 @@ class Stepper:
     def _reason(self, setup: Setup, status: int, x: np.ndarray, t: float) -> str:
         text = reason(setup, Status(status).name.lower(), setup.objective.extended(x), t)
         if status == Status.STEP_FAILURE and self._signals and self._signals.bounds[0].any():
-            text += (
-                " Or max_rate_error lets g change faster than alpha sqrt(2 epsilon): raise one of those two."
+            fast = (
+                "x* move faster than alpha max_error"
+                if setup.trigger.radii
+                else "g change faster than alpha sqrt(2 epsilon)"
             )
+            text += f" Or max_rate_error lets {fast}: raise one of those two."
         return text
 
     def _compare(self, new: _Promise) -> None:
-        """Warn once if V has risen as the last call ruled out, and the parameters may be why."""
+        """Warn once if V or the error has risen as the last call ruled out, and the parameters may be why."""
         old, self._promise = self._promise, new
-        if old and old.t < new.t <= old.until and new.size > 1.001 * old.size and np.any(new.p != old.p):
+        if old and old.t < new.t <= old.until and new.size > 1.001 * old.bound and np.any(new.p != old.p):
             self._may_warn = False
             cause = (
                 "They moved more than their bounds allow, or x did not hold its velocity."
@@ -187,9 +194,12 @@ class Stepper:
                 else "A step assumes that they stay constant. Bound their motion with "
                 "Stepper(problem, max_acceleration=...), and give their rates."
             )
+            found, bound = f"V = {new.size**2 / 2:.3g}", old.bound**2 / 2
+            if self._setup.trigger.bounds_error:
+                found, bound = f"The error is {new.size:.3g} times max_error", old.bound
             warnings.warn(
-                f"V = {new.size**2 / 2:.3g} at t = {new.t:.6g}, where the last step promised at most "
-                f"{old.size**2 / 2:.3g}. The parameters have changed. {cause}",
+                f"{found} at t = {new.t:.6g}, where the last step promised at most {bound:.3g}. The "
+                f"parameters have changed. {cause}",
                 ModelWarning,
                 stacklevel=4,
             )
@@ -212,7 +222,7 @@ class Stepper:
 
 def _with_rates(setup: Setup, rates: np.ndarray) -> np.ndarray:
     """The setup's vector, with the rates of the signals and their time after the problem's parameters."""
-    return np.insert(setup.vector, _SCALARS + len(setup.problem._p), rates)
+    return np.insert(setup.vector, len(SCALARS) + setup.trigger.radii + len(setup.problem._p), rates)
 
 
 def _following(changes: dict[str, Any]) -> set[str]:

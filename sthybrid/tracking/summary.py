@@ -2,14 +2,18 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from sthybrid.hybrid.result import compiler_row, state_text
+from sthybrid.settings import goal_of
+from sthybrid.tracking.setup import epsilon_of, trigger_of
 from sthybrid.tracking.verify.checks import Check, Exceeded
 from sthybrid.tracking.verify.feasibility import Feasibility
 
 if TYPE_CHECKING:
     from sthybrid.tracking.result import TrackingResult
 
-_MANY_SAMPLES = 500
+MANY_SAMPLES = 500
 _MOST_MULTIPLIERS = 6
 
 
@@ -28,20 +32,18 @@ def summary_of(result: "TrackingResult", beside_warnings: bool = False) -> str:
     if steps := result.steps:
         spread = f"from {steps.smallest:.3g} to {steps.largest:.3g}"
         rows.append(("steps", f"mean {steps.mean:.3g}, deviation {steps.deviation:.3g}, {spread}"))
-    if "epsilon" in result.model.settings:
-        entry = "at no sample" if result.entry_time is None else f"first at t = {result.entry_time:.6g}"
-        rows.append(("V <= epsilon", entry))
+    rows += _level_rows(result)
+    goal = goal_of(result.model.settings)
+    measure = "the error" if trigger_of(result.model).bounds_error else "V"
     if times := result.restart_times:
         listed = ", ".join(
             [f"{t:.6g}" for t in times[:6]] + [f"... ({len(times)} in all)"] * (len(times) > 6)
         )
-        rows.append(("restarts", f"the objective jumps, and V rises, at t = {listed}"))
+        rows.append(("restarts", f"the objective jumps, and {measure} rises, at t = {listed}"))
     if times and result.guaranteed_share is not None:
-        rows.append(
-            ("guarantee", f"V <= epsilon is claimed for {100 * result.guaranteed_share:.3g}% of the run")
-        )
+        rows.append(("guarantee", f"{goal} is claimed for {100 * result.guaranteed_share:.3g}% of the run"))
     errors = (
-        (result.worst_error, "at most {:.3g} " + ("while" if times else "once") + " V <= epsilon"),
+        (result.worst_error, "at most {:.3g} " + ("while" if times else "once") + f" {goal}"),
         (result.final_error, "{:.3g} at the end"),
     )
     if known := [text.format(error) for error, text in errors if error is not None]:
@@ -50,17 +52,43 @@ def summary_of(result: "TrackingResult", beside_warnings: bool = False) -> str:
         rows += _constraint_rows(found)
     if result.margin is not None:
         where = "at the worst violation" if result.violated_intervals else "at the end of an interval"
-        rows.append(("smallest margin", f"{result.margin:.3g} between V and its bound, {where}"))
+        rows.append(("smallest margin", f"{result.margin:.3g} between {measure} and its bound, {where}"))
     rows += [("checks" * (k == 0), _check_text(check)) for k, check in enumerate(result.checks)]
     if not beside_warnings:
         rows += [("exceeded" * (k == 0), exceeded_text(entry)) for k, entry in enumerate(result.exceeded)]
-    if result.model.settings["trigger"] == "local" and result.samples >= _MANY_SAMPLES:
+    if result.model.settings["trigger"] == "local" and result.samples >= MANY_SAMPLES:
         rows.append(
             ("hint", 'if the objective is known in advance, trigger = "lookahead" may take fewer samples')
         )
+    rows += [("hint", result.hint)] if result.hint else []
     rows += compiler_row(result).items()
     rows.append(("verdict", _verdict_text(result)))
     return "\n".join(f"{label:<17}{text}" for label, text in rows)
+
+
+def _level_rows(result: "TrackingResult") -> list[tuple[str, str]]:
+    """What the run was asked to keep, and from when."""
+    problem, settings, trigger = result.model, result.model.settings, trigger_of(result.model)
+    entry = "at no sample" if result.entry_time is None else f"first at t = {result.entry_time:.6g}"
+    rows = [("V <= epsilon", entry)] * ("epsilon" in settings)
+    if result.allowed_error is not None:
+        rows.append(("epsilon allows", f"an error |x - x*| of up to about {result.allowed_error:.3g}"))
+    if "max_error" not in settings:
+        return rows
+    if isinstance(given := settings["max_error"], tuple):
+        asked = state_text(problem._layout.unflatten(np.array(given))) + " (the axes of an ellipsoid)"
+    else:
+        asked = f"{given:g}"
+    rows.append(("max_error", f"{asked}, reached {entry}"))
+    if problem.inequalities:
+        rows.append(("", "from the optimum with the barrier, which lies inside the inequalities"))
+    if trigger.bounds_V:
+        rows.append(
+            ("", f"kept by epsilon = {epsilon_of(problem, result.constants):.6g}, which follows from m")
+        )
+    if trigger.bounds_error and result.table is not None and (count := np.count_nonzero(result.table.e)):
+        rows.append(("steered", f"at {count} of the samples, straight for x* in place of the Newton flow"))
+    return rows
 
 
 def _constraint_rows(found: Feasibility) -> list[tuple[str, str]]:
@@ -109,6 +137,8 @@ def _check_text(check: Check) -> str:
 def _verdict_text(result: "TrackingResult") -> str:
     if result.verdict == "none":
         if any(check.name != "ideal" for check in result.checks):
+            if "max_error" in result.model.settings:
+                return "none: x* was not found everywhere, or rounding is too large beside max_error"
             return "none: rounding may move V by more than epsilon"
         return "none: " + (
             "this trigger promises nothing" if result.samples else "there is no sample to check"

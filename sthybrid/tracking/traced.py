@@ -12,6 +12,7 @@ from sthybrid.hybrid.engine.traced import RECORDED_JUMPS
 from sthybrid.hybrid.result import Status
 from sthybrid.numerics.polynomials import nodes
 from sthybrid.numerics.precision import Array
+from sthybrid.tracking.offset import offset
 from sthybrid.tracking.sampling.loop import Reached, sample_loop
 from sthybrid.tracking.sampling.sample import RUNNING, Sample
 from sthybrid.tracking.setup import Setup
@@ -27,6 +28,7 @@ class TracedTracking(NamedTuple):
     `margin` is the least of (bound - V) / (max(V(t_k), epsilon) (alpha tau)²) over 16 points an interval.
     Unlike bound - V it is not 0 at every sample, so a search can follow its gradient. A negative margin is a
     violation; a positive one says nothing of the times between the points. It is NaN without a bound.
+    For `lookahead` with a max_error it is the least of 1 - error/bound.
     """
 
     status: Array  # a Status number
@@ -66,7 +68,8 @@ def run_traced(setup: Setup) -> TracedTracking:
 
 def _run(setup: Setup, size: int, limit: int, x0: Array, vector: Array) -> tuple[Any, ...]:
     """Up to `limit` samples. The first `size` are recorded, and the others all go to one spare row."""
-    objective, trigger, numbers = setup.objective, setup.trigger, Numbers.of(vector)
+    objective, trigger = setup.objective, setup.trigger
+    numbers = Numbers.of(vector, trigger)
 
     def visit(old: Reached, sample: Sample, end: Array) -> tuple[Any, Array]:
         (rows, least), margin = old.notes, _margin(setup, numbers, sample, old.t, end - old.t)
@@ -89,6 +92,11 @@ def _run(setup: Setup, size: int, limit: int, x0: Array, vector: Array) -> tuple
 def _margin(setup: Setup, numbers: Numbers, sample: Sample, t: Array, step: Array) -> Array:
     """The scaled margin of one interval, with the tolerance on its side; NaN if V is not finite there."""
     tau = nodes(_NODES + 1)[1:] * setup.objective.claimed(t, step)
+    if setup.trigger.bounds_error:
+        at = lambda tau: offset(
+            setup.objective, sample.x + sample.v * tau, sample.v, t + tau, numbers.p, numbers.radii
+        )
+        return jnp.min(1 - jax.lax.map(at, tau).error / sample.envelope.ceiling)
     claims = jax.vmap(excesses_along(setup.objective, setup.trigger, numbers, sample, t))(tau)
     if not setup.trigger.promises:
         return jnp.sum(claims["V"].amount)

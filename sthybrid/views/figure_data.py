@@ -18,6 +18,7 @@ class Profile:
     rate: np.ndarray
     optimum_t: np.ndarray
     optimum_x: np.ndarray
+    error: np.ndarray | None = None  # shaped like V, if the run has a max_error
 
 
 @dataclass(frozen=True, eq=False)

@@ -99,7 +99,11 @@ def _sampled(problem: TrackingProblem) -> Outline:
         return Outline(
             [mode], [EdgeText(mode.name, mode.name, "sample", "t − tₖ ≥ period", reset)], mode.name
         )
-    if trigger.bounds_rate:
+    entered = "V(tₖ) < ε" if trigger.bounds_rate else "V(tₖ) ≤ ε"
+    if trigger.bounds_error:
+        first, second = "|x − x*| stops falling", "|x − x*| rises to max_error"
+        entered = "|x − x*| ≤ max_error at tₖ"
+    elif trigger.bounds_rate:
         first, second = "φₖ(t) ≥ 0", "ψₖ(t) ≥ ε"
     elif trigger.bounds_bend:
         first, second = "the bound on V stops falling", "the bound on V rises to ε"
@@ -109,7 +113,7 @@ def _sampled(problem: TrackingProblem) -> Outline:
         first, second = "V′ ≥ 0", "V rises to ε"
     edges = [
         EdgeText("approach", "approach", "sample", first, reset),
-        EdgeText("approach", "hold", "", "V(tₖ) < ε" if trigger.bounds_rate else "V(tₖ) ≤ ε", []),
+        EdgeText("approach", "hold", "", entered, []),
         EdgeText("hold", "hold", "sample", second, reset),
     ]
     return Outline([ModeText("approach", flow, ""), ModeText("hold", flow, "")], edges, "approach")

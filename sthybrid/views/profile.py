@@ -1,7 +1,7 @@
-"""V, its bound and x* along a tracking run, at the points at which they are drawn."""
+"""V, the error, their bounds and x* along a tracking run, at the points at which they are drawn."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,11 +10,12 @@ from sthybrid.hybrid.arc import record_of
 from sthybrid.hybrid.model import flat
 from sthybrid.hybrid.unsaved import UnsavedFunction
 from sthybrid.numerics.precision import float64
+from sthybrid.tracking.curves import bounds_at
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.result import TrackingResult
-from sthybrid.tracking.sampling.table import envelope_of
-from sthybrid.tracking.setup import trigger_of
+from sthybrid.tracking.setup import epsilon_of, radii_of, unit_of
 from sthybrid.tracking.slack import parameters_of
+from sthybrid.tracking.verify.error import errors_at
 from sthybrid.tracking.verify.values import lyapunov_at, optimum_at
 from sthybrid.views import lines
 from sthybrid.views.figure_data import Profile, keep, kept
@@ -31,8 +32,34 @@ class Intervals(NamedTuple):
     tau: np.ndarray
     V: np.ndarray
     rate: np.ndarray
+    error: np.ndarray | None  # with a max_error
     bound: np.ndarray | None
     rate_bound: np.ndarray | None
+    error_bound: np.ndarray | None
+
+
+class Measure(NamedTuple):
+    """V or the error on some intervals, with its bound and the level that the run should keep it under."""
+
+    name: str
+    values: np.ndarray
+    bound_name: str
+    bound: np.ndarray | None
+    level_name: str
+    level: float
+
+
+def lyapunov_of(result: TrackingResult, curves: Intervals) -> Measure:
+    name = "bound" if curves.rate_bound is None else "ψₖ"
+    return Measure("V", curves.V, name, curves.bound, "ε", epsilon_of(result.model, result.constants))
+
+
+def measure_of(result: TrackingResult, curves: Intervals) -> Measure:
+    """What the run was asked to keep small: the error if it has a max_error, and otherwise V."""
+    if curves.error is None:
+        return lyapunov_of(result, curves)
+    name = "|(x − x*)/max_error|" if isinstance(result.model.settings["max_error"], tuple) else "|x − x*|"
+    return Measure(name, curves.error, "bound", curves.error_bound, "max_error", unit_of(result.model))
 
 
 @float64
@@ -44,14 +71,17 @@ def profile_of(result: TrackingResult) -> Profile:
         most = int(np.clip(200_000 // size, 200, _MOST_INTERVALS))
         k = lines.chosen(np.append(table.t, result.t), most, wanted + result.violated_intervals)
         count = max(9, int(800 / math.sqrt(len(k))))
-        keep(result, Profile(k, *_measured(result, k, count), *_optimum(result, k, count // 2)))
+        if "max_error" in result.model.settings:  # each point then costs a few factorisations
+            count = int(np.clip(2e9 / size**3 / len(k), 5, count))
+        tau, V, rate, error = _measured(result, k, count)
+        keep(result, Profile(k, tau, V, rate, *_optimum(result, k, count // 2), error))
     return kept(result)
 
 
 def intervals_of(result: TrackingResult) -> Intervals:
     """The curves on all the intervals of the profile."""
     profile = profile_of(result)
-    return _with_bounds(result, profile.k, profile.tau, profile.V, profile.rate)
+    return _with_bounds(result, profile.k, profile.tau, profile.V, profile.rate, profile.error)
 
 
 @float64
@@ -67,31 +97,22 @@ def interval_of(result: TrackingResult, k: int) -> Intervals:
             f"V on interval {k} needs the objective, which was built in Python and so was not saved. This "
             f"run holds the curves of {len(profile.k)} intervals, of which the nearest is {nearest}."
         )
-    return _with_bounds(result, rows, profile.tau[own], profile.V[own], profile.rate[own])
-
-
-def bounds_at(result: TrackingResult, k: np.ndarray, tau: np.ndarray) -> list[np.ndarray | None]:
-    """The trigger's bounds on V and on V' at t_k + tau, which need no objective."""
-    settings, trigger = result.model.settings, trigger_of(result.model)
-    envelope = envelope_of(table_of(result), settings.get("alpha", 0.0), settings.get("epsilon", 0.0), k)
-    with np.errstate(all="ignore"):
-        return [
-            np.asarray(trigger.bound(envelope, tau)) if trigger.promises else None,
-            np.asarray(trigger.rate(envelope, tau)) if trigger.bounds_rate else None,
-        ]
+    error = None if profile.error is None else profile.error[own]
+    return _with_bounds(result, rows, profile.tau[own], profile.V[own], profile.rate[own], error)
 
 
 def worst_interval(result: TrackingResult) -> int:
-    """The interval of the worst violation, or else that in which V ends nearest to its bound."""
+    """The interval of the worst violation, or else that which ends nearest to its bound."""
     failed = [check.interval for check in result.checks if not check.holds and check.interval is not None]
     if failed or result.violated_intervals:
         return (failed or result.violated_intervals)[0]
     curves = intervals_of(result)
-    if curves.bound is None:
+    measure = (measure_of if curves.bound is None else lyapunov_of)(result, curves)
+    if measure.bound is None:
         return 0
     # V equals its bound at every t_k, so compare at the other end, and not where the run cut the interval.
     with np.errstate(all="ignore"):
-        nearness = np.nan_to_num(curves.V[:, -1] / curves.bound[:, -1])[: max(1, len(curves.k) - 1)]
+        nearness = np.nan_to_num(measure.values[:, -1] / measure.bound[:, -1])[: max(1, len(curves.k) - 1)]
     return int(curves.k[np.argmax(nearness)])
 
 
@@ -106,12 +127,13 @@ def _optimum(result: TrackingResult, k: np.ndarray, count: int) -> tuple[np.ndar
         t = np.linspace(arc.t0, arc.t_end, budget)
     with np.errstate(all="ignore"):
         objective = Objective.of(result.model)
-        found = optimum_at(objective, objective.extended(arc(t)), t, parameters_of(objective, result.model))
+        p = parameters_of(objective, result.model)
+        found = optimum_at(objective, objective.extended(arc(t)), t, p, radii_of(result.model))
     return t, found[:, : objective.variables]
 
 
-def _measured(result: TrackingResult, k: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """tau, V and V' at `count` points of each interval, among them the worst points of the checks."""
+def _measured(result: TrackingResult, k: np.ndarray, count: int) -> tuple[Any, ...]:
+    """tau, V, V' and any error at `count` points an interval, among them the worst points of the checks."""
     table, objective = table_of(result), Objective.of(result.model)
     tau = objective.claimed(table.t[k], table.step[k])[:, None] * np.linspace(0, 1, count)
     for check in reversed(result.checks):
@@ -122,13 +144,15 @@ def _measured(result: TrackingResult, k: np.ndarray, count: int) -> tuple[np.nda
     rows, taus = np.repeat(k, count), tau.ravel()
     with np.errstate(all="ignore"):
         x = table.x[rows] + table.v[rows] * taus[:, None]
-    values = lyapunov_at(
-        objective, x, table.v[rows], table.t[rows] + taus, parameters_of(objective, result.model)
-    )
-    return tau, np.reshape(values.V, tau.shape), np.reshape(values.rate, tau.shape)
+    points, error = (x, table.v[rows], table.t[rows] + taus, parameters_of(objective, result.model)), None
+    if len(radii := radii_of(result.model)):
+        error = errors_at(objective, *points, radii).error.reshape(tau.shape) * unit_of(result.model)
+    values = lyapunov_at(objective, *points)
+    return tau, np.reshape(values.V, tau.shape), np.reshape(values.rate, tau.shape), error
 
 
-def _with_bounds(result: TrackingResult, k: np.ndarray, tau: np.ndarray, *values: np.ndarray) -> Intervals:
-    V, rate = map(lines.drawable, values)
-    bound, rate_bound = (None if b is None else lines.drawable(b) for b in bounds_at(result, k[:, None], tau))
-    return Intervals(k, table_of(result).t[k, None] + tau, tau, V, rate, bound, rate_bound)
+def _with_bounds(result: TrackingResult, k: np.ndarray, tau: np.ndarray, *values: Any) -> Intervals:
+    table = table_of(result)
+    curves = *values, *bounds_at(result, table, k[:, None], tau)
+    drawn: Any = (None if curve is None else lines.drawable(curve) for curve in curves)
+    return Intervals(k, table.t[k, None] + tau, tau, *drawn)

@@ -52,7 +52,8 @@ class Arc:
     def __init__(
         self, objective: Objective, p: np.ndarray, table: Samples, t_end: float, alpha: float
     ) -> None:
-        self._objective, self._p, self._table, self._alpha = objective, p, table, alpha
+        self._objective, self.p, self._table, self._alpha = objective, p, table, alpha
+        self.held = objective.breaks.held if objective.breaks else objective  # on a given branch
         self._times = np.append(table.t, t_end)
         self.lengths = np.maximum(table.step, _sum(self._times[1:], -table.t).hi)
         self._has_break = np.zeros(len(self._times), bool)  # near each sampling time
@@ -65,7 +66,7 @@ class Arc:
         if breaks := self._objective.breaks:
             ends = np.append(rows, rows[-1] + 1)
             near = most_left_out(t[ends], self._alpha)
-            times, is_plain, is_break = breaks.spans(t[ends[0]] - near[0], t[ends[-1]] + near[-1], self._p)
+            times, is_plain, is_break = breaks.spans(t[ends[0]] - near[0], t[ends[-1]] + near[-1], self.p)
             self._span_ends, self._is_plain = times, np.append(is_plain, True)
             counts = np.searchsorted(times[is_break], [t[ends] - near, t[ends] + near])
             self._has_break[ends] |= counts[0] < counts[1]
@@ -97,7 +98,7 @@ class Arc:
         rows: list[tuple[np.ndarray, Any]] = []
         while not rows or (len(owner) and len(rows) < MOST_CHOICES):
             given = low[owner], high[owner], k, free.astype(float)
-            choice = Choice(*at_points("choice", self._objective, choose, given, self._p, costly=True))
+            choice = Choice(*at_points("choice", self._objective, choose, given, self.p, costly=True))
             rows.append((owner, choice.k))
             is_complete[owner[choice.is_defined == 0]] = False
             # A long piece over many rows of a table is halved at once.
@@ -131,12 +132,11 @@ class Arc:
             return np.zeros((len(k), 0))
         t = self._times[k] + np.minimum(tau, self._objective.claimed(self._times[k], self._table.step[k]))
         branch = lambda t, p: (breaks.parameters(t, p)[len(p) :],)
-        return at_points("branch", self._objective, branch, (t,), self._p, costly=True)[0]
+        return at_points("branch", self._objective, branch, (t,), self.p, costly=True)[0]
 
     def enclosed(self, pieces: Pieces, branch: np.ndarray, to: np.ndarray) -> list[Interval]:
         """g, g' and g'' on the pieces up to `to`, on each side of every kink that the whole pieces meet."""
-        objective, table = self._objective, self._table
-        held = objective.breaks.held if objective.breaks else objective
+        objective, held, table = self._objective, self.held, self._table
 
         def over(
             x: Array, v: Array, t: Array, k: Array, start: Array, end: Array, to: Array, p: Array
@@ -145,7 +145,7 @@ class Arc:
             return tuple(jax.tree.leaves(enclosed(Interval(start, to), Interval(start, end))[0]))
 
         rows = table.x[pieces.k], table.v[pieces.k], table.t[pieces.k], branch, *pieces[1:], to
-        ends = at_points("certificate", objective, over, rows, self._p)
+        ends = at_points("certificate", objective, over, rows, self.p)
         return [Interval(*ends[place : place + 2]) for place in (0, 2, 4)]
 
 

@@ -36,7 +36,7 @@ def enclosed_along(
 
     tau and t are intervals, and are not tied to each other. Where f has kinks, the enclosures hold for each
     branch that is met in the intervals `within`, which are tau and t by default. The second result says
-    whether only one is met, and is None if f has no kink.
+    whether only one is met, and is None if f has no kink. x may be an interval too.
     """
 
     def differentiate(f: Callable[..., Any], x: Array, t: Array, v: Array, p: Array) -> list[Any]:
@@ -46,9 +46,10 @@ def enclosed_along(
     wanted = enclosed_branches(lambda x, t, v, p: objective.value(x, t, p), differentiate, varying=2)
 
     def over(
-        x: Array, v: Array, tau: Interval, t: Interval, p: Array, within: Any = None, spread: Any = None
+        x: Any, v: Array, tau: Interval, t: Interval, p: Array, within: Any = None, spread: Any = None
     ) -> tuple[list[Interval], Any]:
-        box = lambda tau, t: (ia.add(ia.multiply(tau, ia.exact(v)), ia.exact(x)), t)
+        start = x if isinstance(x, Interval) else ia.exact(x)
+        box = lambda tau, t: (ia.add(ia.multiply(tau, ia.exact(v)), start), t)
         places, times = box(*within or (tau, t))
         places = places if spread is None else ia.add(places, Interval(-spread, spread))
         return wanted((places, times), *box(tau, t), v, p)

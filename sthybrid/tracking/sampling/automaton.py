@@ -33,7 +33,7 @@ def sampled_automaton(setup: Setup, x: np.ndarray, t: float, most: int) -> Autom
     objective, trigger = setup.objective, setup.trigger
 
     def take(z: Any, t: Array, p: Array) -> dict[str, Any]:
-        numbers = Numbers.of(p)
+        numbers = Numbers.of(p, trigger)
         if objective.stops_at_breaks:  # the engine may find the time of a break a rounding error too early
             t = jnp.where(jnp.abs(t - z["latest"]) <= BLUR * jnp.abs(t), z["latest"], t)
         sample = take_sample(objective, trigger, z["x"], t, numbers)
@@ -51,7 +51,7 @@ def sampled_automaton(setup: Setup, x: np.ndarray, t: float, most: int) -> Autom
 
     def due(phase: int) -> Callable[..., Any]:
         def guard(z: Any, t: Array, p: Array) -> Array:
-            numbers, overdue = Numbers.of(p), t >= z["latest"]
+            numbers, overdue = Numbers.of(p, trigger), t >= z["latest"]
             if isinstance(trigger, Event):
                 g, slope = objective.along(z["x"], z["v"], t, numbers.p)
                 return overdue | trigger.watch(jnp.sum(g * g) / 2, jnp.sum(g * slope), numbers.epsilon, phase)

@@ -44,7 +44,7 @@ def closed_form_stretch(
 
     def build() -> Callable[..., Any]:
         return lambda x, t, vector, limit: sample_loop(
-            objective, trigger, Numbers.of(vector), x, t, limit, _write_row, jnp.zeros(shape)
+            objective, trigger, Numbers.of(vector, trigger), x, t, limit, _write_row, jnp.zeros(shape)
         )
 
     loop = kernel(("closed-form", setup.key), build)

@@ -59,7 +59,7 @@ def take_sample(objective: Objective, trigger: Trigger, x: Array, t: Array, numb
         )
         v, definite = -step, definite & also
     s = norm(gradient)
-    envelope = trigger.envelope(objective, x, v, t, s, numbers)
+    v, envelope = trigger.course(objective, x, v, t, s, numbers)
     status = jnp.where(jnp.isfinite(envelope.a + envelope.b + envelope.e), RUNNING, int(Status.STEP_FAILURE))
     status = jnp.where(jnp.isfinite(jnp.sum(v * v)), status, int(Status.NON_FINITE))
     status = jnp.where(definite, status, int(Status.NOT_CONVEX))

@@ -35,13 +35,17 @@ class Numbers(NamedTuple):
     C_xxx: Real
     C_xxt: Real
     C_xtt: Real
+    radii: np.ndarray  # max_error for each variable, or empty
     p: np.ndarray  # the parameters, flat
 
     @classmethod
-    def of(cls, vector: Array) -> "Numbers":
+    def of(cls, vector: Array, trigger: "Trigger") -> "Numbers":
         """From one vector that holds the fields in order, which is how compiled code receives them."""
-        count = len(cls._fields) - 1
-        return cls._make([*(vector[k] for k in range(count)), vector[count:]])
+        count, end = len(SCALARS), len(SCALARS) + trigger.radii
+        return cls._make([*(vector[k] for k in range(count)), vector[count:end], vector[end:]])
+
+
+SCALARS = Numbers._fields[:-2]
 
 
 class Envelope(NamedTuple):
@@ -78,8 +82,10 @@ class Trigger:
 
     name: str  # its key in settings.TRIGGERS
     lagged: bool = False
+    radii: int = 0  # the number of variables if the run has a max_error
 
-    promises: ClassVar[bool] = True  # whether it has a `bound`
+    promises: ClassVar[bool] = True  # whether it bounds V or the error
+    bounds_error: ClassVar[bool] = False
     bounds_rate: ClassVar[bool] = False  # whether it has a `rate`
     bounds_bend: ClassVar[bool] = (
         True  # whether its steps follow from b, which gives them a dwell time to check
@@ -89,12 +95,20 @@ class Trigger:
     moves: ClassVar[bool] = True  # whether x moves between samples
 
     @property
-    def settings(self) -> tuple[str, ...]:
-        return TRIGGERS[self.name].settings
+    def bounds_V(self) -> bool:
+        """Whether it has a `bound`."""
+        return self.promises and not self.bounds_error
 
     @property
     def constants(self) -> tuple[str, ...]:
-        return TRIGGERS[self.name].constants
+        """Those that must be asserted or derived. m turns a max_error into an epsilon."""
+        return TRIGGERS[self.name].constants + ("m",) * (self.bounds_V and self.radii > 0)
+
+    def course(
+        self, objective: Objective, x: Array, v: Array, t: Array, s: Array, numbers: Numbers
+    ) -> tuple[Array, Envelope]:
+        """The velocity to hold in place of Newton's v, and the envelope along it."""
+        return v, self.envelope(objective, x, v, t, s, numbers)
 
     def envelope(
         self, objective: Objective, x: Array, v: Array, t: Real, s: Real, numbers: Numbers
@@ -157,7 +171,9 @@ def anchored(objective: Objective, reach: Real, t: Real, last: Real, p: Array) -
     return reach + (since - jax.lax.stop_gradient(since))
 
 
-def trigger_named(name: str, lagged: bool = False) -> Trigger:
+def trigger_named(name: str, lagged: bool = False, radii: int = 0) -> Trigger:
     """The trigger of this name. Its module is imported only now, since some bring interval arithmetic."""
-    module, _, attribute = TRIGGERS[name].home.partition(".")
-    return getattr(importlib.import_module(f"sthybrid.tracking.triggers.{module}"), attribute)(name, lagged)
+    entry = TRIGGERS[name]
+    module, _, attribute = (entry.within if radii and entry.within else entry.home).partition(".")
+    kind = getattr(importlib.import_module(f"sthybrid.tracking.triggers.{module}"), attribute)
+    return kind(name, lagged, radii)

@@ -21,9 +21,9 @@ from sthybrid.tracking.breaks import BLUR
 from sthybrid.tracking.proofs.segments import Enclosed
 from sthybrid.tracking.triggers.base import TIE, Envelope
 
-_FINEST = 0.01  # the walk ends when a smooth piece fails that is under twice this share of the step so far
+FINEST = 0.01  # the walk ends when a smooth piece fails that is under twice this share of the step so far
 # A kink at which V starts to rise is crossed by a last piece of this length, in units of 1/alpha.
-_CROSSING = 2.0**-32
+CROSSING = 2.0**-32
 _CLOSING = 1024  # the walk first closes in on the kink with pieces this many times shorter
 
 
@@ -65,7 +65,7 @@ def walked(
     room for rounding if the objective has kinks, or if `walk` already has a ceiling.
     """
     shortest = BLUR * (jnp.abs(t) + EPS * walk.width)
-    crossing = jnp.maximum(_CROSSING / at.alpha, 16 * shortest)
+    crossing = jnp.maximum(CROSSING / at.alpha, 16 * shortest)
     closest = jnp.maximum(crossing / _CLOSING, shortest)
 
     def once(state: _State) -> _State:
@@ -90,7 +90,7 @@ def walked(
         width *= jnp.where(good, jnp.where(end < left, 2.0, 1.0), 0.5)
         crosses = ~(good | smooth | holding | state.is_last) & (width <= closest)
         width = jnp.where(state.is_last, 0.0, jnp.where(crosses, crossing, width))
-        finest = jnp.where(smooth, jnp.maximum(_FINEST * proved, shortest), closest)
+        finest = jnp.where(smooth, jnp.maximum(FINEST * proved, shortest), closest)
         tried = state._replace(
             walk=Walk(jnp.where(good, end, proved), width, ceiling * has_room),
             finest=jnp.where(good, 0.0, finest),

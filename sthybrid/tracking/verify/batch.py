@@ -15,11 +15,11 @@ from sthybrid.numerics.precision import float64
 from sthybrid.tracking.messages import ENDS_OUTSIDE, ends_outside
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.setup import Setup, lag_fits
-from sthybrid.tracking.triggers.base import Numbers
+from sthybrid.tracking.triggers.base import SCALARS, Numbers
 from sthybrid.tracking.verify.hessians import compared_constants
 from sthybrid.tracking.verify.screening import Screened, can_screen, screen
 
-BATCHED = (*Numbers._fields[:-1], "m", "max_jumps")  # the settings and constants that can vary in a batch
+BATCHED = (*SCALARS, "m", "max_jumps")  # the settings and constants that can vary in a batch
 
 _TABLES = rules.TABLES["tracking"]
 _RULES = _TABLES["run"] | _TABLES["sampling"] | _TABLES["bounds"]
@@ -52,9 +52,7 @@ def clean_runs(
         for name, c in columns.items()
         if name not in _TABLES["bounds"] or name in setup.trigger.constants
     }
-    numbers = Numbers._make(
-        [*(each(used.get(n, getattr(setup.numbers, n))) for n in Numbers._fields[:-1]), p]
-    )
+    numbers = Numbers._make([*(each(used.get(n, getattr(setup.numbers, n))) for n in SCALARS), x[:, :0], p])
     rows = np.flatnonzero(valid & (numbers.t0 < numbers.t_end) & lag_fits(numbers, setup.trigger))
     if not len(rows):
         return rows, {}

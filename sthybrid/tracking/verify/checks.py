@@ -9,6 +9,8 @@ CLAIMS = {
     "kept": "V <= epsilon once reached",
     "dwell": "step >= minimum dwell time",
     "distance": "|x - x*| <= sqrt(2 epsilon)/m once V <= epsilon",
+    "ceiling": "the error stays under its ceiling in the first phase",
+    "error": "|x - x*| <= max_error once reached",
     "feasible": "each inequality holds, within its slack",
     "residual": "each equality holds to sqrt(2 epsilon) once V <= epsilon",
     "ideal": "sqrt(2V) falls as exp(-alpha t) on the ideal flow",

@@ -37,7 +37,7 @@ def excesses(
     error = _SAFETY * (here.g_error + start.g_error + tau * tilt)
     size = (2 * here.V) ** 0.5 + error
     found = {"V": Excess(here.V, size * error)}
-    if not trigger.promises:
+    if not trigger.bounds_V:
         return found
     # The terms of the bounds cancel near tau = 1/alpha, and are each about this large.
     terms = _SAFETY * EPS * envelope.s**2 * (1 + envelope.alpha * tau)

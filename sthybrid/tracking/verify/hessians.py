@@ -26,6 +26,7 @@ class HessianChecks(NamedTuple):
     maxima: Maxima  # row 0 is |x - x*|², then -m and the squares of the other constants
     exceeded: list[Exceeded]
     lost: float | None  # a time at which x* was not found
+    leeway: tuple[float, float]  # the least and the most |x - x*| that a unit of |g| stands for, once inside
 
 
 def check_hessians(setup: Setup, table: Samples, inside: np.ndarray, suspects: Panels) -> HessianChecks:
@@ -40,13 +41,16 @@ def check_hessians(setup: Setup, table: Samples, inside: np.ndarray, suspects: P
         table.step.max(),
     )
     lost: list[float] = []
+    leeways: list[tuple[float, float]] = []
 
     def measure(points: Points) -> tuple[list[np.ndarray], list[np.ndarray]]:
         sizes = derivative_sizes(objective, points.x, points.v, points.t, p, len(names) > 1)
         after = np.tile(inside[points.k], len(points.tau)) & (sizes["m"] > 0)
+        seen = after if inside.any() else sizes["m"] > 0
+        leeways.append((1 / sizes["C_xx"][seen].max(initial=0), sizes["leeway"][seen].max(initial=0)))
         gap = np.zeros(len(after))
         if after.any():
-            optimum = optimum_at(objective, points.x[after], points.t[after], p)
+            optimum = optimum_at(objective, points.x[after], points.t[after], p, setup.numbers.radii)
             gap[after] = np.linalg.norm((points.x[after] - optimum)[:, : objective.variables], axis=1)
         lost.extend(points.t[np.isnan(gap)][:1])
         gap = np.nan_to_num(gap)
@@ -68,12 +72,14 @@ def check_hessians(setup: Setup, table: Samples, inside: np.ndarray, suspects: P
     budget = 2 * len(panels.segment) + 100
     maxima = search(setup, table, measure, panels, budget=budget, overall=True)
     found = (_exceeded(setup, table, maxima, row, name) for row, name in enumerate(names, 1))
-    return HessianChecks(maxima, [entry for entry in found if entry], float(min(lost)) if lost else None)
+    leeway = float(np.min(leeways, axis=0)[0]), float(np.max(leeways, axis=0)[1])
+    return HessianChecks(maxima, list(filter(None, found)), float(min(lost)) if lost else None, leeway)
 
 
 def compared_constants(setup: Setup) -> list[str]:
     """The constants, other than m, that are compared with the derivatives along the arc."""
-    return [name for name in _UNITS if name != "m" and name in setup.constants and setup.trigger.constants]
+    used = set(setup.trigger.constants) - {"m"}
+    return [name for name in _UNITS if name != "m" and name in setup.constants and used]
 
 
 def _panels(table: Samples, suspects: Panels, size: int) -> Panels:
@@ -116,6 +122,11 @@ def derivative_sizes(
     spectrum = _eigenvalues(hessian)
     # Each equality gives the Hessian of the Lagrangian one negative eigenvalue.
     sizes = {"m": spectrum[:, objective.multipliers], "C_xx": np.abs(spectrum).max(axis=1)}
+    sizes["leeway"] = 1 / sizes["m"]  # the norm of the rows of H⁻¹ that belong to x
+    if objective.multipliers:
+        values, vectors = np.linalg.eigh(np.nan_to_num(hessian, posinf=0, neginf=0))
+        rows = vectors[:, : objective.variables] / values[:, None]
+        sizes["leeway"] = np.sqrt(_eigenvalues(rows @ rows.swapaxes(1, 2))[:, -1])
     for name, tensor in zip(BOUNDED[1:], others, strict=False):
         if tensor.ndim == 2:
             sizes[name] = np.linalg.norm(tensor, axis=1)

@@ -19,10 +19,9 @@ def breaks_of(setup: Setup, table: Samples) -> tuple[np.ndarray, np.ndarray]:
     return times, np.searchsorted(times, table.t - blur) < np.searchsorted(times, table.t + blur, "right")
 
 
-def where_inside(setup: Setup, table: Samples, follows_break: np.ndarray, was_inside: Any) -> np.ndarray:
-    """Where V <= epsilon is claimed: from a sample at which it holds, up to a break at which it does not."""
-    holds = (table.s <= np.sqrt(2 * setup.numbers.epsilon)) & ("epsilon" in setup.problem.settings)
-    deciding = np.where(holds | (follows_break & (table.phase == 1)), np.arange(len(table)), -1)
+def where_inside(holds: np.ndarray, restarts: np.ndarray, was_inside: Any = False) -> np.ndarray:
+    """The rows with the guarantee: from one at which it `holds`, up to one that `restarts` without it."""
+    deciding = np.where(holds | restarts, np.arange(len(holds)), -1)
     return np.append(holds, was_inside)[np.maximum.accumulate(deciding)]
 
 

@@ -10,10 +10,11 @@ from sthybrid.numerics.maximise import Maxima, Panels
 from sthybrid.numerics.precision import EPS
 from sthybrid.tracking.sampling.sample import Stretch
 from sthybrid.tracking.sampling.table import Samples, envelope_of
-from sthybrid.tracking.setup import Setup
+from sthybrid.tracking.setup import Setup, unit_of
 from sthybrid.tracking.triggers.base import TIE
 from sthybrid.tracking.verify.checks import Check, Exceeded
 from sthybrid.tracking.verify.claims import Excess, excesses
+from sthybrid.tracking.verify.error import ErrorSearch, search_errors
 from sthybrid.tracking.verify.feasibility import first_nonconvex, worst_constraints
 from sthybrid.tracking.verify.hessians import HessianChecks, check_hessians, derivative_sizes
 from sthybrid.tracking.verify.restarts import as_claimed, breaks_of, where_inside
@@ -31,13 +32,17 @@ class Findings:
     violated: np.ndarray
     margin: float | None  # as in the result
     exceeded: list[Exceeded]
-    inside: np.ndarray  # for each row, whether V <= epsilon is claimed on it
+    inside: np.ndarray  # for each row, whether V <= epsilon or |x - x*| <= max_error is claimed on it
     restarts: list[float]  # the times at which a jump of the objective began the first phase again
     worst_error: float | None
     final_V: float
     unresolved: float | None  # a time near which the search ran out of budget
-    blur: tuple[float, float]  # the largest tolerance on a V that may be under epsilon, and its time
+    blur: tuple[
+        float, float
+    ]  # the largest tolerance on a V or an error that may be under its level, and when
     lost: float | None  # a time at which x* was not found
+    leeway: tuple[float, float]  # as in HessianChecks
+    final_error: float = np.nan  # in units of max_error, if the run has one
     outside: float | None = None  # the end of the last interval on which an inequality is broken
 
 
@@ -80,18 +85,34 @@ def _examine(setup: Setup, stretch: Stretch, before: Findings | None) -> tuple[F
     def measure(points: Points) -> Any:
         return tuple(zip(*_claims(setup, table, start, points).values(), strict=True))
 
-    panels = _panels(setup, table, breaks)
+    panels = _panels(setup, table, breaks, setup.objective.size)
     maxima = search(setup, table, measure, panels, budget=64 * len(panels.segment) + 10_000)
     if fault := _first_fault(maxima):
         return None, fault
-    inside = where_inside(setup, table, follows_break, before is not None and before.inside[-1])
-    around = check_hessians(setup, table, inside, _suspects(maxima, inside))
+    errors = None
+    if setup.trigger.radii:
+        errors = search_errors(setup, table, _panels(setup, table, breaks, setup.objective.size**2))
+    restarts = follows_break & (table.phase == 1)
+    inside = where_inside(_holds(setup, table, errors), restarts, before is not None and before.inside[-1])
+    around = check_hessians(setup, table, inside & (errors is None), _suspects(maxima, inside))
     if fault := _first_fault(around.maxima):
         return None, fault
     earlier = np.inf if before is None else before.final_V
-    return _findings(
-        setup, stretch._replace(table=table), start, inside, maxima, around, follows_break, earlier
+    stretch = stretch._replace(table=table)
+    findings = _findings(setup, stretch, start, inside, maxima, around, follows_break, earlier)
+    return findings if errors is None else _with_errors(
+        setup, stretch, findings, errors, restarts, before
     ), None
+
+
+def _holds(setup: Setup, table: Samples, errors: ErrorSearch | None) -> np.ndarray:
+    """The samples at which the run is within its epsilon or its max_error."""
+    if setup.trigger.bounds_error:
+        return table.phase == 2
+    if errors is not None and not setup.trigger.promises:
+        return errors.start.error <= 1
+    has_level = errors is not None or "epsilon" in setup.problem.settings
+    return (table.s <= np.sqrt(2 * setup.numbers.epsilon)) & has_level
 
 
 def _claims(setup: Setup, table: Samples, start: Lyapunov, points: Points) -> dict[str, Excess]:
@@ -119,7 +140,7 @@ def _findings(
     worst = {name: Excess(maxima.value[c], maxima.tolerance[c]) for c, name in enumerate(ends)}
     checks = [_check(n, table, worst[n], maxima.position[c], rows) for c, n in enumerate(worst) if n != "V"]
     violated, margin = rows[:0], None
-    if setup.trigger.promises:
+    if setup.trigger.bounds_V:
         checks += _decrease(setup, table, start, ends["V"])
         checks += _once_inside(setup, table, rows[inside], maxima, around.maxima, ends["V"])
         violated = np.flatnonzero(worst["bound"].amount > worst["bound"].tolerance)
@@ -138,7 +159,46 @@ def _findings(
         unresolved=next((float(t) for t in table.t[~maxima.resolved]), None),
         blur=_blur(table, start, worst["V"], ends["V"], setup.numbers.epsilon),
         lost=around.lost,
+        leeway=around.leeway,
     )
+
+
+def _with_errors(
+    setup: Setup,
+    stretch: Stretch,
+    findings: Findings,
+    errors: ErrorSearch,
+    restarts: np.ndarray,
+    before: Findings | None,
+) -> Findings:
+    """The findings of a run with a max_error. Its margins are in the units of `unit_of`."""
+    table, inside, unit = stretch.table, findings.inside, unit_of(setup.problem)
+    (error, tolerance), position = errors.highest, errors.maxima.position[0]
+    bound = np.where(inside, 1.0, table.ceiling if setup.trigger.bounds_error else np.inf)
+    excess = Excess((error - bound) * unit, tolerance * unit)
+    changes: dict[str, Any] = {
+        "worst_error": float(np.sqrt(errors.maxima.value[1][inside].max())) if inside.any() else None,
+        "final_error": float(errors.end.error[-1]),
+        "lost": errors.lost,
+    }
+    if setup.trigger.promises:
+        claimed = {"ceiling": ~inside & (bound < np.inf), "error": inside}
+        checks = [
+            _check(n, table, excess, position, np.flatnonzero(k)) for n, k in claimed.items() if k.any()
+        ]
+        violated = np.union1d(findings.violated, np.flatnonzero(excess.amount > excess.tolerance))
+        changes |= {"checks": findings.checks + checks, "violated": violated}
+    if setup.trigger.bounds_error:
+        room = np.fmin.reduce((bound - errors.end.error)[: max(stretch.complete, 1)], initial=np.inf) * unit
+        earlier = np.append(np.inf if before is None else before.final_error, errors.end.error[:-1])
+        blurs = np.where(errors.start.error - errors.start.rounding <= 1, errors.start.rounding, 0.0)
+        changes |= {
+            "margin": float(-excess.amount[violated].max() if len(violated) else max(room, 0.0)),
+            "restarts": table.t[restarts & (earlier * (1 + TIE) < errors.start.error)].tolist(),
+            "unresolved": next((float(t) for t in table.t[~errors.maxima.resolved]), None),
+            "blur": (float(blurs.max()), float(table.t[blurs.argmax()])),
+        }
+    return dataclasses.replace(findings, **changes)
 
 
 def _with_constraints(setup: Setup, stretch: Stretch, findings: Findings) -> Findings:
@@ -172,9 +232,9 @@ def _blur(
     return float(tolerance.max()), float(table.t[tolerance.argmax()])
 
 
-def _panels(setup: Setup, table: Samples, breaks: np.ndarray) -> Panels:
+def _panels(setup: Setup, table: Samples, breaks: np.ndarray, cost: int) -> Panels:
     numbers = setup.numbers
-    count = np.clip(4 * _PANELS // setup.objective.size, 32, _PANELS)
+    count = np.clip(4 * _PANELS // cost, 32, _PANELS)
     # A run that stops early is covered as densely as one that finishes.
     width = min(
         (table.t[-1] + table.step[-1] - numbers.t0) / count, setup.problem.settings.get("max_step", np.inf)
@@ -239,7 +299,7 @@ def _once_inside(
     inherited = np.append(end.tolerance[0], end.tolerance[:-1])
     kept = Excess(maxima.value[0] - epsilon, maxima.tolerance[0] + inherited + 4 * EPS * epsilon)
     checks = [_check("kept", table, kept, maxima.position[0], rows)]
-    if m := setup.constants.get("m"):
+    if (m := setup.constants.get("m")) and not setup.trigger.radii:
         radius = np.sqrt(2 * epsilon)
         rounding = (np.sqrt(2 * (epsilon + kept.tolerance)) - radius * (1 - 4 * EPS)) / m
         distance = Excess(np.sqrt(around.value[0].clip(0)) - radius / m, rounding)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -28,8 +29,9 @@ class Totals:
     phase: int = 1
     first_V: float = 0.0  # the largest of the first few, since a run may start on the optimum
     scale: float = 0.0  # the largest entry of x
+    box: tuple[Any, Any] = np.inf, -np.inf  # around the samples
     entry_time: float | None = None
-    time_inside: float = 0.0  # for which V <= epsilon is claimed
+    time_inside: float = 0.0  # for which the guarantee is claimed
     checks: dict[str, Check] = field(default_factory=dict)
     exceeded: dict[str, Exceeded] = field(default_factory=dict)
     left_region: tuple[float, str] | None = None  # when, and in which variable
@@ -58,6 +60,7 @@ class Totals:
             phase=int(table.phase[-1]),
             first_V=self.first_V if self.samples else float(table[:3].V.max()),
             scale=max(self.scale, float(np.abs(table.x).max()), float(np.abs(stretch.x).max())),
+            box=(np.minimum(self.box[0], table.x.min(axis=0)), np.maximum(self.box[1], table.x.max(axis=0))),
             entry_time=float(table.t[findings.inside.argmax()]) if entering else self.entry_time,
             time_inside=self.time_inside + float(table.step[findings.inside].sum()),
             checks=self.checks | {new.name: worse(self.checks.get(new.name), new) for new in findings.checks},

@@ -43,10 +43,13 @@ def lyapunov_at(objective: Objective, x: np.ndarray, v: np.ndarray, t: np.ndarra
     return Lyapunov(*at_points("lyapunov", objective, function, (x, v, t), p))
 
 
-def optimum_at(objective: Objective, starts: np.ndarray, t: np.ndarray, p: np.ndarray) -> np.ndarray:
-    """x*(t), sought from each row of `starts`; NaN where it is not found."""
-    function = lambda *point: (minimiser(objective, *point),)
-    return at_points("optimum", objective, function, (starts, t), p, costly=True)[0]
+def optimum_at(
+    objective: Objective, starts: np.ndarray, t: np.ndarray, p: np.ndarray, radii: np.ndarray
+) -> np.ndarray:
+    """x*(t), sought from each row of `starts`; NaN where it is not found. `radii` may be empty."""
+    n = len(radii)
+    function = lambda x, t, both: (minimiser(objective, x, t, both[n:], both[:n] if n else None),)
+    return at_points(("optimum", n), objective, function, (starts, t), np.append(radii, p), costly=True)[0]
 
 
 def at_points(

@@ -15,7 +15,7 @@ from sthybrid.hybrid.result import Result
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.sampling.table import PHASES, Samples
 from sthybrid.views import lines, style
-from sthybrid.views.profile import Intervals, intervals_of, profile_of, worst_interval
+from sthybrid.views.profile import Measure, intervals_of, lyapunov_of, measure_of, profile_of, worst_interval
 
 _MOST_INTERVALS, _MOST_VARIABLES = 10_000, 100
 _MOST_NUMBERS = 300_000  # in the curves of the state
@@ -104,34 +104,36 @@ def _tracking(result: TrackingResult, table: Samples) -> Data:
         _column("step", own.step),
     ]
     facts += [_column("V at the start", V), _column("V at the end", curves.V[:, -1])]
-    if curves.bound is not None:
+    measures = [lyapunov_of(result, curves)]
+    if curves.error is not None:
+        measures.insert(0, measure_of(result, curves))
         facts += [
-            _column("bound at the end", curves.bound[:, -1]),
-            _column("margin at the end", curves.bound[:, -1] - curves.V[:, -1]),
-            _column("least margin drawn", np.fmin.reduce((curves.bound - curves.V)[:, 1:], axis=1)),
-            _column("phase", own.phase - 1, [f"{n}, {name}" for n, name in enumerate(PHASES, start=1)]),
-            _column("V ≤ its bound", violated, ("holds", "VIOLATED")),
+            _column("error at the start", curves.error[:, 0]),
+            _column("error at the end", curves.error[:, -1]),
         ]
-    charts += _lyapunov_charts(curves, result.model.settings.get("epsilon", 0.0))
+    name, values, _, bound, *_ = measures[0 if curves.bound is None else -1]
+    if bound is not None:
+        facts += [
+            _column("bound at the end", bound[:, -1]),
+            _column("margin at the end", bound[:, -1] - values[:, -1]),
+            _column("least margin drawn", np.fmin.reduce((bound - values)[:, 1:], axis=1)),
+            _column("phase", own.phase - 1, [f"{n}, {name}" for n, name in enumerate(PHASES, start=1)]),
+            _column(f"{name} ≤ its bound", violated, ("holds", "VIOLATED")),
+        ]
+    charts += [_measure_chart(measure) | {"log": True} for measure in measures]
+    charts.append(_measure_chart(Measure("V′", curves.rate, "φₖ", curves.rate_bound, "", 0.0)))
     states_at = {"at the start": own.x, "at the end": ends, "held velocity": own.v}
     first = int(np.searchsorted(k, worst_interval(result))) if violated.any() else 0
     marks = {"flagged": np.flatnonzero(violated).tolist(), "first": min(first, len(k) - 1)}
     return _explorer(arc, "interval", "k", k, grids, charts, facts, states_at) | marks
 
 
-def _lyapunov_charts(curves: Intervals, epsilon: float) -> list[Data]:
-    name = "bound" if curves.rate_bound is None else "ψₖ"
-    charts = []
-    for label, values, bound_name, bound in (
-        ("V", curves.V, name, curves.bound),
-        ("V′", curves.rate, "φₖ", curves.rate_bound),
-    ):
-        series = [_series(label, "interval", _rows(values), style.BLUE, _SOLID)]
-        if bound is not None:
-            series.append(_series(bound_name, "interval", _rows(bound), style.ORANGE, _DASHED))
-        charts.append(_chart(label, *series))
-    charts[0] |= {"log": True, "level": {"name": "ε", "value": epsilon} if epsilon > 0 else None}
-    return charts
+def _measure_chart(measure: Measure) -> Data:
+    series = [_series(measure.name, "interval", _rows(measure.values), style.BLUE, _SOLID)]
+    if measure.bound is not None:
+        series.append(_series(measure.bound_name, "interval", _rows(measure.bound), style.ORANGE, _DASHED))
+    level = {"name": measure.level_name, "value": measure.level} if measure.level > 0 else None
+    return _chart(measure.name, *series) | {"level": level}
 
 
 def _explorer(

@@ -17,7 +17,7 @@ from sthybrid.views.html.markup import Html, image, joined, table, tag
 _MOST = 500  # numbers in a row, and rows in a table
 _CAPTIONS = {
     "figure.png": "The run against time.",
-    "interval.png": "The interval of the worst violation, or else where V ends nearest to its bound.",
+    "interval.png": "The interval of the worst violation, or else the one that ends nearest to its bound.",
     "outputs.png": "The outputs along the sampled run.",
     "phase.png": "The plane of the first two variables.",
     "domain.png": "The hybrid time domain.",

@@ -42,7 +42,7 @@ def comparison(result: "Comparison", column: str = "samples", *, ax: Axes | None
     Example:
         >>> ax = sthybrid.plot.comparison(sthybrid.compare(sthybrid.load("paper")), "worst_error")
     """
-    ax = _bars(result.rows, column, style.axes(ax))
+    ax = _bars(result, column, style.axes(ax))
     style.legend(ax, _handles(result.rows))
     return ax
 
@@ -51,7 +51,7 @@ def comparison_figure(result: "Comparison") -> Figure:
     """All four columns."""
     rows, figure = result.rows, style.new_figure((11.0, 1.4 + 0.32 * len(result.results)))
     for column, ax in zip(_TITLES, figure.subplots(1, len(_TITLES), sharey=True), strict=True):
-        _bars(rows, column, style.axes(ax))
+        _bars(result, column, style.axes(ax))
     if rows:
         figure.legend(handles=_handles(rows), loc="outside upper center", ncols=4, frameon=False)
     return figure
@@ -72,7 +72,10 @@ def _value(row: dict[str, Any], column: str) -> Any:
     return None if None in counts else sum(counts)
 
 
-def _bars(rows: list[dict[str, Any]], column: str, ax: Axes) -> Axes:
+def _bars(result: "Comparison", column: str, ax: Axes) -> Axes:
+    rows, titles = result.rows, dict(_TITLES)
+    if any("max_error" in run.model.settings for run in result.results.values()):
+        titles["entry_time"] = "within max_error at t"
     if column not in _TITLES:
         raise ModelError(f"A comparison cannot plot {column!r}. {suggestion(column, _TITLES)}")
     if not rows:
@@ -89,12 +92,13 @@ def _bars(rows: list[dict[str, Any]], column: str, ax: Axes) -> Axes:
     for place, (row, value) in enumerate(zip(rows, values, strict=True)):
         if value is not None:
             ax.barh(place, value, 0.65, **_LOOKS[_outcome(row)])
-        missing = "continuous" if column == "evaluations" else "not reached"
+        uncounted = "continuous" if row["trigger"] == "event" else "not counted"
+        missing = uncounted if column == "evaluations" else "not reached"
         missing = "unknown" if column == "worst_error" and row["entry_time"] is not None else missing
         text = missing if value is None else str(value) if isinstance(value, int) else f"{value:.3g}"
         end = (max(value or 0, 0, left), place)
         ax.annotate(text, end, (3, 0), textcoords="offset points", va="center", fontsize=9)
     ax.set_yticks(range(len(rows)), [row["trigger"] for row in rows])
-    ax.set(xlim=(left, right), ylim=(len(rows) - 0.5, -0.5), xlabel=_TITLES[column])
+    ax.set(xlim=(left, right), ylim=(len(rows) - 0.5, -0.5), xlabel=titles[column])
     ax.grid(False, axis="y")
     return ax

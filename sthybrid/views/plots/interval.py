@@ -10,8 +10,8 @@ from sthybrid.errors import ModelError
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.sampling.table import PHASES
 from sthybrid.views import style
-from sthybrid.views.plots.tracking import BOUND, EPSILON, NO_SAMPLE, SAMPLED
-from sthybrid.views.profile import interval_of, worst_interval
+from sthybrid.views.plots.tracking import BOUND, LEVEL, NO_SAMPLE, SAMPLED
+from sthybrid.views.profile import interval_of, lyapunov_of, measure_of, worst_interval
 from sthybrid.views.subjects import table_of
 
 SIZE, HEIGHTS = (6.5, 5.0), (1, 1)
@@ -19,6 +19,8 @@ SIZE, HEIGHTS = (6.5, 5.0), (1, 1)
 
 def interval(result: TrackingResult, k: int | None = None, *, axes: Sequence[Axes] | None = None) -> Any:
     """One interval between samples, in two panels: V' under its bound, and V under its bound.
+
+    Where the trigger bounds the error in place of V, they show V, and the error under its bound.
 
     Args:
         result: The result of a tracking run.
@@ -44,18 +46,22 @@ def interval(result: TrackingResult, k: int | None = None, *, axes: Sequence[Axe
     k = worst_interval(result) if k is None else int(k)
     curves = interval_of(result, k)
     upper, lower = axes = style.panels(axes, SIZE, HEIGHTS)
-    failed = any(c.name == "rate" and not c.holds for c in result.checks)
-    style.legend(
-        upper, _draw(upper, curves.tau[0], curves.rate, curves.rate_bound, "V′", r"$\varphi_k$", failed)
+    measure, tau = lyapunov_of(result, curves), curves.tau[0]
+    if curves.bound is None and curves.error is not None:
+        style.legend(upper, _draw(upper, tau, curves.V, None, "V", "", False))
+        measure = measure_of(result, curves)
+    else:
+        failed = any(c.name == "rate" and not c.holds for c in result.checks)
+        style.legend(upper, _draw(upper, tau, curves.rate, curves.rate_bound, "V′", r"$\varphi_k$", failed))
+        upper.axhline(0, color=style.GREY, linewidth=0.8)
+    name = measure.bound_name.replace("ψₖ", r"$\psi_k$")
+    handles = _draw(
+        lower, tau, measure.values, measure.bound, measure.name, name, k in result.violated_intervals
     )
-    upper.axhline(0, color=style.GREY, linewidth=0.8)
-    name = "bound" if curves.rate_bound is None else r"$\psi_k$"
-    handles = _draw(lower, curves.tau[0], curves.V, curves.bound, "V", name, k in result.violated_intervals)
-    epsilon = result.model.settings.get("epsilon", 0.0)
-    if epsilon > 0 and (table.phase[k] == 2 or epsilon >= lower.get_ylim()[0]):
-        handles.append(lower.axhline(epsilon, **EPSILON))
+    if measure.level > 0 and (table.phase[k] == 2 or measure.level >= lower.get_ylim()[0]):
+        handles.append(lower.axhline(measure.level, label=measure.level_name, **LEVEL))
     style.legend(lower, handles)
-    phase = "" if curves.bound is None else f", phase {table.phase[k]} ({PHASES[table.phase[k] - 1]})"
+    phase = "" if measure.bound is None else f", phase {table.phase[k]} ({PHASES[table.phase[k] - 1]})"
     lower.locator_params(axis="x", nbins=5)
     lower.set_xlabel(f"$t - t_k$,  for k = {k}: $t_k$ = {table.t[k]:.6g}{phase}")
     return axes

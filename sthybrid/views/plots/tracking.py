@@ -1,4 +1,4 @@
-"""The figure of a tracking run: the state, V under its bound, and the steps."""
+"""The figure of a tracking run: the state, V or the error under its bound, and the steps."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +12,7 @@ from sthybrid.tracking.sampling.table import PHASES
 from sthybrid.tracking.setup import trigger_of
 from sthybrid.views import lines, style
 from sthybrid.views.plots.arcs import mark_end, remark
-from sthybrid.views.profile import Intervals, intervals_of, profile_of
+from sthybrid.views.profile import Intervals, Measure, intervals_of, measure_of, profile_of
 from sthybrid.views.subjects import arc_of, columns_of, table_of
 
 SIZE, HEIGHTS = (7.5, 7.5), (3, 3, 1.7)
@@ -22,14 +22,14 @@ SAMPLED: dict[str, Any] = {"color": style.BLUE, "linewidth": 1.5, "zorder": 3}
 IDEAL: dict[str, Any] = {"color": style.ORANGE, "linewidth": 1.7, "linestyle": (0, (5, 2)), "label": "ideal"}
 OPTIMAL: dict[str, Any] = {"color": style.BLACK, "linewidth": 1.2, "linestyle": ":", "label": "optimal"}
 BOUND: dict[str, Any] = {"color": style.ORANGE, "linewidth": 1.4, "linestyle": (0, (4, 1.2))}
-EPSILON: dict[str, Any] = {"color": style.BLACK, "linewidth": 0.9, "linestyle": "-.", "label": "ε"}
+LEVEL: dict[str, Any] = {"color": style.BLACK, "linewidth": 0.9, "linestyle": "-."}
 _MOST_DOTS = 250
 
 
 def tracking(result: TrackingResult, *variables: str, axes: Sequence[Axes] | None = None) -> Any:
     """Three panels over t: the sampled, ideal and optimal state; V under its bound and epsilon; the steps.
 
-    Violated intervals are shaded.
+    With a max_error the second panel shows the error under its bound. Violated intervals are shaded.
 
     Args:
         result: The result of a tracking run.
@@ -63,13 +63,13 @@ def tracking(result: TrackingResult, *variables: str, axes: Sequence[Axes] | Non
     top.set_ylabel(names[0] if len(names) == 1 else "state")
     style.legend(top, handles)
     if len(table):
-        style.legend(middle, draw_lyapunov(middle, result))
+        style.legend(middle, draw_measure(middle, result))
         style.legend(bottom, _draw_steps(bottom, result))
     else:
         top.plot(np.full(len(columns), arc.t_end), ends, "o", color=style.BLUE, markersize=4)
         style.note(middle, NO_SAMPLE)
         style.note(bottom, NO_SAMPLE)
-    middle.set_ylabel("V")
+        middle.set_ylabel("error" if "max_error" in result.model.settings else "V")
     bottom.set(xlabel="t", ylabel="step")
     return axes
 
@@ -118,27 +118,31 @@ def draw_states(
     return handles
 
 
-def draw_lyapunov(ax: Axes, result: TrackingResult) -> list[Any]:
-    """V, its bound and epsilon on a log scale, with the violations. Returns the entries of a legend."""
+def draw_measure(ax: Axes, result: TrackingResult) -> list[Any]:
+    """V or the error with its bound, its level and the violations. Returns the entries of a legend."""
     table, curves = table_of(result), intervals_of(result)
+    measure = measure_of(result, curves)
+    rows = np.arange(len(table)) if curves.error is None else curves.k
     with np.errstate(over="ignore"):
-        sampled = lines.drawable(table.V)
-    t, V = np.append(table.t, curves.t), np.append(sampled, curves.V)
-    order = np.lexsort((np.append(np.arange(len(table)), np.repeat(curves.k, curves.t.shape[1])), t))
-    t, V = t[order], V[order]
-    epsilon = result.model.settings.get("epsilon", 0.0)
-    _scale_for(ax, sampled, V if curves.bound is None else np.append(V, curves.bound), epsilon)
-    shown = lines.outline(t, V)
-    handles: list[Any] = ax.plot(t[shown], V[shown], label="V", **SAMPLED)
-    if curves.bound is not None:
-        label = r"bound $\psi_k$" if trigger_of(result.model).bounds_rate else "bound"
-        handles += ax.plot(*_arcs(curves), label=label, **BOUND)
-    dots = lines.apart(table.t, result.t - table.t[0], _MOST_DOTS)
-    ax.plot(table.t[dots], sampled[dots], "o", color=style.BLUE, markersize=2.6, zorder=4)
-    if epsilon > 0:
-        handles.append(ax.axhline(epsilon, **EPSILON))
+        sampled = lines.drawable(table.V) if curves.error is None else curves.error[:, 0]
+    t, values = np.append(table.t[rows], curves.t), np.append(sampled, measure.values)
+    order = np.lexsort((np.append(rows, np.repeat(curves.k, curves.t.shape[1])), t))
+    t, values = t[order], values[order]
+    _scale_for(
+        ax, sampled, values if measure.bound is None else np.append(values, measure.bound), measure.level
+    )
+    shown = lines.outline(t, values)
+    handles: list[Any] = ax.plot(t[shown], values[shown], label=measure.name, **SAMPLED)
+    if measure.bound is not None:
+        label = measure.bound_name.replace("ψₖ", r"bound $\psi_k$")
+        handles += ax.plot(*_arcs(curves, measure.bound), label=label, **BOUND)
+    dots = lines.apart(table.t[rows], result.t - table.t[0], _MOST_DOTS)
+    ax.plot(table.t[rows][dots], sampled[dots], "o", color=style.BLUE, markersize=2.6, zorder=4)
+    if measure.level > 0:
+        handles.append(ax.axhline(measure.level, label=measure.level_name, **LEVEL))
+    ax.set_ylabel(measure.name)
     partial = [remark(f"between samples on {len(curves.k):,} intervals only")] * (len(curves.k) < len(table))
-    return handles + _draw_violations(ax, result, curves) + partial
+    return handles + _draw_violations(ax, result, curves, measure) + partial
 
 
 def _scale_for(ax: Axes, sampled: np.ndarray, everything: np.ndarray, epsilon: float) -> None:
@@ -153,10 +157,9 @@ def _scale_for(ax: Axes, sampled: np.ndarray, everything: np.ndarray, epsilon: f
     ax.set_ylim(low, high * max(2.0, (high / low) ** 0.04))
 
 
-def _arcs(curves: Intervals) -> tuple[np.ndarray, np.ndarray]:
+def _arcs(curves: Intervals, bound: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The bound as one line, broken between the intervals that can be told apart."""
-    assert curves.bound is not None
-    t, bound, count = curves.t.ravel(), curves.bound.ravel(), curves.t.shape[1]
+    t, bound, count = curves.t.ravel(), bound.ravel(), curves.t.shape[1]
     ends = np.flatnonzero(lines.apart(curves.t[:-1, -1], t[-1] - t[0], 1000)) * count + count - 1
     shown = lines.outline(t, bound)
     shown[ends] = shown[ends + 1] = True
@@ -164,8 +167,8 @@ def _arcs(curves: Intervals) -> tuple[np.ndarray, np.ndarray]:
     return lines.broken(t[shown], after), lines.broken(bound[shown], after)
 
 
-def _draw_violations(ax: Axes, result: TrackingResult, curves: Intervals) -> list[Any]:
-    if not (violated := result.violated_intervals) or curves.bound is None:
+def _draw_violations(ax: Axes, result: TrackingResult, curves: Intervals, measure: Measure) -> list[Any]:
+    if not (violated := result.violated_intervals) or measure.bound is None:
         return []
     table = table_of(result)[violated]
     span = result.t - curves.t[0, 0]
@@ -174,10 +177,16 @@ def _draw_violations(ax: Axes, result: TrackingResult, curves: Intervals) -> lis
         bars, (0, 1), transform=ax.get_xaxis_transform(), color=style.RED, alpha=0.16, linewidth=0.8
     )
     rows = np.flatnonzero(np.isin(curves.k, violated))
-    worst = np.argmax(np.nan_to_num(curves.V - curves.bound, nan=-np.inf)[rows], axis=1)
+    worst = np.argmax(np.nan_to_num(measure.values - measure.bound, nan=-np.inf)[rows], axis=1)
     label = f"violated on {len(violated):,} interval{'s' * (len(violated) != 1)}"
     return ax.plot(
-        curves.t[rows, worst], curves.V[rows, worst], "x", color=style.RED, mew=1.6, label=label, zorder=5
+        curves.t[rows, worst],
+        measure.values[rows, worst],
+        "x",
+        color=style.RED,
+        mew=1.6,
+        label=label,
+        zorder=5,
     )
 
 

@@ -10,7 +10,8 @@ import pytest
 import sthybrid
 from sthybrid import ModelError, TrackingProblem
 from sthybrid.runs.document import run_files
-from sthybrid.tracking.proofs.certify import _Proof, certify
+from sthybrid.tracking.proofs.certify import certify
+from sthybrid.tracking.proofs.lyapunov import LyapunovProof
 
 CASES = Path(__file__).parents[2] / "acceptance"
 QUICK = {"route": "closed-form", "keep": "jumps"}
@@ -105,7 +106,7 @@ def test_an_interval_that_rounding_blurs_is_given_up_without_a_search(monkeypatc
     problem = PARABOLA.replace(t0=1.7e9, t_end=1.7e9 + 0.5, epsilon=1e-10, state=np.sin(1.7e9))
     problem.objective = lambda x, t: (x - jnp.sin(t)) ** 2 / 2
     result = sthybrid.simulate(problem)
-    monkeypatch.setattr(_Proof, "_proved", lambda *_: pytest.fail("a piece was tried"))
+    monkeypatch.setattr(LyapunovProof, "_proved", lambda *_: pytest.fail("a piece was tried"))
     certificate = certify(result)
     assert certificate.undecided_intervals == list(range(result.samples))
     assert "nearer origin" in certificate.message

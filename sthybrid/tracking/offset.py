@@ -1,0 +1,71 @@
+"""Where x stands against the minimiser x*, in floating point and in units of max_error.
+
+Nothing here is proved. It decides when a sample is wanted and which velocity is held, and it serves the
+numerical checks. `proofs/tube.py` has the proof.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from sthybrid.numerics.precision import EPS, Array
+from sthybrid.numerics.tracing.rounding import with_magnitude
+from sthybrid.tracking.newton import inverse, minimiser, norm
+from sthybrid.tracking.objective import Objective
+
+_STRAY = 0.75  # the share of the wanted approach by which Newton's velocity may differ from the direct one
+
+
+class Offset(NamedTuple):
+    """At a point that moves with velocity v. Everything is NaN if x* is not found."""
+
+    best: Array  # x*, with its multipliers
+    pace: Array  # the velocity of x*
+    inverse: Array  # of the Hessian at x*
+    blur: Array  # for each entry of x*, a bound on its rounding error
+    gap: Array  # x - x*, and 0 for the multipliers
+    error: Array  # the norm of (x - x*)/max_error
+    rate: Array  # the derivative of error²/2
+    rounding: Array  # of the error
+
+
+def offset(objective: Objective, x: Array, v: Array, t: Array, p: Array, radii: Array) -> Offset:
+    n, best = objective.variables, minimiser(objective, x, t, p, radii)
+    W = inverse(objective, objective.hessian(best, t, p))
+    pace = -W @ objective.mixed(best, t, p)
+    magnitude = with_magnitude(objective.gradient)(best, t, p)[1]
+    blur = EPS * (jnp.abs(W) @ magnitude + jnp.abs(best) + jnp.abs(pace * t))
+    scaled = (x - best)[:n] / radii
+    rate = jnp.sum(scaled * (v - pace)[:n] / radii)
+    rounding = norm((blur + EPS * (jnp.abs(x) + jnp.abs(v * t)))[:n] / radii)
+    return Offset(best, pace, W, blur, objective.extended((x - best)[:n]), norm(scaled), rate, rounding)
+
+
+def is_crowded(objective: Objective, at: Offset, t: Array, p: Array, times: float) -> Array:
+    """Whether x* is this many times as far from the edge of the domain as x is, on the line through both."""
+    return ~jnp.isfinite(objective.value(at.best + at.gap * (times / (times - 1)), t, p))
+
+
+def strain(objective: Objective, at: Offset, v: Array, t: Array, p: Array) -> tuple[Array, Array]:
+    """(x - x*) · g(x), which grows without limit towards a barrier, and its derivative in time."""
+    closing = objective.extended((v - at.pace)[: objective.variables])
+    g, slope = objective.along(at.best + at.gap, at.pace + closing, t, p)
+    return at.gap @ g, closing @ g + at.gap @ slope
+
+
+def steered(
+    objective: Objective, at: Offset, newton: Array, t: Array, p: Array, radii: Array, alpha: Array
+) -> Array:
+    """Newton's velocity, or else the direct one x*' - alpha (x - x*) where Newton's would not do.
+
+    The Newton flow shrinks g. It lets the error grow if the Hessian falls faster than that, and it leaves a
+    barrier only slowly. Beside a barrier the direct velocity has its gain raised until the strain falls.
+    """
+    n, crowded = objective.variables, is_crowded(objective, at, t, p, 4)
+    size, drift = strain(objective, at, at.pace, t, p)
+    relief = drift - strain(objective, at, at.pace - at.gap, t, p)[1]
+    is_raised = crowded & (drift > 0) & (size > 0)
+    gain = alpha + jnp.where(is_raised, 2 * drift / jnp.where(is_raised, relief, 1.0), 0.0)
+    stray = norm((newton - at.pace + alpha * at.gap)[:n] / radii)
+    serves = ~crowded & (stray <= _STRAY * alpha * jnp.maximum(at.error, 1.0))
+    return jnp.where(serves, newton, at.pace - gain * at.gap)

@@ -1,0 +1,68 @@
+"""A proof that the error stays under its bound on a run with a max_error, or a point where it does not."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from sthybrid.intervals.arithmetic import Interval
+from sthybrid.numerics.precision import Array
+from sthybrid.tracking.offset import offset
+from sthybrid.tracking.proofs.bisection import MOST_SLACK, Proof, Witness
+from sthybrid.tracking.proofs.pieces import Cases, Pieces
+from sthybrid.tracking.proofs.tube import most_pieces, tube
+from sthybrid.tracking.result import TrackingResult
+from sthybrid.tracking.sampling.table import Samples
+from sthybrid.tracking.setup import epsilon_of, radii_of, unit_of
+from sthybrid.tracking.verify.restarts import where_inside
+from sthybrid.tracking.verify.values import at_points
+
+
+class ErrorProof(Proof):
+    """Bounds and the slack are in units of max_error. Only a trigger that bounds V can touch its bound."""
+
+    def __init__(self, result: TrackingResult, table: Samples) -> None:
+        super().__init__(result, table)
+        self.radii, self.unit = radii_of(result.model), unit_of(result.model)
+        self.limit = max(self.limit, 8 * most_pieces(table.x.shape[1]))
+        holds, ceiling = table.phase == 2, table.ceiling
+        if self.trigger.bounds_V:
+            holds = table.s <= np.sqrt(2 * epsilon_of(result.model, result.constants))
+            ceiling = np.full(len(table), np.inf)
+        self.bounds = np.where(where_inside(holds, np.isin(table.t, result.restart_times)), 1.0, ceiling)
+
+    def _first_pieces(self, rows: np.ndarray) -> Pieces:
+        pieces = self.arc.pieces(rows)
+        return pieces.only(self.bounds[pieces.k] < np.inf)
+
+    def _proved(self, pieces: Pieces, cases: Cases) -> np.ndarray:
+        k, own = pieces.k, pieces.only(cases.owner)
+        highest, lowest, rounding = self._tubes(own, cases.branch)
+        slack = np.where(
+            np.isfinite(highest) & self.trigger.bounds_V, np.minimum(8 * rounding, MOST_SLACK), 0.0
+        )
+        proved = highest <= self.bounds[own.k] + slack
+        np.maximum.at(self.slack, own.k[proved], (highest - self.bounds[own.k])[proved])
+        self.blurred[own.k[np.isfinite(highest) & (rounding > MOST_SLACK)]] = True
+        least, bound, t = (
+            self._least(pieces, cases, lowest - slack),
+            self.bounds[k],
+            self.table.t[k] + pieces.end,
+        )
+        witness = lambda j: Witness(
+            int(k[j]), float(t[j]), 0.0, *(float(a[j] * self.unit) for a in (bound, least))
+        )
+        self._refute(k, least > bound, least - bound, witness)
+        return proved
+
+    def _tubes(self, pieces: Pieces, branch: np.ndarray) -> list[np.ndarray]:
+        held, table, n = self.arc.held, self.table, len(self.radii)
+
+        def over(x: Array, v: Array, t: Array, k: Array, start: Array, end: Array, both: Array) -> Any:
+            radii, p = both[:n], jnp.concatenate([both[n:], k])
+            at = offset(held, x + v * end, v, t + end, p, radii)
+            found = tube(held, (x, v, t), p, radii, Interval(start, end), at)
+            return found.highest, found.at_end.lo, found.rounding
+
+        rows = table.x[pieces.k], table.v[pieces.k], table.t[pieces.k], branch, *pieces[1:]
+        return at_points("tube", held, over, rows, np.append(self.radii, self.arc.p), costly=True)

@@ -1,0 +1,160 @@
+"""`lookahead` and `event` under max_error, where they go by the error |x - x*| itself in place of V.
+
+Errors are in units of max_error. The envelope's `ceiling` is the bound on the error over the step, which is
+1 in the second phase. Its `e` is positive where the velocity is not Newton's.
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sthybrid.intervals.arithmetic import Interval
+from sthybrid.numerics.maximise import NODES
+from sthybrid.numerics.polynomials import fit_error, hull, nodes
+from sthybrid.numerics.precision import EPS, Array, Real
+from sthybrid.numerics.tracing.features import keeps_pace
+from sthybrid.tracking.breaks import BLUR, Breaks
+from sthybrid.tracking.newton import norm
+from sthybrid.tracking.objective import Objective
+from sthybrid.tracking.offset import Offset, is_crowded, offset, steered, strain
+from sthybrid.tracking.proofs.tube import Tube, most_pieces, tube
+from sthybrid.tracking.triggers.base import TIE, Envelope, Numbers, Trigger, anchored, horizon
+from sthybrid.tracking.triggers.spans import Passage, walked_over_breaks
+from sthybrid.tracking.triggers.walk import CROSSING, FINEST, Walk, first_piece
+
+# A step of the second phase ends this share short of max_error, so that rounding cannot stop the next proof.
+_MARGIN = 2.0**-8
+_OVERSHOOT = 1.1  # the ceiling of the first phase, as a multiple of the error at the sample
+_NEAREST = 8  # x is kept from coming this many times nearer to the edge of the domain than x* is
+
+
+class _Start(NamedTuple):
+    """What the walk needs of its sample."""
+
+    sample: tuple[Array, Array, Array]  # x, v and t
+    error: Array
+    strain: Array
+    ceiling: Array
+
+
+class LookaheadWithin(Trigger):
+    """Hold the velocity while the error falls or, in the second phase, stays under 1. Prove each piece.
+
+    The step is the envelope's `reach`, as under `Lookahead`.
+    """
+
+    bounds_error = True
+    bounds_bend = False
+    finest: ClassVar[float] = FINEST  # the share of a step to which its end is found
+
+    def course(
+        self, objective: Objective, x: Array, v: Array, t: Array, s: Array, numbers: Numbers
+    ) -> tuple[Array, Envelope]:
+        p, at = numbers.p, offset(objective, x, v, t, numbers.p, numbers.radii)
+        held = jnp.where(
+            jnp.isnan(at.error), v, steered(objective, at, v, t, p, numbers.radii, numbers.alpha)
+        )
+        change = norm(jax.jvp(lambda x: objective.gradient(x, t, p), (x,), (held - v,))[1])
+        ceiling = jnp.where(at.error <= 1 - _MARGIN / 2, 1.0, at.error * _OVERSHOOT)
+        start = _Start((x, held, t), at.error, strain(objective, at, held, t, p)[0], ceiling)
+        walk, last, until = self._walk(objective, *jax.lax.stop_gradient((numbers, start)))
+        reach = anchored(objective, walk.proved, t, last, p)
+        b = jnp.where(reach > 0, 0.0, jnp.nan)
+        return held, Envelope(s, 0.0 * s, b, change, reach, numbers.alpha, 0.0, ceiling, until)
+
+    def approaching(self, envelope: Envelope) -> Real:
+        return envelope.ceiling > 1
+
+    def due(self, envelope: Envelope, tau: Real, phase: int) -> Real:
+        return False
+
+    def step(self, envelope: Envelope) -> Real:
+        return np.inf
+
+    def _branches(self, objective: Objective) -> tuple[Breaks | None, Objective]:
+        """The breaks, and the objective on a given branch."""
+        return objective.breaks, objective.breaks.held if objective.breaks else objective
+
+    def _tube(self, *given: Any) -> Tube:
+        """Bounds on the error over a piece, from the arguments of `tube`."""
+        return tube(*given)
+
+    def _walk(self, objective: Objective, numbers: Numbers, start: _Start) -> Passage:
+        t, (breaks, held) = start.sample[2], self._branches(objective)
+        left = horizon(t, numbers)
+        first = first_piece(numbers.alpha, left)
+        first = first._replace(width=first.width * jnp.isfinite(start.error))
+        on_branch = lambda p, walk, left, _: self._walked(held, numbers._replace(p=p), start, walk, left)
+        if breaks is None:
+            return Passage(on_branch(numbers.p, first, left, 0.0), t, np.inf)
+        return walked_over_breaks(breaks, on_branch, t, numbers.p, numbers.alpha, first, left)
+
+    def _walked(self, objective: Objective, numbers: Numbers, start: _Start, walk: Walk, left: Array) -> Walk:
+        """`walk` carried on as far as `left`. A success doubles the next piece, and a failure halves it.
+
+        Where a sample is wanted before the end of a piece, that time is found only to `finest`. Where only
+        the proof fails, halving goes on, since a stiff objective may need very short pieces.
+        """
+        (x, v, t), p, alpha, holding = start.sample, numbers.p, numbers.alpha, start.ceiling <= 1
+        shortest = BLUR * (jnp.abs(t) + EPS * walk.width)
+        crossing = jnp.maximum(CROSSING / alpha, 16 * shortest)
+
+        def once(state: tuple[Walk, Array, Array]) -> tuple[Walk, Array, Array]:
+            (proved, width, _), _, count = state
+            end = jnp.minimum(proved + width, left)
+            # The next sampling time is rounded, so the proof goes a little further.
+            piece = Interval(proved, end + BLUR * (jnp.abs(t) + end))
+            at = offset(objective, x + v * piece.hi, v, t + piece.hi, p, numbers.radii)
+            lower = start.error * (jnp.exp(-alpha * end / 8) + TIE) + at.rounding
+            falls, stays = at.error <= lower, holding & (at.error <= 1 - _MARGIN)
+            # The last piece passes the lowest error, or steps would pile up in front of a kink.
+            is_last = ~holding & (at.rate >= 0)
+            is_short = end - proved <= jnp.maximum(2 * self.finest * proved, crossing)
+            is_wanted = (
+                (falls | stays) & (is_short | ~is_last) & _is_clear(objective, at, t + piece.hi, p, start)
+            )
+            found = self._tube(objective, start.sample, p, numbers.radii, piece, at, is_wanted)
+            limit = jnp.maximum(
+                falls * (lower + 2 * found.rounding), stays * (1 - _MARGIN / 2 - found.rounding)
+            )
+            good = is_wanted & (found.highest <= start.ceiling) & (found.at_end.hi <= limit)
+            is_hopeless = ~is_wanted | (jnp.isfinite(found.highest) & (found.bare > limit))
+            width *= jnp.where(good, jnp.where(is_last, 0.0, jnp.where(end < left, 2.0, 1.0)), 0.5)
+            finest = jnp.where(good, 0.0, jnp.maximum(self.finest / 2 * proved * is_hopeless, shortest))
+            return Walk(jnp.where(good, end, proved), width, walk.ceiling), finest, count + 1
+
+        def going(state: tuple[Walk, Array, Array]) -> Array:
+            walk, finest, count = state
+            return (walk.proved < left) & (walk.width > finest) & (count < most_pieces(len(x)))
+
+        return jax.lax.while_loop(going, once, (walk, shortest, jnp.zeros((), int)))[0]
+
+
+class EventWithin(LookaheadWithin):
+    """The yardstick. It reads the error at points in place of a proof, and finds each time closely."""
+
+    finest = 1e-9
+
+    def _tube(self, *given: Any) -> Tube:
+        objective, (x, v, t), p, radii, piece, at, _ = given
+
+        def look(tau: Array) -> tuple[Any, ...]:
+            reading = objective.features(x + v * tau, t + tau, p)
+            paces = (
+                jnp.concatenate([np.zeros(1), *reading.paces]),
+                np.concatenate([[False], *reading.is_pulse]),
+            )
+            return offset(objective, x + v * tau, v, t + tau, p, radii).error ** 2, *paces
+
+        squares, paces, is_pulse = jax.lax.map(look, piece.lo + nodes(NODES) * (piece.hi - piece.lo))
+        highest = jnp.sqrt(jnp.max(hull(squares)) + fit_error(squares))
+        highest = jnp.where(keeps_pace(paces, is_pulse[0]), highest, np.inf)
+        return Tube(highest, Interval(at.error, at.error), at.error, at.rounding)
+
+
+def _is_clear(objective: Objective, at: Offset, t: Array, p: Array, start: _Start) -> Array:
+    """Whether x is far enough from the edge of the domain, or else is leaving it."""
+    size, rate = strain(objective, at, start.sample[1], t, p)
+    return ~is_crowded(objective, at, t, p, _NEAREST) | ((rate < 0) & (size <= start.strain))
