@@ -82,7 +82,7 @@ def _unproved(setup: Setup, x: np.ndarray, t: float) -> str:
     numbers = setup.numbers
     found = errors_at(setup.objective, x[None], 0 * x[None], np.array([t]), numbers.p, numbers.radii)
     if np.isnan(found.error[0]):
-        return "x* was not found from there. Is there a minimum, with a positive definite Hessian?"
+        return "x* was not found from there. Is there a minimum, with a continuous gradient around it?"
     if found.rounding[0] * _ENCLOSED > NOTICEABLE_ROUNDING:
         return (
             f"Rounding alone may move x* by {found.rounding[0]:.2g} times max_error there, and a proof "

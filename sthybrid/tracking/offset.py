@@ -6,6 +6,7 @@ numerical checks. `proofs/tube.py` has the proof.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from sthybrid.numerics.precision import EPS, Array
@@ -33,8 +34,10 @@ def offset(objective: Objective, x: Array, v: Array, t: Array, p: Array, radii: 
     n, best = objective.variables, minimiser(objective, x, t, p, radii)
     W = inverse(objective, objective.hessian(best, t, p))
     pace = -W @ objective.mixed(best, t, p)
-    magnitude = with_magnitude(objective.gradient)(best, t, p)[1]
-    blur = EPS * (jnp.abs(W) @ magnitude + jnp.abs(best) + jnp.abs(pace * t))
+    # One more step, with W g taken as derivatives of f along the rows of W, which a stiff term cannot blur.
+    slope = lambda way, x, t, p: jax.jvp(lambda x: objective.value(x, t, p), (x,), (way,))[1]
+    step, magnitude = with_magnitude(lambda *point: jax.vmap(lambda way: slope(way, *point))(W))(best, t, p)
+    best, blur = best - step, EPS * (magnitude + jnp.abs(best) + jnp.abs(pace * t))
     scaled = (x - best)[:n] / radii
     rate = jnp.sum(scaled * (v - pace)[:n] / radii)
     rounding = norm((blur + EPS * (jnp.abs(x) + jnp.abs(v * t)))[:n] / radii)

@@ -3,6 +3,7 @@
 Let W be any matrix, and let E bound |I - W H| entry by entry on a box around c. If |W g(c)| + E d < d for a
 vector d that fits in the box, then y -> y - W g(y) maps the box c ± d into itself. So that box holds x*, and
 x* = c - W g(c) to within E d. Taylor's theorem gives the control points of W g(c), as `walk.py` does for g.
+Across a kink the box is sheared to c + R d, and W H R takes the place of W H.
 
 Each entry of W g is enclosed as the derivative of f along a row of W, and so is each row of W H. A stiff term
 then meets that row before any interval is wide, and its large factor cancels.
@@ -25,6 +26,7 @@ from sthybrid.tracking.offset import Offset
 from sthybrid.tracking.proofs.segments import enclosed_along
 
 _MOST_TRIALS = 4  # of the box and of W, for one piece
+_BLURS = 1e4  # the first box leaves room for this many rounding errors of x*, since enclosures allow for more
 _FLOOR = 1e-250  # far above whatever underflow takes from a sum
 
 
@@ -52,7 +54,8 @@ class Tube(NamedTuple):
 
 class _Trial(NamedTuple):
     W: Array
-    room: Array  # half the width of the box
+    R: Array  # its columns are the edges of the box
+    room: Array  # half the width of a box along the axes, which must hold that one
     left: Array  # how many more trials may follow
     tube: Tube
 
@@ -71,57 +74,77 @@ def tube(
 
     An upper bound also proves that x stays in the domain. Unless `wanted`, no work is done.
     """
-    x, v, t = sample
-    width = (piece.hi - piece.lo) * (1 + 2 * EPS)
-    drift = drift or Drift(objective, np.zeros(0, int), jnp.zeros(0))
+    (x, v, t), width = sample, (piece.hi - piece.lo) * (1 + 2 * EPS)
+    drift, eye = drift or Drift(objective, np.zeros(0, int), jnp.zeros(0)), np.eye(len(x))
     own = np.setdiff1d(np.arange(drift.objective.size), drift.places)
     widened = lambda a, d=0 * drift.size: jnp.concatenate([a, d])[np.argsort(np.append(own, drift.places))]
-    spread = lambda a, room: ia.add(a, Interval(-room, room))
     last, times = (ia.add(tau, ia.exact(t)) for tau in (ia.exact(piece.hi), piece))
     centre, pace = widened(at.best), widened(at.pace)
     line = ia.add(ia.multiply(Interval(-width, 0 * width), ia.exact(pace)), ia.exact(centre))
     ahead = ia.subtract(ia.add(ia.multiply(ia.exact(piece.hi), ia.exact(v)), ia.exact(x)), ia.exact(at.best))
-    closing = ia.subtract(ia.exact(v), ia.exact(at.pace))
+    aheads = _control_points(ahead, ia.subtract(ia.exact(v), ia.exact(at.pace)), None, width)
     at_end, on_box = _enclosures(drift.objective)
+    start = _spread(ia.exact(widened(x)), widened(0 * x, drift.size))
+    (g,), smooth = enclosed_along(drift.objective, (0,))(start, widened(v), piece, times, p)
+    has_kinks = smooth is not None
 
     def once(trial: _Trial) -> _Trial:
-        box = spread(line, widened(trial.room, drift.size)), times
+        W, R, box = trial.W, trial.R, (_spread(line, widened(trial.room, drift.size)), times)
+        on_axes = lambda a: _product(ia.exact(R), a) if has_kinks else a
 
         def row(way: Array) -> Any:
             ends = at_end(box, Interval(centre, centre + 0.0), last, pace, widened(way), p)[0]
             (bend, change), smooth = on_box(box, *box, pace, widened(way), p)
-            return *ends, bend, change, smooth
+            return (*ends, bend, change), smooth
 
-        step, slope, bend, change, smooth = jax.vmap(row)(trial.W)
-        WH, pushes = (change.map(lambda end, k=k: end[:, k]) for k in (own, drift.places))
-        pushed = ia.absolute(pushes).hi @ drift.size * (1 + (len(drift.places) + 2) * EPS)
-        steps = [spread(point, pushed) for point in _control_points(step, slope, bend, width)]
-        E = ia.absolute(ia.subtract(ia.exact(np.eye(len(x))), WH)).hi
-        d, rest, maps_inside = _krawczyk(E, jnp.max(jnp.stack([ia.absolute(a).hi for a in steps]), axis=0))
-        gaps = [
-            ia.add(*pair) for pair in zip(_control_points(ahead, closing, None, width), steps, strict=True)
-        ]
-        lengths = [_length(spread(gap, rest), radii) for gap in gaps]
-        holds = maps_inside & jnp.all(d <= trial.room)
-        highest = jnp.max(jnp.stack([length.hi for length in lengths]))
-        end = Interval(jnp.where(holds, lengths[0].lo, 0.0), jnp.where(holds, lengths[0].hi, np.inf))
-        rounding = _length(ia.exact((step.hi - step.lo + ahead.hi - ahead.lo) / 2), radii).hi
-        found = Tube(jnp.where(holds, highest, np.inf), end, _length(gaps[0], radii).hi, rounding)
-        W, again = trial.W, maps_inside & ~holds
-        if smooth is not None:
-            # Across a kink, W must lie between the inverse Hessians of the two sides.
-            is_moved = ~maps_inside & ~jnp.all(smooth) & jnp.isfinite(jnp.sum(E))
-            W, again = jnp.where(is_moved, eliminate(WH.lo / 2 + WH.hi / 2, W)[0], W), again | is_moved
-        return _Trial(W, jnp.where(maps_inside, 2 * d, trial.room), (trial.left - 1) * again, found)
+        rows, smooth = jax.lax.map(row, jnp.concatenate([W, R.T]) if has_kinks else W)
+        step, slope, bend, change = (a.map(lambda end: end[: len(x)]) for a in rows)
+        WHR, pushes = (change.map(lambda end, k=k: end[:, k]) for k in (own, drift.places))
+        if has_kinks:  # each order of the product keeps what the other loses
+            HR = rows[3].map(lambda end: end[len(x) :, own].T)
+            first, second = _product(WHR, ia.exact(R)), _product(ia.exact(W), HR)
+            WHR = Interval(jnp.maximum(first.lo, second.lo), jnp.minimum(first.hi, second.hi))
+        steps = [_spread(a, _most(pushes, drift.size)) for a in _control_points(step, slope, bend, width)]
+        size = jnp.max(jnp.stack([ia.absolute(a).hi for a in steps]), axis=0)
+        d, rest, maps_inside = _krawczyk(ia.subtract(ia.exact(eye), WHR), size)
+        needed, rest = (on_axes(Interval(-a, a)).hi for a in (d, rest))
+        gaps = [ia.add(a, on_axes(b)) for a, b in zip(aheads, steps, strict=True)]
+        lengths = [_length(_spread(gap, rest), radii) for gap in gaps]
+        holds, blur = maps_inside & jnp.all(needed <= trial.room), ia.add(ahead, on_axes(step))
+        found = Tube(
+            jnp.where(holds, jnp.max(jnp.stack([length.hi for length in lengths])), np.inf),
+            Interval(jnp.where(holds, lengths[0].lo, 0.0), jnp.where(holds, lengths[0].hi, np.inf)),
+            _length(gaps[0], radii).hi,
+            _length(ia.exact((blur.hi - blur.lo) / 2), radii).hi,
+        )
+        again = maps_inside & ~holds
+        if has_kinks:
+            turns = (
+                ~maps_inside & ~jnp.all(smooth) & jnp.all(eye == R) & jnp.isfinite(jnp.sum(WHR.hi - WHR.lo))
+            )
+            W, R = (jnp.where(turns, *pair) for pair in zip(_across_kink(WHR, W), (W, R), strict=True))
+            again |= turns
+        return _Trial(W, R, jnp.where(maps_inside, 2 * needed, trial.room), (trial.left - 1) * again, found)
 
-    (g,), _ = enclosed_along(drift.objective, (0,))(
-        spread(ia.exact(widened(x)), widened(0 * x, drift.size)), widened(v), piece, times, p
-    )
     stray = at.inverse @ objective.gradient(at.best - at.pace * width, t + piece.lo, p)
-    nothing = Tube(jnp.inf, Interval(jnp.zeros(()), jnp.inf), jnp.zeros(()), jnp.zeros(()))
+    room = 8 * jnp.abs(stray) + _BLURS * (at.blur + _FLOOR)
     trials = jnp.where(wanted & jnp.all(g.lo <= g.hi), _MOST_TRIALS, 0)
-    first = _Trial(at.inverse, 8 * jnp.abs(stray) + 1e4 * at.blur + 1e4 * _FLOOR, trials, nothing)
+    nothing = Tube(jnp.inf, Interval(jnp.zeros(()), jnp.inf), jnp.zeros(()), jnp.zeros(()))
+    first = _Trial(at.inverse, eye, room, trials, nothing)
     return jax.lax.while_loop(lambda trial: trial.left > 0, once, first).tube
+
+
+def _across_kink(WH: Interval, W: Array) -> tuple[Array, Array]:
+    """W and R for a box in which H changes by a matrix of rank one, given the W of one side.
+
+    W becomes the inverse of the mean of the two Hessians. All edges but one then lie along the kink, so that
+    I - W H R is large in only one column, and below 1 on its diagonal.
+    """
+    middle, eye = WH.lo / 2 + WH.hi / 2, np.eye(len(W))
+    jump, sizes = middle - eye, jnp.abs(jnp.sum((middle - eye) * eye, axis=0))
+    pivot = eye * (np.arange(len(W)) == jnp.argmax(sizes))
+    shear = pivot @ jump / jnp.sum(pivot * jump) * (1 - eye)
+    return (eye + shear) @ eliminate(middle, W)[0], eye - shear
 
 
 def _enclosures(objective: Objective) -> tuple[Any, Any]:
@@ -151,12 +174,25 @@ def _control_points(end: Interval, slope: Interval, bend: Interval | None, width
     return [end, middle, ia.subtract(middle, half(first))]
 
 
-def _krawczyk(E: Array, size: Array) -> tuple[Array, Array, Array]:
+def _krawczyk(residual: Interval, size: Array) -> tuple[Array, Array, Array]:
     """A vector d, a bound on E d, and whether size + E d < d. The elimination only proposes d."""
-    solved = lambda right: eliminate(np.eye(len(size)) - E, right)[0]
+    solved = lambda right: eliminate(np.eye(len(size)) - ia.absolute(residual).hi, right)[0]
     d = solved(size + _FLOOR + 1e-6 * solved(size + _FLOOR))
-    rest = E @ d * (1 + (len(d) + 2) * EPS) + ia.TINY
+    rest = _most(residual, d)
     return d, rest, jnp.all((d > 0) & ((size + rest) * (1 + 2 * EPS) < d))
+
+
+def _most(matrix: Interval, sizes: Array) -> Array:
+    """A bound on the matrix times any vector within ±sizes."""
+    return ia.absolute(matrix).hi @ sizes * (1 + (len(sizes) + 2) * EPS) + ia.TINY
+
+
+def _product(a: Interval, b: Interval) -> Interval:
+    return ia.dot(a, b, (((1,), (0,)), ((), ())))
+
+
+def _spread(a: Interval, room: Array) -> Interval:
+    return ia.add(a, Interval(-room, room))
 
 
 def _length(gap: Interval, radii: Array) -> Interval:
