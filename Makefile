@@ -29,7 +29,7 @@ site: $(VENV)/with-site
 	$(BIN)/python docs/site/build.py
 
 benchmarks: $(VENV)/with-benchmarks
-	for name in first_answer events pendulum small_models short_runs tracking startup scaling sweep triggers crowds large; do \
+	for name in first_answer events pendulum small_models short_runs tracking startup scaling sweep triggers max_error crowds large; do \
 		$(BIN)/python examples/benchmarks/$$name.py || exit 1; \
 	done
 

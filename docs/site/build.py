@@ -24,7 +24,7 @@ CONTENTS = {
     "Start here": ["install", "tutorial", "jax", "gallery", "migrating", "teaching"],
     "Lessons": [f"lessons/{path.stem}" for path in LESSONS],
     "Automata": ["semantics", "events", "spaceex"],
-    "Tracking": ["method", "applications", "certificates", "paper"],
+    "Tracking": ["method", "max-error", "applications", "certificates", "paper"],
     "Results": ["plots", "saved-runs", "sweeps"],
     "Reference": ["model-files", "command-line", "api", "reference", "performance", "development"],
 }

@@ -88,7 +88,7 @@ def _show(result: "Comparison", rows: list[dict[str, Any]], settings: Mapping[st
     if "lookahead" in result.results:
         lines.append("lookahead makes several enclosures a sample, and needs the objective's future.")
     if "event" in result.results:
-        lines.append("event watches the gradient all the time, so it cannot run online: it is the yardstick.")
+        lines.append("event watches the state all the time, so it cannot run online: it is the yardstick.")
     if result.period_from is not None:
         lines.append(
             f"The period is {result.period:.5g}, for as many samples as {result.period_from}. "

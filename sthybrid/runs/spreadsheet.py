@@ -36,7 +36,7 @@ def _arc(arc: Arc) -> bytes:
 
 def _samples(result: TrackingResult, table: Samples) -> bytes:
     k, names = np.arange(len(table)), flat(result.model).names
-    bound = bounds_at(result, table, k, table.step).V
+    bound, _, error_bound = bounds_at(result, table, k, table.step)
     with np.errstate(over="ignore"):
         columns: dict[str, Any] = {
             "k": k,
@@ -47,6 +47,7 @@ def _samples(result: TrackingResult, table: Samples) -> bytes:
         }
     columns["bound_at_end"] = np.full(len(k), "") if bound is None else bound
     columns["violated"] = np.isin(k, result.violated_intervals).astype(int)
+    columns |= {} if error_bound is None else {"error_bound_at_end": error_bound}
     # With a prefix, no variable's name can repeat a column's or pass for a spreadsheet formula.
     header = [*columns, *(f"{part}.{name}" for part in ("state", "velocity") for name in names)]
     states, multipliers = np.vsplit(table.x.T, [len(names)])

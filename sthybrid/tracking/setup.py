@@ -152,8 +152,9 @@ def _derived(problem: TrackingProblem, objective: Objective, names: list[str]) -
         )
     if "t_end" not in settings:
         raise ModelError(f"Deriving {listed} needs t_end, since a constant holds over a span of time.")
+    reach = radii_of(problem).min() if "m" in names else 0.0  # x* may lie this far outside the region
     if objective.closes_over_tracers or any(
-        map(is_traced, [problem._p, settings["t0"], settings["t_end"], settings.get("lag")])
+        map(is_traced, [problem._p, settings["t0"], settings["t_end"], settings.get("lag"), reach])
     ):
         raise ModelError(f"{listed} cannot be derived from traced numbers. Assert them with bounds=.")
     span = (settings["t0"] - settings.get("lag", 0.0), settings["t_end"])
@@ -161,10 +162,11 @@ def _derived(problem: TrackingProblem, objective: Objective, names: list[str]) -
         objective.written.key,
         *names,
         *span,
+        reach,
         problem._p.tobytes(),
         np.asarray(problem._box).tobytes(),
     )
-    return dict(_certified(_Derivation(derivation, problem, tuple(names), span[0])))
+    return dict(_certified(_Derivation(derivation, problem, tuple(names), span[0], reach)))
 
 
 @dataclass(frozen=True)
@@ -175,6 +177,7 @@ class _Derivation:
     problem: TrackingProblem = field(compare=False)
     names: tuple[str, ...] = field(compare=False)
     t0: float = field(compare=False)
+    reach: float = field(compare=False)  # by which the region is widened for m
 
 
 @functools.lru_cache(maxsize=16)
@@ -182,8 +185,13 @@ def _certified(derivation: _Derivation) -> dict[str, float]:
     plain = copy.copy(derivation.problem)
     plain._x0 = np.zeros(plain._layout.size) if is_traced(plain._x0) else plain._x0
     plain._settings = plain._settings | {"t0": derivation.t0}
+    widened = copy.copy(plain)
+    widened._box = np.asarray(plain._box) + derivation.reach * np.array([[-1.0], [1.0]])
     with eval_context():
-        found = derive_bounds(plain, names=list(derivation.names))
+        found = {
+            name: derive_bounds(widened if name == "m" else plain, names=name)[name]
+            for name in derivation.names
+        }
     if "m" in found and not found["m"].certified > 0:
         raise ModelError(
             'm is not proved to be positive on the region. Shrink it, assert m, or use trigger = "lookahead".'

@@ -176,4 +176,4 @@ class LiveWithin(LookaheadWithin):
         (S, A), tau = self.signals.bounds, given[4].hi
         places = self.signals.nominal.variables + np.arange(len(S))
         held = super()._branches(self.signals.deviating)[1]
-        return tube(*given, Drift(held, places, (S + A * tau / 2) * tau * (1 + 8 * EPS)))
+        return tube(*given, drift=Drift(held, places, (S + A * tau / 2) * tau * (1 + 8 * EPS)))

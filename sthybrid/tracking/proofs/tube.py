@@ -68,6 +68,7 @@ def tube(
     piece: Interval,
     at: Offset,
     wanted: Any = True,
+    *,
     drift: Drift | None = None,
 ) -> Tube:
     """On the segment from the `sample` (x, v, t), for tau in `piece`. `at` is the offset at its end.

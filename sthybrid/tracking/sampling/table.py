@@ -16,7 +16,9 @@ PHASES = ("approach", "hold")
 class Samples:
     """One row for each sample k. On interval k the state is x[k] + v[k] tau, for 0 <= tau <= step[k].
 
-    g is the gradient along that segment. `table[rows]` takes a slice or an array of rows.
+    g is the gradient along that segment. `table[rows]` takes a slice or an array of rows. If the trigger
+    bounds the error in place of V, `ceiling` is that bound in units of max_error, and `e` is positive where
+    the sample was steered.
     """
 
     t: np.ndarray

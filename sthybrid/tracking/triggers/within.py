@@ -129,7 +129,8 @@ class LookaheadWithin(Trigger):
             walk, finest, count = state
             return (walk.proved < left) & (walk.width > finest) & (count < most_pieces(len(x)))
 
-        return jax.lax.while_loop(going, once, (walk, shortest, jnp.zeros((), int)))[0]
+        first: Any = walk, shortest, 0
+        return jax.lax.while_loop(going, once, first)[0]
 
 
 class EventWithin(LookaheadWithin):
