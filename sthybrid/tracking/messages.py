@@ -163,7 +163,7 @@ def warnings_of(setup: Setup, totals: Totals) -> list[str]:
 def scaling_hint(least: float, most: float, span: float, samples: int) -> str | None:
     """For an epsilon that allows errors from `least` to `most`, in a run over which x spans this distance."""
     advice = "To ask for a distance from x*, set max_error in place of epsilon"
-    if most > _LOOSE * span > 0:
+    if most > _LOOSE * span:
         return f"this epsilon allows an error of {most:.3g}, while x spans only {span:.3g}. {advice}"
     if samples >= MANY_SAMPLES and least < _STRICT * span:
         return f"this epsilon costs many samples, since it can demand an error below {least:.3g}. {advice}"

@@ -161,7 +161,9 @@ def _scaling(setup: Setup, totals: Totals) -> dict[str, Any]:
     span = math.hypot(*(totals.box[1] - totals.box[0])[: setup.objective.variables])
     if not 0 < most < np.inf:
         return {}
-    return {"allowed_error": float(most), "hint": messages.scaling_hint(least, most, span, totals.samples)}
+    is_at_rest = span == 0 and totals.findings[-1].final_V == 0
+    hint = None if is_at_rest else messages.scaling_hint(least, most, span, totals.samples)
+    return {"allowed_error": float(most), "hint": hint}
 
 
 def _guaranteed_share(setup: Setup, totals: Totals) -> float | None:

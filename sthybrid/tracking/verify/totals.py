@@ -29,7 +29,7 @@ class Totals:
     phase: int = 1
     first_V: float = 0.0  # the largest of the first few, since a run may start on the optimum
     scale: float = 0.0  # the largest entry of x
-    box: tuple[Any, Any] = np.inf, -np.inf  # around the samples
+    box: tuple[Any, Any] = np.inf, -np.inf  # around the arc
     entry_time: float | None = None
     time_inside: float = 0.0  # for which the guarantee is claimed
     checks: dict[str, Check] = field(default_factory=dict)
@@ -50,6 +50,7 @@ class Totals:
         if stretch.complete:
             tally = StepTally.of(table[: stretch.complete], self.samples)
             steps = tally if steps is None else steps.joined(tally)
+        states = np.vstack([table.x, stretch.x])
         entering = self.entry_time is None and findings.inside.any()
         return dataclasses.replace(
             moved,
@@ -60,7 +61,7 @@ class Totals:
             phase=int(table.phase[-1]),
             first_V=self.first_V if self.samples else float(table[:3].V.max()),
             scale=max(self.scale, float(np.abs(table.x).max()), float(np.abs(stretch.x).max())),
-            box=(np.minimum(self.box[0], table.x.min(axis=0)), np.maximum(self.box[1], table.x.max(axis=0))),
+            box=(np.minimum(self.box[0], states.min(axis=0)), np.maximum(self.box[1], states.max(axis=0))),
             entry_time=float(table.t[findings.inside.argmax()]) if entering else self.entry_time,
             time_inside=self.time_inside + float(table.step[findings.inside].sum()),
             checks=self.checks | {new.name: worse(self.checks.get(new.name), new) for new in findings.checks},

@@ -236,8 +236,9 @@ def test_the_stepper_the_events_route_a_sweep_and_a_traced_run_take_the_same_sam
         traced, slopes = jax.jvp(
             lambda alpha: (lambda r: (r.state["x"], r.margin))(run(alpha)), (5.0,), (1.0,)
         )
-    assert traced[0] == pytest.approx(result.state["x"]) and 0 < traced[1] < 0.01
-    assert slopes[0] == pytest.approx((run(5 + 1e-6).state["x"] - run(5 - 1e-6).state["x"]) / 2e-6, rel=1e-5)
+    state, margin, slope = map(float, (*traced, slopes[0]))
+    assert state == pytest.approx(result.state["x"]) and 0 < margin < 0.01
+    assert slope == pytest.approx((run(5 + 1e-6).state["x"] - run(5 - 1e-6).state["x"]) / 2e-6, rel=1e-5)
 
 
 @pytest.mark.parametrize(

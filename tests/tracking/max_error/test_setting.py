@@ -27,7 +27,7 @@ max_error = { y = "tolerance", x = "1000*tolerance" }
 # The Hessian is p, so |x - x*| = |g|/p. The gradient's second derivative is 2p, so `tight` attains its bound.
 PARABOLA = TrackingProblem(
     objective=lambda x, t, p: p * (x - t**2) ** 2 / 2,
-    state=1.0,
+    state=-1.0,
     parameters=3.0,
     alpha=5,
     t_end=4,
