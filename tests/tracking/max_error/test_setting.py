@@ -122,23 +122,23 @@ def test_a_saved_run_from_python_still_draws_its_error(tmp_path):
 
 def test_with_m_the_other_triggers_take_it_as_an_epsilon():
     tight = PARABOLA.replace(trigger="tight", route="closed-form", bounds=EXACT)
-    result = simulate(tight, max_error=0.05, bounds={"m": 3})
-    assert result.sample_times.tolist() == simulate(tight, epsilon=(3 * 0.05) ** 2 / 2).sample_times.tolist()
+    result = simulate(tight, max_error=0.01, bounds={"m": 3})
+    assert result.sample_times.tolist() == simulate(tight, epsilon=(3 * 0.01) ** 2 / 2).sample_times.tolist()
     assert (result.verdict, certify(result).outcome) == ("holds", "proved")
-    assert result.worst_error == pytest.approx(0.05)
-    derived = simulate(tight, max_error=0.05, region=(-1, 17))
+    assert result.worst_error == pytest.approx(0.01)
+    derived = simulate(tight, max_error=0.01, region=(-1, 17))
     assert derived.derived == ("m",) and derived.constants["m"] == pytest.approx(3)
 
 
 def test_a_wrong_m_is_caught_by_the_verdict_and_by_the_proof():
     result = simulate(
-        PARABOLA, trigger="tight", route="closed-form", max_error=0.05, bounds=EXACT | {"m": 3.03}
+        PARABOLA, trigger="tight", route="closed-form", max_error=0.01, bounds=EXACT | {"m": 3.03}
     )
     assert [check.name for check in result.checks if not check.holds] == ["error"]
     certificate = certify(result)
     assert (result.verdict, certificate.outcome) == ("violated", "refuted")
     assert (
-        certificate.witness.error == pytest.approx(0.0505)
+        certificate.witness.error == pytest.approx(0.0101)
         and certificate.refuted_intervals == result.violated_intervals
     )
 
