@@ -23,8 +23,11 @@ if TYPE_CHECKING:
     from sthybrid.hybrid.lyapunov import check_lyapunov
     from sthybrid.hybrid.resets import exponential, fired, normal, uniform
     from sthybrid.hybrid.result import Result, Status
+    from sthybrid.hybrid.scenes import der, held
     from sthybrid.hybrid.textbook import HybridSystem
     from sthybrid.intervals.enclose import enclose
+    from sthybrid.loops.loop import SampledLoop
+    from sthybrid.loops.result import LoopResult
     from sthybrid.modelfiles.loading import load
     from sthybrid.runs.saving import load_run, save_run
     from sthybrid.simulation import simulate
@@ -42,6 +45,10 @@ _HOMES = {
     "Automaton": "hybrid.automaton",
     "Edge": "hybrid.automaton",
     "HybridSystem": "hybrid.textbook",
+    "LoopResult": "loops.result",
+    "SampledLoop": "loops.loop",
+    "der": "hybrid.scenes",
+    "held": "hybrid.scenes",
     "Mode": "hybrid.automaton",
     "Result": "hybrid.result",
     "Status": "hybrid.result",
@@ -71,11 +78,13 @@ __all__ = [
     "Automaton",
     "Edge",
     "HybridSystem",
+    "LoopResult",
     "Mode",
     "ModelError",
     "ModelWarning",
     "PrecisionWarning",
     "Result",
+    "SampledLoop",
     "Status",
     "Stepper",
     "Table",
@@ -86,10 +95,12 @@ __all__ = [
     "check_lyapunov",
     "compare",
     "compose",
+    "der",
     "derive_bounds",
     "enclose",
     "exponential",
     "fired",
+    "held",
     "load",
     "load_run",
     "normal",

@@ -165,6 +165,10 @@ _RUN: dict[str, Rule] = {
 # For each kind of model, its tables of settings. No key stands in two tables of one kind.
 TABLES: dict[str, dict[str, dict[str, Rule]]] = {
     "automaton": {"run": {**_RUN, "mode": _name, "priority": Word(("jump", "flow")), "seed": SEED}},
+    "loop": {
+        "run": _RUN,
+        "sampling": dict.fromkeys(("period", "check_every", "shortest", "longest"), POSITIVE),
+    },
     "tracking": {
         "run": {**_RUN, "route": Word(("events", "closed-form"))},
         "sampling": {
@@ -214,6 +218,21 @@ def checked(rules: Mapping[str, Rule], given: Mapping[str, Any], what: str = "se
         if key not in rules:
             raise ModelError(f"Unknown {what} {key!r}. {suggestion(key, rules)}")
     return {key: None if value is None else rules[key](key, value) for key, value in given.items()}
+
+
+ONE_RULE = "A loop needs exactly one rule for sampling: period, when or after."
+
+
+def check_sampling(settings: Mapping[str, Any], rule: str | None) -> str:
+    """The rule of a loop with these settings, whose own is "when", "after" or None. A period comes first."""
+    if (rule := "period" if "period" in settings else rule) is None:
+        raise ModelError(ONE_RULE)
+    if rule == "after" and "check_every" in settings:
+        raise ModelError("check_every says how often a condition is looked at, so it goes only with when.")
+    limits = settings.get("shortest", 0.0), settings.get("longest", math.inf)
+    if not any(map(is_traced, limits)) and limits[0] > limits[1]:
+        raise ModelError(f"shortest = {limits[0]:g} is more than longest = {limits[1]:g}.")
+    return rule
 
 
 def check_span(settings: Mapping[str, Any]) -> None:

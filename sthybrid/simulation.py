@@ -1,4 +1,4 @@
-"""`simulate`, the one verb for both kinds of model."""
+"""`simulate`, the one verb for every kind of model."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, overload
@@ -13,6 +13,8 @@ from sthybrid.numerics.precision import float64
 from sthybrid.settings import check_span
 
 if TYPE_CHECKING:
+    from sthybrid.loops.loop import SampledLoop
+    from sthybrid.loops.result import LoopResult
     from sthybrid.tracking.problem import TrackingProblem
     from sthybrid.tracking.result import TrackingResult
 
@@ -27,13 +29,15 @@ def simulate(
     model: "TrackingProblem", *, progress: Progress | None = None, **settings: Any
 ) -> "TrackingResult": ...
 @overload
+def simulate(model: "SampledLoop", *, progress: Progress | None = None, **settings: Any) -> "LoopResult": ...
+@overload
 def simulate(model: Model, *, progress: Progress | None = None, **settings: Any) -> Any: ...
 @float64
 def simulate(model: Model, *, progress: Progress | None = None, **settings: Any) -> Any:
-    """Run an automaton or a tracking problem from t0 to t_end.
+    """Run an automaton, a sampled loop or a tracking problem from t0 to t_end.
 
     Args:
-        model: An `Automaton`, a `HybridSystem` or a `TrackingProblem`. `load` makes one from a file.
+        model: An `Automaton`, a `HybridSystem`, a `SampledLoop` or a `TrackingProblem`, as from `load`.
         progress: Called now and then with the time and the number of jumps so far.
         **settings: Changes for this run alone, as in `model.replace`. They are listed below.
 
@@ -53,6 +57,11 @@ def simulate(model: Model, *, progress: Progress | None = None, **settings: Any)
         priority: "jump" (the default) or "flow": what happens where both are possible.
         seed: A whole number, 0 by default, that fixes all the random draws of the resets.
 
+    Settings of a sampled loop:
+        period: The time between samples. It takes the place of the loop's own rule.
+        check_every: If set, the rule `when` is looked at only at t0 + k check_every.
+        shortest, longest: Limits on the time between samples.
+
     Settings of a tracking problem:
         trigger: The rule for the next sampling time: "second-order", "third-order", "tight", "local",
             "lookahead", "event", "periodic", "correction-only" or "prediction-correction".
@@ -67,8 +76,8 @@ def simulate(model: Model, *, progress: Progress | None = None, **settings: Any)
         bounds, region: Constants to assert, and a box on which to derive the others.
 
     Returns:
-        A `Result` or a `TrackingResult`. A run that ends early is a result too, and its `status` says why.
-        Under jax.jit, vmap or grad the result is a named tuple of arrays.
+        A `Result`, a `LoopResult` or a `TrackingResult`. A run that ends early is a result too, and its
+        `status` says why. Under jax.jit, vmap or grad the result is a named tuple of arrays.
 
     Raises:
         ModelError: If the model or a setting is refused.
@@ -82,6 +91,10 @@ def simulate(model: Model, *, progress: Progress | None = None, **settings: Any)
         raise ModelError(f"simulate takes a model, not {model!r}. To run a file: simulate(load(path)).")
     model = model.replace(**settings)._pinned()
     check_span(model.settings)
+    if model.kind == "loop":
+        from sthybrid.loops.run import run_loop
+
+        return run_loop(model, progress)  # type: ignore[arg-type]
     if model.outputs and model._origin is None:
         traced_outputs(model)  # a mistake in one should not wait for the end of a long run
     if isinstance(model, Automaton):

@@ -78,7 +78,7 @@ def _options(option: str, texts: Sequence[str], file: ModelFile) -> dict[str, Se
                 raise ModelError("Write NAME=VALUES, with no space in it.")
             if name in found:
                 raise ModelError(f"{name} is varied twice. Give all its values in one place.")
-            table, key = locate(name, file.kind, file.parameters, file.state)
+            table, key = locate(name, file.kind, file.names("parameters"), file.names("state"))
             if not isinstance(TABLES[file.kind].get(table, {}).get(key, Number()), Number):
                 found[name] = [word.strip() for word in values.split(",")]
             else:
@@ -126,7 +126,7 @@ def _check(arguments: argparse.Namespace, file: ModelFile, varied: dict[str, Any
     from sthybrid.studies.plan import Names, plan_of
     from sthybrid.studies.pools import require_dask
 
-    names = Names(file.kind, list(file.parameters), list(file.state), list(file.modes))
+    names = Names(file.kind, file.names("parameters"), file.names("state"), list(file.modes))
     _check_runnable(file, plan_of(names, **varied))
     columns = [name for name in names.outcomes if name != "message"]
     if arguments.plot is not None and arguments.plot not in columns:

@@ -5,15 +5,20 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from sthybrid.formulas.arrays import Shape
 from sthybrid.formulas.operations import COMPARISONS, LOGIC, on_floats
 
 
 class Step(NamedTuple):
-    """A "constant" or a "name" with its `value`, or an operation on earlier steps. A Definition is a name."""
+    """A "constant" or a "name" with its `value`, or an operation on earlier steps.
+
+    A Definition and a Call are names.
+    """
 
     operation: Any  # its name, or a table to look up
     operands: tuple[int, ...] = ()
     value: Any = None
+    shape: Shape = ()
 
     @property
     def is_condition(self) -> bool:
@@ -38,7 +43,7 @@ class Formula:
         """The variables and parameters that it reads, and t if it reads the time; through definitions too."""
         found: dict[str, None] = {}
         for name in dict.fromkeys(step.value for step in self.steps if step.operation == "name"):
-            found.update(dict.fromkeys(name.names if isinstance(name, Definition) else [name]))
+            found.update(dict.fromkeys([name] if isinstance(name, str) else name.names))
         return tuple(found)
 
     @cached_property
@@ -46,9 +51,27 @@ class Formula:
         """Those that it names itself."""
         return tuple(dict.fromkeys(step.value for step in self.steps if isinstance(step.value, Definition)))
 
+    @cached_property
+    def uses(self) -> frozenset[str]:
+        """Which of "arrays", "held" and "der" it needs; through definitions too."""
+        inner = (step.value.uses for step in self.steps if isinstance(step.value, Definition | Call))
+        return frozenset(["arrays"] * any(step.shape for step in self.steps)).union(*inner)
+
     @property
     def is_condition(self) -> bool:
         return self.steps[-1].is_condition
+
+    @property
+    def shape(self) -> Shape:
+        return self.steps[-1].shape
+
+    def then(self, operation: Any, *others: "Formula", shape: Shape = ()) -> "Formula":
+        """The result of an operation on this formula and others, under the text of this one."""
+        steps, ends = list(self.steps), [len(self.steps) - 1]
+        for other in others:
+            steps += other.shifted(len(steps))
+            ends.append(len(steps) - 1)
+        return Formula(self.text, (*steps, Step(operation, tuple(ends), shape=shape)))
 
     def shifted(self, offset: int) -> list[Step]:
         """Its steps, for a formula in which they follow `offset` others."""
@@ -65,9 +88,13 @@ class Formula:
                     {definition: definition.formula.evaluate(values, apply) for definition in level}
                 )
         results: list[Any] = []
-        for operation, operands, value in self.steps:
+        for operation, operands, value, shape in self.steps:
             if operands:
                 results.append(apply(operation, [results[index] for index in operands]))
+            elif shape and operation == "constant":
+                import numpy as np
+
+                results.append(np.array(value))
             else:
                 results.append(values[value] if operation == "name" else value)
         return results[-1]
@@ -83,6 +110,7 @@ class Definition:
     name: str
     all: Mapping[str, Formula] = field(repr=False)  # the definitions of its file
     names: tuple[str, ...] = field(repr=False)
+    uses: frozenset[str] = field(repr=False)
     is_condition: bool
     depth: int  # more than that of each definition that it uses
 
@@ -90,11 +118,28 @@ class Definition:
     def of(cls, name: str, formulas: Mapping[str, Formula]) -> "Definition":
         own = formulas[name]
         depth = 1 + max((other.depth for other in own.definitions), default=0)
-        return cls(name, formulas, own.names, own.is_condition, depth)
+        return cls(name, formulas, own.names, own.uses, own.is_condition, depth)
 
     @property
     def formula(self) -> Formula:
         return self.all[self.name]
+
+
+@dataclass(frozen=True)
+class Call:
+    """held(formula), der(formula), or the control `name` of a loop. A run says what each is worth."""
+
+    kind: str  # "held", "der" or "control"
+    formula: Formula
+    name: str = ""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.formula.names
+
+    @property
+    def uses(self) -> frozenset[str]:
+        return self.formula.uses | {"der" if self.kind == "der" else "held"}
 
 
 def definition_levels(formulas: Iterable[Formula], known: Container[Any]) -> list[list[Definition]]:

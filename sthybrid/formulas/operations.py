@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from sthybrid.formulas.arrays import OWN, Index, own_operations
 from sthybrid.numerics.elementary import those_with
 
 
@@ -85,8 +86,10 @@ _COMPUTE: dict[str, Callable[..., Any]] = {
 def on_floats(name: Any, values: Sequence[Any]) -> Any:
     """The float or truth value of an operation, and NaN where it has no finite one.
 
-    NaN spreads through everything but the branch that a conditional does not take.
+    NaN spreads through everything but the branch that a conditional does not take. Arrays are NumPy's.
     """
+    if name in OWN or not all(isinstance(value, float | int) for value in values):
+        return _on_arrays(name, values)
     if any(map(math.isnan, values[:1] if name == "if" else values)):
         return math.nan
     try:
@@ -96,3 +99,20 @@ def on_floats(name: Any, values: Sequence[Any]) -> Any:
     if isinstance(value, bool):
         return value
     return float(value) if math.isfinite(value) else math.nan
+
+
+def _on_arrays(name: Any, values: Sequence[Any]) -> Any:
+    import numpy as np
+
+    arrays = list(map(np.asarray, values))
+    with np.errstate(all="ignore"):
+        if name in OWN:
+            result = own_operations(np)[name](*arrays)
+        elif isinstance(name, Index) or name in ("+", "-", "*", "/", "neg"):
+            result = _COMPUTE.get(name, name)(*arrays)
+        else:
+            result = np.array(
+                np.frompyfunc(lambda *at: on_floats(name, at), len(arrays), 1)(*arrays).tolist()
+            )
+    result = result if result.dtype == bool else np.where(np.isfinite(result), result, np.nan)
+    return result if result.ndim else result.item()

@@ -1,11 +1,12 @@
 """From the text of a formula to its steps, by operator precedence and without recursion."""
 
-import math
+import re
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from sthybrid.errors import suggestion
-from sthybrid.formulas.formula import Formula, Step
+from sthybrid.formulas.arrays import NAMED, Index, ShapeError, frozen, is_defined, shape_of
+from sthybrid.formulas.formula import Call, Formula, Step
 from sthybrid.formulas.operations import (
     ALIASES,
     COMPARISONS,
@@ -23,8 +24,10 @@ MOST_CHARACTERS = 500_000
 MOST_NESTING = 200
 MOST_EXPONENT = 1_000_000
 
-_BINARY = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "^": 8}
+_BINARY = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "@": 6, "^": 8}
 _PREFIX = {"not": 3, "-": 7, "+": 7}
+_CALLS = ("held", "der")
+_INDEX = re.compile(r" *(-?[0-9]{1,9})? *(?:(:) *(-?[0-9]{1,9})? *)?")
 _NOISE = (
     "Noise in a flow is not supported: draw it in the reset of an edge with every = ..., and hold it in a "
     "variable."
@@ -58,6 +61,7 @@ class _Pending:
     count: int
     function: str = ""
     tight_comma: Token | None = None  # one that stands between two digits
+    first: int = 0  # the first step inside a bracket
 
 
 def parse_formula(
@@ -108,11 +112,13 @@ class _Parser:
             if token.kind == "end":
                 self._reduce(1)
                 if self.pending:
-                    raise self.pending[-1].token.error("This bracket is never closed. Add a ).")
+                    closing = "]" if self.pending[-1].function == "[" else ")"
+                    raise self.pending[-1].token.error(f"This bracket is never closed. Add a {closing}.")
                 return self.operands[0]
             if token.text == ",":
                 self._comma(token)
             elif token.text in _BINARY:
+                self._check_spacing(token)
                 self._reduce(_BINARY[token.text] + (token.text == "^"))  # ^ groups to the right
                 self.pending.append(_Pending(token, _BINARY[token.text], 2))
             else:
@@ -128,8 +134,8 @@ class _Parser:
                 return self._push(self.scope.resolve(token, self.level), token.start, token.end)
             elif token.kind == "number":
                 return self._push(Step("constant", value=float(token.text)), token.start, token.end)
-            elif token.text == "(":
-                self._open(token)
+            elif token.text in ("(", "["):
+                self._open(token, token.text.strip("("))
             elif token.text in _PREFIX:
                 self.pending.append(_Pending(token, _PREFIX[token.text], 1))
             elif token.kind == "end" and self.position == 1:
@@ -141,22 +147,49 @@ class _Parser:
                 raise token.error(f"A number, a name or an opening bracket is missing here.{advice}")
 
     def _read_suffixes(self) -> Token:
-        """Take closing brackets and superscripts, and return the token after them."""
+        """Take closing brackets, indices and superscripts, and return the token after them."""
         while True:
             token = self._next()
             if token.kind == "superscript":
                 self._push(Step("constant", value=float(token.text)), token.start, token.end)
                 self._apply("pow", 2, self.operands[-2].start, token.end)
-            elif token.text == ")":
+            elif token.text in (")", "]"):
                 self._close(token)
+            elif token.text == "[":
+                self._index()
             else:
                 return token
+
+    def _index(self) -> None:
+        """Take the rest of an index such as [0], [1, 2] or [0:2]."""
+        text = ""
+        while (token := self._next()).text != "]" and token.kind != "end":
+            text += token.text + " "
+        parts = [_INDEX.fullmatch(part) for part in text.replace("- ", "-").split(",")]
+        if token.kind == "end" or not all(part and part[0].strip() for part in parts):
+            advice = "An index is made of whole numbers from 0, as in x[0], A[0, 1] or x[0:2]."
+            raise FormulaError(advice, self.operands[-1].end, token.end)
+        ends: Any = [[text and int(text) for text in part.group(1, 3)] for part in parts if part]
+        key = (tuple(own) if part and part[2] else own[0] for own, part in zip(ends, parts, strict=True))
+        self._apply(Index(tuple(key)), 1, self.operands[-1].start, token.end)
+
+    def _check_spacing(self, token: Token) -> None:
+        """MATLAB reads [1 -2] as two entries."""
+        around = self.text[token.start - 1], self.text[token.end : token.end + 1]
+        if token.text in "+-" and around[0].isspace() and not around[1].isspace():
+            brackets = (waiting for waiting in reversed(self.pending) if not waiting.precedence)
+            if (bracket := next(brackets, None)) and bracket.function == "[":
+                raise token.error(
+                    f"Put a comma between two entries, or a space on both sides of {token.text}."
+                )
 
     def _missing_operator(self, token: Token) -> FormulaError:
         before = self.tokens[self.position - 2]
         left, right = self.text[before.start : before.end], self.text[token.start : token.end]
         if token.text == "if":
             return token.error("Write if(condition, a, b).")
+        if token.text == ":":
+            return token.error("':' makes a range only in an index, as in x[0:2].")
         if token.text == "not":
             return token.error(f"{right!r} negates the condition after it. Put and or or before it.")
         advice = (
@@ -164,6 +197,8 @@ class _Parser:
             if before.kind == token.kind == "number"
             else f"For a product, write {left}*{right}."
         )
+        if any(waiting.function == "[" for waiting in self.pending):
+            advice = "Put a comma between two entries of an array, and a * in a product."
         return FormulaError(f"An operator is missing here. {advice}", before.start, token.end)
 
     def _function(self, token: Token) -> str:
@@ -171,7 +206,15 @@ class _Parser:
             return normal(token.text)
         name = normal(token.text).lower()
         name = ALIASES.get(name, name)
-        if name in FUNCTIONS:
+        if self.scope.shapes.get(self.scope.find(token.text) or "") and name not in (*FUNCTIONS, *NAMED):
+            raise token.error(
+                f"{token.text!r} is an array, whose entries take square brackets and count from 0. Write "
+                f"{token.text}[0] for MATLAB's {token.text}(1)."
+            )
+        if name in (*FUNCTIONS, *NAMED):
+            return name
+        if name in _CALLS and not self.scope.find(token.text):
+            self.scope.check_call(token, name, self.level)
             return name
         if name in DRAWS and not self.scope.find(token.text):
             if self.level != "reset":
@@ -187,20 +230,20 @@ class _Parser:
             )
         if (
             self.scope.find(token.text)
-            or normal(token.text) in self.scope.definitions
+            or normal(token.text) in (*self.scope.definitions, *self.scope.controls)
             or name in ("t", "pi", "π")
         ):
             advice = f"For a product, write {token.text}*(...); for its value, just {token.text}."
             raise token.error(f"{token.text!r} is not a function. {advice}")
         raise token.error(
-            f"Unknown function {token.text!r}. {suggestion(name, [*self.scope.tables, *FUNCTIONS, *ALIASES])}"
+            f"Unknown function {token.text!r}. {suggestion(name, [*self.scope.tables, *FUNCTIONS, *NAMED, *ALIASES])}"
         )
 
     def _open(self, token: Token, function: str = "") -> None:
         self.depth += 1
         if self.depth > MOST_NESTING:
             raise token.error(f"Brackets are nested more than {MOST_NESTING} deep, which is the limit.")
-        self.pending.append(_Pending(token, 0, 1, function))
+        self.pending.append(_Pending(token, 0, 1, function, first=len(self.steps)))
 
     def _comma(self, token: Token) -> None:
         self._reduce(1)
@@ -209,7 +252,7 @@ class _Parser:
         if not (self.pending and self.pending[-1].function):
             raise token.error(f"A comma only separates the arguments of a function. {DECIMAL_COMMA}")
         self.pending[-1].count += 1
-        if tight:
+        if tight and self.pending[-1].function != "[":
             self.pending[-1].tight_comma = token
 
     def _close(self, token: Token) -> None:
@@ -218,17 +261,40 @@ class _Parser:
             raise token.error("This bracket was never opened. Remove it, or add a (.")
         bracket = self.pending.pop()
         self.depth -= 1
-        if bracket.function:
-            table = self.scope.tables.get(bracket.function)
-            _check_count(
-                bracket, (FUNCTIONS | DRAWS)[bracket.function] if table is None else Operation(table)
-            )
-            operation = table or (Draw(bracket.function) if bracket.function in DRAWS else bracket.function)
-            self._apply(operation, bracket.count, bracket.token.start, token.end)
+        if (bracket.function == "[") != (token.text == "]"):
+            raise FormulaError("These brackets do not match.", bracket.token.start, token.end)
+        if bracket.function == "[":
+            self._apply("stack", bracket.count, bracket.token.start, token.end)
+        elif bracket.function in _CALLS and bracket.function not in self.scope.tables:
+            self._call(bracket, token.end)
+        elif bracket.function:
+            self._apply(self._operation(bracket), bracket.count, bracket.token.start, token.end)
         else:
             self.operands[-1] = self.operands[-1]._replace(
                 start=bracket.token.start, end=token.end, right=None
             )
+
+    def _operation(self, call: _Pending) -> Any:
+        """What a function stands for, if it has the right number of arguments."""
+        name, table = call.function, self.scope.tables.get(call.function)
+        if (
+            table is None
+            and name in ("min", "max")
+            and call.count == 1
+            and self.steps[self.operands[-1].step].shape
+        ):
+            return "least" if name == "min" else "greatest"
+        _check_count(call, Operation(table) if table or name in NAMED else (FUNCTIONS | DRAWS)[name])
+        return table or (Draw(name) if name in DRAWS else name)
+
+    def _call(self, bracket: _Pending, end: int) -> None:
+        """The argument of held or der becomes a formula of its own."""
+        _check_count(bracket, Operation(Call))
+        _check_kinds(bracket.function, [operand := self.operands.pop()])
+        steps = Formula("", tuple(self.steps[bracket.first :])).shifted(-bracket.first)
+        del self.steps[bracket.first :]
+        call = Call(bracket.function, Formula(self.text[operand.start : operand.end], tuple(steps)))
+        self._push(Step("name", value=call, shape=call.formula.shape), bracket.token.start, end)
 
     def _reduce(self, precedence: int) -> None:
         """Apply the waiting operators that bind at least this tightly."""
@@ -238,7 +304,8 @@ class _Parser:
             if symbol in COMPARISONS:
                 self._compare(symbol)
             elif waiting.count == 2:
-                self._apply("pow" if symbol == "^" else symbol, 2, self.operands[-2].start, end)
+                is_dotted = self.text[waiting.token.start] == "."
+                self._apply("pow" if symbol == "^" else symbol, 2, self.operands[-2].start, end, is_dotted)
             elif symbol != "+":
                 self._apply("neg" if symbol == "-" else symbol, 1, waiting.token.start, end)
 
@@ -252,21 +319,34 @@ class _Parser:
             self._apply("and", 2, left.start, right.end)
         self.operands[-1] = self.operands[-1]._replace(right=right)
 
-    def _apply(self, operation: Any, count: int, start: int, end: int) -> None:
+    def _apply(self, operation: Any, count: int, start: int, end: int, is_dotted: bool = False) -> None:
         """Replace the last `count` operands by the result of an operation on them."""
         operands = self.operands[-count:]
         del self.operands[-count:]
         _check_kinds(operation, operands)
         steps = [self.steps[operand.step] for operand in operands]
-        if all(step.operation == "constant" for step in steps) and not isinstance(operation, Draw):
+        try:
+            shape = shape_of(operation, [step.shape for step in steps], is_dotted)
+        except ShapeError as error:
+            raise FormulaError(str(error), start, end) from None
+        is_fixed = not (isinstance(operation, Draw) or (shape and operation in COMPARISONS))
+        if is_fixed and all(step.operation == "constant" for step in steps):
             value = on_floats(operation, [step.value for step in steps])
-            if math.isnan(value):
+            if not is_defined(value):
                 advice = "It is undefined, or beyond the limit of 1.8e308."
                 raise FormulaError(f"This has no finite real value. {advice}", start, end)
-            return self._push(Step("constant", value=value), start, end)
-        if operation == "pow" and steps[1].operation == "constant" and abs(steps[1].value) > MOST_EXPONENT:
+            return self._push(Step("constant", value=frozen(value), shape=shape), start, end)
+        exponent = steps[-1].value if operation == "pow" and isinstance(steps[-1].value, float) else 0
+        if abs(exponent) > MOST_EXPONENT:
             raise operands[1].error(f"This exponent is beyond the limit of ±{MOST_EXPONENT}.")
-        return self._push(Step(operation, tuple(operand.step for operand in operands)), start, end)
+        if exponent == 2 and steps[0].operation == "norm":  # the root has no derivative at 0
+            (inner,), last = steps[0].operands, len(self.steps)
+            self.steps.append(Step("pow", (inner, operands[1].step), shape=self.steps[inner].shape))
+            self.steps[operands[0].step] = Step("constant", value=0.0)
+            return self._push(Step("sum", (last,)), start, end)
+        return self._push(
+            Step(operation, tuple(operand.step for operand in operands), shape=shape), start, end
+        )
 
     def _push(self, step: Step, start: int, end: int) -> None:
         self.operands.append(_Operand(len(self.steps), start, end, step.is_condition))

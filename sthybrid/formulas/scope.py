@@ -2,22 +2,24 @@
 
 import math
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 from sthybrid.errors import suggestion
-from sthybrid.formulas.formula import Definition, Formula, Step
+from sthybrid.formulas.arrays import Shape
+from sthybrid.formulas.formula import Call, Definition, Formula, Step
 from sthybrid.formulas.operations import ALIASES, FUNCTIONS
 from sthybrid.formulas.tokens import Token, normal
 
 _PI = ("pi", "π")
+_RUNNING = ("dynamics", "flow", "reset")
 
 
 class Scope:
     """A model's names. A formula for a "parameter" sees the parameters, and one for the "dynamics" all names.
 
     Between them, one for the "start" also sees the state, and one of "time" also sees t. A "reset" may also
-    draw.
+    draw, and a "flow" cannot use der.
     """
 
     def __init__(
@@ -26,7 +28,12 @@ class Scope:
         state: Iterable[str],
         tables: Mapping[str, Any] | None = None,
         definitions: Mapping[str, Formula] | None = None,
+        *,
+        calls: Collection[str] = (),
     ) -> None:
+        self.calls = calls  # which of held and der the kind of model has
+        self.shapes: dict[str, Shape] = {}  # of the parameters and variables that have been read
+        self.controls: dict[str, Call] = {}
         self.definitions = {normal(name): formula for name, formula in (definitions or {}).items()}
         self._steps: dict[str, Step] = {}  # of the definitions
         self.tables = {normal(name): table for name, table in (tables or {}).items()}
@@ -43,7 +50,9 @@ class Scope:
             last = self.definitions[name].steps[-1]
             is_constant = last.operation == "constant"
             self._steps[name] = (
-                last if is_constant else Step("name", value=Definition.of(name, self.definitions))
+                last
+                if is_constant
+                else Step("name", value=Definition.of(name, self.definitions), shape=last.shape)
             )
         return self._steps[name]
 
@@ -51,15 +60,21 @@ class Scope:
         """The step that gives the value of a name."""
         name, plain = self.find(token.text), normal(token.text)
         if plain in self.definitions:
-            for read in self.definitions[plain].names if level not in ("dynamics", "reset") else ():
+            for read in self.definitions[plain].names if level not in _RUNNING else ():
                 self.resolve(token._replace(text=read), level)
+            for call in sorted(self.definitions[plain].uses - {"arrays"}):
+                self.check_call(token, call, level)
             return self.defined(plain)
+        if (control := self.controls.get(plain)) is not None:
+            if level not in _RUNNING:
+                raise token.error(f"{token.text!r} is a control, which has no value before the run.")
+            return Step("name", value=control, shape=control.formula.shape)
         if name in self.state and level in ("parameter", "time"):
             raise token.error(f"{name!r} is a state variable, and only parameters can be used here.")
         if name is not None:
-            return Step("name", value=name)
+            return Step("name", value=name, shape=self.shapes.get(name, ()))
         if plain == "t":
-            if level not in ("dynamics", "reset", "time"):
+            if level not in (*_RUNNING, "time"):
                 raise token.error("This value is fixed before the run, so it cannot depend on the time t.")
             return Step("name", value="t")
         # A model that has a pi of its own loses both spellings of the constant, so the two never mix.
@@ -68,6 +83,16 @@ class Scope:
         if plain.lower() in ("true", "false"):
             return Step("constant", value=plain.lower() == "true")
         raise token.error(f"Unknown name {token.text!r}. {self._advice(plain)}")
+
+    def check_call(self, token: Token, call: str, level: str) -> None:
+        """Refuse held or der where it has no meaning."""
+        if call not in self.calls:
+            kinds = 'kind = "loop"' + ' or "automaton"' * (call == "der")
+            raise token.error(f"{call}(...) is for models with {kinds}.")
+        if level not in _RUNNING:
+            raise token.error(f"This value is fixed before the run, so it cannot depend on {call}(...).")
+        if call == "der" and level == "flow":
+            raise token.error("der(...) follows the flow, so neither a flow nor a control can depend on it.")
 
     def _advice(self, name: str) -> str:
         if name == "e":
@@ -79,6 +104,7 @@ class Scope:
         known = [
             *self._declared.values(),
             *self.definitions,
+            *self.controls,
             "t",
             *([] if any(map(self.find, _PI)) else ["pi"]),
         ]

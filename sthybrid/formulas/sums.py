@@ -33,7 +33,7 @@ class Batch:
                 step = step._replace(value=values if step.operation == "name" else np.array(values))
             steps.append(step)
         signs = Step("constant", value=np.array([[term.sign for term in row] for row in rows]))
-        return Formula("", (*steps, signs, Step("sum", (len(steps) - 1, len(steps)))))
+        return Formula("", (*steps, signs, Step("rows", (len(steps) - 1, len(steps)))))
 
 
 class Row(NamedTuple):
@@ -52,7 +52,7 @@ class _Summand(NamedTuple):
 def with_batched_sums(formulas: Iterable[Formula]) -> list[Formula]:
     """`formulas`, up to the order in which their long sums are added."""
     batches: dict[Hashable, Batch] = defaultdict(Batch)
-    return [_rewritten(formula, batches) for formula in formulas]
+    return [formula if "arrays" in formula.uses else _rewritten(formula, batches) for formula in formulas]
 
 
 def by_rows(

@@ -14,8 +14,10 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from sthybrid.formulas.formula import Definition, Formula, definition_levels
+from sthybrid.formulas.arrays import own_operations
+from sthybrid.formulas.formula import Call, Definition, Formula, definition_levels
 from sthybrid.formulas.sums import FEWEST, Batch, Row, by_rows, with_batched_sums
+from sthybrid.hybrid.scenes import controls, der, held
 from sthybrid.numerics.elementary import those_with
 from sthybrid.numerics.precision import float64
 from sthybrid.numerics.tracing.idle import gated
@@ -34,6 +36,10 @@ class FormulaFunction:
     def text(self) -> str:
         """The formula as it was written."""
         return self._formula.text
+
+    @property
+    def uses(self) -> frozenset[str]:
+        return self._formula.uses
 
     def __call__(self, x: Mapping[str, Any], t: Any, p: Mapping[str, Any]) -> Any:
         return _with_gates([self._formula], {**p, **x, "t": t})[0]
@@ -79,9 +85,9 @@ class FormulaList:
 
     def __call__(self, p: Mapping[str, Any]) -> Any:
         # Plain numbers become one array, however many they are.
-        fixed = np.array([formula.evaluate({}) for formula in self._formulas if not formula.names])
+        fixed = np.hstack([[], *(formula.evaluate({}) for formula in self._formulas if not formula.names)])
         others = on_arrays([formula for formula in self._formulas if formula.names], p)
-        return jnp.concatenate([fixed, *(value[None] for value in others)])
+        return jnp.concatenate([fixed, *(value.ravel() for value in others)])
 
 
 @dataclass(frozen=True)
@@ -94,6 +100,10 @@ class FormulaMap:
     def text(self) -> dict[str, str]:
         """The formula of each variable as it was written."""
         return {name: formula.text for name, formula in self._formulas.items()}
+
+    @property
+    def uses(self) -> frozenset[str]:
+        return frozenset().union(*(formula.uses for formula in self._formulas.values()))
 
     def __call__(self, x: Mapping[str, Any], t: Any, p: Mapping[str, Any]) -> dict[str, Any]:
         return dict(
@@ -117,6 +127,15 @@ class FormulaMap:
 
     def __repr__(self) -> str:
         return f"<formulas {self.text!r}>"
+
+
+class PlantMap(FormulaMap):
+    """The plant of a loop. Its formulas find the controls in the scene, so it leaves u alone."""
+
+    def __call__(self, x: Mapping[str, Any], u: Any, t: Any, p: Mapping[str, Any]) -> Any:  # type: ignore[override]
+        return super().ungated(x, t, p)
+
+    ungated = __call__  # type: ignore[assignment]
 
 
 @float64
@@ -179,7 +198,7 @@ class _Arrays(dict[Any, Any]):
 
     def _define(self, formulas: Sequence[Formula], as_written: bool) -> None:
         for level in definition_levels(formulas, self):
-            numbers = [definition for definition in level if not definition.is_condition]
+            numbers = [each for each in level if not (each.is_condition or each.uses)]
             if self._batches and not as_written and (count := len(numbers)) >= FEWEST:
                 self._hold(numbers, self.vector([d.formula for d in numbers], np.arange(count), count))
             for definition in (definition for definition in level if definition not in self):
@@ -197,6 +216,8 @@ class _Arrays(dict[Any, Any]):
             self[key] = key.formula().evaluate(self, _apply)
         elif isinstance(key, Row):
             self[key] = lax.index_in_dim(self[key.batch], key.number, keepdims=False)
+        elif isinstance(key, Call):
+            self[key] = self._called(key)
         elif isinstance(key, tuple):
             self[key] = self._matrix(key[:1] if len(set(key)) == 1 else key)
         elif key in self.places:
@@ -206,6 +227,11 @@ class _Arrays(dict[Any, Any]):
         else:
             self[key] = jnp.asarray(self._values[key], jnp.float64)
         return self[key]
+
+    def _called(self, call: Call) -> Any:
+        if call.kind != "control":
+            return (held if call.kind == "held" else der)(FormulaFunction(call.formula))
+        return self.each([call.formula], as_written=True)[0] if (u := controls()) is None else u[call.name]
 
     def _matrix(self, rows: tuple[tuple[Any, ...], ...]) -> Any:
         found = np.array([[self.places.get(name, (-1, 0)) for name in row] for row in rows])
@@ -273,7 +299,8 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{"and": lax.bitwise_and, "or": lax.bitwise_or, "not": lax.bitwise_not, "if": jnp.where},
     **{"sec": _reciprocal(lax.cos), "csc": _reciprocal(lax.sin), "cot": _reciprocal(lax.tan)},
     **{"sech": _reciprocal(lax.cosh), "csch": _reciprocal(lax.sinh), "coth": _reciprocal(lax.tanh)},
-    "sum": lambda terms, signs: jnp.sum(lax.mul(terms, signs), axis=1),
+    **own_operations(jnp),
+    "rows": lambda terms, signs: jnp.sum(lax.mul(terms, signs), axis=1),
     "log2": jnp.log2,
     "log10": lambda x: lax.div(lax.log(x), math.log(10)),
     "softplus": jax.nn.softplus,

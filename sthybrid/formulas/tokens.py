@@ -48,8 +48,13 @@ _EQUALITY = (
 )
 _REFUSED = {
     **dict.fromkeys(("==", "=", "!=", "~=", "<>", "≠"), _EQUALITY),
-    **dict.fromkeys("[]{}", "Group with round brackets. Every variable is one number and has no index."),
-    **dict.fromkeys("'′", "A formula cannot use a derivative. Make it a variable of its own."),
+    **dict.fromkeys("{}", "Group with round brackets."),
+    **dict.fromkeys(
+        "'′",
+        "For a derivative, make it a variable of its own, or write der(x) in a claim. For a transpose, write "
+        "transpose(A), or just x @ y for two vectors.",
+    ),
+    ";": "Write a vector as [1, 2], and a matrix by rows as [[1, 2], [3, 4]].",
     "=<": "Write <=.",
     "=>": "Write >=.",
     "%": "Write mod(a, b) for a remainder, and 0.05 for 5%.",
@@ -62,7 +67,7 @@ _REFUSED = {
 }
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻", "0123456789+-")
 _DIGITS = r"[0-9]+(?:_[0-9]+)*"
-_SYMBOLS = sorted([*_SPELLINGS, *_REFUSED, "<=", ">=", *"+-*/^<>(),"], key=len, reverse=True)
+_SYMBOLS = sorted([*_SPELLINGS, *_REFUSED, "<=", ">=", *"+-*/^<>(),@[]:"], key=len, reverse=True)
 _TOKEN = re.compile(
     rf"(?P<space>\s+)|(?P<number>(?:{_DIGITS}(?:\.(?:{_DIGITS})?)?|\.{_DIGITS})(?:[eE][-+]?[0-9]+)?)"
     rf"|(?P<superscript>[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+)|(?P<symbol>{'|'.join(map(re.escape, _SYMBOLS))})"

@@ -111,6 +111,12 @@ class Edge:
             raise ModelError(f"Edge {self.name!r} has a direction, which only a crossing takes.")
 
 
+def checked_claims(claims: Any) -> Mapping[str, Function]:
+    if claims is not None and not (isinstance(claims, Mapping) and all(map(callable, claims.values()))):
+        raise ModelError('claims must be a dictionary of functions, such as {"low": lambda x: x["h"] <= 2}.')
+    return {str(name): claim for name, claim in (claims or {}).items()}
+
+
 class Automaton(Model):
     """A hybrid automaton: modes in which the state flows, and edges along which it jumps.
 
@@ -122,6 +128,7 @@ class Automaton(Model):
             nothing.
         outputs: Functions like a flow, by name. Their values are shown beside the state in figures and the
             CSV.
+        claims: Conditions by name, which should hold along the whole arc. They decide the result's verdict.
         name, description: Text for figures and reports.
         **settings: Any of those of `simulate`, such as t_end.
 
@@ -149,6 +156,7 @@ class Automaton(Model):
         edges: Iterable[Edge] = (),
         parameters: Any = None,
         outputs: Mapping[str, Function] | None = None,
+        claims: Mapping[str, Function] | None = None,
         name: str = "",
         description: str = "",
         **settings: Any,
@@ -162,7 +170,7 @@ class Automaton(Model):
                 "modes must be a dictionary from names to Mode objects, with at least one entry."
             )
         self.modes: Mapping[str, Mode] = dict(modes)
-        self.edges = tuple(edges)
+        self.edges, self.claims = tuple(edges), checked_claims(claims)
         # For each edge, the places of the nested components that it came from, and its place in the last.
         self._paths: tuple[tuple[int, ...], ...] = tuple((k,) for k in range(len(self.edges)))
         for edge in self.edges:

@@ -12,6 +12,7 @@ import numpy as np
 
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.automaton import Automaton, Edge, Function, Mode
+from sthybrid.hybrid.scenes import Scene, present
 from sthybrid.hybrid.unsaved import text_of
 from sthybrid.numerics.tracing.functions import with_arguments
 from sthybrid.settings import TIMINGS
@@ -81,6 +82,7 @@ def compose(components: Mapping[str, Automaton], *, name: str = "", **settings: 
         edges=[edge for _, edge in edges],
         parameters=_merged("parameter", numbers, shared=True),
         outputs=_merged("output", {part.label: part.outputs for part in parts}, shared=False),
+        claims={f"{part.label}: {name}": claim for part in parts for name, claim in part.claims.items()},
         name=name,
         **{"mode": start, **_merged("setting", inherited, shared=True), **settings},
     )
@@ -104,6 +106,7 @@ class _Part:
         self.outputs = {
             name: self._lifted(function, "output") for name, function in automaton.outputs.items()
         }
+        self.claims = {name: self._lifted(claim, "claim") for name, claim in automaton.claims.items()}
         roles = ("guard", "crossing", "reset")
         self.edges: list[Edge] = [
             dataclasses.replace(
@@ -127,14 +130,11 @@ class _Part:
         if function is None:
             return None
         what = f"A {role} of component {self.label!r}"
-        call, own, parameters = (
-            with_arguments(function, what),
-            self.automaton.state,
-            self.automaton.parameters,
-        )
+        own, parameters = self.automaton.state, self.automaton.parameters
 
         def lifted(x: dict[str, Any], t: Any, p: dict[str, Any]) -> Any:
-            value = call(x, t, {key: x[key] if key in x and key not in own else p[key] for key in parameters})
+            read = lambda x: {key: x[key] if key in x and key not in own else p[key] for key in parameters}
+            value = Scene(x, t, read, whole.flow if (whole := present()) else None).call(function, what)
             if role in ("flow", "reset") and not (isinstance(value, Mapping) and value.keys() <= own.keys()):
                 raise ModelError(f"{what} must return a dictionary of its own variables: {', '.join(own)}.")
             return value

@@ -5,29 +5,19 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sthybrid.compiler.kernels import kernel
 from sthybrid.errors import ModelError
-from sthybrid.hybrid.arc import Arc, record_of
+from sthybrid.hybrid.along import Points, Probe, Steps
+from sthybrid.hybrid.arc import record_of
 from sthybrid.hybrid.automaton import Automaton, Function
 from sthybrid.hybrid.engine.model.functions import scalar
-from sthybrid.hybrid.engine.model.system import System
-from sthybrid.hybrid.pieces import NODES
 from sthybrid.hybrid.result import Result, state_text
-from sthybrid.numerics.keys import fingerprint
-from sthybrid.numerics.maximise import Panels, maximise
-from sthybrid.numerics.polynomials import fit_error, interpolate, to_derivative
-from sthybrid.numerics.precision import EPS, float64
-from sthybrid.numerics.tracing.functions import trace, with_arguments
-from sthybrid.numerics.tracing.rounding import with_magnitude
-from sthybrid.numerics.unstable import jaxpr_as_fun
+from sthybrid.hybrid.scenes import Scene, der, showing
+from sthybrid.numerics.precision import float64
+from sthybrid.numerics.tracing.functions import with_arguments
 from sthybrid.settings import Number
-
-_ROUNDINGS = 16  # a change within this many rounding errors is no change
-_BLOCK = 512
 
 
 @dataclass(frozen=True)
@@ -97,11 +87,10 @@ def check_lyapunov(
         raise ModelError(f"check_lyapunov takes the result of simulating an automaton, not {result!r}.")
     if (arc := result.arc) is None or record_of(arc).pieces is None:
         raise ModelError('check_lyapunov needs the whole arc. Simulate with keep="arc".')
-    at = _evaluator(result.model, V, Number()("rate", rate))
-    record = record_of(arc)
+    probe, record = _probe(result.model, V, Number()("rate", rate)), record_of(arc)
     starts, ends = (
-        at(record.modes, record.starts, record.times[:-1]),
-        at(record.modes, record.ends, record.times[1:]),
+        np.array(probe(Points.exact(record.modes, *at)))[:, 0]
+        for at in ((record.times[:-1], record.starts), (record.times[1:], record.ends))
     )
     for times, values in ((record.times[:-1], starts[0]), (record.times[1:], ends[0])):
         for flow in np.flatnonzero(~np.isfinite(values)):
@@ -113,88 +102,33 @@ def check_lyapunov(
         jump = WorstPoint(
             float(changes[j]), float(tolerances[j]), float(record.times[j + 1]), j, state(arc.before[j])
         )
-    worst, resolved = _worst_flow(arc, result.sliding, at, state)
+    worst, resolved = _worst_flow(Steps(record, result.sliding, instants=False), probe, state)
     holds = all(point.change <= point.tolerance for point in (worst, jump) if point is not None)
     return LyapunovCheck(holds, worst, jump, ends[0] - starts[0], changes, resolved)
 
 
-def _worst_flow(
-    arc: Arc, spans: np.ndarray | None, at: Callable[..., np.ndarray], state: Callable[..., Any]
-) -> tuple[WorstPoint | None, bool]:
-    record = record_of(arc)
-    pieces = record.dense()
-    if not (count := len(pieces.start)):
+def _worst_flow(steps: Steps, probe: Probe, state: Callable[..., Any]) -> tuple[WorstPoint | None, bool]:
+    if not len(steps):
         return None, True
-    # While the state slides, the flow as written is not its velocity. The slope of the arc is, and
-    # differentiating a polynomial magnifies its error by at most twice the square of its degree.
-    slides = (
-        np.searchsorted(np.ravel(() if spans is None else spans), (pieces.start + pieces.end) / 2) % 2 == 1
-    )
-    lengths = np.where(slides & (pieces.end > pieces.start), pieces.end - pieces.start, np.nan)[:, None]
-    slopes = to_derivative(NODES) @ (pieces.values - pieces.values[:, :1]) / lengths[:, None]
-    by_node = pieces.values.swapaxes(0, 1)
-    errors = 2 * NODES**2 * (fit_error(by_node) + EPS * np.abs(by_node).max(axis=0)) / lengths
-
-    def points(piece: Any, fractions: Any) -> tuple[Any, Any]:
-        t = pieces.start[piece] + fractions * (pieces.end - pieces.start)[piece]
-        return interpolate(pieces.values[piece], fractions.T).swapaxes(0, 1), t
-
-    def evaluate(piece: np.ndarray, fractions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        x, t = points(piece, fractions)
-        modes = np.broadcast_to(record.modes[pieces.flow[piece]], t.shape)
-        slope = interpolate(slopes[piece], fractions.T).swapaxes(0, 1)
-        rows = [np.broadcast_to(part, x.shape).reshape(t.size, -1) for part in (x, slope, errors[piece])]
-        found = at(modes.ravel(), rows[0], t.ravel(), *rows[1:]).reshape(4, 1, *t.shape)
-        return found[2], found[3]
-
-    maxima = maximise(evaluate, Panels.covering(np.ones(count), 1.0), np.full(count, 1e-9), overall=True)
-    for piece in np.flatnonzero(np.isfinite(maxima.undefined)):
-        raise ModelError(f"V' is not finite near t = {pieces.start[piece]:.6g}, j = {pieces.flow[piece]}.")
+    maxima = probe.search(1, steps.points, len(steps), overall=True)
+    for k in np.flatnonzero(np.isfinite(maxima.undefined)):
+        raise ModelError(f"V' is not finite near t = {steps.start[k]:.6g}, j = {steps.flow[k]}.")
     k = np.argmax(maxima.value - maxima.tolerance, axis=1)
-    x, t = points(k, maxima.position[:, k])
-    numbers = maxima.value[0, k].item(), maxima.tolerance[0, k].item(), t.item(), pieces.flow[k].item()
-    return WorstPoint(*numbers, state(x[0, 0])), bool(maxima.resolved.all())
+    at = steps.points(k, maxima.position[:, k])
+    numbers = maxima.value[0, k].item(), maxima.tolerance[0, k].item(), at.t.item(), steps.flow[k].item()
+    return WorstPoint(*numbers, state(at.x[0])), bool(maxima.resolved.all())
 
 
-def _evaluator(automaton: Automaton, V: Any, rate: float) -> Callable[..., np.ndarray]:
-    """From modes, states and times, the rows V, its tolerance, V' + rate V, and its tolerance.
-
-    A velocity that is given, with its error, replaces the flow wherever it is not NaN.
-    """
+def _probe(automaton: Automaton, V: Any, rate: float) -> Probe:
+    """Of V, and of V' + rate V."""
     if isinstance(V, Mapping) and V.keys() != automaton.modes.keys():
         raise ModelError(f"V needs one function for each mode: {', '.join(automaton.modes)}.")
-    system, layout, parameters = System.of(automaton), automaton._layout, automaton._parameter_layout
 
-    def flat(function: Function, x: Any, t: Any, p: Any) -> Any:
-        value = with_arguments(function, "V")(layout.unflatten(x), t, parameters.unflatten(p))
-        return scalar(value, "V", boolean=False)
+    def both(function: Function, scene: Scene, numbers: Any) -> Any:
+        value_of = lambda *at: scalar(with_arguments(function, "V")(*at), "V", boolean=False)
+        with showing(scene):
+            value = scene.call(value_of, "V")
+            return jnp.stack([value, der(value_of) + numbers[0] * value])
 
-    functions = [V[mode] if isinstance(V, Mapping) else V for mode in automaton.modes]
-    traces = [
-        trace(partial(flat, function), "V", (layout.size,), (), (parameters.size,)) for function in functions
-    ]
-
-    def in_mode(mode: int, x: Any, t: Any, velocity: Any, error: Any, p: Any, rate: Any) -> Any:
-        value_of = lambda x, t: jaxpr_as_fun(traces[mode])(x, t, p)[0]
-        velocity = jnp.where(jnp.isnan(velocity), system.flow_in(mode, x, t, p), velocity)
-        value, slope = jax.jvp(value_of, (x, t), (velocity, jnp.ones_like(t)))
-        doubt = jnp.where(jnp.isnan(error), 0.0, jnp.abs(jax.jacfwd(value_of)(x, t)) * error).sum()
-        return jnp.stack([value, slope + rate * value, doubt])
-
-    def one(mode: Any, *point: Any) -> Any:
-        branches = [with_magnitude(partial(in_mode, number)) for number in range(len(traces))]
-        (value, change, doubt), magnitudes = jax.lax.switch(mode, branches, *point)
-        roundings = _ROUNDINGS * EPS * magnitudes
-        return jnp.stack([value, roundings[0], change, roundings[1] + doubt])
-
-    compiled = kernel(
-        ("lyapunov", system.key, fingerprint(*traces)), lambda: jax.vmap(one, (0, 0, 0, 0, 0, None, None), 1)
-    )
-
-    def at(modes: np.ndarray, x: np.ndarray, t: np.ndarray, *given: np.ndarray) -> np.ndarray:
-        points = modes, x, t, *(given or (x * np.nan,) * 2)
-        blocks = np.minimum(np.arange(-(-len(t) // _BLOCK) * _BLOCK), len(t) - 1).reshape(-1, _BLOCK)
-        found = [compiled(*(part[rows] for part in points), automaton._p, rate) for rows in blocks]
-        return np.hstack(found)[:, : len(t)]
-
-    return at
+    functions = [partial(both, V[mode] if isinstance(V, Mapping) else V) for mode in automaton.modes]
+    return Probe(automaton, functions, "V", [rate])

@@ -10,7 +10,9 @@ import numpy as np
 from sthybrid.compiler.kernels import kernel
 from sthybrid.hybrid.arc import Arc, Record, record_of
 from sthybrid.hybrid.engine.events import sliding, switching
+from sthybrid.hybrid.engine.model.functions import flow_of
 from sthybrid.hybrid.engine.model.system import System
+from sthybrid.hybrid.scenes import Scene, showing
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.layout import Layout
 from sthybrid.numerics.precision import ROOT_EPS, float64
@@ -61,22 +63,27 @@ def shown_arc(result: WithOutputs) -> Arc | None:
 
 @float64
 def traced_outputs(model: Any) -> tuple[Any, tuple[str, ...]]:
-    """The trace of all the outputs as one vector, and a name for each entry."""
+    """The trace of all the outputs as one vector, and a name for each entry. After p comes the mode."""
     states, parameters, layouts = model._layout, model._parameter_layout, []
 
     def flat(x: Any, t: Any, p: Any) -> Any:
-        at = states.unflatten(x), t, parameters.unflatten(p)
-        functions = list(model.outputs.values())
-        if all(hasattr(f, "together") for f in functions):  # the definitions of a file
-            values = dict(zip(model.outputs, functions[0].together(functions, *at), strict=True))
-        else:
-            values = {
-                name: with_arguments(f, f"The output {name!r}")(*at) for name, f in model.outputs.items()
-            }
+        at, functions = (states.unflatten(x), t, parameters.unflatten(p[:-1])), list(model.outputs.values())
+
+        def flow(x: Any, t: Any) -> Any:
+            flows = [flow_of(model, mode, x, t, at[2]) for mode in model.modes]
+            return states.unflatten(jax.lax.select_n(p[-1].astype(np.int32), *flows))
+
+        with showing(Scene(*at[:2], lambda x: at[2], flow if model.kind == "automaton" else None)):
+            if all(hasattr(f, "together") for f in functions):  # the definitions of a file
+                values = dict(zip(model.outputs, functions[0].together(functions, *at), strict=True))
+            else:
+                values = {
+                    name: with_arguments(f, f"The output {name!r}")(*at) for name, f in model.outputs.items()
+                }
         layouts.append(Layout.of(values))
         return jnp.asarray(layouts[0].flatten(values, "outputs"))
 
-    return trace(flat, "An output", (states.size,), (), (parameters.size,)), layouts[0].names
+    return trace(flat, "An output", (states.size,), (), (parameters.size + 1,)), layouts[0].names
 
 
 def _extended(result: Any) -> Arc:
@@ -86,9 +93,8 @@ def _extended(result: Any) -> Arc:
     slides = switches and spans is not None and len(spans) > 0
     system = System.of(model) if slides else None
 
-    def one(x: Any, t: Any, mode: Any, p: Any, t0: Any, peak: Any, accuracy: Any) -> Any:
-        """`mode` is -1 where the state does not slide."""
-
+    def one(x: Any, t: Any, mode: Any, is_sliding: Any, own: Any, t0: Any, peak: Any, accuracy: Any) -> Any:
+        p = jnp.append(own, mode)
         point = lambda x, t, p: [given(x), on_clock(t, t0), given(p)]
         value = lambda *at: at_instant(traced, point(*at), {}) if switches else jaxpr_as_fun(traced)(*at)[0]
 
@@ -98,16 +104,16 @@ def _extended(result: Any) -> Arc:
             return with_limits(safely(jax.make_jaxpr(value)(x, t, p), marks=True)(x, t, p), value, x, t, p)
 
         def blended() -> Any:
-            at = switching.recognised(flows, mode, x, t, p, peak, accuracy)
+            at = switching.recognised(flows, mode, x, t, own, peak, accuracy)
             found = sliding.blend_of_sides(flows, at, partial(on_each_side, traced, point(x, t, p), {}, {}))
             return jnp.where(jnp.isnan(found), read(), found)
 
         if system is None:
             return read()
         flows = system.flows
-        return jax.lax.cond(mode >= 0, blended, read)
+        return jax.lax.cond(is_sliding, blended, read)
 
-    by_rows = lambda x, t, modes, *fixed: jax.lax.map(lambda row: one(*row, *fixed), (x, t, modes))
+    by_rows = lambda rows, *fixed: jax.lax.map(lambda row: one(*row, *fixed), rows)
     compiled = kernel(("outputs", fingerprint(traced), system and system.key), lambda: by_rows)
     peak = np.abs(result.arc.to_numpy(2)[2]).max(axis=0) if slides else np.zeros(0)
     # Between its nodes, the arc lies on a surface only to the error of a step.
@@ -115,17 +121,17 @@ def _extended(result: Any) -> Arc:
 
     @float64
     def view(x: np.ndarray, t: np.ndarray) -> np.ndarray:
-        modes = _sliding_modes(record, spans, x, t) if slides else np.full(len(t), -1)
+        columns = x, t, *_modes_at(record, spans if slides else np.zeros((0, 2)), x, t)
         blocks = np.minimum(np.arange(-(-len(t) // _BLOCK) * _BLOCK), len(t) - 1).reshape(-1, _BLOCK)
-        values = [compiled(x[rows], t[rows], modes[rows], *fixed) for rows in blocks]
+        values = [compiled([part[rows] for part in columns], *fixed) for rows in blocks]
         return np.hstack([x, np.vstack([np.zeros((0, len(names))), *values])[: len(t)]])
 
     return result.arc._viewed((*result.arc.names, *names), view)
 
 
-def _sliding_modes(record: Record, spans: Any, x: np.ndarray, t: np.ndarray) -> np.ndarray:
-    """The mode at each point of an arc that lies in a span of sliding, and -1 at the others."""
+def _modes_at(record: Record, spans: Any, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mode at each point of an arc, and whether the point lies in a span of sliding."""
     first, last = (np.searchsorted(record.times[1:-1], t, side=side) for side in ("left", "right"))
     is_before = np.all(x == record.ends[first], axis=1) & np.any(x != record.starts[last], axis=1)
     inside = np.searchsorted(spans[:, 0], t, side="right") > np.searchsorted(spans[:, 1], t)
-    return np.where(inside, record.modes[np.where(is_before, first, last)], -1)
+    return record.modes[np.where(is_before, first, last)].astype(int), inside

@@ -9,6 +9,7 @@ import numpy as np
 
 from sthybrid.display import Plotted
 from sthybrid.hybrid.arc import Arc
+from sthybrid.hybrid.claims import Claim, WithClaims
 from sthybrid.hybrid.model import Model
 from sthybrid.hybrid.outputs import WithOutputs
 from sthybrid.numerics.layout import Layout
@@ -39,7 +40,7 @@ NORMAL_ENDS = ("finished", "stopped", "zeno", "max_jumps")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(WithOutputs, Plotted):
+class Result(WithOutputs, WithClaims, Plotted):
     """What `simulate` returns for an automaton: the end of the run, and the arc that led there.
 
     Attributes:
@@ -51,6 +52,9 @@ class Result(WithOutputs, Plotted):
         t, j, mode, state: Where it ended. `state` is shaped like the model's.
         arc: The `Arc`, or None with keep="summary".
         outputs: The `Arc` of the model's outputs, or None.
+        claims: What the run shows of each of the model's claims: its `verdict`, `violated_at` and `margin`.
+        verdict, violated_at, margin: The same for all of them: "holds", "violated" or "none"; the first time at
+            which one fails; and the smallest margin.
         zeno_time, zeno_state: The last point at which jumps accumulated, or None.
         sliding: One row (first t, last t) for each span of sliding, or None with keep="summary".
         steps: How many steps the solver took.
@@ -81,6 +85,7 @@ class Result(WithOutputs, Plotted):
     compiler: str | None = None
     compiler_reason: str | None = None
     solvers: dict[str, int] | None = None
+    claims: tuple[Claim, ...] = ()
 
     @property
     def jump_times(self) -> np.ndarray | None:
@@ -105,7 +110,7 @@ class Result(WithOutputs, Plotted):
             "warnings": list(self.warnings),
             "compiler": self.compiler,
             "compiler_reason": self.compiler_reason,
-        }
+        } | self._claim_data()
         if self.zeno_time is not None:
             data |= {"zeno_time": self.zeno_time, "zeno_state": named_numbers(self.zeno_state)}
         return data | ({"outputs": outputs} if (outputs := self._final_outputs()) else {})
@@ -128,10 +133,28 @@ class Result(WithOutputs, Plotted):
             )
         rows["solver steps"] = str(self.steps)
         rows |= compiler_row(self)
-        return "\n".join(f"{label:<17}{text}" for label, text in rows.items())
+        return rows_text([*rows.items(), *self._claim_rows()])
 
     def __repr__(self) -> str:
         return f"<Result {self.status} at t = {self.t:g}, j = {self.j}, in mode {self.mode!r}>"
+
+
+@dataclass(frozen=True)
+class Steps:
+    """Statistics of the time between samples, without the interval that the end of the run cut short."""
+
+    smallest: float
+    mean: float
+    deviation: float
+    largest: float
+
+    def summary(self) -> str:
+        return f"mean {self.mean:.3g}, deviation {self.deviation:.3g}, from {self.smallest:.3g} to {self.largest:.3g}"
+
+
+def rows_text(rows: list[tuple[str, str]]) -> str:
+    """A summary, from the label and the text of each line."""
+    return "\n".join(f"{label:<17}{text}" for label, text in rows)
 
 
 def compiler_row(result: Any) -> dict[str, str]:

@@ -1,4 +1,4 @@
-"""The [modes] and [[edges]] of a model file."""
+"""The dynamics of an automaton or a loop in a model file, and its claims."""
 
 from collections.abc import Collection
 
@@ -6,10 +6,10 @@ from sthybrid.errors import ModelError, suggestion
 from sthybrid.formulas.formula import Formula
 from sthybrid.formulas.scope import Scope
 from sthybrid.modelfiles.entries import described, read_formula
-from sthybrid.modelfiles.keys import EDGE_KEYS, MODE_KEYS, Section
-from sthybrid.modelfiles.model_file import FileEdge, FileMode
+from sthybrid.modelfiles.keys import EDGE_KEYS, MODE_KEYS, RULE_KEYS, Section
+from sthybrid.modelfiles.model_file import FileEdge, FileLoop, FileMode
 from sthybrid.modelfiles.places import refusal
-from sthybrid.settings import SCHEDULES, TIMINGS
+from sthybrid.settings import ONE_RULE, SCHEDULES, TIMINGS
 
 
 def read_modes(top: Section, scope: Scope) -> dict[str, FileMode]:
@@ -33,9 +33,38 @@ def read_edges(top: Section, scope: Scope, modes: Collection[str]) -> tuple[File
     )
 
 
+def read_loop(top: Section, scope: Scope) -> FileLoop:
+    variable, sampling = next(iter(scope.state)), top.table("sampling", "")
+    top.require("plant", f'[plant], and under it {variable} = "u", or another formula for its derivative.')
+    if len(sampling.content.keys() & {"period", *RULE_KEYS}) > 1:
+        raise refusal(sampling.place(), ONE_RULE)
+    if "period" in sampling.content and "check_every" in sampling.content:
+        raise sampling.error(
+            "check_every", "This says how often a condition is looked at, so it goes only with when."
+        )
+    after = sampling.content.get("after")
+    return FileLoop(
+        plant=read_assignments(top, "plant", scope),
+        control={control.name: control.formula for control in scope.controls.values()},
+        when=_optional(sampling, "when", scope, condition=True),
+        after=None if after is None else read_formula(after, sampling.place("after"), scope),
+    )
+
+
+def read_claims(top: Section, scope: Scope) -> dict[str, Formula]:
+    """A claim on an array is one on each of its entries."""
+    table = top.table("claims", '[claims], and under it low = "x <= 1".')
+    return {
+        name: read_formula(given, table.place(name), scope, condition=True, shape=None)
+        for name, given in table.content.items()
+    }
+
+
 def _mode(mode: Section, scope: Scope) -> FileMode:
     mode.allow(MODE_KEYS, "automaton")
-    return FileMode(_assignments(mode, "flow", scope), _optional(mode, "invariant", scope, condition=True))
+    return FileMode(
+        read_assignments(mode, "flow", scope), _optional(mode, "invariant", scope, condition=True)
+    )
 
 
 def _edge(edge: Section, scope: Scope, modes: Collection[str]) -> FileEdge:
@@ -59,7 +88,7 @@ def _edge(edge: Section, scope: Scope, modes: Collection[str]) -> FileEdge:
         crossing=_optional(edge, "crossing", scope),
         direction=edge.word("direction", ("both", "up", "down")),
         zeno=zeno,
-        reset=_assignments(edge, "reset", scope),
+        reset=read_assignments(edge, "reset", scope),
         schedule={key: _schedule(edge, key, scope) for key in causes & set(TIMINGS)},
         stop=edge.flag("stop"),
         label=edge.text("label"),
@@ -71,11 +100,11 @@ def _schedule(edge: Section, key: str, scope: Scope) -> tuple[Formula, ...]:
     if isinstance(given, list) and key != "at":
         raise refusal(place, f"{key} takes one number. For a list of times, use at.")
     formulas = tuple(
-        read_formula(entry, place, scope, "parameter")
+        read_formula(entry, place, scope, "parameter", shape=None if key == "at" else ())
         for entry in (given if isinstance(given, list) else [given])
     )
     try:
-        for formula in (formula for formula in formulas if not formula.names):
+        for formula in (formula for formula in formulas if not (formula.names or formula.shape)):
             SCHEDULES[key](key, formula.evaluate({}))
     except ModelError as error:
         raise refusal(place, str(error)) from None
@@ -96,10 +125,12 @@ def _end(edge: Section, key: str, modes: Collection[str]) -> str:
 def _optional(table: Section, key: str, scope: Scope, *, condition: bool = False) -> Formula | None:
     if key not in table.content:
         return None
-    return read_formula(table.content[key], table.place(key), scope, condition=condition)
+    return read_formula(
+        table.content[key], table.place(key), scope, condition=condition, shape=() if condition else None
+    )
 
 
-def _assignments(owner: Section, key: str, scope: Scope) -> dict[str, Formula]:
+def read_assignments(owner: Section, key: str, scope: Scope) -> dict[str, Formula]:
     """A flow or a reset: a formula for each of some variables."""
     table = owner.table(key, f'{key} = {{ {next(iter(scope.state))} = "..." }}.')
     formulas: dict[str, Formula] = {}
@@ -113,7 +144,6 @@ def _assignments(owner: Section, key: str, scope: Scope) -> dict[str, Formula]:
             raise table.error(
                 written, f"{written!r} is another spelling of {name!r}, which is given already."
             )
-        formulas[name] = read_formula(
-            given, table.place(written), scope, "reset" if key == "reset" else "dynamics"
-        )
+        level = "reset" if key == "reset" else "flow"
+        formulas[name] = read_formula(given, table.place(written), scope, level, shape=scope.shapes[name])
     return formulas

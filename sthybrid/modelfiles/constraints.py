@@ -2,7 +2,8 @@
 
 import re
 
-from sthybrid.formulas.formula import Formula, Step
+from sthybrid.formulas.arrays import ShapeError, shape_of
+from sthybrid.formulas.formula import Formula
 from sthybrid.formulas.parser import parse_formula
 from sthybrid.formulas.scope import Scope
 from sthybrid.formulas.tokens import FormulaError
@@ -55,13 +56,13 @@ def _relations(text: str, scope: Scope) -> list[tuple[str, Formula]]:
     relations = []
     for k, mark in enumerate(marks):
         (start, _), (_, end) = spans[k : k + 2]
-        formula = _difference(text[start:end].strip(), *sides[k : k + 2][:: -1 if mark[0] in _ABOVE else 1])
+        first, second = sides[k : k + 2][:: -1 if mark[0] in _ABOVE else 1]
+        try:
+            shape = shape_of("-", [first.shape, second.shape])
+        except ShapeError as error:
+            raise FormulaError(str(error), start, end) from None
+        formula = Formula(text[start:end].strip(), first.then("-", second, shape=shape).steps)
         if scope.state.keys().isdisjoint(formula.names):
             raise FormulaError("This has no variable of [state] in it, so it constrains nothing.", start, end)
         relations.append(("equalities" if mark[0] in _EQUAL else "inequalities", formula))
     return relations
-
-
-def _difference(text: str, first: Formula, second: Formula) -> Formula:
-    steps = (*first.steps, *second.shifted(len(first.steps)))
-    return Formula(text, (*steps, Step("-", (len(first.steps) - 1, len(steps) - 1))))

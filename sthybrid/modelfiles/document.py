@@ -25,6 +25,10 @@ _PIECE = re.compile(
     rf"""|(?P<mark>[][{{}},=])|(?P<bare>[^][{{}},=#"'\s{INVISIBLE}]+)""",
     re.DOTALL,
 )
+_PLAIN_NUMBER = r"-?(?:0|[1-9][0-9]{0,30})(?:\.[0-9]{1,30})?(?:e[-+]?[0-9]{1,2})?"
+_ROW = re.compile(
+    rf"(?P<row>\[(?:{_PLAIN_NUMBER}, ?)++{_PLAIN_NUMBER}\])"
+)  # of a matrix, which is taken whole
 _LOOSE_NUMBER = re.compile(r"([-+]?)([0-9]*+)(?:\.([0-9]*+))?([eE][-+]?[0-9]++)?")
 _MINUS = str.maketrans(dict.fromkeys(MINUS_SIGNS, "-"))
 
@@ -32,8 +36,10 @@ _MINUS = str.maketrans(dict.fromkeys(MINUS_SIGNS, "-"))
 def read_document(text: str, label: str) -> tuple[dict[str, Any], Places]:
     """The tables of `text`, whose lines end in \\n, and the places of their keys."""
     scanner = _Scanner(text, label)
-    for match in _PIECE.finditer(text):
+    position = 0
+    while match := (scanner.in_value and _ROW.match(text, position)) or _PIECE.search(text, position):
         scanner.take(str(match.lastgroup), match[0], match.start())
+        position = match.end()
     try:
         return tomllib.loads("".join(scanner.pieces)), Places(label, scanner.lines)
     except tomllib.TOMLDecodeError as error:

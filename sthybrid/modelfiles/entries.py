@@ -7,9 +7,12 @@ import sys
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 from sthybrid.errors import ModelError, suggestion
+from sthybrid.formulas import arrays
+from sthybrid.formulas.arrays import Shape
 from sthybrid.formulas.formula import Formula, Step
 from sthybrid.formulas.parser import parse_formula
 from sthybrid.formulas.scope import Scope
@@ -47,9 +50,31 @@ class Entry:
 
 
 def read_formula(
-    given: Any, place: str, scope: Scope, level: str = "dynamics", *, condition: bool | None = False
+    given: Any,
+    place: str,
+    scope: Scope,
+    level: str = "dynamics",
+    *,
+    condition: bool | None = False,
+    shape: Shape | None = (),
 ) -> Formula:
-    """The formula that a TOML value stands for."""
+    """The formula that a TOML value stands for. It must have `shape`, unless that is None."""
+    formula = _formula(given, place, scope, level, condition)
+    if shape is None or formula.shape == shape:
+        return formula
+    if formula.steps[-1] == Step("constant", value=0.0):
+        return Formula(formula.text, (Step("constant", value=_filled(0.0, shape), shape=shape),))
+    if math.prod(formula.shape) == 1 == math.prod(shape) and not condition:
+        formula = formula.then("sum")
+        for count in range(1, len(shape) + 1):
+            formula = formula.then("stack", shape=(1,) * count)
+        return formula
+    advice = " To test every entry, compare max(x) or min(x)." * bool(condition)
+    message = f"This is {arrays.described(formula.shape)}, and {arrays.described(shape)} is needed.{advice}"
+    raise refusal(place, message, formula.text, 0, len(formula.text))
+
+
+def _formula(given: Any, place: str, scope: Scope, level: str, condition: bool | None) -> Formula:
     if isinstance(given, str):
         try:
             return parse_formula(given, scope, level, condition=condition)
@@ -59,12 +84,32 @@ def read_formula(
         if not isinstance(given, bool):
             raise refusal(place, f'Expected a condition in quotes, such as "x >= 0", not {described(given)}.')
         return Formula(str(given).lower(), (Step("constant", value=given),))
+    if isinstance(given, list) and given:
+        return _array(given, place, scope, level)
     if isinstance(given, bool) or not isinstance(given, int | float):
-        advice = " Each name holds one number: write x1, x2 and so on." if isinstance(given, list) else ""
-        raise refusal(place, f"Expected a number or a formula in quotes, not {described(given)}.{advice}")
+        found = "an empty list" if given == [] else described(given)
+        raise refusal(place, f"Expected a number or a formula in quotes, not {found}.")
     if not abs(given) <= sys.float_info.max:
         raise refusal(place, "Every number must be finite, and below the limit of 1.8e308.")
     return Formula(repr(given), (Step("constant", value=float(given)),))
+
+
+def _array(given: list[Any], place: str, scope: Scope, level: str) -> Formula:
+    if all(type(entry) in (int, float) and abs(entry) <= sys.float_info.max for entry in given):
+        return Formula(str(given), (Step("constant", value=tuple(map(float, given)), shape=(len(given),)),))
+    parts = [_formula(entry, place, scope, level, False) for entry in given]
+    try:
+        shape = arrays.shape_of("stack", [part.shape for part in parts])
+    except arrays.ShapeError as error:
+        raise refusal(place, str(error)) from None
+    steps = parts[0].then("stack", *parts[1:], shape=shape).steps
+    if all(part.steps[-1].operation == "constant" for part in parts):
+        steps = (Step("constant", value=tuple(part.steps[-1].value for part in parts), shape=shape),)
+    return Formula(f"[{', '.join(part.text for part in parts)}]", steps)
+
+
+def _filled(value: float, shape: Shape) -> Any:
+    return (_filled(value, shape[1:]),) * shape[0] if shape else value
 
 
 def described(given: Any) -> str:
@@ -82,27 +127,39 @@ def read_entry(kind: str, key: Key, given: Any, place: str, scope: Scope) -> Ent
         if isinstance(given, int) and not isinstance(given, bool):
             given = described(given)  # the name of a mode such as [modes.1]
         return Entry(given, place)
-    if isinstance(_rule(kind, key), NumberOrEach) and (each := _for_each(given, place, scope)):
-        return Entry(tuple(Entry(read_formula(one, place, scope, "parameter"), place) for one in each), place)
+    if isinstance(_rule(kind, key), NumberOrEach):
+        return _one_or_each(given, place, scope)
     level = "time" if isinstance(_rule(kind, key), NumberOrFunction) else "parameter"
-    return Entry(read_formula(given, place, scope, "start" if key[0] == "state" else level), place)
+    shape = scope.shapes.get(str(key[1])) if key[0] in NAMED else ()
+    return Entry(
+        read_formula(given, place, scope, "start" if key[0] == "state" else level, shape=shape), place
+    )
 
 
-def _for_each(given: Any, place: str, scope: Scope) -> list[Any]:
-    """The values of a list or a table with one for each variable, or none if `given` is neither."""
-    if isinstance(given, str) and given.startswith(("[", "{")):  # as from --set
+def _one_or_each(given: Any, place: str, scope: Scope) -> Entry:
+    """One number, or one for each entry of the state. These come as a vector, or as a table by variable."""
+    if isinstance(given, str) and given.startswith("{"):  # as from --set
         with contextlib.suppress(tomllib.TOMLDecodeError, RecursionError):
             given = tomllib.loads(f"value = {given}")["value"]
-    if not isinstance(given, list | dict):
-        return []
-    if isinstance(given, dict):
+    read = lambda given, shape=None: read_formula(given, place, scope, "parameter", shape=shape)
+    entries = lambda whole: [whole.then(arrays.Index(at)) for at in product(*map(range, whole.shape))]
+    shapes = {name: scope.shapes[name] for name in scope.state}
+    if not isinstance(given, dict):
+        if not (whole := read(given)).shape:
+            return Entry(whole, place)
+        parts = entries(whole)
+    else:
         for name in (name for name in given if scope.find(name) not in scope.state):
             raise refusal(place, f"{name!r} is not in [state]. {suggestion(name, scope.state)}")
-        named = {scope.find(name): value for name, value in given.items()}
-        given = [named[name] for name in scope.state if name in named]
-    if len(given) != len(scope.state):
-        raise refusal(place, f"Give one number, or one for each of {', '.join(scope.state)}. {DECIMAL_COMMA}")
-    return list(given)
+        named, parts = {scope.find(name): value for name, value in given.items()}, []
+        for name in (name for name in shapes if name in named):
+            one = read(named[name])
+            parts += (
+                entries(read(named[name], shapes[name])) if one.shape else [one] * math.prod(shapes[name])
+            )
+    if len(parts) != sum(map(math.prod, shapes.values())):
+        raise refusal(place, f"Give one number, or one for each of {', '.join(shapes)}. {DECIMAL_COMMA}")
+    return Entry(tuple(Entry(part, place) for part in parts), place)
 
 
 def in_order(entries: Mapping[Key, Entry]) -> list[Key]:
@@ -120,7 +177,7 @@ def in_order(entries: Mapping[Key, Entry]) -> list[Key]:
 def evaluate(kind: str, entries: Mapping[Key, Entry]) -> dict[Key, Any]:
     """The checked value of every entry, in the order of `entries`."""
     values: dict[Key, Any] = {}
-    known: dict[str, float] = {}
+    known: dict[str, Any] = {}
     for key in in_order(entries):
         values[key] = value_of(kind, key, entries[key], known)
         if key[0] in NAMED:
@@ -128,7 +185,7 @@ def evaluate(kind: str, entries: Mapping[Key, Entry]) -> dict[Key, Any]:
     return {key: values[key] for key in entries}
 
 
-def value_of(kind: str, key: Key, entry: Entry, known: Mapping[str, float]) -> Any:
+def value_of(kind: str, key: Key, entry: Entry, known: Mapping[str, Any]) -> Any:
     """The checked value of one entry, given the parameters and initial values that it reads."""
     value = entry.value
     if isinstance(value, tuple):
@@ -137,10 +194,13 @@ def value_of(kind: str, key: Key, entry: Entry, known: Mapping[str, float]) -> A
         if not entry.is_fixed_formula:
             return value
         value = value.evaluate(known)
-        if math.isnan(value):
-            given = ", ".join(f"{name} = {known[name]:g}" for name in entry.names[:10])
+        if not arrays.is_defined(value):
+            shown = lambda name: f"{name} = {known[name]:g}" if isinstance(known[name], float) else name
+            given = ", ".join(map(shown, entry.names[:10]))
             text = entry.value.text
             raise refusal(entry.place, f"This has no finite real value for {given}.", text, 0, len(text))
+        if entry.value.shape:
+            return value
     try:
         return _rule(kind, key)(str(key[1]), value)
     except ModelError as error:

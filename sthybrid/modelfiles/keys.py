@@ -12,8 +12,14 @@ from sthybrid.settings import TABLES, TIMINGS, Word
 
 TOP_KEYS = {
     kind: ("kind", "name", "description", "parameters", "state", "define", "tables", *TABLES[kind], *own)
-    for kind, own in (("automaton", ("modes", "edges")), ("tracking", ("objective", "constraints", "region")))
+    for kind, own in {
+        "automaton": ("modes", "edges", "claims"),
+        "tracking": ("objective", "constraints", "region"),
+        "loop": ("plant", "control", "claims"),
+    }.items()
 }
+RULE_KEYS = ("when", "after")  # in a loop's [sampling], beside its settings
+CALLS = {"automaton": ("der",), "tracking": (), "loop": ("der", "held")}
 MODE_KEYS = ("flow", "invariant")
 DATA_KEYS = ("x", "y", "file", "interpolation")
 EDGE_KEYS = (
@@ -114,7 +120,7 @@ class Section:
 def _advice(key: str, keys: Collection[str], kind: str) -> str:
     if _OTHER_WORDS.get(key) in keys:
         return f"Did you mean {_OTHER_WORDS[key]!r}?"
-    for other in sorted(TABLES, key=lambda other: other != kind):
+    for other in sorted(TABLES, key=lambda other: (other != kind, other == "loop")):
         if home := _home(key, other):
             return f"It belongs {home}." if other == kind else f'It is for models with kind = "{other}".'
     return suggestion(key, keys)
@@ -124,6 +130,7 @@ def _home(key: str, kind: str) -> str | None:
     homes: dict[str, Collection[str]] = {
         "at the top of the file, above every [table]": TOP_KEYS[kind],
         **{f"in [{table}]": rules for table, rules in TABLES[kind].items()},
+        **({"in [sampling]": (*TABLES[kind]["sampling"], *RULE_KEYS)} if kind == "loop" else {}),
         **({"in [modes.NAME]": MODE_KEYS, "in [[edges]]": EDGE_KEYS} if kind == "automaton" else {}),
     }
     return next((home for home, keys in homes.items() if key in keys), None)

@@ -1,6 +1,7 @@
 """Models from files. JAX is imported only once a file has passed its checks."""
 
 import os
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from sthybrid.formulas.formula import Formula
@@ -9,17 +10,18 @@ from sthybrid.modelfiles.reading import read
 
 if TYPE_CHECKING:
     from sthybrid.hybrid.automaton import Automaton
+    from sthybrid.loops.loop import SampledLoop
     from sthybrid.tracking.problem import TrackingProblem
 
 
-def load(path_or_name: str | os.PathLike[str]) -> "Automaton | TrackingProblem":
+def load(path_or_name: str | os.PathLike[str]) -> "Automaton | SampledLoop | TrackingProblem":
     """Read a model file.
 
     Args:
         path_or_name: The path of a TOML file or, if there is no such file, the name of a bundled model.
 
     Returns:
-        An `Automaton` or a `TrackingProblem`, as the file's `kind` says.
+        An `Automaton`, a `SampledLoop` or a `TrackingProblem`, as the file's `kind` says.
 
     Raises:
         ModelError: With the line, if the file is refused.
@@ -31,11 +33,11 @@ def load(path_or_name: str | os.PathLike[str]) -> "Automaton | TrackingProblem":
     return build(read(path_or_name))
 
 
-def build(file: ModelFile) -> "Automaton | TrackingProblem":
+def build(file: ModelFile) -> "Automaton | SampledLoop | TrackingProblem":
     """The model that a checked file describes."""
     from sthybrid.modelfiles.origin import FileOrigin
 
-    model = _automaton(file) if file.objective is None else _problem(file)
+    model = _loop(file) if file.loop else _automaton(file) if file.objective is None else _problem(file)
     model._origin = FileOrigin.of(file)
     return model
 
@@ -70,20 +72,44 @@ def _automaton(file: ModelFile) -> "Automaton":
     return Automaton(
         modes=modes,
         edges=edges,
-        outputs={name: FormulaFunction(formula) for name, formula in file.definitions.items()},
-        state=file.state,
-        parameters=file.parameters,
-        name=file.name,
-        description=file.description,
-        **file.settings,
+        claims=_functions(file.claims),
+        **_shared(file),
     )
+
+
+def _loop(file: ModelFile) -> "SampledLoop":
+    from sthybrid.formulas.to_jax import FormulaMap, PlantMap
+    from sthybrid.loops.loop import SampledLoop
+
+    assert file.loop is not None
+    given = {"when": file.loop.when, "after": file.loop.after}
+    loop = SampledLoop(
+        plant=PlantMap(file.loop.plant),
+        control=FormulaMap(file.loop.control),
+        claims=_functions(file.claims),
+        **_functions({key: rule for key, rule in given.items() if rule}),
+        **_shared(file) | {"period": None},
+    )
+    return loop.replace(period=file.settings.get("period"))  # from --set, it takes the place of the rule
+
+
+def _functions(formulas: Mapping[str, Formula]) -> dict[str, Any]:
+    from sthybrid.formulas.to_jax import FormulaFunction
+
+    return {name: FormulaFunction(formula) for name, formula in formulas.items()}
+
+
+def _shared(file: ModelFile) -> dict[str, Any]:
+    """The arguments that every kind of model takes."""
+    own = {key: getattr(file, key) for key in ("state", "parameters", "name", "description")}
+    return own | {"outputs": _functions(file.definitions)} | file.settings
 
 
 def _numbers(function: Any, formulas: tuple[Formula, ...]) -> Any:
     """Those of a timed edge: `function` if they read a parameter, and else the numbers themselves."""
     return (
         function
-        if any(formula.names for formula in formulas)
+        if any(formula.names or formula.shape for formula in formulas)
         else [formula.evaluate({}) for formula in formulas]
     )
 
@@ -101,12 +127,7 @@ def _problem(file: ModelFile) -> "TrackingProblem":
         objective=FormulaFunction(file.objective),
         equalities=list(map(FormulaFunction, file.equalities)),
         inequalities=list(map(FormulaFunction, file.inequalities)),
-        outputs={name: FormulaFunction(formula) for name, formula in file.definitions.items()},
         bounds=file.bounds,
         region=file.region or None,
-        state=file.state,
-        parameters=file.parameters,
-        name=file.name,
-        description=file.description,
-        **settings,
+        **_shared(file) | settings,
     )

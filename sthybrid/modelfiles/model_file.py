@@ -1,17 +1,20 @@
 """A model file once it has been read and checked. Nothing here imports JAX."""
 
+import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from sthybrid.errors import ModelError, suggestion
+from sthybrid.formulas.arrays import ShapeError
 from sthybrid.formulas.formula import Formula
 from sthybrid.formulas.scope import Scope
-from sthybrid.modelfiles.entries import Entry, evaluate, read_entry
+from sthybrid.modelfiles.entries import NAMED, Entry, evaluate, read_entry, read_formula
+from sthybrid.modelfiles.keys import CALLS
 from sthybrid.modelfiles.needs import check_trigger
-from sthybrid.modelfiles.overrides import locate
+from sthybrid.modelfiles.overrides import locate, split_index
 from sthybrid.modelfiles.places import Key, Places, refusal
-from sthybrid.settings import BOTH_RIVALS, RIVALS, check_span
+from sthybrid.settings import BOTH_RIVALS, RIVALS, check_sampling, check_span
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,16 @@ class FileEdge:
 
 
 @dataclass(frozen=True)
+class FileLoop:
+    """The formulas of a `SampledLoop`."""
+
+    plant: Mapping[str, Formula]
+    control: Mapping[str, Formula]
+    when: Formula | None
+    after: Formula | None
+
+
+@dataclass(frozen=True)
 class ModelFile:
     """What a file says, with `overrides` applied. `text` is the file itself, without them."""
 
@@ -54,6 +67,8 @@ class ModelFile:
     inequalities: tuple[Formula, ...] = field(default=(), repr=False)
     modes: Mapping[str, FileMode] = field(default_factory=dict, repr=False)
     edges: tuple[FileEdge, ...] = field(default=(), repr=False)
+    loop: FileLoop | None = field(default=None, repr=False)
+    claims: Mapping[str, Formula] = field(default_factory=dict, repr=False)
     tables: Mapping[str, Any] = field(default_factory=dict, repr=False)  # each a Table
     definitions: Mapping[str, Formula] = field(default_factory=dict, repr=False)
     overrides: tuple[str, ...] = ()
@@ -68,16 +83,16 @@ class ModelFile:
             place = self.entries["run", "mode"].place
             raise refusal(place, f"Unknown mode {mode!r}. {suggestion(mode, self.modes)}")
         for name, (low, high) in self.region.items():
-            if low > high:
+            if isinstance(high - low, float) and low > high:  # the problem itself checks arrays
                 place = self.entries["region", name, 0].place
                 raise refusal(place, f"The lower end comes first: write [{high:g}, {low:g}].")
 
     @property
-    def parameters(self) -> dict[str, float]:
+    def parameters(self) -> dict[str, Any]:
         return self._table("parameters")
 
     @property
-    def state(self) -> dict[str, float]:
+    def state(self) -> dict[str, Any]:
         return self._table("state")
 
     @property
@@ -93,6 +108,14 @@ class ModelFile:
     def region(self) -> dict[str, tuple[float, float]]:
         return {name: (self.values["region", name, 0], high) for name, high in self._table("region").items()}
 
+    def names(self, table: str) -> list[str]:
+        """One for each number of "parameters" or "state", such as g, x[0] or A[0,1]."""
+        return [
+            name + f"[{','.join(map(str, at))}]" * bool(at)
+            for name in self._table(table)
+            for at in itertools.product(*map(range, self.entries[table, name].value.shape))
+        ]
+
     def _table(self, table: str) -> dict[str, Any]:
         return {str(key[1]): value for key, value in self.values.items() if key[0] == table}
 
@@ -102,8 +125,14 @@ class ModelFile:
         With `runnable`, a result that still lacks something for a run is refused.
         """
         assignments = tuple(assignments)
-        entries, scope = dict(self.entries), Scope(self.parameters, self.state, self.tables, self.definitions)
-        assigned = {key: entry for text in assignments for key, entry in self._assigned(text, scope).items()}
+        entries, scope = (
+            dict(self.entries),
+            Scope(self.parameters, self.state, self.tables, self.definitions, calls=CALLS[self.kind]),
+        )
+        scope.shapes = {str(key[1]): entry.value.shape for key, entry in entries.items() if key[0] in NAMED}
+        assigned: dict[Key, Entry] = {}
+        for assignment in assignments:
+            assigned |= self._assigned(assignment, scope, entries | assigned)
         for name, rival in RIVALS.items():
             if ("sampling", name) in assigned:
                 entries.pop(("sampling", rival), None)
@@ -112,18 +141,24 @@ class ModelFile:
             changed.check_runnable()
         return changed
 
-    def _assigned(self, assignment: str, scope: Scope) -> dict[Key, Entry]:
+    def _assigned(self, assignment: str, scope: Scope, old: Mapping[Key, Entry]) -> dict[Key, Entry]:
         name, equals, value = (part.strip() for part in assignment.partition("="))
         place = f"--set {name}"
         if not (name and equals and value):
             raise refusal(f"--set {assignment}", "Write NAME=VALUE, with no space around the =.")
         if len(value) > 1 and value[0] == value[-1] in "\"'":  # Windows passes single quotes on
             value = value[1:-1]
+        name, index = split_index(name)
         try:
             key = locate(name, self.kind, scope.parameters, scope.state)
-        except ModelError as error:
+            shape = index.shape(scope.shapes[key[1]] if key[0] in NAMED else ()) if index else ()
+        except (ModelError, ShapeError) as error:
             raise refusal(place, str(error)) from None
-        return {key: read_entry(self.kind, key, value, place, scope)}
+        if index is None:
+            return {key: read_entry(self.kind, key, value, place, scope)}
+        new = read_formula(value, place, scope, "start" if key[0] == "state" else "parameter", shape=shape)
+        steps = old[key].value.then(index, new, shape=old[key].value.shape).steps
+        return {key: Entry(Formula(f"{old[key].text} with {assignment}", steps), place)}
 
     def check_runnable(self) -> None:
         """Refuse a file that lacks what a run needs. Reading does not, since a caller may yet supply it."""
@@ -133,5 +168,12 @@ class ModelFile:
             check_span(self.settings)
         except ModelError as error:
             raise refusal(self.entries["run", "t_end"].place, str(error)) from None
+        try:
+            if self.loop:
+                check_sampling(
+                    self.settings, "when" if self.loop.when else "after" if self.loop.after else None
+                )
+        except ModelError as error:
+            raise refusal(self.places("sampling"), str(error)) from None
         if self.kind == "tracking":
             check_trigger(self.settings, self.bounds, bool(self.region), self.places)

@@ -1,16 +1,19 @@
 """The link from a model back to its file, by which formulas follow the parameters that they read."""
 
-import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sthybrid.errors import ModelError
+from sthybrid.formulas.arrays import Index, ShapeError, described
 from sthybrid.formulas.to_jax import on_arrays
 from sthybrid.modelfiles.entries import NAMED, in_order, value_of
 from sthybrid.modelfiles.model_file import ModelFile
+from sthybrid.modelfiles.overrides import split_index
 from sthybrid.modelfiles.places import Key
 from sthybrid.settings import RIVALS, is_traced
 
@@ -22,6 +25,7 @@ class FileOrigin:
     file: ModelFile
     values: Mapping[Key, Any]
     following: tuple[Key, ...]  # each after those that it reads
+    pinned: Mapping[Key, Mapping[Index, Any]] = field(default_factory=dict)  # single entries that were set
 
     @classmethod
     def of(cls, file: ModelFile) -> Self:
@@ -36,21 +40,45 @@ class FileOrigin:
 
         An entry that is given a value keeps it from then on.
         """
+        whole = self._given(changes)
+        changes, pinned = self._with_entries(
+            changes, {k: own for k, own in self.pinned.items() if k not in whole}
+        )
         given = self._given(changes)
-        moved = {str(key[1]): _scalar(value) for key, value in given.items() if key[0] in NAMED}
+        moved = {
+            str(key[1]): _like(self.values[key], value) for key, value in given.items() if key[0] in NAMED
+        }
         if any(value is None for value in moved.values()):
             return self, dict(changes)  # for the model to refuse, in its own words
         known = {str(key[1]): value for key, value in self.values.items() if key[0] in NAMED} | moved
-        following = tuple(key for key in self.following if key[:2] not in given)
+        following = tuple(key for key in self.following if key[:2] not in whole)
         followed: dict[Key, Any] = {}
         for key in following:
             if any(name in moved for name in self.file.entries[key].names):
-                followed[key] = self._value(key, known)
+                followed[key] = _with(self._value(key, known), pinned.get(key, {}))
                 if key[0] in NAMED:
                     known[str(key[1])] = moved[str(key[1])] = followed[key]
         values = {key: known[str(key[1])] if key[0] in NAMED else old for key, old in self.values.items()}
-        origin = FileOrigin(self.file, values | followed, following)
+        origin = FileOrigin(self.file, values | followed, following, pinned)
         return origin, origin._merged(changes, followed)
+
+    def _with_entries(self, changes: Mapping[str, Any], pinned: dict[Key, Any]) -> tuple[dict[str, Any], Any]:
+        """`changes` with whole arrays in place of entries such as x[0], and all the entries that are set."""
+        changes = dict(changes)
+        for table in (table for table in NAMED if isinstance(changes.get(table), Mapping)):
+            own = changes[table] = dict(changes[table])
+            for written in [name for name in own if isinstance(name, str)]:
+                name, index = split_index(written)
+                if index and (key := (table, name)) in self.values:
+                    try:
+                        shape = index.shape(np.shape(self.values[key]))
+                    except ShapeError as error:
+                        raise ModelError(f"{table}, {written}: {error}") from None
+                    old, new = self.values[key], _like(np.zeros(shape), own.pop(written))
+                    if new is None or (old := _like(old, own.get(name, old))) is None:
+                        raise ModelError(f"{table}, {written}: expected {described(shape)} that is finite.")
+                    own[name], pinned[key] = index(old, new), {**pinned.get(key, {}), index: new}
+        return changes, pinned
 
     def _given(self, changes: Mapping[str, Any]) -> dict[Key, Any]:
         """The entries of the file that `changes` sets."""
@@ -89,14 +117,27 @@ class FileOrigin:
 _TABLES = (*NAMED, "bounds", "region")  # what `replace` takes as a dictionary
 
 
-def _scalar(value: Any) -> Any:
-    """`value` as a float or a traced scalar, and None if it is not one finite number."""
-    if is_traced(value):
-        return jnp.reshape(value, ()) if value.size == 1 else None
+def _with(array: Any, entries: Mapping[Index, Any]) -> Any:
+    for index, value in entries.items():
+        array = index(array, value)
+    return array
+
+
+def _like(old: Any, value: Any) -> Any:
+    """`value` in floats and in the shape of `old`. It is None if it does not fit, or is not finite."""
+    xp: Any = jnp if any(map(is_traced, jax.tree.leaves(value))) else np
     try:
-        array = np.asarray(value)
+        array, shape = xp.asarray(value), np.shape(old)
     except (TypeError, ValueError):
         return None
-    if array.dtype.kind in "fiub" and array.size == 1 and math.isfinite(array.item()):
-        return float(array.item())
-    return None
+    if array.dtype.kind not in "fiub" or not (array.shape == shape or array.size == 1 == np.size(old)):
+        return None
+    if xp is jnp:
+        return array.reshape(shape)
+    return (
+        None
+        if not np.isfinite(array).all()
+        else array.astype(float).reshape(shape)
+        if shape
+        else float(array.item())
+    )

@@ -1,13 +1,21 @@
 """Which table a name given to `--set`, or to a sweep, belongs to."""
 
+import re
 from collections.abc import Iterable
 
 from sthybrid.errors import ModelError, suggestion
+from sthybrid.formulas.arrays import Index
 from sthybrid.formulas.tokens import normal
 from sthybrid.settings import TABLES
 
 # A model's own name comes before these settings, as scripts may rely on.
 _YIELDING = ("seed", "barrier", "max_error")
+
+
+def split_index(name: str) -> tuple[str, Index | None]:
+    """A name such as A[0, 1] as that of its array and the index. Any other name has no index."""
+    match = re.fullmatch(r"(.+?)\[((?: *[0-9]{1,9} *,)? *[0-9]{1,9} *)\]", name)
+    return (match[1], Index(tuple(map(int, match[2].split(","))))) if match else (name, None)
 
 
 def locate(name: str, kind: str, parameters: Iterable[str], state: Iterable[str]) -> tuple[str, str]:
@@ -17,7 +25,7 @@ def locate(name: str, kind: str, parameters: Iterable[str], state: Iterable[str]
     """
     tables: dict[str, Iterable[str]] = {"parameters": parameters, "state": state, **TABLES[kind]}
     keys = [(table, key) for table, names in tables.items() for key in names]
-    wanted = normal(name.strip())
+    wanted = normal(re.sub(r"(?<=[\[,]) +| +(?=[],])", "", name.strip()))
     found = [(table, key) for table, key in keys if wanted == normal(f"{table}.{key}")]
     found = found or [(table, key) for table, key in keys if wanted == normal(key)]
     if len(found) == 1 or (found and wanted in _YIELDING):

@@ -11,20 +11,19 @@ from sthybrid.formulas.operations import LOGIC
 from sthybrid.formulas.scope import Scope
 from sthybrid.formulas.tokens import DECIMAL_COMMA, is_name, normal
 from sthybrid.modelfiles import library
-from sthybrid.modelfiles.automata import read_edges, read_modes
+from sthybrid.modelfiles.automata import read_claims, read_edges, read_loop, read_modes
 from sthybrid.modelfiles.constraints import read_constraints
-from sthybrid.modelfiles.definitions import EXAMPLE as DEFINITION
-from sthybrid.modelfiles.definitions import read_definitions
 from sthybrid.modelfiles.document import read_document
-from sthybrid.modelfiles.entries import NAMED, Entry, read_entry, read_formula
-from sthybrid.modelfiles.keys import TOP_KEYS, Section
+from sthybrid.modelfiles.entries import Entry, read_entry, read_formula
+from sthybrid.modelfiles.keys import CALLS, RULE_KEYS, TOP_KEYS, Section
 from sthybrid.modelfiles.measured import EXAMPLE, Source, read_tables
 from sthybrid.modelfiles.model_file import ModelFile
+from sthybrid.modelfiles.names import EXAMPLES, read_names
 from sthybrid.modelfiles.places import Key, refusal
 from sthybrid.settings import TABLES
 
-MOST_BYTES = 2_000_000
-_TOO_LARGE = "This is larger than 2 MB, the limit for a model file."
+MOST_BYTES = 10_000_000
+_TOO_LARGE = "This is larger than 10 MB, the limit for a model file."
 
 
 def read(path_or_name: str | os.PathLike[str]) -> ModelFile:
@@ -80,14 +79,14 @@ def parse(text: str, label: str = "model", source: Source = Path()) -> ModelFile
     if not content:
         raise refusal(label, "The file is empty. `sthybrid models` lists some to start from.")
     top = Section(content, (), places)
-    top.require("kind", 'kind = "automaton" or kind = "tracking" at the top of the file.')
+    top.require("kind", 'kind = "automaton", kind = "loop" or kind = "tracking" at the top of the file.')
     kind = top.word("kind", tuple(TABLES))
     top.allow(TOP_KEYS[kind], kind)
     if kind == "tracking":
         top.require("objective", 'objective = "(x - cos(t))^2" at the top of the file.')
     tables = read_tables(top, kind, source)
-    scope = _scope(top, tables)
-    definitions = read_definitions(top, scope)
+    scope = _scope(top, kind, tables)
+    entries, definitions = read_names(top, kind, scope)
     return ModelFile(
         kind=kind,
         name=top.text("name") or Path(label).stem,
@@ -96,17 +95,17 @@ def parse(text: str, label: str = "model", source: Source = Path()) -> ModelFile
         places=places,
         tables=tables,
         definitions=definitions,
-        entries=_entries(top, kind, scope) | _region(top, scope),
+        entries=entries | _settings(top, kind, scope) | _region(top, scope),
         **_dynamics(top, kind, scope),
     )
 
 
-def _scope(top: Section, tables: dict[str, Any]) -> Scope:
-    parameters, state = (top.table(name, f"[{name}], and under it x = 1.") for name in NAMED)
+def _scope(top: Section, kind: str, tables: dict[str, Any]) -> Scope:
+    parameters, state, *others = (top.table(name, example) for name, example in EXAMPLES.items())
     if not state.content:
         raise refusal(state.place(), "A model needs a variable. Write [state], and under it x = 0.")
     seen: dict[str, str] = {}
-    for table in (parameters, state, top.table("tables", EXAMPLE), top.table("define", DEFINITION)):
+    for table in (parameters, state, top.table("tables", EXAMPLE), *others):
         for name in table.content:
             plain = normal(name)
             if not is_name(name):
@@ -118,16 +117,15 @@ def _scope(top: Section, tables: dict[str, Any]) -> Scope:
             if plain in seen:
                 raise table.error(name, f"This is the same name as {seen[plain]}. Rename one of them.")
             seen[plain] = f"{name!r} in [{table.key[0]}]"
-    return Scope(parameters.content, state.content, tables)
+    return Scope(parameters.content, state.content, tables, calls=CALLS[kind])
 
 
-def _entries(top: Section, kind: str, scope: Scope) -> dict[Key, Entry]:
+def _settings(top: Section, kind: str, scope: Scope) -> dict[Key, Entry]:
     entries: dict[Key, Entry] = {}
-    for name in (*NAMED, *TABLES[kind]):
+    for name in TABLES[kind]:
         table = top.table(name, f"[{name}], and under it one key = value a line.")
-        if name not in NAMED:
-            table.allow(TABLES[kind][name], kind)
-        for key, given in table.content.items():
+        table.allow((*TABLES[kind][name], *RULE_KEYS * ((kind, name) == ("loop", "sampling"))), kind)
+        for key, given in (entry for entry in table.content.items() if entry[0] not in RULE_KEYS):
             entries[name, key] = read_entry(kind, (name, key), given, table.place(key), scope)
     return entries
 
@@ -146,14 +144,19 @@ def _region(top: Section, scope: Scope) -> dict[Key, Entry]:
         if not isinstance(ends, list) or len(ends) != 2:
             raise refusal(place, f"Expected two numbers: {written} = [low, high]. {DECIMAL_COMMA}")
         for side, end in enumerate(ends):
-            entries["region", name, side] = Entry(read_formula(end, place, scope, "parameter"), place)
+            shape = read_formula(end, place, scope, "parameter", shape=None).shape and scope.shapes[name]
+            entries["region", name, side] = Entry(
+                read_formula(end, place, scope, "parameter", shape=shape), place
+            )
     return entries
 
 
 def _dynamics(top: Section, kind: str, scope: Scope) -> dict[str, Any]:
     if kind == "automaton":
         modes = read_modes(top, scope)
-        return {"modes": modes, "edges": read_edges(top, scope, modes)}
+        return {"modes": modes, "edges": read_edges(top, scope, modes), "claims": read_claims(top, scope)}
+    if kind == "loop":
+        return {"loop": read_loop(top, scope), "claims": read_claims(top, scope)}
     objective = read_formula(top.content["objective"], top.place("objective"), scope)
     constraints = read_constraints(top, scope)
     used = {name for formula in (objective, *sum(constraints.values(), ())) for name in formula.names}

@@ -70,7 +70,9 @@ def _from_text(data: dict[str, Any], numbers: dict[str, Any], arrays: Arrays) ->
     model: Any = build(file)
     # Each entry comes after those that it reads, since setting them may already give it its value.
     for table, name, *_ in in_order(file.entries):
-        if table in NAMED and model._origin.values[table, name] != (value := numbers[str(table)][name]):
+        if table in NAMED and np.any(
+            model._origin.values[table, name] != (value := numbers[str(table)][name])
+        ):
             model = model.replace(**{str(table): {name: value}})
     others = numbers.keys() - set(NAMED)
     changes = {table: _differences(getattr(model, table) or {}, numbers[table] or {}) for table in others}

@@ -242,7 +242,7 @@ def _is_read(model: Any, axes: list[Axis]) -> bool:
     if (origin := model._origin) is None:
         return False
     read = {name for key in origin.following for name in origin.file.entries[key].names}
-    return any(axis.key in read for axis in axes if axis.table not in TABLES[model.kind])
+    return any(axis.key.partition("[")[0] in read for axis in axes if axis.table not in TABLES[model.kind])
 
 
 def _plain(value: Any) -> Any:

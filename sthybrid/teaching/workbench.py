@@ -52,7 +52,7 @@ def sliders(model: Any) -> Any:
     """One for each parameter that is no formula of others, and for alpha, epsilon, max_error and t_end."""
     entries = model._origin.file.entries
     values = {name: x for name, x in model.parameters.items() if not entries["parameters", name].names}
-    numbers = {f"parameters.{name}": x for name, x in values.items()}
+    numbers = {f"parameters.{name}": x for name, x in values.items() if isinstance(x, float)}
     settings = {name: model.settings.get(name) for name in ("alpha", "epsilon", "max_error", "t_end")}
     numbers |= {name: x for name, x in settings.items() if isinstance(x, float)}
     return mo.ui.dictionary({key: _slider(key.removeprefix("parameters."), x) for key, x in numbers.items()})

@@ -114,9 +114,8 @@ def _traced(problem: TrackingProblem, functions: Sequence[Any], kind: str) -> tu
     for function in functions:
         traces.append(_trace_of(problem, function, f"The {kind} {len(names) + 1}"))
         count, is_formula = traces[-1].out_avals[0].size, hasattr(function, "text")
-        names += [
-            str(text_of(function)) if is_formula else f"{kind} {len(names) + k + 1}" for k in range(count)
-        ]
+        own = lambda k, function=function, count=count: f"{text_of(function)}" + f", entry {k}" * (count > 1)
+        names += [own(k) if is_formula else f"{kind} {len(names) + k + 1}" for k in range(count)]
     return traces, names
 
 

@@ -13,7 +13,7 @@ from sthybrid.errors import ModelError
 from sthybrid.hybrid.arc import Arc, Record
 from sthybrid.hybrid.outputs import WithOutputs
 from sthybrid.hybrid.pieces import Pieces
-from sthybrid.hybrid.result import named_numbers
+from sthybrid.hybrid.result import Steps, named_numbers
 from sthybrid.numerics.precision import float64
 from sthybrid.tracking.curves import Curves, curves_at
 from sthybrid.tracking.problem import TrackingProblem
@@ -21,16 +21,6 @@ from sthybrid.tracking.sampling.table import PHASES, Samples
 from sthybrid.tracking.summary import summary_of
 from sthybrid.tracking.verify.checks import Check, Exceeded
 from sthybrid.tracking.verify.feasibility import Feasibility
-
-
-@dataclass(frozen=True)
-class Steps:
-    """Statistics of t_{k+1} - t_k, without the interval that the end of the run cut short."""
-
-    smallest: float
-    mean: float
-    deviation: float
-    largest: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)

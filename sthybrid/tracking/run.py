@@ -10,13 +10,14 @@ import numpy as np
 from sthybrid.compiler import notice
 from sthybrid.compiler.kernels import noting_compilers
 from sthybrid.errors import ModelError
+from sthybrid.hybrid.result import Steps
 from sthybrid.numerics.interrupts import abandonable, deferred_interrupt
 from sthybrid.settings import is_traced
 from sthybrid.tracking import messages
 from sthybrid.tracking.breaks import BLUR
 from sthybrid.tracking.ideal import Ideal, compile_ideal_flow, ideal_flow
 from sthybrid.tracking.problem import TrackingProblem
-from sthybrid.tracking.result import Steps, TrackingResult
+from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.sampling.automaton import event_stretch
 from sthybrid.tracking.sampling.closed_form import closed_form_stretch
 from sthybrid.tracking.sampling.sample import row_width, stretch_length, table_of

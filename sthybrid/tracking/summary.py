@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sthybrid.hybrid.result import compiler_row, state_text
+from sthybrid.hybrid.result import compiler_row, rows_text, state_text
 from sthybrid.settings import goal_of
 from sthybrid.tracking.setup import epsilon_of, trigger_of
 from sthybrid.tracking.verify.checks import Check, Exceeded
@@ -29,9 +29,7 @@ def summary_of(result: "TrackingResult", beside_warnings: bool = False) -> str:
         rows.append(
             ("LEFT THE REGION", f"at t = {result.left_region:.6g}; the derived constants hold only inside")
         )
-    if steps := result.steps:
-        spread = f"from {steps.smallest:.3g} to {steps.largest:.3g}"
-        rows.append(("steps", f"mean {steps.mean:.3g}, deviation {steps.deviation:.3g}, {spread}"))
+    rows += [("steps", result.steps.summary())] if result.steps else []
     rows += _level_rows(result)
     goal = goal_of(result.model.settings)
     measure = "the error" if trigger_of(result.model).bounds_error else "V"
@@ -63,7 +61,7 @@ def summary_of(result: "TrackingResult", beside_warnings: bool = False) -> str:
     rows += [("hint", result.hint)] if result.hint else []
     rows += compiler_row(result).items()
     rows.append(("verdict", _verdict_text(result)))
-    return "\n".join(f"{label:<17}{text}" for label, text in rows)
+    return rows_text(rows)
 
 
 def _level_rows(result: "TrackingResult") -> list[tuple[str, str]]:

@@ -162,7 +162,7 @@ def test_a_refusal_gives_file_line_key_caret_and_fix():
         (BALL, "9.81", "9" * 400, "line 3.*1.8e308"),
         (BALL, "9.81", "9" * 5000, "1.8e308"),
         (BALL, "9.81", "true", "line 3.*not true"),
-        (BALL, "9.81", "[1, 2]", "one number"),
+        (BALL, "9.81", "[1, 2]", "a single number, and a vector of shape"),
         (BALL, "9.81", "[" * 5000, "nested"),
         (BALL, "9.81", '"h"', "state variable"),
         (BALL, "9.81", '"t"', "time"),
@@ -218,7 +218,7 @@ def test_finding_the_file(tmp_path, monkeypatch):
     )
     refused = {"bouncing_ball": "'bouncing-ball'", "models/neuron.toml": "'neuron'", "mine": "'mine.toml'"}
     for name, message in (
-        refused | {"runs": "folder", "huge.toml": "2 MB", "image.toml": "not a text"}
+        refused | {"runs": "folder", "huge.toml": "10 MB", "image.toml": "not a text"}
     ).items():
         with pytest.raises(ModelError, match=message):
             read(name)

@@ -38,7 +38,7 @@ def clean_runs(
     modes, own = list(automaton.modes), Options.of(automaton._p, settings)
     mode, options = modes.index(settings["mode"]), Options.of(automaton._p, {**settings, **columns})
     example = Carry.start(system, own.t0, automaton._x0, mode, own, np.zeros(system.timers.size))
-    if (shared := (solvers := Solvers(automaton, system, example, own)).shared) is None:
+    if (shared := (solvers := Solvers(automaton, system, example, own)).shared) is None or automaton.claims:
         return np.zeros(0, int), {}
     due, is_plain = _timers(system, p, np.broadcast_to(options.t0, count))
     is_plain &= np.isfinite(x).all(axis=1) & np.isfinite(p).all(axis=1) & (options.t0 <= options.t_end)

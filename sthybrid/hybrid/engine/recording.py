@@ -14,13 +14,14 @@ _RECENT = 16_384  # jumps, enough for four of the longest blocks that `limits.py
 class Recording:
     """Rows of pieces and of jumps, as the loop writes them."""
 
-    def __init__(self, automaton: Automaton) -> None:
-        self._automaton, self._keep = automaton, automaton.settings["keep"]
+    def __init__(self, automaton: Automaton, keep: str) -> None:
+        self._automaton, self._keep, settings = automaton, keep, automaton.settings
+        self._start = settings["t0"], automaton._x0, list(automaton.modes).index(settings["mode"])
         # A bytearray grows in place, whereas joining a list of chunks would double the peak of memory.
         self._pieces, self._jumps, self._slides = bytearray(), bytearray(), bytearray()
         self._eighth = max(1, automaton.settings["max_jumps"] // 8)
         self._recent = self._eighths = np.zeros((0, jump_width(automaton._layout.size)))
-        self._count = 0
+        self._count = self._j0 = 0
 
     @property
     def bytes(self) -> int:
@@ -42,13 +43,19 @@ class Recording:
             marked = jumps[(-self._count - 1) % self._eighth :: self._eighth]
             self._eighths = np.concatenate([self._eighths, marked])
             self._count += len(jumps)
-        if self._keep != "summary":
-            self._pieces += pieces.tobytes()
-            self._jumps += jumps.tobytes()
+        self._pieces += pieces.tobytes() if self._keep == "arc" else b""
+        self._jumps += jumps.tobytes() if self._keep != "summary" else b""
+
+    def from_here(self, t: float, x: np.ndarray, mode: int) -> "Recording":
+        """An empty record for the rest of the run."""
+        rest = Recording(self._automaton, self._keep)
+        rest._start, rest._count, rest._j0 = (t, x, mode), self._count, self._count
+        rest.add_slides(np.full(len(self._slides) // 8 % 2, t))
+        return rest
 
     def add_slides(self, times: np.ndarray) -> None:
         """The times at which sliding began or ended, in turn."""
-        self._slides += times.tobytes()
+        self._slides += times.tobytes() if self._keep != "summary" else b""
 
     def sliding(self, t: float) -> np.ndarray | None:
         """The spans of sliding, for a run that ends at t."""
@@ -70,22 +77,22 @@ class Recording:
         """The arc that ends at this point."""
         if self._keep == "summary":
             return None
-        automaton = self._automaton
+        automaton, (t0, x0, mode) = self._automaton, self._start
         jumps = JumpRows.of(np.frombuffer(self._jumps).reshape(-1, jump_width(len(x))))
         modes = list(automaton.modes)
         targets = np.array([modes.index(edge.target) for edge in automaton.edges], np.int32)
         rows = np.frombuffer(self._pieces).reshape(-1, piece_width(len(x)))
         pieces = Pieces(
-            rows[:, 0], rows[:, 1], rows[:, 2].astype(int), rows[:, 3:].reshape(-1, NODES, len(x))
+            rows[:, 0], rows[:, 1], rows[:, 2].astype(int) - self._j0, rows[:, 3:].reshape(-1, NODES, len(x))
         )
         record = Record(
-            np.maximum.accumulate(np.concatenate([[automaton.settings["t0"]], jumps.t, [t]])),
-            np.concatenate([automaton._x0[None], jumps.after]),
+            np.maximum.accumulate(np.concatenate([[t0], jumps.t, [t]])),
+            np.concatenate([x0[None], jumps.after]),
             np.concatenate([jumps.before, x[None]]),
-            np.concatenate([[modes.index(automaton.settings["mode"])], targets[jumps.edge]]).astype(np.int32),
+            np.concatenate([[mode], targets[jumps.edge]]).astype(np.int32),
             tuple(modes),
             jumps.edge,
             tuple(edge.name for edge in automaton.edges),
             pieces if self._keep == "arc" else None,
         )
-        return Arc(automaton._layout.names, record)
+        return Arc(automaton._layout.names, record, self._j0)

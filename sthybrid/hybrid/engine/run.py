@@ -13,6 +13,7 @@ from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.events.jumping import JumpRows
 from sthybrid.hybrid.engine.model.system import Firing, System
 from sthybrid.hybrid.engine.monitors import limits, stiffness
+from sthybrid.hybrid.engine.monitors.claims import Claims
 from sthybrid.hybrid.engine.monitors.entries import Entries
 from sthybrid.hybrid.engine.monitors.ticks import Ticks
 from sthybrid.hybrid.engine.options import NO_SERIES, RUNNING, SUSPECT, Options
@@ -52,14 +53,17 @@ def run_until(automaton: Automaton, interrupted: Callable[[float, int], bool]) -
                 run.advance()
             if interrupted(float(run.carry.t), int(run.carry.j)) and run.status is None:
                 run.status = Status.INTERRUPTED
-        return run.result(compilers())
+        return run.result(compilers)
 
 
 class _Run:
     def __init__(self, automaton: Automaton, system: System) -> None:
         self._automaton, self._settings = automaton, automaton.settings
-        self._system, self._recording = system, Recording(automaton)
-        self._options = Options.of(automaton._p, self._settings)
+        self._system, self._recording = system, Recording(automaton, self._settings["keep"])
+        self._claims = Claims(automaton) if automaton.claims else None
+        self._options = Options.of(
+            automaton._p, {**self._settings, **({"keep": "arc"} if self._claims else {})}
+        )
         due, values = system.first_due(self._options.t0, automaton._p)
         self._monitors: tuple[Ticks, Entries] = Ticks(system, values, self._settings["t0"]), Entries(system)
         self.carry = self._start(self._settings["t0"], automaton._x0, self._settings["mode"], due)
@@ -84,22 +88,30 @@ class _Run:
         self._budget = int(min(max(speed * _SECONDS_A_CHUNK, 1, self._budget // 2), _MOST_PASSES))
         if shared:
             shared.speed = speed
-        self._recording.add(buffers.pieces.filled, buffers.jumps.filled)
+        for recording in self._recordings:
+            recording.add(buffers.pieces.filled, buffers.jumps.filled)
+            recording.add_slides(buffers.slides.filled)
         for monitor in self._monitors if buffers.jumps.used else ():
             monitor.add(JumpRows.of(buffers.jumps.filled))
-        self._recording.add_slides(buffers.slides.filled)
         if self.carry.status != RUNNING:
             self._settle(int(self.carry.status))
         if self.status is None:
             self._review()
+        if self.status is None and self._claims:
+            self._claims.review(self.carry)
 
-    def result(self, compilers: dict[str, Any]) -> Result:
+    @property
+    def _recordings(self) -> list[Recording]:
+        return [self._recording, *([self._claims.recording] if self._claims else [])]
+
+    def result(self, compilers: Callable[[], dict[str, Any]]) -> Result:
         automaton, c, limit = self._automaton, self.carry, self._limit
         status = Status(self.status or 0)
         t, x = (limit.t, limit.x) if limit is not None and status == Status.ZENO else (float(c.t), c.x)
         if status == Status.STOPPED:
             self._cause = endings.by_edge(automaton, c.effort.edge)
         changed = [] if (stiff_at := self._solvers.stiff_at) is None else [endings.changed_solver(stiff_at)]
+        claims = self._claims.check(c) if self._claims else ()
         return Result(
             status=status.name.lower(),
             message=endings.message(automaton, status, c, limit, self._cause),
@@ -120,7 +132,8 @@ class _Run:
             sliding=self._recording.sliding(float(c.t)),
             model=automaton,
             solvers=self._solvers.steps(c),
-            **compilers,
+            claims=claims,
+            **compilers(),
         )
 
     def _start(self, t: float, x: np.ndarray, mode: str, due: Array) -> Carry:
@@ -178,7 +191,8 @@ class _Run:
             self.carry = c._replace(failure=c.failure._replace(edge=np.asarray(number)))
             self.status = Status.NON_FINITE
             return
-        self._recording.add_zeno_jump((float(c.t), np.asarray(c.x)), (limit.t, limit.x), number, after)
+        for recording in self._recordings:
+            recording.add_zeno_jump((float(c.t), np.asarray(c.x)), (limit.t, limit.x), number, after)
         if limit.chatter and not c.zeno.rebounds:
             self._chattered.setdefault(number, endings.hidden_chatter(self._automaton, number, limit))
         source = list(self._automaton.modes).index(edges[number].source)

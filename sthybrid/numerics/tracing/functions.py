@@ -36,9 +36,11 @@ def with_arguments(function: Callable[..., Any], what: str, most: int = 3) -> Ca
     """`function` of (x), (x, t) or (x, t, p), as a function that takes all `most` arguments.
 
     An argument that has a default keeps it, so `lambda x, k=k: ...` means what it says. The exceptions are
-    arguments named t and p in their own places.
+    arguments named t and p in their own places. With `most` = 4 it is a plant, which takes u after x.
     """
-    forms = ("(x)", "(x) or (x, t)", "(x), (x, t) or (x, t, p)")[most - 1]
+    forms = ("(x)", "(x) or (x, t)", "(x), (x, t) or (x, t, p)", "(x, u), (x, u, t) or (x, u, t, p)")[
+        most - 1
+    ]
     if not callable(function):
         raise ModelError(f"{what} must be a function of {forms}, not {function!r}.")
     function = getattr(function, "ungated", function)  # a formula's own gates would hide its switches
@@ -61,13 +63,11 @@ def _argument_names(function: Callable[..., Any], most: int) -> list[str]:
     except (TypeError, ValueError):
         return ["x"]
     if any(argument.kind is argument.VAR_POSITIONAL for argument in arguments):
-        return ["x", "t", "p"][:most]
-    count = 0
+        return ["x", "u", "t", "p"] if most == 4 else ["x", "t", "p"][:most]
+    count, named = 0, ((2, "t"), (3, "p")) if most == 4 else ((1, "t"), (2, "p"))[: most - 1]
     for place, argument in enumerate(arguments):
         positional = argument.kind in (argument.POSITIONAL_ONLY, argument.POSITIONAL_OR_KEYWORD)
-        if positional and (
-            argument.default is argument.empty or (place, argument.name) in ((1, "t"), (2, "p"))[: most - 1]
-        ):
+        if positional and (argument.default is argument.empty or (place, argument.name) in named):
             count = place + 1
     return [argument.name for argument in arguments[:count]]
 

@@ -10,8 +10,9 @@ import numpy as np
 from sthybrid.errors import ModelError, ModelWarning, noted
 from sthybrid.hybrid.automaton import Automaton, Edge, Function
 from sthybrid.hybrid.resets import jumping
+from sthybrid.hybrid.scenes import Scene
 from sthybrid.numerics.precision import Array
-from sthybrid.numerics.tracing.functions import trace, with_arguments
+from sthybrid.numerics.tracing.functions import trace
 from sthybrid.numerics.tracing.mistakes import FIXED_KEY, draws_with_fixed_key
 from sthybrid.numerics.unstable import ClosedJaxpr
 from sthybrid.settings import is_traced
@@ -27,32 +28,35 @@ class Functions:
         self._parameter_count = automaton._parameter_layout.size
         self._names = automaton._layout.names, automaton._parameter_layout.names
         self.traces: dict[tuple[Any, ...], ClosedJaxpr] = {}
+        self._follows_flow = False  # whether the function in hand has called der
 
-    def of(self, function: Function | None, role: str, owner: str) -> ClosedJaxpr:
+    def of(self, function: Function | None, role: str, owner: str, mode: str) -> ClosedJaxpr:
         def flat(x: Array, t: Array, p: Array) -> Array:
             if function is None:
                 return jnp.zeros_like(x) if role == "flow" else jnp.asarray(True)
             if self._is_large(function):
                 return function.on_vectors(self._names, x, t, p)  # type: ignore[attr-defined]
-            value, what = self._call(function, role, owner, x, t, p)
+            value, what = self._call(function, role, owner, mode, x, t, p)
             if role == "flow":
                 layout = self._automaton._layout
                 return jnp.asarray(layout.flatten(value, what, layout.unflatten(np.zeros(layout.size))))
             return scalar(value, what, boolean=role != "crossing", many=role == "crossing")
 
-        return self._once((id(function), role), flat, self._what(role, owner))
+        return self._once((id(function), role), mode, flat, self._what(role, owner))
 
     def trigger(self, edge: Edge, timer: int) -> ClosedJaxpr:
         if timer >= 0:
             return self._once(
-                (timer, "timer"), lambda x, t, p: t >= p[self._parameter_count + timer], "A timer"
+                (timer, "timer"), "", lambda x, t, p: t >= p[self._parameter_count + timer], "A timer"
             )
-        return self.of(edge.crossing or edge.guard, "crossing" if edge.crossing else "guard", edge.name)
+        return self.of(
+            edge.crossing or edge.guard, "crossing" if edge.crossing else "guard", edge.name, edge.source
+        )
 
     def reset(self, edge: Edge, shape: Any) -> ClosedJaxpr:
         """After (x, t, p) it takes the seed and j, and for a crossing of this shape, which entries fired."""
         layout, key = self._automaton._layout, (id(edge.reset), "reset", shape)
-        is_new = key not in self.traces
+        count = len(self.traces)
 
         def flat(x: Array, t: Array, p: Array, counts: Array, *fired: Array) -> Array:
             if edge.reset is None:
@@ -60,11 +64,13 @@ class Functions:
             with jumping(counts[0], counts[1], fired[0] != 0 if fired else None):
                 if self._is_large(edge.reset):
                     return edge.reset.on_vectors(self._names, x, t, p, is_reset=True)  # type: ignore[attr-defined]
-                value, what = self._call(edge.reset, "reset", edge.name, x, t, p)
+                value, what = self._call(edge.reset, "reset", edge.name, edge.source, x, t, p)
             return jnp.asarray(layout.flatten(value, what, layout.unflatten(x)))
 
-        traced = self._once(key, flat, self._what("reset", edge.name), (2,), *[shape] * (shape is not None))
-        if is_new and draws_with_fixed_key(traced):
+        traced = self._once(
+            key, edge.source, flat, self._what("reset", edge.name), (2,), *[shape] * (shape is not None)
+        )
+        if len(self.traces) > count and draws_with_fixed_key(traced):
             warnings.warn(noted(f"{self._what('reset', edge.name)} {FIXED_KEY}"), ModelWarning, stacklevel=1)
         return traced
 
@@ -75,29 +81,52 @@ class Functions:
             automaton._origin is not None
             and automaton._layout.size >= _LARGE
             and hasattr(function, "on_vectors")
+            and not function.uses  # type: ignore[attr-defined]
         )
 
-    def _once(self, key: tuple[Any, ...], flat: Callable[..., Any], what: str, *more: Any) -> ClosedJaxpr:
-        if key not in self.traces:
-            self.traces[key] = trace(
-                flat,
-                what,
-                (self._automaton._layout.size,),
-                (),
-                (self._parameter_count + self._timers,),
-                *more,
-            )
-        return self.traces[key]
+    def _once(
+        self, key: tuple[Any, ...], mode: str, flat: Callable[..., Any], what: str, *more: Any
+    ) -> ClosedJaxpr:
+        """A function that calls der has a trace for each mode."""
+        if (known := self.traces.get(key, self.traces.get((*key, mode)))) is not None:
+            return known
+        self._follows_flow, shapes = (
+            False,
+            ((self._automaton._layout.size,), (), (self._parameter_count + self._timers,)),
+        )
+        traced = trace(flat, what, *shapes, *more)
+        return self.traces.setdefault((*key, mode) if self._follows_flow else key, traced)
 
     def _call(
-        self, function: Function, role: str, owner: str, x: Array, t: Array, p: Array
+        self, function: Function, role: str, owner: str, mode: str, x: Array, t: Array, p: Array
     ) -> tuple[Any, str]:
         what, automaton = self._what(role, owner), self._automaton
         parameters = automaton._parameter_layout.unflatten(p[: self._parameter_count] if self._timers else p)
-        return with_arguments(function, what)(automaton._layout.unflatten(x), t, parameters), what
+
+        def flow(x: Any, t: Array) -> Any:
+            self._follows_flow = True
+            return automaton._layout.unflatten(flow_of(automaton, mode, x, t, parameters))
+
+        scene = Scene(
+            automaton._layout.unflatten(x), t, lambda x: parameters, None if role == "flow" else flow
+        )
+        return scene.call(function, what), what
 
     def _what(self, role: str, owner: str) -> str:
         return "T" + self._automaton._called(role, owner)[1:]
+
+
+def flow_of(automaton: Automaton, mode: str, x: Any, t: Array, p: Any) -> Array:
+    """The flow of a mode as a flat vector, from a state and parameters in the model's own shapes."""
+    layout, flow, what = (
+        automaton._layout,
+        automaton.modes[mode].flow,
+        "T" + automaton._called("flow", mode)[1:],
+    )
+    none = layout.unflatten(np.zeros(layout.size))
+    return jnp.asarray(
+        layout.flatten(Scene(x, t, lambda x: p).call(flow, what) if flow else none, what, none)
+    )
 
 
 def scalar(value: Any, what: str, *, boolean: bool, many: bool = False) -> Array:

@@ -82,9 +82,9 @@ class System:
             [k for k, e in enumerate(edges) if e.source == name and e._causes not in ([], ["zeno"])]
             for name in names
         ]
-        flows = [functions.of(mode.flow, "flow", name) for name, mode in automaton.modes.items()]
+        flows = [functions.of(mode.flow, "flow", name, name) for name, mode in automaton.modes.items()]
         invariants = [
-            functions.of(mode.invariant, "invariant", name) for name, mode in automaton.modes.items()
+            functions.of(mode.invariant, "invariant", name, name) for name, mode in automaton.modes.items()
         ]
         triggers = [
             functions.trigger(e, int(timer)) for e, timer in zip(edges, self.timers.of_edge, strict=False)

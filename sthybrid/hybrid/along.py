@@ -1,0 +1,188 @@
+"""Searching an arc for the worst point of a function of the state. Claims and `check_lyapunov` both use it."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sthybrid.compiler.kernels import kernel
+from sthybrid.hybrid.arc import Record
+from sthybrid.hybrid.automaton import Automaton, Function
+from sthybrid.hybrid.engine.model.functions import flow_of
+from sthybrid.hybrid.pieces import NODES
+from sthybrid.hybrid.scenes import Scene
+from sthybrid.numerics.keys import fingerprint
+from sthybrid.numerics.maximise import Maxima, Panels, maximise
+from sthybrid.numerics.polynomials import fit_error, interpolate, to_derivative
+from sthybrid.numerics.precision import EPS, Array
+from sthybrid.numerics.tracing.features import Reading
+from sthybrid.numerics.tracing.functions import trace
+from sthybrid.numerics.tracing.guides import guides
+from sthybrid.numerics.tracing.jaxprs import walk
+from sthybrid.numerics.tracing.margins import margin_of
+from sthybrid.numerics.tracing.rounding import Rounded, given, propagate
+from sthybrid.numerics.tracing.terms import arguments
+from sthybrid.numerics.unstable import ClosedJaxpr
+
+_UNIT = 16 * EPS  # a change within this many rounding errors is no change
+_BLOCK = 256
+_MOST_GUIDES = 256
+_PANELS_A_STEP, _SPARE_PANELS = 256, 200_000  # the budget of a search
+FINEST = 1e-9  # of a solver step
+
+
+class Points(NamedTuple):
+    """One row a point. The velocity counts only where the state `slides`."""
+
+    mode: np.ndarray
+    t: np.ndarray
+    x: np.ndarray
+    x_error: np.ndarray
+    slides: np.ndarray
+    velocity: np.ndarray
+    velocity_error: np.ndarray
+
+    @classmethod
+    def exact(cls, mode: np.ndarray, t: np.ndarray, x: np.ndarray) -> "Points":
+        return cls(mode, t, x, 0 * x, 0 * t, 0 * x, 0 * x)
+
+
+class Steps:
+    """The solver steps of an arc, in order. With `instants`, a flow of no length is a step too."""
+
+    def __init__(self, record: Record, sliding: np.ndarray | None, *, instants: bool) -> None:
+        pieces = record.dense()
+        bare = np.setdiff1d(np.arange(len(record.modes) * instants), pieces.flow)
+        order = np.argsort(flow := np.append(pieces.flow, bare), kind="stable")
+        self.flow, self.modes = flow[order], record.modes[flow[order]]
+        self.start, self.end = (
+            np.append(ends, record.times[bare])[order] for ends in (pieces.start, pieces.end)
+        )
+        self.values = np.concatenate([pieces.values, np.repeat(record.starts[bare, None], NODES, 1)])[order]
+        self.errors = np.zeros_like(self.values[:, 0])  # of each variable on each step
+        inside = np.searchsorted(np.ravel(() if sliding is None else sliding), (self.start + self.end) / 2)
+        self._slides = (inside % 2 == 1) & (self.end > self.start)
+
+    def __len__(self) -> int:
+        return len(self.flow)
+
+    def points(self, k: np.ndarray, fractions: np.ndarray) -> Points:
+        """At these fractions, shaped (nodes, steps), of the steps k."""
+        values, length = self.values[k], (self.end - self.start)[k]
+        t, rows = (
+            self.start[k] + fractions * length,
+            lambda a: np.tile(a, (len(fractions), *[1] * (a.ndim - 1))),
+        )
+        on = lambda values: interpolate(values, fractions.T).swapaxes(0, 1).reshape(t.size, -1)
+        found = Points.exact(rows(self.modes[k]), t.ravel(), on(values))._replace(
+            x_error=rows(self.errors[k])
+        )
+        if not (slides := self._slides[k]).any():
+            return found
+        # While the state slides, the flow as written is not its velocity. The slope of the arc is, and
+        # differentiating a polynomial magnifies its error by at most twice the square of its degree.
+        by_node, length = values.swapaxes(0, 1), np.where(slides, length, np.inf)[:, None]
+        slopes = to_derivative(NODES) @ (values - values[:, :1]) / length[:, None]
+        errors = 2 * NODES**2 * (fit_error(by_node) + EPS * np.abs(by_node).max(axis=0)) / length
+        return found._replace(slides=rows(slides * 1.0), velocity=on(slopes), velocity_error=rows(errors))
+
+
+class Probe:
+    """A function for each mode, which may call `der`, with tolerances from the errors of its arguments.
+
+    It gives rows of values. Those of a vector are its entries. Those of a condition are minus its margin and
+    then its two sides, which are NaN unless it is one comparison. Each function takes a scene and `numbers`,
+    which may change without compiling anything.
+    """
+
+    def __init__(
+        self, automaton: Automaton, functions: Sequence[Function], what: str, numbers: Sequence[float] = ()
+    ) -> None:
+        self._p, self.follows_flow = np.append(automaton._p, numbers), False
+        traces: list[ClosedJaxpr] = []
+        for mode, function in zip(automaton.modes, functions, strict=True):
+            is_shared = traces and function is functions[0] and not self.follows_flow
+            flat = partial(self._flat, automaton, mode, function)
+            shapes = (2 * automaton._layout.size,), (), (len(self._p) + 1,)
+            traces.append(traces[0] if is_shared else trace(flat, what, *shapes))
+        self._rows = 3 if (result := traces[0].out_avals[0]).dtype == np.bool_ else result.size
+        self._compiled = kernel(("probe", fingerprint(*traces)), lambda: partial(_on_block, traces))
+
+    def _flat(
+        self, automaton: Automaton, mode: str, function: Function, z: Array, t: Array, q: Array
+    ) -> Array:
+        layout, count = automaton._layout, automaton._parameter_layout.size
+        p = automaton._parameter_layout.unflatten(q[:count])
+
+        def flow(x: Any, t: Array) -> Any:
+            self.follows_flow = True
+            return layout.unflatten(jnp.where(q[-1] > 0, z[layout.size :], flow_of(automaton, mode, x, t, p)))
+
+        return function(Scene(layout.unflatten(z[: layout.size]), t, lambda x: p, flow), q[count:-1])
+
+    def __call__(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
+        """Values and tolerances, each shaped (rows, points). Rows that only guide a search come last."""
+        count, z = len(points.t), np.hstack([points.x, points.velocity])
+        sizes = np.abs(z) + np.hstack([points.x_error, points.velocity_error]) / _UNIT
+        columns = points.mode.astype(np.int32), z, sizes, points.t, points.slides
+        blocks = np.minimum(np.arange(-(-count // _BLOCK) * _BLOCK), count - 1).reshape(-1, _BLOCK)
+        found = np.concatenate([self._compiled([part[rows] for part in columns], self._p) for rows in blocks])
+        return found[:count, 0].T, found[:count, 1].T
+
+    def search(
+        self,
+        row: int,
+        points: Callable[[np.ndarray, np.ndarray], Points],
+        count: int,
+        *,
+        overall: bool = False,
+    ) -> Maxima:
+        """The maxima of one row on each of `count` segments, from the `points` at fractions of them."""
+
+        def evaluate(k: np.ndarray, fractions: np.ndarray) -> Any:
+            found = self(points(k, fractions))
+            return tuple(np.vstack([a[row], a[self._rows :]]).reshape(-1, *fractions.shape) for a in found)
+
+        budget, panels = _SPARE_PANELS + _PANELS_A_STEP * count, Panels.covering(np.ones(count), 1.0)
+        return maximise(evaluate, panels, np.full(count, FINEST), budget=budget, overall=overall).of(slice(1))
+
+
+def _on_block(traces: list[ClosedJaxpr], columns: list[Array], p: Array) -> Array:
+    distinct = list({id(traced): traced for traced in traces}.values())
+
+    def one(row: list[Array]) -> Array:
+        mode, z, sizes, t, slides = row
+        found = [_measured(traced, Rounded(z, sizes), t, jnp.append(p, slides)) for traced in distinct]
+        longest = max(part.shape[1] for part in found)
+        padded = [jnp.pad(part, ((0, 0), (0, longest - part.shape[1]))) for part in found]
+        return (
+            padded[0]
+            if len(padded) == 1
+            else jnp.stack(padded)[np.array(list(map(distinct.index, traces)))][mode]
+        )
+
+    return jax.lax.map(one, columns)
+
+
+def _measured(traced: ClosedJaxpr, z: Rounded, t: Array, q: Array) -> Array:
+    """The values above their tolerances."""
+
+    def read(*point: Array) -> Reading:
+        (reading := Reading()).read(traced, arguments(*map(Rounded, point)))
+        return reading
+
+    at = [z, given(t), given(q)]
+    if traced.out_avals[0].dtype == np.bool_:
+        margin = margin_of(traced, at, _UNIT)
+        values = jnp.stack(
+            [-margin.value, *(jnp.reshape(side, ()) for side in margin.sides or (np.nan,) * 2)]
+        )
+        tolerances = jnp.stack([margin.high - margin.value, 0.0, 0.0])
+    else:
+        (result,) = walk(traced, at, propagate, Rounded)
+        values, tolerances = result.value, _UNIT * result.bound
+    more = guides(read, _MOST_GUIDES, z.value, t, q)
+    return jnp.stack([jnp.concatenate(pair) for pair in zip((values, tolerances), more, strict=True)])

@@ -1,0 +1,153 @@
+"""Checking the claims of an automaton on its arc, one part after another, so that memory stays bounded."""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from sthybrid.errors import ModelError
+from sthybrid.hybrid.along import FINEST, Points, Probe, Steps
+from sthybrid.hybrid.arc import record_of
+from sthybrid.hybrid.automaton import Automaton, Function
+from sthybrid.hybrid.claims import Claim
+from sthybrid.hybrid.engine.carry import Carry
+from sthybrid.hybrid.engine.recording import Recording
+from sthybrid.hybrid.scenes import Scene
+from sthybrid.hybrid.unsaved import text_of
+from sthybrid.numerics.maximise import Maxima
+from sthybrid.numerics.tracing.margins import FAR
+
+_PART = 16e6  # bytes of the record
+_GROWTH = 100  # from the error that one step may make to that of the state, once many steps have added up
+_RESIDUE = (
+    1e-12  # the share of its largest size so far that rounding may leave in a variable, as at an impact
+)
+_PARTS = 16  # into which a span is split, on the way to the first violation
+_DRAWN = 4000  # points of each part, for figures
+
+
+class Claims:
+    """`recording` holds the part of the arc that has not been checked."""
+
+    def __init__(self, automaton: Automaton) -> None:
+        self._automaton, self._peak = automaton, np.zeros(automaton._layout.size)
+        self._probes = {name: _probe(automaton, name, claim) for name, claim in automaton.claims.items()}
+        self._found: dict[str, Claim] = {}
+        self.recording = Recording(automaton, "arc")
+
+    def review(self, c: Carry) -> None:
+        if self.recording.bytes > _PART:
+            self.check(c)
+
+    def check(self, c: Carry) -> tuple[Claim, ...]:
+        """What is known of each claim up to this point."""
+        settings, arc = self._automaton.settings, self.recording.arc(float(c.t), np.asarray(c.x))
+        assert arc is not None
+        steps = Steps(record_of(arc), self.recording.sliding(float(c.t)), instants=True)
+        sizes = np.abs(steps.values).max(axis=1)
+        peaks = np.fmax(np.fmax.accumulate(sizes), self._peak)
+        steps.errors = _GROWTH * (settings["rtol"] * sizes + settings.get("atol", 0.0)) + _RESIDUE * peaks
+        found = dict(self._found)
+        with np.errstate(all="ignore"):
+            for name, probe in self._probes.items():
+                text = str(text_of(self._automaton.claims[name]))
+                found[name] = _joined(
+                    found.get(name), _Search(probe, steps).claim(name, text, settings["keep"])
+                )
+        self._found, self._peak = found, peaks[-1]
+        self.recording = self.recording.from_here(float(c.t), np.array(c.x), int(c.mode))
+        return tuple(found.values())
+
+
+def _probe(automaton: Automaton, name: str, claim: Function) -> Probe:
+    what = f"The claim {name!r}"
+
+    def condition(scene: Scene, _: Any) -> Any:
+        value = scene.call(claim, what)
+        if value is None or (value := jnp.asarray(value)).dtype != np.bool_:
+            raise ModelError(f"{what} must return a condition, such as x <= 1.")
+        return value
+
+    return Probe(automaton, [condition] * len(automaton.modes), what)
+
+
+class _Search:
+    """One claim on some steps. A *place* is the number of a step plus a fraction of it."""
+
+    def __init__(self, probe: Probe, steps: Steps) -> None:
+        self._probe, self._steps = probe, steps
+
+    def claim(self, name: str, text: str, keep: str) -> Claim:
+        found = self._probe.search(0, self._points, len(self._steps))
+        excess, tolerance = found.value[0], found.tolerance[0]
+        failing = np.flatnonzero(excess > tolerance)
+        k = failing[excess[failing].argmax()] if len(failing) else excess.argmax()
+        first = self._first(failing[0], found.position[0, failing[0]]) if len(failing) else None
+        return Claim(
+            name=name,
+            text=text,
+            verdict="violated" if len(failing) else "holds" if found.resolved.all() else "none",
+            violated_at=first,
+            margin=0.0 - float(excess[k] if abs(excess[k]) < FAR else excess[k] * np.inf),
+            t=self._time(k, found.position[0, k]),
+            tolerance=float(tolerance[k]),
+            _curves=self._curves(found) if keep == "arc" else None,
+        )
+
+    def _points(self, k: np.ndarray, fractions: np.ndarray) -> Points:
+        """At the very end of a step, rounding decides on which side of a switch the flow is read."""
+        inset = FINEST * self._probe.follows_flow
+        return self._steps.points(k, np.clip(fractions, inset, 1 - inset))
+
+    def _time(self, k: Any, fraction: Any) -> float:
+        return float(self._steps.start[k] + fraction * (self._steps.end[k] - self._steps.start[k]))
+
+    def _first(self, k: int, high: float) -> float:
+        """The time at which the margin turns negative, given a violation at this fraction of step k."""
+        low = 0.0
+        while (width := (high - low) / _PARTS) > FINEST / _PARTS:
+            found = self._probe.search(0, partial(self._on_parts, k, low, width), _PARTS)
+            if not len(failing := np.flatnonzero(found.value[0] > found.tolerance[0])):
+                break
+            low, high = low + width * failing[0], low + width * (failing[0] + found.position[0, failing[0]])
+        # That is where the margin passes the tolerance. It passed zero shortly before, in the same flow.
+        earliest = -float(k > 0 and self._steps.flow[k - 1] == self._steps.flow[k])
+        places = np.maximum(high - np.append(0.0, 2.0 ** np.arange(-44, 2)), earliest)
+        for _ in range(10):
+            steps, fractions = k - (places < 0), places + (places < 0)
+            if not len(met := np.flatnonzero(self._probe(self._points(steps, fractions[None]))[0][0] <= 0)):
+                break
+            high, places = places[met[0]], np.linspace(places[max(met[0] - 1, 0)], places[met[0]], 33)
+        return self._time(k - (high < 0), high + (high < 0))
+
+    def _on_parts(self, k: int, low: float, width: float, part: np.ndarray, fractions: np.ndarray) -> Points:
+        return self._points(np.full(len(part), k), low + width * (part + fractions))
+
+    def _curves(self, found: Maxima) -> np.ndarray:
+        """Of many steps it takes the worst in each span of time, and each with its worst point."""
+        steps, start = self._steps, self._steps.start
+        spans = (
+            np.arange(len(steps)) if len(steps) < _DRAWN else (start - start[0]) / np.ptp(start) * _DRAWN // 1
+        )
+        order = np.lexsort((-found.value[0], spans))
+        k = order[np.unique(spans[order], return_index=True)[1]]
+        grid = np.linspace(0, 1, np.clip(_DRAWN // len(k), 2, 200))[:, None].repeat(len(k), 1)
+        points = self._points(k, fractions := np.sort(np.vstack([grid, found.position[0, k]]), axis=0))
+        excess, small, large = self._probe(points)[0][:3]
+        rows = np.array([points.t, np.where(abs(excess) < FAR, -excess, np.nan), small, large])
+        return rows.reshape(4, *fractions.shape).swapaxes(1, 2).reshape(4, -1)
+
+
+def _joined(old: Claim | None, new: Claim) -> Claim:
+    """What two consecutive parts of an arc show together."""
+    if old is None:
+        return new
+    verdict = min(old.verdict, new.verdict, key=("violated", "none", "holds").index)
+    return dataclasses.replace(
+        min(old, new, key=lambda claim: (claim.violated_at is None, claim.margin)),
+        verdict=verdict,
+        violated_at=new.violated_at if old.violated_at is None else old.violated_at,
+        _curves=None if old._curves is None or new._curves is None else np.hstack([old._curves, new._curves]),
+    )

@@ -1,0 +1,1 @@
+"""Sampled control loops: a thin layer over the automaton, with the ideal loop beside it."""

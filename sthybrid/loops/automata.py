@@ -1,0 +1,263 @@
+"""A loop as two automata: the sampled one, and its ideal twin.
+
+The state of the first is that of the plant, the controls, and then the state and the time at the last sample.
+The twin has only the plant's, and its controls are outputs.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sthybrid.compiler.kernels import kernel
+from sthybrid.errors import ModelError
+from sthybrid.hybrid.automaton import Automaton, Edge, Function, Mode
+from sthybrid.hybrid.engine.model.functions import scalar
+from sthybrid.hybrid.scenes import Scene, present, showing
+from sthybrid.hybrid.unsaved import text_of
+from sthybrid.loops.loop import SampledLoop
+from sthybrid.numerics.keys import fingerprint
+from sthybrid.numerics.layout import Layout
+from sthybrid.numerics.precision import Array
+from sthybrid.numerics.tracing.functions import trace, with_arguments
+from sthybrid.numerics.unstable import ClosedJaxpr, jaxpr_as_fun
+from sthybrid.settings import TABLES, is_traced
+
+LAST = "last sample"
+_TIMES = tuple(TABLES["loop"]["sampling"])
+# The ideal loop is a companion to the run, so unless max_steps is set it may take only this many steps.
+_MOST_IDEAL_STEPS = 200_000
+
+
+class _Inner(Automaton):
+    def _called(self, role: str, owner: str) -> str:
+        return {"flow": "the plant", "guard": "the rule for sampling"}.get(
+            role, "the control or the next time"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Lifted:
+    """A function of the loop as one of an automaton's state."""
+
+    scene: Callable[..., Scene]
+    function: Function
+    what: str
+
+    @property
+    def text(self) -> Any:
+        return text_of(self.function)
+
+    def __call__(self, z: Any, t: Array, p: Any) -> Any:
+        return self.scene(z, t, p).call(self.function, self.what)
+
+
+class Automata:
+    """Those of a pinned loop. The automata's parameters are the loop's, under "p", and its times."""
+
+    def __init__(self, loop: SampledLoop) -> None:
+        self._loop, self._rule = loop, loop.rule
+        self._times = {key: loop.settings[key] for key in _TIMES if key in loop.settings}
+        self._parameters = {"p": loop.parameters, **self._times}
+        self._is_named = isinstance(loop.state, dict)
+        self._traces = loop._traces.setdefault((self._rule, *self._times), {})  # type: ignore[arg-type]
+
+    def sampled(self) -> Automaton:
+        loop = self._loop
+        lift = lambda scene, word, table: {
+            k: _Lifted(scene, f, f"The {word} {k!r}") for k, f in table.items()
+        }
+        return self._automaton(
+            "sampled",
+            {"keep": "arc" if loop.settings["keep"] == "arc" else "jumps"},
+            state=self._first_sample(),
+            modes={"hold": Mode(self._sampled_flow)},
+            edges=self._edges(),
+            claims=lift(self._claim_scene, "claim", loop.claims),
+            outputs=lift(self._sampled_scene, "output", loop.outputs),
+        )
+
+    def ideal(self, t_end: Any) -> Automaton:
+        loop, scene = self._loop, self._ideal_scene
+        outputs = {
+            name: _Lifted(scene, _Entry(self, name), "The control") for name in self.control_layout.keys or ()
+        }
+        outputs |= {name: _Lifted(scene, f, f"The output {name!r}") for name, f in loop.outputs.items()}
+        settings = {"t_end": t_end, "max_steps": loop._settings.get("max_steps", _MOST_IDEAL_STEPS)}
+        return self._automaton(
+            "ideal", settings, state=loop.state, modes={"ideal": Mode(self._ideal_flow)}, outputs=outputs
+        )
+
+    @property
+    def control_layout(self) -> Layout:
+        """Of the controls as a dictionary. One that has no name is u."""
+        layout = self._first[1]
+        keys = (layout.keys or ())[len(self._named(self._loop.state)) : -1]
+        return Layout(keys=keys, children=layout.children[-1 - len(keys) : -1])
+
+    def state_of(self, z: Any) -> Any:
+        return {name: z[name] for name in self._loop._layout.keys or ()} if self._is_named else z["x"]
+
+    def _automaton(self, name: str, settings: dict[str, Any], **parts: Any) -> Automaton:
+        own = {key: value for key, value in self._loop._settings.items() if key not in _TIMES}
+        automaton = _Inner(parameters=self._parameters, **parts, **own | settings)
+        automaton._is_pinned, automaton._traces = True, self._traces.setdefault(name, {})
+        return automaton
+
+    def _edges(self) -> list[Edge]:
+        edge = lambda name="sample", reset=self._take, **cause: Edge(
+            "hold", "hold", name=name, reset=reset, **cause
+        )
+        if self._rule == "period":
+            return [edge(every=self._period)]
+        if self._rule == "after":
+            return [edge(guard=self._is_next)]
+        due = (
+            edge("check", self._check, every=self._tick)
+            if "check_every" in self._times
+            else edge(guard=self._is_due)
+        )
+        return [due] + [edge("longest", guard=self._is_overdue)] * ("longest" in self._times)
+
+    def _period(self, p: Any) -> Array:
+        return _limited(p["period"], p)
+
+    def _tick(self, p: Any) -> Array:
+        return p["check_every"]
+
+    def _is_next(self, z: Any, t: Array) -> Array:
+        return t >= z[LAST]["next"]
+
+    def _is_overdue(self, z: Any, t: Array, p: Any) -> Array:
+        return t >= z[LAST]["t"] + p["longest"]
+
+    def _is_due(self, z: Any, t: Array, p: Any) -> Array:
+        """A rule such as V >= held(V) holds at the sample itself, which must not count."""
+        has_waited = t >= z[LAST]["t"] + p["shortest"] if "shortest" in p else t > z[LAST]["t"]
+        holds = self._sampled_scene(z, t, p).call(self._loop.when, "when")  # type: ignore[arg-type]
+        return has_waited & scalar(holds, "when", boolean=True)
+
+    def _check(self, z: Any, t: Array, p: Any) -> Any:
+        is_due = self._is_due(z, t, p) | (self._is_overdue(z, t, p) if "longest" in p else False)
+        return jax.tree.map(lambda new, old: jnp.where(is_due, new, old), self._take(z, t, p), z)
+
+    def _take(self, z: Any, t: Array, p: Any) -> Any:
+        return self._sample(self.state_of(z), t, p)
+
+    def _sample(self, x: Any, t: Array, p: Any) -> dict[str, Any]:
+        """The automaton's state after a sample at (x, t)."""
+        u = self.controls(self._ideal_scene(x, t, p))
+        named, last = self._named(x), {"x": x, "t": t}
+        for name in u.keys() & {*named, *self._loop.outputs, LAST}:
+            raise ModelError(
+                f"The control {name!r} has the name of a variable or an output. Rename one of them."
+            )
+        if self._rule == "after":
+            wait = self._sampled_scene({**named, **u, LAST: last}, t, p).call(self._loop.after, "after")  # type: ignore[arg-type]
+            last["next"] = t + _limited(scalar(wait, "after", boolean=False), p)
+        return {**named, **u, LAST: last}
+
+    def controls(self, scene: Scene) -> dict[str, Any]:
+        """As a dictionary, computed at this point."""
+        u = replace(scene, flow=None).call(self._loop.control, "The control")
+        if u is None:
+            raise ModelError("The control returns None. Is its return statement missing?")
+        self._traces["is named"] = isinstance(u, Mapping)
+        return {
+            name: jnp.asarray(value, float)
+            for name, value in (u if isinstance(u, Mapping) else {"u": u}).items()
+        }
+
+    @property
+    def _first(self) -> tuple[ClosedJaxpr, Layout]:
+        """The trace of `_sample` on flat vectors, and the layout of its result."""
+        if "first" not in self._traces:
+            states, parameters, found = self._loop._layout, Layout.of(self._parameters), []
+
+            def flat(x: Array, t: Array, p: Array) -> Array:
+                found.append(Layout.of(z := self._sample(states.unflatten(x), t, parameters.unflatten(p))))
+                return found[0].flatten(z, "The control")
+
+            self._traces["first"] = (
+                trace(flat, "The control", (states.size,), (), (parameters.size,)),
+                found[0],
+            )
+        return self._traces["first"]
+
+    def _first_sample(self) -> Any:
+        (traced, layout), t0 = self._first, self._loop.settings["t0"]
+        at = (
+            self._loop._x0,
+            t0 if is_traced(t0) else np.float64(t0),
+            Layout.of(self._parameters).flatten(self._parameters, ""),
+        )
+        if any(map(is_traced, (*at, *traced.consts))):
+            return layout.unflatten(jaxpr_as_fun(traced)(*at)[0])
+        z = np.asarray(kernel(("first sample", fingerprint(traced)), lambda: jaxpr_as_fun(traced))(*at)[0])
+        for k in np.flatnonzero(~np.isfinite(z)):
+            name = (
+                "The time to the next sample"
+                if layout.names[k].startswith(LAST)
+                else f"The control {layout.names[k]}"
+            )
+            raise ModelError(f"{name} is {z[k]} at the first sample, and must be finite.")
+        return layout.unflatten(z)
+
+    def _named(self, x: Any) -> dict[str, Any]:
+        return dict(x) if self._is_named else {"x": x}
+
+    def _sampled_scene(self, z: Any, t: Array, p: Any) -> Scene:
+        last, named = z[LAST], self._named(x := self.state_of(z))
+        u = {name: value for name, value in z.items() if name not in named and name != LAST}
+        scene = Scene(x, t, lambda x: p["p"], None, lambda x, t: (last["x"], last["t"]), u)
+        return replace(scene, flow=lambda x, t: self._velocity(replace(scene, x=x, t=t)))
+
+    def _claim_scene(self, z: Any, t: Array, p: Any) -> Scene:
+        """The check of a claim knows the velocity also while the state slides."""
+        whole: Any = present()
+        flow = lambda x, t: self.state_of(whole.flow(z | self._named(x), t))
+        return replace(self._sampled_scene(z, t, p), flow=flow)
+
+    def _ideal_scene(self, x: Any, t: Array, p: Any) -> Scene:
+        scene = Scene(x, t, lambda x: p["p"], None, lambda x, t: (x, t))
+        return replace(scene, flow=lambda x, t: self._velocity(replace(scene, x=x, t=t)))
+
+    def _velocity(self, scene: Scene) -> Any:
+        layout, u = self._loop._layout, self.controls(scene) if scene.controls is None else scene.controls
+        with showing(replace(scene, flow=None)):
+            value = with_arguments(self._loop.plant, "The plant", most=4)(
+                scene.x, u if self._traces["is named"] else u["u"], scene.t, scene.parameters(scene.x)
+            )
+        return layout.unflatten(
+            jnp.asarray(layout.flatten(value, "The plant", layout.unflatten(np.zeros(layout.size))))
+        )
+
+    def _sampled_flow(self, z: Any, t: Array, p: Any) -> Any:
+        return self._named(self._velocity(self._sampled_scene(z, t, p)))
+
+    def _ideal_flow(self, x: Any, t: Array, p: Any) -> Any:
+        return self._velocity(self._ideal_scene(x, t, p))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A trace cannot be pickled."""
+        return vars(self) | {"_traces": {"is named": self._traces.get("is named")}}
+
+
+@dataclass(frozen=True, eq=False)
+class _Entry:
+    """One control of the ideal loop."""
+
+    automata: Automata
+    name: str
+
+    def __call__(self, x: Any) -> Any:
+        scene: Any = present()
+        return self.automata.controls(scene)[self.name]
+
+
+def _limited(wait: Array, p: Any) -> Array:
+    wait = jnp.maximum(wait, p["shortest"]) if "shortest" in p else wait
+    return jnp.minimum(wait, p["longest"]) if "longest" in p else wait

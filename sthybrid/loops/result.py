@@ -1,0 +1,129 @@
+"""What a run of a sampled loop returns."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sthybrid.display import Plotted
+from sthybrid.hybrid.arc import Arc, record_of
+from sthybrid.hybrid.claims import Claim, WithClaims
+from sthybrid.hybrid.outputs import shown_arc
+from sthybrid.hybrid.result import Result, Steps, compiler_row, named_numbers, rows_text, state_text
+from sthybrid.loops.automata import LAST
+from sthybrid.loops.loop import SampledLoop
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LoopResult(WithClaims, Plotted):
+    """What `simulate` returns for a sampled loop: the sampled run, and the ideal one beside it.
+
+    Attributes:
+        status, message, warnings, t, model, compiler, compiler_reason: As in `Result`.
+        claims, verdict, violated_at, margin: As in `Result`. They are of the sampled run.
+        state, ideal_state: The plant's state at the end. The second is None if the ideal loop ended early.
+        samples, sample_times, steps: The count, the times, and statistics of the time between samples.
+        arc, ideal: The `Arc` of the plant's state in each loop. Flow j of the first follows sample j.
+        controls, ideal_controls, outputs, ideal_outputs: Likewise for the controls and the model's outputs.
+        largest_difference: The largest distance between the two states, with keep="arc".
+        zeno_time: The time at which samples accumulate, or None.
+
+    Example:
+        >>> result = sthybrid.simulate(sthybrid.load("relative-error"))
+        >>> result.samples, result.verdict
+        (220, 'holds')
+    """
+
+    status: str
+    message: str
+    t: float
+    state: Any
+    ideal_state: Any
+    samples: int
+    steps: Steps | None
+    largest_difference: float | None
+    zeno_time: float | None
+    claims: tuple[Claim, ...]
+    warnings: tuple[str, ...]
+    model: SampledLoop
+    compiler: str | None
+    compiler_reason: str | None
+    _control_count: int
+    # For the sampled and the ideal loop, the automaton's result or else the arc that `shown_arcs` gives.
+    _runs: tuple[Result | Arc | None, ...] = field(repr=False)
+
+    @property
+    def sample_times(self) -> np.ndarray | None:
+        """The times t_k, or None with keep="summary"."""
+        return None if (arc := self.arc) is None else arc.domain[: self.samples, 0]
+
+    arc = property(lambda self: self._part(0, 0))
+    controls = property(lambda self: self._part(0, 1))
+    outputs = property(lambda self: self._part(0, 2))
+    ideal = property(lambda self: self._part(1, 0))
+    ideal_controls = property(lambda self: self._part(1, 1))
+    ideal_outputs = property(lambda self: self._part(1, 2))
+
+    def _part(self, run: int, part: int) -> Arc | None:
+        """The state, the controls or the outputs."""
+        if (arc := shown_arcs(self)[run]) is None:
+            return None
+        size = self.model._layout.size
+        ends = 0, size, size + self._control_count, len(arc.names)
+        return _columns(arc, list(range(*ends[part : part + 2])), arc.names[slice(*ends[part : part + 2])])
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as strict JSON data."""
+        plain = (
+            "status",
+            "message",
+            "t",
+            "samples",
+            "largest_difference",
+            "zeno_time",
+            "compiler",
+            "compiler_reason",
+        )
+        data = {"kind": "loop"} | {name: getattr(self, name) for name in plain} | self._claim_data()
+        for name, arc in (("controls", self.controls), ("outputs", self.outputs)):
+            data |= {name: named_numbers(dict(zip(arc.names, arc(arc.t_end), strict=True)))} if arc else {}
+        return data | {
+            "state": named_numbers(self.state),
+            "ideal_state": None if self.ideal_state is None else named_numbers(self.ideal_state),
+            "sample_times": None if (times := self.sample_times) is None else times.tolist(),
+            "steps": self.steps and dataclasses.asdict(self.steps),
+            "warnings": list(self.warnings),
+        }
+
+    def summary(self) -> str:
+        """A few lines for a person to read."""
+        rule = {"period": "periodic", "when": "event-triggered", "after": "self-triggered"}[self.model.rule]
+        if rule == "event-triggered" and "check_every" in self.model.settings:
+            rule += f" and checked every {self.model.settings['check_every']:g}"
+        rows = [("status", f"{self.status} at t = {self.t:.10g}, {state_text(self.state)}")]
+        rows += [] if self.ideal_state is None else [("ideal loop", state_text(self.ideal_state))]
+        if self.largest_difference is not None:
+            rows.append(("difference", f"at most {self.largest_difference:.3g} between the two states"))
+        rows += [("samples", f"{self.samples}, {rule}")] + (
+            [("steps", self.steps.summary())] if self.steps else []
+        )
+        return rows_text([*rows, *compiler_row(self).items(), *self._claim_rows()])
+
+    def __repr__(self) -> str:
+        return f"<LoopResult {self.status} at t = {self.t:g}: {self.samples} samples, verdict {self.verdict}>"
+
+
+def shown_arcs(result: LoopResult) -> list[Arc | None]:
+    """For the sampled and the ideal loop, the arc of the state, the controls and the outputs."""
+    arcs, own = [], result.model._layout.names
+    for run in result._runs:
+        if isinstance(run, Result) and (arc := shown_arc(run)) is not None:
+            kept = [k for k, name in enumerate(arc.names) if not name.startswith(LAST)]
+            run = _columns(arc, kept, (*own, *(arc.names[k] for k in kept[len(own) :])))
+        arcs.append(run if isinstance(run, Arc) else None)
+    return arcs
+
+
+def _columns(arc: Arc, kept: list[int], names: tuple[str, ...]) -> Arc | None:
+    return arc._viewed(names, lambda x, t: record_of(arc).seen(x, t)[:, kept]) if kept else None

@@ -1,0 +1,150 @@
+"""Running a sampled loop, and the ideal loop beside it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from sthybrid.compiler.kernels import noting_compilers
+from sthybrid.hybrid.arc import Arc, record_of
+from sthybrid.hybrid.automaton import Automaton
+from sthybrid.hybrid.engine.model.system import System
+from sthybrid.hybrid.engine.run import run_until
+from sthybrid.hybrid.engine.traced import is_under_transformation, run_traced
+from sthybrid.hybrid.outputs import shown_arc
+from sthybrid.hybrid.result import Result, Steps, state_text
+from sthybrid.loops.automata import LAST, Automata
+from sthybrid.loops.loop import SampledLoop
+from sthybrid.loops.result import LoopResult
+from sthybrid.numerics.interrupts import deferred_interrupt
+from sthybrid.numerics.maximise import Panels, maximise
+from sthybrid.numerics.precision import Array
+from sthybrid.times import rounding_of_time
+
+
+class TracedLoop(NamedTuple):
+    """A run as arrays. `sample_times` has max_jumps + 1 entries, or 1001, and is padded with NaN."""
+
+    status: Array  # a Status number
+    t: Array
+    state: Any
+    ideal_state: Any  # NaN if the ideal loop ended early
+    sample_times: Array
+
+
+def run_loop(loop: SampledLoop, progress: Callable[[float, int], None] | None = None) -> Any:
+    """A LoopResult; or, where any number of the loop is traced, a TracedLoop."""
+    with noting_compilers() as compilers:
+        automata = Automata(loop)
+        sampled = automata.sampled()
+        if System.of(sampled).closes_over_tracers or is_under_transformation(sampled):
+            return _traced(automata, sampled)
+        with deferred_interrupt(progress) as interrupted:
+            run, ideal = _only_samples(run_until(sampled, interrupted)), None
+            assert run.arc is not None
+            if run.status != "interrupted":
+                ideal = run_until(automata.ideal(run.t), lambda t, j: interrupted())
+        is_whole, state = ideal is not None and ideal.status == "finished", automata.state_of(run.state)
+        is_kept = loop.settings["keep"] != "summary"
+        for own in filter(None, (run, ideal) * is_kept):
+            shown_arc(own)  # fixes the outputs as they are now
+        lengths = run.arc.flow_lengths[:-1]
+        return LoopResult(
+            status=run.status,
+            message=_message(loop, run, state),
+            t=run.t,
+            state=state,
+            ideal_state=ideal.state if ideal and is_whole else None,
+            samples=(run.j + 1) * (run.t > run.arc.t0 or run.status != "finished"),
+            steps=Steps(*map(float, (lengths.min(), lengths.mean(), lengths.std(), lengths.max())))
+            if run.j
+            else None,
+            largest_difference=_largest_difference(run.arc, ideal.arc) if ideal and is_whole else None,
+            zeno_time=run.zeno_time,
+            claims=run.claims,
+            warnings=(*run.warnings, *_ideal_warnings(run, ideal)),
+            model=loop,
+            **compilers(),
+            _control_count=automata.control_layout.size,
+            _runs=(run, ideal) if is_kept else (None, None),
+        )
+
+
+def _only_samples(run: Result) -> Result:
+    """The run without the jumps of checks that took no sample, and without a sample at its very end."""
+    assert run.arc is not None
+    record, column = record_of(run.arc), run.arc.names.index(f"{LAST}.t")
+    is_check = np.array([name == "check" for name in record.edge_names])[record.edges]
+    is_sample = ~is_check | (record.starts[1:, column] != record.ends[:-1, column])
+    first, last, flows = (
+        np.append(True, is_sample),
+        np.append(is_sample, True),
+        np.cumsum(np.append(0, is_sample)),
+    )
+    merged = dataclasses.replace(
+        record,
+        times=record.times[np.append(first, True)],
+        starts=record.starts[first],
+        ends=record.ends[last],
+        modes=record.modes[first],
+        edges=np.zeros(is_sample.sum(), np.int32),
+        edge_names=("sample",),
+        pieces=record.pieces and dataclasses.replace(record.pieces, flow=flows[record.pieces.flow]),
+    )
+    arc = Arc(run.arc.names, merged)
+    count = int(np.sum(arc.jump_times < run.t - rounding_of_time(run.t, arc.t0)))
+    arc = arc.restrict(j=(0, count)) if run.status == "finished" and count < arc.j_end else arc
+    return dataclasses.replace(run, arc=arc, j=arc.j_end)
+
+
+def _largest_difference(sampled: Arc, ideal: Arc | None) -> float | None:
+    if ideal is None or (pieces := record_of(sampled).pieces) is None:
+        return None
+    end = min(sampled.t_end, ideal.t_end)
+    times = np.unique(np.minimum(np.concatenate([pieces.start, record_of(ideal).dense().start, [end]]), end))
+    if len(times) < 2:
+        return 0.0
+
+    def evaluate(k: np.ndarray, fractions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        t = np.minimum(times[k] + fractions * np.diff(times)[k], end)
+        x = ideal(t)
+        gap, size = (np.linalg.norm(a, axis=-1)[None] for a in (sampled(t)[..., : x.shape[-1]] - x, x))
+        return gap**2, (1e-6 * gap + 1e-13 * size) * (gap + 1e-13 * size)
+
+    count = len(times) - 1
+    found = maximise(evaluate, Panels.covering(np.ones(count), 1.0), np.full(count, 1e-6), overall=True)
+    return float(np.sqrt(largest)) if np.isfinite(largest := found.value.max()) else None
+
+
+def _message(loop: SampledLoop, run: Result, state: Any) -> str:
+    if run.status == "finished":
+        return f"Reached t_end = {run.t:.10g}."
+    place = f"Stopped at t = {run.t:.10g} ({state_text(state)})"
+    if run.status != "zeno":
+        return f"{place}: {run.message.partition('): ')[2]}"
+    fix = (
+        "Raise shortest"
+        if "shortest" in loop.settings
+        else "Set shortest, the least time between two samples"
+    )
+    return f"{place}: Zeno behaviour, since infinitely many samples accumulate there. {fix}."
+
+
+def _ideal_warnings(run: Result, ideal: Result | None) -> list[str]:
+    if ideal is None:
+        return []
+    texts = [f"In the ideal loop: {text}" for text in ideal.warnings if text not in run.warnings]
+    ending = f"The ideal loop ends early, which does not affect the sampled one. {ideal.message}"
+    return texts + [ending] * (ideal.status != "finished")
+
+
+def _traced(automata: Automata, sampled: Automaton) -> TracedLoop:
+    run = run_traced(sampled, System.of(sampled))
+    twin = run_traced(ideal := automata.ideal(run.t), System.of(ideal))
+    t0, times = sampled.settings["t0"], run.after[LAST]["t"]
+    is_sample = (times > run.before[LAST]["t"]) & (times < run.t - rounding_of_time(run.t, t0))
+    times = jnp.sort(jnp.append(t0, jnp.where(is_sample, times, jnp.nan)))
+    flat = jnp.where(twin.status == 0, ideal._layout.flatten(twin.state, ""), jnp.nan)
+    return TracedLoop(run.status, run.t, automata.state_of(run.state), ideal._layout.unflatten(flat), times)
