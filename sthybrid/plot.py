@@ -1,4 +1,4 @@
-"""Plots of hybrid arcs, automata and tracking runs.
+"""Plots of hybrid arcs, automata, loops and tracking runs.
 
 Each function draws on the matplotlib axes that it is given, or else in a new pyplot figure, and returns them.
 
@@ -9,9 +9,11 @@ Each function draws on the matplotlib axes that it is given, or else in a new py
 
 from sthybrid.views.plots.animation import animation
 from sthybrid.views.plots.arcs import arc, flows, jumps
+from sthybrid.views.plots.claims import claim
 from sthybrid.views.plots.comparison import comparison
 from sthybrid.views.plots.diagram import automaton
 from sthybrid.views.plots.interval import interval
+from sthybrid.views.plots.loop import loop
 from sthybrid.views.plots.phase import phase
 from sthybrid.views.plots.sweep import sweep
 from sthybrid.views.plots.timelines import domain, modes
@@ -21,11 +23,13 @@ __all__ = [
     "animation",
     "arc",
     "automaton",
+    "claim",
     "comparison",
     "domain",
     "flows",
     "interval",
     "jumps",
+    "loop",
     "modes",
     "phase",
     "sweep",

@@ -25,10 +25,11 @@ def add_json(parser: argparse.ArgumentParser) -> None:
 
 
 def model_file(arguments: argparse.Namespace, *, runnable: bool = True, tracking_for: str = "") -> ModelFile:
-    """The checked file with --set applied. `tracking_for` names a feature that takes no automaton."""
+    """The checked file with --set applied. `tracking_for` names a feature that takes no other kind."""
     file = read(arguments.model).with_overrides(arguments.set, runnable=runnable)
     if tracking_for and file.kind != "tracking":
-        raise ModelError(f"{tracking_for} is for tracking problems, and {arguments.model} is an automaton.")
+        what = "is a loop" if file.loop else "is an automaton"
+        raise ModelError(f"{tracking_for} is for tracking problems, and {arguments.model} {what}.")
     return file
 
 

@@ -1,7 +1,8 @@
-"""Run a tracking problem under every strategy that applies, and tabulate them.
+"""Run a tracking problem under every strategy that applies, or a loop beside periodic sampling.
 
 examples:
   sthybrid compare paper --out out/compare
+  sthybrid compare relative-error
   sthybrid compare robot --set period=0.1 --json"""
 
 import argparse
@@ -12,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from sthybrid.cli import console
 from sthybrid.cli.arguments import add_json, add_model, model_file, model_of
+from sthybrid.errors import ModelError
 from sthybrid.folders import check_folder, write_files
 from sthybrid.settings import RIVALS, TRIGGERS, goal_of
 
@@ -32,6 +34,12 @@ _HEADINGS = {
 }
 
 
+_LOOP_HEADINGS = {"trigger": "strategy"} | {
+    name: name.replace("_", " ")
+    for name in ("samples", "largest_difference", "verdict", "violated_at", "margin", "status")
+}
+
+
 def configure(parser: argparse.ArgumentParser) -> None:
     add_model(parser)
     add_json(parser)
@@ -39,8 +47,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    file = model_file(arguments, runnable=False, tracking_for="compare")
-    if "t_end" not in file.settings or not file.settings.keys() & {"period", *RIVALS}:
+    file = model_file(arguments, runnable=False)
+    if file.kind == "automaton":
+        raise ModelError(
+            f"compare is for tracking problems and loops, and {arguments.model} is an automaton."
+        )
+    if file.loop or "t_end" not in file.settings or not file.settings.keys() & {"period", *RIVALS}:
         file.check_runnable()
     if arguments.out is not None:
         check_folder(arguments.out, [_TABLE, _PLOT])
@@ -52,16 +64,21 @@ def execute(arguments: argparse.Namespace) -> int:
         result = compare(
             model, progress=lambda k, count: bar.update(k / count, f"strategy {k + 1} of {count}")
         )
-    rows = [row | row["evaluations"] for row in result.rows]
+    rows = [row | row.get("evaluations", {}) for row in result.rows]
+    headings = _LOOP_HEADINGS if file.loop else _HEADINGS
     if arguments.json:
         console.print_json(result.to_dict())
     else:
-        _show(result, rows, model.settings)
+        _show(result, rows, headings, model.settings)
     for row in rows:
         _warn(row)
     if arguments.out is not None:
-        _save(result, rows, arguments.out)
-    good = all(row["status"] in NORMAL_ENDS and row["verdict"] != "violated" for row in rows)
+        _save(result, rows, list(headings), arguments.out)
+    # A loop's claims are meant for its own rule, and periodic sampling may well break them.
+    good = all(
+        row["status"] in NORMAL_ENDS and row["verdict"] != "violated"
+        for row in rows[: 1 if file.loop else None]
+    )
     return 0 if good and result.status == "finished" else 1
 
 
@@ -69,16 +86,20 @@ def _warn(row: dict[str, Any]) -> None:
     """The first thing that is amiss with a strategy. A run of its own tells the rest."""
     if texts := [row["message"]] * (row["status"] != "finished") + row["warnings"]:
         more = f" `sthybrid run --set trigger={row['trigger']}` tells more." * (
-            len(texts) > 1 and row["trigger"] in TRIGGERS
+            len(texts) > 1 and row["trigger"] in TRIGGERS and "evaluations" in row
         )
         console.warn(f"{row['trigger']}: {texts[0]}{more}")
 
 
-def _show(result: "Comparison", rows: list[dict[str, Any]], settings: Mapping[str, Any]) -> None:
-    goal = goal_of(settings)
-    headings = _HEADINGS | ({"entry_time": "within at"} if "max_error" in settings else {})
+def _show(
+    result: "Comparison", rows: list[dict[str, Any]], headings: dict[str, str], settings: Mapping[str, Any]
+) -> None:
+    goal = "the claims" if (is_loop := headings is _LOOP_HEADINGS) else goal_of(settings)
+    headings = headings | ({"entry_time": "within at"} if "max_error" in settings else {})
     console.show(console.table(list(headings.values()), [[row[name] for name in headings] for row in rows]))
     lines = ["", f"The worst error is |x - x*| from the first sample with {goal}. Verdicts are numerical."]
+    if is_loop:
+        lines[1] = "The difference is the distance from the state of the ideal loop. Verdicts are numerical."
     if "max_error" in settings:
         lines.append(
             "With a max_error, lookahead and event solve for x* along each step, which is not counted."
@@ -91,8 +112,8 @@ def _show(result: "Comparison", rows: list[dict[str, Any]], settings: Mapping[st
         lines.append("event watches the state all the time, so it cannot run online: it is the yardstick.")
     if result.period_from is not None:
         lines.append(
-            f"The period is {result.period:.5g}, for as many samples as {result.period_from}. "
-            "Choose another with --set period=..."
+            f"The period is {result.period:.5g}, for as many samples as {result.period_from}."
+            + " Choose another with --set period=..." * (not is_loop)
         )
     elif result.period is not None:
         lines.append(f"The period is {result.period:.5g}.")
@@ -105,12 +126,12 @@ def _show(result: "Comparison", rows: list[dict[str, Any]], settings: Mapping[st
     console.show("\n".join(lines))
 
 
-def _save(result: "Comparison", rows: list[dict[str, Any]], out: str) -> None:
+def _save(result: "Comparison", rows: list[dict[str, Any]], columns: list[str], out: str) -> None:
     from sthybrid.views import style
     from sthybrid.views.plots.comparison import comparison_figure
 
     text = io.StringIO()
-    writer = csv.DictWriter(text, list(_HEADINGS), extrasaction="ignore", lineterminator="\n")
+    writer = csv.DictWriter(text, columns, extrasaction="ignore", lineterminator="\n")
     writer.writeheader()
     writer.writerows(rows)
     files = {_TABLE: text.getvalue().encode(), _PLOT: style.png(comparison_figure(result))}

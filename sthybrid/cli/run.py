@@ -1,4 +1,4 @@
-"""Simulate a model, and verify the bound of a tracking problem.
+"""Simulate a model, and check its claims or the bound of a tracking problem.
 
 examples:
   sthybrid run paper --out out/paper
@@ -80,4 +80,4 @@ def tell(result: Any, certificate: Any, *, as_json: bool) -> int:
     elif result.status != "finished":
         console.note(f"{'warning' if normal else 'error'}: {result.message}")
     refuted = certificate is not None and certificate.outcome == "refuted"
-    return 0 if normal and getattr(result, "verdict", None) != "violated" and not refuted else 1
+    return 0 if normal and result.verdict != "violated" and not refuted else 1

@@ -126,7 +126,9 @@ def _check(arguments: argparse.Namespace, file: ModelFile, varied: dict[str, Any
     from sthybrid.studies.plan import Names, plan_of
     from sthybrid.studies.pools import require_dask
 
-    names = Names(file.kind, file.names("parameters"), file.names("state"), list(file.modes))
+    names = Names(
+        file.kind, file.names("parameters"), file.names("state"), list(file.modes), bool(file.claims)
+    )
     _check_runnable(file, plan_of(names, **varied))
     columns = [name for name in names.outcomes if name != "message"]
     if arguments.plot is not None and arguments.plot not in columns:

@@ -26,6 +26,7 @@ MOST_EXPONENT = 1_000_000
 
 _BINARY = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "@": 6, "^": 8}
 _PREFIX = {"not": 3, "-": 7, "+": 7}
+_OF_ONE = Operation(lambda argument: argument)  # what a function of one argument is checked against
 _CALLS = ("held", "der")
 _INDEX = re.compile(r" *(-?[0-9]{1,9})? *(?:(:) *(-?[0-9]{1,9})? *)?")
 _NOISE = (
@@ -179,9 +180,7 @@ class _Parser:
         if token.text in "+-" and around[0].isspace() and not around[1].isspace():
             brackets = (waiting for waiting in reversed(self.pending) if not waiting.precedence)
             if (bracket := next(brackets, None)) and bracket.function == "[":
-                raise token.error(
-                    f"Put a comma between two entries, or a space on both sides of {token.text}."
-                )
+                raise token.error(f"Put a comma between two entries, or spaces around the {token.text}.")
 
     def _missing_operator(self, token: Token) -> FormulaError:
         before = self.tokens[self.position - 2]
@@ -235,9 +234,8 @@ class _Parser:
         ):
             advice = f"For a product, write {token.text}*(...); for its value, just {token.text}."
             raise token.error(f"{token.text!r} is not a function. {advice}")
-        raise token.error(
-            f"Unknown function {token.text!r}. {suggestion(name, [*self.scope.tables, *FUNCTIONS, *NAMED, *ALIASES])}"
-        )
+        known = [*self.scope.tables, *FUNCTIONS, *NAMED, *self.scope.calls, *ALIASES]
+        raise token.error(f"Unknown function {token.text!r}. {suggestion(name, known)}")
 
     def _open(self, token: Token, function: str = "") -> None:
         self.depth += 1
@@ -284,12 +282,12 @@ class _Parser:
             and self.steps[self.operands[-1].step].shape
         ):
             return "least" if name == "min" else "greatest"
-        _check_count(call, Operation(table) if table or name in NAMED else (FUNCTIONS | DRAWS)[name])
+        _check_count(call, _OF_ONE if table or name in NAMED else (FUNCTIONS | DRAWS)[name])
         return table or (Draw(name) if name in DRAWS else name)
 
     def _call(self, bracket: _Pending, end: int) -> None:
         """The argument of held or der becomes a formula of its own."""
-        _check_count(bracket, Operation(Call))
+        _check_count(bracket, _OF_ONE)
         _check_kinds(bracket.function, [operand := self.operands.pop()])
         steps = Formula("", tuple(self.steps[bracket.first :])).shifted(-bracket.first)
         del self.steps[bracket.first :]

@@ -1,5 +1,6 @@
-"""Searching an arc for the worst point of a function of the state. Claims and `check_lyapunov` both use it."""
+"""Searching an arc for the worst point of a function, for claims and for `check_lyapunov`."""
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -109,7 +110,13 @@ class Probe:
             shapes = (2 * automaton._layout.size,), (), (len(self._p) + 1,)
             traces.append(traces[0] if is_shared else trace(flat, what, *shapes))
         self._rows = 3 if (result := traces[0].out_avals[0]).dtype == np.bool_ else result.size
-        self._compiled = kernel(("probe", fingerprint(*traces)), lambda: partial(_on_block, traces))
+        self.key = fingerprint(*traces)
+        self._compiled = kernel(("probe", self.key), lambda: partial(_on_block, traces))
+
+    def with_parameters(self, p: np.ndarray) -> "Probe":
+        other = copy.copy(self)
+        other._p = np.append(p, self._p[len(p) :])
+        return other
 
     def _flat(
         self, automaton: Automaton, mode: str, function: Function, z: Array, t: Array, q: Array
@@ -135,19 +142,22 @@ class Probe:
     def search(
         self,
         row: int,
-        points: Callable[[np.ndarray, np.ndarray], Points],
+        points: Callable[..., Points],
         count: int,
         *,
         overall: bool = False,
+        share: float = 1.0,
     ) -> Maxima:
-        """The maxima of one row on each of `count` segments, from the `points` at fractions of them."""
+        """The maxima of one row on `count` segments, each this share of a step. `points` is as in `Steps`."""
 
         def evaluate(k: np.ndarray, fractions: np.ndarray) -> Any:
             found = self(points(k, fractions))
             return tuple(np.vstack([a[row], a[self._rows :]]).reshape(-1, *fractions.shape) for a in found)
 
         budget, panels = _SPARE_PANELS + _PANELS_A_STEP * count, Panels.covering(np.ones(count), 1.0)
-        return maximise(evaluate, panels, np.full(count, FINEST), budget=budget, overall=overall).of(slice(1))
+        return maximise(evaluate, panels, np.full(count, FINEST / share), budget=budget, overall=overall).of(
+            slice(1)
+        )
 
 
 def _on_block(traces: list[ClosedJaxpr], columns: list[Array], p: Array) -> Array:

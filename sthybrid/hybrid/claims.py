@@ -10,7 +10,7 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Claim:
-    """What a run shows of one claim. The margin of a <= b is b - a, so it is negative where the claim fails."""
+    """What a run shows of one claim. The margin of a <= b is b - a, which is negative where it fails."""
 
     name: str
     text: str  # the condition, if it is a formula

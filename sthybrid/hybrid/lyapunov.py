@@ -111,8 +111,8 @@ def _worst_flow(steps: Steps, probe: Probe, state: Callable[..., Any]) -> tuple[
     if not len(steps):
         return None, True
     maxima = probe.search(1, steps.points, len(steps), overall=True)
-    for k in np.flatnonzero(np.isfinite(maxima.undefined)):
-        raise ModelError(f"V' is not finite near t = {steps.start[k]:.6g}, j = {steps.flow[k]}.")
+    for bad in np.flatnonzero(np.isfinite(maxima.undefined)):
+        raise ModelError(f"V' is not finite near t = {steps.start[bad]:.6g}, j = {steps.flow[bad]}.")
     k = np.argmax(maxima.value - maxima.tolerance, axis=1)
     at = steps.points(k, maxima.position[:, k])
     numbers = maxima.value[0, k].item(), maxima.tolerance[0, k].item(), at.t.item(), steps.flow[k].item()

@@ -53,8 +53,8 @@ class Result(WithOutputs, WithClaims, Plotted):
         arc: The `Arc`, or None with keep="summary".
         outputs: The `Arc` of the model's outputs, or None.
         claims: What the run shows of each of the model's claims: its `verdict`, `violated_at` and `margin`.
-        verdict, violated_at, margin: The same for all of them: "holds", "violated" or "none"; the first time at
-            which one fails; and the smallest margin.
+        verdict, violated_at, margin: The same for all of them: "holds", "violated" or "none"; the first time
+            at which one fails; and the smallest margin.
         zeno_time, zeno_state: The last point at which jumps accumulated, or None.
         sliding: One row (first t, last t) for each span of sliding, or None with keep="summary".
         steps: How many steps the solver took.
@@ -149,7 +149,8 @@ class Steps:
     largest: float
 
     def summary(self) -> str:
-        return f"mean {self.mean:.3g}, deviation {self.deviation:.3g}, from {self.smallest:.3g} to {self.largest:.3g}"
+        spread = f"from {self.smallest:.3g} to {self.largest:.3g}"
+        return f"mean {self.mean:.3g}, deviation {self.deviation:.3g}, {spread}"
 
 
 def rows_text(rows: list[tuple[str, str]]) -> str:

@@ -63,7 +63,7 @@ class Automata:
         self._times = {key: loop.settings[key] for key in _TIMES if key in loop.settings}
         self._parameters = {"p": loop.parameters, **self._times}
         self._is_named = isinstance(loop.state, dict)
-        self._traces = loop._traces.setdefault((self._rule, *self._times), {})  # type: ignore[arg-type]
+        self._traces = loop._traces.setdefault(" ".join((self._rule, *self._times)), {})
 
     def sampled(self) -> Automaton:
         loop = self._loop

@@ -14,6 +14,8 @@ from sthybrid.hybrid.result import Result, Steps, compiler_row, named_numbers, r
 from sthybrid.loops.automata import LAST
 from sthybrid.loops.loop import SampledLoop
 
+RULES = {"period": "periodic", "when": "event-triggered", "after": "self-triggered"}
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LoopResult(WithClaims, Plotted):
@@ -98,7 +100,7 @@ class LoopResult(WithClaims, Plotted):
 
     def summary(self) -> str:
         """A few lines for a person to read."""
-        rule = {"period": "periodic", "when": "event-triggered", "after": "self-triggered"}[self.model.rule]
+        rule = RULES[self.model.rule]
         if rule == "event-triggered" and "check_every" in self.model.settings:
             rule += f" and checked every {self.model.settings['check_every']:g}"
         rows = [("status", f"{self.status} at t = {self.t:.10g}, {state_text(self.state)}")]

@@ -88,7 +88,7 @@ def _loop(file: ModelFile) -> "SampledLoop":
         control=FormulaMap(file.loop.control),
         claims=_functions(file.claims),
         **_functions({key: rule for key, rule in given.items() if rule}),
-        **_shared(file) | {"period": None},
+        **{key: value for key, value in _shared(file).items() if key != "period"},
     )
     return loop.replace(period=file.settings.get("period"))  # from --set, it takes the place of the rule
 

@@ -38,7 +38,8 @@ def run_files(result: Any, certificate: Any) -> dict[str, bytes]:
         "result": write_result(result, arrays),
         "certificate": CERTIFICATE.write(certificate),
     }
-    if result.outputs is not None and document["model"]["text"] is None:  # a file's are computed again
+    # A file's outputs are computed again, and those of a loop are part of its arcs.
+    if result.outputs is not None and document["model"]["text"] is None and result.model.kind != "loop":
         document["shown"] = write_arc(shown_arc(result), "shown", arrays)
     write_figure_data(kept(result), arrays)
     stream = io.BytesIO()

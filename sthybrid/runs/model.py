@@ -6,6 +6,7 @@ import numpy as np
 
 from sthybrid.hybrid.automaton import Automaton, Edge, Mode
 from sthybrid.hybrid.unsaved import UnsavedFunction, UnsavedSolver, text_of
+from sthybrid.loops.loop import SampledLoop
 from sthybrid.modelfiles.entries import NAMED, in_order
 from sthybrid.modelfiles.loading import build
 from sthybrid.modelfiles.origin import FileOrigin
@@ -16,6 +17,7 @@ from sthybrid.settings import TIMINGS
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.views.spelling import spelled
 
+_LOOP_FUNCTIONS = ("plant", "control", "when", "after")
 _CONSTRAINTS = ("equalities", "inequalities")
 
 
@@ -39,6 +41,9 @@ def write_model(model: Any, arrays: Arrays) -> dict[str, Any]:
         extras: dict[str, Any] = {"bounds": dict(model.bounds), "region": write_tree(model.region)}
         extras |= {key: list(map(text_of, getattr(model, key))) for key in _CONSTRAINTS}
         return data | {"objective": text_of(model.objective)} | extras
+    data["claims"] = {name: text_of(claim) for name, claim in model.claims.items()}
+    if isinstance(model, SampledLoop):
+        return data | {key: _text(getattr(model, key)) for key in _LOOP_FUNCTIONS}
     model = spelled(model)
     modes = [
         {"name": name, "flow": _text(mode.flow), "invariant": _text(mode.invariant)}
@@ -97,6 +102,10 @@ def _from_outline(kind: str, data: dict[str, Any], numbers: dict[str, Any]) -> A
             key: list(map(UnsavedFunction, data.get(key, ()))) for key in _CONSTRAINTS
         }
         return TrackingProblem(objective=UnsavedFunction(data["objective"]), **constraints, **numbers)
+    numbers["claims"] = {name: UnsavedFunction(text) for name, text in data.get("claims", {}).items()}
+    if kind == "loop":
+        functions: dict[str, Any] = {key: _stand_in(data[key]) for key in _LOOP_FUNCTIONS}
+        return SampledLoop(**functions, **numbers)
     modes = {
         mode["name"]: Mode(_stand_in(mode["flow"]), _stand_in(mode["invariant"])) for mode in data["modes"]
     }

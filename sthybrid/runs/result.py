@@ -1,16 +1,19 @@
 """The result of a saved run, field by field. The names here are those of the format."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sthybrid.hybrid.result import Result
+from sthybrid.hybrid.claims import Claim, curves_of
+from sthybrid.hybrid.result import Result, Steps
+from sthybrid.loops.result import LoopResult, shown_arcs
 from sthybrid.runs import arrays as saved_arrays
 from sthybrid.runs.arrays import Arrays
 from sthybrid.runs.numbers import read_number, read_tree, write_number, write_tree
-from sthybrid.tracking.result import Steps, TrackingResult
+from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.verify.checks import Check, Exceeded
 from sthybrid.tracking.verify.feasibility import Feasibility
 
@@ -23,6 +26,10 @@ class Loaded:
 
 
 class LoadedResult(Loaded, Result):
+    pass
+
+
+class LoadedLoopResult(Loaded, LoopResult):
     pass
 
 
@@ -60,7 +67,7 @@ _ABSENT: dict[str, Any] = dict.fromkeys(
     ("feasibility", "compiler", "compiler_reason", "guaranteed_share", "left_out", "solvers")
     + ("allowed_error", "hint", "error")
 )
-_ABSENT |= {"restart_times": [], "slack": None}
+_ABSENT |= {"restart_times": [], "slack": None, "claims": []}
 
 
 def _record(kind: Callable[..., Any], **fields: _Codec) -> _Codec:
@@ -84,19 +91,44 @@ def _proof(name: str) -> Callable[..., Any]:
 _TEXT, _WHOLE, _TRUTH = _Codec(str, str), _Codec(int, int), _Codec(bool, bool)
 _NUMBER, _TREE = _Codec(write_number, read_number), _Codec(write_tree, read_tree)
 
+_ARCS = ("arc", "ideal")  # of a loop
 _END = {
     "status": _TEXT,
     "message": _TEXT,
     "t": _NUMBER,
-    "mode": _TEXT,
     "state": _TREE,
     "warnings": _many(_TEXT),
     "compiler": _optional(_TEXT),
     "compiler_reason": _optional(_TEXT),
 }
+_STEPS = _optional(_record(Steps, smallest=_NUMBER, mean=_NUMBER, deviation=_NUMBER, largest=_NUMBER))
+_CLAIMS = _many(
+    _record(
+        Claim,
+        name=_TEXT,
+        text=_TEXT,
+        verdict=_TEXT,
+        violated_at=_NUMBER,
+        margin=_NUMBER,
+        t=_NUMBER,
+        tolerance=_NUMBER,
+    )
+)
+_LOOP = _record(
+    dict,
+    **_END,
+    ideal_state=_TREE,
+    samples=_WHOLE,
+    steps=_STEPS,
+    largest_difference=_NUMBER,
+    zeno_time=_NUMBER,
+    claims=_CLAIMS,
+)
 _AUTOMATON = _record(
     dict,
     **_END,
+    mode=_TEXT,
+    claims=_CLAIMS,
     j=_WHOLE,
     zeno_time=_NUMBER,
     zeno_state=_TREE,
@@ -112,8 +144,9 @@ _EXCEEDED = _record(
 _TRACKING = _record(
     dict,
     **_END,
+    mode=_TEXT,
     samples=_WHOLE,
-    steps=_optional(_record(Steps, smallest=_NUMBER, mean=_NUMBER, deviation=_NUMBER, largest=_NUMBER)),
+    steps=_STEPS,
     verdict=_TEXT,
     violated_intervals=_many(_WHOLE, list),
     margin=_NUMBER,
@@ -158,8 +191,16 @@ CERTIFICATE = _optional(
 )
 
 
-def write_result(result: Result | TrackingResult, arrays: Arrays) -> dict[str, Any]:
+def write_result(result: Result | LoopResult | TrackingResult, arrays: Arrays) -> dict[str, Any]:
     """The result as JSON data. Its arrays are added to `arrays`."""
+    for number, claim in enumerate(getattr(result, "claims", ())):
+        arrays.update({} if (curves := curves_of(claim)) is None else {f"claims.{number}": curves})
+    if isinstance(result, LoopResult):
+        arcs = {
+            name: saved_arrays.write_arc(arc, name, arrays)
+            for name, arc in zip(_ARCS, shown_arcs(result), strict=True)
+        }
+        return _LOOP.write(result) | arcs | {"control_count": result._control_count}
     if isinstance(result, Result):
         arrays.update({} if result.sliding is None else {"sliding": result.sliding})
         return _AUTOMATON.write(result) | {"arc": saved_arrays.write_arc(result.arc, "arc", arrays)}
@@ -169,16 +210,27 @@ def write_result(result: Result | TrackingResult, arrays: Arrays) -> dict[str, A
 
 def read_result(
     kind: str, data: dict[str, Any], arrays: Arrays, model: Any
-) -> LoadedResult | LoadedTrackingResult:
+) -> LoadedResult | LoadedLoopResult | LoadedTrackingResult:
+    if kind == "loop":
+        own = _with_curves(_LOOP.read(data), arrays)
+        arcs = tuple(saved_arrays.read_arc(data[name], name, arrays) for name in _ARCS)
+        return LoadedLoopResult(**own, model=model, _control_count=data["control_count"], _runs=arcs)
     if kind == "automaton":
         arc = saved_arrays.read_arc(data["arc"], "arc", arrays)
         sliding = arrays.get("sliding", None if arc is None else np.zeros((0, 2)))
-        return LoadedResult(**_AUTOMATON.read(data), arc=arc, model=model, sliding=sliding)
+        return LoadedResult(
+            **_with_curves(_AUTOMATON.read(data), arrays), arc=arc, model=model, sliding=sliding
+        )
     table, ideal = saved_arrays.read_samples(arrays), saved_arrays.read_arc(data["ideal"], "ideal", arrays)
     result = LoadedTrackingResult(**_TRACKING.read(data), table=table, ideal=ideal, model=model)
     if result.feasibility is not None:
         model._slack = partial(_saved_slack, result.feasibility.slack, model._x0, model.settings["t0"])
     return result
+
+
+def _with_curves(fields: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
+    drawn = (replace(claim, _curves=arrays.get(f"claims.{k}")) for k, claim in enumerate(fields["claims"]))
+    return fields | {"claims": tuple(drawn)}
 
 
 def _saved_slack(

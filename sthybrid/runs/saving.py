@@ -12,11 +12,18 @@ from sthybrid.folders import check_folder, write_files
 from sthybrid.runs.document import ARRAYS, DOCUMENT, read_run, run_files
 
 if TYPE_CHECKING:
-    from sthybrid.runs.result import LoadedResult, LoadedTrackingResult
+    from sthybrid.runs.result import LoadedLoopResult, LoadedResult, LoadedTrackingResult
 
 FIGURE, REPORT = "figure.png", "report.html"
 VIEW_NAMES = (FIGURE, "interval.png", "outputs.png", "phase.png", "domain.png", "automaton.png", REPORT)
-FILE_NAMES = (DOCUMENT, ARRAYS, "arc.csv", "samples.csv", *VIEW_NAMES)  # all that a run may write
+FILE_NAMES = (
+    DOCUMENT,
+    ARRAYS,
+    "arc.csv",
+    "ideal.csv",
+    "samples.csv",
+    *VIEW_NAMES,
+)  # all that a run may write
 
 
 def save_run(result: Any, folder: str | os.PathLike[str], *, certificate: Any = None) -> list[Path]:
@@ -45,7 +52,7 @@ def save_run(result: Any, folder: str | os.PathLike[str], *, certificate: Any = 
     return write_files(folder, run_files(result, certificate) | csv_of(result) | views, replacing=FILE_NAMES)
 
 
-def load_run(folder: str | os.PathLike[str]) -> "LoadedResult | LoadedTrackingResult":
+def load_run(folder: str | os.PathLike[str]) -> "LoadedResult | LoadedLoopResult | LoadedTrackingResult":
     """Read a saved run. Nothing is simulated again, and nothing in the files is executed.
 
     Args:
@@ -79,9 +86,10 @@ def _views(result: Any, certificate: Any) -> dict[str, bytes]:
 
 def _check(result: Any, folder: Any, certificate: Any) -> None:
     from sthybrid.hybrid.result import Result
+    from sthybrid.loops.result import LoopResult
     from sthybrid.tracking.result import TrackingResult
 
-    if not isinstance(result, Result | TrackingResult) or result.model is None:
+    if not isinstance(result, Result | LoopResult | TrackingResult) or result.model is None:
         raise ModelError(f"save_run takes the result of simulate, not {result!r}.")
     if not isinstance(folder, str | os.PathLike):
         raise ModelError(f"save_run takes the path of a folder, not {folder!r}.")

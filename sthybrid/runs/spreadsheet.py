@@ -10,6 +10,7 @@ from sthybrid.hybrid.arc import Arc, record_of
 from sthybrid.hybrid.model import flat
 from sthybrid.hybrid.outputs import shown_arc
 from sthybrid.hybrid.result import Result
+from sthybrid.loops.result import LoopResult, shown_arcs
 from sthybrid.tracking.curves import bounds_at
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.sampling.table import Samples
@@ -18,10 +19,16 @@ from sthybrid.writing import csv_bytes
 _MOST_NUMBERS = 500_000  # beyond these, an arc has fewer rows for each solver step
 
 
-def csv_of(result: Result | TrackingResult) -> dict[str, bytes]:
-    """arc.csv or samples.csv by name, or nothing for a run that kept only its summary."""
+def csv_of(result: Result | LoopResult | TrackingResult) -> dict[str, bytes]:
+    """The CSV files by name, or nothing for a run that kept only its summary."""
     if isinstance(result, Result):
         return {} if (arc := shown_arc(result)) is None else {"arc.csv": _arc(arc)}
+    if isinstance(result, LoopResult):
+        arc, ideal = shown_arcs(result)
+        files = (
+            {} if arc is None else {"arc.csv": _arc(arc), "samples.csv": _loop_samples(arc, result.samples)}
+        )
+        return files | ({} if ideal is None else {"ideal.csv": _arc(ideal)})
     return {} if result.table is None else {"samples.csv": _samples(result, result.table)}
 
 
@@ -32,6 +39,12 @@ def _arc(arc: Arc) -> bytes:
     with tempfile.TemporaryDirectory() as folder, np.errstate(all="ignore"):
         arc.to_csv(path := Path(folder, "arc.csv"), per_step)
         return path.read_bytes()
+
+
+def _loop_samples(arc: Arc, count: int) -> bytes:
+    k = np.arange(count)
+    t, step = arc.domain[k, 0], arc.flow_lengths[k]
+    return csv_bytes(["k", "t", "step", *(f"value.{name}" for name in arc.names)], [k, t, step, *arc(t, k).T])
 
 
 def _samples(result: TrackingResult, table: Samples) -> bytes:

@@ -1,13 +1,16 @@
-"""Every strategy that applies to a tracking problem, side by side."""
+"""Every strategy that applies to a tracking problem or a loop, side by side."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from sthybrid.errors import ModelError
+from sthybrid.loops.loop import SampledLoop
+from sthybrid.loops.result import RULES
 from sthybrid.numerics.interrupts import deferred_interrupt
 from sthybrid.settings import TRIGGERS, check_span, goal_of
 from sthybrid.simulation import simulate
+from sthybrid.studies.loops import longest_period, periodic
 from sthybrid.studies.periods import best_period
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.result import TrackingResult
@@ -16,6 +19,17 @@ from sthybrid.tracking.setup import trigger_of
 _FIELDS = (
     *("trigger", "status", "samples", "evaluations", "entry_time", "worst_error", "final_error"),
     *("verdict", "message", "warnings"),
+)
+_LOOP_FIELDS = (
+    "trigger",
+    "status",
+    "samples",
+    "largest_difference",
+    "verdict",
+    "violated_at",
+    "margin",
+    "message",
+    "warnings",
 )
 BEST = "best-period"
 _STRATEGIES = (*TRIGGERS, BEST)
@@ -26,7 +40,7 @@ class Comparison:
     """The run of each strategy, by the name of its trigger, and the reason for each that was left out."""
 
     status: str  # "finished", or "interrupted"
-    results: dict[str, TrackingResult]
+    results: dict[str, Any]
     left_out: dict[str, str]
     period: float | None  # of the periodic strategies
     period_from: str | None  # the trigger whose number of samples set it, where the problem has none
@@ -36,7 +50,8 @@ class Comparison:
     def rows(self) -> list[dict[str, Any]]:
         """One dictionary of plain data for each strategy that ran."""
         everything = (result.to_dict() | {"trigger": name} for name, result in self.results.items())
-        return [{name: data[name] for name in _FIELDS} for data in everything]
+        fields = {"loop": _LOOP_FIELDS, "tracking": _FIELDS}
+        return [{name: data[name] for name in fields[data["kind"]]} for data in everything]
 
     def to_dict(self) -> dict[str, Any]:
         """The comparison as strict JSON data."""
@@ -48,16 +63,22 @@ class Comparison:
 
 
 def compare(
-    problem: TrackingProblem, *, progress: Callable[[int, int], None] | None = None, **settings: Any
+    problem: TrackingProblem | SampledLoop,
+    *,
+    progress: Callable[[int, int], None] | None = None,
+    **settings: Any,
 ) -> Comparison:
-    """Run a tracking problem under every trigger that applies.
+    """Run a tracking problem under every trigger that applies, or a loop beside periodic sampling.
 
     Without a `period`, the periodic strategies get as many samples as the problem's own trigger took. They
     could not know that number in advance. The last row, "best-period", is `periodic` with the fewest samples
     that keep the guarantee after the first quarter of the run, or from when the self-triggered runs do so.
 
+    A loop has a row for its own rule, one for "periodic" sampling with as many samples, and "best-period":
+    the longest period found that keeps its claims.
+
     Args:
-        problem: A `TrackingProblem`.
+        problem: A `TrackingProblem` or a `SampledLoop`.
         progress: Called now and then with the number of strategies done, and of all.
         **settings: Those of `simulate`.
 
@@ -69,25 +90,26 @@ def compare(
         >>> [comparison.results[name].samples for name in ("third-order", "local")]
         [53, 28]
     """
-    if not isinstance(problem, TrackingProblem):
-        raise ModelError(f"Strategies are compared on a tracking problem, not on {problem!r}.")
+    if not isinstance(problem, TrackingProblem | SampledLoop):
+        raise ModelError(f"Strategies are compared on a tracking problem or a loop, not on {problem!r}.")
     problem = problem.replace(**settings)._pinned()
     check_span(problem.settings)
-    results: dict[str, TrackingResult] = {}
+    results: dict[str, Any] = {}
     left_out: dict[str, str] = {}
+    own = RULES[problem.rule] if isinstance(problem, SampledLoop) else problem.settings["trigger"]
+    names = list(dict.fromkeys((own, "periodic", BEST) if isinstance(problem, SampledLoop) else _STRATEGIES))
     period, source, status = problem.settings.get("period"), None, "finished"
     with deferred_interrupt(progress) as interrupted:
-        for done, name in enumerate(_STRATEGIES):
-            periodic = name in TRIGGERS and "period" in TRIGGERS[name].settings
-            if periodic and period is None:
-                period, source = _equal_budget(problem, results)
-            report = lambda *_, done=done: interrupted(done, len(_STRATEGIES))
+        for done, name in enumerate(names):
+            is_periodic = name in TRIGGERS and "period" in TRIGGERS[name].settings
+            if is_periodic and period is None:
+                period, source = _equal_budget(problem, own, results)
+            report = lambda *_, done=done: interrupted(done, len(names))
             try:
                 if name == BEST and not interrupted():
-                    best = best_period(problem, _settling_time(problem, results), report)
-                    results[name] = _run(problem, "periodic", best, report)
+                    results[name] = _run(problem, "periodic", _best(problem, results, report), report)
                 elif not (interrupted() or report()):
-                    results[name] = _run(problem, name, period if periodic else None, report)
+                    results[name] = _run(problem, name, period if is_periodic else None, report)
             except ModelError as error:
                 left_out[name] = str(error)
                 continue
@@ -99,26 +121,28 @@ def compare(
                 results.pop(name, None)
                 status, left_out[name] = "interrupted", "The comparison was interrupted."
     if not results and status == "finished":
-        raise ModelError(f"No strategy applies. {left_out[problem.settings['trigger']]}")
-    return Comparison(
-        status,
-        results,
-        left_out,
-        period,
-        source,
-        results[BEST].model.settings["period"] if BEST in results else None,
-    )
+        raise ModelError(f"No strategy applies. {left_out[own]}")
+    best = results[BEST].model.settings["period"] if BEST in results else None
+    return Comparison(status, results, left_out, period, source, best)
 
 
-def _run(problem: TrackingProblem, name: str, period: float | None, progress: Any) -> TrackingResult:
-    """The closed form gives the same samples sooner, and the ideal flow is not needed."""
+def _best(problem: TrackingProblem | SampledLoop, results: dict[str, Any], report: Any) -> float:
+    if isinstance(problem, SampledLoop):
+        return longest_period(problem, report)
+    return best_period(problem, _settling_time(problem, results), report)
+
+
+def _run(problem: TrackingProblem | SampledLoop, name: str, period: float | None, progress: Any) -> Any:
+    """For tracking, the closed form gives the same samples sooner, and the ideal flow is not needed."""
+    if isinstance(problem, SampledLoop):
+        if name == "periodic" and period is None:
+            raise ModelError("The loop's own run ended early, so it gives no number of samples to match.")
+        is_own = period is None or period == problem.settings.get("period")
+        return simulate(problem if is_own else periodic(problem, period or 0.0), progress=progress)
     predicts = trigger_of(problem.replace(trigger=name)).predicts
     route = problem._settings.get("route", "closed-form") if predicts else "events"
     keep = problem._settings.get("keep", "jumps")
-    result: TrackingResult = simulate(
-        problem, trigger=name, period=period, route=route, keep=keep, progress=progress
-    )
-    return result
+    return simulate(problem, trigger=name, period=period, route=route, keep=keep, progress=progress)
 
 
 def _settling_time(problem: TrackingProblem, results: dict[str, TrackingResult]) -> float:
@@ -141,12 +165,10 @@ def _settling_time(problem: TrackingProblem, results: dict[str, TrackingResult])
     )
 
 
-def _equal_budget(
-    problem: TrackingProblem, results: dict[str, TrackingResult]
-) -> tuple[float | None, str | None]:
+def _equal_budget(problem: Any, own: str, results: dict[str, Any]) -> tuple[float | None, str | None]:
     """The period that takes as many samples as a self-triggered run did, and the trigger of that run."""
     settings = problem.settings
-    for name in (settings["trigger"], "local", "tight", "third-order", "event"):
+    for name in (own, "local", "tight", "third-order", "event"):
         if name in results and results[name].status == "finished" and results[name].samples:
             return (settings["t_end"] - settings["t0"]) / results[name].samples, name
     return None, None

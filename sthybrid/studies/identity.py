@@ -8,7 +8,7 @@ from sthybrid.folders import digest
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import float64
 from sthybrid.studies.plan import Plan
-from sthybrid.studies.runner import names_of, traced_functions
+from sthybrid.studies.runner import names_of, traced_claims, traced_functions
 from sthybrid.version import __version__
 
 
@@ -48,11 +48,14 @@ def _equations(model: Any) -> Any:
     """The text of a file, or else a digest of what the functions compute, closed-over numbers included."""
     if (origin := model._origin) is not None:
         return origin.text, sorted((str(key), origin.file.entries[key].text) for key in origin.following)
-    key = traced_functions(model).key
-    if key.identities:
+    if model.kind == "loop" and not (model.when or model.after):
+        model = model.replace(period=1.0)  # the sweep may be what gives it one
+    key, claims = traced_functions(model).key, traced_claims(model)
+    if key.identities or any(own.identities for own in claims.values()):
         return secrets.token_hex()  # nothing tells whether a callback is the one that made the saved rows
     return (
         key.digest,
         list(getattr(model, "modes", ())),
         [(e.source, e.zeno) for e in getattr(model, "edges", ())],
+        *((name, own.digest) for name, own in claims.items()),
     )

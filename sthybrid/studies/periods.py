@@ -1,7 +1,7 @@
 """The best period in hindsight: the fewest equal steps that keep the guarantee once the run has settled."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -30,22 +30,26 @@ def best_period(problem: TrackingProblem, settled: float, interrupted: Callable[
     setup = Setup.of(problem.replace(trigger="periodic", period=1.0))
     span = problem.settings["t_end"] - problem.settings["t0"]
 
-    @functools.cache
-    def works(count: int) -> bool:
-        return interrupted() or _keeps(setup.changed(period=span / count), count, settled)
+    works = lambda count: interrupted() or _keeps(setup.changed(period=span / count), count, settled)
+    goal = f"{goal_of(problem.settings)} from t = {settled:.4g} on"
+    return float(span / fewest_samples(works, problem.settings, goal, interrupted))
 
-    low, high = 0, 1
+
+def fewest_samples(
+    works: Callable[[int], bool], settings: Mapping[str, Any], goal: str, interrupted: Callable[[], bool]
+) -> int:
+    """The least number of equal steps found that `works`, which means that it keeps the `goal`."""
+    works, low, high = functools.cache(works), 0, 1
     while not works(high):
-        if high >= min(_MOST_SAMPLES, problem.settings["max_jumps"]):
-            goal = goal_of(problem.settings)
-            raise ModelError(f"No period keeps {goal} from t = {settled:.4g} on with up to {high:,} samples.")
+        if high >= min(_MOST_SAMPLES, settings["max_jumps"]):
+            raise ModelError(f"No period keeps {goal} with up to {high:,} samples.")
         low, high = high, 2 * high
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (low, middle) if works(middle) else (middle, high)
     while fewer := [count for count in range(max(high - _FURTHER, 1), high) if works(count)]:
         high = 1 if interrupted() else fewer[0]
-    return float(span / high)
+    return high
 
 
 def _keeps(setup: Setup, count: int, settled: float) -> bool:

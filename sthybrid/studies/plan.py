@@ -15,9 +15,12 @@ MOST_RUNS = 2_000_000
 # What a row says of its run, and the type of each entry. The final state follows t.
 OUTCOMES: dict[str, dict[str, type]] = {
     "automaton": {"status": str, "jumps": int, "mode": str, "zeno_time": float, "t": float},
+    "loop": {"status": str, "samples": int}
+    | dict.fromkeys(("smallest_step", "largest_difference", "t"), float),
     "tracking": {"status": str, "verdict": str, "samples": int}
     | dict.fromkeys(("entry_time", "worst_error", "final_error", "final_V", "margin", "t"), float),
 }
+_CLAIMED = {"verdict": str, "violated_at": float, "margin": float}  # these follow the status, given claims
 
 
 @dataclass(frozen=True)
@@ -28,11 +31,13 @@ class Names:
     parameters: Sequence[str]
     state: Sequence[str]
     modes: Collection[str] = ()
+    has_claims: bool = False
 
     @property
     def outcomes(self) -> dict[str, type]:
         """The columns that follow those of the varied names."""
-        return OUTCOMES[self.kind] | {f"final.{name}": float for name in self.state} | {"message": str}
+        own = {"status": str} | (_CLAIMED if self.has_claims else {}) | OUTCOMES[self.kind]
+        return own | {f"final.{name}": float for name in self.state} | {"message": str}
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,9 @@ import numpy as np
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.engine import batch
 from sthybrid.hybrid.engine.model.system import System
+from sthybrid.hybrid.engine.monitors.claims import probe_of
 from sthybrid.hybrid.model import flat
+from sthybrid.loops.automata import Automata
 from sthybrid.numerics.precision import float64
 from sthybrid.settings import TABLES
 from sthybrid.simulation import simulate
@@ -39,12 +41,21 @@ class _Stopped(BaseException):
 
 @float64
 def traced_functions(model: Any) -> System | Objective:
+    if model.kind == "loop":
+        return System.of(Automata(model._pinned()).sampled())
     return Objective.of(model) if model.kind == "tracking" else System.of(model)
+
+
+def traced_claims(model: Any) -> dict[str, Any]:
+    """A key for what each claim computes."""
+    automaton = Automata(model._pinned()).sampled() if model.kind == "loop" else model
+    return {name: probe_of(automaton, name).key for name in getattr(automaton, "claims", ())}
 
 
 def names_of(model: Any) -> Names:
     own = flat(model)
-    return Names(model.kind, own.parameter_names, own.names, tuple(getattr(model, "modes", ())))
+    modes, claims = (getattr(model, part, ()) for part in ("modes", "claims"))
+    return Names(model.kind, own.parameter_names, own.names, tuple(modes), bool(claims))
 
 
 class Runner:
@@ -138,7 +149,8 @@ class Runner:
         check()
         try:
             model = self._at(self._model, self._axes, points, k)
-            result = simulate(model, keep="summary", progress=check, **settings)
+            keep = "arc" if model.kind == "loop" else "summary"  # the largest difference needs both arcs
+            result = simulate(model, keep=keep, progress=check, **settings)
         except ModelError as error:
             return {"status": "refused", "message": str(error)}
         except Exception as error:
@@ -146,6 +158,8 @@ class Runner:
         state = self._model._layout.flatten(result.state, "state").tolist()
         row = vars(result) | {f"final.{name}": x for name, x in zip(self._names.state, state, strict=True)}
         reasons = [result.message] * (result.status != "finished") + list(result.warnings)
+        row |= {name: getattr(result, name, None) for name in ("verdict", "violated_at", "margin")}
+        row["smallest_step"] = getattr(row["steps"], "smallest", None)
         return row | {"jumps": row.get("j"), "message": " ".join(reasons)}
 
     def _enter_automata(self, columns: dict[str, np.ndarray], points: Points, count: int) -> None:

@@ -10,11 +10,13 @@ from sthybrid.errors import ModelError
 from sthybrid.modelfiles import library
 from sthybrid.modelfiles.loading import build
 from sthybrid.modelfiles.reading import parse
+from sthybrid.settings import TABLES
 from sthybrid.views.html.markup import Html, image, tag
 
 # A page cannot interrupt a run, so a model that sets no limits gets these.
 _LIMITS = {"max_steps": 200_000, "max_jumps": 20_000}
 _TYPING = 700  # milliseconds without a key, after which the text is run
+_SLIDING = ("alpha", "epsilon", "max_error", *TABLES["loop"]["sampling"], "t_end")
 _STOPS = 20  # of a slider, on each side of the model's value
 _CODE = "white-space:pre-wrap;font:13px ui-monospace,monospace;margin:0"
 
@@ -49,11 +51,11 @@ def refusal(text: str, error: ModelError) -> Any:
 
 
 def sliders(model: Any) -> Any:
-    """One for each parameter that is no formula of others, and for alpha, epsilon, max_error and t_end."""
+    """One for each parameter that is no formula of others, and for the settings that are worth trying."""
     entries = model._origin.file.entries
     values = {name: x for name, x in model.parameters.items() if not entries["parameters", name].names}
     numbers = {f"parameters.{name}": x for name, x in values.items() if isinstance(x, float)}
-    settings = {name: model.settings.get(name) for name in ("alpha", "epsilon", "max_error", "t_end")}
+    settings = {name: model.settings.get(name) for name in _SLIDING}
     numbers |= {name: x for name, x in settings.items() if isinstance(x, float)}
     return mo.ui.dictionary({key: _slider(key.removeprefix("parameters."), x) for key, x in numbers.items()})
 
@@ -93,13 +95,14 @@ def outcome(result: Any) -> Any:
     """How the run ended, in a sentence or a few, and its warnings."""
     from sthybrid.views.wording import new_warnings
 
+    has_verdict = result.model.kind == "tracking" or result.claims
     text = f"{result.message} " + (
-        f"Samples: {result.samples:,}. Verdict: {result.verdict}."
-        if hasattr(result, "verdict")
-        else f"Jumps: {result.j:,}."
+        f"Jumps: {result.j:,}." if hasattr(result, "j") else f"Samples: {result.samples:,}."
     )
-    is_plain = result.status == "finished" and not result.warnings
+    text += f" Verdict: {result.verdict}." * bool(has_verdict)
+    failures = [str(claim) for claim in getattr(result, "claims", ()) if claim.verdict != "holds"]
+    is_plain = result.status == "finished" and not (result.warnings or failures)
     return mo.callout(
-        _html(tag("div", *(tag("p", line) for line in (text, *new_warnings(result))))),
+        _html(tag("div", *(tag("p", line) for line in (text, *failures, *new_warnings(result))))),
         "neutral" if is_plain else "warn",
     )

@@ -55,7 +55,8 @@ def reason(setup: Setup, status: str, x: np.ndarray, t: float) -> str:
         return f"Stopped at {place}. {fault}"
     if status == "max_jumps":
         vanishing = " With epsilon = 0 the steps shrink without limit." * _first_phase_alone(setup)
-        return f"Reached max_jumps at {place}.{vanishing} Raise max_jumps to go on."
+        fewer = " A larger alpha or max_error takes fewer samples." * setup.trigger.bounds_error
+        return f"Reached max_jumps at {place}.{vanishing} Raise max_jumps to go on.{fewer}"
     if status == "not_convex":
         return f"The objective is not strongly convex at {place}: its Hessian is not positive definite."
     if status == "non_finite":
@@ -82,15 +83,19 @@ def _unproved(setup: Setup, x: np.ndarray, t: float) -> str:
     numbers = setup.numbers
     found = errors_at(setup.objective, x[None], 0 * x[None], np.array([t]), numbers.p, numbers.radii)
     if np.isnan(found.error[0]):
-        return "x* was not found from there. Is there a minimum, with a continuous gradient around it?"
+        kink = " If x* lies on a kink such as that of abs(u), write sqrt(u^2 + d^2) with a small d."
+        asked = "x* was not found from there. Is there a minimum, with a positive definite Hessian?"
+        return asked + kink * setup.objective.has_kinks
     if found.rounding[0] * _ENCLOSED > NOTICEABLE_ROUNDING:
         return (
             f"Rounding alone may move x* by {found.rounding[0]:.2g} times max_error there, and a proof "
             "must allow for more. Raise max_error, or measure t and x from a nearer origin."
         )
-    return (
+    kinks = ' Or x* meets kinks that the proof cannot cross, and trigger = "event" does without a proof.'
+    cause = (
         "Just after that time x* jumps or moves too fast, or the Hessian there has no bound or is singular."
     )
+    return cause + kinks * (setup.objective.has_kinks and setup.trigger.name != "event")
 
 
 def _is_blurred(setup: Setup, t: float) -> bool:

@@ -22,7 +22,8 @@ class Offset(NamedTuple):
 
     best: Array  # x*, with its multipliers
     pace: Array  # the velocity of x*
-    inverse: Array  # of the Hessian at x*
+    hessian: Array  # at x*
+    inverse: Array
     blur: Array  # for each entry of x*, a bound on its rounding error
     gap: Array  # x - x*, and 0 for the multipliers
     error: Array  # the norm of (x - x*)/max_error
@@ -32,7 +33,7 @@ class Offset(NamedTuple):
 
 def offset(objective: Objective, x: Array, v: Array, t: Array, p: Array, radii: Array) -> Offset:
     n, best = objective.variables, minimiser(objective, x, t, p, radii)
-    W = inverse(objective, objective.hessian(best, t, p))
+    W = inverse(objective, H := objective.hessian(best, t, p))
     pace = -W @ objective.mixed(best, t, p)
     # One more step, with W g taken as derivatives of f along the rows of W, which a stiff term cannot blur.
     slope = lambda way, x, t, p: jax.jvp(lambda x: objective.value(x, t, p), (x,), (way,))[1]
@@ -41,7 +42,7 @@ def offset(objective: Objective, x: Array, v: Array, t: Array, p: Array, radii: 
     scaled = (x - best)[:n] / radii
     rate = jnp.sum(scaled * (v - pace)[:n] / radii)
     rounding = norm((blur + EPS * (jnp.abs(x) + jnp.abs(v * t)))[:n] / radii)
-    return Offset(best, pace, W, blur, objective.extended((x - best)[:n]), norm(scaled), rate, rounding)
+    return Offset(best, pace, H, W, blur, objective.extended((x - best)[:n]), norm(scaled), rate, rounding)
 
 
 def is_crowded(objective: Objective, at: Offset, t: Array, p: Array, times: float) -> Array:

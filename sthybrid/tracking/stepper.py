@@ -95,6 +95,8 @@ class Stepper:
                 if trigger.bounds_error:
                     size = offset(objective, sample.x, sample.v, point[0], numbers.p, numbers.radii).error
                     bound = sample.envelope.ceiling
+                # At a break that ends the step, the objective itself may jump.
+                bound = jnp.where(sample.envelope.until < np.inf, np.inf, bound)
                 return jnp.concatenate([jnp.stack([following, sample.status, size, bound]), sample.v])
 
             return step

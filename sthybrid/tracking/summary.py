@@ -31,6 +31,7 @@ def summary_of(result: "TrackingResult", beside_warnings: bool = False) -> str:
         )
     rows += [("steps", result.steps.summary())] if result.steps else []
     rows += _level_rows(result)
+    alpha = result.model.settings.get("alpha", 0.0)
     goal = goal_of(result.model.settings)
     measure = "the error" if trigger_of(result.model).bounds_error else "V"
     if times := result.restart_times:
@@ -58,6 +59,8 @@ def summary_of(result: "TrackingResult", beside_warnings: bool = False) -> str:
         rows.append(
             ("hint", 'if the objective is known in advance, trigger = "lookahead" may take fewer samples')
         )
+    if measure != "V" and result.samples >= MANY_SAMPLES and result.steps and result.steps.mean * alpha < 0.1:
+        rows.append(("hint", "the steps are far shorter than 1/alpha, so a larger alpha takes fewer samples"))
     rows += [("hint", result.hint)] if result.hint else []
     rows += compiler_row(result).items()
     rows.append(("verdict", _verdict_text(result)))

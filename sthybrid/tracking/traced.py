@@ -44,7 +44,7 @@ class TracedTracking(NamedTuple):
 
 def run_traced(setup: Setup) -> TracedTracking:
     """The closed-form route in one loop. Derivatives are those at a fixed number of samples in each phase."""
-    if not setup.trigger.predicts:
+    if setup.trigger.name == "event":
         raise ModelError("The event trigger has no closed form, so it cannot run under jit, vmap or grad.")
     most = setup.problem._settings.get("max_jumps", RECORDED_JUMPS)
     if not isinstance(most, int):

@@ -7,6 +7,7 @@ import numpy as np
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.automaton import Automaton, Edge
 from sthybrid.hybrid.unsaved import text_of
+from sthybrid.loops.loop import SampledLoop
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.setup import trigger_of
 from sthybrid.views.spelling import spelled
@@ -39,6 +40,8 @@ def outline_of(subject: Any) -> Outline:
     model = getattr(subject, "model", subject)
     if isinstance(model, TrackingProblem):
         return _sampled(model)
+    if isinstance(model, SampledLoop):
+        return _loop(model)
     if not isinstance(model, Automaton):
         raise ModelError(f"A diagram is drawn from a model, or from a result that has one, not {subject!r}.")
     model = spelled(model)
@@ -56,11 +59,11 @@ def formula(function: Any, unnamed: str = "…") -> str:
     return " ".join(str(text_of(function)).split()).replace("<=", "≤").replace(">=", "≥") or unnamed
 
 
-def _equations(function: Any, sign: str) -> list[str]:
+def _equations(function: Any, sign: str, unnamed: str = "x") -> list[str]:
     if function is None:
         return []
     text = text_of(function)
-    formulas = text if isinstance(text, dict) else {"x": text or "…"}
+    formulas = text if isinstance(text, dict) else {unnamed: text or "…"}
     return [f"{name}{sign} {' '.join(str(value).split())}" for name, value in formulas.items()]
 
 
@@ -86,6 +89,16 @@ def _edge(edge: Edge) -> EdgeText:
         condition,
         _equations(edge.reset, "⁺ =") + ["stop"] * bool(edge.stop),
     )
+
+
+def _loop(loop: SampledLoop) -> Outline:
+    settings, has_rule = loop.settings, loop.when or loop.after
+    rule = f"after {formula(loop.after)}" if loop.after else formula(loop.when, "when …")
+    rule += f", checked every {settings['check_every']:g}" if "check_every" in settings else ""
+    rule = f"every {settings['period']:g}" if "period" in settings else rule * bool(has_rule)
+    rule += "".join(f", {key} {settings[key]:g}" for key in ("shortest", "longest") if key in settings)
+    sample = EdgeText("hold", "hold", "sample", rule, _equations(loop.control, "⁺ =", "u"))
+    return Outline([ModeText("hold", _equations(loop.plant, "′ ="), "")], [sample], "hold")
 
 
 def _sampled(problem: TrackingProblem) -> Outline:

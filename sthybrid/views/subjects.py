@@ -10,16 +10,19 @@ from sthybrid.hybrid.arc import Arc, Record
 from sthybrid.hybrid.model import flat
 from sthybrid.hybrid.outputs import shown_arc
 from sthybrid.hybrid.result import Result
+from sthybrid.loops.result import LoopResult, shown_arcs
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.sampling.table import Samples
 
-Run = Arc | Result | TrackingResult
+Sampled = LoopResult | TrackingResult  # the results that have an ideal twin
+AnyResult = Result | Sampled
+Run = Arc | AnyResult
 
 
 def arc_of(run: Any) -> Arc:
     if isinstance(run, Arc):
         return run
-    if not isinstance(run, Result | TrackingResult):
+    if not isinstance(run, AnyResult):
         raise ModelError(f"This plot takes the result of simulate, or an arc, not {run!r}.")
     if run.arc is not None:
         return run.arc
@@ -36,6 +39,8 @@ def arc_of(run: Any) -> Arc:
 
 def shown_of(run: Any) -> Arc:
     """`arc_of`, with the outputs of a result's model after its state."""
+    if isinstance(run, LoopResult):
+        return shown_arcs(run)[0] or arc_of(run)
     return (shown_arc(run) if isinstance(run, Result | TrackingResult) else None) or arc_of(run)
 
 

@@ -21,7 +21,7 @@ class Margin(NamedTuple):
     value: Any
     low: Any  # the least and the most that it may be, given the errors of the numbers
     high: Any
-    sides: tuple[Any, Any] | None = None  # a and b, if it is just a <= b
+    sides: Any = None  # a and b, if it is just a <= b
 
 
 class _Term(NamedTuple):
@@ -30,7 +30,8 @@ class _Term(NamedTuple):
 
     @property
     def margin(self) -> Margin:
-        return self.known or Margin(*[jnp.where(self.rounded.value, FAR, -FAR)] * 3)
+        far = jnp.where(self.rounded.value, FAR, -FAR)
+        return self.known or Margin(far, far, far)
 
 
 def margin_of(condition: ClosedJaxpr, at: Sequence[Rounded], unit: float) -> Margin:
@@ -42,7 +43,7 @@ def margin_of(condition: ClosedJaxpr, at: Sequence[Rounded], unit: float) -> Mar
         return [_Term(result, _margin(equation, terms, unit) if is_truth else None) for result in results]
 
     found = walk(condition, list(map(_Term, at)), rule, lambda value: _Term(Rounded(value)))[0].margin
-    return Margin(*map(jnp.min, found[:3]), found.sides if jnp.size(found.value) == 1 else None)  # type: ignore[call-arg]
+    return Margin._make([*map(jnp.min, found[:3]), found.sides if jnp.size(found.value) == 1 else None])
 
 
 def _margin(equation: JaxprEqn, terms: list[_Term], unit: float) -> Margin | None:

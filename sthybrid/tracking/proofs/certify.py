@@ -128,14 +128,13 @@ def _claim(result: TrackingResult, proof: Proof) -> str:
             f"most {_slack(proof):.2g}"
         )
     if result.entry_time is None:
-        return (
-            f"x never comes within max_error of x* by {end}, so only the bounds of the first phase are proved"
-        )
+        return f"only the bounds of the first phase hold, since no sample before {end} lies within max_error"
     given = result.model.settings["max_error"]
     claim = "|(x - x*)/max_error| <= 1" if isinstance(given, tuple) else f"|x - x*| <= {given:g}"
     claim += f" at every time from t = {result.entry_time:.10g} to {end}"
     claim += ", except from each restart until x is within that distance again" * bool(result.restart_times)
     claim += f", with a rounding slack of {_slack(proof):.2g} times that bound" * (_slack(proof) > 0)
+    claim += ", if f is convex"
     return (
         claim
         + ". x* is the optimum with the barrier, and each inequality holds within its slack" * has_barrier

@@ -27,6 +27,7 @@ from sthybrid.tracking.proofs.segments import enclosed_along
 
 _MOST_TRIALS = 4  # of the box and of W, for one piece
 _BLURS = 1e4  # the first box leaves room for this many rounding errors of x*, since enclosures allow for more
+_SLIGHT = 1e-3  # a kink at which the Hessian changes by less than this share needs no shear
 _FLOOR = 1e-250  # far above whatever underflow takes from a sum
 
 
@@ -120,10 +121,9 @@ def tube(
         )
         again = maps_inside & ~holds
         if has_kinks:
-            turns = (
-                ~maps_inside & ~jnp.all(smooth) & jnp.all(eye == R) & jnp.isfinite(jnp.sum(WHR.hi - WHR.lo))
-            )
-            W, R = (jnp.where(turns, *pair) for pair in zip(_across_kink(WHR, W), (W, R), strict=True))
+            mean = HR.lo / 2 + HR.hi / 2
+            turns = ~maps_inside & ~jnp.all(smooth) & jnp.all(at.inverse == W) & jnp.isfinite(jnp.sum(mean))
+            W, R = (jnp.where(turns, *pair) for pair in zip(_across_kinks(mean, at), (W, R), strict=True))
             again |= turns
         return _Trial(W, R, jnp.where(maps_inside, 2 * needed, trial.room), (trial.left - 1) * again, found)
 
@@ -135,17 +135,24 @@ def tube(
     return jax.lax.while_loop(lambda trial: trial.left > 0, once, first).tube
 
 
-def _across_kink(WH: Interval, W: Array) -> tuple[Array, Array]:
-    """W and R for a box in which H changes by a matrix of rank one, given the W of one side.
+def _across_kinks(mean: Array, at: Offset) -> tuple[Array, Array]:
+    """W and R for a box that holds kinks, from the mean of the Hessians in it.
 
-    W becomes the inverse of the mean of the two Hessians. All edges but one then lie along the kink, so that
-    I - W H R is large in only one column, and below 1 on its diagonal.
+    The Hessian changes by a matrix of rank one at each kink, and elimination finds those. Each normal
+    replaces one coordinate. All other edges of the box then lie along the kinks, so that their columns of
+    I - W H R stay small.
     """
-    middle, eye = WH.lo / 2 + WH.hi / 2, np.eye(len(W))
-    jump, sizes = middle - eye, jnp.abs(jnp.sum((middle - eye) * eye, axis=0))
-    pivot = eye * (np.arange(len(W)) == jnp.argmax(sizes))
-    shear = pivot @ jump / jnp.sum(pivot * jump) * (1 - eye)
-    return (eye + shear) @ eliminate(middle, W)[0], eye - shear
+    eye = np.eye(len(mean))
+
+    def with_normal(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        jump, rows = state
+        sizes = jnp.abs(jnp.sum(jump * at.inverse * eye, axis=0))
+        pivot = jnp.where((np.arange(len(eye)) == jnp.argmax(sizes)) & (sizes > _SLIGHT), 1.0, 0.0)
+        normal = pivot @ jump / (pivot @ jump @ pivot + (1 - jnp.sum(pivot)))
+        return jump - jnp.outer(jump @ pivot, normal), jnp.where(pivot[:, None] > 0, normal, rows)
+
+    rows = jax.lax.fori_loop(0, len(eye), with_normal, (mean - at.hessian, jnp.asarray(eye)))[1]
+    return rows @ eliminate(at.inverse @ mean, at.inverse)[0], eliminate(rows, eye)[0]
 
 
 def _enclosures(objective: Objective) -> tuple[Any, Any]:

@@ -26,6 +26,8 @@ from sthybrid.tracking.triggers.walk import CROSSING, FINEST, Walk, first_piece
 
 # A step of the second phase ends this share short of max_error, so that rounding cannot stop the next proof.
 _MARGIN = 2.0**-8
+_HOLDING = 1 - _MARGIN / 2  # a sample up to this error is in the second phase
+_WELL_INSIDE = 0.5  # a step of the first phase ends at this error, even if that is still falling
 _OVERSHOOT = 1.1  # the ceiling of the first phase, as a multiple of the error at the sample
 _NEAREST = 8  # x is kept from coming this many times nearer to the edge of the domain than x* is
 
@@ -57,7 +59,7 @@ class LookaheadWithin(Trigger):
             jnp.isnan(at.error), v, steered(objective, at, v, t, p, numbers.radii, numbers.alpha)
         )
         change = norm(jax.jvp(lambda x: objective.gradient(x, t, p), (x,), (held - v,))[1])
-        ceiling = jnp.where(at.error <= 1 - _MARGIN / 2, 1.0, at.error * _OVERSHOOT)
+        ceiling = jnp.where(at.error <= _HOLDING, 1.0, at.error * _OVERSHOOT)
         start = _Start((x, held, t), at.error, strain(objective, at, held, t, p)[0], ceiling)
         walk, last, until = self._walk(objective, *jax.lax.stop_gradient((numbers, start)))
         reach = anchored(objective, walk.proved, t, last, p)
@@ -100,6 +102,7 @@ class LookaheadWithin(Trigger):
         (x, v, t), p, alpha, holding = start.sample, numbers.p, numbers.alpha, start.ceiling <= 1
         shortest = BLUR * (jnp.abs(t) + EPS * walk.width)
         crossing = jnp.maximum(CROSSING / alpha, 16 * shortest)
+        leeway = TIE * objective.has_kinks  # on a kink, the velocity may be that of the wrong side
 
         def once(state: tuple[Walk, Array, Array]) -> tuple[Walk, Array, Array]:
             (proved, width, _), _, count = state
@@ -107,19 +110,20 @@ class LookaheadWithin(Trigger):
             # The next sampling time is rounded, so the proof goes a little further.
             piece = Interval(proved, end + BLUR * (jnp.abs(t) + end))
             at = offset(objective, x + v * piece.hi, v, t + piece.hi, p, numbers.radii)
-            lower = start.error * (jnp.exp(-alpha * end / 8) + TIE) + at.rounding
+            lower = start.error * (jnp.exp(-alpha * end / 8) + leeway * (end <= crossing)) + at.rounding
             falls, stays = at.error <= lower, holding & (at.error <= 1 - _MARGIN)
             # The last piece passes the lowest error, or steps would pile up in front of a kink.
-            is_last = ~holding & (at.rate >= 0)
+            is_last = ~holding & ((at.rate >= 0) | (at.error <= _WELL_INSIDE))
             is_short = end - proved <= jnp.maximum(2 * self.finest * proved, crossing)
             is_wanted = (
                 (falls | stays) & (is_short | ~is_last) & _is_clear(objective, at, t + piece.hi, p, start)
             )
             found = self._tube(objective, start.sample, p, numbers.radii, piece, at, is_wanted)
-            limit = jnp.maximum(
-                falls * (lower + 2 * found.rounding), stays * (1 - _MARGIN / 2 - found.rounding)
-            )
-            good = is_wanted & (found.highest <= start.ceiling) & (found.at_end.hi <= limit)
+            limit = jnp.maximum(falls * (lower + 2 * found.rounding), stays * (_HOLDING - found.rounding))
+            limit = jnp.where(holding, jnp.minimum(limit, _HOLDING), limit)
+            # No step leaves max_error, even if it starts too near that to count for the second phase.
+            highest = jnp.where(holding | (start.error > 1), start.ceiling, 1 + BLUR + 4 * found.rounding)
+            good = is_wanted & (found.highest <= highest) & (found.at_end.hi <= limit)
             is_hopeless = ~is_wanted | (jnp.isfinite(found.highest) & (found.bare > limit))
             width *= jnp.where(good, jnp.where(is_last, 0.0, jnp.where(end < left, 2.0, 1.0)), 0.5)
             finest = jnp.where(good, 0.0, jnp.maximum(self.finest / 2 * proved * is_hopeless, shortest))

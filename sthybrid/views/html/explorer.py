@@ -1,6 +1,6 @@
 """The data behind the report's explorer, which report.js draws.
 
-Both kinds of run come down to charts of series over t, and to columns with one entry for each interval.
+Every kind of run comes down to charts of series over t, and to columns with one entry for each interval.
 An array is written as {"f8": its little-endian float64 bytes in base64}.
 """
 
@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 
 from sthybrid.hybrid.arc import Arc, record_of
-from sthybrid.hybrid.outputs import shown_arc
-from sthybrid.hybrid.result import Result
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.sampling.table import PHASES, Samples
 from sthybrid.views import lines, style
 from sthybrid.views.profile import Measure, intervals_of, lyapunov_of, measure_of, profile_of, worst_interval
+from sthybrid.views.subjects import AnyResult, shown_of
 
 _MOST_INTERVALS, _MOST_VARIABLES = 10_000, 100
 _MOST_NUMBERS = 300_000  # in the curves of the state
@@ -24,10 +23,10 @@ _SOLID, _DASHED, _DOTTED = "", "6 3", "2 3"
 Data = dict[str, Any]
 
 
-def explorer_of(result: Result | TrackingResult) -> Data | None:
+def explorer_of(result: AnyResult) -> Data | None:
     """None for a run that has no interval to show."""
-    if isinstance(result, Result):
-        return None if (arc := shown_arc(result)) is None else _automaton(arc)
+    if not isinstance(result, TrackingResult):
+        return None if result.arc is None else _automaton(shown_of(result))
     return _tracking(result, result.table) if result.table is not None and len(result.table) else None
 
 

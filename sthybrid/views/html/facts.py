@@ -13,6 +13,7 @@ from sthybrid.views.html.markup import Html, joined, table, tag
 from sthybrid.views.outline import formula, outline_of
 from sthybrid.views.wording import brief_summary, new_warnings
 
+KINDS = {"automaton": "automaton", "loop": "sampled loop", "tracking": "tracking problem"}
 # Dark enough for white text, and each comes with its word.
 _GOOD, _BAD, _NEUTRAL = "#00694C", "#B04500", "#555555"
 
@@ -27,10 +28,11 @@ def badges(result: Any, certificate: Any = None) -> Html:
         else _BAD
     )
     shown = [_badge(result.status, colour)]
-    if isinstance(result, TrackingResult):
+    if isinstance(result, TrackingResult) or result.claims:
+        each, some = ("the bound",) * 2 if isinstance(result, TrackingResult) else ("every claim", "a claim")
         words = {
-            "holds": ("the bound holds: a numerical check", _GOOD),
-            "violated": ("the bound is violated", _BAD),
+            "holds": (f"{each} holds: a numerical check", _GOOD),
+            "violated": (f"{some} is violated", _BAD),
             "none": ("no verdict", _NEUTRAL),
         }
         shown.append(_badge(*words[result.verdict]))
@@ -101,6 +103,7 @@ def numbers_table(model: Any, most: int) -> Html:
             pairs["region"] = zip(own.names, ranges, strict=True)
     shown = lambda key, x: formula(x, "a Python function") if key == "barrier" and callable(x) else x
     pairs["definitions"] = ((name, formula(f, "a Python function")) for name, f in model.outputs.items())
+    rows += [(f"claim {k}", formula(f, "a Python function")) for k, f in getattr(model, "claims", {}).items()]
     pairs["settings"] = ((key, shown(key, x)) for key, x in model.settings.items())
     for label, entries in pairs.items():
         texts = [f"{name} = {f'{x:.10g}' if isinstance(x, float) else x}" for name, x in entries]

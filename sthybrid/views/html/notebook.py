@@ -5,13 +5,11 @@ from typing import Any
 import numpy as np
 
 from sthybrid.hybrid.arc import Arc, record_of
-from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.model import Model, flat
-from sthybrid.hybrid.result import Result
 from sthybrid.settings import is_traced
-from sthybrid.tracking.result import TrackingResult
 from sthybrid.views.html import facts
 from sthybrid.views.html.markup import Html, image, table, tag
+from sthybrid.views.subjects import AnyResult
 
 _MOST = 12
 _MOST_FLOWS, _MOST_COLUMNS = 8, 6
@@ -22,7 +20,7 @@ def html_of(subject: Any) -> str:
         parts = _model(subject)
     elif isinstance(subject, Arc):
         parts = _arc(subject)
-    elif isinstance(subject, Result | TrackingResult):
+    elif isinstance(subject, AnyResult):
         badges = facts.badges(subject, getattr(subject, "certificate", None))
         parts = [badges, facts.summary_table(subject), facts.checks_table(subject)]
     else:
@@ -32,10 +30,10 @@ def html_of(subject: Any) -> str:
 
 
 def _model(model: Model) -> list[Html]:
-    kind = "automaton" if isinstance(model, Automaton) else "tracking problem"
+    kind = facts.KINDS[model.kind]
     title = tag("p", tag("b", model.name or kind), f": {model.description}" * bool(model.description))
     parts = [title]
-    if isinstance(model, Automaton):
+    if model.kind != "tracking":
         from sthybrid.views.plots.figures import diagram
         from sthybrid.views.style import png
 

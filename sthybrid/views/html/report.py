@@ -27,7 +27,7 @@ _CAPTIONS = {
 
 def report_of(result: Any, certificate: Any, figures: Mapping[str, bytes]) -> str:
     model, script = result.model, _asset("report.js")
-    title = model.name or ("Tracking problem" if model.kind == "tracking" else "Automaton")
+    title = model.name or facts.KINDS[model.kind].capitalize()
     # The page may run its own script and show its own images, and nothing else.
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
@@ -75,7 +75,7 @@ def _explorer(result: Any, script: Html) -> Html:
 
 def _model(model: Any) -> Html:
     parts = [facts.numbers_table(model, _MOST)]
-    if model.kind == "automaton":
+    if model.kind != "tracking":
         parts.append(facts.dynamics_tables(model, _MOST))
     if not isinstance(origin := flat(model).origin, FileOrigin):
         return joined([*parts, tag("p", "This model was built in Python, so it has no file to show.")])

@@ -20,6 +20,7 @@ _TITLES = {
     "entry_time": "first sample with V ≤ ε, at t",
     "worst_error": "worst |x − x*| afterwards",
 }
+_LOOP_TITLES = {"samples": "samples", "largest_difference": "largest distance from the ideal loop"}
 _LOOKS: dict[str, dict[str, Any]] = {
     "holds": {"facecolor": style.BLUE, "label": "bound holds"},
     "none": {"facecolor": style.FAINT, "edgecolor": style.GREY, "label": "promises nothing"},
@@ -33,7 +34,8 @@ def comparison(result: "Comparison", column: str = "samples", *, ax: Axes | None
 
     Args:
         result: What `compare` returned.
-        column: "samples", "evaluations", "entry_time" or "worst_error".
+        column: "samples", "evaluations", "entry_time" or "worst_error"; for a loop "samples" or
+            "largest_difference".
         ax: The axes to draw on; by default those of a new figure.
 
     Returns:
@@ -48,13 +50,22 @@ def comparison(result: "Comparison", column: str = "samples", *, ax: Axes | None
 
 
 def comparison_figure(result: "Comparison") -> Figure:
-    """All four columns."""
+    """All the columns."""
+    titles = _titles(result)
     rows, figure = result.rows, style.new_figure((11.0, 1.4 + 0.32 * len(result.results)))
-    for column, ax in zip(_TITLES, figure.subplots(1, len(_TITLES), sharey=True), strict=True):
+    for column, ax in zip(titles, figure.subplots(1, len(titles), sharey=True), strict=True):
         _bars(result, column, style.axes(ax))
     if rows:
         figure.legend(handles=_handles(rows), loc="outside upper center", ncols=4, frameon=False)
     return figure
+
+
+def _titles(result: "Comparison") -> dict[str, str]:
+    models = [run.model for run in result.results.values()]
+    if any(model.kind == "loop" for model in models):
+        return _LOOP_TITLES
+    is_distance = any("max_error" in model.settings for model in models)
+    return _TITLES | ({"entry_time": "within max_error at t"} if is_distance else {})
 
 
 def _outcome(row: dict[str, Any]) -> str:
@@ -73,11 +84,9 @@ def _value(row: dict[str, Any], column: str) -> Any:
 
 
 def _bars(result: "Comparison", column: str, ax: Axes) -> Axes:
-    rows, titles = result.rows, dict(_TITLES)
-    if any("max_error" in run.model.settings for run in result.results.values()):
-        titles["entry_time"] = "within max_error at t"
-    if column not in _TITLES:
-        raise ModelError(f"A comparison cannot plot {column!r}. {suggestion(column, _TITLES)}")
+    rows, titles = result.rows, _titles(result)
+    if column not in titles:
+        raise ModelError(f"A comparison cannot plot {column!r}. {suggestion(column, titles)}")
     if not rows:
         return style.note(ax, "no strategy ran")
     values = [_value(row, column) for row in rows]

@@ -20,7 +20,7 @@ from sthybrid.views.plane import plane_of
 from sthybrid.views.plots.arcs import Pen, draw_path, mark_end, remark, some_points
 from sthybrid.views.plots.feasible import draw_feasible
 from sthybrid.views.plots.tracking import draw_states
-from sthybrid.views.subjects import Run, arc_of, columns_of, shown_of
+from sthybrid.views.subjects import Run, Sampled, arc_of, columns_of, shown_of
 
 SIZE = (6.0, 5.0)
 _MOST_FLOWS = 2000
@@ -59,7 +59,7 @@ def phase(run: Run, *variables: str, mode: str | None = None, ax: Axes | None = 
         raise ModelError(f"There is no mode {mode!r}. {suggestion(mode, record.mode_names)}")
     ax = style.axes(ax, SIZE)
     remarks: list[str] = []
-    if isinstance(run, TrackingResult):
+    if isinstance(run, Sampled):
         handles = draw_states(ax, run, columns[1], columns[0]) + _draw_target(ax, run, columns)
     else:
         points, remarks = some_points(arc, _MOST_FLOWS)
@@ -86,7 +86,7 @@ def phase(run: Run, *variables: str, mode: str | None = None, ax: Axes | None = 
     return ax
 
 
-def _draw_target(ax: Axes, result: TrackingResult, columns: list[int]) -> list[Any]:
+def _draw_target(ax: Axes, result: Sampled, columns: list[int]) -> list[Any]:
     """The path of the outputs target_x and target_y, for variables x and y."""
     names = [f"target_{arc_of(result).names[column]}" for column in columns]
     if result.outputs is None or not set(names) <= set(result.outputs.names):

@@ -7,13 +7,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from sthybrid.hybrid.arc import record_of
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.sampling.table import PHASES
 from sthybrid.tracking.setup import trigger_of
 from sthybrid.views import lines, style
 from sthybrid.views.plots.arcs import mark_end, remark
 from sthybrid.views.profile import Intervals, Measure, intervals_of, measure_of, profile_of
-from sthybrid.views.subjects import arc_of, columns_of, table_of
+from sthybrid.views.subjects import Sampled, arc_of, columns_of, table_of
 
 SIZE, HEIGHTS = (7.5, 7.5), (3, 3, 1.7)
 MOST_VARIABLES = 4
@@ -43,56 +44,67 @@ def tracking(result: TrackingResult, *variables: str, axes: Sequence[Axes] | Non
         >>> result = sthybrid.simulate(sthybrid.load("paper"))
         >>> axes = sthybrid.plot.tracking(result)
     """
-    table, arc = table_of(result), arc_of(result)
-    columns = columns_of(arc, variables, MOST_VARIABLES)
+    table = table_of(result)
     top, middle, bottom = axes = style.panels(axes, SIZE, HEIGHTS)
-    colours = [None] if len(columns) == 1 else [style.series(k)["color"] for k in range(len(columns))]
-    handles = [
-        draw_states(top, result, k, colour=colour) for k, colour in zip(columns, colours, strict=True)
-    ][0]
-    ends = lines.drawable(arc(arc.t_end))[columns]
-    handles += mark_end(top, result, np.full(len(columns), arc.t_end), ends)
-    if not variables and len(columns) < len(arc.names):
-        handles.append(remark(f"{len(columns)} of {len(arc.names)} variables"))
-    names = [style.literal(arc.names[column], 16) for column in columns]
-    if 1 < len(columns) <= 8:
-        handles += [
-            Line2D([], [], color=c, linewidth=6, solid_capstyle="butt", label=name)
-            for c, name in zip(colours, names, strict=True)
-        ]
-    top.set_ylabel(names[0] if len(names) == 1 else "state")
-    style.legend(top, handles)
+    draw_variables(top, result, variables)
     if len(table):
         style.legend(middle, draw_measure(middle, result))
-        style.legend(bottom, _draw_steps(bottom, result))
+        phases = table.phase[:-1] if trigger_of(result.model).promises else None
+        draw_steps(bottom, table.t[:-1], table.step[:-1], phases)
     else:
-        top.plot(np.full(len(columns), arc.t_end), ends, "o", color=style.BLUE, markersize=4)
-        style.note(middle, NO_SAMPLE)
-        style.note(bottom, NO_SAMPLE)
-        middle.set_ylabel("error" if "max_error" in result.model.settings else "V")
-    bottom.set(xlabel="t", ylabel="step")
+        style.note(middle, NO_SAMPLE).set_ylabel("error" if "max_error" in result.model.settings else "V")
+        style.note(bottom, NO_SAMPLE).set(xlabel="t", ylabel="step")
     return axes
 
 
-def state_paths(result: TrackingResult) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+def draw_variables(ax: Axes, result: Sampled, variables: Sequence[str]) -> None:
+    """These variables against t, each on all its paths."""
+    arc = arc_of(result)
+    columns = columns_of(arc, variables, MOST_VARIABLES)
+    colours = [None] if len(columns) == 1 else [style.series(k)["color"] for k in range(len(columns))]
+    handles = [draw_states(ax, result, k, colour=colour) for k, colour in zip(columns, colours, strict=True)][
+        0
+    ]
+    at_end = np.full(len(columns), arc.t_end), lines.drawable(arc(arc.t_end))[columns]
+    handles += mark_end(ax, result, *at_end)
+    if not result.samples:
+        ax.plot(*at_end, "o", color=style.BLUE, markersize=4)
+    if not variables and len(columns) < len(arc.names):
+        handles.append(remark(f"{len(columns)} of {len(arc.names)} variables"))
+    ax.set_ylabel(style.literal(arc.names[columns[0]], 16) if len(columns) == 1 else "state")
+    style.legend(ax, handles + colour_keys([arc.names[column] for column in columns]))
+
+
+def colour_keys(names: Sequence[str]) -> list[Line2D]:
+    """The entries of a legend that tell a few series apart."""
+    look: dict[str, Any] = {"linewidth": 6, "solid_capstyle": "butt"}
+    keys = [
+        Line2D([], [], color=style.series(k)["color"], label=style.literal(name, 16), **look)
+        for k, name in enumerate(names)
+    ]
+    return keys if 1 < len(keys) <= 8 else []
+
+
+def state_paths(result: Sampled) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """Times and states of the "sampled" path, and of the "ideal" and "optimal" ones if the run has them."""
     arcs = {"sampled": arc_of(result), "ideal": result.ideal}
-    points = {name: lines.points_of(arc) for name, arc in arcs.items() if arc is not None}
+    is_drawn = lambda name, arc: name == "sampled" or record_of(arc).pieces is not None
+    points = {name: lines.points_of(arc) for name, arc in arcs.items() if arc and is_drawn(name, arc)}
     paths = {name: (found.t, found.x) for name, found in points.items()}
-    if len(table_of(result)):
+    if isinstance(result, TrackingResult) and result.samples:
         profile = profile_of(result)
         paths["optimal"] = (profile.optimum_t, lines.drawable(profile.optimum_x))
     return paths
 
 
 def draw_states(
-    ax: Axes, result: TrackingResult, column: int, across: int | None = None, colour: str | None = None
+    ax: Axes, result: Sampled, column: int, across: int | None = None, colour: str | None = None
 ) -> list[Any]:
     """One variable on all three paths, against t or against the variable `across`.
 
     With a `colour`, the variable is one of several, and only the dashes tell its paths apart.
     """
-    table, handles = table_of(result), []
+    record, handles = record_of(arc_of(result)), []
     looks = {"sampled": SAMPLED, "ideal": IDEAL, "optimal": OPTIMAL}
     if result.samples <= _MOST_DOTS:
         looks["optimal"] = OPTIMAL | {"zorder": 3.5}
@@ -103,10 +115,10 @@ def draw_states(
         ax.plot((t if across is None else x[:, across])[shown], x[shown, column], **own)
         own["color"] = style.GREY if is_tinted else look["color"]
         handles.append(Line2D([], [], **own))
-    dots = table[lines.apart(table.t, result.t - arc_of(result).t0, _MOST_DOTS)]
-    x = lines.drawable(dots.x)
+    dots = np.flatnonzero(lines.apart(record.times[: result.samples], result.t - record.times[0], _MOST_DOTS))
+    x = lines.drawable(record.seen(record.starts[dots], record.times[dots]))
     ax.plot(
-        dots.t if across is None else x[:, across],
+        record.times[dots] if across is None else x[:, across],
         x[:, column],
         "o",
         color=colour or style.BLUE,
@@ -171,11 +183,7 @@ def _draw_violations(ax: Axes, result: TrackingResult, curves: Intervals, measur
     if not (violated := result.violated_intervals) or measure.bound is None:
         return []
     table = table_of(result)[violated]
-    span = result.t - curves.t[0, 0]
-    bars = lines.merged(np.column_stack([table.t, table.t + table.step]), span / lines.COLUMNS)
-    ax.broken_barh(
-        bars, (0, 1), transform=ax.get_xaxis_transform(), color=style.RED, alpha=0.16, linewidth=0.8
-    )
+    shade_violations(ax, np.column_stack([table.t, table.t + table.step]), result.t - curves.t[0, 0])
     rows = np.flatnonzero(np.isin(curves.k, violated))
     worst = np.argmax(np.nan_to_num(measure.values - measure.bound, nan=-np.inf)[rows], axis=1)
     label = f"violated on {len(violated):,} interval{'s' * (len(violated) != 1)}"
@@ -190,25 +198,33 @@ def _draw_violations(ax: Axes, result: TrackingResult, curves: Intervals, measur
     )
 
 
-def _draw_steps(ax: Axes, result: TrackingResult) -> list[Any]:
+def shade_violations(ax: Axes, spans: np.ndarray, whole: float) -> None:
+    """`spans` has a row (first t, last t) for each, in a run of the length `whole`."""
+    bars = lines.merged(spans, whole / lines.COLUMNS)
+    ax.broken_barh(
+        bars, (0, 1), transform=ax.get_xaxis_transform(), color=style.RED, alpha=0.16, linewidth=0.8
+    )
+
+
+def draw_steps(ax: Axes, t: np.ndarray, steps: np.ndarray, phases: np.ndarray | None = None) -> None:
     """The complete steps, at their starts."""
-    table, handles = table_of(result)[:-1], []
-    if not len(table):
+    ax.set(xlabel="t", ylabel="step")
+    if not len(t):
         style.note(ax, "no step was completed")
-        return []
-    phased = trigger_of(result.model).promises
-    groups = [(table, style.BLUE, "o", "")]
-    if phased:
+        return
+    groups = [(np.arange(len(t)), style.BLUE, "o", "")]
+    if phases is not None:
         groups = [
-            (table[table.phase == phase], colour, marker, f"phase {phase}: {PHASES[phase - 1]}")
+            (np.flatnonzero(phases == phase), colour, marker, f"phase {phase}: {PHASES[phase - 1]}")
             for phase, colour, marker in ((1, style.PINK, "^"), (2, style.GREEN, "o"))
         ]
+    handles = []
     for own, colour, marker, label in groups:
-        if len(own := own[lines.outline(own.t, own.step)]):
-            size = 4 if len(table) <= 500 else 2
-            handles += ax.plot(own.t, own.step, marker, color=colour, markersize=size, label=label)
-    if table.step.max() > 200 * table.step.min() > 0:
+        if len(own := own[lines.outline(t[own], steps[own])]):
+            size = 4 if len(t) <= 500 else 2
+            handles += ax.plot(t[own], steps[own], marker, color=colour, markersize=size, label=label)
+    if steps.max() > 200 * np.min(steps, where=steps > 0, initial=np.inf):
         ax.set_yscale("log")
     else:
-        ax.set_ylim(0, 1.15 * table.step.max() or 1)
-    return handles if phased else []
+        ax.set_ylim(0, 1.15 * steps.max() or 1)
+    style.legend(ax, [] if phases is None else handles)

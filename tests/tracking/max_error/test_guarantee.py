@@ -256,3 +256,57 @@ def test_a_step_that_cannot_be_proved_is_not_taken(objective, changes, words):
     with pytest.raises(sthybrid.ModelError, match=words):
         own = problem(objective, 1.0).replace(**changes)
         sthybrid.Stepper(own)(own.state, own.settings["t0"])
+
+
+def test_very_short_steps_do_not_let_the_error_creep_up():
+    pulse = lambda t, xp=np: xp.exp(-(((t - 1e-3) / 1e-4) ** 2))
+    result = simulate(problem(lambda x, t: (x - pulse(t, jnp)) ** 2, 0.0, t_end=8.5e-4))
+    assert is_proved(result) and np.all(result.table.phase == 2) and largest_error(result, pulse) <= 0.01
+
+
+def test_a_stepper_refuses_a_signal_that_may_outrun_it():
+    chase = problem(lambda x, t, p: (x - p) ** 2, 0.0, 0.1, parameters=0.0)
+    stepper, x, t = sthybrid.Stepper(chase, max_rate_error=2.0), 0.0, 0.0
+    with pytest.raises(sthybrid.ModelError, match="faster than alpha max_error"):
+        for _ in range(100):
+            v, following = stepper(x, t, parameters=2 * t)
+            x, t = x + v * (following - t), following
+    assert abs(x - 2 * t) <= 0.1
+
+
+def test_a_step_from_just_inside_the_distance_stays_inside():
+    stepper = sthybrid.Stepper(
+        problem(lambda x, t: (x + 0.01 * jnp.sin(200 * t) ** 2) ** 2, 0.0, 1.0, alpha=1)
+    )
+    for x in (0.997, 0.999, 1.0):
+        v, following = stepper(x, 0.0)
+        t = np.linspace(0, following, 20_001)
+        assert abs(x + v * t + 0.01 * np.sin(200 * t) ** 2).max() <= 1 + 1e-12
+
+
+def test_an_error_that_falls_for_ever_is_seen_to_enter():
+    result = simulate(problem(lambda x, t: (x - jnp.exp(-5 * t)) ** 2, 0.0))
+    assert np.log(100) / 5 < result.entry_time < 1.02 * np.log(200) / 5
+
+
+def test_twins_cross_their_kinks_together():
+    f = lambda x, t: (
+        jnp.sum((x - 2 * jnp.sin(t)) ** 2 / 2 + 10 * jnp.maximum(x - 1, 0) ** 2) + (x[0] - x[1]) ** 2
+    )
+    result = simulate(problem(f, [0.0, 0.0]))
+    assert is_proved(result)
+    assert largest_error(result, lambda t: [min(2 * np.sin(t), (2 * np.sin(t) + 20) / 21)] * 2) <= 0.01
+
+
+def test_a_stepper_does_not_blame_its_signal_for_a_jump_in_time(recwarn):
+    jumping = problem(lambda x, t, p: (x - p - jnp.floor(t)) ** 2, 0.0, parameters=0.0)
+    stepper, x, t = sthybrid.Stepper(jumping, max_acceleration=4.0), 0.0, 0.0
+    while t < 1.5:
+        v, following = stepper(x, t, parameters=np.sin(2 * t), rates=2 * np.cos(2 * t))
+        x, t = x + v * (following - t), following
+    assert not [warning for warning in recwarn if warning.category is sthybrid.ModelWarning]
+
+
+def test_the_yardstick_has_no_derivative():
+    with jax.enable_x64(), pytest.raises(sthybrid.ModelError, match="event trigger"):
+        jax.grad(lambda alpha: simulate(FAMILY, trigger="event", alpha=alpha).t)(5.0)

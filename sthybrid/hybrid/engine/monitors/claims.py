@@ -10,7 +10,7 @@ import numpy as np
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.along import FINEST, Points, Probe, Steps
 from sthybrid.hybrid.arc import record_of
-from sthybrid.hybrid.automaton import Automaton, Function
+from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.claims import Claim
 from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.recording import Recording
@@ -33,7 +33,7 @@ class Claims:
 
     def __init__(self, automaton: Automaton) -> None:
         self._automaton, self._peak = automaton, np.zeros(automaton._layout.size)
-        self._probes = {name: _probe(automaton, name, claim) for name, claim in automaton.claims.items()}
+        self._probes = {name: probe_of(automaton, name) for name in automaton.claims}
         self._found: dict[str, Claim] = {}
         self.recording = Recording(automaton, "arc")
 
@@ -61,8 +61,17 @@ class Claims:
         return tuple(found.values())
 
 
-def _probe(automaton: Automaton, name: str, claim: Function) -> Probe:
-    what = f"The claim {name!r}"
+def probe_of(automaton: Automaton, name: str) -> Probe:
+    """That of a claim. It is traced once for a file, and once for each run of Python functions."""
+    if automaton._origin is None and not automaton._is_pinned:
+        return _traced(automaton, name)
+    if (key := f"claim {name}") not in automaton._traces:
+        automaton._traces[key] = _traced(automaton, name)
+    return automaton._traces[key].with_parameters(automaton._p)
+
+
+def _traced(automaton: Automaton, name: str) -> Probe:
+    claim, what = automaton.claims[name], f"The claim {name!r}"
 
     def condition(scene: Scene, _: Any) -> Any:
         value = scene.call(claim, what)
@@ -108,7 +117,7 @@ class _Search:
         """The time at which the margin turns negative, given a violation at this fraction of step k."""
         low = 0.0
         while (width := (high - low) / _PARTS) > FINEST / _PARTS:
-            found = self._probe.search(0, partial(self._on_parts, k, low, width), _PARTS)
+            found = self._probe.search(0, partial(self._on_parts, k, low, width), _PARTS, share=width)
             if not len(failing := np.flatnonzero(found.value[0] > found.tolerance[0])):
                 break
             low, high = low + width * failing[0], low + width * (failing[0] + found.position[0, failing[0]])

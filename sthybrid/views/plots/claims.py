@@ -1,0 +1,71 @@
+"""A claim along a run: its two sides, or else its margin."""
+
+import re
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from sthybrid.errors import ModelError, suggestion
+from sthybrid.hybrid.claims import Claim, curves_of
+from sthybrid.views import lines, style
+from sthybrid.views.plots.tracking import BOUND, LEVEL, SAMPLED, shade_violations
+
+
+def claim(result: Any, name: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """The smaller side of a claim under its larger one, against t. The times at which it fails are shaded.
+
+    A claim that is more than one comparison is shown by its margin, which is negative where it fails.
+
+    Args:
+        result: The result of simulating an automaton or a loop that has claims.
+        name: That of the claim. By default it is the first to fail, or else the first.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = sthybrid.plot.claim(sthybrid.simulate(sthybrid.load("relative-error")))
+    """
+    claims = {own.name: own for own in by_urgency(getattr(result, "claims", ()))}
+    if not claims:
+        raise ModelError(f"This plot takes the result of a model with claims, not {result!r}.")
+    if name is not None and name not in claims:
+        raise ModelError(f"There is no claim {name!r}. {suggestion(name, claims)}")
+    shown, ax = claims[name or next(iter(claims))], style.axes(ax)
+    ax.set(xlabel="t", ylabel=style.literal(shown.name, 16))
+    if (curves := curves_of(shown)) is None:
+        return style.note(ax, 'only keep="arc" keeps the curves of a claim')
+    t, margin, small, large = lines.drawable(curves)
+    kept = lines.outline(t, margin) | lines.outline(t, small) | lines.outline(t, large)
+    if np.isnan(small).all():
+        handles: list[Any] = ax.plot(t[kept], margin[kept], label="margin", **SAMPLED)
+        ax.axhline(0, **LEVEL)
+    else:
+        labels = _sides(shown.text)
+        handles = ax.plot(t[kept], small[kept], label=labels[0], **SAMPLED)
+        handles += ax.plot(t[kept], large[kept], label=labels[1], **BOUND)
+        if np.fmax.reduce(large) > 1000 * (low := np.fmin.reduce(np.append(small, large))) > 0:
+            ax.set(yscale="log", ylim=(low / 2, None))
+    if shown.violated_at is not None:
+        fails = np.flatnonzero(~(margin[1:] >= -shown.tolerance) & (t[1:] >= shown.violated_at))
+        shade_violations(
+            ax, np.column_stack([np.maximum(t[fails], shown.violated_at), t[fails + 1]]), t[-1] - t[0]
+        )
+        label = f"first violated at t = {shown.violated_at:.6g}"
+        handles.append(ax.axvline(shown.violated_at, color=style.RED, linewidth=1.2, label=label))
+    style.legend(ax, handles)
+    return ax
+
+
+def by_urgency(claims: tuple[Claim, ...]) -> list[Claim]:
+    return sorted(claims, key=lambda claim: np.inf if claim.violated_at is None else claim.violated_at)
+
+
+def _sides(text: str) -> list[str]:
+    """The names of the smaller and the larger side, if the text shows them."""
+    parts = re.split("([<≤]=?|[>≥]=?)", text)
+    if len(parts) != 3 or re.match(r"\s*(not\b|[!~¬])", text) or parts[0].count("(") != parts[0].count(")"):
+        return ["value", "bound"]
+    return [style.literal(part.strip(), 32) for part in parts[:: 2 if parts[1][0] in "<≤" else -2]]

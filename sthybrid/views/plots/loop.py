@@ -1,0 +1,84 @@
+"""The figure of a sampled loop: the states with their ideal twins, the controls, a claim, and the steps."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from sthybrid.errors import ModelError
+from sthybrid.hybrid.arc import record_of
+from sthybrid.loops.result import LoopResult
+from sthybrid.views import lines, style
+from sthybrid.views.plots.claims import claim
+from sthybrid.views.plots.tracking import (
+    IDEAL,
+    MOST_VARIABLES,
+    SAMPLED,
+    colour_keys,
+    draw_steps,
+    draw_variables,
+)
+from sthybrid.views.subjects import arc_of
+
+SIZE, HEIGHTS = (7.5, 8.5), (3, 2, 2.4, 1.5)
+
+
+def loop(result: LoopResult, *variables: str, axes: Sequence[Axes] | None = None) -> Any:
+    """Four panels over t: the sampled and the ideal state; the controls; a claim under its bound; the steps.
+
+    Without a claim, the third panel shows the distance between the sampled and the ideal state.
+
+    Args:
+        result: The result of simulating a loop.
+        *variables: Their names; by default the first four.
+        axes: Four axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> axes = sthybrid.plot.loop(sthybrid.simulate(sthybrid.load("relative-error")))
+    """
+    if not isinstance(result, LoopResult):
+        raise ModelError(f"This plot takes the result of simulating a loop, not {result!r}.")
+    arc = arc_of(result)
+    states, controls, third, steps = axes = style.panels(axes, SIZE, HEIGHTS)
+    draw_variables(states, result, variables)
+    _draw_controls(controls, result)
+    if result.claims:
+        claim(result, ax=third).set_xlabel("")
+    else:
+        _draw_difference(third, result)
+    draw_steps(steps, arc.domain[:-1, 0], arc.flow_lengths[:-1])
+    return axes
+
+
+def _draw_controls(ax: Axes, result: LoopResult) -> None:
+    if (held := result.controls) is None:
+        style.note(ax, "the loop has no control")
+        return
+    names, handles = held.names[:MOST_VARIABLES], []
+    for arc, look in ((held, SAMPLED | {"label": "held"}), (result.ideal_controls, IDEAL)):
+        if arc is held or (arc is not None and record_of(arc).pieces is not None):
+            t, _, u = lines.points_of(arc)
+            for k in range(len(names)):
+                shown, colour = (
+                    lines.outline(t, u[:, k]),
+                    style.series(k)["color"] if names[1:] else look["color"],
+                )
+                ax.plot(t[shown], u[shown, k], **look | {"color": colour})
+            handles += ax.plot([], [], **look | {"color": style.GREY if names[1:] else look["color"]})
+    ax.set_ylabel("control" if names[1:] else style.literal(names[0], 16))
+    style.legend(ax, handles + colour_keys(names))
+
+
+def _draw_difference(ax: Axes, result: LoopResult) -> None:
+    ax.set_ylabel("|x − ideal|")
+    if result.largest_difference is None:
+        style.note(ax, 'the difference needs keep="arc", and an ideal loop that runs to the end')
+        return
+    t, _, x = lines.points_of(arc_of(result))
+    gap = np.linalg.norm(x - result.ideal(np.minimum(t, result.ideal.t_end)), axis=1)
+    shown = lines.outline(t, gap)
+    ax.plot(t[shown], gap[shown], **SAMPLED)
