@@ -62,6 +62,12 @@ def tracking(name: str, **changes: object) -> Figure:
     return figure
 
 
+def loop(name: str) -> Figure:
+    figure = Figure(figsize=(9, 7.5), layout="constrained")
+    plot.loop(simulate(load(name)), axes=figure.subplots(4, sharex=True, height_ratios=(3, 2, 2.4, 1.5)))
+    return figure
+
+
 def obstacles() -> Figure:
     """The plane of the robot, with the discs that its half-planes stand for."""
     result = simulate(load("obstacles"))
@@ -99,6 +105,8 @@ def main(folder: Path) -> None:
     for name in ("logistic", "robot", "dispatch", "logged-track"):
         save(tracking(name), folder / f"{name}.png")
     save(obstacles(), folder / "obstacles.png")
+    for name in ("relative-error", "dynamic-trigger", "rigid-body"):
+        save(loop(name), folder / f"{name}.png")
     for name in AUTOMATA:
         save(automaton(name), folder / f"{name}.png")
     save(conventions(), folder / "conventions.png")

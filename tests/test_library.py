@@ -243,3 +243,42 @@ def test_lossy_network():
         0.3, abs=3 * math.sqrt(0.21 / 1000)
     )
     assert abs(result.state["x"]) < 1e-50
+
+
+def held_flow(x, length):
+    """The plant of the two linear loops, from a sample at x."""
+    system = np.array([[0, 1, 0, 0], [-2, 3, 1, -4], [0, 0, 0, 0], [0, 0, 0, 0]])
+    return (linalg.expm(system * length) @ np.tile(x, 2))[:2]
+
+
+def test_relative_error():
+    result = run("relative-error")
+    x = result.arc(result.sample_times)
+    close(x[1:], [held_flow(*pair) for pair in zip(x, np.diff(result.sample_times), strict=False)])
+    close(np.linalg.norm(np.diff(x, axis=0), axis=1) / np.linalg.norm(x[1:], axis=1), 0.05)
+    assert (
+        result.verdict == "holds" and run("relative-error", parameters={"sigma": 0.3}).verdict == "violated"
+    )
+
+
+def test_dynamic_trigger():
+    result = run("dynamic-trigger")
+    z = result.arc(result.sample_times)
+    x, eta = z[:, :2], z[1:, 2]
+    close(x[1:], [held_flow(*pair) for pair in zip(x, np.diff(result.sample_times), strict=False)])
+    decay = np.sum(x[1:] @ [[0.5, 0.25], [0.25, 1.5]] * x[1:], axis=1)
+    close(eta + 0.5 * decay - 2 * (x[1:] @ [0.25, 1]) * ((x[:-1] - x[1:]) @ [1, -4]), 0)
+    assert result.verdict == "holds"
+
+
+def test_rigid_body():
+    result = run("rigid-body", t_end=0.1)
+    a, b, c = result.arc(result.sample_times).T
+    h, u, w = (
+        np.diff(result.sample_times, append=0.1),
+        -a * b - 2 * b * c - a - c,
+        2 * a * b * c + 3 * c**2 - b,
+    )
+    close(h[:-1], (0.0051 / (1 + a**2 + b**2 + c**2))[:-1])
+    close(c[1:], (c + a * b * h + (a * w + b * u) * h**2 / 2 + u * w * h**3 / 3)[:-1])
+    assert result.verdict == "holds"

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.arc import record_of
@@ -67,8 +68,9 @@ def _draw_controls(ax: Axes, result: LoopResult) -> None:
                     lines.outline(t, u[:, k]),
                     style.series(k)["color"] if names[1:] else look["color"],
                 )
-                ax.plot(t[shown], u[shown, k], **look | {"color": colour})
-            handles += ax.plot([], [], **look | {"color": style.GREY if names[1:] else look["color"]})
+                ax.plot(t[shown], u[shown, k], **look)[0].set_color(colour)
+            handles.append(Line2D([], [], **look))
+            handles[-1].set_color(style.GREY if names[1:] else look["color"])
     ax.set_ylabel("control" if names[1:] else style.literal(names[0], 16))
     style.legend(ax, handles + colour_keys(names))
 

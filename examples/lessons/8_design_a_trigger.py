@@ -1,0 +1,156 @@
+import marimo
+
+app = marimo.App(app_title="8. Design a trigger")
+
+with app.setup:
+    import exercise
+    import marimo as mo
+    from exercise import Exercise, Task
+
+    import sthybrid
+
+    LOOP = sthybrid.SampledLoop(
+        plant=lambda x, u, t, p: u - p["d"],
+        control=lambda x: -x,
+        when=lambda x, t, p: abs(sthybrid.held() - x) > p["sigma"] * abs(x) + p["floor"],
+        claims={"V falls": lambda x: sthybrid.der(lambda x: x**2) <= 0},
+        state=1.0,
+        parameters={"sigma": 0.25, "d": 0.0, "floor": 0.0},
+        t_end=6,
+    )
+
+
+@app.cell(hide_code=True)
+def _():
+    mo.md(r"""
+    # 8. Design a trigger
+
+    **When must a controller look again?**
+
+    The plant is $\dot x = u - d$, where $d$ is a disturbance. The ideal controller is $u = -x$. A real one
+    measures $x_k$ at the time $t_k$, and holds $u = -x_k$ until the next sample. Call the error of that
+    measurement $e = x_k - x$. Without a disturbance, $V = x^2$ then obeys
+
+    $$
+    \dot V = -2 x^2 - 2 x e.
+    $$
+
+    So $V$ falls as long as $|e| < |x|$. That suggests Tabuada's rule: choose $\sigma < 1$, and take a sample
+    whenever $|e|$ reaches $\sigma |x|$. The rule is the guard of a hybrid automaton, and a sample is a jump.
+    """)
+    return
+
+
+@app.cell(hide_code=True)
+def _():
+    mo.md(r"""
+    ## Experiment
+
+    Raise $\sigma$, and watch the steps grow. Then switch on the disturbance. It now drives $x$ through 0,
+    where the rule allows no error at all. What happens to the steps as $x$ comes near 0?
+    """)
+    return
+
+
+@app.cell
+def _():
+    knobs = exercise.sliders(sigma=("σ", 0.05, 1, 0.05, 0.25), d=("disturbance d", 0, 0.5, 0.05, 0))
+    knobs.vstack()
+    return (knobs,)
+
+
+@app.cell
+def _(knobs, task):
+    with exercise.computing(after=task):
+        result = sthybrid.simulate(LOOP, parameters=knobs.value)
+        picture, _axes = exercise.panels(1, 4)
+        picture.set_figheight(8)
+        sthybrid.plot.loop(result, axes=_axes)
+        picture.suptitle(f"{result.samples} samples; the status is {result.status} at t = {result.t:.4g}")
+    picture
+    return picture, result
+
+
+@app.cell(hide_code=True)
+def _():
+    exercises = [
+        Exercise(
+            "With σ = 0.25 and no disturbance, how long is each step?",
+            lambda: sthybrid.simulate(LOOP).steps.mean,
+            "After a sample, x = x_k (1 - τ). Solve |e| = σ |x| for τ.",
+        ),
+        Exercise(
+            "With no disturbance, what is the longest fixed period for which V never rises?",
+            lambda: sthybrid.simulate(LOOP, period=2).violated_at,
+            "V rises again once x has passed through 0.",
+        ),
+        Exercise(
+            "Let d = 0.5, and sample whenever |e| reaches 0.1 instead. How long is the first step?",
+            lambda: sthybrid.simulate(LOOP, parameters={"sigma": 0, "floor": 0.1, "d": 0.5}).sample_times[1],
+            "At first x' = -1.5.",
+        ),
+    ]
+    replies = exercise.boxes(exercises)
+    return exercises, replies
+
+
+@app.cell(hide_code=True)
+def _(exercises, replies):
+    exercise.sheet(exercises, replies)
+    return
+
+
+@app.cell(hide_code=True)
+def _():
+    task = Task(
+        "The disturbance makes this loop Zeno. Change the rule `when`, so that the run reaches its end with "
+        "at most 40 samples, and keeps |x| ≤ 0.3 from t = 4 on.",
+        """
+        kind = "loop"
+
+        [state]
+        x = 1
+
+        [plant]
+        x = "u - 0.3*sin(t)"
+
+        [control]
+        u = "-x"
+
+        [sampling]
+        when = "abs(held(x) - x) > 0.2*abs(x)"
+
+        [claims]
+        settles = "t < 4 or abs(x) <= 0.3"
+
+        [run]
+        t_end = 10
+        """,
+        lambda run: (
+            run.status == "finished"
+            and run.t >= 10
+            and run.model.rule == "when"
+            and run.samples <= 40
+            and 0.1 < abs(run.arc([4 + k / 100 for k in range(601)])).max() <= 0.3
+        ),
+        "Near x = 0 the rule must still allow some error.",
+    )
+    editor, _shown = exercise.desk(task)
+    _shown
+    return editor, task
+
+
+@app.cell(hide_code=True)
+def _(editor, task):
+    exercise.marked(task, editor.value)
+    return
+
+
+@app.cell(hide_code=True)
+def _(editor, replies):
+    exercise.hand_in(replies, editor.value)
+    return
+
+
+if __name__ == "__main__":
+    app.run()
