@@ -56,10 +56,10 @@ def check(case, capsys, *more):
             assert found[key.removeprefix("most_")] <= value
         elif key == "certificate":
             assert found[key]["outcome"] in choices(value)
-        elif key == "first_jump_times":
-            assert found["jump_times"][: len(value)] == pytest.approx(value, **near)
-        elif key == "state":
-            assert {name: found["state"][name] for name in value} == pytest.approx(value, **near)
+        elif key.startswith("first_"):
+            assert found[key.removeprefix("first_")][: len(value)] == pytest.approx(value, **near)
+        elif key.endswith("state"):
+            assert {name: found[key][name] for name in value} == pytest.approx(value, **near)
         elif key in ("mode", "verdict", "samples", "violated_intervals"):
             assert found[key] == value
         else:
