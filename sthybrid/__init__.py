@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from sthybrid.hybrid.automaton import Automaton, Edge, Mode
     from sthybrid.hybrid.composition import compose
     from sthybrid.hybrid.lyapunov import check_lyapunov
+    from sthybrid.hybrid.orbits import periodic_orbit
     from sthybrid.hybrid.resets import exponential, fired, normal, uniform
     from sthybrid.hybrid.result import Result, Status
     from sthybrid.hybrid.scenes import der, held
@@ -65,6 +66,7 @@ _HOMES = {
     "exponential": "hybrid.resets",
     "fired": "hybrid.resets",
     "normal": "hybrid.resets",
+    "periodic_orbit": "hybrid.orbits",
     "uniform": "hybrid.resets",
     "load": "modelfiles.loading",
     "load_run": "runs.saving",
@@ -104,6 +106,7 @@ __all__ = [
     "load",
     "load_run",
     "normal",
+    "periodic_orbit",
     "save_run",
     "simulate",
     "sweep",
@@ -112,9 +115,10 @@ __all__ = [
 
 
 _Displayed._render = lambda subject: importlib.import_module("sthybrid.views.html.notebook").html_of(subject)
-_Plotted._draw = lambda result: importlib.import_module("sthybrid.views.plots.figures").overview(
-    result, shown=True
-)
+_Plotted._draw = lambda result, *variables, **keywords: importlib.import_module(
+    "sthybrid.views.plots.figures"
+).overview(result, *variables, shown=True, **keywords)
+_Plotted._resume = lambda *given: importlib.import_module("sthybrid.resumption").resume(*given)
 
 
 def __getattr__(name: str) -> Any:

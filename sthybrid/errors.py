@@ -3,8 +3,11 @@
 import contextlib
 import contextvars
 import difflib
+import linecache
+import traceback
 from collections.abc import Iterable, Iterator
 
+_LIBRARIES = ("IPython", "contextlib", "functools", "jax", "sthybrid")
 _given: contextvars.ContextVar[list[str]] = contextvars.ContextVar("given")
 
 
@@ -16,6 +19,21 @@ class ModelError(ValueError):
         Traceback (most recent call last):
         sthybrid.errors.ModelError: rtol must be a number from 1e-15 to 0.1, not -1.
     """
+
+    def _render_traceback_(self) -> list[str]:
+        """What IPython shows: the lines of the user's own code, and the message."""
+        lines = []
+        for frame, number in traceback.walk_tb(self.__traceback__):
+            if str(frame.f_globals.get("__name__")).partition(".")[0] not in _LIBRARIES:
+                source = linecache.getline(frame.f_code.co_filename, number).strip()
+                lines.append(
+                    f"In {frame.f_code.co_name}, line {number}: {source}".replace("<module>", "the cell")
+                )
+        return [*lines, f"ModelError: {self}"]
+
+
+class NoOrbitError(ModelError):
+    """The search for a periodic orbit has failed, on input that was in order."""
 
 
 class PrecisionWarning(UserWarning):

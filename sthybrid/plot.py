@@ -9,6 +9,7 @@ Each function draws on the matplotlib axes that it is given, or else in a new py
 
 from sthybrid.views.plots.animation import animation
 from sthybrid.views.plots.arcs import arc, flows, jumps
+from sthybrid.views.plots.bifurcation import bifurcation
 from sthybrid.views.plots.claims import claim
 from sthybrid.views.plots.comparison import comparison
 from sthybrid.views.plots.diagram import automaton
@@ -23,6 +24,7 @@ __all__ = [
     "animation",
     "arc",
     "automaton",
+    "bifurcation",
     "claim",
     "comparison",
     "domain",

@@ -4,8 +4,10 @@ Files, `--set` and Python keywords are all checked here. Nothing here imports JA
 refused at once.
 """
 
+import contextlib
 import functools
 import math
+import tomllib
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -138,6 +140,33 @@ def _solver(key: str, value: Any) -> Any:
     return value if is_diffrax_solver else Word(("taylor", *SOLVERS))(key, value)
 
 
+MOST_TIMES = 10_000_000
+
+
+def _times(key: str, value: Any) -> Any:
+    """A tuple of times, or {"every": step}. Text, as from --set, is read as in a file."""
+    from sthybrid.times import as_floats
+
+    with contextlib.suppress(tomllib.TOMLDecodeError, RecursionError):
+        value = tomllib.loads(f"value = {value}")["value"] if isinstance(value, str) else value
+    if isinstance(value, Mapping) and list(value) == ["every"]:
+        return {"every": POSITIVE(f"{key}.every", value["every"])}
+    try:
+        times = value if is_traced(value) else as_floats(key, value)
+    except (TypeError, ValueError) as error:
+        if isinstance(error, ModelError):
+            raise
+        times = None
+    if times is None or times.ndim != 1 or not 0 < len(times) <= MOST_TIMES:
+        raise ModelError(
+            f"{key} must be a list of times, or {{ every = 0.1 }} for even steps "
+            f'({{"every": 0.1}} in Python), not {value!r:.60}.'
+        )
+    if not (is_traced(times) or (abs(times) < math.inf).all()):
+        raise ModelError(f"{key} has a time that is not finite.")
+    return times if is_traced(times) else tuple(times.tolist())
+
+
 Rule = Callable[[str, Any], Any]
 POSITIVE = Number("a positive number", lambda value: value > 0)
 NOT_NEGATIVE = Number("zero or a positive number", lambda value: value >= 0)
@@ -149,6 +178,8 @@ SCHEDULES = {
     "after": NOT_NEGATIVE,
 }  # these set off an edge by the time alone
 TIMINGS = tuple(SCHEDULES)
+EDGE_TIMES = {**SCHEDULES, "first": Number()}
+ANY_MODE = "*"  # as the source of an edge, unless a mode has this name
 
 _RUN: dict[str, Rule] = {
     "t_end": Number(),
@@ -160,6 +191,7 @@ _RUN: dict[str, Rule] = {
     "max_steps": COUNT,
     "max_jumps": Number("a whole number from 0 to 1e15", lambda value: 0 <= value <= 1e15, whole=True),
     "keep": Word(("arc", "jumps", "summary")),
+    "t_eval": _times,
 }
 
 # For each kind of model, its tables of settings. No key stands in two tables of one kind.

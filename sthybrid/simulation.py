@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, overload
 
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.automaton import Automaton
+from sthybrid.hybrid.chosen import chosen_times
 from sthybrid.hybrid.engine.run import run_automaton
 from sthybrid.hybrid.model import Model
 from sthybrid.hybrid.outputs import WithOutputs, shown_arc, traced_outputs
@@ -51,6 +52,7 @@ def simulate(model: Model, *, progress: Progress | None = None, **settings: Any)
         max_step: The longest step of the solver.
         max_steps, max_jumps: Limits on the run, by default 20,000,000 and 1,000,000.
         keep: "arc" (the default) keeps the whole solution, "jumps" its jumps, and "summary" its end.
+        t_eval: A list of times, or {"every": step}. The result's `states` then has the state at each.
 
     Settings of an automaton:
         mode: The starting mode, by default the first.
@@ -90,7 +92,14 @@ def simulate(model: Model, *, progress: Progress | None = None, **settings: Any)
     if not isinstance(model, Model):
         raise ModelError(f"simulate takes a model, not {model!r}. To run a file: simulate(load(path)).")
     model = model.replace(**settings)._pinned()
+    if "t_end" not in model.settings and isinstance(times := model.settings.get("t_eval"), tuple):
+        model = model.replace(t_end=max(times))
     check_span(model.settings)
+    if chosen_times(model.settings) is not None and (model.kind, model.settings["keep"]) == (
+        "tracking",
+        "summary",
+    ):
+        raise ModelError('In a tracking run t_eval reads the samples, so it needs keep="jumps" or "arc".')
     if model.kind == "loop":
         from sthybrid.loops.run import run_loop
 

@@ -1,6 +1,7 @@
 """The arguments that the commands share."""
 
 import argparse
+import contextlib
 from typing import Any
 
 from sthybrid.errors import ModelError
@@ -22,6 +23,19 @@ def add_model(parser: argparse.ArgumentParser) -> None:
 
 def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
+
+
+def add_figure(parser: argparse.ArgumentParser) -> None:
+    """--show and --figsize, which choose the main figure."""
+    parser.add_argument("--show", action="append", default=[], metavar="NAME", help="draw this variable")
+    parser.add_argument("--figsize", type=_size, metavar="W,H", help="the size of the figure in inches")
+
+
+def _size(text: str) -> tuple[float, ...]:
+    with contextlib.suppress(ValueError):
+        if len(size := tuple(map(float, text.split(",")))) == 2 and all(1 <= side <= 50 for side in size):
+            return size
+    raise argparse.ArgumentTypeError(f"write a width and a height from 1 to 50, as in 3.5,2.5, not {text!r}")
 
 
 def model_file(arguments: argparse.Namespace, *, runnable: bool = True, tracking_for: str = "") -> ModelFile:

@@ -17,7 +17,18 @@ from sthybrid.errors import ModelError
 from sthybrid.version import __version__
 
 # Each is a module here, with configure(parser) and execute(arguments), whose docstring is its help.
-_COMMANDS = ("run", "models", "playground", "bounds", "compare", "sweep", "reproduce", "report", "import")
+_COMMANDS = (
+    "run",
+    "models",
+    "playground",
+    "bounds",
+    "compare",
+    "sweep",
+    "orbit",
+    "reproduce",
+    "report",
+    "import",
+)
 _EPILOGUE = """\
 examples:
   sthybrid models                          list the bundled models

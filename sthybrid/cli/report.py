@@ -8,7 +8,7 @@ examples:
 import argparse
 
 from sthybrid.cli import console
-from sthybrid.cli.arguments import add_json
+from sthybrid.cli.arguments import add_figure, add_json
 from sthybrid.cli.run import tell
 from sthybrid.errors import ModelError
 from sthybrid.runs.saving import REPORT, load_run, redraw
@@ -17,13 +17,14 @@ from sthybrid.runs.saving import REPORT, load_run, redraw
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", metavar="DIR", help="a folder that `sthybrid run --out` wrote")
     add_json(parser)
+    add_figure(parser)
 
 
 def execute(arguments: argparse.Namespace) -> int:
     result = load_run(arguments.folder)
     status = tell(result, result.certificate, as_json=arguments.json)
     try:
-        paths = redraw(result, arguments.folder)
+        paths = redraw(result, arguments.folder, arguments.show, arguments.figsize)
     except ModelError as error:
         # The result is out already, and --json promises one object.
         console.note(f"error: {error}")

@@ -10,7 +10,8 @@ import dataclasses
 from typing import Any
 
 from sthybrid.cli import console
-from sthybrid.cli.arguments import add_json, add_model, model_file, model_of
+from sthybrid.cli.arguments import add_figure, add_json, add_model, model_file, model_of
+from sthybrid.errors import ModelError, suggestion
 from sthybrid.folders import check_folder, write_files
 from sthybrid.runs.document import run_files
 from sthybrid.runs.saving import FIGURE, FILE_NAMES, REPORT, save_run
@@ -19,6 +20,7 @@ from sthybrid.runs.saving import FIGURE, FILE_NAMES, REPORT, save_run
 def configure(parser: argparse.ArgumentParser) -> None:
     add_model(parser)
     add_json(parser)
+    add_figure(parser)
     parser.add_argument("--out", metavar="DIR", help="save the run, a CSV, the figures and a report here")
     parser.add_argument(
         "--certify", action="store_true", help="prove or refute the bound by interval arithmetic"
@@ -29,6 +31,11 @@ def execute(arguments: argparse.Namespace) -> int:
     file = model_file(arguments, tracking_for="--certify" * arguments.certify)
     if arguments.out is not None:
         check_folder(arguments.out, FILE_NAMES)
+    elif arguments.show or arguments.figsize:
+        raise ModelError("--show and --figsize need --out DIR, the folder for the figure.")
+    known = [*file.state, *file.names("state"), *([] if file.kind != "automaton" else file.definitions)]
+    for name in (name for name in arguments.show if name not in known):
+        raise ModelError(f"--show: there is no variable {name!r}. {suggestion(name, known)}")
     result = _simulate(model_of(file))
     certificate = None
     if arguments.certify and result.status != "interrupted":
@@ -44,7 +51,13 @@ def execute(arguments: argparse.Namespace) -> int:
                 f"The run so far is saved in {arguments.out}. Adding its CSV, figures and report may take a "
                 f"while. Ctrl-C skips that, and `sthybrid report {arguments.out}` draws them later."
             )
-        for path in save_run(result, arguments.out, certificate=certificate):
+        for path in save_run(
+            result,
+            arguments.out,
+            certificate=certificate,
+            variables=arguments.show,
+            figsize=arguments.figsize,
+        ):
             if label := {FIGURE: "figure", REPORT: "report"}.get(path.name):
                 say(f"{label:<17}{path}")
     return code

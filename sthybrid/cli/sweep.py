@@ -36,6 +36,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--draw", **many, metavar="NAME=RANGE", help="LOW:HIGH[:log], or words A,B,C")
     parser.add_argument("--draws", type=int, metavar="N", help="how many draws at each point of the grid")
     parser.add_argument("--seed", type=int, default=0, help="of the draws (default: 0)")
+    parser.add_argument("--column", **many, metavar="NAME", help="add the final value of this definition")
     parser.add_argument("--out", metavar="DIR", help="save the rows as they finish, and a plot, here")
     parser.add_argument("--plot", metavar="COLUMN", help="what to plot (default: samples, or jumps)")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
@@ -57,7 +58,14 @@ def execute(arguments: argparse.Namespace) -> int:
     try:
         with console.Progress() as bar:
             report = lambda done, runs: bar.update(done / runs, f"{done} of {runs} runs")
-            result = sweep(model, **varied, out=arguments.out, client=arguments.scheduler, progress=report)
+            result = sweep(
+                model,
+                **varied,
+                columns=arguments.column,
+                out=arguments.out,
+                client=arguments.scheduler,
+                progress=report,
+            )
     except ConnectionError as error:
         console.note(f"error: {error}")
         if arguments.json:
@@ -127,7 +135,12 @@ def _check(arguments: argparse.Namespace, file: ModelFile, varied: dict[str, Any
     from sthybrid.studies.pools import require_dask
 
     names = Names(
-        file.kind, file.names("parameters"), file.names("state"), list(file.modes), bool(file.claims)
+        file.kind,
+        file.names("parameters"),
+        file.names("state"),
+        list(file.modes),
+        bool(file.claims),
+        [f"final.{name}" for name in arguments.column],
     )
     _check_runnable(file, plan_of(names, **varied))
     columns = [name for name in names.outcomes if name != "message"]

@@ -10,6 +10,7 @@ import numpy as np
 
 from sthybrid.display import Displayed
 from sthybrid.errors import ModelError, suggestion
+from sthybrid.frames import frame
 from sthybrid.hybrid.pieces import Pieces
 from sthybrid.settings import Word
 from sthybrid.times import as_floats, rounding_of_time
@@ -53,7 +54,7 @@ class Arc(Displayed):
     """A hybrid arc: the solution x(t, j), where j counts the jumps so far. A result has one as `arc`.
 
     Call it for the state at any time. States are vectors along the last axis. `select`, `transform` and
-    `restrict` make other arcs, and `to_numpy` and `to_csv` make tables.
+    `restrict` make other arcs, and `to_numpy`, `to_pandas` and `to_csv` make tables.
 
     Attributes:
         names: The name of each entry of the state.
@@ -226,13 +227,22 @@ class Arc(Displayed):
         order = np.argsort(flow, kind="stable")
         return t[order], self.j0 + flow[order], self._record.seen(x[order], t[order])
 
-    def to_csv(self, path: str | os.PathLike[str], points_per_step: int = 8) -> None:
-        """Write the rows of `to_numpy` under the header t, j, mode and the names."""
-        t, j, x = self.to_numpy(points_per_step)
-        modes = np.array([cell(name) for name in self._record.mode_names], object)[
-            self._record.modes[j - self.j0]
-        ]
-        write_atomically(path, csv_bytes(["t", "j", "mode", *map(cell, self.names)], [t, j, modes, *x.T]))
+    def to_csv(self, path: str | os.PathLike[str], points_per_step: int = 8, *, t: Any = None) -> None:
+        """Write t, j, the mode and the variables: the rows of `to_numpy`, or one for each time in `t`."""
+        write_atomically(path, csv_bytes(*self._table(points_per_step, t, cell)))
+
+    def to_pandas(self, points_per_step: int = 8, *, t: Any = None) -> Any:
+        """The table of `to_csv` as a DataFrame."""
+        return frame(*self._table(points_per_step, t, str))
+
+    def _table(self, points_per_step: int, t: Any, text: Callable[[str], str]) -> tuple[list[str], list[Any]]:
+        if t is None:
+            t, j, x = self.to_numpy(points_per_step)
+        else:
+            t = as_floats("t", t).ravel()
+            j, x = self.j0 + self._flows(self._rounded(t, "after"), None, "after"), self(t)
+        modes = np.array(list(map(text, self._record.mode_names)), object)[self._record.modes[j - self.j0]]
+        return ["t", "j", "mode", *map(text, self.names)], [t, j, modes, *x.T]
 
     def __repr__(self) -> str:
         domain = f"t in [{self.t0:g}, {self.t_end:g}], j in [{self.j0}, {self.j_end}]"

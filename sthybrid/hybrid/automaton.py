@@ -4,15 +4,15 @@ Every function here takes (x), (x, t) or (x, t, p): the state, the time and the 
 is a dictionary, a flow or a reset returns only the variables that it changes.
 """
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from sthybrid.errors import ModelError, suggestion
 from sthybrid.hybrid.model import Model
-from sthybrid.settings import TIMINGS, Number, Word, is_traced
+from sthybrid.settings import ANY_MODE, EDGE_TIMES, TIMINGS, Number, Word, is_traced
 from sthybrid.times import as_floats
 
 Function = Callable[..., Any]
@@ -43,10 +43,11 @@ class Edge:
     Exactly one of guard, crossing, zeno, at, every and after sets it off.
 
     A guard, crossing or reset takes (x), (x, t) or (x, t, p): the state, the time and the parameters.
-    In place of its numbers, at, every or after may be a function of p.
+    In place of its numbers, at, every, first or after may be a function of p.
 
     Args:
-        source, target: The names of the mode that it leaves and the mode that it enters.
+        source: The name of the mode that it leaves, a list of such names, or "*" for any mode.
+        target: The name of the mode that it enters. Without one, the run stays in its mode.
         guard: A condition. The edge fires at the first instant at which it holds.
         crossing: A number. The edge fires when it changes sign during a flow. For an array, it fires when
             any entry does, and the reset can ask `fired()` which.
@@ -55,6 +56,7 @@ class Edge:
             limit.
         at: A list of times. The edge fires once at each, if the run is then in `source`.
         every: A period. The edge fires likewise at t0 + every, t0 + 2 every, and so on.
+        first: With every, the time of the first tick. The others follow it at that period.
         after: A duration. The edge fires when the run has been in `source` for that long.
         stop: If True, the run ends after this jump, with the status "stopped".
         label: In `compose`, edges of several components with one label fire together. An edge with a label
@@ -67,8 +69,8 @@ class Edge:
         'air → air'
     """
 
-    source: str
-    target: str
+    source: Any
+    target: Any = None
     _: KW_ONLY
     guard: Function | None = None
     crossing: Function | None = None
@@ -81,6 +83,7 @@ class Edge:
     after: Any = None
     stop: bool = False
     label: str = ""
+    first: Any = None
 
     @property
     def timing(self) -> str | None:
@@ -93,22 +96,42 @@ class Edge:
         return given + ["zeno"] * bool(self.zeno)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "name", self.name or f"{self.source} → {self.target}")
+        is_several = isinstance(self.source, list | tuple | set)
+        object.__setattr__(self, "source", tuple(self.source) if is_several else self.source)
+        ends = [", ".join(map(str, self.source)) if is_several else self.source]
+        ends.append(ends[0] if self.target is None else self.target)
+        object.__setattr__(self, "name", self.name or f"{ends[0]} → {ends[1]}")
         object.__setattr__(self, "direction", DIRECTIONS(f"Edge {self.name!r}: direction", self.direction))
         if len(self._causes) > 1 or not (self._causes or self.label):
             raise ModelError(
                 f"Edge {self.name!r} needs exactly one of guard, crossing, zeno, at, every and after."
             )
-        if self.timing and not callable(given := getattr(self, self.timing)) and not is_traced(given):
-            given = as_floats(self.timing, given) if np.ravel(given).dtype.kind in "mM" else given
-            numbers = [
-                Number()(f"Edge {self.name!r}: {self.timing}", value) for value in np.ravel(given).tolist()
-            ]
-            object.__setattr__(
-                self, self.timing, numbers[0] if len(numbers) == 1 and self.at is None else tuple(numbers)
-            )
+        for key in EDGE_TIMES:
+            if (given := getattr(self, key)) is not None and not callable(given) and not is_traced(given):
+                given = as_floats(key, given) if np.ravel(given).dtype.kind in "mM" else given
+                numbers = [Number()(f"Edge {self.name!r}: {key}", x) for x in np.ravel(given).tolist()]
+                object.__setattr__(
+                    self, key, numbers[0] if len(numbers) == 1 and key != "at" else tuple(numbers)
+                )
+        if self.first is not None and self.every is None:
+            raise ModelError(f"Edge {self.name!r} has first, which only goes with every.")
         if self.crossing is None and self.direction != "both":
             raise ModelError(f"Edge {self.name!r} has a direction, which only a crossing takes.")
+
+    def _copies(self, modes: Collection[str]) -> list["Edge"]:
+        """One with a single source and a target for each mode that it leaves. They know their `_whole`."""
+        sources = [self.source]
+        if self.source not in modes and (self.source == ANY_MODE or isinstance(self.source, tuple)):
+            sources = list(dict.fromkeys(modes if self.source == ANY_MODE else self.source))
+        elif self.target is not None:
+            return [self]
+        if not sources:
+            raise ModelError(f"Edge {self.name!r} leaves no mode. Name at least one as its source.")
+        copies = [replace(self, source=s, target=s if self.target is None else self.target) for s in sources]
+        whole = object()
+        for copy in copies:
+            object.__setattr__(copy, "_whole", whole)
+        return copies
 
 
 def checked_claims(claims: Any) -> Mapping[str, Function]:
@@ -170,12 +193,17 @@ class Automaton(Model):
                 "modes must be a dictionary from names to Mode objects, with at least one entry."
             )
         self.modes: Mapping[str, Mode] = dict(modes)
-        self.edges, self.claims = tuple(edges), checked_claims(claims)
+        edges, self.claims = tuple(edges), checked_claims(claims)
+        for edge in (edge for edge in edges if not isinstance(edge, Edge)):
+            raise ModelError(f"edges must hold Edge objects, not {edge!r}.")
+        self.edges = tuple(copy for edge in edges for copy in edge._copies(self.modes))
         # For each edge, the places of the nested components that it came from, and its place in the last.
-        self._paths: tuple[tuple[int, ...], ...] = tuple((k,) for k in range(len(self.edges)))
+        # Edges with one path are copies of one edge, and share its timer and the side of its crossing.
+        places: dict[Any, int] = {}
+        self._paths: tuple[tuple[int, ...], ...] = tuple(
+            (places.setdefault(getattr(edge, "_whole", k), k),) for k, edge in enumerate(self.edges)
+        )
         for edge in self.edges:
-            if not isinstance(edge, Edge):
-                raise ModelError(f"edges must hold Edge objects, not {edge!r}.")
             for end in (edge.source, edge.target):
                 self._check_mode(end, f"Edge {edge.name!r}")
         super().__init__(state, parameters, name, description, outputs, **settings)

@@ -15,7 +15,7 @@ from sthybrid.hybrid.automaton import Automaton, Edge, Function, Mode
 from sthybrid.hybrid.scenes import Scene, present
 from sthybrid.hybrid.unsaved import text_of
 from sthybrid.numerics.tracing.functions import with_arguments
-from sthybrid.settings import TIMINGS
+from sthybrid.settings import EDGE_TIMES
 
 _MOST_MODES = 256
 
@@ -113,7 +113,7 @@ class _Part:
                 edge,
                 name=f"{label}: {edge.name}",
                 **{role: self._lifted(getattr(edge, role), role) for role in roles},
-                **{key: self._schedule(getattr(edge, key)) for key in TIMINGS},
+                **{key: self._schedule(getattr(edge, key)) for key in EDGE_TIMES},
             )
             for edge in automaton.edges
         ]
@@ -176,7 +176,9 @@ def _joined(chosen: tuple[_Jump, ...]) -> _Jump:
     edges, leaders = [jump.edge for jump in chosen], [jump for jump in chosen if jump.edge._causes]
     leader = (leaders or chosen)[0]
     causes = {
-        (key, key == "guard" or getattr(jump.edge, key)) for jump in leaders for key in jump.edge._causes
+        (key, key == "guard" or getattr(jump.edge, key), jump.edge.first)
+        for jump in leaders
+        for key in jump.edge._causes
     }
     if len(causes) > 1:
         names = " and ".join(repr(jump.edge.name) for jump in leaders)

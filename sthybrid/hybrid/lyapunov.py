@@ -87,6 +87,8 @@ def check_lyapunov(
         raise ModelError(f"check_lyapunov takes the result of simulating an automaton, not {result!r}.")
     if (arc := result.arc) is None or record_of(arc).pieces is None:
         raise ModelError('check_lyapunov needs the whole arc. Simulate with keep="arc".')
+    if result._earlier_parameters:
+        raise ModelError("check_lyapunov needs one set of parameters, and this run was resumed with others.")
     probe, record = _probe(result.model, V, Number()("rate", rate)), record_of(arc)
     starts, ends = (
         np.array(probe(Points.exact(record.modes, *at)))[:, 0]

@@ -139,6 +139,12 @@ class Model(Displayed):
             self._x0 = _finite(self._layout, state, "state", self.state)
         if (parameters := changes.pop("parameters", None)) is not None:
             self._p = _finite(self._parameter_layout, parameters, "parameters", self.parameters)
+        for name in changes.keys() - _rules(self.kind).keys():
+            for table, layout in (("parameters", self._parameter_layout), ("state", self._layout)):
+                if name in (layout.keys or ()):
+                    raise ModelError(
+                        f'Unknown setting {name!r}. To change the {table}, write {table}={{"{name}": ...}}.'
+                    )
         merged = self._settings | rules.checked(_rules(self.kind), changes)
         self._settings = {key: value for key, value in merged.items() if value is not None}
 

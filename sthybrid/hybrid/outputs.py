@@ -117,14 +117,18 @@ def _extended(result: Any) -> Arc:
     compiled = kernel(("outputs", fingerprint(traced), system and system.key), lambda: by_rows)
     peak = np.abs(result.arc.to_numpy(2)[2]).max(axis=0) if slides else np.zeros(0)
     # Between its nodes, the arc lies on a surface only to the error of a step.
-    fixed = model._p, record.times[0], peak, max(ROOT_EPS, model.settings.get("rtol", 0.0))
+    fixed = record.times[0], peak, max(ROOT_EPS, model.settings.get("rtol", 0.0))
+    ends, parameters = zip(*getattr(result, "_earlier_parameters", ()), (np.inf, model._p), strict=True)
 
     @float64
     def view(x: np.ndarray, t: np.ndarray) -> np.ndarray:
         columns = x, t, *_modes_at(record, spans if slides else np.zeros((0, 2)), x, t)
-        blocks = np.minimum(np.arange(-(-len(t) // _BLOCK) * _BLOCK), len(t) - 1).reshape(-1, _BLOCK)
-        values = [compiled([part[rows] for part in columns], *fixed) for rows in blocks]
-        return np.hstack([x, np.vstack([np.zeros((0, len(names))), *values])[: len(t)]])
+        values, parts = np.zeros((len(t), len(names))), np.searchsorted(ends[:-1], t, side="right")
+        for k in np.unique(parts):
+            own = np.flatnonzero(parts == k)
+            for rows in np.pad(own, (0, -len(own) % _BLOCK), "edge").reshape(-1, _BLOCK):
+                values[rows] = compiled([column[rows] for column in columns], parameters[k], *fixed)
+        return np.hstack([x, values])
 
     return result.arc._viewed((*result.arc.names, *names), view)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from sthybrid.display import Plotted
 from sthybrid.hybrid.arc import Arc
+from sthybrid.hybrid.chosen import WithStates
 from sthybrid.hybrid.claims import Claim, WithClaims
 from sthybrid.hybrid.model import Model
 from sthybrid.hybrid.outputs import WithOutputs
@@ -40,7 +41,7 @@ NORMAL_ENDS = ("finished", "stopped", "zeno", "max_jumps")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(WithOutputs, WithClaims, Plotted):
+class Result(WithOutputs, WithClaims, WithStates, Plotted):
     """What `simulate` returns for an automaton: the end of the run, and the arc that led there.
 
     Attributes:
@@ -51,6 +52,7 @@ class Result(WithOutputs, WithClaims, Plotted):
         warnings: What could make the answer wrong, in words.
         t, j, mode, state: Where it ended. `state` is shaped like the model's.
         arc: The `Arc`, or None with keep="summary".
+        times, states: The times of t_eval, and the state at each, with time as a new first axis.
         outputs: The `Arc` of the model's outputs, or None.
         claims: What the run shows of each of the model's claims: its `verdict`, `violated_at` and `margin`.
         verdict, violated_at, margin: The same for all of them: "holds", "violated" or "none"; the first time
@@ -86,6 +88,8 @@ class Result(WithOutputs, WithClaims, Plotted):
     compiler_reason: str | None = None
     solvers: dict[str, int] | None = None
     claims: tuple[Claim, ...] = ()
+    _pause: Any = None  # what the engine needs to go on
+    _earlier_parameters: tuple[tuple[float, np.ndarray], ...] = ()  # until each time, in a resumed run
 
     @property
     def jump_times(self) -> np.ndarray | None:

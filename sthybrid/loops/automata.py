@@ -86,7 +86,11 @@ class Automata:
             name: _Lifted(scene, _Entry(self, name), "The control") for name in self.control_layout.keys or ()
         }
         outputs |= {name: _Lifted(scene, f, f"The output {name!r}") for name, f in loop.outputs.items()}
-        settings = {"t_end": t_end, "max_steps": loop._settings.get("max_steps", _MOST_IDEAL_STEPS)}
+        settings = {
+            "t_end": t_end,
+            "t_eval": None,
+            "max_steps": loop._settings.get("max_steps", _MOST_IDEAL_STEPS),
+        }
         return self._automaton(
             "ideal", settings, state=loop.state, modes={"ideal": Mode(self._ideal_flow)}, outputs=outputs
         )
@@ -95,7 +99,7 @@ class Automata:
     def control_layout(self) -> Layout:
         """Of the controls as a dictionary. One that has no name is u."""
         layout = self._first[1]
-        keys = (layout.keys or ())[len(self._named(self._loop.state)) : -1]
+        keys = (layout.keys or ())[len(self.named(self._loop.state)) : -1]
         return Layout(keys=keys, children=layout.children[-1 - len(keys) : -1])
 
     def state_of(self, z: Any) -> Any:
@@ -150,7 +154,7 @@ class Automata:
     def _sample(self, x: Any, t: Array, p: Any) -> dict[str, Any]:
         """The automaton's state after a sample at (x, t)."""
         u = self.controls(self._ideal_scene(x, t, p))
-        named, last = self._named(x), {"x": x, "t": t}
+        named, last = self.named(x), {"x": x, "t": t}
         for name in u.keys() & {*named, *self._loop.outputs, LAST}:
             raise ModelError(
                 f"The control {name!r} has the name of a variable or an output. Rename one of them."
@@ -206,11 +210,11 @@ class Automata:
             raise ModelError(f"{name} is {z[k]} at the first sample, and must be finite.")
         return layout.unflatten(z)
 
-    def _named(self, x: Any) -> dict[str, Any]:
+    def named(self, x: Any) -> dict[str, Any]:
         return dict(x) if self._is_named else {"x": x}
 
     def _sampled_scene(self, z: Any, t: Array, p: Any) -> Scene:
-        last, named = z[LAST], self._named(x := self.state_of(z))
+        last, named = z[LAST], self.named(x := self.state_of(z))
         u = {name: value for name, value in z.items() if name not in named and name != LAST}
         scene = Scene(x, t, lambda x: p["p"], None, lambda x, t: (last["x"], last["t"]), u)
         return replace(scene, flow=lambda x, t: self._velocity(replace(scene, x=x, t=t)))
@@ -218,7 +222,7 @@ class Automata:
     def _claim_scene(self, z: Any, t: Array, p: Any) -> Scene:
         """The check of a claim knows the velocity also while the state slides."""
         whole: Any = present()
-        flow = lambda x, t: self.state_of(whole.flow(z | self._named(x), t))
+        flow = lambda x, t: self.state_of(whole.flow(z | self.named(x), t))
         return replace(self._sampled_scene(z, t, p), flow=flow)
 
     def _ideal_scene(self, x: Any, t: Array, p: Any) -> Scene:
@@ -236,7 +240,7 @@ class Automata:
         )
 
     def _sampled_flow(self, z: Any, t: Array, p: Any) -> Any:
-        return self._named(self._velocity(self._sampled_scene(z, t, p)))
+        return self.named(self._velocity(self._sampled_scene(z, t, p)))
 
     def _ideal_flow(self, x: Any, t: Array, p: Any) -> Any:
         return self._velocity(self._ideal_scene(x, t, p))

@@ -8,6 +8,7 @@ import numpy as np
 
 from sthybrid.display import Plotted
 from sthybrid.hybrid.arc import Arc, record_of
+from sthybrid.hybrid.chosen import WithStates
 from sthybrid.hybrid.claims import Claim, WithClaims
 from sthybrid.hybrid.outputs import shown_arc
 from sthybrid.hybrid.result import Result, Steps, compiler_row, named_numbers, rows_text, state_text
@@ -18,13 +19,14 @@ RULES = {"period": "periodic", "when": "event-triggered", "after": "self-trigger
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LoopResult(WithClaims, Plotted):
+class LoopResult(WithClaims, WithStates, Plotted):
     """What `simulate` returns for a sampled loop: the sampled run, and the ideal one beside it.
 
     Attributes:
         status, message, warnings, t, model, compiler, compiler_reason: As in `Result`.
         claims, verdict, violated_at, margin: As in `Result`. They are of the sampled run.
         state, ideal_state: The plant's state at the end. The second is None if the ideal loop ended early.
+        times, states: As in `Result`. They are of the sampled run.
         samples, sample_times, steps: The count, the times, and statistics of the time between samples.
         arc, ideal: The `Arc` of the plant's state in each loop. Flow j of the first follows sample j.
         controls, ideal_controls, outputs, ideal_outputs: Likewise for the controls and the model's outputs.
@@ -54,6 +56,7 @@ class LoopResult(WithClaims, Plotted):
     _control_count: int
     # For the sampled and the ideal loop, the automaton's result or else the arc that `shown_arcs` gives.
     _runs: tuple[Result | Arc | None, ...] = field(repr=False)
+    _pause: Any = field(default=None, repr=False)  # those results as the engine gave them
 
     @property
     def sample_times(self) -> np.ndarray | None:

@@ -8,9 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from sthybrid.compiler.kernels import noting_compilers
+from sthybrid.errors import ModelError
 from sthybrid.hybrid.arc import Arc, record_of
 from sthybrid.hybrid.automaton import Automaton
+from sthybrid.hybrid.chosen import with_states
 from sthybrid.hybrid.engine.model.system import System
+from sthybrid.hybrid.engine.resuming import BY_HAND, continued
 from sthybrid.hybrid.engine.run import run_until
 from sthybrid.hybrid.engine.traced import is_under_transformation, run_traced
 from sthybrid.hybrid.outputs import shown_arc
@@ -21,6 +24,7 @@ from sthybrid.loops.result import LoopResult
 from sthybrid.numerics.interrupts import deferred_interrupt
 from sthybrid.numerics.maximise import Panels, maximise
 from sthybrid.numerics.precision import Array
+from sthybrid.settings import TABLES
 from sthybrid.times import rounding_of_time
 
 
@@ -42,41 +46,75 @@ def run_loop(loop: SampledLoop, progress: Callable[[float, int], None] | None = 
         if System.of(sampled).closes_over_tracers or is_under_transformation(sampled):
             return _traced(automata, sampled)
         with deferred_interrupt(progress) as interrupted:
-            run, ideal = _only_samples(run_until(sampled, interrupted)), None
-            assert run.arc is not None
+            run, ideal = run_until(sampled, interrupted), None
             if run.status != "interrupted":
                 ideal = run_until(automata.ideal(run.t), lambda t, j: interrupted())
-        is_whole, state = ideal is not None and ideal.status == "finished", automata.state_of(run.state)
-        is_kept = loop.settings["keep"] != "summary"
-        for own in filter(None, (run, ideal) * is_kept):
-            shown_arc(own)  # fixes the outputs as they are now
-        lengths = run.arc.flow_lengths[:-1]
-        return LoopResult(
-            status=run.status,
-            message=_message(loop, run, state),
-            t=run.t,
-            state=state,
-            ideal_state=ideal.state if ideal and is_whole else None,
-            samples=(run.j + 1) * (run.t > run.arc.t0 or run.status != "finished"),
-            steps=Steps(*map(float, (lengths.min(), lengths.mean(), lengths.std(), lengths.max())))
-            if run.j
-            else None,
-            largest_difference=_largest_difference(run.arc, ideal.arc) if ideal and is_whole else None,
-            zeno_time=run.zeno_time,
-            claims=run.claims,
-            warnings=(*run.warnings, *_ideal_warnings(run, ideal)),
-            model=loop,
-            **compilers(),
-            _control_count=automata.control_layout.size,
-            _runs=(run, ideal) if is_kept else (None, None),
+        return _result(loop, automata, run, ideal, compilers)
+
+
+def resumed_loop(
+    old: LoopResult, loop: SampledLoop, moved: Callable[[Any], Any], progress: Any
+) -> LoopResult:
+    """`old`, continued as `loop`. `moved` gives the state from which each of the two plants goes on."""
+    times = lambda own: own.settings.keys() & TABLES["loop"]["sampling"].keys()
+    for key in times(loop) ^ times(old.model):
+        raise ModelError(
+            f"When a loop is resumed, {key} may change its value, but cannot be added or removed."
         )
+    with noting_compilers() as compilers:
+        automata, (run, ideal) = Automata(loop), old._pause
+        sampled = automata.sampled()
+        z = sampled._layout.flatten(automata.named(moved(old.state)), "state", run.state)
+        with deferred_interrupt(progress) as interrupted:
+            run, twin, ends = (
+                continued(run, sampled, z, run.mode, interrupted),
+                None,
+                lambda t, j: interrupted(),
+            )
+            if ideal is not None and ideal.status == "finished" and ideal.t == old.t:
+                x = loop._layout.flatten(moved(ideal.state), "state")
+                twin = continued(ideal, automata.ideal(run.t), x, ideal.mode, ends)
+        return _result(loop, automata, run, twin or ideal, compilers)
+
+
+def _result(
+    loop: SampledLoop, automata: Automata, whole: Result, ideal: Result | None, compilers: Any
+) -> LoopResult:
+    run = _only_samples(whole)
+    assert run.arc is not None
+    is_whole, state = ideal is not None and ideal.status == "finished", automata.state_of(run.state)
+    is_kept = loop.settings["keep"] != "summary"
+    for own in filter(None, (run, ideal) * is_kept):
+        shown_arc(own)  # fixes the outputs as they are now
+    lengths = run.arc.flow_lengths[:-1]
+    figures = (lengths.min, lengths.mean, lengths.std, lengths.max)
+    result = LoopResult(
+        status=run.status,
+        message=_message(loop, run, state),
+        t=run.t,
+        state=state,
+        ideal_state=ideal.state if ideal and is_whole else None,
+        samples=(run.j + 1) * (run.t > run.arc.t0 or run.status != "finished"),
+        steps=Steps(*(float(figure()) for figure in figures)) if run.j else None,
+        largest_difference=_largest_difference(run.arc, ideal.arc) if ideal and is_whole else None,
+        zeno_time=run.zeno_time,
+        claims=run.claims,
+        warnings=(*run.warnings, *_ideal_warnings(run, ideal)),
+        model=loop,
+        **compilers(),
+        _control_count=automata.control_layout.size,
+        _runs=(run, ideal) if is_kept else (None, None),
+        _pause=(whole, ideal),
+    )
+    vars(result).update({} if whole._rows is None else {"_rows": whole._rows[:, : loop._layout.size]})
+    return result
 
 
 def _only_samples(run: Result) -> Result:
     """The run without the jumps of checks that took no sample, and without a sample at its very end."""
     assert run.arc is not None
     record, column = record_of(run.arc), run.arc.names.index(f"{LAST}.t")
-    is_check = np.array([name == "check" for name in record.edge_names])[record.edges]
+    is_check = np.array([name in ("check", BY_HAND) for name in record.edge_names])[record.edges]
     is_sample = ~is_check | (record.starts[1:, column] != record.ends[:-1, column])
     first, last, flows = (
         np.append(True, is_sample),
@@ -140,11 +178,12 @@ def _ideal_warnings(run: Result, ideal: Result | None) -> list[str]:
     return texts + [ending] * (ideal.status != "finished")
 
 
-def _traced(automata: Automata, sampled: Automaton) -> TracedLoop:
+def _traced(automata: Automata, sampled: Automaton) -> Any:
     run = run_traced(sampled, System.of(sampled))
     twin = run_traced(ideal := automata.ideal(run.t), System.of(ideal))
     t0, times = sampled.settings["t0"], run.after[LAST]["t"]
     is_sample = (times > run.before[LAST]["t"]) & (times < run.t - rounding_of_time(run.t, t0))
     times = jnp.sort(jnp.append(t0, jnp.where(is_sample, times, jnp.nan)))
     flat = jnp.where(twin.status == 0, ideal._layout.flatten(twin.state, ""), jnp.nan)
-    return TracedLoop(run.status, run.t, automata.state_of(run.state), ideal._layout.unflatten(flat), times)
+    result = TracedLoop(run.status, run.t, automata.state_of(run.state), ideal._layout.unflatten(flat), times)
+    return with_states(result, automata.state_of(run.states)) if hasattr(run, "states") else result

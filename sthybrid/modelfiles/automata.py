@@ -1,6 +1,7 @@
 """The dynamics of an automaton or a loop in a model file, and its claims."""
 
 from collections.abc import Collection
+from typing import Any
 
 from sthybrid.errors import ModelError, suggestion
 from sthybrid.formulas.formula import Formula
@@ -9,7 +10,7 @@ from sthybrid.modelfiles.entries import described, read_formula
 from sthybrid.modelfiles.keys import EDGE_KEYS, MODE_KEYS, RULE_KEYS, Section
 from sthybrid.modelfiles.model_file import FileEdge, FileLoop, FileMode
 from sthybrid.modelfiles.places import refusal
-from sthybrid.settings import ONE_RULE, SCHEDULES, TIMINGS
+from sthybrid.settings import ANY_MODE, EDGE_TIMES, ONE_RULE, TIMINGS
 
 
 def read_modes(top: Section, scope: Scope) -> dict[str, FileMode]:
@@ -69,7 +70,8 @@ def _mode(mode: Section, scope: Scope) -> FileMode:
 
 def _edge(edge: Section, scope: Scope, modes: Collection[str]) -> FileEdge:
     edge.allow(EDGE_KEYS, "automaton")
-    source, target = _end(edge, "from", modes), _end(edge, "to", modes)
+    source = _sources(edge, modes)
+    target = _end(edge, "to", edge.content["to"], modes) if "to" in edge.content else None
     zeno, causes = edge.flag("zeno"), edge.content.keys() & {"guard", "crossing", *TIMINGS}
     if len(causes) + zeno > 1 or not (causes or zeno or edge.text("label")):
         raise refusal(
@@ -80,6 +82,8 @@ def _edge(edge: Section, scope: Scope, modes: Collection[str]) -> FileEdge:
         raise edge.error(
             "direction", 'Only a crossing has a direction. In a guard, write it: "h <= 0 and v < 0".'
         )
+    if "first" in edge.content and "every" not in edge.content:
+        raise edge.error("first", "This is the time of the first tick, so it goes only with every.")
     return FileEdge(
         source=source,
         target=target,
@@ -89,7 +93,7 @@ def _edge(edge: Section, scope: Scope, modes: Collection[str]) -> FileEdge:
         direction=edge.word("direction", ("both", "up", "down")),
         zeno=zeno,
         reset=read_assignments(edge, "reset", scope),
-        schedule={key: _schedule(edge, key, scope) for key in causes & set(TIMINGS)},
+        schedule={key: _schedule(edge, key, scope) for key in EDGE_TIMES if key in edge.content},
         stop=edge.flag("stop"),
         label=edge.text("label"),
     )
@@ -105,16 +109,23 @@ def _schedule(edge: Section, key: str, scope: Scope) -> tuple[Formula, ...]:
     )
     try:
         for formula in (formula for formula in formulas if not (formula.names or formula.shape)):
-            SCHEDULES[key](key, formula.evaluate({}))
+            EDGE_TIMES[key](key, formula.evaluate({}))
     except ModelError as error:
         raise refusal(place, str(error)) from None
     return formulas
 
 
-def _end(edge: Section, key: str, modes: Collection[str]) -> str:
-    edge.require(key, f'{key} = "{next(iter(modes))}", or the name of another mode.')
-    given = edge.content[key]
-    mode = described(given) if isinstance(given, int) else edge.text(key)  # [modes.1] is named "1"
+def _sources(edge: Section, modes: Collection[str]) -> str | tuple[str, ...]:
+    edge.require("from", f'from = "{next(iter(modes))}", a list of modes, or "{ANY_MODE}" for any mode.')
+    if isinstance(given := edge.content["from"], list) and given:
+        return tuple(_end(edge, "from", entry, modes) for entry in given)
+    return given if given == ANY_MODE else _end(edge, "from", given, modes)
+
+
+def _end(edge: Section, key: str, given: Any, modes: Collection[str]) -> str:
+    if not isinstance(given, str | int):
+        raise edge.error(key, f"Expected the name of a mode in quotes, not {described(given)}.")
+    mode = described(given) if isinstance(given, int) else given  # [modes.1] is named "1"
     if mode not in modes:
         raise refusal(
             edge.place(key), f"Unknown mode {mode!r}. {suggestion(mode, modes)}", mode, 0, len(mode)

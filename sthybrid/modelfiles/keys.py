@@ -8,7 +8,7 @@ from sthybrid.errors import ModelError, suggestion
 from sthybrid.formulas.tokens import normal
 from sthybrid.modelfiles.entries import described
 from sthybrid.modelfiles.places import Key, Places, refusal
-from sthybrid.settings import TABLES, TIMINGS, Word
+from sthybrid.settings import EDGE_TIMES, TABLES, Word
 
 TOP_KEYS = {
     kind: ("kind", "name", "description", "parameters", "state", "define", "tables", *TABLES[kind], *own)
@@ -30,7 +30,7 @@ EDGE_KEYS = (
     "crossing",
     "direction",
     "zeno",
-    *TIMINGS,
+    *EDGE_TIMES,
     "reset",
     "stop",
     "label",

@@ -29,15 +29,15 @@ class FileMode:
 class FileEdge:
     """The formulas of an `Edge`."""
 
-    source: str
-    target: str
+    source: str | tuple[str, ...]
+    target: str | None
     name: str
     guard: Formula | None
     crossing: Formula | None
     direction: str
     zeno: bool
     reset: Mapping[str, Formula]
-    schedule: Mapping[str, tuple[Formula, ...]]  # at, every or after, if it has one
+    schedule: Mapping[str, tuple[Formula, ...]]  # those of at, every, first and after that it has
     stop: bool
     label: str
 

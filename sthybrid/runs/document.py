@@ -81,6 +81,8 @@ def _result(document: dict[str, Any], packed: bytes) -> Any:
         from sthybrid.tracking.proofs.certify import reconciled
 
         vars(result).update(certificate=reconciled(certificate, result))
+    if "states" in arrays:
+        vars(result).update(_rows=arrays["states"])
     if "shown" in document:
         vars(result).update(_shown=read_arc(document["shown"], "shown", arrays))
     keep(result, read_figure_data(arrays))

@@ -13,7 +13,7 @@ from sthybrid.modelfiles.origin import FileOrigin
 from sthybrid.modelfiles.reading import parse
 from sthybrid.runs.arrays import Arrays
 from sthybrid.runs.numbers import read_tree, write_tree
-from sthybrid.settings import TIMINGS
+from sthybrid.settings import EDGE_TIMES
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.views.spelling import spelled
 
@@ -126,7 +126,7 @@ def _write_edge(edge: Edge) -> dict[str, Any]:
         "label": str(edge.label),
         **{
             key: {"function": text_of(given)} if callable(given) else given
-            for key in TIMINGS
+            for key in EDGE_TIMES
             if (given := getattr(edge, key)) is not None
         },
     }
@@ -144,7 +144,7 @@ def _read_edge(data: dict[str, Any]) -> Edge:
         name=data["name"],
         stop=data.get("stop", False),
         label=data.get("label", ""),
-        **{key: _read_setting(data[key]) for key in TIMINGS if key in data},
+        **{key: _read_setting(data[key]) for key in EDGE_TIMES if key in data},
     )
 
 
@@ -160,11 +160,13 @@ def _write_setting(key: str, value: Any) -> Any:
     if key == "barrier" and callable(value):
         return {"function": text_of(value)}
     return (
-        value if isinstance(value, str | int | float | tuple) else {"object": " ".join(repr(value).split())}
+        value
+        if isinstance(value, str | int | float | tuple | dict)
+        else {"object": " ".join(repr(value).split())}
     )
 
 
 def _read_setting(data: Any) -> Any:
-    if not isinstance(data, dict):
+    if not isinstance(data, dict) or "every" in data:
         return data
     return UnsavedFunction(data["function"]) if "function" in data else UnsavedSolver(data["object"])

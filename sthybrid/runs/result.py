@@ -13,6 +13,7 @@ from sthybrid.loops.result import LoopResult, shown_arcs
 from sthybrid.runs import arrays as saved_arrays
 from sthybrid.runs.arrays import Arrays
 from sthybrid.runs.numbers import read_number, read_tree, write_number, write_tree
+from sthybrid.runs.pauses import read_pause, write_pause
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.verify.checks import Check, Exceeded
 from sthybrid.tracking.verify.feasibility import Feasibility
@@ -195,6 +196,8 @@ def write_result(result: Result | LoopResult | TrackingResult, arrays: Arrays) -
     """The result as JSON data. Its arrays are added to `arrays`."""
     for number, claim in enumerate(getattr(result, "claims", ())):
         arrays.update({} if (curves := curves_of(claim)) is None else {f"claims.{number}": curves})
+    if result.times is not None and result.model.settings["keep"] != "arc":  # type: ignore[union-attr]
+        arrays["states"] = np.asarray(result._rows)
     if isinstance(result, LoopResult):
         arcs = {
             name: saved_arrays.write_arc(arc, name, arrays)
@@ -203,7 +206,8 @@ def write_result(result: Result | LoopResult | TrackingResult, arrays: Arrays) -
         return _LOOP.write(result) | arcs | {"control_count": result._control_count}
     if isinstance(result, Result):
         arrays.update({} if result.sliding is None else {"sliding": result.sliding})
-        return _AUTOMATON.write(result) | {"arc": saved_arrays.write_arc(result.arc, "arc", arrays)}
+        arc = saved_arrays.write_arc(result.arc, "arc", arrays)
+        return _AUTOMATON.write(result) | {"arc": arc} | write_pause(result, arrays)
     saved_arrays.write_samples(result.table, arrays)
     return _TRACKING.write(result) | {"ideal": saved_arrays.write_arc(result.ideal, "ideal", arrays)}
 
@@ -219,7 +223,11 @@ def read_result(
         arc = saved_arrays.read_arc(data["arc"], "arc", arrays)
         sliding = arrays.get("sliding", None if arc is None else np.zeros((0, 2)))
         return LoadedResult(
-            **_with_curves(_AUTOMATON.read(data), arrays), arc=arc, model=model, sliding=sliding
+            **_with_curves(_AUTOMATON.read(data), arrays),
+            arc=arc,
+            model=model,
+            sliding=sliding,
+            **read_pause(data, arrays),
         )
     table, ideal = saved_arrays.read_samples(arrays), saved_arrays.read_arc(data["ideal"], "ideal", arrays)
     result = LoadedTrackingResult(**_TRACKING.read(data), table=table, ideal=ideal, model=model)

@@ -4,6 +4,7 @@ Importing this imports neither JAX nor matplotlib.
 """
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -26,13 +27,21 @@ FILE_NAMES = (
 )  # all that a run may write
 
 
-def save_run(result: Any, folder: str | os.PathLike[str], *, certificate: Any = None) -> list[Path]:
+def save_run(
+    result: Any,
+    folder: str | os.PathLike[str],
+    *,
+    certificate: Any = None,
+    variables: Sequence[str] = (),
+    figsize: Any = None,
+) -> list[Path]:
     """Write a run into a folder, with a CSV file, its figures and report.html.
 
     Args:
         result: What `simulate` or `load_run` returned.
         folder: It is made if need be. An earlier run in it is replaced, and a file of your own never is.
         certificate: What `certify` returned for this run, to keep with it.
+        variables, figsize: What figure.png shows and its size, as in `result.plot`.
 
     Returns:
         The paths that were written.
@@ -48,7 +57,7 @@ def save_run(result: Any, folder: str | os.PathLike[str], *, certificate: Any = 
     _check(result, folder, certificate)
     check_folder(folder, (DOCUMENT, ARRAYS, REPORT))
     # Drawing comes first, since it leaves the figure data with the result, to be saved.
-    views = _views(result, certificate)
+    views = _views(result, certificate, variables, figsize)
     return write_files(folder, run_files(result, certificate) | csv_of(result) | views, replacing=FILE_NAMES)
 
 
@@ -71,16 +80,23 @@ def load_run(folder: str | os.PathLike[str]) -> "LoadedResult | LoadedLoopResult
     return read_run(Path(folder))
 
 
-def redraw(result: Any, folder: str | os.PathLike[str]) -> list[Path]:
+def redraw(
+    result: Any, folder: str | os.PathLike[str], variables: Sequence[str] = (), figsize: Any = None
+) -> list[Path]:
     """Write the figures and the report of a loaded run again, and leave its data as it is."""
-    return write_files(folder, _views(result, result.certificate), replacing=VIEW_NAMES)
+    return write_files(folder, _views(result, result.certificate, variables, figsize), replacing=VIEW_NAMES)
 
 
-def _views(result: Any, certificate: Any) -> dict[str, bytes]:
+def _views(result: Any, certificate: Any, variables: Sequence[str], figsize: Any) -> dict[str, bytes]:
     from sthybrid.views.html.report import report_of
     from sthybrid.views.plots.figures import figures_of
+    from sthybrid.views.style import checked_size
+    from sthybrid.views.subjects import shown_of
 
-    figures = figures_of(result)
+    variables = [variables] if isinstance(variables, str) else variables
+    if variables and result.arc is not None:
+        shown_of(result).select(*variables)  # refuses an unknown name
+    figures = figures_of(result, (), variables, None if figsize is None else checked_size(figsize))
     return figures | {REPORT: report_of(result, certificate, figures).encode(errors="backslashreplace")}
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sthybrid.hybrid.arc import Arc, record_of
+from sthybrid.hybrid.chosen import are_on
 from sthybrid.hybrid.model import flat
 from sthybrid.hybrid.outputs import shown_arc
 from sthybrid.hybrid.result import Result
@@ -14,30 +15,38 @@ from sthybrid.loops.result import LoopResult, shown_arcs
 from sthybrid.tracking.curves import bounds_at
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.sampling.table import Samples
-from sthybrid.writing import csv_bytes
+from sthybrid.writing import cell, csv_bytes
 
 _MOST_NUMBERS = 500_000  # beyond these, an arc has fewer rows for each solver step
 
 
 def csv_of(result: Result | LoopResult | TrackingResult) -> dict[str, bytes]:
-    """The CSV files by name, or nothing for a run that kept only its summary."""
-    if isinstance(result, Result):
-        return {} if (arc := shown_arc(result)) is None else {"arc.csv": _arc(arc)}
+    """The CSV files by name. A run that kept only its summary has none, unless it has a t_eval."""
+    files, ideal = {}, None
     if isinstance(result, LoopResult):
         arc, ideal = shown_arcs(result)
-        files = (
-            {} if arc is None else {"arc.csv": _arc(arc), "samples.csv": _loop_samples(arc, result.samples)}
-        )
-        return files | ({} if ideal is None else {"ideal.csv": _arc(ideal)})
-    return {} if result.table is None else {"samples.csv": _samples(result, result.table)}
+        files = {} if arc is None else {"samples.csv": _loop_samples(arc, result.samples)}
+    elif isinstance(result, TrackingResult):
+        arc = None if result.times is None else shown_arc(result)
+        files = {} if result.table is None else {"samples.csv": _samples(result, result.table)}
+    else:
+        arc = shown_arc(result)
+    if (times := result.times) is not None and (arc is None or record_of(arc).pieces is None):
+        rows: Any = result._rows
+        header, reached = ["t", *map(cell, flat(result.model).names)], ~np.isnan(rows).all(axis=1)  # type: ignore[arg-type]
+        return files | {"arc.csv": csv_bytes(header, [times[reached], *rows[reached].T])}
+    return files | {
+        name: arc_csv(own, times) for name, own in (("arc.csv", arc), ("ideal.csv", ideal)) if own
+    }
 
 
-def _arc(arc: Arc) -> bytes:
+def arc_csv(arc: Arc, times: np.ndarray | None) -> bytes:
     record = record_of(arc)
     steps = 0 if record.pieces is None else len(record.pieces.start)
     per_step = int(np.clip(_MOST_NUMBERS // max(1, steps * (len(arc.names) + 3)), 1, 8))
     with tempfile.TemporaryDirectory() as folder, np.errstate(all="ignore"):
-        arc.to_csv(path := Path(folder, "arc.csv"), per_step)
+        reached = None if times is None else np.clip(times[are_on(arc, times, arc.t0)], arc.t0, arc.t_end)
+        arc.to_csv(path := Path(folder, "arc.csv"), per_step, t=reached)
         return path.read_bytes()
 
 

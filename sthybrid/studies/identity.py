@@ -7,13 +7,14 @@ from typing import Any
 from sthybrid.folders import digest
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import float64
+from sthybrid.studies.measures import Measures, output_of
 from sthybrid.studies.plan import Plan
 from sthybrid.studies.runner import names_of, traced_claims, traced_functions
 from sthybrid.version import __version__
 
 
 @float64
-def identity_of(model: Any, plan: Plan) -> dict[str, Any]:
+def identity_of(model: Any, plan: Plan, measures: Measures | None = None) -> dict[str, Any]:
     """All that decides the rows, as JSON data."""
     names, box = names_of(model), getattr(model, "_box", None)
     settings = {key: value for key, value in model._settings.items() if key != "keep"}
@@ -32,6 +33,9 @@ def identity_of(model: Any, plan: Plan) -> dict[str, Any]:
         "draws": plan.draws,
         "seed": plan.seed,
     }
+    if measures:  # nothing tells whether a function in Python is the one that made the saved rows
+        of_file = lambda measure: output_of(measure) if model._origin else None
+        identity["columns"] = {name: of_file(own) or secrets.token_hex() for name, own in measures.items()}
     if model._origin is not None and (tables := model._origin.file.tables):
         identity["tables"] = {
             name: digest(table.x.tobytes() + table.y.tobytes()) for name, table in tables.items()

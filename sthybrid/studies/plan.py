@@ -32,12 +32,16 @@ class Names:
     state: Sequence[str]
     modes: Collection[str] = ()
     has_claims: bool = False
+    measured: Sequence[str] = ()  # the columns that the user has added
 
     @property
     def outcomes(self) -> dict[str, type]:
         """The columns that follow those of the varied names."""
         own = {"status": str} | (_CLAIMED if self.has_claims else {}) | OUTCOMES[self.kind]
-        return own | {f"final.{name}": float for name in self.state} | {"message": str}
+        own |= {f"final.{name}": float for name in self.state}
+        for name in (name for name in self.measured if name in {*own, "run", "message"}):
+            raise ModelError(f"Every row already has a column {name!r}. Give yours another name.")
+        return own | dict.fromkeys(self.measured, float) | {"message": str}
 
 
 @dataclass(frozen=True)
@@ -106,8 +110,8 @@ def _axes(names: Names, given: list[str]) -> tuple[Axis, ...]:
     for table, key in places:
         if places.count((table, key)) > 1:
             raise ModelError(f"{key} is varied twice. Give all its values in one place.")
-        if (table, key) == ("run", "keep"):
-            raise ModelError("keep cannot be varied: a sweep keeps one row of each run.")
+        if table == "run" and key in ("keep", "t_eval"):
+            raise ModelError(f"{key} cannot be varied: a sweep keeps one row of each run.")
         name = key if taken.count(key) == 1 else f"{table}.{key}"
         axes.append(Axis(name, table, key, not isinstance(_rule(names, table, key), Number)))
     return tuple(axes)

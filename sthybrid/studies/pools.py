@@ -65,11 +65,11 @@ class Threads:
 class Cluster:
     """Dask runs the blocks of a lost worker again elsewhere, and hands over each result once."""
 
-    def __init__(self, client: Any, model: Any, axes: Sequence[Axis]) -> None:
+    def __init__(self, client: Any, model: Any, axes: Sequence[Axis], measures: Any = None) -> None:
         import cloudpickle
 
         try:
-            packed = cloudpickle.dumps((model, axes))
+            packed = cloudpickle.dumps((model, axes, measures))
         except Exception as error:
             raise ModelError(f"The model cannot be sent to a cluster: {error}.") from error
         self._client, self._stopped = client, False
@@ -120,7 +120,7 @@ def _unpacked(packed: bytes) -> "Runner":
     from sthybrid.studies.runner import Runner, traced_functions
 
     try:
-        model, axes = pickle.loads(packed)
+        model, axes, measures = pickle.loads(packed)
     except (ImportError, AttributeError) as error:
         raise ModelError(f"A worker cannot load the model: {error}. Install that there.") from None
     if "digest" in model._traces:
@@ -131,7 +131,7 @@ def _unpacked(packed: bytes) -> "Runner":
                 "A worker does not compute the caller's model. Give the workers the same version of each "
                 f"module that it uses, and restart them. {error}"
             ) from None
-    return Runner(model, axes)
+    return Runner(model, axes, measures)
 
 
 def require_dask() -> None:
@@ -155,7 +155,7 @@ def pool_for(client: Any, runner: "Runner", model: Any, axes: Sequence[Axis]) ->
     if isinstance(client, Client):
         if client.status != "running" or client.asynchronous:
             raise ModelError("The Dask client must be running, and not asynchronous.")
-        yield Cluster(client, model, axes)
+        yield Cluster(client, model, axes, runner.measures)
         return
     if not isinstance(client, str) or not client.strip():
         raise ModelError(f"client must be a distributed.Client or a scheduler's address, not {client!r}.")
@@ -164,4 +164,4 @@ def pool_for(client: Any, runner: "Runner", model: Any, axes: Sequence[Axis]) ->
     except (OSError, ValueError) as error:
         raise ModelError(f"No Dask scheduler answers at {client}: {error}") from None
     with own:
-        yield Cluster(own, model, axes)
+        yield Cluster(own, model, axes, runner.measures)

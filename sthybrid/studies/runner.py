@@ -4,7 +4,7 @@ import contextlib
 import math
 import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from sthybrid.loops.automata import Automata
 from sthybrid.numerics.precision import float64
 from sthybrid.settings import TABLES
 from sthybrid.simulation import simulate
+from sthybrid.studies.measures import Measures, measured, output_of
 from sthybrid.studies.plan import Axis, Names
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.triggers.base import trigger_named
@@ -52,17 +53,22 @@ def traced_claims(model: Any) -> dict[str, Any]:
     return {name: probe_of(automaton, name).key for name in getattr(automaton, "claims", ())}
 
 
-def names_of(model: Any) -> Names:
+def names_of(model: Any, measures: Iterable[str] = ()) -> Names:
     own = flat(model)
     modes, claims = (getattr(model, part, ()) for part in ("modes", "claims"))
-    return Names(model.kind, own.parameter_names, own.names, tuple(modes), bool(claims))
+    return Names(model.kind, own.parameter_names, own.names, tuple(modes), bool(claims), tuple(measures))
 
 
 class Runner:
     """Runs blocks of points that agree in the axes `shared`. No outcome depends on the rest of its block."""
 
-    def __init__(self, model: Any, axes: Sequence[Axis]) -> None:
-        self._model, self._axes, self._names = model._pinned(), axes, names_of(model)
+    def __init__(self, model: Any, axes: Sequence[Axis], measures: Measures | None = None) -> None:
+        self.measures = measures or {}
+        self._model, self._axes, self._names = model._pinned(), axes, names_of(model, self.measures)
+        self._keep = "arc" if model.kind == "loop" else "summary"  # a loop's difference needs both arcs
+        if self.measures and model.kind != "loop":
+            only_outputs = all(map(output_of, self.measures.values()))
+            self._keep = "jumps" if only_outputs else model.settings["keep"]
 
     def derives(self, points: Points) -> bool:
         """Whether some of these runs derive their constants, which a block does once for all its runs."""
@@ -98,9 +104,9 @@ class Runner:
         columns: dict[str, Any] = {name: np.full(count, None) for name in self._names.outcomes}
         settings = {"route": "closed-form"} if self.batches(points) else {}
         with contextlib.suppress(Exception):  # one by one, each run then gives its own reason
-            if settings:
+            if settings and not self.measures:
                 self._enter(columns, *self._clean_runs(points, count))
-            elif self._model.kind == "automaton":
+            elif self._model.kind == "automaton" and not self.measures:
                 self._enter_automata(columns, points, count)
         try:
             for k in np.flatnonzero(np.equal(columns["status"], np.array(None))).tolist():
@@ -149,8 +155,13 @@ class Runner:
         check()
         try:
             model = self._at(self._model, self._axes, points, k)
-            keep = "arc" if model.kind == "loop" else "summary"  # the largest difference needs both arcs
-            result = simulate(model, keep=keep, progress=check, **settings)
+            result = simulate(
+                model,
+                keep=self._keep,
+                t_eval=model.settings.get("t_eval") if self.measures else None,
+                progress=check,
+                **settings,
+            )
         except ModelError as error:
             return {"status": "refused", "message": str(error)}
         except Exception as error:
@@ -160,7 +171,8 @@ class Runner:
         reasons = [result.message] * (result.status != "finished") + list(result.warnings)
         row |= {name: getattr(result, name, None) for name in ("verdict", "violated_at", "margin")}
         row["smallest_step"] = getattr(row["steps"], "smallest", None)
-        return row | {"jumps": row.get("j"), "message": " ".join(reasons)}
+        own, missing = measured(self.measures, result)
+        return row | {"jumps": row.get("j"), "message": " ".join(reasons + missing)} | own
 
     def _enter_automata(self, columns: dict[str, np.ndarray], points: Points, count: int) -> None:
         """A run that is not clean is made twice. So a few runs go first, to show whether any are."""

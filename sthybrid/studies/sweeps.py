@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 
 from sthybrid.errors import ModelError
+from sthybrid.frames import frame
 from sthybrid.hybrid.model import Model
 from sthybrid.numerics.interrupts import deferred_interrupt
 from sthybrid.studies.blocks import Blocks
 from sthybrid.studies.identity import identity_of
 from sthybrid.studies.journal import opened
+from sthybrid.studies.measures import measures_of
 from sthybrid.studies.plan import plan_of
 from sthybrid.studies.pools import pool_for
 from sthybrid.studies.runner import Runner, names_of, traced_functions
@@ -35,6 +37,11 @@ class Sweep:
         """The sweep as strict JSON data."""
         listed = lambda axes: {name: list(values) for name, values in axes.items()}
         return vars(self) | {"grid": listed(self.grid), "draw": listed(self.draw)}
+
+    def to_pandas(self) -> Any:
+        """The rows as a DataFrame."""
+        header = list(self.rows[0]) if self.rows else []
+        return frame(header, [[row[name] for row in self.rows] for name in header])
 
     def summary(self) -> str:
         """A few lines for a person to read."""
@@ -57,6 +64,7 @@ def sweep(
     draw: Mapping[str, Sequence[Any]] | None = None,
     draws: int | None = None,
     seed: int = 0,
+    columns: Sequence[str] | Mapping[str, Callable[[Any], Any]] | None = None,
     out: str | os.PathLike[str] | None = None,
     client: Any = None,
     progress: Callable[[int, int], None] | None = None,
@@ -67,11 +75,13 @@ def sweep(
     A name is a parameter, a variable (for its start), a setting or a constant.
 
     Args:
-        model: An automaton or a tracking problem.
+        model: An automaton, a loop or a tracking problem.
         grid: For each name, a list of values. Every combination is run.
         draw: For each name, (low, high), (low, high, "log") or a list of words to draw from.
         draws: How many draws to run at each point of the grid.
         seed: Fixes the draws.
+        columns: More columns. A list names definitions or outputs, whose final values they hold. A dictionary
+            has for each column a function that takes a result and returns a number.
         out: A folder. Rows are saved there as they finish, and the same call resumes.
         client: A Dask client, or the address of a scheduler. By default the sweep runs on threads.
         progress: Called with the number of rows done, and of all.
@@ -89,25 +99,29 @@ def sweep(
     if not isinstance(model, Model):
         raise ModelError(f"sweep takes a model, not {model!r}. To sweep a file: sweep(load(path), ...).")
     model = model.replace(**settings)._pinned()
-    plan = plan_of(names_of(model), grid, draw, draws, seed)
+    plan = plan_of(names_of(model, measures := measures_of(model, columns)), grid, draw, draws, seed)
     if "t_end" not in model.settings and not any((a.table, a.key) == ("run", "t_end") for a in plan.axes):
         raise ModelError("t_end is not set. Give it in [run], or as sweep(model, t_end=...).")
     with contextlib.suppress(ModelError):  # each row then gives the reason
         traced_functions(model)
-    runner = Runner(model, plan.axes)
+    runner = Runner(model, plan.axes, measures)
     with contextlib.ExitStack() as stack:
         pool = stack.enter_context(pool_for(client, runner, model, plan.axes))
-        journal = None if out is None else stack.enter_context(opened(out, plan, identity_of(model, plan)))
+        journal = (
+            None
+            if out is None
+            else stack.enter_context(opened(out, plan, identity_of(model, plan, measures)))
+        )
         interrupted = stack.enter_context(deferred_interrupt(progress))
         rows = list(journal.found) if journal else []
         resumed = len(rows)
         missing = np.delete(np.arange(plan.runs), [row["run"] for row in rows])
-        for columns in stack.enter_context(
+        for block in stack.enter_context(
             contextlib.closing(Blocks(plan, runner, missing).finished(pool, interrupted))
         ):
             if journal:
-                journal.add(columns)
-            rows += [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+                journal.add(block)
+            rows += [dict(zip(block, row, strict=True)) for row in zip(*block.values(), strict=True)]
             interrupted(len(rows), plan.runs)
     rows.sort(key=lambda row: row["run"])
     status = "finished" if len(rows) == plan.runs else "interrupted"

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from sthybrid.errors import ModelError
+from sthybrid.frames import frame_of_arrays
 from sthybrid.times import as_floats
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.problem import TrackingProblem
@@ -38,6 +39,10 @@ class Curves:
         None  # |x - x*|, or the norm of (x - x*)/max_error if each variable has its own
     )
     error_bound: np.ndarray | None = None  # with a max_error
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with one row a time."""
+        return frame_of_arrays(vars(self), self.t.ndim)
 
 
 class Bounds(NamedTuple):

@@ -11,6 +11,7 @@ import numpy as np
 from sthybrid.display import Plotted
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.arc import Arc, Record
+from sthybrid.hybrid.chosen import WithStates
 from sthybrid.hybrid.outputs import WithOutputs
 from sthybrid.hybrid.pieces import Pieces
 from sthybrid.hybrid.result import Steps, named_numbers
@@ -24,7 +25,7 @@ from sthybrid.tracking.verify.feasibility import Feasibility
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TrackingResult(WithOutputs, Plotted):
+class TrackingResult(WithOutputs, WithStates, Plotted):
     """What `simulate` returns for a tracking problem: the sampled run and its numerical verification.
 
     Attributes:

@@ -8,10 +8,12 @@ import numpy as np
 
 from sthybrid.compiler.transformable import transformable
 from sthybrid.errors import ModelError
+from sthybrid.hybrid.chosen import chosen_times, with_states
 from sthybrid.hybrid.engine.traced import RECORDED_JUMPS
 from sthybrid.hybrid.result import Status
 from sthybrid.numerics.polynomials import nodes
 from sthybrid.numerics.precision import Array
+from sthybrid.times import rounding_of_time
 from sthybrid.tracking.offset import offset
 from sthybrid.tracking.sampling.loop import Reached, sample_loop
 from sthybrid.tracking.sampling.sample import RUNNING, Sample
@@ -42,7 +44,7 @@ class TracedTracking(NamedTuple):
     margin: Array
 
 
-def run_traced(setup: Setup) -> TracedTracking:
+def run_traced(setup: Setup) -> Any:
     """The closed-form route in one loop. Derivatives are those at a fixed number of samples in each phase."""
     if setup.trigger.name == "event":
         raise ModelError("The event trigger has no closed form, so it cannot run under jit, vmap or grad.")
@@ -59,11 +61,19 @@ def run_traced(setup: Setup) -> TracedTracking:
         run, *numbers, key=key, closes_over_tracers=setup.objective.closes_over_tracers
     )
     status, samples = jax.lax.stop_gradient(counts).astype(np.int32)
+    rows, velocities = rows[:, : 2 + len(x)], rows[:, 2 + len(x) :]
     rows = jnp.where((np.arange(most + 1) < samples)[:, None], rows, jnp.nan)
     states = setup.state_of(rows[:, 2:])
-    return TracedTracking(
+    result = TracedTracking(
         status, t, setup.state_of(x), samples, rows[:, 0], states, rows[:, 1], final_V, margin
     )
+    if (times := chosen_times(setup.problem.settings)) is None:
+        return result
+    k = jnp.maximum(jnp.searchsorted(jnp.nan_to_num(rows[:, 0], nan=jnp.inf), times, side="right") - 1, 0)
+    found = rows[k, 2:] + velocities[k] * (times - rows[k, 0])[:, None]
+    slack = rounding_of_time(t, rows[0, 0])
+    is_known = (times >= rows[0, 0] - slack) & (times <= t + slack) & ((k < most) | (samples <= most + 1))
+    return with_states(result, setup.state_of(jnp.where(is_known[:, None], found, jnp.nan)))
 
 
 def _run(setup: Setup, size: int, limit: int, x0: Array, vector: Array) -> tuple[Any, ...]:
@@ -76,11 +86,11 @@ def _run(setup: Setup, size: int, limit: int, x0: Array, vector: Array) -> tuple
         status = jnp.where(
             (sample.status == RUNNING) & jnp.isnan(margin), int(Status.NON_FINITE), sample.status
         )
-        row = jnp.concatenate([jnp.stack([old.t, sample.envelope.s**2 / 2]), sample.x])
+        row = jnp.concatenate([jnp.stack([old.t, sample.envelope.s**2 / 2]), sample.x, sample.v])
         rows = jax.lax.dynamic_update_index_in_dim(rows, row, old.samples.astype(np.int32), 0)
         return (rows, jnp.where((status == RUNNING) & (margin < least), margin, least)), status
 
-    notes = jnp.zeros((size + 1, 2 + objective.size)), jnp.inf
+    notes = jnp.zeros((size + 1, 2 + 2 * objective.size)), jnp.inf
     x, t, status, count, (rows, margin) = sample_loop(
         objective, trigger, numbers, x0, numbers.t0, limit, visit, notes
     )

@@ -71,10 +71,8 @@ def _edge(edge: Edge) -> EdgeText:
     if edge.zeno:
         condition = "at a Zeno point"
     elif edge.timing:
-        given = getattr(edge, edge.timing)
-        numbers = [] if callable(given) else [f"{number:g}" for number in np.ravel(given)[:5]]
-        text = formula(given) if callable(given) else ", ".join(numbers[:4] + ["…"] * (len(numbers) > 4))
-        condition = f"{'at t =' if edge.timing == 'at' else edge.timing} {text}"
+        condition = f"{'at t =' if edge.timing == 'at' else edge.timing} {_times(getattr(edge, edge.timing))}"
+        condition += "" if edge.first is None else f" from t = {_times(edge.first)}"
     elif edge.guard is None and edge.crossing is None:
         condition = f"with {edge.label}"
     elif edge.crossing is not None:
@@ -89,6 +87,11 @@ def _edge(edge: Edge) -> EdgeText:
         condition,
         _equations(edge.reset, "⁺ =") + ["stop"] * bool(edge.stop),
     )
+
+
+def _times(given: Any) -> str:
+    numbers = [] if callable(given) else [f"{number:g}" for number in np.ravel(given)[:5]]
+    return formula(given) if callable(given) else ", ".join(numbers[:4] + ["…"] * (len(numbers) > 4))
 
 
 def _loop(loop: SampledLoop) -> Outline:

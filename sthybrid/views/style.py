@@ -6,12 +6,15 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
 from matplotlib.transforms import ScaledTranslation
 
 from sthybrid.errors import ModelError
+from sthybrid.settings import Number
 
 # The palette of Okabe and Ito, which readers with any common colour blindness can tell apart.
 BLUE, ORANGE, GREEN, PINK, SKY, RED = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00"
@@ -40,13 +43,43 @@ def literal(text: str, most: int = 60) -> str:
     return text.replace("$", r"\$")
 
 
+class _Figure(Figure):
+    def add_subplot(self, *place: Any, **keywords: Any) -> Any:
+        """Our palette takes the place of matplotlib's own, but not of one that the user has chosen."""
+        ax = super().add_subplot(*place, **keywords)
+        if matplotlib.rcParams["axes.prop_cycle"] == matplotlib.rcParamsDefault["axes.prop_cycle"]:
+            ax.set_prop_cycle(color=COLOURS)
+        return ax
+
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, Any]:
+        """A notebook is about to show this figure, and would show it again at the end of the cell."""
+        if self.canvas.manager is not None and "inline" in matplotlib.get_backend():
+            from matplotlib import pyplot
+
+            pyplot.close(self)
+        return {}
+
+
+def small() -> float:
+    """The size of the text in a legend or a remark, in points."""
+    size = matplotlib.rcParams["legend.fontsize"]
+    return FontProperties(size=size).get_size_in_points() * (0.9 if size == "medium" else 1)
+
+
+def checked_size(size: Any) -> tuple[float, float]:
+    if np.shape(np.asarray(size, object)) != (2,):
+        raise ModelError(f"figsize must be a width and a height in inches, as in (3.5, 2.5), not {size!r}.")
+    inches = Number("from 1 to 50 inches", lambda value: 1 <= value <= 50)
+    return inches("The width in figsize", size[0]), inches("The height in figsize", size[1])
+
+
 def new_figure(size: tuple[float, float] = SIZE, *, shown: bool = False) -> Figure:
     """An empty figure. Only one that is to be `shown` goes through pyplot, and so needs a backend."""
     if not shown:
-        return Figure(figsize=size, layout="constrained")
+        return _Figure(figsize=size, layout="constrained")
     from matplotlib import pyplot
 
-    return pyplot.figure(figsize=size, layout="constrained")
+    return pyplot.figure(figsize=size, layout="constrained", FigureClass=_Figure)
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
@@ -70,13 +103,25 @@ def panels(given: Sequence[Axes] | None, size: tuple[float, float], heights: Seq
 
 
 def legend(ax: Axes, handles: list[Any] | None = None) -> None:
-    """A legend above the axes, where it hides no data and costs no search for a free place."""
+    """A legend above the axes, where it hides no data and costs no search for a free place.
+
+    The entries of an earlier legend stay, so that several runs can share the axes.
+    """
     handles = ax.get_legend_handles_labels()[0] if handles is None else handles
-    labels = [str(handle.get_label()) for handle in handles]
+    earlier: Any = ax.get_legend()
+    entries = (
+        list(zip(earlier.legend_handles, (t.get_text() for t in earlier.texts), strict=True))
+        if earlier
+        else []
+    )
+    entries += [(handle, str(handle.get_label())) for handle in handles]
+    colour = lambda handle: str(handle.get_color() if hasattr(handle, "get_color") else "")
+    distinct = {(label, colour(handle)): handle for handle, label in entries if label}
+    handles, labels = list(distinct.values()), [label for label, _ in distinct]
     if not labels:
         return
-    # At this font size a character is about 0.065 inch wide, and a handle with its spacing 0.45.
-    widths = np.array([0.065 * len(label) + 0.45 for label in labels])
+    # At 9 points a character is about 0.065 inch wide, and a handle with its spacing 0.45.
+    widths = np.array([0.065 * len(label) + 0.45 for label in labels]) * small() / 9
     room = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
     fits = lambda count: sum(column.max() for column in np.array_split(widths, count)) <= room
     columns = max(filter(fits, range(1, len(labels) + 1)), default=1)
@@ -87,14 +132,14 @@ def legend(ax: Axes, handles: list[Any] | None = None) -> None:
         bbox_to_anchor=(0, 1),
         ncols=columns,
         frameon=False,
-        fontsize=9,
+        fontsize=small(),
         borderaxespad=0.1,
         columnspacing=1.2,
         handletextpad=0.5,
     )
     ax.yaxis.get_offset_text().set_horizontalalignment("right")  # "1e21" would run into the legend
     # A title makes way for an inset but not for a legend, so an empty inset marks the legend's top.
-    inches = (14 * math.ceil(len(labels) / columns) + 2) / 72
+    inches = (14 * small() / 9 * math.ceil(len(labels) / columns) + 2) / 72
     lifted = ax.transAxes + ScaledTranslation(0, inches, ax.figure.dpi_scale_trans)
     ax.inset_axes((0.5, 1, 1e-6, 1e-6), transform=lifted).set_axis_off()
 

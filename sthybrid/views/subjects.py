@@ -14,6 +14,7 @@ from sthybrid.loops.result import LoopResult, shown_arcs
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.sampling.table import Samples
 
+_JUMPS_READ = 10_000
 Sampled = LoopResult | TrackingResult  # the results that have an ideal twin
 AnyResult = Result | Sampled
 Run = Arc | AnyResult
@@ -64,6 +65,15 @@ def columns_of(arc: Arc, variables: Sequence[str], most: int) -> list[int]:
     if not variables:
         return list(range(min(most, len(arc.names))))
     return [arc.names.index(name) for name in arc.select(*variables).names]
+
+
+def telling_columns(arc: Arc, variables: Sequence[str], most: int) -> list[int]:
+    """Likewise, but by default the variables that jump are chosen before the others."""
+    if variables or len(arc.names) <= most:
+        return columns_of(arc, variables, most)
+    first = arc.restrict(j=(arc.j0, arc.j0 + _JUMPS_READ))
+    jumps = np.any(np.abs(first.after - first.before) > 0, axis=0)
+    return sorted(np.argsort(~jumps, kind="stable")[:most].tolist())
 
 
 def early_end(run: Run) -> str:

@@ -69,6 +69,15 @@ class Carry(NamedTuple):
         return blank._replace(t=number(t), x=x, mode=np.asarray(mode), due=due, h=number(first_step(options)))
 
 
+class Pause(NamedTuple):
+    """The end of a run, for another to go on from."""
+
+    carry: Carry
+    recent: np.ndarray  # the rows of the latest jumps
+    warnings: tuple[str, ...] = ()  # those that the carry's notes do not give again
+    by_hand: int = 0  # jumps that resuming made. The carry's j leaves them out, so that they shift no draw.
+
+
 @functools.lru_cache(64)
 def _blank(sizes: Sizes, edges: int) -> Carry:
     zeros, zero, none = np.zeros(sizes.state), np.zeros(()), np.asarray(0)

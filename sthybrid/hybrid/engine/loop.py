@@ -55,9 +55,19 @@ class Loop:
             self._stepper = RungeKutta(system, solver, automatic)
 
     def advance(
-        self, c: Carry, options: Options, budget: Any, pieces: int, jumps: int, new: Any = jnp.zeros
+        self,
+        c: Carry,
+        options: Options,
+        budget: Any,
+        pieces: int,
+        jumps: int,
+        new: Any = jnp.zeros,
+        readings: Any = None,
     ) -> tuple[Carry, Buffers]:
-        """Run for at most `budget` passes, or until a buffer is full. `new` makes their arrays."""
+        """Run for at most `budget` passes, or until a buffer is full. `new` makes their arrays.
+
+        Any `Readings` get the pieces in place of their buffer.
+        """
         system, size = self._system, self._system.sizes.state
         may_go_on = lambda rows, passes: (passes < budget) & (rows.has_room | self._traced)
         no_rows = np.zeros(piece_width(size)), np.zeros(jump_width(size))
@@ -89,7 +99,10 @@ class Loop:
                 last.passes + ~last.has_moved,
             )
 
-        c, buffers = lax.while_loop(going, once, (c, Buffers.empty(size, pieces, jumps, new)))
+        empty = Buffers.empty(size, pieces, jumps, new)
+        c, buffers = lax.while_loop(
+            going, once, (c, empty if readings is None else empty._replace(pieces=readings))
+        )
         if self._traced:
             t_end = jnp.where(c.status == int(Status.FINISHED), options.t_end, c.t)
             end = sensitivity.follow_end(self._system.flows, c.at(options.p), t_end)

@@ -1,14 +1,17 @@
 """The host's record of a run, which holds no more than the setting `keep` asks for."""
 
+import jax
 import numpy as np
 
 from sthybrid.hybrid.arc import Arc, Record
 from sthybrid.hybrid.automaton import Automaton
+from sthybrid.hybrid.engine.carry import Carry, Pause
 from sthybrid.hybrid.engine.events.jumping import JumpRows, jump_width
 from sthybrid.hybrid.pieces import NODES, Pieces, piece_width
 from sthybrid.numerics.polynomials import nodes
 
 _RECENT = 16_384  # jumps, enough for four of the longest blocks that `limits.py` tries
+_KEPT = 256  # of those, in a result
 
 
 class Recording:
@@ -52,6 +55,17 @@ class Recording:
         rest._start, rest._count, rest._j0 = (t, x, mode), self._count, self._count
         rest.add_slides(np.full(len(self._slides) // 8 % 2, t))
         return rest
+
+    def going_on(self, pause: Pause) -> "Recording":
+        """This empty record, made to start where another run has ended."""
+        c = pause.carry
+        self._start, self._recent = (float(c.t), np.array(c.x), int(c.mode)), pause.recent
+        self._count = self._j0 = int(c.j)
+        return self
+
+    def pause(self, c: Carry, warnings: tuple[str, ...], by_hand: int) -> Pause:
+        # The arrays of the carry share their memory with the buffers of the loop.
+        return Pause(jax.tree.map(np.array, c), self._recent[-_KEPT:].copy(), warnings, by_hand)
 
     def add_slides(self, times: np.ndarray) -> None:
         """The times at which sliding began or ended, in turn."""

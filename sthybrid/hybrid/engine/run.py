@@ -8,8 +8,9 @@ import numpy as np
 
 from sthybrid.compiler.kernels import kernel, noting_compilers
 from sthybrid.hybrid.automaton import Automaton
+from sthybrid.hybrid.chosen import chosen_times, fill
 from sthybrid.hybrid.engine import endings
-from sthybrid.hybrid.engine.carry import Carry
+from sthybrid.hybrid.engine.carry import Carry, Pause
 from sthybrid.hybrid.engine.events.jumping import JumpRows
 from sthybrid.hybrid.engine.model.system import Firing, System
 from sthybrid.hybrid.engine.monitors import limits, stiffness
@@ -27,6 +28,7 @@ from sthybrid.settings import IMPLICIT_SOLVERS
 
 _SECONDS_A_CHUNK = 0.1  # compiled code cannot be interrupted, so each call aims at this long
 _FIRST_PASSES, _MOST_PASSES = 256, 1e6  # in one call, before its speed is known and at 0.1 µs a pass
+_PART = 16e6  # bytes of the record that claims and chosen times read at once
 _MOST_BYTES = 4e9  # of record, which is half the memory of a small laptop
 # A run has stalled if this many passes gain less than this share of the span, with no jump, and either many
 # of them are rejected or they add little to the time so far. Steps that are short but growing are no stall.
@@ -44,10 +46,13 @@ def run_automaton(automaton: Automaton, progress: Callable[[float, int], None] |
         return run_until(automaton, interrupted)
 
 
-def run_until(automaton: Automaton, interrupted: Callable[[float, int], bool]) -> Result:
-    """The run of a pinned automaton, which ends early once `interrupted(t, j)` says so."""
+def run_until(automaton: Automaton, interrupted: Callable[[float, int], bool], old: Any = None) -> Result:
+    """The run of a pinned automaton, which ends early once `interrupted(t, j)` says so.
+
+    Given an `old` result, it starts from the pause of that. Its arc and its sliding are then the new part.
+    """
     with noting_compilers() as compilers:
-        run = _Run(automaton, System.of(automaton))
+        run = _Run(automaton, System.of(automaton), old)
         while run.status is None:
             with abandonable():
                 run.advance()
@@ -57,17 +62,25 @@ def run_until(automaton: Automaton, interrupted: Callable[[float, int], bool]) -
 
 
 class _Run:
-    def __init__(self, automaton: Automaton, system: System) -> None:
+    def __init__(self, automaton: Automaton, system: System, old: Result | None) -> None:
         self._automaton, self._settings = automaton, automaton.settings
         self._system, self._recording = system, Recording(automaton, self._settings["keep"])
-        self._claims = Claims(automaton) if automaton.claims else None
+        self._times = None if self._settings["keep"] == "arc" else chosen_times(self._settings)
+        self._rows = np.full((0 if self._times is None else len(self._times), system.size), np.nan)
+        # Claims and chosen times read the arc part by part, whatever is kept of it.
+        self._unread = Recording(automaton, "arc") if automaton.claims or len(self._rows) else None
         self._options = Options.of(
-            automaton._p, {**self._settings, **({"keep": "arc"} if self._claims else {})}
+            automaton._p, {**self._settings, **({"keep": "arc"} if self._unread else {})}
         )
         due, values = system.first_due(self._options.t0, automaton._p)
         self._monitors: tuple[Ticks, Entries] = Ticks(system, values, self._settings["t0"]), Entries(system)
         self.carry = self._start(self._settings["t0"], automaton._x0, self._settings["mode"], due)
-        self._solvers = Solvers(automaton, system, self.carry, self._options)
+        self._pause: Pause = old._pause if old else Pause(self.carry, np.zeros(0))
+        self.carry = self._pause.carry
+        for recording in self._recordings if old else ():
+            recording.going_on(self._pause)
+        self._claims = Claims(automaton, old.claims if old else (), np.asarray(self.carry.peak))
+        self._solvers = Solvers(automaton, system, self.carry, self._options, old and old.solvers)
         self.status: Status | None = None
         self._cause = ""
         self._limit: limits.Limit | None = None
@@ -97,12 +110,22 @@ class _Run:
             self._settle(int(self.carry.status))
         if self.status is None:
             self._review()
-        if self.status is None and self._claims:
-            self._claims.review(self.carry)
+        if self.status is None and self._unread and self._unread.bytes > _PART:
+            self._read()
+
+    def _read(self) -> None:
+        t, x = float(self.carry.t), np.array(self.carry.x)
+        if self._unread is None or (arc := self._unread.arc(t, x)) is None:
+            return
+        if self._automaton.claims:
+            self._claims.check(arc, self._unread.sliding(t))
+        if self._times is not None:
+            fill(self._rows, arc, self._times, self._settings["t0"])
+        self._unread = self._unread.from_here(t, x, int(self.carry.mode))
 
     @property
     def _recordings(self) -> list[Recording]:
-        return [self._recording, *([self._claims.recording] if self._claims else [])]
+        return [self._recording, *filter(None, [self._unread])]
 
     def result(self, compilers: Callable[[], dict[str, Any]]) -> Result:
         automaton, c, limit = self._automaton, self.carry, self._limit
@@ -111,30 +134,33 @@ class _Run:
         if status == Status.STOPPED:
             self._cause = endings.by_edge(automaton, c.effort.edge)
         changed = [] if (stiff_at := self._solvers.stiff_at) is None else [endings.changed_solver(stiff_at)]
-        claims = self._claims.check(c) if self._claims else ()
-        return Result(
+        watched = [text for monitor in self._monitors for text in monitor.warnings(t)]
+        warnings = tuple(
+            dict.fromkeys([*self._pause.warnings, *watched, *self._chattered.values(), *changed])
+        )
+        j = c.j + self._pause.by_hand
+        self._read()
+        result = Result(
             status=status.name.lower(),
-            message=endings.message(automaton, status, c, limit, self._cause),
+            message=endings.message(automaton, status, c._replace(j=j), limit, self._cause),
             t=t,
-            j=int(c.j),
+            j=int(j),
             mode=list(automaton.modes)[int(c.mode)],
             state=automaton._layout.unflatten(x.copy()),
             arc=self._recording.arc(float(c.t), np.asarray(c.x)),
             zeno_time=None if limit is None else limit.t,
             zeno_state=None if limit is None else automaton._layout.unflatten(limit.x.copy()),
             steps=int(c.effort.steps),
-            warnings=(
-                *c.notes.warnings(self._system),
-                *(text for monitor in self._monitors for text in monitor.warnings(t)),
-                *self._chattered.values(),
-                *changed,
-            ),
+            warnings=(*c.notes.warnings(self._system), *warnings),
             sliding=self._recording.sliding(float(c.t)),
             model=automaton,
             solvers=self._solvers.steps(c),
-            claims=claims,
+            claims=tuple(self._claims.found.values()),
+            _pause=self._recording.pause(c, warnings, self._pause.by_hand),
             **compilers(),
         )
+        vars(result).update({} if self._times is None else {"_rows": self._rows})
+        return result
 
     def _start(self, t: float, x: np.ndarray, mode: str, due: Array) -> Carry:
         return Carry.start(

@@ -31,12 +31,15 @@ _FIRST_REVIEW, _CHEAPER = 2000, 4  # passes, and how many times less those of Ta
 class Solvers:
     """`solver` is the one in use. Taylor's method hands over where it has no series, or the flow is stiff."""
 
-    def __init__(self, automaton: Automaton, system: System, c: Carry, options: Options) -> None:
+    def __init__(
+        self, automaton: Automaton, system: System, c: Carry, options: Options, earlier: Any = None
+    ) -> None:
+        """`earlier` has the steps of each solver in a run that this one continues."""
         self._system, self._options, self._example = system, options, c
         self._automatic, self._is_asked = not automaton._has_own_atol, "solver" in automaton._settings
         self.solver = self._explicit = automaton.settings["solver"]
         self.stiff_at: float | None = None
-        self._steps: dict[str, int] = {}
+        self._steps: dict[str, int] = dict(earlier or {})
         self._stint, self._since = _FIRST_STINT // 2, -np.inf  # the pass at which the solver last changed
         self._may_change = self.solver == "taylor"
         # The automata of a tracking problem take few steps, of a long formula. A series would not repay that.

@@ -9,11 +9,14 @@ import numpy as np
 from sthybrid.compiler.transformable import transformable
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.automaton import Automaton
+from sthybrid.hybrid.chosen import chosen_times, with_states
 from sthybrid.hybrid.engine.carry import Carry
+from sthybrid.hybrid.engine.events import sliding
 from sthybrid.hybrid.engine.events.jumping import JumpRows
 from sthybrid.hybrid.engine.loop import Loop
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import RUNNING, SUSPECT, Options
+from sthybrid.hybrid.engine.readings import Readings
 from sthybrid.hybrid.result import Status
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import Array
@@ -40,9 +43,14 @@ def is_under_transformation(automaton: Automaton) -> bool:
     return any(map(is_traced, numbers))
 
 
-def run_traced(automaton: Automaton, system: System) -> TracedResult:
+def run_traced(automaton: Automaton, system: System) -> Any:
     """The whole run in one call of the loop. It ends at a Zeno point, with no host to go on from there."""
-    settings = {**automaton.settings, "keep": "jumps"}
+    times = chosen_times(automaton.settings)
+    settings = {
+        **automaton.settings,
+        "keep": "jumps" if times is None else "arc",
+        "t_eval": times is not None,
+    }
     rows = automaton._settings.get("max_jumps", RECORDED_JUMPS)
     if is_traced(rows) or is_traced(settings["max_steps"]):
         raise ModelError("max_jumps and max_steps set the size of the run, so they cannot be traced.")
@@ -53,16 +61,26 @@ def run_traced(automaton: Automaton, system: System) -> TracedResult:
     }
     names, first_mode = tuple(varying), list(automaton.modes).index(settings["mode"])
 
-    def run(x0: Array, p: Array, *values: Array) -> list[Any]:
+    def run(x0: Array, p: Array, rising: Array, *values: Array) -> list[Any]:
         options = Options.of(p, settings | dict(zip(names, values, strict=True)))
         loop = Loop(system, without_series(settings["solver"]), automatic="atol" not in names, traced=True)
         start = Carry.start(system, options.t0, x0, first_mode, options, system.timers.first(options.t0, p))
-        c, buffers = loop.advance(start, options, settings["max_steps"] + settings["max_jumps"], 1, rows + 1)
-        return [c.t, c.x, buffers.jumps.rows[:rows], jnp.stack([c.status, c.j, c.mode]).astype(float)]
+        readings = Readings.at(rising, system.size, options.t0) if settings["t_eval"] else None
+        budget = settings["max_steps"] + settings["max_jumps"]
+        c, buffers = loop.advance(start, options, budget, 1, rows + 1, readings=readings)
+        found = [c.t, c.x, buffers.jumps.rows[:rows], jnp.stack([c.status, c.j, c.mode]).astype(float)]
+        if readings is None:
+            return found
+        velocity = sliding.velocity(system.flows, jax.lax.stop_gradient(c.at(p)))
+        return [*found, buffers.pieces.ended(c.t, c.x, velocity)]  # type: ignore[attr-defined]
 
     key = ("automaton", system.key, names, rows, fingerprint(sorted(settings.items())))
-    numbers = [jnp.asarray(part, float) for part in (automaton._x0, automaton._p, *varying.values())]
-    t, x, recorded, counts = transformable(
+    given: Any = np.zeros(1) if times is None else times
+    order = given.argsort()
+    numbers = [
+        jnp.asarray(part, float) for part in (automaton._x0, automaton._p, given[order], *varying.values())
+    ]
+    t, x, recorded, counts, *states = transformable(
         run, *numbers, key=key, closes_over_tracers=system.closes_over_tracers
     )
     code, j, mode = jax.lax.stop_gradient(counts).astype(np.int32)
@@ -71,4 +89,5 @@ def run_traced(automaton: Automaton, system: System) -> TracedResult:
         code == RUNNING, int(Status.MAX_STEPS), jnp.where(code == SUSPECT, int(Status.ZENO), code)
     )
     state, before, after = map(automaton._layout.unflatten, (x, jumps.before, jumps.after))
-    return TracedResult(status, t, j, mode, state, jumps.t, before, after)
+    result = TracedResult(status, t, j, mode, state, jumps.t, before, after)
+    return with_states(result, automaton._layout.unflatten(states[0][order.argsort()])) if states else result

@@ -42,6 +42,8 @@ _STATES = {"x", "y", "z", "q", "v", "state", "states"}
 _PARAMETERS = {"p", "u", "par", "pars", "param", "params", "parameters", "args", "theta"}
 # A pattern in the kind and the text of an error, and what to say in its place.
 _FIXES = {
+    r"(Tracer|Concretization)\w*Error.*_lambdifygenerated": "calls a function that SymPy made for NumPy or "
+    'math. Make it for JAX, as in sympy.lambdify(symbols, expression, "jax").',
     "TracerBoolConversionError": "asks Python for the truth of a JAX value. Write (a < b) & (b < c), | and ~ "
     "in place of chained comparisons, and, or and not, and jnp.where in place of if.",
     "setting an array element|JAX arrays are immutable": "assigns to an entry of an array, which JAX cannot "
@@ -91,12 +93,15 @@ def translation(error: Exception, arguments: Sequence[Any]) -> str:
     modules = [str(frame.f_globals.get("__name__")) for frame, _ in frames]
     text = f"{type(error).__name__}: {error}"
     clues = " ".join([text, *modules, *(f"numpy.{frame.f_code.co_name}" for frame, _ in frames[-3:])])
+    clues = " ".join(
+        [*clues.split(), *(frame.f_code.co_name for frame, _ in frames if "lambdify" in frame.f_code.co_name)]
+    )
     fix = next((fix for pattern, fix in _FIXES.items() if re.search(pattern, clues)), f"raised {text}")
     fix = _unknown_name(error, arguments) or fix
     own = [
         pair
         for pair, module in zip(frames, modules, strict=True)
-        if module.partition(".")[0] not in _LIBRARIES
+        if module.partition(".")[0] not in _LIBRARIES and "lambdify" not in pair[0].f_code.co_filename
     ]
     for frame, line in own[-1:]:
         source = linecache.getline(frame.f_code.co_filename, line).strip()

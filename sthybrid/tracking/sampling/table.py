@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sthybrid.frames import frame_of_arrays
 from sthybrid.tracking.triggers.base import Envelope
 
 PHASES = ("approach", "hold")
@@ -36,6 +37,10 @@ class Samples:
     @property
     def V(self) -> np.ndarray:
         return self.s**2 / 2
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with one row a sample."""
+        return frame_of_arrays(vars(self) | {"V": self.V}, 1).rename_axis("k")
 
     def __len__(self) -> int:
         return len(self.t)

@@ -104,7 +104,8 @@ def numbers_table(model: Any, most: int) -> Html:
     shown = lambda key, x: formula(x, "a Python function") if key == "barrier" and callable(x) else x
     pairs["definitions"] = ((name, formula(f, "a Python function")) for name, f in model.outputs.items())
     rows += [(f"claim {k}", formula(f, "a Python function")) for k, f in getattr(model, "claims", {}).items()]
-    pairs["settings"] = ((key, shown(key, x)) for key, x in model.settings.items())
+    brief = lambda key, x: f"{len(x):,} times" if key == "t_eval" and isinstance(x, tuple) else shown(key, x)
+    pairs["settings"] = ((key, brief(key, x)) for key, x in model.settings.items())
     for label, entries in pairs.items():
         texts = [f"{name} = {f'{x:.10g}' if isinstance(x, float) else x}" for name, x in entries]
         rows += [(label, listed(texts, max(most, len(texts) * (label == "settings"))))] * bool(texts)

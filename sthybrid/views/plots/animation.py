@@ -13,6 +13,7 @@ from sthybrid.hybrid.result import Result
 from sthybrid.settings import COUNT
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.views import lines, style
+from sthybrid.views.pens import pen, styled
 from sthybrid.views.plots.arcs import JUMP
 from sthybrid.views.plots.tracking import IDEAL, OPTIMAL, SAMPLED, state_paths
 from sthybrid.views.subjects import Run, arc_of, columns_of, shown_of, table_of
@@ -33,6 +34,7 @@ class _Animation(FuncAnimation):
         return self.to_jshtml()
 
 
+@styled
 def animation(result: Run, *variables: str, frames: int = 80, ax: Axes | None = None) -> FuncAnimation:
     """The state as time passes: one variable against t, or two in their plane.
 
@@ -68,12 +70,13 @@ def animation(result: Run, *variables: str, frames: int = 80, ax: Axes | None = 
     paths, trails, caption = (
         _of_tracking(result, placed) if isinstance(result, TrackingResult) else _of_arc(arc, placed)
     )
+    paths[0] = paths[0][0], pen().line(ax, paths[0][1], paths[0][1].get("label", ""))
     moving = [ax.plot(*path[1:], markevery=[-1], **look)[0] for path, look in paths]
     left = [ax.plot(*trail[1:], **look)[0] for trail, look in trails]
     names = ["t", *(style.literal(arc.names[column], 30) for column in columns)]
     ax.set(xlabel=names[-2], ylabel=names[-1], xlim=ax.get_xlim(), ylim=ax.get_ylim())
     style.legend(ax)
-    clock = ax.text(0.99, 0.98, "", transform=ax.transAxes, ha="right", va="top", fontsize=9)
+    clock = ax.text(0.99, 0.98, "", transform=ax.transAxes, ha="right", va="top", fontsize=style.small())
 
     def show(t: float) -> Sequence[Any]:
         for line, ((times, *coordinates), _) in zip(moving, paths, strict=True):

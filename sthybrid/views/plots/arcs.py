@@ -12,22 +12,24 @@ from sthybrid.errors import ModelError
 from sthybrid.hybrid.arc import Arc, record_of
 from sthybrid.views import lines, style
 from sthybrid.views.lines import Polyline
-from sthybrid.views.subjects import Run, columns_of, early_end, shown_of
+from sthybrid.views.pens import pen, styled
+from sthybrid.views.subjects import Run, columns_of, early_end, shown_of, telling_columns
 
 MOST_VARIABLES = 6
 MOST_MARKED = 120
 _FEW, _MOST_DASHED = 24, 1000
-Pen = tuple[np.ndarray, str, str]  # a mask of points, their colour, and its label
+Part = tuple[np.ndarray, dict[str, Any]]  # a mask of points, and their line's colour, label and style
 JUMP: dict[str, Any] = {"linestyle": (0, (3, 2)), "linewidth": 1.0}
 ONLY_JUMPS = "only the jumps were kept"
 
 
+@styled
 def flows(run: Run, *variables: str, ax: Axes | None = None) -> Axes:
     """Variables against t. A jump goes from an open marker to a filled one.
 
     Args:
         run: A result of `simulate`, or an `Arc`.
-        *variables: Their names; by default the first six.
+        *variables: Their names; by default six, among them those that jump.
         ax: The axes to draw on; by default those of a new figure.
 
     Returns:
@@ -40,12 +42,13 @@ def flows(run: Run, *variables: str, ax: Axes | None = None) -> Axes:
     return _against("t", run, variables, ax)
 
 
+@styled
 def jumps(run: Run, *variables: str, ax: Axes | None = None) -> Axes:
     """Variables against j, where each flow is a vertical stroke.
 
     Args:
         run: A result of `simulate`, or an `Arc`.
-        *variables: Their names; by default the first six.
+        *variables: Their names; by default six, among them those that jump.
         ax: The axes to draw on; by default those of a new figure.
 
     Returns:
@@ -60,6 +63,7 @@ def jumps(run: Run, *variables: str, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@styled
 def arc(run: Run, variable: str | None = None, *, ax: Any = None) -> Any:
     """One variable over the hybrid time domain, in three dimensions.
 
@@ -89,7 +93,7 @@ def arc(run: Run, variable: str | None = None, *, ax: Any = None) -> Any:
     t, j = (lines.broken(part, np.flatnonzero(np.diff(points.j))) for part in points[:2])
     shadow = ax.plot(t, j, floor, color="#B0B0B0", linewidth=2.5, label="hybrid time domain")
     handles = draw_path(ax, whole, points, (points.t, points.j, x))
-    ax.plot(points.t[[0, -1]], points.j[[0, -1]], x[[0, -1]], "o", color=style.BLUE, markersize=4.5)
+    ax.plot(points.t[[0, -1]], points.j[[0, -1]], x[[0, -1]], "o", color=pen().colour(ax), markersize=4.5)
     ax.set(xlabel="t", ylabel="j", zlabel=style.literal(whole.names[column], 24))
     ax.set_box_aspect((4, 3, 2.4), zoom=0.95)
     ax.view_init(elev=24, azim=-62)
@@ -110,51 +114,64 @@ def some_points(arc: Arc, most: int) -> tuple[Polyline, list[str]]:
 
 
 def draw_path(
-    ax: Axes, arc: Arc, points: Polyline, coordinates: Sequence[np.ndarray], pens: Sequence[Pen] = ()
+    ax: Axes, arc: Arc, points: Polyline, coordinates: Sequence[np.ndarray], parts: Sequence[Part] = ()
 ) -> list[Line2D]:
     """Flows and jumps through points with these coordinates. Returns the entries of a legend."""
     starts, ends = points.jumps, np.flatnonzero(np.diff(points.j))
     few, handles = len(ends) <= MOST_MARKED, []
-    for own, colour, label in pens or [(np.ones(len(points.t), bool), style.BLUE, "flow")]:
+    for own, look in parts or [(np.ones(len(points.t), bool), pen().line(ax, {}, "flow"))]:
         path = [lines.broken(np.where(own, part, np.nan), ends) for part in coordinates]
         if record_of(arc).pieces is None:
-            ax.plot(*path, ".", color=colour, markersize=4)
+            ax.plot(*path, ".", color=look["color"], markersize=4)
         elif own.any():
             # In parts, since the renderer has a limit on the size of one line.
+            drawn: list[Line2D] = []
             for first in range(0, len(path[0]), 20_000):
                 part = [values[first : first + 20_001] for values in path]
-                drawn = ax.plot(*part, color=colour, linewidth=1.5 if few else 0.8, label=label, zorder=3)
-            handles += drawn
+                usual: dict[str, Any] = {"linewidth": 1.5 if few else 0.8, "zorder": 3}
+                drawn += ax.plot(*part, **usual | look | ({"label": ""} if drawn else {}))
+            handles.append(drawn[0])
+    jump = pen().beside(ax, JUMP | {"color": style.RED})
     if len(starts):
         dashes = [lines.strokes(part, starts) for part in coordinates]
-        handles += ax.plot(*dashes, color=style.RED, label="jump", zorder=2.9, **JUMP)
+        ax.plot(*dashes, zorder=2.9, **jump)
+        handles.append(_jump_key(jump["color"]))
     if few:
-        _mark(ax, coordinates, _telling(coordinates, starts), style.RED, "o")
+        _mark(ax, coordinates, _telling(coordinates, starts), jump["color"], "o")
     return handles
 
 
 def draw_graph(
-    ax: Axes, points: Polyline, across: Any, values: Any, *, index: int | None, dense: bool
+    ax: Axes, points: Polyline, across: Any, values: Any, *, index: int | None, dense: bool, name: str = ""
 ) -> Line2D:
     """`values` over the rising `across`, as series `index` of several or else alone. Returns the flows.
 
     Jumps that are too crowded to be told apart lose first their markers, and then their dashes.
     """
-    look = style.series(index or 0)
-    colour, accent, marker = look["color"], style.RED if index is None else look["color"], look["marker"]
+    colour, marker = pen().colour(ax, index or 0), style.series(index or 0)["marker"]
+    jump = pen().beside(ax, JUMP | {"color": style.RED}) | ({} if index is None else {"color": colour})
     starts, span = points.jumps, across[-1] - across[0]
     dashed = starts[lines.apart(across[starts], span, _MOST_DASHED)]
     shown = lines.outline(across, values)
     shown[dashed] = shown[dashed + 1] = True
     path = [lines.broken(part[shown], np.cumsum(shown)[dashed] - 1) for part in (across, values)]
     width = 1.6 if len(starts) <= MOST_MARKED else 0.9
-    pen: dict[str, Any] = {"linewidth": width} if dense else {"linestyle": "", "marker": ".", "markersize": 3}
-    (line,) = ax.plot(*path, color=colour, zorder=3, **pen)
-    ax.plot(lines.strokes(across, dashed), lines.strokes(values, dashed), color=accent, **JUMP)
+    usual: dict[str, Any] = (
+        {"linewidth": width} if dense else {"linestyle": "", "marker": ".", "markersize": 3}
+    )
+    (line,) = ax.plot(*path, **pen().line(ax, usual | {"zorder": 3}, name, index or 0))
+    ax.plot(lines.strokes(across, dashed), lines.strokes(values, dashed), **jump)
     telling = np.union1d(_telling([values], starts), starts[lines.apart(across[starts], span, _FEW)])
-    _mark(ax, (across, values), telling[lines.apart(across[telling], span, MOST_MARKED)], accent, marker)
+    _mark(
+        ax, (across, values), telling[lines.apart(across[telling], span, MOST_MARKED)], jump["color"], marker
+    )
     ax.plot(across[[0, -1]], values[[0, -1]], marker, color=colour, markersize=4.5, zorder=4)
     return line
+
+
+def _jump_key(colour: Any) -> Line2D:
+    """The entry of a legend. It is grey where jumps take the colours of their runs or variables."""
+    return Line2D([], [], color=style.RED if colour == style.RED else style.GREY, label="jump", **JUMP)
 
 
 def mark_end(ax: Axes, run: Run, across: Any, values: Any) -> list[Line2D]:
@@ -179,23 +196,21 @@ def draw_variables(ax: Axes, run: Run, points: Polyline, columns: list[int], axi
     dense, handles = record_of(whole).pieces is not None, []
     # A long run is a solid band, so the variable with the widest range goes underneath.
     ranges = [np.fmin.reduce(points.x[:, column]) - np.fmax.reduce(points.x[:, column]) for column in columns]
+    names = [style.literal(whole.names[column], 24) for column in columns]
     for index in np.argsort(ranges, kind="stable").tolist():
-        draw_graph(
-            ax, points, across, points.x[:, columns[index]], index=None if alone else index, dense=dense
+        own: dict[str, Any] = (
+            {"index": None, "name": "flow" * dense} if alone else {"index": index, "name": names[index]}
         )
-    for index, column in enumerate(columns):
-        look: dict[str, Any] = style.series(index) | {"linestyle": "-", "markersize": 4.5}
-        handles.append(Line2D([], [], label=style.literal(whole.names[column], 24), **look))
-    ax.set(xlabel=axis, ylabel=handles[0].get_label() if alone else "state")
-    if alone:
-        handles = [Line2D([], [], color=style.BLUE, label="flow")] * dense
+        draw_graph(ax, points, across, points.x[:, columns[index]], dense=dense, **own)
+    for index, name in enumerate(["flow" * dense] if alone else names):
+        marks = {} if alone else {"marker": style.series(index)["marker"], "markersize": 4.5}
+        handles.append(Line2D([], [], **pen().line(ax, marks, name, index)))
+    ax.set(xlabel=axis, ylabel=names[0] if alone else "state")
     if len(points.jumps):
-        handles.append(Line2D([], [], color=style.RED if alone else style.GREY, label="jump", **JUMP))
+        handles.append(_jump_key(pen().beside(ax, {"color": style.RED})["color"] if alone else None))
     if axis == "t" and (spans := getattr(run, "sliding", None)) is not None and len(spans):
-        bars, look = (
-            lines.merged(spans, (whole.t_end - whole.t0) / lines.COLUMNS),
-            {"color": style.GREY, "alpha": 0.2},
-        )
+        bars = lines.merged(spans, (whole.t_end - whole.t0) / lines.COLUMNS)
+        look: dict[str, Any] = {"color": style.GREY, "alpha": 0.2}
         ax.broken_barh(bars, (0, 1), transform=ax.get_xaxis_transform(), linewidth=0, zorder=0, **look)
         handles.append(Line2D([], [], linewidth=8, solid_capstyle="butt", label="sliding", **look))
     handles += mark_end(ax, run, np.full(len(columns), across[-1]), points.x[-1, columns])
@@ -204,7 +219,7 @@ def draw_variables(ax: Axes, run: Run, points: Polyline, columns: list[int], axi
 
 def _against(axis: str, run: Run, variables: Sequence[str], ax: Axes | None) -> Axes:
     whole = shown_of(run)
-    columns = columns_of(whole, variables, MOST_VARIABLES)
+    columns = telling_columns(whole, variables, MOST_VARIABLES)
     ax = style.axes(ax)
     handles = draw_variables(ax, run, lines.points_of(whole), columns, axis)
     if len(columns) > 2 * MOST_VARIABLES:

@@ -9,9 +9,11 @@ from matplotlib.axes import Axes
 from sthybrid.errors import ModelError, suggestion
 from sthybrid.hybrid.claims import Claim, curves_of
 from sthybrid.views import lines, style
+from sthybrid.views.pens import pen, styled
 from sthybrid.views.plots.tracking import BOUND, LEVEL, SAMPLED, shade_violations
 
 
+@styled
 def claim(result: Any, name: str | None = None, *, ax: Axes | None = None) -> Axes:
     """The smaller side of a claim under its larger one, against t. The times at which it fails are shaded.
 
@@ -40,12 +42,12 @@ def claim(result: Any, name: str | None = None, *, ax: Axes | None = None) -> Ax
     t, margin, small, large = lines.drawable(curves)
     kept = lines.outline(t, margin) | lines.outline(t, small) | lines.outline(t, large)
     if np.isnan(small).all():
-        handles: list[Any] = ax.plot(t[kept], margin[kept], label="margin", **SAMPLED)
+        handles: list[Any] = ax.plot(t[kept], margin[kept], **pen().line(ax, SAMPLED, "margin"))
         ax.axhline(0, **LEVEL)
     else:
         labels = _sides(shown.text)
-        handles = ax.plot(t[kept], small[kept], label=labels[0], **SAMPLED)
-        handles += ax.plot(t[kept], large[kept], label=labels[1], **BOUND)
+        handles = ax.plot(t[kept], small[kept], **pen().line(ax, SAMPLED, labels[0]))
+        handles += ax.plot(t[kept], large[kept], label=labels[1], **pen().beside(ax, BOUND))
         if np.fmax.reduce(large) > 1000 * (low := np.fmin.reduce(np.append(small, large))) > 0:
             ax.set(yscale="log", ylim=(low / 2, None))
     if shown.violated_at is not None:

@@ -10,6 +10,8 @@ from matplotlib.ticker import MaxNLocator
 
 from sthybrid.errors import ModelError, suggestion
 from sthybrid.views import style
+from sthybrid.views.pens import pen, styled
+from sthybrid.views.plots.arcs import remark
 
 if TYPE_CHECKING:
     from sthybrid.studies.comparison import Comparison
@@ -29,6 +31,7 @@ _LOOKS: dict[str, dict[str, Any]] = {
 }
 
 
+@styled
 def comparison(result: "Comparison", column: str = "samples", *, ax: Axes | None = None) -> Axes:
     """A bar for each strategy, coloured by its verdict.
 
@@ -45,7 +48,9 @@ def comparison(result: "Comparison", column: str = "samples", *, ax: Axes | None
         >>> ax = sthybrid.plot.comparison(sthybrid.compare(sthybrid.load("paper")), "worst_error")
     """
     ax = _bars(result, column, style.axes(ax))
-    style.legend(ax, _handles(result.rows))
+    for bar in ax.patches:
+        bar.set(**pen().only("alpha", "linestyle", "linewidth"))
+    style.legend(ax, [remark(pen().label or ""), *_handles(result.rows)])
     return ax
 
 
@@ -106,7 +111,7 @@ def _bars(result: "Comparison", column: str, ax: Axes) -> Axes:
         missing = "unknown" if column == "worst_error" and row["entry_time"] is not None else missing
         text = missing if value is None else str(value) if isinstance(value, int) else f"{value:.3g}"
         end = (max(value or 0, 0, left), place)
-        ax.annotate(text, end, (3, 0), textcoords="offset points", va="center", fontsize=9)
+        ax.annotate(text, end, (3, 0), textcoords="offset points", va="center", fontsize=style.small())
     ax.set_yticks(range(len(rows)), [row["trigger"] for row in rows])
     ax.set(xlim=(left, right), ylim=(len(rows) - 0.5, -0.5), xlabel=titles[column])
     ax.grid(False, axis="y")

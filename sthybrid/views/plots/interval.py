@@ -10,6 +10,7 @@ from sthybrid.errors import ModelError
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.sampling.table import PHASES
 from sthybrid.views import style
+from sthybrid.views.pens import pen, styled
 from sthybrid.views.plots.tracking import BOUND, LEVEL, NO_SAMPLE, SAMPLED
 from sthybrid.views.profile import interval_of, lyapunov_of, measure_of, worst_interval
 from sthybrid.views.subjects import table_of
@@ -17,6 +18,7 @@ from sthybrid.views.subjects import table_of
 SIZE, HEIGHTS = (6.5, 5.0), (1, 1)
 
 
+@styled
 def interval(result: TrackingResult, k: int | None = None, *, axes: Sequence[Axes] | None = None) -> Any:
     """One interval between samples, in two panels: V' under its bound, and V under its bound.
 
@@ -69,11 +71,12 @@ def interval(result: TrackingResult, k: int | None = None, *, axes: Sequence[Axe
 
 def _draw(ax: Axes, tau: Any, values: Any, bound: Any, label: str, name: str, failed: bool) -> list[Any]:
     """A curve under its bound. An excess is shaded only where the check `failed`, so never for rounding."""
-    handles: list[Any] = ax.plot(tau, values[0], label=label, marker="o", ms=4, markevery=[0, -1], **SAMPLED)
+    usual = SAMPLED | {"marker": "o", "markersize": 4, "markevery": [0, -1]}
+    handles: list[Any] = ax.plot(tau, values[0], **pen().line(ax, usual, label))
     ax.set_ylabel(label)
     if bound is None:
         return handles
-    handles += ax.plot(tau, bound[0], label=name, **BOUND)
+    handles += ax.plot(tau, bound[0], label=name, **pen().beside(ax, BOUND))
     above = (values[0] > bound[0]) & (tau > 0)
     if failed and above.any():
         look: dict[str, Any] = {

@@ -11,6 +11,7 @@ from sthybrid.errors import ModelError
 from sthybrid.hybrid.arc import record_of
 from sthybrid.loops.result import LoopResult
 from sthybrid.views import lines, style
+from sthybrid.views.pens import pen, styled
 from sthybrid.views.plots.claims import claim
 from sthybrid.views.plots.tracking import (
     IDEAL,
@@ -25,6 +26,7 @@ from sthybrid.views.subjects import arc_of
 SIZE, HEIGHTS = (7.5, 8.5), (3, 2, 2.4, 1.5)
 
 
+@styled
 def loop(result: LoopResult, *variables: str, axes: Sequence[Axes] | None = None) -> Any:
     """Four panels over t: the sampled and the ideal state; the controls; a claim under its bound; the steps.
 
@@ -60,19 +62,19 @@ def _draw_controls(ax: Axes, result: LoopResult) -> None:
         style.note(ax, "the loop has no control")
         return
     names, handles = held.names[:MOST_VARIABLES], []
-    for arc, look in ((held, SAMPLED | {"label": "held"}), (result.ideal_controls, IDEAL)):
+    for arc, look in (
+        (held, pen().line(ax, SAMPLED, "held")),
+        (result.ideal_controls, pen().beside(ax, IDEAL)),
+    ):
         if arc is held or (arc is not None and record_of(arc).pieces is not None):
             t, _, u = lines.points_of(arc)
             for k in range(len(names)):
-                shown, colour = (
-                    lines.outline(t, u[:, k]),
-                    style.series(k)["color"] if names[1:] else look["color"],
-                )
-                ax.plot(t[shown], u[shown, k], **look)[0].set_color(colour)
+                shown, tint = lines.outline(t, u[:, k]), {"color": pen().colour(ax, k)} if names[1:] else {}
+                ax.plot(t[shown], u[shown, k], **look | tint)
             handles.append(Line2D([], [], **look))
             handles[-1].set_color(style.GREY if names[1:] else look["color"])
     ax.set_ylabel("control" if names[1:] else style.literal(names[0], 16))
-    style.legend(ax, handles + colour_keys(names))
+    style.legend(ax, handles + colour_keys(ax, names))
 
 
 def _draw_difference(ax: Axes, result: LoopResult) -> None:
@@ -83,4 +85,4 @@ def _draw_difference(ax: Axes, result: LoopResult) -> None:
     t, _, x = lines.points_of(arc_of(result))
     gap = np.linalg.norm(x - result.ideal(np.minimum(t, result.ideal.t_end)), axis=1)
     shown = lines.outline(t, gap)
-    ax.plot(t[shown], gap[shown], **SAMPLED)
+    ax.plot(t[shown], gap[shown], **pen().line(ax, SAMPLED))

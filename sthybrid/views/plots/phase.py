@@ -16,8 +16,9 @@ from sthybrid.hybrid.unsaved import UnsavedFunction
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.views import lines, style
 from sthybrid.views.figure_data import Plane, Planes, keep, kept
+from sthybrid.views.pens import pen, styled
 from sthybrid.views.plane import plane_of
-from sthybrid.views.plots.arcs import Pen, draw_path, mark_end, remark, some_points
+from sthybrid.views.plots.arcs import Part, draw_path, mark_end, remark, some_points
 from sthybrid.views.plots.feasible import draw_feasible
 from sthybrid.views.plots.tracking import draw_states
 from sthybrid.views.subjects import Run, Sampled, arc_of, columns_of, shown_of
@@ -27,6 +28,7 @@ _MOST_FLOWS = 2000
 _HATCHES = ("//", "\\\\", "||", "--", "xx", "..")  # one for each colour
 
 
+@styled
 def phase(run: Run, *variables: str, mode: str | None = None, ax: Axes | None = None) -> Axes:
     """The path of two variables in their plane.
 
@@ -58,6 +60,7 @@ def phase(run: Run, *variables: str, mode: str | None = None, ax: Axes | None = 
     if mode is not None and mode not in record.mode_names:
         raise ModelError(f"There is no mode {mode!r}. {suggestion(mode, record.mode_names)}")
     ax = style.axes(ax, SIZE)
+    earlier = (ax.get_xlim(), ax.get_ylim()) if ax.has_data() else None
     remarks: list[str] = []
     if isinstance(run, Sampled):
         handles = draw_states(ax, run, columns[1], columns[0]) + _draw_target(ax, run, columns)
@@ -65,14 +68,14 @@ def phase(run: Run, *variables: str, mode: str | None = None, ax: Axes | None = 
         points, remarks = some_points(arc, _MOST_FLOWS)
         seen = points.x[:, columns]
         colours, of_point = _colours(run, mode), record.modes[points.j - arc.j0]
-        pens = [
-            (of_point == k, colour, f"flow in {style.literal(record.mode_names[k], 24)}")
-            for k, colour in colours.items()
-        ]
-        others = ~np.isin(of_point, list(colours))
-        pens += [(others, style.GREY, "other modes") if colours else (others, style.BLUE, "flow")]
-        handles = draw_path(ax, arc, points, list(seen.T), pens)
-        _draw_directions(ax, points.j, seen, pens, dense=record.pieces is not None)
+        if pen().beside(ax, {}).get("color"):  # among several runs, each has one colour
+            colours = {}
+        name = lambda k: f"flow in {style.literal(record.mode_names[k], 24)}"
+        parts = [(of_point == k, pen().line(ax, {}, name(k)) | {"color": own}) for k, own in colours.items()]
+        rest = {"color": style.GREY, "label": "other modes"} if colours else pen().line(ax, {}, "flow")
+        parts.append((~np.isin(of_point, list(colours)), rest))
+        handles = draw_path(ax, arc, points, list(seen.T), parts) + _draw_sliding(ax, run, points.t, seen)
+        _draw_directions(ax, points.j, seen, parts, dense=record.pieces is not None)
     first, last = lines.drawable(np.array([arc(arc.t0, arc.j0, side="before"), arc(arc.t_end)]))[:, columns]
     handles += ax.plot(*first, "s", color=style.BLACK, markersize=5.5, label="start", zorder=5)
     handles += mark_end(ax, run, *last)
@@ -80,10 +83,22 @@ def phase(run: Run, *variables: str, mode: str | None = None, ax: Axes | None = 
         handles += _draw_sets(ax, run, columns, mode, seen)
     elif isinstance(run, TrackingResult):
         handles += draw_feasible(ax, run, columns)
+    if earlier and not ax.get_autoscale_on():  # the sets have fixed the limits, which must show both runs
+        now = ax.get_xlim(), ax.get_ylim()
+        ax.axis([end(*old, *new) for old, new in zip(earlier, now, strict=True) for end in (min, max)])  # type: ignore[call-overload]
     ax.set_xlabel(style.literal(arc.names[columns[0]], 30))
     ax.set_ylabel(style.literal(arc.names[columns[1]], 30))
     style.legend(ax, handles + [remark(text) for text in remarks])
     return ax
+
+
+def _draw_sliding(ax: Axes, run: Run, t: np.ndarray, seen: np.ndarray) -> list[Any]:
+    """A broad band under the path, for as long as the state slides."""
+    if (spans := getattr(run, "sliding", None)) is None or not len(spans):
+        return []
+    slides = np.searchsorted(spans[:, 0], t, side="right") > np.searchsorted(spans[:, 1], t)
+    look: dict[str, Any] = {"color": style.GREY, "alpha": 0.35, "linewidth": 7, "zorder": 2.5}
+    return ax.plot(*np.where(slides, seen.T, np.nan), label="sliding", **look)
 
 
 def _draw_target(ax: Axes, result: Sampled, columns: list[int]) -> list[Any]:
@@ -119,7 +134,7 @@ def _planes(result: Result, columns: list[int], modes: list[int], seen: np.ndarr
     keys: list[Any] = modes if len(automaton.modes) > 1 else [None] * len(modes)
     known: Planes = (kept(result) or {}) if columns == [0, 1] else {}
     functions = [f for m in automaton.modes.values() for f in (m.flow, m.invariant)]
-    functions += [f for e in automaton.edges for f in (e.guard, e.crossing, e.reset, e.at, e.every, e.after)]
+    functions += [f for e in automaton.edges for f in vars(e).values()]
     if any(isinstance(function, UnsavedFunction) for function in functions):
         return {key: known[key] for key in (*keys, None) if key in known} or None
     names, arc = list(automaton.modes), arc_of(result)
@@ -167,15 +182,15 @@ def _shade(
     ax: Axes, plane: Plane, area: Any, rim: Any, colour: str, hatch: str, label: str, alpha: float = 0.15
 ) -> list[Any]:
     """One set, as an entry of a legend if any of it shows."""
-    pen: dict[str, Any] = {
+    rim_look: dict[str, Any] = {
         "color": colour,
         "linewidth": 4.5 if hatch else 1.0,
         "alpha": 0.45 if hatch else 1.0,
     }
     tint = to_rgba(colour, alpha)
-    ax.plot(*rim.T, **pen, zorder=2)
+    ax.plot(*rim.T, **rim_look, zorder=2)
     if not area.any():
-        return [Line2D([], [], **pen, label=label)] * bool(len(rim))
+        return [Line2D([], [], **rim_look, label=label)] * bool(len(rim))
     shaded = ax.contourf(
         plane.x, plane.y, area.astype(float), [0.5, 2], colors=[tint], hatches=[hatch], zorder=1
     )
@@ -183,7 +198,7 @@ def _shade(
     return [Patch(facecolor=tint, edgecolor=colour, hatch=hatch, label=label)]
 
 
-def _draw_directions(ax: Axes, j: np.ndarray, seen: np.ndarray, pens: list[Pen], *, dense: bool) -> None:
+def _draw_directions(ax: Axes, j: np.ndarray, seen: np.ndarray, parts: list[Part], *, dense: bool) -> None:
     """An arrowhead a third of the way along each of the first flows that are long enough to carry one."""
     size = np.fmax.reduce(seen) - np.fmin.reduce(seen)
     left = 4 * dense
@@ -195,7 +210,7 @@ def _draw_directions(ax: Axes, j: np.ndarray, seen: np.ndarray, pens: list[Pen],
             k = np.searchsorted(lengths, min(lengths[-1] / 3, 0.6))
             head = {
                 "arrowstyle": "-|>",
-                "color": next(colour for own, colour, _ in pens if own[j == flow].any()),
+                "color": next(look["color"] for own, look in parts if own[j == flow].any()),
                 "shrinkA": 0,
                 "shrinkB": 0,
                 "mutation_scale": 14,

@@ -12,6 +12,7 @@ from matplotlib.ticker import LogFormatter, MaxNLocator
 from sthybrid.errors import ModelError, suggestion
 from sthybrid.hybrid.result import NORMAL_ENDS
 from sthybrid.views import style
+from sthybrid.views.pens import pen, styled
 
 if TYPE_CHECKING:
     from sthybrid.studies.sweeps import Sweep
@@ -26,6 +27,7 @@ _LACKING = {"color": style.GREY, "linestyle": "none", "marker": "v"}
 _VIOLATED = _FLAG | {"marker": "o", "markerfacecolor": "none", "label": "bound violated"}
 
 
+@styled
 def sweep(
     result: "Sweep", column: str | None = None, *, over: Sequence[str] | None = None, ax: Axes | None = None
 ) -> Axes:
@@ -136,7 +138,9 @@ def _lines(ax: Axes, result: "Sweep", column: str, names: list[str], joined: boo
         own = own[np.argsort(x[own])]
         look = style.series(index)
         look["linestyle"] = look["linestyle"] if joined else "none"
-        ax.plot(x[own], y[own], **look, markersize=size, label=_legend_text(word))
+        ax.plot(
+            x[own], y[own], **pen().line(ax, look | {"markersize": size}, _legend_text(word) or "", index)
+        )
     for test, look in _flags(rows, column):
         if (flagged := np.array([test(row) for row in rows])).any():
             if look is not _VIOLATED:
@@ -195,8 +199,8 @@ def _map(ax: Axes, result: "Sweep", column: str, names: list[str], rest: list[st
         if isinstance(colours["norm"], LogNorm) and np.nanmin(shades) >= 1:
             bar.ax.yaxis.set_major_formatter(LogFormatter())
     elif over_rest:
-        ax.set_title(f"the worst{over_rest}", loc="right", fontsize=9)
-    style.legend(ax, handles)
+        ax.set_title(f"the worst{over_rest}", loc="right", fontsize=style.small())
+    style.legend(ax, [Line2D([], [], linestyle="", label=pen().label or ""), *handles])
 
 
 def _categories(values: list[Any]) -> tuple[np.ndarray, dict[str, Any], list[Any]]:

@@ -1,16 +1,20 @@
 """When a run jumps, and in which mode it is."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 
 from sthybrid.hybrid.arc import record_of
 from sthybrid.views import lines, style
+from sthybrid.views.pens import pen, styled
 from sthybrid.views.plots.arcs import draw_graph, mark_end, remark, whole_ticks
 from sthybrid.views.subjects import Run, arc_of
 
 MOST_MODES = 16
 
 
+@styled
 def domain(run: Run, *, ax: Axes | None = None) -> Axes:
     """The hybrid time domain: for each j, the interval of t over which the run flows.
 
@@ -29,13 +33,14 @@ def domain(run: Run, *, ax: Axes | None = None) -> Axes:
     ax = style.axes(ax)
     t, j = arc.domain.ravel(), np.repeat(np.arange(arc.j0, arc.j_end + 1), 2)
     flows = draw_graph(ax, lines.Polyline(t, j, t), t, j.astype(float), index=None, dense=True)
-    flows.set_linewidth(2.2)
+    flows.set_linewidth(pen().look.get("linewidth", 2.2))
     ax.set(xlabel="t", ylabel="j")
     whole_ticks(ax.yaxis)
-    style.legend(ax, mark_end(ax, run, t[-1:], j[-1:]))
+    style.legend(ax, [flows] * bool(pen().label) + mark_end(ax, run, t[-1:], j[-1:]))
     return ax
 
 
+@styled
 def modes(run: Run, *, ax: Axes | None = None) -> Axes:
     """A row for each mode, with a bar while the run is in it. A stay of no length is a thin line.
 
@@ -61,10 +66,10 @@ def modes(run: Run, *, ax: Axes | None = None) -> Axes:
     ax = style.axes(ax, (style.SIZE[0], 1.0 + 0.35 * len(rows)))
     for row, mode in enumerate(rows):
         bars = lines.merged(arc.domain[record.modes == mode], (arc.t_end - arc.t0) / lines.COLUMNS)
-        colour = style.series(row)["color"]
-        ax.broken_barh(bars, (row - 0.3, 0.6), facecolor=colour, edgecolor=colour, linewidth=1.0)
+        look: dict[str, Any] = {"linewidth": 1.0} | pen().only("alpha", "linestyle", "linewidth")
+        ax.broken_barh(bars, (row - 0.3, 0.6), color=pen().colour(ax, row), **look)
     ax.set_yticks(range(len(rows)), [style.literal(record.mode_names[mode], 30) for mode in rows])
     ax.set(xlabel="t", ylim=(len(rows) - 0.4, -0.6))
-    if len(rows) < count:
-        style.legend(ax, [remark(f"{len(rows)} of {count} modes, those with the longest stays")])
+    omitted = f"{len(rows)} of {count} modes, those with the longest stays" * (len(rows) < count)
+    style.legend(ax, [remark(pen().label or ""), remark(omitted)])
     return ax

@@ -12,6 +12,7 @@ from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.sampling.table import PHASES
 from sthybrid.tracking.setup import trigger_of
 from sthybrid.views import lines, style
+from sthybrid.views.pens import pen, styled
 from sthybrid.views.plots.arcs import mark_end, remark
 from sthybrid.views.profile import Intervals, Measure, intervals_of, measure_of, profile_of
 from sthybrid.views.subjects import Sampled, arc_of, columns_of, table_of
@@ -27,6 +28,7 @@ LEVEL: dict[str, Any] = {"color": style.BLACK, "linewidth": 0.9, "linestyle": "-
 _MOST_DOTS = 250
 
 
+@styled
 def tracking(result: TrackingResult, *variables: str, axes: Sequence[Axes] | None = None) -> Any:
     """Three panels over t: the sampled, ideal and optimal state; V under its bound and epsilon; the steps.
 
@@ -61,28 +63,27 @@ def draw_variables(ax: Axes, result: Sampled, variables: Sequence[str]) -> None:
     """These variables against t, each on all its paths."""
     arc = arc_of(result)
     columns = columns_of(arc, variables, MOST_VARIABLES)
-    colours = [None] if len(columns) == 1 else [style.series(k)["color"] for k in range(len(columns))]
+    colours = [None] if len(columns) == 1 else [pen().colour(ax, k) for k in range(len(columns))]
     handles = [draw_states(ax, result, k, colour=colour) for k, colour in zip(columns, colours, strict=True)][
         0
     ]
     at_end = np.full(len(columns), arc.t_end), lines.drawable(arc(arc.t_end))[columns]
     handles += mark_end(ax, result, *at_end)
     if not result.samples:
-        ax.plot(*at_end, "o", color=style.BLUE, markersize=4)
+        ax.plot(*at_end, "o", color=pen().colour(ax), markersize=4)
     if not variables and len(columns) < len(arc.names):
         handles.append(remark(f"{len(columns)} of {len(arc.names)} variables"))
     ax.set_ylabel(style.literal(arc.names[columns[0]], 16) if len(columns) == 1 else "state")
-    style.legend(ax, handles + colour_keys([arc.names[column] for column in columns]))
+    style.legend(ax, handles + colour_keys(ax, [arc.names[column] for column in columns]))
 
 
-def colour_keys(names: Sequence[str]) -> list[Line2D]:
+def colour_keys(ax: Axes, names: Sequence[str]) -> list[Line2D]:
     """The entries of a legend that tell a few series apart."""
     look: dict[str, Any] = {"linewidth": 6, "solid_capstyle": "butt"}
-    keys = [
-        Line2D([], [], color=style.series(k)["color"], label=style.literal(name, 16), **look)
-        for k, name in enumerate(names)
+    return [
+        Line2D([], [], color=pen().colour(ax, k), label=style.literal(name, 16), **look)
+        for k, name in enumerate(names if 1 < len(names) <= 8 else ())
     ]
-    return keys if 1 < len(keys) <= 8 else []
 
 
 def state_paths(result: Sampled) -> dict[str, tuple[np.ndarray, np.ndarray]]:
@@ -98,14 +99,15 @@ def state_paths(result: Sampled) -> dict[str, tuple[np.ndarray, np.ndarray]]:
 
 
 def draw_states(
-    ax: Axes, result: Sampled, column: int, across: int | None = None, colour: str | None = None
+    ax: Axes, result: Sampled, column: int, across: int | None = None, colour: Any = None
 ) -> list[Any]:
     """One variable on all three paths, against t or against the variable `across`.
 
     With a `colour`, the variable is one of several, and only the dashes tell its paths apart.
     """
     record, handles = record_of(arc_of(result)), []
-    looks = {"sampled": SAMPLED, "ideal": IDEAL, "optimal": OPTIMAL}
+    label = f"sampled ({result.samples:,} sample{'s' * (result.samples != 1)})"
+    looks = {"sampled": pen().line(ax, SAMPLED, label), "ideal": pen().beside(ax, IDEAL), "optimal": OPTIMAL}
     if result.samples <= _MOST_DOTS:
         looks["optimal"] = OPTIMAL | {"zorder": 3.5}
     for name, (t, x) in state_paths(result).items():
@@ -121,12 +123,11 @@ def draw_states(
         record.times[dots] if across is None else x[:, across],
         x[:, column],
         "o",
-        color=colour or style.BLUE,
+        color=colour or pen().colour(ax),
         ms=3.2,
         zorder=4,
     )
-    label = f"sampled ({result.samples:,} sample{'s' * (result.samples != 1)})"
-    handles[0].set(marker="o", markersize=3.2, label=label)
+    handles[0].set(marker="o", markersize=3.2)
     return handles
 
 
@@ -144,12 +145,12 @@ def draw_measure(ax: Axes, result: TrackingResult) -> list[Any]:
         ax, sampled, values if measure.bound is None else np.append(values, measure.bound), measure.level
     )
     shown = lines.outline(t, values)
-    handles: list[Any] = ax.plot(t[shown], values[shown], label=measure.name, **SAMPLED)
+    handles: list[Any] = ax.plot(t[shown], values[shown], **pen().line(ax, SAMPLED, measure.name))
     if measure.bound is not None:
         label = measure.bound_name.replace("ψₖ", r"bound $\psi_k$")
-        handles += ax.plot(*_arcs(curves, measure.bound), label=label, **BOUND)
+        handles += ax.plot(*_arcs(curves, measure.bound), label=label, **pen().beside(ax, BOUND))
     dots = lines.apart(table.t[rows], result.t - table.t[0], _MOST_DOTS)
-    ax.plot(table.t[rows][dots], sampled[dots], "o", color=style.BLUE, markersize=2.6, zorder=4)
+    ax.plot(table.t[rows][dots], sampled[dots], "o", color=pen().colour(ax), markersize=2.6, zorder=4)
     if measure.level > 0:
         handles.append(ax.axhline(measure.level, label=measure.level_name, **LEVEL))
     ax.set_ylabel(measure.name)
@@ -212,7 +213,7 @@ def draw_steps(ax: Axes, t: np.ndarray, steps: np.ndarray, phases: np.ndarray | 
     if not len(t):
         style.note(ax, "no step was completed")
         return
-    groups = [(np.arange(len(t)), style.BLUE, "o", "")]
+    groups = [(np.arange(len(t)), pen().colour(ax), "o", "")]
     if phases is not None:
         groups = [
             (np.flatnonzero(phases == phase), colour, marker, f"phase {phase}: {PHASES[phase - 1]}")
@@ -222,7 +223,14 @@ def draw_steps(ax: Axes, t: np.ndarray, steps: np.ndarray, phases: np.ndarray | 
     for own, colour, marker, label in groups:
         if len(own := own[lines.outline(t[own], steps[own])]):
             size = 4 if len(t) <= 500 else 2
-            handles += ax.plot(t[own], steps[own], marker, color=colour, markersize=size, label=label)
+            handles += ax.plot(
+                t[own],
+                steps[own],
+                marker,
+                markersize=size,
+                label=label,
+                **pen().beside(ax, {"color": colour}),
+            )
     if steps.max() > 200 * np.min(steps, where=steps > 0, initial=np.inf):
         ax.set_yscale("log")
     else:

@@ -16,7 +16,7 @@ from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.resets import jumping
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.tracing.functions import with_arguments
-from sthybrid.settings import is_traced
+from sthybrid.settings import EDGE_TIMES, is_traced
 
 T = TypeVar("T")
 
@@ -50,8 +50,8 @@ def _key(automaton: Automaton) -> Hashable:
 
         found = [(call(mode.flow), call(mode.invariant)) for mode in automaton.modes.values()]
         for edge in automaton.edges:
-            timing, crossing = edge.timing and getattr(edge, edge.timing), call(edge.crossing)
-            timing = with_arguments(timing, "", most=1)(at()[2]) if callable(timing) else timing
+            times, crossing = [getattr(edge, key) for key in EDGE_TIMES], call(edge.crossing)
+            timing = [with_arguments(own, "", most=1)(at()[2]) if callable(own) else own for own in times]
             fired = None if crossing is None else jnp.asarray(crossing) != 0
             with jumping(t, t, fired):
                 found.append((timing, crossing, call(edge.guard), call(edge.reset, "reset", np.shape(fired))))  # type: ignore[arg-type]

@@ -9,10 +9,10 @@ from sthybrid.errors import ModelError
 from sthybrid.hybrid.automaton import Automaton, Edge
 from sthybrid.hybrid.engine.model.wiring import EXITS, numbered, rounded_up
 from sthybrid.numerics.keys import fingerprint
-from sthybrid.numerics.precision import Array, add
+from sthybrid.numerics.precision import TINY, Array, add
 from sthybrid.numerics.tracing.functions import trace, with_arguments
 from sthybrid.numerics.unstable import ClosedJaxpr, jaxpr_as_fun
-from sthybrid.settings import SCHEDULES
+from sthybrid.settings import EDGE_TIMES
 from sthybrid.times import rounding_of_time
 
 NEVER = 1e150  # finite, and so is its square
@@ -38,16 +38,15 @@ class Timers:
             for (path, edge), schedule in zip(timed.items(), self.schedules, strict=True)
         ]
         self.groups = numbered(keys)
-        # For each edge, the timers whose tick it uses up. The last row is for the edges that are not timed.
-        spends = [
-            [other == key if edge.source != edge.target else k == number for k, other in enumerate(keys)]
-            for number, (key, edge) in enumerate(zip(keys, self._edges, strict=True))
-        ]
-        self._spends = np.array([*spends, [False] * len(keys)], bool)[self.of_edge]
         self.count, modes = len(numbers), list(automaton.modes)
         self.is_running = np.zeros((len(modes), self.count), bool)
-        for edge, number in zip(automaton.edges, self.of_edge, strict=False):
-            self.is_running[modes.index(edge.source)] |= np.arange(self.count) == number
+        self._spends = np.zeros((len(self.of_edge), self.count), bool)  # the ticks that each edge uses up
+        for k, (edge, number) in enumerate(zip(automaton.edges, self.of_edge, strict=False)):
+            if number >= 0:
+                self.is_running[modes.index(edge.source), number] = True
+                self._spends[
+                    k, self.groups == self.groups[number] if edge.source != edge.target else number
+                ] = True
         self.kinds = [edge.timing for edge in self._edges]
         # `due` has an entry for each timer, then one for what that sum has lost to rounding, and then
         # padding.
@@ -57,8 +56,9 @@ class Timers:
         """The edge and the numbers of each timer, if they have a meaning."""
         found = list(zip(self._edges, values, strict=True))
         for edge, value in found:
-            for number in value.ravel().tolist():
-                SCHEDULES[str(edge.timing)](f"Edge {edge.name!r}: {edge.timing}", number)
+            for k, number in enumerate(value.ravel().tolist()):
+                key = "first" if k and edge.first is not None else str(edge.timing)
+                EDGE_TIMES[key](f"Edge {edge.name!r}: {key}", number)
         return found
 
     def first(self, t0: Array, p: Array) -> Array:
@@ -78,6 +78,22 @@ class Timers:
         due = jnp.where(jnp.pad(fired, (0, self.size - self.count)), due[own], due)
         return self._due(due, fired, fired | ~jnp.asarray(self.is_running)[mode], start, t, t0, p)
 
+    def later(self, due: Array, t: Array, t0: Array, p: Array) -> Array:
+        """`due` without the ticks before t."""
+        none = np.zeros(self.count, bool)
+        return self._due(due, none, none, (t, 0.0), t, t0, p)
+
+    def after_change(self, due: Array, mode: Array, t: Array, t0: Array, old: Array, p: Array) -> Array:
+        """Those after a pause at t in `mode`, where p replaces `old`. A tick that is over stays so."""
+        none, slack = np.zeros(self.count, bool), rounding_of_time(t, t0)
+        afresh = lambda t, p: self.later(np.full(self.size, -NEVER), t, t0, p)
+        is_over = (afresh(t, old) <= t + slack) & (due > t + slack)
+        moved = jnp.where(is_over, afresh(t + 2 * slack + TINY, p), afresh(t, p))
+        for k, (kind, was, value) in enumerate(zip(self.kinds, *map(self.values, (old, p)), strict=True)):
+            new = due[k] + (value - was) if kind == "after" else moved[k]
+            due = jnp.where((np.arange(self.size) == k) & jnp.any(value != was), new, due)
+        return self._due(due, none, ~jnp.asarray(self.is_running)[mode], (t, 0.0), t, t0, p)
+
     def _due(
         self, due: Array, fired: Array, restarts: Array, start: Any, t: Array, t0: Array, p: Array
     ) -> Array:
@@ -90,11 +106,12 @@ class Timers:
                 following = jnp.where(restarts[k], high, due[k])
                 lost[k] = jnp.where(restarts[k], low, due[self.count + k])[None]
             elif kind == "every":
+                period, origin, least = (value[0], value[1], 0) if value.shape else (value, t0, 1)
                 ticks = jnp.where(
-                    fired[k], jnp.round((due[k] - t0) / value) + 1, jnp.ceil((missed - t0) / value)
+                    fired[k], jnp.round((due[k] - origin) / period) + 1, jnp.ceil((missed - origin) / period)
                 )
                 following = jnp.where(
-                    fired[k] | (due[k] < missed), t0 + jnp.maximum(ticks, 1) * value, due[k]
+                    fired[k] | (due[k] < missed), origin + jnp.maximum(ticks, least) * period, due[k]
                 )
             else:
                 is_ahead = jnp.where(
@@ -105,20 +122,25 @@ class Timers:
         return jnp.concatenate([*new, *lost, np.full(self.size - len(new + lost), NEVER)])
 
     def values(self, p: Array) -> list[Array]:
-        """The period, the delay or the times of each."""
+        """The delay, the times or the period of each. After a period may come the first tick."""
         return [jaxpr_as_fun(schedule)(p[: schedule.in_avals[0].size])[0] for schedule in self.schedules]
 
 
 def _schedule(automaton: Automaton, edge: Edge) -> ClosedJaxpr:
-    given, layout = getattr(edge, str(edge.timing)), automaton._parameter_layout
-    what = f"Edge {edge.name!r}: {edge.timing}, as a function of p,"
+    layout = automaton._parameter_layout
+    what = lambda key: f"Edge {edge.name!r}: {key}, as a function of p,"
+
+    def read(key: str, p: Array) -> Array:
+        given = getattr(edge, key)
+        value = jnp.asarray(
+            with_arguments(given, what(key), most=1)(layout.unflatten(p)) if callable(given) else given, float
+        )
+        if key != "at" and value.size != 1:
+            raise ModelError(f"Edge {edge.name!r}: {key} must be one number, not {value.size}.")
+        return value.ravel() if key == "at" else value.reshape(())
 
     def flat(p: Array) -> Array:
-        value = jnp.asarray(
-            with_arguments(given, what, most=1)(layout.unflatten(p)) if callable(given) else given, float
-        )
-        if edge.timing != "at" and value.size != 1:
-            raise ModelError(f"Edge {edge.name!r}: {edge.timing} must be one number, not {value.size}.")
-        return value.ravel() if edge.timing == "at" else value.reshape(())
+        value = read(str(edge.timing), p)
+        return value if edge.first is None else jnp.stack([value, read("first", p)])
 
-    return trace(flat, what, (layout.size,))
+    return trace(flat, what(edge.timing), (layout.size,))

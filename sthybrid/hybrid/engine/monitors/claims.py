@@ -9,17 +9,14 @@ import numpy as np
 
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.along import FINEST, Points, Probe, Steps
-from sthybrid.hybrid.arc import record_of
+from sthybrid.hybrid.arc import Arc, record_of
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.claims import Claim
-from sthybrid.hybrid.engine.carry import Carry
-from sthybrid.hybrid.engine.recording import Recording
 from sthybrid.hybrid.scenes import Scene
 from sthybrid.hybrid.unsaved import text_of
 from sthybrid.numerics.maximise import Maxima
 from sthybrid.numerics.tracing.margins import FAR
 
-_PART = 16e6  # bytes of the record
 _GROWTH = 100  # from the error that one step may make to that of the state, once many steps have added up
 _RESIDUE = (
     1e-12  # the share of its largest size so far that rounding may leave in a variable, as at an impact
@@ -29,36 +26,28 @@ _DRAWN = 4000  # points of each part, for figures
 
 
 class Claims:
-    """`recording` holds the part of the arc that has not been checked."""
+    """`found` is what the parts so far show of each."""
 
-    def __init__(self, automaton: Automaton) -> None:
-        self._automaton, self._peak = automaton, np.zeros(automaton._layout.size)
+    def __init__(self, automaton: Automaton, earlier: tuple[Claim, ...], peak: np.ndarray) -> None:
+        self._automaton, self._peak = automaton, peak
         self._probes = {name: probe_of(automaton, name) for name in automaton.claims}
-        self._found: dict[str, Claim] = {}
-        self.recording = Recording(automaton, "arc")
+        self.found = {claim.name: claim for claim in earlier}
 
-    def review(self, c: Carry) -> None:
-        if self.recording.bytes > _PART:
-            self.check(c)
-
-    def check(self, c: Carry) -> tuple[Claim, ...]:
-        """What is known of each claim up to this point."""
-        settings, arc = self._automaton.settings, self.recording.arc(float(c.t), np.asarray(c.x))
-        assert arc is not None
-        steps = Steps(record_of(arc), self.recording.sliding(float(c.t)), instants=True)
+    def check(self, arc: Arc, sliding: np.ndarray | None) -> None:
+        """Take in the next part."""
+        settings = self._automaton.settings
+        steps = Steps(record_of(arc), sliding, instants=True)
         sizes = np.abs(steps.values).max(axis=1)
         peaks = np.fmax(np.fmax.accumulate(sizes), self._peak)
         steps.errors = _GROWTH * (settings["rtol"] * sizes + settings.get("atol", 0.0)) + _RESIDUE * peaks
-        found = dict(self._found)
+        found = dict(self.found)
         with np.errstate(all="ignore"):
             for name, probe in self._probes.items():
                 text = str(text_of(self._automaton.claims[name]))
                 found[name] = _joined(
                     found.get(name), _Search(probe, steps).claim(name, text, settings["keep"])
                 )
-        self._found, self._peak = found, peaks[-1]
-        self.recording = self.recording.from_here(float(c.t), np.array(c.x), int(c.mode))
-        return tuple(found.values())
+        self.found, self._peak = found, peaks[-1]
 
 
 def probe_of(automaton: Automaton, name: str) -> Probe:

@@ -37,8 +37,8 @@ class Ticks:
                         frozenset([first.name, second.name]),
                         f"The tick at t = {t[k]:.10g} fired edge {first.name!r} in mode {first.source!r}, "
                         f"and then edge {second.name!r} in mode {second.source!r}, which was entered at "
-                        "that instant. If it should act once, put the timed edge in a component of its "
-                        "own, or let that edge change the mode itself.",
+                        'that instant. If it should act once, write one edge for both modes, with from = "*" '
+                        'and no to. In Python that is Edge("*", every=...).',
                     )
 
     def warnings(self, t: float) -> list[str]:

@@ -1,0 +1,25 @@
+"""Tables for pandas, which is optional."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from sthybrid.errors import ModelError
+
+
+def frame(header: Sequence[str], columns: Sequence[Any]) -> Any:
+    """A DataFrame. Two columns may have one name, as when a variable is called j."""
+    try:
+        import pandas
+    except ImportError:
+        raise ModelError("to_pandas needs pandas: pip install pandas") from None
+    return pandas.DataFrame(dict(enumerate(columns))).set_axis(list(header), axis=1)
+
+
+def frame_of_arrays(arrays: Mapping[str, Any], rows: int) -> Any:
+    """A matrix has a column for each variable, as in x[0], and None has no column."""
+    columns: dict[str, Any] = {}
+    for name, array in ((name, array) for name, array in arrays.items() if array is not None):
+        is_matrix = array.ndim > rows
+        flat = array.reshape(-1, array.shape[-1] if is_matrix else 1)
+        columns |= {f"{name}[{k}]" if is_matrix else name: column for k, column in enumerate(flat.T)}
+    return frame(list(columns), list(columns.values()))

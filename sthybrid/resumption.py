@@ -1,0 +1,76 @@
+"""`result.resume`, for every kind of result."""
+
+from typing import Any
+
+import numpy as np
+
+from sthybrid.errors import ModelError
+from sthybrid.hybrid.engine.resuming import continued, restored
+from sthybrid.hybrid.engine.traced import is_under_transformation
+from sthybrid.hybrid.outputs import shown_arc
+from sthybrid.numerics.interrupts import deferred_interrupt
+from sthybrid.numerics.precision import ROOT_EPS, float64
+from sthybrid.simulation import Progress, simulate
+
+
+@float64
+def resume(result: Any, progress: Progress | None, changes: dict[str, Any]) -> Any:
+    old = result.model
+    if old.kind == "tracking":
+        for key in changes.keys() - {"t_end", "t_eval", "max_jumps", "max_steps"}:
+            raise ModelError(
+                f"A tracking run resumes only to a later t_end, since its guarantee is for one problem. To "
+                f"change {key} on the way, use a Stepper."
+            )
+        return simulate(_changed(result, changes), progress=progress)
+    state, mode = changes.pop("state", None), changes.pop("mode", None) if old.kind == "automaton" else None
+    model = _changed(result, changes)
+    if result.status == "zeno":
+        raise ModelError(f"This run cannot go on, since its jumps accumulate at t = {result.t:.10g}.")
+    if result._pause is None:
+        result = _repeated(result)
+    elif old.kind == "automaton" and isinstance(result._pause.carry, dict):
+        result = restored(result) or _repeated(result)
+
+    def moved(now: Any) -> Any:
+        """Checked as the start of a run is."""
+        start = model.replace(state=now).replace(state=state) if state is not None else None
+        return now if start is None else start.state
+
+    if model.kind == "loop":
+        from sthybrid.loops.run import resumed_loop
+
+        return resumed_loop(result, model, moved, progress)
+    mode = result.mode if mode is None else model.replace(mode=mode).settings["mode"]
+    with deferred_interrupt(progress) as interrupted:
+        whole = continued(
+            result, model, model._layout.flatten(moved(result.state), "state"), mode, interrupted
+        )
+    shown_arc(whole)  # fixes the outputs as they are now
+    return whole
+
+
+def _changed(result: Any, changes: dict[str, Any]) -> Any:
+    model = result.model.replace(**changes)._pinned()
+    if is_under_transformation(model):
+        raise ModelError("resume cannot run under jit, vmap or grad. Make the change by an edge with at=.")
+    for key in ("t0", "keep"):
+        if model.settings[key] != result.model.settings[key]:
+            raise ModelError(f"{key} cannot change when a run is resumed.")
+    if (t_end := model.settings["t_end"]) < result.t:
+        raise ModelError(f"t_end = {t_end:g} lies before t = {result.t:g}, which the run has reached.")
+    return model
+
+
+def _repeated(saved: Any) -> Any:
+    """A run that was saved without the state of its timers and crossings is first simulated again."""
+    again = simulate(
+        saved.model, t_end=saved.t if saved.status == "interrupted" else saved.model.settings["t_end"]
+    )
+    x, y = (saved.model._layout.flatten(run.state, "state") for run in (saved, again))
+    if not np.allclose(np.append(x, saved.t), np.append(y, again.t), ROOT_EPS, ROOT_EPS * np.abs(x).max()):
+        raise ModelError(
+            "This saved run has to be simulated again to go on, and that now ends in another state. "
+            "It may have been resumed with changes, or be chaotic. Start a new run from its final state."
+        )
+    return again

@@ -1,0 +1,35 @@
+"""What the saved run of an automaton needs to be resumed. Arrays are named as in the carry."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from sthybrid.hybrid.engine.carry import Pause
+from sthybrid.hybrid.result import Result
+from sthybrid.runs.arrays import Arrays
+
+
+def write_pause(result: Result, arrays: Arrays) -> dict[str, Any]:
+    """JSON data. The arrays are added to `arrays`."""
+    if earlier := result._earlier_parameters:
+        arrays["resumed.t"], arrays["resumed.parameters"] = map(np.array, zip(*earlier, strict=True))
+    if (pause := result._pause) is None:
+        return {}
+    named = pause.carry
+    if not isinstance(named, dict):
+        named = {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(named)}
+    arrays.update({f"pause{name}": np.asarray(leaf) for name, leaf in named.items()}, recent=pause.recent)
+    return {"pause": {"warnings": list(pause.warnings), "by_hand": int(pause.by_hand)}}
+
+
+def read_pause(data: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
+    """Fields of a result. Its carry stays a dictionary until the run is resumed."""
+    times, parameters = (arrays.get(f"resumed.{name}", ()) for name in ("t", "parameters"))
+    fields: dict[str, Any] = {"_earlier_parameters": tuple(zip(map(float, times), parameters, strict=True))}
+    if own := data.get("pause"):
+        named: Any = {
+            name.removeprefix("pause"): a for name, a in arrays.items() if name.startswith("pause.")
+        }
+        fields["_pause"] = Pause(named, arrays["recent"], tuple(own["warnings"]), own["by_hand"])
+    return fields

@@ -1,0 +1,91 @@
+"""The label and the line style that the caller of a plot asks for, and the colours that its axes give it."""
+
+import contextvars
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from matplotlib import cbook
+from matplotlib.lines import Line2D
+
+from sthybrid.errors import ModelError, suggestion
+
+T = TypeVar("T")
+_COMMON = ("color", "linewidth", "linestyle", "marker", "markersize", "alpha", "label")
+
+
+@dataclass
+class Pen:
+    """That of one call. All its panels take their colours from the cycle of the first axes that it uses."""
+
+    label: str | None = None
+    look: dict[str, Any] = field(default_factory=dict)
+    colours: list[Any] = field(default_factory=list)
+    first: Any = None
+    is_overlay: bool = False
+
+    def colour(self, ax: Any, index: int = 0) -> Any:
+        """That of the run's series number `index`."""
+        if self.first is None:
+            self.first, self.is_overlay = ax, ax.has_data()
+        while "color" not in self.look and len(self.colours) <= index:
+            (probe,) = self.first.plot([], [])
+            self.colours.append(probe.get_color())
+            probe.remove()
+        return self.look["color"] if "color" in self.look else self.colours[index]
+
+    def line(self, ax: Any, usual: dict[str, Any], name: str = "", index: int = 0) -> dict[str, Any]:
+        """Keywords of `Axes.plot` for one of the run's own lines."""
+        if self.label is not None:
+            name = self.label if name in ("", "flow") else f"{self.label}: {name}"
+        return usual | {"color": self.colour(ax, index), "label": name} | self.look
+
+    def beside(self, ax: Any, usual: dict[str, Any]) -> dict[str, Any]:
+        """Those for a companion, such as a jump or a bound. Among several runs it has its run's colour."""
+        colour = self.colour(ax)
+        is_among = self.is_overlay or self.label is not None or "color" in self.look
+        return usual | ({"color": colour} if is_among else {}) | self.only("alpha")
+
+    def only(self, *keys: str) -> dict[str, Any]:
+        return {key: self.look[key] for key in keys if key in self.look}
+
+
+_pens: contextvars.ContextVar[Pen] = contextvars.ContextVar("pens")
+
+
+def pen() -> Pen:
+    """That of the plot in progress."""
+    return _pens.get()
+
+
+def styled(plot: Callable[..., T]) -> Callable[..., T]:
+    """Let a plot take `label` and the keywords of a matplotlib line. Nested plots share a pen."""
+    signature = inspect.signature(plot)
+
+    @functools.wraps(plot)
+    def wrapped(*arguments: Any, label: Any = None, **keywords: Any) -> T:
+        look = {key: keywords.pop(key) for key in list(keywords) if key not in signature.parameters}
+        look = cbook.normalize_kwargs(look, Line2D)
+        for key in (key for key in look if not hasattr(Line2D, f"set_{key}")):
+            raise ModelError(
+                f"This plot takes no {key!r}. {suggestion(key, [*signature.parameters, *_COMMON])}"
+            )
+        token = _pens.set(_pens.get(Pen(None if label is None else str(label), look)))
+        try:
+            return plot(*arguments, **keywords)
+        finally:
+            _pens.reset(token)
+
+    more = [
+        inspect.Parameter("label", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=str | None),
+        inspect.Parameter("style", inspect.Parameter.VAR_KEYWORD, annotation=Any),
+    ]
+    vars(wrapped)["__signature__"] = signature.replace(parameters=[*signature.parameters.values(), *more])
+    wrapped.__doc__ = plot.__doc__ and inspect.cleandoc(plot.__doc__).replace(
+        "\n\nReturns:",
+        "\n    label: What the legend calls this run.\n"
+        "    **style: Keywords of a matplotlib line, such as color, linestyle or linewidth.\n\nReturns:",
+    )
+    return wrapped

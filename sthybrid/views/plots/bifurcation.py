@@ -1,0 +1,82 @@
+"""A bifurcation diagram: where the jumps of a run settle, against one parameter."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from sthybrid.errors import ModelError, suggestion
+from sthybrid.hybrid.automaton import Automaton
+from sthybrid.hybrid.model import flat
+from sthybrid.settings import Number, Word
+from sthybrid.studies.sweeps import sweep
+from sthybrid.views import style
+from sthybrid.views.pens import pen, styled
+from sthybrid.views.subjects import shown_of
+
+_SHARE = Number("a share of the run, from 0 to below 1", lambda value: 0 <= value < 1)
+
+
+@styled
+def bifurcation(
+    model: Automaton,
+    grid: Mapping[str, Any],
+    variable: str | None = None,
+    *,
+    edge: str | None = None,
+    side: str = "after",
+    transient: float = 0.5,
+    ax: Axes | None = None,
+) -> Axes:
+    """Run an automaton for each value of a parameter, and draw a variable at each jump of the settled run.
+
+    Every run begins at the model's start. A run that ends early, or has no such jump, is marked on the axis.
+
+    Args:
+        model: An automaton.
+        grid: One name with its values, as in `sweep`.
+        variable: The name of a variable or an output; by default the first.
+        edge: The name of the edge whose jumps count; by default all do.
+        side: "after" or "before" the jump.
+        transient: The share of each run that is left out at its start.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = sthybrid.plot.bifurcation(sthybrid.load("walker"), {"slope": [0.012, 0.016]}, "stance")
+    """
+    if not (isinstance(model, Automaton) and isinstance(grid, Mapping) and len(grid) == 1):
+        raise ModelError('A bifurcation diagram takes an automaton and one name, as in {"a": [1, 2, 3]}.')
+    variable, names = variable or flat(model).names[0], [*flat(model).names, *model.outputs]
+    if variable not in names:
+        raise ModelError(f"The model has no variable {variable!r}. {suggestion(variable, names)}")
+    if edge not in (None, *(edges := dict.fromkeys(own.name for own in model.edges))):
+        raise ModelError(f"There is no edge {edge!r}. {suggestion(str(edge), edges)}")
+    side, transient = Word(("after", "before"))("side", side), _SHARE("transient", transient)
+    found: dict[int, np.ndarray] = {}
+    numbers = itertools.count()
+
+    def settled(result: Any) -> int:
+        arc = shown_of(result).select(variable)
+        counts = arc.jump_times >= arc.t0 + transient * (arc.t_end - arc.t0)
+        counts &= np.array([edge in (None, name) for name in arc.jump_edges], bool)
+        found[number := next(numbers)] = getattr(arc, side)[counts & (result.status == "finished")].ravel()
+        return number
+
+    runs = sweep(model, grid=grid, columns={"points of the run": settled}, keep="jumps")
+    (name,), none = runs.grid, np.zeros(0)
+    values = np.array([row[name] for row in runs.rows])
+    points = [found.get(row["points of the run"], none) for row in runs.rows]
+    ax, counts = style.axes(ax), np.array(list(map(len, points)), int)
+    usual = {"linestyle": "none", "marker": ".", "markersize": 2, "markeredgewidth": 0}
+    ax.plot(np.repeat(values, counts), np.concatenate([none, *points]), **pen().line(ax, usual))
+    if len(empty := values[counts == 0]):
+        look: dict[str, Any] = {"color": style.RED, "label": "ended early, or had no jump", "clip_on": False}
+        ax.plot(empty, np.zeros(len(empty)), "x", transform=ax.get_xaxis_transform(), **look)
+    ax.set(xlabel=style.literal(name), ylabel=style.literal(f"{variable} {side} {edge or 'a jump'}"))
+    style.legend(ax)
+    return ax
