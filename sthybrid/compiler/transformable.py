@@ -47,9 +47,11 @@ def transformable(
     traced, count = jax.make_jaxpr(function)(*arguments), len(arguments)
     hoisted = [k for k, constant in enumerate(traced.consts) if is_traced(constant)]
     jaxpr, fixed = traced.jaxpr, [None if is_traced(constant) else constant for constant in traced.consts]
+    dtypes = {k: traced.consts[k].dtype for k in hoisted}
 
     def opened(*given: Any) -> Sequence[Any]:
-        supplied = dict(zip(hoisted, given[count:], strict=True))
+        # A Python float that was traced in single precision arrives here as a double.
+        supplied = {k: jnp.asarray(x, dtypes[k]) for k, x in zip(hoisted, given[count:], strict=True)}
         constants = [supplied.get(k, constant) for k, constant in enumerate(fixed)]
         return eval_jaxpr(jaxpr, constants, *given[:count])
 

@@ -38,6 +38,7 @@ _DELAY = (
     "supported. Approximate it by a chain of first-order lags, or sample {0} and pass the sample on by an "
     "edge with after = 1. For a product, write {0}*(...)."
 )
+_MINUS_ONE = Step("constant", value=-1.0)
 
 
 class _Operand(NamedTuple):
@@ -302,7 +303,12 @@ class _Parser:
             if symbol in COMPARISONS:
                 self._compare(symbol)
             elif waiting.count == 2:
-                is_dotted = self.text[waiting.token.start] == "."
+                is_dotted = (sign := self.text[waiting.token.start]) == "."
+                if sign in "×·⋅∙" and all(self.steps[own.step].shape for own in self.operands[-2:]):
+                    raise waiting.token.error(
+                        f"Between arrays {sign} could mean several products. Write @ for the dot product, "
+                        "or .* to go entry by entry. Write out the entries of a cross product."
+                    )
                 self._apply("pow" if symbol == "^" else symbol, 2, self.operands[-2].start, end, is_dotted)
             elif symbol != "+":
                 self._apply("neg" if symbol == "-" else symbol, 1, waiting.token.start, end)
@@ -323,6 +329,13 @@ class _Parser:
         del self.operands[-count:]
         _check_kinds(operation, operands)
         steps = [self.steps[operand.step] for operand in operands]
+        if operation == "pow" and len(steps[0].shape) == 2 and not is_dotted and steps[1] == _MINUS_ONE:
+            raise FormulaError(
+                "This would invert each entry, and not the matrix. Give the inverse as a parameter, or write "
+                "1/A for the reciprocals.",
+                start,
+                end,
+            )
         try:
             shape = shape_of(operation, [step.shape for step in steps], is_dotted)
         except ShapeError as error:

@@ -128,7 +128,9 @@ class Probe:
             self.follows_flow = True
             return layout.unflatten(jnp.where(q[-1] > 0, z[layout.size :], flow_of(automaton, mode, x, t, p)))
 
-        return function(Scene(layout.unflatten(z[: layout.size]), t, lambda x: p, flow), q[count:-1])
+        return function(
+            Scene(layout.unflatten(z[: layout.size]), t, lambda x: p, flow, is_claim=True), q[count:-1]
+        )
 
     def __call__(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
         """Values and tolerances, each shaped (rows, points). Rows that only guide a search come last."""

@@ -169,6 +169,7 @@ class Automaton(Model):
     kind = "automaton"
     _most_watched = 64  # of a flow's pulses that depend on the state; with 0, no such switch is held either
     _exact_resets = False  # whether they leave out the rule for arguments that differ by rounding
+    _jumps_at_end = True  # whether those at t_end are part of the result, and so subject to its claims
     _has_own_atol = False  # if it always sets one, it compiles faster
 
     def __init__(

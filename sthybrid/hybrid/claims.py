@@ -14,7 +14,7 @@ class Claim:
 
     name: str
     text: str  # the condition, if it is a formula
-    verdict: str  # "holds", "violated", or "none" if it varies too fast to be sure
+    verdict: str  # "holds", "violated", or "none" if the run cannot tell
     violated_at: float | None  # the first time at which it fails
     margin: float  # the smallest, which is infinite where a side is undefined or nothing is compared
     t: float  # of that margin
@@ -33,6 +33,9 @@ class Claim:
         if self.violated_at is not None:
             worst = margin if math.isfinite(self.margin) else "a side may be undefined"
             return f"FAILS {named}: first at t = {self.violated_at:.10g}; {worst}"
+        if self.verdict == "none" and self.margin < 0:
+            doubt = f"which the error of the run, up to {self.tolerance:.3g}, could explain"
+            return f"OPEN  {named}: {margin}, {doubt}. Tighten rtol and atol"
         if self.verdict == "none":
             return f"OPEN  {named}: it varies too fast to be sure; {margin}"
         return f"ok    {named}: {margin if self.margin > self.tolerance else 'it touches its bound'}"

@@ -134,7 +134,8 @@ class _Part:
 
         def lifted(x: dict[str, Any], t: Any, p: dict[str, Any]) -> Any:
             read = lambda x: {key: x[key] if key in x and key not in own else p[key] for key in parameters}
-            value = Scene(x, t, read, whole.flow if (whole := present()) else None).call(function, what)
+            flow = whole.flow if (whole := present()) else None
+            value = Scene(x, t, read, flow, is_claim=role == "claim").call(function, what)
             if role in ("flow", "reset") and not (isinstance(value, Mapping) and value.keys() <= own.keys()):
                 raise ModelError(f"{what} must return a dictionary of its own variables: {', '.join(own)}.")
             return value

@@ -23,6 +23,10 @@ class Scene:
     flow: Callable[[Any, Any], Any] | None = None  # from (x, t) to the derivative of x, shaped like it
     last: Callable[[Any, Any], tuple[Any, Any]] | None = None  # in a loop, from (x, t) to those of the sample
     controls: Any = None  # in a sampled loop, those that are held
+    stored: Callable[[Callable[..., Any]], Any] | None = (
+        None  # there, a function's value at the sample, or None
+    )
+    is_claim: bool = False
 
     def call(self, function: Callable[..., Any], what: str) -> Any:
         with showing(self):
@@ -69,7 +73,10 @@ def der(function: Callable[..., Any]) -> Any:
             "can call it, and only during a run."
         )
     at = lambda x, t: replace(scene, x=x, t=t).call(function, "The argument of der")
-    return jax.jvp(at, (scene.x, scene.t), (scene.flow(scene.x, scene.t), jnp.ones_like(scene.t)))[1]
+    value, slope = jax.jvp(at, (scene.x, scene.t), (scene.flow(scene.x, scene.t), jnp.ones_like(scene.t)))
+    # A norm has no derivative at 0, which must not refute a claim about a state that rests there.
+    defined = lambda value, slope: jnp.where(jnp.isfinite(slope) | (value != 0), slope, 0.0)
+    return jax.tree.map(defined, value, slope) if scene.is_claim else slope
 
 
 def held(function: Callable[..., Any] | None = None) -> Any:
@@ -88,5 +95,7 @@ def held(function: Callable[..., Any] | None = None) -> Any:
     """
     if (scene := present()) is None or scene.last is None:
         raise ModelError("held(...) reads the last sample, so only a function of a loop can call it.")
+    if function is not None and scene.stored and (value := scene.stored(function)) is not None:
+        return value
     x, t = scene.last(scene.x, scene.t)
     return x if function is None else replace(scene, x=x, t=t).call(function, "The argument of held")

@@ -4,8 +4,10 @@ The state of the first is that of the plant, the controls, and then the state an
 The twin has only the plant's, and its controls are outputs.
 """
 
+import contextlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,9 +21,10 @@ from sthybrid.hybrid.engine.model.functions import scalar
 from sthybrid.hybrid.scenes import Scene, present, showing
 from sthybrid.hybrid.unsaved import text_of
 from sthybrid.loops.loop import SampledLoop
+from sthybrid.loops.stored import Stored
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.layout import Layout
-from sthybrid.numerics.precision import Array
+from sthybrid.numerics.precision import EPS, TINY, Array, add
 from sthybrid.numerics.tracing.functions import trace, with_arguments
 from sthybrid.numerics.unstable import ClosedJaxpr, jaxpr_as_fun
 from sthybrid.settings import TABLES, is_traced
@@ -33,9 +36,11 @@ _MOST_IDEAL_STEPS = 200_000
 
 
 class _Inner(Automaton):
+    _jumps_at_end = False
+
     def _called(self, role: str, owner: str) -> str:
         return {"flow": "the plant", "guard": "the rule for sampling"}.get(
-            role, "the control or the next time"
+            role, "the control, a held value or the time to the next sample"
         )
 
 
@@ -133,10 +138,10 @@ class Automata:
         return p["check_every"]
 
     def _is_next(self, z: Any, t: Array) -> Array:
-        return t >= z[LAST]["next"]
+        return t >= z[LAST]["t"] + (z[LAST]["lost"] + z[LAST]["wait"])
 
     def _is_overdue(self, z: Any, t: Array, p: Any) -> Array:
-        return t >= z[LAST]["t"] + p["longest"]
+        return t >= z[LAST]["t"] + (z[LAST]["lost"] + p["longest"])
 
     def _is_due(self, z: Any, t: Array, p: Any) -> Array:
         """A rule such as V >= held(V) holds at the sample itself, which must not count."""
@@ -149,7 +154,16 @@ class Automata:
         return jax.tree.map(lambda new, old: jnp.where(is_due, new, old), self._take(z, t, p), z)
 
     def _take(self, z: Any, t: Array, p: Any) -> Any:
-        return self._sample(self.state_of(z), t, p)
+        new = self._sample(self.state_of(z), t, p)
+        if "lost" in (last := z[LAST]):  # a chain of waits must not gather the rounding of each sum
+            due, lost = add(last["t"], last["lost"], last["wait"] if "wait" in last else p["longest"])
+            slack = 2 * EPS * jnp.abs(t)
+            lost += due - t
+            # It fades to 0 unless the sample came when it was due. Unlike a comparison, that is no switch.
+            new[LAST]["lost"] = jax.lax.stop_gradient(
+                lost * jnp.clip(2 - jnp.abs(lost) / (slack + TINY), 0, 1)
+            )
+        return new
 
     def _sample(self, x: Any, t: Array, p: Any) -> dict[str, Any]:
         """The automaton's state after a sample at (x, t)."""
@@ -161,8 +175,30 @@ class Automata:
             )
         if self._rule == "after":
             wait = self._sampled_scene({**named, **u, LAST: last}, t, p).call(self._loop.after, "after")  # type: ignore[arg-type]
-            last["next"] = t + _limited(scalar(wait, "after", boolean=False), p)
+            last["wait"] = _limited(scalar(wait, "after", boolean=False), p)
+        if self._rule == "after" or (self._rule == "when" and "longest" in p):
+            last["lost"] = jnp.zeros(())
+        if stored := self._stored(named | u | {LAST: last}, t, p):
+            last["held"] = {key: own.flat(x, t, p) for key, own in stored.items()}
         return {**named, **u, LAST: last}
+
+    def _stored(self, z: Any, t: Array, p: Any) -> dict[str, Stored]:
+        """The arguments of `held` that have steps, found by calling each of the loop's functions once."""
+        if "stored" not in self._traces:
+            found, loop = self._traces.setdefault("stored", {}), self._loop
+
+            def note(function: Function) -> None:
+                if own := Stored.of(self._ideal_scene, function, self.state_of(z), t, p):
+                    found[own.key] = own
+
+            def call(function: Function | None, *at: Any) -> None:
+                scene = replace(self._sampled_scene(*at), stored=note)
+                self._velocity(scene) if function is None else scene.call(function, "")
+
+            for function in (None, *filter(None, [loop.when]), *loop.claims.values(), *loop.outputs.values()):
+                with contextlib.suppress(Exception):  # the function's own trace says why
+                    jax.eval_shape(partial(call, function), z, t, p)
+        return self._traces["stored"]
 
     def controls(self, scene: Scene) -> dict[str, Any]:
         """As a dictionary, computed at this point."""
@@ -203,7 +239,7 @@ class Automata:
         z = np.asarray(kernel(("first sample", fingerprint(traced)), lambda: jaxpr_as_fun(traced))(*at)[0])
         for k in np.flatnonzero(~np.isfinite(z)):
             name = (
-                "The time to the next sample"
+                ("A held value" if ".held." in layout.names[k] else "The time to the next sample")
                 if layout.names[k].startswith(LAST)
                 else f"The control {layout.names[k]}"
             )
@@ -216,14 +252,19 @@ class Automata:
     def _sampled_scene(self, z: Any, t: Array, p: Any) -> Scene:
         last, named = z[LAST], self.named(x := self.state_of(z))
         u = {name: value for name, value in z.items() if name not in named and name != LAST}
-        scene = Scene(x, t, lambda x: p["p"], None, lambda x, t: (last["x"], last["t"]), u)
+
+        def stored(function: Function) -> Any:
+            own = Stored.of(self._ideal_scene, function, x, t, p) if "held" in last else None
+            return own.shaped(last["held"][own.key]) if own and own.key in last["held"] else None
+
+        scene = Scene(x, t, lambda x: p["p"], None, lambda x, t: (last["x"], last["t"]), u, stored)
         return replace(scene, flow=lambda x, t: self._velocity(replace(scene, x=x, t=t)))
 
     def _claim_scene(self, z: Any, t: Array, p: Any) -> Scene:
         """The check of a claim knows the velocity also while the state slides."""
         whole: Any = present()
         flow = lambda x, t: self.state_of(whole.flow(z | self.named(x), t))
-        return replace(self._sampled_scene(z, t, p), flow=flow)
+        return replace(self._sampled_scene(z, t, p), flow=flow, is_claim=True)
 
     def _ideal_scene(self, x: Any, t: Array, p: Any) -> Scene:
         scene = Scene(x, t, lambda x: p["p"], None, lambda x, t: (x, t))

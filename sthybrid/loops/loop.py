@@ -62,6 +62,14 @@ class SampledLoop(Model):
     ) -> None:
         if sum(rule is not None for rule in (when, after, settings.get("period"))) > 1:
             raise ModelError(ONE_RULE)
+        if hasattr(plant, "den"):
+            raise ModelError(
+                "The plant is a transfer function, which has no state. Convert it, as by control.ss."
+            )
+        if {"period", "check_every"} <= {key for key, value in settings.items() if value is not None}:
+            raise ModelError(
+                "check_every says how often a condition is looked at, so it goes only with when."
+            )
         if all(hasattr(plant, matrix) for matrix in "ABCD"):
             plant = StateSpace.of(plant, state)
             outputs = {"y": Output(plant, control), **(outputs or {})}

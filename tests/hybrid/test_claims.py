@@ -163,3 +163,28 @@ def test_what_has_no_meaning_is_refused():
             model_of(text)
     with pytest.raises(ModelError, match="only a claim, an output or a trigger"):
         simulate(Automaton(state=1.0, modes={"on": Mode(lambda x: der(jnp.sin))}), t_end=1)
+
+
+def test_a_failure_within_a_wide_tolerance_is_undecided():
+    swing = {"on": Mode(lambda x: jnp.array([x[1], -x[0]]))}
+    for claim in (lambda x: x[0] <= 0.99, lambda x: x[0] - 0.99 <= 0):
+        model = Automaton(state=[0.0, 1.0], modes=swing, claims={"low": claim}, t_end=3)
+        loose = simulate(model, rtol=1e-3)
+        assert (simulate(model).verdict, loose.verdict) == ("violated", "none")
+        assert "margin -0.01" in loose.summary() and "Tighten rtol" in loose.summary()
+
+
+@pytest.mark.parametrize(
+    ("start", "claim"),
+    [
+        (0.0, lambda x: der(jnp.linalg.norm) <= 0),
+        (1.0, lambda x: der(jnp.linalg.norm) <= 0),
+        (1.0, lambda x: der(lambda x: x @ x) <= 0),
+        (1.0, lambda x, t: jnp.where(t > 0.5, x[0] <= jnp.exp(-10 * t), True)),
+    ],
+)
+def test_claims_on_a_state_that_vanishes(start, claim):
+    model = Automaton(
+        state=[start, 2 * start], modes={"on": Mode(lambda x: -10 * x)}, claims={"falls": claim}
+    )
+    assert simulate(model, t_end=50).verdict == "holds"

@@ -51,6 +51,7 @@ def with_arguments(function: Callable[..., Any], what: str, most: int = 3) -> Ca
     def call(*given: Any) -> Any:
         if not str(getattr(function, "__module__", "")).startswith("sthybrid."):
             remark = mistakes.misplaced_argument(names, given) if most == 3 else None
+            remark = mistakes.misplaced_in_plant(names) if most == 4 else remark
             _calls.get([]).append(_Call(function, what, given, remark))
         return function(*given[: len(names)])
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from sthybrid.numerics.precision import TINY
 from sthybrid.numerics.tracing.jaxprs import MOVES, walk
 from sthybrid.numerics.tracing.rounding import Rounded, propagate
 from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, apply
@@ -56,6 +57,7 @@ def _margin(equation: JaxprEqn, terms: list[_Term], unit: float) -> Margin | Non
         error = jnp.where(
             jnp.isfinite(gap), jnp.nan_to_num(unit * (small.bound + large.bound), posinf=0.0), 0.0
         )
+        error += TINY  # below this, numbers underflow
         gap = jnp.clip(jnp.where(jnp.isnan(gap), -FAR, gap), -FAR, FAR)  # a comparison with NaN is false
         found = Margin(gap, gap - error, gap + error, sides)
         return _negated(found) if name == "ne" else found
@@ -67,6 +69,13 @@ def _margin(equation: JaxprEqn, terms: list[_Term], unit: float) -> Margin | Non
     if name in ("reduce_and", "reduce_or"):
         reduced = jnp.min if name == "reduce_and" else jnp.max
         return Margin(*(reduced(part, equation.params["axes"]) for (part,) in parts))
+    if name == "select_n" and len(terms) == 3:  # (condition and second) or (not condition and first)
+        rows = zip(terms[0].margin[:3], _negated(terms[0].margin)[:3], parts, strict=True)
+        either = (jnp.maximum(jnp.minimum(yes, b), jnp.minimum(no, a)) for yes, no, (_, a, b) in rows)
+        # Where both choices hold, the condition does not matter, even if it is in doubt.
+        return Margin(
+            *(jnp.maximum(own, jnp.minimum(a, b)) for own, (_, a, b) in zip(either, parts, strict=True))
+        )
     if name in MOVES:
         return Margin(*(apply(equation, list(part))[0] for part in parts))
     if name in ("not", "convert_element_type"):

@@ -87,6 +87,14 @@ def misplaced_argument(names: Sequence[str], arguments: Sequence[Any]) -> str | 
     return f"names its arguments ({', '.join(names)}), but it receives ({received}). {fix}"
 
 
+def misplaced_in_plant(names: Sequence[str]) -> str | None:
+    """Likewise for the plant of a loop."""
+    if not _TIMES & {name.strip("_") for name in names[:2]}:
+        return None
+    received = ", ".join(("the state", "the control", "the time", "the parameters")[: len(names)])
+    return f"names its arguments ({', '.join(names)}), but it receives ({received}). Write (x, u, t, p)."
+
+
 def translation(error: Exception, arguments: Sequence[Any]) -> str:
     """The rest of the sentence "The flow of mode 'm' ...", for an error that it raised on these arguments."""
     frames = list(traceback.walk_tb(error.__traceback__))

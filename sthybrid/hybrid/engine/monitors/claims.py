@@ -1,6 +1,7 @@
 """Checking the claims of an automaton on its arc, one part after another, so that memory stays bounded."""
 
 import dataclasses
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -16,11 +17,13 @@ from sthybrid.hybrid.scenes import Scene
 from sthybrid.hybrid.unsaved import text_of
 from sthybrid.numerics.maximise import Maxima
 from sthybrid.numerics.tracing.margins import FAR
+from sthybrid.times import rounding_of_time
 
 _GROWTH = 100  # from the error that one step may make to that of the state, once many steps have added up
 _RESIDUE = (
     1e-12  # the share of its largest size so far that rounding may leave in a variable, as at an impact
 )
+_TOUCH = 1e-6  # of its sides. A claim that fails by more, yet within its tolerance, is undecided.
 _PARTS = 16  # into which a span is split, on the way to the first violation
 _DRAWN = 4000  # points of each part, for figures
 
@@ -36,6 +39,11 @@ class Claims:
     def check(self, arc: Arc, sliding: np.ndarray | None) -> None:
         """Take in the next part."""
         settings = self._automaton.settings
+        if not self._automaton._jumps_at_end:
+            count = np.sum(
+                arc.jump_times < settings["t_end"] - rounding_of_time(settings["t_end"], settings["t0"])
+            )
+            arc = arc.restrict(j=(arc.j0, arc.j0 + int(count)))
         steps = Steps(record_of(arc), sliding, instants=True)
         sizes = np.abs(steps.values).max(axis=1)
         peaks = np.fmax(np.fmax.accumulate(sizes), self._peak)
@@ -44,9 +52,7 @@ class Claims:
         with np.errstate(all="ignore"):
             for name, probe in self._probes.items():
                 text = str(text_of(self._automaton.claims[name]))
-                found[name] = _joined(
-                    found.get(name), _Search(probe, steps).claim(name, text, settings["keep"])
-                )
+                found[name] = _joined(found.get(name), _Search(probe, steps).claim(name, text, settings))
         self.found, self._peak = found, peaks[-1]
 
 
@@ -77,21 +83,24 @@ class _Search:
     def __init__(self, probe: Probe, steps: Steps) -> None:
         self._probe, self._steps = probe, steps
 
-    def claim(self, name: str, text: str, keep: str) -> Claim:
+    def claim(self, name: str, text: str, settings: Mapping[str, Any]) -> Claim:
         found = self._probe.search(0, self._points, len(self._steps))
         excess, tolerance = found.value[0], found.tolerance[0]
         failing = np.flatnonzero(excess > tolerance)
         k = failing[excess[failing].argmax()] if len(failing) else excess.argmax()
         first = self._first(failing[0], found.position[0, failing[0]]) if len(failing) else None
+        is_kept, is_over = settings["keep"] == "arc", not len(failing) and excess[k] > 0
+        curves: Any = self._curves(found) if is_kept or is_over else None
+        is_sure = found.resolved.all() and not (is_over and excess[k] > _TOUCH * _size(curves, settings))
         return Claim(
             name=name,
             text=text,
-            verdict="violated" if len(failing) else "holds" if found.resolved.all() else "none",
+            verdict="violated" if len(failing) else "holds" if is_sure else "none",
             violated_at=first,
             margin=0.0 - float(excess[k] if abs(excess[k]) < FAR else excess[k] * np.inf),
             t=self._time(k, found.position[0, k]),
             tolerance=float(tolerance[k]),
-            _curves=self._curves(found) if keep == "arc" else None,
+            _curves=curves if is_kept else None,
         )
 
     def _points(self, k: np.ndarray, fractions: np.ndarray) -> Points:
@@ -136,6 +145,13 @@ class _Search:
         excess, small, large = self._probe(points)[0][:3]
         rows = np.array([points.t, np.where(abs(excess) < FAR, -excess, np.nan), small, large])
         return rows.reshape(4, *fractions.shape).swapaxes(1, 2).reshape(4, -1)
+
+
+def _size(curves: np.ndarray, settings: Mapping[str, Any]) -> float:
+    """That of the smaller side. Beside a bound of 0 it is unknown, which matters at a loose tolerance."""
+    margin, *sides = np.fmax.reduce(np.abs(curves[1:]), axis=1)
+    is_loose = _GROWTH * max(settings["rtol"], settings.get("atol", 0.0)) > _TOUCH
+    return float(min(sides) if min(sides) > 0 else margin if is_loose else np.inf)
 
 
 def _joined(old: Claim | None, new: Claim) -> Claim:
