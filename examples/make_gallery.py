@@ -4,6 +4,7 @@ import importlib
 import sys
 from pathlib import Path
 
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
@@ -16,6 +17,7 @@ AUTOMATA = {
     "thermostat": (("T",), None, {}),
     "two-tanks": (("x1", "x2"), ("x1", "x2"), {}),
     "impact-pendulum": (("x", "v"), ("x", "v"), {"t_end": 5}),
+    "walker": (("stance", "swing"), ("stance", "stance_rate"), {"t_end": 16}),
     "fireflies": (("a", "b"), ("a", "b"), {"t_end": 8}),
     "neuron": (("v",), None, {}),
     "sample-and-hold": (("x", "u"), None, {}),
@@ -98,6 +100,14 @@ def conventions() -> Figure:
     return figure
 
 
+def bifurcation() -> Figure:
+    figure, slopes = Figure(figsize=(7, 4), layout="constrained"), np.linspace(0.014, 0.019, 400)
+    plot.bifurcation(
+        load("walker").replace(t_end=1000), {"slope": slopes}, "stance", edge="step", ax=figure.subplots()
+    )
+    return figure
+
+
 def main(folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     save(tracking("paper"), folder / "paper.png", dpi=115)
@@ -110,6 +120,7 @@ def main(folder: Path) -> None:
     for name in AUTOMATA:
         save(automaton(name), folder / f"{name}.png")
     save(conventions(), folder / "conventions.png")
+    save(bifurcation(), folder / "bifurcation.png")
     sys.path.append(str(LESSONS))
     for lesson in sorted(LESSONS.glob("[0-9]*.py")):
         picture = importlib.import_module(lesson.stem).app.run()[1]["picture"]

@@ -9,6 +9,7 @@ import pytest
 from scipy import integrate, linalg, optimize, special
 from tvopt import costs
 
+from sthybrid import periodic_orbit
 from sthybrid.cli.main import main
 from sthybrid.modelfiles import library
 from sthybrid.modelfiles.loading import load
@@ -269,6 +270,27 @@ def test_dynamic_trigger():
     decay = np.sum(x[1:] @ [[0.5, 0.25], [0.25, 1.5]] * x[1:], axis=1)
     close(eta + 0.5 * decay - 2 * (x[1:] @ [0.25, 1]) * ((x[:-1] - x[1:]) @ [1, -4]), 0)
     assert result.verdict == "holds"
+
+
+def test_walker():
+    def flow(t, x):
+        lean = math.sin(x[0] - 0.009)
+        return [x[1], lean, x[3], lean + (x[1] ** 2 - math.cos(x[0] - 0.009)) * math.sin(x[2])]
+
+    def step(start):
+        x = [*start, 2 * start[0], (1 - math.cos(2 * start[0])) * start[1]]
+        path = integrate.solve_ivp(
+            flow, (0, 4.2), x, "DOP853", events=lambda t, x: x[2] - 2 * x[0], rtol=1e-12, atol=1e-14
+        )
+        end = path.y_events[0][-1]
+        return np.array([-end[0], math.cos(2 * end[0]) * end[1]])
+
+    arc, gait = run("walker").arc, optimize.fsolve(lambda x: step(x) - x, [0.2, -0.2], xtol=1e-11)
+    close(arc.after[1, :2], step(arc.after[0, :2]))
+    orbit = periodic_orbit(load("walker"), "step")
+    close([orbit.state["stance"], orbit.state["stance_rate"]], gait)
+    slope = [(step(gait + h) - step(gait - h)) / 2e-6 for h in 1e-6 * np.eye(2)]
+    close(np.poly(orbit.multipliers), [*np.poly(slope), 0], 1e-5)
 
 
 def test_rigid_body():

@@ -23,7 +23,7 @@ LESSONS, MODELS = sorted((ROOT / "examples" / "lessons").glob("[0-9]*.py")), ROO
 CONTENTS = {
     "Start here": ["install", "tutorial", "jax", "gallery", "migrating", "teaching"],
     "Lessons": [f"lessons/{path.stem}" for path in LESSONS],
-    "Automata": ["semantics", "loops", "events", "spaceex"],
+    "Automata": ["semantics", "loops", "results", "events", "spaceex"],
     "Tracking": ["method", "max-error", "applications", "certificates", "paper"],
     "Results": ["plots", "saved-runs", "sweeps"],
     "Reference": ["model-files", "command-line", "api", "reference", "performance", "development"],

@@ -99,7 +99,9 @@ def test_tables_for_pandas():
     assert arc.to_pandas(t=[0.3, 0.9])["j"].tolist() == [0, 1]
     run = simulate(load("paper"))
     assert run.table.to_pandas()["x[0]"].tolist() == run.table.x[:, 0].tolist()
-    assert run.curves(np.ones((2, 3))).to_pandas()["V"].tolist() == pytest.approx([run.curves(1.0).V] * 6)
+    assert run.curves(np.ones((2, 3))).to_pandas()["V"].tolist() == pytest.approx(
+        [run.curves(1.0).V.item()] * 6
+    )
     assert sthybrid.sweep(load("paper"), grid={"x": [0, 2]}).to_pandas()["verdict"].tolist() == [
         "holds",
         "violated",

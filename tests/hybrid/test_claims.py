@@ -171,7 +171,7 @@ def test_a_failure_within_a_wide_tolerance_is_undecided():
         model = Automaton(state=[0.0, 1.0], modes=swing, claims={"low": claim}, t_end=3)
         loose = simulate(model, rtol=1e-3)
         assert (simulate(model).verdict, loose.verdict) == ("violated", "none")
-        assert "margin -0.01" in loose.summary() and "Tighten rtol" in loose.summary()
+        assert loose.margin == pytest.approx(-0.01, abs=0.005) and "Tighten rtol" in loose.summary()
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 
-from sthybrid.numerics.precision import EPS, Array
+from sthybrid.numerics.precision import EPS, TINY, Array
 from sthybrid.numerics.tracing.features import PULSE_SCALE, Reading
 from sthybrid.numerics.tracing.rounding import with_magnitude
 
@@ -32,5 +32,5 @@ def guides(read: Callable[..., Reading], most: int, *point: Array) -> tuple[Arra
     # A pulse is seen once u² <= 1, and the search overlooks 16 tolerances.
     floors = np.repeat([1 / 16, 0], [kind.size for kind in kinds])
     usable = jnp.isfinite(u * u + size * size)
-    tolerance = floors + 1e-6 * u * u + 4 * EPS * size * (jnp.abs(u) + EPS * size)
+    tolerance = floors + TINY + 1e-6 * u * u + 4 * EPS * size * (jnp.abs(u) + EPS * size)
     return jnp.where(usable, -u * u, -1e300), jnp.where(usable, tolerance, 1e300)
