@@ -4,11 +4,13 @@ import importlib
 import sys
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 from sthybrid import load, plot, simulate
+from sthybrid.views.style import COLOURS
 
 LESSONS = Path(__file__).parent / "lessons"
 # For each automaton: the variables against t, those of its phase plane, and settings for a clear picture.
@@ -109,6 +111,9 @@ def bifurcation() -> Figure:
 
 
 def main(folder: Path) -> None:
+    matplotlib.rc(
+        "axes", prop_cycle=matplotlib.cycler(color=COLOURS)
+    )  # as in the figures that sthybrid makes
     folder.mkdir(parents=True, exist_ok=True)
     save(tracking("paper"), folder / "paper.png", dpi=115)
     save(tracking("paper", state={"x": 2}), folder / "violation.png")

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import warnings
 from collections.abc import Callable, Hashable, Mapping
 from types import MappingProxyType
 from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
@@ -10,11 +11,15 @@ import numpy as np
 
 from sthybrid import settings as rules
 from sthybrid.display import Displayed
-from sthybrid.errors import ModelError
+from sthybrid.errors import ModelError, PrecisionWarning
 from sthybrid.numerics.layout import Layout
 from sthybrid.numerics.precision import float64
 
 T = TypeVar("T")
+_SINGLE_TIMES = (
+    "t_eval is a float32 array, good to 7 digits only. A time may then fall just before a jump, or beyond "
+    "t_end. Build it with numpy, and do not pass it through jax.jit unless JAX's 64-bit mode is on."
+)
 
 
 class Origin(Protocol):
@@ -139,6 +144,11 @@ class Model(Displayed):
             self._x0 = _finite(self._layout, state, "state", self.state)
         if (parameters := changes.pop("parameters", None)) is not None:
             self._p = _finite(self._parameter_layout, parameters, "parameters", self.parameters)
+        if getattr(times := changes.get("t_eval"), "dtype", None) == np.float32:
+            warnings.warn(_SINGLE_TIMES, PrecisionWarning, stacklevel=4)
+            changes["t_eval"] = (
+                times if rules.is_traced(times) else np.asarray(times).astype(str).astype(float)
+            )
         for name in changes.keys() - _rules(self.kind).keys():
             for table, layout in (("parameters", self._parameter_layout), ("state", self._layout)):
                 if name in (layout.keys or ()):

@@ -1,5 +1,6 @@
 """Periodic orbits, by Newton's method on the return map."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +19,7 @@ from sthybrid.settings import COUNT, POSITIVE, check_span
 
 _MOST_STEPS, _HALVINGS = 60, 6  # of Newton's method, and of one such step
 _GROWTH = 100  # from the error of one solver step to that of a lap
+_MOST_CHECKED = 5000  # laps of a model that depends on t
 _SETTLING = 200  # laps, which a second attempt lets pass first
 
 
@@ -119,6 +121,10 @@ def _edge(model: Automaton, name: str | None) -> tuple[str, list[int]]:
     """Its name, and the numbers of its copies."""
     names = list(dict.fromkeys(edge.name for edge in model.edges))
     name = names[0] if name is None and len(names) == 1 else name
+    if not names:
+        raise ModelError(
+            "An orbit starts at an edge, and the model has none. Add one with every or crossing."
+        )
     if name not in names:
         what = "Say at which edge the orbit starts." if name is None else f"There is no edge {name!r}."
         raise ModelError(f"{what} {suggestion(name or '', names)}")
@@ -215,6 +221,23 @@ class _Search:
             unknown[-1], length[-1] = True, self._period or clock * max(1, round(scale[-1] / clock))
         return unknown, scale, length
 
+    def _over_time(self, lap: Lap, period: float, allowed: np.ndarray) -> list[str]:
+        """Start again on the orbit in each later period, since a slower schedule may yet break it."""
+        x, count = lap.start.x, math.ceil(self._laps.horizon / period)
+        for _ in range(min(count, _MOST_CHECKED)):
+            t, later = float(lap.end.t), self._laps.lap(lap.end, np.append(x, lap.end.t))
+            if later is None or np.any((np.abs(later.end.x - x) > allowed)[self._repeats[:-1]]):
+                raise _none(
+                    self._edge,
+                    f"Laps of length {period:.6g} repeat for a while, but the one from t = {t:.6g} does not. "
+                    "The model has a slower schedule. Choose an edge that fires once in that, or set "
+                    "firings to the number of firings in it.",
+                )
+            lap = later
+        return [f"The model depends on t, and the orbit was checked only up to t = {lap.end.t:.6g}."] * (
+            count > _MOST_CHECKED
+        )
+
     def _checked(self, lap: Lap, slope: np.ndarray, scale: np.ndarray) -> Orbit:
         """The orbit, if the ordinary solver also comes back, and does so twice."""
         multipliers = np.linalg.eigvals(slope)
@@ -242,6 +265,13 @@ class _Search:
             raise _none(
                 self._edge, f"The orbit that was found has the period {period:.10g}, not {self._period:g}."
             )
+        warnings = [*once.warnings, *self._over_time(lap, period, (1 + np.linalg.norm(slope, 2)) * allowed)]
+        returns = arc.after[np.array(arc.jump_edges) == self._edge][:-1]
+        for k in np.flatnonzero(np.all((np.abs(returns - lap.start.x) <= allowed)[:, kept], axis=1))[:1]:
+            warnings.append(
+                f"This orbit already closes at firing {k + 1} of {self._firings}, so it is a shorter one taken "
+                "several times. To find one that is truly longer, start from the end of a long run."
+            )
         return Orbit(
             edge=self._edge,
             state=self._model._layout.unflatten(np.array(lap.start.x)),
@@ -251,5 +281,5 @@ class _Search:
             multipliers=multipliers if multipliers.imag.any() else multipliers.real,
             stable=bool(np.all(np.abs(multipliers) < 1 - _GROWTH * self._tolerance)),
             arc=arc,
-            warnings=once.warnings,
+            warnings=tuple(warnings),
         )

@@ -90,8 +90,8 @@ def held(function: Callable[..., Any] | None = None) -> Any:
     Example:
         >>> when = lambda x: abs(sthybrid.held() - x) > 0.1 * abs(x)
         >>> loop = sthybrid.SampledLoop(plant=lambda x, u: u, control=lambda x: -x, when=when, state=1.0)
-        >>> sthybrid.simulate(loop, t_end=1).samples
-        12
+        >>> sthybrid.simulate(loop, t_end=0.95).samples
+        11
     """
     if (scene := present()) is None or scene.last is None:
         raise ModelError("held(...) reads the last sample, so only a function of a loop can call it.")

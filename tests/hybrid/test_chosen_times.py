@@ -67,6 +67,12 @@ def test_times_beyond_an_early_end_are_nan():
             assert states == pytest.approx([0.25, 0.5, np.nan], nan_ok=True)
 
 
+def test_times_in_single_precision_warn():
+    model = Automaton(state=0.0, modes={"on": Mode()}, edges=[Edge("on", every=0.7, reset=lambda x: x + 1)])
+    with pytest.warns(sthybrid.PrecisionWarning, match="t_eval"):
+        assert simulate(model, t_eval=np.float32([0.7, 1.4])).states.tolist() == [1, 2]
+
+
 def test_the_command_line_sets_even_steps(tmp_path):
     assert (
         main(

@@ -84,6 +84,20 @@ def test_a_slow_steady_state_and_a_counter():
         periodic_orbit(dosing())
 
 
+def test_a_slower_schedule_belongs_to_the_orbit():
+    body = {"on": Mode(lambda c: -0.1 * c)}
+    dose = Edge("on", every=8, reset=lambda c: c + 1, name="dose")
+    model = Automaton(
+        state=0.0, modes=body, edges=[Edge("on", every=72, reset=lambda c: 0.2 * c), dose], t_end=20
+    )
+    assert periodic_orbit(model, "dose", firings=9).multipliers == pytest.approx([0.2 * np.exp(-7.2)])
+    weekdays = Edge("on", every=24, reset=lambda c, t: c + jnp.where(t % 168 < 120, 1.0, 0.0), name="dose")
+    for own in (model, Automaton(state=0.0, modes=body, edges=[weekdays], t_end=200)):
+        with pytest.raises(ModelError, match="No periodic orbit"):
+            periodic_orbit(own, "dose")
+    assert "closes at firing 1 of 2" in periodic_orbit(dosing(), ignore="n", firings=2).warnings[0]
+
+
 def circle(growth):
     def flow(x):
         return jnp.array([-x[1], x[0]]) + growth(x @ x) * x

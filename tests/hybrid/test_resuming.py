@@ -68,6 +68,7 @@ def test_a_new_state_is_a_jump_that_shifts_no_timer_and_no_draw():
         ({"every": lambda p: p["T"]}, 1.5, 0.75, [1, 1.5, 2.25, 3]),
         ({"at": lambda p: jnp.array([p["T"], 2.0])}, 2, 2.5, [1, 2, 2.5]),
         ({"after": lambda p: p["T"]}, 1.5, 1.75, [1, 2.75]),
+        ({"after": lambda p: p["T"]}, 1.9, 0.5, [1, 1.9, 2.4, 2.9]),
     ],
 )
 def test_a_timer_follows_its_parameter(cause, stop, T, times):

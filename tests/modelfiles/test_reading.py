@@ -147,7 +147,7 @@ def test_a_refusal_gives_file_line_key_caret_and_fix():
         (BALL, '{ v = "-e*v" }', '"v = -v"', "line 14.*Expected a table"),
         (BALL, "[[edges]]", "[edges]", "double brackets"),
         (BALL, 'to = "air"', 'to = "Air"', "line 12.*'air'"),
-        (BALL, 'to = "air"\n', "", "line 10.*to is missing"),
+        (BALL, 'from = "air"\n', "", "line 10.*from is missing"),
         (BALL, "from", "source", "'from'"),
         (BALL, "reset", 'direction = "up"\nreset', "line 14.*Only a crossing"),
         (BALL, "reset", 'crossing = "h"\nreset', "exactly one"),
@@ -304,7 +304,7 @@ from sthybrid.modelfiles import library
 from sthybrid.modelfiles import loading
 from sthybrid.modelfiles import reading
 for name in library.names():
-    if "[tables." not in library.text(name):  # a table is a NumPy array
+    if not any(sign in library.text(name) for sign in ("[tables.", "@")):  # tables and matrices need NumPy
         reading.read(name).with_overrides([])
 try:
     loading.load({str(ACCEPTANCE / "refuse_unknown_name.toml")!r})

@@ -23,6 +23,7 @@ import pytest
 from sthybrid import Automaton, Mode, ModelError, certify, folders, load, load_run, plot, save_run, simulate
 from sthybrid.cli.main import main
 from sthybrid.folders import MANIFEST, check_folder, digest, write_files
+from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.model import Model
 from sthybrid.runs.document import run_files
 from sthybrid.runs.model import read_model, write_model
@@ -44,6 +45,10 @@ def assert_same(loaded, original):
         assert isinstance(loaded, type(original))
         for field in dataclasses.fields(original):
             assert_same(getattr(loaded, field.name), getattr(original, field.name))
+    elif isinstance(original, Carry):
+        assert_same(
+            loaded, {jax.tree_util.keystr(path): x for path, x in jax.tree.leaves_with_path(original)}
+        )
     elif hasattr(original, "keys"):
         assert_same(*([tree[key] for key in sorted(original)] + sorted(tree) for tree in (loaded, original)))
     elif isinstance(original, tuple | list):

@@ -66,6 +66,19 @@ class Laps:
             (v.flat[0] for v, kind in zip(values, kinds, strict=True) if kind == "every"), default=None
         )
 
+    @property
+    def horizon(self) -> float:
+        """For how long an orbit must repeat before it is believed. That is 0 if nothing depends on t."""
+        system, edges = self._system, self._automaton.edges
+        flows, invariants, triggers, resets = system.traces
+        untimed = [trigger for trigger, edge in zip(triggers, edges, strict=True) if not edge.timing]
+        reads_t = lambda jaxpr: any(
+            v is jaxpr.invars[1] for v in (*jaxpr.outvars, *(v for e in jaxpr.eqns for v in e.invars))
+        )
+        others = [e for k, e in enumerate(edges) if e.timing in ("at", "every") and k not in self._numbers]
+        is_timed = others or any(reads_t(own.jaxpr) for own in (*flows, *invariants, *untimed, *resets))
+        return max(self._span, self.clock or 0.0) if is_timed else 0.0
+
     def has_fired(self, c: Carry) -> bool:
         return bool(c.status == Status.STOPPED and int(c.effort.edge) in self._numbers)
 

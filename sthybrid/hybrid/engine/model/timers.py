@@ -90,7 +90,7 @@ class Timers:
         is_over = (afresh(t, old) <= t + slack) & (due > t + slack)
         moved = jnp.where(is_over, afresh(t + 2 * slack + TINY, p), afresh(t, p))
         for k, (kind, was, value) in enumerate(zip(self.kinds, *map(self.values, (old, p)), strict=True)):
-            new = due[k] + (value - was) if kind == "after" else moved[k]
+            new = jnp.maximum(due[k] + (value - was), t) if kind == "after" else moved[k]
             due = jnp.where((np.arange(self.size) == k) & jnp.any(value != was), new, due)
         return self._due(due, none, ~jnp.asarray(self.is_running)[mode], (t, 0.0), t, t0, p)
 
