@@ -269,8 +269,8 @@ class _Search:
         returns = arc.after[np.array(arc.jump_edges) == self._edge][:-1]
         for k in np.flatnonzero(np.all((np.abs(returns - lap.start.x) <= allowed)[:, kept], axis=1))[:1]:
             warnings.append(
-                f"This orbit already closes at firing {k + 1} of {self._firings}, so it is a shorter one taken "
-                "several times. To find one that is truly longer, start from the end of a long run."
+                f"This orbit already closes at firing {k + 1} of {self._firings}, so it is a shorter one "
+                "taken several times. To find one that is truly longer, start from the end of a long run."
             )
         return Orbit(
             edge=self._edge,

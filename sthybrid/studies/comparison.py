@@ -92,7 +92,7 @@ def compare(
     """
     if not isinstance(problem, TrackingProblem | SampledLoop):
         raise ModelError(f"Strategies are compared on a tracking problem or a loop, not on {problem!r}.")
-    problem = problem.replace(**settings)._pinned()
+    problem = problem.replace(**settings | {"t_eval": None})._pinned()
     check_span(problem.settings)
     results: dict[str, Any] = {}
     left_out: dict[str, str] = {}

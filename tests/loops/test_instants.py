@@ -66,3 +66,8 @@ def test_a_held_function_may_read_the_present_state():
 def test_signs_that_would_mislead_are_refused(formula, advice):
     with pytest.raises(ModelError, match=advice):
         run("period = 1", formula, more="parameters.A = [[2, 1], [1, 3]]")
+
+
+def test_a_digital_integral_term():
+    result = run("period = 0.5", "I", t_end=1.5, more='state.I = 0\nplant.I = "held(1 - x)"')
+    assert result.state == pytest.approx({"x": 0.75, "I": 1.375})

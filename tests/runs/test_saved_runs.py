@@ -45,10 +45,9 @@ def assert_same(loaded, original):
         assert isinstance(loaded, type(original))
         for field in dataclasses.fields(original):
             assert_same(getattr(loaded, field.name), getattr(original, field.name))
-    elif isinstance(original, Carry):
-        assert_same(
-            loaded, {jax.tree_util.keystr(path): x for path, x in jax.tree.leaves_with_path(original)}
-        )
+    elif isinstance(original, Carry) or isinstance(loaded, Carry):  # a loaded one is a dictionary
+        named = lambda c: {jax.tree_util.keystr(path): x for path, x in jax.tree.leaves_with_path(c)}
+        assert_same(*(named(c) if isinstance(c, Carry) else c for c in (loaded, original)))
     elif hasattr(original, "keys"):
         assert_same(*([tree[key] for key in sorted(original)] + sorted(tree) for tree in (loaded, original)))
     elif isinstance(original, tuple | list):
