@@ -129,7 +129,8 @@ def draw_path(
             for first in range(0, len(path[0]), 20_000):
                 part = [values[first : first + 20_001] for values in path]
                 usual: dict[str, Any] = {"linewidth": 1.5 if few else 0.8, "zorder": 3}
-                drawn += ax.plot(*part, **usual | look | ({"label": ""} if drawn else {}))
+                drawn += ax.plot(*part, **usual | look)
+                drawn[-1].set_label(look["label"] if len(drawn) == 1 else "")
             handles.append(drawn[0])
     jump = pen().beside(ax, JUMP | {"color": style.RED})
     if len(starts):
