@@ -12,7 +12,7 @@ import numpy as np
 from sthybrid.compiler.kernels import kernel
 from sthybrid.hybrid.arc import Record
 from sthybrid.hybrid.automaton import Automaton, Function
-from sthybrid.hybrid.engine.model.functions import flow_of
+from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.pieces import NODES
 from sthybrid.hybrid.scenes import Scene
 from sthybrid.numerics.keys import fingerprint
@@ -26,7 +26,7 @@ from sthybrid.numerics.tracing.jaxprs import walk
 from sthybrid.numerics.tracing.margins import margin_of
 from sthybrid.numerics.tracing.rounding import Rounded, given, propagate
 from sthybrid.numerics.tracing.terms import arguments
-from sthybrid.numerics.unstable import ClosedJaxpr
+from sthybrid.numerics.unstable import ClosedJaxpr, jaxpr_as_fun
 
 _UNIT = 16 * EPS  # a change within this many rounding errors is no change
 _BLOCK = 256
@@ -104,9 +104,10 @@ class Probe:
     ) -> None:
         self._p, self.follows_flow = np.append(automaton._p, numbers), False
         traces: list[ClosedJaxpr] = []
-        for mode, function in zip(automaton.modes, functions, strict=True):
+        system = System.of(automaton)  # its flows are those of the run, whatever has changed since
+        for mode, function in enumerate(functions):
             is_shared = traces and function is functions[0] and not self.follows_flow
-            flat = partial(self._flat, automaton, mode, function)
+            flat = partial(self._flat, automaton, system, mode, function)
             shapes = (2 * automaton._layout.size,), (), (len(self._p) + 1,)
             traces.append(traces[0] if is_shared else trace(flat, what, *shapes))
         self._rows = 3 if (result := traces[0].out_avals[0]).dtype == np.bool_ else result.size
@@ -119,14 +120,23 @@ class Probe:
         return other
 
     def _flat(
-        self, automaton: Automaton, mode: str, function: Function, z: Array, t: Array, q: Array
+        self,
+        automaton: Automaton,
+        system: System,
+        mode: int,
+        function: Function,
+        z: Array,
+        t: Array,
+        q: Array,
     ) -> Array:
         layout, count = automaton._layout, automaton._parameter_layout.size
         p = automaton._parameter_layout.unflatten(q[:count])
 
         def flow(x: Any, t: Array) -> Any:
             self.follows_flow = True
-            return layout.unflatten(jnp.where(q[-1] > 0, z[layout.size :], flow_of(automaton, mode, x, t, p)))
+            at = jnp.asarray(layout.flatten(x, "der")), t, system.with_timers(q[:count])
+            (written,) = jaxpr_as_fun(system.traces.flows[mode])(*at)
+            return layout.unflatten(jnp.where(q[-1] > 0, z[layout.size :], written))
 
         return function(
             Scene(layout.unflatten(z[: layout.size]), t, lambda x: p, flow, is_claim=True), q[count:-1]

@@ -127,7 +127,7 @@ def test_a_worker_with_another_version_of_a_module_is_refused(tmp_path, monkeypa
     model = Automaton(state=1.0, modes={"m": Mode(plant.flow)}, t_end=1)._pinned()
     plan = plan_of(names_of(model), {"x": [1]}, None, None, 0)
     traced_functions(model)
-    packed = cloudpickle.dumps((model, plan.axes))
+    packed = cloudpickle.dumps((model, plan.axes, {}))
     plant.GAIN = 2.0
     with pytest.raises(ModelError, match="worker does not compute the caller's model"):
         pools.run_block(pools._RELEASE, packed, plan.points)
