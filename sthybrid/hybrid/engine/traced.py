@@ -61,7 +61,7 @@ def run_traced(automaton: Automaton, system: System) -> Any:
     }
     names, first_mode = tuple(varying), list(automaton.modes).index(settings["mode"])
 
-    def run(x0: Array, p: Array, rising: Array, *values: Array) -> list[Any]:
+    def run(x0: Array, p: Array, rising: Array, ranks: Array, *values: Array) -> list[Any]:
         options = Options.of(p, settings | dict(zip(names, values, strict=True)))
         loop = Loop(system, without_series(settings["solver"]), automatic="atol" not in names, traced=True)
         start = Carry.start(system, options.t0, x0, first_mode, options, system.timers.first(options.t0, p))
@@ -72,13 +72,16 @@ def run_traced(automaton: Automaton, system: System) -> Any:
         if readings is None:
             return found
         velocity = sliding.velocity(system.flows, jax.lax.stop_gradient(c.at(p)))
-        return [*found, buffers.pieces.ended(c.t, c.x, velocity)]  # type: ignore[attr-defined]
+        states = buffers.pieces.ended(c.t, c.x, velocity)  # type: ignore[attr-defined]
+        # The order is restored in here, since JAX may transpose outer operations in single precision.
+        return [*found, states[ranks.astype(int)]]
 
     key = ("automaton", system.key, names, rows, fingerprint(sorted(settings.items())))
     given: Any = np.zeros(1) if times is None else times
     order = given.argsort()
     numbers = [
-        jnp.asarray(part, float) for part in (automaton._x0, automaton._p, given[order], *varying.values())
+        jnp.asarray(part, float)
+        for part in (automaton._x0, automaton._p, given[order], order.argsort(), *varying.values())
     ]
     t, x, recorded, counts, *states = transformable(
         run, *numbers, key=key, closes_over_tracers=system.closes_over_tracers
@@ -90,4 +93,4 @@ def run_traced(automaton: Automaton, system: System) -> Any:
     )
     state, before, after = map(automaton._layout.unflatten, (x, jumps.before, jumps.after))
     result = TracedResult(status, t, j, mode, state, jumps.t, before, after)
-    return with_states(result, automaton._layout.unflatten(states[0][order.argsort()])) if states else result
+    return with_states(result, automaton._layout.unflatten(states[0])) if states else result
