@@ -194,6 +194,45 @@ def test_version_1_runs_with_sliding_and_with_modes():
     np.testing.assert_allclose([shuttle.arc(1.1)[0], *shuttle.outputs(1.1)], [0.8, 2])
 
 
+def test_version_1_loop():
+    loop = load_run(DATA / "v1-loop")
+    np.testing.assert_allclose(loop.sample_times, [0, 0.5, 1])
+    np.testing.assert_allclose([loop.arc(0.75), loop.controls(0.75)], [[0.375], [-0.5]])
+    assert loop.ideal_state["x"] == pytest.approx(np.exp(-1.5))
+    assert [claim.verdict for claim in loop.claims] == ["holds", "violated"]
+    assert (loop.violated_at, loop.margin) == pytest.approx((1.2, -0.075))
+    assert loop.resume(t_end=2).state["x"] == pytest.approx(1 / 16)
+
+
+def test_version_1_automaton_with_claims_and_arrays():
+    run = load_run(DATA / "v1-claims")
+    np.testing.assert_array_equal(run.model.parameters["A"], [[0, 1], [-1, 0]])
+    np.testing.assert_allclose(run.state["x"], [np.sin(1), np.cos(1)])
+    assert (run.violated_at, run.margin) == pytest.approx((np.pi / 6, 0.5 - np.sin(1)))
+    t, value = plot.claim(run, ax=new_figure().gca()).lines[0].get_data()
+    np.testing.assert_allclose(value, np.sin(t), atol=1e-10)
+    later = run.resume(t_end=2)
+    assert [claim.verdict for claim in later.claims] == ["holds", "violated"]
+    assert (later.violated_at, later.margin, later.state["n"]) == pytest.approx((np.pi / 6, -0.5, 2))
+
+
+def test_version_1_run_that_was_resumed_with_changes():
+    run = load_run(DATA / "v1-resumed")
+    np.testing.assert_allclose(run.jump_times, [1, 1.5, 1.875])
+    assert (run.arc.jump_edges[1], run.model.parameters["rate"], run.verdict) == ("resume", 2, "holds")
+    later = run.resume(t_end=3.25)
+    np.testing.assert_allclose(later.jump_times[3:], [2.375, 2.875])
+    assert later.violated_at == pytest.approx(3)
+
+
+def test_version_1_run_with_a_max_error():
+    run = load_run(DATA / "v1-max-error")
+    t = np.linspace(run.entry_time, 1.5, 2000)
+    assert np.abs(run.arc(t)[:, 0] - np.sin(t)).max() == pytest.approx(run.worst_error, rel=1e-3)
+    assert (run.model.settings["max_error"], run.samples, run.verdict) == (0.02, 6, "holds")
+    assert certify(run).outcome == run.certificate.outcome == "proved"
+
+
 @pytest.mark.parametrize("name", sorted(folder.name for folder in DATA.iterdir()))
 def test_every_version_1_run_is_drawn_again(name, copy):
     main(["report", str(folder := copy(name))])
