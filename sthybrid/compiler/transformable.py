@@ -5,6 +5,7 @@ which the loop was traced has ended. So the primitive has rules of its own, all 
 
 - its tangent is Jacobian times input, which JAX can transpose. The Jacobian is found in forward mode, at the
   cost of one tangent for each entry of the arguments that vary;
+- an entry that is NaN has the derivative NaN, at every order. That spoils no derivative of another entry;
 - a batch is run one member after another, which is faster than running every branch for all of them;
 - outside jit it calls a cached kernel, so that a bare jax.grad compiles once.
 """
@@ -19,6 +20,7 @@ import jax.numpy as jnp
 
 from sthybrid.compiler.kernels import kernel
 from sthybrid.numerics.precision import float64
+from sthybrid.numerics.products import effect
 from sthybrid.numerics.tracing.jaxprs import opened
 from sthybrid.numerics.unstable import Primitive, ShapedArray, ad, batching, mlir
 
@@ -88,7 +90,10 @@ def _differentiate(
         blocks, values = jax.jacfwd(lambda *a: (function.kernel.traceable(*a),) * 2, varying, has_aux=True)(
             *at
         )
-        return [part for value, row in zip(values, blocks, strict=True) for part in (value, *row)]
+        parts = []
+        for value, row in zip(values, blocks, strict=True):
+            parts += [value, *(_undefined_with(value, block) for block in row)]
+        return parts
 
     parts = _primitive.bind(
         *arguments, function=_Function((function.key, "jacobian", varying), with_jacobians)
@@ -97,11 +102,16 @@ def _differentiate(
     for place, value in enumerate(values):
         blocks = parts[place * (1 + len(varying)) + 1 :]
         terms = [
-            jnp.sum(block * tangents[k], axis=tuple(range(value.ndim, block.ndim)))
+            jnp.sum(effect(block, tangents[k]), axis=tuple(range(value.ndim, block.ndim)))
             for k, block in zip(varying, blocks, strict=False)
         ]
         pushed.append(sum(terms[1:], terms[0]))
     return values, pushed
+
+
+def _undefined_with(value: jax.Array, jacobian: jax.Array) -> jax.Array:
+    is_undefined = jnp.expand_dims(jnp.isnan(value), range(value.ndim, jacobian.ndim))
+    return jnp.where(is_undefined, jnp.nan, jacobian)
 
 
 _primitive = Primitive("sthybrid_loop")

@@ -16,6 +16,7 @@ from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.resuming import BY_HAND, continued
 from sthybrid.hybrid.engine.run import run_until
 from sthybrid.hybrid.engine.traced import is_under_transformation, run_traced
+from sthybrid.hybrid.failures import is_failure
 from sthybrid.hybrid.outputs import shown_arc
 from sthybrid.hybrid.result import Result, Steps, state_text
 from sthybrid.loops.automata import LAST, Automata
@@ -36,7 +37,7 @@ class TracedLoop(NamedTuple):
     status: Array  # a Status number
     t: Array
     state: Any
-    ideal_state: Any  # NaN if the ideal loop ended early
+    ideal_state: Any  # NaN if the ideal loop ended early, or the sampled one failed
     sample_times: Array
 
 
@@ -211,7 +212,10 @@ def _traced(automata: Automata, sampled: Automaton) -> Any:
     twin = run_traced(ideal := automata.ideal(run.t), System.of(ideal))
     t0, times = sampled.settings["t0"], run.after[LAST]["t"]
     is_sample = (times > run.before[LAST]["t"]) & is_before(times, run.t, t0)
-    times = jnp.sort(jnp.append(t0, jnp.where(is_sample, times, jnp.nan)))
-    flat = jnp.where(twin.status == 0, ideal._layout.flatten(twin.state, ""), jnp.nan)
-    result = TracedLoop(run.status, run.t, automata.state_of(run.state), ideal._layout.unflatten(flat), times)
+    times = jnp.sort(jnp.append(t0, jnp.where(is_sample | jnp.isnan(times), times, jnp.nan)))
+    # The NaN of a failed run is passed on as it is, since its derivatives are NaN too.
+    state, layout = automata.state_of(run.state), ideal._layout
+    flat = jnp.where((twin.status == 0) | is_failure(twin.status), layout.flatten(twin.state, ""), jnp.nan)
+    flat = jnp.where(is_failure(run.status), layout.flatten(state, ""), flat)
+    result = TracedLoop(run.status, run.t, state, layout.unflatten(flat), times)
     return with_states(result, automata.state_of(run.states)) if hasattr(run, "states") else result

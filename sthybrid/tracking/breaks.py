@@ -19,6 +19,7 @@ from sthybrid.compiler.kernels import kernel
 from sthybrid.intervals.arithmetic import Interval
 from sthybrid.intervals.possible import Choice, possible
 from sthybrid.numerics.precision import EPS, Array, Real
+from sthybrid.numerics.shifts import until_surface
 from sthybrid.numerics.tracing.held import Held
 from sthybrid.numerics.unstable import jaxpr_as_fun
 
@@ -172,11 +173,11 @@ class Breaks:
             low, high, u = jaxpr_as_fun(self._switches.spans)(self._x, t, p, k, self._none)
             return u - jnp.where(u - low < high - u, low, high)
 
-        margin, rate = jax.jvp(margins, (at,), (jnp.ones_like(at),))
-        fixed, rate = jax.lax.stop_gradient((margin, rate))
-        distance = jnp.nan_to_num(jnp.abs(fixed / rate), nan=np.inf, posinf=np.inf)
+        margin, rate = jax.lax.stop_gradient(jax.jvp(margins, (at,), (jnp.ones_like(at),)))
+        distance = jnp.nan_to_num(jnp.abs(margin / rate), nan=np.inf, posinf=np.inf)
         nearest = (np.arange(len(k)) == jnp.argmin(distance)) & jnp.isfinite(distance)
-        return at - jnp.sum(jnp.where(nearest, margin - fixed, 0.0) / jnp.where(nearest, rate, 1.0))
+        # Only the clock flows here, so the state is empty.
+        return until_surface(lambda x, t: x, lambda x, t: margins(t), nearest, jnp.zeros(0), at)[1]
 
     def spans(self, start: float, end: float, p: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For the host: the end of each span, whether it is plain, and whether a break ends it."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from sthybrid.compiler.transformable import transformable
 from sthybrid.errors import ModelError
+from sthybrid.hybrid import failures
 from sthybrid.hybrid.chosen import chosen_times, with_states
 from sthybrid.hybrid.engine.traced import RECORDED_JUMPS
 from sthybrid.hybrid.result import Status
@@ -63,12 +64,14 @@ def run_traced(setup: Setup) -> Any:
     limit = setup.problem.settings["max_jumps"]
     key = ("tracking", setup.key, most, limit)
     run = lambda x, vector: _run(setup, most + 1, limit + 1, x, vector)
-    t, x, rows, final_V, margin, counts = transformable(
+    t, x, rows, final_V, margin, ending = transformable(
         run, *numbers, key=key, closes_over_tracers=setup.objective.closes_over_tracers
     )
-    status, samples = jax.lax.stop_gradient(counts).astype(np.int32)
+    ending, padding = jax.lax.stop_gradient(ending), failures.padding(t)
+    status, samples = ending[1:].astype(np.int32)
+    t = failures.time_of_end(ending[0], t)
     rows, velocities = rows[:, : 2 + len(x)], rows[:, 2 + len(x) :]
-    rows = jnp.where((np.arange(most + 1) < samples)[:, None], rows, jnp.nan)
+    rows = jnp.where((np.arange(most + 1) < samples)[:, None], rows, padding)
     states = setup.state_of(rows[:, 2:])
     result = TracedTracking(
         status, t, setup.state_of(x), samples, rows[:, 0], states, rows[:, 1], final_V, margin
@@ -79,7 +82,8 @@ def run_traced(setup: Setup) -> Any:
     found = rows[k, 2:] + velocities[k] * (times - rows[k, 0])[:, None]
     slack = rounding_of_time(t, rows[0, 0])
     is_known = (times >= rows[0, 0] - slack) & (times <= t + slack) & ((k < most) | (samples <= most + 1))
-    return with_states(result, setup.state_of(jnp.where(is_known[:, None], found, jnp.nan)))
+    is_known &= ~failures.is_failure(status) | (times < t - slack)
+    return with_states(result, setup.state_of(jnp.where(is_known[:, None], found, padding)))
 
 
 def _run(setup: Setup, size: int, limit: int, x0: Array, vector: Array) -> tuple[Any, ...]:
@@ -100,9 +104,13 @@ def _run(setup: Setup, size: int, limit: int, x0: Array, vector: Array) -> tuple
     x, t, status, count, (rows, margin) = sample_loop(
         objective, trigger, numbers, x0, numbers.t0, limit, visit, notes
     )
-    counts = jnp.stack([jnp.where(status == RUNNING, int(Status.MAX_JUMPS), status), count]).astype(float)
+    status = jnp.where(status == RUNNING, int(Status.MAX_JUMPS), status)
+    has_failed, ending = failures.is_failure(status), jnp.stack([t, status, count])
     final_V = jnp.sum(objective.gradient(x, t, numbers.p) ** 2) / 2
-    return t, x, rows[:size], final_V, margin if trigger.promises else jnp.full((), jnp.nan), counts
+    t, x, final_V = (failures.unless(has_failed, value) for value in (t, x, final_V))
+    # A violation before a failure stands, but the lack of one says nothing of the rest of the run.
+    margin = failures.unless(has_failed & (margin >= 0), margin)
+    return t, x, rows[:size], final_V, margin if trigger.promises else jnp.full((), jnp.nan), ending
 
 
 def _margin(setup: Setup, numbers: Numbers, sample: Sample, t: Array, step: Array) -> Array:

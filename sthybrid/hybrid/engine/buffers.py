@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from sthybrid.hybrid.engine.events.branches import At
 from sthybrid.hybrid.engine.events.jumping import jump_width
 from sthybrid.hybrid.pieces import NODES, piece_width
 from sthybrid.numerics.precision import Array
@@ -29,6 +30,10 @@ class Rows(NamedTuple):
         used = self.used + counts
         write = lambda old: Rows(lax.dynamic_update_index_in_dim(old.rows, row, old.used, 0), old.used + 1)
         return lax.while_loop(lambda old: old.used < used, write, self)
+
+    def add_piece(self, piece: Array, counts: Array, at: At) -> "Rows":
+        """As `Readings` take a piece. The host has no use for the branches in `at`."""
+        return self.add(piece, counts)
 
     @property
     def has_room(self) -> Array:

@@ -54,6 +54,7 @@ class Carry(NamedTuple):
     effort: Effort
     zeno: Zeno
     notes: Notes
+    flowed_on: Branches | None = None  # those of the last step, in the loop of a traced run only
 
     def at(self, p: Array) -> At:
         return At(self.mode, self.branches, self.x, self.t, p, self.due)

@@ -41,7 +41,7 @@ class Loop:
     """The loop of one system.
 
     With `traced` there is no host to drain the buffers, so the last row of each is written over. Forward
-    derivatives then follow the jumps as they move in time.
+    derivatives of any order then follow the jumps as they move in time.
     """
 
     def __init__(self, system: System, solver: Any, *, automatic: bool, traced: bool = False) -> None:
@@ -92,21 +92,25 @@ class Loop:
             window = window_of(system, old, options, last.step, look, jnp.abs(places - old.branches.k) > 0)
             acted = lambda: self._pass(old, options, window, places)
             c, piece, row = lax.cond(last.has_moved, lambda: (old, *no_rows), acted)
+            is_kept = (c.effort.steps > old.effort.steps) & options.keep_pieces
             return c, Buffers(
-                last.pieces.add(piece, (c.effort.steps > old.effort.steps) & options.keep_pieces),
+                last.pieces.add_piece(piece, is_kept, old.at(options.p)),
                 b.jumps.add(row, c.j - old.j),
                 b.slides.add(old.t, (c.effort.slid != old.effort.slid) & options.keep_slides),
                 last.passes + ~last.has_moved,
             )
 
         empty = Buffers.empty(size, pieces, jumps, new)
+        if self._traced:
+            c = c._replace(flowed_on=c.branches)
         c, buffers = lax.while_loop(
             going, once, (c, empty if readings is None else empty._replace(pieces=readings))
         )
         if self._traced:
             t_end = jnp.where(c.status == int(Status.FINISHED), options.t_end, c.t)
-            end = sensitivity.follow_end(self._system.flows, c.at(options.p), t_end)
-            c = c._replace(x=end.x, t=end.t)
+            x = sensitivity.state_at(system.flows, c.at(options.p), t_end)
+            # The clock may have passed t_end by a rounding error, and keeps its value.
+            c = c._replace(x=x, t=t_end + lax.stop_gradient(c.t - t_end), flowed_on=None)
         return c, buffers
 
     def _pass(self, c: Carry, options: Options, window: Window, places: Array) -> tuple[Carry, Array, Array]:
@@ -134,7 +138,10 @@ class Loop:
         action = jnp.where(
             decision.jumps, _JUMP, jnp.where(has_step, jnp.where(window.accepted, _FLOW, _WAIT), _STAY)
         )
-        return lax.switch(jnp.where(c.status == RUNNING, action, _WAIT), actions)
+        acts = c.status == RUNNING
+        if self._traced:
+            acts |= c.status == int(Status.MAX_JUMPS)  # the run ends on the surface of the jump that is due
+        return lax.switch(jnp.where(acts, action, _WAIT), actions)
 
     def _decided(self, c: Carry, options: Options, window: Window) -> tuple[Signs, Decision, Array, Any, Any]:
         """What happens at this instant, the status that follows, and the new states of two monitors."""
@@ -173,6 +180,8 @@ class Loop:
         )
         h = jnp.where(window.is_last, c.h * jnp.minimum(1.0, most), jnp.minimum(h, window.step.h * most))
         failure = new.failure._replace(is_undefined=c.failure.is_undefined & window.is_brief)
+        if self._traced:
+            new = new._replace(flowed_on=c.branches)
         return new._replace(h=lax.stop_gradient(h), drift=drift, stepper=state, failure=failure), piece
 
     def _wait(self, c: Carry, options: Options, window: Window, places: Array) -> Carry:

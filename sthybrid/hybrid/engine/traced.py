@@ -8,10 +8,10 @@ import numpy as np
 
 from sthybrid.compiler.transformable import transformable
 from sthybrid.errors import ModelError
+from sthybrid.hybrid import failures
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.chosen import chosen_times, with_states
 from sthybrid.hybrid.engine.carry import Carry
-from sthybrid.hybrid.engine.events import sliding
 from sthybrid.hybrid.engine.events.jumping import JumpRows
 from sthybrid.hybrid.engine.loop import Loop
 from sthybrid.hybrid.engine.model.system import System
@@ -26,7 +26,10 @@ RECORDED_JUMPS = 1000  # unless max_jumps is set
 
 
 class TracedResult(NamedTuple):
-    """A run as arrays. Those over jumps have max_jumps entries, or 1000, and hold NaN from entry j on."""
+    """A run as arrays. Those over jumps have max_jumps entries, or 1000, and hold NaN from entry j on.
+
+    After a failure `state` is NaN, and so are its derivatives and those of `t`.
+    """
 
     status: Array  # a Status number
     t: Array
@@ -68,14 +71,17 @@ def run_traced(automaton: Automaton, system: System) -> Any:
         options = Options.of(p, settings | dict(zip(names, values, strict=True)))
         loop = Loop(system, without_series(settings["solver"]), automatic="atol" not in names, traced=True)
         start = Carry.start(system, options.t0, x0, first_mode, options, system.timers.first(options.t0, p))
-        readings = Readings.at(rising, system.size, options.t0) if settings["t_eval"] else None
+        readings = Readings.at(rising, start.at(p)) if settings["t_eval"] else None
         budget = settings["max_steps"] + settings["max_jumps"]
         c, buffers = loop.advance(start, options, budget, 1, rows + 1, readings=readings)
-        found = [c.t, c.x, buffers.jumps.rows[:rows], jnp.stack([c.status, c.j, c.mode]).astype(float)]
+        status = jnp.where(c.status == SUSPECT, int(Status.ZENO), c.status)
+        status = jnp.where(status == RUNNING, int(Status.MAX_STEPS), status)
+        has_failed = failures.is_failure(status)
+        t, x = failures.unless(has_failed, c.t), failures.unless(has_failed, c.x)
+        found = [t, x, buffers.jumps.rows[:rows], jnp.stack([c.t, status, c.j, c.mode])]
         if readings is None:
             return found
-        velocity = sliding.velocity(system.flows, jax.lax.stop_gradient(c.at(p)))
-        states = buffers.pieces.ended(c.t, c.x, velocity)  # type: ignore[attr-defined]
+        states = buffers.pieces.ended(system.flows, c.at(p), has_failed)  # type: ignore[attr-defined]
         # The order is restored in here, since JAX may transpose outer operations in single precision.
         return [*found, states[ranks.astype(int)]]
 
@@ -86,14 +92,13 @@ def run_traced(automaton: Automaton, system: System) -> Any:
         jnp.asarray(part, float)
         for part in (automaton._x0, automaton._p, given[order], order.argsort(), *varying.values())
     ]
-    t, x, recorded, counts, *states = transformable(
+    t, x, recorded, ending, *states = transformable(
         run, *numbers, key=key, closes_over_tracers=system.closes_over_tracers
     )
-    code, j, mode = jax.lax.stop_gradient(counts).astype(np.int32)
-    jumps = JumpRows.of(jnp.where((np.arange(rows, dtype=np.int32) < j)[:, None], recorded, jnp.nan))
-    status = jnp.where(
-        code == RUNNING, int(Status.MAX_STEPS), jnp.where(code == SUSPECT, int(Status.ZENO), code)
-    )
+    ending = jax.lax.stop_gradient(ending)
+    status, j, mode = ending[1:].astype(np.int32)
+    is_reached = np.arange(rows, dtype=np.int32) < j
+    jumps = JumpRows.of(jnp.where(is_reached[:, None], recorded, failures.padding(t)))
     state, before, after = map(automaton._layout.unflatten, (x, jumps.before, jumps.after))
-    result = TracedResult(status, t, j, mode, state, jumps.t, before, after)
+    result = TracedResult(status, failures.time_of_end(ending[0], t), j, mode, state, jumps.t, before, after)
     return with_states(result, automaton._layout.unflatten(states[0])) if states else result

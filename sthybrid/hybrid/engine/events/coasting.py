@@ -75,7 +75,7 @@ def coasted(
 
         left = lambda: (_changing(c), last.swing, jnp.zeros(piece_width(system.sizes.state)))
         changed, swing, piece = lax.cond(is_quiet, taken, left)
-        pieces = last.pieces.add(piece, is_quiet & options.keep_pieces)
+        pieces = last.pieces.add_piece(piece, is_quiet & options.keep_pieces, c.at(options.p))
         return Coast(changed, swing, pieces, last.passes + is_quiet, step, fit, is_quiet)
 
     going = lambda last: last.has_moved & may_go_on(last.pieces, last.passes)

@@ -1,5 +1,6 @@
 """Taking an edge, inside the compiled loop."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -59,7 +60,11 @@ def jump(
     decision: Decision,
     sensitive: bool,
 ) -> tuple[Carry, Array]:
-    """The carry after the jump and its row, or a stopped carry if the reset is not finite."""
+    """The carry after the jump and its row, or a stopped carry if the reset is not finite.
+
+    With `sensitive` the derivatives follow the jump as it moves. They do so too for the jump beyond
+    max_jumps, which ends the run and is not taken.
+    """
     number, count, wiring = decision.edge, system.sizes.watched, system.wiring
     edge, mode, at = wiring.edge(number), wiring.mode(c.mode), c.at(options.p)
     # Under flow priority it is the invariant that sets the time of the jump.
@@ -69,11 +74,11 @@ def jump(
     arrived = on_surface & (signs.before[:count] != 0)
     if sensitive:
         # At t_end a switch may already have taken the branch that follows, on which the state has not flowed.
-        arrival = jnp.where(
-            window.at_end & (c.cascade == 0) & (system.sizes.switches > 0), c.velocity, np.nan
-        )
-        watched = lambda at: calls.events(system, at)[:count]
-        at = follow_surface(system.flows, at, watched, 1 * on_surface + arrived, arrival)
+        pick = partial(jnp.where, window.at_end & (c.cascade == 0))
+        arrival = at._replace(branches=jax.tree.map(pick, c.flowed_on, c.branches))
+        watched = lambda moved: calls.events(system, moved._replace(branches=c.branches))[:count]
+        at = follow_surface(system.flows, arrival, watched, 1 * on_surface + arrived)
+        at = at._replace(branches=c.branches)
     firing = Firing(
         number, jnp.stack([options.seed, c.j.astype(float)]), options.t0, decision.signs, decision.crossed
     )
@@ -100,11 +105,15 @@ def jump(
         zeno=zeno,
         notes=c.notes.after_jump(c, signs, window.events, edge, landing),
     )
-    failed = c._replace(status=jnp.asarray(int(Status.NON_FINITE)), failure=c.failure._replace(edge=number))
-    finite = jnp.all(jnp.isfinite(x))
+    stopped = c._replace(status=jnp.asarray(int(Status.NON_FINITE)), failure=c.failure._replace(edge=number))
+    is_taken = jnp.all(jnp.isfinite(x))
+    if sensitive:
+        is_allowed = c.status == RUNNING
+        stopped = stopped._replace(x=at.x, t=at.t, status=jnp.where(is_allowed, stopped.status, c.status))
+        is_taken &= is_allowed
     row = jnp.concatenate(
         [jnp.stack([at.t, number.astype(float), c.elapsed, decision.fleeting.astype(float)]), at.x, x]
     )
     return jax.tree.map(
-        lambda good, bad: good if good is bad else jnp.where(finite, good, bad), new, failed
+        lambda good, bad: good if good is bad else jnp.where(is_taken, good, bad), new, stopped
     ), row

@@ -49,7 +49,7 @@ def settle(flows: Flows, at: At, peak: Array, elapsed: Array, sensitive: bool) -
             return at.changed(k=k, leaving=clear(leaving), entered=clear(b.entered))
 
         slid = lambda: at._replace(branches=_sliding(flows, frozen, returning, peak, elapsed))
-        actions = [lambda: at, renewed, lambda: _changed(flows, at, elapsed, sensitive)]
+        actions = [lambda: at, renewed, lambda: _changed(flows, at, ~jnp.any(outside, axis=0), elapsed, sensitive)]
         # A branch that is NaN stays so while its argument is undefined, so it is renewed once for each
         # change.
         renews = jnp.any(stale & ~jnp.isnan(b.k)) | (jnp.any(stale) & (state[1] != _RENEW))
@@ -106,8 +106,11 @@ def _next_branch(flows: Flows, at: At) -> Array:
     return jnp.where(flows.traits(at.mode).is_sign, b.leaving, b.k + b.leaving)
 
 
-def _changed(flows: Flows, at: At, elapsed: Array, sensitive: bool) -> At:
-    """`at` after leaving switches take their next branches, or after one surface is let go."""
+def _changed(flows: Flows, at: At, is_on_end: Array, elapsed: Array, sensitive: bool) -> At:
+    """`at` after leaving switches take their next branches, or after one surface is let go.
+
+    `is_on_end` tells the switches that have come to an end of their branch from those thrown beyond it.
+    """
     b = at.branches
     lets_go = b.slides & (b.leaving != 0)
     # One surface at a time, since letting go of one changes what the others must bear.
@@ -116,7 +119,9 @@ def _changed(flows: Flows, at: At, elapsed: Array, sensitive: bool) -> At:
     if sensitive:
         # Each switch adds its own term to the derivatives, so they are taken in turn.
         moves &= np.arange(flows.count) == jnp.argmax(moves)
-        arrived = jnp.concatenate([moves & (b.leaving < 0), moves & (b.leaving > 0)]) & (elapsed > 0)
+        # Where sliding ends because a share runs out, the flow is continuous but its slope is not.
+        ends = (moves | (released & is_on_end)) & (elapsed > 0)
+        arrived = jnp.concatenate([ends & (b.leaving < 0), ends & (b.leaving > 0)])
         margins = lambda at: sliding.margins(flows, at, at.x)[0].ravel()
         at = follow_surface(flows, at, margins, arrived.astype(float))
     from_surface = flows.traits(at.mode).is_sign & (b.k == 0)
