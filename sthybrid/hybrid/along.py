@@ -1,6 +1,5 @@
-"""Searching an arc for the worst point of a function, for claims and for `check_lyapunov`."""
+"""Functions along a recorded arc, and the search for their worst points."""
 
-import copy
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -24,7 +23,6 @@ from sthybrid.numerics.tracing.features import Reading
 from sthybrid.numerics.tracing.functions import trace
 from sthybrid.numerics.tracing.guides import guides
 from sthybrid.numerics.tracing.jaxprs import walk
-from sthybrid.numerics.tracing.margins import margin_of
 from sthybrid.numerics.tracing.rounding import Rounded, given, propagate
 from sthybrid.numerics.tracing.terms import arguments
 from sthybrid.numerics.unstable import ClosedJaxpr, jaxpr_as_fun
@@ -42,14 +40,13 @@ class Points(NamedTuple):
     mode: np.ndarray
     t: np.ndarray
     x: np.ndarray
-    x_error: np.ndarray
     slides: np.ndarray
     velocity: np.ndarray
     velocity_error: np.ndarray
 
     @classmethod
     def exact(cls, mode: np.ndarray, t: np.ndarray, x: np.ndarray) -> "Points":
-        return cls(mode, t, x, 0 * x, 0 * t, 0 * x, 0 * x)
+        return cls(mode, t, x, 0 * t, 0 * x, 0 * x)
 
 
 class Steps:
@@ -64,7 +61,6 @@ class Steps:
             np.append(ends, record.times[bare])[order] for ends in (pieces.start, pieces.end)
         )
         self.values = np.concatenate([pieces.values, np.repeat(record.starts[bare, None], NODES, 1)])[order]
-        self.errors = np.zeros_like(self.values[:, 0])  # of each variable on each step
         inside = np.searchsorted(np.ravel(() if sliding is None else sliding), (self.start + self.end) / 2)
         self._slides = (inside % 2 == 1) & (self.end > self.start)
 
@@ -79,9 +75,7 @@ class Steps:
             lambda a: np.tile(a, (len(fractions), *[1] * (a.ndim - 1))),
         )
         on = lambda values: interpolate(values, fractions.T).swapaxes(0, 1).reshape(t.size, -1)
-        found = Points.exact(rows(self.modes[k]), t.ravel(), on(values))._replace(
-            x_error=rows(self.errors[k])
-        )
+        found = Points.exact(rows(self.modes[k]), t.ravel(), on(values))
         if not (slides := self._slides[k]).any():
             return found
         # While the state slides, the flow as written is not its velocity. The slope of the arc is, and
@@ -92,61 +86,59 @@ class Steps:
         return found._replace(slides=rows(slides * 1.0), velocity=on(slopes), velocity_error=rows(errors))
 
 
-class Probe:
-    """A function for each mode, which may call `der`, with tolerances from the errors of its arguments.
+def traced_along(
+    automaton: Automaton, functions: Sequence[Function], what: str, count: int = 0
+) -> list[ClosedJaxpr]:
+    """The trace of a function for each mode, which may call `der`. Each takes a scene and `count` numbers.
 
-    It gives rows of values. Those of a vector are its entries. Those of a condition are minus its margin and
-    then its two sides, which are NaN unless it is one comparison. Each function takes a scene and `numbers`,
-    which may change without compiling anything.
+    A trace takes (z, t, q). z is the state, and then the velocity that `der` follows while the state slides.
+    q is the parameters, the numbers, and 1 if it does slide.
+    """
+    layout, parameters = automaton._layout, automaton._parameter_layout
+    system = System.of(automaton)  # its flows are those of the run, whatever has changed since
+    follows_flow = False
+
+    def flat(mode: int, z: Array, t: Array, q: Array) -> Array:
+        p = parameters.unflatten(q[: parameters.size])
+
+        def flow(x: Any, t: Array) -> Any:
+            nonlocal follows_flow
+            follows_flow = True
+            at = jnp.asarray(layout.flatten(x, "der")), t, system.with_timers(q[: parameters.size])
+            (written,) = jaxpr_as_fun(system.traces.flows[mode])(*at)
+            return layout.unflatten(jnp.where(q[-1] > 0, z[layout.size :], written))
+
+        scene = Scene(layout.unflatten(z[: layout.size]), t, lambda x: p, flow, is_claim=True)
+        return functions[mode](scene, q[parameters.size : -1])
+
+    traces: list[ClosedJaxpr] = []
+    for mode, function in enumerate(functions):
+        if traces and function is functions[0] and not follows_flow:
+            traces.append(traces[0])
+        else:
+            shapes = (2 * layout.size,), (), (parameters.size + count + 1,)
+            traces.append(trace(partial(flat, mode), what, *shapes))
+    return traces
+
+
+class Probe:
+    """A vector for each mode, as for `traced_along`, with a tolerance for the rounding of each entry.
+
+    The `numbers` may change without compiling anything.
     """
 
     def __init__(
         self, automaton: Automaton, functions: Sequence[Function], what: str, numbers: Sequence[float] = ()
     ) -> None:
-        self._p, self.follows_flow = np.append(automaton._p, numbers), False
-        traces: list[ClosedJaxpr] = []
-        system = System.of(automaton)  # its flows are those of the run, whatever has changed since
-        for mode, function in enumerate(functions):
-            is_shared = traces and function is functions[0] and not self.follows_flow
-            flat = partial(self._flat, automaton, system, mode, function)
-            shapes = (2 * automaton._layout.size,), (), (len(self._p) + 1,)
-            traces.append(traces[0] if is_shared else trace(flat, what, *shapes))
-        self._rows = 3 if (result := traces[0].out_avals[0]).dtype == np.bool_ else result.size
-        self.key = fingerprint(*traces)
-        self._compiled = kernel(("probe", self.key), lambda: partial(_on_block, traces))
-
-    def with_parameters(self, p: np.ndarray) -> "Probe":
-        other = copy.copy(self)
-        other._p = np.append(p, self._p[len(p) :])
-        return other
-
-    def _flat(
-        self,
-        automaton: Automaton,
-        system: System,
-        mode: int,
-        function: Function,
-        z: Array,
-        t: Array,
-        q: Array,
-    ) -> Array:
-        layout, count = automaton._layout, automaton._parameter_layout.size
-        p = automaton._parameter_layout.unflatten(q[:count])
-
-        def flow(x: Any, t: Array) -> Any:
-            self.follows_flow = True
-            at = jnp.asarray(layout.flatten(x, "der")), t, system.with_timers(q[:count])
-            (written,) = jaxpr_as_fun(system.traces.flows[mode])(*at)
-            return layout.unflatten(jnp.where(q[-1] > 0, z[layout.size :], written))
-
-        return function(
-            Scene(layout.unflatten(z[: layout.size]), t, lambda x: p, flow, is_claim=True), q[count:-1]
-        )
+        self._p = np.append(automaton._p, numbers)
+        traces = traced_along(automaton, functions, what, len(numbers))
+        self._rows = traces[0].out_avals[0].size
+        self._compiled = kernel(("probe", fingerprint(*traces)), lambda: partial(_on_block, traces))
 
     def __call__(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
         """Values and tolerances, each shaped (rows, points). Rows that only guide a search come last."""
         count, z = len(points.t), np.hstack([points.x, points.velocity])
-        sizes = np.abs(z) + np.hstack([points.x_error, points.velocity_error]) / _UNIT
+        sizes = np.abs(z) + np.hstack([0 * points.x, points.velocity_error]) / _UNIT
         columns = points.mode.astype(np.int32), z, sizes, points.t, points.slides
         blocks = np.minimum(np.arange(-(-count // _BLOCK) * _BLOCK), count - 1).reshape(-1, _BLOCK)
         found = np.concatenate([self._compiled([part[rows] for part in columns], self._p) for rows in blocks])
@@ -193,15 +185,7 @@ def _measured(traced: ClosedJaxpr, z: Rounded, t: Array, q: Array) -> Array:
         (reading := Reading()).read(traced, arguments(*map(Rounded, point)))
         return reading
 
-    at = [z, given(t), given(q)]
-    if traced.out_avals[0].dtype == np.bool_:
-        margin = margin_of(traced, at, _UNIT)
-        values = jnp.stack(
-            [-margin.value, *(jnp.reshape(side, ()) for side in margin.sides or (np.nan,) * 2)]
-        )
-        tolerances = jnp.stack([margin.high - margin.value, 0.0, 0.0])
-    else:
-        (result,) = walk(traced, at, propagate, Rounded)
-        values, tolerances = result.value, _UNIT * result.bound
+    (result,) = walk(traced, [z, given(t), given(q)], propagate, Rounded)
+    values, tolerances = result.value, _UNIT * result.bound
     more = guides(read, _MOST_GUIDES, z.value, t, q)
     return jnp.stack([jnp.concatenate(pair) for pair in zip((values, tolerances), more, strict=True)])

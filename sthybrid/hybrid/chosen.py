@@ -78,12 +78,12 @@ class WithStates:
         return rows if result.arc is None else fill(rows, result.arc, times, result.arc.t0)
 
 
-def with_states(result: Any, states: Any) -> Any:
-    """A traced result with one more field. Without t_eval it keeps its length, for those who unpack it."""
+def with_fields(result: Any, **fields: Any) -> Any:
+    """A traced result with further fields, which only some models and settings give."""
     kind: Any = type(result)
-    return _longer(kind)(*result, states)
+    return _longer(kind, *fields)(*result, *fields.values())
 
 
 @functools.cache
-def _longer(kind: Any) -> Any:
-    return collections.namedtuple(kind.__name__, (*kind._fields, "states"))
+def _longer(kind: Any, *names: str) -> Any:
+    return collections.namedtuple(kind.__name__, (*kind._fields, *names))

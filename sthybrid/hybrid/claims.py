@@ -1,11 +1,41 @@
 """Claims: conditions that should hold along the whole arc of a run."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+
+# A claim can hold only if the run ends in one of these ways. Any other leaves a part of the span unchecked.
+WHOLE_ENDS = ("finished", "stopped")
+UNFINISHED = "unfinished"
+DOUBTS = {
+    UNFINISHED: "the run ended early",
+    "error": "the error of the run could decide it. Tighten rtol and atol",
+    "equality": "its two sides stay equal within the error of the run. If they may be equal, write <= or >=",
+    "overflow": "the state is so large that its formula overflows",
+    "speed": "it varies too fast to be checked",
+}
+
+
+@dataclass(eq=False)
+class Curves:
+    """Rows of times, margins, and the two sides of a single comparison. Each part is computed on demand."""
+
+    parts: list[np.ndarray | Callable[[], np.ndarray]]
+
+    def followed_by(self, later: "Curves") -> "Curves":
+        return Curves(self.parts + later.parts)
+
+    def rows(self) -> np.ndarray:
+        rows = np.hstack([part() if callable(part) else part for part in self.parts])
+        self.parts = [rows]
+        return rows
+
+    def __reduce__(self) -> tuple[type, tuple[list[np.ndarray]]]:
+        """The traces that compute a part cannot be pickled."""
+        return Curves, ([self.rows()],)
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,9 +48,9 @@ class Claim:
     violated_at: float | None  # the first time at which it fails
     margin: float  # the smallest, which is infinite where a side is undefined or nothing is compared
     t: float  # of that margin
-    tolerance: float  # there: a margin above minus this only touches the bound
-    # With keep="arc", for figures: rows of times, margins, and the two sides of a single comparison.
-    _curves: np.ndarray | None = field(default=None, repr=False)
+    tolerance: float  # the error that the run can have in that margin
+    doubt: str | None = None  # why the verdict is "none", as a key of DOUBTS
+    _curves: Curves | None = field(default=None, repr=False)  # with keep="arc", for figures
 
     def to_dict(self) -> dict[str, Any]:
         """The claim as strict JSON data."""
@@ -33,16 +63,13 @@ class Claim:
         if self.violated_at is not None:
             worst = margin if math.isfinite(self.margin) else "a side may be undefined"
             return f"FAILS {named}: first at t = {self.violated_at:.10g}; {worst}"
-        if self.verdict == "none" and self.margin < 0:
-            doubt = f"which the error of the run, up to {self.tolerance:.3g}, could explain"
-            return f"OPEN  {named}: {margin}, {doubt}. Tighten rtol and atol"
         if self.verdict == "none":
-            return f"OPEN  {named}: it varies too fast to be sure; {margin}"
+            return f"OPEN  {named}: {margin}, but {DOUBTS.get(self.doubt or '', 'the run cannot decide it')}"
         return f"ok    {named}: {margin if self.margin > self.tolerance else 'it touches its bound'}"
 
 
 def curves_of(claim: Claim) -> np.ndarray | None:
-    return claim._curves
+    return None if claim._curves is None else claim._curves.rows()
 
 
 class WithClaims:
@@ -54,7 +81,7 @@ class WithClaims:
 
     @property
     def verdict(self) -> str:
-        """ "holds" or "violated"; or "none" without claims, or if one could not be checked."""
+        """ "holds" or "violated"; or "none" without claims, or if one could not be decided."""
         verdicts = {claim.verdict for claim in self.claims}
         return "violated" if "violated" in verdicts else "holds" if verdicts == {"holds"} else "none"
 
@@ -67,8 +94,9 @@ class WithClaims:
 
     @property
     def margin(self) -> float | None:
-        """The smallest margin of any claim."""
-        return min((claim.margin for claim in self.claims if math.isfinite(claim.margin)), default=None)
+        """The smallest margin of any claim, or None if that is not finite."""
+        margin = min((claim.margin for claim in self.claims), default=math.inf)
+        return margin if math.isfinite(margin) else None
 
     def _claim_data(self) -> dict[str, Any]:
         claims = [claim.to_dict() for claim in self.claims]

@@ -11,11 +11,11 @@ from sthybrid.compiler.kernels import noting_compilers
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.arc import Arc, record_of
 from sthybrid.hybrid.automaton import Automaton
-from sthybrid.hybrid.chosen import with_states
+from sthybrid.hybrid.chosen import with_fields
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.resuming import BY_HAND, continued
 from sthybrid.hybrid.engine.run import run_until
-from sthybrid.hybrid.engine.traced import is_under_transformation, run_traced
+from sthybrid.hybrid.engine.traced import needs_tracing, run_traced
 from sthybrid.hybrid.failures import is_failure
 from sthybrid.hybrid.outputs import shown_arc
 from sthybrid.hybrid.result import Result, Steps, state_text
@@ -46,7 +46,7 @@ def run_loop(loop: SampledLoop, progress: Callable[[float, int], None] | None = 
     with noting_compilers() as compilers:
         automata = Automata(loop)
         sampled = automata.sampled()
-        if System.of(sampled).closes_over_tracers or is_under_transformation(sampled):
+        if needs_tracing(sampled, System.of(sampled)):
             return _traced(automata, sampled)
         with deferred_interrupt(progress) as interrupted:
             run, ideal = run_until(sampled, interrupted), None
@@ -217,5 +217,9 @@ def _traced(automata: Automata, sampled: Automaton) -> Any:
     state, layout = automata.state_of(run.state), ideal._layout
     flat = jnp.where((twin.status == 0) | is_failure(twin.status), layout.flatten(twin.state, ""), jnp.nan)
     flat = jnp.where(is_failure(run.status), layout.flatten(state, ""), flat)
-    result = TracedLoop(run.status, run.t, state, layout.unflatten(flat), times)
-    return with_states(result, automata.state_of(run.states)) if hasattr(run, "states") else result
+    result: Any = TracedLoop(run.status, run.t, state, layout.unflatten(flat), times)
+    if hasattr(run, "states"):
+        result = with_fields(result, states=automata.state_of(run.states))
+    if sampled.claims:
+        result = with_fields(result, margin=run.margin, violated_at=run.violated_at, holds=run.holds)
+    return result

@@ -17,15 +17,17 @@ class Function(NamedTuple):
     is_wave: bool = False
     ends_at_zero: bool = False  # its domain or its smoothness does, in its first argument
     is_steep: bool = False  # it has a finite value at some point where its slope is infinite or undefined
+    domain: tuple[float, float] = (-math.inf, math.inf)  # of its first argument
 
 
 _LOG_2, _BELL = math.log(2), 2 / math.sqrt(math.pi)
+_POSITIVE, _UNIT = (0.0, math.inf), (-1.0, 1.0)
 FUNCTIONS = {
     "sin": Function(lambda f, y, x: [f.cos(x)], is_wave=True),
     "cos": Function(lambda f, y, x: [-f.sin(x)], is_wave=True),
     "tan": Function(lambda f, y, x: [1 + y * y], is_wave=True),
-    "asin": Function(lambda f, y, x: [1 / f.sqrt((1 - x) * (1 + x))], is_steep=True),
-    "acos": Function(lambda f, y, x: [-1 / f.sqrt((1 - x) * (1 + x))], is_steep=True),
+    "asin": Function(lambda f, y, x: [1 / f.sqrt((1 - x) * (1 + x))], is_steep=True, domain=_UNIT),
+    "acos": Function(lambda f, y, x: [-1 / f.sqrt((1 - x) * (1 + x))], is_steep=True, domain=_UNIT),
     "atan": Function(lambda f, y, x: [1 / (1 + x * x)], is_pulse=True),
     "atan2": Function(
         lambda f, y, a, b: [b / (a * a + b * b), -a / (a * a + b * b)],
@@ -37,18 +39,22 @@ FUNCTIONS = {
     "cosh": Function(lambda f, y, x: [f.sinh(x)], is_pulse=True),
     "tanh": Function(lambda f, y, x: [1 - y * y], is_pulse=True),
     "asinh": Function(lambda f, y, x: [1 / f.sqrt(1 + x * x)]),
-    "acosh": Function(lambda f, y, x: [1 / f.sqrt((x - 1) * (x + 1))], is_steep=True),
-    "atanh": Function(lambda f, y, x: [1 / ((1 - x) * (1 + x))]),
+    "acosh": Function(lambda f, y, x: [1 / f.sqrt((x - 1) * (x + 1))], is_steep=True, domain=(1.0, math.inf)),
+    "atanh": Function(lambda f, y, x: [1 / ((1 - x) * (1 + x))], domain=_UNIT),
     "exp": Function(lambda f, y, x: [y], is_pulse=True),
     "exp2": Function(lambda f, y, x: [_LOG_2 * y], in_formulas=False, is_pulse=True),
     "expm1": Function(lambda f, y, x: [1 + y], is_pulse=True),
-    "log": Function(lambda f, y, x: [1 / x], ends_at_zero=True),
-    "log2": Function(lambda f, y, x: [1 / _LOG_2 / x], ends_at_zero=True),
-    "log1p": Function(lambda f, y, x: [1 / (1 + x)]),
+    "log": Function(lambda f, y, x: [1 / x], ends_at_zero=True, domain=_POSITIVE),
+    "log2": Function(lambda f, y, x: [1 / _LOG_2 / x], ends_at_zero=True, domain=_POSITIVE),
+    "log1p": Function(lambda f, y, x: [1 / (1 + x)], domain=(-1.0, math.inf)),
     "pow": Function(
-        lambda f, y, a, b: [b * (y / a), y * f.log(a)], in_formulas=False, ends_at_zero=True, is_steep=True
+        lambda f, y, a, b: [b * (y / a), y * f.log(a)],
+        in_formulas=False,
+        ends_at_zero=True,
+        is_steep=True,
+        domain=_POSITIVE,
     ),
-    "sqrt": Function(lambda f, y, x: [0.5 / y], ends_at_zero=True, is_steep=True),
+    "sqrt": Function(lambda f, y, x: [0.5 / y], ends_at_zero=True, is_steep=True, domain=_POSITIVE),
     "cbrt": Function(lambda f, y, x: [y / (3 * x)], ends_at_zero=True, is_steep=True),
     "erf": Function(lambda f, y, x: [_BELL * f.exp(-x * x)], is_pulse=True),
     "erfc": Function(lambda f, y, x: [-_BELL * f.exp(-x * x)], is_pulse=True),

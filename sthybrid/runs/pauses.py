@@ -20,6 +20,7 @@ def write_pause(result: Result, arrays: Arrays) -> dict[str, Any]:
     if not isinstance(named, dict):
         named = {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(named)}
     arrays.update({f"pause{name}": np.asarray(leaf) for name, leaf in named.items()}, recent=pause.recent)
+    arrays.update({f"accuracy.{name}": value for name, value in (pause.accuracy or {}).items()})
     return {"pause": {"warnings": list(pause.warnings), "by_hand": int(pause.by_hand)}}
 
 
@@ -31,5 +32,9 @@ def read_pause(data: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
         named: Any = {
             name.removeprefix("pause"): a for name, a in arrays.items() if name.startswith("pause.")
         }
-        fields["_pause"] = Pause(named, arrays["recent"], tuple(own["warnings"]), own["by_hand"])
+        accuracy = {
+            name.removeprefix("accuracy."): a for name, a in arrays.items() if name.startswith("accuracy.")
+        }
+        warnings = tuple(own["warnings"])
+        fields["_pause"] = Pause(named, arrays["recent"], warnings, own["by_hand"], accuracy or None)
     return fields

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sthybrid.hybrid.claims import Claim, curves_of
+from sthybrid.hybrid.claims import Claim, Curves, curves_of
 from sthybrid.hybrid.result import Result, Steps
 from sthybrid.loops.result import LoopResult, shown_arcs
 from sthybrid.runs import arrays as saved_arrays
@@ -66,7 +66,7 @@ def _named(codec: _Codec) -> _Codec:
 # What stands for the fields that earlier releases did not save.
 _ABSENT: dict[str, Any] = dict.fromkeys(
     ("feasibility", "compiler", "compiler_reason", "guaranteed_share", "left_out", "solvers")
-    + ("allowed_error", "hint", "error")
+    + ("allowed_error", "hint", "error", "doubt")
 )
 _ABSENT |= {"restart_times": [], "slack": None, "claims": []}
 
@@ -113,6 +113,7 @@ _CLAIMS = _many(
         margin=_NUMBER,
         t=_NUMBER,
         tolerance=_NUMBER,
+        doubt=_optional(_TEXT),
     )
 )
 _LOOP = _record(
@@ -237,8 +238,11 @@ def read_result(
 
 
 def _with_curves(fields: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
-    drawn = (replace(claim, _curves=arrays.get(f"claims.{k}")) for k, claim in enumerate(fields["claims"]))
-    return fields | {"claims": tuple(drawn)}
+    claims = list(fields["claims"])
+    for number, claim in enumerate(claims):
+        if (rows := arrays.get(f"claims.{number}")) is not None:
+            claims[number] = replace(claim, _curves=Curves([rows]))
+    return fields | {"claims": tuple(claims)}
 
 
 def _saved_slack(

@@ -11,10 +11,11 @@ import numpy as np
 
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.engine import batch
+from sthybrid.hybrid.engine.claims.formulas import traces_of
 from sthybrid.hybrid.engine.model.system import System
-from sthybrid.hybrid.engine.monitors.claims import probe_of
 from sthybrid.hybrid.model import flat
 from sthybrid.loops.automata import Automata
+from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import float64
 from sthybrid.settings import TABLES, TRIGGERS
 from sthybrid.simulation import simulate
@@ -49,7 +50,7 @@ def traced_functions(model: Any) -> System | Objective:
 def traced_claims(model: Any) -> dict[str, Any]:
     """A key for what each claim computes."""
     automaton = Automata(model._pinned()).sampled() if model.kind == "loop" else model
-    return {name: probe_of(automaton, name).key for name in getattr(automaton, "claims", ())}
+    return {name: fingerprint(*traces_of(automaton, name)) for name in getattr(automaton, "claims", ())}
 
 
 def names_of(model: Any, measures: Iterable[str] = ()) -> Names:

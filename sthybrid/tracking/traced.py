@@ -9,7 +9,7 @@ import numpy as np
 from sthybrid.compiler.transformable import transformable
 from sthybrid.errors import ModelError
 from sthybrid.hybrid import failures
-from sthybrid.hybrid.chosen import chosen_times, with_states
+from sthybrid.hybrid.chosen import chosen_times, with_fields
 from sthybrid.hybrid.engine.traced import RECORDED_JUMPS
 from sthybrid.hybrid.result import Status
 from sthybrid.numerics.polynomials import nodes
@@ -83,7 +83,7 @@ def run_traced(setup: Setup) -> Any:
     slack = rounding_of_time(t, rows[0, 0])
     is_known = (times >= rows[0, 0] - slack) & (times <= t + slack) & ((k < most) | (samples <= most + 1))
     is_known &= ~failures.is_failure(status) | (times < t - slack)
-    return with_states(result, setup.state_of(jnp.where(is_known[:, None], found, padding)))
+    return with_fields(result, states=setup.state_of(jnp.where(is_known[:, None], found, padding)))
 
 
 def _run(setup: Setup, size: int, limit: int, x0: Array, vector: Array) -> tuple[Any, ...]:

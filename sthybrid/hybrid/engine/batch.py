@@ -16,6 +16,10 @@ from sthybrid.errors import ModelError
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine import endings
 from sthybrid.hybrid.engine.carry import Carry
+from sthybrid.hybrid.engine.claims.findings import Findings
+from sthybrid.hybrid.engine.claims.linked import WatchedLoop, watched_loop
+from sthybrid.hybrid.engine.claims.watch import Watch
+from sthybrid.hybrid.engine.model.shared import SharedLoop
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.monitors.entries import Entries
 from sthybrid.hybrid.engine.monitors.ticks import Ticks
@@ -36,17 +40,26 @@ def clean_runs(
     """
     system, settings, count = System.of(automaton), {**automaton.settings, "keep": "summary"}, len(x)
     modes, own = list(automaton.modes), Options.of(automaton._p, settings)
-    mode, options = modes.index(settings["mode"]), Options.of(automaton._p, {**settings, **columns})
+    mode = modes.index(settings["mode"])
+    options = Options.of(automaton._p, {**settings, **columns}, bool(automaton.claims))
     example = Carry.start(system, own.t0, automaton._x0, mode, own, np.zeros(system.timers.size))
-    if (shared := (solvers := Solvers(automaton, system, example, own)).shared) is None or automaton.claims:
+    solvers = Solvers(automaton, system, example, own)
+    shared = solvers.shared
+    compiled: SharedLoop | WatchedLoop | None = shared
+    if shared is not None and automaton.claims:
+        compiled = watched_loop(shared, system, Watch.of(automaton, system), example, own)
+    if shared is None or compiled is None:
         return np.zeros(0, int), {}
     due, is_plain = _timers(system, p, np.broadcast_to(options.t0, count))
     is_plain &= np.isfinite(x).all(axis=1) & np.isfinite(p).all(axis=1) & (options.t0 <= options.t_end)
     is_plain &= np.vectorize(order_for)(options.rtol) == order_for(settings["rtol"])
     budget = is_plain * np.minimum(solvers.first_review, columns.get("max_steps", settings["max_steps"]))
     start = Carry.start(system, options.t0, x, mode, options, due)
-    leaves, (own_leaves, tree) = shared.leaves(start, options, budget), jax.tree.flatten(start)
-    c = jax.tree.unflatten(tree, repeated(shared.loop.code, leaves, shared.functions, p, len(own_leaves)))
+    wanted = compiled.loop.tree if automaton.claims else jax.tree.structure((start,))  # not the buffers
+    leaves = shared.leaves(start, options, budget)
+    c, *watched = wanted.unflatten(
+        repeated(compiled.loop.code, leaves, compiled.functions, p, wanted.num_leaves)
+    )
 
     is_clean = np.isin(c.status, [Status.FINISHED, Status.STOPPED]) & ~c.notes.warn(system)
     if Entries(system).may_warn or Ticks.may_repeat(system):
@@ -58,7 +71,21 @@ def clean_runs(
         messages[k] = endings.message(automaton, Status.STOPPED, end, None, cause)
     fields = {"status": np.where(c.status == Status.FINISHED, "finished", "stopped"), "message": messages}
     fields |= {"t": c.t, "jumps": c.j, "mode": np.array(modes)[c.mode], "state": c.x}
+    if watched:
+        fields |= _verdicts(watched[0].findings)
     return np.flatnonzero(is_clean), {name: values[is_clean] for name, values in fields.items()}
+
+
+def _verdicts(findings: Findings) -> dict[str, np.ndarray]:
+    """Of all the claims together. The findings have a row for each run, and a column for each claim."""
+    is_violated, is_in_doubt = findings.is_violated.any(axis=1), findings.last_doubt.any(axis=1)
+    first = np.where(findings.is_violated, findings.onset.t, np.inf).min(axis=1)
+    margin = findings.margin.min(axis=1) + 0.0  # which turns -0 into 0
+    return {
+        "verdict": np.select([is_violated, is_in_doubt], ["violated", "none"], "holds"),
+        "violated_at": np.where(is_violated, first, np.nan),
+        "margin": np.where(np.isfinite(margin), margin, np.nan),
+    }
 
 
 def _timers(system: System, p: np.ndarray, t0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,8 @@ from jax import lax
 
 from sthybrid.hybrid.engine.events.branches import At
 from sthybrid.hybrid.engine.events.jumping import jump_width
-from sthybrid.hybrid.pieces import NODES, piece_width
+from sthybrid.hybrid.engine.rows import step_width
+from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics.precision import Array
 
 _NUMBERS, _FEWEST_ROWS, _MOST_ROWS = 2**17, 16, 4096  # about a megabyte, which stays in the cache
@@ -46,7 +47,7 @@ class Rows(NamedTuple):
 
 
 class Buffers(NamedTuple):
-    pieces: Rows  # of: start, end, j, then the states at the nodes
+    pieces: Rows  # as rows.StepRow reads them
     jumps: Rows  # as jumping.JumpRows reads them
     slides: Rows  # the times at which sliding begins or ends
     passes: Array
@@ -55,7 +56,7 @@ class Buffers(NamedTuple):
     def empty(cls, size: int, pieces: int, jumps: int, new: Callable[..., Array]) -> "Buffers":
         rows = lambda *shape: Rows(new(shape, jnp.float64), jnp.zeros((), int))
         return cls(
-            rows(pieces, piece_width(size)), rows(jumps, jump_width(size)), rows(pieces), jnp.zeros((), int)
+            rows(pieces, step_width(size)), rows(jumps, jump_width(size)), rows(pieces), jnp.zeros((), int)
         )
 
 

@@ -77,6 +77,7 @@ class Pause(NamedTuple):
     recent: np.ndarray  # the rows of the latest jumps
     warnings: tuple[str, ...] = ()  # those that the carry's notes do not give again
     by_hand: int = 0  # jumps that resuming made. The carry's j leaves them out, so that they shift no draw.
+    accuracy: dict[str, np.ndarray] | None = None  # if there are claims, the fields of their `Accuracy`
 
 
 @functools.lru_cache(64)

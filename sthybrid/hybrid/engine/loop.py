@@ -6,6 +6,7 @@ that it takes all the steps in which there is nothing to decide, and each of tho
 After a plain `Arrival` it needs no step: it jumps, or else leaves the instant to the next pass.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,17 +21,17 @@ from sthybrid.hybrid.engine.events.arrival import Arrival
 from sthybrid.hybrid.engine.events.coasting import Coast, coasted
 from sthybrid.hybrid.engine.events.flowing import flow
 from sthybrid.hybrid.engine.events.instants import Decision, decide, signs_at_start
-from sthybrid.hybrid.engine.events.jumping import jump, jump_width
+from sthybrid.hybrid.engine.events.jumping import JumpRows, jump, jump_width
 from sthybrid.hybrid.engine.events.sides import Signs
 from sthybrid.hybrid.engine.events.window import Look, Window, window_of
 from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.calls import NUDGES
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import RUNNING, Options
+from sthybrid.hybrid.engine.rows import StepRow, step_width
 from sthybrid.hybrid.engine.steps.base import Fit, Stepper
 from sthybrid.hybrid.engine.steps.control import GROWTH
 from sthybrid.hybrid.engine.steps.taylor import Taylor
-from sthybrid.hybrid.pieces import piece_width
 from sthybrid.hybrid.result import Status
 from sthybrid.numerics.precision import BAND, EPS, Array
 
@@ -63,14 +64,16 @@ class Loop:
         jumps: int,
         new: Any = jnp.zeros,
         readings: Any = None,
+        after_pass: Callable[[Any, Carry], Any] = lambda readings, c: readings,
     ) -> tuple[Carry, Buffers]:
         """Run for at most `budget` passes, or until a buffer is full. `new` makes their arrays.
 
-        Any `Readings` get the pieces in place of their buffer.
+        Any `readings` get the pieces in place of their buffer, and `after_pass` may change them.
         """
         system, size = self._system, self._system.sizes.state
-        may_go_on = lambda rows, passes: (passes < budget) & (rows.has_room | self._traced)
-        no_rows = np.zeros(piece_width(size)), np.zeros(jump_width(size))
+        is_unread = self._traced and readings is None
+        may_go_on = lambda rows, passes: (passes < budget) & (rows.has_room | is_unread)
+        no_rows = np.zeros(step_width(size)), np.zeros(jump_width(size))
 
         def going(state: tuple[Carry, Buffers]) -> Array:
             c, b = state
@@ -93,8 +96,9 @@ class Loop:
             acted = lambda: self._pass(old, options, window, places)
             c, piece, row = lax.cond(last.has_moved, lambda: (old, *no_rows), acted)
             is_kept = (c.effort.steps > old.effort.steps) & options.keep_pieces
+            is_kept |= (c.j > old.j) & options.keep_instants
             return c, Buffers(
-                last.pieces.add_piece(piece, is_kept, old.at(options.p)),
+                after_pass(last.pieces.add_piece(piece, is_kept, old.at(options.p)), c),
                 b.jumps.add(row, c.j - old.j),
                 b.slides.add(old.t, (c.effort.slid != old.effort.slid) & options.keep_slides),
                 last.passes + ~last.has_moved,
@@ -114,20 +118,21 @@ class Loop:
         return c, buffers
 
     def _pass(self, c: Carry, options: Options, window: Window, places: Array) -> tuple[Carry, Array, Array]:
-        """The next carry, and the rows of the piece and the jump that led there, if any did."""
+        """The next carry, and the rows of the step and the jump that led there, if any did."""
         system = self._system
         signs, decision, status, zeno, notes = self._decided(c, options, window)
         peak = jnp.maximum(c.peak, jnp.abs(lax.stop_gradient(c.x)))
         has_step, c = ~c.arrival.is_plain, c._replace(status=status, peak=peak, zeno=zeno, notes=notes)
         c = c._replace(arrival=Arrival.start(system.sizes.events))
         no_piece, no_row = (
-            jnp.zeros(piece_width(system.sizes.state)),
+            jnp.zeros(step_width(system.sizes.state)),
             jnp.zeros(jump_width(system.sizes.state)),
         )
 
         def jumped() -> tuple[Carry, Array, Array]:
             new, row = jump(system, c, options, window, signs, decision, self._traced)
-            return new, no_piece, row
+            left = JumpRows.of(row[None])
+            return new, StepRow.instant(left.t[0], c.j, c.mode, left.before[0], decision.edge).flat(), row
 
         actions = [
             lambda: (c, no_piece, no_row),

@@ -28,10 +28,11 @@ class Options(NamedTuple):
     automatic: Array  # whether no atol is set
     flow_first: Array
     keep_pieces: Array
+    keep_instants: Array  # of jumps, among the pieces
     keep_slides: Array
 
     @classmethod
-    def of(cls, p: Array, settings: Mapping[str, Any]) -> "Options":
+    def of(cls, p: Array, settings: Mapping[str, Any], has_claims: bool = False) -> "Options":
         given = {"atol": 0.0, "max_step": np.inf, **settings}
         return cls(
             p,
@@ -39,7 +40,8 @@ class Options(NamedTuple):
             max_jumps=np.asarray(given["max_jumps"], np.int64),
             automatic=np.asarray("atol" not in settings),
             flow_first=np.asarray(given["priority"] == "flow"),
-            keep_pieces=np.asarray(given["keep"] == "arc"),
+            keep_pieces=np.asarray(given["keep"] == "arc" or has_claims),
+            keep_instants=np.asarray(has_claims),
             keep_slides=np.asarray(given["keep"] != "summary"),
         )
 

@@ -10,6 +10,7 @@ from jax import lax
 from sthybrid.hybrid.engine.events import sensitivity
 from sthybrid.hybrid.engine.events.branches import At
 from sthybrid.hybrid.engine.model.flows import Flows
+from sthybrid.hybrid.engine.rows import StepRow
 from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics.polynomials import weights
 from sthybrid.numerics.precision import Array
@@ -42,7 +43,7 @@ class Readings(NamedTuple):
 
         A time at the end of the piece waits for the next, which starts after any jumps there.
         """
-        start, end, values = piece[0], piece[1], piece[3:].reshape(NODES, -1)
+        start, end, _, values, *_ = StepRow.of(piece)
         next_time = lambda used: lax.dynamic_index_in_dim(self.times, used, keepdims=False)
 
         def read(state: tuple[At, Array]) -> tuple[At, Array]:

@@ -7,8 +7,8 @@ from sthybrid.hybrid.arc import Arc, Record
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.carry import Carry, Pause
 from sthybrid.hybrid.engine.events.jumping import JumpRows, jump_width
+from sthybrid.hybrid.engine.rows import pieces_of
 from sthybrid.hybrid.pieces import NODES, Pieces, piece_width
-from sthybrid.numerics.polynomials import nodes
 
 _RECENT = 16_384  # jumps, enough for four of the longest blocks that `limits.py` tries
 _KEPT = 256  # of those, in a result
@@ -40,13 +40,14 @@ class Recording:
         """The jumps whose count is a multiple of an eighth of max_jumps."""
         return JumpRows.of(self._eighths)
 
-    def add(self, pieces: np.ndarray, jumps: np.ndarray) -> None:
+    def add(self, steps: np.ndarray, jumps: np.ndarray) -> None:
         if len(jumps):
             self._recent = np.concatenate([self._recent, jumps])[-_RECENT:]
             marked = jumps[(-self._count - 1) % self._eighth :: self._eighth]
             self._eighths = np.concatenate([self._eighths, marked])
             self._count += len(jumps)
-        self._pieces += pieces.tobytes() if self._keep == "arc" else b""
+        if self._keep == "arc":
+            self._pieces += pieces_of(steps, self._automaton._layout.size).tobytes()
         self._jumps += jumps.tobytes() if self._keep != "summary" else b""
 
     def from_here(self, t: float, x: np.ndarray, mode: int) -> "Recording":
@@ -62,9 +63,11 @@ class Recording:
         self._start, self._recent = (float(c.t), np.array(c.x), int(c.mode)), pause.recent
         self._count = self._j0 = int(c.j)
 
-    def pause(self, c: Carry, warnings: tuple[str, ...], by_hand: int) -> Pause:
+    def pause(
+        self, c: Carry, warnings: tuple[str, ...], by_hand: int, accuracy: dict[str, np.ndarray] | None
+    ) -> Pause:
         # The arrays of the carry share their memory with the buffers of the loop.
-        return Pause(jax.tree.map(np.array, c), self._recent[-_KEPT:].copy(), warnings, by_hand)
+        return Pause(jax.tree.map(np.array, c), self._recent[-_KEPT:].copy(), warnings, by_hand, accuracy)
 
     def add_slides(self, times: np.ndarray) -> None:
         """The times at which sliding began or ended, in turn."""
@@ -75,15 +78,9 @@ class Recording:
         times = np.frombuffer(self._slides)
         return None if self._keep == "summary" else np.append(times, [t] * (len(times) % 2)).reshape(-1, 2)
 
-    def add_zeno_jump(
-        self, start: tuple[float, np.ndarray], limit: tuple[float, np.ndarray], edge: int, after: np.ndarray
-    ) -> None:
-        """A straight line over the jumps that were not computed, and the jump from their limit."""
-        line = start[1] + nodes(NODES)[:, None] * (limit[1] - start[1])
-        piece = np.concatenate([[start[0], limit[0], self._count], line.ravel()])
-        self.add(
-            piece[None], np.concatenate([[limit[0], edge, limit[0] - start[0], 0], limit[1], after])[None]
-        )
+    def add_zeno_jump(self, steps: np.ndarray, jump: np.ndarray) -> None:
+        """The rows that stand for the jumps that were not computed, and that of the jump from their limit."""
+        self.add(steps, jump[None])
         self._recent = self._recent[:0]
 
     def arc(self, t: float, x: np.ndarray) -> Arc | None:

@@ -7,28 +7,33 @@ from typing import Any
 import numpy as np
 
 from sthybrid.compiler.kernels import kernel, noting_compilers
+from sthybrid.hybrid.arc import Arc
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.chosen import chosen_times, fill
+from sthybrid.hybrid.claims import Claim
 from sthybrid.hybrid.engine import endings
 from sthybrid.hybrid.engine.carry import Carry, Pause
+from sthybrid.hybrid.engine.claims.host import Claims
 from sthybrid.hybrid.engine.events.jumping import JumpRows
 from sthybrid.hybrid.engine.model.system import Firing, System
 from sthybrid.hybrid.engine.monitors import limits, stiffness
-from sthybrid.hybrid.engine.monitors.claims import Claims
 from sthybrid.hybrid.engine.monitors.entries import Entries
 from sthybrid.hybrid.engine.monitors.ticks import Ticks
 from sthybrid.hybrid.engine.options import NO_SERIES, RUNNING, SUSPECT, Options
 from sthybrid.hybrid.engine.recording import Recording
+from sthybrid.hybrid.engine.rows import ENDS, FLOWS, StepRow
 from sthybrid.hybrid.engine.solvers import Solvers
-from sthybrid.hybrid.engine.traced import is_under_transformation, run_traced
+from sthybrid.hybrid.engine.traced import needs_tracing, run_traced
+from sthybrid.hybrid.pieces import NODES
 from sthybrid.hybrid.result import Result, Status
 from sthybrid.numerics.interrupts import abandonable, deferred_interrupt
+from sthybrid.numerics.polynomials import nodes
 from sthybrid.numerics.precision import Array
 from sthybrid.settings import IMPLICIT_SOLVERS
 
 _SECONDS_A_CHUNK = 0.1  # compiled code cannot be interrupted, so each call aims at this long
 _FIRST_PASSES, _MOST_PASSES = 256, 1e6  # in one call, before its speed is known and at 0.1 µs a pass
-_PART = 16e6  # bytes of the record that claims and chosen times read at once
+_PART = 16e6  # bytes of the record that chosen times read at once
 _MOST_BYTES = 4e9  # of record, which is half the memory of a small laptop
 # A run has stalled if this many passes gain less than this share of the span, with no jump, and either many
 # of them are rejected or they add little to the time so far. Steps that are short but growing are no stall.
@@ -40,7 +45,7 @@ _PATIENCE = 8  # after this many false alarms of Zeno behaviour, ever more jumps
 def run_automaton(automaton: Automaton, progress: Callable[[float, int], None] | None = None) -> Any:
     """The Result of the automaton under its own settings, or a TracedResult under a JAX transformation."""
     system = System.of(automaton)
-    if system.closes_over_tracers or is_under_transformation(automaton):
+    if needs_tracing(automaton, system):
         return run_traced(automaton, system)
     with deferred_interrupt(progress) as interrupted:
         return run_until(automaton, interrupted)
@@ -67,11 +72,10 @@ class _Run:
         self._system, self._recording = system, Recording(automaton, self._settings["keep"])
         self._times = None if self._settings["keep"] == "arc" else chosen_times(self._settings)
         self._rows = np.full((0 if self._times is None else len(self._times), system.size), np.nan)
-        # Claims and chosen times read the arc part by part, whatever is kept of it.
-        self._unread = Recording(automaton, "arc") if automaton.claims or len(self._rows) else None
-        self._options = Options.of(
-            automaton._p, {**self._settings, **({"keep": "arc"} if self._unread else {})}
-        )
+        # Chosen times read the arc part by part, whatever is kept of it.
+        self._unread = Recording(automaton, "arc") if len(self._rows) else None
+        keep = "arc" if self._unread else self._settings["keep"]
+        self._options = Options.of(automaton._p, {**self._settings, "keep": keep}, bool(automaton.claims))
         due, values = system.first_due(self._options.t0, automaton._p)
         self._monitors: tuple[Ticks, Entries] = Ticks(system, values, self._settings["t0"]), Entries(system)
         self.carry = self._start(self._settings["t0"], automaton._x0, self._settings["mode"], due)
@@ -79,7 +83,9 @@ class _Run:
         self.carry = self._pause.carry
         for recording in self._recordings if old else ():
             recording.going_on(self._pause)
-        self._claims = Claims(automaton, old.claims if old else (), np.asarray(self.carry.peak))
+        self._claims: Claims | None = None
+        if automaton.claims:
+            self._claims = Claims(automaton, system, self._options, self._pause, old.claims if old else ())
         self._solvers = Solvers(automaton, system, self.carry, self._options, old and old.solvers)
         self.status: Status | None = None
         self._cause = ""
@@ -104,6 +110,8 @@ class _Run:
         for recording in self._recordings:
             recording.add(buffers.pieces.filled, buffers.jumps.filled)
             recording.add_slides(buffers.slides.filled)
+        if self._claims is not None:
+            self._claims.add(buffers.pieces.filled)
         for monitor in self._monitors if buffers.jumps.used else ():
             monitor.add(JumpRows.of(buffers.jumps.filled))
         if self.carry.status != RUNNING:
@@ -117,8 +125,6 @@ class _Run:
         t, x = float(self.carry.t), np.array(self.carry.x)
         if self._unread is None or (arc := self._unread.arc(t, x)) is None:
             return
-        if self._automaton.claims:
-            self._claims.check(arc, self._unread.sliding(t))
         if self._times is not None:
             fill(self._rows, arc, self._times, self._settings["t0"])
         self._unread = self._unread.from_here(t, x, int(self.carry.mode))
@@ -140,6 +146,8 @@ class _Run:
         )
         j = c.j + self._pause.by_hand
         self._read()
+        arc, sliding = self._recording.arc(float(c.t), np.asarray(c.x)), self._recording.sliding(float(c.t))
+        claims, accuracy = self._found_of_claims(status, arc, sliding)
         result = Result(
             status=status.name.lower(),
             message=endings.message(automaton, status, c._replace(j=j), limit, self._cause),
@@ -147,20 +155,31 @@ class _Run:
             j=int(j),
             mode=list(automaton.modes)[int(c.mode)],
             state=automaton._layout.unflatten(x.copy()),
-            arc=self._recording.arc(float(c.t), np.asarray(c.x)),
+            arc=arc,
             zeno_time=None if limit is None else limit.t,
             zeno_state=None if limit is None else automaton._layout.unflatten(limit.x.copy()),
             steps=int(c.effort.steps),
             warnings=(*c.notes.warnings(self._system), *warnings),
-            sliding=self._recording.sliding(float(c.t)),
+            sliding=sliding,
             model=automaton,
             solvers=self._solvers.steps(c),
-            claims=tuple(self._claims.found.values()),
-            _pause=self._recording.pause(c, warnings, self._pause.by_hand),
+            claims=claims,
+            _pause=self._recording.pause(c, warnings, self._pause.by_hand, accuracy),
             **compilers(),
         )
         vars(result).update({} if self._times is None else {"_rows": self._rows})
         return result
+
+    def _found_of_claims(
+        self, status: Status, arc: Arc | None, sliding: np.ndarray | None
+    ) -> tuple[tuple[Claim, ...], dict[str, np.ndarray] | None]:
+        """The claims of the result, and what they need in order to go on."""
+        if self._claims is None:
+            return (), None
+        c = self.carry
+        self._claims.add(StepRow.instant(c.t, c.j, c.mode, c.x, ENDS).flat(np)[None])
+        whole_arc = arc if self._settings["keep"] == "arc" else None
+        return self._claims.found(status.name.lower(), whole_arc, sliding), self._claims.accuracy
 
     def _start(self, t: float, x: np.ndarray, mode: str, due: Array) -> Carry:
         return Carry.start(
@@ -217,8 +236,7 @@ class _Run:
             self.carry = c._replace(failure=c.failure._replace(edge=np.asarray(number)))
             self.status = Status.NON_FINITE
             return
-        for recording in self._recordings:
-            recording.add_zeno_jump((float(c.t), np.asarray(c.x)), (limit.t, limit.x), number, after)
+        self._record_zeno_jump(limit, number, after)
         if limit.chatter and not c.zeno.rebounds:
             self._chattered.setdefault(number, endings.hidden_chatter(self._automaton, number, limit))
         source = list(self._automaton.modes).index(edges[number].source)
@@ -232,6 +250,18 @@ class _Run:
             notes=c.notes,
         )
         self._false_alarms, self.status = 0, Status.STOPPED if edges[number].stop else None
+
+    def _record_zeno_jump(self, limit: limits.Limit, edge: int, after: np.ndarray) -> None:
+        """A straight line over the jumps that were not computed, and the jump from their limit."""
+        c, length = self.carry, limit.t - self.carry.t
+        instant = StepRow.instant(np.asarray(limit.t), c.j, c.mode, limit.x, edge)
+        values = c.x + nodes(NODES)[:, None] * (limit.x - c.x)
+        line = instant._replace(start=c.t, values=values, length=length, edge=np.asarray(FLOWS))
+        steps = np.stack([line.flat(np), instant.flat(np)])
+        for recording in self._recordings:
+            recording.add_zeno_jump(steps, np.concatenate([[limit.t, edge, length, 0], limit.x, after]))
+        if self._claims is not None:
+            self._claims.add(steps)
 
     def _until_review(self) -> int:
         """Under one explicit solver, each review comes after twice as many passes as the last."""

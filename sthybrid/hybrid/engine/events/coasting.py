@@ -17,8 +17,8 @@ from sthybrid.hybrid.engine.events.window import Span
 from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import Options
+from sthybrid.hybrid.engine.rows import step_width
 from sthybrid.hybrid.engine.steps.base import Fit, Step, Stepper
-from sthybrid.hybrid.pieces import piece_width
 from sthybrid.numerics.precision import BAND, EPS, Array
 
 # The fields of the carry that such a step changes, besides the swing of the event functions.
@@ -73,7 +73,7 @@ def coasted(
             new = new._replace(**lax.stop_gradient(stepper.accepted(c, options, step, fit))._asdict())
             return _changing(new), c.sides.with_swing(fit.values, 1.0).swing, piece
 
-        left = lambda: (_changing(c), last.swing, jnp.zeros(piece_width(system.sizes.state)))
+        left = lambda: (_changing(c), last.swing, jnp.zeros(step_width(system.sizes.state)))
         changed, swing, piece = lax.cond(is_quiet, taken, left)
         pieces = last.pieces.add_piece(piece, is_quiet & options.keep_pieces, c.at(options.p))
         return Coast(changed, swing, pieces, last.passes + is_quiet, step, fit, is_quiet)

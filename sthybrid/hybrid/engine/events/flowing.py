@@ -15,6 +15,7 @@ from sthybrid.hybrid.engine.events.window import Span, Window, ways_out
 from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import Options
+from sthybrid.hybrid.engine.rows import FLOWS, StepRow
 from sthybrid.hybrid.engine.steps.base import Curve, Step
 from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics import polynomials
@@ -97,7 +98,10 @@ def moved(
         velocity=jnp.nan_to_num(lax.stop_gradient(part.slope / h)),
         effort=c.effort.after_step(lax.stop_gradient(part.increments[-1]), peak, slides),
     )
-    return new, jnp.concatenate([jnp.stack([c.t, t, c.j.astype(float)]), (c.x + part.increments).ravel()])
+    # The error of a part falls at least in proportion to its length.
+    errors, values = part.share * step.error, c.x + part.increments
+    row = StepRow(c.t, t, c.j, values, errors, part.share * h, c.mode, slides, np.asarray(FLOWS))
+    return new, row.flat()
 
 
 def _until_root(system: System, c: Carry, options: Options, window: Window) -> Part:

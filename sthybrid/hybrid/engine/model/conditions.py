@@ -81,7 +81,7 @@ class Conditions:
             return np.zeros(self.count, bool)
         originals = self._system.originals
         own = originals[self._system.slot_edges] == jnp.asarray(originals)[edge]
-        return _joined([own & self._in_direction(crossed)], self.count, False)
+        return padded([own & self._in_direction(crossed)], self.count, False)
 
     def seen_by(self, mode: int, edge: int) -> tuple[dict[Any, slice], dict[Any, slice]]:
         """By key, the places of the event functions of an edge's guard, and those of the edge's switches."""
@@ -186,9 +186,9 @@ class Conditions:
         entries |= {slots[edge].start: term.rounded for edge, term in crossings.items()}  # type: ignore[union-attr]
         magnitudes = [jnp.broadcast_to(entry.bound, jnp.shape(entry.value)) for entry in entries.values()]
         return (
-            _joined([*(entry.value for entry in entries.values()), *reading.events], self.count, 1.0),
-            _joined([*magnitudes, *reading.magnitudes], self.count, 0.0),
-            _joined(reading.paces, self.is_pulse.shape[1], 0.0),
+            padded([*(entry.value for entry in entries.values()), *reading.events], self.count, 1.0),
+            padded([*magnitudes, *reading.magnitudes], self.count, 0.0),
+            padded(reading.paces, self.is_pulse.shape[1], 0.0),
         )
 
     def _decide(self, mode: int, signs: Array, crossed: Array, *at: Array) -> tuple[Array, Array]:
@@ -200,9 +200,9 @@ class Conditions:
             else jnp.any(self._in_direction(crossed)[system.slots[edge]])
             for edge in system.exits[mode]
         ]
-        return _joined(enabled, self.exit_count, False), holds(system.traces.invariants[mode])
+        return padded(enabled, self.exit_count, False), holds(system.traces.invariants[mode])
 
 
-def _joined(parts: Sequence[Any], size: int, fill: Any) -> Array:
+def padded(parts: Sequence[Any], size: int, fill: Any) -> Array:
     flat = [jnp.ravel(part) for part in parts]
     return jnp.concatenate([*flat, np.full(size - sum(part.size for part in flat), fill)])

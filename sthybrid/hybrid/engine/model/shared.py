@@ -4,7 +4,7 @@ The loop of `loop.py` is written as a program for an `Outline`: the sizes of a s
 its wiring. The functions of `calls.py` are programs of their own, which are quick to write and to compile.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -34,7 +34,7 @@ from sthybrid.settings import IMPLICIT_SOLVERS
 # Variables and event functions together. The time to compile the loop grows with both, and is XLA's here.
 _LARGEST = 48
 _LONGEST_SERIES = 30_000  # instructions. A longer one takes seconds to optimise, and must be asked for.
-_NO_PARAMETERS = np.zeros(0)  # the model's own programs hold them
+NO_PARAMETERS = np.zeros(0)  # the model's own programs hold them
 
 
 class Outline(NamedTuple):
@@ -57,6 +57,8 @@ class SharedLoop:
     loop: Translated
     functions: Linked
     wiring: list[np.ndarray]
+    key: Hashable  # of the loop
+    loop_for: Callable[[Wiring, Array], Loop]  # from the wiring and the links, for another program to trace
     speed: float = 0.0  # in passes a second, when it last ran
 
     def __call__(self, c: Carry, options: Options, budget: Array) -> tuple[Carry, Buffers]:
@@ -66,7 +68,7 @@ class SharedLoop:
         )
 
     def leaves(self, c: Carry, options: Options, budget: Array) -> list[Any]:
-        return jax.tree.leaves((c, options._replace(p=_NO_PARAMETERS), budget)) + self.wiring
+        return jax.tree.leaves((c, options._replace(p=NO_PARAMETERS), budget)) + self.wiring
 
 
 def shared_loop(
@@ -99,15 +101,20 @@ def _linked(
     if (functions := _programs(system, forms, np.asarray(options.p), most)) is None:
         return None
 
-    def advance(c: Carry, options: Options, budget: Array, wiring: Wiring, links: Array) -> Any:
+    def loop_for(wiring: Wiring, links: Array) -> Loop:
         outline: Any = Outline(sizes, wiring, forms, links)
-        return Loop(outline, solver, automatic=automatic).advance(c, options, budget, rows, rows, lax.empty)
+        return Loop(outline, solver, automatic=automatic)
+
+    def advance(c: Carry, options: Options, budget: Array, wiring: Wiring, links: Array) -> Any:
+        return loop_for(wiring, links).advance(c, options, budget, rows, rows, lax.empty)
 
     fixed, links = jax.tree.leaves(wiring), np.zeros((len(functions), 2), int)
     key = "shared loop", tuple(sizes), tuple(array.shape for array in fixed), solver, automatic
-    examples = c, options._replace(p=_NO_PARAMETERS), np.asarray(0), wiring, links
+    examples = c, options._replace(p=NO_PARAMETERS), np.asarray(0), wiring, links
     loop = remembered(key, partial(as_program, key, lambda: advance, examples, is_shared=True))
-    return None if isinstance(loop, str) else SharedLoop(loop, Linked([own.code for own in functions]), fixed)
+    if isinstance(loop, str):
+        return None
+    return SharedLoop(loop, Linked([own.code for own in functions]), fixed, key, loop_for)
 
 
 def _programs(system: System, forms: dict[Any, Any], p: np.ndarray, most: int) -> list[Translated] | None:

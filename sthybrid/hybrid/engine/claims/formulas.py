@@ -1,0 +1,158 @@
+"""The claims of an automaton as event functions and logic, chosen by a number."""
+
+from collections.abc import Hashable, Sequence
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from sthybrid.errors import ModelError
+from sthybrid.hybrid.along import traced_along
+from sthybrid.hybrid.automaton import Automaton
+from sthybrid.hybrid.engine.model.conditions import padded
+from sthybrid.hybrid.engine.model.wiring import distinct
+from sthybrid.hybrid.scenes import Scene
+from sthybrid.numerics.keys import fingerprint
+from sthybrid.numerics.precision import Array
+from sthybrid.numerics.tracing.margins import Gaps, margin_of, sides_of
+from sthybrid.numerics.tracing.rounding import Rounded
+from sthybrid.numerics.tracing.sampling import Sampling, has_steps
+from sthybrid.numerics.tracing.terms import arguments
+from sthybrid.numerics.unstable import ClosedJaxpr
+from sthybrid.settings import is_traced
+
+
+class Point(NamedTuple):
+    """The arguments of a claim, as `traced_along` has them."""
+
+    z: Array  # the state, and then its velocity, which counts only while it slides
+    t: Array
+    q: Array  # the parameters, and then 1 if the state slides
+
+
+class Sample(NamedTuple):
+    """What a claim is made of at one point. Each array is padded to the longest that any claim has."""
+
+    values: Array  # of its event functions
+    magnitudes: Array
+    paces: Array
+    branches: Array
+
+
+class _Layout(NamedTuple):
+    places: dict[Hashable, slice]
+    events: int
+    switches: int
+    is_pulse: np.ndarray
+
+
+class Formulas:
+    """`numbers[claim, mode]` is the number of a formula. Only a claim that calls `der` has more than one."""
+
+    def __init__(self, by_claim: Sequence[Sequence[ClosedJaxpr]]) -> None:
+        self._traces, numbers = distinct([traced for by_mode in by_claim for traced in by_mode])
+        self.numbers = np.reshape(numbers, (len(by_claim), -1))
+        self.key = fingerprint(self._traces, self.numbers)
+        self.closes_over_tracers = any(is_traced(c) for traced in self._traces for c in traced.consts)
+
+    @classmethod
+    def of(cls, automaton: Automaton) -> "Formulas":
+        """They are traced once for a file, and once for each run of Python functions."""
+        if automaton._origin is None and not automaton._is_pinned:
+            return cls._traced(automaton)
+        if "claims" not in automaton._traces:
+            automaton._traces["claims"] = cls._traced(automaton)
+        return automaton._traces["claims"]
+
+    @classmethod
+    def _traced(cls, automaton: Automaton) -> "Formulas":
+        return cls([traces_of(automaton, name) for name in automaton.claims])
+
+    @cached_property
+    def event_count(self) -> int:
+        return max(1, *(layout.events for layout in self._layouts))
+
+    @cached_property
+    def switch_count(self) -> int:
+        return max(1, *(layout.switches for layout in self._layouts))
+
+    @cached_property
+    def is_pulse(self) -> np.ndarray:
+        """For each pace of each formula."""
+        count = max(1, *(len(layout.is_pulse) for layout in self._layouts))
+        return np.array([np.pad(own.is_pulse, (0, count - len(own.is_pulse))) for own in self._layouts])
+
+    @cached_property
+    def has_steps(self) -> np.ndarray:
+        return np.array([has_steps(traced) for traced in self._traces])
+
+    def sample(self, number: Array, at: Point, sizes: Point, middle: Array, tilts: Array) -> Sample:
+        """`sizes` are the magnitudes of the point. The last two arguments are as for `Sampling`."""
+        return lax.switch(number, self._samplers, at, sizes, middle, tilts)
+
+    def plain_sample(self, number: Array, at: Point, middle: Array | None = None) -> Sample:
+        """At a point that is taken to be exact."""
+        if middle is None:
+            middle = np.full(self.switch_count, np.nan)
+        return self.sample(number, at, jax.tree.map(jnp.zeros_like, at), middle, np.zeros(self.event_count))
+
+    def margin(self, number: Array, at: Point, values: Array, is_tie: Array) -> Array:
+        """The logic of the claim, applied to these values of its event functions."""
+
+        def of(traced: ClosedJaxpr, layout: _Layout) -> Array:
+            return margin_of(traced, Gaps(layout.places, values, is_tie), *at)
+
+        return lax.switch(
+            number, [partial(of, *own) for own in zip(self._traces, self._layouts, strict=True)]
+        )
+
+    def plain_margin(self, number: Array, at: Point, values: Array) -> Array:
+        return self.margin(number, at, values, np.zeros(self.event_count, bool))
+
+    def sides(self, number: Array, at: Point) -> tuple[Array, Array]:
+        return lax.switch(number, [partial(sides_of, traced) for traced in self._traces], *at)
+
+    @cached_property
+    def _layouts(self) -> list[_Layout]:
+        found = []
+
+        def read(traced: ClosedJaxpr, *at: Array) -> None:
+            walk = Sampling()
+            walk.read(traced, arguments(*map(Rounded, at)))
+            is_pulse = np.concatenate([np.zeros(0, bool), *walk.is_pulse])
+            found.append(_Layout(walk.places, walk.size, walk.switch_count, is_pulse))
+
+        for traced in self._traces:
+            jax.eval_shape(partial(read, traced), *(np.zeros(aval.shape) for aval in traced.in_avals))
+        return found
+
+    @cached_property
+    def _samplers(self) -> list[jax.stages.Wrapped]:
+        """Each is traced once, however often it is called."""
+        return [jax.jit(partial(self._sample, traced)) for traced in self._traces]
+
+    def _sample(self, traced: ClosedJaxpr, at: Point, sizes: Point, middle: Array, tilts: Array) -> Sample:
+        walk = Sampling(middle, tilts)
+        walk.read(traced, arguments(*map(Rounded, at, sizes)))
+        return Sample(
+            padded(walk.events, self.event_count, 1.0),
+            padded(walk.magnitudes, self.event_count, 0.0),
+            padded(walk.paces, self.is_pulse.shape[1], 0.0),
+            padded(walk.branches, self.switch_count, 0.0),
+        )
+
+
+def traces_of(automaton: Automaton, name: str) -> list[ClosedJaxpr]:
+    """Those of one claim, for each mode."""
+    claim, what = automaton.claims[name], f"The claim {name!r}"
+
+    def condition(scene: Scene, _: Array) -> Array:
+        value = scene.call(claim, what)
+        if value is None or (value := jnp.asarray(value)).dtype != np.bool_:
+            raise ModelError(f"{what} must return a condition, such as x <= 1.")
+        return value
+
+    return traced_along(automaton, [condition] * len(automaton.modes), what)

@@ -1,0 +1,145 @@
+"""One look at a claim: its event functions at the nodes of a *panel*, which is a part of one step."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from sthybrid.hybrid.engine.claims.accuracy import Errors, Tolerances
+from sthybrid.hybrid.engine.claims.formulas import Formulas, Point, Sample
+from sthybrid.hybrid.engine.events.location import Events, find_root, first_change, rounding_noise
+from sthybrid.hybrid.engine.rows import StepRow
+from sthybrid.hybrid.pieces import NODES
+from sthybrid.numerics import polynomials
+from sthybrid.numerics.precision import BAND, EPS, TINY, Array
+from sthybrid.numerics.tracing.features import keeps_pace
+
+MIDDLE = NODES // 2
+
+
+class Path(NamedTuple):
+    """A step, as a function of the share of its length."""
+
+    row: StepRow
+    p: Array
+    may_slide: bool
+
+    def at(self, share: Array) -> Point:
+        row = self.row
+        weights, increments = polynomials.weights(NODES, share, jnp), row.values - row.values[0]
+        x = row.values[0] + polynomials.times(weights, increments)
+        velocity = jnp.zeros_like(x)
+        if self.may_slide:  # the flow as written is then not the velocity, but the slope of the arc is
+            slopes = polynomials.times(polynomials.to_derivative(NODES), increments)
+            velocity = polynomials.times(weights, slopes) / self._sliding_length
+        t = row.start + share * (row.end - row.start)
+        return Point(jnp.append(x, velocity), t, jnp.append(self.p, row.slides))
+
+    def magnitudes(self, errors: Errors) -> Point:
+        """Those of a point that has these errors."""
+        velocity = jnp.zeros_like(errors.x)
+        if self.may_slide:
+            # Differentiating a polynomial magnifies its error by at most twice the square of its degree.
+            values = self.row.values
+            rough = polynomials.fit_error(values) + EPS * jnp.max(jnp.abs(values), axis=0)
+            velocity = 2 * NODES**2 * rough / self._sliding_length + errors.x / self._sliding_length
+        z = jnp.append(errors.x, velocity) / (BAND * EPS)
+        return Point(z, errors.t / (BAND * EPS), jnp.append(jnp.abs(self.p), 0.0))
+
+    @property
+    def _sliding_length(self) -> Array:
+        return jnp.where(self.row.slides > 0, self.row.length + TINY, np.inf)
+
+
+class Panel(NamedTuple):
+    """From one share of its step to another."""
+
+    low: Array
+    high: Array
+
+    @property
+    def width(self) -> Array:
+        return self.high - self.low
+
+    @property
+    def nodes(self) -> Array:
+        return jnp.append(self.low + polynomials.nodes(NODES)[:-1] * self.width, self.high)
+
+
+class Look(NamedTuple):
+    """The arrays have a row for each node, except for the last two."""
+
+    points: Point
+    values: Array
+    events: Events
+    is_tie: Array  # the sides of a comparison are exact, and equal
+    branches: Array  # in the middle
+    is_paced: Array
+
+    @property
+    def crosses(self) -> Array:
+        """Which event functions are clear of zero on both sides."""
+        return jnp.any(self.events.signs > 0, axis=0) & jnp.any(self.events.signs < 0, axis=0)
+
+
+class Subject(NamedTuple):
+    """One claim on one step."""
+
+    formulas: Formulas
+    number: Array
+    path: Path
+    tolerances: Tolerances
+
+    def look(self, panel: Panel, errors: Errors, tilts: Array) -> Look:
+        """The middle node comes first, since the others take its branches where theirs are in doubt.
+
+        One more point shows which comparisons are exact. All that is not exact is NaN there, and the switches
+        are held. So a comparison stays defined only if nothing that it reads can move it.
+        """
+        points, sizes = lax.map(self.path.at, panel.nodes), self.path.magnitudes(errors)
+        middle = jax.tree.map(lambda rows: rows[MIDDLE], points)
+        is_exact = jnp.pad(self.tolerances.is_exact, (0, len(errors.x)))
+        exact = middle._replace(z=jnp.where(is_exact, middle.z, np.nan), t=np.asarray(np.nan))
+        # A variable that has an error has also been rounded. One that has none is just what it says.
+        exact_sizes = sizes._replace(z=jnp.where(sizes.z > 0, jnp.abs(middle.z), 0.0))
+
+        def sampled(branches: Array, k: Array) -> tuple[Array, Sample]:
+            node = jax.tree.map(lambda rows: rows[jnp.minimum(k, NODES - 1)], points)
+            pick = lambda own, other: jnp.where(k < NODES, own, other)
+            at, own_sizes = jax.tree.map(pick, (node, sizes), (exact, exact_sizes))
+            sample = self.formulas.sample(self.number, at, own_sizes, branches, tilts)
+            return jnp.where(k == MIDDLE, sample.branches, branches), sample
+
+        order = np.roll(np.arange(NODES + 1), -MIDDLE)
+        branches, samples = lax.scan(sampled, np.full(self.formulas.switch_count, np.nan), order)
+        samples = jax.tree.map(lambda rows: jnp.roll(rows, MIDDLE, axis=0), samples)
+        values, noise = samples.values[:NODES], rounding_noise(samples.magnitudes)
+        is_tie = (jnp.abs(samples.values[NODES]) <= noise[NODES]) & (values == samples.values[NODES])
+        is_paced = keeps_pace(samples.paces[:NODES], jnp.asarray(self.formulas.is_pulse)[self.number])
+        return Look(points, values, Events.of(values, noise[:NODES]), is_tie, branches, is_paced)
+
+    def first_root(self, panel: Panel, look: Look) -> Array:
+        """The share of the step at which the first of the event functions that cross zero does so."""
+        events, crosses = look.events, look.crosses
+        events = events._replace(signs=jnp.where(crosses, events.signs, 1.0))
+
+        def values_at(part: Array) -> Array:
+            at = self.path.at(panel.low + part * panel.width)
+            return self.formulas.plain_sample(self.number, at, look.branches).values
+
+        part, nudge = find_root(values_at, events, *first_change(events))
+        return panel.low + (part + nudge) * panel.width
+
+    def margins(self, look: Look, values: Array, is_tie: Array) -> Array:
+        """For several sets of values at the nodes, which lie along the first axis."""
+
+        def of_node(row: tuple[Array, Array, Array]) -> Array:
+            k, values, is_tie = row
+            at = jax.tree.map(lambda rows: rows[k], look.points)
+            return self.formulas.margin(self.number, at, values, is_tie)
+
+        count = len(values) * NODES
+        rows = np.arange(count) % NODES, values.reshape(count, -1), is_tie.reshape(count, -1)
+        return lax.map(of_node, rows).reshape(-1, NODES)

@@ -1,0 +1,183 @@
+"""Event location for one claim along one step.
+
+The step is walked in panels. As for a guard, a panel is shortened until no pulse or root can hide in it, and
+is cut at the first root. Each comparison then keeps its side throughout, so the nodes show the claim's truth.
+
+A panel may need several looks. The first allows for all the error that the run can have. If that leaves a
+comparison undecided, another allows only for a touch. If a switch is in doubt even in the middle of the
+panel, each of those two is repeated on the branches below and above, and a truth counts only if all agree.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from sthybrid.hybrid.engine.claims.findings import Doubt, Findings, Outcome, Place, picked
+from sthybrid.hybrid.engine.claims.looks import MIDDLE, Look, Panel, Subject
+from sthybrid.hybrid.engine.events.location import is_resolved
+from sthybrid.hybrid.engine.steps.control import GROWTH
+from sthybrid.hybrid.pieces import NODES
+from sthybrid.numerics import polynomials
+from sthybrid.numerics.precision import BAND, EPS, Array
+
+# Shares of a step: the narrowest panel, and the narrowest that is split for the sake of the margin alone.
+_FINEST, _FINEST_FOR_MARGIN = BAND * EPS, 2.0**-32
+_LOOKS_A_STEP, _LOOKS_A_FUNCTION = 256, 16  # the allowance
+# A quantity that lies on its bound for this share of a solver's step does more than touch it.
+_LONGEST_TOUCH = 1 / 64
+_HUGE = float(np.finfo(float).max) ** 0.25  # products of such states overflow
+
+
+class _Walk(NamedTuple):
+    findings: Findings
+    panel: Panel
+    was_halved: Array
+    is_narrow: Array  # which errors the next look allows for
+    tilt: Array  # and its branches: first 0, then -1, then 1
+    in_doubt: Array  # the event functions that are undecided in the middle of the panel
+    is_undecided: Array  # some event function is, at some node, given the wide errors
+    outcome: Outcome  # so far
+
+
+def checked(subject: Subject, findings: Findings, row: Array) -> Findings:
+    """The findings after this step, which has `row` rows before it."""
+    count, no, zeros = subject.formulas.event_count, np.asarray(False), np.zeros(NODES)
+    findings = findings._replace(spare=findings.spare + _LOOKS_A_STEP + _LOOKS_A_FUNCTION * count)
+    blank = Outcome(Place(zeros, row, zeros), zeros, zeros, zeros, zeros, no, no, np.zeros(count))
+    whole = Panel(np.zeros(()), np.ones(()))
+    start = _Walk(findings, whole, no, no, np.zeros(()), np.zeros(count, bool), no, blank)
+    return lax.while_loop(lambda walk: walk.panel.low < 1, lambda walk: _next(subject, walk), start).findings
+
+
+def _next(subject: Subject, walk: _Walk) -> _Walk:
+    """Take one look. Then shorten the panel, look at it again, or go on to the next."""
+    errors = picked(walk.is_narrow, subject.tolerances.narrow, subject.tolerances.wide)
+    look = subject.look(walk.panel, errors, walk.tilt * walk.in_doubt)
+    walk, may_hold_less = _with_look(subject, walk, look)
+
+    is_sound = look.is_paced & is_resolved(look.events) & ~jnp.any(look.crosses)
+    is_too_long = (walk.tilt == 0) & ~is_sound & (walk.panel.width > 2 * _FINEST)
+    has_spare = walk.findings.spare > 0
+    findings = walk.findings.doubting(is_too_long & ~has_spare, Doubt.SPEED)
+    findings = findings.doubting(_has_overflowed(subject, look), Doubt.OVERFLOW)
+    walk = walk._replace(findings=findings._replace(spare=findings.spare - 1))
+
+    is_shortened = (is_too_long | may_hold_less) & has_spare
+    return lax.cond(is_shortened, lambda: _shortened(subject, walk, look), lambda: _onwards(subject, walk))
+
+
+def _with_look(subject: Subject, walk: _Walk, look: Look) -> tuple[_Walk, Array]:
+    """The walk with what this look shows, and whether the panel may hold a new smallest margin."""
+    signs, old = look.events.signs, walk.outcome
+    is_undecided = (signs == 0) & ~look.is_tie
+    stays = _stays_on_bound(subject, walk, is_undecided)
+    is_tie = look.is_tie | stays | _passes_through(signs, walk.findings.arrived_from)
+    hull = polynomials.hull(look.values)
+    values = [
+        jnp.where(signs == 0, 0.0, look.values),
+        look.values,
+        jnp.where(jnp.isfinite(hull), hull, look.values),
+    ]
+    no_ties = np.zeros(is_tie.shape, bool)
+    decisive, margins, bounds = subject.margins(
+        look, jnp.stack(values), jnp.stack([is_tie, no_ties, no_ties])
+    )
+    tolerances = _tolerances(look, margins)
+    may_hold_less = _may_hold_less(walk, margins, bounds, tolerances)
+    # An exact tie that is false has the margin 0. It must not hide by how much the other side of `or` fails.
+    margins = jnp.where((decisive < 0) & (decisive > -np.inf), decisive, margins)
+
+    truth = jnp.sign(decisive)
+    agreed = lambda known: jnp.where((walk.tilt == 0) | (known == truth), truth, 0.0)
+    first = Outcome(
+        places=old.places._replace(t=look.points.t, share=walk.panel.nodes),
+        wide=truth,
+        narrow=truth,
+        margins=margins,
+        tolerances=tolerances,
+        is_rough=subject.tolerances.is_rough,
+        stays_on_bound=np.asarray(False),
+        arrived_from=jnp.where(signs[-1] == 0, signs[-2], 0.0),
+    )
+    tilted = old._replace(
+        wide=agreed(old.wide), narrow=agreed(old.wide), margins=jnp.maximum(old.margins, margins)
+    )
+    narrow = old._replace(narrow=agreed(old.narrow), stays_on_bound=jnp.any(stays))
+    is_first = (walk.tilt == 0) & ~walk.is_narrow
+    new = walk._replace(
+        in_doubt=jnp.where(walk.tilt == 0, is_undecided[MIDDLE] & ~stays, walk.in_doubt),
+        is_undecided=jnp.where(is_first, jnp.any(is_undecided), walk.is_undecided),
+        outcome=picked(is_first, first, picked(walk.is_narrow, narrow, tilted)),
+    )
+    return new, is_first & may_hold_less
+
+
+def _stays_on_bound(subject: Subject, walk: _Walk, is_undecided: Array) -> Array:
+    """Such a comparison is taken as a tie in the narrow look, which leaves a strict one in doubt."""
+    duration = walk.panel.width * subject.path.row.length
+    is_long = duration > _LONGEST_TOUCH * subject.tolerances.longest
+    return walk.is_narrow & is_long & jnp.all(is_undecided, axis=0)
+
+
+def _passes_through(signs: Array, arrived_from: Array) -> Array:
+    """A function that changes sign is exactly zero on the way, so x != 0 fails there.
+
+    Of two that do so together, it is not known which comes first.
+    """
+    leaves = (signs[0] == 0) & (signs[1] != 0)
+    passes = leaves & (signs[1] * arrived_from < 0) & (jnp.sum(leaves) == 1)
+    return passes & (np.arange(NODES) == 0)[:, None]
+
+
+def _tolerances(look: Look, margins: Array) -> Array:
+    """Each margin is the value of one event function, but for its sign, and has the error of that one."""
+    decides = jnp.abs(look.values) == jnp.abs(margins)[:, None]
+    return jnp.max(jnp.where(decides, look.events.noise, 0.0), axis=1)
+
+
+def _may_hold_less(walk: _Walk, margins: Array, bounds: Array, tolerances: Array) -> Array:
+    """`bounds` are the margins of the Bernstein coefficients, which show a dip that another operand hides."""
+    tolerance = jnp.max(tolerances)
+    inside = polynomials.hull(margins)[1:-1] - polynomials.fit_error(margins)
+    is_flat = jnp.ptp(margins) <= 2 * tolerance
+    lowest = jnp.minimum(jnp.min(inside), jnp.min(bounds))
+    best = jnp.minimum(walk.findings.margin, jnp.min(margins))
+    return (lowest < best - tolerance) & ~is_flat & (walk.panel.width > _FINEST_FOR_MARGIN)
+
+
+def _has_overflowed(subject: Subject, look: Look) -> Array:
+    """A comparison with NaN is false, but `not` must not turn the NaN of inf - inf into a truth."""
+    return jnp.any(jnp.isnan(look.values)) & (jnp.max(jnp.abs(subject.path.row.values)) > _HUGE)
+
+
+def _shortened(subject: Subject, walk: _Walk, look: Look) -> _Walk:
+    """The panel is cut at its first root. If there is none, or that gains nothing, it is halved."""
+    panel = walk.panel
+    has_root = look.is_paced & jnp.any(look.crosses)
+    root = lax.cond(has_root, lambda: subject.first_root(panel, look), lambda: panel.high)
+    is_cut = root < panel.high - _FINEST
+    high = jnp.where(is_cut, jnp.maximum(root, panel.low + _FINEST), panel.low + panel.width / 2)
+    return walk._replace(panel=Panel(panel.low, high), was_halved=~is_cut, is_narrow=np.asarray(False))
+
+
+def _onwards(subject: Subject, walk: _Walk) -> _Walk:
+    """On to the next look at this panel, or else to the next panel."""
+    has_steps = jnp.asarray(subject.formulas.has_steps)[subject.number]
+    tilts = has_steps & jnp.any(walk.in_doubt) & (walk.tilt <= 0)
+    narrows = ~walk.is_narrow & walk.is_undecided & ~walk.findings.is_violated
+    tilted = walk._replace(tilt=jnp.where(walk.tilt == 0, -1.0, 1.0))
+    narrowed = walk._replace(tilt=np.zeros(()), is_narrow=np.asarray(True))
+
+    low = walk.panel.high
+    width = jnp.where(walk.was_halved, 1.0, GROWTH) * walk.panel.width
+    is_last = (low + width > 1 - _FINEST) | (walk.findings.spare <= 0)
+    moved = walk._replace(
+        findings=walk.findings.after(walk.outcome),
+        panel=Panel(low, jnp.where(is_last, 1.0, low + width)),
+        was_halved=np.asarray(False),
+        is_narrow=np.asarray(False),
+        tilt=np.zeros(()),
+    )
+    return picked(tilts, tilted, picked(narrows, narrowed, moved))

@@ -1,0 +1,85 @@
+"""The watch over all the claims of an automaton, as a function of the rows that the loop writes."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from sthybrid.compiler.kernels import remembered
+from sthybrid.hybrid.automaton import Automaton
+from sthybrid.hybrid.engine.claims import panels
+from sthybrid.hybrid.engine.claims.accuracy import Accuracy
+from sthybrid.hybrid.engine.claims.findings import Findings
+from sthybrid.hybrid.engine.claims.formulas import Formulas
+from sthybrid.hybrid.engine.claims.looks import Path, Subject
+from sthybrid.hybrid.engine.model.system import System
+from sthybrid.hybrid.engine.options import Options
+from sthybrid.hybrid.engine.rows import FLOWS, StepRow
+from sthybrid.numerics.precision import Array
+from sthybrid.times import is_before
+
+
+class Watched(NamedTuple):
+    """The state of a `Watch`."""
+
+    findings: Findings  # with the claims along the first axis
+    accuracy: Accuracy
+    rows: Array  # how many it has read
+    has_flowed: Array  # since the last jump. The end of that flow is then no new point.
+    is_over: Array  # what follows is no part of the result
+
+
+class Watch:
+    def __init__(self, system: System, formulas: Formulas, jumps_at_end: bool) -> None:
+        self._system, self.formulas, self._jumps_at_end = system, formulas, jumps_at_end
+        self.key = system.key, formulas.key, jumps_at_end
+
+    @classmethod
+    def of(cls, automaton: Automaton, system: System) -> "Watch":
+        watch = cls(system, Formulas.of(automaton), automaton._jumps_at_end)
+        if system.closes_over_tracers or watch.formulas.closes_over_tracers:
+            return watch
+        return remembered(("watch", watch.key), lambda: watch)  # which has been analysed already
+
+    def start(self, t: Array, accuracy: Accuracy, has_flowed: bool = False) -> Watched:
+        findings = Findings.start(t, self.formulas.event_count)
+        count = len(self.formulas.numbers)
+        findings = jax.tree.map(lambda own: np.ones((count, *own.shape), own.dtype) * own, findings)
+        return Watched(findings, accuracy, np.asarray(0), np.asarray(has_flowed), np.asarray(False))
+
+    def read(self, watched: Watched, rows: Array, count: Array, options: Options) -> Watched:
+        """After the first `count` of these rows."""
+        once = lambda k, watched: self.after(watched, StepRow.of(rows[k]), options)
+        return lax.fori_loop(0, count, once, watched)
+
+    def after(self, watched: Watched, row: StepRow, options: Options) -> Watched:
+        flows = row.edge == FLOWS
+        is_new = (flows | ~watched.has_flowed) & ~watched.is_over
+        watched = lax.cond(is_new, lambda: self._checked(watched, row, options), lambda: watched)
+        watched = watched._replace(rows=watched.rows + 1, has_flowed=flows)
+        if not self._system.edges:
+            return watched
+        return lax.cond(row.edge >= 0, lambda: self._jumped(watched, row, options), lambda: watched)
+
+    def path(self, row: StepRow, p: Array) -> Path:
+        return Path(row, p, self._system.sizes.may_slide)
+
+    def _checked(self, watched: Watched, row: StepRow, options: Options) -> Watched:
+        accuracy, tolerances = watched.accuracy.after_step(self._system, row, options)
+
+        def of_claim(own: tuple[Array, Findings]) -> Findings:
+            subject = Subject(self.formulas, own[0], self.path(row, options.p), tolerances)
+            return panels.checked(subject, own[1], watched.rows)
+
+        numbers = jnp.asarray(self.formulas.numbers)[:, row.mode]
+        return watched._replace(findings=lax.map(of_claim, (numbers, watched.findings)), accuracy=accuracy)
+
+    def _jumped(self, watched: Watched, row: StepRow, options: Options) -> Watched:
+        findings = watched.findings._replace(arrived_from=jnp.zeros_like(watched.findings.arrived_from))
+        accuracy = watched.accuracy.after_jump(self._system, row, options)
+        watched = watched._replace(findings=findings, accuracy=accuracy)
+        if self._jumps_at_end:
+            return watched
+        return watched._replace(is_over=~is_before(row.start, options.t_end, options.t0))

@@ -1,0 +1,52 @@
+"""The row that the loop writes for each step. For claims it also writes one for the instant of each jump."""
+
+from types import ModuleType
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from sthybrid.hybrid.pieces import NODES, piece_width
+from sthybrid.numerics.precision import Array
+
+FLOWS, ENDS = -1, -2  # in place of an edge: the row is a step, or the last instant of the run
+_MORE = 4  # single numbers beyond those of a piece
+
+
+class StepRow(NamedTuple):
+    """It begins as the row of a piece does, and the arc keeps only that part."""
+
+    start: Array
+    end: Array
+    j: Array
+    values: Array  # (NODES, variables)
+    errors: Array  # the solver's estimate for this step, in each variable
+    length: Array  # exact even where t cannot show it
+    mode: Array
+    slides: Array  # 1 or 0
+    edge: Array  # that fires from this instant; or FLOWS or ENDS
+
+    @classmethod
+    def of(cls, row: Array) -> "StepRow":
+        size = (len(row) - piece_width(0) - _MORE) // (NODES + 1)
+        width = piece_width(size)
+        values, errors = row[3:width].reshape(NODES, size), row[width : width + size]
+        length, mode, slides, edge = row[width + size :]
+        return cls(*row[:3], values, errors, length, mode.astype(int), slides, edge.astype(int))
+
+    @classmethod
+    def instant(cls, t: Array, j: Array, mode: Array, x: Array, edge: Array | int) -> "StepRow":
+        zero = np.zeros(())
+        return cls(t, t, j, np.ones((NODES, 1)) * x, np.zeros(len(x)), zero, mode, zero, np.asarray(0) + edge)
+
+    def flat(self, xp: ModuleType = jnp) -> Array:
+        return xp.concatenate([xp.ravel(xp.asarray(part, float)) for part in self])
+
+
+def step_width(size: int) -> int:
+    return piece_width(size) + size + _MORE
+
+
+def pieces_of(rows: np.ndarray, size: int) -> np.ndarray:
+    """For the host: the rows of the pieces among these."""
+    return rows[rows[:, -1] == FLOWS, : piece_width(size)]
