@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from sthybrid.hybrid.arc import Arc
     from sthybrid.hybrid.automaton import Automaton, Edge, Mode
     from sthybrid.hybrid.composition import compose
-    from sthybrid.hybrid.lyapunov import check_lyapunov
     from sthybrid.hybrid.orbits import periodic_orbit
     from sthybrid.hybrid.resets import exponential, fired, normal, uniform
     from sthybrid.hybrid.result import Result, Status
@@ -33,6 +32,7 @@ if TYPE_CHECKING:
     from sthybrid.runs.saving import load_run, save_run
     from sthybrid.simulation import simulate
     from sthybrid.studies.comparison import compare
+    from sthybrid.studies.lyapunov import check_lyapunov
     from sthybrid.studies.sweeps import sweep
     from sthybrid.tables.table import Table
     from sthybrid.tracking.problem import TrackingProblem
@@ -58,7 +58,7 @@ _HOMES = {
     "TrackingProblem": "tracking.problem",
     "TrackingResult": "tracking.result",
     "certify": "tracking.proofs.certify",
-    "check_lyapunov": "hybrid.lyapunov",
+    "check_lyapunov": "studies.lyapunov",
     "compare": "studies.comparison",
     "compose": "hybrid.composition",
     "derive_bounds": "tracking.proofs.constants",

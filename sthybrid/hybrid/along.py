@@ -49,6 +49,15 @@ class Points(NamedTuple):
         return cls(mode, t, x, 0 * t, 0 * x, 0 * x)
 
 
+class Seen(NamedTuple):
+    """Some panels of a search, along the last axis."""
+
+    steps: np.ndarray
+    fractions: np.ndarray  # (nodes, panels)
+    values: np.ndarray  # (rows, nodes, panels)
+    tolerances: np.ndarray
+
+
 class Steps:
     """The solver steps of an arc, in order. With `instants`, a flow of no length is a step too."""
 
@@ -149,20 +158,17 @@ class Probe:
         row: int,
         points: Callable[..., Points],
         count: int,
-        *,
-        overall: bool = False,
-        share: float = 1.0,
+        observe: Callable[[Seen], None] = lambda seen: None,
     ) -> Maxima:
-        """The maxima of one row on `count` segments, each this share of a step. `points` is as in `Steps`."""
+        """The maximum of one row over `count` steps, with a lower bound for each. `points` is as in `Steps`."""
 
         def evaluate(k: np.ndarray, fractions: np.ndarray) -> Any:
-            found = self(points(k, fractions))
-            return tuple(np.vstack([a[row], a[self._rows :]]).reshape(-1, *fractions.shape) for a in found)
+            found = [part.reshape(-1, *fractions.shape) for part in self(points(k, fractions))]
+            observe(Seen(k, fractions, *found))
+            return tuple(np.concatenate([part[row, None], part[self._rows :]]) for part in found)
 
         budget, panels = _SPARE_PANELS + _PANELS_A_STEP * count, Panels.covering(np.ones(count), 1.0)
-        return maximise(evaluate, panels, np.full(count, FINEST / share), budget=budget, overall=overall).of(
-            slice(1)
-        )
+        return maximise(evaluate, panels, np.full(count, FINEST), budget=budget, overall=True).of(slice(1))
 
 
 def _on_block(traces: list[ClosedJaxpr], columns: list[Array], p: Array) -> Array:

@@ -100,6 +100,10 @@ class Automata:
             "ideal", settings, state=loop.state, modes={"ideal": Mode(self._ideal_flow)}, outputs=outputs
         )
 
+    def like_a_claim(self, function: Function, what: str) -> Function:
+        """A function of the plant's state as one of the sampled automaton's."""
+        return _Lifted(self._claim_scene, function, what)
+
     @property
     def control_layout(self) -> Layout:
         """Of the controls as a dictionary. One that has no name is u."""

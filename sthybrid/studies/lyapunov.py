@@ -1,4 +1,4 @@
-"""Checking a candidate Lyapunov function along the arc of any automaton."""
+"""Checking a candidate Lyapunov function along the arc of an automaton or a loop."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -9,22 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 
 from sthybrid.errors import ModelError
-from sthybrid.hybrid.along import Points, Probe, Steps
+from sthybrid.hybrid.along import FINEST, Points, Probe, Seen, Steps
 from sthybrid.hybrid.arc import record_of
 from sthybrid.hybrid.automaton import Automaton, Function
 from sthybrid.hybrid.engine.model.functions import scalar
 from sthybrid.hybrid.result import Result, state_text
 from sthybrid.hybrid.scenes import Scene, der, showing
+from sthybrid.loops.automata import Automata
+from sthybrid.loops.result import LoopResult
 from sthybrid.numerics.precision import float64
 from sthybrid.numerics.tracing.functions import with_arguments
 from sthybrid.settings import Number
+
+_NO_ARC = 'check_lyapunov needs the whole arc. Simulate with keep="arc".'
 
 
 @dataclass(frozen=True)
 class WorstPoint:
     """Where V fares worst. The condition holds there if `change` is at most `tolerance`."""
 
-    change: float  # V' + rate V in a flow; V after less V before at the jump from j to j + 1
+    change: (
+        float  # V' + rate V in a flow; V after less V before at a step in V, or at the jump from j to j + 1
+    )
     tolerance: float
     t: float
     j: int
@@ -38,23 +44,29 @@ class LyapunovCheck:
     holds: bool
     flow: WorstPoint | None  # None where the arc never flows
     jump: WorstPoint | None
+    step: WorstPoint | None  # the largest step up of V within a flow, or None if it has none
     flow_changes: np.ndarray  # of V over each flow
     jump_changes: np.ndarray
-    resolved: bool  # False if the search for the worst point of a flow ran out of its budget
+    resolved: bool  # False if a search along the flows ran out of its budget. The check then does not hold.
 
     def summary(self) -> str:
         """A few lines for a person to read."""
-        places = (("flows", "V' + rate V", self.flow), ("jumps", "V+ - V", self.jump))
+        places = (
+            ("flows", "V' + rate V", self.flow),
+            ("steps", "V+ - V", self.step),
+            ("jumps", "V+ - V", self.jump),
+        )
         rows = {
             label: f"{change} is at most {worst.change:.3g} (tolerance {worst.tolerance:.1g}), "
             f"at t = {worst.t:.6g}, j = {worst.j}: {state_text(worst.state)}"
             for label, change, worst in places
             if worst is not None
         }
-        caveat = "a numerical check of one arc, not a proof" + "; V varies too fast to be sure" * (
-            not self.resolved
-        )
-        rows["verdict"] = f"{'holds' if self.holds else 'violated'} ({caveat})"
+        if self.holds or _any_fails(self.flow, self.step, self.jump):
+            verdict = "holds" if self.holds else "violated"
+            rows["verdict"] = f"{verdict} (a numerical check of one arc, not a proof)"
+        else:
+            rows["verdict"] = "none, since V varies too fast to be checked"
         return "\n".join(f"{label:<9}{text}" for label, text in rows.items())
 
     def __repr__(self) -> str:
@@ -63,36 +75,66 @@ class LyapunovCheck:
 
 @float64
 def check_lyapunov(
-    result: Result, V: Function | Mapping[str, Function], *, rate: float = 0.0
+    result: Result | LoopResult, V: Function | Mapping[str, Function], *, rate: float = 0.0
 ) -> LyapunovCheck:
-    """Check that V' <= -rate V along the flows of one run, and that V does not rise at its jumps.
+    """Check that V' <= -rate V along the flows of one run, and that V does not step up anywhere.
 
     V' comes from V and the flow by automatic differentiation, and is maximised over every solver step.
 
     Args:
-        result: The result of simulating an automaton, with its whole arc.
-        V: A function of (x), (x, t) or (x, t, p), or a dictionary with one for each mode.
+        result: The result of simulating an automaton or a loop, with its whole arc.
+        V: A function of (x), (x, t) or (x, t, p), or a dictionary with one for each mode. In a loop
+            it may call `held`, and the jumps are the samples.
         rate: The rate at which V should decay.
 
     Returns:
-        A check with `holds`, the worst points `flow` and `jump`, and `summary()`. It is no proof of
-        stability.
+        A check with `holds`, the worst points `flow`, `step` and `jump`, and `summary()`. It is no proof
+        of stability.
 
     Example:
         >>> result = sthybrid.simulate(sthybrid.load("bouncing-ball"), t_end=2)
         >>> sthybrid.check_lyapunov(result, lambda x, t, p: p["g"] * x["h"] + x["v"] ** 2 / 2).holds
         True
     """
+    if isinstance(result, LoopResult):
+        automata = Automata(result.model)
+        if isinstance(V, Mapping):
+            raise ModelError("A loop has no modes, so V must be one function.")
+        return _check(_sampled_run(result), automata.like_a_claim(V, "V"), rate, automata.state_of)
     if not (isinstance(result, Result) and isinstance(result.model, Automaton)):
-        raise ModelError(f"check_lyapunov takes the result of simulating an automaton, not {result!r}.")
+        raise ModelError(
+            f"check_lyapunov takes the result of simulating an automaton or a loop, not {result!r}."
+        )
+    return _check(result, V, rate, lambda state: state)
+
+
+def _sampled_run(result: LoopResult) -> Result:
+    run = result._runs[0]
+    if run is None:
+        raise ModelError(_NO_ARC)
+    if not isinstance(run, Result):
+        raise ModelError(
+            "A saved loop does not keep the held values that check_lyapunov needs. Check "
+            "simulate(result.model) instead."
+        )
+    return run
+
+
+def _check(
+    result: Result, V: Function | Mapping[str, Function], rate: float, shown: Callable[[Any], Any]
+) -> LyapunovCheck:
+    """`shown` gives the part of the automaton's state that the user knows."""
+    automaton = result.model
+    assert isinstance(automaton, Automaton)
     if (arc := result.arc) is None or record_of(arc).pieces is None:
-        raise ModelError('check_lyapunov needs the whole arc. Simulate with keep="arc".')
+        raise ModelError(_NO_ARC)
     if result._earlier_parameters:
         raise ModelError(
             "check_lyapunov needs one set of parameters for the whole run, but this run was resumed with "
             "different ones. Simulate each part as a run of its own, and check each."
         )
-    probe, record = _probe(result.model, V, Number()("rate", rate)), record_of(arc)
+    rate = Number()("rate", rate)
+    probe, record = _probe(automaton, V, rate), record_of(arc)
     starts, ends = (
         np.array(probe(Points.exact(record.modes, *at)))[:, 0]
         for at in ((record.times[:-1], record.starts), (record.times[1:], record.ends))
@@ -101,27 +143,62 @@ def check_lyapunov(
         for flow in np.flatnonzero(~np.isfinite(values)):
             raise ModelError(f"V is not finite at t = {times[flow]:.6g}, j = {flow}.")
     changes, tolerances = starts[0, 1:] - ends[0, :-1], starts[1, 1:] + ends[1, :-1]
-    state, jump = result.model._layout.unflatten, None
+    state, jump = lambda x: shown(automaton._layout.unflatten(x)), None
     if len(changes):
         j = int(np.argmax(changes - tolerances))
         jump = WorstPoint(
             float(changes[j]), float(tolerances[j]), float(record.times[j + 1]), j, state(arc.before[j])
         )
-    worst, resolved = _worst_flow(Steps(record, result.sliding, instants=False), probe, state)
-    holds = all(point.change <= point.tolerance for point in (worst, jump) if point is not None)
-    return LyapunovCheck(holds, worst, jump, ends[0] - starts[0], changes, resolved)
+    steps = Steps(record, result.sliding, instants=False)
+    flow, is_flow_resolved = _worst_flow(steps, probe, state)
+    step, is_step_resolved = _worst_step(steps, probe, rate, state)
+    resolved = is_flow_resolved and is_step_resolved
+    holds = resolved and not _any_fails(flow, step, jump)
+    return LyapunovCheck(holds, flow, jump, step, ends[0] - starts[0], changes, resolved)
+
+
+def _any_fails(*points: WorstPoint | None) -> bool:
+    return any(point.change > point.tolerance for point in points if point is not None)
 
 
 def _worst_flow(steps: Steps, probe: Probe, state: Callable[..., Any]) -> tuple[WorstPoint | None, bool]:
     if not len(steps):
         return None, True
-    maxima = probe.search(1, steps.points, len(steps), overall=True)
+    maxima = probe.search(1, steps.points, len(steps))
     for bad in np.flatnonzero(np.isfinite(maxima.undefined)):
         raise ModelError(f"V' is not finite near t = {steps.start[bad]:.6g}, j = {steps.flow[bad]}.")
     k = np.argmax(maxima.value - maxima.tolerance, axis=1)
     at = steps.points(k, maxima.position[:, k])
     numbers = maxima.value[0, k].item(), maxima.tolerance[0, k].item(), at.t.item(), steps.flow[k].item()
     return WorstPoint(*numbers, state(at.x[0])), bool(maxima.resolved.all())
+
+
+def _worst_step(
+    steps: Steps, probe: Probe, rate: float, state: Callable[..., Any]
+) -> tuple[WorstPoint | None, bool]:
+    """No polynomial fits a step in V, so a search of V closes in on each, down to its finest panels."""
+    if not len(steps):
+        return None, True
+    found: list[WorstPoint] = []
+
+    def observe(seen: Seen) -> None:
+        V, slopes = seen.values[0], seen.values[1] - rate * seen.values[0]
+        widths = seen.fractions[-1] - seen.fractions[0]
+        durations = widths * (steps.end - steps.start)[seen.steps]
+        rises = np.diff(V, axis=0)
+        tolerances = 2 * (seen.tolerances[0].max(axis=0) + np.abs(slopes).max(axis=0) * durations)
+        is_step = (rises > tolerances) & (widths <= FINEST)
+        if is_step.any():
+            node, panel = np.unravel_index(np.where(is_step, rises, 0.0).argmax(), rises.shape)
+            k = seen.steps[panel, None]
+            at = steps.points(k, seen.fractions[node, panel].reshape(1, 1))
+            numbers = float(rises[node, panel]), float(tolerances[panel]), at.t.item(), steps.flow[k].item()
+            found.append(WorstPoint(*numbers, state(at.x[0])))
+
+    maxima = probe.search(0, steps.points, len(steps), observe)
+    for bad in np.flatnonzero(np.isfinite(maxima.undefined)):
+        raise ModelError(f"V is not finite near t = {steps.start[bad]:.6g}, j = {steps.flow[bad]}.")
+    return max(found, key=lambda point: point.change, default=None), bool(maxima.resolved.all())
 
 
 def _probe(automaton: Automaton, V: Any, rate: float) -> Probe:

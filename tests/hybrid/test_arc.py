@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from sthybrid import HybridSystem, ModelError, check_lyapunov, simulate
+from sthybrid import HybridSystem, ModelError, SampledLoop, check_lyapunov, held, simulate
 
 # Dropped from 1 under gravity 2, it lands at t = 1, 2, 2.5 and 2.75.
 BALL = HybridSystem(
@@ -107,6 +107,37 @@ def test_the_worst_point_of_a_flow_is_found_between_the_nodes():
     assert not check.holds and "violated" in check.summary()
     assert (check.flow.t, check.flow.j) == (pytest.approx(1.3, abs=1e-7), 1)
     assert check.flow.change == pytest.approx(1e3, rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("extra", "time"),
+    [
+        (lambda x, t: jnp.where(t > 1.3, 1e-6, 0.0), 1.3),
+        (lambda x, t: jnp.where(abs(t - 0.4) < 1e-6, 1e-6, 0.0), 0.4 - 1e-6),  # and down again
+        (lambda x, t: 1e-6 * jnp.floor(-x[1] / 1.5), None),
+        (lambda x, t: jnp.where(t > 1.3, -1.0, 0.0), math.nan),
+    ],
+)
+def test_a_step_up_during_a_flow_fails_though_the_flow_loses_more(extra, time):
+    check = check_lyapunov(simulate(BALL), lambda x, t: energy(x) - t + extra(x, t))
+    if time is math.nan:
+        assert check.holds and check.step is None
+        return
+    assert not check.holds and "violated" in check.summary() and np.all(check.flow_changes < 0)
+    assert check.step.change == pytest.approx(1e-6, rel=1e-3)
+    assert time is None or check.step.t == pytest.approx(time, abs=1e-8)
+
+
+def test_a_loop_is_checked_between_its_samples():
+    """x = x_k (1 - tau), so V = x² has V' = -2 V/(1 - tau), which turns positive after tau = 1."""
+    loop = SampledLoop(plant=lambda x, u: u, control=lambda x: -x, period=0.5, state=1.0, t_end=3)
+    square = lambda x: x**2
+    assert check_lyapunov(simulate(loop), square, rate=2).holds
+    assert not check_lyapunov(simulate(loop), square, rate=2.01).holds
+    slow = check_lyapunov(simulate(loop, period=1.5), square)
+    assert not slow.holds and slow.jump_changes == exactly([0])
+    assert (slow.flow.t, slow.flow.state, slow.flow.change) == pytest.approx((1.5, -0.5, 1))
+    assert check_lyapunov(simulate(loop), lambda x: held(square)).jump_changes[0] == pytest.approx(-0.75)
 
 
 def test_a_rate_of_decay():

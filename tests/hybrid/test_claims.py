@@ -5,6 +5,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 
 import sthybrid
 from sthybrid import Automaton, Edge, Mode, ModelError, der, simulate
@@ -157,13 +158,21 @@ def test_what_has_no_meaning_is_refused():
         simulate(Automaton(state=1.0, modes={"on": Mode(lambda x: der(jnp.sin))}), t_end=1)
 
 
-def test_a_failure_within_a_wide_tolerance_is_undecided():
-    swing = {"on": Mode(lambda x: jnp.array([x[1], -x[0]]))}
-    for claim in (lambda x: x[0] <= 0.99, lambda x: x[0] - 0.99 <= 0):
-        model = Automaton(state=[0.0, 1.0], modes=swing, claims={"low": claim}, t_end=3)
-        loose = simulate(model, rtol=1e-3)
-        assert (simulate(model).verdict, loose.verdict) == ("violated", "none")
-        assert loose.margin == pytest.approx(-0.01, abs=0.005) and "Tighten rtol" in loose.summary()
+@pytest.mark.parametrize("bound", [0.9999, 1.0001])
+def test_what_the_error_of_a_rough_run_could_decide_is_left_open(bound):
+    model = with_claims(WAVE, low=f"x <= {bound}", shifted=f"x - {bound} <= 0", wide="x <= 1.5")
+    exact, rough = simulate(model), simulate(model, rtol=1e-3)
+    assert [claim.verdict for claim in exact.claims[:2]] == ["holds" if bound > 1 else "violated"] * 2
+    assert [claim.verdict for claim in rough.claims] == ["none", "none", "holds"]
+    assert abs(rough.margin - (bound - 1)) <= rough.claims[0].tolerance and "Tighten rtol" in rough.summary()
+
+
+def test_the_margin_at_a_corner_of_the_logic():
+    """max(c - t, sin t - 0.1) is least where the two are equal."""
+    model = with_claims(WAVE + "parameters = { c = 1 }", own="t < c or x >= 0.1")
+    for c in np.linspace(0.11, 1.5, 30):
+        t = brentq(lambda t, c=c: c - t + 0.1 - math.sin(t), 0, 1.5, xtol=1e-14)
+        assert simulate(model, parameters={"c": c}, t_end=1.5).margin == pytest.approx(c - t, abs=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -44,6 +44,11 @@ class Sampling(Reading):
         self.branches: list[Array] = []
         self.switch_count = 0
 
+    def read(self, traced: ClosedJaxpr, given: Sequence[Term]) -> Term:
+        """If t is NaN, that stands for any finite number here, in t and in the state."""
+        self._has_unknowns = jnp.isnan(given[1].value)
+        return super().read(traced, given)
+
     def branch(self, switch: Switch) -> Array:
         if switch.among(self._taken) is None:
             self._taken[switch.key] = self._take(switch)
@@ -51,6 +56,8 @@ class Sampling(Reading):
         return order * k.reshape(switch.shape)
 
     def rule(self, equation: JaxprEqn, terms: list[Term]) -> list[Term]:
+        if equation.primitive.name == "mul" and all(term.reads for term in terms):
+            return self._product(equation, terms)
         low, high = _DOMAINS.get(equation.primitive.name, (-np.inf, np.inf))
         if low == -np.inf or not terms[0].reads:
             return super().rule(equation, terms)
@@ -59,6 +66,12 @@ class Sampling(Reading):
                 edge = Switch("sign", SIGN, terms[0], constant(end))
                 self._add_event(edge, edge.u, edge.magnitude)
         return self._inside(equation, terms, low, high)
+
+    def _product(self, equation: JaxprEqn, terms: list[Term]) -> list[Term]:
+        """A flag that is 0 makes its product with any number 0."""
+        (result,) = super().rule(equation, terms)
+        is_zero = self._has_unknowns & ((terms[0].value == 0) | (terms[1].value == 0))
+        return [result._replace(value=jnp.where(is_zero, 0, result.value))]
 
     def _inside(self, equation: JaxprEqn, terms: list[Term], low: float, high: float) -> list[Term]:
         """The result of a function whose first argument must lie between `low` and `high`."""

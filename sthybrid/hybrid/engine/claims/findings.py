@@ -12,7 +12,7 @@ from sthybrid.numerics.precision import Array
 
 T = TypeVar("T")
 # The looks that a claim may take beyond its allowance for each step, counted in event functions.
-_SPARE_WORK, _WORK_OF_A_LOOK = 2**25, 16
+_SPARE_WORK, _WORK_OF_A_LOOK = 2**23, 16
 
 
 class Doubt(enum.IntEnum):
@@ -75,7 +75,7 @@ class Findings(NamedTuple):
             is_near=no,
             has_touched=no,
             arrived_from=np.zeros(events),
-            spare=np.asarray(_SPARE_WORK // max(events, _WORK_OF_A_LOOK)),
+            spare=np.asarray(spare_looks(events)),
         )
 
     def after(self, panel: Outcome) -> "Findings":
@@ -117,11 +117,15 @@ class Findings(NamedTuple):
         new = self.doubting(jnp.any(panel.narrow < 0), cause)
         new = new._replace(
             is_near=self.is_near | (panel.is_rough & jnp.any((panel.wide == 0) & (panel.narrow > 0))),
-            has_touched=self.has_touched | jnp.any(panel.narrow == 0),
+            has_touched=self.has_touched | jnp.any(panel.narrow == 0) | panel.stays_on_bound,
         )
         no = np.asarray(False)
         settled = new._replace(doubt=new.last_doubt, is_near=no, has_touched=no)
         return picked(panel.wide[-1] > 0, settled, new)
+
+
+def spare_looks(events: int) -> int:
+    return _SPARE_WORK // max(events, _WORK_OF_A_LOOK)
 
 
 def _place(panel: Outcome, k: Array) -> Place:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sthybrid.hybrid.engine.claims.findings import Doubt, Findings, Outcome, Place, picked
+from sthybrid.hybrid.engine.claims.findings import Doubt, Findings, Outcome, Place, picked, spare_looks
 from sthybrid.hybrid.engine.claims.looks import MIDDLE, Look, Panel, Subject
 from sthybrid.hybrid.engine.events.location import is_resolved
 from sthybrid.hybrid.engine.steps.control import GROWTH
@@ -64,7 +64,9 @@ def _next(subject: Subject, walk: _Walk) -> _Walk:
     findings = findings.doubting(_has_overflowed(subject, look), Doubt.OVERFLOW)
     walk = walk._replace(findings=findings._replace(spare=findings.spare - 1))
 
-    is_shortened = (is_too_long | may_hold_less) & has_spare
+    # The search for the margin must leave enough for the verdict.
+    may_hold_less &= walk.findings.spare > spare_looks(subject.formulas.event_count) // 2
+    is_shortened = (is_too_long & has_spare) | may_hold_less
     return lax.cond(is_shortened, lambda: _shortened(subject, walk, look), lambda: _onwards(subject, walk))
 
 
@@ -84,8 +86,12 @@ def _with_look(subject: Subject, walk: _Walk, look: Look) -> tuple[_Walk, Array]
     decisive, margins, bounds = subject.margins(
         look, jnp.stack(values), jnp.stack([is_tie, no_ties, no_ties])
     )
-    tolerances = _tolerances(look, margins)
-    may_hold_less = _may_hold_less(walk, margins, bounds, tolerances)
+    # Each margin is the value of one event function, but for its sign, and has the error of that one.
+    decides = jnp.abs(look.values) == jnp.abs(margins)[:, None]
+    rounding = jnp.where(jnp.isfinite(margins), BAND * EPS * jnp.abs(margins), 0.0)
+    tolerances = jnp.max(jnp.where(decides, look.events.noise, 0.0), axis=1) + rounding
+    lowest = _lowest(margins, bounds, has_corner=~jnp.any(jnp.all(decides, axis=0)))
+    may_hold_less = _may_hold_less(walk, margins, lowest, jnp.max(tolerances))
     # An exact tie that is false has the margin 0. It must not hide by how much the other side of `or` fails.
     margins = jnp.where((decisive < 0) & (decisive > -np.inf), decisive, margins)
 
@@ -131,18 +137,19 @@ def _passes_through(signs: Array, arrived_from: Array) -> Array:
     return passes & (np.arange(NODES) == 0)[:, None]
 
 
-def _tolerances(look: Look, margins: Array) -> Array:
-    """Each margin is the value of one event function, but for its sign, and has the error of that one."""
-    decides = jnp.abs(look.values) == jnp.abs(margins)[:, None]
-    return jnp.max(jnp.where(decides, look.events.noise, 0.0), axis=1)
+def _lowest(margins: Array, bounds: Array, has_corner: Array) -> Array:
+    """How low the margin may fall between the nodes.
+
+    `bounds` are the margins of the Bernstein coefficients, which show a dip that another operand hides. At a
+    corner one operand takes over from another, and no polynomial fits.
+    """
+    smooth = jnp.min(polynomials.hull(margins)[1:-1]) - polynomials.fit_error(margins)
+    cornered = jnp.min(margins) - jnp.max(jnp.abs(jnp.diff(margins)))
+    return jnp.minimum(jnp.where(has_corner, cornered, smooth), jnp.min(bounds))
 
 
-def _may_hold_less(walk: _Walk, margins: Array, bounds: Array, tolerances: Array) -> Array:
-    """`bounds` are the margins of the Bernstein coefficients, which show a dip that another operand hides."""
-    tolerance = jnp.max(tolerances)
-    inside = polynomials.hull(margins)[1:-1] - polynomials.fit_error(margins)
+def _may_hold_less(walk: _Walk, margins: Array, lowest: Array, tolerance: Array) -> Array:
     is_flat = jnp.ptp(margins) <= 2 * tolerance
-    lowest = jnp.minimum(jnp.min(inside), jnp.min(bounds))
     best = jnp.minimum(walk.findings.margin, jnp.min(margins))
     return (lowest < best - tolerance) & ~is_flat & (walk.panel.width > _FINEST_FOR_MARGIN)
 
