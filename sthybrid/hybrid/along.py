@@ -160,7 +160,7 @@ class Probe:
         count: int,
         observe: Callable[[Seen], None] = lambda seen: None,
     ) -> Maxima:
-        """The maximum of one row over `count` steps, with a lower bound for each. `points` is as in `Steps`."""
+        """The maximum of one row over `count` steps, and a lower bound on each. `points` as in `Steps`."""
 
         def evaluate(k: np.ndarray, fractions: np.ndarray) -> Any:
             found = [part.reshape(-1, *fractions.shape) for part in self(points(k, fractions))]
