@@ -81,7 +81,7 @@ def run_traced(automaton: Automaton, system: System) -> Any:
         found = [t, x, buffers.jumps.rows[:rows], jnp.stack([c.t, status, c.j, c.mode])]
         if readings is None:
             return found
-        states = buffers.pieces.ended(system.flows, c.at(p), has_failed)  # type: ignore[attr-defined]
+        states = buffers.pieces.ended(system.flows, c.at(p), c.peak, has_failed)  # type: ignore[attr-defined]
         # The order is restored in here, since JAX may transpose outer operations in single precision.
         return [*found, states[ranks.astype(int)]]
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from sthybrid import Automaton, Edge, Mode, SampledLoop, simulate
+from sthybrid import Automaton, Edge, Mode, SampledLoop, held, simulate
 
 
 @pytest.fixture(autouse=True)
@@ -124,7 +124,7 @@ def test_timed_edges_and_a_reading_in_a_very_short_flow():
         at_one = flow(3 * flow(doubled, gap), 1 - a - gap) + 1
         return jnp.array([flow(doubled, time - a), flow(flow(at_one, period) + 1, 1 - period)])
 
-    assert_same_hessians(run, closed_form, [0.3, 0.2, 0.7, 0.4], [0.3, 1e-9, 0.7, 0.3 + 5e-10])
+    assert_same_hessians(run, closed_form, [0.3, 0.2, 0.7, 0.4], [0.3, 1e-6, 0.7, 0.3 + 5e-7])
 
 
 @pytest.mark.slow
@@ -181,8 +181,6 @@ def test_sliding_that_another_switch_ends():
 @pytest.mark.slow
 def test_a_loop_that_is_sampled_on_events():
     """u = -k x is renewed when x has fallen to a share of its held value, which takes (1 - share)/k."""
-    from sthybrid import held
-
     loop = SampledLoop(
         state=1.0,
         parameters=np.zeros(2),

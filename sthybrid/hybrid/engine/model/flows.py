@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -68,9 +69,17 @@ class Flows:
         replaced = self.may_cancel and jnp.isnan(self.value(holding, x, t, p, marks=True))
         return jnp.where((magnitude < np.inf) & ~jnp.asarray(replaced), magnitude, 0.0)
 
-    def tangent_magnitude(self, holding: Holding, x: Array, t: Array, p: Array) -> Array:
-        """Zeros, whose tangent is to the tangent of the flow what `magnitude` is to the flow."""
-        return self._choose(holding, lambda held, *at: tangent_magnitude(held.fixed, *at), x, t, p)
+    def tangent_magnitude(self, holding: Holding, h: Array, x: Array, t: Array, p: Array) -> Array:
+        """Zeros, whose tangent is to the tangent of h times the flow what `magnitude` is to the flow.
+
+        The last step has a length h that moves. Its terms may cancel against those of the flow.
+        """
+
+        def of(held: Held, *arguments: Array) -> Array:
+            increment = lambda h, *at: h * jaxpr_as_fun(held.fixed)(*at)[0]
+            return tangent_magnitude(jax.make_jaxpr(increment)(*arguments), *arguments)
+
+        return self._choose(holding, of, h, x, t, p)
 
     def response(self, holding: Holding, x: Array, t: Array, p: Array, errors: Array) -> Array:
         """How large an error in the flow these errors in the state can cause: |Jacobian| times `errors`."""

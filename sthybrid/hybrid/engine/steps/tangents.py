@@ -26,26 +26,26 @@ def error_ratio(flows: Flows, at: At, h: Array, increments: Array, errors: Array
     The step goes from `at` by these increments, and `errors` are the solver's estimates with their signs.
     """
     states = at.x + increments
-    magnitude = flows.tangent_magnitude(at.holding(flows), *at._replace(x=states[-1], t=at.t + h).point)
-    return lax.stop_gradient(_ratio(states, errors, magnitude, h, rtol))
+    magnitude = flows.tangent_magnitude(at.holding(flows), h, *at._replace(x=states[-1], t=at.t + h).point)
+    return lax.stop_gradient(_ratio(states, errors, magnitude, rtol))
 
 
 @jax.custom_jvp
-def _ratio(states: Array, errors: Array, magnitude: Array, h: Array, rtol: Array) -> Array:
+def _ratio(states: Array, errors: Array, magnitude: Array, rtol: Array) -> Array:
     return jnp.zeros(())
 
 
 @_ratio.defjvp
 def _ratio_of_tangents(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    (*_, h, rtol), (states, errors, magnitude, *_) = primals, tangents
+    rtol, (states, errors, magnitude, _) = primals[-1], tangents
     size, error = jnp.max(jnp.abs(states), axis=0), jnp.max(jnp.abs(errors), axis=0)
     # A derivative that cancels on paper consists of rounding alone, and must not be chased. Rounding passes
     # from one variable to another, so all have the same floor.
-    floor = STAGE_ROUNDINGS * EPS * jnp.max(_finite(BAND * size) + _finite(h * magnitude)) + TINY
+    floor = STAGE_ROUNDINGS * EPS * jnp.max(_finite(BAND * size) + _finite(magnitude)) + TINY
     # A derivative that is not finite shows in the result, and no shorter step would mend it.
     ratio = jnp.max(_finite(error / (rtol * size + floor)))
     # These two count only where the derivative is differentiated in its turn, as in a Hessian.
-    higher = jnp.maximum(_ratio(*primals), _ratio(states, errors, magnitude, h, rtol))
+    higher = jnp.maximum(_ratio(*primals), _ratio(states, errors, magnitude, rtol))
     return largest_of_batch(lax.stop_gradient(jnp.maximum(ratio, higher))), jnp.zeros(())
 
 
