@@ -21,6 +21,7 @@ ESCAPE = Automaton(
     edges=[Edge("m", at=[0.1, 1.5], reset=lambda x: 2 * x)],
     t_end=2,
     t_eval=[0.05, 1.9],
+    rtol=1e-9,
     max_jumps=2,
 )
 ENDS, ESCAPES = 0.1, 1.0
@@ -86,18 +87,23 @@ def test_each_kind_of_failure(status, mode, edges, settings):
 
 @pytest.mark.slow
 def test_a_loop_that_fails():
-    loop = SampledLoop(state=1.0, plant=lambda x, u: x * x + u, control=lambda x: -2 * x * x, period=5, t_end=4)
+    """The ideal loop is x' = (1 - k) x². The sampled one holds u = -k x² from the start."""
+    loop = SampledLoop(
+        state=1.0,
+        parameters=2.0,
+        plant=lambda x, u: x * x + u,
+        control=lambda x, t, k: -k * x * x,
+        period=5,
+        t_end=4,
+    )
 
-    def run(x):
-        result = simulate(loop, state=x)
+    def run(x, k):
+        result = simulate(loop, state=x, parameters=k)
         return jnp.array([result.state, result.ideal_state, result.t, result.sample_times[1]])
 
-    # The held control is too weak to keep a negative x from escaping, and the ideal one makes it escape.
-    weak = loop.replace(control=lambda x: -x * x / 2)
-    ideal_fails, ideal_slopes = jax.jvp(run, (-1.0,), (1.0,))
-    assert np.isnan(ideal_fails[:2]).tolist() == np.isnan(ideal_slopes[:2]).tolist() == [False, True]
-    loop = weak
-    values, slopes = jax.jvp(run, (1.0,), (1.0,))
+    only_the_ideal_escapes = jax.jvp(run, (-1.0, 2.0), (1.0, 1.0))
+    assert np.isnan(only_the_ideal_escapes)[:, :2].tolist() == [[False, True]] * 2
+    values, slopes = jax.jvp(run, (1.0, 0.5), (1.0, 1.0))
     assert np.isnan([*values[:2], *slopes]).all()
 
 
@@ -105,7 +111,12 @@ def test_a_loop_that_fails():
 def test_a_tracking_run_that_fails():
     """The objective stops being convex at t = 1."""
     problem = TrackingProblem(
-        objective=lambda x, t: (1 - t) * (x - t) ** 2, state=1.0, trigger="periodic", period=0.15, alpha=1, t_end=2
+        objective=lambda x, t: (1 - t) * (x - t) ** 2,
+        state=1.0,
+        trigger="periodic",
+        period=0.15,
+        alpha=1,
+        t_end=2,
     )
 
     def run(x):

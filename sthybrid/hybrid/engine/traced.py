@@ -13,6 +13,7 @@ from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.chosen import chosen_times, with_states
 from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.events.jumping import JumpRows
+from sthybrid.hybrid.engine.events.unseen import limit_order
 from sthybrid.hybrid.engine.loop import Loop
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import RUNNING, SUSPECT, Options
@@ -77,7 +78,8 @@ def run_traced(automaton: Automaton, system: System) -> Any:
         status = jnp.where(c.status == SUSPECT, int(Status.ZENO), c.status)
         status = jnp.where(status == RUNNING, int(Status.MAX_STEPS), status)
         has_failed = failures.is_failure(status)
-        t, x = failures.unless(has_failed, c.t), failures.unless(has_failed, c.x)
+        x = limit_order(system.flows, system.modes, c.x)
+        t, x = failures.unless(has_failed, c.t), failures.unless(has_failed, x)
         found = [t, x, buffers.jumps.rows[:rows], jnp.stack([c.t, status, c.j, c.mode])]
         if readings is None:
             return found

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from sthybrid import Automaton, Edge, Mode, SampledLoop, held, simulate
+import sthybrid
+from sthybrid import Automaton, Edge, Mode, ModelError, SampledLoop, TrackingProblem, held, simulate
 
 
 @pytest.fixture(autouse=True)
@@ -28,7 +29,9 @@ BALL = Automaton(
     parameters={"e": 0.7, "g": 9.81},
     modes={"air": Mode(lambda x, t, p: {"h": x["v"], "v": -p["g"]})},
     edges=[
-        Edge("air", guard=lambda x: (x["h"] <= 0) & (x["v"] < 0), reset=lambda x, t, p: {"v": -p["e"] * x["v"]})
+        Edge(
+            "air", guard=lambda x: (x["h"] <= 0) & (x["v"] < 0), reset=lambda x, t, p: {"v": -p["e"] * x["v"]}
+        )
     ],
     max_jumps=2,
 )
@@ -131,7 +134,12 @@ def test_timed_edges_and_a_reading_in_a_very_short_flow():
 def test_a_step_a_kink_and_a_table_in_a_flow():
     def flow(x, t, p):
         ramp = jnp.interp(x[3], np.array([0.0, 1, 9]), np.array([1.0, 1, 9]))
-        return [jnp.where(x[0] < p[0], x[0], 1.0), -jnp.minimum(x[1], p[1]), jnp.where(t < p[2], t, x[2]), ramp]
+        return [
+            jnp.where(x[0] < p[0], x[0], 1.0),
+            -jnp.minimum(x[1], p[1]),
+            jnp.where(t < p[2], t, x[2]),
+            ramp,
+        ]
 
     model = Automaton(state=np.zeros(4), parameters=np.zeros(3), modes={"m": Mode(flow)}, t_end=2)
 
@@ -200,3 +208,45 @@ def test_a_loop_that_is_sampled_on_events():
         return jnp.array([share**2 * (1 - k * (1 - second)), jnp.exp(-k), second])
 
     assert_same_hessians(run, closed_form, [1.1, 0.6])
+
+
+@pytest.mark.slow
+def test_a_last_step_in_which_a_second_derivative_cancels():
+    """A buck converter is linear in its source. The run ends just as the transistor is switched on."""
+    buck = sthybrid.load("buck-converter").replace(t_end=41 * 20e-6)
+    current = lambda duty: simulate(buck, parameters={"duty": duty}).state["i"]
+    assert_same(jax.jvp(jax.value_and_grad(current), (0.4052,), (1.0,)), np.zeros((2, 2)))
+
+
+@pytest.mark.slow
+def test_readings_of_a_stiff_flow_after_a_jump_that_moves():
+    """y follows x² closely. x = exp(-t) gains a² when it falls to a, which leaves (1 + a) exp(-t)."""
+    model = Automaton(
+        state=[1.0, 1.0],
+        parameters=0.5,
+        modes={name: Mode(lambda x: [-x[0], 1e9 * (x[0] ** 2 - x[1])]) for name in "ab"},
+        edges=[Edge("a", "b", guard=lambda x, t, a: x[0] <= a, reset=lambda x, t, a: [x[0] + a**2, x[1]])],
+        solver="kvaerno5",
+        rtol=1e-8,
+        t_end=3,
+        t_eval=[2.0],
+    )
+    found = jax.grad(lambda a: simulate(model, parameters=a).states[0, 1])(0.5)
+    assert_same(found, 2 * 1.5 * np.exp(-4), 1e-6)
+
+
+def test_a_kink_that_the_solver_cannot_locate_is_refused():
+    flow = lambda x: jax.lax.fori_loop(0, 2, lambda _, rate: rate - jnp.minimum(x, 1.0), 0.0)
+    model = Automaton(state=2.0, modes={"m": Mode(flow)}, t_end=1, solver="tsit5")
+    with pytest.raises(ModelError, match="mode 'm' has the switch 'min' inside a loop"):
+        jax.hessian(lambda x: simulate(model, state=x).state)(2.0)
+
+
+@pytest.mark.slow
+def test_tracking_follows_a_break_that_moves():
+    """The target steps up at the time sqrt(p), and from then on x = 2 (t - sqrt(p))."""
+    objective = lambda x, t, p: (x - (t * t > p)) ** 2 / 2
+    problem = TrackingProblem(
+        objective=objective, state=0.0, parameters=1.0, alpha=2, epsilon=1e-4, t_end=1.25
+    )
+    assert_same_hessians(lambda p: simulate(problem, parameters=p).state, lambda p: -2 * jnp.sqrt(p), 1.0)

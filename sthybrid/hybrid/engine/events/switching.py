@@ -49,7 +49,11 @@ def settle(flows: Flows, at: At, peak: Array, elapsed: Array, sensitive: bool) -
             return at.changed(k=k, leaving=clear(leaving), entered=clear(b.entered))
 
         slid = lambda: at._replace(branches=_sliding(flows, frozen, returning, peak, elapsed))
-        actions = [lambda: at, renewed, lambda: _changed(flows, at, ~jnp.any(outside, axis=0), elapsed, sensitive)]
+        actions = [
+            lambda: at,
+            renewed,
+            lambda: _changed(flows, at, ~jnp.any(outside, axis=0), elapsed, sensitive),
+        ]
         # A branch that is NaN stays so while its argument is undefined, so it is renewed once for each
         # change.
         renews = jnp.any(stale & ~jnp.isnan(b.k)) | (jnp.any(stale) & (state[1] != _RENEW))

@@ -1,0 +1,84 @@
+"""Switches that the solver does not locate, because they lie inside a loop, a branch or a long sort.
+
+Error control carries the state over them. But a second derivative gains a term at each kink that the state
+crosses, which only a located switch can supply. So it is refused.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+
+from sthybrid.errors import ModelError
+from sthybrid.hybrid.engine.model.flows import Flows
+from sthybrid.numerics.precision import Array
+from sthybrid.numerics.tracing.jaxprs import name_of, walk
+from sthybrid.numerics.tracing.switches import KINKS, STEPS, is_whole
+from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, jaxprs_in_params
+
+_PLACES = {"scan": "a loop of jax.lax", "while": "a loop of jax.lax", "cond": "a branch of jax.lax"}
+
+
+def limit_order(flows: Flows, modes: list[str], x: Array) -> Array:
+    """x, which raises a ModelError when it is differentiated twice if some flow has such a switch."""
+    for mode, held in zip(modes, flows.by_mode, strict=True):
+        if unseen := _unseen(held.fixed):
+            return _once_differentiable(
+                f"The flow of mode {mode!r} has {unseen[0]}, where the solver cannot locate its switching "
+                "points. Second derivatives of the run would be wrong. Write the flow with Python's 'for', "
+                "array operations and jnp.where, and sort at most 16 entries.",
+                x,
+            )
+    return x
+
+
+def _unseen(flow: ClosedJaxpr) -> list[str]:
+    """In words, the switches that are left in a held flow and may depend on x or t."""
+    found = []
+
+    def rule(equation: JaxprEqn, moving: list[bool]) -> list[bool]:
+        name = equation.primitive.name
+        if any(moving) and name == "sort":
+            found.append("a long sort")
+        if any(moving) and name in _PLACES:
+            found.extend(f"the switch {switch!r} inside {_PLACES[name]}" for switch in _switches(equation))
+        return [any(moving)] * len(equation.outvars)
+
+    is_x_or_t = [place < 2 for place in range(len(flow.in_avals))]
+    walk(flow, is_x_or_t, rule, lambda _: False, is_whole)
+    return found
+
+
+def _switches(equation: JaxprEqn) -> Iterator[str]:
+    """Those on real numbers, apart from the test that ends an iteration."""
+    name, operands = name_of(equation), [operand.aval for operand in equation.invars]
+    if name in KINKS | STEPS:
+        if any(jnp.issubdtype(operand.dtype, jnp.floating) for operand in operands):  # type: ignore[attr-defined]
+            yield name
+    elif not is_whole(equation):
+        parts = {key: part for key, part in equation.params.items() if key != "cond_jaxpr"}
+        for body in jaxprs_in_params(parts):
+            for inner in body.eqns:
+                yield from _switches(inner)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _once_differentiable(message: str, x: Array) -> Array:
+    return x
+
+
+@_once_differentiable.defjvp
+def _first(message: str, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return _not_differentiable(message, *primals), tangents[0]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _not_differentiable(message: str, x: Array) -> Array:
+    return x
+
+
+@_not_differentiable.defjvp
+def _second(message: str, primals: Any, tangents: Any) -> NoReturn:
+    raise ModelError(message)
