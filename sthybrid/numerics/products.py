@@ -47,7 +47,8 @@ def _batch(factors: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array,
 _primitive = Primitive("sthybrid_effect")
 _primitive.def_impl(float64(jax.jit(_product)))
 _primitive.def_abstract_eval(float64(_shape))
-mlir.register_lowering(_primitive, float64(mlir.lower_fun(_product, multiple_results=False)))
+# A program finds the formula in this rule, so the rule itself must not be wrapped: see `unstable.expansion`.
+mlir.register_lowering(_primitive, mlir.lower_fun(float64(_product), multiple_results=False))
 batching.primitive_batchers[_primitive] = float64(_batch)
 ad.defjvp(
     _primitive,
