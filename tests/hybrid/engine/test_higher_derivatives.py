@@ -53,6 +53,7 @@ def ball_in_closed_form(numbers):
     return jnp.array([first, second, speed, height, end, speed - g * (end - second)])
 
 
+@pytest.mark.slow
 def test_the_hessian_of_a_ball_by_its_state_parameters_and_times():
     finishes, runs_out_of_jumps = [0.7, 9.81, 2, 0.1, 1.9, 1.0], [0.5, 5, 1, -1, 8, 0.0]
     assert_same_hessians(ball, ball_in_closed_form, finishes, runs_out_of_jumps)
