@@ -22,6 +22,7 @@ from sthybrid.hybrid.engine.claims.inside import Watching
 from sthybrid.hybrid.engine.claims.sensitivity import Followed
 from sthybrid.hybrid.engine.claims.watch import Watch
 from sthybrid.hybrid.engine.events.jumping import JumpRows
+from sthybrid.hybrid.engine.events.unseen import limit_order
 from sthybrid.hybrid.engine.loop import Loop
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import RUNNING, SUSPECT, Options
@@ -102,7 +103,8 @@ def run_traced(automaton: Automaton, system: System) -> Any:
         status = jnp.where(c.status == SUSPECT, int(Status.ZENO), c.status)
         status = jnp.where(status == RUNNING, int(Status.MAX_STEPS), status)
         has_failed = failures.is_failure(status)
-        t, x = failures.unless(has_failed, c.t), failures.unless(has_failed, c.x)
+        x = limit_order(system.flows, system.modes, c.x)
+        t, x = failures.unless(has_failed, c.t), failures.unless(has_failed, x)
         found = [t, x, buffers.jumps.rows[:rows], jnp.stack([c.t, status, c.j, c.mode])]
         if watch is not None:
             margin, violated_at, holds = followed.figures(watch, p)
@@ -110,7 +112,7 @@ def run_traced(automaton: Automaton, system: System) -> Any:
             found += [failures.unless(has_failed, margin), violated_at, holds.astype(float)]
         if readings is None:
             return found
-        states = buffers.pieces.ended(system.flows, c.at(p), has_failed)  # type: ignore[attr-defined]
+        states = buffers.pieces.ended(system.flows, c.at(p), c.peak, has_failed)  # type: ignore[attr-defined]
         # The order is restored in here, since JAX may transpose outer operations in single precision.
         return [*found, states[ranks.astype(int)]]
 
