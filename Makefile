@@ -10,10 +10,10 @@ demo: $(VENV)/with-core
 	$(BIN)/sthybrid run paper --out out/paper
 
 test: $(VENV)/with-test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not slow"
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "not slow"
 
 test-all: $(VENV)/with-test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/with-lint $(VENV)/with-test
 	$(BIN)/ruff check .

@@ -8,10 +8,28 @@ from pathlib import Path
 import pytest
 
 from sthybrid.cli.main import main
+from sthybrid.hybrid.engine.model import shared
 
-CASES = sorted((Path(__file__).parents[1] / "acceptance").glob("*.toml"))
+FOLDER = Path(__file__).parents[1] / "acceptance"
+CASES = sorted(FOLDER.glob("*.toml"))
 TRACKING = [case for case in CASES if 'kind = "tracking"' in case.read_text(encoding="utf-8")]
-SCRIPTS = sorted((Path(__file__).parents[1] / "acceptance").glob("*_*.py"))
+AUTOMATA = [case for case in CASES if case not in TRACKING]
+# Another compiler needs each kind of operation and each part of the loop once, and not each model.
+BY_FEATURE = {
+    "arrays in a loop": "array_sampled_feedback",
+    "claims, held values and an event trigger": "loop_bound_as_trigger",
+    "timed edges and a table": "tick_reads_its_row",
+    "crossings that fire together": "once_phases_in_step",
+    "a guard that is only grazed": "event_graze",
+    "a Zeno point": "event_zeno_ball",
+    "sliding that begins and ends": "plain_stick_slip",
+    "a removable 0/0": "switch_removable_pole",
+    "a pulse": "series_distant_pulse",
+    "tracking by a polynomial trigger": "track_third_order",
+    "tracking with intervals and a barrier": "look_moving_barrier",
+    "tracking through breaks": "real_target_jumps",
+}
+SCRIPTS = sorted(FOLDER.glob("*_*.py"))
 LONGEST = {
     "edge_reset_sees_its_guard",
     "grad_implicit_from_rest",
@@ -33,15 +51,22 @@ def test_case(case, capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case.stem)
-def test_case_under_the_other_compilers(case, capsys, each_compiler):
+@pytest.mark.parametrize("name", BY_FEATURE.values())
+def test_case_under_the_other_compilers(name, capsys, each_compiler):
+    check(FOLDER / f"{name}.toml", capsys)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", AUTOMATA, ids=lambda case: case.stem)
+def test_automaton_case_under_runge_kutta(case, capsys, monkeypatch):
+    """As a model that has no series takes it, which may still change to the implicit solver."""
+    monkeypatch.setattr(shared, "_LONGEST_SERIES", 0)
     check(case, capsys)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", TRACKING, ids=lambda case: case.stem)
 def test_tracking_case_under_taylors_method(case, capsys):
-    """An automaton takes that by default, and takes Runge-Kutta steps under XLA above."""
     check(case, capsys, "--set", "solver=taylor")
 
 
