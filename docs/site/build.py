@@ -34,7 +34,7 @@ CONTENTS = {
         "model-files semantics solvers loops results tracking certificates sweeps plots saved-runs "
         "command-line api docstrings performance",
     ),
-    "Explanation": [*_in("explanation", "jax events method proofs paper"), "development"],
+    "Explanation": [*_in("explanation", "jax events method proofs paper"), "changelog", "development"],
 }
 
 
