@@ -126,7 +126,7 @@ def traced_along(
             traces.append(traces[0])
         else:
             shapes = (2 * layout.size,), (), (parameters.size + count + 1,)
-            traces.append(trace(partial(flat, mode), what, *shapes))
+            traces.append(trace(partial(flat, mode), what, *shapes, unfolds=True))
     return traces
 
 

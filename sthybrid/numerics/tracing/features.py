@@ -183,6 +183,14 @@ def sudden_count(traced: ClosedJaxpr) -> int:
     )
 
 
+def is_sudden(equation: JaxprEqn) -> bool:
+    """Whether it could be a switch, a pulse or a pole of real numbers."""
+    name = equation.primitive.name
+    is_pole = name in ("div", "rsqrt") or equation.params.get("y", 0) < 0
+    reads_reals = any(jnp.issubdtype(operand.aval.dtype, jnp.floating) for operand in equation.invars)  # type: ignore[attr-defined]
+    return reads_reals and (is_pole or name in _PULSES | KINKS | STEPS)
+
+
 def keeps_pace(paces: Array, is_pulse: Any) -> Array:
     """Whether no wave or pulse can hide between the Chebyshev nodes at which these paces were taken."""
     coefficients = hull(paces)

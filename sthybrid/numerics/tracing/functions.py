@@ -16,6 +16,7 @@ from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import is_64_bit_everywhere, warn_if_single
 from sthybrid.numerics.tracing import mistakes
 from sthybrid.numerics.tracing.jaxprs import equations
+from sthybrid.numerics.tracing.unfolding import unfolded
 from sthybrid.numerics.unstable import ClosedJaxpr, Jaxpr, Literal
 from sthybrid.settings import is_traced
 
@@ -73,10 +74,13 @@ def _argument_names(function: Callable[..., Any], most: int) -> list[str]:
     return [argument.name for argument in arguments[:count]]
 
 
-def trace(function: Callable[..., Any], what: str, *shapes: tuple[int, ...]) -> ClosedJaxpr:
+def trace(
+    function: Callable[..., Any], what: str, *shapes: tuple[int, ...], unfolds: bool = False
+) -> ClosedJaxpr:
     """The jaxpr of `function` on float64 arrays of these shapes, traced afresh. Call it in 64-bit mode.
 
-    The result has its own copy of each array that the function reads, so later changes do not reach it.
+    The result has its own copy of each array that the function reads, so later changes do not reach it. With
+    `unfolds` it is a function of (x, t, ...), whose branches and loops are opened as in `unfolding.py`.
     """
     traced, calls = _trace_once(function, what, shapes)
     for constant in traced.consts:
@@ -96,6 +100,8 @@ def trace(function: Callable[..., Any], what: str, *shapes: tuple[int, ...]) -> 
         code = getattr(functions[0], "__code__", trace.__code__)
         for text in dict.fromkeys(f"{subject} {remark}" for subject, remark in remarks if remark):
             warnings.warn_explicit(noted(text), ModelWarning, code.co_filename, code.co_firstlineno)
+    if unfolds and (opened := unfolded(traced)) is not traced:
+        return _without_repeats(opened)
     return traced
 
 

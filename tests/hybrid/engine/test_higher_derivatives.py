@@ -237,7 +237,7 @@ def test_readings_of_a_stiff_flow_after_a_jump_that_moves():
 
 
 def test_a_kink_that_the_solver_cannot_locate_is_refused():
-    flow = lambda x: jax.lax.fori_loop(0, 2, lambda _, rate: rate - jnp.minimum(x, 1.0), 0.0)
+    flow = lambda x: jax.lax.fori_loop(0, 20, lambda _, rate: jnp.minimum(rate - x / 20, 1.0), 0.0)
     model = Automaton(state=2.0, modes={"m": Mode(flow)}, t_end=1, solver="tsit5")
     with pytest.raises(ModelError, match="mode 'm' has the switch 'min' inside a loop"):
         jax.hessian(lambda x: simulate(model, state=x).state)(2.0)

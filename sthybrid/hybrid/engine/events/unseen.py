@@ -1,4 +1,4 @@
-"""Switches that the solver does not locate, because they lie inside a loop, a branch or a long sort.
+"""Switches that the solver does not locate, because they lie in a long sort or in what cannot be unfolded.
 
 Error control carries the state over them. But a second derivative gains a term at each kink that the state
 crosses, which only a located switch can supply. So it is refused.

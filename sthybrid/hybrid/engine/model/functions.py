@@ -94,7 +94,7 @@ class Functions:
             False,
             ((self._automaton._layout.size,), (), (self._parameter_count + self._timers,)),
         )
-        traced = trace(flat, what, *shapes, *more)
+        traced = trace(flat, what, *shapes, *more, unfolds=True)
         return self.traces.setdefault((*key, mode) if self._follows_flow else key, traced)
 
     def _call(
