@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from sthybrid.hybrid.automaton import Automaton, Edge, Mode
     from sthybrid.hybrid.composition import compose
     from sthybrid.hybrid.lyapunov import check_lyapunov
-    from sthybrid.hybrid.orbits import periodic_orbit
+    from sthybrid.hybrid.orbits.search import periodic_orbit
     from sthybrid.hybrid.resets import exponential, fired, normal, uniform
     from sthybrid.hybrid.result import Result, Status
     from sthybrid.hybrid.scenes import der, held
@@ -66,7 +66,7 @@ _HOMES = {
     "exponential": "hybrid.resets",
     "fired": "hybrid.resets",
     "normal": "hybrid.resets",
-    "periodic_orbit": "hybrid.orbits",
+    "periodic_orbit": "hybrid.orbits.search",
     "uniform": "hybrid.resets",
     "load": "modelfiles.loading",
     "load_run": "runs.saving",

@@ -50,7 +50,7 @@ def execute(arguments: argparse.Namespace) -> int:
     file = model_file(arguments)
     if arguments.out is not None:
         check_folder(arguments.out, _FILES)
-    from sthybrid.hybrid.orbits import periodic_orbit
+    from sthybrid.hybrid.orbits.search import periodic_orbit
 
     try:
         orbit = periodic_orbit(

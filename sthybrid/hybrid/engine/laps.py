@@ -16,12 +16,16 @@ from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.carry import Carry, Pause
 from sthybrid.hybrid.engine.loop import Loop
 from sthybrid.hybrid.engine.model.system import System
+from sthybrid.hybrid.engine.model.wiring import distinct
 from sthybrid.hybrid.engine.options import RUNNING, Options
 from sthybrid.hybrid.engine.resuming import continued
 from sthybrid.hybrid.engine.run import run_until
 from sthybrid.hybrid.result import Result, Status
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import BAND, CLEAR, EPS, Array
+from sthybrid.numerics.tracing.dependence import reached
+from sthybrid.numerics.tracing.jaxprs import equations
+from sthybrid.numerics.tracing.mistakes import draws_with_fixed_key
 from sthybrid.settings import without_series
 
 _MOST_PASSES = 200_000  # of a lap, besides a hundred for each step to the first firing
@@ -34,19 +38,43 @@ class Lap(NamedTuple):
     end: Carry
     jacobian: np.ndarray  # of the end by the start, as such points
 
+    @property
+    def period(self) -> float:
+        return float((self.end.t - self.start.t) + self.end.t_low)
+
+
+def point_of(c: Carry) -> np.ndarray:
+    return np.append(c.x, c.t)
+
 
 class Laps:
     """The laps of a pinned automaton over `firings` of the edges `numbers`, which are copies of one."""
 
     def __init__(self, automaton: Automaton, numbers: list[int], firings: int) -> None:
-        own = self._automaton = copy.copy(automaton.replace(t_eval=None, keep="arc"))
-        own.edges = tuple(
-            dataclasses.replace(e, stop=True) if k in numbers else e for k, e in enumerate(own.edges)
+        self._automaton = _stopping(automaton, numbers, True)
+        self._passing = _stopping(automaton, numbers, False)
+        self._numbers, self._system = numbers, System.of(self._automaton)
+        self.edge, self.firings, self.names = (
+            automaton.edges[numbers[0]].name,
+            firings,
+            automaton._layout.names,
         )
-        own.claims, own._traces, own._last_read = {}, {}, {}
-        self._numbers, self._firings, self._system = numbers, firings, System.of(own)
-        self._span = own.settings["t_end"] - own.settings["t0"]
-        self.first = run_until(own, _never)
+        self.span = automaton.settings["t_end"] - automaton.settings["t0"]
+        self._refuse_draws()
+        self._refuse_running_timers()
+        self.first = run_until(self._automaton, _never)
+
+    def _refuse_draws(self) -> None:
+        for edge, reset in zip(self._automaton.edges, self._system.traces.resets, strict=True):
+            draws = any(equation.primitive.name == "random_bits" for equation in equations(reset))
+            if draws and not draws_with_fixed_key(reset):
+                raise ModelError(
+                    f"The reset of edge {edge.name!r} draws random numbers, and a random model has no periodic "
+                    "orbit. Replace each draw by a fixed number, such as its mean."
+                )
+
+    def _refuse_running_timers(self) -> None:
+        own, numbers = self._automaton, self._numbers
         timers, modes = self._system.timers, self._system.modes
         for edge, own_timer in ((own.edges[k], timers.of_edge[k]) for k in numbers):
             stays = timers.is_running[modes.index(edge.source)] & timers.is_running[modes.index(edge.target)]
@@ -78,50 +106,89 @@ class Laps:
         )
         others = [e for k, e in enumerate(edges) if e.timing in ("at", "every") and k not in self._numbers]
         is_timed = others or any(reads_t(own.jaxpr) for own in (*flows, *invariants, *untimed, *resets))
-        return max(self._span, self.clock or 0.0) if is_timed else 0.0
+        return max(self.span, self.clock or 0.0) if is_timed else 0.0
 
     def has_fired(self, c: Carry) -> bool:
         return bool(c.status == Status.STOPPED and int(c.effort.edge) in self._numbers)
 
-    def lap(self, like: Carry, z: np.ndarray) -> Lap | None:
+    def read_by_others(self, marked: np.ndarray) -> list[str]:
+        """The marked variables that a condition may read, or the flow or reset of a variable not marked."""
+        flows, invariants, triggers, resets = self._system.traces
+        conditions, motions = distinct([*invariants, *triggers])[0], distinct([*flows, *resets])[0]
+
+        def is_read(own: np.ndarray) -> bool:
+            decides = any(reached(condition, own).any() for condition in conditions)
+            return decides or any(reached(motion, own)[~marked].any() for motion in motions)
+
+        return [self.names[k] for k in np.flatnonzero(marked) if is_read(np.arange(len(marked)) == k)]
+
+    def state(self, x: Array) -> Any:
+        """In the model's own shape."""
+        return self._automaton._layout.unflatten(np.array(x))
+
+    def atol(self, rtol: float) -> float:
+        """The model's own, or 0. It does not hold where a lap must be finer than the model asks."""
+        settings = self._automaton.settings
+        return settings.get("atol", 0.0) if rtol >= settings["rtol"] else 0.0
+
+    def lap(self, like: Carry, z: np.ndarray, rtol: float) -> Lap | None:
         """From the point z, with the mode and the timers of the firing `like`. None if it does not return."""
-        settings, system = self._automaton.settings, self._system
-        solver = without_series(settings["solver"])
-        options = Options.of(self._automaton._p, {**settings, "t_end": z[-1] + self._span, "keep": "summary"})
-        build = lambda: partial(_lap, system, solver, "atol" not in settings)
-        compiled = kernel(("lap", system.key, fingerprint(solver), "atol" in settings), build)
+        settings, system = dict(self._automaton.settings), self._system
+        if not self.atol(rtol):
+            settings.pop("atol", None)
+        settings.update(rtol=rtol, t_end=z[-1] + self.span, keep="summary")
+        solver, options = without_series(settings["solver"]), Options.of(self._automaton._p, settings)
+        compiled = kernel(("lap", system.key, fingerprint(solver)), lambda: partial(_lap, system, solver))
         counts = np.array(
-            [_MOST_PASSES + 100 * self.first.steps, self._firings, system.originals[self._numbers[0]]]
+            [_MOST_PASSES + 100 * self.first.steps, self.firings, system.originals[self._numbers[0]]]
         )
         lap = Lap(*jax.tree.map(np.array, compiled(like, z, options, counts)))
         return lap if self.has_fired(lap.end) and np.isfinite(lap.jacobian).all() else None
 
-    def run(self, start: Carry) -> Result:
+    def run(self, start: Carry, rtol: float) -> Result:
         """One lap as `simulate` takes it, with its arc. It ends early if the edge does not fire."""
-        later = lambda t: self._automaton.replace(t_end=float(t) + self._span)
-        result = run_until(
-            later(start.t),
-            _never,
-            dataclasses.replace(self.first, _pause=Pause(start, self.first._pause.recent[:0])),
-        )
-        return self.further(result, self._firings - 1)
+        paused = dataclasses.replace(self.first, _pause=Pause(start, self.first._pause.recent[:0]))
+        result = run_until(self._until(self._automaton, float(start.t) + self.span, rtol), _never, paused)
+        return self.further(result, self.firings - 1, rtol)
 
-    def further(self, result: Result, firings: int) -> Result:
+    def further(self, result: Result, firings: int, rtol: float) -> Result:
         for _ in range(firings):
-            if self.has_fired(c := result._pause.carry):
-                model = self._automaton.replace(t_end=result.t + self._span)
-                result = continued(result, model, c.x, result.mode, _never)
+            if self.has_fired(result._pause.carry):
+                result = self._to_next_firing(result, rtol)
         return result
+
+    def after(self, duration: float, rtol: float) -> Carry:
+        """The firing that comes this long after the first, or the end of a run that does not get there."""
+        model = self._until(self._passing, self.first.t + duration, rtol)
+        result = run_until(model.replace(keep="summary"), _never)
+        if result.status == "finished":
+            result = self._to_next_firing(result, rtol)
+        return result._pause.carry
+
+    def _to_next_firing(self, result: Result, rtol: float) -> Result:
+        model = self._until(self._automaton, result.t + self.span, rtol)
+        return continued(result, model, result._pause.carry.x, result.mode, _never)
+
+    def _until(self, automaton: Automaton, t_end: float, rtol: float) -> Automaton:
+        return automaton.replace(t_end=t_end, rtol=rtol, atol=self.atol(rtol) or None)
+
+
+def _stopping(automaton: Automaton, numbers: list[int], stop: bool) -> Automaton:
+    """The automaton without its claims, in which these edges do or do not end the run."""
+    own = copy.copy(automaton.replace(t_eval=None, keep="arc"))
+    own.edges = tuple(
+        dataclasses.replace(e, stop=stop) if k in numbers else e for k, e in enumerate(own.edges)
+    )
+    own.claims, own._traces, own._last_read = {}, {}, {}
+    return own
 
 
 def _never(t: float, j: int) -> bool:
     return False
 
 
-def _lap(
-    system: System, solver: Any, automatic: bool, like: Carry, z: Array, options: Options, counts: Array
-) -> Any:
-    loop, (budget, firings, original) = Loop(system, solver, automatic=automatic, traced=True), counts
+def _lap(system: System, solver: Any, like: Carry, z: Array, options: Options, counts: Array) -> Any:
+    loop, (budget, firings, original) = Loop(system, solver, automatic=True, traced=True), counts
     has_fired = lambda c: (
         (c.status == int(Status.STOPPED)) & (system.wiring.edge(c.effort.edge).original == original)
     )

@@ -1,0 +1,80 @@
+"""What a fixed point of the return map says of its orbit: the period, the multipliers and their errors."""
+
+import numpy as np
+from scipy import linalg
+
+from sthybrid.hybrid.engine.laps import Lap
+from sthybrid.hybrid.orbits.return_map import Return, ReturnMap
+from sthybrid.numerics.fixed_points.bound import FixedPoint
+from sthybrid.numerics.fixed_points.linearisation import balanced_units
+from sthybrid.numerics.precision import ROOT_EPS
+
+
+class Cycle:
+    """Each error is read from the laps at the corners of the fixed point's box, and from a rougher lap."""
+
+    def __init__(self, function: ReturnMap, found: FixedPoint[Return]) -> None:
+        self.function, self.found = function, found
+        self.lap, self.period = found.sample.lap, found.sample.lap.period
+        self.is_in_family = bool(len(found.linear.conserved))
+        self._corners, rougher = [corner.lap for corner in found.corners], found.linear.rougher.lap
+
+        spread = max(abs(lap.period - self.period) for lap in (*self._corners, rougher))
+        self.period_error = spread + found.sample.accuracy * self.period
+        self.error = max(found.error, self.period_error / self.period) if self.period > 0 else np.inf
+
+        self._units = balanced_units(self.lap.jacobian, function.sizes(self.lap))
+        self._felt = self._felt_directions()
+        radii = [self._spectral_radius(lap) for lap in (self.lap, *self._corners)]
+        doubt = abs(radii[0] - self._spectral_radius(rougher))
+        doubt += found.sample.accuracy * (1 + float(np.linalg.norm(self._slope(self.lap), 2)))
+        self.is_stable = max(radii) + doubt < 1 and not self.is_in_family
+        self.is_marginal = not self.is_stable and min(radii) - doubt <= 1
+
+    @property
+    def multipliers(self) -> np.ndarray:
+        """Largest first, and without the trivial one."""
+        slope = self._slope(self.lap)
+        values = np.linalg.eigvals(slope)
+        values = values[np.argsort(-np.abs(values), kind="stable")]
+        # A start that is moved along the flow comes back to the same point, which gives a multiplier of 0.
+        singular = linalg.svdvals(slope)
+        is_free = self.function.unknown[-1] or not self.function.is_clocked(self.lap)
+        if is_free and singular[-1] <= ROOT_EPS * max(1.0, singular[0]):
+            values = values[:-1]
+        return values if values.imag.any() else values.real
+
+    @property
+    def is_transversal(self) -> bool:
+        """Whether the orbit surely crosses its section, and is not an equilibrium within its error.
+
+        The time of the firing depends on the state inversely as the speed of the crossing. Around an
+        equilibrium that speed is several times higher at every corner of the box.
+        """
+        if self.function.is_clocked(self.lap):
+            return True
+        return 2 * max(map(self.function.timing, self._corners)) >= self.function.timing(self.lap)
+
+    def _felt_directions(self) -> np.ndarray:
+        """Orthonormal rows: the unknowns, and those changes of ignored variables that ever act on the orbit.
+
+        The distance to the next kick is such a change. A counter is not, and neither is a shift of all the
+        positions of a walker. This is the observable subspace of linear systems theory.
+        """
+        unknown, slope = self.function.unknown, self._in_units(self.lap)
+        is_ignored = np.append(~self.function.repeats, False)
+        felt, new = np.zeros((0, len(slope))), slope[~is_ignored] * is_ignored
+        while len(new):
+            _, strengths, directions = np.linalg.svd(new - new @ felt.T @ felt, full_matrices=False)
+            directions = directions[strengths > ROOT_EPS * max(1.0, np.abs(new).max())]
+            felt, new = np.vstack([felt, directions]), directions @ slope * is_ignored
+        return np.vstack([np.eye(len(slope))[unknown], felt])
+
+    def _in_units(self, lap: Lap) -> np.ndarray:
+        return lap.jacobian * self._units / self._units[:, None]
+
+    def _slope(self, lap: Lap) -> np.ndarray:
+        return self._felt @ self._in_units(lap) @ self._felt.T
+
+    def _spectral_radius(self, lap: Lap) -> float:
+        return float(np.abs(np.linalg.eigvals(self._slope(lap))).max())

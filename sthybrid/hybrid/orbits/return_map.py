@@ -1,0 +1,110 @@
+"""The return map of an automaton, as a function of the variables that must repeat."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sthybrid.errors import ModelError, NoOrbitError
+from sthybrid.hybrid.engine.carry import Carry
+from sthybrid.hybrid.engine.laps import Lap, Laps, point_of
+from sthybrid.hybrid.engine.steps.tolerance import ERROR_GROWTH
+from sthybrid.hybrid.result import state_text
+from sthybrid.numerics.fixed_points.linearisation import Sample
+from sthybrid.numerics.precision import BAND, CLEAR, EPS, ROOT_EPS
+
+_MOST_LAPS = 60  # before one ends in the mode in which it began
+
+
+@dataclass(frozen=True, eq=False)
+class Return(Sample):
+    lap: Lap
+
+
+class ReturnMap:
+    """The unknowns are the variables that must repeat, and in a forced model the time of the firing too.
+
+    All else is as at one firing: the mode, the timers and the ignored variables.
+    """
+
+    def __init__(
+        self, laps: Laps, firing: Carry, repeats: np.ndarray, period: float | None, rtol: float
+    ) -> None:
+        self.laps, self.repeats = laps, repeats
+        self.first = self._closing_lap(firing, rtol)
+        # A variable that dies out is still judged against a share of the size that it had.
+        self._least = np.maximum(firing.peak, self.first.end.peak) / CLEAR
+        self.unknown = np.append(repeats, self._is_forced())
+        self._advance = np.zeros(len(self.unknown))  # what one period adds to each entry of a point
+        if self.unknown[-1]:
+            self._advance[-1] = period or self._clocked_period()
+        self.start = (point_of(self.first.start) + self._advance)[self.unknown]
+
+    def __call__(self, point: np.ndarray, rtol: float) -> Return | None:
+        like, unknown = self.first.end, self.unknown
+        z = point_of(like)
+        z[unknown] = point
+        lap = self.laps.lap(like, z, rtol)
+        if lap is None or lap.end.mode != like.mode:
+            return None
+        return Return(
+            point=point,
+            image=(point_of(lap.end) - self._advance)[unknown],
+            jacobian=lap.jacobian[unknown][:, unknown],
+            size=self.sizes(lap)[unknown],
+            noise=self.noise(lap, rtol)[unknown],
+            accuracy=ERROR_GROWTH * rtol,
+            lap=lap,
+        )
+
+    def sizes(self, lap: Lap) -> np.ndarray:
+        """Of each variable, and last of the time."""
+        sizes = np.append(np.maximum(lap.end.peak, self._least), lap.period)
+        return np.where(sizes > 0, sizes, 1.0)
+
+    def noise(self, lap: Lap, rtol: float) -> np.ndarray:
+        """The error to expect in the end of a lap. One that is made early grows as a change of the start."""
+        integration = ERROR_GROWTH * np.append(rtol * lap.end.peak + self.laps.atol(rtol), rtol * lap.period)
+        rounding = BAND * EPS * np.maximum(self.sizes(lap), np.abs(point_of(lap.end)))
+        return integration + rounding + np.abs(lap.jacobian) @ (integration + rounding)
+
+    def timing(self, lap: Lap) -> float:
+        """How strongly the time of the firing depends on the state, against the sizes of the first lap."""
+        sizes = self.sizes(self.first)
+        return float(np.linalg.norm(lap.jacobian[-1, :-1] * sizes[:-1]) / sizes[-1])
+
+    def is_clocked(self, lap: Lap) -> bool:
+        """Whether the time of the firing does not depend on the state."""
+        return self.timing(lap) <= ROOT_EPS
+
+    def text(self, c: Carry) -> str:
+        return state_text(self.laps.state(c.x))
+
+    def _closing_lap(self, firing: Carry, rtol: float) -> Lap:
+        for _ in range(_MOST_LAPS):
+            if (lap := self.laps.lap(firing, point_of(firing), rtol)) is None:
+                raise NoOrbitError(
+                    f"From {self.text(firing)} the run does not come back to the edge within t_end - t0."
+                )
+            if lap.end.mode == lap.start.mode:
+                return lap
+            firing = lap.end
+        raise NoOrbitError(
+            "The run is in another mode after each period. Allow more firings of the edge in one period with "
+            "--firings (firings= in Python)."
+        )
+
+    def _is_forced(self) -> bool:
+        """Whether a lap that starts later is another lap, although no clock fixes when it ends."""
+        lap, sizes = self.first, self.sizes(self.first)
+        if self.is_clocked(lap) and abs(lap.jacobian[-1, -1]) <= ROOT_EPS:
+            return False
+        delayed = (lap.jacobian[:, -1] - np.eye(len(sizes))[-1]) * sizes[-1] / sizes
+        return bool(np.any(np.abs(delayed[np.append(self.repeats, True)]) > ROOT_EPS))
+
+    def _clocked_period(self) -> float:
+        if (clock := self.laps.clock) is None:
+            raise ModelError(
+                "The model depends on t, so the period of an orbit must be a whole multiple of the "
+                "period of that forcing. Give the orbit's period with --period (period= in Python)."
+            )
+        return clock * max(1, round(self.first.period / clock))

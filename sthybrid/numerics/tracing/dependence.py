@@ -1,0 +1,37 @@
+"""Which results of a function are computed from certain entries of its arguments."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sthybrid.numerics.tracing.jaxprs import is_elementwise, walk
+from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn
+
+
+def reached(traced: ClosedJaxpr, marked: np.ndarray) -> np.ndarray:
+    """For each entry of the result, whether it may depend on the `marked` entries of the first argument.
+
+    False is certain. True is not, since an operation without a rule here counts as mixing all its entries.
+    """
+    others = [np.zeros(aval.shape, bool) for aval in traced.in_avals[1:]]
+    return walk(traced, [marked, *others], _rule, lambda constant: np.zeros(np.shape(constant), bool))[0]
+
+
+def _rule(equation: JaxprEqn, marks: list[np.ndarray]) -> Sequence[np.ndarray]:
+    name, params = equation.primitive.name, equation.params
+    shapes = [getattr(result.aval, "shape", ()) for result in equation.outvars]
+    if is_elementwise(equation):
+        return [np.any([np.broadcast_to(mark, shapes[0]) for mark in marks], axis=0)]
+    if name == "slice":
+        strides = params["strides"] or [1] * marks[0].ndim
+        return [marks[0][tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]]
+    if name == "concatenate":
+        return [np.concatenate(marks, params["dimension"])]
+    if name == "stack":
+        return [np.stack(marks, params["axis"])]
+    if name == "unstack":
+        return list(np.moveaxis(marks[0], params["axis"], 0))
+    if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
+        return [np.reshape(marks[0], shapes[0])]
+    is_marked = any(mark.any() for mark in marks)
+    return [np.full(shape, is_marked) for shape in shapes]
