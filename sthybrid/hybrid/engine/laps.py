@@ -29,6 +29,7 @@ from sthybrid.numerics.tracing.mistakes import draws_with_fixed_key
 from sthybrid.settings import without_series
 
 _MOST_PASSES = 200_000  # of a lap, besides a hundred for each step to the first firing
+_FINEST, _FINE = 1e-15, 1e-11  # rtol, for a solver of high order and for any other
 
 
 class Lap(NamedTuple):
@@ -69,8 +70,8 @@ class Laps:
             draws = any(equation.primitive.name == "random_bits" for equation in equations(reset))
             if draws and not draws_with_fixed_key(reset):
                 raise ModelError(
-                    f"The reset of edge {edge.name!r} draws random numbers, and a random model has no periodic "
-                    "orbit. Replace each draw by a fixed number, such as its mean."
+                    f"The reset of edge {edge.name!r} draws random numbers, and a random model has no "
+                    "periodic orbit. Replace each draw by a fixed number, such as its mean."
                 )
 
     def _refuse_running_timers(self) -> None:
@@ -107,6 +108,12 @@ class Laps:
         others = [e for k, e in enumerate(edges) if e.timing in ("at", "every") and k not in self._numbers]
         is_timed = others or any(reads_t(own.jaxpr) for own in (*flows, *invariants, *untimed, *resets))
         return max(self.span, self.clock or 0.0) if is_timed else 0.0
+
+    @property
+    def finest(self) -> float:
+        """The least rtol that is worth asking for. A solver of low order would take too many steps."""
+        settings = self._automaton.settings
+        return min(settings["rtol"], _FINEST if without_series(settings["solver"]) == "dopri8" else _FINE)
 
     def has_fired(self, c: Carry) -> bool:
         return bool(c.status == Status.STOPPED and int(c.effort.edge) in self._numbers)

@@ -41,6 +41,8 @@ def later_periods(cycle: Cycle) -> list[str]:
     lap = cycle.lap
     for number in range(1, min(count, _MOST_CHECKED) + 1):
         z = np.where(np.append(function.repeats, False), point_of(cycle.lap.start), point_of(lap.end))
+        if function.unknown[-1]:
+            z[-1] = cycle.lap.start.t + number * function.advance[-1]
         later = laps.lap(lap.end, z, cycle.found.tolerance)
         if later is None or not _is_same(cycle, later, number):
             # Beyond the span a schedule may end, as a table does. Only the ignored variables must not matter.
@@ -75,10 +77,10 @@ def remarks(cycle: Cycle, arc: Arc) -> list[str]:
             "run."
         )
     if is_at_start(arc.to_numpy()[2]).all():
-        texts.append("The variables that repeat do not move along this orbit, so it is an equilibrium.")
+        texts.append("The variables that repeat are at an equilibrium: they do not move along this orbit.")
     if cycle.is_in_family:
         texts.append(
-            "A multiplier is 1 to within rounding, as when the model conserves a total or an energy. This is "
+            "A multiplier is 1 to within its error, as when the model conserves a total or an energy. This is "
             "the orbit with the same conserved quantities as the start. It does not count as stable, since a "
             "change in them never dies out."
         )
@@ -101,12 +103,10 @@ def _allowed(cycle: Cycle) -> np.ndarray:
 def _is_same(cycle: Cycle, later: Lap, number: int) -> bool:
     """Whether a lap that starts this many periods later repeats the first."""
     function, first = cycle.function, cycle.lap
-    # The time and the ignored variables gather the error of every lap.
-    gathered = number * _allowed(cycle) + BAND * EPS * np.abs(point_of(later.end))
-    gathered[:-1][function.repeats] = 0.0
-    sensitivity = np.abs(first.jacobian)
-    sensitivity[-1, -1] = abs(first.jacobian[-1, -1] - 1) if function.unknown[-1] else 0.0
-    allowed = _allowed(cycle) + sensitivity @ gathered
+    # Ignored variables gather the error of every lap, and so does the time unless a clock keeps it.
+    gathers = np.append(~function.repeats, function.unknown[-1])
+    error = number * _allowed(cycle) * gathers + BAND * EPS * np.abs(point_of(later.end))
+    allowed = _allowed(cycle) + np.abs(first.jacobian) @ error
     allowed[-1] += BAND * EPS * abs(later.end.t)
     miss = np.abs(np.append(later.end.x - first.start.x, later.period - first.period))
     return later.end.mode == first.end.mode and bool(

@@ -53,7 +53,8 @@ class Cycle:
         """
         if self.function.is_clocked(self.lap):
             return True
-        return 2 * max(map(self.function.timing, self._corners)) >= self.function.timing(self.lap)
+        here, corners = self.function.timing(self.lap), map(self.function.timing, self._corners)
+        return any(here[corner.argmax()] <= 2 * corner.max() for corner in corners)
 
     def _felt_directions(self) -> np.ndarray:
         """Orthonormal rows: the unknowns, and those changes of ignored variables that ever act on the orbit.

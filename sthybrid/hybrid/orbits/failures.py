@@ -41,11 +41,12 @@ def off_level(cycle: Cycle) -> str:
 
 
 def _has_shrunk(function: ReturnMap, lap: Lap) -> bool:
-    first = function.first
-    crosses_slowly = function.timing(lap) > _SHRUNK * function.timing(first) and not function.is_clocked(
-        first
-    )
-    return crosses_slowly or _SHRUNK * lap.period <= first.period
+    if _SHRUNK * lap.period <= function.first.period:
+        return True
+    if function.is_clocked(function.first):
+        return False
+    # The smaller a cycle is, the more slowly it crosses its section.
+    return bool(function.timing(lap).max() > _SHRUNK * function.timing(function.first).max())
 
 
 def _shrinking(function: ReturnMap, lap: Lap) -> str:
@@ -66,9 +67,9 @@ def _changing(function: ReturnMap, last: Return) -> str:
     k = np.argmax(np.abs(change) / function.sizes(last.lap)[:-1] * function.repeats)
     return (
         f"Where Newton's method ends, {function.laps.names[k]} still changes by {change[k]:.3g} from one "
-        "period to the next. If it need not repeat, as with a counter, leave it out with --ignore (ignore= in "
-        "Python). Otherwise start nearer to an orbit, or allow more firings of the edge in one period with "
-        "--firings (firings=)."
+        "period to the next. If it need not repeat, as with a counter, leave it out with --ignore (ignore= "
+        "in Python). Otherwise start nearer to an orbit, or allow more firings of the edge in one period "
+        "with --firings (firings=)."
     )
 
 

@@ -1,5 +1,6 @@
 """The return map of an automaton, as a function of the variables that must repeat."""
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,10 +35,10 @@ class ReturnMap:
         # A variable that dies out is still judged against a share of the size that it had.
         self._least = np.maximum(firing.peak, self.first.end.peak) / CLEAR
         self.unknown = np.append(repeats, self._is_forced())
-        self._advance = np.zeros(len(self.unknown))  # what one period adds to each entry of a point
+        self.advance = np.zeros(len(self.unknown))  # what one period adds to each entry of a point
         if self.unknown[-1]:
-            self._advance[-1] = period or self._clocked_period()
-        self.start = (point_of(self.first.start) + self._advance)[self.unknown]
+            self.advance[-1] = period or self._clocked_period()
+        self.start = (point_of(self.first.start) + self.advance)[self.unknown]
 
     def __call__(self, point: np.ndarray, rtol: float) -> Return | None:
         like, unknown = self.first.end, self.unknown
@@ -48,13 +49,19 @@ class ReturnMap:
             return None
         return Return(
             point=point,
-            image=(point_of(lap.end) - self._advance)[unknown],
+            image=(point_of(lap.end) - self.advance)[unknown],
             jacobian=lap.jacobian[unknown][:, unknown],
             size=self.sizes(lap)[unknown],
             noise=self.noise(lap, rtol)[unknown],
             accuracy=ERROR_GROWTH * rtol,
             lap=lap,
         )
+
+    def with_period(self, period: float) -> "ReturnMap":
+        """The map of a forced model, for a corrected period."""
+        other = copy.copy(self)
+        other.advance = np.append(self.advance[:-1], period)
+        return other
 
     def sizes(self, lap: Lap) -> np.ndarray:
         """Of each variable, and last of the time."""
@@ -67,14 +74,14 @@ class ReturnMap:
         rounding = BAND * EPS * np.maximum(self.sizes(lap), np.abs(point_of(lap.end)))
         return integration + rounding + np.abs(lap.jacobian) @ (integration + rounding)
 
-    def timing(self, lap: Lap) -> float:
-        """How strongly the time of the firing depends on the state, against the sizes of the first lap."""
+    def timing(self, lap: Lap) -> np.ndarray:
+        """How strongly the time of the firing depends on each variable, in the sizes of the first lap."""
         sizes = self.sizes(self.first)
-        return float(np.linalg.norm(lap.jacobian[-1, :-1] * sizes[:-1]) / sizes[-1])
+        return np.abs(lap.jacobian[-1, :-1]) * sizes[:-1] / sizes[-1]
 
     def is_clocked(self, lap: Lap) -> bool:
         """Whether the time of the firing does not depend on the state."""
-        return self.timing(lap) <= ROOT_EPS
+        return bool(self.timing(lap).max() <= ROOT_EPS)
 
     def text(self, c: Carry) -> str:
         return state_text(self.laps.state(c.x))

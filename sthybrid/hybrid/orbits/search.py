@@ -16,15 +16,16 @@ from sthybrid.hybrid.orbits.cycle import Cycle
 from sthybrid.hybrid.orbits.orbit import Orbit
 from sthybrid.hybrid.orbits.return_map import ReturnMap
 from sthybrid.numerics.fixed_points import levels
-from sthybrid.numerics.fixed_points.newton import FINEST, NoFixedPointError, approach, refinements
-from sthybrid.numerics.precision import ROOT_EPS, float64
+from sthybrid.numerics.fixed_points.newton import NoFixedPointError, approach, refinements
+from sthybrid.numerics.precision import EPS, ROOT_EPS, float64
 from sthybrid.settings import COUNT, POSITIVE, check_span
 
 _LOOSEST = 1e-6  # rtol. At a looser one, the error to expect of a lap leaves no room for a bound
 _AIM = ERROR_GROWTH**2  # times rtol: the error at which the search stops refining an orbit
 _ROUGHEST = 1e-2  # the largest error of an orbit that is reported at all
+_PERIOD_DIGITS = 1e-3  # the relative error that a given period may have, as 6.28 has for 2 pi
 _SETTLING = 200  # laps, which let a transient pass
-_LONG_SETTLING = (2_000, 20_000, 200_000)  # laps, which approach an orbit along a curved level
+_LONG_SETTLING = (_SETTLING, 2_000, 20_000, 200_000)  # laps, which approach an orbit along a curved level
 
 
 @float64
@@ -127,6 +128,12 @@ class _OffLevelError(NoOrbitError):
         self.cycle = cycle
 
 
+def _rates(cycle: Cycle) -> np.ndarray:
+    """At which disturbances within the level grow from lap to lap, without those that vanish in one."""
+    moduli = np.abs(levels.multipliers_within_level(cycle.found))
+    return np.log(moduli[moduli > ROOT_EPS])
+
+
 class _Search:
     def __init__(self, laps: Laps, repeats: np.ndarray, period: float | None, rtol: float) -> None:
         self._laps, self._repeats, self._period, self._rtol = laps, repeats, period, rtol
@@ -154,25 +161,28 @@ class _Search:
         except NoOrbitError as error:
             failure = error
         try:
-            return self._from(settled, settled.start, approach(settled, settled.start, self._rtol))
+            guess = approach(settled, settled.start, self._rtol, self._laps.finest)
+            return self._from(settled, settled.start, guess)
         except NoOrbitError:
             raise failure from None
 
     def _along_level(self, failure: _OffLevelError) -> Orbit:
         """Only the model knows its curved levels. So it runs towards the orbit, forwards or backwards."""
-        moduli = np.abs(levels.multipliers_within_level(failure.cycle.found))
-        moduli = moduli[moduli > ROOT_EPS]
-        if np.all(moduli < 1 - 1 / _LONG_SETTLING[-1]):
-            for count in (_SETTLING, *_LONG_SETTLING):
-                if (settled := self._settled(count)) is None:
-                    break
-                try:
-                    return self._from(settled, settled.start)
-                except _OffLevelError:
-                    continue
-        elif np.all(moduli > 1 + ROOT_EPS):
-            tolerance = max(self._rtol / ERROR_GROWTH, FINEST)
+        rates = _rates(failure.cycle)
+        if len(rates) and np.all(rates > ROOT_EPS):
+            tolerance = max(self._rtol / ERROR_GROWTH, self._laps.finest)
             return self._from(self._first, levels.backwards(self._first, self._first.start, tolerance))
+        if np.any(rates > -1 / _LONG_SETTLING[-1]):
+            raise failure
+        for count in _LONG_SETTLING:
+            if (settled := self._settled(count)) is None:
+                break
+            try:
+                return self._from(settled, settled.start)
+            except _OffLevelError as error:
+                # If the run has had time to arrive, it is in a slow drift, which no longer run would end.
+                if np.all(count * _rates(error.cycle) < np.log(EPS)):
+                    break
         raise failure
 
     def _map(self, firing: Carry) -> ReturnMap:
@@ -181,14 +191,16 @@ class _Search:
     def _settled(self, count: int) -> ReturnMap | None:
         """The map after about this many laps, if the edge still fires then."""
         # The errors of the laps add up in a conserved quantity, so a longer run needs a finer tolerance.
-        rtol = max(self._rtol * _SETTLING / count, FINEST)
+        rtol = max(self._rtol * _SETTLING / count, self._laps.finest)
         firing = self._laps.after(count * self._first.first.period, rtol)
         return self._map(firing) if self._laps.has_fired(firing) else None
 
     def _from(self, function: ReturnMap, start: np.ndarray, guess: np.ndarray | None = None) -> Orbit:
         """The orbit on the level of `start`, by Newton's method from there or from a better guess."""
         cycle = self._refined(function, start if guess is None else guess)
-        error = cycle.error
+        if self._period is not None:
+            cycle = self._with_true_period(cycle, self._period)
+        function, error = cycle.function, cycle.error
         if cycle.is_in_family:
             off_level = levels.level_error(function, start, cycle.found)
             if off_level > max(ERROR_GROWTH * self._rtol, error):
@@ -197,10 +209,6 @@ class _Search:
             error += off_level + (ERROR_GROWTH + _SETTLING) * self._rtol
         run = checks.simulated(cycle)
         assert run.arc is not None
-        if self._period is not None and abs(cycle.period / self._period - 1) > max(error, _AIM * self._rtol):
-            raise NoOrbitError(
-                f"The orbit that was found has the period {cycle.period:.10g}, not {self._period:.10g}."
-            )
         unchecked = checks.later_periods(cycle)
         return Orbit(
             edge=self._laps.edge,
@@ -215,10 +223,23 @@ class _Search:
             error=error,
         )
 
+    def _with_true_period(self, cycle: Cycle, given: float) -> Cycle:
+        """A period that was given to a few digits is corrected by that of the forcing."""
+        function, point = cycle.function, cycle.found.sample.point
+        if function.unknown[-1] and not cycle.is_in_family:
+            # The same equations hold again exactly one period of the forcing later.
+            later = self._refined(function, point + function.advance[function.unknown])
+            true = float(later.lap.start.t - cycle.lap.start.t)
+            if cycle.error < abs(true / given - 1) <= _PERIOD_DIGITS:
+                cycle = self._refined(function.with_period(true), point)
+        if abs(cycle.period / given - 1) > max(cycle.error, _PERIOD_DIGITS):
+            raise NoOrbitError(f"The orbit that was found has the period {cycle.period:.10g}, not {given:g}.")
+        return cycle
+
     def _refined(self, function: ReturnMap, guess: np.ndarray) -> Cycle:
         """The first cycle that is accurate and whose stability is clear, or else the best that there is."""
         try:
-            for found in refinements(function, guess, self._rtol):
+            for found in refinements(function, guess, self._rtol, self._laps.finest):
                 cycle = Cycle(function, found)
                 if cycle.error <= _AIM * self._rtol and cycle.is_transversal and not cycle.is_marginal:
                     return cycle

@@ -46,7 +46,7 @@ def bounded(function: Map[S], linear: Linearisation[S], tolerance: float) -> Fix
     signs = np.unique([np.where(way < 0, -1, 1) for way in (step, linear.weakest)], axis=0)
     signs = np.unique(np.vstack([signs, -signs]), axis=0) * ~sample.is_exact
     for _ in range(_TRIES):
-        tried = [function(sample.point + sign * radius, tolerance) for sign in signs]
+        tried = [_corner(function, sample.point, sign * radius, tolerance) for sign in signs]
         corners = [corner for corner in tried if corner is not None]
         if len(corners) < len(tried):
             return None
@@ -57,3 +57,11 @@ def bounded(function: Map[S], linear: Linearisation[S], tolerance: float) -> Fix
             return FixedPoint(linear, np.where(sample.is_exact, 0.0, radius), corners, tolerance)
         radius = np.maximum(radius, 2 * reach)
     return None
+
+
+def _corner(function: Map[S], point: np.ndarray, offset: np.ndarray, tolerance: float) -> S | None:
+    """If the map is undefined there, the box is cut off at 0, as for a concentration that has died out."""
+    corner = point + offset
+    if (sample := function(corner, tolerance)) is not None:
+        return sample
+    return function(np.where((corner < 0) == (point < 0), corner, 0.0), tolerance)

@@ -7,7 +7,7 @@ shows only at the fixed points, so the method is true to it only from a start th
 import numpy as np
 
 from sthybrid.numerics.fixed_points.bound import FixedPoint
-from sthybrid.numerics.fixed_points.linearisation import Linearisation, Map, S
+from sthybrid.numerics.fixed_points.linearisation import Map, S
 from sthybrid.numerics.precision import ROOT_EPS
 
 _MOST_STEPS_BACK, _MOST_CORRECTIONS = 500, 12
@@ -16,14 +16,13 @@ _MOST_STEPS_BACK, _MOST_CORRECTIONS = 500, 12
 def level_error(function: Map[S], start: np.ndarray, found: FixedPoint[S]) -> float:
     """An estimate of how far the conserved quantities have moved since the start, relative to their size."""
     linear, conserved = found.linear, found.linear.conserved
-    first = Linearisation.of(function, function(start, found.tolerance), found.tolerance)
-    if first is None:
+    if (first := function(start, found.tolerance)) is None:
         return np.inf
     way = (found.sample.point - start) / linear.units
     distance = np.linalg.norm(way)
     # On a curved level the gradients turn. What one step of the map shows of that is scaled to the whole way.
-    turn = np.linalg.norm(conserved @ linear.in_units(first.sample.jacobian) - conserved, 2)
-    if turn <= first.slope_noise + linear.slope_noise:
+    turn = np.linalg.norm(conserved @ linear.in_units(first.jacobian) - conserved, 2)
+    if turn <= 2 * linear.neutral_noise:
         turn = 0.0
     turn *= max(1.0, np.linalg.norm(linear.in_units(linear.inverse()), 2))
     if _hides_a_square(multipliers_within_level(found)):

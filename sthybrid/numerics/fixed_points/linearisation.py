@@ -6,9 +6,10 @@ from typing import Generic, TypeAlias, TypeVar
 
 import numpy as np
 
-from sthybrid.numerics.precision import ROOT_EPS
+from sthybrid.numerics.precision import EPS, ROOT_EPS
 
 _ROUGHER = 10  # the error of a sample is measured against one with this many times its tolerance
+_ROUNDING = 512 * EPS  # the relative error that rounding alone leaves in the many operations of a map
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +66,12 @@ class Linearisation(Generic[S]):
         self.is_neutral = self._values <= self.slope_noise
         gaps, noises = self._left @ (sample.gap / self.units), np.abs(self._left) @ (self.noise / self.units)
         self._is_closed = np.abs(gaps) <= noises
+        self._rounding = _ROUNDING * (1 + float(np.linalg.norm(slope, 2)))
+        # A gap that is too small to count as open may still be a drift, unless rounding explains it.
+        may_drift = self._is_closed & (
+            np.abs(gaps) > _ROUNDING * np.abs(self._left) @ (sample.size / self.units)
+        )
+        self._is_in_doubt = self.is_neutral & ((self._values > self._rounding) | may_drift)
 
     @classmethod
     def of(cls, function: Map[S], sample: S | None, tolerance: float) -> "Linearisation[S] | None":
@@ -88,6 +95,19 @@ class Linearisation(Generic[S]):
     def is_solved(self) -> bool:
         """Whether that is so in every direction in which a step can help."""
         return bool(np.all(self._is_closed | self.is_neutral))
+
+    @property
+    def is_in_doubt(self) -> bool:
+        """Whether a finer tolerance could show a neutral direction to be a slow drift or a weak attraction.
+
+        It could not for a linear total, which a solver keeps to rounding at any tolerance.
+        """
+        return bool(self._is_in_doubt.any())
+
+    @property
+    def neutral_noise(self) -> float:
+        """The error of the Jacobian in the neutral directions."""
+        return self.slope_noise if self.is_in_doubt else self._rounding
 
     @property
     def conserved(self) -> np.ndarray:

@@ -7,8 +7,7 @@ import numpy as np
 from sthybrid.numerics.fixed_points.bound import FixedPoint, bounded
 from sthybrid.numerics.fixed_points.linearisation import Linearisation, Map, S, Sample
 
-FINEST = 1e-15  # the tolerance at which rounding takes over
-MOST_STEPS = 60
+_MOST_STEPS = 60
 _HALVINGS = 6  # of one step
 _FINER = 100  # the ratio of one tolerance to the next
 _STRIDE = 0.25  # the longest step of `approach`, as a share of each variable's size
@@ -34,25 +33,28 @@ class UnboundedError(NoFixedPointError):
     """The gap is as small as its error, but that does not show that a fixed point is near."""
 
 
-def refinements(function: Map[S], start: np.ndarray, tolerance: float) -> Iterator[FixedPoint[S]]:
+def refinements(
+    function: Map[S], start: np.ndarray, tolerance: float, finest: float
+) -> Iterator[FixedPoint[S]]:
     """The fixed point with ever smaller bounds on its error, for the caller to stop at one that will do.
 
-    It gives at least one, or raises a NoFixedPointError. A neutral direction is believed only at the finest
-    tolerance, since at any other it may be a slow drift or a weak attraction.
+    It gives at least one, or raises a NoFixedPointError.
     """
     point, has_found = start, False
     while True:
-        linear, is_finest = _solved(function, point, tolerance), tolerance <= FINEST
-        is_in_doubt = linear.is_neutral.any() and not is_finest
-        if linear.is_closed and not is_in_doubt and (found := bounded(function, linear, tolerance)):
-            has_found = True
-            yield found
+        linear, is_finest = _solved(function, point, tolerance), tolerance <= finest
+        if is_finest or not linear.is_in_doubt:
+            if not linear.is_closed:
+                raise OpenGapError(linear.sample)
+            if (found := bounded(function, linear, tolerance)) is not None:
+                has_found = True
+                yield found
         if is_finest:
             break
         point = linear.sample.point
-        tolerance = FINEST if is_in_doubt else max(tolerance / _FINER, FINEST)
+        tolerance = finest if linear.is_in_doubt else max(tolerance / _FINER, finest)
     if not has_found:
-        raise UnboundedError(linear.sample) if linear.is_closed else OpenGapError(linear.sample)
+        raise UnboundedError(linear.sample)
 
 
 def _solved(function: Map[S], point: np.ndarray, tolerance: float) -> Linearisation[S]:
@@ -60,7 +62,7 @@ def _solved(function: Map[S], point: np.ndarray, tolerance: float) -> Linearisat
     linear, was_solved = Linearisation.of(function, function(point, tolerance), tolerance), False
     if linear is None:
         raise UndefinedError(None)
-    for _ in range(MOST_STEPS):
+    for _ in range(_MOST_STEPS):
         if linear.is_solved and was_solved:
             return linear
         following = Linearisation.of(function, _next(function, linear, tolerance), tolerance)
@@ -81,14 +83,17 @@ def _next(function: Map[S], linear: Linearisation[S], tolerance: float) -> S | N
     return function(sample.image, tolerance)
 
 
-def approach(function: Map[S], point: np.ndarray, tolerance: float) -> np.ndarray:
+def approach(function: Map[S], point: np.ndarray, tolerance: float, finest: float) -> np.ndarray:
     """A point nearer to where iterating the map would lead, however slowly it would get there.
 
     Newton's method is drawn to a repelling point as much as to an attracting one. These steps are implicit
     Euler steps along the iteration, short enough to lead away from a point that repels.
     """
-    for _ in range(MOST_STEPS):
+    for _ in range(_MOST_STEPS):
         linear = Linearisation.of(function, function(point, tolerance), tolerance)
+        if linear is not None and linear.is_in_doubt and tolerance > finest:
+            tolerance = finest
+            continue
         if linear is None or linear.is_solved:
             break
         sample, slope = linear.sample, linear.in_units(linear.sample.jacobian)
