@@ -5,7 +5,7 @@ import json
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import linalg, optimize
+from scipy import integrate, linalg, optimize, special
 
 from sthybrid import Automaton, Edge, Mode, ModelError, load, periodic_orbit, uniform
 from sthybrid.cli.main import main
@@ -141,6 +141,9 @@ def test_a_ball_on_a_vibrating_table_keeps_step():
     assert np.poly(orbit.multipliers) == pytest.approx([1, -(1.5 + 2 * slope * sign), 0.5])
     with pytest.raises(ModelError, match="depends on t"):
         periodic_orbit(model)
+    rough = periodic_orbit(model, period=1.0003, rtol=1e-3)
+    assert (rough.period, rough.state[1]) == pytest.approx((1, 0.5), abs=1e-3)
+    assert periodic_orbit(model, period=1.0003).state[1] == pytest.approx(0.5, abs=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -148,7 +151,7 @@ def test_a_ball_on_a_vibrating_table_keeps_step():
     [
         (circle(lambda r2: -0.1), {}, "No periodic orbit"),
         (load("bouncing-ball"), {"edge": load("bouncing-ball").edges[0].name}, "No periodic orbit"),
-        (dosing(1.0, lambda: uniform(0, 1)), {"ignore": "n"}, "No periodic orbit"),
+        (dosing(1.0, lambda: uniform(0, 1)), {"ignore": "n"}, "draws random numbers"),
         (dosing(), {"t_end": 0.5}, "never fires"),
         (load("walker"), {}, "Say at which edge"),
         (load("walker"), {"edge": "stp"}, "Did you mean 'step'"),
@@ -161,9 +164,211 @@ def test_it_says_when_there_is_none(model, more, message):
         periodic_orbit(model, **more)
 
 
+def swing(s, t, p):
+    """Van der Pol's oscillator or a pendulum, with friction, about an offset and in any units."""
+    x, v = (s[0] - p["offset"]) / p["length"], s[1] / p["speed"]
+    spring = jnp.where(p["pendulum"] > 0, jnp.sin(x), x)
+    friction = p["linear"] * v + p["cubic"] * v**3 - p["mu"] * (1 - x**2) * v
+    return [p["length"] * v, -p["speed"] * (spring + friction)]
+
+
+OSCILLATOR = Automaton(
+    state=[0.0, 1.0],
+    parameters={"length": 1.0, "speed": 1.0}
+    | dict.fromkeys(["offset", "pendulum", "linear", "cubic", "mu"], 0.0),
+    modes={"on": Mode(swing)},
+    edges=[Edge("on", crossing=lambda s: s[1], direction="down")],
+    t_end=50,
+)
+
+
+def oscillation(speed_at_start=1.0, rtol=None, **parameters):
+    state = [parameters.get("offset", 0.0), speed_at_start * parameters.get("speed", 1.0)]
+    return periodic_orbit(OSCILLATOR, state=state, parameters=parameters, rtol=rtol)
+
+
+@pytest.mark.parametrize(
+    ("rtol", "units"),
+    [
+        (None, {}),
+        (1e-13, {}),
+        (0.1, {}),
+        (None, {"offset": 1e6}),
+        (None, {"length": 1e12, "speed": 1e-12}),
+        (1e-7, {"length": 1e-12, "speed": 1e12}),
+    ],
+)
+def test_the_error_bounds_that_of_a_cycle(rtol, units):
+    top = lambda t, s: s[1]
+    top.direction = -1
+    flow = lambda t, s: [s[1], (1 - s[0] ** 2) * s[1] - s[0]]
+    path = integrate.solve_ivp(flow, (0, 50), [0, 2], "DOP853", events=top, rtol=3e-14, atol=1e-15)
+    amplitude = units.get("offset", 0) + units.get("length", 1) * path.y_events[0][-1, 0]
+    orbit = oscillation(rtol=rtol, mu=1, **units)
+    assert orbit.stable and not orbit.warnings and orbit.error <= 1e-2
+    assert orbit.state[0] == pytest.approx(amplitude, rel=orbit.error)
+    assert orbit.period == pytest.approx(np.diff(path.t_events[0])[-1], rel=orbit.error)
+
+
+@pytest.mark.parametrize(
+    ("mu", "start", "rtol"), [(1e-4, 1.0, None), (1e-5, 0.01, 1e-3), (1e-9, 1.8, None), (-1e-6, 1.8, None)]
+)
+def test_a_cycle_that_attracts_or_repels_weakly(mu, start, rtol):
+    orbit = oscillation(start, rtol, mu=mu)
+    assert orbit.state[0] == pytest.approx(2, rel=orbit.error + mu**2)
+    assert 1 - orbit.multipliers[0] == pytest.approx(2 * np.pi * mu, rel=1e-3)
+    assert orbit.stable == (mu > 0)
+
+
+@pytest.mark.parametrize(
+    "drift",
+    [
+        {"cubic": 0.1},
+        {"cubic": 1e-9},
+        {"cubic": -1e-3},
+        {"cubic": 0.1, "offset": 1e3},
+        {"linear": 0.1, "offset": 1.0},
+        {"linear": 1e-12},
+        {"linear": 1e-6, "rtol": 1e-3},
+        {"linear": 1e-11, "pendulum": 1},
+    ],
+)
+def test_a_spiral_is_no_orbit(drift):
+    with pytest.raises(ModelError, match="No periodic orbit"):
+        oscillation(**drift)
+
+
+@pytest.mark.parametrize(("speed", "rtol"), [(1e-3, None), (1.0, None), (1.99, None), (1.0, 1e-2)])
+def test_a_pendulum_keeps_its_energy(speed, rtol):
+    orbit = oscillation(speed, rtol, pendulum=1)
+    assert orbit.state[0] == pytest.approx(2 * np.arcsin(speed / 2), rel=orbit.error)
+    assert orbit.period == pytest.approx(4 * special.ellipk(speed**2 / 4), rel=orbit.error)
+    assert not orbit.stable and "conserves" in orbit.warnings[0]
+
+
+def drain(x, t, p):
+    """A tank with the level x[0] holds x[0]**power. The last two tanks are a second closed pair."""
+    lost = p["rate"] * x[0] / p["power"]
+    return [-lost, p["rate"] * x[0] ** p["power"] + p["inflow"], -0.3 * x[2], 0.3 * x[2]]
+
+
+def pump(x, t, p):
+    level = (x[0] ** p["power"] + p["share"] * x[1]) ** (1 / p["power"])
+    return [level, (1 - p["share"]) * x[1], x[2] + x[3] / 2, x[3] / 2]
+
+
+TANKS = Automaton(
+    state=[0.5, 1.0, 2e-9, 3e-9],
+    parameters={"rate": 0.1, "share": 0.2, "power": 1.0, "inflow": 0.0},
+    modes={"on": Mode(drain)},
+    edges=[Edge("on", every=1, reset=pump)],
+    t_end=5,
+)
+
+
+@pytest.mark.parametrize(
+    ("rate", "share", "power"),
+    [(0.1, 0.2, 1), (1e-6, 1e-6, 1), (-0.1, 0.05, 1), (0.1, 0.2, 3), (1e-2, 1e-2, 3)],
+)
+def test_two_totals_are_kept(rate, share, power):
+    orbit = periodic_orbit(TANKS, parameters={"rate": rate, "share": share, "power": power})
+    total = 0.5**power + 1
+    upper, third = total * share / (share - (1 - share) * np.expm1(-rate)), 5e-9 / (2 - np.exp(-0.3))
+    exact = [np.sign(upper) * abs(upper) ** (1 / power), total - upper, third, 5e-9 - third]
+    assert orbit.state == pytest.approx(exact, rel=1e-8, abs=0)
+    multipliers = [(1 - share) * np.exp(-rate), np.exp(-0.3) / 2, 1, 1]
+    assert np.sort(orbit.multipliers) == pytest.approx(np.sort(multipliers), abs=1e-9)
+
+
+def test_a_total_that_creeps_is_not_conserved():
+    with pytest.raises(ModelError, match="still changes"):
+        periodic_orbit(TANKS, parameters={"inflow": 1e-10}, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_an_orbit_that_repels_along_a_curved_level():
+    flow = Mode(lambda x: [0.2 * (x[0] - 1), -0.4 * x[0] * (x[0] - 1)])  # keeps x[0]**2 + x[1]
+    model = Automaton(state=[1.05, 1.0], modes={"on": flow}, edges=[Edge("on", every=1)], t_end=5)
+    assert periodic_orbit(model).state == pytest.approx([1, 1.05**2], abs=1e-10)
+
+
+@pytest.mark.slow
+def test_it_does_not_take_energy_from_a_second_mode():
+    flow = Mode(lambda x: [x[1], -x[0], x[3], -2 * x[2]])
+    top = Edge("on", crossing=lambda x: x[1], direction="down")
+    model = Automaton(state=[0.0, 1.0, 0.3, 0.0], modes={"on": flow}, edges=[top], t_end=20)
+    with pytest.raises(ModelError, match="another value of it than the start"):
+        periodic_orbit(model)
+    assert periodic_orbit(model, state=[0.0, 1.0, 0.0, 0.0]).state == pytest.approx([1, 0, 0, 0], abs=1e-9)
+
+
+def test_what_ignore_assumes_is_checked():
+    def dose(x, t, p):
+        extra = p["creep"] * x["n"] + (x["n"] > p["limit"]) + (x["n"] % p["cycle"] == 99)
+        return {"n": x["n"] + 1, "c": x["c"] + 1 + extra}
+
+    model = Automaton(
+        state={"c": 0.0, "n": 0.0, "y": 0.0},
+        parameters={"creep": 0.0, "limit": 1e30, "cycle": 10.0},
+        modes={"on": Mode(lambda x: {"c": x["y"] - x["c"], "y": 0.1 * x["y"]})},
+        edges=[Edge("on", every=1, reset=dose)],
+        t_end=5,
+    )
+    orbit = periodic_orbit(model, ignore=["n", "y"])
+    assert orbit.state["c"] == pytest.approx(-1 / np.expm1(-1))
+    assert not orbit.stable and orbit.multipliers == pytest.approx(np.exp([0.1, -1]))
+    for change in ({"creep": 1e-12}, {"limit": 5e4}, {"cycle": 100}):
+        with pytest.raises(ModelError, match="reads n, which you asked to ignore"):
+            periodic_orbit(model, ignore="n", parameters=change)
+
+
+@pytest.mark.slow
+def test_the_gap_between_two_ignored_positions_has_a_multiplier():
+    follow = lambda x: {"v": 0.2 * x["v"] + 0.8 + 0.3 * (x["leader"] - x["own"] - 2)}
+    model = Automaton(
+        state={"leader": 5.0, "own": 0.0, "v": 0.5},
+        modes={"on": Mode(lambda x: {"leader": 1.0, "own": x["v"]})},
+        edges=[Edge("on", every=1, reset=follow)],
+        t_end=5,
+    )
+    orbit = periodic_orbit(model, ignore=["leader", "own"])
+    assert orbit.multipliers == pytest.approx([0.5, 0.4])
+    assert orbit.state["leader"] - orbit.state["own"] == pytest.approx(2)
+
+
+@pytest.mark.slow
+def test_a_forced_oscillator_on_and_near_the_unit_circle():
+    flow = Mode(lambda x, t, p: [x[1], jnp.cos(t) - p["k"] * x[0] - p["c"] * x[1]])
+    clock = Edge("on", every=2 * np.pi)
+    model = Automaton(
+        state=[0.0, 0.0], parameters={"k": 2, "c": 0}, modes={"on": flow}, edges=[clock], t_end=20
+    )
+    undamped = periodic_orbit(model)
+    assert undamped.state == pytest.approx([1, 0], abs=1e-10)
+    assert not undamped.stable and "unit circle" in undamped.warnings[0]
+    assert periodic_orbit(model, parameters={"c": 1e-10}, rtol=1e-3).stable
+    assert not periodic_orbit(model, parameters={"c": -1e-10}).stable
+    with pytest.raises(ModelError, match="No periodic orbit"):
+        periodic_orbit(model, parameters={"k": 1})
+
+
+@pytest.mark.slow
+def test_a_section_that_is_crossed_while_sliding():
+    flow = lambda x: [x[1], -x[0] - jnp.sign(x[1] - 0.2) / (1 + 3 * abs(x[1] - 0.2))]
+    section = Edge("on", crossing=lambda x: x[0] - 0.5, direction="up")
+    orbit = periodic_orbit(Automaton(state=[0.0, 0.0], modes={"on": Mode(flow)}, edges=[section], t_end=30))
+    # The block tears loose at x = 1, and the belt carries it back there from where it is caught.
+    caught = lambda t, x: x[1] - 0.2 if t > 1 else -1.0
+    caught.terminal = True
+    slipping = lambda t, x: [x[1], 1 / (1 + 3 * (0.2 - x[1])) - x[0]]
+    slip = integrate.solve_ivp(slipping, (0, 20), [1, 0.2], "DOP853", events=caught, rtol=1e-12, atol=1e-14)
+    assert orbit.stable and orbit.period == pytest.approx(slip.t[-1] + (1 - slip.y[0, -1]) / 0.2, rel=1e-9)
+
+
 def test_the_command(capsys, tmp_path):
     assert main(["orbit", "neuron", "--edge", "spike", "--json", "--out", str(tmp_path)]) == 0
-    assert json.loads(capsys.readouterr().out)["period"] == pytest.approx(2 + 10 * np.log(4))
+    found = json.loads(capsys.readouterr().out)
+    assert abs(found["period"] / (2 + 10 * np.log(4)) - 1) <= found["error"] <= 1e-7
     assert (tmp_path / "orbit.csv").read_text().startswith("t,j,mode,v,clock")
     assert main(["orbit", "neuron", "--edge", "spike", "--set", "drive=1", "--json"]) == 1
     assert json.loads(capsys.readouterr().out)["status"] == "none"

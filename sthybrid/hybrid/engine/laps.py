@@ -29,6 +29,7 @@ from sthybrid.numerics.tracing.mistakes import draws_with_fixed_key
 from sthybrid.settings import without_series
 
 _MOST_PASSES = 200_000  # of a lap, besides a hundred for each step to the first firing
+_DIVERGED = 1e100  # products of a few such numbers would overflow
 _FINEST, _FINE = 1e-15, 1e-11  # rtol, for a solver of high order and for any other
 
 
@@ -129,6 +130,11 @@ class Laps:
 
         return [self.names[k] for k in np.flatnonzero(marked) if is_read(np.arange(len(marked)) == k)]
 
+    def delayed(self, firing: Carry, delay: float) -> Carry:
+        """The same firing at a later time, with its timers as far from being due."""
+        is_time = np.arange(len(firing.due)) < self._system.timers.count
+        return firing._replace(t=firing.t + delay, due=np.where(is_time, firing.due + delay, firing.due))
+
     def state(self, x: Array) -> Any:
         """In the model's own shape."""
         return self._automaton._layout.unflatten(np.array(x))
@@ -150,7 +156,8 @@ class Laps:
             [_MOST_PASSES + 100 * self.first.steps, self.firings, system.originals[self._numbers[0]]]
         )
         lap = Lap(*jax.tree.map(np.array, compiled(like, z, options, counts)))
-        return lap if self.has_fired(lap.end) and np.isfinite(lap.jacobian).all() else None
+        is_tame = np.all(np.abs(lap.jacobian) < _DIVERGED) and np.all(lap.end.peak < _DIVERGED)
+        return lap if self.has_fired(lap.end) and is_tame else None
 
     def run(self, start: Carry, rtol: float) -> Result:
         """One lap as `simulate` takes it, with its arc. It ends early if the edge does not fire."""

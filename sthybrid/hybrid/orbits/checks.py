@@ -80,9 +80,9 @@ def remarks(cycle: Cycle, arc: Arc) -> list[str]:
         texts.append("The variables that repeat are at an equilibrium: they do not move along this orbit.")
     if cycle.is_in_family:
         texts.append(
-            "A multiplier is 1 to within its error, as when the model conserves a total or an energy. This is "
-            "the orbit with the same conserved quantities as the start. It does not count as stable, since a "
-            "change in them never dies out."
+            "A multiplier is 1 to within its error, as when the model conserves a total or an energy. This "
+            "is the orbit with the same conserved quantities as the start. It does not count as stable, "
+            "since a change in them never dies out."
         )
     elif cycle.is_marginal:
         texts.append(
@@ -122,7 +122,7 @@ def _repeats_after(cycle: Cycle, number: int) -> bool:
     lap, repeats = cycle.lap, cycle.function.repeats
     x = np.where(repeats, lap.start.x, lap.start.x + number * (lap.end.x - lap.start.x))
     for delay in (0.0, number * cycle.period):
-        like = lap.start._replace(t=lap.start.t + delay, due=lap.start.due + delay)
+        like = cycle.function.laps.delayed(lap.start, delay)
         later = cycle.function.laps.lap(like, np.append(x, like.t), cycle.found.tolerance)
         if later is not None and _is_same(cycle, later, number):
             return True

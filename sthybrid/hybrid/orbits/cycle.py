@@ -7,7 +7,7 @@ from sthybrid.hybrid.engine.laps import Lap
 from sthybrid.hybrid.orbits.return_map import Return, ReturnMap
 from sthybrid.numerics.fixed_points.bound import FixedPoint
 from sthybrid.numerics.fixed_points.linearisation import balanced_units
-from sthybrid.numerics.precision import ROOT_EPS
+from sthybrid.numerics.precision import EPS, ROOT_EPS
 
 
 class Cycle:
@@ -20,8 +20,8 @@ class Cycle:
         self._corners, rougher = [corner.lap for corner in found.corners], found.linear.rougher.lap
 
         spread = max(abs(lap.period - self.period) for lap in (*self._corners, rougher))
-        self.period_error = spread + found.sample.accuracy * self.period
-        self.error = max(found.error, self.period_error / self.period) if self.period > 0 else np.inf
+        period_error = spread + found.sample.accuracy * self.period + EPS * abs(float(self.lap.end.t))
+        self.error = max(found.error, period_error / self.period) if self.period > 0 else np.inf
 
         self._units = balanced_units(self.lap.jacobian, function.sizes(self.lap))
         self._felt = self._felt_directions()

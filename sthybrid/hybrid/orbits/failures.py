@@ -77,5 +77,5 @@ def _uncertain(function: ReturnMap, lap: Lap) -> str:
     return (
         f"The motion almost repeats from {function.text(lap.start)}, but even at the finest tolerance that "
         "does not show that an orbit is near. A multiplier may be too near 1, as at a fold or in a very slow "
-        "drift, or the motion may graze a guard."
+        "drift, or it may be huge, or the motion may graze a guard."
     )

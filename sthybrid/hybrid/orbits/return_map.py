@@ -32,8 +32,9 @@ class ReturnMap:
     ) -> None:
         self.laps, self.repeats = laps, repeats
         self.first = self._closing_lap(firing, rtol)
-        # A variable that dies out is still judged against a share of the size that it had.
-        self._least = np.maximum(firing.peak, self.first.end.peak) / CLEAR
+        # A variable that dies out is still judged against a share of the size that it had, if it had any.
+        peak = np.maximum(firing.peak, self.first.end.peak)
+        self._least = np.where(peak > 0, peak / CLEAR, 1.0)
         self.unknown = np.append(repeats, self._is_forced())
         self.advance = np.zeros(len(self.unknown))  # what one period adds to each entry of a point
         if self.unknown[-1]:
@@ -65,8 +66,7 @@ class ReturnMap:
 
     def sizes(self, lap: Lap) -> np.ndarray:
         """Of each variable, and last of the time."""
-        sizes = np.append(np.maximum(lap.end.peak, self._least), lap.period)
-        return np.where(sizes > 0, sizes, 1.0)
+        return np.append(np.maximum(lap.end.peak, self._least), lap.period or 1.0)
 
     def noise(self, lap: Lap, rtol: float) -> np.ndarray:
         """The error to expect in the end of a lap. One that is made early grows as a change of the start."""

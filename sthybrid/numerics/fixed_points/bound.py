@@ -15,6 +15,8 @@ import numpy as np
 from sthybrid.numerics.fixed_points.linearisation import Linearisation, Map, S
 
 _ROOM = 4  # the box is this many times the error of first order, which leaves the rest for curvature
+_WIDEST = 0.1  # share of a variable's size. A few corners would say little of a wider box
+_MOST_DRIFT = 1e-6  # a Jacobian with a larger error cannot show that anything is conserved
 _TRIES = 3  # at a kink one variable's error passes to another, so a box that fails may pass once widened
 
 
@@ -39,6 +41,8 @@ class FixedPoint(Generic[S]):
 
 def bounded(function: Map[S], linear: Linearisation[S], tolerance: float) -> FixedPoint[S] | None:
     """The point with a bound on its error, or None if no box around it passes the test."""
+    if linear.is_neutral.any() and linear.neutral_noise > _MOST_DRIFT:
+        return None
     sample, inverse = linear.sample, linear.inverse()
     step, doubt = inverse @ sample.gap, np.abs(inverse) @ linear.noise
     radius = _ROOM * (np.abs(step) + doubt)
@@ -46,6 +50,8 @@ def bounded(function: Map[S], linear: Linearisation[S], tolerance: float) -> Fix
     signs = np.unique([np.where(way < 0, -1, 1) for way in (step, linear.weakest)], axis=0)
     signs = np.unique(np.vstack([signs, -signs]), axis=0) * ~sample.is_exact
     for _ in range(_TRIES):
+        if np.any((radius > _WIDEST * sample.size) & ~sample.is_exact):
+            return None
         tried = [_corner(function, sample.point, sign * radius, tolerance) for sign in signs]
         corners = [corner for corner in tried if corner is not None]
         if len(corners) < len(tried):
@@ -62,6 +68,7 @@ def bounded(function: Map[S], linear: Linearisation[S], tolerance: float) -> Fix
 def _corner(function: Map[S], point: np.ndarray, offset: np.ndarray, tolerance: float) -> S | None:
     """If the map is undefined there, the box is cut off at 0, as for a concentration that has died out."""
     corner = point + offset
-    if (sample := function(corner, tolerance)) is not None:
-        return sample
-    return function(np.where((corner < 0) == (point < 0), corner, 0.0), tolerance)
+    sample, changes_sign = function(corner, tolerance), (corner < 0) != (point < 0)
+    if sample is None and changes_sign.any():
+        return function(np.where(changes_sign, 0.0, corner), tolerance)
+    return sample

@@ -150,5 +150,8 @@ def balanced_units(jacobian: np.ndarray, size: np.ndarray) -> np.ndarray:
     reach /= max(1.0, np.abs(np.linalg.eigvals(reach)).max())
     units = size
     for _ in size:
-        units = np.maximum(units, np.max(reach * units, axis=1))
+        reached = np.max(reach * units, axis=1)
+        if np.all(reached <= units):
+            break
+        units = np.maximum(units, reached)
     return units

@@ -42,7 +42,8 @@ def refinements(
     """
     point, has_found = start, False
     while True:
-        linear, is_finest = _solved(function, point, tolerance), tolerance <= finest
+        is_finest = tolerance <= finest
+        linear = _solved(function, point, tolerance, is_finest)
         if is_finest or not linear.is_in_doubt:
             if not linear.is_closed:
                 raise OpenGapError(linear.sample)
@@ -57,13 +58,16 @@ def refinements(
         raise UnboundedError(linear.sample)
 
 
-def _solved(function: Map[S], point: np.ndarray, tolerance: float) -> Linearisation[S]:
-    """Step until no step can help, and then once more, since the noise is seldom as large as its bound."""
+def _solved(function: Map[S], point: np.ndarray, tolerance: float, is_finest: bool) -> Linearisation[S]:
+    """Step until no step can help, and then once more, since the noise is seldom as large as its bound.
+
+    It ends early where the next step would need a finer tolerance.
+    """
     linear, was_solved = Linearisation.of(function, function(point, tolerance), tolerance), False
     if linear is None:
         raise UndefinedError(None)
     for _ in range(_MOST_STEPS):
-        if linear.is_solved and was_solved:
+        if (linear.is_solved and was_solved) or (linear.is_in_doubt and not is_finest):
             return linear
         following = Linearisation.of(function, _next(function, linear, tolerance), tolerance)
         if following is None:
