@@ -1,13 +1,12 @@
 """What a fixed point of the return map says of its orbit: the period, the multipliers and their errors."""
 
 import numpy as np
-from scipy import linalg
 
 from sthybrid.hybrid.engine.laps import Lap
 from sthybrid.hybrid.orbits.return_map import Return, ReturnMap
 from sthybrid.numerics.fixed_points.bound import FixedPoint
 from sthybrid.numerics.fixed_points.linearisation import balanced_units
-from sthybrid.numerics.precision import EPS, ROOT_EPS
+from sthybrid.numerics.precision import CLEAR, EPS, ROOT_EPS
 
 
 class Cycle:
@@ -38,11 +37,13 @@ class Cycle:
         values = np.linalg.eigvals(slope)
         values = values[np.argsort(-np.abs(values), kind="stable")]
         # A start that is moved along the flow comes back to the same point, which gives a multiplier of 0.
-        singular = linalg.svdvals(slope)
+        singular = np.linalg.svdvals(slope)
         is_free = self.function.unknown[-1] or not self.function.is_clocked(self.lap)
         if is_free and singular[-1] <= ROOT_EPS * max(1.0, singular[0]):
             values = values[:-1]
-        return values if values.imag.any() else values.real
+        # Rounding can split a repeated real multiplier into a complex pair.
+        is_real = np.all(np.abs(values.imag) <= CLEAR * EPS * singular[0])
+        return values.real if is_real else values
 
     @property
     def is_transversal(self) -> bool:

@@ -129,7 +129,7 @@ class _OffLevelError(NoOrbitError):
 
 
 def _rates(cycle: Cycle) -> np.ndarray:
-    """At which disturbances within the level grow from lap to lap, without those that vanish in one."""
+    """The logarithms of the moduli of the multipliers within the level, without those that are 0."""
     moduli = np.abs(levels.multipliers_within_level(cycle.found))
     return np.log(moduli[moduli > ROOT_EPS])
 
@@ -206,7 +206,8 @@ class _Search:
             if off_level > max(ERROR_GROWTH * self._rtol, error):
                 raise _OffLevelError(cycle)
             # The level itself comes from a simulation.
-            error += off_level + (ERROR_GROWTH + _SETTLING) * self._rtol
+            tolerance = self._rtol + self._laps.atol(self._rtol) / float(cycle.found.sample.size.min())
+            error += off_level + (ERROR_GROWTH + _SETTLING) * tolerance
         run = checks.simulated(cycle)
         assert run.arc is not None
         unchecked = checks.later_periods(cycle)
