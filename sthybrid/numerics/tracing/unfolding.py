@@ -19,7 +19,7 @@ from jax import lax
 from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.features import is_sudden
 from sthybrid.numerics.tracing.jaxprs import equations, walk
-from sthybrid.numerics.tracing.switches import is_whole
+from sthybrid.numerics.tracing.switches import is_boolean, is_whole
 from sthybrid.numerics.unstable import (
     ClosedJaxpr,
     JaxprEqn,
@@ -77,7 +77,7 @@ def _rule(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
 def _applied(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
     moves = any(operand.moves for operand in operands)
     results = apply(equation, [operand.array for operand in operands])
-    if equation.primitive.name == "convert_element_type" and jnp.result_type(operands[0].array) == bool:
+    if equation.primitive.name == "convert_element_type" and is_boolean(operands[0].array):
         return [_Value(results[0], moves, truth=operands[0].array)]
     return [_Value(result, moves) for result in results]
 
@@ -151,7 +151,7 @@ class _Scan:
         return [*carried, *(_Value(jnp.stack([own.array for own in column]), True) for column in columns)]
 
     def _split(self) -> list[_Value]:
-        """Three parts: a scan for the free carried values, a map for all that is free, and a scan for the rest."""
+        """A scan for the free carried values, a map for all that is free, and a scan for the rest."""
         first, rows = ([value.array for value in own] for own in (self._first, self._rows))
         is_free = [not is_chained for is_chained in self._is_chained]
 
