@@ -120,6 +120,10 @@ class Loop:
         peak = jnp.maximum(c.peak, jnp.abs(lax.stop_gradient(c.x)))
         has_step, c = ~c.arrival.is_plain, c._replace(status=status, peak=peak, zeno=zeno, notes=notes)
         c = c._replace(arrival=Arrival.start(system.sizes.events))
+        if self._traced:
+            is_singular = has_step & _is_at_edge(c, window)
+            x, t = (sensitivity.first_order_only(is_singular, value) for value in (c.x, c.t))
+            c = c._replace(x=x, t=t)
         no_piece, no_row = (
             jnp.zeros(piece_width(system.sizes.state)),
             jnp.zeros(jump_width(system.sizes.state)),
@@ -215,6 +219,16 @@ class Loop:
         again = b.unheld | window.changes_branches
         pick = lambda same, other: same if same is other else jnp.where(again, same, other)
         return jax.tree.map(pick, c, shortened)._replace(branches=b)
+
+
+def _is_at_edge(c: Carry, window: Window) -> Array:
+    """Whether the flow is not smooth up to this point, as when a tank runs dry.
+
+    It is not if no step can be taken, or if it has by itself brought a switch to rest in a finite time.
+    """
+    is_unchanged = (c.elapsed > 0) & (c.branches.changes == 0)
+    has_time_to_rest = ~window.is_last & ~window.at_end
+    return window.stuck | (jnp.any(window.resting != 0) & is_unchanged & has_time_to_rest)
 
 
 def _may_retry(c: Carry, window: Window) -> Array:

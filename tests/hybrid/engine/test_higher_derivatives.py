@@ -251,3 +251,14 @@ def test_tracking_follows_a_break_that_moves():
         objective=objective, state=0.0, parameters=1.0, alpha=2, epsilon=1e-4, t_end=1.25
     )
     assert_same_hessians(lambda p: simulate(problem, parameters=p).state, lambda p: -2 * jnp.sqrt(p), 1.0)
+
+
+@pytest.mark.slow
+def test_a_tank_has_second_derivatives_until_it_runs_dry():
+    """The level is (1 - c t/2)² until t = 2/c."""
+    flow = lambda x, t, c: [-c * jnp.sqrt(jnp.maximum(x[0], 0)), x[0]]
+    tank = Automaton(state=[1.0, 0.0], parameters=1.0, modes={"m": Mode(flow)}, t_end=4)
+    bend = jax.hessian(lambda c: simulate(tank, parameters=c).state)
+    assert_same(bend(0.25), [4**2 / 2, 4**3 / 6])
+    for c in (0.7, 1.0, 1.3, 2.9, 10.0):
+        assert np.isnan(bend(c)).all()
