@@ -24,6 +24,7 @@ from sthybrid.numerics.precision import Array
 from sthybrid.numerics.products import effect
 from sthybrid.numerics.tracing.jaxprs import opened
 
+ARRIVED = 2  # the rank of a surface whose meeting has set the time of a jump
 Point: TypeAlias = Any  # (x, t), or a pair of a point and its tangent
 Constants: TypeAlias = tuple[Array, ...]  # all else that a function reads, which the flow does not change
 Function: TypeAlias = Callable[[Point, Constants], Any]
@@ -48,7 +49,8 @@ def until_surface(
     """(x, t), with the derivatives of the point at which the flow meets a surface that passes through it.
 
     On that surface one of the `heights` is constant: the one with the highest rank above 0, among those that
-    the flow crosses. If there is none, the point keeps its own derivatives.
+    the flow crosses. If there is none, the point keeps its own derivatives. But if one with the rank ARRIVED
+    has been reached at the speed 0, its slope cannot say how the time moves, and the derivatives are NaN.
     """
     field, of_field = _explicit(lambda x, t: (velocity(x, t), jnp.ones(())), x, t)
     surfaces, of_surfaces = _explicit(lambda x, t: (heights(x, t), jnp.asarray(ranks)), x, t)
@@ -131,7 +133,9 @@ def _met_jvp(field: Function, surfaces: Function, primals: Any, tangents: Any) -
         changes = linearised.jvp(lambda *at: surfaces(*at)[0], pair, extended)[1]
         is_crossed = (ranks > 0) & (jnp.abs(slopes) > 0) & jnp.isfinite(slopes)
         chosen = jnp.argmax(is_crossed * ranks)
-        d_delay = jnp.where(is_crossed[chosen], -changes[chosen] / slopes[chosen], 0.0)
+        is_unknown = jnp.any((ranks >= ARRIVED) & (changes != 0))
+        otherwise = jnp.where(is_unknown, jnp.nan, 0.0)
+        d_delay = jnp.where(is_crossed[chosen], -changes[chosen] / slopes[chosen], otherwise)
         return _moved(tangent, rates, d_delay)
 
     met = _met(field, surfaces, point, constants)

@@ -236,6 +236,17 @@ def test_readings_of_a_stiff_flow_after_a_jump_that_moves():
     assert_same(found, 2 * 1.5 * np.exp(-4), 1e-6)
 
 
+@pytest.mark.slow
+def test_a_guard_that_is_reached_at_the_speed_0_gives_no_wrong_derivative():
+    """The tank is empty at t = 2/c."""
+    empty = Edge("m", guard=lambda h: h <= 0, stop=True)
+    model = Automaton(
+        state=1.0, parameters=1.0, modes={"m": Mode(lambda h, t, c: -c * jnp.sqrt(h))}, edges=[empty]
+    )
+    t, slope = jax.jvp(lambda c: simulate(model, parameters=c, t_end=5).t, (1.0,), (1.0,))
+    assert t == pytest.approx(2) and np.isnan(slope)
+
+
 def test_a_kink_that_the_solver_cannot_locate_is_refused():
     flow = lambda x: jax.lax.fori_loop(0, 20, lambda _, rate: jnp.minimum(rate - x / 20, 1.0), 0.0)
     model = Automaton(state=2.0, modes={"m": Mode(flow)}, t_end=1, solver="tsit5")

@@ -18,6 +18,7 @@ from sthybrid.hybrid.engine.model.system import Firing, System
 from sthybrid.hybrid.engine.options import RUNNING, SUSPECT, Options
 from sthybrid.hybrid.result import Status
 from sthybrid.numerics.precision import ROOT_EPS, Array
+from sthybrid.numerics.shifts import ARRIVED
 
 # A flow that ends at a discontinuity leaves a uselessly short step, so the next is at least this share of the
 # flow. It costs five steps to grow back to the whole.
@@ -77,7 +78,7 @@ def jump(
         pick = partial(jnp.where, window.at_end & (c.cascade == 0))
         arrival = at._replace(branches=jax.tree.map(pick, c.flowed_on, c.branches))
         watched = lambda moved: calls.events(system, moved._replace(branches=c.branches))[:count]
-        at = follow_surface(system.flows, arrival, watched, 1 * on_surface + arrived)
+        at = follow_surface(system.flows, arrival, watched, jnp.where(arrived, ARRIVED, 1 * on_surface))
         at = at._replace(branches=c.branches)
     firing = Firing(
         number, jnp.stack([options.seed, c.j.astype(float)]), options.t0, decision.signs, decision.crossed
