@@ -21,7 +21,7 @@ from sthybrid.compiler.kernels import kernel
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.unsaved import text_of
 from sthybrid.numerics.keys import fingerprint
-from sthybrid.numerics.precision import Array
+from sthybrid.numerics.precision import Array, Real
 from sthybrid.numerics.tracing.functions import trace, with_arguments
 from sthybrid.numerics.unstable import jaxpr_as_fun
 from sthybrid.settings import is_traced
@@ -55,15 +55,31 @@ class Constraints:
         self.key = fingerprint((*self._equalities, "and", *self._inequalities, self._weight))
         self.parameter_count = self._count + 3 + len(self.inequalities)
 
-    def parameters(self, problem: TrackingProblem) -> Any:
-        """q, with no slack."""
-        settings, barrier = problem.settings, problem.settings.get("barrier", 1.0)
+    def weight_in(self, q: Array) -> Array:
+        """The c that q holds."""
+        return q[self._count]
+
+    def parameters(self, problem: TrackingProblem, chosen: Real = 1.0) -> Any:
+        """q, with no slack. The weight `chosen` serves if the problem sets no barrier."""
+        settings, barrier = problem.settings, problem.settings.get("barrier", chosen)
         rate = settings["alpha"] if "alpha" in settings else 0.1 / settings["period"]
         numbers = [1.0 if callable(barrier) else barrier, settings["t0"], rate]
         xp: Any = jnp if any(map(is_traced, [*numbers, problem._p])) else np
         return xp.concatenate([problem._p, xp.asarray(numbers, float), np.zeros(len(self.inequalities))])
 
     def lagrangian(self, objective: Callable[..., Any]) -> Callable[..., Any]:
+        """From f(x, t, p), the function of (z, t, q) in which the inequalities too have multipliers."""
+
+        def function(z: Array, t: Array, q: Array) -> Array:
+            x, multipliers, p = z[: self.size], z[self.size :], q[: self._count]
+            total = objective(x, t, p)
+            for value, own in _with_shares([*self._equalities, *self._inequalities], x, t, p, multipliers):
+                total += jnp.sum(own * value)
+            return total
+
+        return function
+
+    def with_barrier(self, objective: Callable[..., Any]) -> Callable[..., Any]:
         """From f(x, t, p), the function of (z, t, q). Each constraint stays a term of its own."""
 
         def function(z: Array, t: Array, q: Array) -> Array:
@@ -79,12 +95,17 @@ class Constraints:
         return function
 
     def values(self, z: Array, t: Array, q: Array) -> Values:
-        at, (c, decay) = (z[: self.size], t, q[: self._count]), self._barrier(t, q)
+        at, c = (z[: self.size], t, q[: self._count]), self._barrier(t, q)[0]
         e, h = (
             jnp.concatenate([np.zeros(0), *(jaxpr_as_fun(part)(*at)[0].ravel() for part in parts)])
             for parts in (self._equalities, self._inequalities)
         )
-        return Values(e, h, q[self._count + 3 :] * decay, c)
+        return Values(e, h, self.slack(t, q), c)
+
+    def slack(self, t: Array, q: Array) -> Array:
+        """That of each inequality at time t."""
+        t0, rate = q[self._count + 1], q[self._count + 2]
+        return q[self._count + 3 : self.parameter_count] * jnp.exp(rate * (t0 - t))
 
     def at(self, z: np.ndarray, t: float, q: np.ndarray) -> tuple[Values, Values]:
         """The values and their Jacobians in x, for the host."""

@@ -9,9 +9,9 @@ from sthybrid.errors import ModelError
 from sthybrid.frames import frame_of_arrays
 from sthybrid.times import as_floats
 from sthybrid.tracking.objective import Objective
-from sthybrid.tracking.problem import TrackingProblem
+from sthybrid.tracking.problem import TrackingProblem, radii_of
 from sthybrid.tracking.sampling.table import Samples, envelope_of
-from sthybrid.tracking.setup import epsilon_of, radii_of, trigger_of, unit_of
+from sthybrid.tracking.setup import epsilon_of, trigger_of, unit_of
 from sthybrid.tracking.slack import parameters_of
 from sthybrid.tracking.verify.values import lyapunov_at, optimum_at
 

@@ -41,7 +41,7 @@ def ending(setup: Setup, totals: Totals) -> str:
     if totals.status == "interrupted":
         return f"Interrupted at {place_of(setup, totals.x, totals.t)}."
     if totals.message:
-        return f"The event search stopped. {totals.message}"
+        return totals.message
     diverged = " The run has diverged: try a shorter period." * _diverged(setup, totals)
     return reason(setup, str(totals.status), totals.x, totals.t) + diverged
 
@@ -186,8 +186,6 @@ def warnings_of(setup: Setup, totals: Totals) -> list[str]:
         last = totals.findings[-1]
         warnings += [ENDS_OUTSIDE] * bool(ends_outside(setup, last.final_V, setup.numbers.epsilon))
         warnings += [_ENDS_FAR] * (setup.trigger.bounds_error and last.final_error > 1)
-    if totals.samples and totals.status != "interrupted":
-        warnings += concavity(setup, setup.problem._x0, (setup.numbers.t0, totals.t), setup.numbers.p)
     if totals.status == "finished" and _diverged(setup, totals):
         warnings.append(f"V has risen to {totals.findings[-1].final_V:.3g}: try a shorter period.")
     return warnings
@@ -208,15 +206,17 @@ def ends_outside(setup: Setup, final_V: Any, epsilon: Any) -> Any:
     return setup.trigger.promises & (final_V > epsilon) & (epsilon > 0)
 
 
-def concavity(setup: Setup, x: np.ndarray, span: tuple[float, float], p: np.ndarray) -> list[str]:
-    """The warning of a concave kink, if one is found around x."""
-    if (kink := setup.objective.concave_kink(x, span, p)) is None:
-        return []
-    return [
+def concavity(setup: Setup) -> str | None:
+    """Why the objective is not convex, if a concave kink is found around the start at any time of the run."""
+    problem, t0 = setup.problem, setup.numbers.t0
+    kink = setup.objective.concave_kink(problem._x0, (t0, problem.settings.get("t_end", t0)), setup.numbers.p)
+    if kink is None:
+        return None
+    return (
         f"The objective is not convex: at {place_of(setup, kink.x, kink.t)} it is discontinuous or has a "
-        "concave kink, as min(a, b) has where a = b. So x* and the tracking error refer to a local minimum, "
-        "and a lower minimum may exist."
-    ]
+        "concave kink, as min(a, b) has where a = b. A run could follow a minimum that is only local, so "
+        "none is started. Track each convex part as a problem of its own."
+    )
 
 
 def failure_text(check: Check) -> str:

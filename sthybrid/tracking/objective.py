@@ -30,19 +30,26 @@ class Objective:
     """f(x, t, p), where x and p are vectors. Build and use it in 64-bit mode.
 
     With constraints f is their Lagrangian, x ends with the multipliers, and p with the barrier's numbers.
+    Inequalities enter through a barrier, or else the last `inequalities` entries of x are their multipliers.
     """
 
     def __init__(
-        self, function: Callable[..., Any], size: int, parameters: int, constraints: Constraints | None
+        self,
+        function: Callable[..., Any],
+        size: int,
+        parameters: int,
+        constraints: Constraints | None,
+        inequalities: int = 0,
     ) -> None:
-        self.size, self.constraints = size, constraints
-        self.multipliers = len(constraints.equalities) if constraints else 0
+        self.size, self.constraints, self.inequalities = size, constraints, inequalities
+        self.multipliers = len(constraints.equalities) + inequalities if constraints else 0
         self.variables = size - self.multipliers
         self.shapes = ((size,), (), (parameters,))
         self._traced = trace(function, "The objective", *self.shapes)
         self.closes_over_tracers = any(map(is_traced, self._traced.consts))
         self.key = fingerprint((self._traced, constraints.key.digest) if constraints else self._traced)
         self.written = self  # the objective as its user wrote it
+        self.without_barrier: Objective | None = None  # if it has one
 
     @classmethod
     def of(cls, problem: TrackingProblem) -> "Objective":
@@ -54,7 +61,17 @@ class Objective:
 
     def like(self, function: Callable[..., Any], parameters: int) -> "Objective":
         """Another function of the same variables."""
-        return Objective(function, self.size, parameters, self.constraints)
+        return Objective(function, self.size, parameters, self.constraints, self.inequalities)
+
+    @property
+    def kkt(self) -> "Objective":
+        """The function whose stationary point is x*: the same, with multipliers in place of any barrier."""
+        plain = self.written.without_barrier
+        if plain is None:
+            return self
+        if self.stops_at_breaks and plain.breaks:
+            return plain.breaks.right_continuous
+        return plain
 
     def extended(self, x: Any) -> Any:
         """States, along the last axis, with multipliers of 0 after them."""
@@ -155,4 +172,9 @@ def _objective_of(problem: TrackingProblem) -> Objective:
         return Objective(flat, states.size, parameters.size, None)
     constraints = Constraints(problem)
     size = states.size + len(constraints.equalities)
-    return Objective(constraints.lagrangian(flat), size, constraints.parameter_count, constraints)
+    parameter_count = constraints.parameter_count
+    objective = Objective(constraints.with_barrier(flat), size, parameter_count, constraints)
+    if count := len(constraints.inequalities):
+        plain = constraints.lagrangian(flat)
+        objective.without_barrier = Objective(plain, size + count, parameter_count, constraints, count)
+    return objective

@@ -1,7 +1,7 @@
 """Where x stands against the minimiser x*, in floating point and in units of max_error.
 
 Nothing here is proved. It decides when a sample is wanted and which velocity is held, and it serves the
-numerical checks. `proofs/tube.py` has the proof.
+numerical checks. `proofs/tube.py` and `proofs/duality.py` have the proofs.
 """
 
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from sthybrid.numerics.precision import EPS, Array
 from sthybrid.numerics.tracing.rounding import with_magnitude
 from sthybrid.tracking.newton import inverse, minimiser, norm
 from sthybrid.tracking.objective import Objective
+from sthybrid.tracking.optimum import optimum
 
 _STRAY = 0.75  # the share of the wanted approach by which Newton's velocity may differ from the direct one
 
@@ -22,8 +23,8 @@ class Offset(NamedTuple):
 
     best: Array  # x*, with its multipliers
     pace: Array  # the velocity of x*
-    hessian: Array  # at x*
-    inverse: Array
+    hessian: Array  # at x*. With inequalities, only its columns for x.
+    inverse: Array | None  # with inequalities there is none
     blur: Array  # for each entry of x*, a bound on its rounding error
     gap: Array  # x - x*, and 0 for the multipliers
     error: Array  # the norm of (x - x*)/max_error
@@ -32,17 +33,28 @@ class Offset(NamedTuple):
 
 
 def offset(objective: Objective, x: Array, v: Array, t: Array, p: Array, radii: Array) -> Offset:
-    n, best = objective.variables, minimiser(objective, x, t, p, radii)
+    """With inequalities, x* and its multipliers are a point of `objective.kkt`."""
+    n, objective = objective.variables, objective.kkt
+    if objective.inequalities:
+        best, pace, H, blur = optimum(objective, x, t, p, radii)
+        W = None
+    else:
+        best, pace, H, W, blur = _stationary_point(objective, x, t, p, radii)
+    gap = x[:n] - best[:n]
+    rate = jnp.sum(gap / radii * (v[:n] - pace[:n]) / radii)
+    rounding = norm((blur[:n] + EPS * (jnp.abs(x) + jnp.abs(v * t))[:n]) / radii)
+    return Offset(best, pace, H, W, blur, objective.extended(gap), norm(gap / radii), rate, rounding)
+
+
+def _stationary_point(objective: Objective, x: Array, t: Array, p: Array, radii: Array) -> tuple[Array, ...]:
+    """The first five fields of `Offset`, for an objective without inequalities."""
+    best = minimiser(objective, x, t, p, radii)
     W = inverse(objective, H := objective.hessian(best, t, p))
     pace = -W @ objective.mixed(best, t, p)
     # One more step, with W g taken as derivatives of f along the rows of W, which a stiff term cannot blur.
     slope = lambda way, x, t, p: jax.jvp(lambda x: objective.value(x, t, p), (x,), (way,))[1]
     step, magnitude = with_magnitude(lambda *point: jax.vmap(lambda way: slope(way, *point))(W))(best, t, p)
-    best, blur = best - step, EPS * (magnitude + jnp.abs(best) + jnp.abs(pace * t))
-    scaled = (x - best)[:n] / radii
-    rate = jnp.sum(scaled * (v - pace)[:n] / radii)
-    rounding = norm((blur + EPS * (jnp.abs(x) + jnp.abs(v * t)))[:n] / radii)
-    return Offset(best, pace, H, W, blur, objective.extended((x - best)[:n]), norm(scaled), rate, rounding)
+    return best - step, pace, H, W, EPS * (magnitude + jnp.abs(best) + jnp.abs(pace * t))
 
 
 def is_crowded(objective: Objective, at: Offset, t: Array, p: Array, times: float) -> Array:

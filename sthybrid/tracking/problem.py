@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from sthybrid import settings as rules
@@ -12,7 +13,7 @@ from sthybrid.hybrid.model import Model
 from sthybrid.numerics.layout import Layout
 from sthybrid.numerics.tracing.functions import with_arguments
 
-_BARRIER = 100.0  # c, unless it is set
+DEFAULT_BARRIER = 100.0  # c, unless it is set or follows from a max_error
 
 
 class TrackingProblem(Model):
@@ -91,7 +92,9 @@ class TrackingProblem(Model):
         trigger = self._settings.get("trigger", trigger)
         # Inside the engine's loop, enclosures take half as long again to compile.
         route = "closed-form" if rules.walks(self._settings, trigger) else "events"
-        own = {"trigger": trigger, "route": route} | ({"barrier": _BARRIER} if self.inequalities else {})
+        own: dict[str, Any] = {"trigger": trigger, "route": route}
+        if self.inequalities and "max_error" not in self._settings:
+            own["barrier"] = DEFAULT_BARRIER
         return MappingProxyType(dict(super().settings) | own | self._settings)
 
     def _change(self, changes: dict[str, Any]) -> None:
@@ -118,6 +121,14 @@ class TrackingProblem(Model):
         names = self._layout.names
         variables = ", ".join(names[:8] + ("...",) * (len(names) > 8))
         return f"<TrackingProblem {self.name!r}: variables {variables}; trigger {self.settings['trigger']}>"
+
+
+def radii_of(problem: TrackingProblem) -> Any:
+    """max_error for each variable, or an empty vector."""
+    if (given := problem.settings.get("max_error")) is None:
+        return np.zeros(0)
+    radii = given if isinstance(given, tuple) else (given,) * problem._layout.size
+    return (jnp if any(map(rules.is_traced, radii)) else np).asarray(radii, float)
 
 
 def _functions(given: Any, what: str) -> tuple[Callable[..., Any], ...]:

@@ -76,6 +76,9 @@ def _sample_and_verify(setup: Setup, interrupted: Callable[..., bool]) -> Totals
         "finished" if settings["t0"] == settings["t_end"] else None,
     )
 
+    if totals.status is None and (kink := messages.concavity(setup)):
+        return dataclasses.replace(totals, status="not_convex", message=kink)
+
     def report(t: float, count: int) -> bool:
         return interrupted(t, max(totals.samples + count - 1, 0))
 
@@ -98,7 +101,8 @@ def _final_error(setup: Setup, totals: Totals) -> float:
     )  # before a break at the very end
     numbers = setup.numbers
     optimum = optimum_at(setup.objective, totals.x[None], np.array([t]), numbers.p, numbers.radii)[0]
-    return math.hypot(*(totals.x - optimum)[: setup.objective.variables])
+    size = setup.objective.variables
+    return math.hypot(*(totals.x[:size] - optimum[:size]))
 
 
 def _ideal_scale(setup: Setup, totals: Totals) -> float:
@@ -166,12 +170,13 @@ def _scaling(setup: Setup, totals: Totals) -> dict[str, Any]:
     inside = [findings for findings in totals.findings if findings.worst_error is not None]
     leeways = np.array([findings.leeway for findings in inside or totals.findings])
     least, most = np.sqrt(2 * setup.numbers.epsilon) * np.array([leeways[:, 0].min(), leeways[:, 1].max()])
+    bias = max(findings.bias for findings in inside or totals.findings)
     span = math.hypot(*(totals.box[1] - totals.box[0])[: setup.objective.variables])
     if not 0 < most < np.inf:
         return {}
     is_at_rest = span == 0 and totals.findings[-1].final_V == 0
-    hint = None if is_at_rest else messages.scaling_hint(least, most, span, totals.samples)
-    return {"allowed_error": float(most), "hint": hint}
+    hint = None if is_at_rest else messages.scaling_hint(least, most + bias, span, totals.samples)
+    return {"allowed_error": float(most + bias), "hint": hint}
 
 
 def _guaranteed_share(setup: Setup, totals: Totals) -> float | None:
@@ -186,9 +191,7 @@ def _feasibility(setup: Setup, totals: Totals) -> Feasibility | None:
     since = max(
         (f.outside for f in totals.findings if f.outside is not None), default=float(setup.numbers.t0)
     )
-    return feasibility_at(
-        constraints, totals.x, totals.t, setup.numbers.p, since if since < totals.t else None
-    )
+    return feasibility_at(setup, constraints, totals.x, totals.t, since if since < totals.t else None)
 
 
 def _verdict(setup: Setup, totals: Totals) -> str:

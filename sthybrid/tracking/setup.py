@@ -14,8 +14,9 @@ from sthybrid.errors import ModelError
 from sthybrid.numerics.unstable import eval_context
 from sthybrid.settings import MEANINGS, NEEDS_M, OR_MAX_ERROR, is_traced, lacking
 from sthybrid.tracking.admissible import check_constraints
+from sthybrid.tracking.barrier import GRADIENT_SHARE, check_barrier, chosen_barrier
 from sthybrid.tracking.objective import Objective
-from sthybrid.tracking.problem import TrackingProblem
+from sthybrid.tracking.problem import TrackingProblem, radii_of
 from sthybrid.tracking.proofs.constants import NOT_DERIVED, derive_bounds
 from sthybrid.tracking.slack import parameters_of
 from sthybrid.tracking.triggers.base import SCALARS, Numbers, Trigger, trigger_named
@@ -56,6 +57,8 @@ class Setup:
             )
         if objective.constraints and not is_traced(vector) and not objective.closes_over_tracers:
             check_constraints(objective.constraints, problem._x0, settings, p)
+        if _has_own_barrier(objective, problem) and not is_traced(problem._x0) and not is_traced(vector):
+            check_barrier(objective, problem)
         if check_lag and not is_traced(vector):
             _check_lag(Numbers.of(vector, trigger), trigger)
         return cls(problem, objective, trigger, constants, tuple(derived), vector)
@@ -79,7 +82,12 @@ class Setup:
         constants, p = self.constants | dict(problem.bounds), problem._p
         if constraints := self.objective.constraints:
             kept = len(self.numbers.p) - len(constraints.inequalities)
-            p = np.append(constraints.parameters(problem)[:kept], self.numbers.p[kept:])
+            chosen = constraints.weight_in(self.numbers.p)
+            if constraints.inequalities and "m" in self.trigger.constants:  # its guarantee rests on c
+                chosen = chosen_barrier(self.objective, problem)
+                if _has_own_barrier(self.objective, problem):
+                    check_barrier(self.objective, problem)
+            p = np.append(constraints.parameters(problem, chosen)[:kept], self.numbers.p[kept:])
         vector = _vector(problem, self.trigger, constants, p)
         _check_lag(Numbers.of(vector, self.trigger), self.trigger)
         return replace(self, problem=problem, constants=constants, vector=vector)
@@ -91,6 +99,12 @@ class Setup:
     @property
     def key(self) -> tuple[Any, ...]:
         return self.objective.key, self.trigger.name, self.trigger.lagged, self.trigger.radii
+
+
+def _has_own_barrier(objective: Objective, problem: TrackingProblem) -> bool:
+    """Whether the user has set a barrier that must suit a max_error."""
+    is_set = {"barrier", "max_error"} <= problem.settings.keys()
+    return is_set and objective.kkt.inequalities > 0 and not objective.closes_over_tracers
 
 
 def _vector(problem: TrackingProblem, trigger: Trigger, constants: dict[str, Any], p: Any) -> Any:
@@ -110,14 +124,6 @@ def trigger_of(problem: TrackingProblem) -> Trigger:
     )
 
 
-def radii_of(problem: TrackingProblem) -> Any:
-    """max_error for each variable, or an empty vector."""
-    if (given := problem.settings.get("max_error")) is None:
-        return np.zeros(0)
-    radii = given if isinstance(given, tuple) else (given,) * problem._layout.size
-    return (jnp if any(map(is_traced, radii)) else np).asarray(radii, float)
-
-
 def unit_of(problem: TrackingProblem) -> Any:
     """The value that stands for max_error in results: itself, or 1 if each variable has its own."""
     return 1.0 if isinstance(given := problem.settings["max_error"], tuple) else given
@@ -127,7 +133,8 @@ def epsilon_of(problem: TrackingProblem, constants: Mapping[str, Any]) -> Any:
     """The level for V, or 0. Since |x - x*| <= |g|/m, a trigger that bounds V keeps max_error by this one."""
     if "m" not in trigger_of(problem).constants:
         return problem.settings.get("epsilon", 0.0)
-    return (constants["m"] * radii_of(problem).min()) ** 2 / 2
+    share = GRADIENT_SHARE if problem.inequalities else 1.0
+    return (constants["m"] * share * radii_of(problem).min()) ** 2 / 2
 
 
 def _derived(problem: TrackingProblem, objective: Objective, names: list[str]) -> dict[str, float]:

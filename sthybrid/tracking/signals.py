@@ -23,8 +23,9 @@ from sthybrid.numerics.tracing.functions import with_arguments
 from sthybrid.tracking.breaks import Breaks
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.problem import TrackingProblem
+from sthybrid.tracking.proofs.duality import error_tube
 from sthybrid.tracking.proofs.segments import Enclosed, along
-from sthybrid.tracking.proofs.tube import Drift, Tube, tube
+from sthybrid.tracking.proofs.tube import Drift, Tube
 from sthybrid.tracking.triggers.base import Envelope, Numbers
 from sthybrid.tracking.triggers.lookahead import Lookahead
 from sthybrid.tracking.triggers.within import LookaheadWithin
@@ -62,8 +63,15 @@ class Signals:
                 )
         self.deviating, self._size = Objective.of(self._deviating(problem)), problem._layout.size
         plain = Objective.of(problem)
-        value = lambda x, t, p: self.deviating.value(self.widened(x, 0 * self.bounds[0]), t, p)
-        self.nominal = plain.like(value, *self.deviating.shapes[2])
+        self.nominal = self.undeviating(self.deviating, plain)
+        if plain.kkt.inequalities:
+            self.nominal.without_barrier = self.undeviating(self.deviating.kkt, plain.kkt)
+
+    def undeviating(self, deviating: Objective, like: Objective) -> Objective:
+        """`deviating` at d = 0, as a function of the variables of `like`."""
+        value = lambda x, t, p: deviating.value(self.widened(x, 0 * self.bounds[0]), t, p)
+        constraints = deviating.constraints if like.inequalities else like.constraints  # to read the slack
+        return Objective(value, like.size, *deviating.shapes[2], constraints, like.inequalities)
 
     def widened(self, x: Array, d: Array, *, fill: float | None = None) -> Array:
         """The variables of `deviating`. With `fill`, all but d have that value."""
@@ -174,14 +182,15 @@ class LiveWithin(LookaheadWithin):
 
     signals: Signals = field(kw_only=True)
 
+    drifts = True
+
     def _branches(self, objective: Objective) -> tuple[Breaks | None, Objective]:
         """A switch on a signal is no break, although it is one of the nominal objective."""
-        breaks, held = self.signals.deviating.breaks, self.signals.deviating.held
-        value = lambda x, t, p: held.value(self.signals.widened(x, 0 * self.signals.bounds[0]), t, p)
-        return breaks, objective.like(value, *held.shapes[2])
+        deviating = self.signals.deviating.kkt
+        return deviating.breaks, self.signals.undeviating(deviating.held, objective)
 
     def _tube(self, *given: Any) -> Tube:
         (S, A), tau = self.signals.bounds, given[4].hi
         places = self.signals.nominal.variables + np.arange(len(S))
-        held = self.signals.deviating.held
-        return tube(*given, drift=Drift(held, places, (S + A * tau / 2) * tau * (1 + 8 * EPS)))
+        held = self.signals.deviating.kkt.held
+        return error_tube(*given, drift=Drift(held, places, (S + A * tau / 2) * tau * (1 + 8 * EPS)))

@@ -16,6 +16,7 @@ import numpy as np
 from sthybrid.compiler.kernels import kernel
 from sthybrid.numerics.precision import Array
 from sthybrid.settings import is_traced
+from sthybrid.tracking.barrier import chosen_barrier
 from sthybrid.tracking.newton import newton_flow, with_multipliers
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.problem import TrackingProblem
@@ -32,6 +33,8 @@ def parameters_of(objective: Objective, problem: TrackingProblem) -> Any:
     q, count = constraints.parameters(problem), len(constraints.inequalities)
     if not count:
         return q
+    if "barrier" not in problem.settings:
+        q = constraints.parameters(problem, chosen_barrier(objective, problem))
     slack = problem._slack(constraints, q) if problem._slack else slack_of(objective, problem._x0, q)
     xp: Any = jnp if is_traced(q) or is_traced(slack) else np
     return xp.concatenate([q[:-count], slack])

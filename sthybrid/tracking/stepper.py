@@ -74,9 +74,8 @@ class Stepper:
         self._setup = setup = Setup.of(problem._pinned())
         self._parameters = problem.parameters
         self._has_formulas = bool(getattr(problem._origin, "following", ()))
-        span = setup.numbers.t0, problem.settings.get("t_end", setup.numbers.t0)
-        for text in concavity(setup, problem._x0, span, setup.numbers.p):
-            warnings.warn(text, ModelWarning, stacklevel=3)
+        if kink := concavity(setup):
+            raise ModelError(kink)
         self._signals: Signals | None = None
         self._promise: _Promise | None = None
         self._may_warn = trigger.promises

@@ -48,7 +48,7 @@ def summary_of(result: "TrackingResult", beside_warnings: bool = False) -> str:
     if known := [text.format(error) for error, text in errors if error is not None]:
         rows.append(("tracking error", ", ".join(known)))
     if found := result.feasibility:
-        rows += _constraint_rows(found)
+        rows += _constraint_rows(found, "max_error" in result.model.settings)
     if result.margin is not None:
         where = "at the worst violation" if result.violated_intervals else "at the end of an interval"
         rows.append(("smallest margin", f"{result.margin:.3g} between {measure} and its bound, {where}"))
@@ -81,8 +81,6 @@ def _level_rows(result: "TrackingResult") -> list[tuple[str, str]]:
     else:
         asked = f"{given:g}"
     rows.append(("max_error", f"{asked}, reached {entry}"))
-    if problem.inequalities:
-        rows.append(("", "from the optimum with the barrier, which lies inside the inequalities"))
     if trigger.bounds_V:
         rows.append(
             ("", f"kept by epsilon = {epsilon_of(problem, result.constants):.6g}, which follows from m")
@@ -92,7 +90,7 @@ def _level_rows(result: "TrackingResult") -> list[tuple[str, str]]:
     return rows
 
 
-def _constraint_rows(found: Feasibility) -> list[tuple[str, str]]:
+def _constraint_rows(found: Feasibility, has_max_error: bool) -> list[tuple[str, str]]:
     largest = sorted(found.multipliers, key=lambda name: -abs(found.multipliers[name]))[:_MOST_MULTIPLIERS]
     texts = [f"{value:.4g} for {name}" for name, value in found.multipliers.items() if name in largest]
     texts += [f"and {len(found.multipliers) - len(largest)} smaller"] * (
@@ -103,6 +101,7 @@ def _constraint_rows(found: Feasibility) -> list[tuple[str, str]]:
     if found.gap:
         since = found.feasible_from
         rows.append(("inequalities", "not yet met" if since is None else f"hold from t = {since:.6g} on"))
+    if found.gap and not has_max_error:
         rows.append(("barrier's gap", f"f at its optimum is at most {found.gap:.3g} above the true minimum"))
     return rows
 

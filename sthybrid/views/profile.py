@@ -12,8 +12,9 @@ from sthybrid.hybrid.unsaved import UnsavedFunction
 from sthybrid.numerics.precision import float64
 from sthybrid.tracking.curves import bounds_at
 from sthybrid.tracking.objective import Objective
+from sthybrid.tracking.problem import radii_of
 from sthybrid.tracking.result import TrackingResult
-from sthybrid.tracking.setup import epsilon_of, radii_of, unit_of
+from sthybrid.tracking.setup import epsilon_of, unit_of
 from sthybrid.tracking.slack import parameters_of
 from sthybrid.tracking.verify.error import errors_at
 from sthybrid.tracking.verify.values import lyapunov_at, optimum_at

@@ -43,12 +43,10 @@ class Witness:
 class Proof:
     """The state of each interval of one run. A subclass says what is claimed."""
 
-    def __init__(self, result: TrackingResult, table: Samples) -> None:
+    def __init__(self, result: TrackingResult, table: Samples, objective: Objective) -> None:
         self.table, self.settings = table, result.model.settings
-        self.trigger, objective = trigger_of(result.model), Objective.of(result.model)
-        self.arc = Arc(
-            objective, parameters_of(objective, result.model), table, result.t, self.settings["alpha"]
-        )
+        self.trigger, p = trigger_of(result.model), parameters_of(Objective.of(result.model), result.model)
+        self.arc = Arc(objective, p, table, result.t, self.settings["alpha"])
         self.limit = max(_PIECES_EACH, _PIECES_IN_ALL // len(table) // table.x.shape[1])
         self.left_out = 0.0
         self.refuted, self.abandoned, self.blurred = np.zeros((3, len(table)), bool)

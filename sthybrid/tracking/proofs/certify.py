@@ -58,6 +58,11 @@ def certify(result: TrackingResult) -> Certificate:
         reason = f"the {result.model.settings['trigger']} trigger promises no bound on V"
         message = f"Nothing to prove: {reason if len(table) else 'the run took no sample'}."
         return Certificate("undecided", message, None, [], list(range(len(table))), 0.0, 0.0)
+    if result.status == "not_convex" and trigger.radii:
+        message = (
+            "Undecided: the proof of max_error needs a convex problem, and the run found that this is none."
+        )
+        return Certificate("undecided", message, None, [], list(range(len(table))), 0.0, 0.0)
     proofs: list[Proof] = [LyapunovProof(result, table)] if trigger.bounds_V else []
     proofs += [ErrorProof(result, table)] if trigger.radii else []
     for proof in proofs:
@@ -140,8 +145,6 @@ def _claim(result: TrackingResult, proof: Proof) -> str:
     claim += f" at every time from t = {result.entry_time:.10g} to {end}"
     claim += ", except from each restart until x is within that distance again" * bool(result.restart_times)
     claim += f", with a rounding slack of {_slack(proof):.2g} times that bound" * (_slack(proof) > 0)
-    claim += ", if f is convex"
-    return (
-        claim
-        + ". x* is the optimum with the barrier, and each inequality holds within its slack" * has_barrier
-    )
+    if has_barrier:
+        return claim + ", if f and the inequalities are convex. Each inequality holds within its slack"
+    return claim + ", if f is convex"

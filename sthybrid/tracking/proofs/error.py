@@ -7,13 +7,16 @@ import numpy as np
 
 from sthybrid.intervals.arithmetic import Interval
 from sthybrid.numerics.precision import Array
+from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.offset import offset
+from sthybrid.tracking.problem import radii_of
 from sthybrid.tracking.proofs.bisection import MOST_SLACK, Proof, Witness
+from sthybrid.tracking.proofs.duality import error_tube
 from sthybrid.tracking.proofs.pieces import Cases, Pieces
-from sthybrid.tracking.proofs.tube import most_pieces, tube
+from sthybrid.tracking.proofs.tube import most_pieces
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.sampling.table import Samples
-from sthybrid.tracking.setup import epsilon_of, radii_of, unit_of
+from sthybrid.tracking.setup import epsilon_of, unit_of
 from sthybrid.tracking.verify.restarts import where_inside
 from sthybrid.tracking.verify.values import at_points
 
@@ -22,12 +25,13 @@ class ErrorProof(Proof):
     """Bounds and the slack are in units of max_error. Only a trigger that bounds V can touch its bound."""
 
     def __init__(self, result: TrackingResult, table: Samples) -> None:
-        super().__init__(result, table)
+        super().__init__(result, table, Objective.of(result.model).kkt)
         self.radii, self.unit = radii_of(result.model), unit_of(result.model)
         self.limit = max(self.limit, 8 * most_pieces(table.x.shape[1]))
         holds, ceiling = table.phase == 2, table.ceiling
         if self.trigger.bounds_V:
             holds = table.s <= np.sqrt(2 * epsilon_of(result.model, result.constants))
+            holds &= table.t >= (np.inf if result.entry_time is None else result.entry_time)
             ceiling = np.full(len(table), np.inf)
         self.bounds = np.where(where_inside(holds, np.isin(table.t, result.restart_times)), 1.0, ceiling)
 
@@ -63,8 +67,11 @@ class ErrorProof(Proof):
         ) -> Any:
             p = jnp.concatenate([p, k])
             at = offset(held, x + v * end, v, t + end, p, radii)
-            found = tube(held, (x, v, t), p, radii, Interval(start, end), at)
+            found = error_tube(held, (x, v, t), p, radii, Interval(start, end), at)
             return found.highest, found.at_end.lo, found.rounding
 
-        rows = table.x[pieces.k], table.v[pieces.k], table.t[pieces.k], branch, *pieces[1:]
+        x, v = table.x[pieces.k], table.v[pieces.k]
+        if held.inequalities:
+            x, v = held.extended(x[:, : held.variables]), held.extended(v[:, : held.variables])
+        rows = x, v, table.t[pieces.k], branch, *pieces[1:]
         return at_points("tube", held, over, rows, self.arc.p, self.radii, costly=True)

@@ -14,6 +14,7 @@ from sthybrid.intervals.arithmetic import Interval
 from sthybrid.intervals.norms import length
 from sthybrid.numerics.polynomials import nodes, to_bernstein
 from sthybrid.numerics.precision import EPS
+from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.proofs.bisection import MOST_SLACK, Proof, Witness
 from sthybrid.tracking.proofs.pieces import Cases, Pieces
 from sthybrid.tracking.result import TrackingResult
@@ -28,7 +29,7 @@ _ROUNDING = 1024 * EPS
 
 class LyapunovProof(Proof):
     def __init__(self, result: TrackingResult, table: Samples) -> None:
-        super().__init__(result, table)
+        super().__init__(result, table, Objective.of(result.model))
         self.epsilon = epsilon_of(result.model, result.constants)
 
     def _first_pieces(self, rows: np.ndarray) -> Pieces:

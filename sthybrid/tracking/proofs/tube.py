@@ -9,7 +9,6 @@ Each entry of W g is enclosed as the derivative of f along a row of W, and so is
 then meets that row before any interval is wide, and its large factor cancels.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -18,17 +17,25 @@ import numpy as np
 
 from sthybrid.intervals import arithmetic as ia
 from sthybrid.intervals.arithmetic import Interval
-from sthybrid.intervals.derivatives import enclosed_branches
 from sthybrid.numerics.elimination import eliminate
 from sthybrid.numerics.precision import EPS, Array, Real
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.offset import Offset
+from sthybrid.tracking.proofs.boxes import (
+    FLOOR,
+    control_points,
+    enclosures_along,
+    krawczyk,
+    largest_product,
+    product,
+    scaled_norm,
+    spread,
+)
 from sthybrid.tracking.proofs.segments import enclosed_along
 
 _MOST_TRIALS = 4  # of the box and of W, for one piece
 _BLURS = 1e4  # the first box leaves room for this many rounding errors of x*, since enclosures allow for more
 _SLIGHT = 1e-3  # a kink at which the Hessian changes by less than this share needs no shear
-_FLOOR = 1e-250  # far above whatever underflow takes from a sum
 
 
 def most_pieces(size: int) -> int:
@@ -84,15 +91,15 @@ def tube(
     centre, pace = widened(at.best), widened(at.pace)
     line = ia.add(ia.multiply(Interval(-width, 0 * width), ia.exact(pace)), ia.exact(centre))
     ahead = ia.subtract(ia.add(ia.multiply(ia.exact(piece.hi), ia.exact(v)), ia.exact(x)), ia.exact(at.best))
-    aheads = _control_points(ahead, ia.subtract(ia.exact(v), ia.exact(at.pace)), None, width)
-    at_end, on_box = _enclosures(drift.objective)
-    start = _spread(ia.exact(widened(x)), widened(0 * x, drift.size))
+    aheads = control_points(ahead, ia.subtract(ia.exact(v), ia.exact(at.pace)), None, width)
+    at_end, on_box = enclosures_along(drift.objective)
+    start = spread(ia.exact(widened(x)), widened(0 * x, drift.size))
     (g,), smooth = enclosed_along(drift.objective, (0,))(start, widened(v), piece, times, p)
     has_kinks = smooth is not None
 
     def once(trial: _Trial) -> _Trial:
-        W, R, box = trial.W, trial.R, (_spread(line, widened(trial.room, drift.size)), times)
-        on_axes = lambda a: _product(ia.exact(R), a) if has_kinks else a
+        W, R, box = trial.W, trial.R, (spread(line, widened(trial.room, drift.size)), times)
+        on_axes = lambda a: product(ia.exact(R), a) if has_kinks else a
 
         def row(way: Array) -> Any:
             ends = at_end(box, Interval(centre, centre + 0.0), last, pace, widened(way), p)[0]
@@ -104,20 +111,22 @@ def tube(
         WHR, pushes = (change.map(lambda end, k=k: end[:, k]) for k in (own, drift.places))
         if has_kinks:  # each order of the product keeps what the other loses
             HR = rows[3].map(lambda end: end[len(x) :, own].T)
-            first, second = _product(WHR, ia.exact(R)), _product(ia.exact(W), HR)
+            first, second = product(WHR, ia.exact(R)), product(ia.exact(W), HR)
             WHR = Interval(jnp.maximum(first.lo, second.lo), jnp.minimum(first.hi, second.hi))
-        steps = [_spread(a, _most(pushes, drift.size)) for a in _control_points(step, slope, bend, width)]
+        steps = [
+            spread(a, largest_product(pushes, drift.size)) for a in control_points(step, slope, bend, width)
+        ]
         size = jnp.max(jnp.stack([ia.absolute(a).hi for a in steps]), axis=0)
-        d, rest, maps_inside = _krawczyk(ia.subtract(ia.exact(eye), WHR), size)
+        d, rest, maps_inside = krawczyk(ia.subtract(ia.exact(eye), WHR), size)
         needed, rest = (on_axes(Interval(-a, a)).hi for a in (d, rest))
         gaps = [ia.add(a, on_axes(b)) for a, b in zip(aheads, steps, strict=True)]
-        lengths = [_length(_spread(gap, rest), radii) for gap in gaps]
+        lengths = [scaled_norm(spread(gap, rest), radii) for gap in gaps]
         holds, blur = maps_inside & jnp.all(needed <= trial.room), ia.add(ahead, on_axes(step))
         found = Tube(
             jnp.where(holds, jnp.max(jnp.stack([length.hi for length in lengths])), np.inf),
             Interval(jnp.where(holds, lengths[0].lo, 0.0), jnp.where(holds, lengths[0].hi, np.inf)),
-            _length(gaps[0], radii).hi,
-            _length(ia.exact((blur.hi - blur.lo) / 2), radii).hi,
+            scaled_norm(gaps[0], radii).hi,
+            scaled_norm(ia.exact((blur.hi - blur.lo) / 2), radii).hi,
         )
         again = maps_inside & ~holds
         if has_kinks:
@@ -128,7 +137,7 @@ def tube(
         return _Trial(W, R, jnp.where(maps_inside, 2 * needed, trial.room), (trial.left - 1) * again, found)
 
     stray = at.inverse @ objective.gradient(at.best - at.pace * width, t + piece.lo, p)
-    room = 8 * jnp.abs(stray) + _BLURS * (at.blur + _FLOOR)
+    room = 8 * jnp.abs(stray) + _BLURS * (at.blur + FLOOR)
     trials = jnp.where(wanted & jnp.all(g.lo <= g.hi), _MOST_TRIALS, 0)
     nothing = Tube(jnp.inf, Interval(jnp.zeros(()), jnp.inf), jnp.zeros(()), jnp.zeros(()))
     first = _Trial(at.inverse, eye, room, trials, nothing)
@@ -153,58 +162,3 @@ def _across_kinks(mean: Array, at: Offset) -> tuple[Array, Array]:
 
     rows = jax.lax.fori_loop(0, len(eye), with_normal, (mean - at.hessian, jnp.asarray(eye)))[1]
     return rows @ eliminate(at.inverse @ mean, at.inverse)[0], eliminate(rows, eye)[0]
-
-
-def _enclosures(objective: Objective) -> tuple[Any, Any]:
-    """With u the derivative of f along `way`: those of u and u', and of u'' and the gradient of u."""
-
-    def along(f: Callable[..., Any], x: Array, t: Array, v: Array, way: Array, p: Array) -> Any:
-        rate = lambda function: lambda x, t: jax.jvp(function, (x, t), (v, jnp.ones_like(t)))
-        u = lambda x, t: jax.jvp(lambda x: f(x, t, v, way, p), (x,), (way,))[1]
-        return rate(rate(u))(x, t)
-
-    def first(*given: Any) -> Any:
-        return along(*given)[0]
-
-    def second(f: Callable[..., Any], x: Array, t: Array, v: Array, way: Array, p: Array) -> Any:
-        change = jax.jvp(lambda x: jax.grad(f)(x, t, v, way, p), (x,), (way,))[1]
-        return along(f, x, t, v, way, p)[1][1], change
-
-    value = lambda x, t, v, way, p: objective.value(x, t, p)
-    return enclosed_branches(value, first, varying=2), enclosed_branches(value, second, varying=2)
-
-
-def _control_points(end: Interval, slope: Interval, bend: Interval | None, width: Array) -> list[Interval]:
-    """Those of a curve with this value and slope at the end of the piece, from there backwards."""
-    half = lambda a: ia.scaled(ia.multiply(a, ia.exact(width)), 0.5)
-    middle = ia.subtract(end, half(slope))
-    first = slope if bend is None else ia.subtract(slope, ia.multiply(bend, ia.exact(width)))
-    return [end, middle, ia.subtract(middle, half(first))]
-
-
-def _krawczyk(residual: Interval, size: Array) -> tuple[Array, Array, Array]:
-    """A vector d, a bound on E d, and whether size + E d < d. The elimination only proposes d."""
-    solved = lambda right: eliminate(np.eye(len(size)) - ia.absolute(residual).hi, right)[0]
-    d = solved(size + _FLOOR + 1e-6 * solved(size + _FLOOR))
-    rest = _most(residual, d)
-    return d, rest, jnp.all((d > 0) & ((size + rest) * (1 + 2 * EPS) < d))
-
-
-def _most(matrix: Interval, sizes: Array) -> Array:
-    """A bound on the matrix times any vector within ±sizes."""
-    return ia.absolute(matrix).hi @ sizes * (1 + (len(sizes) + 2) * EPS) + ia.TINY
-
-
-def _product(a: Interval, b: Interval) -> Interval:
-    return ia.dot(a, b, (((1,), (0,)), ((), ())))
-
-
-def _spread(a: Interval, room: Array) -> Interval:
-    return ia.add(a, Interval(-room, room))
-
-
-def _length(gap: Interval, radii: Array) -> Interval:
-    """The norm of gap/radii, without the multipliers. A square that underflows is less than 1e-307."""
-    sizes, rounding = ia.absolute(gap.map(lambda end: end[: len(radii)])), (len(radii) + 4) * EPS
-    least, most = (jnp.sum((size / radii) ** 2) for size in sizes)
-    return Interval(jnp.sqrt(least) * (1 - rounding), jnp.sqrt(most + len(radii) * 1e-307) * (1 + rounding))

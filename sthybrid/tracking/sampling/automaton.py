@@ -121,5 +121,6 @@ def event_stretch(
     if run.status == "blocked":
         ended = run.t >= last_instant(setup.numbers)
         return Stretch(table, run.t, run.state["x"], "finished" if ended else None)
-    plain = run.status in ("finished", "interrupted")
-    return Stretch(table, run.t, run.state["x"], run.status, "" if plain else run.message)
+    if run.status in ("finished", "interrupted"):
+        return Stretch(table, run.t, run.state["x"], run.status)
+    return Stretch(table, run.t, run.state["x"], run.status, f"The event search stopped. {run.message}")

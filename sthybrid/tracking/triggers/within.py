@@ -19,14 +19,17 @@ from sthybrid.tracking.breaks import BLUR, Breaks
 from sthybrid.tracking.newton import norm
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.offset import Offset, is_crowded, offset, steered, strain
-from sthybrid.tracking.proofs.tube import Tube, most_pieces, tube
+from sthybrid.tracking.proofs.duality import error_tube
+from sthybrid.tracking.proofs.tube import Tube, most_pieces
 from sthybrid.tracking.triggers.base import TIE, Envelope, Numbers, Trigger, anchored, horizon
 from sthybrid.tracking.triggers.spans import Passage, walked_over_breaks
 from sthybrid.tracking.triggers.walk import CROSSING, FINEST, Walk, first_piece
+from sthybrid.tracking.walls import keeps_clear, room_at, steered_inside
 
 # A step of the second phase ends this share short of max_error, so that rounding cannot stop the next proof.
 _MARGIN = 2.0**-8
 _HOLDING = 1 - _MARGIN / 2  # a sample up to this error is in the second phase
+_WIDE_MARGIN = 2.0**-4  # with inequalities, whose proof needs short pieces to be precise
 _WELL_INSIDE = 0.5  # a step of the first phase ends at this error, even if that is still falling
 _OVERSHOOT = 1.1  # the ceiling of the first phase, as a multiple of the error at the sample
 _NEAREST = 8  # x is kept from coming this many times nearer to the edge of the domain than x* is
@@ -37,7 +40,7 @@ class _Start(NamedTuple):
 
     sample: tuple[Array, Array, Array]  # x, v and t
     error: Array
-    strain: Array
+    nearness: Array  # the `strain` at the sample or, with inequalities, the least room to keep from each
     ceiling: Array
 
 
@@ -50,18 +53,25 @@ class LookaheadWithin(Trigger):
     bounds_error = True
     bounds_bend = False
     finest: ClassVar[float] = FINEST  # the share of a step to which its end is found
+    drifts: ClassVar[bool] = False  # whether x* is uncertain, so that no short piece locates it closely
 
     def course(
         self, objective: Objective, x: Array, v: Array, t: Array, s: Array, numbers: Numbers
     ) -> tuple[Array, Envelope]:
-        p, at = numbers.p, offset(objective, x, v, t, numbers.p, numbers.radii)
-        held = jnp.where(
-            jnp.isnan(at.error), v, steered(objective, at, v, t, p, numbers.radii, numbers.alpha)
-        )
+        p, kkt, n = numbers.p, objective.kkt, objective.variables
+        at = offset(kkt, x, v, t, p, numbers.radii)
+        if kkt.inequalities:
+            velocity, nearness = steered_inside(kkt, at, x[:n], t, p, numbers.radii, numbers.alpha)
+            held = jnp.where(jnp.isnan(at.error), v, objective.extended(velocity))
+            sample = kkt.extended(x[:n]), kkt.extended(held[:n]), t
+        else:
+            velocity = steered(objective, at, v, t, p, numbers.radii, numbers.alpha)
+            held = jnp.where(jnp.isnan(at.error), v, velocity)
+            sample, nearness = (x, held, t), strain(objective, at, held, t, p)[0]
         change = norm(jax.jvp(lambda x: objective.gradient(x, t, p), (x,), (held - v,))[1])
         ceiling = jnp.where(at.error <= _HOLDING, 1.0, at.error * _OVERSHOOT)
-        start = _Start((x, held, t), at.error, strain(objective, at, held, t, p)[0], ceiling)
-        walk, last, until = self._walk(objective, *jax.lax.stop_gradient((numbers, start)))
+        start = _Start(sample, at.error, nearness, ceiling)
+        walk, last, until = self._walk(kkt, *jax.lax.stop_gradient((numbers, start)))
         reach = anchored(objective, walk.proved, t, last, p)
         b = jnp.where(reach > 0, 0.0, jnp.nan)
         return held, Envelope(s, 0.0 * s, b, change, reach, numbers.alpha, 0.0, ceiling, until, at.error)
@@ -81,7 +91,7 @@ class LookaheadWithin(Trigger):
 
     def _tube(self, *given: Any) -> Tube:
         """Bounds on the error over a piece, from the arguments of `tube`."""
-        return tube(*given)
+        return error_tube(*given)
 
     def _walk(self, objective: Objective, numbers: Numbers, start: _Start) -> Passage:
         t, (breaks, held) = start.sample[2], self._branches(objective)
@@ -100,7 +110,9 @@ class LookaheadWithin(Trigger):
         (x, v, t), p, alpha, holding = start.sample, numbers.p, numbers.alpha, start.ceiling <= 1
         shortest = BLUR * (jnp.abs(t) + EPS * walk.width)
         crossing = jnp.maximum(CROSSING / alpha, 16 * shortest)
-        leeway = TIE * objective.has_kinks  # on a kink, the velocity may be that of the wrong side
+        # On a kink, or where an inequality becomes active, the velocity may be that of the wrong side.
+        leeway = TIE * (objective.has_kinks or objective.inequalities > 0)
+        margin = _WIDE_MARGIN if objective.inequalities else _MARGIN
 
         def once(state: tuple[Walk, Array, Array]) -> tuple[Walk, Array, Array]:
             (proved, width, _), _, count = state
@@ -109,20 +121,23 @@ class LookaheadWithin(Trigger):
             piece = Interval(proved, end + BLUR * (jnp.abs(t) + end))
             at = offset(objective, x + v * piece.hi, v, t + piece.hi, p, numbers.radii)
             lower = start.error * (jnp.exp(-alpha * end / 8) + leeway * (end <= crossing)) + at.rounding
-            falls, stays = at.error <= lower, holding & (at.error <= 1 - _MARGIN)
+            falls, stays = at.error <= lower, holding & (at.error <= 1 - margin)
             # The last piece passes the lowest error, or steps would pile up in front of a kink.
             is_last = ~holding & ((at.rate >= 0) | (at.error <= _WELL_INSIDE))
             is_short = end - proved <= jnp.maximum(2 * self.finest * proved, crossing)
-            is_wanted = (
-                (falls | stays) & (is_short | ~is_last) & _is_clear(objective, at, t + piece.hi, p, start)
-            )
+            is_wanted = (falls | stays) & (is_short | ~is_last) & _is_clear(objective, at, piece.hi, p, start)
             found = self._tube(objective, start.sample, p, numbers.radii, piece, at, is_wanted)
             limit = jnp.maximum(falls * (lower + 2 * found.rounding), stays * (_HOLDING - found.rounding))
             limit = jnp.where(holding, jnp.minimum(limit, _HOLDING), limit)
             # No step leaves max_error, even if it starts too near that to count for the second phase.
             highest = jnp.where(holding | (start.error > 1), start.ceiling, 1 + BLUR + 4 * found.rounding)
-            good = is_wanted & (found.highest <= highest) & (found.at_end.hi <= limit)
-            is_hopeless = ~is_wanted | (jnp.isfinite(found.highest) & (found.bare > limit))
+            if objective.inequalities:
+                # This proof is too coarse to show that the error falls, so it shows only the bound itself.
+                good = is_wanted & (found.highest <= start.ceiling)
+                is_hopeless = ~is_wanted | self.drifts
+            else:
+                good = is_wanted & (found.highest <= highest) & (found.at_end.hi <= limit)
+                is_hopeless = ~is_wanted | (jnp.isfinite(found.highest) & (found.bare > limit))
             width *= jnp.where(good, jnp.where(is_last, 0.0, jnp.where(end < left, 2.0, 1.0)), 0.5)
             finest = jnp.where(good, 0.0, jnp.maximum(self.finest / 2 * proved * is_hopeless, shortest))
             return Walk(jnp.where(good, end, proved), width, walk.ceiling), finest, count + 1
@@ -149,7 +164,10 @@ class EventWithin(LookaheadWithin):
                 jnp.concatenate([np.zeros(1), *reading.paces]),
                 np.concatenate([[False], *reading.is_pulse]),
             )
-            return offset(objective, x + v * tau, v, t + tau, p, radii).error ** 2, *paces
+            error = offset(objective, x + v * tau, v, t + tau, p, radii).error
+            if objective.inequalities:
+                error = jnp.where(jnp.all(room_at(objective, x + v * tau, t + tau, p) > 0), error, np.nan)
+            return error**2, *paces
 
         squares, paces, is_pulse = jax.lax.map(look, piece.lo + nodes(NODES) * (piece.hi - piece.lo))
         highest = jnp.sqrt(jnp.max(hull(squares)) + fit_error(squares))
@@ -157,7 +175,10 @@ class EventWithin(LookaheadWithin):
         return Tube(highest, Interval(at.error, at.error), at.error, at.rounding)
 
 
-def _is_clear(objective: Objective, at: Offset, t: Array, p: Array, start: _Start) -> Array:
-    """Whether x is far enough from the edge of the domain, or else is leaving it."""
-    size, rate = strain(objective, at, start.sample[1], t, p)
-    return ~is_crowded(objective, at, t, p, _NEAREST) | ((rate < 0) & (size <= start.strain))
+def _is_clear(objective: Objective, at: Offset, tau: Array, p: Array, start: _Start) -> Array:
+    """Whether x is far enough from the edge of the domain at this tau, or else is leaving it."""
+    x, v, t = start.sample
+    if objective.inequalities:
+        return keeps_clear(objective, x + v * tau, t + tau, p, start.nearness)
+    size, rate = strain(objective, at, v, t + tau, p)
+    return ~is_crowded(objective, at, t + tau, p, _NEAREST) | ((rate < 0) & (size <= start.nearness))

@@ -3,18 +3,21 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from sthybrid.numerics.maximise import Panels
-from sthybrid.numerics.precision import EPS
+from sthybrid.numerics.precision import EPS, Array
 from sthybrid.numerics.tracing.rounding import with_magnitude
-from sthybrid.tracking.admissible import nonconvexity
+from sthybrid.tracking.admissible import bends_down, nonconvexity
+from sthybrid.tracking.barrier import SLACK_SHARE
 from sthybrid.tracking.constraints import Constraints, Values
 from sthybrid.tracking.sampling.table import Samples
 from sthybrid.tracking.setup import Setup
 from sthybrid.tracking.verify.claims import Excess
 from sthybrid.tracking.verify.search import Points, search
-from sthybrid.tracking.verify.values import at_points
+from sthybrid.tracking.verify.values import at_points, optimum_at
 
 _PANELS = 256  # in a stretch, at least
 _CURVATURES = 64  # samples of a stretch at which each inequality is tested for convexity
@@ -24,7 +27,7 @@ _CURVATURES = 64  # samples of a stretch at which each inequality is tested for 
 class Feasibility:
     """How a run meets its constraints. The first three fields are values at its end."""
 
-    multipliers: dict[str, float]  # by constraint; 1/(c (slack - h)) for an inequality
+    multipliers: dict[str, float]  # by constraint; under epsilon, 1/(c (slack - h)) for an inequality
     residual: float  # the largest amount by which a constraint is missed
     gap: float  # f at the barrier's optimum is at most this far above the true minimum
     feasible_from: float | None  # the sampling time from which every inequality holds; None if there is none
@@ -69,18 +72,43 @@ def worst_constraints(setup: Setup, constraints: Constraints, table: Samples) ->
     return worst
 
 
-def first_nonconvex(constraints: Constraints, table: Samples, q: np.ndarray) -> int | None:
-    """The first of some evenly spread samples at which an inequality is not convex."""
-    rows = np.unique(np.linspace(0, len(table) - 1, _CURVATURES).astype(int)).tolist()
-    return next((k for k in rows if nonconvexity(constraints, table.x[k], table.t[k], q)), None)
+def slack_has_decayed(setup: Setup, table: Samples) -> np.ndarray:
+    """The samples at which no slack moves its inequality by more than its share of max_error."""
+    constraints, size = setup.objective.constraints, setup.objective.variables
+    assert constraints is not None
+
+    def has_decayed(z: Array, t: Array, q: Array, radii: Array) -> tuple[Array]:
+        normals = jax.jacfwd(lambda x: constraints.values(x, t, q).h)(z[:size])
+        return (
+            jnp.max(constraints.slack(t, q) ** 2 - SLACK_SHARE**2 * jnp.sum((normals * radii) ** 2, axis=1)),
+        )
+
+    shared = setup.numbers.p, setup.numbers.radii
+    return at_points("slack", setup.objective, has_decayed, (table.x, table.t), *shared, costly=True)[0] <= 0
+
+
+def first_nonconvex(setup: Setup, table: Samples) -> int | None:
+    """The first of some evenly spread samples at which an inequality is not convex, or f itself is not."""
+    constraints, q = setup.objective.constraints, setup.numbers.p
+    assert constraints is not None
+    for k in np.unique(np.linspace(0, len(table) - 1, _CURVATURES).astype(int)).tolist():
+        point = table.x[k], table.t[k], q
+        if nonconvexity(constraints, *point) or bends_down(setup.objective, *point):
+            return k
+    return None
 
 
 def feasibility_at(
-    constraints: Constraints, z: np.ndarray, t: float, q: np.ndarray, since: float | None
+    setup: Setup, constraints: Constraints, z: np.ndarray, t: float, since: float | None
 ) -> Feasibility:
+    q, radii = setup.numbers.p, setup.numbers.radii
     e, h, slack, c = constraints.at(z, t, q)[0]
-    with np.errstate(divide="ignore"):
-        multipliers = np.append(z[constraints.size :], 1 / (c * (slack - h)))
+    if len(h) and len(radii):
+        # max_error lets x stray so far from the barrier's optimum that its room says nothing.
+        multipliers = optimum_at(setup.objective, z[None], np.array([t]), q, radii)[0, constraints.size :]
+    else:
+        with np.errstate(divide="ignore"):
+            multipliers = np.append(z[constraints.size :], 1 / (c * (slack - h)))
     return Feasibility(
         dict(zip(constraints.equalities + constraints.inequalities, multipliers.tolist(), strict=True)),
         float(np.max([*np.abs(e), *h, 0.0])),

@@ -13,7 +13,7 @@ from sthybrid.tracking.sampling.table import Samples
 from sthybrid.tracking.setup import Setup
 from sthybrid.tracking.verify.checks import Exceeded
 from sthybrid.tracking.verify.search import Points, search
-from sthybrid.tracking.verify.values import at_points, optimum_at
+from sthybrid.tracking.verify.values import at_points, optimum_at, stationary_at
 
 # Each constant's unit is that of the Hessian times these powers of length and of time.
 _UNITS = {"m": (0, 0), "C_xx": (0, 0), "C_xt": (1, -1), "C_xxx": (-1, 0), "C_xxt": (0, -1), "C_xtt": (1, -2)}
@@ -27,6 +27,7 @@ class HessianChecks(NamedTuple):
     exceeded: list[Exceeded]
     lost: float | None  # a time at which x* was not found
     leeway: tuple[float, float]  # the least and the most |x - x*| that a unit of |g| stands for, once inside
+    bias: float  # the farthest that the barrier and its slack move the point where g = 0 from x*, once inside
 
 
 def check_hessians(setup: Setup, table: Samples, inside: np.ndarray, suspects: Panels) -> HessianChecks:
@@ -42,6 +43,7 @@ def check_hessians(setup: Setup, table: Samples, inside: np.ndarray, suspects: P
     )
     lost: list[float] = []
     leeways: list[tuple[float, float]] = []
+    biases = [0.0]
 
     def measure(points: Points) -> tuple[list[np.ndarray], list[np.ndarray]]:
         sizes = derivative_sizes(objective, points.x, points.v, points.t, p, len(names) > 1)
@@ -51,7 +53,12 @@ def check_hessians(setup: Setup, table: Samples, inside: np.ndarray, suspects: P
         gap = np.zeros(len(after))
         if after.any():
             optimum = optimum_at(objective, points.x[after], points.t[after], p, setup.numbers.radii)
-            gap[after] = np.linalg.norm((points.x[after] - optimum)[:, : objective.variables], axis=1)
+            optimum = optimum[:, : objective.variables]
+            gap[after] = np.linalg.norm(points.x[after, : objective.variables] - optimum, axis=1)
+            if objective.kkt.inequalities:
+                centre = stationary_at(objective, points.x[after], points.t[after], p)
+                moved = np.linalg.norm(centre[:, : objective.variables] - optimum, axis=1)
+                biases.append(np.fmax.reduce(moved, initial=0.0))
         lost.extend(points.t[np.isnan(gap)][:1])
         gap = np.nan_to_num(gap)
         blur = 64 * EPS * (length + np.abs(points.t) * np.abs(points.v).max(axis=1))
@@ -73,7 +80,8 @@ def check_hessians(setup: Setup, table: Samples, inside: np.ndarray, suspects: P
     maxima = search(setup, table, measure, panels, budget=budget, overall=True)
     found = (_exceeded(setup, table, maxima, row, name) for row, name in enumerate(names, 1))
     leeway = float(np.min(leeways, axis=0)[0]), float(np.max(leeways, axis=0)[1])
-    return HessianChecks(maxima, list(filter(None, found)), float(min(lost)) if lost else None, leeway)
+    first_lost = float(min(lost)) if lost else None
+    return HessianChecks(maxima, list(filter(None, found)), first_lost, leeway, float(max(biases)))
 
 
 def compared_constants(setup: Setup) -> list[str]:

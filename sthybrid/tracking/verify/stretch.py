@@ -15,7 +15,7 @@ from sthybrid.tracking.triggers.base import TIE
 from sthybrid.tracking.verify.checks import Check, Exceeded
 from sthybrid.tracking.verify.claims import Excess, excesses
 from sthybrid.tracking.verify.error import ErrorSearch, search_errors
-from sthybrid.tracking.verify.feasibility import first_nonconvex, worst_constraints
+from sthybrid.tracking.verify.feasibility import first_nonconvex, slack_has_decayed, worst_constraints
 from sthybrid.tracking.verify.hessians import HessianChecks, check_hessians, derivative_sizes
 from sthybrid.tracking.verify.restarts import as_claimed, breaks_of, where_inside
 from sthybrid.tracking.verify.search import Points, search
@@ -42,6 +42,7 @@ class Findings:
     ]  # the largest tolerance on a V or an error that may be under its level, and when
     lost: float | None  # a time at which x* was not found
     leeway: tuple[float, float]  # as in HessianChecks
+    bias: float  # likewise
     final_error: float = np.nan  # in units of max_error, if the run has one
     outside: float | None = None  # the end of the last interval on which an inequality is broken
 
@@ -51,8 +52,8 @@ def verify(setup: Setup, stretch: Stretch, before: Findings | None) -> tuple[Str
 
     `before` are the findings of the stretch before it.
     """
-    constraints, table = setup.objective.constraints, stretch.table
-    if constraints and len(table) and (k := first_nonconvex(constraints, table, setup.numbers.p)) is not None:
+    table = stretch.table
+    if setup.problem.inequalities and len(table) and (k := first_nonconvex(setup, table)) is not None:
         stretch = Stretch(table[:k], float(table.t[k]), table.x[k], "not_convex")
     with np.errstate(all="ignore"):
         while len(stretch.table):
@@ -112,7 +113,10 @@ def _holds(setup: Setup, table: Samples, errors: ErrorSearch | None) -> np.ndarr
     if errors is not None and not setup.trigger.promises:
         return errors.start.error <= 1
     has_level = errors is not None or "epsilon" in setup.problem.settings
-    return (table.s <= np.sqrt(2 * setup.numbers.epsilon)) & has_level
+    holds = (table.s <= np.sqrt(2 * setup.numbers.epsilon)) & has_level
+    if errors is not None and setup.problem.inequalities:
+        holds &= slack_has_decayed(setup, table)
+    return holds
 
 
 def _claims(setup: Setup, table: Samples, start: Lyapunov, points: Points) -> dict[str, Excess]:
@@ -160,6 +164,7 @@ def _findings(
         blur=_blur(table, start, worst["V"], ends["V"], setup.numbers.epsilon),
         lost=around.lost,
         leeway=around.leeway,
+        bias=around.bias,
     )
 
 
@@ -299,7 +304,8 @@ def _once_inside(
     inherited = np.append(end.tolerance[0], end.tolerance[:-1])
     kept = Excess(maxima.value[0] - epsilon, maxima.tolerance[0] + inherited + 4 * EPS * epsilon)
     checks = [_check("kept", table, kept, maxima.position[0], rows)]
-    if (m := setup.constants.get("m")) and not setup.trigger.radii:
+    # With a barrier, V says how far x is from the barrier's optimum, and not from x*.
+    if (m := setup.constants.get("m")) and not setup.trigger.radii and not setup.problem.inequalities:
         radius = np.sqrt(2 * epsilon)
         rounding = (np.sqrt(2 * (epsilon + kept.tolerance)) - radius * (1 - 4 * EPS)) / m
         tolerance = rounding + 16 * EPS * np.linalg.norm(table.x, axis=1)

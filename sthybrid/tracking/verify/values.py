@@ -16,6 +16,7 @@ from sthybrid.numerics.tracing.rounding import with_magnitude
 from sthybrid.numerics.unstable import jaxpr_as_fun
 from sthybrid.tracking.newton import minimiser, norm
 from sthybrid.tracking.objective import Objective
+from sthybrid.tracking.optimum import optimum
 
 _SMALL = 8  # variables. Up to here a loop over the points is a short program, and as fast as arrays of them.
 
@@ -46,9 +47,24 @@ def lyapunov_at(objective: Objective, x: np.ndarray, v: np.ndarray, t: np.ndarra
 def optimum_at(
     objective: Objective, starts: np.ndarray, t: np.ndarray, p: np.ndarray, radii: np.ndarray
 ) -> np.ndarray:
-    """x*(t), sought from each row of `starts`; NaN where it is not found. `radii` may be empty."""
-    function = lambda x, t, p, radii: (minimiser(objective, x, t, p, radii if len(radii) else None),)
+    """x*(t) and then its multipliers, sought from each row of `starts`; NaN where it is not found.
+
+    `radii` may be empty.
+    """
+    size, kkt = objective.variables, objective.kkt
+
+    def function(x: Array, t: Array, p: Array, radii: Array) -> tuple[Array]:
+        if kkt.inequalities:
+            return (optimum(kkt, x, t, p, radii if len(radii) else jnp.ones(size)).z,)
+        return (minimiser(objective, x, t, p, radii if len(radii) else None),)
+
     return at_points("optimum", objective, function, (starts, t), p, radii, costly=True)[0]
+
+
+def stationary_at(objective: Objective, starts: np.ndarray, t: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """The point at which g = 0. Only a barrier makes it differ from x*."""
+    function = lambda x, t, p: (minimiser(objective, x, t, p),)
+    return at_points("stationary", objective, function, (starts, t), p, costly=True)[0]
 
 
 def at_points(

@@ -34,7 +34,7 @@ def _tracking(problem: Any) -> dict[str, str]:
     has_limits = problem.equalities or problem.inequalities
     terms = {
         "optimal, x*": "The minimiser of the objective f(x, t) at each time t."
-        + " It respects the constraints, and any inequalities enter f as a barrier." * bool(has_limits),
+        + " It is sought among the points that satisfy the constraints." * bool(has_limits),
         "ideal": "The Newton flow, whose velocity is computed continuously. "
         "It makes the gradient of f decay exponentially, at the rate alpha.",
         "sampled": "The state x of this run. Its velocity is computed at a sample, and held until the next. "
@@ -42,6 +42,7 @@ def _tracking(problem: Any) -> dict[str, str]:
         **_STEP,
         "V": "The Lyapunov function |∇f|²/2, half the squared size of the gradient in x. It is 0 at x*. "
         + "With equality constraints, the gradient is that of the Lagrangian. " * bool(problem.equalities)
+        + "Inequalities add a barrier to f, which moves that zero inwards. " * bool(problem.inequalities)
         + "V′ is its derivative in time.",
     }
     if trigger.bounds_rate:
