@@ -73,7 +73,8 @@ def simulate(model: Model, *, progress: Progress | None = None, **settings: Any)
         epsilon: In place of max_error, the level of V = |gradient|²/2 to reach and keep.
         period: The time between samples, for the last three triggers.
         lag: If set, a backward difference over this time replaces the gradient's derivative in t.
-        barrier: c, a number or a function of t, 100 by default. Each inequality h <= 0 adds -log(-h)/c to f.
+        barrier: c, a number or a function of t. Each inequality h <= 0 adds -log(-h)/c to f. By default it
+            follows from max_error, or is 100 without one.
         route: "events" finds the samples by event detection, and "closed-form" from a formula.
         bounds, region: Constants to assert, and a box on which to derive the others.
 

@@ -202,16 +202,15 @@ def test_obstacles():
 
 
 def test_dispatch():
-    """Without a barrier, each station runs where its marginal cost is the price, or at a limit."""
+    """Each station runs where its marginal cost is the price, or at a limit."""
     result, linear, square = run("dispatch", keep="jumps"), np.array([1, 2, 3]), np.array([0.2, 0.3, 0.5])
     at_price = lambda price: np.clip((price - linear) / (2 * square), 0, [4, 3, 5])
-    cost = lambda power: linear @ power + square @ power**2
     for t in np.linspace(2, 24, 12):
         demand = 7 - 3 * math.cos(2 * math.pi * (t - 4) / 24)
         price = optimize.brentq(lambda price, demand=demand: at_price(price).sum() - demand, 0, 20)
         optimum = result.curves(t).optimum
-        close(optimum.sum(), demand)
-        assert 0 < cost(optimum) - cost(at_price(price)) <= result.feasibility.gap
+        close(optimum, at_price(price))
+        assert np.linalg.norm(result.arc(t) - optimum) <= result.worst_error
         assert abs(result.arc(t).sum() - demand) <= math.sqrt(2e-3)
     assert -next(iter(result.feasibility.multipliers.values())) == pytest.approx(price, abs=0.1)
 

@@ -82,6 +82,8 @@ def main() -> None:
     machine_code._SECONDS_TO_START = -math.inf  # optimise at once, as a long run would in the end
     print_machine()
     problems = {name: sthybrid.load(name) for name in ("paper", "obstacles", "dispatch", "logged-track")}
+    for name, barrier in ("obstacles", 30), ("dispatch", 20):
+        problems[name] = problems[name].replace(barrier=barrier)
     rows = []
     for name, problem in (problems | {"feeder": feeder(), "regression": regression()}).items():
         results = sthybrid.compare(problem).results

@@ -66,7 +66,7 @@ def _named(codec: _Codec) -> _Codec:
 # What stands for the fields that earlier releases did not save.
 _ABSENT: dict[str, Any] = dict.fromkeys(
     ("feasibility", "compiler", "compiler_reason", "guaranteed_share", "left_out", "solvers")
-    + ("allowed_error", "hint", "error")
+    + ("allowed_error", "hint", "error", "barrier")
 )
 _ABSENT |= {"restart_times": [], "slack": None, "claims": []}
 
@@ -173,6 +173,7 @@ _TRACKING = _record(
             gap=_NUMBER,
             feasible_from=_NUMBER,
             slack=_optional(_many(_NUMBER, list)),
+            barrier=_NUMBER,
         )
     ),
 )

@@ -10,7 +10,6 @@ from sthybrid.compiler.kernels import kernel
 from sthybrid.errors import ModelError
 from sthybrid.tracking.constraints import Constraints
 from sthybrid.tracking.kinks import concave_kink
-from sthybrid.tracking.objective import Objective
 
 _TIMES = 33  # over the run, at which a feasible point is sought
 _ROUNDING = 1e-9  # relative: a smaller curvature, singular value or change of slope is taken for 0
@@ -74,22 +73,6 @@ def nonconvexity(constraints: Constraints, z: np.ndarray, t: float, q: np.ndarra
     for k in curved[spectra[:, 0] < -_ROUNDING * np.abs(spectra).max(axis=1)]:
         return _not_convex(constraints.inequalities[k], t)
     return None
-
-
-def bends_down(objective: Objective, z: np.ndarray, t: float, q: np.ndarray) -> bool:
-    """Whether f curves the wrong way at this point, in a direction that the equalities leave free.
-
-    The curvature of a barrier can hide that, so it is left out.
-    """
-    kkt, size = objective.kkt, objective.variables
-    point = kkt.extended(z[:size]), np.float64(t), q
-    whole = np.asarray(kernel(("hessian", kkt.key), lambda: kkt.hessian)(*point))
-    if not np.isfinite(whole).all():
-        return False
-    hessian, rows = whole[:size, :size], whole[size : objective.size, :size]
-    free = np.linalg.svd(rows)[2][len(rows) :] if len(rows) else np.eye(size)
-    least = np.linalg.eigvalsh(free @ hessian @ free.T).min(initial=0.0)
-    return bool(least < -_ROUNDING * np.abs(hessian).max())
 
 
 def _not_convex(name: str, t: float) -> str:

@@ -5,6 +5,7 @@ kink. So lines through the start are searched for switches, and the slopes on th
 """
 
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -37,16 +38,29 @@ def concave_kink(
     switches = remembered(("kinks", key), lambda: Held(jax.make_jaxpr(function)(x, 0.0 * x[0], p), [], False))
     if not switches.traits.reads_state.any():
         return None
-    random = np.random.default_rng(0)
-    times = np.repeat(np.unique(np.linspace(*span, _TIMES)), _LINES if len(x) > 1 else 1)
-    ways = random.normal(size=(len(times), len(x))) * (1 + np.abs(x))
-    search = lambda x, ways, times, p: lax.map(
-        lambda row: _on_line(switches, function, x, row[0], row[1], p), (ways, times)
-    )
-    places, entries = map(np.asarray, kernel(("concave", key), lambda: search)(x, ways, times, p))
-    for k in np.flatnonzero(np.isfinite(places)):
-        return Kink(x + places[k] * ways[k], float(times[k]), int(entries[k]))
+    search = kernel(("concave", key), lambda: partial(_on_lines, switches, function))
+    points, times, entries = map(np.asarray, search(x, np.array(span, float), p))
+    for k in np.flatnonzero(np.isfinite(points).all(axis=1)):
+        return Kink(points[k], float(times[k]), int(entries[k]))
     return None
+
+
+def has_concave_kink(function: Callable[..., Any], x: Array, span: Array, p: Array) -> Array:
+    """Whether `concave_kink` finds one, for traced code."""
+    x, span, p = lax.stop_gradient((x, span, p))
+    switches = Held(jax.make_jaxpr(function)(x, span[0], p), [], False)
+    return jnp.any(jnp.all(jnp.isfinite(_on_lines(switches, function, x, span, p)[0]), axis=1))
+
+
+def _on_lines(
+    switches: Held, function: Callable[..., Any], x: Array, span: Array, p: Array
+) -> tuple[Array, ...]:
+    """For each line, the fields of its `Kink`. The point is not finite if there is none."""
+    shares = np.repeat(np.linspace(0, 1, _TIMES), _LINES if len(x) > 1 else 1)
+    times = span[0] + shares * (span[1] - span[0])
+    ways = np.random.default_rng(0).normal(size=(len(times), len(x))) * (1 + jnp.abs(x))
+    places, entries = lax.map(lambda row: _on_line(switches, function, x, row[0], row[1], p), (ways, times))
+    return x + places[:, None] * ways, times, entries
 
 
 def _on_line(switches: Held, function: Callable[..., Any], x: Array, way: Array, t: Array, p: Array) -> Any:

@@ -22,7 +22,7 @@ from sthybrid.numerics.unstable import jaxpr_as_fun
 from sthybrid.settings import is_traced, walks
 from sthybrid.tracking.breaks import BLUR, Breaks
 from sthybrid.tracking.constraints import Constraints
-from sthybrid.tracking.kinks import Kink, concave_kink
+from sthybrid.tracking.kinks import Kink, concave_kink, has_concave_kink
 from sthybrid.tracking.problem import TrackingProblem
 
 
@@ -114,8 +114,16 @@ class Objective:
     def concave_kink(self, x: np.ndarray, span: tuple[float, float], p: np.ndarray) -> Kink | None:
         if not self.has_kinks:
             return None
-        value = lambda x, t, p: self.written.value(self.extended(x), t, p)
-        return concave_kink(self.written.key, value, x, span, p)
+        return concave_kink(self.written.key, self._of_variables, x, span, p)
+
+    def has_concave_kink(self, x: Array, span: Array, p: Array) -> Array:
+        """The same search, for traced code."""
+        if not self.has_kinks:
+            return jnp.asarray(False)
+        return has_concave_kink(self._of_variables, x[: self.variables], span, p)
+
+    def _of_variables(self, x: Array, t: Array, p: Array) -> Array:
+        return self.written.value(self.extended(x), t, p)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Objective) and self.key == other.key

@@ -55,7 +55,7 @@ def inwards(objective: Objective, z: Array, t: Array, p: Array, lengths: Array) 
     """A step from x* that keeps the equalities, and gains room from every inequality that is near.
 
     It minimises |step/lengths|²/2 plus the logarithmic barrier of the linearised inequalities. So it is one
-    length long beside a single inequality, ends halfway between two that are close, and vanishes far from all.
+    length long beside a single inequality, ends halfway between two close ones, and vanishes far from all.
     """
     size, problem = objective.variables, conditions_of(objective, t, p, lengths)
     normals = problem.slopes(z)[size:] * lengths

@@ -6,7 +6,7 @@ import numpy as np
 
 from sthybrid.numerics.precision import Array
 
-_LOOPED = 32  # unknowns, beyond which LAPACK gains more than a call to it costs
+_LOOPED = 12  # unknowns, beyond which LAPACK gains more than a call to it costs
 
 
 def solve_pivoted(matrix: Array, right: Array) -> Array:

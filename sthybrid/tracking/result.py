@@ -44,8 +44,8 @@ class TrackingResult(WithOutputs, WithStates, Plotted):
         constants, derived, exceeded: Those in force, those that were derived, and those shown to be wrong.
         left_region: When the state left the region on which constants were derived, or None.
         evaluations: How often the strategy evaluated each derivative.
-        feasibility: With constraints, the `multipliers`, `residual` and barrier's `gap` at the end, and the
-            time `feasible_from` which every inequality holds. Otherwise None.
+        feasibility: With constraints, the `multipliers`, `residual`, `barrier` and its `gap` at the end, and
+            the time `feasible_from` which every inequality holds. Otherwise None.
         ideal: The `Arc` of the ideal Newton flow.
 
     Example:

@@ -15,6 +15,7 @@ from sthybrid.numerics.interrupts import abandonable, deferred_interrupt
 from sthybrid.settings import is_traced
 from sthybrid.tracking import messages
 from sthybrid.tracking.breaks import BLUR
+from sthybrid.tracking.curvature import concave_point_near
 from sthybrid.tracking.ideal import Ideal, compile_ideal_flow, ideal_flow
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.result import TrackingResult
@@ -30,6 +31,8 @@ from sthybrid.tracking.verify.totals import Totals
 from sthybrid.tracking.verify.values import optimum_at
 
 Progress = Callable[[float, int], None]
+
+_NEARBY = 1e-3  # a share of the state, or of the time that is left
 
 
 def run_tracking(problem: Any, progress: Progress | None = None) -> Any:
@@ -92,7 +95,19 @@ def _sample_and_verify(setup: Setup, interrupted: Callable[..., bool]) -> Totals
                     status="max_jumps" if len(stretch.table) == left else "interrupted"
                 )
             totals = before.after(setup, stretch)
+    if totals.status == "step_failure" and (place := _concave_point(setup, totals)):
+        message = f"Stopped at t = {totals.t:.10g}. {messages.reason(setup, 'not_convex', *place)}"
+        return dataclasses.replace(totals, status="not_convex", message=message)
     return totals
+
+
+def _concave_point(setup: Setup, totals: Totals) -> tuple[np.ndarray, float] | None:
+    """One so near the end of a run that it explains why the run has stalled."""
+    numbers = setup.numbers
+    size = np.abs(totals.x[: setup.objective.variables]).max()
+    distance = max(2 * numbers.radii.max(initial=0.0), _NEARBY * size)
+    duration = _NEARBY * (numbers.t_end - totals.t)
+    return concave_point_near(setup.objective, totals.x, totals.t, numbers.p, distance, duration)
 
 
 def _final_error(setup: Setup, totals: Totals) -> float:
@@ -108,9 +123,14 @@ def _final_error(setup: Setup, totals: Totals) -> float:
 def _ideal_scale(setup: Setup, totals: Totals) -> float:
     """The size of the state. That of a run without a guarantee may have diverged, so its start stands in."""
     if setup.trigger.promises:
-        return float(np.abs(totals.box).max())
-    first = totals.tables[0][:2]
-    return float(max(np.abs(first.x).max(), np.abs(first.v * first.step[:, None]).max()))
+        size = float(np.abs(totals.box).max())
+    else:
+        first = totals.tables[0][:2]
+        size = float(max(np.abs(first.x).max(), np.abs(first.v * first.step[:, None]).max()))
+    if setup.problem.inequalities and setup.trigger.radii and size > 0:
+        # A barrier that suits max_error holds the flow about this near the edge, which must be resolved.
+        return min(size, float(setup.numbers.radii.min()) ** 2 / size)
+    return size
 
 
 def _result(setup: Setup, totals: Totals, ideal: Ideal, final_error: float | None) -> TrackingResult:
@@ -197,6 +217,8 @@ def _feasibility(setup: Setup, totals: Totals) -> Feasibility | None:
 def _verdict(setup: Setup, totals: Totals) -> str:
     if not all(check.holds for check in totals.checks.values()):
         return "violated"
+    if setup.trigger.radii and totals.status == "not_convex":  # x* may have been only a local minimum
+        return "none"
     if setup.trigger.radii and any(findings.lost is not None for findings in totals.findings):
         return "none"
     blur = messages.blur_of(setup, totals)

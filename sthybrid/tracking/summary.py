@@ -1,5 +1,6 @@
 """A tracking result in words."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -48,7 +49,7 @@ def summary_of(result: "TrackingResult", beside_warnings: bool = False) -> str:
     if known := [text.format(error) for error, text in errors if error is not None]:
         rows.append(("tracking error", ", ".join(known)))
     if found := result.feasibility:
-        rows += _constraint_rows(found, "max_error" in result.model.settings)
+        rows += _constraint_rows(found) + _barrier_rows(found, result.model.settings)
     if result.margin is not None:
         where = "at the worst violation" if result.violated_intervals else "at the end of an interval"
         rows.append(("smallest margin", f"{result.margin:.3g} between {measure} and its bound, {where}"))
@@ -90,7 +91,7 @@ def _level_rows(result: "TrackingResult") -> list[tuple[str, str]]:
     return rows
 
 
-def _constraint_rows(found: Feasibility, has_max_error: bool) -> list[tuple[str, str]]:
+def _constraint_rows(found: Feasibility) -> list[tuple[str, str]]:
     largest = sorted(found.multipliers, key=lambda name: -abs(found.multipliers[name]))[:_MOST_MULTIPLIERS]
     texts = [f"{value:.4g} for {name}" for name, value in found.multipliers.items() if name in largest]
     texts += [f"and {len(found.multipliers) - len(largest)} smaller"] * (
@@ -101,8 +102,17 @@ def _constraint_rows(found: Feasibility, has_max_error: bool) -> list[tuple[str,
     if found.gap:
         since = found.feasible_from
         rows.append(("inequalities", "not yet met" if since is None else f"hold from t = {since:.6g} on"))
-    if found.gap and not has_max_error:
-        rows.append(("barrier's gap", f"f at its optimum is at most {found.gap:.3g} above the true minimum"))
+    return rows
+
+
+def _barrier_rows(found: Feasibility, settings: Mapping[str, object]) -> list[tuple[str, str]]:
+    if not found.gap:
+        return []
+    if "barrier" not in settings:
+        return [("barrier", f"{found.barrier:.3g}, chosen from max_error")]
+    rows = [("barrier's gap", f"f at its optimum is at most {found.gap:.3g} above the true minimum")]
+    if found.barrier is None:
+        rows.append(("", "the errors of this saved run are from that optimum, and not from the true one"))
     return rows
 
 
@@ -136,6 +146,8 @@ def _check_text(check: Check) -> str:
 
 def _verdict_text(result: "TrackingResult") -> str:
     if result.verdict == "none":
+        if result.status == "not_convex":
+            return "none: the problem is not convex"
         if any(check.name != "ideal" for check in result.checks):
             if "max_error" in result.model.settings:
                 return "none: x* was not found everywhere, or rounding is too large beside max_error"

@@ -86,12 +86,14 @@ def _run(setup: Setup, size: int, limit: int, x0: Array, vector: Array) -> tuple
     """Up to `limit` samples. The first `size` are recorded, and the others all go to one spare row."""
     objective, trigger = setup.objective, setup.trigger
     numbers = Numbers.of(vector, trigger)
+    is_concave = objective.has_concave_kink(x0, jnp.stack([numbers.t0, numbers.t_end]), numbers.p)
 
     def visit(old: Reached, sample: Sample, end: Array) -> tuple[Any, Array]:
         (rows, least), margin = old.notes, _margin(setup, numbers, sample, old.t, end - old.t)
         status = jnp.where(
             (sample.status == RUNNING) & jnp.isnan(margin), int(Status.NON_FINITE), sample.status
         )
+        status = jnp.where(is_concave, int(Status.NOT_CONVEX), status)
         row = jnp.concatenate([jnp.stack([old.t, sample.envelope.s**2 / 2]), sample.x, sample.v])
         rows = jax.lax.dynamic_update_index_in_dim(rows, row, old.samples.astype(np.int32), 0)
         return (rows, jnp.where((status == RUNNING) & (margin < least), margin, least)), status

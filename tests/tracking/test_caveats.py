@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from sthybrid import ModelError, ModelWarning, Stepper, TrackingProblem, load, load_run, simulate, sweep
+from sthybrid import ModelError, Stepper, TrackingProblem, load, load_run, simulate, sweep
 
 SETTINGS = {"alpha": 5, "epsilon": 0.01, "t_end": 5, "trigger": "lookahead", "keep": "jumps"}
 PULLED = TrackingProblem(
@@ -75,13 +75,14 @@ def test_a_saved_run_keeps_the_slack_that_it_had():
     ids=["the least of three", "less an absolute value", "a step"],
 )
 @pytest.mark.slow
-def test_a_concave_kink_far_from_the_run_is_named(f):
+def test_a_concave_kink_far_from_the_run_ends_it(f):
     problem = TrackingProblem(
         objective=f, state=np.ones(2), **SETTINGS | {"trigger": "periodic", "period": 0.1}
     )
-    assert "not convex" in simulate(problem).warnings[0]
-    assert "not convex" in sweep(problem, grid={"alpha": [4]}).rows[0]["message"]
-    with pytest.warns(ModelWarning, match="not convex"):
+    result = simulate(problem)
+    assert (result.status, result.verdict) == ("not_convex", "none") and "concave kink" in result.message
+    assert sweep(problem, grid={"alpha": [4]}).rows[0]["status"] == "not_convex"
+    with pytest.raises(ModelError, match="not convex"):
         Stepper(problem)
 
 

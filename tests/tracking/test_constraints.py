@@ -72,9 +72,12 @@ def test_random_starts_inside_and_outside_reach_the_optimum(seed):
     assert found.residual == pytest.approx(abs(balance(result.state, 4, p, np)), abs=1e-12)
 
     f, optimum = lambda x: cost(x, 4, p, np), result.curves(4.0).optimum
+    best = least(f, np.zeros(3), 4, p, True)
+    assert optimum == pytest.approx(best, abs=1e-5)
+    assert result.final_error == pytest.approx(np.linalg.norm(result.state - best), abs=1e-5)
+    assert result.final_error <= result.worst_error <= result.allowed_error
     barrier = lambda x: f(x) - np.sum(np.log(np.maximum(-limits(x, 4, p, np), 1e-300))) / 20
-    assert optimum == pytest.approx(least(barrier, result.state, 4, p, False), abs=1e-5)
-    assert 0 < f(optimum) - f(least(f, np.zeros(3), 4, p, True)) <= found.gap == 0.1
+    assert 0 < f(least(barrier, result.state, 4, p, False)) - f(best) <= found.gap == 0.1
     weights = list(found.multipliers.values())
     lagrangian = lambda x: f(x) + weights[0] * balance(x, 4, p, np) + weights[1:] @ limits(x, 4, p, np)
     assert np.linalg.norm(optimize.approx_fprime(result.state, lagrangian)) <= np.sqrt(2e-3)

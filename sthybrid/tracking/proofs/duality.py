@@ -273,7 +273,7 @@ def _orthonormal(matrix: Array, axes: Array) -> Array:
 def _along_kinks(matrix: Interval) -> Array:
     """A rotation after which one axis crosses each kink, and the others lie along it.
 
-    The Hessian changes by a matrix of rank one at a kink. Reflections turn the largest such change to an axis.
+    The Hessian changes by a matrix of rank one at a kink. Each reflection turns one such change to an axis.
     """
     eye = np.eye(len(matrix.lo))
     places = np.arange(len(eye))

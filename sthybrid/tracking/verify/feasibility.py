@@ -10,9 +10,10 @@ import numpy as np
 from sthybrid.numerics.maximise import Panels
 from sthybrid.numerics.precision import EPS, Array
 from sthybrid.numerics.tracing.rounding import with_magnitude
-from sthybrid.tracking.admissible import bends_down, nonconvexity
+from sthybrid.tracking.admissible import nonconvexity
 from sthybrid.tracking.barrier import SLACK_SHARE
 from sthybrid.tracking.constraints import Constraints, Values
+from sthybrid.tracking.curvature import bends_down
 from sthybrid.tracking.sampling.table import Samples
 from sthybrid.tracking.setup import Setup
 from sthybrid.tracking.verify.claims import Excess
@@ -32,6 +33,7 @@ class Feasibility:
     gap: float  # f at the barrier's optimum is at most this far above the true minimum
     feasible_from: float | None  # the sampling time from which every inequality holds; None if there is none
     slack: list[float] | None = None  # of each inequality at t0; None if a saved run lacks it
+    barrier: float | None = None  # c at the end; None without inequalities, or if a saved run lacks it
 
 
 class Worst(NamedTuple):
@@ -84,7 +86,9 @@ def slack_has_decayed(setup: Setup, table: Samples) -> np.ndarray:
         )
 
     shared = setup.numbers.p, setup.numbers.radii
-    return at_points("slack", setup.objective, has_decayed, (table.x, table.t), *shared, costly=True)[0] <= 0
+    return (
+        at_points("decayed", setup.objective, has_decayed, (table.x, table.t), *shared, costly=True)[0] <= 0
+    )
 
 
 def first_nonconvex(setup: Setup, table: Samples) -> int | None:
@@ -115,4 +119,5 @@ def feasibility_at(
         float(len(h) / c),
         since,
         q[len(q) - len(h) :].tolist(),
+        float(c) if len(h) else None,
     )

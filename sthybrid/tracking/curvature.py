@@ -1,0 +1,50 @@
+"""Looking for a point at which the Hessian of f itself has a negative eigenvalue."""
+
+import numpy as np
+
+from sthybrid.compiler.kernels import kernel
+from sthybrid.tracking.objective import Objective
+
+_ROUNDING = 1e-9  # relative: a smaller curvature is taken for 0
+_SHARES = np.logspace(-8, 0, 5)  # of the farthest that is searched
+
+
+def bends_down(objective: Objective, z: np.ndarray, t: float, p: np.ndarray) -> bool:
+    """Whether f curves the wrong way at this point."""
+    return _least_curvature(objective, z, t, p)[0] < -_ROUNDING
+
+
+def concave_point_near(
+    objective: Objective, z: np.ndarray, t: float, p: np.ndarray, distance: float, duration: float
+) -> tuple[np.ndarray, float] | None:
+    """A state and a time at which f bends down: up to `duration` later, or `distance` along its flattest way.
+
+    Steps shrink to nothing before such a place, so a run may stall without reaching it.
+    """
+    x, way = z[: objective.variables], _least_curvature(objective, z, t, p)[1]
+    value = kernel(("value", objective.key), lambda: objective.value)
+    for share in _SHARES:
+        step = share * distance * way
+        for place, time in (x, t + share * duration), (x + step, t), (x - step, t):
+            is_allowed = np.isfinite(value(objective.extended(place), np.float64(time), p))
+            if is_allowed and bends_down(objective, place, time, p):
+                return place, time
+    return None
+
+
+def _least_curvature(
+    objective: Objective, z: np.ndarray, t: float, p: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """As a share of the largest, and its direction, among those that the equalities leave free.
+
+    A barrier is left out, since its curvature could hide that of f.
+    """
+    kkt, size = objective.kkt, objective.variables
+    point = kkt.extended(z[:size]), np.float64(t), p
+    whole = np.asarray(kernel(("hessian", kkt.key), lambda: kkt.hessian)(*point))
+    hessian, rows = whole[:size, :size], whole[size : objective.size, :size]
+    if not (np.isfinite(whole).all() and hessian.any() and len(rows) < size):
+        return 0.0, np.zeros(size)
+    free = np.linalg.svd(rows)[2][len(rows) :] if len(rows) else np.eye(size)
+    values, vectors = np.linalg.eigh(free @ hessian @ free.T)
+    return float(values[0] / np.abs(hessian).max()), vectors[:, 0] @ free
