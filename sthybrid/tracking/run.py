@@ -54,11 +54,12 @@ def _run(setup: Setup, interrupted: Callable[..., bool]) -> TrackingResult:
     if totals.steps and (dwell := dwell_check(setup, totals.steps)):
         totals = dataclasses.replace(totals, checks=totals.checks | {"dwell": dwell})
     ideal, final_error = Ideal(None, None, []), None
+    # Even a run without samples waits, or the program could end under the thread.
+    if compiling is not None and totals.status != "interrupted":
+        with abandonable(), notice.compiling():
+            compiling.join()
     if totals.samples and totals.status != "interrupted":
         final_error = _final_error(setup, totals)
-        if compiling is not None:
-            with abandonable(), notice.compiling():
-                compiling.join()
         if compiling is not None and not interrupted():
             ideal = ideal_flow(setup, totals.t, _ideal_scale(setup, totals), interrupted)
     return _result(setup, totals, ideal, final_error)

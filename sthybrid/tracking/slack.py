@@ -23,7 +23,7 @@ from sthybrid.tracking.problem import TrackingProblem
 
 _NARROWER, _MOST_NARROWINGS = 4.0, 20
 _DOMINANT = 0.75  # the barrier alone would open the gap at the rate alpha. It must reach this share of that.
-_OUT_OF_THE_WAY = 1e100  # a slack at which a barrier has no effect
+_FLAT = 1e-100  # a curvature that counts as none
 
 
 def parameters_of(objective: Objective, problem: TrackingProblem) -> Any:
@@ -58,14 +58,11 @@ def _slack(objective: Objective, x: Array, q: Array) -> Array:
     values = lambda x, t: constraints.values(x, t, q).h
     (_, h, _, c), normals = constraints.values(x, t, q), jax.jacfwd(values)(x, t)
     with_gap = lambda gap: jnp.concatenate([fixed, jnp.where(h < 0, 0.0, h + jnp.maximum(h, gap))])
-    # Over its own length each variable changes the rest of the objective by about 1/c.
-    rest = with_gap(_OUT_OF_THE_WAY)
-    slopes, bends = (
-        objective.gradient(z, t, rest)[: len(x)],
-        jnp.diag(objective.hessian(z, t, rest))[: len(x)],
-    )
-    inverse_lengths = jnp.where(c * bends > _OUT_OF_THE_WAY**-1, c * bends, (c * slopes) ** 2)  # squared
-    counts = inverse_lengths > _OUT_OF_THE_WAY**-1
+    # Over its own length each variable changes f by about 1/c.
+    bare = objective.kkt.extended(x), t, q
+    slopes, bends = objective.kkt.gradient(*bare)[: len(x)], jnp.diag(objective.kkt.hessian(*bare))[: len(x)]
+    inverse_lengths = jnp.where(c * bends > _FLAT, c * bends, (c * slopes) ** 2)  # squared
+    counts = inverse_lengths > _FLAT
     squares = jnp.sum(normals**2 * counts / jnp.where(counts, inverse_lengths, 1.0), axis=1)
     widest = jnp.sqrt(jnp.where(squares > 0, squares, 1.0))
 

@@ -1,4 +1,4 @@
-"""With inequalities, max_error bounds the distance to the problem's own optimum, known here in closed form."""
+"""With inequalities, max_error bounds the distance to the problem's own optimum, known in closed form."""
 
 import dataclasses
 import re
@@ -36,8 +36,9 @@ def true_error(result, optimum):
 def assert_kept(result, optimum, max_error=0.01):
     assert (result.status, result.verdict, result.warnings) == ("finished", "holds", ())
     assert certify(result).outcome == "proved"
-    assert true_error(result, optimum) <= max_error
-    assert result.worst_error == pytest.approx(true_error(result, optimum), rel=0.01)
+    assert true_error(result, optimum) - 1e-9 <= result.worst_error <= max_error
+    # The error may peak in a corner, between two points of the grid.
+    assert result.worst_error <= true_error(result, optimum) + 3e-4
 
 
 @pytest.mark.parametrize("start", [0.5, 0.0, 0.01, -1e-9, -3.0, 1e4])
