@@ -24,7 +24,7 @@ class Offset(NamedTuple):
     best: Array  # x*, with its multipliers
     pace: Array  # the velocity of x*
     hessian: Array  # at x*. With inequalities, only its columns for x.
-    inverse: Array | None  # with inequalities there is none
+    inverse: Array  # empty with inequalities
     blur: Array  # for each entry of x*, a bound on its rounding error
     gap: Array  # x - x*, and 0 for the multipliers
     error: Array  # the norm of (x - x*)/max_error
@@ -37,7 +37,7 @@ def offset(objective: Objective, x: Array, v: Array, t: Array, p: Array, radii: 
     n, objective = objective.variables, objective.kkt
     if objective.inequalities:
         best, pace, H, blur = optimum(objective, x, t, p, radii)
-        W = None
+        W: Array = jnp.zeros((0, 0))
     else:
         best, pace, H, W, blur = _stationary_point(objective, x, t, p, radii)
     gap = x[:n] - best[:n]

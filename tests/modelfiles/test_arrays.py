@@ -184,7 +184,7 @@ def test_a_tracking_problem_takes_arrays_in_its_constraints_and_its_distances():
     """)
     result = simulate(model)
     assert (model.settings["max_error"], result.verdict) == ((0.01, 0.1), "holds")
-    assert list(result.feasibility.multipliers.values()) == pytest.approx([2, 0.005], rel=0.6)
+    assert list(result.feasibility.multipliers.values()) == pytest.approx([4 * np.sin(1.5) - 2, 0])
 
 
 def test_a_dense_matrix_is_one_product():
