@@ -15,6 +15,7 @@ from sthybrid.numerics.interrupts import abandonable, deferred_interrupt
 from sthybrid.settings import is_traced
 from sthybrid.tracking import messages
 from sthybrid.tracking.breaks import BLUR
+from sthybrid.tracking.curvature import concave_point_near
 from sthybrid.tracking.ideal import Ideal, compile_ideal_flow, ideal_flow
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.result import TrackingResult
@@ -30,6 +31,8 @@ from sthybrid.tracking.verify.totals import Totals
 from sthybrid.tracking.verify.values import optimum_at
 
 Progress = Callable[[float, int], None]
+
+_NEARBY = 1e-3  # a share of the state, or of the time that is left
 
 
 def run_tracking(problem: Any, progress: Progress | None = None) -> Any:
@@ -51,11 +54,12 @@ def _run(setup: Setup, interrupted: Callable[..., bool]) -> TrackingResult:
     if totals.steps and (dwell := dwell_check(setup, totals.steps)):
         totals = dataclasses.replace(totals, checks=totals.checks | {"dwell": dwell})
     ideal, final_error = Ideal(None, None, []), None
+    # Even a run without samples waits, or the program could end under the thread.
+    if compiling is not None and totals.status != "interrupted":
+        with abandonable(), notice.compiling():
+            compiling.join()
     if totals.samples and totals.status != "interrupted":
         final_error = _final_error(setup, totals)
-        if compiling is not None:
-            with abandonable(), notice.compiling():
-                compiling.join()
         if compiling is not None and not interrupted():
             ideal = ideal_flow(setup, totals.t, _ideal_scale(setup, totals), interrupted)
     return _result(setup, totals, ideal, final_error)
@@ -76,6 +80,9 @@ def _sample_and_verify(setup: Setup, interrupted: Callable[..., bool]) -> Totals
         "finished" if settings["t0"] == settings["t_end"] else None,
     )
 
+    if totals.status is None and (kink := messages.concavity(setup)):
+        return dataclasses.replace(totals, status="not_convex", message=kink)
+
     def report(t: float, count: int) -> bool:
         return interrupted(t, max(totals.samples + count - 1, 0))
 
@@ -89,7 +96,19 @@ def _sample_and_verify(setup: Setup, interrupted: Callable[..., bool]) -> Totals
                     status="max_jumps" if len(stretch.table) == left else "interrupted"
                 )
             totals = before.after(setup, stretch)
+    if totals.status == "step_failure" and (place := _concave_point(setup, totals)):
+        message = f"Stopped at t = {totals.t:.10g}. {messages.reason(setup, 'not_convex', *place)}"
+        return dataclasses.replace(totals, status="not_convex", message=message)
     return totals
+
+
+def _concave_point(setup: Setup, totals: Totals) -> tuple[np.ndarray, float] | None:
+    """One so near the end of a run that it explains why the run has stalled."""
+    numbers = setup.numbers
+    size = np.abs(totals.x[: setup.objective.variables]).max()
+    distance = max(2 * numbers.radii.max(initial=0.0), _NEARBY * size)
+    duration = _NEARBY * (numbers.t_end - totals.t)
+    return concave_point_near(setup.objective, totals.x, totals.t, numbers.p, distance, duration)
 
 
 def _final_error(setup: Setup, totals: Totals) -> float:
@@ -98,15 +117,21 @@ def _final_error(setup: Setup, totals: Totals) -> float:
     )  # before a break at the very end
     numbers = setup.numbers
     optimum = optimum_at(setup.objective, totals.x[None], np.array([t]), numbers.p, numbers.radii)[0]
-    return math.hypot(*(totals.x - optimum)[: setup.objective.variables])
+    size = setup.objective.variables
+    return math.hypot(*(totals.x[:size] - optimum[:size]))
 
 
 def _ideal_scale(setup: Setup, totals: Totals) -> float:
     """The size of the state. That of a run without a guarantee may have diverged, so its start stands in."""
     if setup.trigger.promises:
-        return float(np.abs(totals.box).max())
-    first = totals.tables[0][:2]
-    return float(max(np.abs(first.x).max(), np.abs(first.v * first.step[:, None]).max()))
+        size = float(np.abs(totals.box).max())
+    else:
+        first = totals.tables[0][:2]
+        size = float(max(np.abs(first.x).max(), np.abs(first.v * first.step[:, None]).max()))
+    if setup.problem.inequalities and setup.trigger.radii and size > 0:
+        # A barrier that suits max_error holds the flow about this near the edge, which must be resolved.
+        return min(size, float(setup.numbers.radii.min()) ** 2 / size)
+    return size
 
 
 def _result(setup: Setup, totals: Totals, ideal: Ideal, final_error: float | None) -> TrackingResult:
@@ -166,12 +191,13 @@ def _scaling(setup: Setup, totals: Totals) -> dict[str, Any]:
     inside = [findings for findings in totals.findings if findings.worst_error is not None]
     leeways = np.array([findings.leeway for findings in inside or totals.findings])
     least, most = np.sqrt(2 * setup.numbers.epsilon) * np.array([leeways[:, 0].min(), leeways[:, 1].max()])
+    bias = max(findings.bias for findings in inside or totals.findings)
     span = math.hypot(*(totals.box[1] - totals.box[0])[: setup.objective.variables])
     if not 0 < most < np.inf:
         return {}
     is_at_rest = span == 0 and totals.findings[-1].final_V == 0
-    hint = None if is_at_rest else messages.scaling_hint(least, most, span, totals.samples)
-    return {"allowed_error": float(most), "hint": hint}
+    hint = None if is_at_rest else messages.scaling_hint(least, most + bias, span, totals.samples)
+    return {"allowed_error": float(most + bias), "hint": hint}
 
 
 def _guaranteed_share(setup: Setup, totals: Totals) -> float | None:
@@ -186,14 +212,14 @@ def _feasibility(setup: Setup, totals: Totals) -> Feasibility | None:
     since = max(
         (f.outside for f in totals.findings if f.outside is not None), default=float(setup.numbers.t0)
     )
-    return feasibility_at(
-        constraints, totals.x, totals.t, setup.numbers.p, since if since < totals.t else None
-    )
+    return feasibility_at(setup, constraints, totals.x, totals.t, since if since < totals.t else None)
 
 
 def _verdict(setup: Setup, totals: Totals) -> str:
     if not all(check.holds for check in totals.checks.values()):
         return "violated"
+    if setup.trigger.radii and totals.status == "not_convex":  # x* may have been only a local minimum
+        return "none"
     if setup.trigger.radii and any(findings.lost is not None for findings in totals.findings):
         return "none"
     blur = messages.blur_of(setup, totals)

@@ -16,13 +16,14 @@ import numpy as np
 from sthybrid.compiler.kernels import kernel
 from sthybrid.numerics.precision import Array
 from sthybrid.settings import is_traced
+from sthybrid.tracking.barrier import chosen_barrier
 from sthybrid.tracking.newton import newton_flow, with_multipliers
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.problem import TrackingProblem
 
 _NARROWER, _MOST_NARROWINGS = 4.0, 20
 _DOMINANT = 0.75  # the barrier alone would open the gap at the rate alpha. It must reach this share of that.
-_OUT_OF_THE_WAY = 1e100  # a slack at which a barrier has no effect
+_FLAT = 1e-100  # a curvature that counts as none
 
 
 def parameters_of(objective: Objective, problem: TrackingProblem) -> Any:
@@ -32,6 +33,8 @@ def parameters_of(objective: Objective, problem: TrackingProblem) -> Any:
     q, count = constraints.parameters(problem), len(constraints.inequalities)
     if not count:
         return q
+    if "barrier" not in problem.settings:
+        q = constraints.parameters(problem, chosen_barrier(objective, problem))
     slack = problem._slack(constraints, q) if problem._slack else slack_of(objective, problem._x0, q)
     xp: Any = jnp if is_traced(q) or is_traced(slack) else np
     return xp.concatenate([q[:-count], slack])
@@ -55,14 +58,11 @@ def _slack(objective: Objective, x: Array, q: Array) -> Array:
     values = lambda x, t: constraints.values(x, t, q).h
     (_, h, _, c), normals = constraints.values(x, t, q), jax.jacfwd(values)(x, t)
     with_gap = lambda gap: jnp.concatenate([fixed, jnp.where(h < 0, 0.0, h + jnp.maximum(h, gap))])
-    # Over its own length each variable changes the rest of the objective by about 1/c.
-    rest = with_gap(_OUT_OF_THE_WAY)
-    slopes, bends = (
-        objective.gradient(z, t, rest)[: len(x)],
-        jnp.diag(objective.hessian(z, t, rest))[: len(x)],
-    )
-    inverse_lengths = jnp.where(c * bends > _OUT_OF_THE_WAY**-1, c * bends, (c * slopes) ** 2)  # squared
-    counts = inverse_lengths > _OUT_OF_THE_WAY**-1
+    # Over its own length each variable changes f by about 1/c.
+    bare = objective.kkt.extended(x), t, q
+    slopes, bends = objective.kkt.gradient(*bare)[: len(x)], jnp.diag(objective.kkt.hessian(*bare))[: len(x)]
+    inverse_lengths = jnp.where(c * bends > _FLAT, c * bends, (c * slopes) ** 2)  # squared
+    counts = inverse_lengths > _FLAT
     squares = jnp.sum(normals**2 * counts / jnp.where(counts, inverse_lengths, 1.0), axis=1)
     widest = jnp.sqrt(jnp.where(squares > 0, squares, 1.0))
 
