@@ -135,6 +135,10 @@ class Reader:
         results = results_of(equation, terms, propagate(equation, [term.rounded for term in terms]))
         if equation.primitive.name == "sort":
             return self._sorted(equation, terms, results)
+        if equation.primitive.name == "sub":
+            return [results[0]._replace(lead=_lead(*terms))]
+        if equation.primitive.name == "neg":
+            return [results[0]._replace(lead=_lead(ZERO, *terms))]
         if (found := self.switched(equation, terms)) is None:
             return results
         aval: Any = equation.outvars[0].aval
@@ -152,11 +156,10 @@ class Reader:
         branch = lambda kind, *sides, **more: self.branch(Switch(name, kind, *sides, **more))
         step = lambda value: Term(value, b"", after_step)
         if name in COMPARISONS and equation.invars[0] is not equation.invars[1]:
-            # A maximum equals one of its candidates on a whole branch, so their difference has no plain root.
-            for candidate, winner, order in ((a, b, 1.0), (b, a, -1.0)):
-                if winner.contest and candidate.name in winner.contest.leads:
-                    return step(COMPARISONS[name](order * winner.contest.leads[candidate.name](), 0.0))
-            return step(COMPARISONS[name](branch(SIGN, a, b), 0.0))
+            lead = _lead(a, b)
+            return step(COMPARISONS[name](branch(SIGN, a, b) if lead is None else lead(), 0.0))
+        if name == "sign" and a.lead is not None:
+            return step(a.lead())
         if name == "signbit":  # which copysign calls
             return step(branch(SIGN, a) < 0)
         if name in ("sign", "floor", "ceil"):
@@ -270,6 +273,20 @@ def decisions(equation: JaxprEqn, terms: Sequence[Term], results: Sequence[Term]
         for place, result in enumerate(results)
         if is_boolean(result.value)
     }
+
+
+def _lead(a: Term, b: Term) -> Callable[[], Array] | None:
+    """The sign of a - b, if a contest decides it.
+
+    A maximum equals one of its candidates on a whole branch, so their difference has no plain root.
+    """
+    for first, second, order in ((a, b, 1.0), (b, a, -1.0)):
+        lead = first.lead if second.name == ZERO.name else None
+        if second.contest is not None:
+            lead = second.contest.leads.get(first.name)
+        if lead is not None:
+            return lambda lead=lead, order=order: order * lead()  # type: ignore[misc]
+    return None
 
 
 def is_boolean(value: Any) -> bool:

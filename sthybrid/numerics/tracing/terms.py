@@ -36,6 +36,7 @@ class Term(NamedTuple):
     history: History | None = None
     sides: tuple[bytes, bytes] | None = None  # the names of a and b, if it is a - b
     contest: Contest | None = None  # which it has won
+    lead: Callable[[], Any] | None = None  # its sign, if it is the difference of a candidate and its winner
 
     @property
     def rounded(self) -> Rounded:
