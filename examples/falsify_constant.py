@@ -12,12 +12,11 @@ def worst_start(problem: sthybrid.TrackingProblem, starts: np.ndarray) -> float:
     def margin(x: jax.Array) -> jax.Array:
         return sthybrid.simulate(problem, state={"x": x}, t_end=0.5, max_jumps=100).margin
 
-    with jax.enable_x64(True):
-        for _ in range(50):
-            margins, slopes = map(np.asarray, jax.vmap(jax.value_and_grad(margin))(starts))
-            if margins.min() < 0:
-                return float(starts[margins.argmin()])
-            starts = starts - 0.05 * np.sign(slopes)
+    for _ in range(50):
+        margins, slopes = map(np.asarray, jax.vmap(jax.value_and_grad(margin))(starts))
+        if margins.min() < 0:
+            return float(starts[margins.argmin()])
+        starts = starts - 0.05 * np.sign(slopes)
     raise SystemExit("No violation was found.")
 
 

@@ -8,11 +8,13 @@ Each is imported on first use, so that importing sthybrid does not import JAX.
 """
 
 import importlib
+import os
+import sys
 from typing import TYPE_CHECKING, Any
 
 from sthybrid.display import Displayed as _Displayed
 from sthybrid.display import Plotted as _Plotted
-from sthybrid.errors import ModelError, ModelWarning, PrecisionWarning
+from sthybrid.errors import ModelError, ModelWarning, PrecisionWarning, RunWarning
 from sthybrid.version import __version__
 
 if TYPE_CHECKING:
@@ -86,6 +88,7 @@ __all__ = [
     "ModelWarning",
     "PrecisionWarning",
     "Result",
+    "RunWarning",
     "SampledLoop",
     "Status",
     "Stepper",
@@ -114,6 +117,17 @@ __all__ = [
 ]
 
 
+def _use_double_precision() -> None:
+    """JAX rounds its arrays, and the arguments of jit, to float32 before any function of ours sees them."""
+    if "JAX_ENABLE_X64" in os.environ:
+        return
+    if "jax" in sys.modules:
+        sys.modules["jax"].config.update("jax_enable_x64", True)
+    else:
+        os.environ["JAX_ENABLE_X64"] = "1"  # JAX reads it when it is imported
+
+
+_use_double_precision()
 _Displayed._render = lambda subject: importlib.import_module("sthybrid.views.html.notebook").html_of(subject)
 _Plotted._draw = lambda result, *variables, **keywords: importlib.import_module(
     "sthybrid.views.plots.figures"

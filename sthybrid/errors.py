@@ -39,7 +39,7 @@ class NoOrbitError(ModelError):
 class PrecisionWarning(UserWarning):
     """A number reached a model in single precision, so digits were lost before the run began.
 
-    JAX makes float32 arrays by default. Build constants with NumPy instead.
+    JAX makes float32 arrays until sthybrid is imported, or if JAX_ENABLE_X64 is 0.
 
     Example:
         >>> import warnings
@@ -48,13 +48,20 @@ class PrecisionWarning(UserWarning):
 
 
 class ModelWarning(UserWarning):
-    """A Python function of a model runs, but probably does not compute what its author meant.
-
-    It may take (t, y) in place of (x, t), index past the end of an array, or draw from NumPy's generators.
+    """A `Stepper` has found that an assumption of its guarantee does not hold.
 
     Example:
         >>> import warnings
         >>> warnings.simplefilter("error", sthybrid.ModelWarning)  # stop rather than warn
+    """
+
+
+class RunWarning(UserWarning):
+    """A run has failed, or has an entry in its `warnings`. A sweep gives one for all its runs.
+
+    Example:
+        >>> import warnings
+        >>> warnings.simplefilter("ignore", sthybrid.RunWarning)  # if you read each status yourself
     """
 
 

@@ -4,17 +4,25 @@ from typing import Any
 
 import numpy as np
 
+from sthybrid.announcing import announced, remarks_on
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.engine.resuming import continued, restored
 from sthybrid.hybrid.engine.traced import is_under_transformation
 from sthybrid.hybrid.outputs import shown_arc
 from sthybrid.numerics.interrupts import deferred_interrupt
 from sthybrid.numerics.precision import ROOT_EPS, float64
-from sthybrid.simulation import Progress, simulate
+from sthybrid.simulation import Progress, simulate_quietly
+
+
+def resume(result: Any, progress: Progress | None, changes: dict[str, Any]) -> Any:
+    def new_remarks(whole: Any) -> list[str]:
+        return [remark for remark in remarks_on(whole) if remark not in result.warnings]
+
+    return announced(lambda: _resumed(result, progress, changes), new_remarks)
 
 
 @float64
-def resume(result: Any, progress: Progress | None, changes: dict[str, Any]) -> Any:
+def _resumed(result: Any, progress: Progress | None, changes: dict[str, Any]) -> Any:
     old = result.model
     if old.kind == "tracking":
         for key in changes.keys() - {"t_end", "t_eval", "max_jumps", "max_steps"}:
@@ -22,7 +30,7 @@ def resume(result: Any, progress: Progress | None, changes: dict[str, Any]) -> A
                 "A tracking run can be resumed only to a later t_end, since its guarantee holds for one "
                 f"unchanged problem. To change {key} during a run, write your own loop with sthybrid.Stepper."
             )
-        return simulate(_changed(result, changes), progress=progress)
+        return simulate_quietly(_changed(result, changes), progress=progress)
     state, mode = changes.pop("state", None), changes.pop("mode", None) if old.kind == "automaton" else None
     model = _changed(result, changes)
     if result.status == "zeno":
@@ -69,7 +77,7 @@ def _changed(result: Any, changes: dict[str, Any]) -> Any:
 
 def _repeated(saved: Any) -> Any:
     """A run that was saved without the state of its timers and crossings is first simulated again."""
-    again = simulate(
+    again = simulate_quietly(
         saved.model, t_end=saved.t if saved.status == "interrupted" else saved.model.settings["t_end"]
     )
     x, y = (saved.model._layout.flatten(run.state, "state") for run in (saved, again))

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, overload
 
+from sthybrid.announcing import announced, remarks_on
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.chosen import chosen_times
@@ -33,7 +34,6 @@ def simulate(
 def simulate(model: "SampledLoop", *, progress: Progress | None = None, **settings: Any) -> "LoopResult": ...
 @overload
 def simulate(model: Model, *, progress: Progress | None = None, **settings: Any) -> Any: ...
-@float64
 def simulate(model: Model, *, progress: Progress | None = None, **settings: Any) -> Any:
     """Run an automaton, a sampled loop or a tracking problem from t0 to t_end.
 
@@ -78,17 +78,29 @@ def simulate(model: Model, *, progress: Progress | None = None, **settings: Any)
         bounds, region: Constants to assert, and a box on which to derive the others.
 
     Returns:
-        A `Result`, a `LoopResult` or a `TrackingResult`. A run that ends early is a result too, and its
-        `status` says why. Under jax.jit, vmap or grad the result is a named tuple of arrays.
+        A `Result`, a `LoopResult` or a `TrackingResult`. A run that fails is a result too, and gives a
+        `RunWarning`. Under jax.jit, vmap or grad the result is a named tuple of arrays.
 
     Raises:
         ModelError: If the model or a setting is refused.
+        KeyboardInterrupt: After Ctrl-C. Its `result` is the run so far, or None if that had not begun.
 
     Example:
         >>> result = sthybrid.simulate(sthybrid.load("bouncing-ball"), parameters={"e": 0.5}, t_end=1)
         >>> result.status, result.jump_times.round(4).tolist()
         ('finished', [0.6386])
     """
+    return announced(lambda: simulate_quietly(model, progress=progress, **settings), _remarks)
+
+
+def _remarks(result: Any) -> list[str]:
+    is_traced = isinstance(result, tuple)
+    return [] if is_traced else remarks_on(result)
+
+
+@float64
+def simulate_quietly(model: Model, *, progress: Progress | None = None, **settings: Any) -> Any:
+    """`simulate`, for a caller that reads the status and the warnings itself. Ctrl-C only ends the run."""
     if not isinstance(model, Model):
         raise ModelError(f"simulate takes a model, not {model!r}. To run a file: simulate(load(path)).")
     model = model.replace(**settings)._pinned()

@@ -76,7 +76,9 @@ def test_ctrl_c_under_a_handler_of_the_programs_own(name):
     seen, before = [], signal.signal(signal.SIGINT, handler)
     try:
         press = lambda t, j: seen or signal.raise_signal(signal.SIGINT)
-        result = simulate(sthybrid.load(name), t_end=1e5, progress=press)
+        with pytest.raises(KeyboardInterrupt) as caught:
+            simulate(sthybrid.load(name), t_end=1e5, progress=press)
+        result = caught.value.result
         assert signal.getsignal(signal.SIGINT) is handler
     finally:
         signal.signal(signal.SIGINT, before)

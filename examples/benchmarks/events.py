@@ -65,16 +65,13 @@ def with_diffrax(file: ModelFile) -> Advance:
         )
 
     def advance(phase: Phase, t: float, x: Any, sides: Any) -> Any:
-        with jax.enable_x64(True):
-            found = solve(
-                phase.mode, tuple(None if side == 0 else bool(side < 0) for side in sides), float(t), x
-            )
-            root = next((k for k, fired in enumerate(found.event_mask or []) if fired), None)
-            return (
-                float(found.ts[-1]),
-                np.array(found.ys[-1]),
-                root if diffrax.is_okay(found.result) else "failed",
-            )
+        found = solve(phase.mode, tuple(None if side == 0 else bool(side < 0) for side in sides), float(t), x)
+        root = next((k for k, fired in enumerate(found.event_mask or []) if fired), None)
+        return (
+            float(found.ts[-1]),
+            np.array(found.ys[-1]),
+            root if diffrax.is_okay(found.result) else "failed",
+        )
 
     return advance
 

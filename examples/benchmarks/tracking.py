@@ -106,7 +106,6 @@ def in_dimension(size: int) -> tuple[Any, ...]:
 
 if __name__ == "__main__":
     print_machine("numpy")
-    with jax.enable_x64(True):
-        long_run()
-        header = ("dimensions", "µs a sample", "time ÷ JAX's Hessian and Cholesky", "compiling, s")
-        print_table(header, [in_dimension(size) for size in (1, 10, 100, 1000)])
+    long_run()
+    header = ("dimensions", "µs a sample", "time ÷ JAX's Hessian and Cholesky", "compiling, s")
+    print_table(header, [in_dimension(size) for size in (1, 10, 100, 1000)])

@@ -48,14 +48,13 @@ def regression(size: int = 100) -> sthybrid.TrackingProblem:
 
 def seconds_a_sample(result: sthybrid.TrackingResult) -> float:
     """Of the compiled sampling alone, with nothing verified."""
-    with jax.enable_x64(True):
-        setup = Setup.of(result.model)
-        start = setup.objective.extended(setup.problem._x0)
-        sample = lambda most: closed_form_stretch(setup, start, 0.0, most, lambda t, j: False)
-        one, whole = lambda: sample(1), lambda: sample(100_000)
-        once, found = timed(whole, repeats=2)
-        # A call costs more than a few dozen cheap samples do, so short runs are repeated for about a second.
-        overhead, seconds = timed_in_turns((one, whole), max(3, round(1 / once)))
+    setup = Setup.of(result.model)
+    start = setup.objective.extended(setup.problem._x0)
+    sample = lambda most: closed_form_stretch(setup, start, 0.0, most, lambda t, j: False)
+    one, whole = lambda: sample(1), lambda: sample(100_000)
+    once, found = timed(whole, repeats=2)
+    # A call costs more than a few dozen cheap samples do, so short runs are repeated for about a second.
+    overhead, seconds = timed_in_turns((one, whole), max(3, round(1 / once)))
     return (seconds - overhead) / (len(found.table) - 1)
 
 

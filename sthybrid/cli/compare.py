@@ -57,13 +57,12 @@ def execute(arguments: argparse.Namespace) -> int:
     if arguments.out is not None:
         check_folder(arguments.out, [_TABLE, _PLOT])
     model = model_of(file)
-    from sthybrid.hybrid.result import NORMAL_ENDS
+    from sthybrid.announcing import has_failed, so_far
     from sthybrid.studies.comparison import compare
 
     with console.Progress() as bar:
-        result = compare(
-            model, progress=lambda k, count: bar.update(k / count, f"strategy {k + 1} of {count}")
-        )
+        report = lambda k, count: bar.update(k / count, f"strategy {k + 1} of {count}")
+        result = so_far(lambda: compare(model, progress=report))
     rows = [row | row.get("evaluations", {}) for row in result.rows]
     headings = _LOOP_HEADINGS if file.loop else _HEADINGS
     if arguments.json:
@@ -76,7 +75,7 @@ def execute(arguments: argparse.Namespace) -> int:
         _save(result, rows, list(headings), arguments.out)
     # A loop's claims are meant for its own rule, and periodic sampling may well break them.
     good = all(
-        row["status"] in NORMAL_ENDS and row["verdict"] != "violated"
+        not has_failed(row["status"], model) and row["verdict"] != "violated"
         for row in rows[: 1 if file.loop else None]
     )
     return 0 if good and result.status == "finished" else 1

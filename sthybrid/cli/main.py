@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import platformdirs
 
 from sthybrid.cli import console
-from sthybrid.errors import ModelError
+from sthybrid.errors import ModelError, RunWarning
 from sthybrid.version import __version__
 
 # Each is a module here, with configure(parser) and execute(arguments), whose docstring is its help.
@@ -94,6 +94,7 @@ def _main(argv: Sequence[str] | None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: console.warn(str(message))
+            warnings.simplefilter("ignore", RunWarning)  # each command words these itself
             return int(arguments.execute(arguments))
     except BrokenPipeError:
         # The reader has gone, as `head` does. This keeps Python from complaining when it flushes at exit.

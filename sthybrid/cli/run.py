@@ -66,18 +66,18 @@ def execute(arguments: argparse.Namespace) -> int:
 
 
 def _simulate(model: Any) -> Any:
-    from sthybrid.simulation import simulate
+    from sthybrid.simulation import simulate_quietly
 
     t0, t_end = model.settings["t0"], model.settings["t_end"]
     with console.Progress() as bar:
-        return simulate(
+        return simulate_quietly(
             model, progress=lambda t, j: bar.update((t - t0) / (t_end - t0 or 1), f"t = {t:.6g}, j = {j}")
         )
 
 
 def tell(result: Any, certificate: Any, *, as_json: bool) -> int:
     """Print a result, and return the exit status that it calls for."""
-    from sthybrid.hybrid.result import NORMAL_ENDS
+    from sthybrid.announcing import has_failed
     from sthybrid.views.wording import brief_summary, new_warnings
 
     if as_json:
@@ -89,7 +89,7 @@ def tell(result: Any, certificate: Any, *, as_json: bool) -> int:
             console.show(f"{'certificate':<17}{certificate.message}")
     for warning in result.warnings if as_json else new_warnings(result):
         console.warn(warning)
-    normal = result.status in NORMAL_ENDS
+    normal = not has_failed(result.status, result.model)
     if result.status == "stopped":
         console.note(result.message)
     elif result.status != "finished":

@@ -9,6 +9,7 @@ The same command resumes a sweep that was stopped or killed."""
 
 import argparse
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -76,12 +77,14 @@ def execute(arguments: argparse.Namespace) -> int:
     }
     _check(arguments, file, varied)
     model = model_of(file)
-    from sthybrid.studies.sweeps import sweep
+    from sthybrid.announcing import so_far
+    from sthybrid.studies.sweeps import failed_rows, sweep
 
     try:
         with console.Progress() as bar:
             report = lambda done, runs: bar.update(done / runs, f"{done} of {runs} runs")
-            result = sweep(
+            run = partial(
+                sweep,
                 model,
                 **varied,
                 columns=arguments.column,
@@ -89,12 +92,13 @@ def execute(arguments: argparse.Namespace) -> int:
                 client=arguments.scheduler,
                 progress=report,
             )
+            result = so_far(run)
     except ConnectionError as error:
         console.note(f"error: {error}")
         if arguments.json:
             console.print_json({"status": "interrupted", "message": str(error)})
         return 1
-    code = _tell(result, arguments)
+    code = _tell(result, arguments, has_failures=bool(failed_rows(model, result)))
     if arguments.out is not None:
         _save_plot(result, arguments)
     return code
@@ -196,10 +200,8 @@ def _check_runnable(file: ModelFile, plan: "Plan") -> None:
         check_trigger(file.settings | varied, bounds, bool(file.region), file.places)
 
 
-def _tell(result: "Sweep", arguments: argparse.Namespace) -> int:
+def _tell(result: "Sweep", arguments: argparse.Namespace, *, has_failures: bool) -> int:
     """Print the result, and return the exit status that it calls for."""
-    from sthybrid.hybrid.result import NORMAL_ENDS
-
     rows = result.rows
     if arguments.json:
         console.print_json(result.to_dict())
@@ -216,7 +218,7 @@ def _tell(result: "Sweep", arguments: argparse.Namespace) -> int:
         console.warn(f"{len(remarks) - 3} more rows have a message.")
     if result.status == "interrupted":
         console.note("Interrupted." + " The same command resumes the sweep." * (arguments.out is not None))
-    good = all(row["status"] in NORMAL_ENDS and row.get("verdict") != "violated" for row in rows)
+    good = not has_failures and all(row.get("verdict") != "violated" for row in rows)
     return 0 if good and result.status == "finished" else 1
 
 

@@ -18,7 +18,7 @@ from sthybrid.numerics.precision import float64
 T = TypeVar("T")
 _SINGLE_TIMES = (
     "t_eval is a float32 array, good to 7 digits only. A time may then fall just before a jump, or beyond "
-    "t_end. Build it with numpy, and do not pass it through jax.jit unless JAX's 64-bit mode is on."
+    "t_end. Build it in double precision."
 )
 
 

@@ -20,6 +20,7 @@ from sthybrid.hybrid.automaton import Automaton, Edge, Function, Mode
 from sthybrid.hybrid.engine.model.functions import scalar
 from sthybrid.hybrid.scenes import Scene, present, showing
 from sthybrid.hybrid.unsaved import text_of
+from sthybrid.loops.derivative_term import refuse_lost_difference
 from sthybrid.loops.loop import SampledLoop
 from sthybrid.loops.stored import Stored
 from sthybrid.numerics.keys import fingerprint
@@ -225,10 +226,9 @@ class Automata:
                 found.append(Layout.of(z := self._sample(states.unflatten(x), t, parameters.unflatten(p))))
                 return found[0].flatten(z, "The control")
 
-            self._traces["first"] = (
-                trace(flat, "The control", (states.size,), (), (parameters.size,)),
-                found[0],
-            )
+            traced = trace(flat, "The control", (states.size,), (), (parameters.size,))
+            refuse_lost_difference(self._loop, self.controls)
+            self._traces["first"] = traced, found[0]
         return self._traces["first"]
 
     def _first_sample(self) -> Any:

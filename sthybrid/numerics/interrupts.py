@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 is_compiling = contextvars.ContextVar("is_compiling", default=False)
 _may_abandon = contextvars.ContextVar("may_abandon", default=False)
+_noted: contextvars.ContextVar[threading.Event] = contextvars.ContextVar("noted")
 
 
 class _Abandoned(KeyboardInterrupt):
@@ -57,6 +58,16 @@ def abandonable() -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def noting_interrupts() -> Iterator[threading.Event]:
+    """An event that is set if a `deferred_interrupt` in this block has held back a KeyboardInterrupt."""
+    token = _noted.set(event := threading.Event())
+    try:
+        yield event
+    finally:
+        _noted.reset(token)
+
+
+@contextlib.contextmanager
 def deferred_interrupt(progress: Callable[..., None] | None = None) -> Iterator[Callable[..., bool]]:
     """The function `interrupted(*done)`, which tells `progress` what is done and says whether to stop.
 
@@ -85,3 +96,5 @@ def deferred_interrupt(progress: Callable[..., None] | None = None) -> Iterator[
     finally:
         if handler is not found:
             signal.signal(signal.SIGINT, found)
+        if requested.is_set():
+            _noted.get(requested).set()

@@ -1,10 +1,9 @@
-"""Double precision inside sthybrid, whatever the process-wide JAX setting is."""
+"""Double precision inside sthybrid, even where the user has turned it off for the process."""
 
 import contextlib
 import functools
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
@@ -64,12 +63,6 @@ def float64(function: Callable[P, R]) -> Callable[P, R]:
     return wrapped
 
 
-def is_64_bit_everywhere() -> bool:
-    """Whether JAX's 64-bit mode is on for the whole process, as a new thread finds it."""
-    with ThreadPoolExecutor(1) as pool:
-        return bool(pool.submit(lambda: jax.dtypes.canonicalize_dtype(np.float64)).result() == np.float64)
-
-
 def warn_if_single(value: Any, what: str) -> None:
     """Warn about a float32 array whose entries are not the decimals that they print as, such as 0.1."""
     if is_traced(value) or getattr(value, "dtype", None) != np.float32:
@@ -77,9 +70,7 @@ def warn_if_single(value: Any, what: str) -> None:
     entries = np.asarray(value).ravel()[:1000]
     if np.any(entries.astype(str).astype(np.float64) != entries):
         warnings.warn(
-            noted(
-                f"{what} is a float32 array, good to 7 digits only. Build it with numpy instead of jax.numpy."
-            ),
+            noted(f"{what} is a float32 array, good to 7 digits only. Build it in double precision."),
             PrecisionWarning,
             stacklevel=2,
         )

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sthybrid.simulation import simulate
 from sthybrid.studies.experiments import PAPER_PERIODS, Experiments, Runs, completed
 from sthybrid.tracking.proofs.constants import derive_bounds
 from sthybrid.tracking.result import TrackingResult
@@ -44,7 +43,7 @@ def _alike(values: Iterable[Any]) -> bool:
 
 def _whole_steps(run: TrackingResult) -> np.ndarray:
     """The step of each sample, the last one uncut: the paper's 108 steps of 0.0662 go past t = 7."""
-    longer: Any = completed(simulate(run.model, t_end=run.t + 1))
+    longer: Any = completed(run.model, t_end=run.t + 1)
     return np.asarray(longer.table.step[: run.samples])
 
 

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from sthybrid.announcing import announced, remarks_on
 from sthybrid.errors import ModelError
 from sthybrid.loops.loop import SampledLoop
 from sthybrid.loops.result import RULES
 from sthybrid.numerics.interrupts import deferred_interrupt
 from sthybrid.settings import TRIGGERS, check_span, goal_of
-from sthybrid.simulation import simulate
+from sthybrid.simulation import simulate_quietly
 from sthybrid.studies.loops import longest_period, periodic
 from sthybrid.studies.periods import best_period
 from sthybrid.tracking.problem import TrackingProblem
@@ -84,6 +85,7 @@ def compare(
 
     Returns:
         A comparison with `results` by trigger, `rows` for a table, and the reason for each one `left_out`.
+        After Ctrl-C it is the `result` of the KeyboardInterrupt.
 
     Example:
         >>> comparison = sthybrid.compare(sthybrid.load("paper"))
@@ -94,6 +96,20 @@ def compare(
         raise ModelError(f"Strategies are compared on a tracking problem or a loop, not on {problem!r}.")
     problem = problem.replace(**settings | {"t_eval": None})._pinned()
     check_span(problem.settings)
+    return announced(lambda: _compared(problem, progress), _remarks)
+
+
+def _remarks(comparison: Comparison) -> list[str]:
+    names = [name for name, result in comparison.results.items() if remarks_on(result)]
+    if not names:
+        return []
+    first = remarks_on(comparison.results[names[0]])[0]
+    return [f"These strategies failed or have warnings: {', '.join(names)}. The first says: {first}"]
+
+
+def _compared(
+    problem: TrackingProblem | SampledLoop, progress: Callable[[int, int], None] | None
+) -> Comparison:
     results: dict[str, Any] = {}
     left_out: dict[str, str] = {}
     own = RULES[problem.rule] if isinstance(problem, SampledLoop) else problem.settings["trigger"]
@@ -141,11 +157,11 @@ def _run(problem: TrackingProblem | SampledLoop, name: str, period: float | None
                 "periodic sampling to match."
             )
         is_own = period is None or period == problem.settings.get("period")
-        return simulate(problem if is_own else periodic(problem, period or 0.0), progress=progress)
+        return simulate_quietly(problem if is_own else periodic(problem, period or 0.0), progress=progress)
     predicts = trigger_of(problem.replace(trigger=name)).predicts
     route = problem._settings.get("route", "closed-form") if predicts else "events"
     keep = problem._settings.get("keep", "jumps")
-    return simulate(problem, trigger=name, period=period, route=route, keep=keep, progress=progress)
+    return simulate_quietly(problem, trigger=name, period=period, route=route, keep=keep, progress=progress)
 
 
 def _settling_time(problem: TrackingProblem, results: dict[str, TrackingResult]) -> float:

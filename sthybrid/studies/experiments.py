@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from sthybrid.announcing import announced
+from sthybrid.hybrid.model import Model
 from sthybrid.modelfiles import library
 from sthybrid.modelfiles.loading import build
 from sthybrid.modelfiles.reading import parse
-from sthybrid.simulation import simulate
+from sthybrid.simulation import simulate_quietly
 from sthybrid.tracking.result import TrackingResult
 
 PAPER_PERIODS = (1e-4, 1e-3, 1e-2, 0.1, 0.2, 0.3)
@@ -44,7 +46,7 @@ def run_experiments(progress: Callable[[float], None]) -> Experiments:
 
     def run(**changes: Any) -> TrackingResult:
         progress(next(done) / total)
-        return completed(simulate(problem, **changes))
+        return completed(problem, **changes)
 
     return Experiments(
         base=run(),
@@ -57,8 +59,6 @@ def run_experiments(progress: Callable[[float], None]) -> Experiments:
     )
 
 
-def completed(result: TrackingResult) -> TrackingResult:
-    """`result`, unless Ctrl-C cut it short: half a run must not pass for a measurement."""
-    if result.status == "interrupted":
-        raise KeyboardInterrupt
-    return result
+def completed(problem: Model, **changes: Any) -> TrackingResult:
+    """A whole run, or else a KeyboardInterrupt. Some break the bound on purpose, so none warns."""
+    return announced(lambda: simulate_quietly(problem, **changes), lambda result: ())

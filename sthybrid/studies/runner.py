@@ -18,7 +18,7 @@ from sthybrid.loops.automata import Automata
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import float64
 from sthybrid.settings import TABLES, TRIGGERS
-from sthybrid.simulation import simulate
+from sthybrid.simulation import simulate_quietly
 from sthybrid.studies.measures import Measures, measured, output_of
 from sthybrid.studies.plan import Axis, Names
 from sthybrid.tracking.objective import Objective
@@ -154,7 +154,7 @@ class Runner:
         check()
         try:
             model = self._at(self._model, self._axes, points, k)
-            result = simulate(
+            result = simulate_quietly(
                 model,
                 keep=self._keep,
                 t_eval=model.settings.get("t_eval") if self.measures else None,

@@ -5,10 +5,12 @@ import os
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from sthybrid.announcing import announced, has_failed
 from sthybrid.errors import ModelError
 from sthybrid.frames import frame
 from sthybrid.hybrid.model import Model
@@ -16,8 +18,8 @@ from sthybrid.numerics.interrupts import deferred_interrupt
 from sthybrid.studies.blocks import Blocks
 from sthybrid.studies.identity import identity_of
 from sthybrid.studies.journal import opened
-from sthybrid.studies.measures import measures_of
-from sthybrid.studies.plan import plan_of
+from sthybrid.studies.measures import Measures, measures_of
+from sthybrid.studies.plan import Plan, plan_of
 from sthybrid.studies.pools import pool_for
 from sthybrid.studies.runner import Runner, names_of, traced_functions
 
@@ -89,7 +91,7 @@ def sweep(
 
     Returns:
         A sweep whose `rows` are dictionaries. A run that fails or is refused is a row with its reason. After
-        Ctrl-C the rows so far are returned.
+        Ctrl-C the sweep so far is the `result` of the KeyboardInterrupt.
 
     Example:
         >>> rows = sthybrid.sweep(sthybrid.load("paper"), grid={"x": [0, 2]}).rows
@@ -104,6 +106,36 @@ def sweep(
         raise ModelError("t_end is not set. Give it in [run], or as sweep(model, t_end=...).")
     with contextlib.suppress(ModelError):  # each row then gives the reason
         traced_functions(model)
+    return announced(lambda: _swept(model, plan, measures, out, client, progress), partial(_remarks, model))
+
+
+def failed_rows(model: Model, result: Sweep) -> list[dict[str, Any]]:
+    if "max_jumps" in (*result.grid, *result.draw):
+        model = model.replace(max_jumps=1)  # the sweep has set it
+    return [row for row in result.rows if has_failed(row["status"], model)]
+
+
+def _remarks(model: Model, result: Sweep) -> list[str]:
+    """One for the whole sweep. The message of a run that has finished holds its warnings."""
+    failed = failed_rows(model, result)
+    warned = [row for row in result.rows if row["status"] == "finished" and row["message"]]
+    if not (failed or warned):
+        return []
+    first = (failed or warned)[0]
+    return [
+        f"Of {result.runs} runs, {len(failed)} failed and {len(warned)} finished with warnings. The column "
+        f"message says why, as for run {first['run']}: {first['message']}"
+    ]
+
+
+def _swept(
+    model: Model,
+    plan: Plan,
+    measures: Measures,
+    out: str | os.PathLike[str] | None,
+    client: Any,
+    progress: Callable[[int, int], None] | None,
+) -> Sweep:
     runner = Runner(model, plan.axes, measures)
     with contextlib.ExitStack() as stack:
         pool = stack.enter_context(pool_for(client, runner, model, plan.axes))

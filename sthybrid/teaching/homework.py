@@ -132,10 +132,10 @@ class _NoFiles(dict[str, Any]):
 
 def run(text: str, progress: Callable[[float, int], None] | None = None) -> Any:
     """The run of a student's model. It may read no file, since it also runs on the lecturer's computer."""
-    from sthybrid.simulation import simulate
+    from sthybrid.simulation import simulate_quietly
     from sthybrid.teaching.workbench import model_of
 
-    return simulate(model_of(text, _NoFiles()), progress=progress)
+    return simulate_quietly(model_of(text, _NoFiles()), progress=progress)
 
 
 @dataclass(frozen=True)

@@ -26,11 +26,11 @@ class Screen:
 
     def showing(self, text: str, remark: str = "") -> Any:
         """The run of this model. If it is refused, the reason stands above the pictures of the last run."""
-        from sthybrid.simulation import simulate
+        from sthybrid.simulation import simulate_quietly
 
         if text != self._text:
             try:
-                result = simulate(workbench.model_of(text, self._source))
+                result = simulate_quietly(workbench.model_of(text, self._source))
             except ModelError as error:
                 stale = "These pictures are from the last text that ran." * bool(self._pictures)
                 return self._under(workbench.refusal(text, error), f"{remark} {stale}")

@@ -61,7 +61,8 @@ def test_the_disk_cache_spares_diffrax_and_survives_damage(tmp_path):
     assert run()[2] == first
 
 
-def test_using_the_package_changes_no_global_setting():
+def test_using_the_package_changes_no_global_setting_if_told_to_leave_the_precision(monkeypatch):
+    monkeypatch.setenv("JAX_ENABLE_X64", "0")
     code = """
 import jax, matplotlib
 settings = lambda: (dict(jax.config.values), dict(dict.items(matplotlib.rcParams)))
@@ -73,6 +74,13 @@ assert sthybrid.simulate(sthybrid.load("thermostat")).state["T"].dtype == "float
 assert settings() == before and jax.numpy.ones(1).dtype == "float32"
 """
     process = python(code)
+    assert process.returncode == 0, process.stderr
+
+
+@pytest.mark.parametrize("imports", ["import jax, sthybrid", "import sthybrid, jax"])
+def test_importing_the_package_turns_on_double_precision(imports, monkeypatch):
+    monkeypatch.delenv("JAX_ENABLE_X64", raising=False)
+    process = python(f"{imports}; assert jax.jit(lambda period: period)(0.1).item() == 0.1")
     assert process.returncode == 0, process.stderr
 
 

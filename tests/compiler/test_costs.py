@@ -116,7 +116,9 @@ def test_ctrl_c_does_not_wait_for_the_compiler(subject, monkeypatch):
     monkeypatch.setenv("STHYBRID_CACHE", "")
     monkeypatch.setattr(kernels, "_kernels", collections.OrderedDict())
     monkeypatch.setattr(machine_code, "_object_file", endless)
-    result = simulate(subject, t_end=1, keep="jumps")
+    with pytest.raises(KeyboardInterrupt) as caught:
+        simulate(subject, t_end=1, keep="jumps")
+    result = caught.value.result
     released.set()
     assert (result.status, result.t) == ("interrupted", 0)
 

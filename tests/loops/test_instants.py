@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from sthybrid import ModelError, ModelWarning, SampledLoop, held, simulate
+from sthybrid import ModelError, SampledLoop, held, simulate
 from sthybrid.teaching.workbench import model_of
 
 
@@ -48,7 +48,7 @@ def test_settling_on_a_set_point_is_no_zeno_behaviour():
 
 
 def test_the_order_of_a_plants_arguments_is_checked():
-    with pytest.warns(ModelWarning, match=r"Write \(x, u, t, p\)"):
+    with pytest.raises(ModelError, match=r"Write \(x, u, t, p\)"):
         simulate(
             SampledLoop(plant=lambda t, x, u: u - x, control=lambda x: -x, state=1.0, period=0.1), t_end=1
         )

@@ -85,7 +85,9 @@ def test_what_does_not_apply_is_left_out_with_its_reason():
 
 
 def test_ctrl_c_keeps_the_strategies_that_ran():
-    result = compare(PAPER, progress=lambda done, _: done == 2 and signal.raise_signal(signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt) as caught:
+        compare(PAPER, progress=lambda done, _: done == 2 and signal.raise_signal(signal.SIGINT))
+    result = caught.value.result
     assert (result.status, tuple(result.results), tuple(result.left_out)) == (
         "interrupted",
         tuple(TRIGGERS)[:2],

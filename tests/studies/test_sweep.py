@@ -218,7 +218,9 @@ def test_a_killed_sweep_resumes_in_another_process(tmp_path, monkeypatch):
 
 def test_ctrl_c_keeps_the_rows_so_far(tmp_path):
     plan = {"grid": {"e": np.linspace(0.1, 0.5, 30)}, "out": tmp_path}
-    first = sweep(BALL, **plan, progress=lambda done, _: done == 1 and signal.raise_signal(signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt) as caught:
+        sweep(BALL, **plan, progress=lambda done, _: done == 1 and signal.raise_signal(signal.SIGINT))
+    first = caught.value.result
     assert first.status == "interrupted" and 0 < len(first.rows) < 30
     second = sweep(BALL, **plan)
     assert (second.status, second.resumed) == ("finished", len(first.rows))

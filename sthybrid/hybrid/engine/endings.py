@@ -116,13 +116,6 @@ def advice(status: Status, solver: Any, stretch: Stretch, is_stiff: bool) -> str
     )
 
 
-def changed_solver(t: float) -> str:
-    return (
-        f"The flow is stiff at t = {t:.6g}, so the run changed to the implicit solver {IMPLICIT_SOLVER} for "
-        "as long as it stays stiff. To choose a solver yourself, use the setting solver."
-    )
-
-
 def hidden_chatter(automaton: Automaton, zeno_edge: int, limit: Limit) -> str:
     return (
         f"At t = {limit.t:.10g} the zeno edge {automaton.edges[zeno_edge].name!r} was reached by chattering: "

@@ -139,11 +139,8 @@ class _Run:
         t, x = (limit.t, limit.x) if limit is not None and status == Status.ZENO else (float(c.t), c.x)
         if status == Status.STOPPED:
             self._cause = endings.by_edge(automaton, c.effort.edge)
-        changed = [] if (stiff_at := self._solvers.stiff_at) is None else [endings.changed_solver(stiff_at)]
         watched = [text for monitor in self._monitors for text in monitor.warnings(t)]
-        warnings = tuple(
-            dict.fromkeys([*self._pause.warnings, *watched, *self._chattered.values(), *changed])
-        )
+        warnings = tuple(dict.fromkeys([*self._pause.warnings, *watched, *self._chattered.values()]))
         j = c.j + self._pause.by_hand
         self._read()
         arc, sliding = self._recording.arc(float(c.t), np.asarray(c.x)), self._recording.sliding(float(c.t))

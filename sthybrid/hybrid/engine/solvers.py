@@ -38,7 +38,6 @@ class Solvers:
         self._system, self._options, self._example = system, options, c
         self._automatic, self._is_asked = not automaton._has_own_atol, "solver" in automaton._settings
         self.solver = self._explicit = automaton.settings["solver"]
-        self.stiff_at: float | None = None
         self._steps: dict[str, int] = dict(earlier or {})
         self._stint, self._since = _FIRST_STINT // 2, -np.inf  # the pass at which the solver last changed
         self._may_change = self.solver == "taylor"
@@ -99,7 +98,6 @@ class Solvers:
         is_far = self._options.t_end - c.t > _WORTH_CHANGING * stretch.step
         if not (self._may_change and is_far and stiffness.holds_back(system, c, p, stretch)):
             return None
-        self.stiff_at = self.stiff_at or float(c.t)
         return self._changed(c, stiffness.IMPLICIT_SOLVER)
 
     @property

@@ -1,21 +1,20 @@
-"""Users' functions: one calling convention, and tracing with errors and warnings that name the function."""
+"""Users' functions: one calling convention, and tracing with errors that name the function."""
 
 import contextlib
 import contextvars
 import copy
 import inspect
-import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from sthybrid.errors import ModelError, ModelWarning, noted
+from sthybrid.errors import ModelError
 from sthybrid.numerics.keys import fingerprint
-from sthybrid.numerics.precision import is_64_bit_everywhere, warn_if_single
+from sthybrid.numerics.precision import warn_if_single
 from sthybrid.numerics.tracing import mistakes
-from sthybrid.numerics.tracing.jaxprs import equations
 from sthybrid.numerics.tracing.unfolding import unfolded
 from sthybrid.numerics.unstable import ClosedJaxpr, Jaxpr, Literal
 from sthybrid.settings import is_traced
@@ -86,23 +85,26 @@ def trace(
     for constant in traced.consts:
         warn_if_single(constant, f"A constant in {what}")
     if calls:
-        _check_callbacks(traced, what)
-        functions = [call.function for call in calls]
-        states, again = mistakes.generator_states(functions), _trace_once(function, what, shapes)[0]
-        repeats = fingerprint(again).digest == fingerprint(traced).digest
-        remarks = [(call.what, call.remark) for call in calls] + [
-            (what, mistakes.index_out_of_range(traced)),
-            (
-                what,
-                None if repeats and states == mistakes.generator_states(functions) else mistakes.FROZEN_DRAW,
-            ),
-        ]
-        code = getattr(functions[0], "__code__", trace.__code__)
-        for text in dict.fromkeys(f"{subject} {remark}" for subject, remark in remarks if remark):
-            warnings.warn_explicit(noted(text), ModelWarning, code.co_filename, code.co_firstlineno)
+        _refuse_mistakes(traced, calls, what, partial(_trace_once, function, what, shapes))
     if unfolds and (opened := unfolded(traced)) is not traced:
         return _without_repeats(opened)
     return traced
+
+
+def _refuse_mistakes(
+    traced: ClosedJaxpr, calls: list[_Call], what: str, again: Callable[[], tuple[ClosedJaxpr, list[_Call]]]
+) -> None:
+    """Those that JAX would run, and that would give wrong numbers."""
+    for call in calls:
+        if call.remark:
+            raise ModelError(f"{call.what} {call.remark}")
+    if remark := mistakes.index_out_of_range(traced):
+        raise ModelError(f"{what} {remark}")
+    functions = [call.function for call in calls]
+    states = mistakes.generator_states(functions)
+    repeats = fingerprint(again()[0]).digest == fingerprint(traced).digest
+    if not repeats or states != mistakes.generator_states(functions):
+        raise ModelError(f"{what} {mistakes.FROZEN_DRAW}")
 
 
 def _trace_once(function: Callable[..., Any], what: str, shapes: Any) -> tuple[ClosedJaxpr, list[_Call]]:
@@ -172,15 +174,3 @@ def _owned(value: Any) -> Any:
     ]
     jaxpr = jaxpr.replace(outvars=new[1], eqns=eqns)
     return ClosedJaxpr(jaxpr, new[0]) if isinstance(value, ClosedJaxpr) else jaxpr
-
-
-def _check_callbacks(traced: ClosedJaxpr, what: str) -> None:
-    for equation in equations(traced):
-        if equation.primitive.name not in ("pure_callback", "io_callback"):
-            continue
-        dtypes = [aval.dtype for aval in equation.params["result_avals"]]
-        if (np.float64 in dtypes or np.int64 in dtypes) and not is_64_bit_everywhere():
-            raise ModelError(
-                f"{what} has a callback that returns 64-bit numbers. JAX runs callbacks on threads of its "
-                'own, so start your program with jax.config.update("jax_enable_x64", True).'
-            )

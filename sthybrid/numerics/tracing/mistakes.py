@@ -26,10 +26,10 @@ _NEW_DRAWS = (
 )
 FROZEN_DRAW = (
     "draws a random number, or gives another result each time that it is called. It is called only before "
-    "the run, to be compiled, so the run sees one fixed value. Draw outside the function, and pass the "
+    "the run, to be compiled, so the run would see one fixed value. Draw outside the function, and pass the "
     f"numbers as parameters. {_NEW_DRAWS}"
 )
-FIXED_KEY = f"draws with a fixed key, and so gets the same number at every jump. {_NEW_DRAWS}"
+FIXED_KEY = f"draws with a fixed key, and so would get the same number at every jump. {_NEW_DRAWS}"
 # What JAX finds only when the model is compiled: a pattern in its error, and what to say in its place.
 UNSUPPORTED = {
     "vmap_method": 'A jax.pure_callback in the model needs vmap_method="sequential".',
@@ -38,6 +38,7 @@ UNSUPPORTED = {
     "custom_vjp": "This run needs forward derivatives, which a jax.custom_vjp lacks. Use jax.custom_jvp.",
 }
 
+_RENAME = "If that is the order that you meant, give the arguments those names."
 _TIMES = {"t", "time", "tt"}
 _STATES = {"x", "y", "z", "q", "v", "state", "states"}
 _PARAMETERS = {"p", "u", "par", "pars", "param", "params", "parameters", "args", "theta"}
@@ -97,7 +98,7 @@ def misplaced_argument(names: Sequence[str], arguments: Sequence[Any]) -> str | 
     else:
         return None
     received = ", ".join(("the state", "the time", "the parameters")[: len(names)])
-    return f"names its arguments ({', '.join(names)}), but it receives ({received}). {fix}"
+    return f"names its arguments ({', '.join(names)}), but it receives ({received}). {fix} {_RENAME}"
 
 
 def misplaced_in_plant(names: Sequence[str]) -> str | None:
@@ -218,8 +219,8 @@ def index_out_of_range(traced: Any) -> str | None:
     if not sizes:
         return None
     return (
-        f"uses an index outside an array of {sizes[0]} entries, where JAX takes the nearest entry or drops "
-        f"the update. Indices run from 0 to {sizes[0] - 1}."
+        f"uses an index outside an array of {sizes[0]} entries, where JAX would take the nearest entry or "
+        f"drop the update. Indices run from 0 to {sizes[0] - 1}."
     )
 
 

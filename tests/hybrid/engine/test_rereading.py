@@ -3,11 +3,12 @@
 import math
 import pickle
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import sthybrid
-from sthybrid import Automaton, Edge, Mode, ModelWarning, simulate
+from sthybrid import Automaton, Edge, Mode, PrecisionWarning, simulate
 from sthybrid.hybrid.engine.model import system
 
 
@@ -50,9 +51,10 @@ def test_each_change_is_seen_and_nothing_else_is_analysed(monkeypatch):
 
 
 def test_a_model_that_warns_does_so_in_every_run():
-    model = Automaton(state=1.0, modes={"m": Mode(lambda t, y: -t)}, t_end=1)
+    single = np.float32([0.1, 0.2])
+    model = Automaton(state=1.0, modes={"m": Mode(lambda x: -jnp.sum(x * single))}, t_end=1)
     for _ in range(4):
-        with pytest.warns(ModelWarning, match="state comes first"):
+        with pytest.warns(PrecisionWarning, match="float32"):
             simulate(model)
 
 

@@ -117,9 +117,9 @@ def test_max_steps_ends_a_run():
 
 
 def test_ctrl_c_keeps_what_was_computed():
-    result = simulate(
-        EDGES, mode="circle", t_end=1e6, progress=lambda t, j: os.kill(os.getpid(), signal.SIGINT)
-    )
+    with pytest.raises(KeyboardInterrupt) as caught:
+        simulate(EDGES, mode="circle", t_end=1e6, progress=lambda t, j: os.kill(os.getpid(), signal.SIGINT))
+    result = caught.value.result
     assert result.status == "interrupted" and 0 < result.t < 1e4
     assert result.arc(result.t / 2)[0] == pytest.approx(math.sin(result.t / 2), abs=1e-9)
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler

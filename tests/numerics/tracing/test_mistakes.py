@@ -10,7 +10,7 @@ import pytest
 import scipy.stats
 from scipy.interpolate import interp1d
 
-from sthybrid import Automaton, HybridSystem, Mode, ModelError, ModelWarning, compose, simulate
+from sthybrid import Automaton, HybridSystem, Mode, ModelError, compose, simulate
 from sthybrid.studies.runner import traced_functions
 
 RNG = np.random.default_rng(0)
@@ -65,10 +65,9 @@ class Noisy:
         (functools.partial(lambda x, draw: x * (draw() < 2), draw=RNG.random), "one fixed value"),
     ],
 )
-def test_what_runs_wrongly_gets_a_warning(flow, fix):
-    with pytest.warns(ModelWarning, match=f"The flow of mode 'm' .*{fix}") as caught:
+def test_what_would_run_wrongly_is_refused(flow, fix):
+    with pytest.raises(ModelError, match=f"The flow of mode 'm' .*{fix}"):
         trace(flow, 3.0)
-    assert len(caught) == 1
 
 
 @pytest.mark.parametrize(
@@ -111,7 +110,6 @@ def test_right_code_is_quiet(flow, recwarn):
         (lambda x, t, p: p.gain * x, r'Write \["gain"\]'),
         (lambda t, y: [y[1], -y[0]], "state comes first"),
         (lambda x, p: p["gain"] * x, r"write \(x, t, p\)"),
-        (lambda x: jax.pure_callback(np.negative, x, x), "jax_enable_x64"),
     ],
 )
 def test_errors_name_the_fix(flow, fix):
@@ -123,13 +121,13 @@ def test_a_reset_with_a_fixed_key():
     timer = HybridSystem(
         None, None, lambda x: x <= 0, lambda x: jax.random.uniform(jax.random.key(0)), state=1.0
     )
-    with pytest.warns(ModelWarning, match="The jump map g draws with a fixed key"):
+    with pytest.raises(ModelError, match="The jump map g draws with a fixed key"):
         traced_functions(timer)
 
 
 def test_a_component_is_named():
     part = Automaton(state={"a": 1.0}, parameters={"k": 2.0}, modes={"m": Mode(lambda x, k: {"a": -k})})
-    with pytest.warns(ModelWarning, match="flow of component 'tank'"):
+    with pytest.raises(ModelError, match="flow of component 'tank'"):
         traced_functions(compose({"tank": part}))
 
 

@@ -1,13 +1,12 @@
 """The functions of an automaton, traced as functions of flat vectors."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from sthybrid.errors import ModelError, ModelWarning, noted
+from sthybrid.errors import ModelError
 from sthybrid.hybrid.automaton import Automaton, Edge, Function
 from sthybrid.hybrid.resets import jumping
 from sthybrid.hybrid.scenes import Scene
@@ -71,7 +70,7 @@ class Functions:
             key, edge.source, flat, self._what("reset", edge.name), (2,), *[shape] * (shape is not None)
         )
         if len(self.traces) > count and draws_with_fixed_key(traced):
-            warnings.warn(noted(f"{self._what('reset', edge.name)} {FIXED_KEY}"), ModelWarning, stacklevel=1)
+            raise ModelError(f"{self._what('reset', edge.name)} {FIXED_KEY}")
         return traced
 
     def _is_large(self, function: Function) -> bool:
