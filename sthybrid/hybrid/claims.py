@@ -13,7 +13,7 @@ UNFINISHED = "unfinished"
 DOUBTS = {
     UNFINISHED: "the run ended early",
     "error": "the error of the run could decide it. Tighten rtol and atol",
-    "equality": "its two sides stay equal within the error of the run. If they may be equal, write <= or >=",
+    "equality": "the sides of a strict inequality stay equal within the error of the run",
     "overflow": "the state is so large that its formula overflows",
     "speed": "it varies too fast to be checked",
 }

@@ -8,6 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from sthybrid.announcing import has_failed
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.along import FINEST, Points, Probe, Seen, Steps
 from sthybrid.hybrid.arc import record_of
@@ -47,7 +48,7 @@ class LyapunovCheck:
     step: WorstPoint | None  # the largest step up of V within a flow, or None if it has none
     flow_changes: np.ndarray  # of V over each flow
     jump_changes: np.ndarray
-    resolved: bool  # False if a search along the flows ran out of its budget. The check then does not hold.
+    resolved: bool  # False if the run failed or a search ran out of its budget, and then so is `holds`
 
     def summary(self) -> str:
         """A few lines for a person to read."""
@@ -66,7 +67,7 @@ class LyapunovCheck:
             verdict = "holds" if self.holds else "violated"
             rows["verdict"] = f"{verdict} (a numerical check of one arc, not a proof)"
         else:
-            rows["verdict"] = "none, since V varies too fast to be checked"
+            rows["verdict"] = "none, since the run has failed or V varies too fast to be checked"
         return "\n".join(f"{label:<9}{text}" for label, text in rows.items())
 
     def __repr__(self) -> str:
@@ -152,7 +153,7 @@ def _check(
     steps = Steps(record, result.sliding, instants=False)
     flow, is_flow_resolved = _worst_flow(steps, probe, state)
     step, is_step_resolved = _worst_step(steps, probe, rate, state)
-    resolved = is_flow_resolved and is_step_resolved
+    resolved = is_flow_resolved and is_step_resolved and not has_failed(result.status, automaton)
     holds = resolved and not _any_fails(flow, step, jump)
     return LyapunovCheck(holds, flow, jump, step, ends[0] - starts[0], changes, resolved)
 

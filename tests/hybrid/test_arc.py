@@ -140,6 +140,11 @@ def test_a_loop_is_checked_between_its_samples():
     assert check_lyapunov(simulate(loop), lambda x: held(square)).jump_changes[0] == pytest.approx(-0.75)
 
 
+def test_a_run_that_has_failed_does_not_pass():
+    check = check_lyapunov(simulate(BALL, max_steps=2), energy)
+    assert not check.holds and "none, since the run has failed" in check.summary()
+
+
 def test_a_rate_of_decay():
     check = check_lyapunov(simulate(BALL), {"flow": energy}, rate=0.1)
     assert (check.holds, check.flow.j, check.flow.change) == (False, 0, pytest.approx(0.2))

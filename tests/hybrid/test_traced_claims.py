@@ -90,7 +90,7 @@ def test_each_row_of_a_traced_loop_has_its_verdict():
 
 
 def test_the_rows_of_a_batch_agree_with_simulate_to_the_last_bit(monkeypatch):
-    monkeypatch.setattr(runner, "simulate", lambda *_, **__: pytest.fail("A row left the batch."))
+    monkeypatch.setattr(runner, "simulate_quietly", lambda *_, **__: pytest.fail("A row left the batch."))
     rows = sthybrid.sweep(BALL, grid={"h": [1.0, 1.5, 2.0], "on": [0, 1, 2, 3, 4]}).rows
     assert {row["verdict"] for row in rows} == {"holds", "violated"}
     assert rows[10]["margin"] == pytest.approx(6 - math.sqrt(4 * G))

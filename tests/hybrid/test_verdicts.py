@@ -63,7 +63,7 @@ def test_a_touch_holds_and_a_hair_more_does_not(solver):
         "mod(t, 1) <= 0.99999": 0.99999,
         "1/(x - 0.3) <= 1e6": math.asin(0.3),
     }
-    assert "write <= or >=" in check(WAVE, answers, t_end=9, solver=solver).summary()
+    assert "strict inequality" in check(WAVE, answers, t_end=9, solver=solver).summary()
 
 
 def test_a_long_run_may_still_touch():
@@ -186,7 +186,7 @@ def test_a_run_that_escapes_keeps_its_violation():
 
 def test_a_saved_run_goes_on_with_the_errors_that_it_had(tmp_path):
     text = 'kind = "automaton"\nstate = { y = 1, z = 1 }\nmodes.on.flow = { y = "-exp(-t)", z = "-z" }'
-    model = claimed(text, ["y >= 0 and y <= 2*exp(-t)", "z <= 1e6*exp(-1.2*t)"])
+    model = claimed(text, ["y >= 0 and (t < 50 or y <= 0)", "z <= 1e6*exp(-1.2*t)"])
     sthybrid.save_run(simulate(model, t_end=50), tmp_path)
     integral, decay = sthybrid.load_run(tmp_path).resume(t_end=100).claims
     assert (integral.verdict, decay.violated_at) == (HOLDS, pytest.approx(5 * math.log(1e6)))
@@ -206,6 +206,57 @@ def test_equality_on_arrays_and_tables():
     assert (passes.violated_at, leader.violated_at) == pytest.approx((math.pi / 6, math.pi / 4))
     assert follows.verdict == HOLDS
     assert (table.t, table.margin) == pytest.approx((times[170], 0.9 - math.sin(times[170])))
+
+
+def test_a_touch_is_never_as_large_as_the_bound():
+    """b - a is 1 for ever, but the error of each outgrows that."""
+    text = 'kind = "automaton"\nstate = { a = 1, b = 2 }\nmodes.on.flow = { a = "a", b = "a" }'
+    check(
+        text,
+        {"t < 15 or b - a <= 0.1": 15, "t < 30 or b - a <= 0.1": NONE, "t < 30 or b <= a": NONE},
+        t_end=35,
+    )
+
+
+@pytest.mark.parametrize("t0", [100, 1e5])
+def test_the_rounding_of_a_late_sampling_time_breaks_nothing(t0):
+    """Each sample takes x to 0.99 of its value, exactly."""
+    text = """kind = "loop"
+    state = { x = 1 }
+    plant = { x = "u" }
+    control = { u = "-x" }
+    sampling = { period = 0.01 }
+    """
+    check(text, {"x >= 0.99*held(x)": HOLDS, "x >= 0.991*held(x)": t0 + 0.009}, t0=t0, t_end=t0 + 5)
+
+
+def test_a_cascade_that_starts_empty_stays_positive():
+    """The last of its tanks fills as t^9, which no polynomial of a step can follow."""
+    links = np.eye(10, k=-1) - np.eye(10)
+    model = Automaton(
+        state=np.eye(10)[0], modes={"on": Mode(lambda x: links @ x)}, claims={"all": lambda x: x >= 0}
+    )
+    assert simulate(model, t_end=20).verdict == HOLDS
+
+
+@pytest.mark.slow
+def test_a_stiff_decay_does_not_hide_in_its_old_errors():
+    text = 'kind = "automaton"\nstate = { x = 1, z = 0 }\nmodes.on.flow = { x = "-z", z = "1e5*(x - z)" }'
+    answers = {"x >= 0": HOLDS, "x <= 1000*exp(-1.2*t)": NONE, "t < 30 or x <= 0": NONE, "t < 9 or x <= 0": 9}
+    assert "kvaerno5" in check(text, answers, t_end=60).solvers
+
+
+@pytest.mark.slow
+def test_sorting_complex_numbers_and_eigenvalues():
+    claims = {
+        "sorted": lambda x: jnp.sort(x)[0] >= -0.5,
+        "complex": lambda x: abs(x[0] + 1j * x[1]) <= 1,
+        "eigenvalue": lambda x: jnp.linalg.eigvalsh(jnp.outer(x, x))[0] >= 0,
+    }
+    model = Automaton(state=[0.0, 1.0], modes={"on": Mode(lambda x: [x[1], -x[0]])}, claims=claims, t_end=3)
+    ordered, *others = simulate(model).claims
+    assert ordered.violated_at == pytest.approx(2 * math.pi / 3)
+    assert [claim.verdict for claim in others] == [HOLDS, HOLDS]
 
 
 def test_a_claim_that_varies_too_fast_is_left_open():

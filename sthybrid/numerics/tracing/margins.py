@@ -18,7 +18,7 @@ from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.jaxprs import MOVES
 from sthybrid.numerics.tracing.rounding import Rounded
 from sthybrid.numerics.tracing.switches import COMPARISONS, Reader, Switch, decisions, is_boolean
-from sthybrid.numerics.tracing.terms import Term, arguments
+from sthybrid.numerics.tracing.terms import Term, arguments, results_of
 from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, apply
 
 _SAME_TRUTH = ("convert_element_type", "stop_gradient")
@@ -37,6 +37,11 @@ def margin_of(condition: ClosedJaxpr, gaps: Gaps, *at: Array) -> Array:
     logic = _Logic(gaps)
     result = logic.read(condition, arguments(*map(Rounded, at)))
     return jnp.min(logic.margin(result), initial=np.inf)
+
+
+def reported(without_ties: Array, with_ties: Array) -> Array:
+    """A tie that is false has the margin 0, which must not hide by how much the other side of `or` fails."""
+    return jnp.where((with_ties < 0) & (with_ties > -np.inf), with_ties, without_ties)
 
 
 def sides_of(condition: ClosedJaxpr, *at: Array) -> tuple[Array, Array]:
@@ -63,11 +68,10 @@ class _Logic(Reader):
             return self._margins[term.name]
         return jnp.where(term.value, np.inf, -np.inf)
 
-    def switched(self, equation: JaxprEqn, terms: list[Term]) -> None:
-        return None
-
     def rule(self, equation: JaxprEqn, terms: list[Term]) -> list[Term]:
-        results = super().rule(equation, terms)
+        results = results_of(
+            equation, terms, [*map(Rounded, apply(equation, [term.value for term in terms]))]
+        )
         if not any(is_boolean(result.value) for result in results):
             return results
         margins = dict(enumerate(self._from_operands(equation, terms)))

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sthybrid.numerics.precision import BAND, CLEAR, EPS
+from sthybrid.numerics.precision import BAND, CLEAR, EPS, TINY
 from sthybrid.numerics.tracing.history import History
 from sthybrid.numerics.tracing.jaxprs import MOVES, walk
 from sthybrid.numerics.unstable import JaxprEqn, apply
@@ -23,6 +23,8 @@ _SUMS = {"add", "add_any", "sub"}
 _SAME_SIZE = {"neg", "abs"}
 _STEPS = {"sign", "floor", "ceil", "round"}
 _SLOPE_AT_MOST_ONE = {"sin", "cos"}
+_FACTORISATIONS = {"eig", "eigh", "svd", "qr", "geqrf", "householder_product", "schur"}
+_PASSING_ON = {*_PICKS, *_SUMS, *_SAME_SIZE, "real", "imag", "conj", "complex", "convert_element_type"}
 _ROOTS = {"sqrt": jnp.sqrt, "cbrt": jnp.cbrt}
 
 
@@ -87,6 +89,32 @@ def propagate(equation: JaxprEqn, operands: list[Rounded], rounds: bool = True) 
         else _limited(result, total, _history(equation, operands, place, own))
         for place, (result, total, own) in enumerate(zip(results, totals, owns, strict=True))
     ]
+
+
+def normwise(equation: JaxprEqn, operands: list[Rounded]) -> list[Rounded] | None:
+    """The results of a factorisation or of complex arithmetic, or None for any other equation.
+
+    These mix their entries with signs that `propagate` cannot follow. So every entry gets the largest error.
+    """
+    name, variables = equation.primitive.name, (*equation.invars, *equation.outvars)
+    is_complex = any(jnp.issubdtype(variable.aval.dtype, jnp.complexfloating) for variable in variables)  # type: ignore[attr-defined]
+    if not is_complex and name not in _FACTORISATIONS:
+        return None
+    results = apply(equation, [operand.value for operand in operands])
+    largest = lambda values: jnp.max(jnp.abs(values), initial=0.0)
+    inexact = [operand for operand in operands if operand.magnitude is not None]
+
+    def rounded(result: Any) -> Rounded:
+        if not (inexact and jnp.issubdtype(jax.typeof(result).dtype, jnp.inexact)):
+            return Rounded(result)
+        if name in _PASSING_ON:
+            inherited = sum(largest(operand.magnitude) for operand in inexact)
+        else:
+            shares = (largest(operand.magnitude) / (largest(operand.value) + TINY) for operand in inexact)
+            inherited = largest(result) * sum(shares)
+        return Rounded(result, jnp.broadcast_to(inherited + largest(result), jnp.shape(result)))
+
+    return [rounded(result) for result in results]
 
 
 def picked(pick: Callable[..., Any], operands: list[Rounded]) -> Rounded:

@@ -7,15 +7,17 @@ domain is put back on its edge, so that sqrt(h) is 0 at h = -2e-17.
 """
 
 from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from sthybrid.numerics.elementary import FUNCTIONS
-from sthybrid.numerics.precision import BAND, EPS, Array
+from sthybrid.numerics.precision import BAND, CLEAR, EPS, Array
 from sthybrid.numerics.tracing.features import Reading
 from sthybrid.numerics.tracing.jaxprs import equations
+from sthybrid.numerics.tracing.rounding import normwise
 from sthybrid.numerics.tracing.switches import (
     COMPARISONS,
     SIGN,
@@ -23,31 +25,36 @@ from sthybrid.numerics.tracing.switches import (
     Switch,
     may_switch,
 )
-from sthybrid.numerics.tracing.terms import Term, constant
+from sthybrid.numerics.tracing.terms import Term, constant, results_of
 from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, apply
 
 _DOMAINS = {name: function.domain for name, function in FUNCTIONS.items()} | {"rsqrt": (0.0, np.inf)}
 
 
-class Sampling(Reading):
-    """One walk. It lists the `branches` that it takes, as flat arrays.
+class Choices(NamedTuple):
+    """How a walk settles what the numbers leave open."""
 
-    `middle` has the branches in the middle of the span, and is NaN for that point itself. There, a switch in
-    doubt takes the branch below its end, of its end or above it, as the `tilts` of its event functions are
-    -1, 0 or 1. Without these two arguments the walk only shows how many of each there are.
+    middle: Array  # the branches in the middle of the span. They are NaN for that point itself.
+    # There, a switch in doubt takes the branch below its end, of its end or above it, as this is -1, 0 or 1
+    # for its event functions.
+    tilts: Array
+    has_unknowns: Array  # NaN in the point stands for any finite number
+
+
+class Sampling(Reading):
+    """One walk. Without `choices` it only shows how many switches and event functions there are.
+
+    It lists the `branches` that it takes, as flat arrays. For each event function, `bounds` has the size of a
+    side that is known to many digits, or 0.
     """
 
-    def __init__(self, middle: Array | None = None, tilts: Array | None = None) -> None:
+    def __init__(self, choices: Choices | None = None) -> None:
         super().__init__()
-        self._middle, self._tilts = middle, tilts
+        self._choices = choices
         self._taken: dict[Hashable, Array] = {}
         self.branches: list[Array] = []
+        self.bounds: list[Array] = []
         self.switch_count = 0
-
-    def read(self, traced: ClosedJaxpr, given: Sequence[Term]) -> Term:
-        """If t is NaN, that stands for any finite number here, in t and in the state."""
-        self._has_unknowns = jnp.isnan(given[1].value)
-        return super().read(traced, given)
 
     def branch(self, switch: Switch) -> Array:
         if switch.among(self._taken) is None:
@@ -56,6 +63,8 @@ class Sampling(Reading):
         return order * k.reshape(switch.shape)
 
     def rule(self, equation: JaxprEqn, terms: list[Term]) -> list[Term]:
+        if (results := normwise(equation, [term.rounded for term in terms])) is not None:
+            return results_of(equation, terms, results)
         if equation.primitive.name == "mul" and all(term.reads for term in terms):
             return self._product(equation, terms)
         low, high = _DOMAINS.get(equation.primitive.name, (-np.inf, np.inf))
@@ -67,10 +76,17 @@ class Sampling(Reading):
                 self._add_event(edge, edge.u, edge.magnitude)
         return self._inside(equation, terms, low, high)
 
+    def _add_event(self, switch: Switch, value: Array, magnitude: Array) -> None:
+        if switch.among(self.places) is None:
+            bound = jnp.maximum(_known_size(switch.left), _known_size(switch.right))
+            self.bounds.append(jnp.broadcast_to(bound if switch.kind is SIGN else 0.0, jnp.shape(value)))
+        super()._add_event(switch, value, magnitude)
+
     def _product(self, equation: JaxprEqn, terms: list[Term]) -> list[Term]:
         """A flag that is 0 makes its product with any number 0."""
         (result,) = super().rule(equation, terms)
-        is_zero = self._has_unknowns & ((terms[0].value == 0) | (terms[1].value == 0))
+        has_unknowns = self._choices is not None and self._choices.has_unknowns
+        is_zero = has_unknowns & ((terms[0].value == 0) | (terms[1].value == 0))
         return [result._replace(value=jnp.where(is_zero, 0, result.value))]
 
     def _inside(self, equation: JaxprEqn, terms: list[Term], low: float, high: float) -> list[Term]:
@@ -88,8 +104,8 @@ class Sampling(Reading):
     def _take(self, switch: Switch) -> Array:
         size = int(np.prod(switch.shape))
         middle: Array = np.full(switch.shape, np.nan)
-        if self._middle is not None:
-            middle = self._middle[self.switch_count : self.switch_count + size].reshape(switch.shape)
+        if self._choices is not None:
+            middle = self._choices.middle[self.switch_count : self.switch_count + size].reshape(switch.shape)
         self.switch_count += size
         if switch.kind is SIGN:
             self._add_event(switch, switch.u, switch.magnitude)
@@ -101,9 +117,9 @@ class Sampling(Reading):
         return k
 
     def _tilt(self, switch: Switch, place: slice) -> Array:
-        if self._tilts is None:
+        if self._choices is None:
             return np.zeros(switch.shape)
-        return self._tilts[place].reshape(-1, *switch.shape).sum(axis=0)
+        return self._choices.tilts[place].reshape(-1, *switch.shape).sum(axis=0)
 
     def _add_ends(self, switch: Switch, k: Array) -> None:
         """The distances from the two ends of branch k. An end at infinity needs no watching."""
@@ -130,6 +146,13 @@ def _branch(switch: Switch, middle: Array, tilt: Array) -> Array:
     in_doubt = jnp.where(jnp.isnan(middle), tilted, jnp.clip(middle, below, above))
     k = jnp.where(jnp.abs(u - end) <= _noise(switch.magnitude), in_doubt, own)
     return jnp.where(jnp.isnan(u) & ~jnp.isnan(middle), middle, k)
+
+
+def _known_size(side: Term) -> Array:
+    size = jnp.abs(jnp.asarray(side.value, float))
+    if side.magnitude is None:
+        return size
+    return jnp.where(size > CLEAR * _noise(side.magnitude), size, 0.0)
 
 
 def _noise(magnitude: Array) -> Array:

@@ -45,13 +45,13 @@ def test_a_steep_row_of_a_table_does_not_loosen_the_tolerance_after_it():
     assert result.state[0] == pytest.approx(2 - math.exp(-s) * (1 + s + s * s / 2), abs=1e-11)
 
 
-def test_a_stiff_flow_changes_solver_and_says_so_unless_one_is_named():
+def test_a_stiff_flow_changes_solver_unless_one_is_named():
     flow = lambda x, t: -1e6 * (x - jnp.cos(t))
     model = Automaton(state=1.0, modes={"m": Mode(flow)}, t_end=3)
     result = simulate(model)
     truth = solve_ivp(lambda t, x: -1e6 * (x - np.cos(t)), (0, 3), [1], "Radau", rtol=1e-12, atol=1e-13)
     assert result.state == pytest.approx(truth.y[0, -1], abs=1e-10)
-    assert ["kvaerno5" in line for line in result.warnings] == [True]
+    assert "kvaerno5" in result.solvers and not result.warnings
     named = simulate(model, solver="dopri8", max_steps=20_000)
     assert (named.status, named.warnings) == ("max_steps", ())
     assert "stiff" in named.message

@@ -9,35 +9,30 @@ The trial error ignores how events move in time, and so may grow where the true 
 can only lower the sum. An error that an unstable flow has magnified beyond the sum is not followed.
 """
 
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from sthybrid.hybrid.engine.claims.linearised import Linearised, linearised_reset
 from sthybrid.hybrid.engine.model.flows import choose
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.engine.rows import FLOWS, StepRow
+from sthybrid.hybrid.engine.steps.tolerance import ERROR_GROWTH
 from sthybrid.hybrid.pieces import NODES
+from sthybrid.numerics import polynomials
 from sthybrid.numerics.precision import BAND, CLEAR, EPS, ROOT_EPS, TINY, Array
-from sthybrid.numerics.tracing.jaxprs import walk
-from sthybrid.numerics.tracing.rounding import Rounded, given, propagate
-from sthybrid.numerics.unstable import ClosedJaxpr, jaxpr_as_fun
 
 # A quantity touches a bound if it comes this close, as a share of its size. A run at the default rtol is that
 # accurate, and a rougher one that comes so close does not do so by chance.
 _TOUCH, _TOUCHING_RTOL = 1e-10, 1e-11
-_RESIDUE = CLEAR * EPS  # the share of its peak that rounding may leave in a variable
-_TRIAL_SAFETY = (
-    100  # the trial is one of many possible errors, and any one entry of it may be small by chance
-)
-_MOST_SUBSTEPS = (
-    32  # for the trial in one step. A step that needs more is stiff, and leaves the trial as it is.
-)
+# The share of its peak that rounding may leave in a variable.
+_RESIDUE = CLEAR * EPS
+# The trial is one of many possible errors, and any one entry of it may be small by chance.
+_TRIAL_SAFETY = 100
+# For the trial in one step. A step that needs more is stiff, and leaves the trial as it is.
+_MOST_SUBSTEPS = 32
 
 
 class Errors(NamedTuple):
@@ -52,9 +47,39 @@ class Tolerances(NamedTuple):
 
     wide: Errors  # all that the run can have
     narrow: Errors  # the part of that within which a quantity touches its bound
+    jitter: Array  # the rounding of the time of an event, which adds to both as far as the state moves in it
+    speed: Array
     is_exact: Array  # the variable is at rest, at a value that the model has given it
     is_rough: Array  # some variable may have lost more than half its digits
     longest: Array  # the longest step so far
+
+
+class _Motion(NamedTuple):
+    """What each variable does in one step."""
+
+    least: Array
+    most: Array
+    speed: Array  # about its largest
+    velocities: Array  # at the start and at the end
+    roughness: Array  # how far it is from a polynomial of lower degree
+
+    @classmethod
+    def of(cls, row: StepRow, flow: Linearised) -> "_Motion":
+        least, most = jnp.min(row.values, axis=0), jnp.max(row.values, axis=0)
+        # A change in the last digit says nothing of the speed in a very short step.
+        moved = jnp.maximum(most - least - EPS * jnp.maximum(-least, most), 0.0)
+        speed = jnp.maximum(moved / (row.length + TINY), flow.speed)
+        slopes = polynomials.times(polynomials.to_derivative(NODES)[[0, -1]], row.values - row.values[0])
+        velocities = jnp.clip(slopes / (row.length + TINY), -BAND * speed, BAND * speed)
+        return cls(least, most, speed, velocities, polynomials.fit_error(row.values))
+
+    @property
+    def size(self) -> Array:
+        return jnp.maximum(-self.least, self.most)
+
+    @property
+    def distance(self) -> Array:
+        return self.most - self.least
 
 
 class Accuracy(NamedTuple):
@@ -65,6 +90,8 @@ class Accuracy(NamedTuple):
     errors: Array  # on the last step. A variable that comes to rest keeps them.
     low: Array  # its least and its greatest value so far
     high: Array
+    velocity: Array  # at the end of the last step, or NaN before the first
+    jolt: Array  # the largest error that the rounding of the time of one event has left in it
     is_moving: Array  # on the last step
     is_vague: Array  # it has faded into its last digits, or was reset from a variable that is not exact
     relative: Array  # the sum of the relative errors of the steps, which any variable may inherit
@@ -73,46 +100,54 @@ class Accuracy(NamedTuple):
 
     @classmethod
     def start(cls, x: Array, errors: Array) -> "Accuracy":
-        zero, never = np.zeros(()), np.zeros(np.shape(x), bool)
-        return cls(errors, errors, errors, x, x, never, errors > 0, zero, zero, zero)
+        zero, zeros = np.zeros(()), np.zeros(np.shape(x))
+        return cls(
+            errors, errors, errors, x, x, zeros + np.nan, zeros, zeros > 0, errors > 0, zero, zero, zero
+        )
 
     def after_step(self, system: System, row: StepRow, options: Options) -> tuple["Accuracy", Tolerances]:
         """The row may also be an instant."""
-        flow = _Linearised.of(system, row, options.p)
-        least, most = jnp.min(row.values, axis=0), jnp.max(row.values, axis=0)
-        new = self._replace(low=jnp.minimum(self.low, least), high=jnp.maximum(self.high, most))
-        size, motion = jnp.maximum(-least, most), most - least
-        # A small motion about a large offset keeps its digits, and so does a variable that has decayed.
-        scale = jnp.minimum(size, new._span)
+        flow = Linearised.of(system, row, options.p)
+        motion = _Motion.of(row, flow)
+        new = self._moved(row, motion, options)
+        substeps = flow.substeps(
+            jnp.abs(self.trial) + row.errors + EPS * motion.distance, new._span, row.length
+        )
+        is_stiff = substeps > _MOST_SUBSTEPS
 
-        substeps = flow.substeps(jnp.abs(self.trial) + row.errors + EPS * motion, new._span, row.length)
         # A stiff flow damps its rounding within the time of one substep.
-        gathering = jnp.where(substeps > _MOST_SUBSTEPS, row.length / substeps, row.length)
-        local = row.errors + EPS * jnp.maximum(motion, gathering * flow.magnitude)
-        share = jnp.minimum(options.rtol, jnp.max(local / (scale + TINY)))
+        gathering = jnp.where(is_stiff, row.length / substeps, row.length)
+        local = row.errors + EPS * jnp.maximum(motion.distance, gathering * flow.magnitude)
+        share = jnp.minimum(options.rtol, jnp.max(local / (new._scale(motion) + TINY)))
+        # The solver does not follow a variable that is lost in the rounding of others, as is the far end of a
+        # rod that heat has hardly reached. Its polynomial shows that, and none of its digits count.
+        is_unresolved = motion.roughness > (ERROR_GROWTH * options.rtol + 1 / CLEAR) * motion.size
+        is_lost = options.automatic & is_unresolved & (motion.size >= self._peak)
+        lost = jnp.where(is_lost, motion.size, 0.0)
+        # An event that comes a little late leaves the state on its old velocity for that long.
+        change = jnp.nan_to_num(jnp.abs(motion.velocities[0] - self.velocity))
+        jolt = jnp.where(row.edge == FLOWS, EPS * jnp.abs(row.start) * change, 0.0)
         new = new._replace(
-            summed=self.summed + local,
+            summed=self.summed + local + jolt,
             relative=self.relative + share,
             lag=self.lag + BAND * share * row.length,
-            longest=jnp.maximum(self.longest, row.length),
+            jolt=jnp.maximum(self.jolt, jolt),
         )
 
-        first = _increased(self.trial, local)
-        last = flow.carried(first, row.length, jnp.where(substeps > _MOST_SUBSTEPS, 0, substeps))
+        first = _increased(self.trial, local + jolt)
+        last = flow.carried(first, row.length, jnp.where(is_stiff, 0, substeps))
         total = BAND * (new.summed + new.relative * new._span) + _RESIDUE * new._peak
         left = jnp.minimum(total, _TRIAL_SAFETY * jnp.maximum(jnp.abs(first), jnp.abs(last)))
+        errors = jnp.where(new.is_moving, left + new.lag * motion.speed, jnp.maximum(left, self.errors))
+        new = new._replace(trial=jnp.clip(last, -total, total), errors=errors)
 
-        speed = jnp.maximum(motion / (row.length + TINY), flow.speed)
-        is_moving = (speed > 0) | (self.is_moving & (row.edge != FLOWS))
-        # One that only tends to a value, as x' = 1 - x does to 1, shows by its last speed before it stops.
-        has_faded = (speed * (row.end - options.t0) <= ROOT_EPS * scale) | (size < TINY / EPS)
-        new = new._replace(
-            trial=jnp.clip(last, -total, total),
-            errors=jnp.where(is_moving, left + new.lag * speed, jnp.maximum(left, self.errors)),
-            is_moving=is_moving,
-            is_vague=jnp.where((speed > 0) & (row.edge == FLOWS), has_faded, self.is_vague),
-        )
-        return new, new._tolerances(system, row, options, size, scale)
+        # What a run at the default rtol has left of the errors that it made when the variable was larger. In
+        # a stiff step the trial cannot tell, and the flow has most likely forgotten them.
+        old = jnp.where(is_stiff, 0.0, errors * (_TOUCHING_RTOL / options.rtol))
+        # Without an atol, the solver accepts an error beyond rtol only where it is as small as rounding.
+        floor = jnp.where(options.automatic & (local > options.rtol * motion.size), 2 * local, 0.0)
+        touch = _TOUCH * new._scale(motion) + jnp.minimum(old, _RESIDUE * new._peak) + floor + BAND * new.jolt
+        return new, new._tolerances(system, row, options, motion, jnp.minimum(errors, touch), lost)
 
     def after_jump(self, system: System, row: StepRow, options: Options) -> "Accuracy":
         """The row is the instant from which its edge fires."""
@@ -121,18 +156,19 @@ class Accuracy(NamedTuple):
         trial = self.trial, jnp.where(is_timed, 0.0, self.lag / _TRIAL_SAFETY)
         # Weights in no simple ratio, so that the effects of two variables do not cancel.
         marks = is_inexact * np.sqrt(np.arange(2.0, len(x) + 2)), np.asarray(np.pi)
-        counts = jnp.stack([options.seed, row.j])
-        at = x, row.start, system.with_timers(options.p), counts
-        after, magnitude, carried, marked = choose(row.edge, system.traces.resets, _reset, at, trial, marks)
+        at = x, row.start, system.with_timers(options.p), jnp.stack([options.seed, row.j])
+        found = choose(row.edge, system.traces.resets, linearised_reset, at, trial, marks)
+        after, magnitude, carried, marked = found
 
-        is_changed = after != x
+        is_reset = (after != x) | (carried != self.trial)
         is_counted = (after == jnp.round(after)) & (marked == 0)  # whole numbers add up without rounding
-        rounding = jnp.where(is_changed & ~is_counted, EPS * magnitude, 0.0)
+        rounding = jnp.where(is_reset & ~is_counted, EPS * magnitude, 0.0)
         return self._replace(
-            trial=jnp.where(is_changed, _increased(carried, rounding), self.trial),
+            trial=_increased(carried, rounding),
             summed=self.summed + rounding,
-            errors=jnp.where(is_changed, 0.0, self.errors),
-            is_vague=jnp.where(is_changed, marked != 0, self.is_vague),
+            errors=jnp.where(is_reset, 0.0, self.errors),
+            velocity=jnp.where(is_reset & (marked == 0), 0.0, self.velocity),
+            is_vague=jnp.where(is_reset, marked != 0, self.is_vague),
         )
 
     @property
@@ -143,97 +179,45 @@ class Accuracy(NamedTuple):
     def _peak(self) -> Array:
         return jnp.maximum(-self.low, self.high)
 
+    def _scale(self, motion: _Motion) -> Array:
+        """A small motion about a large offset keeps its digits, and so does a variable that has decayed."""
+        return jnp.minimum(motion.size, self._span)
+
+    def _moved(self, row: StepRow, motion: _Motion, options: Options) -> "Accuracy":
+        """With the fields that say how the variables move."""
+        new = self._replace(low=jnp.minimum(self.low, motion.least), high=jnp.maximum(self.high, motion.most))
+        flows, moves = row.edge == FLOWS, (motion.speed > 0) | (motion.distance > 0)
+        # One that only tends to a value, as x' = 1 - x does to 1, shows by its last speed before it stops.
+        is_slow = motion.speed * (row.end - options.t0) <= ROOT_EPS * new._scale(motion)
+        has_faded = is_slow | (motion.size < TINY / EPS)
+        return new._replace(
+            velocity=jnp.where(flows, motion.velocities[1], self.velocity),
+            is_moving=moves | (self.is_moving & ~flows),
+            is_vague=jnp.where(moves & flows, has_faded, self.is_vague),
+            longest=jnp.maximum(self.longest, row.length),
+        )
+
     def _tolerances(
-        self, system: System, row: StepRow, options: Options, size: Array, scale: Array
+        self, system: System, row: StepRow, options: Options, motion: _Motion, touch: Array, lost: Array
     ) -> Tolerances:
         is_exact = ~self.is_moving & ~self.is_vague
-        rounding = jnp.where(is_exact, 0.0, BAND * EPS * size)
-        # What a run at the default rtol would have left of the errors made when the variable was larger.
-        residue = jnp.minimum(self.errors * (_TOUCHING_RTOL / options.rtol), _RESIDUE * self._peak)
-        touch = jnp.minimum(self.errors, _TOUCH * scale + residue)
-
+        rounding = lost + jnp.where(is_exact, 0.0, BAND * EPS * motion.size)
+        t_rounding = BAND * EPS * jnp.maximum(jnp.abs(row.start), jnp.abs(row.end))
         # A claim may compare t with the time of a jump that the state sets off.
         has_guards = any(not edge.timing for edge in system.edges)
         lag = self.lag if has_guards else np.zeros(())
-        t_rounding = BAND * EPS * jnp.maximum(jnp.abs(row.start), jnp.abs(row.end))
         t_touch = jnp.minimum(lag, _TOUCH * (row.end - options.t0))
         return Tolerances(
             wide=Errors(self.errors + rounding, lag + t_rounding),
             narrow=Errors(touch + rounding, t_touch + t_rounding),
+            jitter=t_rounding / 2 if system.sizes.has_events else np.zeros(()),
+            speed=motion.speed,
             is_exact=is_exact,
             is_rough=jnp.any(self.errors > ROOT_EPS * self._span + _RESIDUE * self._peak),
             longest=self.longest,
         )
 
 
-class _Linearised(NamedTuple):
-    """The flow as it was written, in the middle of a step."""
-
-    speed: Array
-    magnitude: Array
-    times_jacobian: Callable[[Array], Array]
-
-    @classmethod
-    def of(cls, system: System, row: StepRow, p: Array) -> "_Linearised":
-        at = row.values[NODES // 2], (row.start + row.end) / 2, system.with_timers(p)
-        value, magnitude = choose(row.mode, system.traces.flows, _with_magnitude, at)
-
-        @jax.jit
-        def times_jacobian(errors: Array) -> Array:
-            return choose(row.mode, system.traces.flows, _slope, at, (errors, np.zeros(())))
-
-        # While the state slides, this flow is not its velocity.
-        return cls(jnp.where(row.slides > 0, 0.0, _finite(jnp.abs(value))), magnitude, times_jacobian)
-
-    def substeps(self, errors: Array, spans: Array, length: Array) -> Array:
-        """How many are needed over this length, by the rate at which the flow acts on such errors."""
-        weights = jnp.where(spans > 0, 1 / spans, 0.0)
-
-        def once(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            new = length * self.times_jacobian(state[0])
-            return new, state[2], jnp.max(weights * jnp.abs(new))
-
-        _, before, after = lax.fori_loop(0, 2, once, (errors, np.zeros(()), np.zeros(())))
-        return jnp.floor(jnp.where(before > 0, _finite(after / before), 0.0)) + 1
-
-    def carried(self, errors: Array, length: Array, substeps: Array) -> Array:
-        """exp(length Jacobian) times the errors, by its series of order 4 in each substep."""
-
-        def term(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            total, last = state
-            order = lax.rem(k, 4) + 1
-            new = self.times_jacobian(jnp.where(order == 1, total, last)) * (length / (substeps * order))
-            return total + new, new
-
-        carried = lax.fori_loop(0, 4 * substeps.astype(int), term, (errors, errors))[0]
-        return jnp.where(jnp.isfinite(carried), carried, errors)
-
-
-def _reset(reset: ClosedJaxpr, at: tuple[Array, ...], *tangents: tuple[Array, Array]) -> tuple[Array, ...]:
-    """Its result, the magnitude of that, and its slope along each tangent."""
-    # Which entries of a crossing have fired is not on record, so all of them count.
-    at = (*at, *(np.ones(aval.shape) for aval in reset.in_avals[len(at) :]))
-    return *_with_magnitude(reset, at), *map(partial(_slope, reset, at), tangents)
-
-
-def _with_magnitude(traced: ClosedJaxpr, at: tuple[Array, ...]) -> tuple[Array, Array]:
-    (result,) = walk(traced, [*map(given, at[:3]), *map(Rounded, at[3:])], propagate, Rounded)
-    return result.value, _finite(result.bound)
-
-
-def _slope(traced: ClosedJaxpr, at: tuple[Array, ...], tangent: tuple[Array, Array]) -> Array:
-    """Along a tangent of (x, t)."""
-    try:
-        _, (slope,) = jax.jvp(lambda x, t: jaxpr_as_fun(traced)(x, t, *at[2:]), at[:2], tangent)
-    except (NotImplementedError, TypeError, ValueError):  # it has no derivative, as a callback has none
-        return jnp.zeros_like(at[0])
-    return _finite(slope)
-
-
 def _increased(trial: Array, errors: Array) -> Array:
     """In the worst case each new error adds to the old."""
     return trial + jnp.where(trial < 0, -errors, errors)
-
-
-def _finite(values: Array) -> Array:
-    return jnp.where(jnp.isfinite(values), values, 0.0)

@@ -69,7 +69,9 @@ def _on_block(formulas: Formulas, columns: list[Array], p: Array) -> Array:
         number, z, t, slides = row
         at = Point(z, t, jnp.append(p, slides))
         values = formulas.plain_sample(number, at).values
-        margin = formulas.plain_margin(number, at, values)
-        return jnp.stack([t, jnp.where(jnp.isinf(margin), np.nan, margin), *formulas.sides(number, at)])
+        margin, holds = formulas.plain_margin(number, at, values)
+        # A figure shades NaN as a failure, which a margin of 0 would not show.
+        is_shown = jnp.isfinite(margin) & (holds | (margin < 0))
+        return jnp.stack([t, jnp.where(is_shown, margin, np.nan), *formulas.sides(number, at)])
 
     return lax.map(one, columns)

@@ -9,6 +9,7 @@ import numpy as np
 
 from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics.precision import Array
+from sthybrid.settings import is_traced
 
 T = TypeVar("T")
 # The looks that a claim may take beyond its allowance for each step, counted in event functions.
@@ -43,6 +44,8 @@ class Outcome(NamedTuple):
     tolerances: Array
     is_rough: Array
     stays_on_bound: Array
+    is_blurred: Array  # it fails as computed, by less than a touch, but a touch is as large as its bound
+    swing: Array
     arrived_from: Array
 
 
@@ -59,6 +62,7 @@ class Findings(NamedTuple):
     is_near: Array
     has_touched: Array
     arrived_from: Array  # the side from which each event function has just reached zero, or 0
+    swing: Array  # the largest size of each while it was clear of zero
     spare: Array  # looks
 
     @classmethod
@@ -75,13 +79,16 @@ class Findings(NamedTuple):
             is_near=no,
             has_touched=no,
             arrived_from=np.zeros(events),
+            swing=np.zeros(events),
             spare=np.asarray(spare_looks(events)),
         )
 
     def after(self, panel: Outcome) -> "Findings":
         new = self._with_margin(panel)._with_onset(panel)._with_doubts(panel)
         return new._replace(
-            is_violated=self.is_violated | jnp.any(panel.wide < 0), arrived_from=panel.arrived_from
+            is_violated=self.is_violated | jnp.any(panel.wide < 0),
+            arrived_from=panel.arrived_from,
+            swing=panel.swing,
         )
 
     def doubting(self, applies: Array, doubt: Doubt | Array) -> "Findings":
@@ -93,7 +100,8 @@ class Findings(NamedTuple):
     def last_doubt(self) -> Array:
         """The doubt if the run ends here."""
         is_open = (self.doubt == int(Doubt.NONE)) & self.is_near & ~self.has_touched
-        return self.doubt + is_open * int(Doubt.ERROR)
+        where = jnp.where if is_traced(is_open) else np.where
+        return where(is_open, int(Doubt.ERROR), self.doubt)
 
     def _with_margin(self, panel: Outcome) -> "Findings":
         k = jnp.argmin(panel.margins)
@@ -114,7 +122,7 @@ class Findings(NamedTuple):
 
     def _with_doubts(self, panel: Outcome) -> "Findings":
         cause = jnp.where(panel.stays_on_bound, int(Doubt.EQUALITY), int(Doubt.ERROR))
-        new = self.doubting(jnp.any(panel.narrow < 0), cause)
+        new = self.doubting(jnp.any(panel.narrow < 0), cause).doubting(panel.is_blurred, Doubt.ERROR)
         new = new._replace(
             is_near=self.is_near | (panel.is_rough & jnp.any((panel.wide == 0) & (panel.narrow > 0))),
             has_touched=self.has_touched | jnp.any(panel.narrow == 0) | panel.stays_on_bound,

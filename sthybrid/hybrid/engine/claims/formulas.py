@@ -17,9 +17,9 @@ from sthybrid.hybrid.engine.model.wiring import distinct
 from sthybrid.hybrid.scenes import Scene
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import Array
-from sthybrid.numerics.tracing.margins import Gaps, margin_of, sides_of
+from sthybrid.numerics.tracing.margins import Gaps, margin_of, reported, sides_of
 from sthybrid.numerics.tracing.rounding import Rounded
-from sthybrid.numerics.tracing.sampling import Sampling, has_steps
+from sthybrid.numerics.tracing.sampling import Choices, Sampling, has_steps
 from sthybrid.numerics.tracing.terms import arguments
 from sthybrid.numerics.unstable import ClosedJaxpr
 from sthybrid.settings import is_traced
@@ -38,6 +38,7 @@ class Sample(NamedTuple):
 
     values: Array  # of its event functions
     magnitudes: Array
+    bounds: Array  # as in `Sampling`
     paces: Array
     branches: Array
 
@@ -89,15 +90,16 @@ class Formulas:
     def has_steps(self) -> np.ndarray:
         return np.array([has_steps(traced) for traced in self._traces])
 
-    def sample(self, number: Array, at: Point, sizes: Point, middle: Array, tilts: Array) -> Sample:
-        """`sizes` are the magnitudes of the point. The last two arguments are as for `Sampling`."""
-        return lax.switch(number, self._samplers, at, sizes, middle, tilts)
+    def sample(self, number: Array, at: Point, sizes: Point, choices: Choices) -> Sample:
+        """`sizes` are the magnitudes of the point."""
+        return lax.switch(number, self._samplers, at, sizes, choices)
 
     def plain_sample(self, number: Array, at: Point, middle: Array | None = None) -> Sample:
         """At a point that is taken to be exact."""
         if middle is None:
             middle = np.full(self.switch_count, np.nan)
-        return self.sample(number, at, jax.tree.map(jnp.zeros_like, at), middle, np.zeros(self.event_count))
+        choices = Choices(middle, np.zeros(self.event_count), np.asarray(False))
+        return self.sample(number, at, jax.tree.map(jnp.zeros_like, at), choices)
 
     def margin(self, number: Array, at: Point, values: Array, is_tie: Array) -> Array:
         """The logic of the claim, applied to these values of its event functions."""
@@ -109,8 +111,11 @@ class Formulas:
             number, [partial(of, *own) for own in zip(self._traces, self._layouts, strict=True)]
         )
 
-    def plain_margin(self, number: Array, at: Point, values: Array) -> Array:
-        return self.margin(number, at, values, np.zeros(self.event_count, bool))
+    def plain_margin(self, number: Array, at: Point, values: Array) -> tuple[Array, Array]:
+        """The margin at a point that is taken to be exact, and whether the claim holds there."""
+        with_ties = self.margin(number, at, values, values == 0)
+        without = self.margin(number, at, values, np.zeros(self.event_count, bool))
+        return reported(without, with_ties), with_ties > 0
 
     def sides(self, number: Array, at: Point) -> tuple[Array, Array]:
         return lax.switch(number, [partial(sides_of, traced) for traced in self._traces], *at)
@@ -134,12 +139,13 @@ class Formulas:
         """Each is traced once, however often it is called."""
         return [jax.jit(partial(self._sample, traced)) for traced in self._traces]
 
-    def _sample(self, traced: ClosedJaxpr, at: Point, sizes: Point, middle: Array, tilts: Array) -> Sample:
-        walk = Sampling(middle, tilts)
+    def _sample(self, traced: ClosedJaxpr, at: Point, sizes: Point, choices: Choices) -> Sample:
+        walk = Sampling(choices)
         walk.read(traced, arguments(*map(Rounded, at, sizes)))
         return Sample(
             padded(walk.events, self.event_count, 1.0),
             padded(walk.magnitudes, self.event_count, 0.0),
+            padded(walk.bounds, self.event_count, 0.0),
             padded(walk.paces, self.is_pulse.shape[1], 0.0),
             padded(walk.branches, self.switch_count, 0.0),
         )

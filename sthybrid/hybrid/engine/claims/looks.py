@@ -8,13 +8,15 @@ import numpy as np
 from jax import lax
 
 from sthybrid.hybrid.engine.claims.accuracy import Errors, Tolerances
+from sthybrid.hybrid.engine.claims.findings import picked
 from sthybrid.hybrid.engine.claims.formulas import Formulas, Point, Sample
 from sthybrid.hybrid.engine.events.location import Events, find_root, first_change, rounding_noise
 from sthybrid.hybrid.engine.rows import StepRow
 from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics import polynomials
-from sthybrid.numerics.precision import BAND, EPS, TINY, Array
+from sthybrid.numerics.precision import BAND, EPS, Array
 from sthybrid.numerics.tracing.features import keeps_pace
+from sthybrid.numerics.tracing.sampling import Choices
 
 MIDDLE = NODES // 2
 
@@ -24,33 +26,30 @@ class Path(NamedTuple):
 
     row: StepRow
     p: Array
-    may_slide: bool
 
     def at(self, share: Array) -> Point:
         row = self.row
         weights, increments = polynomials.weights(NODES, share, jnp), row.values - row.values[0]
         x = row.values[0] + polynomials.times(weights, increments)
-        velocity = jnp.zeros_like(x)
-        if self.may_slide:  # the flow as written is then not the velocity, but the slope of the arc is
-            slopes = polynomials.times(polynomials.to_derivative(NODES), increments)
-            velocity = polynomials.times(weights, slopes) / self._sliding_length
+        slopes = polynomials.times(polynomials.to_derivative(NODES), increments)
+        velocity = polynomials.times(weights, slopes) / self._length
         t = row.start + share * (row.end - row.start)
         return Point(jnp.append(x, velocity), t, jnp.append(self.p, row.slides))
 
-    def magnitudes(self, errors: Errors) -> Point:
+    def magnitudes(self, at: Point, errors: Errors, tolerances: Tolerances) -> Point:
         """Those of a point that has these errors."""
-        velocity = jnp.zeros_like(errors.x)
-        if self.may_slide:
-            # Differentiating a polynomial magnifies its error by at most twice the square of its degree.
-            values = self.row.values
-            rough = polynomials.fit_error(values) + EPS * jnp.max(jnp.abs(values), axis=0)
-            velocity = 2 * NODES**2 * rough / self._sliding_length + errors.x / self._sliding_length
-        z = jnp.append(errors.x, velocity) / (BAND * EPS)
+        values = self.row.values
+        speed = jnp.minimum(jnp.abs(at.z[len(errors.x) :]), BAND * tolerances.speed)
+        # Differentiating a polynomial magnifies its error by at most twice the square of its degree.
+        rough = polynomials.fit_error(values) + EPS * jnp.max(jnp.abs(values), axis=0)
+        velocity = (2 * NODES**2 * rough + errors.x) / self._length
+        z = jnp.append(errors.x + tolerances.jitter * speed, velocity) / (BAND * EPS)
         return Point(z, errors.t / (BAND * EPS), jnp.append(jnp.abs(self.p), 0.0))
 
     @property
-    def _sliding_length(self) -> Array:
-        return jnp.where(self.row.slides > 0, self.row.length + TINY, np.inf)
+    def _length(self) -> Array:
+        """An instant has no velocity."""
+        return jnp.where(self.row.length > 0, self.row.length, np.inf)
 
 
 class Panel(NamedTuple):
@@ -74,6 +73,7 @@ class Look(NamedTuple):
     points: Point
     values: Array
     events: Events
+    bounds: Array  # the size of a side of a comparison that is known far better than the other, or 0
     is_tie: Array  # the sides of a comparison are exact, and equal
     branches: Array  # in the middle
     is_paced: Array
@@ -98,18 +98,18 @@ class Subject(NamedTuple):
         One more point shows which comparisons are exact. All that is not exact is NaN there, and the switches
         are held. So a comparison stays defined only if nothing that it reads can move it.
         """
-        points, sizes = lax.map(self.path.at, panel.nodes), self.path.magnitudes(errors)
+        points = lax.map(self.path.at, panel.nodes)
         middle = jax.tree.map(lambda rows: rows[MIDDLE], points)
         is_exact = jnp.pad(self.tolerances.is_exact, (0, len(errors.x)))
         exact = middle._replace(z=jnp.where(is_exact, middle.z, np.nan), t=np.asarray(np.nan))
-        # A variable that has an error has also been rounded. One that has none is just what it says.
-        exact_sizes = sizes._replace(z=jnp.where(sizes.z > 0, jnp.abs(middle.z), 0.0))
 
         def sampled(branches: Array, k: Array) -> tuple[Array, Sample]:
-            node = jax.tree.map(lambda rows: rows[jnp.minimum(k, NODES - 1)], points)
-            pick = lambda own, other: jnp.where(k < NODES, own, other)
-            at, own_sizes = jax.tree.map(pick, (node, sizes), (exact, exact_sizes))
-            sample = self.formulas.sample(self.number, at, own_sizes, branches, tilts)
+            node, is_node = jax.tree.map(lambda rows: rows[jnp.minimum(k, NODES - 1)], points), k < NODES
+            sizes = self.path.magnitudes(node, errors, self.tolerances)
+            # An exact variable that has an error has also been rounded. One that has none is what it says.
+            exact_sizes = sizes._replace(z=jnp.where(sizes.z > 0, jnp.abs(middle.z), 0.0))
+            at, sizes = picked(is_node, (node, sizes), (exact, exact_sizes))
+            sample = self.formulas.sample(self.number, at, sizes, Choices(branches, tilts, ~is_node))
             return jnp.where(k == MIDDLE, sample.branches, branches), sample
 
         order = np.roll(np.arange(NODES + 1), -MIDDLE)
@@ -118,7 +118,15 @@ class Subject(NamedTuple):
         values, noise = samples.values[:NODES], rounding_noise(samples.magnitudes)
         is_tie = (jnp.abs(samples.values[NODES]) <= noise[NODES]) & (values == samples.values[NODES])
         is_paced = keeps_pace(samples.paces[:NODES], jnp.asarray(self.formulas.is_pulse)[self.number])
-        return Look(points, values, Events.of(values, noise[:NODES]), is_tie, branches, is_paced)
+        return Look(
+            points,
+            values,
+            Events.of(values, noise[:NODES]),
+            samples.bounds[:NODES],
+            is_tie,
+            branches,
+            is_paced,
+        )
 
     def first_root(self, panel: Panel, look: Look) -> Array:
         """The share of the step at which the first of the event functions that cross zero does so."""

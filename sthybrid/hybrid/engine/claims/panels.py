@@ -21,12 +21,15 @@ from sthybrid.hybrid.engine.steps.control import GROWTH
 from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics import polynomials
 from sthybrid.numerics.precision import BAND, EPS, Array
+from sthybrid.numerics.tracing.margins import reported
 
 # Shares of a step: the narrowest panel, and the narrowest that is split for the sake of the margin alone.
 _FINEST, _FINEST_FOR_MARGIN = BAND * EPS, 2.0**-32
 _LOOKS_A_STEP, _LOOKS_A_FUNCTION = 256, 16  # the allowance
 # A quantity that lies on its bound for this share of a solver's step does more than touch it.
 _LONGEST_TOUCH = 1 / 64
+# A gap is no touch if it is this share of the bound, or of the largest gap that the comparison has had.
+_WIDEST_TOUCH = 0.01
 _HUGE = float(np.finfo(float).max) ** 0.25  # products of such states overflow
 
 
@@ -41,11 +44,24 @@ class _Walk(NamedTuple):
     outcome: Outcome  # so far
 
 
+class _Judged(NamedTuple):
+    """The logic of the claim, applied to one look. The first three have an entry for each node."""
+
+    truth: Array
+    margins: Array
+    tolerances: Array
+    lowest: Array  # that the margin may be between the nodes
+    is_undecided: Array  # each event function at each node
+    stays_on_bound: Array  # each event function
+
+
 def checked(subject: Subject, findings: Findings, row: Array) -> Findings:
     """The findings after this step, which has `row` rows before it."""
     count, no, zeros = subject.formulas.event_count, np.asarray(False), np.zeros(NODES)
     findings = findings._replace(spare=findings.spare + _LOOKS_A_STEP + _LOOKS_A_FUNCTION * count)
-    blank = Outcome(Place(zeros, row, zeros), zeros, zeros, zeros, zeros, no, no, np.zeros(count))
+    blank = Outcome(
+        Place(zeros, row, zeros), zeros, zeros, zeros, zeros, no, no, no, np.zeros(count), np.zeros(count)
+    )
     whole = Panel(np.zeros(()), np.ones(()))
     start = _Walk(findings, whole, no, no, np.zeros(()), np.zeros(count, bool), no, blank)
     return lax.while_loop(lambda walk: walk.panel.low < 1, lambda walk: _next(subject, walk), start).findings
@@ -55,7 +71,10 @@ def _next(subject: Subject, walk: _Walk) -> _Walk:
     """Take one look. Then shorten the panel, look at it again, or go on to the next."""
     errors = picked(walk.is_narrow, subject.tolerances.narrow, subject.tolerances.wide)
     look = subject.look(walk.panel, errors, walk.tilt * walk.in_doubt)
-    walk, may_hold_less = _with_look(subject, walk, look)
+    judged = _judged(subject, walk, look)
+    is_first = (walk.tilt == 0) & ~walk.is_narrow
+    may_hold_less = is_first & _may_hold_less(walk, judged)
+    walk = _with_look(subject, walk, look, judged)
 
     is_sound = look.is_paced & is_resolved(look.events) & ~jnp.any(look.crosses)
     is_too_long = (walk.tilt == 0) & ~is_sound & (walk.panel.width > 2 * _FINEST)
@@ -70,54 +89,80 @@ def _next(subject: Subject, walk: _Walk) -> _Walk:
     return lax.cond(is_shortened, lambda: _shortened(subject, walk, look), lambda: _onwards(subject, walk))
 
 
-def _with_look(subject: Subject, walk: _Walk, look: Look) -> tuple[_Walk, Array]:
-    """The walk with what this look shows, and whether the panel may hold a new smallest margin."""
-    signs, old = look.events.signs, walk.outcome
+def _judged(subject: Subject, walk: _Walk, look: Look) -> _Judged:
+    signs, values = look.events.signs, look.values
     is_undecided = (signs == 0) & ~look.is_tie
     stays = _stays_on_bound(subject, walk, is_undecided)
-    is_tie = look.is_tie | stays | _passes_through(signs, walk.findings.arrived_from)
-    hull = polynomials.hull(look.values)
-    values = [
-        jnp.where(signs == 0, 0.0, look.values),
-        look.values,
-        jnp.where(jnp.isfinite(hull), hull, look.values),
+    is_equal = look.is_tie | stays | _passes_through(signs, walk.findings.arrived_from)
+    hull, no_ties = polynomials.hull(values), np.zeros(signs.shape, bool)
+    cases = [
+        (jnp.where(signs == 0, 0.0, values), is_equal),
+        (values, no_ties),
+        (values, look.is_tie),
+        (jnp.where(jnp.isfinite(hull), hull, values), no_ties),
     ]
-    no_ties = np.zeros(is_tie.shape, bool)
-    decisive, margins, bounds = subject.margins(
-        look, jnp.stack(values), jnp.stack([is_tie, no_ties, no_ties])
+    decisive, without_ties, with_ties, of_hull = subject.margins(
+        look, *map(jnp.stack, zip(*cases, strict=True))
     )
+    margins = reported(without_ties, with_ties)
     # Each margin is the value of one event function, but for its sign, and has the error of that one.
-    decides = jnp.abs(look.values) == jnp.abs(margins)[:, None]
+    decides = jnp.abs(values) == jnp.abs(margins)[:, None]
     rounding = jnp.where(jnp.isfinite(margins), BAND * EPS * jnp.abs(margins), 0.0)
     tolerances = jnp.max(jnp.where(decides, look.events.noise, 0.0), axis=1) + rounding
-    lowest = _lowest(margins, bounds, has_corner=~jnp.any(jnp.all(decides, axis=0)))
-    may_hold_less = _may_hold_less(walk, margins, lowest, jnp.max(tolerances))
-    # An exact tie that is false has the margin 0. It must not hide by how much the other side of `or` fails.
-    margins = jnp.where((decisive < 0) & (decisive > -np.inf), decisive, margins)
+    lowest = _lowest(margins, of_hull, has_corner=~jnp.any(jnp.all(decides, axis=0)))
+    return _Judged(jnp.sign(decisive), margins, tolerances, lowest, is_undecided, stays)
 
-    truth = jnp.sign(decisive)
-    agreed = lambda known: jnp.where((walk.tilt == 0) | (known == truth), truth, 0.0)
-    first = Outcome(
-        places=old.places._replace(t=look.points.t, share=walk.panel.nodes),
-        wide=truth,
-        narrow=truth,
-        margins=margins,
-        tolerances=tolerances,
+
+def _with_look(subject: Subject, walk: _Walk, look: Look, judged: _Judged) -> _Walk:
+    is_tilted = walk.tilt != 0
+    is_first = ~is_tilted & ~walk.is_narrow
+    wide = picked(
+        is_tilted, _tilted_outcome(walk.outcome, judged), _first_outcome(subject, walk, look, judged)
+    )
+    in_doubt = judged.is_undecided[MIDDLE] & ~judged.stays_on_bound
+    return walk._replace(
+        in_doubt=jnp.where(is_tilted, walk.in_doubt, in_doubt),
+        is_undecided=jnp.where(is_first, jnp.any(judged.is_undecided), walk.is_undecided),
+        outcome=picked(walk.is_narrow, _narrow_outcome(walk, look, judged), wide),
+    )
+
+
+def _first_outcome(subject: Subject, walk: _Walk, look: Look, judged: _Judged) -> Outcome:
+    signs = look.events.signs
+    sizes = jnp.where(jnp.abs(signs) == 1, jnp.abs(look.events.values), 0.0)
+    return Outcome(
+        places=walk.outcome.places._replace(t=look.points.t, share=walk.panel.nodes),
+        wide=judged.truth,
+        narrow=judged.truth,
+        margins=judged.margins,
+        tolerances=judged.tolerances,
         is_rough=subject.tolerances.is_rough,
         stays_on_bound=np.asarray(False),
+        is_blurred=np.asarray(False),
+        swing=jnp.maximum(walk.findings.swing, jnp.max(sizes, axis=0)),
         arrived_from=jnp.where(signs[-1] == 0, signs[-2], 0.0),
     )
-    tilted = old._replace(
-        wide=agreed(old.wide), narrow=agreed(old.wide), margins=jnp.maximum(old.margins, margins)
+
+
+def _tilted_outcome(old: Outcome, judged: _Judged) -> Outcome:
+    truth = _agreed(old.wide, judged.truth)
+    return old._replace(wide=truth, narrow=truth, margins=jnp.maximum(old.margins, judged.margins))
+
+
+def _narrow_outcome(walk: _Walk, look: Look, judged: _Judged) -> Outcome:
+    old, gaps = walk.outcome, jnp.abs(look.values)
+    is_wide = lambda size: (size > 0) & (gaps > _WIDEST_TOUCH * size)
+    is_blurred = judged.is_undecided & (is_wide(look.bounds) | is_wide(old.swing))
+    is_failing = (old.wide == 0)[:, None] & (gaps == -judged.margins[:, None])
+    return old._replace(
+        narrow=jnp.where(walk.tilt == 0, judged.truth, _agreed(old.narrow, judged.truth)),
+        stays_on_bound=jnp.any(judged.stays_on_bound),
+        is_blurred=jnp.any(is_blurred & is_failing),
     )
-    narrow = old._replace(narrow=agreed(old.narrow), stays_on_bound=jnp.any(stays))
-    is_first = (walk.tilt == 0) & ~walk.is_narrow
-    new = walk._replace(
-        in_doubt=jnp.where(walk.tilt == 0, is_undecided[MIDDLE] & ~stays, walk.in_doubt),
-        is_undecided=jnp.where(is_first, jnp.any(is_undecided), walk.is_undecided),
-        outcome=picked(is_first, first, picked(walk.is_narrow, narrow, tilted)),
-    )
-    return new, is_first & may_hold_less
+
+
+def _agreed(truth: Array, other: Array) -> Array:
+    return jnp.where(truth == other, truth, 0.0)
 
 
 def _stays_on_bound(subject: Subject, walk: _Walk, is_undecided: Array) -> Array:
@@ -137,18 +182,19 @@ def _passes_through(signs: Array, arrived_from: Array) -> Array:
     return passes & (np.arange(NODES) == 0)[:, None]
 
 
-def _lowest(margins: Array, bounds: Array, has_corner: Array) -> Array:
+def _lowest(margins: Array, of_hull: Array, has_corner: Array) -> Array:
     """How low the margin may fall between the nodes.
 
-    `bounds` are the margins of the Bernstein coefficients, which show a dip that another operand hides. At a
+    The margins `of_hull`, at the Bernstein coefficients, show a dip that another operand hides. At a
     corner one operand takes over from another, and no polynomial fits.
     """
     smooth = jnp.min(polynomials.hull(margins)[1:-1]) - polynomials.fit_error(margins)
     cornered = jnp.min(margins) - jnp.max(jnp.abs(jnp.diff(margins)))
-    return jnp.minimum(jnp.where(has_corner, cornered, smooth), jnp.min(bounds))
+    return jnp.minimum(jnp.where(has_corner, cornered, smooth), jnp.min(of_hull))
 
 
-def _may_hold_less(walk: _Walk, margins: Array, lowest: Array, tolerance: Array) -> Array:
+def _may_hold_less(walk: _Walk, judged: _Judged) -> Array:
+    margins, lowest, tolerance = judged.margins, judged.lowest, jnp.max(judged.tolerances)
     is_flat = jnp.ptp(margins) <= 2 * tolerance
     best = jnp.minimum(walk.findings.margin, jnp.min(margins))
     return (lowest < best - tolerance) & ~is_flat & (walk.panel.width > _FINEST_FOR_MARGIN)

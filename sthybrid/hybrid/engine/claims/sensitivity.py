@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from sthybrid.hybrid.engine.claims.findings import Doubt, Place, picked
+from sthybrid.hybrid.engine.claims.looks import Path
 from sthybrid.hybrid.engine.claims.watch import Watch, Watched
 from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.engine.rows import StepRow, step_width
@@ -92,7 +93,7 @@ class _Spot:
 
     def __init__(self, watch: Watch, claim: Array, kept: _Kept, place: Place, p: Array) -> None:
         self._row, self._end, self._share = StepRow.of(kept.rows[claim]), kept.ends[claim], place.share[claim]
-        self._formulas, self._path = watch.formulas, watch.path(self._row, p)
+        self._formulas, self._path = watch.formulas, Path(self._row, p)
         self._number = jnp.asarray(watch.formulas.numbers)[claim, self._row.mode]
         # At an end of the step both points lie inside it, so that they read the step's own branches.
         middle = jnp.clip(self._share, 2 * _BESIDE, 1 - 2 * _BESIDE)
@@ -145,7 +146,7 @@ class _Spot:
         def both(share: Array) -> tuple[Array, Array]:
             at = self._path.at(share)
             values = self._formulas.plain_sample(self._number, at, branches).values
-            return self._formulas.plain_margin(self._number, at, values), values
+            return self._formulas.plain_margin(self._number, at, values)[0], values
 
         found, slopes = jax.jvp(both, (share,), (np.ones(()),))
         return _Reading(*found, *lax.stop_gradient(slopes))

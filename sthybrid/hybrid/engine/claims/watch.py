@@ -63,14 +63,11 @@ class Watch:
             return watched
         return lax.cond(row.edge >= 0, lambda: self._jumped(watched, row, options), lambda: watched)
 
-    def path(self, row: StepRow, p: Array) -> Path:
-        return Path(row, p, self._system.sizes.may_slide)
-
     def _checked(self, watched: Watched, row: StepRow, options: Options) -> Watched:
         accuracy, tolerances = watched.accuracy.after_step(self._system, row, options)
 
         def of_claim(own: tuple[Array, Findings]) -> Findings:
-            subject = Subject(self.formulas, own[0], self.path(row, options.p), tolerances)
+            subject = Subject(self.formulas, own[0], Path(row, options.p), tolerances)
             return panels.checked(subject, own[1], watched.rows)
 
         numbers = jnp.asarray(self.formulas.numbers)[:, row.mode]
