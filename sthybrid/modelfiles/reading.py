@@ -1,7 +1,6 @@
 """From a path or a text to a checked ModelFile. Nothing here imports JAX."""
 
 import os
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -31,22 +30,16 @@ def read(path_or_name: str | os.PathLike[str]) -> ModelFile:
     if not isinstance(path_or_name, str | os.PathLike):
         raise ModelError(f"Expected a path or the name of a bundled model, not {path_or_name!r}.")
     label = os.fspath(path_or_name)
-    text, doubt, folder = source_of(label)
-    try:
-        file = parse(text, label, folder)
-    except ModelError as error:
-        raise ModelError(f"{error}\n{doubt}".rstrip()) from None
-    if doubt:
-        warnings.warn(doubt, UnicodeWarning, stacklevel=2)
-    return file
+    text, folder = source_of(label)
+    return parse(text, label, folder)
 
 
-def source_of(path_or_name: str) -> tuple[str, str, Path]:
-    """The text of a model, any doubt about its encoding, and the folder of its data files."""
+def source_of(path_or_name: str) -> tuple[str, Path]:
+    """The text of a model, and the folder of its data files."""
     path = os.path.expanduser(path_or_name)
     if path_or_name in library.names() and not os.path.isfile(path):
-        return library.text(path_or_name), "", library.FOLDER
-    return *decode(_bytes_of(path, path_or_name), path_or_name), Path(path).parent
+        return library.text(path_or_name), library.FOLDER
+    return decode(_bytes_of(path, path_or_name), path_or_name), Path(path).parent
 
 
 def _bytes_of(path: str, label: str) -> bytes:

@@ -78,7 +78,7 @@ def read_xml(path: Path) -> Element:
 
 def read_config(path: Path) -> dict[str, Element]:
     """Each setting of the file, as an element with its text and place."""
-    text = decode(_bytes_of(path), str(path))[0].replace("\r\n", "\n").replace("\r", "\n")
+    text = decode(_bytes_of(path), str(path)).replace("\r\n", "\n").replace("\r", "\n")
     settings, line, last = {}, 1, 0
     for match in _SETTING.finditer(text):
         line, last = line + text.count("\n", last, match.start()), match.start()
@@ -92,7 +92,7 @@ def _text_of(path: Path) -> str:
     """In the encoding that the file declares. Without one it is UTF-8, or what a byte-order mark says."""
     data = _bytes_of(path)
     if (declared := _DECLARED.match(data.lstrip())) is None:
-        return decode(data, str(path))[0].lstrip("\ufeff \t")
+        return decode(data, str(path)).lstrip("\ufeff \t")
     encoding = declared[1].decode("latin-1")
     try:
         return data.lstrip().decode(encoding)

@@ -65,7 +65,7 @@ def _text_of(label: str) -> str:
         raise ModelError(f"{label} cannot be read: {error.strerror}.") from None
     if len(data) > _MOST_BYTES:
         raise ModelError(f"{label} is too large. {_TOO_LARGE}")
-    text = decode(data, label)[0].lstrip("\ufeff").rstrip("\x1a")
+    text = decode(data, label).lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
         raise ModelError(f"{label} is not a text file. Save it as CSV.")
     return unicodedata.normalize("NFKC", text).replace("−", "-")

@@ -29,7 +29,7 @@ def _() -> tuple[Any]:
 
 @app.cell
 def _(choice: Any) -> tuple[Any, Path, Any, Screen, Sliders]:
-    _text, _, folder = source_of(choice.value)
+    _text, folder = source_of(choice.value)
     editor, screen, sliders = workbench.editor(_text), Screen(folder), Sliders()
     reset = mo.ui.button(label="Reset the sliders", on_change=lambda _: sliders.reset())
     mo.vstack([editor])
