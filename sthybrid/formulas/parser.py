@@ -18,7 +18,15 @@ from sthybrid.formulas.operations import (
     on_floats,
 )
 from sthybrid.formulas.scope import Scope
-from sthybrid.formulas.tokens import DECIMAL_COMMA, FormulaError, Token, normal, tokenize
+from sthybrid.formulas.tokens import (
+    COMMA_IN_NUMBER,
+    DECIMAL_COMMA,
+    LEADING_ZERO,
+    FormulaError,
+    Token,
+    normal,
+    tokenize,
+)
 
 MOST_CHARACTERS = 500_000
 MOST_NESTING = 200
@@ -259,6 +267,8 @@ class _Parser:
         tight = before.text.isdigit() and after.kind == "number" and after.start - before.end == 1
         if not (self.pending and self.pending[-1].function):
             raise token.error(f"A comma only separates the arguments of a function. {DECIMAL_COMMA}")
+        if tight and LEADING_ZERO.match(after.text):
+            raise token.error(COMMA_IN_NUMBER)
         self.pending[-1].count += 1
         if tight and self.pending[-1].function != "[":
             self.pending[-1].tight_comma = token

@@ -30,6 +30,10 @@ class Token(NamedTuple):
 MINUS_SIGNS = "\u2212\u2010\u2011\u2012\u2013\u2014\ufe63\uff0d"
 INVISIBLE = "\u200b\u200e\u200f\u2060\ufeff"
 DECIMAL_COMMA = "Write decimals with a point, as in 0.5, and thousands with no separator."
+COMMA_IN_NUMBER = (
+    f"This comma seems to lie within a number. {DECIMAL_COMMA} If it parts two entries, put a space after it."
+)
+LEADING_ZERO = re.compile("0[0-9]")
 
 # One character for one, so that positions still hold in the text as it was written.
 _PLAIN: dict[int, int | str] = {

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from sthybrid.errors import ModelError
-from sthybrid.formulas.tokens import DECIMAL_COMMA, INVISIBLE, MINUS_SIGNS
+from sthybrid.formulas.tokens import COMMA_IN_NUMBER, DECIMAL_COMMA, INVISIBLE, LEADING_ZERO, MINUS_SIGNS
 from sthybrid.modelfiles.places import Key, Places, refusal
 
 MOST_DEPTH = 20
@@ -98,6 +98,7 @@ class _Scanner:
             written = piece
             self._mark(piece)
         elif self.in_value:
+            self._check_comma(piece, start)
             written = _plain_value(piece) if kind == "bare" else piece
         else:
             written = self._key(piece, kind == "bare")
@@ -107,6 +108,11 @@ class _Scanner:
             self.last = len(self.pieces)
         self.pieces.append(written)
         self.line += piece.count("\n")
+
+    def _check_comma(self, piece: str, start: int) -> None:
+        """A leading zero is forgiven, except where it shows that a comma lies within a number: 0,05."""
+        if LEADING_ZERO.match(piece) and re.fullmatch("[0-9],", self.text[start - 2 : start]):
+            raise self._refusal(COMMA_IN_NUMBER, start - 1)
 
     def _key(self, piece: str, bare: bool) -> str:
         if not bare:

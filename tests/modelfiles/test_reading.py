@@ -336,3 +336,14 @@ def test_a_damaged_file_is_read_as_toml_reads_it_or_refused(text, edits):
     except tomllib.TOMLDecodeError:
         return
     assert read_document(text, "")[0] == strict
+
+
+@pytest.mark.parametrize("array", ["[0,05, 1]", "[1,000, 2]", "[[1, 2], [-0,01e3]]", '"[0,05, 1]"'])
+def test_a_comma_within_a_number_of_an_array_is_refused(array):
+    with pytest.raises(ModelError, match="line 4.*comma seems to lie within a number"):
+        parse(BALL.replace("e = 0.5", f"a = {array}\ne = 0.5"))
+
+
+@pytest.mark.parametrize("array", ["[0, 05, 1]", "[0,5,1]", '"[0,5,1]"'])
+def test_a_comma_between_entries_is_not(array):
+    assert list(parse(BALL.replace("e = 0.5", f"a = {array}\ne = 0.5")).parameters["a"]) == [0, 5, 1]
