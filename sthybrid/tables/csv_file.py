@@ -8,6 +8,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterator
+from typing import Literal
 
 import numpy as np
 
@@ -24,30 +25,42 @@ _SPACED = re.compile(_GROUPED.format(" '’") + r"(?:[.,]\d*)?")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _PLAIN = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 _GAPS = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
+_LIKE_A_NUMBER = re.compile(r"[+-]?[.,]?\d[\d.,' ’]*(?:[eE][+-]?\d+)?")
+_OPEN_QUOTE = "A quote opens here and takes in the rows below it. Close the quote, or remove it."
+# Unicode's own normal form would go further, and make 103 of 10³.
+_LOOK_ALIKES = {
+    **{code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)},  # full-width forms
+    **dict.fromkeys((0xA0, *range(0x2000, 0x200B), 0x202F, 0x205F, 0x3000), ord(" ")),
+    ord("−"): ord("-"),
+}
 
 
 def read_columns(path: str | os.PathLike[str], x: str, y: str) -> tuple[np.ndarray, np.ndarray, list[int]]:
     """The columns of these names, and the row of the file that each entry came from."""
     label = os.fspath(path)
     text = _text_of(label)
-    try:
-        separator, header_line, header = _header(text, (x, y), label)
-        places = [_place(header, name, label) for name in (x, y)]
-        lines: list[int] = []
-        cells: tuple[list[str], list[str]] = [], []
-        for line, row in _rows(text, separator):
-            if line <= header_line:
-                continue
-            if any(row[len(header) :]) or len(lines) == MOST_ROWS:
-                extra = (
-                    "This has more cells than the header. Is a comma both the separator and a decimal mark?"
-                )
-                raise ModelError(f"{label}, row {line}: {extra if len(lines) < MOST_ROWS else _TOO_LARGE}")
-            lines.append(line)
-            for column, place in zip(cells, places, strict=True):
-                column.append(row[place] if place < len(row) else "")
-    except csv.Error as error:
-        raise ModelError(f"{label} is not a CSV file: {error}.") from None
+    separator, header_line, header = _header(text, (x, y), label)
+    places = [_place(header, name, label) for name in (x, y)]
+    lines: list[int] = []
+    cells: tuple[list[str], list[str]] = [], []
+    for line, row, source in _rows(text, separator, label):
+        if line < header_line:
+            continue
+        own_rows = 0 if line == header_line else 1
+        if len(source) > 1 and _count_data_rows(source, separator, places[0]) > own_rows:
+            raise ModelError(f"{label}, row {line}: {_OPEN_QUOTE}")
+        if line == header_line:
+            continue
+        if any(row[len(header) :]):
+            raise ModelError(
+                f"{label}, row {line}: This has more cells than the header. Is a comma both the separator "
+                "and a decimal mark?"
+            )
+        if len(lines) == MOST_ROWS:
+            raise ModelError(f"{label}, row {line}: {_TOO_LARGE}")
+        lines.append(line)
+        for column, place in zip(cells, places, strict=True):
+            column.append(row[place] if place < len(row) else "")
     if not lines:
         raise ModelError(f"{label} has no rows under its header.")
     mark = _decimal_mark([*cells[0], *cells[1]], separator)
@@ -68,15 +81,38 @@ def _text_of(label: str) -> str:
     text = decode(data, label).lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
         raise ModelError(f"{label} is not a text file. Save it as CSV.")
-    return unicodedata.normalize("NFKC", text).replace("−", "-")
+    return text.translate(_LOOK_ALIKES)
 
 
-def _rows(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
-    """Each row that is not blank, with its number in the file."""
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
-    for row in reader:
-        if any(cells := [cell.strip() for cell in row]):
-            yield reader.line_num, cells
+def _rows(text: str, separator: str, label: str) -> Iterator[tuple[int, list[str], list[str]]]:
+    """Each row that is not blank: the number of its first line, its cells, and the lines that it spans."""
+    for_reader, lines = itertools.tee(io.StringIO(text, newline=None))
+    reader = csv.reader(for_reader, delimiter=separator, skipinitialspace=True)
+    done = 0
+    try:
+        for row in reader:
+            source = list(itertools.islice(lines, reader.line_num - done))
+            if any(cells := [cell.strip() for cell in row]):
+                yield done + 1, cells, source
+            done = reader.line_num
+    except csv.Error as error:
+        raise ModelError(
+            f"{label}, row {done + 1}: This is not CSV ({error}). Is a quote left open?"
+        ) from None
+
+
+def _count_data_rows(lines: list[str], separator: str, place: int) -> int:
+    """How many of these lines would, on their own, have a number in this column.
+
+    A quoted note may span lines. But two stray quotes, such as ditto marks, also make valid CSV of the rows
+    between them, so the reader's strict mode would not do.
+    """
+
+    def has_number(line: str, quoting: Literal[0, 3]) -> bool:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True, quoting=quoting))
+        return place < len(cells) and bool(_LIKE_A_NUMBER.fullmatch(cells[place].strip()))
+
+    return sum(has_number(line, csv.QUOTE_MINIMAL) or has_number(line, csv.QUOTE_NONE) for line in lines)
 
 
 def _key(name: str) -> str:
@@ -89,7 +125,7 @@ def _header(text: str, names: tuple[str, str], label: str) -> tuple[str, int, li
     rows = [
         (separator, line, row)
         for separator in _SEPARATORS
-        for line, row in itertools.islice(_rows(start, separator), _MOST_TITLE_ROWS)
+        for line, row, _ in itertools.islice(_rows(start, separator, label), _MOST_TITLE_ROWS)
     ]
     found = lambda row: sum(_key(name) in map(_key, row) for name in names)
     best = max(rows, key=lambda entry: (found(entry[2]), len(entry[2]), -entry[1]), default=None)

@@ -59,6 +59,10 @@ def test_interpolation_inside_at_the_rows_and_beyond_the_ends(interpolation, tru
         EUROPEAN.replace("1200", "1.200").encode(),
         PLAIN.replace("1200.25", '"1,200.25"').encode(),
         ("Gauge 7, in mm\n\n" + PLAIN.replace("\n", "\n,\n\n")).encode(),
+        PLAIN.replace("1200", "１\u202f200").replace("-", "−").encode(),
+        PLAIN.replace("rain", "rain,note").replace("-3", '-3,"two\nlines, 5 words"').encode(),
+        PLAIN.replace("rain", "rain,note").replace("-3", '-3,"big" 5" pipe').encode(),
+        ("note," + PLAIN.strip().replace("\n", '\n"two\nlines",')).encode(),
         PLAIN.upper().replace(",", ", ").encode(),
     ],
 )
@@ -78,6 +82,12 @@ def test_a_csv_reads_the_same_however_it_was_saved(tmp_path, data):
         (PLAIN.replace("-3", "3,5"), "row 4: This has more cells"),
         ("time;rain\n0;1\n1;1,200\n", "row 3: rain is '1,200', which is ambiguous"),
         (EUROPEAN.replace("-3", "3.5"), "row 4: rain is '3.5', but other rows"),
+        (PLAIN.replace("-3", "10³"), "row 4: rain is '10³', which is not a number"),
+        ('time,rain,note\n0,1,"open\n1,2,ok\n', "row 2: A quote opens"),
+        ('time,rain,note\n0,1,ok\n1,2,"\n2,3,"\n3,4,ok\n', "row 3: A quote opens"),
+        ('note,time,rain\n"a,0,1\n"b,1,2\n', "row 2: A quote opens"),
+        ('time,rain,"note\n0,1,a"\n1,2,b\n', "row 1: A quote opens"),
+        pytest.param('time,rain,note\n0,1,"open\n' + "1,2,ok\n" * 30_000, "row 2: .* quote", id="long"),
         (PLAIN.replace("rain", "rian"), "no column 'rain'"),
     ],
 )
