@@ -23,7 +23,12 @@ def is_before(t: Any, end: Any, t0: Any) -> Any:
 
 
 def as_floats(name: str, values: Any) -> np.ndarray:
-    """A copy as floats, with time differences in seconds. NumPy alone would count them in their own unit."""
+    """A copy as floats, with time differences in seconds. NumPy alone would count them in their own unit.
+
+    A masked entry becomes NaN, since the number under the mask is no data.
+    """
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), np.nan, as_floats(name, values.data))
     array = np.asarray(values)
     sample = array.flat[0] if array.size else None
     if isinstance(sample, np.datetime64 | datetime.date):

@@ -125,6 +125,8 @@ def _with(array: Any, entries: Mapping[Index, Any]) -> Any:
 
 def _like(old: Any, value: Any) -> Any:
     """`value` in floats and in the shape of `old`. It is None if it does not fit, or is not finite."""
+    if np.ma.is_masked(value):
+        return None
     xp: Any = jnp if any(map(is_traced, jax.tree.leaves(value))) else np
     try:
         array, shape = xp.asarray(value), np.shape(old)

@@ -134,6 +134,8 @@ class Layout:
 
     def _array(self, value: Any, what: str) -> Any:
         warn_if_single(value, what)
+        if np.ma.is_masked(value):
+            raise ModelError(f"{what}: an entry is masked, and so has no value. Fill the gap.")
         xp: Any = jnp if any(is_traced(leaf) for leaf in jax.tree.leaves(value)) else np
         try:
             array = xp.asarray(value)

@@ -154,3 +154,14 @@ def test_time_differences_are_seconds_and_dates_are_refused(unit):
     assert sthybrid.Edge("a", "b", at=elapsed.to_numpy()).at == (0, 90, 180)
     with pytest.raises(sthybrid.ModelError, match="t_end must be"):
         sthybrid.load("thermostat").replace(t_end=elapsed.to_numpy()[1])
+
+
+def test_a_masked_entry_is_a_gap(model_file):
+    gappy = np.ma.masked_values([1, -999, 3], -999)
+    with pytest.raises(ModelError, match="Entry 2 of y is nan"):
+        Table([1, 2, 3], gappy)
+    with pytest.raises(ModelError, match="masked"):
+        sthybrid.Automaton(state=gappy, modes={"on": sthybrid.Mode()})
+    with pytest.raises(ModelError, match="masked"):
+        sthybrid.load(model_file).replace(parameters={"share": gappy[1]})
+    np.testing.assert_array_equal(Table([1, 3], gappy[::2])(gappy), [1, np.nan, 3])
