@@ -7,7 +7,7 @@ from sthybrid.errors import ModelError
 
 
 def frame(header: Sequence[str], columns: Sequence[Any]) -> Any:
-    """A DataFrame. Two columns may have one name, as when a variable is called j."""
+    """A DataFrame with these columns."""
     try:
         import pandas
     except ImportError:

@@ -42,3 +42,14 @@ def cell(text: str) -> str:
         if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
         else text
     )
+
+
+def header_of(own: Sequence[str], names: Sequence[str]) -> list[str]:
+    """A table's `own` columns, and then a model's `names`. One that would repeat gets a prefix: value.j."""
+    header = list(own)
+    for name in names:
+        if name in own:
+            while name in own or name in names:
+                name = f"value.{name}"
+        header.append(name)
+    return header

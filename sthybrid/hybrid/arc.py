@@ -14,7 +14,7 @@ from sthybrid.frames import frame
 from sthybrid.hybrid.pieces import Pieces
 from sthybrid.settings import Word
 from sthybrid.times import as_floats, rounding_of_time
-from sthybrid.writing import cell, csv_bytes, write_atomically
+from sthybrid.writing import cell, csv_bytes, header_of, write_atomically
 
 _SIDES = Word(("after", "before"))
 
@@ -242,7 +242,7 @@ class Arc(Displayed):
             t = as_floats("t", t).ravel()
             j, x = self.j0 + self._flows(self._rounded(t, "after"), None, "after"), self(t)
         modes = np.array(list(map(text, self._record.mode_names)), object)[self._record.modes[j - self.j0]]
-        return ["t", "j", "mode", *map(text, self.names)], [t, j, modes, *x.T]
+        return header_of(("t", "j", "mode"), list(map(text, self.names))), [t, j, modes, *x.T]
 
     def __repr__(self) -> str:
         domain = f"t in [{self.t0:g}, {self.t_end:g}], j in [{self.j0}, {self.j_end}]"

@@ -15,7 +15,7 @@ from sthybrid.loops.result import LoopResult, shown_arcs
 from sthybrid.tracking.curves import bounds_at
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.sampling.table import Samples
-from sthybrid.writing import cell, csv_bytes
+from sthybrid.writing import cell, csv_bytes, header_of
 
 _MOST_NUMBERS = 500_000  # beyond these, an arc has fewer rows for each solver step
 
@@ -33,7 +33,8 @@ def csv_of(result: Result | LoopResult | TrackingResult) -> dict[str, bytes]:
         arc = shown_arc(result)
     if (times := result.times) is not None and (arc is None or record_of(arc).pieces is None):
         rows: Any = result._rows
-        header, reached = ["t", *map(cell, flat(result.model).names)], ~np.isnan(rows).all(axis=1)  # type: ignore[arg-type]
+        header = header_of(["t"], list(map(cell, flat(result.model).names)))  # type: ignore[arg-type]
+        reached = ~np.isnan(rows).all(axis=1)
         return files | {"arc.csv": csv_bytes(header, [times[reached], *rows[reached].T])}
     return files | {
         name: arc_csv(own, times) for name, own in (("arc.csv", arc), ("ideal.csv", ideal)) if own

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import sthybrid
 from sthybrid import HybridSystem, ModelError, SampledLoop, check_lyapunov, held, simulate
 
 # Dropped from 1 under gravity 2, it lands at t = 1, 2, 2.5 and 2.75.
@@ -143,3 +144,12 @@ def test_a_loop_is_checked_between_its_samples():
 def test_a_rate_of_decay():
     check = check_lyapunov(simulate(BALL), {"flow": energy}, rate=0.1)
     assert (check.holds, check.flow.j, check.flow.change) == (False, 0, pytest.approx(0.2))
+
+
+def test_a_variable_named_like_a_column_gets_a_column_of_its_own(tmp_path):
+    state = {"j": 5.0, "mode": 6.0, "value.j": 7.0}
+    arc = sthybrid.simulate(sthybrid.Automaton(state=state, modes={"on": sthybrid.Mode()}), t_end=1).arc
+    arc.to_csv(tmp_path / "arc.csv", t=[1])
+    header, row = (tmp_path / "arc.csv").read_text().splitlines()
+    assert (header, row) == ("t,j,mode,value.value.j,value.mode,value.j", "1.0,0,on,5.0,6.0,7.0")
+    assert list(arc.to_pandas()) == header.split(",")
