@@ -26,6 +26,7 @@ _PRIORITY = (
     "SpaceEx may jump at any time at which a guard holds. With the priority flow, a run jumps as late as the "
     "invariant allows. With the priority jump, it jumps as early as it can."
 )
+_FROZEN = "The flow is false, so no time passes here. A run takes an edge at once, or else it ends."
 
 
 def converted(model: Path, config: Path | None) -> str:
@@ -231,15 +232,12 @@ class _Conversion:
 
     def _mode_blocks(self, key: Key, names: dict[Key, str]) -> list[toml.Block]:
         mode, header = self.product.mode(key), f"modes.{toml.key(names[key])}"
+        if mode.is_frozen:
+            return [(f"[{header}]", {"invariant": Choice("false")}, [_FROZEN])]
         own = self._in_mode(mode)
         conditions = [conjunction(relation.mapped(own) for relation in mode.invariant)] * bool(mode.invariant)
-        urgent = [
-            f"not ({self._guard(key, edge)})" for edge in self.exits[key] if edge.is_urgent or mode.is_frozen
-        ]
-        notes = ["The flow is false: the state is frozen here, until an edge is enabled."] * mode.is_frozen
-        notes += ["An urgent edge ends the flow as soon as it is enabled."] * bool(
-            urgent and not mode.is_frozen
-        )
+        urgent = [f"not ({self._guard(key, edge)})" for edge in self.exits[key] if edge.is_urgent]
+        notes = ["An urgent edge ends the flow as soon as it is enabled."] if urgent else []
         stated = {
             name[:-1]
             for i, k in zip(self.network.instances, key, strict=True)
@@ -247,7 +245,7 @@ class _Conversion:
             for name in r.names
             if name[-1] == "'"
         }
-        if (held := [name for name in self.product.state if name not in stated]) and not mode.is_frozen:
+        if held := [name for name in self.product.state if name not in stated]:
             notes.append(f"These have no flow here, and are held constant: {', '.join(held)}.")
         invariant = {"invariant": Choice(" and ".join(conditions + urgent))} if conditions or urgent else {}
         flow = {name: Choice(text_of(own(rate))) for name, rate in mode.flow.items()}
@@ -258,7 +256,10 @@ class _Conversion:
         entries = {"name": f"{edge.label}: {source} → {target}"} if edge.label else {}
         entries |= {"from": source, "to": target, "guard": self._guard(key, edge)}
         entries |= {f"reset.{name}": text_of(own(value)) for name, value in edge.reset.items()}
-        return [("[[edges]]", {name: Choice(value) for name, value in entries.items()}, [])]
+        choices = {name: Choice(value) for name, value in entries.items()}
+        if self.product.mode(edge.target).is_frozen and not self.exits[edge.target]:
+            choices["stop"] = Choice(True, "no time passes in the target, and no edge leaves it")
+        return [("[[edges]]", choices, [])]
 
     def _used_parameters(self, blocks: list[toml.Block], defined: dict[str, Choice]) -> dict[str, Choice]:
         formulas = [entries for _, entries, _ in blocks] + [defined]

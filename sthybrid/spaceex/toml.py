@@ -43,6 +43,8 @@ def words(choices: Iterable[Choice]) -> set[str]:
 
 
 def _value(value: float | str) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
     if not isinstance(value, str):
         return repr(value + 0.0).removesuffix(".0")
     if len(value) < _WIDTH or not re.fullmatch(r"[\w ()+\-*/^.,<>=]*", value):

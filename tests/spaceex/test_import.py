@@ -105,7 +105,16 @@ def test_urgent_edges_frozen_locations_and_ranges(imported, tmp_path):
     assert imported(component("c", "x", body), "x == 0 & loc(c) == up")[0] == 0
     result = sthybrid.simulate(sthybrid.load(tmp_path / "m.toml"))
     assert result.jump_times == pytest.approx([0.5, 0.5, 0.5 + math.log(3)])
-    assert (result.status, result.state["x"]) == ("finished", pytest.approx(1))
+    assert (result.status, result.state["x"]) == ("stopped", pytest.approx(1))
+    assert result.t == pytest.approx(0.5 + math.log(3))
+
+
+def test_no_time_passes_in_a_frozen_location_whose_edges_are_not_enabled(imported, tmp_path):
+    body = location("up", "x' == 1", "x <= 1") + location("now", "false")
+    body += transition("up", "now", guard="x >= 1") + transition("now", "up", guard="x <= 0")
+    assert imported(component("c", "x", body), "x == 0 & loc(c) == up")[0] == 0
+    result = sthybrid.simulate(sthybrid.load(tmp_path / "m.toml"))
+    assert (result.status, result.mode, result.t) == ("blocked", "now", pytest.approx(1))
 
 
 def test_a_start_inside_a_polytope_and_the_location_that_admits_it(imported):
