@@ -19,6 +19,7 @@ from typing import Any
 
 import jax
 
+from sthybrid.compiler.processor import processor
 from sthybrid.numerics.keys import is_portable
 from sthybrid.numerics.unstable import deserialised, serialised
 from sthybrid.version import IMPORTED_SOURCE, source_digest
@@ -44,8 +45,12 @@ def _through(
 ) -> Any:
     if not is_portable(key) or (folder := _folder()) is None or not _is_unchanged(len(sys.modules)):
         return make()
+    try:
+        machine = _machine()
+    except (ImportError, OSError):  # the processor is unknown, and code for another could crash it
+        return make()
     path = folder / (
-        hashlib.sha256(repr((key, signature, _AT_IMPORT, _machine())).encode()).hexdigest() + _SUFFIX
+        hashlib.sha256(repr((key, signature, _AT_IMPORT, machine)).encode()).hexdigest() + _SUFFIX
     )
     # Whatever is wrong with an entry or the disk, compiling afresh gives the same answer.
     with contextlib.suppress(Exception):
@@ -116,7 +121,4 @@ _AT_IMPORT = IMPORTED_SOURCE, _library_stamps()
 def _machine() -> tuple[Any, ...]:
     """All else that machine code depends on: the flags of JAX and XLA, Python and the processor."""
     flags = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "JAX_")))
-    processor = [platform.node(), platform.machine()]
-    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
-        processor.append(next((line for line in lines if line.startswith(("flags", "Features"))), ""))
-    return flags, processor, sys.version, jax.__version__, jax.default_backend()
+    return flags, platform.node(), processor(), sys.version, jax.__version__, jax.default_backend()

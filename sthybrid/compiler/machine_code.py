@@ -16,6 +16,7 @@ import numpy as np
 
 from sthybrid.compiler import disk_cache
 from sthybrid.compiler.notice import compiling
+from sthybrid.compiler.processor import processor
 from sthybrid.compiler.programs.assembly import REAL, WHOLE, Unfit
 from sthybrid.compiler.programs.program import Program, record_of
 from sthybrid.numerics.interrupts import waited_for
@@ -123,7 +124,7 @@ class Linked:
 def _object_file(text: str, optimised: bool, vectorises: bool) -> bytes:
     with _lock:
         # LLVM's passes may fuse an fmuladd or not, as they like. An fma leaves them no choice.
-        fuses = "+fma" in _processor()[1].split(",")
+        fuses = "+fma" in processor()[1].split(",")
         module = llvm().parse_assembly(text.replace("@llvm.fmuladd.", "@llvm.fma.") if fuses else text)
         machine = _kept_machine(optimised)
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
@@ -135,15 +136,9 @@ def _object_file(text: str, optimised: bool, vectorises: bool) -> bytes:
         return machine.emit_object(module)
 
 
-@functools.cache
-def _processor() -> tuple[str, str]:
-    """Its name and its features. A virtual machine takes milliseconds to tell them."""
-    return llvm().get_host_cpu_name(), llvm().get_host_cpu_features().flatten()
-
-
 def _machine(optimised: bool) -> Any:
     target = llvm().Target.from_triple(llvm().get_process_triple())
-    return target.create_target_machine(*_processor(), opt=2 * optimised, jit=True)
+    return target.create_target_machine(*processor(), opt=2 * optimised, jit=True)
 
 
 _kept_machine = functools.cache(_machine)
