@@ -41,8 +41,10 @@ class MachineCode:
 
     def __init__(self, program: Program, is_shared: bool = False) -> None:
         with _lock:
-            for name in (name for name in program.c_functions if not llvm().address_of_symbol(name)):
-                raise Unfit(f"the C library here lacks {name}")
+            # LLVM would abort the process on a symbol that it cannot find.
+            for name in (*program.c_functions, *_stack_probes(llvm().get_process_triple())):
+                if not llvm().address_of_symbol(name):
+                    raise Unfit(f"the C library here lacks {name}")
         self._addresses = [(entry, array.ctypes.data) for entry, array in program.data.items()]
         self._arguments, self._results = (
             record_of(own, program.size) for own in (program.arguments, program.results)
@@ -119,6 +121,13 @@ class Linked:
         return block, [
             (code.address, base + 8 * first) for code, first in zip(self.codes, self._firsts, strict=True)
         ]
+
+
+def _stack_probes(triple: str) -> tuple[str, ...]:
+    """The functions that LLVM calls of its own accord, where a stack frame is larger than a page."""
+    if "windows" not in triple:
+        return ()
+    return ("___chkstk_ms",) if triple.startswith("x86_64") and triple.endswith("gnu") else ("__chkstk",)
 
 
 def _object_file(text: str, optimised: bool, vectorises: bool) -> bytes:
