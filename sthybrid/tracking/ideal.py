@@ -2,17 +2,18 @@
 
 import contextlib
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from sthybrid.compiler import notice
 from sthybrid.compiler.kernels import kernel
-from sthybrid.errors import ModelError
 from sthybrid.hybrid.arc import Arc
 from sthybrid.hybrid.automaton import Automaton, Mode
 from sthybrid.hybrid.engine.run import run_until
+from sthybrid.numerics.interrupts import abandonable
 from sthybrid.numerics.layout import Layout
 from sthybrid.numerics.maximise import Panels, maximise
 from sthybrid.numerics.precision import EPS, float64
@@ -32,16 +33,31 @@ class Ideal(NamedTuple):
     warnings: list[str]
 
 
-def compile_ideal_flow(setup: Setup) -> threading.Thread:
-    """Start compiling the flow on a thread of its own, by running it for no time."""
+@contextlib.contextmanager
+def compiling_ideal_flow(setup: Setup, interrupted: Callable[[], bool]) -> Iterator[None]:
+    """Compile the flow on another thread meanwhile, by running it for no time.
+
+    The block waits for that thread, also if it ends in an error. Only Ctrl-C leaves the thread behind.
+    """
 
     def run() -> None:
-        with contextlib.suppress(ModelError):  # the real run raises it again
+        # The real run raises any error again. After Ctrl-C, an error is how Python's exit ends the thread.
+        with contextlib.suppress(Exception):
             ideal_flow(setup, setup.numbers.t0, 1.0, lambda: False)
+
+    def wait() -> None:
+        if not interrupted():
+            with abandonable(), notice.compiling():
+                thread.join()
 
     thread = threading.Thread(target=float64(run))
     thread.start()
-    return thread
+    try:
+        yield
+    except Exception:
+        wait()
+        raise
+    wait()
 
 
 def ideal_flow(setup: Setup, t_end: float, scale: float, interrupted: Callable[[], bool]) -> Ideal:

@@ -1,5 +1,6 @@
 """Running a tracking problem: sample a stretch by either route, verify it, and go on."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
@@ -7,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from sthybrid.compiler import notice
 from sthybrid.compiler.kernels import noting_compilers
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.result import Steps
@@ -15,7 +15,7 @@ from sthybrid.numerics.interrupts import abandonable, deferred_interrupt
 from sthybrid.settings import is_traced
 from sthybrid.tracking import messages
 from sthybrid.tracking.breaks import BLUR
-from sthybrid.tracking.ideal import Ideal, compile_ideal_flow, ideal_flow
+from sthybrid.tracking.ideal import Ideal, compiling_ideal_flow, ideal_flow
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.sampling.automaton import event_stretch
@@ -46,18 +46,16 @@ def run_tracking(problem: Any, progress: Progress | None = None) -> Any:
 def _run(setup: Setup, interrupted: Callable[..., bool]) -> TrackingResult:
     """The run of a problem whose numbers are all known."""
     settings = setup.problem.settings
-    compiling = compile_ideal_flow(setup) if settings["keep"] == "arc" and "alpha" in settings else None
-    totals = _sample_and_verify(setup, interrupted)
-    if totals.steps and (dwell := dwell_check(setup, totals.steps)):
-        totals = dataclasses.replace(totals, checks=totals.checks | {"dwell": dwell})
-    ideal, final_error = Ideal(None, None, []), None
-    if totals.samples and totals.status != "interrupted":
-        final_error = _final_error(setup, totals)
-        if compiling is not None:
-            with abandonable(), notice.compiling():
-                compiling.join()
-        if compiling is not None and not interrupted():
-            ideal = ideal_flow(setup, totals.t, _ideal_scale(setup, totals), interrupted)
+    has_ideal = settings["keep"] == "arc" and "alpha" in settings
+    with compiling_ideal_flow(setup, interrupted) if has_ideal else contextlib.nullcontext():
+        totals = _sample_and_verify(setup, interrupted)
+        if totals.steps and (dwell := dwell_check(setup, totals.steps)):
+            totals = dataclasses.replace(totals, checks=totals.checks | {"dwell": dwell})
+        has_run = totals.samples > 0 and totals.status != "interrupted"
+        final_error = _final_error(setup, totals) if has_run else None
+    ideal = Ideal(None, None, [])
+    if has_ideal and has_run and not interrupted():
+        ideal = ideal_flow(setup, totals.t, _ideal_scale(setup, totals), interrupted)
     return _result(setup, totals, ideal, final_error)
 
 
