@@ -3,8 +3,9 @@ VENV ?= .venv
 # A browser keeps homework for one address, so the lessons must always come back on the same port.
 PORT ?= 2730
 BIN := $(VENV)/bin
+FLOORS := .venv-floors
 
-.PHONY: demo test test-all lint lessons playground site pictures benchmarks
+.PHONY: demo test test-all lint floors lessons playground site pictures benchmarks
 
 demo: $(VENV)/with-core
 	$(BIN)/sthybrid run paper --out out/paper
@@ -20,6 +21,15 @@ lint: $(VENV)/with-lint $(VENV)/with-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The lowest versions that pyproject.toml allows, on the oldest Python. Give that as PYTHON.
+floors:
+	$(PYTHON) -c 'import sys; assert sys.version_info[:2] == (3, 11), "Run make floors PYTHON=python3.11"'
+	$(PYTHON) -m venv --clear $(FLOORS)
+	$(FLOORS)/bin/python -m pip install --quiet uv
+	$(FLOORS)/bin/uv pip install --quiet --python $(FLOORS) --resolution lowest-direct --editable ".[dask,lessons]"
+	$(FLOORS)/bin/python -c 'import anywidget, chardet, diffrax, distributed, marimo, pint; pint.UnitRegistry()'
+	$(FLOORS)/bin/sthybrid run models/paper.toml --out $(FLOORS)/paper
 
 lessons: $(VENV)/with-lessons
 	$(BIN)/marimo run examples/lessons --include-code --port $(PORT)
