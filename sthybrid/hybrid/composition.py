@@ -5,27 +5,31 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.automaton import Automaton, Edge, Function, Mode
+from sthybrid.hybrid.derived import Derivations, Derived
 from sthybrid.hybrid.scenes import Scene, present
 from sthybrid.hybrid.unsaved import text_of
+from sthybrid.numerics.precision import float64
 from sthybrid.numerics.tracing.functions import with_arguments
 from sthybrid.settings import EDGE_TIMES
 
 _MOST_MODES = 256
 
 
+@float64
 def compose(components: Mapping[str, Automaton], *, name: str = "", **settings: Any) -> Automaton:
     """The automaton in which all components flow together, and each takes its own edges.
 
     A component's functions find every variable in x, and may change only their own. A parameter named like
     another component's variable reads that variable. At one instant, edges fire in the order of the
-    components. Edges with the same `label` fire together, from the state before the jump.
+    components. Edges with the same `label` fire together, from the state before the jump. What a file gives
+    as a formula goes on following what it reads.
 
     Args:
         components: Automata by name. Their states are dictionaries, and no two share a variable.
@@ -45,14 +49,20 @@ def compose(components: Mapping[str, Automaton], *, name: str = "", **settings: 
         raise ModelError(
             'compose takes a dictionary of automata, such as {"plant": plant, "sampler": sampler}.'
         )
-    parts = [_Part(label, automaton) for label, automaton in components.items()]
+    for key, automaton in components.items():
+        if not isinstance(automaton, Automaton):
+            raise ModelError(f"Component {key!r} must be an automaton, not {automaton!r}.")
+        if not (isinstance(automaton.state, dict) and isinstance(automaton.parameters, dict)):
+            raise ModelError(f"The state and parameters of component {key!r} must be dictionaries.")
+    state = _merged("variable", {key: own.state for key, own in components.items()}, shared=False)
+    parts = [_Part(label, automaton, state) for label, automaton in components.items()]
     if (count := math.prod(len(part.modes) for part in parts)) > _MOST_MODES:
         raise ModelError(
             f"The composition would have {count} modes, and the limit is {_MOST_MODES}. "
             "Keep the mode of a repeated component in a variable instead."
         )
-    state = _merged("variable", {part.label: part.automaton.state for part in parts}, shared=False)
-    numbers = {part.label: _without(part.automaton.parameters, state) for part in parts}
+    numbers = {part.label: _without(part.automaton.parameters, {*state, *part.varying}) for part in parts}
+    _check_varying(parts, numbers)
     inherited = {part.label: _without(part.automaton._settings, {"mode", *settings}) for part in parts}
 
     def label(modes: tuple[str, ...]) -> str:
@@ -87,18 +97,43 @@ def compose(components: Mapping[str, Automaton], *, name: str = "", **settings: 
         **{"mode": start, **_merged("setting", inherited, shared=True), **settings},
     )
     whole._paths = tuple(path for path, _ in edges)
+    whole._derivations = Derivations.of(own for part in parts for own in part.formulas).without(settings)
+    whole._follow([name for part in parts for name in part.inputs])
     return whole
 
 
-class _Part:
-    """A component, with its functions made to work on the whole state."""
+def _check_varying(parts: list["_Part"], numbers: Mapping[str, Collection[str]]) -> None:
+    """A parameter has one value for all, so it cannot vary in one component and be a number in another."""
+    for part, other in itertools.permutations(parts, 2):
+        for name in part.varying:
+            if name in numbers[other.label]:
+                raise ModelError(
+                    f"The parameter {name!r} follows a variable in component {part.label!r}, but is a "
+                    f"constant in {other.label!r}. Rename one."
+                )
 
-    def __init__(self, label: str, automaton: Automaton) -> None:
-        if not isinstance(automaton, Automaton):
-            raise ModelError(f"Component {label!r} must be an automaton, not {automaton!r}.")
-        if not (isinstance(automaton.state, dict) and isinstance(automaton.parameters, dict)):
-            raise ModelError(f"The state and parameters of component {label!r} must be dictionaries.")
+
+class _Part:
+    """A component, with its functions made to work on the whole state.
+
+    Its `inputs` are the parameters that read another component's variable. Parameters that are formulas of
+    those are `varying` during the run. Its other `formulas` are worked out before the run.
+    """
+
+    def __init__(self, label: str, automaton: Automaton, variables: Collection[str]) -> None:
         self.label, self.automaton = label, automaton
+        others = set(variables) - automaton.state.keys()
+        self.inputs = [name for name in automaton.parameters if name in others]
+        self.varying: dict[str, Derived] = {}
+        self.formulas: list[Derived] = []
+        for given in automaton._formulas():
+            formula, is_parameter = given.through(self.varying), given.table == "parameters"
+            if is_parameter and formula.name in self.inputs:
+                continue  # the variable takes its place
+            if is_parameter and any(name in self.inputs for name in formula.reads):
+                self.varying[formula.name] = formula
+            else:
+                self.formulas.append(formula)
         self.modes = {
             name: Mode(self._lifted(mode.flow, "flow"), self._lifted(mode.invariant, "invariant"))
             for name, mode in automaton.modes.items()
@@ -122,18 +157,33 @@ class _Part:
         if not callable(given):
             return given
         call = with_arguments(given, f"A schedule of component {self.label!r}", most=1)
-        lifted: Any = lambda p: call({key: p[key] for key in self.automaton.parameters if key in p})
-        lifted.text = text_of(given) or "…"
+
+        def lifted(p: dict[str, Any]) -> Any:
+            try:
+                return call({key: p[key] for key in self.automaton.parameters if key in p})
+            except KeyError as error:
+                if error.args[0] not in (*self.inputs, *self.varying):
+                    raise
+                raise ModelError(
+                    f"A schedule of component {self.label!r} reads {error}, which follows a variable. A "
+                    "schedule can read only constants, so use a guard."
+                ) from None
+
+        lifted.text = text_of(given) or "…"  # type: ignore[attr-defined]
         return lifted
 
     def _lifted(self, function: Function | None, role: str) -> Any:
         if function is None:
             return None
         what = f"A {role} of component {self.label!r}"
-        own, parameters = self.automaton.state, self.automaton.parameters
+        own, parameters, varying = self.automaton.state, self.automaton.parameters, self.varying
 
         def lifted(x: dict[str, Any], t: Any, p: dict[str, Any]) -> Any:
-            read = lambda x: {key: x[key] if key in x and key not in own else p[key] for key in parameters}
+            def read(x: dict[str, Any]) -> dict[str, Any]:
+                fixed = [key for key in parameters if key not in varying]
+                known = {key: x[key] if key in x and key not in own else p[key] for key in fixed}
+                return known | {key: formula.value(known) for key, formula in varying.items()}
+
             flow = whole.flow if (whole := present()) else None
             value = Scene(x, t, read, flow, is_claim=role == "claim").call(function, what)
             if role in ("flow", "reset") and not (isinstance(value, Mapping) and value.keys() <= own.keys()):

@@ -12,6 +12,7 @@ import numpy as np
 from sthybrid import settings as rules
 from sthybrid.display import Displayed
 from sthybrid.errors import ModelError, PrecisionWarning
+from sthybrid.hybrid.derived import NAMED, Derivations, Derived
 from sthybrid.numerics.layout import Layout
 from sthybrid.numerics.precision import float64
 
@@ -32,11 +33,15 @@ class Origin(Protocol):
     def updated(self, changes: Mapping[str, Any]) -> tuple["Origin", dict[str, Any]]:
         """The origin after `Model.replace(**changes)`, and those changes with all that depends on them."""
 
+    def formulas(self) -> list[Derived]:
+        """Those that still give their entries a value, each after those that it reads."""
+
 
 class Model(Displayed):
     """An initial state, parameters and settings. Models do not change: `replace` makes a new one."""
 
     kind: ClassVar[str]
+    _derivations = Derivations()  # of a composition, which has no one file as its origin
 
     @float64
     def __init__(
@@ -97,7 +102,18 @@ class Model(Displayed):
         if self._origin is not None:
             model._origin, changes = self._origin.updated(changes)
         model._change(dict(changes))
+        if self._derivations.formulas:
+            model._derivations = self._derivations.without(changes)
+            model._follow([name for table in NAMED for name in changes.get(table) or ()])
         return model
+
+    def _follow(self, changed: list[str]) -> None:
+        """In a composition that nobody else holds yet, work out the formulas that read these names."""
+        self._change(self._derivations.consequences(self.parameters | self.state, changed))
+
+    def _formulas(self) -> list[Derived]:
+        """Those that its parameters, initial values and settings follow."""
+        return list(self._derivations.formulas) if self._origin is None else self._origin.formulas()
 
     def _pinned(self, key: Hashable = None) -> Self:
         """The model with its functions fixed as they are when first traced. A result holds such a model.

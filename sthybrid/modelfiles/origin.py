@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 from sthybrid.errors import ModelError
 from sthybrid.formulas.arrays import Index, ShapeError, described
 from sthybrid.formulas.to_jax import on_arrays
+from sthybrid.hybrid.derived import Derived
 from sthybrid.modelfiles.entries import NAMED, in_order, value_of
 from sthybrid.modelfiles.model_file import ModelFile
 from sthybrid.modelfiles.overrides import split_index
@@ -61,6 +63,26 @@ class FileOrigin:
         values = {key: known[str(key[1])] if key[0] in NAMED else old for key, old in self.values.items()}
         origin = FileOrigin(self.file, values | followed, following, pinned)
         return origin, origin._merged(changes, followed)
+
+    def formulas(self) -> list[Derived]:
+        """Those that still give their entries a value, each after those that it reads."""
+        entries = self.file.entries
+        return [
+            Derived(str(key[0]), str(key[1]), entries[key].text, entries[key].names, partial(self._at, key))
+            for key in self.following
+        ]
+
+    def _at(self, key: Key, numbers: Mapping[str, Any]) -> Any:
+        """The value of an entry, where its formula reads these numbers in place of the file's."""
+        known = {}
+        for name in self.file.entries[key].names:
+            own = self.values["parameters" if ("parameters", name) in self.values else "state", name]
+            known[name] = _like(own, numbers[name])
+            if known[name] is None:
+                raise ModelError(
+                    f"The formula for {key[1]} reads {name}, which must be {described(np.shape(own))}."
+                )
+        return _with(self._value(key, known), self.pinned.get(key, {}))
 
     def _with_entries(self, changes: Mapping[str, Any], pinned: dict[Key, Any]) -> tuple[dict[str, Any], Any]:
         """`changes` with whole arrays in place of entries such as x[0], and all the entries that are set."""

@@ -62,4 +62,5 @@ def _equations(model: Any) -> Any:
         list(getattr(model, "modes", ())),
         [(e.source, e.zeno) for e in getattr(model, "edges", ())],
         *((name, own.digest) for name, own in claims.items()),
+        *((formula.table, formula.name, formula.text) for formula in model._formulas()),
     )

@@ -125,6 +125,11 @@ class Runner:
 
     def _at(self, model: Any, axes: Sequence[Axis], points: Points, k: int) -> Any:
         """`model` with these axes set as in point k. In a model from a file, its formulas follow."""
+        entries = [axis for axis in axes if "[" in axis.key]
+        if model._derivations.formulas and 0 < len(entries) < len(axes):
+            # A composition takes arrays whole, so their other entries must have followed by then.
+            model = self._at(model, [axis for axis in axes if "[" not in axis.key], points, k)
+            axes = entries
         changes: dict[str, Any] = {}
         for axis in axes:
             value = points[axis.name].item(k)
@@ -136,7 +141,14 @@ class Runner:
             parts = (("state", model._layout, model._x0), ("parameters", model._parameter_layout, model._p))
             for table, layout, vector in parts:
                 if table in changes:
-                    changes[table] = layout.unflatten(self._filled(table, vector, changes[table], 1)[0])
+                    whole = layout.unflatten(self._filled(table, vector, changes[table], 1)[0])
+                    if model._derivations.formulas:  # what is set follows its formula no more
+                        derived = {formula.name for formula in model._derivations.formulas}
+                        names = {key.partition("[")[0] for key in changes[table]}
+                        whole = {
+                            name: own for name, own in whole.items() if name in names or name not in derived
+                        }
+                    changes[table] = whole
         return model.replace(**changes)
 
     def _filled(self, table: str, vector: np.ndarray, values: Mapping[str, Any], count: int) -> np.ndarray:
@@ -263,10 +275,8 @@ def _stacked(model: Any, variants: dict[int, Any]) -> tuple[np.ndarray, np.ndarr
 
 
 def _is_read(model: Any, axes: list[Axis]) -> bool:
-    """Whether a formula of the model's file reads one of these axes."""
-    if (origin := model._origin) is None:
-        return False
-    read = {name for key in origin.following for name in origin.file.entries[key].names}
+    """Whether a formula of the model's file, or of a component's, reads one of these axes."""
+    read = {name for formula in model._formulas() for name in formula.reads}
     return any(axis.key.partition("[")[0] in read for axis in axes if axis.table not in TABLES[model.kind])
 
 
