@@ -187,16 +187,16 @@ class Automata:
         return {**named, **u, LAST: last}
 
     def _stored(self, z: Any, t: Array, p: Any) -> dict[str, Stored]:
-        """The arguments of `held` that have steps, found by calling each of the loop's functions once."""
+        """The arguments of `held` that must be stored, found by calling each of the loop's functions once."""
         if "stored" not in self._traces:
             found, loop = self._traces.setdefault("stored", {}), self._loop
 
-            def note(function: Function) -> None:
-                if own := Stored.of(self._ideal_scene, function, self.state_of(z), t, p):
-                    found[own.key] = own
+            def call(function: Function | None, z: Any, t: Array, p: Any) -> None:
+                def note(argument: Function) -> None:
+                    if own := Stored.of(self._ideal_scene, argument, self.state_of(z), t, p):
+                        found[own.key] = own
 
-            def call(function: Function | None, *at: Any) -> None:
-                scene = replace(self._sampled_scene(*at), stored=note)
+                scene = replace(self._sampled_scene(z, t, p), stored=note)
                 self._velocity(scene) if function is None else scene.call(function, "")
 
             for function in (None, *filter(None, [loop.when]), *loop.claims.values(), *loop.outputs.values()):

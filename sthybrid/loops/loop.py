@@ -10,7 +10,7 @@ import numpy as np
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.automaton import Function, checked_claims
 from sthybrid.hybrid.model import Model
-from sthybrid.hybrid.scenes import held
+from sthybrid.hybrid.scenes import controls, held
 from sthybrid.numerics.tracing.functions import with_arguments
 from sthybrid.settings import ONE_RULE, check_sampling
 
@@ -136,6 +136,6 @@ class Output:
     text = "C @ x + D @ u"
 
     def __call__(self, x: Any) -> Any:
-        return jnp.squeeze(
-            self.plant.C @ jnp.ravel(x) + self.plant.D @ self.plant.inputs(jnp.asarray(held(self.control)))
-        )
+        applied = controls()
+        u = held(self.control) if applied is None else applied["u"]  # the ideal loop holds none
+        return jnp.squeeze(self.plant.C @ jnp.ravel(x) + self.plant.D @ self.plant.inputs(jnp.asarray(u)))
