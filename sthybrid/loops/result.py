@@ -10,6 +10,7 @@ from sthybrid.display import Plotted
 from sthybrid.hybrid.arc import Arc, record_of
 from sthybrid.hybrid.chosen import WithStates
 from sthybrid.hybrid.claims import Claim, WithClaims
+from sthybrid.hybrid.engine.resuming import BY_HAND
 from sthybrid.hybrid.outputs import shown_arc
 from sthybrid.hybrid.result import Result, Steps, compiler_row, named_numbers, rows_text, state_text
 from sthybrid.loops.automata import LAST
@@ -28,7 +29,7 @@ class LoopResult(WithClaims, WithStates, Plotted):
         state, ideal_state: The plant's state at the end. The second is None if the ideal loop ended early.
         times, states: As in `Result`. They are of the sampled run.
         samples, sample_times, steps: The count, the times, and statistics of the time between samples.
-        arc, ideal: The `Arc` of the plant's state in each loop. Flow j of the first follows sample j.
+        arc, ideal: The `Arc` of the plant's state in each loop. The first jumps at each later sample.
         controls, ideal_controls, outputs, ideal_outputs: Likewise for the controls and the model's outputs.
         largest_difference: The largest distance between the two states, with keep="arc".
         zeno_time: The time at which samples accumulate, or None.
@@ -61,7 +62,7 @@ class LoopResult(WithClaims, WithStates, Plotted):
     @property
     def sample_times(self) -> np.ndarray | None:
         """The times t_k, or None with keep="summary"."""
-        return None if (arc := self.arc) is None else arc.domain[: self.samples, 0]
+        return None if (arc := self.arc) is None else arc.domain[sampled_flows(arc)[: self.samples], 0]
 
     arc = property(lambda self: self._part(0, 0))
     controls = property(lambda self: self._part(0, 1))
@@ -117,6 +118,13 @@ class LoopResult(WithClaims, WithStates, Plotted):
 
     def __repr__(self) -> str:
         return f"<LoopResult {self.status} at t = {self.t:g}: {self.samples} samples, verdict {self.verdict}>"
+
+
+def sampled_flows(arc: Arc) -> np.ndarray:
+    """The numbers of the flows that begin with a sample. Any other begins where `resume` moved the state."""
+    record = record_of(arc)
+    is_sample = np.array([name != BY_HAND for name in record.edge_names], bool)[record.edges]
+    return np.flatnonzero(np.append(True, is_sample))
 
 
 def shown_arcs(result: LoopResult) -> list[Arc | None]:

@@ -21,7 +21,7 @@ from sthybrid.hybrid.outputs import shown_arc
 from sthybrid.hybrid.result import Result, Steps, state_text
 from sthybrid.loops.automata import LAST, Automata
 from sthybrid.loops.loop import SampledLoop
-from sthybrid.loops.result import LoopResult
+from sthybrid.loops.result import LoopResult, sampled_flows
 from sthybrid.numerics.interrupts import deferred_interrupt
 from sthybrid.numerics.maximise import Panels, maximise
 from sthybrid.numerics.precision import CLEAR, EPS, Array
@@ -115,7 +115,7 @@ def _result(
     is_kept = loop.settings["keep"] != "summary"
     for own in filter(None, (run, ideal) * is_kept):
         shown_arc(own)  # fixes the outputs as they are now
-    lengths = run.arc.flow_lengths[:-1]
+    lengths = np.diff(run.arc.domain[sampled_flows(run.arc), 0])
     figures = (lengths.min, lengths.mean, lengths.std, lengths.max)
     result = LoopResult(
         status=run.status,
@@ -123,8 +123,8 @@ def _result(
         t=run.t,
         state=state,
         ideal_state=ideal.state if ideal and is_whole else None,
-        samples=(run.j + 1) * (run.t > run.arc.t0 or run.status != "finished"),
-        steps=Steps(*(float(figure()) for figure in figures)) if run.j else None,
+        samples=(len(lengths) + 1) * (run.t > run.arc.t0 or run.status != "finished"),
+        steps=Steps(*(float(figure()) for figure in figures)) if len(lengths) else None,
         largest_difference=_largest_difference(run.arc, ideal.arc) if ideal and is_whole else None,
         zeno_time=run.zeno_time,
         claims=run.claims,
@@ -140,28 +140,31 @@ def _result(
 
 
 def _only_samples(run: Result) -> Result:
-    """The run without the jumps of checks that took no sample, and without a sample at its very end."""
+    """The run without the jumps of checks that took no sample, and without a sample at its very end.
+
+    A jump by which `resume` moved the state stays, under its own name.
+    """
     assert run.arc is not None
     record, column = record_of(run.arc), run.arc.names.index(f"{LAST}.t")
-    is_check = np.array([name in ("check", BY_HAND) for name in record.edge_names])[record.edges]
-    is_sample = ~is_check | (record.starts[1:, column] != record.ends[:-1, column])
-    first, last, flows = (
-        np.append(True, is_sample),
-        np.append(is_sample, True),
-        np.cumsum(np.append(0, is_sample)),
+    is_check, is_move = (
+        np.array([name == wanted for name in record.edge_names])[record.edges]
+        for wanted in ("check", BY_HAND)
     )
+    is_kept = ~is_check | (record.starts[1:, column] != record.ends[:-1, column])
+    first, last, flows = np.append(True, is_kept), np.append(is_kept, True), np.cumsum(np.append(0, is_kept))
     merged = dataclasses.replace(
         record,
         times=record.times[np.append(first, True)],
         starts=record.starts[first],
         ends=record.ends[last],
         modes=record.modes[first],
-        edges=np.zeros(is_sample.sum(), np.int32),
-        edge_names=("sample",),
+        edges=is_move[is_kept].astype(np.int32),
+        edge_names=("sample", BY_HAND) if is_move.any() else ("sample",),
         pieces=record.pieces and dataclasses.replace(record.pieces, flow=flows[record.pieces.flow]),
     )
     arc = Arc(run.arc.names, merged)
-    count = int(np.sum(is_before(arc.jump_times, run.t, arc.t0)))
+    shown = np.flatnonzero(is_before(arc.jump_times, run.t, arc.t0) | is_move[is_kept])
+    count = int(shown[-1]) + 1 if len(shown) else 0
     arc = arc.restrict(j=(0, count)) if run.status == "finished" and count < arc.j_end else arc
     return dataclasses.replace(run, arc=arc, j=arc.j_end)
 

@@ -11,7 +11,7 @@ from sthybrid.hybrid.chosen import are_on
 from sthybrid.hybrid.model import flat
 from sthybrid.hybrid.outputs import shown_arc
 from sthybrid.hybrid.result import Result
-from sthybrid.loops.result import LoopResult, shown_arcs
+from sthybrid.loops.result import LoopResult, sampled_flows, shown_arcs
 from sthybrid.tracking.curves import bounds_at
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.sampling.table import Samples
@@ -52,9 +52,10 @@ def arc_csv(arc: Arc, times: np.ndarray | None) -> bytes:
 
 
 def _loop_samples(arc: Arc, count: int) -> bytes:
-    k = np.arange(count)
-    t, step = arc.domain[k, 0], arc.flow_lengths[k]
-    return csv_bytes(["k", "t", "step", *(f"value.{name}" for name in arc.names)], [k, t, step, *arc(t, k).T])
+    flows = sampled_flows(arc)[:count]
+    t = arc.domain[flows, 0]
+    columns = [np.arange(count), t, np.diff(t, append=arc.t_end), *arc(t, flows).T]
+    return csv_bytes(["k", "t", "step", *(f"value.{name}" for name in arc.names)], columns)
 
 
 def _samples(result: TrackingResult, table: Samples) -> bytes:

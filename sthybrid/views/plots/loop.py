@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.arc import record_of
-from sthybrid.loops.result import LoopResult
+from sthybrid.loops.result import LoopResult, sampled_flows
 from sthybrid.views import lines, style
 from sthybrid.views.pens import pen, styled
 from sthybrid.views.plots.claims import claim
@@ -53,7 +53,8 @@ def loop(result: LoopResult, *variables: str, axes: Sequence[Axes] | None = None
         claim(result, ax=third).set_xlabel("")
     else:
         _draw_difference(third, result)
-    draw_steps(steps, arc.domain[:-1, 0], arc.flow_lengths[:-1])
+    times = arc.domain[sampled_flows(arc), 0]
+    draw_steps(steps, times[:-1], np.diff(times))
     return axes
 
 

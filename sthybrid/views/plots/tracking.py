@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from sthybrid.hybrid.arc import record_of
+from sthybrid.loops.result import sampled_flows
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.sampling.table import PHASES
 from sthybrid.tracking.setup import trigger_of
@@ -117,7 +118,8 @@ def draw_states(
         ax.plot((t if across is None else x[:, across])[shown], x[shown, column], **own)
         own["color"] = style.GREY if is_tinted else look["color"]
         handles.append(Line2D([], [], **own))
-    dots = np.flatnonzero(lines.apart(record.times[: result.samples], result.t - record.times[0], _MOST_DOTS))
+    flows = sampled_flows(arc_of(result))[: result.samples]
+    dots = flows[lines.apart(record.times[flows], result.t - record.times[0], _MOST_DOTS)]
     x = lines.drawable(record.seen(record.starts[dots], record.times[dots]))
     ax.plot(
         record.times[dots] if across is None else x[:, across],
