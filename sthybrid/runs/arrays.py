@@ -33,6 +33,8 @@ def write_arc(arc: Arc | None, name: str, arrays: Arrays) -> dict[str, Any] | No
     if (pieces := record.pieces) is not None:
         count, order, size = pieces.values.shape
         t = pieces.start[:, None] + nodes(order) * (pieces.end - pieces.start)[:, None]
+        # At the very end of a step, an output may already read the parameters that `resume` set there.
+        t = np.minimum(t, np.nextafter(pieces.end, pieces.start)[:, None])
         values = record.seen(pieces.values.reshape(-1, size), t.ravel()).reshape(count, order, len(arc.names))
         own |= {
             "step_start": pieces.start,

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy.signal import StateSpace
 
-from sthybrid import SampledLoop, held, simulate
+from sthybrid import SampledLoop, held, load_run, simulate
+from sthybrid.runs.document import run_files
 from sthybrid.runs.spreadsheet import csv_of
 
 
@@ -54,3 +55,12 @@ def test_a_moved_state_is_a_jump_of_the_arc_but_no_sample(integrator):
 def test_a_move_at_the_very_end_shows_too(integrator, t):
     run = simulate(integrator, t_end=t).resume(state=5.0)
     assert (run.state, run.arc(t)[0], run.arc.jump_edges[-1]) == (5, 5, "resume")
+
+
+def test_saved_outputs_are_right_up_to_a_change(integrator, tmp_path):
+    run = simulate(integrator, t_end=0.25).resume(t_end=0.5, parameters=3.0)
+    for name, content in run_files(run, None).items():
+        (tmp_path / name).write_bytes(content)
+    t = np.linspace(0.005, 0.495, 50)
+    truth = np.where(t < 0.25, 0, 3) - (1 - t)
+    assert load_run(tmp_path).outputs(t).ravel() == pytest.approx(truth)
