@@ -16,6 +16,7 @@ import numpy as np
 
 from sthybrid.compiler import disk_cache
 from sthybrid.compiler.notice import compiling
+from sthybrid.compiler.processor import processor
 from sthybrid.compiler.programs.assembly import REAL, WHOLE, Unfit
 from sthybrid.compiler.programs.program import Program, record_of
 from sthybrid.numerics.interrupts import waited_for
@@ -40,8 +41,10 @@ class MachineCode:
 
     def __init__(self, program: Program, is_shared: bool = False) -> None:
         with _lock:
-            for name in (name for name in program.c_functions if not llvm().address_of_symbol(name)):
-                raise Unfit(f"the C library here lacks {name}")
+            # LLVM would abort the process on a symbol that it cannot find.
+            for name in (*program.c_functions, *_stack_probes(llvm().get_process_triple())):
+                if not llvm().address_of_symbol(name):
+                    raise Unfit(f"the C library here lacks {name}")
         self._addresses = [(entry, array.ctypes.data) for entry, array in program.data.items()]
         self._arguments, self._results = (
             record_of(own, program.size) for own in (program.arguments, program.results)
@@ -120,10 +123,17 @@ class Linked:
         ]
 
 
+def _stack_probes(triple: str) -> tuple[str, ...]:
+    """The functions that LLVM calls of its own accord, where a stack frame is larger than a page."""
+    if "windows" not in triple:
+        return ()
+    return ("___chkstk_ms",) if triple.startswith("x86_64") and triple.endswith("gnu") else ("__chkstk",)
+
+
 def _object_file(text: str, optimised: bool, vectorises: bool) -> bytes:
     with _lock:
         # LLVM's passes may fuse an fmuladd or not, as they like. An fma leaves them no choice.
-        fuses = "+fma" in _processor()[1].split(",")
+        fuses = "+fma" in processor()[1].split(",")
         module = llvm().parse_assembly(text.replace("@llvm.fmuladd.", "@llvm.fma.") if fuses else text)
         machine = _kept_machine(optimised)
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
@@ -135,15 +145,9 @@ def _object_file(text: str, optimised: bool, vectorises: bool) -> bytes:
         return machine.emit_object(module)
 
 
-@functools.cache
-def _processor() -> tuple[str, str]:
-    """Its name and its features. A virtual machine takes milliseconds to tell them."""
-    return llvm().get_host_cpu_name(), llvm().get_host_cpu_features().flatten()
-
-
 def _machine(optimised: bool) -> Any:
     target = llvm().Target.from_triple(llvm().get_process_triple())
-    return target.create_target_machine(*_processor(), opt=2 * optimised, jit=True)
+    return target.create_target_machine(*processor(), opt=2 * optimised, jit=True)
 
 
 _kept_machine = functools.cache(_machine)

@@ -11,11 +11,11 @@ from sthybrid.hybrid.chosen import are_on
 from sthybrid.hybrid.model import flat
 from sthybrid.hybrid.outputs import shown_arc
 from sthybrid.hybrid.result import Result
-from sthybrid.loops.result import LoopResult, shown_arcs
+from sthybrid.loops.result import LoopResult, sampled_flows, shown_arcs
 from sthybrid.tracking.curves import bounds_at
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.sampling.table import Samples
-from sthybrid.writing import cell, csv_bytes
+from sthybrid.writing import cell, csv_bytes, header_of
 
 _MOST_NUMBERS = 500_000  # beyond these, an arc has fewer rows for each solver step
 
@@ -33,7 +33,8 @@ def csv_of(result: Result | LoopResult | TrackingResult) -> dict[str, bytes]:
         arc = shown_arc(result)
     if (times := result.times) is not None and (arc is None or record_of(arc).pieces is None):
         rows: Any = result._rows
-        header, reached = ["t", *map(cell, flat(result.model).names)], ~np.isnan(rows).all(axis=1)  # type: ignore[arg-type]
+        header = header_of(["t"], list(map(cell, flat(result.model).names)))  # type: ignore[arg-type]
+        reached = ~np.isnan(rows).all(axis=1)
         return files | {"arc.csv": csv_bytes(header, [times[reached], *rows[reached].T])}
     return files | {
         name: arc_csv(own, times) for name, own in (("arc.csv", arc), ("ideal.csv", ideal)) if own
@@ -51,9 +52,10 @@ def arc_csv(arc: Arc, times: np.ndarray | None) -> bytes:
 
 
 def _loop_samples(arc: Arc, count: int) -> bytes:
-    k = np.arange(count)
-    t, step = arc.domain[k, 0], arc.flow_lengths[k]
-    return csv_bytes(["k", "t", "step", *(f"value.{name}" for name in arc.names)], [k, t, step, *arc(t, k).T])
+    flows = sampled_flows(arc)[:count]
+    t = arc.domain[flows, 0]
+    columns = [np.arange(count), t, np.diff(t, append=arc.t_end), *arc(t, flows).T]
+    return csv_bytes(["k", "t", "step", *(f"value.{name}" for name in arc.names)], columns)
 
 
 def _samples(result: TrackingResult, table: Samples) -> bytes:

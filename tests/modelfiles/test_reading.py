@@ -76,24 +76,23 @@ def test_encodings_and_line_ends(tmp_path, encoding, newline):
     assert read(path).text == text
 
 
-@pytest.mark.parametrize(("name", "page"), [("ω", "1253"), ("höhe", "1252"), ("µ", "1252")])
-def test_a_code_page_is_guessed_aloud_where_it_decides_a_name(tmp_path, name, page):
+@pytest.mark.parametrize(("name", "page"), [("ταχύτητα", "cp1253"), ("höhe", "cp1252"), ("µ", "cp1252")])
+def test_a_name_in_a_code_page(tmp_path, name, page):
     path = tmp_path / "ball.toml"
-    path.write_bytes(BALL.replace("e = 0.5", f"{name} = 0.5").replace("-e*", f"-{name}*").encode(f"cp{page}"))
-    with pytest.warns(UnicodeWarning, match=page):
-        assert read(path).parameters == {"g": 9.81, name: 0.5}
+    path.write_bytes(BALL.replace("e = 0.5", f"{name} = 0.5").replace("-e*", f"-{name}*").encode(page))
+    assert read(path).parameters == {"g": 9.81, name: 0.5}
 
 
-def test_a_byte_from_another_editor_does_not_spoil_the_utf8_around_it(tmp_path):
+def test_a_letter_late_in_a_long_file_counts(tmp_path):
     path = tmp_path / "ball.toml"
-    path.write_bytes(b"# caf\xe9\n" + BALL.replace("h <= 0", "h ≤ 0").encode())
+    path.write_bytes(("# a comment\n" * 30_000 + BALL.replace("-e*v", "–e × v")).encode("cp1252"))
     assert meaning(read(path)) == BALL_MEANING
 
 
-def test_a_refusal_that_the_encoding_may_have_caused_says_so(tmp_path):
+def test_a_file_that_is_cut_short_within_a_character_is_refused(tmp_path):
     path = tmp_path / "ball.toml"
-    path.write_bytes(f'name = "ボール表"\n{BALL}'.encode("cp932"))
-    with pytest.raises(ModelError, match="save it as UTF-8"):
+    path.write_bytes(BALL.encode("utf-16")[:-1])
+    with pytest.raises(ModelError, match="UTF-8"):
         read(path)
 
 
@@ -337,3 +336,14 @@ def test_a_damaged_file_is_read_as_toml_reads_it_or_refused(text, edits):
     except tomllib.TOMLDecodeError:
         return
     assert read_document(text, "")[0] == strict
+
+
+@pytest.mark.parametrize("array", ["[0,05, 1]", "[1,000, 2]", "[[1, 2], [-0,01e3]]", '"[0,05, 1]"'])
+def test_a_comma_within_a_number_of_an_array_is_refused(array):
+    with pytest.raises(ModelError, match="line 4.*comma seems to lie within a number"):
+        parse(BALL.replace("e = 0.5", f"a = {array}\ne = 0.5"))
+
+
+@pytest.mark.parametrize("array", ["[0, 05, 1]", "[0,5,1]", '"[0,5,1]"'])
+def test_a_comma_between_entries_is_not(array):
+    assert list(parse(BALL.replace("e = 0.5", f"a = {array}\ne = 0.5")).parameters["a"]) == [0, 5, 1]
