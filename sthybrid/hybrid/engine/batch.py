@@ -89,11 +89,12 @@ def _verdicts(findings: Findings) -> dict[str, np.ndarray]:
 
 
 def _timers(system: System, p: np.ndarray, t0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """When each is first due in each run, and whether the times are valid and give no cause to warn."""
+    """When each is first due in each run, and whether the times are valid."""
     due, is_plain = np.tile(system.first_due(t0[0], p[0])[0], (len(p), 1)), np.ones(len(p), bool)
     for k in range(len(p) if system.timers.count else 0):
         due[k], schedules = system.first_due(t0[k], p[k])
         is_plain[k] = False
         with contextlib.suppress(ModelError):
-            is_plain[k] = not Ticks(system, schedules, t0[k]).warnings(np.inf)
+            system.timers.check(schedules)
+            is_plain[k] = True
     return due, is_plain

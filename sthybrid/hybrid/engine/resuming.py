@@ -59,6 +59,8 @@ def restored(saved: Result) -> Result | None:
     system, named = System.of(automaton), saved._pause.carry
     options = Options.of(automaton._p, automaton.settings)
     blank = Carry.start(system, options.t0, automaton._x0, 0, options, np.zeros(system.timers.size))
+    if ".due" in named:
+        named = named | {".due": system.timers.with_tallies(named[".due"])}
     pairs, tree = jax.tree.flatten_with_path(blank)
     leaves = [named.get(jax.tree_util.keystr(path)) for path, _ in pairs]
     if any(own is None or own.shape != np.shape(leaf) for own, (_, leaf) in zip(leaves, pairs, strict=True)):

@@ -77,7 +77,8 @@ class _Run:
         keep = "arc" if self._unread else self._settings["keep"]
         self._options = Options.of(automaton._p, {**self._settings, "keep": keep}, bool(automaton.claims))
         due, values = system.first_due(self._options.t0, automaton._p)
-        self._monitors: tuple[Ticks, Entries] = Ticks(system, values, self._settings["t0"]), Entries(system)
+        system.timers.check(values)
+        self._monitors: tuple[Ticks, Entries] = Ticks(system), Entries(system)
         self.carry = self._start(self._settings["t0"], automaton._x0, self._settings["mode"], due)
         self._pause: Pause = old._pause if old else Pause(self.carry, np.zeros(0))
         self.carry = self._pause.carry
@@ -140,7 +141,7 @@ class _Run:
         if status == Status.STOPPED:
             self._cause = endings.by_edge(automaton, c.effort.edge)
         changed = [] if (stiff_at := self._solvers.stiff_at) is None else [endings.changed_solver(stiff_at)]
-        watched = [text for monitor in self._monitors for text in monitor.warnings(t)]
+        watched = [text for monitor in self._monitors for text in monitor.warnings()]
         warnings = tuple(
             dict.fromkeys([*self._pause.warnings, *watched, *self._chattered.values(), *changed])
         )

@@ -39,10 +39,33 @@ def test_timed_edges_fire_only_in_their_modes_and_other_loops_do_not_restart_aft
     times = [0, 0.1, 0.2, 0.25, 1, 1, 1.1, 1.2, 1.25, 2.05, 2.1, 2.2, 2.3, 2.3, 3]
     assert result.arc.jump_edges == "on tick tick off on tick tick tick off on tick tick tick off end".split()
     assert result.jump_times == pytest.approx(times, abs=1e-15)
-    assert (result.status, result.t, len(result.warnings)) == ("stopped", 3, 1)
-    assert "'on' lists the time 1 twice" in result.warnings[0]
+    assert (result.status, result.t, len(result.warnings)) == ("stopped", 3, 0)
     assert result.to_dict()["outputs"] == pytest.approx({"twice": 1.5, "more": 12.5, "busy": 1})
     assert "'end' ends the run" in result.message
+
+
+def test_each_listed_time_fires_also_if_it_is_listed_again():
+    dose = Edge("m", at=lambda p: p, reset=lambda n: n + 1)
+    model = Automaton(state=0.0, parameters=np.zeros(5), modes={"m": Mode()}, edges=[dose], t_end=5)._pinned()
+    for times in ([0, 0, 5, 5, 5], [2, 1, 2, 1, 2], [0.3, 0.1 + 0.2, 4, 4, 4], [-1, -1, 1, 1, 6]):
+        result = simulate(model, parameters=np.array(times, float))
+        assert result.jump_times == pytest.approx(sorted(t for t in times if 0 <= t <= 5), abs=1e-15)
+        assert result.warnings == ()
+    paused = simulate(model, parameters=np.array([1.0, 2, 2, 2, 3]), t_end=2)
+    assert paused.resume(t_end=5).state == 5
+    assert paused.resume(t_end=5, parameters=np.array([4.0, 4, 4, 2, 3])).state == 4 + 4
+
+
+def test_a_time_that_is_listed_twice_changes_the_mode_twice():
+    times = [1, 1, 2]
+    edges = [
+        Edge("*", at=times, reset=lambda n: n + 1, name="count"),
+        Edge("off", "on", at=times, name="on"),
+        Edge("on", "off", at=times, name="off"),
+    ]
+    result = simulate(Automaton(state=0.0, modes={"off": Mode(), "on": Mode()}, edges=edges), t_end=3)
+    assert result.arc.jump_edges == ["count", "count", "on", "off", "count", "on"]
+    assert result.warnings == ()
 
 
 def test_ticks_do_not_drift_and_start_from_t0():

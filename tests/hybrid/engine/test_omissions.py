@@ -170,11 +170,3 @@ def test_a_tick_that_fires_in_two_modes(keep):
     model = Automaton(state=0.0, parameters=3.5, modes={"low": Mode(), "high": Mode()}, edges=edges, t_end=5)
     assert "t = 2 fired edge 'low dose' in mode 'low', and then edge 'high dose'" in warned(model, keep=keep)
     assert not warned(model, parameters=4.5, keep=keep)
-
-
-def test_a_time_that_is_listed_twice_but_for_rounding():
-    dose = Edge("m", "m", at=[0.3, 0.1 + 0.2, 5, 5], reset=lambda n: n + 1, name="dose")
-    model = Automaton(state=0.0, modes={"m": Mode()}, edges=[dose])
-    result = simulate(model, t_end=1)
-    assert result.state == 1 and "Edge 'dose' lists the time 0.3 twice" in result.warnings[0]
-    assert not warned(model, t0=1, t_end=4)

@@ -48,23 +48,35 @@ class Timers:
                     k, self.groups == self.groups[number] if edge.source != edge.target else number
                 ] = True
         self.kinds = [edge.timing for edge in self._edges]
-        # `due` has an entry for each timer, then one for what that sum has lost to rounding, and then
-        # padding.
-        self.size = rounded_up(self.count * (1 + ("after" in self.kinds)), EXITS)
+        # `due` has an entry for each timer, then a tally for each, and then padding. The tally of an `after`
+        # is what its sum has lost to rounding. That of an `at` is how many of its times were used up when it
+        # last fired, which tells apart the copies of a time that is listed twice.
+        self._tallies = self.count if {"after", "at"} & set(self.kinds) else 0
+        self.size = rounded_up(self.count + self._tallies, EXITS)
 
-    def checked(self, values: list[np.ndarray]) -> list[tuple[Edge, np.ndarray]]:
-        """The edge and the numbers of each timer, if they have a meaning."""
-        found = list(zip(self._edges, values, strict=True))
-        for edge, value in found:
+    def check(self, values: list[np.ndarray]) -> None:
+        """Raise a ModelError unless the numbers of each timer have a meaning."""
+        for edge, value in zip(self._edges, values, strict=True):
             for k, number in enumerate(value.ravel().tolist()):
                 key = "first" if k and edge.first is not None else str(edge.timing)
                 EDGE_TIMES[key](f"Edge {edge.name!r}: {key}", number)
-        return found
 
     def first(self, t0: Array, p: Array) -> Array:
         """The times that are due at the start of a run."""
         none = np.zeros(self.count, bool)
-        return self._due(np.full(self.size, -NEVER), none, ~none, (t0, 0.0), t0, t0, p)
+        return self._due(self._blank, none, ~none, (t0, 0.0), t0, t0, p)
+
+    def with_tallies(self, saved: np.ndarray) -> np.ndarray:
+        """The `due` of a saved run, which may have padding in place of the tallies, or end before them."""
+        due = np.append(saved, np.full(self.size, NEVER))[: self.size]
+        return np.where((due == NEVER) & (self._blank == 0), 0.0, due)
+
+    @property
+    def _blank(self) -> np.ndarray:
+        """`due` before any time has come."""
+        blank = np.full(self.size, -NEVER)
+        blank[self.count : self.count + self._tallies] = 0.0
+        return blank
 
     def after_jump(self, due: Array, mode: Array, edge: Array, t: Array, t0: Array, p: Array) -> Array:
         """Those after a jump from `mode`. An `after` starts when its mode is entered, and when it fires."""
@@ -74,9 +86,22 @@ class Timers:
         start: Any = t, 0.0
         if "after" in self.kinds:
             # A chain of such edges adds up their lengths, and must not gather the rounding of each sum.
-            start = jnp.where(own >= 0, due[own], t), jnp.where(own >= 0, due[self.count + own], 0.0)
+            is_wait = jnp.any(fired & np.array([kind == "after" for kind in self.kinds]))
+            start = jnp.where(own >= 0, due[own], t), jnp.where(is_wait, due[self.count + own], 0.0)
+        if "at" in self.kinds:
+            due = self._tallied(due, fired, own, rounding_of_time(t, t0), p)
         due = jnp.where(jnp.pad(fired, (0, self.size - self.count)), due[own], due)
         return self._due(due, fired, fired | ~jnp.asarray(self.is_running)[mode], start, t, t0, p)
+
+    def _tallied(self, due: Array, fired: Array, own: Array, slack: Array, p: Array) -> Array:
+        """`due` with one more time used up in each list that has `fired` with the timer `own`."""
+        tick, tally = due[own], due[self.count + own]
+        for k, (kind, times) in enumerate(zip(self.kinds, self.values(p), strict=True)):
+            if kind == "at":
+                used = jnp.maximum(tally, _count(times < tick - slack)) + 1
+                is_its_tally = np.arange(self.size) == self.count + k
+                due = jnp.where(is_its_tally & fired[k], jnp.maximum(due, used), due)
+        return due
 
     def later(self, due: Array, t: Array, t0: Array, p: Array) -> Array:
         """`due` without the ticks before t."""
@@ -86,12 +111,23 @@ class Timers:
     def after_change(self, due: Array, mode: Array, t: Array, t0: Array, old: Array, p: Array) -> Array:
         """Those after a pause at t in `mode`, where p replaces `old`. A tick that is over stays so."""
         none, slack = np.zeros(self.count, bool), rounding_of_time(t, t0)
-        afresh = lambda t, p: self.later(np.full(self.size, -NEVER), t, t0, p)
+        afresh = lambda t, p: self.later(self._blank, t, t0, p)
         is_over = (afresh(t, old) <= t + slack) & (due > t + slack)
-        moved = jnp.where(is_over, afresh(t + 2 * slack + TINY, p), afresh(t, p))
+        from_now, from_later = afresh(t, p), afresh(t + 2 * slack + TINY, p)
         for k, (kind, was, value) in enumerate(zip(self.kinds, *map(self.values, (old, p)), strict=True)):
-            new = jnp.maximum(due[k] + (value - was), t) if kind == "after" else moved[k]
-            due = jnp.where((np.arange(self.size) == k) & jnp.any(value != was), new, due)
+            has_changed, skips = jnp.any(value != was), is_over[k]
+            if kind == "at":
+                # The pause may lie between the copies of one time. Those that have fired stay used up.
+                fired_now = jnp.maximum(due[self.count + k] - _count(was < t - slack), 0.0)
+                used, so_far = _count(value < t - slack) + fired_now, _count(value <= t + slack)
+                skips |= used >= so_far
+                is_its_tally = np.arange(self.size) == self.count + k
+                due = jnp.where(is_its_tally & has_changed, jnp.minimum(used, so_far), due)
+            if kind == "after":
+                new = jnp.maximum(due[k] + (value - was), t)
+            else:
+                new = jnp.where(skips, from_later[k], from_now[k])
+            due = jnp.where((np.arange(self.size) == k) & has_changed, new, due)
         return self._due(due, none, ~jnp.asarray(self.is_running)[mode], (t, 0.0), t, t0, p)
 
     def _due(
@@ -99,12 +135,12 @@ class Timers:
     ) -> Array:
         missed = t - rounding_of_time(t, t0)
         new: list[Array] = []
-        lost: list[Any] = [np.zeros(1)] * self.count * ("after" in self.kinds)
+        tallies: list[Any] = [np.zeros(1)] * self._tallies
         for k, (kind, value) in enumerate(zip(self.kinds, self.values(p), strict=True)):
             if kind == "after":
                 high, low = add(start[0], start[1], value)
                 following = jnp.where(restarts[k], high, due[k])
-                lost[k] = jnp.where(restarts[k], low, due[self.count + k])[None]
+                tallies[k] = jnp.where(restarts[k], low, due[self.count + k])[None]
             elif kind == "every":
                 period, origin, least = (value[0], value[1], 0) if value.shape else (value, t0, 1)
                 ticks = jnp.where(
@@ -114,16 +150,22 @@ class Timers:
                     fired[k] | (due[k] < missed), origin + jnp.maximum(ticks, least) * period, due[k]
                 )
             else:
-                is_ahead = jnp.where(
-                    fired[k], value > due[k] + rounding_of_time(t, t0), value >= jnp.maximum(missed, due[k])
-                )
+                passed, used = due[k] + rounding_of_time(t, t0), due[self.count + k]
+                is_ahead = jnp.where(fired[k], value > passed, value >= jnp.maximum(missed, due[k]))
                 following = jnp.min(jnp.where(is_ahead, value, NEVER), initial=NEVER)
+                is_listed_again = fired[k] & (_count(value <= passed) > used)
+                following = jnp.where(is_listed_again, due[k], following)
+                tallies[k] = used[None]
             new.append(following[None])
-        return jnp.concatenate([*new, *lost, np.full(self.size - len(new + lost), NEVER)])
+        return jnp.concatenate([*new, *tallies, np.full(self.size - len(new + tallies), NEVER)])
 
     def values(self, p: Array) -> list[Array]:
         """The delay, the times or the period of each. After a period may come the first tick."""
         return [jaxpr_as_fun(schedule)(p[: schedule.in_avals[0].size])[0] for schedule in self.schedules]
+
+
+def _count(flags: Array) -> Array:
+    return jnp.sum(jnp.where(flags, 1.0, 0.0))
 
 
 def _schedule(automaton: Automaton, edge: Edge) -> ClosedJaxpr:

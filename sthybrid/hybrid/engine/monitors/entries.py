@@ -35,5 +35,5 @@ class Entries:
                 "back, make the guard strict (x > 1 in place of x >= 1), or use a crossing.",
             )
 
-    def warnings(self, t: float) -> list[str]:
+    def warnings(self) -> list[str]:
         return list(self._found.values())

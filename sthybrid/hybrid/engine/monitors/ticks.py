@@ -1,19 +1,14 @@
-"""Timed edges that fire more often, or less often, than the user probably meant. The host watches them."""
+"""Timed edges that fire more often than the user probably meant. The host watches them."""
 
 import numpy as np
 
 from sthybrid.hybrid.engine.events.jumping import JumpRows
 from sthybrid.hybrid.engine.model.system import System
-from sthybrid.times import rounding_of_time
 
 
 class Ticks:
-    def __init__(self, system: System, values: list[np.ndarray], t0: float) -> None:
-        """`values` are those of `Timers.values`."""
-        self._system, self._t0, timers = system, t0, system.timers
-        self._lists = [
-            (edge, np.sort(times)) for edge, times in timers.checked(values) if edge.timing == "at"
-        ]
+    def __init__(self, system: System) -> None:
+        self._system = system
         # For each schedule that several timers share: the time and the edge of its last jump.
         self._last = {int(group): (np.nan, 0) for group in Ticks.may_repeat(system)}
         self._repeated: dict[frozenset[str], str] = {}
@@ -32,6 +27,8 @@ class Ticks:
             self._last[group], again = (t[-1], edges[-1]), np.flatnonzero(t[1:] == t[:-1])
             for k in again[np.unique([edges[again], edges[again + 1]], axis=1, return_index=True)[1]]:
                 first, second = system.edges[edges[k]], system.edges[edges[k + 1]]
+                if first.source != first.target:
+                    continue  # it has used up the tick, so the second jump is for a time that is listed twice
                 if not timers.is_running[system.modes.index(first.source), timers.of_edge[edges[k + 1]]]:
                     self._repeated.setdefault(
                         frozenset([first.name, second.name]),
@@ -42,17 +39,5 @@ class Ticks:
                         'Edge("*", every=...).',
                     )
 
-    def warnings(self, t: float) -> list[str]:
-        """For a run that has ended at t."""
-        found = list(self._repeated.values())
-        for edge, times in self._lists:
-            slack = rounding_of_time(times[1:], self._t0)
-            twice = times[1:][
-                (np.diff(times) <= slack) & (times[1:] >= self._t0 - slack) & (times[1:] <= t + slack)
-            ]
-            found += [
-                f"Edge {edge.name!r} lists the time {time:.10g} twice, and fires only once there. If both "
-                "should count, give the second time an edge of its own."
-                for time in twice[:1]
-            ]
-        return found
+    def warnings(self) -> list[str]:
+        return list(self._repeated.values())
