@@ -25,6 +25,7 @@ class Failure(NamedTuple):
     is_undefined: Array  # the flow was not finite within the resolution of time from here
     retries: Array  # at starting a flow that is undefined at this very point
     edge: Array  # whose reset was not finite, or -1
+    nearing_step: Array  # the last step of this flow that brought an event function nearer to zero, or inf
 
 
 class Carry(NamedTuple):
@@ -92,7 +93,7 @@ def _blank(sizes: Sizes, edges: int) -> Carry:
         sides=Sides.start(sizes.events),
         arrival=Arrival.start(sizes.events),
         branches=Branches.start(sizes.switches),
-        failure=Failure(np.asarray(False), none, np.asarray(-1)),
+        failure=Failure(np.asarray(False), none, np.asarray(-1), np.asarray(np.inf)),
         effort=Effort.start(),
         zeno=Zeno.start(sizes),
         notes=Notes.start(sizes, edges),

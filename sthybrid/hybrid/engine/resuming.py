@@ -22,6 +22,8 @@ from sthybrid.hybrid.result import Result
 from sthybrid.times import is_before
 
 BY_HAND = "resume"  # the name of the jump by which a resumed run takes another state or mode
+# The parts of a carry that a saved run may lack. They then take their start values.
+_OPTIONAL = (".failure.nearing_step",)
 
 
 def continued(
@@ -62,6 +64,8 @@ def restored(saved: Result) -> Result | None:
     if ".due" in named:
         named = named | {".due": system.timers.with_tallies(named[".due"])}
     pairs, tree = jax.tree.flatten_with_path(blank)
+    starts = {jax.tree_util.keystr(path): leaf for path, leaf in pairs}
+    named = {name: leaf for name, leaf in starts.items() if name.startswith(_OPTIONAL)} | named
     leaves = [named.get(jax.tree_util.keystr(path)) for path, _ in pairs]
     if any(own is None or own.shape != np.shape(leaf) for own, (_, leaf) in zip(leaves, pairs, strict=True)):
         return None

@@ -5,6 +5,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import quad
 
 from sthybrid import Automaton, Edge, Mode, simulate
 
@@ -182,6 +183,25 @@ def test_events_at_the_edge_of_a_domain(mode, instant):
 
 def test_a_jump_that_underflow_causes_is_reported_as_doubtful():
     assert "error of integration" in simulate(DOMAINS, mode="fade").warnings[0]
+
+
+NEURON = Automaton(
+    state=-70.0,
+    parameters={"onset": 1.0, "peak": 0.0},
+    modes={"m": Mode(lambda v, t, p: (p["onset"] * jnp.exp((v + 50) / p["onset"]) - v - 45) / 10)},
+    edges=[Edge("m", guard=lambda v, t, p: v >= p["peak"], reset=lambda v: -70.0)],
+    t_end=45,
+)._pinned()
+
+
+@pytest.mark.parametrize(("onset", "peak"), [(2, 20), (0.8, 0), (0.5, 30), (0.1, 0)])
+def test_a_threshold_is_reached_within_the_rounding_of_time(onset, peak):
+    slowness = lambda v: 10 / (onset * math.exp((v + 50) / onset) - v - 45)
+    interval = quad(slowness, -70, peak, points=[-50, -49, -45], epsabs=1e-12, epsrel=1e-12)[0]
+    result = simulate(NEURON, parameters={"onset": onset, "peak": peak})
+    assert (result.status, result.warnings) == ("finished", ())
+    assert result.jump_times == pytest.approx(np.arange(interval, 45, interval), abs=1e-8)
+    assert result.arc.before.ravel() == pytest.approx(peak, abs=1e-12)
 
 
 def test_an_apex_that_just_reaches_its_level_fires():

@@ -52,10 +52,21 @@ def flow(
             branches=branches,
             effort=new.effort._replace(switches=c.effort.switches + jnp.any(branches.leaving != 0)),
             notes=c.notes.after_step(system, c, signs, events),
+            failure=new.failure._replace(nearing_step=_nearing_step(c, window)),
         )
     if system.sizes.has_events and system.sizes.has_exits:
         new = new._replace(arrival=_arrival(system, *lax.stop_gradient((new, options, window, part.share))))
     return new, piece, part.share
+
+
+def _nearing_step(c: Carry, window: Window) -> Array:
+    """This step, if it brings some event function nearer to zero, or else the last one that did.
+
+    A gain that is lost in the rounding of the function's earlier values does not count.
+    """
+    first, last = window.events.values[0], window.events.values[-1]
+    nears = jnp.sign(first) * (first - last) > EPS * c.sides.swing
+    return jnp.where(jnp.any(nears), lax.stop_gradient(window.step.h), c.failure.nearing_step)
 
 
 def _arrival(system: System, c: Carry, options: Options, window: Window, share: Array) -> Arrival:

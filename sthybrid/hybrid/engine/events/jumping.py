@@ -6,18 +6,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.events.branches import Branches
 from sthybrid.hybrid.engine.events.instants import Decision
 from sthybrid.hybrid.engine.events.sensitivity import follow_surface
 from sthybrid.hybrid.engine.events.sides import Signs
-from sthybrid.hybrid.engine.events.window import Window
+from sthybrid.hybrid.engine.events.window import Span, Window
 from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import Firing, System
 from sthybrid.hybrid.engine.options import RUNNING, SUSPECT, Options
 from sthybrid.hybrid.result import Status
-from sthybrid.numerics.precision import ROOT_EPS, Array
+from sthybrid.numerics.precision import Array
 
 # A flow that ends at a discontinuity leaves a uselessly short step, so the next is at least this share of the
 # flow. It costs five steps to grow back to the whole.
@@ -87,6 +88,7 @@ def jump(
 
     zeno, endless, suspect = c.zeno.after_jump(c, options, window.events, edge, landing, arrived)
     status = jnp.where(endless, int(Status.ZENO), jnp.where(suspect, SUSPECT, RUNNING))
+    shortest = lax.stop_gradient(Span.ahead(c, options).shortest)
     new = c._replace(
         t=at.t,
         x=x,
@@ -97,7 +99,8 @@ def jump(
         due=landing.due,
         elapsed=jnp.zeros(()),
         cascade=c.cascade + 1,
-        h=jnp.maximum(jnp.where(window.stuck, c.h / ROOT_EPS, c.h), _LEAST_NEXT_STEP * c.elapsed),
+        h=jnp.maximum(jnp.maximum(c.h, shortest), _LEAST_NEXT_STEP * c.elapsed),
+        failure=c.failure._replace(nearing_step=np.asarray(np.inf)),
         stepper=c.stepper.after_jump(),
         sides=c.sides.after_jump(signs, window.events, edge, landing.fired, landing.spent),
         branches=Branches.start(system.sizes.switches),

@@ -13,7 +13,7 @@ from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.engine.steps.base import Fit, Step
 from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics.polynomials import nodes
-from sthybrid.numerics.precision import BAND, EPS, ROOT_EPS, Array
+from sthybrid.numerics.precision import BAND, EPS, ROOT_EPS, TINY, Array
 
 # An accurate step is halved up to this often. Beyond that its first nodes would lie where its polynomial is
 # too poor, measured against the small distance that the state has moved.
@@ -36,7 +36,9 @@ class Span(NamedTuple):
         # Time is resolved to the rounding of the time since the last jump. At that jump it is half as many
         # digits finer, and a run is stuck once steps that are finer by as much again still fail.
         shortest = BAND / 2 * EPS * c.elapsed + EPS * ROOT_EPS * jnp.minimum(options.t_end - options.t0, 1.0)
-        stuck = (c.h <= ROOT_EPS * shortest) & (left > 0)
+        # On a steep rise the steps may be finer still, for as long as they lead towards a threshold.
+        finest = ROOT_EPS * jnp.minimum(shortest, c.failure.nearing_step) + TINY
+        stuck = (c.h <= finest) & (left > 0)
         return cls(jnp.where((h >= left) & (left > 0), left, h), left, shortest, stuck)
 
     @property
