@@ -24,11 +24,9 @@ from sthybrid.loops.loop import SampledLoop
 from sthybrid.loops.result import LoopResult
 from sthybrid.numerics.interrupts import deferred_interrupt
 from sthybrid.numerics.maximise import Panels, maximise
-from sthybrid.numerics.precision import CLEAR, EPS, Array
+from sthybrid.numerics.precision import Array
 from sthybrid.settings import TABLES
 from sthybrid.times import is_before
-
-_FEWEST_STEPS = 10  # in which a state that has settled must have moved
 
 
 class TracedLoop(NamedTuple):
@@ -50,35 +48,9 @@ def run_loop(loop: SampledLoop, progress: Callable[[float, int], None] | None = 
             return _traced(automata, sampled)
         with deferred_interrupt(progress) as interrupted:
             run, ideal = run_until(sampled, interrupted), None
-            if (shortest := _shortest_if_settled(loop, run)) is None and run.status != "interrupted":
+            if run.status != "interrupted":
                 ideal = run_until(automata.ideal(run.t), lambda t, j: interrupted())
-        if shortest is None:
-            return _result(loop, automata, run, ideal, compilers)
-    again = run_loop(loop.replace(shortest=shortest), progress)
-    warning = (
-        f"At t = {run.t:.6g} the state has settled to within rounding, so rounding errors alone would "
-        "trigger samples without end. The run was therefore repeated with a minimum time between samples, "
-        f"shortest = {shortest:.3g}, which is half the shortest interval that it had taken. The samples "
-        "after that time say nothing about your sampling rule."
-    )
-    vars(again).update(warnings=(*again.warnings, warning))
-    return again
-
-
-def _shortest_if_settled(loop: SampledLoop, run: Result) -> float | None:
-    """Half the shortest step, if the run ends in chatter because its steps no longer move the state."""
-    if run.status != "zeno" or loop.rule != "when" or "shortest" in loop.settings or run.arc is None:
-        return None
-    record, lengths = record_of(run.arc), run.arc.flow_lengths
-    starts, ends = (states[:, : loop._layout.size] for states in (record.starts, record.ends))
-    is_still = np.all(
-        np.abs(ends - starts) <= CLEAR * EPS * np.abs(starts).max(axis=1, keepdims=True), axis=1
-    )
-    if len(moving := np.flatnonzero(~is_still)) < _FEWEST_STEPS:
-        return None
-    # Where samples do accumulate, the state stands still only in steps that are far shorter than the others.
-    is_long = lengths[moving[-1] + 1 :] > lengths[moving].max() / CLEAR
-    return float(lengths[: moving[-1] + 1].min() / 2) or None if is_long.any() else None
+        return _result(loop, automata, run, ideal, compilers)
 
 
 def resumed_loop(

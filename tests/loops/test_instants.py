@@ -43,7 +43,8 @@ def test_a_sample_at_the_end_is_no_part_of_a_claim():
 
 def test_settling_on_a_set_point_is_no_zeno_behaviour():
     result = run('when = "abs(held(x) - x) > 0.1*abs(30 - x)"', "30 - x", x=20, t_end=40)
-    assert result.status == "finished" and "settled to within rounding" in result.warnings[-1]
+    assert (result.status, result.warnings) == ("finished", ())
+    assert "shortest" not in result.model.settings and result.state["x"] == pytest.approx(30, abs=1e-11)
     assert result.sample_times[:100] == pytest.approx(np.arange(100) / 11)
 
 

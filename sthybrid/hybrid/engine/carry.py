@@ -7,6 +7,7 @@ import numpy as np
 
 from sthybrid.hybrid.engine.events.arrival import Arrival
 from sthybrid.hybrid.engine.events.branches import At, Branches
+from sthybrid.hybrid.engine.events.fading import Fading
 from sthybrid.hybrid.engine.events.sides import Sides
 from sthybrid.hybrid.engine.model.system import Sizes, System
 from sthybrid.hybrid.engine.monitors.notes import Notes
@@ -49,6 +50,7 @@ class Carry(NamedTuple):
 
     stepper: Any
     sides: Sides
+    fading: Fading
     arrival: Arrival
     branches: Branches
     failure: Failure
@@ -91,6 +93,7 @@ def _blank(sizes: Sizes, edges: int) -> Carry:
         status=np.asarray(RUNNING),
         stepper=Control.start(sizes.state),
         sides=Sides.start(sizes.events),
+        fading=Fading.start(sizes.events),
         arrival=Arrival.start(sizes.events),
         branches=Branches.start(sizes.switches),
         failure=Failure(np.asarray(False), none, np.asarray(-1), np.asarray(np.inf)),

@@ -23,7 +23,7 @@ from sthybrid.times import is_before
 
 BY_HAND = "resume"  # the name of the jump by which a resumed run takes another state or mode
 # The parts of a carry that a saved run may lack. They then take their start values.
-_OPTIONAL = (".failure.nearing_step",)
+_OPTIONAL = (".failure.nearing_step", ".fading.", ".zeno.swing")
 
 
 def continued(
@@ -106,6 +106,7 @@ def _restarted(
         h=np.asarray(first_step(options)),
         cascade=np.asarray(max(int(c.cascade), int(has_changed))),
         sides=c.sides._replace(side=side, band=band, at_jump=at_jump, are_firm=np.asarray(False)),
+        fading=jax.tree.map(lambda old, new: np.where(stays, old, new), c.fading, fresh.fading),
         effort=c.effort._replace(slid=np.asarray(False)),
         zeno=fresh.zeno if has_changed else c.zeno,
     )

@@ -181,8 +181,9 @@ def test_events_at_the_edge_of_a_domain(mode, instant):
     assert any("NaN" in warning for warning in result.warnings) == (mode == "root")
 
 
-def test_a_jump_that_underflow_causes_is_reported_as_doubtful():
-    assert "error of integration" in simulate(DOMAINS, mode="fade").warnings[0]
+def test_underflow_causes_no_jump():
+    result = simulate(DOMAINS, mode="fade")
+    assert (result.status, result.j, result.warnings) == ("finished", 0, ())
 
 
 NEURON = Automaton(

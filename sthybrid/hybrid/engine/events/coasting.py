@@ -12,7 +12,7 @@ from sthybrid.hybrid.engine.buffers import Rows
 from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.events.flowing import Part, moved
 from sthybrid.hybrid.engine.events.instants import Cases
-from sthybrid.hybrid.engine.events.location import stay_clear
+from sthybrid.hybrid.engine.events.location import rounding_noise, stay_clear
 from sthybrid.hybrid.engine.events.window import Span
 from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import System
@@ -22,7 +22,8 @@ from sthybrid.hybrid.engine.steps.base import Fit, Step, Stepper
 from sthybrid.numerics.precision import BAND, EPS, Array
 
 # The fields of the carry that such a step changes, besides the swing of the event functions.
-_CHANGING = ("t", "t_low", "x", "x_low", "elapsed", "peak", "drift", "velocity", "h", "stepper", "effort")
+_MOVING = ("t", "t_low", "x", "x_low", "elapsed", "peak", "drift", "velocity")
+_CHANGING = (*_MOVING, "h", "stepper", "effort", "fading")
 
 
 class Coast(NamedTuple):
@@ -71,6 +72,9 @@ def coasted(
         def taken() -> tuple[dict[str, Any], Array, Array]:
             new, piece = moved(system, c, options, step, Part.whole(step.curve), np.asarray(False))
             new = new._replace(**lax.stop_gradient(stepper.accepted(c, options, step, fit))._asdict())
+            if system.sizes.has_events:
+                noise = rounding_noise(jnp.max(fit.magnitudes, axis=0))
+                new = new._replace(fading=c.fading.aged(fit.values, noise, lax.stop_gradient(step.h)))
             return _changing(new), c.sides.with_swing(fit.values, 1.0).swing, piece
 
         left = lambda: (_changing(c), last.swing, jnp.zeros(step_width(system.sizes.state)))
@@ -90,7 +94,7 @@ def _is_calm(system: System, c: Carry) -> Array:
     """Whether the last decision was to flow, and nothing is left to settle or to note."""
     is_calm, b = (c.elapsed > 0) & ~c.failure.is_undefined, c.branches
     if system.sizes.has_events:
-        is_calm &= c.sides.are_firm
+        is_calm &= c.sides.are_firm & jnp.all(c.fading.offset == 0)
     if system.sizes.switches:
         is_plain = jax.tree.map(lambda own, plain: jnp.all(own == plain), b, b.moved())
         # Whether several surfaces add up is checked anew at each step.

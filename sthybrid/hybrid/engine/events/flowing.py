@@ -9,6 +9,7 @@ from jax import lax
 from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.events.arrival import Arrival
 from sthybrid.hybrid.engine.events.branches import At, Branches
+from sthybrid.hybrid.engine.events.fading import Fading
 from sthybrid.hybrid.engine.events.location import find_root, first_change
 from sthybrid.hybrid.engine.events.sides import Signs
 from sthybrid.hybrid.engine.events.window import Span, Window, ways_out
@@ -49,6 +50,7 @@ def flow(
         branches = _branches(system, c.branches, window, signs, new.elapsed)
         new = new._replace(
             sides=c.sides.after_step(signs, events, part.share).with_swing(events.values, part.share),
+            fading=_fading(system, c, window, signs, part.share),
             branches=branches,
             effort=new.effort._replace(switches=c.effort.switches + jnp.any(branches.leaving != 0)),
             notes=c.notes.after_step(system, c, signs, events),
@@ -57,6 +59,13 @@ def flow(
     if system.sizes.has_events and system.sizes.has_exits:
         new = new._replace(arrival=_arrival(system, *lax.stop_gradient((new, options, window, part.share))))
     return new, piece, part.share
+
+
+def _fading(system: System, c: Carry, window: Window, signs: Signs, share: Array) -> Fading:
+    """The margins of switches do not fade. They have a rule of their own, in `_branches`."""
+    is_watched = np.arange(system.sizes.events) < system.sizes.watched
+    offsets, sides = jnp.where(is_watched, window.offsets, 0.0), jnp.where(is_watched, signs.after, 0.0)
+    return c.fading.after_step(*lax.stop_gradient((window.events, offsets, sides, share, window.step.h)))
 
 
 def _nearing_step(c: Carry, window: Window) -> Array:
@@ -80,7 +89,9 @@ def _arrival(system: System, c: Carry, options: Options, window: Window, share: 
     )
     span, h = Span.ahead(c, options), window.step.h
     is_inside = (share < 1) & (h > span.shortest) & (CLEAR * span.left > h)
-    return lax.cond(is_inside, at_root, lambda: Arrival.start(system.sizes.events))
+    # The root of a function that has faded may have moved with its offset.
+    is_plain = is_inside & jnp.all(c.fading.offset == 0)
+    return lax.cond(is_plain, at_root, lambda: Arrival.start(system.sizes.events))
 
 
 def moved(

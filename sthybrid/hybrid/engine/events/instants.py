@@ -91,7 +91,7 @@ def decide(system: System, c: Carry, options: Options, signs: Signs) -> Decision
 
 
 def _lingers_near_zero(c: Carry, window: Window) -> Array:
-    """Whether the error of integration could decide the sign of each function, as it turns or tends to zero.
+    """Whether the error of integration could decide the sign of each function, as it turns or creeps to zero.
 
     That is worth a warning if its error bound is well above rounding, and it was once clear of that bound.
     """
@@ -113,4 +113,8 @@ def _lingers_near_zero(c: Carry, window: Window) -> Array:
     is_long = h * CLEAR > BAND * c.elapsed
     lingers = (high - low <= BAND * errors) & (is_slow | is_long) & (low <= errors) & (high >= -errors)
     underflows = (low < high) & (jnp.maximum(high, -low) < TINY / EPS)
-    return (grazes | lingers) & (errors > BAND / 2 * noise) & (c.sides.swing > CLEAR * errors) | underflows
+    is_doubtful = (grazes | lingers) & (errors > BAND / 2 * noise) & (c.sides.swing > CLEAR * errors)
+    # One that is still coming nearer may yet fade, and then fires nothing. Its arrival or its turn will tell.
+    comes_nearer = jnp.all(jnp.diff(jnp.abs(values), axis=0) <= window.events.noise[1:], axis=0)
+    may_fade = comes_nearer | underflows | (c.fading.offset != 0)
+    return (is_doubtful | underflows) & (~may_fade | (window.events.signs[0] == 0))

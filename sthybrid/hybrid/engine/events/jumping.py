@@ -103,6 +103,7 @@ def jump(
         failure=c.failure._replace(nearing_step=np.asarray(np.inf)),
         stepper=c.stepper.after_jump(),
         sides=c.sides.after_jump(signs, window.events, edge, landing.fired, landing.spent),
+        fading=c.fading.after_jump(edge),
         branches=Branches.start(system.sizes.switches),
         effort=c.effort._replace(edge=number),
         zeno=zeno,

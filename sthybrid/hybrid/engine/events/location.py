@@ -57,6 +57,12 @@ class Events(NamedTuple):
         undefined = jnp.isnan(self.signs)
         return jnp.any(jnp.any(undefined, axis=0) & ~jnp.all(undefined, axis=0))
 
+    def noise_at(self, share: Array) -> Array:
+        """At the end of a move, which is at the first root or else at the end of the step."""
+        node, at, noise = first_change(self)[0], jnp.asarray(_AT), self.noise
+        part = (share - at[node - 1]) / (at[node] - at[node - 1])
+        return jnp.where(node < NODES, noise[node - 1] + part * (noise[node] - noise[node - 1]), noise[-1])
+
 
 def rounding_noise(magnitudes: Array) -> Array:
     """The floor keeps the polynomial of a function near its noise clear of underflow."""

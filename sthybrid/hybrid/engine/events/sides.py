@@ -46,12 +46,9 @@ class Sides(NamedTuple):
 
     def after_step(self, signs: Signs, events: Events, share: Array) -> "Sides":
         """After this share of a step, which ends at its first root if it has one."""
-        node, changed = first_change(events)
-        departs, at, noise = jnp.abs(signs.after) == 1, jnp.asarray(nodes(NODES)), events.noise
-        part = (share - at[node - 1]) / (at[node] - at[node - 1])
+        changed, departs = first_change(events)[1], jnp.abs(signs.after) == 1
         # One that arrives, or that never left its surface, is on it within the noise at the end of the move.
-        at_end = jnp.where(node < NODES, noise[node - 1] + part * (noise[node] - noise[node - 1]), noise[-1])
-        located = jnp.where(changed | (signs.after == 0), at_end, 0.0)
+        located = jnp.where(changed | (signs.after == 0), events.noise_at(share), 0.0)
         return self._replace(
             side=jnp.where(departs, signs.after, signs.before),
             band=jnp.maximum(jnp.where(departs, 0.0, _band(events)), located),

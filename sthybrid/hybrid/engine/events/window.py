@@ -13,7 +13,7 @@ from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.engine.steps.base import Fit, Step
 from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics.polynomials import nodes
-from sthybrid.numerics.precision import BAND, EPS, ROOT_EPS, TINY, Array
+from sthybrid.numerics.precision import BAND, CLEAR, EPS, ROOT_EPS, TINY, Array
 
 # An accurate step is halved up to this often. Beyond that its first nodes would lie where its polynomial is
 # too poor, measured against the small distance that the state has moved.
@@ -52,7 +52,7 @@ class Window(NamedTuple):
     resolved: Array  # no root of an event function can hide in it
     events: Events
     errors: Array  # how far the error of integration may have moved each event function
-    offsets: Array  # added to them, so that no switch starts beyond the end of its branch
+    offsets: Array  # added to them, so that no switch starts beyond the end of its branch, or by `Fading`
     is_last: Array  # it ends at t_end
     at_end: Array  # it starts there
     is_brief: Array  # it is below the resolution of time, and so may pass over a discontinuity
@@ -144,7 +144,9 @@ def _fitted(system: System, c: Carry, options: Options, step: Step, fit: Fit) ->
     watched, entered = np.arange(sizes.events) < sizes.watched, c.branches.entered
     came_through = jnp.concatenate([np.zeros(sizes.watched, bool), entered > 0, entered < 0])
     offsets = jnp.where(~watched & ((fit.values[0] < 0) | came_through), -fit.values[0], 0.0)
-    values, noise = fit.values + offsets, rounding_noise(fit.magnitudes)
+    noise = rounding_noise(fit.magnitudes)
+    offsets += c.fading.offsets(fit.values[0], noise[0])
+    values = fit.values + offsets
     errors, distance = fit.errors + noise[0], jnp.abs(values[0])
     on_surface = distance <= jnp.maximum(noise[0], c.sides.band)
 
@@ -154,6 +156,8 @@ def _fitted(system: System, c: Carry, options: Options, step: Step, fit: Fit) ->
     together = jnp.where(jnp.any(on_surface & in_flow) & in_flow, options.rtol * fit.magnitudes[0], 0.0)
     # The smaller of two secants, since one may span a step in the function.
     speed = jnp.min(-jnp.sign(values[0]) * (values[1:3] - values[:2]), axis=0) / (nodes(NODES)[1] * step.h)
+    # One that only creeps towards its surface is not about to arrive, however near it is.
+    together = jnp.minimum(together, speed * jnp.maximum(c.elapsed, step.h) / CLEAR)
     shortfall = noise[0] + jnp.minimum(errors, together) + speed * _lateness(c, options, step)
     on_surface |= (speed > 0) & (distance <= shortfall) & (shortfall < np.inf)
     noise = jnp.maximum(noise, jnp.where(on_surface & watched, distance, 0.0))

@@ -99,17 +99,21 @@ class Conditions:
             flags[place] = True
         return flags
 
-    def heirs(self, source: int, target: int) -> np.ndarray:
-        """For each event function of the target, the place of the same one or its negative in the source."""
+    def heirs(self, source: int, target: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each event function of the target, the place of the same one or its negative in the source.
+
+        The second array has the factor between the two. Where there is no such place, they hold -1 and 0.
+        """
         every = np.arange(self.count)
         if source == target:
-            return every
+            return every, np.ones(self.count)
         known = {key: every[place] for key, place in self._keyed(source)}
-        found = np.full(self.count, -1)
+        found, signs = np.full(self.count, -1), np.zeros(self.count)
         for key, place in self._keyed(target):
             same = known.get(key, known.get(key[::-1], ()))
-            found[place] = same if len(same) == len(found[place]) else -1
-        return found
+            if len(same) == len(found[place]):
+                found[place], signs[place] = same, 1.0 if key in known else -1.0
+        return found, signs
 
     def continued(self, source: int, target: int) -> np.ndarray:
         """For each slot of the target: itself, or else one of the source with its formula and direction."""

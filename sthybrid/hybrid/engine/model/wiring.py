@@ -37,6 +37,7 @@ class EdgeRow(NamedTuple):
     original: Array  # see `System.originals`
     reads: Array  # for each watched event function of the source, whether the edge reads it
     heirs: Array  # for each of the target, the place of the same function in the source, or -1
+    heir_signs: Array  # -1 where that is its negative, 0 where there is none, and else 1
     continues: Array  # for each crossing of the target, the one of the source that it continues, or -1
 
 
@@ -69,11 +70,13 @@ class Wiring(NamedTuple):
             flags = bool(edge.stop), is_timed[k], is_timed[k] or draws, edge.reset is not None
             places = (
                 conditions.read_by(source, k),
-                conditions.heirs(source, target),
+                *conditions.heirs(source, target),
                 conditions.continued(source, target),
             )
             edges.append([target, *flags, system.originals[k], *places])
-        edges = edges or [[0, False, False, False, False, 0, watched < 0, watched, watched]]
+        edges = edges or [
+            [0, False, False, False, False, 0, watched < 0, watched, np.ones(len(watched)), watched]
+        ]
         components = numbered([path[:-1] for path in dict.fromkeys(system.paths)])
         return cls(
             ModeRow(*_stacked(modes)),

@@ -30,6 +30,7 @@ class Zeno(NamedTuple):
     anchor_mode: Array
     longest: Array  # of the flows so far
     clarity: Array  # how far above its noise each watched event function rose before it last set off a jump
+    swing: Array  # the largest size of each since then, up to the last jump
     quiet_until: Array  # the jump count before which nothing is suspected
     came_from: Array  # for the crossing that fired last, the side that it left; 0 for other event functions
     rebounds: Array  # whether that crossing has been seen to turn back
@@ -37,7 +38,7 @@ class Zeno(NamedTuple):
     @classmethod
     def start(cls, sizes: Sizes) -> "Zeno":
         state, watched, none = np.zeros(sizes.state), np.zeros(sizes.watched), np.asarray(0)
-        return cls(state, np.asarray(-1), np.zeros(()), watched, none, watched, np.asarray(False))
+        return cls(state, np.asarray(-1), np.zeros(()), watched, watched, none, watched, np.asarray(False))
 
     def at_instant(self, c: "Carry", window: "Window") -> tuple["Zeno", Array]:
         """The new state, and whether the rebound from the crossing that has just fired is lost.
@@ -67,17 +68,21 @@ class Zeno(NamedTuple):
         cycles = (cascade > 2) & (edge.target == anchor_mode) & jnp.all(x == self.anchor)
         saves = (cascade & (cascade - 1)) == 0
 
-        clarity = jnp.min(jnp.where(arrived, (c.sides.swing / events.noise[0])[: len(arrived)], jnp.inf))
+        # The jumps of others may cut its approach into short flows, which says nothing about its own decline.
+        swing = jnp.maximum(self.swing, c.sides.swing[: len(arrived)])
+        clarity = jnp.min(jnp.where(arrived, swing / events.noise[0, : len(arrived)], jnp.inf))
         # On a surface at 0 the noise may be anything down to TINY, which must not look like a decline.
         clarity = jnp.minimum(clarity, 1 / EPS)
         ratio = jnp.minimum(1.0, clarity / jnp.min(jnp.where(arrived, self.clarity, jnp.inf)))
         faint = ratio * clarity < jnp.where(ratio > _SLOW_DECLINE, _FAINT_IF_SLOW, BAND / 2)
+        faint &= ~jnp.any(arrived & c.fading.is_under_way[: len(arrived)])
         brief = c.elapsed <= 2 * EPS * jnp.maximum(jnp.abs(c.t), c.t - options.t0)
         shrunk = (c.elapsed > 0) & (c.elapsed < _SHRUNK * self.longest)
         new = self._replace(
             anchor=jnp.where(saves, lax.stop_gradient(x), self.anchor),
             anchor_mode=jnp.where(saves, edge.target, anchor_mode),
             longest=jnp.maximum(self.longest, c.elapsed),
+            swing=jnp.where(edge.heirs >= 0, jnp.where(arrived, 0.0, swing)[edge.heirs], 0.0),
             clarity=jnp.where(arrived & (c.elapsed > 0), clarity, self.clarity),
             came_from=jnp.where(landing.fired, -landing.spent, 0.0),
             rebounds=np.asarray(False),
