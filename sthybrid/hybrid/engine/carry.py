@@ -7,6 +7,7 @@ import numpy as np
 
 from sthybrid.hybrid.engine.events.arrival import Arrival
 from sthybrid.hybrid.engine.events.branches import At, Branches
+from sthybrid.hybrid.engine.events.fading import Fading
 from sthybrid.hybrid.engine.events.sides import Sides
 from sthybrid.hybrid.engine.model.system import Sizes, System
 from sthybrid.hybrid.engine.monitors.notes import Notes
@@ -25,6 +26,7 @@ class Failure(NamedTuple):
     is_undefined: Array  # the flow was not finite within the resolution of time from here
     retries: Array  # at starting a flow that is undefined at this very point
     edge: Array  # whose reset was not finite, or -1
+    nearing_step: Array  # the last step of this flow that brought an event function nearer to zero, or inf
 
 
 class Carry(NamedTuple):
@@ -48,6 +50,7 @@ class Carry(NamedTuple):
 
     stepper: Any
     sides: Sides
+    fading: Fading
     arrival: Arrival
     branches: Branches
     failure: Failure
@@ -90,9 +93,10 @@ def _blank(sizes: Sizes, edges: int) -> Carry:
         status=np.asarray(RUNNING),
         stepper=Control.start(sizes.state),
         sides=Sides.start(sizes.events),
+        fading=Fading.start(sizes.events),
         arrival=Arrival.start(sizes.events),
         branches=Branches.start(sizes.switches),
-        failure=Failure(np.asarray(False), none, np.asarray(-1)),
+        failure=Failure(np.asarray(False), none, np.asarray(-1), np.asarray(np.inf)),
         effort=Effort.start(),
         zeno=Zeno.start(sizes),
         notes=Notes.start(sizes, edges),

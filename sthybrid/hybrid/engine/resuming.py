@@ -22,6 +22,8 @@ from sthybrid.hybrid.result import Result
 from sthybrid.times import is_before
 
 BY_HAND = "resume"  # the name of the jump by which a resumed run takes another state or mode
+# The parts of a carry that a saved run may lack. They then take their start values.
+_OPTIONAL = (".failure.nearing_step", ".fading.", ".zeno.swing")
 
 
 def continued(
@@ -59,7 +61,11 @@ def restored(saved: Result) -> Result | None:
     system, named = System.of(automaton), saved._pause.carry
     options = Options.of(automaton._p, automaton.settings)
     blank = Carry.start(system, options.t0, automaton._x0, 0, options, np.zeros(system.timers.size))
+    if ".due" in named:
+        named = named | {".due": system.timers.with_tallies(named[".due"])}
     pairs, tree = jax.tree.flatten_with_path(blank)
+    starts = {jax.tree_util.keystr(path): leaf for path, leaf in pairs}
+    named = {name: leaf for name, leaf in starts.items() if name.startswith(_OPTIONAL)} | named
     leaves = [named.get(jax.tree_util.keystr(path)) for path, _ in pairs]
     if any(own is None or own.shape != np.shape(leaf) for own, (_, leaf) in zip(leaves, pairs, strict=True)):
         return None
@@ -100,6 +106,7 @@ def _restarted(
         h=np.asarray(first_step(options)),
         cascade=np.asarray(max(int(c.cascade), int(has_changed))),
         sides=c.sides._replace(side=side, band=band, at_jump=at_jump, are_firm=np.asarray(False)),
+        fading=jax.tree.map(lambda old, new: np.where(stays, old, new), c.fading, fresh.fading),
         effort=c.effort._replace(slid=np.asarray(False)),
         zeno=fresh.zeno if has_changed else c.zeno,
     )
