@@ -70,9 +70,9 @@ def _explicit(function: Callable[[Array, Array], Any], x: Array, t: Array) -> tu
 
 
 class _Linearised(NamedTuple):
-    """A system with its tangents. Its constants are the `count` old ones, and then their tangents."""
+    """A system with its tangents. Its constants are the `size` old ones, and then their tangents."""
 
-    count: int
+    size: int
     moving: tuple[int, ...]  # the places of the constants that have a tangent
 
     @classmethod
@@ -84,11 +84,11 @@ class _Linearised(NamedTuple):
         """The value and the tangent of a function of the old system."""
 
         def of_moving(point: Point, moved: dict[int, Array]) -> Any:
-            return function(point, tuple(moved.get(k, constants[k]) for k in range(self.count)))
+            return function(point, tuple(moved.get(k, constants[k]) for k in range(self.size)))
 
         point, tangent = pair
         values = {k: constants[k] for k in self.moving}
-        tangents = {k: constants[self.count + place] for place, k in enumerate(self.moving)}
+        tangents = {k: constants[self.size + place] for place, k in enumerate(self.moving)}
         return jax.jvp(of_moving, (point, values), (tangent, tangents))
 
 
@@ -107,7 +107,7 @@ def _read_after_jvp(read: Function, field: Function, primals: Any, tangents: Any
 
     def read_tangent(pair: Point, extended: Constants) -> Any:
         point, tangent = pair
-        rates = field(point, extended[: linearised.count])
+        rates = field(point, extended[: linearised.size])
         return linearised.jvp(read, (point, _moved(tangent, rates, extended[-1])), extended)[1]
 
     pair, extended = (point, _filled(d_point)), (*extended, _filled(d_delay))
@@ -127,7 +127,7 @@ def _met_jvp(field: Function, surfaces: Function, primals: Any, tangents: Any) -
     linearised, extended = _Linearised.of(constants, d_constants)
 
     def tangent_on_surface(pair: Point, extended: Constants) -> Point:
-        (point, tangent), own = pair, extended[: linearised.count]
+        (point, tangent), own = pair, extended[: linearised.size]
         rates = field(point, own)
         _, slopes, ranks = jax.jvp(lambda point: surfaces(point, own), (point,), (rates,), has_aux=True)
         changes = linearised.jvp(lambda *at: surfaces(*at)[0], pair, extended)[1]

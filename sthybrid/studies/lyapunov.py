@@ -141,8 +141,8 @@ def _check(
         for at in ((record.times[:-1], record.starts), (record.times[1:], record.ends))
     )
     for times, values in ((record.times[:-1], starts[0]), (record.times[1:], ends[0])):
-        for flow in np.flatnonzero(~np.isfinite(values)):
-            raise ModelError(f"V is not finite at t = {times[flow]:.6g}, j = {flow}.")
+        for bad in np.flatnonzero(~np.isfinite(values)):
+            raise ModelError(f"V is not finite at t = {times[bad]:.6g}, j = {bad}.")
     changes, tolerances = starts[0, 1:] - ends[0, :-1], starts[1, 1:] + ends[1, :-1]
     state, jump = lambda x: shown(automaton._layout.unflatten(x)), None
     if len(changes):

@@ -42,9 +42,9 @@ def chosen_barrier(objective: Objective, problem: TrackingProblem) -> Real:
     if any(map(is_traced, given)) or objective.closes_over_tracers:
         found = search(*jax.lax.stop_gradient(given))
         return jax.lax.stop_gradient(jnp.where(found > 0, found, DEFAULT_BARRIER))
-    found = float(kernel(("barrier", kkt.key), lambda: search)(*given))
+    weight = float(kernel(("barrier", kkt.key), lambda: search)(*given))
     # Where x* is never found, the run ends at once and says why.
-    return found if found > 0 else DEFAULT_BARRIER
+    return weight if weight > 0 else DEFAULT_BARRIER
 
 
 def check_barrier(objective: Objective, problem: TrackingProblem) -> None:
@@ -141,7 +141,7 @@ def _span(problem: TrackingProblem) -> tuple[Array, Array]:
     """t0 and t_end. A stepper may have no t_end."""
     t0 = problem.settings["t0"]
     ends = t0, problem.settings.get("t_end", t0)
-    first, last = (jnp.asarray(end, float) if is_traced(end) else np.float64(end) for end in ends)
+    first, last = (jnp.asarray(end, float) if is_traced(end) else np.asarray(end, float) for end in ends)
     return first, last
 
 

@@ -81,7 +81,7 @@ def solve_conditions(problem: Conditions, x: Array, mu: Real = 0.0) -> Solution:
         _, is_found, share, count = state
         return ~is_found & (share > _SHORTEST) & (count < _MOST_ITERATIONS)
 
-    state = (first, jnp.asarray(False), jnp.ones(()), 0)
+    state: tuple[Iterate, Array, Array, int] = (first, jnp.asarray(False), jnp.ones(()), 0)
     last, is_found, _, _ = jax.lax.while_loop(unfinished, iterate, state)
     return Solution(last._replace(z=jnp.where(is_found, last.z, jnp.nan)), scales)
 

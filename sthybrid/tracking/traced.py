@@ -108,8 +108,8 @@ def _run(setup: Setup, size: int, limit: int, x0: Array, vector: Array) -> tuple
     )
     status = jnp.where(status == RUNNING, int(Status.MAX_JUMPS), status)
     has_failed, ending = failures.is_failure(status), jnp.stack([t, status, count])
-    final_V = jnp.sum(objective.gradient(x, t, numbers.p) ** 2) / 2
-    t, x, final_V = (failures.unless(has_failed, value) for value in (t, x, final_V))
+    V = jnp.sum(objective.gradient(x, t, numbers.p) ** 2) / 2
+    t, x, final_V = (failures.unless(has_failed, value) for value in (t, x, V))
     # A violation before a failure stands, but the lack of one says nothing of the rest of the run.
     margin = failures.unless(has_failed & (margin >= 0), margin)
     return t, x, rows[:size], final_V, margin if trigger.promises else jnp.full((), jnp.nan), ending

@@ -27,7 +27,9 @@ def following(target, **more):
 @pytest.fixture
 def handed_over(monkeypatch):
     runs = []
-    monkeypatch.setattr(runner, "simulate_quietly", lambda *model, **more: runs.append(1) or simulate(*model, **more))
+    monkeypatch.setattr(
+        runner, "simulate_quietly", lambda *model, **more: runs.append(1) or simulate(*model, **more)
+    )
     return runs
 
 

@@ -129,7 +129,7 @@ def test_a_guard_sees_one_row_among_thousands():
 
 
 def test_interval_arithmetic_names_a_table_of_the_state():
-    target = Table(X, Y)
+    target = Table([0, 1], [1, 1])  # any other has a concave kink where it ends
     problem = sthybrid.TrackingProblem(objective=lambda x, t: (x - t) ** 2 + target(x), state=0.0, t_end=1)
     with pytest.raises(ModelError, match="does not support a table"):
         sthybrid.simulate(problem, alpha=5, epsilon=0.01)

@@ -100,6 +100,7 @@ def _blank(sizes: Sizes, edges: int) -> Carry:
         effort=Effort.start(),
         zeno=Zeno.start(sizes),
         notes=Notes.start(sizes, edges),
+        flowed_on=None,
     )
 
 

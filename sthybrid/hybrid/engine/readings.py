@@ -31,7 +31,7 @@ class _Reading(NamedTuple):
 
     @classmethod
     def of(cls, at: At, on_polynomial: Array, length: Array) -> "_Reading":
-        return cls(at.for_flow._replace(p=None), on_polynomial, lax.stop_gradient(length))
+        return cls(at.for_flow._replace(p=np.zeros(0)), on_polynomial, lax.stop_gradient(length))
 
     @classmethod
     def at_point(cls, at: At) -> "_Reading":

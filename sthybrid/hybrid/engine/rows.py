@@ -1,6 +1,5 @@
 """The row that the loop writes for each step. For claims it also writes one for the instant of each jump."""
 
-from types import ModuleType
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -32,15 +31,18 @@ class StepRow(NamedTuple):
         width = piece_width(size)
         values, errors = row[3:width].reshape(NODES, size), row[width : width + size]
         length, mode, slides, edge = row[width + size :]
-        return cls(*row[:3], values, errors, length, mode.astype(int), slides, edge.astype(int))
+        return cls(row[0], row[1], row[2], values, errors, length, mode.astype(int), slides, edge.astype(int))
 
     @classmethod
     def instant(cls, t: Array, j: Array, mode: Array, x: Array, edge: Array | int) -> "StepRow":
         zero = np.zeros(())
         return cls(t, t, j, np.ones((NODES, 1)) * x, np.zeros(len(x)), zero, mode, zero, np.asarray(0) + edge)
 
-    def flat(self, xp: ModuleType = jnp) -> Array:
-        return xp.concatenate([xp.ravel(xp.asarray(part, float)) for part in self])
+    def flat(self) -> Array:
+        return jnp.concatenate([jnp.ravel(jnp.asarray(part, float)) for part in self])
+
+    def flat_on_host(self) -> np.ndarray:
+        return np.concatenate([np.ravel(part) for part in self])
 
 
 def step_width(size: int) -> int:

@@ -175,7 +175,7 @@ class _Run:
         if self._claims is None:
             return (), None
         c = self.carry
-        self._claims.add(StepRow.instant(c.t, c.j, c.mode, c.x, ENDS).flat(np)[None])
+        self._claims.add(StepRow.instant(c.t, c.j, c.mode, c.x, ENDS).flat_on_host()[None])
         whole_arc = arc if self._settings["keep"] == "arc" else None
         return self._claims.found(status.name.lower(), whole_arc, sliding), self._claims.accuracy
 
@@ -255,7 +255,7 @@ class _Run:
         instant = StepRow.instant(np.asarray(limit.t), c.j, c.mode, limit.x, edge)
         values = c.x + nodes(NODES)[:, None] * (limit.x - c.x)
         line = instant._replace(start=c.t, values=values, length=length, edge=np.asarray(FLOWS))
-        steps = np.stack([line.flat(np), instant.flat(np)])
+        steps = np.stack([line.flat_on_host(), instant.flat_on_host()])
         for recording in self._recordings:
             recording.add_zeno_jump(steps, np.concatenate([[limit.t, edge, length, 0], limit.x, after]))
         if self._claims is not None:

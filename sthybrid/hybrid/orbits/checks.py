@@ -53,11 +53,11 @@ def later_periods(cycle: Cycle) -> list[str]:
                 f"starts at t = {z[-1]:.6g}. {_likely_cause(cycle)}"
             )
         lap = later
-    for number in _FAR_AHEAD if reads_ignored else ():
-        if not _repeats_after(cycle, number):
+    for far in _FAR_AHEAD.tolist() if reads_ignored else ():
+        if not _repeats_after(cycle, far):
             raise NoOrbitError(
                 f"The motion repeats with period {cycle.period:.6g} for a while, but no longer after "
-                f"{number} periods. {_likely_cause(cycle)}"
+                f"{far} periods. {_likely_cause(cycle)}"
             )
     if laps.horizon > _MOST_CHECKED * cycle.period:
         return [f"The model depends on t, and the orbit was checked only up to t = {lap.end.t:.6g}."]
@@ -107,9 +107,9 @@ def _is_same(cycle: Cycle, later: Lap, number: int) -> bool:
     gathers = np.append(~function.repeats, function.unknown[-1])
     error = number * _allowed(cycle) * gathers + BAND * EPS * np.abs(point_of(later.end))
     allowed = _allowed(cycle) + np.abs(first.jacobian) @ error
-    allowed[-1] += BAND * EPS * abs(later.end.t)
+    allowed[-1] += BAND * EPS * abs(float(later.end.t))
     miss = np.abs(np.append(later.end.x - first.start.x, later.period - first.period))
-    return later.end.mode == first.end.mode and bool(
+    return bool(later.end.mode == first.end.mode) and bool(
         np.all((miss <= allowed)[np.append(function.repeats, True)])
     )
 

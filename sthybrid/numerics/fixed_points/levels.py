@@ -19,12 +19,12 @@ def level_error(function: Map[S], start: np.ndarray, found: FixedPoint[S]) -> fl
     if (first := function(start, found.tolerance)) is None:
         return np.inf
     way = (found.sample.point - start) / linear.units
-    distance = np.linalg.norm(way)
+    distance = float(np.linalg.norm(way))
     # On a curved level the gradients turn. What one step of the map shows of that is scaled to the whole way.
-    turn = np.linalg.norm(conserved @ linear.in_units(first.jacobian) - conserved, 2)
+    turn = float(np.linalg.norm(conserved @ linear.in_units(first.jacobian) - conserved, 2))
     if turn <= 2 * linear.neutral_noise:
         turn = 0.0
-    turn *= max(1.0, np.linalg.norm(linear.in_units(linear.inverse()), 2))
+    turn *= max(1.0, float(np.linalg.norm(linear.in_units(linear.inverse()), 2)))
     if _hides_a_square(multipliers_within_level(found)):
         turn = max(turn, distance)
     return float(np.linalg.norm(conserved @ way) + turn * distance)

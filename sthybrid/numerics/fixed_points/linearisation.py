@@ -30,7 +30,7 @@ class Sample:
     @property
     def is_reset(self) -> np.ndarray:
         """The variables that the map sets to a constant."""
-        return ~self.jacobian.any(axis=1)
+        return np.count_nonzero(self.jacobian, axis=1) == 0
 
     @property
     def is_exact(self) -> np.ndarray:

@@ -8,7 +8,7 @@ condition in Kleene's logic, where 0 means unknown. A *tie* is a comparison whos
 It means what it says, and so has an infinite margin.
 """
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ _SAME_TRUTH = ("convert_element_type", "stop_gradient")
 class Gaps(NamedTuple):
     """The event functions of a condition. Those of its comparisons are left side less right side."""
 
-    places: Mapping[Hashable, slice]  # by the key of a switch
+    places: dict[Hashable, slice]  # by the key of a switch
     values: Array
     is_tie: Array
 
@@ -113,6 +113,7 @@ class _Logic(Reader):
 def _compared(operation: str, gap: Array, is_tie: Array) -> Array:
     if operation == "ne":
         return -_compared("eq", gap, is_tie)
+    margin: Array
     if operation == "eq":
         margin = -jnp.abs(gap)
     elif operation in ("lt", "le"):

@@ -132,11 +132,11 @@ class Sampling(Reading):
 def _branch(switch: Switch, middle: Array, tilt: Array) -> Array:
     u = lax.stop_gradient(switch.u)
     own = switch.kind.branch_of(u)
-    end: Array | float
+    end: Array
     below: Array | float
     above: Array | float
     if switch.kind is SIGN:
-        end, below, above = 0.0, -1.0, 1.0
+        end, below, above = np.zeros(()), -1.0, 1.0
     else:
         low, high = switch.kind.ends(own)
         is_low = u - low < high - u

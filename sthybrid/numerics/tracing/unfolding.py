@@ -155,7 +155,9 @@ class _Scan:
         first, rows = ([value.array for value in own] for own in (self._first, self._rows))
         is_free = [not is_chained for is_chained in self._is_chained]
 
-        def free_turn(carried: list[Array | None], row: list[Array]) -> tuple[list[Array | None], ...]:
+        def free_turn(
+            carried: list[Array | None], row: list[Array]
+        ) -> tuple[list[Array | None], list[Array | None]]:
             results = self._free_part(carried, row, with_moving=False)[0]
             return [own if free else None for own, free in zip(results, is_free, strict=False)], carried
 
@@ -167,7 +169,7 @@ class _Scan:
 
         def turn(
             carried: list[Array], given: tuple[list[Array], list[list[Array]]]
-        ) -> tuple[list[Array], ...]:
+        ) -> tuple[list[Array], list[Array]]:
             results = self._chained_part(carried, *given)
             return results[: len(carried)], results[len(carried) :]
 

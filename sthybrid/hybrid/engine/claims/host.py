@@ -78,7 +78,7 @@ class Claims:
         if findings.is_violated:
             verdict, violated_at = "violated", float(findings.onset.t)
         elif findings.last_doubt != Doubt.NONE:
-            verdict, doubt = "none", Doubt(findings.last_doubt).name.lower()
+            verdict, doubt = "none", Doubt(int(findings.last_doubt)).name.lower()
         return Claim(
             name=name,
             text=str(text_of(self._automaton.claims[name])),

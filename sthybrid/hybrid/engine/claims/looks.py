@@ -112,8 +112,9 @@ class Subject(NamedTuple):
             sample = self.formulas.sample(self.number, at, sizes, Choices(branches, tilts, ~is_node))
             return jnp.where(k == MIDDLE, sample.branches, branches), sample
 
-        order = np.roll(np.arange(NODES + 1), -MIDDLE)
-        branches, samples = lax.scan(sampled, np.full(self.formulas.switch_count, np.nan), order)
+        order: Array = np.roll(np.arange(NODES + 1), -MIDDLE)
+        unknown: Array = np.full(self.formulas.switch_count, np.nan)
+        branches, samples = lax.scan(sampled, unknown, order)
         samples = jax.tree.map(lambda rows: jnp.roll(rows, MIDDLE, axis=0), samples)
         values, noise = samples.values[:NODES], rounding_noise(samples.magnitudes)
         is_tie = (jnp.abs(samples.values[NODES]) <= noise[NODES]) & (values == samples.values[NODES])
