@@ -5,7 +5,7 @@ PORT ?= 2730
 BIN := $(VENV)/bin
 FLOORS := .venv-floors
 
-.PHONY: demo test test-all lint floors lessons playground site pictures benchmarks
+.PHONY: demo test test-all test-versions lint floors lessons playground site pictures benchmarks
 
 demo: $(VENV)/with-core
 	$(BIN)/sthybrid run paper --out out/paper
@@ -15,6 +15,17 @@ test: $(VENV)/with-test
 
 test-all: $(VENV)/with-test
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+
+# What reads JAX's traces, writes machine code, or leans on Python and the other libraries in ways that change
+# between their versions. The acceptance files pass each kind of model through all of that.
+VERSION_TESTS := tests/compiler tests/numerics tests/intervals/test_enclose.py tests/modelfiles/test_reading.py \
+	tests/runs tests/test_announcing.py tests/test_surroundings.py tests/hybrid/test_verdicts.py \
+	tests/cli/test_acceptance.py::test_case \
+	$(foreach name,cycle_keeps_its_total verdict_gradient_of_a_failure verdict_hessian_of_an_impact \
+		verdict_true_optimum verdict_under_jit,'tests/cli/test_acceptance.py::test_script[$(name)]')
+
+test-versions: $(VENV)/with-test
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(VERSION_TESTS)
 
 lint: $(VENV)/with-lint $(VENV)/with-test
 	$(BIN)/ruff check .

@@ -48,6 +48,7 @@ def test_a_sweep_gives_one_summary():
     assert heard(lambda: sthybrid.sweep(ESCAPE, grid={"x": [0.1, 0.2]}))[1] == []
 
 
+@pytest.mark.slow
 def test_only_a_limit_on_jumps_that_the_user_has_set_is_a_normal_end(tmp_path, capsys):
     (path := tmp_path / "ticks.toml").write_text(TICKS)
     assert [main(["run", str(path), *more]) for more in ([], ["--set", "max_jumps=5"])] == [1, 0]

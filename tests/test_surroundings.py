@@ -25,6 +25,7 @@ def test_a_wrapped_solver(inner):
     assert result.state == pytest.approx(1 / np.e, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_closed_over_random_key():
     key = jax.random.key(3)
     draw = lambda n: jax.random.uniform(jax.random.fold_in(key, n), dtype=float)
@@ -61,6 +62,7 @@ def test_a_callback_that_cannot_be_compiled_is_refused():
         simulate(model(vmap_method="sequential"), solver="kvaerno3")
 
 
+@pytest.mark.slow
 def test_without_docstrings():
     command = [sys.executable, "-OO", "-m", "sthybrid", "run", "thermostat"]
     process = subprocess.run(command, capture_output=True, text=True)

@@ -6,8 +6,6 @@ import numpy as np
 
 import sthybrid
 
-jax.config.update("jax_enable_x64", True)
-
 
 def kick(x):
     gap = x[:, None] - x[None, :]

@@ -7,7 +7,6 @@ from scipy.integrate import solve_ivp
 
 from sthybrid import Automaton, Mode, simulate
 
-jax.config.update("jax_enable_x64", True)
 push = np.array([1.0, -9.81])
 body = Automaton(
     state=[0.0, 0.0],

@@ -7,7 +7,6 @@ import numpy as np
 
 from sthybrid import Automaton, Edge, Mode, simulate
 
-jax.config.update("jax_enable_x64", True)
 sampler = Edge("on", "on", every=0.01, reset=lambda x, t, p: {"u": -p["k"] * x["x"]})
 loop = Automaton(
     state={"x": 1.0, "u": 0.0},

@@ -43,7 +43,6 @@ wrong += ["an array changed in place reached another model"] * (
     not np.allclose(ideal, np.sin(3) * A / 10, atol=1e-3)
 )
 
-jax.config.update("jax_enable_x64", True)
 for k in (1.0, 2.0):
     flow = lambda x, k=k: jax.pure_callback(lambda x: -k * np.asarray(x), x, x, vmap_method="sequential")
     end = sthybrid.simulate(

@@ -5,7 +5,6 @@ import numpy as np
 
 from sthybrid import Automaton, Edge, Mode, simulate
 
-jax.config.update("jax_enable_x64", True)
 dose = Edge("on", "on", at=[0, 2], reset=lambda c: c + 1)
 model = Automaton(
     state=0.0, parameters={"k": 0.5}, modes={"on": Mode(lambda c, t, p: -p["k"] * c)}, edges=[dose], t_end=2.3

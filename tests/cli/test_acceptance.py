@@ -1,6 +1,7 @@
 """The cases with known answers in tests/acceptance, through the command line."""
 
 import json
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -30,14 +31,24 @@ BY_FEATURE = {
     "tracking through breaks": "real_target_jumps",
 }
 SCRIPTS = sorted(FOLDER.glob("*_*.py"))
+# These block an import, depend on the order of imports, send signals or change what stays changed.
+NEED_A_PROCESS = {"compile_without_llvmlite", "default_ctrl_c", "default_matrix_from_jax", "trust_stale_code"}
 LONGEST = {
+    "edge_random",
     "edge_reset_sees_its_guard",
+    "error_millimetres",
+    "error_uneven_weights",
+    "grad_drag_from_rest",
     "grad_implicit_from_rest",
     "grad_long_sampled_loop",
+    "once_ten_phases",
     "plain_gradient_through_switch",
     "switch_event_trigger_on_huber",
+    "trust_certificate",
     "trust_stale_code",
+    "use_resume",
     "use_t_eval",
+    "verdict_hessian_of_an_impact",
 }
 
 
@@ -103,6 +114,16 @@ def check(case, capsys, *more):
 @pytest.mark.parametrize(
     "script", [pytest.param(s, id=s.stem, marks=[pytest.mark.slow] * (s.stem in LONGEST)) for s in SCRIPTS]
 )
-def test_script(script, tmp_path):
-    process = subprocess.run([sys.executable, "-B", script], capture_output=True, text=True, cwd=tmp_path)
-    assert process.returncode == 0, process.stderr
+@pytest.mark.filterwarnings("default::sthybrid.ModelWarning", "default::sthybrid.RunWarning")
+def test_script(script, tmp_path, monkeypatch):
+    """A script asserts, or exits with 0 if all is right. In this process it finds much already compiled."""
+    if script.stem in NEED_A_PROCESS:
+        process = subprocess.run([sys.executable, "-B", script], capture_output=True, text=True, cwd=tmp_path)
+        assert process.returncode == 0, process.stderr
+        return
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(FOLDER)
+    try:
+        runpy.run_path(str(script), run_name="__main__")
+    except SystemExit as ending:
+        assert not ending.code

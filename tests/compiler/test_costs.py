@@ -30,6 +30,7 @@ def model(tmp_path):
         yield of
 
 
+@pytest.mark.slow
 def test_a_home_battery_has_each_switch_once(model):
     battery = model("""
         state = { E = 5, buy = 0, sell = 0 }

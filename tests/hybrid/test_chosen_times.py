@@ -43,6 +43,7 @@ def test_derivatives_follow_an_impact():
     assert np.diag(by_t) == pytest.approx(height(TIMES + 1e-20j, np.float64(9.81)).imag * 1e20, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_closure_has_a_gradient_in_single_precision():
     decay = lambda k: Automaton(state=1.0, modes={"on": Mode(lambda x: -k * x)})
     with jax.enable_x64(False):
@@ -51,6 +52,7 @@ def test_a_closure_has_a_gradient_in_single_precision():
 
 
 @pytest.mark.parametrize("name", ["paper", "relative-error"])
+@pytest.mark.slow
 def test_loops_and_tracking_problems_take_it_under_jit(name):
     model = load(name).replace(t_end=1, t_eval=TIMES)
     with jax.enable_x64(True):
@@ -60,6 +62,7 @@ def test_loops_and_tracking_problems_take_it_under_jit(name):
     assert np.ravel(traced) == pytest.approx(result.arc(TIMES).ravel())
 
 
+@pytest.mark.slow
 def test_times_beyond_an_early_end_are_nan():
     stop = Edge("on", guard=lambda x: x >= 0.5, stop=True)
     model = Automaton(state=0.0, modes={"on": Mode(lambda x: 1.0)}, edges=[stop], t_eval=[0.25, 0.5, 1])
@@ -142,6 +145,7 @@ def test_a_set_of_modes_gives_an_edge_one_name():
         (Edge("*", "a", every=1.5), [1.5, 3]),
     ],
 )
+@pytest.mark.slow
 def test_an_edge_from_several_modes_fires_once(edge, times):
     result, found = cycle(edge, parameters=1.0)
     assert found == pytest.approx(times) and not result.warnings

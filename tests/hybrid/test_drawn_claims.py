@@ -117,6 +117,7 @@ def flow(s, t, p):
 
 
 @pytest.mark.parametrize("seed", range(2 * DRAWS))
+@pytest.mark.slow
 def test_drawn_claims_get_their_exact_verdicts(seed):
     random = np.random.default_rng(seed)
     claims = {f"claim {k}": drawn_claim(random, 2) for k in range(10)}

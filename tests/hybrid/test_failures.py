@@ -33,6 +33,7 @@ def escape(x):
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_what_precedes_a_failure_keeps_its_derivatives_and_the_rest_has_none(mode):
     slopes = mode(escape)(ESCAPES)
     assert slopes[:2].tolist() == pytest.approx([1 / 0.95**2, 2 / 0.9**2])

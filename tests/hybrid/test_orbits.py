@@ -77,6 +77,7 @@ def dosing(k=1e-4, dose=lambda: 1):
     )
 
 
+@pytest.mark.slow
 def test_a_slow_steady_state_and_a_counter():
     orbit = periodic_orbit(dosing(), ignore=["n"])
     assert orbit.state["c"] == pytest.approx(-1 / np.expm1(-1e-4), rel=1e-9)
@@ -108,6 +109,7 @@ def circle(growth):
     return Automaton(state=[0.0, -0.9], modes={"on": Mode(flow)}, edges=[section], t_end=20)
 
 
+@pytest.mark.slow
 def test_an_unstable_cycle_through_a_curved_section():
     orbit = periodic_orbit(circle(lambda r2: 0.1 * (r2 - 1)))
     assert (np.hypot(*orbit.state), orbit.period) == pytest.approx((1, 2 * np.pi), abs=1e-8)
@@ -127,6 +129,7 @@ def test_the_multipliers_of_a_fast_oscillation_that_is_at_rest_on_the_orbit():
     )
 
 
+@pytest.mark.slow
 def test_a_ball_on_a_vibrating_table_keeps_step():
     land = Edge(
         "air",
@@ -198,6 +201,7 @@ def oscillation(speed_at_start=1.0, rtol=None, **parameters):
         (1e-7, {"length": 1e-12, "speed": 1e12}),
     ],
 )
+@pytest.mark.slow
 def test_the_error_bounds_that_of_a_cycle(rtol, units):
     top = lambda t, s: s[1]
     top.direction = -1
@@ -270,6 +274,7 @@ TANKS = Automaton(
     ("rate", "share", "power"),
     [(0.1, 0.2, 1), (1e-6, 1e-6, 1), (-0.1, 0.05, 1), (0.1, 0.2, 3), (1e-2, 1e-2, 3)],
 )
+@pytest.mark.slow
 def test_two_totals_are_kept(rate, share, power):
     orbit = periodic_orbit(TANKS, parameters={"rate": rate, "share": share, "power": power})
     total = 0.5**power + 1
@@ -302,6 +307,7 @@ def test_it_does_not_take_energy_from_a_second_mode():
     assert periodic_orbit(model, state=[0.0, 1.0, 0.0, 0.0]).state == pytest.approx([1, 0, 0, 0], abs=1e-9)
 
 
+@pytest.mark.slow
 def test_what_ignore_assumes_is_checked():
     def dose(x, t, p):
         extra = p["creep"] * x["n"] + (x["n"] > p["limit"]) + (x["n"] % p["cycle"] == 99)
@@ -365,6 +371,7 @@ def test_a_section_that_is_crossed_while_sliding():
     assert orbit.stable and orbit.period == pytest.approx(slip.t[-1] + (1 - slip.y[0, -1]) / 0.2, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_the_command(capsys, tmp_path):
     assert main(["orbit", "neuron", "--edge", "spike", "--json", "--out", str(tmp_path)]) == 0
     found = json.loads(capsys.readouterr().out)

@@ -51,6 +51,7 @@ def test_stopping_anywhere_changes_nothing(name, tmp_path):
     assert parts.arc.names == flat(model).names and sum(parts.solvers.values()) == parts.steps
 
 
+@pytest.mark.slow
 def test_a_new_state_is_a_jump_that_shifts_no_timer_and_no_draw():
     model = ramp(Edge("on", every=1, reset=lambda x: {"n": x["n"] + uniform(0, 1)}))
     first = pickle.loads(pickle.dumps(simulate(load("thermostat"), t_end=1)))

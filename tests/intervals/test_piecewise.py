@@ -127,6 +127,7 @@ CHOSEN = [k for k in range(len(CASES)) if "STHYBRID_DRAWS" in os.environ or k % 
 
 
 @pytest.mark.parametrize("number", CHOSEN, ids=lambda k: "{}-in-{}".format(*CASES[k]))
+@pytest.mark.slow
 def test_enclosures_along_a_segment(number):
     f, (in_x, in_t, level) = random_term(number)
     objective = Objective.of(

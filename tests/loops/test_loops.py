@@ -106,6 +106,7 @@ def test_each_limit_and_rule_gives_its_step(settings, step):
     assert result.ideal_state["x"] == pytest.approx(np.exp(-1.9))
 
 
+@pytest.mark.slow
 def test_a_file_and_its_twin_in_python_agree():
     V = lambda x: x["q"] ** 2 + x["q"] * x["w"] + x["w"] ** 2
     loop = SampledLoop(

@@ -173,6 +173,7 @@ def test_crossings_resets_and_schedules_take_arrays():
     assert (result.state["x"], result.state["count"]) == (pytest.approx([0.6, 0.04]), 2)
 
 
+@pytest.mark.slow
 def test_a_tracking_problem_takes_arrays_in_its_constraints_and_its_distances():
     model = model_of("""
         kind = "tracking"

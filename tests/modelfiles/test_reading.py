@@ -323,6 +323,7 @@ EDITS = st.lists(
 
 @settings(derandomize=True, database=None, deadline=None, max_examples=1500)
 @given(st.sampled_from(SAMPLES), EDITS)
+@pytest.mark.slow
 def test_a_damaged_file_is_read_as_toml_reads_it_or_refused(text, edits):
     for position, length, insert in edits:
         position %= len(text)

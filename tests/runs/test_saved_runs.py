@@ -234,6 +234,7 @@ def test_version_1_run_with_a_max_error():
 
 
 @pytest.mark.parametrize("name", sorted(folder.name for folder in DATA.iterdir()))
+@pytest.mark.slow
 def test_every_version_1_run_is_drawn_again(name, copy):
     main(["report", str(folder := copy(name))])
     assert {"report.html", "figure.png"} <= contents(folder).keys()

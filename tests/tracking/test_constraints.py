@@ -58,6 +58,7 @@ def from_text(constraints, more=""):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_random_starts_inside_and_outside_reach_the_optimum(seed):
     random = np.random.default_rng(seed)
     p, start = (

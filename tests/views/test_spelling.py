@@ -36,6 +36,7 @@ def test_a_formula_is_read_back(text):
         )
 
 
+@pytest.mark.slow
 def test_what_has_no_formula_shows_its_name_and_a_saved_run_keeps_both(tmp_path):
     def kick(x):
         return x - 1 + normal(0, 0.01)

@@ -57,6 +57,7 @@ def test_two_runs_follow_the_colour_cycle(draw, names):
         ("arc", "thermostat"),
     ],
 )
+@pytest.mark.slow
 def test_every_plot_takes_a_label_and_a_style(name, model):
     with matplotlib.rc_context({"font.size": 20}):
         ax = np.ravel(

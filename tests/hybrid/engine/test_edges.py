@@ -111,6 +111,7 @@ def test_a_tick_changes_the_mode_once_and_a_python_run_is_saved_whole(tmp_path):
     assert (loaded.model.edges[0].every, loaded.outputs(2.5)) == (1, pytest.approx([5]))
 
 
+@pytest.mark.slow
 def test_draws_follow_their_laws_and_their_seed():
     model = from_text("""
         state = {u = 0, w = 0, g = 0, e = 0}

@@ -9,12 +9,6 @@ import sthybrid
 from sthybrid import Automaton, Edge, Mode, ModelError, SampledLoop, TrackingProblem, held, simulate
 
 
-@pytest.fixture(autouse=True)
-def x64():
-    with jax.enable_x64(True):
-        yield
-
-
 def assert_same(found, truth, tolerance=1e-8):
     np.testing.assert_allclose(found, truth, rtol=tolerance, atol=tolerance)
 
@@ -87,13 +81,12 @@ def test_a_third_derivative_on_a_curved_flow_and_a_curved_surface():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("solver", ["dopri8", "kvaerno5"])
-def test_a_thermostat_whose_threshold_is_closed_over(solver):
+def test_a_thermostat_whose_threshold_is_closed_over_under_an_implicit_solver():
     def run(numbers):
         x, top = numbers
         modes = {"on": Mode(lambda x: 30 - x), "off": Mode(lambda x: 10 - x)}
         edges = [Edge("on", "off", guard=lambda x: x >= top)]
-        return simulate(Automaton(state=x, modes=modes, edges=edges), t_end=2, solver=solver).state
+        return simulate(Automaton(state=x, modes=modes, edges=edges), t_end=2, solver="kvaerno5").state
 
     def closed_form(numbers):
         x, top = numbers

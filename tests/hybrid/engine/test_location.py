@@ -174,6 +174,7 @@ DOMAINS = Automaton(
         ("root", 2),
     ],
 )
+@pytest.mark.slow
 def test_events_at_the_edge_of_a_domain(mode, instant):
     result = simulate(DOMAINS, mode=mode)
     assert (result.status, result.mode) == ("finished", "end")

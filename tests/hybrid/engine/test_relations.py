@@ -100,6 +100,7 @@ def test_another_stepper_gives_the_same_events(case, solver):
 
 
 @pytest.mark.parametrize("each_compiler", ["optimised", "xla"][: 1 + (DRAWS > 1)], indirect=True)
+@pytest.mark.parametrize("case", range(5 * DRAWS - 4), indirect=True)
 def test_another_compiler_gives_the_same_events(case, each_compiler):
     case.check(finished(as_file(case.part, case.folder)))
 

@@ -51,6 +51,7 @@ def test_a_new_reset_or_threshold_is_not_mistaken_for_the_old():
 
 
 @pytest.mark.parametrize("name", ["dry-friction", "bouncing-ball"])
+@pytest.mark.slow
 def test_optimised_code_gives_the_same_bits(name, monkeypatch):
     monkeypatch.setenv("STHYBRID_CACHE", "")
     monkeypatch.setattr(kernels, "_kernels", collections.OrderedDict())
@@ -65,6 +66,7 @@ def test_optimised_code_gives_the_same_bits(name, monkeypatch):
 
 
 @pytest.mark.parametrize("each_compiler", ["xla"], indirect=True)
+@pytest.mark.slow
 def test_xla_runs_the_same_loop(each_compiler):
     assert simulate(load("bouncing-ball"), parameters={"e": 0.5}).zeno_time == pytest.approx(
         3 * math.sqrt(4 / 9.81), abs=1e-9

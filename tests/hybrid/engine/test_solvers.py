@@ -89,6 +89,7 @@ def test_a_stiff_decay_is_followed_only_as_far_as_a_guard_needs():
     )
 
 
+@pytest.mark.slow
 def test_the_loop_holds_only_primitives_that_compile_into_one_function(monkeypatch):
     """One that numerics.native does not know, from a new JAX or Diffrax, would make every run slower."""
     seen, is_plain = [], native._is_plain

@@ -19,6 +19,7 @@ def close(found, expected, tolerance=1e-10):
     np.testing.assert_allclose(found, expected, rtol=tolerance, atol=tolerance)
 
 
+@pytest.mark.slow
 def test_every_kind_of_switch_in_time_is_located_in_a_few_steps_and_adds_no_jump():
     integrals = [
         (lambda t: jnp.where(t % 0.5 < 0.001, 1.0, 0.0), 0.008),

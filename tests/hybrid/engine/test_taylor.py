@@ -43,6 +43,7 @@ def test_every_smooth_function_is_listed():
 
 
 @pytest.mark.parametrize("name", SMOOTH)
+@pytest.mark.slow
 def test_each_function_has_a_series_that_is_as_accurate_between_steps_as_at_them(name):
     formula, function = SMOOTH[name]
     flow = f'x = "{formula}", u = "0.6*cos(2*t + 1)"'
@@ -78,6 +79,7 @@ def test_the_error_of_the_whole_arc_follows_the_tolerance(rtol):
     ],
     ids=["switches", "saturation", "table", "sliding"],
 )
+@pytest.mark.slow
 def test_switches_tables_and_sliding_keep_the_series(flow, state, more, t_end, end):
     result = from_text(flow, state, more, t_end=t_end)
     assert list(result.solvers) == ["taylor"] and result.state["x"] == pytest.approx(end, abs=1e-11)
@@ -103,6 +105,7 @@ def test_switches_tables_and_sliding_keep_the_series(flow, state, more, t_end, e
         ("1 + 1e-6*sin(300*t)", 0, 10, 10 + 1e-6 * (1 - math.cos(3000)) / 300),
     ],
 )
+@pytest.mark.slow
 def test_what_a_series_at_one_point_does_not_show(flow, start, t_end, end):
     result = from_text(f'x = "{flow}"', f"x = {start}", t_end=t_end)
     assert (result.status, result.warnings) == ("finished", ())
@@ -176,6 +179,7 @@ def test_the_result_does_not_depend_on_where_the_loop_returns_to_the_host(monkey
     assert (single.jump_times.tolist(), single.state) == (whole.jump_times.tolist(), whole.state)
 
 
+@pytest.mark.slow
 def test_a_plain_jump_takes_no_step_of_its_own():
     """A step from the wall would ask for the flow there."""
     asked = []

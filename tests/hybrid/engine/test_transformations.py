@@ -64,6 +64,7 @@ def test_a_closed_over_value_against_finite_differences(x64):
     assert run(-0.1)[1] == pytest.approx(float(run(-0.1 + 1e-5)[0] - run(-0.1 - 1e-5)[0]) / 2e-5, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_traced_run_is_in_double_precision_with_no_setting_and_stops_at_zeno():
     ball = sthybrid.load("bouncing-ball")
     result = jax.jit(lambda e: simulate(ball, parameters={"e": e}, state={"h": 2.0}, t_end=9))(0.5)
@@ -118,6 +119,7 @@ def flowing(flow, state, **settings):
 
 
 @pytest.mark.parametrize("solver", ["dopri8", pytest.param("kvaerno5", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_derivatives_are_accurate_where_the_state_does_not_move(x64, solver):
     """An oscillator at rest, and a force of amplitude 0. The second result is the response to that force."""
     matrix, times = np.array([[0, 1], [-4, -0.2]]), np.array([7.0, 60.0])

@@ -34,6 +34,7 @@ CHAINS = {
 
 
 @pytest.mark.parametrize("chain", CHAINS.values(), ids=CHAINS)
+@pytest.mark.slow
 def test_the_estimate_covers_the_true_error_and_stays_near_it(chain):
     points = np.random.default_rng(0).uniform(1, 3, 200)
     with jax.enable_x64(True):
@@ -61,6 +62,7 @@ def test_a_flow_with_an_iteration_in_it_is_solved_to_the_tolerance():
     assert sthybrid.simulate(model).state == pytest.approx(21**1.5, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_a_guard_with_an_iteration_in_it_fires_at_its_root():
     guard = lambda x: cube_root(x) >= 1.5 + x / 20
     model = sthybrid.Automaton(

@@ -59,6 +59,7 @@ def test_the_value_stays_the_same(function):
 
 
 @pytest.mark.parametrize("count", [3, 80])
+@pytest.mark.slow
 def test_narrow_doses_in_a_scan_all_arrive(count):
     times = np.linspace(13, 71, count)
     dose = lambda t, c: jnp.exp(-(((t - c) / 0.01) ** 2)) / (0.01 * math.pi**0.5)

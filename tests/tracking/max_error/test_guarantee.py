@@ -74,6 +74,7 @@ def problem(objective, state, max_error=0.01, **more):
 
 
 @pytest.mark.parametrize("seed", range(10))
+@pytest.mark.slow
 def test_precise_minimisers_never_refute_a_proof(seed):
     changes = drawn(seed)
     result = simulate(FAMILY, **changes)
@@ -157,6 +158,7 @@ def test_a_penalty_of_any_weight_costs_no_samples():
 
 
 @pytest.mark.parametrize("trigger", ["lookahead", pytest.param("event", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_table_is_passed_over_and_a_jump_restarts(trigger):
     times = np.linspace(0, 6, 61)
     target = lambda t, xp=np: xp.interp(t, times, np.sin(times)) + (t >= 3)
@@ -282,6 +284,7 @@ def test_an_error_that_falls_for_ever_is_seen_to_enter():
     assert np.log(100) / 5 < result.entry_time < 1.02 * np.log(200) / 5
 
 
+@pytest.mark.slow
 def test_twins_cross_their_kinks_together():
     f = lambda x, t: (
         jnp.sum((x - 2 * jnp.sin(t)) ** 2 / 2 + 10 * jnp.maximum(x - 1, 0) ** 2) + (x[0] - x[1]) ** 2

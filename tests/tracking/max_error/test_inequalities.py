@@ -43,6 +43,7 @@ def assert_kept(result, optimum, max_error=0.01):
 
 @pytest.mark.parametrize("start", [0.5, 0.0, 0.01, -1e-9, -3.0, 1e4])
 @pytest.mark.parametrize("swing", [0.0, 0.5])
+@pytest.mark.slow
 def test_from_any_start_under_a_fixed_or_a_moving_floor(start, swing):
     result = simulate(FLOOR, state=start, parameters={"swing": swing})
     assert_kept(result, lambda t: above(t, swing))
@@ -78,6 +79,7 @@ def test_a_weak_barrier_is_refused_and_the_advice_works(changes):
         Stepper(problem.replace(barrier=20000))
 
 
+@pytest.mark.slow
 def test_a_trigger_that_bounds_V_waits_for_the_slack():
     result = simulate(FLOOR, trigger="local", bounds={"m": 1}, max_error=0.1, t0=3.5, state=-1.0, keep="arc")
     assert_kept(result, above, 0.1)

@@ -153,6 +153,7 @@ def test_a_switch_that_enclosures_find_hard_stops_no_ordinary_run(name):
     assert ("leaves out" in certificate.message) == (certificate.left_out > 0)
 
 
+@pytest.mark.slow
 def test_a_branch_of_x_may_be_undefined_where_it_is_not_taken():
     f = lambda x, t: jnp.where(t > 2, (x - jnp.log(t - 1)) ** 2, x**2)
     result = simulate(TrackingProblem(objective=f, state=1.0, alpha=5, epsilon=0.01, t_end=5), keep="jumps")

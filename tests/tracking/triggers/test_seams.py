@@ -34,6 +34,7 @@ ROBUST = TrackingProblem(
 
 
 @pytest.mark.parametrize("trigger", TRIGGERS)
+@pytest.mark.slow
 def test_random_problems_with_every_kind_of_seam_keep_their_bound(trigger):
     for seed in range(12):
         random = np.random.default_rng(seed)

@@ -175,6 +175,7 @@ SHAPES = {
 
 
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.slow
 def test_a_sharp_pulse_in_a_long_last_interval(shape):
     problem = TrackingProblem(
         objective=lambda x, t, p: (x - SHAPES[shape]((t - p[0]) / p[1])) ** 2 / 2,

@@ -152,6 +152,7 @@ def test_hostile_text_stays_text(show, hostile, tmp_path):
 @pytest.mark.parametrize(
     "changes", [{"t_end": 0}, {"t_end": 5}, {"keep": "jumps"}, {"t0": 1e9, "t_end": 1e9 + 1}]
 )
+@pytest.mark.slow
 def test_the_last_flows_of_unusual_runs_can_be_explored(show, ball, changes):
     result = simulate(ball.model, **changes)
     page = show(report_of(result, None, {}))
