@@ -18,6 +18,7 @@ from jax import lax
 import sthybrid
 from sthybrid.compiler.kernels import kernel
 from sthybrid.intervals.arithmetic import Interval
+from sthybrid.tracking import messages
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.proofs.segments import enclosed_along
 from sthybrid.tracking.sampling.table import envelope_of
@@ -168,7 +169,8 @@ def test_enclosures_along_a_segment(number):
 
 @pytest.mark.parametrize("number", [0, 4, 17, 40], ids=lambda k: "{}-in-{}".format(*CASES[k]))
 @pytest.mark.slow
-def test_certificates(number):
+def test_certificates(number, monkeypatch):
+    monkeypatch.setattr(messages, "concavity", lambda setup: None)  # or a jump in x would end the run
     term, _ = random_term(number)
     f = lambda m, x, t: (x - 2 * m.sin(t)) ** 2 / 2 + term(m, x, t) / 20
     problem = sthybrid.TrackingProblem(

@@ -124,7 +124,7 @@ def test_a_file_and_its_twin_in_python_agree():
         parameters = { g = 2 }
         state = { q = 1, w = 0 }
         plant = { q = "w", w = "g*sin(q) + torque" }
-        control = { torque = "clip(wanted - g*sin(q), -3, 3)", wanted = "-held(q) - w" }
+        control = { torque = "clip(wanted - g*sin(q), -3, 3)", wanted = "-q - held(w)" }
         sampling = { after = "-0.2*der(V)/(V + 1)", shortest = 0.05 }
         define = { V = "q^2 + q*w + w^2" }
         claims = { decays = "V <= held(V)*exp(0.1*(held(t) - t))" }

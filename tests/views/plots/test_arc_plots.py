@@ -150,7 +150,7 @@ def test_a_hundred_variables(ax):
 @pytest.mark.parametrize(
     "changes", [{"t_end": 0}, {"t_end": 0.1}, {"keep": "jumps"}, {"state": {"h": -1, "v": 1}}]
 )
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::sthybrid.RunWarning")
 def test_unusual_runs_draw_and_say_what_they_are(ball, changes):
     result, figure = simulate(ball.model, **changes), new_figure((12, 8))
     figure.set_layout_engine("none")

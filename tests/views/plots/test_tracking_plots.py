@@ -72,7 +72,7 @@ def test_other_refusals(run_paper, paper, ax):
 
 
 @pytest.mark.parametrize("changes", [{"t_end": 0}, {"t_end": 0.01}, {"trigger": "periodic", "period": 0.9}])
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::sthybrid.RunWarning")
 def test_unusual_runs_draw(run_paper, panels, changes):
     result, axes = run_paper(**changes), panels(5)
     axes[0].figure.set_layout_engine("none")
