@@ -3,12 +3,12 @@
 Its state is NaN. `compiler/transformable.py` gives every NaN that it returns the derivative NaN.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from sthybrid.hybrid.result import NORMAL_ENDS, Status
 from sthybrid.numerics.precision import Array
+from sthybrid.numerics.withholding import with_derivatives_of
 
 _NORMAL = np.array([Status[name.upper()] for name in NORMAL_ENDS], np.int32)
 
@@ -22,18 +22,12 @@ def unless(has_failed: Array, value: Array) -> Array:
     return jnp.where(has_failed, jnp.nan, value)
 
 
-@jax.custom_jvp
 def time_of_end(reached: Array, t: Array) -> Array:
     """The time `reached`, with the derivatives of `t`, which is the same time or NaN after a failure.
 
     The time of a failure tells the user where to look. How it would move is not known.
     """
-    return reached
-
-
-@time_of_end.defjvp
-def _time_of_end_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return time_of_end(*primals), tangents[1]
+    return with_derivatives_of(reached, t)
 
 
 def padding(t: Array) -> Array:

@@ -1,17 +1,11 @@
 # Forgiving leading zeros turns invalid TOML into other numbers: [0,05, 1] is read as [0, 5, 1].
 # TOML 1.0 and 1.1 forbid 05, and the manual says that anything ambiguous is refused.
 import sys
-import tempfile
-from pathlib import Path
+
+from texts import load
 
 import sthybrid
 from sthybrid import simulate
-
-
-def load(text):
-    with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "m.toml")).write_text(text, encoding="utf-8")
-        return sthybrid.load(path)
 
 
 def is_right():

@@ -1,19 +1,12 @@
 # After compose, changing R does not change tau = "R*C", as it does in the component alone.
 # v' = -v/(R C) gives v(1) = exp(-1/2) for R = 2, C = 1.
 import sys
-import tempfile
-from pathlib import Path
 
 import numpy as np
+from texts import load
 
 import sthybrid
 from sthybrid import Automaton, Mode, simulate
-
-
-def load(text):
-    with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "m.toml")).write_text(text, encoding="utf-8")
-        return sthybrid.load(path)
 
 
 def is_right():

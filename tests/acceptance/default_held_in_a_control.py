@@ -1,17 +1,11 @@
 # A digital PD controller with (x - held(x))/h silently loses its D term, since held(x) is x there.
 # The reference is the exact recursion of the double integrator under that controller.
 import sys
-import tempfile
-from pathlib import Path
+
+from texts import load
 
 import sthybrid
 from sthybrid import simulate
-
-
-def load(text):
-    with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "m.toml")).write_text(text, encoding="utf-8")
-        return sthybrid.load(path)
 
 
 def is_right():

@@ -1,17 +1,10 @@
 # Resuming a loop between samples with a new parameter changes held(...) at once, though the control stays held.
 # held(r - x) was 1 at the only sample, so I(1) = 1. The output y = C x + D u of a state-space plant has the same fault.
 import sys
-import tempfile
-from pathlib import Path
 
-import sthybrid
+from texts import load
+
 from sthybrid import simulate
-
-
-def load(text):
-    with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "m.toml")).write_text(text, encoding="utf-8")
-        return sthybrid.load(path)
 
 
 def is_right():

@@ -1,17 +1,10 @@
 # A neuron at its rheobase, v' = 1 - v with the guard v >= 1, spikes six times, with a text in result.warnings.
 # v = 1 - exp(-t) never reaches 1.
 import sys
-import tempfile
-from pathlib import Path
 
-import sthybrid
+from texts import load
+
 from sthybrid import simulate
-
-
-def load(text):
-    with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "m.toml")).write_text(text, encoding="utf-8")
-        return sthybrid.load(path)
 
 
 def is_right():

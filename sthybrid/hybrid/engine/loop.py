@@ -34,6 +34,7 @@ from sthybrid.hybrid.engine.steps.control import GROWTH
 from sthybrid.hybrid.engine.steps.taylor import Taylor
 from sthybrid.hybrid.result import Status
 from sthybrid.numerics.precision import BAND, EPS, Array
+from sthybrid.numerics.withholding import first_order_only
 
 _STAY, _WAIT, _FLOW, _JUMP = range(4)
 
@@ -126,7 +127,7 @@ class Loop:
         c = c._replace(arrival=Arrival.start(system.sizes.events))
         if self._traced:
             is_singular = has_step & _is_at_edge(c, window)
-            x, t = (sensitivity.first_order_only(is_singular, value) for value in (c.x, c.t))
+            x, t = (first_order_only(is_singular, value) for value in (c.x, c.t))
             c = c._replace(x=x, t=t)
         no_piece, no_row = (
             jnp.zeros(step_width(system.sizes.state)),

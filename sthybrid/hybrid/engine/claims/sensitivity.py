@@ -17,6 +17,7 @@ from sthybrid.hybrid.engine.claims.watch import Watch, Watched
 from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.engine.rows import StepRow, step_width
 from sthybrid.numerics.precision import BAND, ROOT_EPS, Array
+from sthybrid.numerics.withholding import first_order_only, with_derivatives_of
 
 # A share of a step. The watch places a corner of the margin far more closely than this.
 _BESIDE = 2.0**-22
@@ -156,23 +157,6 @@ def _mixed(before: Array, after: Array, weight: Array) -> Array:
     return before + weight * (after - before)
 
 
-@jax.custom_jvp
 def _first_order(value: Array, moving: Array) -> Array:
     """`value`, with the first derivatives of `moving`. The higher ones would be wrong, and are NaN."""
-    return value
-
-
-@_first_order.defjvp
-def _first_order_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return _first_order(*primals), _without_slope(primals[1], tangents[1])
-
-
-@jax.custom_jvp
-def _without_slope(moving: Array, tangent: Array) -> Array:
-    """`tangent`. Its derivative is NaN, even where it is constant but `moving` is not."""
-    return tangent
-
-
-@_without_slope.defjvp
-def _without_slope_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return _without_slope(*primals), np.nan * (tangents[0] + tangents[1])
+    return with_derivatives_of(value, first_order_only(np.asarray(True), moving))

@@ -6,9 +6,6 @@ nearby solution. These functions slide that point along its solution, and change
 
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
-
 from sthybrid.hybrid.engine.events import sliding
 from sthybrid.hybrid.engine.events.branches import At
 from sthybrid.hybrid.engine.model.flows import Flows
@@ -29,27 +26,6 @@ def follow_surface(flows: Flows, at: At, events: Callable[[At], Array], ranks: A
 def state_at(flows: Flows, at: At, time: Array) -> Array:
     """The same state, with the derivatives of the state at `time`, which equals `at.t` but for its own."""
     return shifts.delayed(_velocity(flows, at), at.x, at.t, time)
-
-
-@jax.custom_jvp
-def first_order_only(is_singular: Array, value: Array) -> Array:
-    """`value`, whose second and higher derivatives are NaN if the point `is_singular`."""
-    return value
-
-
-@first_order_only.defjvp
-def _first_order(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return first_order_only(*primals), _value_only(primals[0], tangents[1])
-
-
-@jax.custom_jvp
-def _value_only(is_singular: Array, value: Array) -> Array:
-    return value
-
-
-@_value_only.defjvp
-def _no_order(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return _value_only(*primals), tangents[1] * jnp.where(primals[0], jnp.nan, 1.0)
 
 
 def _velocity(flows: Flows, at: At) -> Callable[[Array, Array], Array]:
