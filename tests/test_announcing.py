@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import sthybrid
-from sthybrid import Automaton, Mode, ModelError, RunWarning, SampledLoop, held, simulate
+from sthybrid import Automaton, Edge, Mode, ModelError, RunWarning, SampledLoop, held, simulate
 from sthybrid.cli.main import main
 
 ESCAPE = Automaton(state={"x": 1.0}, modes={"on": Mode(lambda s: {"x": s["x"] ** 2})}, t_end=2)
@@ -49,6 +49,13 @@ def test_a_sweep_gives_one_summary():
 
 
 @pytest.mark.slow
+def test_a_sweep_is_heard_if_a_run_that_stops_has_a_warning():
+    empty = Edge("on", guard=lambda s: s["h"] <= 0, stop=True)
+    tank = Automaton(state={"h": 1.0}, modes={"on": Mode(lambda s: {"h": -(s["h"] ** 0.5)})}, edges=[empty])
+    result, texts = heard(lambda: sthybrid.sweep(tank, grid={"t_end": [1, 3]}))
+    assert result.rows[1]["status"] == "stopped" and "0 failed and 1 have warnings" in texts[0]
+
+
 def test_only_a_limit_on_jumps_that_the_user_has_set_is_a_normal_end(tmp_path, capsys):
     (path := tmp_path / "ticks.toml").write_text(TICKS)
     assert [main(["run", str(path), *more]) for more in ([], ["--set", "max_jumps=5"])] == [1, 0]

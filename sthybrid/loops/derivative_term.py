@@ -32,6 +32,7 @@ def refuse_lost_difference(loop: SampledLoop, controls: Callable[[Scene], object
     name = (*layout.names, "t")[firsts[np.argmax(reads_now & reads_last)]].partition("[")[0]
     raise ModelError(
         f"The control reads both {name} and held({name}). It is computed at a sample, where the two are "
-        "equal, so their difference would always be 0. To remember an earlier sample, add a variable. For "
+        "equal, so their difference would always be 0. If that is what you mean, "
+        f"write {name} for both. To remember an earlier sample, add a variable. For "
         'example, with the period h, the plant d = "held(x - d)/h" makes d the previous sample of x.'
     )

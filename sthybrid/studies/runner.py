@@ -27,6 +27,7 @@ from sthybrid.tracking.verify.batch import BATCHED, clean_runs
 Points = Mapping[str, np.ndarray]
 Row = dict[str, Any]
 _SCOUTS = 16  # runs
+WARNED = "has warnings"  # a column of the outcomes that is no column of the sweep
 
 
 class Outcomes(NamedTuple):
@@ -100,7 +101,7 @@ class Runner:
     def __call__(self, points: Points, stop: threading.Event | None = None) -> Outcomes | None:
         """The outcomes of a block, or None if `stop` was set on the way."""
         began, count = time.perf_counter(), len(points[self._axes[0].name])
-        columns: dict[str, Any] = {name: np.full(count, None) for name in self._names.outcomes}
+        columns: dict[str, Any] = {name: np.full(count, None) for name in (*self._names.outcomes, WARNED)}
         settings = {"route": "closed-form"} if self.batches(points) else {}
         with contextlib.suppress(Exception):  # one by one, each run then gives its own reason
             if settings and not self.measures:
@@ -121,7 +122,7 @@ class Runner:
     def failure(self, message: str) -> Outcomes:
         """The outcome of one run that could not be made."""
         row = {"status": "error", "message": message}
-        return Outcomes({name: [row.get(name)] for name in self._names.outcomes}, math.inf)
+        return Outcomes({name: [row.get(name)] for name in (*self._names.outcomes, WARNED)}, math.inf)
 
     def _at(self, model: Any, axes: Sequence[Axis], points: Points, k: int) -> Any:
         """`model` with these axes set as in point k. In a model from a file, its formulas follow."""
@@ -182,6 +183,7 @@ class Runner:
         reasons = [result.message] * (result.status != "finished") + list(result.warnings)
         row |= {name: getattr(result, name, None) for name in ("verdict", "violated_at", "margin")}
         row["smallest_step"] = getattr(row["steps"], "smallest", None)
+        row[WARNED] = bool(result.warnings)
         own, missing = measured(self.measures, result)
         return row | {"jumps": row.get("j"), "message": " ".join(reasons + missing)} | own
 

@@ -1,6 +1,7 @@
 """Many runs of one model, and one row for each."""
 
 import contextlib
+import itertools
 import os
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -21,7 +22,7 @@ from sthybrid.studies.journal import opened
 from sthybrid.studies.measures import Measures, measures_of
 from sthybrid.studies.plan import Plan, plan_of
 from sthybrid.studies.pools import pool_for
-from sthybrid.studies.runner import Runner, names_of, traced_functions
+from sthybrid.studies.runner import WARNED, Runner, names_of, traced_functions
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -106,7 +107,9 @@ def sweep(
         raise ModelError("t_end is not set. Give it in [run], or as sweep(model, t_end=...).")
     with contextlib.suppress(ModelError):  # each row then gives the reason
         traced_functions(model)
-    return announced(lambda: _swept(model, plan, measures, out, client, progress), partial(_remarks, model))
+    warned: list[int] = []  # the runs that have warnings
+    compute = partial(_swept, model, plan, measures, out, client, progress, warned)
+    return announced(compute, partial(_remarks, model, warned))
 
 
 def failed_rows(model: Model, result: Sweep) -> list[dict[str, Any]]:
@@ -115,15 +118,15 @@ def failed_rows(model: Model, result: Sweep) -> list[dict[str, Any]]:
     return [row for row in result.rows if has_failed(row["status"], model)]
 
 
-def _remarks(model: Model, result: Sweep) -> list[str]:
-    """One for the whole sweep. The message of a run that has finished holds its warnings."""
+def _remarks(model: Model, runs: list[int], result: Sweep) -> list[str]:
+    """One for the whole sweep, in which these `runs` have warnings."""
     failed = failed_rows(model, result)
-    warned = [row for row in result.rows if row["status"] == "finished" and row["message"]]
+    warned = [result.rows[run] for run in sorted(runs)]
     if not (failed or warned):
         return []
     first = (failed or warned)[0]
     return [
-        f"Of {result.runs} runs, {len(failed)} failed and {len(warned)} finished with warnings. The column "
+        f"Of {result.runs} runs, {len(failed)} failed and {len(warned)} have warnings. The column "
         f"message says why, as for run {first['run']}: {first['message']}"
     ]
 
@@ -135,6 +138,7 @@ def _swept(
     out: str | os.PathLike[str] | None,
     client: Any,
     progress: Callable[[int, int], None] | None,
+    warned: list[int],
 ) -> Sweep:
     runner = Runner(model, plan.axes, measures)
     with contextlib.ExitStack() as stack:
@@ -151,6 +155,7 @@ def _swept(
         for block in stack.enter_context(
             contextlib.closing(Blocks(plan, runner, missing).finished(pool, interrupted))
         ):
+            warned += itertools.compress(block["run"], block.pop(WARNED))
             if journal:
                 journal.add(block)
             rows += [dict(zip(block, row, strict=True)) for row in zip(*block.values(), strict=True)]

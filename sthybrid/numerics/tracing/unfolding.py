@@ -3,7 +3,7 @@
 Every analysis of a function reads its equations in order, and takes a branch or a loop as one opaque step.
 So a function of (x, t, ...) is rewritten first. Its value stays the same.
 
-- A `cond` computes all its branches and selects one, as it does under `vmap`.
+- A `cond` computes all its branches and selects one, and holds the operands of the others still.
 - A `scan` computes, for all its turns at once, whatever does not depend on an earlier turn's result. That
   takes the pulses out of a sum, however many they are.
 - A short `scan` that has switches in the rest is written out.
@@ -19,6 +19,7 @@ from jax import lax
 from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.features import is_sudden
 from sthybrid.numerics.tracing.jaxprs import equations, walk
+from sthybrid.numerics.tracing.rounding import is_real
 from sthybrid.numerics.tracing.switches import is_boolean, is_whole
 from sthybrid.numerics.unstable import (
     ClosedJaxpr,
@@ -31,6 +32,7 @@ from sthybrid.numerics.unstable import (
 
 # Switches and pulses in a loop that is written out. A chain of many takes minutes to compile.
 _MOST_WRITTEN_OUT = 16
+_IDLE = 0.6180339887  # in the domain of most functions, and on no round threshold
 
 
 class _Value(NamedTuple):
@@ -89,12 +91,24 @@ def _may_run_untaken(cond: JaxprEqn) -> bool:
 
 
 def _selected(branches: Sequence[ClosedJaxpr], index: _Value, operands: list[_Value]) -> list[_Value]:
-    results = [result.array for result in _call(branches[0], operands)]
-    for number, branch in enumerate(branches[1:], start=1):
-        is_taken = index.array >= number if index.truth is None else index.truth
-        pairs = zip(_call(branch, operands), results, strict=True)
-        results = [jnp.where(is_taken, new.array, old) for new, old in pairs]
+    results: list[Array] = []
+    for number, branch in enumerate(branches):
+        if index.truth is None:
+            is_taken = index.array == number
+        elif number == 0:
+            is_taken = ~index.truth
+        else:
+            is_taken = index.truth
+        found = [own.array for own in _call(branch, [_unless_idle(own, is_taken) for own in operands])]
+        results = [jnp.where(is_taken, new, old) for new, old in zip(found, results or found, strict=True)]
     return [_Value(result, moves=True) for result in results]
+
+
+def _unless_idle(operand: _Value, is_taken: Array) -> _Value:
+    """Nothing moves in a branch that is not taken, so its switches and poles cost no steps."""
+    if not (operand.moves and is_real(operand.array)):
+        return operand
+    return _Value(jnp.where(is_taken, operand.array, _IDLE), moves=True)
 
 
 class _Scan:

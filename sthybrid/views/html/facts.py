@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
+from sthybrid.announcing import has_failed
 from sthybrid.hybrid.model import flat
-from sthybrid.hybrid.result import NORMAL_ENDS
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.summary import margin_text
@@ -24,7 +24,7 @@ def badges(result: Any, certificate: Any = None) -> Html:
         _GOOD
         if result.status in ("finished", "stopped")
         else _NEUTRAL
-        if result.status in NORMAL_ENDS
+        if not has_failed(result.status, result.model)
         else _BAD
     )
     shown = [_badge(result.status, colour)]

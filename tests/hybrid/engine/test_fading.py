@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from sthybrid import Automaton, Edge, Mode, simulate
+from sthybrid import Automaton, Edge, Mode, SampledLoop, held, simulate
 
 # The input steps to 1 at the time `on`, and later to 2. With power < 1, v gets to its input in finite time.
 drive = lambda t, p: jnp.where(t >= p["on"], 1.0, 0.0) + jnp.where(t >= p["more"], 1.0, 0.0)
@@ -90,3 +90,34 @@ def test_a_fast_clock_at_a_late_time_has_not_faded():
     model = Automaton(state=[t0 + 1000], modes={"m": Mode()}, edges=[tick], t0=t0, t_end=t0 + 1500)
     times = simulate(model, keep="jumps").jump_times - t0
     assert times == pytest.approx(1000 + period * np.arange(64_001), rel=0, abs=1e-6)
+
+
+@pytest.mark.parametrize("start", [0.0, 1 - 1e-7])
+@pytest.mark.parametrize("gain", [2.0, 3.0])
+def test_a_disturbance_wakes_a_loop_that_has_settled(start, gain):
+    """It then settles where (1 + gain) (1 - x) is 0.1, give or take the share that the trigger allows."""
+    loop = SampledLoop(
+        plant=lambda x, u, t: 1 - x + u - jnp.where(t > 60, 0.1, 0.0),
+        control=lambda x, t, p: p * (1 - x),
+        when=lambda x: abs(held() - x) > 0.1 * abs(1 - x),
+        state=start,
+        parameters=gain,
+    )
+    result = simulate(loop, t_end=80)
+    assert result.status == "finished" and 1 - result.state == pytest.approx(0.1 / (1 + gain), rel=0.1)
+
+
+def test_a_reset_that_puts_a_faded_function_on_zero_fires_it():
+    full = Edge("on", guard=lambda v: v >= 1, stop=True)
+    topped_up = Edge("on", at=[31], reset=lambda v: jnp.minimum(v + 0.5, 1.0))
+    model = Automaton(state=0.0, modes={"on": Mode(lambda v: 1 - v)}, edges=[full, topped_up], t_end=80)
+    assert simulate(model).t == 31
+    assert simulate(model, t_end=30).resume(state=1.0, t_end=80).t == 30
+
+
+def test_a_deadline_at_a_late_time_does_not_fade():
+    t0 = 1.7e9
+    edges = [Edge("on", at=[t0 + 1], reset=lambda d, t: t + 0.125)]
+    edges += [Edge("on", guard=lambda d, t: t >= d, reset=lambda d: d + 0.125)]
+    result = simulate(Automaton(state=1e12, modes={"on": Mode()}, edges=edges), t0=t0, t_end=t0 + 3)
+    np.testing.assert_array_equal(result.jump_times - t0, np.arange(8, 25) / 8)

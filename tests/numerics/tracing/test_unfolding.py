@@ -85,3 +85,12 @@ def test_a_flow_a_guard_and_a_claim_see_into_a_branch():
     result = simulate(model, t_end=10)
     assert [result.state["x"], result.violated_at, result.t] == pytest.approx([1, 5, 7])
     np.testing.assert_allclose(result.sliding, [[1, 7]])
+
+
+def test_the_branch_that_is_not_taken_has_no_say():
+    """Its floor would switch without end at t = 1, and its logarithm is undefined until then."""
+    flow = lambda s, t: lax.cond(abs(t - 1) > 0.25, lambda: jnp.floor(1 / (t - 1)), lambda: 0.0)
+    guard = lambda s, t: lax.cond(t - 1 > 0, lambda y: jnp.log(y) > 0, lambda y: False, t - 1)
+    model = Automaton(state=0.0, modes={"on": Mode(flow)}, edges=[Edge("on", guard=guard, stop=True)])
+    result = simulate(model, t_end=3)
+    assert (result.t, result.state, result.warnings) == (pytest.approx(2), pytest.approx(-0.75), ())

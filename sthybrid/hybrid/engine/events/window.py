@@ -158,6 +158,7 @@ def _fitted(system: System, c: Carry, options: Options, step: Step, fit: Fit) ->
     speed = jnp.min(-jnp.sign(values[0]) * (values[1:3] - values[:2]), axis=0) / (nodes(NODES)[1] * step.h)
     # One that only creeps towards its surface is not about to arrive, however near it is.
     together = jnp.minimum(together, speed * jnp.maximum(c.elapsed, step.h) / CLEAR)
+    together = jnp.where(c.fading.offset != 0, 0.0, together)  # nor is one that has faded
     shortfall = noise[0] + jnp.minimum(errors, together) + speed * _lateness(c, options, step)
     on_surface |= (speed > 0) & (distance <= shortfall) & (shortfall < np.inf)
     noise = jnp.maximum(noise, jnp.where(on_surface & watched, distance, 0.0))
