@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sthybrid.errors import suggestion
-from sthybrid.numerics.tracing.jaxprs import equations, name_of, walk
+from sthybrid.numerics.tracing.jaxprs import equations, walk
 from sthybrid.numerics.unstable import JaxprEqn, apply, eval_context, jaxprs_in_params
 from sthybrid.settings import is_traced
 
@@ -202,7 +202,7 @@ def index_out_of_range(traced: Any) -> str | None:
     def rule(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
         """Work out the integers that do not depend on the arguments, and leave None for all else."""
         sizes.extend(_sizes_exceeded(equation, operands) if _is_indexing(equation) else ())
-        for inner in () if _is_jaxs_own(equation) else jaxprs_in_params(equation.params):
+        for inner in jaxprs_in_params(equation.params):
             look_into(inner)
         dtypes = [getattr(result.aval, "dtype", float) for result in equation.outvars]
         is_whole = all(jnp.issubdtype(dtype, jnp.integer) or dtype == np.bool_ for dtype in dtypes)
@@ -212,7 +212,7 @@ def index_out_of_range(traced: Any) -> str | None:
 
     def look_into(inner: Any) -> None:
         unknown = [None] * len(getattr(inner, "jaxpr", inner).invars)
-        walk(inner, unknown, rule, lambda constant: None if is_traced(constant) else constant, _is_jaxs_own)
+        walk(inner, unknown, rule, lambda constant: None if is_traced(constant) else constant)
 
     with eval_context():
         look_into(traced)
@@ -223,11 +223,6 @@ def index_out_of_range(traced: Any) -> str | None:
         f"drop the update. Indices run from 0 to {sizes[0] - 1}. If you mean the nearest entry, write "
         'x.at[i].get(mode="clip"). Otherwise leave such indices out.'
     )
-
-
-def _is_jaxs_own(equation: JaxprEqn) -> bool:
-    """A call such as jnp.repeat, which knows what its own indices do."""
-    return name_of(equation) != equation.primitive.name
 
 
 def _is_indexing(equation: JaxprEqn) -> bool:

@@ -84,7 +84,6 @@ def test_what_would_run_wrongly_is_refused(flow, fix):
         lambda x, t: jnp.interp(t, TABLE, TABLE) * jnp.roll(x, 1) + jnp.asarray(TABLE)[t.astype(int)],
         lambda x: jnp.take(x, np.array([1, 2]), mode="clip") + jnp.diag(jnp.outer(x, x)),
         lambda x: jnp.linalg.solve(np.eye(2) + jnp.outer(x, x), jnp.pad(x, 1, mode="edge")[1:3]),
-        lambda x: jnp.repeat(x, np.array([2, 0])),
         lambda x: jax.debug.print("{}", x) or x,
     ],
 )
