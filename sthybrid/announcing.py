@@ -7,7 +7,7 @@ from typing import Protocol, TypeVar
 
 from sthybrid.errors import RunWarning
 from sthybrid.hybrid.model import Model
-from sthybrid.hybrid.result import NORMAL_ENDS
+from sthybrid.hybrid.result import has_failed
 from sthybrid.numerics.interrupts import noting_interrupts
 
 T = TypeVar("T")
@@ -52,13 +52,6 @@ def so_far(compute: Callable[[], T]) -> T:
         if (result := vars(error).get("result")) is None:
             raise
         return result
-
-
-def has_failed(status: str, model: Model | None) -> bool:
-    """A limit on the jumps is an end like t_end only if the user has set it."""
-    if status == "max_jumps":
-        return model is not None and "max_jumps" not in model._settings
-    return status not in NORMAL_ENDS
 
 
 def remarks_on(run: Run) -> list[str]:

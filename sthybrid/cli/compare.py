@@ -57,7 +57,8 @@ def execute(arguments: argparse.Namespace) -> int:
     if arguments.out is not None:
         check_folder(arguments.out, [_TABLE, _PLOT])
     model = model_of(file)
-    from sthybrid.announcing import has_failed, so_far
+    from sthybrid.announcing import so_far
+    from sthybrid.hybrid.result import has_failed
     from sthybrid.studies.comparison import compare
 
     with console.Progress() as bar:

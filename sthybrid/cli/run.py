@@ -77,7 +77,7 @@ def _simulate(model: Any) -> Any:
 
 def tell(result: Any, certificate: Any, *, as_json: bool) -> int:
     """Print a result, and return the exit status that it calls for."""
-    from sthybrid.announcing import has_failed
+    from sthybrid.hybrid.result import has_failed
     from sthybrid.views.wording import brief_summary, new_warnings
 
     if as_json:

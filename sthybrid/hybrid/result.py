@@ -40,6 +40,13 @@ class Status(enum.IntEnum):
 NORMAL_ENDS = ("finished", "stopped", "zeno", "max_jumps")
 
 
+def has_failed(status: str, model: Model | None) -> bool:
+    """A limit on the jumps is an end like t_end only if the user has set it."""
+    if status == "max_jumps":
+        return model is not None and "max_jumps" not in model._settings
+    return status not in NORMAL_ENDS
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(WithOutputs, WithClaims, WithStates, Plotted):
     """What `simulate` returns for an automaton: the end of the run, and the arc that led there.

@@ -8,13 +8,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from sthybrid.announcing import has_failed
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.along import FINEST, Points, Probe, Seen, Steps
 from sthybrid.hybrid.arc import record_of
 from sthybrid.hybrid.automaton import Automaton, Function
 from sthybrid.hybrid.engine.model.functions import scalar
-from sthybrid.hybrid.result import Result, state_text
+from sthybrid.hybrid.result import Result, has_failed, state_text
 from sthybrid.hybrid.scenes import Scene, der, showing
 from sthybrid.loops.automata import Automata
 from sthybrid.loops.result import LoopResult

@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from sthybrid.announcing import announced, has_failed
+from sthybrid.announcing import announced
 from sthybrid.errors import ModelError
 from sthybrid.frames import frame
 from sthybrid.hybrid.model import Model
+from sthybrid.hybrid.result import has_failed
 from sthybrid.numerics.interrupts import deferred_interrupt
 from sthybrid.studies.blocks import Blocks
 from sthybrid.studies.identity import identity_of

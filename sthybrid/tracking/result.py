@@ -31,7 +31,8 @@ class TrackingResult(WithOutputs, WithStates, Plotted):
     Attributes:
         status, message, warnings, t, mode, state, arc, outputs, model, compiler, compiler_reason: As in
             `Result`.
-        verdict: "holds", "violated", or "none" if nothing was promised or the check could not tell.
+        verdict: "holds", "violated", or "none" if nothing was promised, the run failed or the check could
+            not tell.
         checks, violated_intervals, margin: Each claim with its worst point, and where a bound fails.
         samples, sample_times, steps, table: The count, the times, statistics of the steps, and all columns.
         entry_time: The sampling time from which the guarantee holds: |x - x*| <= max_error, or V <= epsilon.

@@ -10,7 +10,7 @@ import numpy as np
 
 from sthybrid.compiler.kernels import noting_compilers
 from sthybrid.errors import ModelError
-from sthybrid.hybrid.result import Steps
+from sthybrid.hybrid.result import Steps, has_failed
 from sthybrid.numerics.interrupts import abandonable, deferred_interrupt
 from sthybrid.settings import is_traced
 from sthybrid.tracking import messages
@@ -215,7 +215,7 @@ def _feasibility(setup: Setup, totals: Totals) -> Feasibility | None:
 def _verdict(setup: Setup, totals: Totals) -> str:
     if not all(check.holds for check in totals.checks.values()):
         return "violated"
-    if setup.trigger.radii and totals.status == "not_convex":  # x* may have been only a local minimum
+    if has_failed(str(totals.status), setup.problem):  # the rest of the span is unchecked
         return "none"
     if setup.trigger.radii and any(findings.lost is not None for findings in totals.findings):
         return "none"

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sthybrid.hybrid.result import compiler_row, rows_text, state_text
+from sthybrid.hybrid.result import compiler_row, has_failed, rows_text, state_text
 from sthybrid.settings import goal_of
 from sthybrid.tracking.setup import epsilon_of, trigger_of
 from sthybrid.tracking.verify.checks import Check, Exceeded
@@ -148,6 +148,8 @@ def _verdict_text(result: "TrackingResult") -> str:
     if result.verdict == "none":
         if result.status == "not_convex":
             return "none: the problem is not convex"
+        if result.checks and has_failed(result.status, result.model):
+            return f"none: the run ended early, at t = {result.t:.6g}"
         if any(check.name != "ideal" for check in result.checks):
             if "max_error" in result.model.settings:
                 return "none: x* was not found everywhere, or rounding is too large beside max_error"

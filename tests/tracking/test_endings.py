@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from sthybrid import certify, compare, sweep
 from sthybrid.errors import ModelError
 from sthybrid.simulation import simulate
 from sthybrid.tracking.problem import TrackingProblem
@@ -43,8 +44,29 @@ def test_leaving_the_domain_between_samples():
     """The gradient of log(2 - t) stays finite, so only the objective's value shows the edge."""
     result = simulate(problem(lambda x, t: x**2 / 2 + jnp.log(2 - t)))
     ended(result, "non_finite", 2, "not finite")
-    assert (result.samples, result.verdict) == (2, "holds")
+    assert (result.samples, result.verdict) == (2, "none")
     ended(simulate(result.model, t0=3), "non_finite", 3, "not finite")
+
+
+def test_a_failed_run_does_not_hold():
+    model = problem(lambda x, t: x**2 / 2 + jnp.log(2 - t))
+    assert "none: the run ended early, at t = 2" in simulate(model).summary()
+    assert [row["verdict"] for row in sweep(model, grid={"t_end": [1, 5]}).rows] == ["holds", "none"]
+    wrong = simulate(problem(lambda x, t: (x - t * t) ** 2 / 2 + jnp.log(2 - t)))
+    assert (wrong.status, wrong.verdict) == ("non_finite", "violated")
+
+
+@pytest.mark.slow
+def test_no_failed_strategy_holds_in_a_comparison():
+    rows = compare(problem(lambda x, t: x**2 / 2 + jnp.log(2 - t))).rows
+    assert {row["verdict"] for row in rows} == {"none"}
+
+
+def test_only_a_limit_that_the_user_has_set_is_an_end_like_t_end():
+    model = problem(lambda x, t: (x - jnp.sin(t)) ** 2 / 2, bounds=FLAT | {"C_xtt": 1})
+    result = simulate(model, max_jumps=3)
+    assert (result.status, result.verdict) == ("max_jumps", "holds")
+    assert f"t = {result.t:.10g}, so nothing is proved from there to t_end = 5." in certify(result).message
 
 
 def test_a_diverging_periodic_run():

@@ -123,7 +123,13 @@ def _message(result: TrackingResult, found: Certificate, proofs: list[Proof]) ->
     )
     claims = ". ".join(_claim(result, proof) for proof in proofs)
     uncovered = "".join(f" The claim {claim} is not covered, and it fails." for claim in failed)
-    return f"Proved by interval arithmetic: {claims}.{left_out * bool(found.left_out)}{uncovered}"
+    message = f"Proved by interval arithmetic: {claims}.{left_out * bool(found.left_out)}{uncovered}"
+    if result.status != "finished":
+        message += (
+            f" The run ended as {result.status} at t = {result.t:.10g}, so nothing is proved from there to "
+            f"t_end = {result.model.settings['t_end']:.10g}."
+        )
+    return message
 
 
 def _claim(result: TrackingResult, proof: Proof) -> str:

@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from sthybrid.announcing import has_failed
 from sthybrid.hybrid.model import flat
+from sthybrid.hybrid.result import has_failed
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.summary import margin_text

@@ -93,7 +93,8 @@ def test_interrupt_keeps_and_verifies_what_was_computed(paper):
     with pytest.raises(KeyboardInterrupt) as caught:
         simulate(paper, route="closed-form", epsilon=0, progress=progress)
     result = caught.value.result
-    assert (result.status, result.verdict) == ("interrupted", "holds")
+    assert (result.status, result.verdict) == ("interrupted", "none")
+    assert result.checks and all(check.holds for check in result.checks)
     assert 1000 < result.samples == len(result.table) < 1_000_000
     assert result.t == result.table.t[-1] + result.table.step[-1]
 
