@@ -15,12 +15,17 @@ _TIMES = 33  # over the run, at which a feasible point is sought
 _ROUNDING = 1e-9  # relative: a smaller curvature, singular value or change of slope is taken for 0
 
 
+def tested_times(settings: Mapping[str, Any]) -> list[float]:
+    """Those at which a problem is examined before its run. A stepper may have no t_end."""
+    t0 = settings["t0"]
+    return np.unique(np.linspace(t0, settings.get("t_end", t0), _TIMES)).tolist()
+
+
 def check_constraints(
     constraints: Constraints, x: np.ndarray, settings: Mapping[str, Any], q: np.ndarray
 ) -> None:
     """Refuse, before a run from x, what can be seen without one."""
-    t0 = settings["t0"]
-    times = np.unique(np.linspace(t0, settings.get("t_end", t0), _TIMES)).tolist()
+    t0, times = settings["t0"], tested_times(settings)
     for t in times:
         _check_affine(constraints, x, t, q)
         if not 0 < (c := constraints.at(x, t, q)[0].c) < np.inf:

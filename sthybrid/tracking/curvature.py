@@ -11,7 +11,18 @@ _SHARES = np.logspace(-8, 0, 5)  # of the farthest that is searched
 
 def bends_down(objective: Objective, z: np.ndarray, t: float, p: np.ndarray) -> bool:
     """Whether f curves the wrong way at this point."""
-    return _least_curvature(objective, z, t, p)[0] < -_ROUNDING
+    return downward_way(objective, z, t, p) is not None
+
+
+def downward_way(objective: Objective, z: np.ndarray, t: float, p: np.ndarray) -> np.ndarray | None:
+    """A unit vector along which f curves the wrong way at this point, if there is one."""
+    curvature, way = _least_curvature(objective, z, t, p)
+    return way if curvature < -_ROUNDING else None
+
+
+def free_directions(normals: np.ndarray) -> np.ndarray:
+    """Orthonormal rows that span what equalities with these normals leave free."""
+    return np.linalg.svd(normals)[2][len(normals) :] if len(normals) else np.eye(normals.shape[1])
 
 
 def concave_point_near(
@@ -45,6 +56,6 @@ def _least_curvature(
     hessian, rows = whole[:size, :size], whole[size : objective.size, :size]
     if not (np.isfinite(whole).all() and hessian.any() and len(rows) < size):
         return 0.0, np.zeros(size)
-    free = np.linalg.svd(rows)[2][len(rows) :] if len(rows) else np.eye(size)
+    free = free_directions(rows)
     values, vectors = np.linalg.eigh(free @ hessian @ free.T)
     return float(values[0] / np.abs(hessian).max()), vectors[:, 0] @ free

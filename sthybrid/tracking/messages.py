@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from sthybrid.hybrid.result import state_text
-from sthybrid.tracking.admissible import infeasibility, nonconvexity
+from sthybrid.tracking.admissible import infeasibility, nonconvexity, tested_times
 from sthybrid.tracking.breaks import most_left_out
+from sthybrid.tracking.chords import concave_point_inside
 from sthybrid.tracking.constraints import Constraints
 from sthybrid.tracking.seams import gradient_jump
 from sthybrid.tracking.setup import Setup
@@ -207,16 +208,26 @@ def ends_outside(setup: Setup, final_V: Any, epsilon: Any) -> Any:
 
 
 def concavity(setup: Setup) -> str | None:
-    """Why the objective is not convex, if a concave kink is found around the start at any time of the run."""
-    problem, t0 = setup.problem, setup.numbers.t0
-    kink = setup.objective.concave_kink(problem._x0, (t0, problem.settings.get("t_end", t0)), setup.numbers.p)
-    if kink is None:
-        return None
-    return (
-        f"The objective is not convex: at {place_of(setup, kink.x, kink.t)} it is discontinuous or has a "
-        "concave kink, as min(a, b) has where a = b. A run could follow a minimum that is only local, so "
-        "none is started. Track each convex part as a problem of its own."
+    """Why the objective is not convex, if that is found before the run, for any time of it."""
+    problem, objective, p = setup.problem, setup.objective, setup.numbers.p
+    t0 = setup.numbers.t0
+    advice = (
+        "A run could follow a minimum that is only local, so none is started. Track each convex part as a "
+        "problem of its own."
     )
+    if kink := objective.concave_kink(problem._x0, (t0, problem.settings.get("t_end", t0)), p):
+        return (
+            f"The objective is not convex: at {place_of(setup, kink.x, kink.t)} it is discontinuous or has a "
+            f"concave kink, as min(a, b) has where a = b. {advice}"
+        )
+    if not (setup.trigger.radii and objective.kkt.inequalities):
+        return None
+    if place := concave_point_inside(objective, problem._x0, tested_times(problem.settings), p):
+        return (
+            f"The objective is not convex: at {place_of(setup, *place)}, inside the feasible set, its "
+            f"Hessian has a negative eigenvalue. {advice}"
+        )
+    return None
 
 
 def failure_text(check: Check) -> str:

@@ -77,8 +77,8 @@ def _sample_and_verify(setup: Setup, interrupted: Callable[..., bool]) -> Totals
         "finished" if settings["t0"] == settings["t_end"] else None,
     )
 
-    if totals.status is None and (kink := messages.concavity(setup)):
-        return dataclasses.replace(totals, status="not_convex", message=kink)
+    if totals.status is None and (fault := messages.concavity(setup)):
+        return dataclasses.replace(totals, status="not_convex", message=fault)
 
     def report(t: float, count: int) -> bool:
         return interrupted(t, max(totals.samples + count - 1, 0))

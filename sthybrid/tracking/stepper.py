@@ -74,8 +74,8 @@ class Stepper:
         self._setup = setup = Setup.of(problem._pinned())
         self._parameters = problem.parameters
         self._has_formulas = bool(getattr(problem._origin, "following", ()))
-        if kink := concavity(setup):
-            raise ModelError(kink)
+        if fault := concavity(setup):
+            raise ModelError(fault)
         self._signals: Signals | None = None
         self._promise: _Promise | None = None
         self._may_warn = trigger.promises
