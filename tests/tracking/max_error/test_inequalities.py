@@ -194,6 +194,26 @@ def test_a_cost_that_turns_concave_ends_the_run_without_a_verdict():
     assert result.t == pytest.approx(np.pi / 2)
 
 
+@pytest.mark.slow
+def test_a_bound_must_keep_clear_of_an_unbounded_hessian():
+    problem = TrackingProblem(
+        objective=lambda x, t: x**1.5 + x * x / 2 - x * jnp.cos(t),
+        inequalities=lambda x, t, p: p - x,
+        state=0.5,
+        parameters=0.0,
+        alpha=5,
+        max_error=0.01,
+        t_end=6,
+        keep="jumps",
+    )
+    result = simulate(problem)
+    assert (result.status, result.verdict) == ("step_failure", "none")
+    assert result.t == pytest.approx(np.pi / 2, abs=1e-3)
+    moved = simulate(problem, parameters=1e-4)
+    assert (moved.status, moved.verdict) == ("finished", "holds")
+    assert true_error(moved, lambda t: (np.sqrt(2.25 + 4 * np.maximum(np.cos(t), 0)) - 1.5) ** 2 / 4) < 0.01
+
+
 def test_a_barrier_does_not_hide_a_concave_cost():
     """The local minimum x = 1 has the cost -1.1, and x = -20 has -20."""
     problem = TrackingProblem(
