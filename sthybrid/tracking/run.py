@@ -10,7 +10,7 @@ import numpy as np
 
 from sthybrid.compiler.kernels import noting_compilers
 from sthybrid.errors import ModelError
-from sthybrid.hybrid.result import Steps
+from sthybrid.hybrid.result import Steps, has_failed
 from sthybrid.numerics.interrupts import abandonable, deferred_interrupt
 from sthybrid.settings import is_traced
 from sthybrid.tracking import messages
@@ -77,8 +77,8 @@ def _sample_and_verify(setup: Setup, interrupted: Callable[..., bool]) -> Totals
         "finished" if settings["t0"] == settings["t_end"] else None,
     )
 
-    if totals.status is None and (kink := messages.concavity(setup)):
-        return dataclasses.replace(totals, status="not_convex", message=kink)
+    if totals.status is None and (fault := messages.concavity(setup)):
+        return dataclasses.replace(totals, status="not_convex", message=fault)
 
     def report(t: float, count: int) -> bool:
         return interrupted(t, max(totals.samples + count - 1, 0))
@@ -215,7 +215,7 @@ def _feasibility(setup: Setup, totals: Totals) -> Feasibility | None:
 def _verdict(setup: Setup, totals: Totals) -> str:
     if not all(check.holds for check in totals.checks.values()):
         return "violated"
-    if setup.trigger.radii and totals.status == "not_convex":  # x* may have been only a local minimum
+    if has_failed(str(totals.status), setup.problem):  # the rest of the span is unchecked
         return "none"
     if setup.trigger.radii and any(findings.lost is not None for findings in totals.findings):
         return "none"
