@@ -371,6 +371,48 @@ def test_a_section_that_is_crossed_while_sliding():
     assert orbit.stable and orbit.period == pytest.approx(slip.t[-1] + (1 - slip.y[0, -1]) / 0.2, rel=1e-9)
 
 
+def takes_turns(s, t, p):
+    x, a, b, c = s
+    turns = [
+        [1 - a, b, c],
+        [-a, b, c],
+        [(a + 1) % 3, b, c],
+        [b, a, c],
+        [b, c, a],
+        [1 - a, (b + 1) % 3, c],
+        [jnp.where(x > -1, 1 - a, a), b, c],
+        [3 * a * (1 - a), 0.0, 0.0],
+    ]
+    return jnp.append(x, jnp.array(turns)[jnp.asarray(p["kind"], int)])
+
+
+TURNS = Automaton(
+    state=[-20.0, 1.0, 0.0, 0.0],
+    parameters={"kind": 0.0},
+    modes={"on": Mode(lambda s: [s[1] - s[0], 0.0, 0.0, 0.0])},
+    edges=[Edge("on", every=1, reset=takes_turns)],
+    t_end=10,
+)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "firings"), list(enumerate([2, 2, 3, 2, 3, 6, 2])))
+def test_a_flag_is_not_averaged(kind, firings):
+    with pytest.raises(ModelError, match=f"firings={firings} in Python"):
+        periodic_orbit(TURNS, parameters={"kind": kind})
+    orbit = periodic_orbit(TURNS, parameters={"kind": kind}, firings=firings, state=[0.0, 1.0, 0.0, 0.0])
+    assert orbit.period == pytest.approx(firings) and orbit.state[1] in (-1, 0, 1, 2)
+    if kind == 1:
+        assert abs(orbit.state[0]) == pytest.approx(np.tanh(0.5))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("offset", [0.1, 1e-4, 1e-6, 1e-8, 0])
+def test_the_logistic_map_at_its_period_doubling(offset):
+    orbit = periodic_orbit(TURNS, parameters={"kind": 7}, state=[0.0, 2 / 3 + offset, 0.0, 0.0])
+    assert (orbit.state[1], orbit.multipliers[0]) == pytest.approx((2 / 3, -1))
+
+
 @pytest.mark.slow
 def test_the_command(capsys, tmp_path):
     assert main(["orbit", "neuron", "--edge", "spike", "--json", "--out", str(tmp_path)]) == 0

@@ -6,6 +6,7 @@ from sthybrid.hybrid.engine.laps import Lap, point_of
 from sthybrid.hybrid.orbits.cycle import Cycle
 from sthybrid.hybrid.orbits.return_map import Return, ReturnMap
 from sthybrid.numerics.fixed_points.newton import NoFixedPointError, OpenGapError, UndefinedError
+from sthybrid.numerics.fixed_points.rotas import Rota
 
 _SHRUNK = 100  # cycles that are this many times smaller or briefer than the first are taken to be vanishing
 
@@ -37,6 +38,16 @@ def off_level(cycle: Cycle) -> str:
         f"The motion repeats from {cycle.function.text(cycle.lap.start)}, with a multiplier of 1. Either the "
         "model conserves a quantity such as energy, and that orbit may have another value of it than the "
         "start, or the motion only drifts too slowly there to be seen. To examine that orbit, start from it."
+    )
+
+
+def longer_period(function: ReturnMap, rota: Rota) -> str:
+    unknowns = np.array([*function.laps.names, "t"])[function.unknown]
+    firings = rota.length * function.laps.firings
+    return (
+        f"The values of {', '.join(unknowns[rota.variables])} come round only after {firings} firings of the "
+        f"edge, as those of a toggled flag or a round robin do. Ask for that orbit with --firings {firings} "
+        f"(firings={firings} in Python)."
     )
 
 

@@ -15,7 +15,7 @@ from sthybrid.hybrid.orbits import checks, failures
 from sthybrid.hybrid.orbits.cycle import Cycle
 from sthybrid.hybrid.orbits.orbit import Orbit
 from sthybrid.hybrid.orbits.return_map import ReturnMap
-from sthybrid.numerics.fixed_points import levels
+from sthybrid.numerics.fixed_points import levels, rotas
 from sthybrid.numerics.fixed_points.newton import NoFixedPointError, approach, refinements
 from sthybrid.numerics.precision import EPS, ROOT_EPS, float64
 from sthybrid.settings import COUNT, POSITIVE, check_span
@@ -141,6 +141,14 @@ class _Search:
 
     def orbit(self) -> Orbit:
         try:
+            return self._on_level()
+        except NoOrbitError:
+            if rota := rotas.rota_from(self._first, self._first.start, self._rtol):
+                raise NoOrbitError(failures.longer_period(self._first, rota)) from None
+            raise
+
+    def _on_level(self) -> Orbit:
+        try:
             return self._from_any_start()
         except _OffLevelError as error:
             return self._along_level(error)
@@ -201,6 +209,8 @@ class _Search:
         if self._period is not None:
             cycle = self._with_true_period(cycle, self._period)
         function, error = cycle.function, cycle.error
+        if rota := rotas.rota_around(function, start, cycle.found):
+            raise NoOrbitError(failures.longer_period(function, rota))
         if cycle.is_in_family:
             off_level = levels.level_error(function, start, cycle.found)
             if off_level > max(ERROR_GROWTH * self._rtol, error):
