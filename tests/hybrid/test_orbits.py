@@ -414,6 +414,30 @@ def test_the_logistic_map_at_its_period_doubling(offset):
 
 
 @pytest.mark.slow
+def test_both_sides_of_a_clamp_decide_stability():
+    def reset(s, t, p):
+        x, y, flag = s
+        clamped = lambda v: jnp.where(p["side"] * v > 0, v, 0.0)
+        jump = jnp.where(x > 0, p["jump"], 0.0)
+        return [p["own"] * clamped(x) + p["cross"] * clamped(y) + jump, p["cross"] * clamped(x), 1.0]
+
+    model = Automaton(
+        state=[0.3, 0.0, 1.0],
+        parameters={"own": 0.0, "cross": 0.0, "jump": 0.0, "side": 1.0},
+        modes={"on": Mode(lambda s: [jnp.where(s[2] == 1, -0.1, 5.0) * s[0], 0.0, 0.0])},
+        edges=[Edge("on", every=1, reset=reset)],
+        t_end=10,
+    )
+    at_rest = lambda **more: periodic_orbit(model, parameters=more, state=[0.0, 0.0, 1.0])
+    from_above = periodic_orbit(model, parameters={"own": 2})
+    for orbit in (from_above, at_rest(own=2, side=-1), at_rest(cross=2), at_rest(jump=1)):
+        assert orbit.state == pytest.approx([0, 0, 1])
+        assert not orbit.stable and "kink" in orbit.warnings[-1]
+    for orbit in (at_rest(), at_rest(own=1.1), at_rest(own=-2), at_rest(cross=0.9)):
+        assert orbit.stable
+
+
+@pytest.mark.slow
 def test_the_command(capsys, tmp_path):
     assert main(["orbit", "neuron", "--edge", "spike", "--json", "--out", str(tmp_path)]) == 0
     found = json.loads(capsys.readouterr().out)

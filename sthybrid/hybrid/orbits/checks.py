@@ -84,6 +84,12 @@ def remarks(cycle: Cycle, arc: Arc) -> list[str]:
             "is the orbit with the same conserved quantities as the start. It does not count as stable, "
             "since a change in them never dies out."
         )
+    elif cycle.is_marginal and cycle.is_at_kink:
+        texts.append(
+            "The return map has a kink or a jump at this orbit, and the multipliers hold on one side of it "
+            "only. A small change to one side dies out and one to another does not, so the orbit does not "
+            "count as stable."
+        )
     elif cycle.is_marginal:
         texts.append(
             "The largest multiplier lies on the unit circle to within its error, so the multipliers do not "

@@ -6,7 +6,10 @@ from sthybrid.hybrid.engine.laps import Lap
 from sthybrid.hybrid.orbits.return_map import Return, ReturnMap
 from sthybrid.numerics.fixed_points.bound import FixedPoint
 from sthybrid.numerics.fixed_points.linearisation import balanced_units
+from sthybrid.numerics.fixed_points.sides import one_sided_growth
 from sthybrid.numerics.precision import CLEAR, EPS, ROOT_EPS
+
+_MOST_BEND = 0.1  # of the largest multiplier across the box, if the return map is smooth there
 
 
 class Cycle:
@@ -27,8 +30,11 @@ class Cycle:
         radii = [self._spectral_radius(lap) for lap in (self.lap, *self._corners)]
         doubt = abs(radii[0] - self._spectral_radius(rougher))
         doubt += found.sample.accuracy * (1 + float(np.linalg.norm(self._slope(self.lap), 2)))
+        if max(radii) < 1 and not self.is_in_family:
+            radii.append(max(radii[0], one_sided_growth(function, found)))
         self.is_stable = max(radii) + doubt < 1 and not self.is_in_family
         self.is_marginal = not self.is_stable and min(radii) - doubt <= 1
+        self.is_at_kink = max(radii) - min(radii) > _MOST_BEND + doubt
 
     @property
     def multipliers(self) -> np.ndarray:
