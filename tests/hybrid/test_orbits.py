@@ -438,6 +438,22 @@ def test_both_sides_of_a_clamp_decide_stability():
 
 
 @pytest.mark.slow
+def test_a_rare_switch_on_an_ignored_counter():
+    dose = lambda s, t, p: {"x": s["x"] + jnp.where(s["k"] % p["n"] == p["n"] - 2, 5.0, 1.0), "k": s["k"] + 1}
+    model = Automaton(
+        state={"x": 0.0, "k": 0.0},
+        parameters={"n": 365.0},
+        modes={"on": Mode(lambda s: {"x": -s["x"]})},
+        edges=[Edge("on", every=1, reset=dose)],
+        t_end=10,
+    )
+    with pytest.raises(ModelError, match=r"starts at t = 363\. The model reads k"):
+        periodic_orbit(model, ignore="k")
+    (warning,) = periodic_orbit(model, ignore="k", parameters={"n": 86400}).warnings
+    assert "switches on k" in warning and "10000 periods" in warning
+
+
+@pytest.mark.slow
 def test_the_command(capsys, tmp_path):
     assert main(["orbit", "neuron", "--edge", "spike", "--json", "--out", str(tmp_path)]) == 0
     found = json.loads(capsys.readouterr().out)

@@ -23,7 +23,7 @@ from sthybrid.hybrid.engine.run import run_until
 from sthybrid.hybrid.result import Result, Status
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import BAND, CLEAR, EPS, Array
-from sthybrid.numerics.tracing.dependence import reached
+from sthybrid.numerics.tracing.dependence import reached, reaches_a_switch
 from sthybrid.numerics.tracing.jaxprs import equations
 from sthybrid.numerics.tracing.mistakes import draws_with_fixed_key
 from sthybrid.settings import without_series
@@ -129,6 +129,13 @@ class Laps:
             return decides or any(reached(motion, own)[~marked].any() for motion in motions)
 
         return [self.names[k] for k in np.flatnonzero(marked) if is_read(np.arange(len(marked)) == k)]
+
+    def switches_on(self, name: str) -> bool:
+        """Whether this variable may decide a branch of a flow, a reset or a condition."""
+        own = np.array([other == name for other in self.names])
+        flows, invariants, triggers, resets = self._system.traces
+        functions = distinct([*flows, *invariants, *triggers, *resets])[0]
+        return any(reaches_a_switch(function, own) for function in functions)
 
     def delayed(self, firing: Carry, delay: float) -> Carry:
         """The same firing at a later time, with its timers as far from being due."""

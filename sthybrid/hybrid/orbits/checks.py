@@ -11,8 +11,10 @@ from sthybrid.hybrid.orbits.cycle import Cycle
 from sthybrid.hybrid.result import Result
 from sthybrid.numerics.precision import BAND, EPS
 
-_MOST_CHECKED = 5000  # laps in a row
-_LEAST_CHECKED = 256  # laps in a row, if the model reads an ignored variable
+_MOST_CHECKED = 5000  # laps in a row, to cover the span
+# Laps in a row, if the model reads an ignored variable. A switch may act in one lap alone, as once a year.
+_CHECKED_IF_SMOOTH, _CHECKED_IF_SWITCHED = 1000, 10_000
+_MOST_STEPS, _LEAST_CHECKED = 500_000, 256  # long laps are cut down to so many steps, but not to fewer laps
 _FAR_AHEAD = 10 ** np.arange(3, 7)  # laps, after which ignored variables are tried too
 
 
@@ -34,12 +36,19 @@ def simulated(cycle: Cycle) -> Result:
 def later_periods(cycle: Cycle) -> list[str]:
     """Check the laps that differ from the first by their time or their ignored variables. Gives warnings."""
     function, laps = cycle.function, cycle.function.laps
-    count = math.ceil(laps.horizon / cycle.period)
-    reads_ignored = bool(_ignored_but_read(cycle))
-    if reads_ignored:
-        count = max(count, math.ceil(laps.span / cycle.period), _LEAST_CHECKED)
-    lap = cycle.lap
-    for number in range(1, min(count, _MOST_CHECKED) + 1):
+    count = min(math.ceil(laps.horizon / cycle.period), _MOST_CHECKED)
+    read = _ignored_but_read(cycle)
+    for far in _FAR_AHEAD.tolist() if read else ():
+        if not _repeats_after(cycle, far):
+            raise NoOrbitError(
+                f"The motion repeats with period {cycle.period:.6g} for a while, but no longer after "
+                f"{far} periods. {_likely_cause(cycle)}"
+            )
+    switching = [name for name in read if laps.switches_on(name)]
+    if read:
+        count = max(count, _laps_for_ignored(cycle, bool(switching)))
+    lap, checked = cycle.lap, 0
+    for number in range(1, count + 1):
         z = np.where(np.append(function.repeats, False), point_of(cycle.lap.start), point_of(lap.end))
         if function.unknown[-1]:
             z[-1] = cycle.lap.start.t + number * function.advance[-1]
@@ -52,16 +61,24 @@ def later_periods(cycle: Cycle) -> list[str]:
                 f"The motion repeats with period {cycle.period:.6g} for a while, but not in the period that "
                 f"starts at t = {z[-1]:.6g}. {_likely_cause(cycle)}"
             )
-        lap = later
-    for far in _FAR_AHEAD.tolist() if reads_ignored else ():
-        if not _repeats_after(cycle, far):
-            raise NoOrbitError(
-                f"The motion repeats with period {cycle.period:.6g} for a while, but no longer after "
-                f"{far} periods. {_likely_cause(cycle)}"
-            )
-    if laps.horizon > _MOST_CHECKED * cycle.period:
-        return [f"The model depends on t, and the orbit was checked only up to t = {lap.end.t:.6g}."]
-    return []
+        lap, checked = later, number
+    texts = []
+    if laps.horizon > max(count, _MOST_CHECKED) * cycle.period:
+        texts.append(f"The model depends on t, and the orbit was checked only up to t = {lap.end.t:.6g}.")
+    if switching:
+        texts.append(
+            f"The model switches on {', '.join(switching)}, which you asked to ignore. The orbit repeats for "
+            f"{checked} periods in a row, but a rarer switch would not have been seen."
+        )
+    return texts
+
+
+def _laps_for_ignored(cycle: Cycle, is_switched: bool) -> int:
+    """How many to check in a row, if the model reads an ignored variable."""
+    wanted = _CHECKED_IF_SWITCHED if is_switched else _CHECKED_IF_SMOOTH
+    affordable = max(_MOST_STEPS // max(cycle.lap.end.passes, 1), _LEAST_CHECKED)
+    in_span = math.ceil(cycle.function.laps.span / cycle.period)
+    return max(min(wanted, affordable), min(in_span, _MOST_CHECKED))
 
 
 def remarks(cycle: Cycle, arc: Arc) -> list[str]:
