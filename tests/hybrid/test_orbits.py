@@ -371,6 +371,88 @@ def test_a_section_that_is_crossed_while_sliding():
     assert orbit.stable and orbit.period == pytest.approx(slip.t[-1] + (1 - slip.y[0, -1]) / 0.2, rel=1e-9)
 
 
+def takes_turns(s, t, p):
+    x, a, b, c = s
+    turns = [
+        [1 - a, b, c],
+        [-a, b, c],
+        [(a + 1) % 3, b, c],
+        [b, a, c],
+        [b, c, a],
+        [1 - a, (b + 1) % 3, c],
+        [jnp.where(x > -1, 1 - a, a), b, c],
+        [3 * a * (1 - a), 0.0, 0.0],
+    ]
+    return jnp.append(x, jnp.array(turns)[jnp.asarray(p["kind"], int)])
+
+
+TURNS = Automaton(
+    state=[-20.0, 1.0, 0.0, 0.0],
+    parameters={"kind": 0.0},
+    modes={"on": Mode(lambda s: [s[1] - s[0], 0.0, 0.0, 0.0])},
+    edges=[Edge("on", every=1, reset=takes_turns)],
+    t_end=10,
+)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "firings"), list(enumerate([2, 2, 3, 2, 3, 6, 2])))
+def test_a_flag_is_not_averaged(kind, firings):
+    with pytest.raises(ModelError, match=f"firings={firings} in Python"):
+        periodic_orbit(TURNS, parameters={"kind": kind})
+    orbit = periodic_orbit(TURNS, parameters={"kind": kind}, firings=firings, state=[0.0, 1.0, 0.0, 0.0])
+    assert orbit.period == pytest.approx(firings) and orbit.state[1] in (-1, 0, 1, 2)
+    if kind == 1:
+        assert abs(orbit.state[0]) == pytest.approx(np.tanh(0.5))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("offset", [0.1, 1e-4, 1e-6, 1e-8, 0])
+def test_the_logistic_map_at_its_period_doubling(offset):
+    orbit = periodic_orbit(TURNS, parameters={"kind": 7}, state=[0.0, 2 / 3 + offset, 0.0, 0.0])
+    assert (orbit.state[1], orbit.multipliers[0]) == pytest.approx((2 / 3, -1))
+
+
+@pytest.mark.slow
+def test_both_sides_of_a_clamp_decide_stability():
+    def reset(s, t, p):
+        x, y, flag = s
+        clamped = lambda v: jnp.where(p["side"] * v > 0, v, 0.0)
+        jump = jnp.where(x > 0, p["jump"], 0.0)
+        return [p["own"] * clamped(x) + p["cross"] * clamped(y) + jump, p["cross"] * clamped(x), 1.0]
+
+    model = Automaton(
+        state=[0.3, 0.0, 1.0],
+        parameters={"own": 0.0, "cross": 0.0, "jump": 0.0, "side": 1.0},
+        modes={"on": Mode(lambda s: [jnp.where(s[2] == 1, -0.1, 5.0) * s[0], 0.0, 0.0])},
+        edges=[Edge("on", every=1, reset=reset)],
+        t_end=10,
+    )
+    at_rest = lambda **more: periodic_orbit(model, parameters=more, state=[0.0, 0.0, 1.0])
+    from_above = periodic_orbit(model, parameters={"own": 2})
+    for orbit in (from_above, at_rest(own=2, side=-1), at_rest(cross=2), at_rest(jump=1)):
+        assert orbit.state == pytest.approx([0, 0, 1])
+        assert not orbit.stable and "kink" in orbit.warnings[-1]
+    for orbit in (at_rest(), at_rest(own=1.1), at_rest(own=-2), at_rest(cross=0.9)):
+        assert orbit.stable
+
+
+@pytest.mark.slow
+def test_a_rare_switch_on_an_ignored_counter():
+    dose = lambda s, t, p: {"x": s["x"] + jnp.where(s["k"] % p["n"] == p["n"] - 2, 5.0, 1.0), "k": s["k"] + 1}
+    model = Automaton(
+        state={"x": 0.0, "k": 0.0},
+        parameters={"n": 365.0},
+        modes={"on": Mode(lambda s: {"x": -s["x"]})},
+        edges=[Edge("on", every=1, reset=dose)],
+        t_end=10,
+    )
+    with pytest.raises(ModelError, match=r"starts at t = 363\. The model reads k"):
+        periodic_orbit(model, ignore="k")
+    (warning,) = periodic_orbit(model, ignore="k", parameters={"n": 86400}).warnings
+    assert "switches on k" in warning and "10000 periods" in warning
+
+
 @pytest.mark.slow
 def test_the_command(capsys, tmp_path):
     assert main(["orbit", "neuron", "--edge", "spike", "--json", "--out", str(tmp_path)]) == 0
