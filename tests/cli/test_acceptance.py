@@ -114,7 +114,6 @@ def check(case, capsys, *more):
 @pytest.mark.parametrize(
     "script", [pytest.param(s, id=s.stem, marks=[pytest.mark.slow] * (s.stem in LONGEST)) for s in SCRIPTS]
 )
-@pytest.mark.filterwarnings("default::sthybrid.ModelWarning", "default::sthybrid.RunWarning")
 def test_script(script, tmp_path, monkeypatch):
     """A script asserts, or exits with 0 if all is right. In this process it finds much already compiled."""
     if script.stem in NEED_A_PROCESS:

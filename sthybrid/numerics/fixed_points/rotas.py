@@ -22,7 +22,7 @@ class Rota:
         """`has_returned` has a row for each step and a column for each variable."""
         self.variables = np.flatnonzero(has_returned.any(axis=0))
         returns = has_returned[:, self.variables]
-        together = returns.all(axis=1)
+        together = np.count_nonzero(~returns, axis=1) == 0
         arrivals = np.flatnonzero(together[1:] & ~together[:-1]) + 2
         if len(arrivals):
             # The last round is taken, since the first may include a transient.
