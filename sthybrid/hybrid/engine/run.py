@@ -75,7 +75,8 @@ class _Run:
         # Chosen times read the arc part by part, whatever is kept of it.
         self._unread = Recording(automaton, "arc") if len(self._rows) else None
         keep = "arc" if self._unread else self._settings["keep"]
-        self._options = Options.of(automaton._p, {**self._settings, "keep": keep}, bool(automaton.claims))
+        settings = {**self._settings, "keep": keep, "jumps_at_end": automaton._jumps_at_end}
+        self._options = Options.of(automaton._p, settings, bool(automaton.claims))
         due, values = system.first_due(self._options.t0, automaton._p)
         system.timers.check(values)
         self._monitors: tuple[Ticks, Entries] = Ticks(system), Entries(system)

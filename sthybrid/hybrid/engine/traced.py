@@ -74,6 +74,7 @@ def run_traced(automaton: Automaton, system: System) -> Any:
         **automaton.settings,
         "keep": "jumps" if times is None else "arc",
         "t_eval": times is not None,
+        "jumps_at_end": automaton._jumps_at_end,
     }
     rows = automaton._settings.get("max_jumps", RECORDED_JUMPS)
     if is_traced(rows) or is_traced(settings["max_steps"]):

@@ -18,7 +18,6 @@ from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.engine.rows import FLOWS, StepRow
 from sthybrid.numerics.precision import Array
-from sthybrid.times import is_before
 
 
 class Watched(NamedTuple):
@@ -32,13 +31,13 @@ class Watched(NamedTuple):
 
 
 class Watch:
-    def __init__(self, system: System, formulas: Formulas, jumps_at_end: bool) -> None:
-        self._system, self.formulas, self._jumps_at_end = system, formulas, jumps_at_end
-        self.key = system.key, formulas.key, jumps_at_end
+    def __init__(self, system: System, formulas: Formulas) -> None:
+        self._system, self.formulas = system, formulas
+        self.key = system.key, formulas.key
 
     @classmethod
     def of(cls, automaton: Automaton, system: System) -> "Watch":
-        watch = cls(system, Formulas.of(automaton), automaton._jumps_at_end)
+        watch = cls(system, Formulas.of(automaton))
         if system.closes_over_tracers or watch.formulas.closes_over_tracers:
             return watch
         return remembered(("watch", watch.key), lambda: watch)  # which has been analysed already
@@ -76,7 +75,4 @@ class Watch:
     def _jumped(self, watched: Watched, row: StepRow, options: Options) -> Watched:
         findings = watched.findings._replace(arrived_from=jnp.zeros_like(watched.findings.arrived_from))
         accuracy = watched.accuracy.after_jump(self._system, row, options)
-        watched = watched._replace(findings=findings, accuracy=accuracy)
-        if self._jumps_at_end:
-            return watched
-        return watched._replace(is_over=~is_before(row.start, options.t_end, options.t0))
+        return watched._replace(findings=findings, accuracy=accuracy, is_over=~options.shows_jump(row.start))

@@ -20,7 +20,8 @@ from sthybrid.hybrid.engine.rows import FLOWS, StepRow
 from sthybrid.hybrid.engine.steps.base import Curve, Step
 from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics import polynomials
-from sthybrid.numerics.precision import BAND, CLEAR, EPS, Array, add
+from sthybrid.numerics.precision import BAND, CLEAR, EPS, ROOT_EPS, Array, add
+from sthybrid.times import is_before
 
 
 class Part(NamedTuple):
@@ -139,10 +140,25 @@ def _until_root(system: System, c: Carry, options: Options, window: Window) -> P
 
     def cut() -> Part:
         share, nudge = find_root(values_at, window.events, node, changed)
+        is_final = _is_final_switch(system, start, options, window, changed, share)
+        share, nudge = jnp.where(is_final, 1.0, share), jnp.where(is_final, 0.0, nudge)
         curve = window.step.curve.until(share)
         return Part(share, nudge, curve.increments, curve.end_slope / share)
 
     return lax.cond(node < NODES, cut, whole)
+
+
+def _is_final_switch(
+    system: System, c: Carry, options: Options, window: Window, changed: Array, share: Array
+) -> Array:
+    """Whether the root is only that of a switch, and differs from t_end by rounding.
+
+    The run then ends on the old branch. Three rows of 0.7 last until t_end = 2.1, although 3*0.7 < 2.1.
+    """
+    is_switch = ~jnp.any(changed[: system.sizes.watched])
+    is_at_end = ~is_before(c.t + share * window.step.h, options.t_end, options.t0)
+    is_sliver = 1 - share <= ROOT_EPS  # at late times the rounding of t may be much of a step
+    return window.is_last & is_switch & is_at_end & is_sliver
 
 
 def _landing(c: Carry, part: Part, steps_elapsed: Array) -> tuple[Array, Array]:

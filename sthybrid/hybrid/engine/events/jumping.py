@@ -110,7 +110,13 @@ def jump(
         zeno=zeno,
         notes=c.notes.after_jump(c, signs, window.events, edge, landing),
     )
-    stopped = c._replace(status=jnp.asarray(int(Status.NON_FINITE)), failure=c.failure._replace(edge=number))
+    # A loop's sample at t_end is no part of its result, and so may lie just beyond the last row of a table.
+    is_shown = options.shows_jump(c.t)
+    stopped = c._replace(
+        t=jnp.where(is_shown, c.t, options.t_end),
+        status=jnp.where(is_shown, int(Status.NON_FINITE), int(Status.FINISHED)),
+        failure=c.failure._replace(edge=jnp.where(is_shown, number, c.failure.edge)),
+    )
     is_taken = jnp.all(jnp.isfinite(x))
     if sensitive:
         is_allowed = c.status == RUNNING
