@@ -33,6 +33,10 @@ _TROUBLES = {
         "compare each value with the maximum of all, as in a >= max(a, b, c)"
     ),
 }
+_NOT_FINITE = (
+    "It overflows, or it leaves its domain, as sqrt(x) does when x becomes negative and table[k] when the "
+    "index k leaves the array"
+)
 _OFTEN = 0.05  # of the steps. It only chooses the advice in a message.
 
 
@@ -56,7 +60,8 @@ def _cause(automaton: Automaton, status: Status, c: Carry, limit: Limit | None) 
     if c.branches.trouble:
         return _TROUBLES[Trouble(int(c.branches.trouble))]
     if c.failure.edge >= 0:
-        return f"{automaton._called('reset', automaton.edges[int(c.failure.edge)].name)} is not finite"
+        reset = automaton._called("reset", automaton.edges[int(c.failure.edge)].name)
+        return f"{reset} is not finite. {_NOT_FINITE}"
     mode = list(automaton.modes)[int(c.mode)]
     invariant, flow = (automaton._called(role, mode) for role in ("invariant", "flow"))
     no_jump = "it is not in the jump set D" if isinstance(automaton, HybridSystem) else "no edge is enabled"
@@ -69,10 +74,7 @@ def _cause(automaton: Automaton, status: Status, c: Carry, limit: Limit | None) 
             f"{invariant} lets the state flow no further, and {no_jump}, so the state can neither flow nor "
             "jump. Add an edge whose guard is true at this state, or widen the invariant"
         ),
-        Status.NON_FINITE: (
-            f"{flow} is not finite beyond this point. It overflows, or it leaves its domain, as sqrt(x) does "
-            "when x becomes negative"
-        ),
+        Status.NON_FINITE: f"{flow} is not finite beyond this point. {_NOT_FINITE}",
         Status.STEP_FAILURE: "no step is short enough to meet the tolerance. The solution may escape to "
         "infinity here, or the flow may be singular",
         Status.INTERRUPTED: "interrupted",

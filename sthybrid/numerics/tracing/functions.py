@@ -15,6 +15,7 @@ from sthybrid.errors import ModelError
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import warn_if_single
 from sthybrid.numerics.tracing import mistakes
+from sthybrid.numerics.tracing.indices import fixed_index_fault, with_checked_indices
 from sthybrid.numerics.tracing.unfolding import unfolded
 from sthybrid.numerics.unstable import ClosedJaxpr, Jaxpr, Literal
 from sthybrid.settings import is_traced
@@ -86,9 +87,10 @@ def trace(
         warn_if_single(constant, f"A constant in {what}")
     if calls:
         _refuse_mistakes(traced, calls, what, partial(_trace_once, function, what, shapes))
-    if unfolds and (opened := unfolded(traced)) is not traced:
-        return _without_repeats(opened)
-    return traced
+    rewritten = unfolded(traced) if unfolds else traced
+    if calls:
+        rewritten = with_checked_indices(rewritten)
+    return traced if rewritten is traced else _without_repeats(rewritten)
 
 
 def _refuse_mistakes(
@@ -98,7 +100,7 @@ def _refuse_mistakes(
     for call in calls:
         if call.remark:
             raise ModelError(f"{call.what} {call.remark}")
-    if remark := mistakes.index_out_of_range(traced):
+    if remark := fixed_index_fault(traced):
         raise ModelError(f"{what} {remark}")
     functions = [call.function for call in calls]
     states = mistakes.generator_states(functions)

@@ -12,12 +12,11 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from sthybrid.errors import suggestion
-from sthybrid.numerics.tracing.jaxprs import equations, walk
-from sthybrid.numerics.unstable import JaxprEqn, apply, eval_context, jaxprs_in_params
+from sthybrid.numerics.tracing.jaxprs import walk
+from sthybrid.numerics.unstable import JaxprEqn
 from sthybrid.settings import is_traced
 
 _NEW_DRAWS = (
@@ -191,61 +190,3 @@ def draws_with_fixed_key(traced: Any) -> bool:
 
     walk(traced, [True] * len(traced.jaxpr.invars), rule, is_traced)
     return any(fixed)
-
-
-def index_out_of_range(traced: Any) -> str | None:
-    """What is wrong if a fixed index lies outside its array. JAX would take the nearest entry instead."""
-    if not any(map(_is_indexing, equations(traced))):
-        return None
-    sizes: list[int] = []
-
-    def rule(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
-        """Work out the integers that do not depend on the arguments, and leave None for all else."""
-        sizes.extend(_sizes_exceeded(equation, operands) if _is_indexing(equation) else ())
-        for inner in jaxprs_in_params(equation.params):
-            look_into(inner)
-        dtypes = [getattr(result.aval, "dtype", float) for result in equation.outvars]
-        is_whole = all(jnp.issubdtype(dtype, jnp.integer) or dtype == np.bool_ for dtype in dtypes)
-        if is_whole and not equation.effects and all(operand is not None for operand in operands):
-            return apply(equation, operands)
-        return [None] * len(equation.outvars)
-
-    def look_into(inner: Any) -> None:
-        unknown = [None] * len(getattr(inner, "jaxpr", inner).invars)
-        walk(inner, unknown, rule, lambda constant: None if is_traced(constant) else constant)
-
-    with eval_context():
-        look_into(traced)
-    if not sizes:
-        return None
-    return (
-        f"uses an index outside an array of {sizes[0]} entries, where JAX would take the nearest entry or "
-        f"drop the update. Indices run from 0 to {sizes[0] - 1}. If you mean the nearest entry, write "
-        'x.at[i].get(mode="clip"). Otherwise leave such indices out.'
-    )
-
-
-def _is_indexing(equation: JaxprEqn) -> bool:
-    """Whether this reads or writes at indices, other than with a mode= that asks for clipping or filling."""
-    name, mode = equation.primitive.name, getattr(equation.params.get("mode"), "name", "")
-    return (
-        name == "dynamic_slice"
-        or (name == "gather" and mode == "PROMISE_IN_BOUNDS")
-        or (name.startswith("scatter") and mode != "CLIP")
-    )
-
-
-def _sizes_exceeded(equation: JaxprEqn, operands: list[Any]) -> list[int]:
-    shape: Any = equation.invars[0].aval.shape  # type: ignore[attr-defined]
-    if equation.primitive.name == "dynamic_slice":
-        starts = dict(enumerate(operands[1:]))
-    elif operands[1] is None:
-        return []
-    else:
-        numbers = equation.params["dimension_numbers"]
-        axes = getattr(numbers, "start_index_map", None) or getattr(
-            numbers, "scatter_dims_to_operand_dims", ()
-        )
-        starts = {axis: np.asarray(operands[1])[..., k] for k, axis in enumerate(axes)}
-    known = {axis: np.asarray(start) for axis, start in starts.items() if start is not None}
-    return [shape[axis] for axis, start in known.items() if np.any((start < 0) | (start >= shape[axis]))]

@@ -1,0 +1,181 @@
+"""Indices that leave their array. JAX would take the nearest entry, or drop the update, and say nothing.
+
+A fixed index is found before the run. For a computed one the function is rewritten, so that it returns NaN
+wherever its result depends on such an entry.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from sthybrid.numerics.precision import Array
+from sthybrid.numerics.tracing.jaxprs import MOVES, called, equations, is_elementwise, name_of, walk
+from sthybrid.numerics.tracing.switches import is_boolean, is_whole
+from sthybrid.numerics.unstable import (
+    ClosedJaxpr,
+    JaxprEqn,
+    apply,
+    eval_context,
+    jaxprs_in_params,
+    without_unused,
+)
+from sthybrid.settings import is_traced
+
+_FIXED_MOVES = MOVES - {"dynamic_slice", "dynamic_update_slice", "gather", "scatter"}
+
+
+def fixed_index_fault(traced: Any) -> str | None:
+    """What is wrong if a fixed index lies outside its array."""
+    if not any(map(_is_indexing, equations(traced))):
+        return None
+    sizes: list[int] = []
+
+    def rule(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+        """Work out the integers that do not depend on the arguments, and leave None for all else."""
+        if _is_indexing(equation):
+            sizes.extend(size for size, outside in _overruns(equation, operands) if np.any(outside))
+        for inner in jaxprs_in_params(equation.params):
+            look_into(inner)
+        dtypes = [getattr(result.aval, "dtype", float) for result in equation.outvars]
+        is_integer = all(jnp.issubdtype(dtype, jnp.integer) or dtype == np.bool_ for dtype in dtypes)
+        if is_integer and not equation.effects and all(operand is not None for operand in operands):
+            return apply(equation, operands)
+        return [None] * len(equation.outvars)
+
+    def look_into(inner: Any) -> None:
+        unknown = [None] * len(getattr(inner, "jaxpr", inner).invars)
+        walk(inner, unknown, rule, lambda constant: None if is_traced(constant) else constant)
+
+    with eval_context():
+        look_into(traced)
+    if not sizes:
+        return None
+    return (
+        f"uses an index outside an array of {sizes[0]} entries, where JAX would take the nearest entry or "
+        f"drop the update. Indices run from 0 to {sizes[0] - 1}. If you mean the nearest entry, write "
+        'jnp.take(x, i, mode="clip"). Otherwise leave such indices out.'
+    )
+
+
+def with_checked_indices(traced: ClosedJaxpr) -> ClosedJaxpr:
+    """`traced` itself, unless it has a computed index and returns numbers."""
+    returns_numbers = all(jnp.issubdtype(aval.dtype, jnp.floating) for aval in traced.out_avals)
+    if not (returns_numbers and _has_computed_index(traced)):
+        return traced
+
+    def function(*arguments: Array) -> list[Array]:
+        results = _call(traced, [_Value(argument, is_computed=True) for argument in arguments])
+        return [own.array if own.lost is None else jnp.where(own.lost, np.nan, own.array) for own in results]
+
+    return without_unused(jax.make_jaxpr(function)(*traced.in_avals))
+
+
+class _Value(NamedTuple):
+    array: Array
+    is_computed: bool = False  # it depends on the arguments
+    lost: Array | None = None  # the entries that depend on an index outside its array
+
+    @property
+    def mask(self) -> Any:
+        return np.zeros(jnp.shape(self.array), bool) if self.lost is None else self.lost
+
+
+def _has_computed_index(traced: ClosedJaxpr) -> bool:
+    found = []
+
+    def rule(equation: JaxprEqn, are_computed: list[bool]) -> list[bool]:
+        found.append(_reads_computed_index(equation, are_computed))
+        return [any(are_computed)] * len(equation.outvars)
+
+    walk(traced, [True] * len(traced.in_avals), rule, lambda _: False, _is_trusted)
+    return any(found)
+
+
+def _is_trusted(equation: JaxprEqn) -> bool:
+    """JAX's own functions, such as interp, keep their indices in range."""
+    return is_whole(equation) or name_of(equation) != equation.primitive.name
+
+
+def _call(traced: Any, arguments: Sequence[_Value]) -> list[_Value]:
+    return walk(traced, arguments, _rule, _Value, _is_trusted)
+
+
+def _rule(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
+    arrays = [operand.array for operand in operands]
+    are_computed = [operand.is_computed for operand in operands]
+    results = apply(equation, arrays)
+    masks: Sequence[Any] = [None] * len(results)
+    if any(operand.lost is not None for operand in operands):
+        masks = _inherited(equation, operands)
+    if _reads_computed_index(equation, are_computed):
+        strays = _strays(equation, arrays)
+        masks = [strays if masks[0] is None else strays | masks[0]]
+    return [
+        _Value(result, any(are_computed), None if mask is None else jnp.broadcast_to(mask, jnp.shape(result)))
+        for result, mask in zip(results, masks, strict=True)
+    ]
+
+
+def _inherited(equation: JaxprEqn, operands: list[_Value]) -> Sequence[Any]:
+    """For each result, the entries that depend on lost ones. One that a condition leaves out does no harm."""
+    name, masks = equation.primitive.name, [operand.mask for operand in operands]
+    if called(equation) is not None and not is_whole(equation):
+        return [result.lost for result in _call(called(equation), operands)]
+    if name == "select_n":
+        return [masks[0] | lax.select_n(operands[0].array, *masks[1:])]
+    if name in ("and", "or") and is_boolean(operands[0].array):
+        first, second = (~own.mask & (own.array == (name == "or")) for own in operands)  # each may decide it
+        return [(masks[0] | masks[1]) & ~(first | second)]
+    if name in _FIXED_MOVES:
+        return apply(equation, masks)
+    if not is_elementwise(equation):
+        masks = [jnp.any(mask) for mask in masks]
+    return [functools.reduce(jnp.logical_or, masks)] * len(equation.outvars)
+
+
+def _strays(equation: JaxprEqn, operands: list[Array]) -> Array:
+    """The entries of the result whose index is outside. An update that is dropped spoils them all."""
+    outside = functools.reduce(jnp.logical_or, [own for _, own in _overruns(equation, operands)])
+    if equation.primitive.name != "gather":
+        return jnp.any(outside)
+    return jnp.expand_dims(outside, equation.params["dimension_numbers"].offset_dims)
+
+
+def _reads_computed_index(equation: JaxprEqn, are_computed: list[bool]) -> bool:
+    if not _is_indexing(equation):
+        return False
+    return any(are_computed[1:]) if equation.primitive.name == "dynamic_slice" else are_computed[1]
+
+
+def _is_indexing(equation: JaxprEqn) -> bool:
+    """Whether this reads or writes at indices, other than with a mode= that asks for clipping or filling.
+
+    JAX traces x.at[k].get(mode="clip") for one k exactly as x[k], and mode="drop" as a plain update.
+    """
+    name, mode = equation.primitive.name, getattr(equation.params.get("mode"), "name", "")
+    return (
+        name == "dynamic_slice"
+        or (name == "gather" and mode == "PROMISE_IN_BOUNDS")
+        or (name.startswith("scatter") and mode != "CLIP")
+    )
+
+
+def _overruns(equation: JaxprEqn, operands: list[Any]) -> list[tuple[int, Any]]:
+    """For each axis whose indices are known: its size, and which of them lie outside it."""
+    shape: Any = equation.invars[0].aval.shape  # type: ignore[attr-defined]
+    if equation.primitive.name == "dynamic_slice":
+        starts = {axis: start for axis, start in enumerate(operands[1:]) if start is not None}
+    elif operands[1] is None:
+        return []
+    else:
+        numbers = equation.params["dimension_numbers"]
+        is_read = equation.primitive.name == "gather"
+        axes = numbers.start_index_map if is_read else numbers.scatter_dims_to_operand_dims
+        indices = operands[1] if is_traced(operands[1]) else np.asarray(operands[1])
+        starts = {axis: indices[..., k] for k, axis in enumerate(axes)}
+    return [(shape[axis], (start < 0) | (start >= shape[axis])) for axis, start in starts.items()]
