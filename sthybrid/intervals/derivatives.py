@@ -152,7 +152,7 @@ def _strictly(order: int, equation: JaxprEqn, terms: list[_Tracked]) -> list[_Tr
     moves, switches = any(term.moves for term in terms), any(term.switches for term in terms)
     plain = apply(equation, [term.plain for term in terms])
     if jnp.result_type(plain[0]) == jnp.bool_:
-        return [_Tracked(plain[0], plain[0], moves)]
+        return [_Tracked(truth, truth, moves) for truth in plain]
     strict = apply(equation, [term.strict for term in terms]) if switches else plain
     if (is_seam(equation) or ramp_power(equation) < order) and terms[-1].moves:
         return [_Tracked(atom("off_seam", strict[0], terms[-1].plain), plain[0], True, True)]

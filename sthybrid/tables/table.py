@@ -55,9 +55,9 @@ class Table:
         if is_traced(u):
             import jax.numpy as xp  # type: ignore[no-redef]
         u = xp.asarray(u if is_traced(u) else as_floats("The argument of a table", u), float)
-        origin, *coefficients = xp.moveaxis(
-            xp.asarray(self._pieces)[xp.searchsorted(self.x, u, side="right")], -1, 0
-        )
+        span = xp.searchsorted(self.x, u, side="right")
+        pieces = xp.take(self._pieces, span, axis=0, mode="clip")  # always in range, so it needs no check
+        origin, *coefficients = xp.moveaxis(pieces, -1, 0)
         value = coefficients[0]
         for coefficient in coefficients[1:]:
             value = value * (u - origin) + coefficient

@@ -104,7 +104,8 @@ def test_no_step_and_no_proof_passes_over_a_violation(kind, trigger):
         assert max(excess for _, excess in excesses(kind, result)) < 1e-9, result.model.parameters
         certificate = certify(result)
         assert certificate.left_out <= 2 * result.samples * most_left_out(result.t, 5)
-        assert (result.verdict, certificate.outcome) == ("holds", "proved"), result.model.parameters
+        verdict = "holds" if result.status == "finished" else "none"  # a run that fails never holds
+        assert (result.verdict, certificate.outcome) == (verdict, "proved"), result.model.parameters
         assert result.status == "finished" or "rounding of its threshold" in result.message
         finished += result.status == "finished"
     assert finished >= 3
