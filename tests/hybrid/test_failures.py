@@ -40,6 +40,7 @@ def test_what_precedes_a_failure_keeps_its_derivatives_and_the_rest_has_none(mod
     assert np.isnan(slopes[2:]).all()
 
 
+@pytest.mark.slow
 def test_a_failed_run_keeps_its_time_and_what_preceded_it():
     values, _ = jax.jvp(escape, (ESCAPES,), (1.0,))
     np.testing.assert_allclose(values, [1 / 0.95, 2 / 0.9, np.nan, np.nan, np.nan, 0.55])

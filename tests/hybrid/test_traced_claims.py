@@ -72,6 +72,7 @@ def test_a_bound_that_a_claim_closes_over_has_a_first_derivative_and_no_wrong_se
     assert slope == pytest.approx(-0.5) and np.isnan(bend)
 
 
+@pytest.mark.slow
 def test_each_row_of_a_traced_loop_has_its_verdict():
     loop = SampledLoop(
         plant=lambda x, u: u + jnp.maximum(x - 5, 0) ** 2,

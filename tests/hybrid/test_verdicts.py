@@ -66,6 +66,7 @@ def test_a_touch_holds_and_a_hair_more_does_not(solver):
     assert "strict inequality" in check(WAVE, answers, t_end=9, solver=solver).summary()
 
 
+@pytest.mark.slow
 def test_a_long_run_may_still_touch():
     answers = {"x <= 1": HOLDS, "x^2 + v^2 <= 1": HOLDS, "x <= sin(t)": HOLDS, "t < 9999 or x <= -0.9": 9999}
     check(WAVE, answers, t_end=1e4)
@@ -259,6 +260,7 @@ def test_sorting_complex_numbers_and_eigenvalues():
     assert [claim.verdict for claim in others] == [HOLDS, HOLDS]
 
 
+@pytest.mark.slow
 def test_a_claim_that_varies_too_fast_is_left_open():
     result = check(WAVE, {"sin(1e9*t) <= 2 + x": NONE})
     assert "too fast" in result.summary()

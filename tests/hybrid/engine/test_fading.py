@@ -30,6 +30,7 @@ NEURON = Automaton(
 
 
 @pytest.mark.parametrize("mode", ["guard", "crossing", "ticks", "day"])
+@pytest.mark.slow
 def test_a_threshold_that_is_only_approached_fires_once_it_is_really_passed(mode):
     for given in ({}, {"on": 150.0, "rate": 100.0}):
         result = simulate(NEURON, mode=mode, parameters=given)
@@ -44,6 +45,7 @@ def test_a_threshold_just_short_of_the_limit_fires():
 
 
 @pytest.mark.parametrize(("power", "error"), [(0.5, 1e-6), (0.8, 0.01)])
+@pytest.mark.slow
 def test_a_threshold_that_is_reached_in_finite_time_fires(power, error):
     result = simulate(NEURON, mode="finite", parameters={"power": power})
     assert result.status == "stopped" and result.t == pytest.approx(1 / (1 - power), abs=error)
@@ -76,6 +78,7 @@ def test_agents_that_agree_go_on_to_the_end(a, b, share):
     assert result.state == pytest.approx((2 * a + b) / 3, rel=1e-11, abs=0)
 
 
+@pytest.mark.slow
 def test_broadcasts_that_happen_to_fall_close_together_are_no_zeno_behaviour():
     random = np.random.default_rng(0)
     for _ in range(500):
@@ -94,6 +97,7 @@ def test_a_fast_clock_at_a_late_time_has_not_faded():
 
 @pytest.mark.parametrize("start", [0.0, 1 - 1e-7])
 @pytest.mark.parametrize("gain", [2.0, 3.0])
+@pytest.mark.slow
 def test_a_disturbance_wakes_a_loop_that_has_settled(start, gain):
     """It then settles where (1 + gain) (1 - x) is 0.1, give or take the share that the trigger allows."""
     loop = SampledLoop(

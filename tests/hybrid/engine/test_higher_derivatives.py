@@ -240,6 +240,7 @@ def test_a_guard_that_is_reached_at_the_speed_0_gives_no_wrong_derivative():
     assert t == pytest.approx(2) and np.isnan(slope)
 
 
+@pytest.mark.slow
 def test_a_kink_that_the_solver_cannot_locate_is_refused():
     flow = lambda x: jax.lax.fori_loop(0, 20, lambda _, rate: jnp.minimum(rate - x / 20, 1.0), 0.0)
     model = Automaton(state=2.0, modes={"m": Mode(flow)}, t_end=1, solver="tsit5")

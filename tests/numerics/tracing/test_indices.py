@@ -40,6 +40,7 @@ MASKED = {
 
 
 @pytest.mark.parametrize("rate", READS.values(), ids=READS)
+@pytest.mark.slow
 def test_a_flow_ends_where_its_index_leaves_the_array(rate):
     with pytest.warns(RunWarning, match="index"):
         result = simulate(integral(rate), t_end=5)
@@ -48,6 +49,7 @@ def test_a_flow_ends_where_its_index_leaves_the_array(rate):
 
 
 @pytest.mark.parametrize("rate", MASKED.values(), ids=MASKED)
+@pytest.mark.slow
 def test_an_index_that_a_condition_leaves_out_is_harmless(rate):
     result = simulate(integral(rate), t_end=6)
     assert result.status == "finished"
@@ -72,6 +74,7 @@ def test_a_reset_ends_the_run_at_its_first_index_outside():
     assert (result.status, result.j, result.state[0]) == ("non_finite", 3, 7)
 
 
+@pytest.mark.slow
 def test_a_loop_ends_at_the_first_sample_beyond_its_table():
     loop = SampledLoop(
         plant=lambda x, u: u, control=lambda x, t: jnp.asarray(TABLE)[row(t)], state=0.0, period=1.0
@@ -93,6 +96,7 @@ def test_a_sample_at_t_end_needs_no_row_until_the_loop_is_resumed():
         assert result.resume(t_end=4).t == 3
 
 
+@pytest.mark.slow
 def test_a_masked_index_has_finite_derivatives():
     def flow(x, t, p):
         return jnp.where(t < 3, p["gain"] * jnp.asarray(TABLE)[row(t)], 0.0)

@@ -67,6 +67,7 @@ def test_narrow_doses_in_a_scan_all_arrive(count):
     assert simulate(Automaton(state=0.0, modes={"on": Mode(flow)}), t_end=100).state == pytest.approx(count)
 
 
+@pytest.mark.slow
 def test_a_flow_a_guard_and_a_claim_see_into_a_branch():
     window = lambda t, start: lax.cond(t > start, lambda: t < start + 1e-6, lambda: False)
     model = Automaton(
@@ -87,6 +88,7 @@ def test_a_flow_a_guard_and_a_claim_see_into_a_branch():
     np.testing.assert_allclose(result.sliding, [[1, 7]])
 
 
+@pytest.mark.slow
 def test_the_branch_that_is_not_taken_has_no_say():
     """Its floor would switch without end at t = 1, and its logarithm is undefined until then."""
     flow = lambda s, t: lax.cond(abs(t - 1) > 0.25, lambda: jnp.floor(1 / (t - 1)), lambda: 0.0)

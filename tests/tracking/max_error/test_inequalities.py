@@ -53,6 +53,7 @@ def test_from_any_start_under_a_fixed_or_a_moving_floor(start, swing):
 
 
 @pytest.mark.parametrize("changes", [{"scale": 1e-9}, {"scale": 1e9, "units": 1e-6}, {"fade": 5}])
+@pytest.mark.slow
 def test_the_scales_of_f_and_h_change_no_sample(changes):
     plain, scaled = simulate(FLOOR), simulate(FLOOR, parameters=changes)
     assert scaled.sample_times == pytest.approx(plain.sample_times, rel=1e-9)
@@ -107,6 +108,7 @@ def test_under_epsilon_the_errors_are_from_the_true_optimum():
     assert result.final_error == pytest.approx(result.state) and result.allowed_error >= result.worst_error
 
 
+@pytest.mark.slow
 def test_a_resumed_run_a_sweep_and_a_saved_run(tmp_path):
     assert_kept(result := simulate(FLOOR, t_end=2).resume(t_end=7), above)
     rows = sthybrid.sweep(FLOOR, grid={"scale": [1, 1e-3]}, t_end=7).rows
@@ -116,6 +118,7 @@ def test_a_resumed_run_a_sweep_and_a_saved_run(tmp_path):
     assert loaded.feasibility == result.feasibility and loaded.summary() == result.summary()
 
 
+@pytest.mark.slow
 def test_a_stepper_keeps_the_distance_from_a_live_floor_at_another_scale():
     stepper = Stepper(FLOOR.replace(t_end=None), max_acceleration={"level": 2.0})
     x, t, errors = 0.505, 0.0, []
@@ -214,6 +217,7 @@ def test_a_bound_must_keep_clear_of_an_unbounded_hessian():
     assert true_error(moved, lambda t: (np.sqrt(2.25 + 4 * np.maximum(np.cos(t), 0)) - 1.5) ** 2 / 4) < 0.01
 
 
+@pytest.mark.slow
 def test_a_barrier_does_not_hide_a_concave_cost():
     """The local minimum x = 1 has the cost -1.1, and x = -20 has -20."""
     problem = TrackingProblem(
