@@ -16,6 +16,7 @@ DOUBTS = {
     "equality": "the sides of a strict inequality stay equal within the error of the run",
     "overflow": "the state is so large that its formula overflows",
     "speed": "it varies too fast to be checked",
+    "index": "it computes an index that lies outside its array",
 }
 
 

@@ -164,8 +164,8 @@ def warnings_of(setup: Setup, totals: Totals) -> list[str]:
     for t in [f.unresolved for f in totals.findings if f.unresolved is not None][:1]:
         name = "The error" if setup.trigger.bounds_error else "V"
         warnings.append(
-            f"{name} varies too fast to be resolved after t = {t:.6g}, so the numerical check may have "
-            "missed its peaks."
+            f"{name} varies too fast to be resolved after t = {t:.6g}, so the numerical check cannot "
+            "say that the bound holds. Set max_step below the period of that variation."
         )
     for t in [f.lost for f in totals.findings if f.lost is not None][:1]:
         warnings.append(

@@ -219,6 +219,8 @@ def _verdict(setup: Setup, totals: Totals) -> str:
         return "none"
     if setup.trigger.radii and any(findings.lost is not None for findings in totals.findings):
         return "none"
+    if any(findings.unresolved is not None for findings in totals.findings):
+        return "none"
     blur = messages.blur_of(setup, totals)
     return "holds" if totals.checks and (blur is None or blur[0] <= setup.level) else "none"
 

@@ -8,6 +8,7 @@ from jax import lax
 
 from sthybrid.compiler.programs.assembly import REAL, TRUTH, WHOLE, Number, Unfit
 from sthybrid.compiler.programs.storage import Storage, Unset
+from sthybrid.numerics.tracing.rearranging import REARRANGEMENTS
 
 _Mode = lax.GatherScatterMode
 # The last three, and select_if_vmap, are marks that Equinox puts in the loops of Diffrax.
@@ -23,11 +24,6 @@ _UNCHANGED = (
 )
 
 
-def _broadcast(a: np.ndarray, *, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: Any) -> Any:
-    sizes = dict(zip(broadcast_dimensions, a.shape, strict=True))
-    return np.broadcast_to(a.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
-
-
 def _pad(a: np.ndarray, fill: np.ndarray, *, padding_config: Any) -> Any:
     for axis, (low, high, between) in enumerate(padding_config):
         places = low + np.arange(a.shape[axis]) * (between + 1)
@@ -39,14 +35,9 @@ def _pad(a: np.ndarray, fill: np.ndarray, *, padding_config: Any) -> Any:
     return a
 
 
-def _slice(a: np.ndarray, *, start_indices: Any, limit_indices: Any, strides: Any) -> Any:
-    return a[tuple(map(slice, start_indices, limit_indices, strides or [1] * a.ndim))]
-
-
 # Each takes the operands and the parameters of its equation.
 FIXED: dict[str, Callable[..., Any]] = {
-    "broadcast_in_dim": _broadcast,
-    "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
+    **REARRANGEMENTS,
     **dict.fromkeys(_UNCHANGED, lambda a, **_: a),
     "select_if_vmap": lambda _, a, __: a,
     "empty": lambda *, shape, dtype, **_: np.broadcast_to(
@@ -55,17 +46,6 @@ FIXED: dict[str, Callable[..., Any]] = {
     "iota": lambda *, shape, dimension, dtype, **_: np.indices(shape, dtype)[dimension].astype(object),
     "optimization_barrier": lambda *parts: parts,
     "pad": _pad,
-    "reshape": lambda a, *, new_sizes, dimensions, **_: a.transpose(dimensions or range(a.ndim)).reshape(
-        new_sizes
-    ),
-    "rev": lambda a, *, dimensions: np.flip(a, dimensions),
-    "slice": _slice,
-    "split": lambda a, *, sizes, axis: np.split(a, np.cumsum(sizes)[:-1], axis),
-    "squeeze": lambda a, *, dimensions: a.squeeze(tuple(dimensions)),
-    "stack": lambda *parts, axis: np.stack(parts, axis),
-    "tile": lambda a, *, reps: np.tile(a, reps),
-    "transpose": lambda a, *, permutation: a.transpose(permutation),
-    "unstack": lambda a, *, axis: list(np.moveaxis(a, axis, 0)),
 }
 
 

@@ -2,14 +2,21 @@
 
 from typing import Any
 
+import numpy as np
+
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.events.branches import Trouble
+from sthybrid.hybrid.engine.events.sliding import MOST_SURFACES, MOST_TIED
+from sthybrid.hybrid.engine.model.strays import Stray, culprit
+from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.monitors.limits import Limit
 from sthybrid.hybrid.engine.monitors.stiffness import IMPLICIT_SOLVER, Stretch
 from sthybrid.hybrid.engine.monitors.zeno import LONGEST_CASCADE
+from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.result import Status, state_text
 from sthybrid.hybrid.textbook import HybridSystem
+from sthybrid.numerics.precision import ROOT_EPS
 from sthybrid.settings import LOW_ORDER_SOLVERS
 
 STALLED = "the steps have become far too short to reach t_end"
@@ -32,10 +39,15 @@ _TROUBLES = {
         f"but sign(x)*sign(y) does not). {_ROUND_OFF}. If the switches pick the largest of several values, "
         "compare each value with the maximum of all, as in a >= max(a, b, c)"
     ),
+    Trouble.TOO_MANY: (
+        f"the state would slide on more than {MOST_SURFACES} switching surfaces at once, or more than "
+        f"{MOST_TIED} values would tie for a maximum. {_ROUND_OFF}"
+    ),
 }
-_NOT_FINITE = (
-    "It overflows, or it leaves its domain, as sqrt(x) does when x becomes negative and table[k] when the "
-    "index k leaves the array"
+_NOT_FINITE = "It overflows, or it leaves its domain, as sqrt(x) does when x becomes negative"
+_STRAY = (
+    "computes an index that lies outside its array. Leave such indices out, as in "
+    'jnp.where(k < len(table), table[k], 0), or keep the last entry with jnp.take(table, k, mode="clip")'
 )
 _OFTEN = 0.05  # of the steps. It only chooses the advice in a message.
 
@@ -48,6 +60,22 @@ def message(automaton: Automaton, status: Status, c: Carry, limit: Limit | None,
     state = state_text(automaton._layout.unflatten(c.x))
     place = f"t = {float(c.t):.10g}, j = {int(c.j)}, in mode {mode!r} ({state})"
     return f"Stopped at {place}: {cause or _cause(automaton, status, c, limit)}."
+
+
+def stray_index(automaton: Automaton, system: System, c: Carry, options: Options) -> str:
+    """The cause of a run that is not finite, if it is an index; or else nothing."""
+    mode, p = int(c.mode), np.asarray(system.with_timers(np.append(options.p, c.due)))
+    if (edge := int(c.failure.edge)) >= 0:
+        reset = system.traces.resets[edge]
+        fired = [np.ones(aval.shape) for aval in reset.in_avals[4:]]
+        own = Stray.of(reset, automaton._called("reset", automaton.edges[edge].name))
+        others, points = [], [(c.x, c.t, p, np.array([options.seed, c.j], float), *fired)]
+    else:
+        own = Stray.of(system.written_flows[mode], automaton._called("flow", system.modes[mode]))
+        ahead = ROOT_EPS * max(float(c.elapsed), abs(float(c.t)))  # the index may be just about to leave
+        others, points = system.strays[mode], [(c.x, c.t, p), (c.x + ahead * c.velocity, c.t + ahead, p)]
+    what = culprit([own, *others] if own else others, points)
+    return f"{what} {_STRAY}" if what else ""
 
 
 def by_edge(automaton: Automaton, edge: Any) -> str:

@@ -141,6 +141,8 @@ class _Run:
         t, x = (limit.t, limit.x) if limit is not None and status == Status.ZENO else (float(c.t), c.x)
         if status == Status.STOPPED:
             self._cause = endings.by_edge(automaton, c.effort.edge)
+        if status == Status.NON_FINITE:
+            self._cause = endings.stray_index(automaton, self._system, c, self._options)
         watched = [text for monitor in self._monitors for text in monitor.warnings()]
         warnings = tuple(dict.fromkeys([*self._pause.warnings, *watched, *self._chattered.values()]))
         j = c.j + self._pause.by_hand

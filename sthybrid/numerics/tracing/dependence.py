@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sthybrid.numerics.tracing.jaxprs import Rule, is_elementwise, walk
+from sthybrid.numerics.tracing.rearranging import REARRANGEMENTS, rearranged
 from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn
 
 # These have branches although their results are real numbers, or may hold operations that do.
@@ -39,20 +40,10 @@ def _marks(traced: ClosedJaxpr, marked: np.ndarray, rule: Rule) -> np.ndarray:
 
 
 def _rule(equation: JaxprEqn, marks: list[np.ndarray]) -> Sequence[np.ndarray]:
-    name, params = equation.primitive.name, equation.params
     shapes = [getattr(result.aval, "shape", ()) for result in equation.outvars]
     if is_elementwise(equation):
         return [np.any([np.broadcast_to(mark, shapes[0]) for mark in marks], axis=0)]
-    if name == "slice":
-        strides = params["strides"] or [1] * marks[0].ndim
-        return [marks[0][tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]]
-    if name == "concatenate":
-        return [np.concatenate(marks, params["dimension"])]
-    if name == "stack":
-        return [np.stack(marks, params["axis"])]
-    if name == "unstack":
-        return list(np.moveaxis(marks[0], params["axis"], 0))
-    if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
-        return [np.reshape(marks[0], shapes[0])]
+    if equation.primitive.name in REARRANGEMENTS:
+        return rearranged(equation, marks)
     is_marked = any(mark.any() for mark in marks)
     return [np.full(shape, is_marked) for shape in shapes]

@@ -4,20 +4,25 @@ import contextlib
 import contextvars
 import copy
 import inspect
+import itertools
+import os
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from sthybrid import errors
 from sthybrid.errors import ModelError
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import warn_if_single
 from sthybrid.numerics.tracing import mistakes
 from sthybrid.numerics.tracing.indices import fixed_index_fault, with_checked_indices
+from sthybrid.numerics.tracing.sorts import with_extremes
 from sthybrid.numerics.tracing.unfolding import unfolded
-from sthybrid.numerics.unstable import ClosedJaxpr, Jaxpr, Literal
+from sthybrid.numerics.unstable import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params, source_of
 from sthybrid.settings import is_traced
 
 
@@ -31,6 +36,9 @@ class _Call(NamedTuple):
 
 
 _calls: contextvars.ContextVar[list[_Call]] = contextvars.ContextVar("calls")  # in the trace under way
+_GENERATION = jax.make_user_context(0)  # a part of the key of each of JAX's caches
+_generations = itertools.count(1)
+_LIBRARIES = tuple(f"{Path(module.__file__ or '').parent}{os.sep}" for module in (jax, errors))
 
 
 def with_arguments(function: Callable[..., Any], what: str, most: int = 3) -> Callable[..., Any]:
@@ -87,7 +95,7 @@ def trace(
         warn_if_single(constant, f"A constant in {what}")
     if calls:
         _refuse_mistakes(traced, calls, what, partial(_trace_once, function, what, shapes))
-    rewritten = unfolded(traced) if unfolds else traced
+    rewritten = unfolded(with_extremes(traced)) if unfolds else traced
     if calls:
         rewritten = with_checked_indices(rewritten)
     return traced if rewritten is traced else _without_repeats(rewritten)
@@ -113,9 +121,7 @@ def _trace_once(function: Callable[..., Any], what: str, shapes: Any) -> tuple[C
     calls: list[_Call] = []
     token = _calls.set(calls)
     try:
-        traced = jax.make_jaxpr(lambda *args: function(*args))(
-            *(jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes)
-        )
+        traced = fresh_jaxpr(function, *(jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes))
     except Exception as error:
         _, what, arguments, remark = calls[-1] if calls else (None, what, (), None)
         if isinstance(error, ModelError) and not remark:
@@ -129,6 +135,29 @@ def _trace_once(function: Callable[..., Any], what: str, shapes: Any) -> tuple[C
     finally:
         _calls.reset(token)
     return _owned(_without_repeats(traced)), calls
+
+
+def fresh_jaxpr(function: Callable[..., Any], *examples: Any) -> ClosedJaxpr:
+    """What the function computes now.
+
+    JAX remembers the trace of a function under jit, or in a branch or a loop, even if a variable that it
+    reads has changed since. So a function that has such parts is traced again, past those caches.
+    """
+    traced = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
+    if not _may_be_remembered(traced):
+        return traced
+    with _GENERATION(next(_generations)):
+        return jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
+
+
+def _may_be_remembered(traced: Any) -> bool:
+    """Whether a part of the trace comes from a function that is neither JAX's nor ours."""
+    for equation in traced.eqns:
+        for inner in jaxprs_in_params(equation.params):
+            file = source_of(inner)[1]
+            if not file.startswith(_LIBRARIES):
+                return True
+    return False
 
 
 def _without_repeats(traced: ClosedJaxpr) -> ClosedJaxpr:

@@ -189,9 +189,11 @@ class _Holding(Reader):
         size = place.stop - place.start
         self.traits[place] = [traits | own for traits in self.traits[place][:1]] * size
         if switch.contest and order > 0 and not in_condition:
-            self.contests[place] = [
-                self._contests.setdefault((switch.contest, k), len(self._contests)) for k in range(size)
+            count = size // switch.shape[0] if switch.u_on else size  # of contests side by side
+            numbers = [
+                self._contests.setdefault((switch.contest, k), len(self._contests)) for k in range(count)
             ]
+            self.contests[place] = numbers * (size // count)
 
     def _take(self, switch: Switch) -> Array:
         u, kind, place = switch.u, switch.kind, self.places[switch.key]
@@ -202,6 +204,8 @@ class _Holding(Reader):
             lowest, highest = _range_of(switch)
             k = jnp.where(self._free[place].reshape(u.shape), lowest, own)
             self.highest.append(highest.ravel())
+        if switch.u_on:
+            u = switch.u_on(k)
         low, high = kind.ends(own)
         # Beside an end at infinity, or where u was undefined, there is nothing to watch.
         margins = [

@@ -1,7 +1,7 @@
 """Indices that leave their array. JAX would take the nearest entry, or drop the update, and say nothing.
 
-A fixed index is found before the run. For a computed one the function is rewritten, so that it returns NaN
-wherever its result depends on such an entry.
+A fixed index is found before the run. For a computed one, a walk marks every value that depends on such an
+entry as *lost*.
 """
 
 import functools
@@ -21,7 +21,9 @@ from sthybrid.numerics.unstable import (
     JaxprEqn,
     apply,
     eval_context,
+    jaxpr_as_fun,
     jaxprs_in_params,
+    scan_counts,
     without_unused,
 )
 from sthybrid.settings import is_traced
@@ -63,16 +65,37 @@ def fixed_index_fault(traced: Any) -> str | None:
 
 
 def with_checked_indices(traced: ClosedJaxpr) -> ClosedJaxpr:
-    """`traced` itself, unless it has a computed index and returns numbers."""
+    """`traced` with NaN in each entry that is lost. A condition is left as it is, since it has no NaN."""
     returns_numbers = all(jnp.issubdtype(aval.dtype, jnp.floating) for aval in traced.out_avals)
-    if not (returns_numbers and _has_computed_index(traced)):
+    if not returns_numbers or where_lost(traced) is None:
         return traced
 
     def function(*arguments: Array) -> list[Array]:
-        results = _call(traced, [_Value(argument, is_computed=True) for argument in arguments])
-        return [own.array if own.lost is None else jnp.where(own.lost, np.nan, own.array) for own in results]
+        # A sum, unlike a choice, is still lost for `where_lost`.
+        return [own.array + jnp.where(own.mask, np.nan, 0.0) for own in _results(traced, arguments)]
 
     return without_unused(jax.make_jaxpr(function)(*traced.in_avals))
+
+
+def where_lost(traced: ClosedJaxpr) -> ClosedJaxpr | None:
+    """The condition, on the same arguments, that some result is lost. It is None if none ever is."""
+    if not _has_computed_index(traced):
+        return None
+
+    def function(*arguments: Array) -> Array:
+        return jnp.any(jnp.array([jnp.any(own.mask) for own in _results(traced, arguments)]))
+
+    lost = without_unused(jax.make_jaxpr(function)(*traced.in_avals))
+    read = {id(operand) for equation in lost.eqns for operand in equation.invars}
+    if any(map(is_traced, lost.consts)) or not read.isdisjoint(map(id, lost.jaxpr.invars)):
+        return lost
+    with eval_context():  # the indices only count the turns of a loop, so one look settles it
+        (is_lost,) = jaxpr_as_fun(lost)(*(np.zeros(aval.shape) for aval in lost.in_avals))
+    return lost if is_lost else None
+
+
+def _results(traced: ClosedJaxpr, arguments: Sequence[Array]) -> list["_Value"]:
+    return _call(traced, [_Value(argument, is_computed=True) for argument in arguments])
 
 
 class _Value(NamedTuple):
@@ -85,14 +108,16 @@ class _Value(NamedTuple):
         return np.zeros(jnp.shape(self.array), bool) if self.lost is None else self.lost
 
 
-def _has_computed_index(traced: ClosedJaxpr) -> bool:
+def _has_computed_index(traced: Any) -> bool:
     found = []
 
     def rule(equation: JaxprEqn, are_computed: list[bool]) -> list[bool]:
         found.append(_reads_computed_index(equation, are_computed))
+        if equation.primitive.name in _CONTROL:
+            found.extend(map(_has_computed_index, jaxprs_in_params(equation.params)))
         return [any(are_computed)] * len(equation.outvars)
 
-    walk(traced, [True] * len(traced.in_avals), rule, lambda _: False, _is_trusted)
+    walk(traced, [True] * len(getattr(traced, "jaxpr", traced).invars), rule, lambda _: False, _is_trusted)
     return any(found)
 
 
@@ -106,6 +131,8 @@ def _call(traced: Any, arguments: Sequence[_Value]) -> list[_Value]:
 
 
 def _rule(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
+    if equation.primitive.name in _CONTROL and _needs_entering(equation, operands):
+        return _CONTROL[equation.primitive.name](equation, operands)
     arrays = [operand.array for operand in operands]
     are_computed = [operand.is_computed for operand in operands]
     results = apply(equation, arrays)
@@ -119,6 +146,61 @@ def _rule(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
         _Value(result, any(are_computed), None if mask is None else jnp.broadcast_to(mask, jnp.shape(result)))
         for result, mask in zip(results, masks, strict=True)
     ]
+
+
+def _needs_entering(equation: JaxprEqn, operands: list[_Value]) -> bool:
+    """Inside a loop or a branch, every operand counts as computed."""
+    is_given_lost = any(operand.lost is not None for operand in operands)
+    return is_given_lost or any(map(_has_computed_index, jaxprs_in_params(equation.params)))
+
+
+_Pair = tuple[Array, Array]  # an array and its lost entries, as a loop can carry them
+
+
+def _paired(values: Sequence[_Value]) -> list[_Pair]:
+    return [(value.array, value.mask) for value in values]
+
+
+def _unpaired(pairs: Sequence[_Pair], all_lost: Array | bool = False) -> list[_Value]:
+    return [_Value(array, True, mask | all_lost) for array, mask in pairs]
+
+
+def _scan(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
+    params = equation.params
+    constants, carried = scan_counts(params)
+
+    def turn(state: list[_Pair], row: list[_Pair]) -> tuple[list[_Pair], list[_Pair]]:
+        results = _paired(_call(params["jaxpr"], [*operands[:constants], *_unpaired(state + row)]))
+        return results[:carried], results[carried:]
+
+    pairs = _paired(operands[constants:])
+    last, rows = lax.scan(turn, pairs[:carried], pairs[carried:], params["length"], params["reverse"])
+    return _unpaired(last + rows)
+
+
+def _while(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
+    """If the test that ends the loop was ever lost, so is every result."""
+    params, first = equation.params, equation.params["cond_nconsts"]
+    constants = first + params["body_nconsts"]
+
+    def test(state: list[_Pair]) -> _Value:
+        return _call(params["cond_jaxpr"], [*operands[:first], *_unpaired(state)])[0]
+
+    def turn(before: tuple[list[_Pair], Array]) -> tuple[list[_Pair], Array]:
+        state = _paired(_call(params["body_jaxpr"], [*operands[first:constants], *_unpaired(before[0])]))
+        return state, before[1] | test(state).mask
+
+    start = _paired(operands[constants:])
+    return _unpaired(*lax.while_loop(lambda now: test(now[0]).array, turn, (start, test(start).mask)))
+
+
+def _cond(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
+    index, *given = operands
+    branches = [lambda own=own: _paired(_call(own, given)) for own in equation.params["branches"]]
+    return _unpaired(lax.switch(index.array, branches), index.mask)
+
+
+_CONTROL = {"scan": _scan, "while": _while, "cond": _cond}
 
 
 def _inherited(equation: JaxprEqn, operands: list[_Value]) -> Sequence[Any]:

@@ -6,7 +6,7 @@ lies between two ends. A `Reader` walks over a function, and decides for each sw
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from sthybrid.numerics.precision import Array
+from sthybrid.numerics.tracing import contests
 from sthybrid.numerics.tracing.jaxprs import equations, name_of, walk
 from sthybrid.numerics.tracing.rounding import Rounded, is_real, picked, propagate
 from sthybrid.numerics.tracing.terms import (
@@ -22,8 +23,10 @@ from sthybrid.numerics.tracing.terms import (
     TIME,
     ZERO,
     Contest,
+    Lead,
     Term,
     constant,
+    labels_from,
     name_from,
     reads_of,
     results_of,
@@ -49,9 +52,7 @@ STEPS = {
 # JAX writes these with switches of its own, although they are one switch or none.
 _WHOLE = ("remainder", "floor_divide", "searchsorted", "signbit", "hypot", "sinc")
 _DIVIDING = ("rem", "div", "add", "sub", "select_n")
-# So many candidates for a maximum meet the leader one by one, which lets all of them slide together. More are
-# first paired off in rounds, so that the length of the trace grows only with the logarithm of their number.
-_LONGEST_CONTEST = 16
+_LONGEST_SORT = 16  # that is read as switches, of which it has one for each pair
 
 
 class Kind(NamedTuple):
@@ -80,6 +81,8 @@ class Switch(NamedTuple):
     rows: Term | None = None  # of a table
     # Comparisons in one contest decide a maximum between them. A later one that wins overrides the earlier.
     contest: bytes | None = None
+    # If the first axis runs through one contest: u on the branches k, which say who the leaders are.
+    u_on: Callable[[Array], Array] | None = None
 
     @property
     def u(self) -> Array:
@@ -135,16 +138,13 @@ class Reader:
         results = results_of(equation, terms, propagate(equation, [term.rounded for term in terms]))
         if equation.primitive.name == "sort":
             return self._sorted(equation, terms, results)
-        if equation.primitive.name == "sub":
-            return [results[0]._replace(lead=_lead(*terms))]
-        if equation.primitive.name == "neg":
-            return [results[0]._replace(lead=_lead(ZERO, *terms))]
         if (found := self.switched(equation, terms)) is None:
             return results
         aval: Any = equation.outvars[0].aval
         value = jnp.broadcast_to(found.value, aval.shape).astype(aval.dtype)
         reads = found.reads | HELD if self.holds else results[0].reads
-        return [results[0]._replace(value=value, reads=reads, contest=found.contest)]
+        won = {"contest": found.contest, "leads": found.leads, "origins": found.origins}
+        return [results[0]._replace(value=value, reads=reads, **won)]  # type: ignore[arg-type]
 
     def switched(self, equation: JaxprEqn, terms: list[Term]) -> Term | None:
         """The result on the chosen branch, or None if the equation is no switch."""
@@ -156,14 +156,13 @@ class Reader:
         branch = lambda kind, *sides, **more: self.branch(Switch(name, kind, *sides, **more))
         step = lambda value: Term(value, b"", after_step)
         if name in COMPARISONS and equation.invars[0] is not equation.invars[1]:
-            lead = _lead(a, b)
-            return step(COMPARISONS[name](branch(SIGN, a, b) if lead is None else lead(), 0.0))
-        if name == "sign" and a.lead is not None:
-            return step(a.lead())
+            return step(COMPARISONS[name](self._sign(name, a, b), 0.0))
+        if name == "sign":
+            return step(self._sign(name, a, ZERO))
         if name == "signbit":  # which copysign calls
             return step(branch(SIGN, a) < 0)
-        if name in ("sign", "floor", "ceil"):
-            return step(branch({"sign": SIGN, "floor": _FLOOR, "ceil": _CEILING}[name], a))
+        if name in ("floor", "ceil"):
+            return step(branch(_FLOOR if name == "floor" else _CEILING, a))
         if name == "round" and equation.primitive.name == name:
             return step(branch(Kind(lambda u: apply(equation, [u])[0], lambda k: (k - 0.5, k + 0.5), 0.5), a))
         if name == "convert_element_type" and jnp.issubdtype(equation.params["new_dtype"], jnp.integer):
@@ -182,9 +181,9 @@ class Reader:
         if name == "abs":
             return Term(jnp.where(branch(SIGN, a, jumps=False) < 0, -a.value, a.value), b"", reads)
         if name in ("max", "min"):
-            return self._winner(name, 1.0 if name == "max" else -1.0, a, b)[0]
+            return self._winner(name, 1.0 if name == "max" else -1.0, a, b)
         if name == "clamp":
-            return self._winner(name, -1.0, self._winner(name, 1.0, terms[1], a)[0], b)[0]
+            return self._winner(name, -1.0, self._winner(name, 1.0, terms[1], a), b)
         if name in _EXTREMES and a.value.size:
             winner, place = self._extreme(name, a, equation.params["axes"])
             return step(place) if "arg" in name else winner
@@ -194,7 +193,7 @@ class Reader:
         """A short sort, as one comparison for each pair. All but the first operand are carried along."""
         axis, keys = equation.params["dimension"], terms[0]
         count = keys.value.shape[axis]
-        is_plain = equation.params["num_keys"] == 1 and is_real(keys.value) and 1 < count <= _LONGEST_CONTEST
+        is_plain = equation.params["num_keys"] == 1 and is_real(keys.value) and 1 < count <= _LONGEST_SORT
         if not (is_plain and self.moves(equation, terms[:1])):
             return results
         rows, (first, second) = partial(jnp.moveaxis, source=axis, destination=0), np.triu_indices(count, 1)
@@ -213,50 +212,88 @@ class Reader:
             for term, result in zip(terms, results, strict=True)
         ]
 
-    def _winner(self, name: str, way: float, a: Term, b: Term) -> tuple[Term, Array]:
-        """The maximum of a and b if `way` is 1, or the minimum if it is -1; and whether b wins."""
+    def _sign(self, name: str, a: Term, b: Term) -> Array:
+        """That of a - b. Only the entries that no contest decides are switches of their own."""
+        found = contests.outcome(a, b)
+        if found is None:
+            return self.branch(Switch(name, SIGN, a, b))
+        if found.is_decided.all():
+            return found.signs
+        label = "undecided", a.name, b.name
+        left = _part(a, label, lambda u: jnp.where(found.is_decided, 1.0, u))
+        right = _part(b, label, lambda u: jnp.where(found.is_decided, 0.0, u))
+        return jnp.where(found.is_decided, found.signs, self.branch(Switch(name, SIGN, left, right)))
+
+    def _winner(self, name: str, way: float, a: Term, b: Term) -> Term:
+        """The maximum of a and b if `way` is 1, or the minimum if it is -1."""
+        goes_on = lambda term: term.contest is not None and term.contest.way == way
+        if goes_on(b) and not goes_on(a):
+            a, b = b, a
         own, sides = name_from("winner", way, a.name, b.name), (a, b) if way > 0 else (b, a)
-        goes_on = a.contest is not None and a.contest.way == way
-        contest = a.contest if a.contest and goes_on else Contest(own, way, {a.name: lambda: 0.0})
-        ahead = lambda jumps: self.branch(
-            Switch(name, SIGN, *sides, jumps, None, contest.name if jumps else None)
-        )
-        k = ahead("arg" in name)
+        contest = a.contest if a.contest and goes_on(a) else Contest(own, way)
+        k = self.branch(Switch(name, SIGN, *sides, jumps=False))
         # A tie goes to a bound that stands still. Then sqrt(max(h, 0)) has a finite slope while h is 0.
         first = k >= 0 if b.reads & (STATE | TIME) else k > 0
-        pick = lambda u, v: jnp.where(first, u, jnp.where(k <= 0, v, np.nan))
-        behind = lambda lead: way * jnp.minimum(way * lead(), jnp.minimum(ahead(True), 0.0))
-        leads: dict[bytes, Any] = {key: partial(behind, lead) for key, lead in contest.leads.items()}
-        leads[b.name] = lambda: way * jnp.minimum(-ahead(True), 0.0)
-        winner = _picked(pick, [a, b], own)
-        return winner._replace(contest=contest._replace(leads=leads)), k < 0
+        winner = _picked(lambda u, v: jnp.where(first, u, jnp.where(k <= 0, v, np.nan)), [a, b], own)
+        labels = partial(labels_from, own, jnp.shape(winner.value))
+
+        def behind(order: float) -> Array:
+            """Whoever reads this may jump where the winner changes."""
+            return jnp.minimum(order * self.branch(Switch(name, SIGN, *sides, contest=contest.name)), 0.0)
+
+        leads = []
+        for term, order in ((a, 1.0), (b, -1.0)):
+            earlier = term.leads if goes_on(term) else ()
+            for lead in (*earlier, contests.alone(term)):
+                leads.append(contests.carried(lead, labels, way, partial(behind, order)))
+        return winner._replace(contest=contest, leads=tuple(leads), origins=labels)
 
     def _extreme(self, name: str, a: Term, axes: Sequence[int]) -> tuple[Term, Array]:
         """The largest or least entry along these axes, and its place."""
         way, front = _EXTREMES[name], tuple(range(len(axes)))
+        rest = [size for axis, size in enumerate(a.value.shape) if axis not in axes]
+        as_rows = lambda u, xp=jnp: xp.moveaxis(u, axes, front).reshape(-1, *rest)
+        rows, own = _part(a, axes, as_rows), name_from("extreme", way, a.name, axes)
+        places = lax.broadcasted_iota(float, rows.value.shape, 0)
 
-        moved = jnp.moveaxis(a.value, axes, front).shape
-        rows = _part(a, axes, lambda u: jnp.moveaxis(u, axes, front).reshape(-1, *moved[len(axes) :]))
-        places: Array = lax.broadcasted_iota(float, rows.value.shape, 0)
-        while (count := len(rows.value)) > _LONGEST_CONTEST:
-            halves = [
-                partial(lax.slice_in_dim, start_index=k, limit_index=count // 2 * 2, stride=2) for k in (0, 1)
-            ]
-            winners, second = self._winner(name, way, *(_part(rows, k, halves[k]) for k in (0, 1)))
-            odd = lambda won, old, count=count: jnp.concatenate([won, old[count // 2 * 2 :]])
-            places = odd(jnp.where(second, halves[1](places), halves[0](places)), places)
-            rows = _picked(odd, [winners, rows], winners.name)
-        entries = [_part(rows, k, lambda u, k=k: u[k]) for k in range(count)]  # type: ignore[misc]
-        winner, place = entries[0], places[0]
-        for k, entry in enumerate(entries[1:], start=1):
-            winner, wins = self._winner(name, way, winner, entry)
-            place = jnp.where(wins, places[k], place)
-        if (contest := winner.contest) is None or count < a.value.size:
-            return winner._replace(contest=None), place
-        together = lambda: jnp.stack([contest.leads[entry.name]() for entry in entries]).reshape(
-            a.value.shape
+        @cache
+        def ahead(jumps: bool) -> Array:
+            """For each candidate, 1 if the leader so far stays ahead of it, and -1 if it takes the lead."""
+            k = self.branch(_meetings(name, way, rows, jumps, own)) if len(places) > 1 else places[1:]
+            return jnp.concatenate([np.full((1, *rest), -1.0), k])
+
+        def place_of_winner(k: Array) -> Array:
+            return jnp.max(jnp.where(k < 0, places, 0.0), axis=0)
+
+        def signs() -> Array:
+            k = ahead(True)  # whoever reads these may jump where the winner changes
+            return way * jnp.where(places < place_of_winner(k), -1.0, jnp.minimum(-k, 0.0))
+
+        k = ahead("arg" in name)
+        place = place_of_winner(k)
+        unless_undefined = 0.0 * jnp.sum(k, axis=0)
+        winner = _picked(
+            lambda u: jnp.sum(jnp.where(places == place, u, 0.0), axis=0) + unless_undefined, [rows], own
         )
-        return winner._replace(contest=contest._replace(leads={a.name: together})), place
+        labels = partial(labels_from, own, tuple(rest))
+        lead = Lead(lambda: as_rows(a.labels, np), labels, signs)
+        return winner._replace(contest=Contest(own, way), leads=(lead,), origins=labels), place
+
+
+def _meetings(name: str, way: float, rows: Term, jumps: bool, contest: bytes) -> Switch:
+    """The comparison of each row but the first with the leader of those before it."""
+    earlier, later = _part(rows, "earlier", lambda u: u[:-1]), _part(rows, "later", lambda u: u[1:])
+    best = contests.best_so_far(earlier.value, way)
+    is_best = earlier.value == best
+    magnitude = None if earlier.magnitude is None else contests.leaders(earlier.rounded.bound, is_best)
+    leader = Term(best, name_from("leader", way, rows.name), rows.reads, magnitude)
+
+    def u_on(k: Array) -> Array:
+        takes_lead = jnp.concatenate([np.ones((1, *k.shape[1:]), bool), k[:-1] < 0])
+        return way * (contests.leaders(earlier.value, takes_lead) - later.value)
+
+    sides = (leader, later) if way > 0 else (later, leader)
+    return Switch(name, SIGN, *sides, jumps, contest=contest if jumps else None, u_on=u_on)
 
 
 def decisions(equation: JaxprEqn, terms: Sequence[Term], results: Sequence[Term]) -> dict[int, Switch]:
@@ -273,20 +310,6 @@ def decisions(equation: JaxprEqn, terms: Sequence[Term], results: Sequence[Term]
         for place, result in enumerate(results)
         if is_boolean(result.value)
     }
-
-
-def _lead(a: Term, b: Term) -> Callable[[], Array] | None:
-    """The sign of a - b, if a contest decides it.
-
-    A maximum equals one of its candidates on a whole branch, so their difference has no plain root.
-    """
-    for first, second, order in ((a, b, 1.0), (b, a, -1.0)):
-        lead = first.lead if second.name == ZERO.name else None
-        if second.contest is not None:
-            lead = second.contest.leads.get(first.name)
-        if lead is not None:
-            return lambda lead=lead, order=order: order * lead()  # type: ignore[misc]
-    return None
 
 
 def is_boolean(value: Any) -> bool:

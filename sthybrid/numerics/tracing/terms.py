@@ -5,7 +5,9 @@ reset recognises a comparison of its guard, and how one event function is recogn
 """
 
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +15,7 @@ import numpy as np
 
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.tracing.history import History
+from sthybrid.numerics.tracing.rearranging import REARRANGEMENTS, rearranged
 from sthybrid.numerics.tracing.rounding import Rounded
 from sthybrid.numerics.unstable import JaxprEqn, jaxprs_in_params
 from sthybrid.settings import is_traced
@@ -20,12 +23,22 @@ from sthybrid.settings import is_traced
 STATE, TIME = 1, 2
 
 
+Labels = Callable[[], np.ndarray]  # see `Term.labels`. Few are ever needed, so each is computed on demand.
+
+
 class Contest(NamedTuple):
-    """The candidates for a maximum, if `way` is 1, or for a minimum, if it is -1."""
+    """For a maximum if `way` is 1, or for a minimum if it is -1. See `contests.py`."""
 
     name: bytes
     way: float
-    leads: Mapping[bytes, Callable[[], Any]]  # by a candidate's name, the sign of candidate - winner
+
+
+class Lead(NamedTuple):
+    """Some candidates of a contest, along the first axis. The other axes are those of the winners."""
+
+    candidates: Labels
+    winners: Labels
+    signs: Callable[[], Any]  # of candidate - winner
 
 
 class Term(NamedTuple):
@@ -35,12 +48,24 @@ class Term(NamedTuple):
     magnitude: Any = None  # see `rounding.py`
     history: History | None = None
     sides: tuple[bytes, bytes] | None = None  # the names of a and b, if it is a - b
-    contest: Contest | None = None  # which it has won
-    lead: Callable[[], Any] | None = None  # its sign, if it is the difference of a candidate and its winner
+    difference: "tuple[Term, Term] | None" = None  # a and b themselves, if one has `leads`
+    contest: Contest | None = None  # which it has just won
+    leads: tuple[Lead, ...] = ()  # of the contests that any of its entries have won
+    origins: Labels | None = None  # if its entries come from other terms
 
     @property
     def rounded(self) -> Rounded:
         return Rounded(self.value, self.magnitude, self.history)
+
+    @property
+    def labels(self) -> np.ndarray:
+        """A number for each entry, which it keeps when it is moved to another place or array."""
+        return self.origins() if self.origins else labels_from(self.name, np.shape(self.value))
+
+
+def labels_from(name: bytes, shape: tuple[int, ...]) -> np.ndarray:
+    first = int.from_bytes(name[:7])  # with 56 random bits, the labels of two terms never meet
+    return np.arange(first, first + math.prod(shape), dtype=np.int64).reshape(shape)
 
 
 def name_from(*parts: Any) -> bytes:
@@ -84,7 +109,14 @@ def results_of(equation: JaxprEqn, terms: Sequence[Term], results: Sequence[Roun
     key = fingerprint(params) if inner or "callback" in operation else None
     how = (key.digest, hash(key.identities)) if key else params, [str(v.aval) for v in equation.outvars]
     sides: Any = {"sub": tuple(names), "neg": (ZERO.name, *names)}.get(operation)
-    return [
+    found = [
         Term(value, name_from(operation, how, names, place), reads, magnitude, history, sides)
         for place, (value, magnitude, history) in enumerate(results)
     ]
+    leads = tuple(dict.fromkeys(lead for term in terms for lead in term.leads))
+    if operation in REARRANGEMENTS:
+        moved = cache(lambda: rearranged(equation, [term.labels for term in terms]))
+        return [own._replace(leads=leads, origins=lambda k=k: moved()[k]) for k, own in enumerate(found)]  # type: ignore[misc]
+    if sides and leads:
+        return [found[0]._replace(difference=(terms[0] if operation == "sub" else ZERO, terms[-1]))]
+    return found

@@ -201,7 +201,8 @@ class _Scan:
             known = [operand for operand in operands if operand is not None]
             if len(known) < len(operands):
                 return [None] * len(equation.outvars)
-            results = _rule(equation, known)
+            is_look_up = equation.primitive.name == "dynamic_slice" and len(known) > 1
+            results = _looked_up(equation, known) if is_look_up else _rule(equation, known)
             found.append([result.array for result in results])
             return results
 
@@ -224,6 +225,17 @@ class _Scan:
         constants = [_Value(constant.array) for constant in self._constants]
         given = [*constants, *map(_Value, carried, self._is_chained), *map(_Value, row)]
         return [result.array for result in walk(self._body, given, rule, _Value, is_whole)]
+
+
+def _looked_up(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
+    """A dynamic slice as a gather. vmap would make it one that clips, whose index then goes unchecked."""
+    array, *starts = (operand.array for operand in operands)
+    axes = tuple(range(len(starts)))
+    numbers = lax.GatherDimensionNumbers(axes, (), axes)
+    found = lax.gather(
+        array, jnp.stack(starts), numbers, equation.params["slice_sizes"], mode="promise_in_bounds"
+    )
+    return [_Value(found, any(operand.moves for operand in operands))]
 
 
 def _with_inner(equation: JaxprEqn) -> Iterator[JaxprEqn]:

@@ -267,3 +267,11 @@ def test_a_tank_has_second_derivatives_until_it_runs_dry():
     assert_same(bend(0.25), [4**2 / 2, 4**3 / 6])
     for c in (0.7, 1.0, 1.3, 2.9, 10.0):
         assert np.isnan(bend(c)).all()
+
+
+def test_a_step_that_the_solver_cannot_locate_allows_no_derivative():
+    """Without the term for the step at x = 1, the derivative would be 1 and not 2."""
+    flow = lambda x: jax.lax.while_loop(lambda r: r == 0, lambda r: jnp.where(x > 1, -1.0, -2.0), 0.0)
+    model = Automaton(state=2.0, modes={"m": Mode(flow)}, t_end=2, solver="tsit5")
+    with pytest.raises(ModelError, match=r"switch 'gt' inside a loop.*Derivatives"):
+        jax.grad(lambda x: simulate(model, state=x).state)(2.0)

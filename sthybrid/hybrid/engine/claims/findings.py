@@ -24,6 +24,7 @@ class Doubt(enum.IntEnum):
     EQUALITY = 2
     OVERFLOW = 3
     SPEED = 4
+    INDEX = 5
 
 
 class Place(NamedTuple):

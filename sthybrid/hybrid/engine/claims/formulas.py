@@ -17,11 +17,12 @@ from sthybrid.hybrid.engine.model.wiring import distinct
 from sthybrid.hybrid.scenes import Scene
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import Array
+from sthybrid.numerics.tracing.indices import where_lost
 from sthybrid.numerics.tracing.margins import Gaps, margin_of, reported, sides_of
 from sthybrid.numerics.tracing.rounding import Rounded
 from sthybrid.numerics.tracing.sampling import Choices, Sampling, has_steps
 from sthybrid.numerics.tracing.terms import arguments
-from sthybrid.numerics.unstable import ClosedJaxpr
+from sthybrid.numerics.unstable import ClosedJaxpr, jaxpr_as_fun
 from sthybrid.settings import is_traced
 
 
@@ -90,6 +91,18 @@ class Formulas:
     def has_steps(self) -> np.ndarray:
         return np.array([has_steps(traced) for traced in self._traces])
 
+    @cached_property
+    def may_be_lost(self) -> bool:
+        return any(own is not None for own in self._where_lost)
+
+    def is_lost(self, number: Array, at: Point) -> Array:
+        """Whether the claim depends on an index that lies outside its array."""
+
+        def of(condition: ClosedJaxpr | None) -> Array:
+            return np.asarray(False) if condition is None else jaxpr_as_fun(condition)(*at)[0]
+
+        return lax.switch(number, [partial(of, own) for own in self._where_lost])
+
     def sample(self, number: Array, at: Point, sizes: Point, choices: Choices) -> Sample:
         """`sizes` are the magnitudes of the point."""
         return lax.switch(number, self._samplers, at, sizes, choices)
@@ -119,6 +132,10 @@ class Formulas:
 
     def sides(self, number: Array, at: Point) -> tuple[Array, Array]:
         return lax.switch(number, [partial(sides_of, traced) for traced in self._traces], *at)
+
+    @cached_property
+    def _where_lost(self) -> list[ClosedJaxpr | None]:
+        return list(map(where_lost, self._traces))
 
     @cached_property
     def _layouts(self) -> list[_Layout]:

@@ -20,7 +20,7 @@ from sthybrid.hybrid.engine.events.location import is_resolved
 from sthybrid.hybrid.engine.steps.control import GROWTH
 from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics import polynomials
-from sthybrid.numerics.precision import BAND, EPS, Array
+from sthybrid.numerics.precision import BAND, CLEAR, EPS, Array
 from sthybrid.numerics.tracing.margins import reported
 
 # Shares of a step: the narrowest panel, and the narrowest that is split for the sake of the margin alone.
@@ -227,10 +227,24 @@ def _onwards(subject: Subject, walk: _Walk) -> _Walk:
     width = jnp.where(walk.was_halved, 1.0, GROWTH) * walk.panel.width
     is_last = (low + width > 1 - _FINEST) | (walk.findings.spare <= 0)
     moved = walk._replace(
-        findings=walk.findings.after(walk.outcome),
+        findings=_findings_after(subject, walk),
         panel=Panel(low, jnp.where(is_last, 1.0, low + width)),
         was_halved=np.asarray(False),
         is_narrow=np.asarray(False),
         tilt=np.zeros(()),
     )
     return picked(tilts, tilted, picked(narrows, narrowed, moved))
+
+
+def _findings_after(subject: Subject, walk: _Walk) -> Findings:
+    """A panel on which an index has left its array shows nothing, and leaves the claim in doubt.
+
+    A mere instant does not, since a table may end with the run.
+    """
+    findings, panel = walk.findings.after(walk.outcome), walk.panel
+    if not subject.formulas.may_be_lost:
+        return findings
+    middle = subject.path.at(panel.low + panel.width / 2)
+    lasts = panel.width * subject.path.row.length > CLEAR * EPS * jnp.abs(middle.t)
+    is_lost = subject.formulas.is_lost(subject.number, middle)
+    return picked(is_lost, walk.findings.doubting(lasts, Doubt.INDEX), findings)

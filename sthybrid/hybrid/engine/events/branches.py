@@ -15,6 +15,7 @@ class Trouble(enum.IntEnum):
 
     UNSETTLED = 1
     NOT_ADDITIVE = 2
+    TOO_MANY = 3
 
 
 class Branches(NamedTuple):

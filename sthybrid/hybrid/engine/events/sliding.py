@@ -24,6 +24,7 @@ from sthybrid.numerics.tracing.rounding import Rounded
 from sthybrid.numerics.tracing.singular import with_limits
 
 MOST_SURFACES = 64  # on which the state slides at once. Each costs one more evaluation of the flow.
+MOST_TIED = 256  # candidates for one maximum. Their shares take time in proportion to the cube of this.
 # A share is a quotient of differences of flows. It is taken to lose a fifth of its digits.
 _SHARE_MAGNITUDE = EPS**-0.2
 _LEAST_MOVE = TINY**0.25  # from a variable that is 0, so that even its fourth power is not
@@ -115,7 +116,7 @@ def is_additive(flows: Flows, at: At) -> Array:
 
 
 def surface_count(flows: Flows) -> int:
-    return min(flows.most_sliding, MOST_SURFACES)
+    return min(flows.most_sliding, max(MOST_SURFACES, min(flows.longest_contest, MOST_TIED - 1)))
 
 
 class _Sides(NamedTuple):

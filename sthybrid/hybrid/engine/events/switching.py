@@ -66,6 +66,9 @@ def settle(flows: Flows, at: At, peak: Array, elapsed: Array, sensitive: bool) -
     with_p = lambda state: once((state[0]._replace(p=at.p), state[1]))
     new = lax.while_loop(unsettled, with_p, (at._replace(p=None), jnp.asarray(_CHANGE)))[0]._replace(p=at.p)  # type: ignore[arg-type]
     trouble = jnp.where(new.branches.changes > most, int(Trouble.UNSETTLED), new.branches.trouble)
+    if flows.most_sliding > sliding.surface_count(flows):
+        is_full = jnp.any(new.branches.surface == sliding.surface_count(flows) - 1)
+        trouble = jnp.where(is_full & (trouble == int(Trouble.UNSETTLED)), int(Trouble.TOO_MANY), trouble)
     if flows.most_sliding > 1:
         is_additive = lambda: sliding.is_additive(flows, lax.stop_gradient(new))
         additive = lax.cond(jnp.max(new.branches.surface) > 0, is_additive, lambda: True)
@@ -129,12 +132,22 @@ def _changed(flows: Flows, at: At, is_on_end: Array, elapsed: Array, sensitive: 
         margins = lambda at: sliding.margins(flows, at, at.x)[0].ravel()
         at = follow_surface(flows, at, margins, arrived.astype(float))
     from_surface = flows.traits(at.mode).is_sign & (b.k == 0)
+    leaving = jnp.where(moves | jnp.any(lets_go), 0.0, b.leaving)
+    if flows.has_contests:
+        # A candidate that meets a tie tries sliding at once. If it first took the lead alone, all the others
+        # would be let go, and would then come back one by one.
+        leaving = jnp.where(moves & ~from_surface & _is_in_sliding_contest(flows, at), -b.leaving, leaving)
     return at.changed(
         k=jnp.where(moves, _next_branch(flows, at), jnp.where(released & (b.leaving > 0), b.other, b.k)),
-        leaving=jnp.where(moves | jnp.any(lets_go), 0.0, b.leaving),
+        leaving=leaving,
         entered=jnp.where(moves & ~from_surface, b.leaving, jnp.where(jnp.any(lets_go), 0.0, b.entered)),
         surface=jnp.where(released, -1.0, b.surface),
     )
+
+
+def _is_in_sliding_contest(flows: Flows, at: At) -> Array:
+    contests = flows.contests(at.mode)
+    return (contests >= 0) & jnp.any((contests[:, None] == contests) & at.branches.slides, axis=1)
 
 
 def _sliding(flows: Flows, at: At, returning: Array, peak: Array, elapsed: Array) -> Branches:

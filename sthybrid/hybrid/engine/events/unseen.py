@@ -1,12 +1,13 @@
 """Switches that the solver does not locate, because they lie in a long sort or in what cannot be unfolded.
 
-Error control carries the state over them. But a second derivative gains a term at each kink that the state
-crosses, which only a located switch can supply. So it is refused.
+Error control carries the state over them. But a first derivative gains a term at each step of the flow that
+the state crosses, and a second derivative at each kink, which only a located switch can supply. So they are
+refused.
 """
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -19,31 +20,45 @@ from sthybrid.numerics.tracing.switches import KINKS, STEPS, is_whole
 from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, jaxprs_in_params
 
 _PLACES = {"scan": "a loop of jax.lax", "while": "a loop of jax.lax", "cond": "a branch of jax.lax"}
+_INTERPOLATION = "_interp"  # jnp.interp, which is continuous although it is made of steps
+
+
+class _Unseen(NamedTuple):
+    words: str
+    may_jump: bool
 
 
 def limit_order(flows: Flows, modes: list[str], x: Array) -> Array:
-    """x, which raises a ModelError when it is differentiated twice if some flow has such a switch."""
-    for mode, held in zip(modes, flows.by_mode, strict=True):
-        if unseen := _unseen(held.fixed):
-            return _once_differentiable(
-                f"The flow of mode {mode!r} has {unseen[0]}, where the solver cannot locate its switching "
-                "points. Second derivatives of the run would be wrong. Write the flow with Python's 'for', "
-                "array operations and jnp.where, and sort at most 16 entries.",
-                x,
-            )
-    return x
+    """x, which raises a ModelError when it is differentiated more often than such switches allow."""
+    found = [
+        (mode, own) for mode, held in zip(modes, flows.by_mode, strict=True) for own in _unseen(held.fixed)
+    ]
+    if not found:
+        return x
+    mode, worst = max(found, key=lambda pair: pair[1].may_jump)
+    message = (
+        f"The flow of mode {mode!r} has {worst.words}, where the solver cannot locate its switching points. "
+        f"{'Derivatives' if worst.may_jump else 'Second derivatives'} of the run could be wrong. Write the "
+        "flow with Python's 'for', array operations and jnp.where, and sort at most 16 entries."
+    )
+    if worst.may_jump:
+        advice = " In a loop, jnp.maximum, jnp.minimum and jnp.abs allow first derivatives."
+        return _not_differentiable(message + advice, x)
+    return _once_differentiable(message, x)
 
 
-def _unseen(flow: ClosedJaxpr) -> list[str]:
-    """In words, the switches that are left in a held flow and may depend on x or t."""
+def _unseen(flow: ClosedJaxpr) -> list[_Unseen]:
+    """The switches that are left in a held flow and may depend on x or t."""
     found = []
 
     def rule(equation: JaxprEqn, moving: list[bool]) -> list[bool]:
         name = equation.primitive.name
         if any(moving) and name == "sort":
-            found.append("a long sort")
+            found.append(_Unseen("a long sort", _may_jump(equation)))
         if any(moving) and name in _PLACES:
-            found.extend(f"the switch {switch!r} inside {_PLACES[name]}" for switch in _switches(equation))
+            for switch in _switches(equation):
+                words = f"the switch {name_of(switch)!r} inside {_PLACES[name]}"
+                found.append(_Unseen(words, _may_jump(switch)))
         return [any(moving)] * len(equation.outvars)
 
     is_x_or_t = [place < 2 for place in range(len(flow.in_avals))]
@@ -51,17 +66,23 @@ def _unseen(flow: ClosedJaxpr) -> list[str]:
     return found
 
 
-def _switches(equation: JaxprEqn) -> Iterator[str]:
+def _switches(equation: JaxprEqn) -> Iterator[JaxprEqn]:
     """Those on real numbers, apart from the test that ends an iteration."""
     name, operands = name_of(equation), [operand.aval for operand in equation.invars]
-    if name in KINKS | STEPS:
+    if name in KINKS | STEPS | {_INTERPOLATION}:
         if any(jnp.issubdtype(operand.dtype, jnp.floating) for operand in operands):  # type: ignore[attr-defined]
-            yield name
+            yield equation
     elif not is_whole(equation):
         parts = {key: part for key, part in equation.params.items() if key != "cond_jaxpr"}
         for body in jaxprs_in_params(parts):
             for inner in body.eqns:
                 yield from _switches(inner)
+
+
+def _may_jump(switch: JaxprEqn) -> bool:
+    if name_of(switch) == "sort":  # the keys move continuously, but what is carried along does not
+        return len(switch.outvars) > 1
+    return name_of(switch) in STEPS
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

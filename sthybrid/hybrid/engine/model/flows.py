@@ -44,7 +44,9 @@ class Flows:
         self.conditions_slide = any(
             np.any(held.traits.may_slide & held.traits.in_condition) for held in self.by_mode
         )
-        self.has_contests = any(np.any(held.contests >= 0) for held in self.by_mode)
+        lengths = [np.bincount(held.contests[held.contests >= 0]) for held in self.by_mode]
+        self.longest_contest = max(int(own.max(initial=0)) for own in lengths)  # in comparisons
+        self.has_contests = self.longest_contest > 0
         self._timed_only = timed_only
 
     def traits(self, mode: Array) -> Traits:

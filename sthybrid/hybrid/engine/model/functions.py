@@ -8,6 +8,7 @@ import numpy as np
 
 from sthybrid.errors import ModelError
 from sthybrid.hybrid.automaton import Automaton, Edge, Function
+from sthybrid.hybrid.engine.model.strays import Stray
 from sthybrid.hybrid.resets import jumping
 from sthybrid.hybrid.scenes import Scene
 from sthybrid.numerics.precision import Array
@@ -27,6 +28,8 @@ class Functions:
         self._parameter_count = automaton._parameter_layout.size
         self._names = automaton._layout.names, automaton._parameter_layout.names
         self.traces: dict[tuple[Any, ...], ClosedJaxpr] = {}
+        self._checked: dict[int, ClosedJaxpr] = {}  # by the id of a condition as it was traced
+        self._strays: dict[int, Stray] = {}  # by the id of a checked one
         self._follows_flow = False  # whether the function in hand has called der
 
     def of(self, function: Function | None, role: str, owner: str, mode: str) -> ClosedJaxpr:
@@ -41,7 +44,24 @@ class Functions:
                 return jnp.asarray(layout.flatten(value, what, layout.unflatten(np.zeros(layout.size))))
             return scalar(value, what, boolean=role != "crossing", many=role == "crossing")
 
-        return self._once((id(function), role), mode, flat, self._what(role, owner))
+        traced = self._once((id(function), role), mode, flat, self._what(role, owner))
+        if role == "flow" or self._automaton._origin is not None:  # a file has no computed index
+            return traced
+        if id(traced) not in self._checked:
+            self._checked[id(traced)] = self._check(traced, role, owner)
+        return self._checked[id(traced)]
+
+    def _check(self, condition: ClosedJaxpr, role: str, owner: str) -> ClosedJaxpr:
+        if (stray := Stray.of(condition, self._automaton._called(role, owner))) is None:
+            return condition
+        if role != "crossing":  # which is a number, and NaN already
+            condition = stray.replaced(condition, truth=role == "invariant")
+        self._strays[id(condition)] = stray
+        return condition
+
+    def strays(self, conditions: list[ClosedJaxpr]) -> list[Stray]:
+        """Those of these conditions whose index may leave its array."""
+        return [self._strays[id(own)] for own in conditions if id(own) in self._strays]
 
     def trigger(self, edge: Edge, timer: int) -> ClosedJaxpr:
         if timer >= 0:

@@ -15,7 +15,7 @@ from sthybrid.errors import noting_warnings
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.resets import jumping
 from sthybrid.numerics.keys import fingerprint
-from sthybrid.numerics.tracing.functions import with_arguments
+from sthybrid.numerics.tracing.functions import fresh_jaxpr, with_arguments
 from sthybrid.settings import EDGE_TIMES, is_traced
 
 T = TypeVar("T")
@@ -61,7 +61,7 @@ def _key(automaton: Automaton) -> Hashable:
 
     x, p = ([jax.ShapeDtypeStruct(shape, np.float64) for shape in own.shapes] for own in layouts)
     try:
-        traced = jax.make_jaxpr(everything)(x, np.float64(0), p)
+        traced = fresh_jaxpr(everything, x, np.float64(0), p)
     except Exception:  # the proper trace says why
         return None
     key = fingerprint(traced)

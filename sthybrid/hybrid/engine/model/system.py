@@ -14,6 +14,7 @@ from sthybrid.hybrid.engine.model.conditions import Conditions
 from sthybrid.hybrid.engine.model.flows import Flows, choose
 from sthybrid.hybrid.engine.model.functions import Functions
 from sthybrid.hybrid.engine.model.rereading import unless_unchanged
+from sthybrid.hybrid.engine.model.strays import spoilt
 from sthybrid.hybrid.engine.model.timers import NEVER, Timers
 from sthybrid.hybrid.engine.model.wiring import Wiring, distinct, numbered
 from sthybrid.numerics.keys import fingerprints
@@ -93,6 +94,11 @@ class System:
             e.crossing and trigger.out_avals[0].shape for e, trigger in zip(edges, triggers, strict=True)
         ]
         resets = [functions.reset(edge, shape) for edge, shape in zip(edges, shapes, strict=True)]
+        self.strays = [
+            functions.strays([invariant, *(triggers[edge] for edge in exits)])
+            for invariant, exits in zip(invariants, self.exits, strict=True)
+        ]
+        self.written_flows, flows = flows, list(map(spoilt, flows, self.strays))
         self.traces = Traces(flows, invariants, triggers, resets)
         # A composition has a copy of a component's edge for each mode of the others. They share one number
         # in `originals`, and their slots.
