@@ -10,13 +10,18 @@ from typing import Any
 import numpy as np
 
 from sthybrid.hybrid.arc import Arc, record_of
+from sthybrid.hybrid.claims import Claim, curves_of
+from sthybrid.hybrid.result import Result
+from sthybrid.loops.result import LoopResult, shown_arcs
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.sampling.table import PHASES, Samples
 from sthybrid.views import lines, style
+from sthybrid.views.claims import by_urgency, sides_of, violated_spans
 from sthybrid.views.profile import Measure, intervals_of, lyapunov_of, measure_of, profile_of, worst_interval
 from sthybrid.views.subjects import AnyResult, shown_of
 
 _MOST_INTERVALS, _MOST_VARIABLES = 10_000, 100
+_MOST_CLAIMS, _MOST_CLAIM_POINTS = 4, 30_000
 _MOST_NUMBERS = 300_000  # in the curves of the state
 _SOLID, _DASHED, _DOTTED = "", "6 3", "2 3"
 
@@ -26,11 +31,12 @@ Data = dict[str, Any]
 def explorer_of(result: AnyResult) -> Data | None:
     """None for a run that has no interval to show."""
     if not isinstance(result, TrackingResult):
-        return None if result.arc is None else _automaton(shown_of(result))
+        return None if result.arc is None else _flows(result)
     return _tracking(result, result.table) if result.table is not None and len(result.table) else None
 
 
-def _automaton(arc: Arc) -> Data:
+def _flows(result: Result | LoopResult) -> Data:
+    arc = shown_of(result)
     names = arc.names[:_MOST_VARIABLES]
     record = record_of(arc)
     flows = lines.chosen(record.times, min(_MOST_INTERVALS, _MOST_NUMBERS // (15 * len(names))))
@@ -51,6 +57,12 @@ def _automaton(arc: Arc) -> Data:
         )
         for c, name in enumerate(names)
     ]
+    ideal = shown_arcs(result)[1] if isinstance(result, LoopResult) else None
+    if ideal is not None:
+        path = _thinned(lines.points_of(ideal), len(names))
+        grids["ideal"] = path.t
+        for c, chart in enumerate(charts):
+            chart["series"] += (_series("ideal", "ideal", path.x[:, c], style.ORANGE, _DASHED),)
     edges = np.concatenate([record.edges, [len(record.edge_names)]])[flows]
     facts = [
         _column("from t", record.times[flows]),
@@ -60,7 +72,45 @@ def _automaton(arc: Arc) -> Data:
         _column("ended by", edges, (*record.edge_names, "the end of the run")),
     ]
     states = {"at the start": starts[flows], "at the end": stops[flows], "after the jump": after}
-    return _explorer(arc, "flow", "j", flows, grids, charts, facts, states) | {"flagged": [], "first": 0}
+    flagged = np.zeros(len(flows), bool)
+    for place, claim in enumerate(by_urgency(result.claims)):
+        if (curves := curves_of(claim)) is not None and place < _MOST_CLAIMS:
+            grid = f"claim {place}"
+            grids[grid], chart = _claim_chart(claim, curves, grid)
+            charts.append(chart)
+        if claim.violated_at is not None:
+            is_violated = _violated_flows(claim, record.times)[flows]
+            facts.append(_column(claim.name, is_violated, ("holds", "VIOLATED")))
+            flagged |= is_violated
+    marks = {"flagged": np.flatnonzero(flagged).tolist(), "first": int(np.argmax(flagged))}
+    return _explorer(arc, "flow", "j", flows, grids, charts, facts, states) | marks
+
+
+def _claim_chart(claim: Claim, curves: np.ndarray, grid: str) -> tuple[np.ndarray, Data]:
+    """The times of the chart, and the chart of the claim's two sides or else of its margin."""
+    t, margin, small, large = curves
+    kept = np.zeros(len(t), bool)
+    kept[:: -(-len(t) // _MOST_CLAIM_POINTS)] = True
+    kept |= lines.outline(t, lines.drawable(margin))  # so that no dip is lost
+    if np.isnan(small).all():
+        series = [_series(f"margin of {claim.name}", grid, margin[kept], style.BLUE, _SOLID)]
+        return t[kept], _chart(claim.name, *series) | {"level": {"name": "0", "value": 0.0}}
+    lower, upper = sides_of(claim.text)
+    series = [
+        _series(f"{claim.name}: {lower}", grid, small[kept], style.BLUE, _SOLID),
+        _series(upper, grid, large[kept], style.ORANGE, _DASHED),
+    ]
+    return t[kept], _chart(claim.name, *series)
+
+
+def _violated_flows(claim: Claim, times: np.ndarray) -> np.ndarray:
+    """For each flow between two of these times. Without curves, only the first and the worst are known."""
+    instants = np.array([claim.violated_at, claim.t])
+    if (curves := curves_of(claim)) is not None:
+        spans = violated_spans(claim, curves[0], curves[1])
+        instants = np.append(instants[0], spans.mean(axis=1))
+    flows = np.searchsorted(times[1:-1], instants, side="right")
+    return np.isin(np.arange(len(times) - 1), flows)
 
 
 def _tracking(result: TrackingResult, table: Samples) -> Data:

@@ -8,6 +8,7 @@ const data = JSON.parse(document.getElementById("data").textContent, (_, v) =>
 const count = data.numbers.length;
 const whole = padded(data.starts[0], data.ends[count - 1], 0.01);
 const LEFT = 76, RIGHT = 14, TOP = 6, BOTTOM = 22;
+const LETTER = 7.2; // pixels, at most, for a digit of a label
 const view = { range: whole, row: data.first, variable: 0, log: true };
 
 function element(name, attributes = {}, ...children) {
@@ -132,7 +133,9 @@ function drawChart(chart, range, width, height, overview) {
   const crowded = ticks(...range, 4).some(([, label]) => label.length > 9);
   for (const [t, label] of ticks(...range, Math.ceil((right - LEFT) / (crowded ? 170 : 80)))) {
     rule(x(t), TOP, x(t), floor);
-    svg.append(element("text", { x: x(t), y: height - 7, "text-anchor": "middle" }, label));
+    // A label that the edge would cut is moved inwards, since what was left would read as another number.
+    const middle = Math.min(x(t), width - (label.length * LETTER) / 2);
+    svg.append(element("text", { x: middle, y: height - 7, "text-anchor": "middle" }, label));
   }
   for (const [v, label] of ticks(low, high, overview ? 3 : 6, log && high - low > 1.5 ? 1 : 0)) {
     rule(LEFT, level(v), right, level(v));
@@ -179,6 +182,7 @@ function listen(svg, timeAt, floor, overview) {
     const [from, to] = [start, pixel(event)].sort((a, b) => a - b);
     if (to - from < 5) choose(rowOf(data.starts, timeAt(to)));
     else show({ range: padded(timeAt(from), timeAt(to), 0) });
+    readAt(timeAt(to)); // a finger cannot point without tapping
   });
 }
 
@@ -280,7 +284,7 @@ function controls() {
 function hint() {
   const some = (held, all, noun) =>
     held < all ? ` This report holds ${held} of ${all} ${noun}s; the CSV file has them all.` : "";
-  const use = `Click on a chart to zoom into that ${data.noun}, drag to zoom to a range, and point to read values.`;
+  const use = `Click on a chart to zoom into that ${data.noun}, drag to zoom to a range, and point or tap to read values.`;
   return use + some(count, data.total, data.noun) + some(data.variables.length, data.allVariables, "variable");
 }
 

@@ -1,14 +1,14 @@
 """A claim along a run: its two sides, or else its margin."""
 
-import re
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from sthybrid.errors import ModelError, suggestion
-from sthybrid.hybrid.claims import Claim, curves_of
+from sthybrid.hybrid.claims import curves_of
 from sthybrid.views import lines, style
+from sthybrid.views.claims import by_urgency, sides_of, violated_spans
 from sthybrid.views.pens import pen, styled
 from sthybrid.views.plots.tracking import BOUND, LEVEL, SAMPLED, shade_violations
 
@@ -45,29 +45,14 @@ def claim(result: Any, name: str | None = None, *, ax: Axes | None = None) -> Ax
         handles: list[Any] = ax.plot(t[kept], margin[kept], **pen().line(ax, SAMPLED, "margin"))
         ax.axhline(0, **LEVEL)
     else:
-        labels = _sides(shown.text)
+        labels = [style.literal(side, 32) for side in sides_of(shown.text)]
         handles = ax.plot(t[kept], small[kept], **pen().line(ax, SAMPLED, labels[0]))
         handles += ax.plot(t[kept], large[kept], label=labels[1], **pen().beside(ax, BOUND))
         if np.fmax.reduce(large) > 1000 * (low := np.fmin.reduce(np.append(small, large))) > 0:
             ax.set(yscale="log", ylim=(low / 2, None))
     if shown.violated_at is not None:
-        fails = np.flatnonzero(~(margin[1:] >= -shown.tolerance) & (t[1:] >= shown.violated_at))
-        shade_violations(
-            ax, np.column_stack([np.maximum(t[fails], shown.violated_at), t[fails + 1]]), t[-1] - t[0]
-        )
+        shade_violations(ax, violated_spans(shown, t, margin), t[-1] - t[0])
         label = f"first violated at t = {shown.violated_at:.6g}"
         handles.append(ax.axvline(shown.violated_at, color=style.RED, linewidth=1.2, label=label))
     style.legend(ax, handles)
     return ax
-
-
-def by_urgency(claims: tuple[Claim, ...]) -> list[Claim]:
-    return sorted(claims, key=lambda claim: np.inf if claim.violated_at is None else claim.violated_at)
-
-
-def _sides(text: str) -> list[str]:
-    """The names of the smaller and the larger side, if the text shows them."""
-    parts = re.split("([<≤]=?|[>≥]=?)", text)
-    if len(parts) != 3 or re.match(r"\s*(not\b|[!~¬])", text) or parts[0].count("(") != parts[0].count(")"):
-        return ["value", "bound"]
-    return [style.literal(part.strip(), 32) for part in parts[:: 2 if parts[1][0] in "<≤" else -2]]

@@ -11,6 +11,7 @@ from sthybrid.hybrid.result import Result
 from sthybrid.loops.result import LoopResult
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.views import lines, style
+from sthybrid.views.claims import by_urgency
 from sthybrid.views.outline import outline_of
 from sthybrid.views.pens import styled
 from sthybrid.views.plots import arcs, claims, interval, loop, phase, timelines, tracking
@@ -68,7 +69,7 @@ def overview(result: AnyResult, *variables: str, figsize: Any = None, shown: boo
         figure = style.new_figure(size or loop.SIZE, shown=shown)
         loop.loop(result, *variables, axes=figure.subplots(4, sharex=True, height_ratios=loop.HEIGHTS))
         return figure
-    names = [claim.name for claim in claims.by_urgency(result.claims)[:_MOST_CLAIMS]]
+    names = [claim.name for claim in by_urgency(result.claims)[:_MOST_CLAIMS]]
     count, modes = (
         len(columns),
         min(len(record_of(arc).mode_names), timelines.MOST_MODES),

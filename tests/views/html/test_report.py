@@ -1,13 +1,14 @@
 """The report, in headless Chromium with the network off."""
 
 import csv
+import re
 import shutil
 
 import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
 
-from sthybrid import save_run, simulate
+from sthybrid import SampledLoop, save_run, simulate
 from sthybrid.views.html.report import report_of
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
@@ -160,3 +161,41 @@ def test_the_last_flows_of_unusual_runs_can_be_explored(show, ball, changes):
     assert page.inner_text("#numbers h3") == f"flow j = {max(0, result.j - 1)}"
     assert page.locator("path[data-name=v]").get_attribute("d").startswith("M")
     assert "NaN" not in page.inner_html("#explorer")
+
+
+@pytest.fixture(scope="module")
+def slow_loop():
+    """x falls in straight lines through 1, -1/2, 1/4 and so on, and so is negative from t = 1 to 2.5."""
+    claims = {"positive": lambda x: x >= 0, "either": lambda x: (x < 2) | (x > 3)}
+    loop = SampledLoop(plant=lambda x, u: u, control=lambda x: -x, state=1.0, period=1.5, claims=claims)
+    return report_of(simulate(loop, t_end=3.9), None, {})
+
+
+def test_a_loop_shows_its_ideal_curve_and_where_a_claim_fails(show, slow_loop):
+    page = show(slow_loop)
+    states = []
+    for flow in (0, 1, 2):
+        choose(page, flow)
+        states += cells(page, "#facts")["positive"]
+    assert states == ["VIOLATED", "VIOLATED", "holds"]
+    page.get_by_role("button", name="whole run").click()
+    page.locator(".chart").nth(1).hover()
+    ideal, t = map(float, re.search(r"ideal x = (\S+) at t = ([\d.]+)", page.inner_text(".charts")).groups())
+    assert ideal == pytest.approx(np.exp(-t), rel=1e-3)
+
+
+def test_a_tap_shows_a_value(browser, slow_loop):
+    page = browser.new_page(has_touch=True, viewport={"width": 360, "height": 700})
+    page.set_content(slow_loop)
+    page.locator(".chart").nth(1).tap()
+    assert "at t = " in page.inner_text(".charts")
+    page.close()
+
+
+def test_no_time_label_is_cut_by_the_edge(show, slow_loop):
+    page = show(slow_loop)
+    room = """chart => Math.min(...[...chart.querySelectorAll("text")].map(
+        label => chart.getBoundingClientRect().right - label.getBoundingClientRect().right))"""
+    for end in (1.0001, 1.00011, 1.00012):
+        page.evaluate("end => show({ range: [1.00005, end + 1e-9] })", end)
+        assert page.locator(".chart").nth(1).evaluate(room) >= 0
