@@ -7,6 +7,7 @@ import os
 import re
 import shutil
 import signal
+import socket
 import subprocess
 import tempfile
 
@@ -80,7 +81,7 @@ def served(tmp_path):
         pytest.skip("needs chromium on PATH")
     from playwright.sync_api import sync_playwright
 
-    def serve(*command):
+    def start(command):
         environment = os.environ | {"PYTHONUNBUFFERED": "1"}
         server = subprocess.Popen(
             command, cwd=tmp_path, env=environment, stdout=subprocess.PIPE, text=True, start_new_session=True
@@ -89,12 +90,26 @@ def served(tmp_path):
         stack.enter_context(contextlib.suppress(ProcessLookupError))
         stack.callback(os.killpg, server.pid, signal.SIGKILL)
         found = (re.search(r"(http://(localhost|127.0.0.1):\d+)\S*", line) for line in server.stdout)
-        address = next(filter(None, found))
+        return server, next(filter(None, found))
+
+    def serve(*command):
+        with socket.create_server(("127.0.0.1", 0)) as free:  # two tests would race for marimo's own choice
+            command = (*command, "--port", str(free.getsockname()[1]))
+        server, address = start(command)
         playwright = stack.enter_context(sync_playwright())
-        page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
-        page.route(lambda url: not url.startswith(address[1]), lambda route: route.abort())
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        context = browser.new_context(viewport={"width": 1280, "height": 800})
+        context.route(lambda url: not url.startswith(address[1]), lambda route: route.abort())
+        page = context.new_page()
         page.goto(address[0])
-        page.server = server
+        page.server, page.address = server, address[0]
+
+        def restart():
+            os.killpg(page.server.pid, signal.SIGKILL)
+            page.server.wait()
+            page.server = start(command)[0]
+
+        page.restart_server = restart
         return page
 
     with contextlib.ExitStack() as stack:

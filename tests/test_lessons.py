@@ -1,15 +1,13 @@
 """The lessons' answers are the closed forms, their tasks can be solved, and sliders compile nothing."""
 
 import importlib
-import math
 import re
-import sys
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 
 from sthybrid.teaching.homework import run
+from sthybrid.teaching.lesson import sliders
 
 FOLDER = Path(__file__).parents[1] / "examples" / "lessons"
 CEILING = '[[edges]]\nfrom = "air"\nto = "air"\nguard = "h >= 3 and v > 0"\nreset = { v = "-e*v" }\n[run]'
@@ -66,32 +64,31 @@ def test_a_lesson(name, monkeypatch, forbid_compiling):
     assert "`state" in task.mark(run(eased)) and task.mark(run(same)) == "Right."
     assert (FOLDER / "__marimo__" / "assets" / name / "opengraph.png").exists()
     forbid_compiling()
-    _, moved = app.run(defs={"knobs": SimpleNamespace(value=positions)})
+    knobs = sliders(**{key: (key, place, place, 1, place) for key, place in positions.items()})
+    _, moved = app.run(defs={"knobs": knobs})
     assert moved["result"].to_dict() != first["result"].to_dict()
 
 
+@pytest.mark.parametrize(
+    ("name", "changes", "fault"),
+    [
+        ("5_friction", {'u = "-x"': 'w = "0.1*sin(t)"\nu = "-0.9*sign(x) - w"'}, "not read t"),
+        ("5_friction", {'u = "-x"': 'u = "-2*sign(x)"'}, "exceed 1"),
+        (
+            "5_friction",
+            {"[modes.on]": '[modes.own]\nflow = { x = "-sign(x)" }\n[modes.on]'},
+            "start in the mode",
+        ),
+        ("6_sampling", {"(x - 1)^2/2": "0.01*(x - sin(2*t))^2/2"}, "curvature"),
+        ("6_sampling", {"x - 1": "x - sin(2*t)"}, "under ε"),
+        ("6_sampling", {"x - 1": "x - sin(2*t)", "0.3": "0.05"}, "120 samples"),
+    ],
+)
 @pytest.mark.slow
-def test_a_slider_and_homework_that_survives_a_reload(served, monkeypatch):
-    from playwright.sync_api import expect
-
+def test_a_mark_names_the_condition_that_failed(name, changes, fault, monkeypatch):
     monkeypatch.syspath_prepend(FOLDER)
-    page = served(sys.executable, "-m", "marimo", "run", FOLDER / "1_hybrid_time.py", "--headless", "--token")
-    speed = math.sqrt(2 * 9.81 * 2)
-    expect(page.get_by_text(f"v(t, 1) = {0.8 * speed:.3f}")).to_be_visible(timeout=120_000)
-    page.get_by_role("slider").first.press("End")
-    expect(page.get_by_text(f"v(t, 1) = {speed:.3f}")).to_be_visible(timeout=60_000)
-    page.get_by_placeholder("a number or a formula").first.fill("1 s")
-    expect(page.get_by_text("Right.")).to_have_count(1, timeout=60_000)
-    page.get_by_label("Your name").fill("Zoë O'Neil")
-    model = importlib.import_module("1_hybrid_time").homework.run()[1]["task"].text.replace("[run]", CEILING)
-    page.locator(".cm-content").fill(model)
-    expect(page.get_by_text("Right.")).to_have_count(2, timeout=60_000)
-    page.reload()
-    expect(page.get_by_text("Right.")).to_have_count(2, timeout=120_000)
-    with page.expect_download() as saved:
-        page.get_by_text("Save my answers").click()
-    assert saved.value.suggested_filename == "homework-1_hybrid_time-Zoë_O_Neil.toml"
-    head = (
-        "# Lesson: 1_hybrid_time\n# Name: Zoë O'Neil\n# Exercise 1: 1 s\n# Exercise 2: \n# Exercise 3: \n\n"
-    )
-    assert saved.value.path().read_text(encoding="utf-8") == head + model
+    task = importlib.import_module(name).homework.run()[1]["task"]
+    text = task.text
+    for old, new in changes.items():
+        text = text.replace(old, new)
+    assert fault in task.mark(run(text))

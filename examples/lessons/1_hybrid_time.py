@@ -1,6 +1,6 @@
 import marimo
 
-app = marimo.App(app_title="1. Flows, jumps and hybrid time", css_file="lesson.css")
+app = marimo.App(app_title="1. Flows, jumps and hybrid time")
 
 with app.setup:
     import marimo as mo
@@ -49,13 +49,13 @@ def _():
 @app.cell
 def _():
     knobs = lesson.sliders(e=("e", 0.5, 1.0, 0.05, 0.8), h=("starting height", 1.0, 4.0, 0.5, 2.0))
-    knobs.vstack()
+    knobs
     return (knobs,)
 
 
 @app.cell
 def _(knobs, task):
-    with lesson.computing(after=task):
+    with lesson.computing(knobs, after=task):
         _changes = {"parameters": {"e": knobs.value["e"]}, "state": {"h": knobs.value["h"]}}
         result = sthybrid.simulate(sthybrid.load("bouncing-ball"), t_end=3, **_changes)
         picture, _axes = lesson.panels(2, 2)
@@ -121,7 +121,12 @@ def homework():
         [run]
         t_end = 2.2
         """,
-        lambda run: np.allclose(run.arc.after[0], [3, -1]) and np.allclose(run.arc.after[1, 0], 0),
+        {
+            "The first jump must be at h = 3, and leave the ball with v = -1.": lambda run: np.allclose(
+                run.arc.after[0], [3, -1]
+            ),
+            "The second jump must be on the floor.": lambda run: np.allclose(run.arc.after[1, 0], 0),
+        },
         "Copy the edge, and turn both comparisons of its guard around.",
         fixed="parameters.g parameters.e state.h state.v modes.air.flow",
     )
@@ -129,28 +134,10 @@ def homework():
 
 
 @app.cell(hide_code=True)
-def _():
-    memory = lesson.memory(__file__)
-    memory
-    return (memory,)
-
-
-@app.cell(hide_code=True)
-def _(exercises, memory, task):
-    work = lesson.inputs(memory, exercises, task)
-    return (work,)
-
-
-@app.cell(hide_code=True)
-def _(exercises, memory, task, work):
-    lesson.sheet(memory, exercises, task, work)
-    return
-
-
-@app.cell(hide_code=True)
-def _(task, work):
-    lesson.marked(task, work)
-    return
+def _(exercises, task):
+    sheet = lesson.sheet(__file__, exercises, task)
+    sheet
+    return (sheet,)
 
 
 if __name__ == "__main__":

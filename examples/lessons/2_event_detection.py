@@ -1,6 +1,6 @@
 import marimo
 
-app = marimo.App(app_title="2. Why event detection is hard", css_file="lesson.css")
+app = marimo.App(app_title="2. Why event detection is hard")
 
 with app.setup:
     import marimo as mo
@@ -57,13 +57,13 @@ def _():
         level=("level", 0.0, 0.99, 0.01, 0.9),
         step=("SciPy's max_step", 0.01, 2.0, 0.01, 1.0),
     )
-    knobs.vstack()
+    knobs
     return (knobs,)
 
 
 @app.cell
 def _(knobs, task):
-    with lesson.computing(after=task):
+    with lesson.computing(knobs, after=task):
         from scipy.integrate import solve_ivp
 
         _omega, _level, _step = (knobs.value[name] for name in ("omega", "level", "step"))
@@ -120,7 +120,15 @@ def homework():
         [run]
         t_end = 10
         """,
-        lambda run: run.state["n"] == run.j == 32 and np.sin(20 * run.jump_times).min() > 0.998,
+        {
+            "Each jump must add 1 to n.": lambda run: run.state["n"] == run.j,
+            "Each jump must lie on a peak of sin(20x).": lambda run: np.all(
+                np.sin(20 * run.jump_times) > 0.998
+            ),
+            "Each peak must have exactly one jump.": lambda run: np.array_equal(
+                np.floor(20 * run.jump_times / (2 * np.pi)), np.arange(32)
+            ),
+        },
         "Each peak crosses the level twice.",
         fixed="state.x state.n modes.on.flow run.t_end",
     )
@@ -128,28 +136,10 @@ def homework():
 
 
 @app.cell(hide_code=True)
-def _():
-    memory = lesson.memory(__file__)
-    memory
-    return (memory,)
-
-
-@app.cell(hide_code=True)
-def _(exercises, memory, task):
-    work = lesson.inputs(memory, exercises, task)
-    return (work,)
-
-
-@app.cell(hide_code=True)
-def _(exercises, memory, task, work):
-    lesson.sheet(memory, exercises, task, work)
-    return
-
-
-@app.cell(hide_code=True)
-def _(task, work):
-    lesson.marked(task, work)
-    return
+def _(exercises, task):
+    sheet = lesson.sheet(__file__, exercises, task)
+    sheet
+    return (sheet,)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 import marimo
 
-app = marimo.App(app_title="3. Zeno", css_file="lesson.css")
+app = marimo.App(app_title="3. Zeno")
 
 with app.setup:
     import marimo as mo
@@ -54,13 +54,13 @@ def _():
 @app.cell
 def _():
     knobs = lesson.sliders(e=("e", 0.3, 0.9, 0.05, 0.7), inflow=("inflow w", 0.55, 0.95, 0.05, 0.75))
-    knobs.vstack()
+    knobs
     return (knobs,)
 
 
 @app.cell
 def _(knobs, task):
-    with lesson.computing(after=task):
+    with lesson.computing(knobs, after=task):
         result = run_of("bouncing-ball", e=knobs.value["e"])
         _tanks = run_of("two-tanks", inflow=knobs.value["inflow"])
         picture, _axes = lesson.panels(2, 2)
@@ -115,7 +115,12 @@ def homework():
         [run]
         t_end = 5
         """,
-        lambda run: run.zeno_time is not None and abs(run.state["h"]) + abs(run.state["v"]) < 1e-6,
+        {
+            "The bounces must still accumulate.": lambda run: run.zeno_time is not None,
+            "The ball must end at rest on the floor.": lambda run: (
+                abs(run.state["h"]) + abs(run.state["v"]) < 1e-6
+            ),
+        },
         "The line `[modes.rest]` alone is a mode in which nothing moves.",
         fixed="state.h state.v modes.air.flow",
     )
@@ -123,28 +128,10 @@ def homework():
 
 
 @app.cell(hide_code=True)
-def _():
-    memory = lesson.memory(__file__)
-    memory
-    return (memory,)
-
-
-@app.cell(hide_code=True)
-def _(exercises, memory, task):
-    work = lesson.inputs(memory, exercises, task)
-    return (work,)
-
-
-@app.cell(hide_code=True)
-def _(exercises, memory, task, work):
-    lesson.sheet(memory, exercises, task, work)
-    return
-
-
-@app.cell(hide_code=True)
-def _(task, work):
-    lesson.marked(task, work)
-    return
+def _(exercises, task):
+    sheet = lesson.sheet(__file__, exercises, task)
+    sheet
+    return (sheet,)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 import marimo
 
-app = marimo.App(app_title="4. Lyapunov functions for hybrid systems", css_file="lesson.css")
+app = marimo.App(app_title="4. Lyapunov functions for hybrid systems")
 
 with app.setup:
     import marimo as mo
@@ -55,13 +55,13 @@ def _():
 @app.cell
 def _():
     knobs = lesson.sliders(damping=("damping d", 0.1, 1.5, 0.05, 0.5))
-    knobs.vstack()
+    knobs
     return (knobs,)
 
 
 @app.cell
 def _(knobs, task):
-    with lesson.computing(after=task):
+    with lesson.computing(knobs, after=task):
         result, _check = checked(knobs.value["damping"])
         picture, _axes = lesson.panels(2)
         sthybrid.plot.phase(result, ax=_axes[0])
@@ -130,7 +130,13 @@ def homework():
         [run]
         t_end = 8
         """,
-        lambda run: np.allclose(run.arc.before, run.arc.after) and np.hypot(*run.state.values()) < 0.01,
+        {
+            "A jump must not change x or y.": lambda run: np.allclose(run.arc.before, run.arc.after),
+            "The run must use only the two given modes.": lambda run: (
+                set(run.model.modes) == {"tall", "wide"}
+            ),
+            "The state must fall below 0.01 by t = 8.": lambda run: np.hypot(*run.state.values()) < 0.01,
+        },
         "Switch where the new V is smaller than the old.",
         fixed="state modes.tall.flow modes.wide.flow run.t_end",
     )
@@ -138,28 +144,10 @@ def homework():
 
 
 @app.cell(hide_code=True)
-def _():
-    memory = lesson.memory(__file__)
-    memory
-    return (memory,)
-
-
-@app.cell(hide_code=True)
-def _(exercises, memory, task):
-    work = lesson.inputs(memory, exercises, task)
-    return (work,)
-
-
-@app.cell(hide_code=True)
-def _(exercises, memory, task, work):
-    lesson.sheet(memory, exercises, task, work)
-    return
-
-
-@app.cell(hide_code=True)
-def _(task, work):
-    lesson.marked(task, work)
-    return
+def _(exercises, task):
+    sheet = lesson.sheet(__file__, exercises, task)
+    sheet
+    return (sheet,)
 
 
 if __name__ == "__main__":

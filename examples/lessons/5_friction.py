@@ -1,6 +1,6 @@
 import marimo
 
-app = marimo.App(app_title="5. Friction and sliding", css_file="lesson.css")
+app = marimo.App(app_title="5. Friction and sliding")
 
 with app.setup:
     import marimo as mo
@@ -8,7 +8,7 @@ with app.setup:
 
     import sthybrid
     from sthybrid.teaching import lesson
-    from sthybrid.teaching.homework import Exercise, Task
+    from sthybrid.teaching.homework import Exercise, Task, reads
 
     def block(mu, x):
         import jax.numpy as jnp
@@ -56,13 +56,13 @@ def _():
 @app.cell
 def _():
     knobs = lesson.sliders(mu=("friction μ", 0.05, 0.8, 0.05, 0.3), x=("start x(0)", 0.2, 3.0, 0.1, 2.0))
-    knobs.vstack()
+    knobs
     return (knobs,)
 
 
 @app.cell
 def _(knobs, task):
-    with lesson.computing(after=task):
+    with lesson.computing(knobs, after=task):
         result = block(knobs.value["mu"], knobs.value["x"])
         picture, _axes = lesson.panels(2)
         sthybrid.plot.flows(result, "x", "v", ax=_axes[0])
@@ -112,12 +112,16 @@ def homework():
         [run]
         t_end = 15
         """,
-        lambda run: (
-            run.j == 0
-            and len(run.sliding)
-            and np.abs(run.arc(np.linspace(5, 15))).max() < 1e-9
-            and np.abs(run.outputs(np.linspace(0, 15))).max() <= 1
-        ),
+        {
+            "The control must not read t.": lambda run: "t" not in reads(run, "u"),
+            "The state must not jump.": lambda run: run.j == 0,
+            "The control must never exceed 1 in size.": lambda run: (
+                np.abs(run.outputs.select("u").to_numpy()[2]).max() <= 1
+            ),
+            "x must stay at exactly 0 from t = 5 on.": lambda run: (
+                np.abs(run.arc(np.linspace(5, 15, 999))).max() < 1e-9
+            ),
+        },
         "Push towards 0 as hard as you may, from both sides.",
         fixed="state modes.on.flow run.t_end",
     )
@@ -125,28 +129,10 @@ def homework():
 
 
 @app.cell(hide_code=True)
-def _():
-    memory = lesson.memory(__file__)
-    memory
-    return (memory,)
-
-
-@app.cell(hide_code=True)
-def _(exercises, memory, task):
-    work = lesson.inputs(memory, exercises, task)
-    return (work,)
-
-
-@app.cell(hide_code=True)
-def _(exercises, memory, task, work):
-    lesson.sheet(memory, exercises, task, work)
-    return
-
-
-@app.cell(hide_code=True)
-def _(task, work):
-    lesson.marked(task, work)
-    return
+def _(exercises, task):
+    sheet = lesson.sheet(__file__, exercises, task)
+    sheet
+    return (sheet,)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 import marimo
 
-app = marimo.App(app_title="6. Periodic, event-triggered and self-triggered sampling", css_file="lesson.css")
+app = marimo.App(app_title="6. Periodic, event-triggered and self-triggered sampling")
 
 with app.setup:
     import marimo as mo
@@ -57,13 +57,13 @@ def _():
 @app.cell
 def _():
     knobs = lesson.sliders(period=("period h", 0.05, 0.5, 0.025, 0.25), power=("log₁₀ ε", -4, -1, 0.5, -2))
-    knobs.vstack()
+    knobs
     return (knobs,)
 
 
 @app.cell
 def _(knobs, task):
-    with lesson.computing(after=task):
+    with lesson.computing(knobs, after=task):
         _epsilon, _period = 10 ** knobs.value["power"], knobs.value["period"]
         _rules = {"periodic": "periodic", "event-triggered": "event", "self-triggered": "third-order"}
         picture, _axes = lesson.panels(1, 3)
@@ -82,6 +82,12 @@ def _(knobs, task):
 
 @app.cell(hide_code=True)
 def homework():
+    def _late(run):
+        return run.curves(np.linspace(2, 10, 999))
+
+    def _error(run):
+        return run.arc(_late(run).t)[:, 0] - np.sin(2 * _late(run).t)
+
     exercises = [
         Exercise(
             "How many samples does the period 0.25 take on [0, 7)?",
@@ -101,7 +107,7 @@ def homework():
         ),
     ]
     task = Task(
-        "Change the objective so that its minimiser is sin(2t). Then choose a period that keeps V under ε "
+        "Shift the objective so that its minimiser is sin(2t). Then choose a period that keeps V under ε "
         "from t = 2 on, with at most 120 samples.",
         """
         kind = "tracking"
@@ -119,42 +125,27 @@ def homework():
         [run]
         t_end = 10
         """,
-        lambda run: (
-            run.samples <= 120
-            and np.allclose(
-                (curves := run.curves(np.linspace(2, 10, 999))).optimum[:, 0], np.sin(2 * curves.t)
-            )
-            and curves.V.max() <= 1e-3
-        ),
+        {
+            "The minimiser must be sin(2t).": lambda run: np.allclose(
+                _late(run).optimum[:, 0], np.sin(2 * _late(run).t)
+            ),
+            "The objective must keep its curvature of 1.": lambda run: np.allclose(
+                _late(run).V, _error(run) ** 2 / 2, atol=1e-12, rtol=1e-3
+            ),
+            "V must stay under ε from t = 2 on.": lambda run: _late(run).V.max() <= 1e-3,
+            "The run must take at most 120 samples.": lambda run: run.samples <= 120,
+        },
         "The error grows in proportion to the period.",
-        fixed="state sampling.trigger sampling.alpha run.t_end",
+        fixed="state sampling.trigger sampling.alpha sampling.epsilon run.t_end",
     )
     return exercises, task
 
 
 @app.cell(hide_code=True)
-def _():
-    memory = lesson.memory(__file__)
-    memory
-    return (memory,)
-
-
-@app.cell(hide_code=True)
-def _(exercises, memory, task):
-    work = lesson.inputs(memory, exercises, task)
-    return (work,)
-
-
-@app.cell(hide_code=True)
-def _(exercises, memory, task, work):
-    lesson.sheet(memory, exercises, task, work)
-    return
-
-
-@app.cell(hide_code=True)
-def _(task, work):
-    lesson.marked(task, work)
-    return
+def _(exercises, task):
+    sheet = lesson.sheet(__file__, exercises, task)
+    sheet
+    return (sheet,)
 
 
 if __name__ == "__main__":

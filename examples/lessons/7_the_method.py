@@ -1,6 +1,6 @@
 import marimo
 
-app = marimo.App(app_title="7. The method, and how wrong constants break it", css_file="lesson.css")
+app = marimo.App(app_title="7. The method, and how wrong constants break it")
 
 with app.setup:
     import marimo as mo
@@ -60,13 +60,13 @@ def _():
     knobs = lesson.sliders(
         scale=("scale of the constants", 0.05, 2.0, 0.05, 1.0), x=("start x(0)", -2.5, 2.5, 0.25, 0.0)
     )
-    knobs.vstack()
+    knobs
     return (knobs,)
 
 
 @app.cell
 def _(knobs, task):
-    with lesson.computing(after=task):
+    with lesson.computing(knobs, after=task):
         _problem = sthybrid.load("paper").replace(state={"x": knobs.value["x"]})
         _bounds = {name: knobs.value["scale"] * _problem.bounds[name] for name in ("C_xxx", "C_xxt", "C_xtt")}
         result = sthybrid.simulate(_problem, bounds=_bounds)
@@ -130,7 +130,10 @@ def homework():
         [run]
         t_end = 7
         """,
-        lambda run: run.verdict == "holds" and run.samples <= 40,
+        {
+            "The verdict must be `holds`.": lambda run: run.verdict == "holds",
+            "The run must take at most 40 samples.": lambda run: run.samples <= 40,
+        },
         "The objective is known in advance, and one trigger can make use of that.",
         fixed="objective state sampling.alpha sampling.epsilon run.t_end",
     )
@@ -138,28 +141,10 @@ def homework():
 
 
 @app.cell(hide_code=True)
-def _():
-    memory = lesson.memory(__file__)
-    memory
-    return (memory,)
-
-
-@app.cell(hide_code=True)
-def _(exercises, memory, task):
-    work = lesson.inputs(memory, exercises, task)
-    return (work,)
-
-
-@app.cell(hide_code=True)
-def _(exercises, memory, task, work):
-    lesson.sheet(memory, exercises, task, work)
-    return
-
-
-@app.cell(hide_code=True)
-def _(task, work):
-    lesson.marked(task, work)
-    return
+def _(exercises, task):
+    sheet = lesson.sheet(__file__, exercises, task)
+    sheet
+    return (sheet,)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 import marimo
 
-app = marimo.App(app_title="8. Design a trigger", css_file="lesson.css")
+app = marimo.App(app_title="8. Design a trigger")
 
 with app.setup:
     import marimo as mo
@@ -55,13 +55,13 @@ def _():
 @app.cell
 def _():
     knobs = lesson.sliders(sigma=("σ", 0.05, 1, 0.05, 0.25), d=("disturbance d", 0, 0.5, 0.05, 0))
-    knobs.vstack()
+    knobs
     return (knobs,)
 
 
 @app.cell
 def _(knobs, task):
-    with lesson.computing(after=task):
+    with lesson.computing(knobs, after=task):
         result = sthybrid.simulate(LOOP, parameters=knobs.value)
         picture, _axes = lesson.panels(1, 4, sharex=True)
         picture.set_figheight(8)
@@ -117,11 +117,13 @@ def homework():
         [run]
         t_end = 10
         """,
-        lambda run: (
-            run.model.rule == "when"
-            and run.samples <= 40
-            and abs(run.arc([4 + k / 100 for k in range(601)])).max() <= 0.3
-        ),
+        {
+            "The rule must be a condition, given as `when`.": lambda run: run.model.rule == "when",
+            "The run must take at most 40 samples.": lambda run: run.samples <= 40,
+            "|x| must stay within 0.3 from t = 4 on.": lambda run: (
+                abs(run.arc([4 + k / 100 for k in range(601)])).max() <= 0.3
+            ),
+        },
         "Near x = 0 the rule must still allow some error.",
         fixed="state plant control run.t_end",
     )
@@ -129,28 +131,10 @@ def homework():
 
 
 @app.cell(hide_code=True)
-def _():
-    memory = lesson.memory(__file__)
-    memory
-    return (memory,)
-
-
-@app.cell(hide_code=True)
-def _(exercises, memory, task):
-    work = lesson.inputs(memory, exercises, task)
-    return (work,)
-
-
-@app.cell(hide_code=True)
-def _(exercises, memory, task, work):
-    lesson.sheet(memory, exercises, task, work)
-    return
-
-
-@app.cell(hide_code=True)
-def _(task, work):
-    lesson.marked(task, work)
-    return
+def _(exercises, task):
+    sheet = lesson.sheet(__file__, exercises, task)
+    sheet
+    return (sheet,)
 
 
 if __name__ == "__main__":

@@ -44,6 +44,7 @@ def execute(arguments: argparse.Namespace) -> int:
         for path in paths:
             progress.update(len(rows) / len(paths), f"{len(rows)} of {len(paths)} files")
             rows.append(marker.row(path.absolute(), path.relative_to(folder).as_posix()))
+    rows = marking.with_remarks_on_names(rows)
     for row in (row for row in rows if row.model is None):
         console.warn(f"{row.file} was not marked. {row.remark}")
     if out:

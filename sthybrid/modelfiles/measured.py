@@ -23,6 +23,10 @@ def read_tables(top: Section, kind: str, source: Source) -> dict[str, "Table"]:
     return {name: _table(name, tables.table(name, EXAMPLE), kind, source) for name in tables.content}
 
 
+def path_of(file: str, folder: Path) -> Path:
+    return folder / Path(file).expanduser()
+
+
 def _table(name: str, section: Section, kind: str, source: Source) -> "Table":
     from sthybrid.tables.table import INTERPOLATIONS, Table
 
@@ -36,7 +40,7 @@ def _table(name: str, section: Section, kind: str, source: Source) -> "Table":
         if "file" not in section.content:
             return Table(x, y, interpolation)
         if isinstance(source, Path):
-            return Table.from_csv(source / Path(file).expanduser(), str(x), str(y), interpolation)
+            return Table.from_csv(path_of(file, source), str(x), str(y), interpolation)
         return Table(*source[name], interpolation)
     except ModelError as error:
         raise refusal(section.place(), str(error)) from None

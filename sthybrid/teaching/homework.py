@@ -10,17 +10,14 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 from sthybrid.errors import ModelError
-from sthybrid.formulas.parser import parse_formula
-from sthybrid.formulas.scope import Scope
-from sthybrid.formulas.tokens import FormulaError, normal
 from sthybrid.modelfiles.document import read_document
+from sthybrid.teaching import answers
 
 RIGHT = "Right."
-_LONGEST_REPLY = 200
 _HOW = "Write a number or a formula, such as `2.5` or `sqrt(7)*pi/3`, with a point for decimals."
-# Such as m/s^2, /s or %. Anything freer, like a tower of powers, could keep pint busy for ever.
-_FACTOR = r"(?:[^\W\d]+|%)(?:(?:\^|\*\*)-?\d|⁻?[¹²³])?"
-_UNIT = re.compile(rf"(?:1?/ ?)?{_FACTOR}(?:(?: ?[*/·] ?| ){_FACTOR})*")
+_CLOSE = "Not yet, but close. Give more digits: three significant ones are enough."
+_START = ("run.t0", "run.mode")  # a run that starts elsewhere solves another problem
+_TOLERANCE, _NEAR = 0.01, 0.05
 _FIELD = re.compile(r"#\s*(lesson|name|exercise\s*\d{1,3})\s*:(.*)", re.I | re.A)
 
 
@@ -44,54 +41,38 @@ class Exercise:
         """A reply is a formula, perhaps with a unit. It is right within 1%, and a count must be exact."""
         if not (reply := reply.strip()):
             return ""
-        number, unit = _quantity(reply)
-        if number is None:
+        if (given := answers.quantity_of(reply)) is None:
             return _HOW
-        if unit not in ("", self.unit) and (number := _converted(number, unit, self.unit)) is None:
+        is_count = isinstance(self._answer, numbers.Integral)
+        if is_count and answers.names_things(given.unit):
+            given = given._replace(unit="")
+        if (number := answers.converted(given, self.unit)) is None:
             expected = f"is in {self.unit}" if self.unit else "has no unit"
             return f"That unit does not fit. The answer {expected}."
-        tolerance = 1e-9 if isinstance(self._answer, numbers.Integral) else 0.01
-        return RIGHT if math.isclose(number, self._answer, rel_tol=tolerance) else f"Not yet. {self.hint}"
+        if math.isclose(number, self._answer, rel_tol=1e-9 if is_count else _TOLERANCE):
+            return RIGHT
+        if not is_count and self._is_close(number):
+            return _CLOSE
+        return f"Not yet. {self.hint}"
+
+    def _is_close(self, number: float) -> bool:
+        rounded = float(f"{self._answer:.1g}")
+        return math.isclose(number, self._answer, rel_tol=_NEAR) or math.isclose(number, rounded)
 
 
-def _quantity(reply: str) -> tuple[float | None, str]:
-    """The value of the longest beginning that is a formula, and the unit that follows it."""
-    for end in range(len(reply) * (len(reply) <= _LONGEST_REPLY), 0, -1):
-        if (unit := reply[end:].strip()) and not _UNIT.fullmatch(unit):
-            continue
-        try:
-            value = parse_formula(reply[:end], Scope((), ()), "parameter").evaluate({})
-        except FormulaError:
-            continue
-        return value if isinstance(value, float) else None, unit
-    return None, ""
-
-
-def _converted(number: float, unit: str, wanted: str) -> float | None:
-    import pint
-
-    try:
-        return float(_units().convert(number, "1" * unit.startswith("/") + unit, wanted or "dimensionless"))
-    except (pint.PintError, ArithmeticError, ValueError):
-        return None
-
-
-@functools.cache
-def _units() -> Any:
-    import pint
-
-    return pint.UnitRegistry()
+Test = Callable[[Any], Any]  # of a run
 
 
 class Task(NamedTuple):
-    """A model file to change, until its run passes a test.
+    """A model file to change, until its run meets some conditions.
 
+    `conditions` has a test of the run under each sentence that says what is asked, or is a single test.
     `fixed` lists the keys that the student must leave alone, such as "state.x modes.on.flow".
     """
 
     instruction: str
     start: str
-    is_solved: Callable[[Any], Any]
+    conditions: Mapping[str, Test] | Test
     hint: str
     fixed: str = ""
 
@@ -102,16 +83,45 @@ class Task(NamedTuple):
     def changed(self, text: str) -> list[str]:
         """The fixed keys that differ in this text."""
         given, own = read_document(self.text, "")[0], read_document(text, "")[0]
-        return [key for key in self.fixed.split() if _written(own, key) != _written(given, key)]
+        return [key for key in [*self.fixed.split(), *_START] if _written(own, key) != _written(given, key)]
+
+    def fault(self, result: Any) -> str | None:
+        """The first thing that the student's run does not do as asked, as a sentence."""
+        text = result.model._origin.text
+        if changed := self.changed(text):
+            return f"`{changed[0]}` is part of the problem, so it must stay as it was at first."
+        if _first_mode(text) != _first_mode(self.text):
+            return f"The run must start in the mode `{_first_mode(self.text)}`, so that one must come first."
+        if result.status != "finished":
+            return "The run must reach its end."
+        conditions = (
+            {"The run must do what is asked.": self.conditions}
+            if callable(self.conditions)
+            else self.conditions
+        )
+        return next((sentence for sentence, test in conditions.items() if not _passes(test, result)), None)
 
     def mark(self, result: Any) -> str:
-        for key in self.changed(result.model._origin.text):
-            return f"Not yet. `{key}` is part of the problem, so leave it as it was at first."
-        try:
-            is_solved = result.status == "finished" and self.is_solved(result)
-        except (ValueError, LookupError, AttributeError, TypeError):  # a variable or a jump is missing
-            is_solved = False
-        return RIGHT if is_solved else f"Not yet. {self.hint}"
+        fault = self.fault(result)
+        return RIGHT if fault is None else f"Not yet. {fault} Hint: {self.hint}"
+
+
+def _passes(test: Test, result: Any) -> bool:
+    try:
+        return bool(test(result))
+    except (ValueError, LookupError, AttributeError, TypeError):  # a variable or a jump is missing
+        return False
+
+
+def _first_mode(text: str) -> str | None:
+    return next(iter(read_document(text, "")[0].get("modes", ())), None)
+
+
+def reads(result: Any, name: str) -> set[str]:
+    """The names that a formula under [define] reads, itself or through others."""
+    definitions = result.model._origin.file.definitions
+    own = set(definitions[name].names)
+    return own.union(*(reads(result, other) for other in own & definitions.keys()))
 
 
 def _written(value: Any, key: str = "") -> Any:
@@ -145,18 +155,6 @@ class Submission:
     lesson: str = ""
     name: str = ""
     replies: Mapping[int, str] = field(default_factory=dict)  # by the number of the exercise, from 1
-    model: str = ""
-
-    @property
-    def text(self) -> str:
-        fields = {"Lesson": self.lesson, "Name": self.name}
-        fields |= {f"Exercise {k}": reply for k, reply in self.replies.items()}
-        return "".join(f"# {key}: {one_line(value)}\n" for key, value in fields.items()) + f"\n{self.model}"
-
-    @property
-    def file_name(self) -> str:
-        name = re.sub(r"\W+", "_", normal(self.name)[:40]).strip("_")
-        return "-".join(filter(None, ("homework", self.lesson, name))) + ".toml"
 
     @classmethod
     def read(cls, text: str) -> Self:
@@ -170,9 +168,7 @@ class Submission:
                 fields.setdefault(found[1].lower(), one_line(found[2]))
         lesson, name = fields.pop("lesson", ""), fields.pop("name", "")
         replies = {int(key.removeprefix("exercise")): reply for key, reply in fields.items()}
-        return cls(
-            lesson, name, replies, re.sub(rf"\A(?:{_FIELD.pattern}\n)+\n?", "", text, flags=_FIELD.flags)
-        )
+        return cls(lesson, name, replies)
 
 
 def one_line(text: str) -> str:

@@ -1,53 +1,60 @@
 """The parts of a lesson's page that all lessons share."""
 
+import contextlib
 import functools
+import json
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import anywidget
 import marimo as mo
-import traitlets
 
 from sthybrid.errors import ModelError
 from sthybrid.teaching import homework, workbench
-from sthybrid.teaching.homework import Exercise, Submission, Task
-from sthybrid.views.html.markup import tag
+from sthybrid.teaching.homework import Exercise, Task
+from sthybrid.teaching.page import Data, Page, script
+from sthybrid.views.html.markup import Html, joined, tag
 
 _SECONDS = 60  # for a student's model. After a reload it runs again, so it must not block the page for ever
+_INTRODUCTION = "## Exercises\n\nAn answer may be a formula, and may carry its unit, as in `sqrt(7)/3 s`."
 
 
-class _Memory(anywidget.AnyWidget):
-    """The browser's local storage. It reports what it `found` once, and then keeps each new `draft`."""
-
-    _esm = """
-    export default { render({ model, el }) {
-      const key = `sthybrid ${model.get("lesson")}`;
-      const attempt = (use) => {
-        try { return use(localStorage); }
-        catch { el.textContent = "This browser does not keep your work. Save it before you leave the page."; }
-      };
-      model.on("change:draft", () => attempt((storage) => storage.setItem(key, model.get("draft"))));
-      model.set("found", attempt((storage) => storage.getItem(key)) ?? "");
-      model.save_changes();
-    } };
-    """
-    lesson = traitlets.Unicode().tag(sync=True)
-    found = traitlets.Unicode(None, allow_none=True).tag(sync=True)
-    draft = traitlets.Unicode().tag(sync=True)
+class _Sliders(Page):
+    _esm = script("knobs.js")
 
 
-def sliders(**ranges: tuple[str, float, float, float, float]) -> Any:
+class _Sheet(Page):
+    _esm = script("editor.js", "homework.js")
+
+
+class Knobs(mo.ui.anywidget):
+    """Sliders. marimo runs each cell that reads them again when they move."""
+
+    @property  # type: ignore[misc]
+    def value(self) -> dict[str, float]:
+        """Their places, by their names."""
+        return self.widget.state
+
+
+def sliders(**ranges: tuple[str, float, float, float, float]) -> Knobs:
     """For each name: the label, the two ends, the step and the first value."""
-    slider = lambda label, low, high, step, first: mo.ui.slider(
-        low, high, step, first, label=label, show_value=True, debounce=True
-    )
-    return mo.ui.dictionary({name: slider(*given) for name, given in ranges.items()})
+    given, places = [], {}
+    for name, (label, low, high, step, first) in ranges.items():
+        places[name] = first
+        stops = {round(low + k * step, 12) for k in range(round((high - low) / step) + 1)}
+        given.append({"name": name, "label": label, "stops": sorted(stops | {first})})
+    return Knobs(_Sliders(given=json.dumps(given), request=json.dumps({"state": places})))
 
 
-def computing(after: Any) -> Any:
-    """The sign that a picture is on its way. marimo first runs the cell that defines `after`."""
-    return mo.status.spinner("Computing the picture…")
+@contextlib.contextmanager
+def computing(knobs: Knobs, after: Any) -> Iterator[None]:
+    """The sign that the picture is on its way. marimo first runs the cell that defines `after`."""
+    try:
+        with mo.status.spinner("Computing the picture…"):
+            yield
+    finally:
+        knobs.widget.tell({}, is_final=True)
 
 
 def panels(columns: int, rows: int = 1, **keywords: Any) -> tuple[Any, Any]:
@@ -58,63 +65,45 @@ def panels(columns: int, rows: int = 1, **keywords: Any) -> tuple[Any, Any]:
     return figure, figure.subplots(rows, columns, **keywords)
 
 
-def memory(file: str) -> Any:
-    """What the browser keeps for the lesson in this file. The page must show it."""
-    return mo.ui.anywidget(_Memory(lesson=Path(file).stem))
+def sheet(file: str, exercises: list[Exercise], task: Task) -> Any:
+    """The homework of the lesson in this file: the exercises with their marks, and the task."""
+
+    def answers(work: Data) -> Iterator[Data]:
+        marks = [exercise.mark(reply) for exercise, reply in zip(exercises, work["replies"], strict=True)]
+        yield {"marks": list(map(_markup, marks))}
+        yield marked(work["text"])
+
+    marked = functools.lru_cache(8)(
+        functools.partial(_marked, task)
+    )  # a new answer does not run the model again
+    given = {
+        "lesson": Path(file).stem,
+        "introduction": _markup(_INTRODUCTION),
+        "questions": [_markup(f"**{k}.** {own.question}") for k, own in enumerate(exercises, start=1)],
+        "instruction": _markup(f"## Your model\n\n{task.instruction}"),
+        "start": task.text,
+    }
+    page = _Sheet(given=json.dumps(given))
+    page.answer_with(answers)
+    return mo.ui.anywidget(page)
 
 
-def inputs(memory: Any, exercises: list[Exercise], task: Task) -> Any:
-    """The student's name, answers and model. They wait for the browser, lest empty ones replace its own."""
-    mo.stop(memory.found is None, mo.md("Loading the homework…"))
-    kept = Submission.read(memory.found)
-    box = functools.partial(mo.ui.text, debounce=workbench.TYPING)
-    replies = [box(kept.replies.get(k + 1, ""), "a number or a formula") for k in range(len(exercises))]
-    model = workbench.editor(kept.model if memory.found else task.text)
-    return mo.ui.dictionary(
-        {"name": box(kept.name, label="Your name"), "replies": mo.ui.array(replies), "model": model}
-    )
+def _markup(markdown: str) -> Html:
+    """Only for the words of a lesson. Markdown may hold HTML, so a student's words must not come here."""
+    return Html(mo.md(markdown).text)
 
 
-def _submission(memory: Any, work: Any) -> Submission:
-    name, replies, model = work.value.values()
-    return Submission(memory.lesson, name, dict(enumerate(replies, start=1)), model)
-
-
-def sheet(memory: Any, exercises: list[Exercise], task: Task, work: Any) -> Any:
-    """The exercises with their marks, and the task with its editor. The browser keeps what is shown."""
-    memory.draft = _submission(memory, work).text
-    rows = [mo.md("## Exercises\n\nAn answer may be a formula, and may carry its unit, as in `sqrt(7)/3 s`.")]
-    for k, (exercise, reply) in enumerate(zip(exercises, work["replies"], strict=True), start=1):
-        marked = mo.hstack([reply, mo.md(exercise.mark(reply.value))], justify="start", wrap=True)
-        rows += [mo.md(f"**{k}.** {exercise.question}"), marked]
-    start = mo.accordion({"The model as it was at first": workbench.html(tag("pre", task.text))})
-    save = mo.download(
-        lambda: _submission(memory, work).text.encode(),
-        lambda: _submission(memory, work).file_name,
-        "application/toml",
-        label="Save my answers and my model",
-    )
-    hand_in = mo.hstack([work["name"], save], justify="start", wrap=True)
-    return mo.vstack([*rows, mo.md(f"## Your model\n\n{task.instruction}"), work["model"], start, hand_in])
-
-
-def marked(task: Task, work: Any) -> Any:
+def _marked(task: Task, text: str) -> Data:
     """The run of the student's model, with its mark; or the error in it."""
-    return _marked(task, work["model"].value)
-
-
-@functools.lru_cache(maxsize=32)  # so that a new answer does not run the model again
-def _marked(task: Task, text: str) -> Any:
     deadline = time.monotonic() + _SECONDS
 
     def watch(t: float, j: int) -> None:
         if time.monotonic() > deadline:
             raise ModelError(f"Your model was stopped at t = {t:.6g}, after running for {_SECONDS} seconds.")
 
-    with mo.status.spinner("Running your model…"):
-        try:
-            result = homework.run(text, watch)
-        except ModelError as error:
-            return workbench.refusal(text, error)
-        picture = workbench.pictures(result, "phase.png", "automaton.png")
-        return mo.vstack([mo.md(f"**{task.mark(result)}**"), workbench.outcome(result), *picture])
+    try:
+        result = homework.run(text, watch)
+    except ModelError as error:
+        return workbench.refusal(text, error)
+    words = joined([tag("strong", _markup(task.mark(result))), workbench.outcome(result)])
+    return {"words": words, "pictures": workbench.pictures(result, "phase.png", "automaton.png")}

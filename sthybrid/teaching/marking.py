@@ -1,11 +1,14 @@
 """Marking the files that students hand in. Their models run in another process, which can be stopped."""
 
+import collections
 import csv
+import dataclasses
 import functools
 import importlib.util
 import io
 import multiprocessing
 import os
+import re
 import signal
 import sys
 import threading
@@ -15,6 +18,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from sthybrid.errors import ModelError, suggestion
+from sthybrid.formulas.tokens import normal
 from sthybrid.modelfiles import library
 from sthybrid.modelfiles.reading import source_of
 from sthybrid.teaching import homework
@@ -129,12 +133,37 @@ def _prepare(lesson: Path) -> None:
 
 def _mark_model(lesson: Path, text: str) -> tuple[bool, str]:
     try:
-        result, task = homework.run(text), _homework(lesson)[1]
-        if changed := task.changed(result.model._origin.text):
-            return False, f"The model changes what the problem gives: {', '.join(changed)}."
-        return task.mark(result) == RIGHT, "" if result.status == "finished" else result.message
+        result = homework.run(text)
+        fault = _homework(lesson)[1].fault(result)
+        if fault is None:
+            return True, ""
+        return False, fault if result.status == "finished" else f"{fault} {result.message}"
     except Exception as error:  # whatever one student's model does, the others must get their marks
         return False, str(error).partition("\n")[0] if isinstance(error, ModelError) else repr(error)
+
+
+def with_remarks_on_names(rows: Sequence[Row]) -> list[Row]:
+    """Marks that belong to nobody, or that one student would get twice, need the lecturer's eye."""
+    files = collections.defaultdict(list)
+    author = lambda row: (
+        row.submission.lesson,
+        *sorted(re.findall(r"\w+", normal(row.submission.name).casefold())),
+    )
+    for row in rows:
+        files[author(row)].append(row.file)
+
+    def remarked(row: Row) -> Row:
+        others = [file for file in files[author(row)] if file != row.file]
+        if row.model is None or (row.submission.name and not others):
+            return row
+        remark = (
+            f"The same student handed in {', '.join(others)}."
+            if row.submission.name
+            else "The file has no name."
+        )
+        return dataclasses.replace(row, remark=f"{remark} {row.remark}".strip())
+
+    return list(map(remarked, rows))
 
 
 def csv_of(rows: Sequence[Row]) -> str:

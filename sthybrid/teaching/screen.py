@@ -1,50 +1,86 @@
-"""The playground's pictures, which stay until there are new ones, and show the run before in grey."""
+"""The playground's replies. Its pictures show the run before in grey."""
 
+import base64
 import collections
+import json
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
-import marimo as mo
-
 from sthybrid.errors import ModelError
-from sthybrid.modelfiles.measured import Source
+from sthybrid.modelfiles import library
+from sthybrid.modelfiles.document import read_document
+from sthybrid.modelfiles.measured import path_of
+from sthybrid.modelfiles.reading import parse, source_of
 from sthybrid.teaching import workbench
+from sthybrid.teaching.page import Data, Page, script
+from sthybrid.teaching.sliders import numbers_in
+from sthybrid.views.html.markup import joined, tag
 
 Curves = dict[tuple[str, str], list[Any]]  # by the labels of their axes
 
 
+class _Playground(Page):
+    _esm = script("editor.js", "playground.js")
+
+
+def playground(first: str) -> Page:
+    """It offers the bundled models, and begins with the file or the model `first`."""
+    starts, screens = [], {}
+    for name in dict.fromkeys([*library.names(), first]):
+        text, folder = source_of(name)
+        screens[name] = Screen(folder)
+        starts.append(
+            {
+                "name": name,
+                "key": name if folder == library.FOLDER else str(Path(name).expanduser().resolve()),
+                "file": f"{Path(name).stem}.toml",
+                "text": text.replace("\r\n", "\n").replace("\r", "\n"),  # as an editor holds it
+            }
+        )
+    page = _Playground(given=json.dumps({"starts": starts, "first": first}))
+    page.answer_with(lambda state: screens[state["start"]].answers(state["text"]))
+    return page
+
+
+def _data_files(text: str, folder: Path) -> list[Data]:
+    """Those that the tables of a sound model read. A copy of the model needs them beside it."""
+    tables = read_document(text.lstrip("\ufeff"), "")[0].get("tables", {}).values()
+    names = dict.fromkeys(table["file"].replace("\\", "/") for table in tables if "file" in table)
+    contents = {name: path_of(name, folder).read_bytes() for name in names}
+    return [{"path": name, "content": base64.b64encode(own).decode()} for name, own in contents.items()]
+
+
 class Screen:
-    def __init__(self, source: Source) -> None:
-        self._source = source
-        self._text: str | None = None
+    """The runs of one start, whose data files are in `folder`."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
         self._curves: Curves = {}
-        self._outcome: Any = None
-        self._caption = ""
-        self._pictures: list[Any] = []
+        self._last: tuple[str, Data] | None = None  # a text that ran, and its reply
 
-    def waiting(self) -> Any:
-        return self._under(mo.callout("Computing…", "info"), self._caption)
+    def answers(self, text: str) -> Iterator[Data]:
+        """The sliders and the data come first, since the run takes longer."""
+        try:
+            file = parse(text, "your model", self._folder)
+            yield {"numbers": numbers_in(text, file), "files": _data_files(text, self._folder)}
+            if self._last is None or self._last[0] != text:
+                self._last = text, self._shown(text)
+            yield self._last[1]
+        except ModelError as error:
+            yield workbench.refusal(text, error)
 
-    def showing(self, text: str, remark: str = "") -> Any:
-        """The run of this model. If it is refused, the reason stands above the pictures of the last run."""
+    def _shown(self, text: str) -> Data:
         from sthybrid.simulation import simulate_quietly
 
-        if text != self._text:
-            try:
-                result = simulate_quietly(workbench.model_of(text, self._source))
-            except ModelError as error:
-                stale = "These pictures are from the last text that ran." * bool(self._pictures)
-                return self._under(workbench.refusal(text, error), f"{remark} {stale}")
-            curves: Curves = collections.defaultdict(list)
-            pictures = workbench.pictures(result, finish=lambda figure: self._compared(figure, curves))
-            has_faint = bool(curves.keys() & self._curves.keys())
-            self._caption = f"{remark} {'The faint grey lines are the previous run.' * has_faint}"
-            self._text, self._curves, self._pictures = text, curves, pictures
-            self._outcome = workbench.outcome(result)
-        return self._under(self._outcome, self._caption)
-
-    def _under(self, message: Any, caption: str) -> Any:
-        pictures = mo.hstack(self._pictures, justify="start", align="start", wrap=True)
-        return mo.vstack([message, mo.md(caption), pictures])
+        result = simulate_quietly(workbench.model_of(text, self._folder))
+        curves: Curves = collections.defaultdict(list)
+        pictures = workbench.pictures(result, finish=lambda figure: self._compared(figure, curves))
+        words = [workbench.outcome(result)]
+        if curves.keys() & self._curves.keys():
+            words.append(tag("div", "The faint grey lines are the previous run.", class_="hint"))
+        self._curves = curves
+        return {"words": joined(words), "pictures": pictures}
 
     def _compared(self, figure: Any, curves: Curves) -> Any:
         """Add the figure's own curves to `curves`, and draw under them those of the run before."""

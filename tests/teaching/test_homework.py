@@ -1,8 +1,10 @@
 """Answers with units, the file that is handed in, and marking a folder of them."""
 
 import csv
+import math
 import multiprocessing
 import os
+import random
 
 import pytest
 
@@ -34,7 +36,15 @@ ANSWERS = {1: "16", 2: "56.6 ms"}
         (0.226, "", "That unit", ["0.226 s"]),
         (200, "samples", "Right", ["200", "200 samples"]),
         (200, "samples", "Not yet", ["201", "199.9 samples"]),
-        (200, "samples", "That unit", ["200 s"]),
+        (200, "samples", "That unit", ["200 s", "200 seconds"]),
+        (2, "jumps", "Right", ["2 bounces", "j = 2", "2 turns"]),
+        (10.0, "s", "Right", ["t = 10", "t=10 s", "t ≈ 5*2 = 10"]),
+        (10.0, "s", "Write a", ["t >= 10", "t != 10", "t =", "1/0", "9^9^9"]),
+        (3 * math.pi, "s", "Right", ["3π", "3 π s", "3pi", "t = 3π ≈ 9.42"]),
+        (math.pi / 2, "", "Write a", ["1/2π"]),
+        (3.0, "s", "That unit", ["3 s^0", "3 s^0/s^0", "3 e"]),
+        (0.226, "", "Not yet, but close", ["0.2", "0.23", "22 %"]),
+        (0.226, "", "Not yet. ", ["0.3", "-0.226"]),
     ],
 )
 def test_an_answer_may_carry_its_unit(answer, unit, mark, replies):
@@ -42,12 +52,25 @@ def test_an_answer_may_carry_its_unit(answer, unit, mark, replies):
     assert {reply: exercise.mark(reply)[: len(mark)] for reply in replies} == dict.fromkeys(replies, mark)
 
 
-def test_a_name_cannot_add_a_line_or_leave_the_folder():
-    sent = Submission("3_zeno", "../Ada\n# Exercise 1: 3\0", {1: "", 2: "10"}, "# Name: Bob\n\n" + SOLVED)
-    assert sent.file_name == "homework-3_zeno-Ada_Exercise_1_3.toml"
-    assert Submission.read(sent.text) == Submission(
-        "3_zeno", "../Ada # Exercise 1: 3", sent.replies, sent.model
+def test_no_answer_raises():
+    draw, exercise = random.Random(1), Exercise("?", lambda: 3.0, "", "s")
+    pieces = (
+        "3|0|1e999|s|m|dB|degC|%|^0|^-1|**9|/|*|(|)|[|]|=|π|√|²|nan|e|pi|_|if| |,|.|'|\0|\ud800|٣|½".split(
+            "|"
+        )
     )
+    replies = ("3" + "".join(draw.choices(pieces, k=draw.randint(1, 5))) for _ in range(1000))
+    assert {exercise.mark(reply)[:5] for reply in replies} == {"Right", "Not y", "That ", "Write"}
+
+
+def handed_in(lesson, name, replies, model):
+    answers = "".join(f"# Exercise {k}: {reply}\n" for k, reply in replies.items())
+    return f"# Lesson: {lesson}\n# Name: {name}\n{answers}\n{model}"
+
+
+def test_of_two_comments_with_one_label_the_first_counts():
+    text = handed_in("3_zeno", "Ada", {1: "", 2: "10"}, "# Name: Bob\n\n" + SOLVED)
+    assert Submission.read(text) == Submission("3_zeno", "Ada", {1: "", 2: "10"})
 
 
 def marks_of(folder, *options):
@@ -58,7 +81,7 @@ def marks_of(folder, *options):
 
 @pytest.mark.slow
 def test_a_bad_file_costs_only_its_own_row(tmp_path, capsys):
-    sent = lambda name, model, replies=ANSWERS: Submission("2_event_detection", name, replies, model).text
+    sent = lambda name, model, replies=ANSWERS: handed_in("2_event_detection", name, replies, model)
     (secret := tmp_path / ".secret.csv").write_text("password,hunter2\n1,2\n")
     files = {
         "a-endless.toml": sent("Eve", ENDLESS).encode(),
@@ -69,7 +92,7 @@ def test_a_bad_file_costs_only_its_own_row(tmp_path, capsys):
         "formula.toml": sent(
             '=HYPERLINK("x"), y', CLOCK("t_end = 9"), {1: "@a", 2: "Right.", 9: "1"}
         ).encode(),
-        "lesson.toml": Submission("../../setup", "Lu", ANSWERS, SOLVED).text.encode(),
+        "lesson.toml": handed_in("../../setup", "Lu", ANSWERS, SOLVED).encode(),
         "moodle/windows.txt": sent("Zoë 王", SOLVED).replace("\n", "\r\n").encode("utf-16"),
         "reader.toml": sent("Ro", SOLVED + f'tables.a = {{ file = "{secret}", x = "t", y = "y" }}').encode(),
     }
@@ -91,7 +114,7 @@ def test_a_bad_file_costs_only_its_own_row(tmp_path, capsys):
 @pytest.mark.slow
 def test_the_lesson_that_was_set_marks_a_file_that_names_none(tmp_path):
     (tmp_path / "old.toml").write_text(f"# Exercise 1: 16\n# Exercise 2: 1\n\n{SOLVED}")
-    (tmp_path / "other.toml").write_text(Submission("3_zeno", "", ANSWERS, SOLVED).text)
+    (tmp_path / "other.toml").write_text(handed_in("3_zeno", "", ANSWERS, SOLVED))
     old, other = marks_of(tmp_path, "--lesson", "2_event_detection").values()
     assert (old["lesson"], old["points"], old["out_of"]) == ("2_event_detection", "2", "3")
     assert other["points"] == "" and "3_zeno" in other["remark"]
@@ -124,5 +147,24 @@ def test_a_changed_lesson_has_other_answers(tmp_path):
         text.replace("(5, 0.99).j,", "(10, 0.99).j,"), encoding="utf-8"
     )
     for count in ("16", "32"):
-        (tmp_path / count).write_text(Submission("2_event_detection", "", {1: count}, "").text)
+        (tmp_path / count).write_text(handed_in("2_event_detection", "", {1: count}, ""))
     assert [row["exercise_1"] for row in marks_of(tmp_path, "--lessons", str(mine)).values()] == ["0", "1"]
+
+
+@pytest.mark.slow
+def test_a_missing_name_a_second_file_and_a_failed_condition_get_remarks(tmp_path):
+    sent = lambda name, model=SOLVED: handed_in("2_event_detection", name, {1: "3 s^0"}, model)
+    files = {
+        "a": sent("Ada Byron"),
+        "b": sent("byron, ADA"),
+        "c": sent(""),
+        "d": sent("Di", SOLVED.replace("20*", "10*")),
+    }
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    assert [row["remark"] for row in marks_of(tmp_path).values()] == [
+        "The same student handed in b.",
+        "The same student handed in a.",
+        "The file has no name.",
+        "Each jump must lie on a peak of sin(20x).",
+    ]

@@ -1,21 +1,17 @@
-"""The playground's parts, and an edit in a real browser."""
+"""What the playground's server replies. test_pages.py tries the page in a browser."""
 
-import html
-import json
-import os
-import re
-import sys
+import base64
 
 import numpy as np
 import pytest
 
-from sthybrid import ModelError, simulate
+from sthybrid import load, simulate
 from sthybrid.cli.main import main
 from sthybrid.modelfiles import library
 from sthybrid.modelfiles.reading import parse
 from sthybrid.teaching import workbench
 from sthybrid.teaching.screen import Screen
-from sthybrid.teaching.sliders import Sliders
+from sthybrid.teaching.sliders import numbers_in
 from sthybrid.views import style
 
 CLOCK = """kind = "automaton"
@@ -36,48 +32,31 @@ t_end = "4.2/rate"
 """
 
 
-def moved(sliders, text, **places):
-    """As the page does it, for the sliders with these labels."""
-    shown = sliders.of(parse(text))
-    for label, place in places.items():
-        shown[label]._update(shown[label].steps.index(place))
-    return shown
+def numbers(text):
+    return {own["label"]: own for own in numbers_in(text, parse(text, "model", library.FOLDER))}
 
 
-def test_formulas_follow_the_sliders():
-    sliders = Sliders()
-    assert moved(sliders, CLOCK).value == {"rate": 2, "x at the start": 0, "t_end": 2.1}
-    moved(sliders, CLOCK, rate=1)
-    assert sliders.applied(CLOCK) == CLOCK.replace("rate = 2", "rate = 1")
-    result = simulate(workbench.model_of(sliders.applied(CLOCK)))
-    assert (result.t, result.j) == (4.2, 8)
+def reply(screen, text):
+    return {key: value for part in screen.answers(text) for key, value in part.items()}
 
 
-def test_a_slider_survives_every_edit_but_that_of_its_own_value():
-    sliders = Sliders()
-    moved(sliders, CLOCK, **{"rate": 3, "x at the start": 0.5})
-    broken = CLOCK.replace("[run]", "[run")
-    assert sliders.applied(broken) == broken.replace("rate = 2", "rate = 3").replace("x = 0\n", "x = 0.5\n")
-    edited = "# a clock\n" + CLOCK.replace("rate = 2", "rate = 5")
-    assert moved(sliders, edited).value == {"rate": 5, "x at the start": 0.5, "t_end": 0.84}
-    assert moved(sliders, CLOCK).value["rate"] == 2
-    sliders.reset()
-    assert sliders.applied(CLOCK) == CLOCK
+def test_a_formula_of_other_parameters_has_no_slider():
+    values = {label: own["value"] for label, own in numbers(CLOCK).items()}
+    assert values == {"rate": 2, "x at the start": 0, "t_end": 2.1}
 
 
 @pytest.mark.parametrize(
-    ("line", "label", "place", "saved"),
+    ("line", "label", "written"),
     [
-        ("x = [1, 0]  # x = 1", "x[1] at the start", -0.5, "x = [1, -0.5]  # x = 1"),
-        ("x = [\n  1,  # first\n  −2,\n]", "x[1] at the start", -3, "x = [\n  1,  # first\n  -3,\n]"),
-        ('θ = "pi/3"', "θ at the start", 1.57, "θ = 1.57"),
-        ('"θ" = “pi/3”', "θ at the start", 1.0472, '"θ" = “pi/3”'),
+        ("x = [1, 0]  # x = 1", "x[1] at the start", "0"),
+        ("x = [\n  1,  # 𝜃\n  −2,\n]", "x[1] at the start", "−2"),
+        ('"θ" = “pi/3”', "θ at the start", "“pi/3”"),
     ],
 )
-def test_a_slider_replaces_its_value_and_nothing_else(line, label, place, saved):
-    text = 'kind = "automaton"\nmodes.on = {{}}\nrun = {{ t_end = 1 }}\n[state]\n{}\n'.format
-    moved(sliders := Sliders(), text(line), **{label: place})
-    assert sliders.applied(text(line)) == text(saved)
+def test_a_slider_knows_where_its_value_stands(line, label, written):
+    text = f'kind = "automaton"\nmodes.on = {{}}\nrun = {{ t_end = 1 }}\n[state]\n{line}\n'
+    place = numbers(text)[label]
+    assert text.encode("utf-16-le")[2 * place["from"] : 2 * place["to"]].decode("utf-16-le") == written
 
 
 def test_an_endless_run_is_cut_short():
@@ -86,74 +65,45 @@ def test_an_endless_run_is_cut_short():
 
 @pytest.mark.parametrize("name", library.names())
 def test_every_slider_of_a_bundled_model_sets_its_value(name):
-    sliders, file = Sliders(), parse(library.text(name), name, library.FOLDER)
-    shown = sliders.of(file)
-    assert shown.value["t_end"] == pytest.approx(file.settings["t_end"], rel=1e-5)
-    for slider in shown.values():
-        slider._update(len(slider.steps) - 1)
-    again = parse(sliders.applied(file.text), name, library.FOLDER)
-    assert Sliders().of(again).value == {label: slider.steps[-1] for label, slider in shown.items()}
+    text, wanted = library.text(name), {}
+    for own in sorted(numbers(text).values(), key=lambda own: -own["from"]):
+        wanted[own["label"]] = float(f"{2 * own['value'] or 1:.3g}")
+        text = f"{text[: own['from']]}{wanted[own['label']]}{text[own['to'] :]}"
+    assert "t_end" in wanted
+    assert {label: own["value"] for label, own in numbers(text).items()} == wanted
 
 
-def test_the_previous_run_is_drawn_faintly_and_a_mistake_keeps_the_pictures(monkeypatch):
+def test_the_previous_run_is_drawn_faintly(monkeypatch):
     figures, png = [], style.png
     monkeypatch.setattr(style, "png", lambda figure: png(figures.append(figure) or figure, dpi=20))
     faint = lambda figure: [line for line in figure.axes[0].lines if line.get_gid() == "previous"]
     screen = Screen(library.FOLDER)
-    screen.showing(CLOCK)
+    assert "previous run" not in reply(screen, CLOCK)["words"]
     assert faint(figures[0]) == []
     figures.clear()
-    shown = screen.showing(CLOCK.replace("x >= 1", "x >= 0.5")).text
+    assert "previous run" in reply(screen, CLOCK.replace("x >= 1", "x >= 0.5"))["words"]
     (before,) = faint(figures[0])
     assert np.nanmax(before.get_ydata()) == 1 and figures[0].axes[0].get_ylim()[1] < 0.6
-    images = lambda text: re.findall("<img .*?>", text)
-    assert len(images(shown)) == 2
-    assert images(screen.waiting().text) == images(screen.showing("kind =").text) == images(shown)
-
-
-def inner(callout):
-    return json.loads(html.unescape(re.search("data-html='(.*?)'", callout)[1]))
 
 
 def test_an_error_shows_its_line_as_text():
-    text = CLOCK.replace('"twice" }', '"twice <script>" }')
-    with pytest.raises(ModelError) as refused:
-        workbench.model_of(text)
-    shown = inner(workbench.refusal(text, refused.value).text)
-    assert (
-        "line 8" in shown and "[modes.on]" in shown and "&lt;script&gt;" in shown and "<script" not in shown
-    )
+    found = reply(Screen(library.FOLDER), CLOCK.replace('"twice" }', '"twice <script>" }'))
+    assert found["line"] == 8
+    assert "[modes.on]" in found["words"] and "&lt;script&gt;" in found["words"]
+    assert "<script" not in found["words"]
+
+
+def test_the_data_of_a_table_is_offered():
+    (file,) = next(Screen(library.FOLDER).answers(library.text("logged-track")))["files"]
+    assert base64.b64decode(file["content"]) == (library.FOLDER / file["path"]).read_bytes()
+
+
+def test_a_violated_run_says_where():
+    result = simulate(load("paper"), state={"x": 2})
+    failed = next(check for check in result.checks if not check.holds)
+    assert f"t = {failed.t:.6g}" in workbench.outcome(result)
 
 
 def test_a_missing_model_is_refused_before_a_server_starts(capsys):
     assert main(["playground", "thermostatt"]) == 2
     assert "Did you mean 'thermostat'" in capsys.readouterr().err
-
-
-@pytest.mark.slow
-def test_an_edit_in_a_browser(served, tmp_path):
-    from playwright.sync_api import expect
-
-    (tmp_path / "clock.toml").write_text(CLOCK)
-    page = served(sys.executable, "-m", "sthybrid", "playground", "clock.toml", "--no-browser")
-    sees = lambda text: expect(page.get_by_text(text).first).to_be_visible(timeout=120_000)
-    sees("Jumps: 8.")
-    page.get_by_role("slider").last.press("End")
-    sees("Jumps: 16.")
-    page.locator(".cm-content").fill(CLOCK.replace("x >= 1", "x >= 1 +"))
-    sees("line 12")
-    expect(page.get_by_alt_text("automaton")).to_be_visible()
-    edited = CLOCK.replace("x >= 1", "x >= 0.5") + "# a long line" * 40
-    page.locator(".cm-content").fill(edited)
-    sees("Jumps: 33.")
-    sees("the previous run")
-    assert page.locator(".cm-scroller").evaluate("box => box.scrollWidth <= box.clientWidth")
-    with page.expect_download() as saved:
-        page.get_by_text("Save the text").click()
-    assert saved.value.path().read_text() == edited.replace('"4.2/rate"', "4.2")
-    page.get_by_text("Reset the sliders").click()
-    sees("Jumps: 16.")
-    page.server.terminate()
-    assert page.server.wait(30) == 0
-    with pytest.raises(ProcessLookupError):
-        os.killpg(page.server.pid, 0)
