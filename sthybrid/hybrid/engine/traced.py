@@ -104,7 +104,7 @@ def run_traced(automaton: Automaton, system: System) -> Any:
         status = jnp.where(c.status == SUSPECT, int(Status.ZENO), c.status)
         status = jnp.where(status == RUNNING, int(Status.MAX_STEPS), status)
         has_failed = failures.is_failure(status)
-        x = limit_order(system.flows, system.modes, c.x)
+        x = limit_order(system, c.x)
         t, x = failures.unless(has_failed, c.t), failures.unless(has_failed, x)
         found = [t, x, buffers.jumps.rows[:rows], jnp.stack([c.t, status, c.j, c.mode])]
         if watch is not None:

@@ -6,47 +6,64 @@ on each branch, and those that tie slide together. The entries that are compared
 labels, so it does not matter how they were sliced, stacked or broadcast.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from sthybrid.numerics.precision import Array
-from sthybrid.numerics.tracing.terms import ZERO, Lead, Term
+from sthybrid.numerics.tracing.terms import ZERO, Lead, Origins, Term, constant
+from sthybrid.settings import is_traced
+
+_ONE = constant(1.0)
 
 
 class Outcome(NamedTuple):
     """What contests say of the entries of a difference."""
 
     signs: Array
-    is_decided: np.ndarray
+    is_decided: Array
+
+
+def gap(left: Array, right: Array) -> Array:
+    """left - right, but finite. An infinite entry is how a candidate is left out of a maximum."""
+    if any(not is_traced(side) and np.all(np.isfinite(side)) for side in (left, right)):  # as in a clip
+        return left - right
+    is_far = jnp.isinf(left) | jnp.isinf(right)
+    return jnp.where(is_far, jnp.where(left < right, -1.0, 1.0), left - right)
 
 
 def outcome(a: Term, b: Term) -> Outcome | None:
     """The signs of a - b, or None if no entry of it compares a maximum with one of its candidates."""
-    if b.name == ZERO.name and a.difference is not None:
-        return outcome(*a.difference)
-    if a.name == ZERO.name and b.difference is not None:
-        return outcome(*reversed(b.difference))
+    for first, second, order in ((a, b, 1.0), (b, a, -1.0)):
+        if first.difference and second.name == ZERO.name and (found := outcome(*first.difference)):
+            return found._replace(signs=order * found.signs)
+        if first.quotient and second.name == _ONE.name and (found := outcome(*first.quotient)):
+            return found._replace(signs=order * found.signs * jnp.sign(first.quotient[1].value))
     if not (a.leads or b.leads):
         return None
     shape = np.broadcast_shapes(jnp.shape(a.value), jnp.shape(b.value))
-    left, right = (np.broadcast_to(term.labels, shape) for term in (a, b))
-    found = Outcome(np.zeros(shape), np.zeros(shape, bool))
-    for candidates, winners, leads, order in ((left, right, b.leads, 1.0), (right, left, a.leads, -1.0)):
-        for lead in leads:
-            places = _places(lead, candidates, winners)
-            if (is_here := places >= 0).any():
-                signs = order * _taken(lead.signs(), np.maximum(places, 0))
-                found = Outcome(jnp.where(is_here, signs, found.signs), found.is_decided | is_here)
-    return found if found.is_decided.any() else None
+    found = None
+    for candidates, winners, order in ((a, b, 1.0), (b, a, -1.0)):
+        for lead, sign in itertools.product(winners.leads, (1, -1)):
+            pairs = (np.broadcast_to(sign * term.entries.labels, shape) for term in (candidates, winners))
+            if ((places := _places(lead, *pairs)) < 0).all():
+                continue
+            signs, are_valid = jnp.asarray(lead.signs()), lead.candidates().are_valid
+            is_here = (places >= 0) & a.entries.are_valid & b.entries.are_valid
+            is_here &= _taken(are_valid & np.ones(signs.shape, bool), places)
+            old = found or Outcome(np.zeros(shape), np.zeros(shape, bool))
+            found = Outcome(
+                jnp.where(is_here, sign * order * _taken(signs, places), old.signs), old.is_decided | is_here
+            )
+    return found
 
 
 def _places(lead: Lead, candidates: np.ndarray, winners: np.ndarray) -> np.ndarray:
     """For each of these pairs of labels, its place among the flat signs of `lead`, or else -1."""
-    own = np.broadcast_arrays(lead.candidates(), lead.winners())
+    own = np.broadcast_arrays(lead.candidates().labels, lead.winners().labels)
     known = {pair: place for place, pair in enumerate(_pairs(*own))}
     return np.reshape([known.get(pair, -1) for pair in _pairs(candidates, winners)], candidates.shape)
 
@@ -55,30 +72,30 @@ def _pairs(first: np.ndarray, second: np.ndarray) -> Iterator[tuple[int, int]]:
     return zip(first.ravel().tolist(), second.ravel().tolist(), strict=True)
 
 
-def _taken(signs: Array, places: np.ndarray) -> Array:
-    if np.array_equal(places.ravel(), np.arange(signs.size)):  # as is usual, and it needs no look-up
-        return signs.reshape(places.shape)
-    return jnp.ravel(signs)[places]
+def _taken(entries: Array, places: np.ndarray) -> Array:
+    if np.array_equal(places.ravel(), np.arange(entries.size)):  # as is usual, and it needs no look-up
+        return entries.reshape(places.shape)
+    return entries.ravel()[np.maximum(places, 0)]
 
 
 def alone(term: Term) -> Lead:
     """A candidate that has met no other."""
-    return Lead(lambda: term.labels[None], lambda: term.labels, lambda: np.zeros((1, *jnp.shape(term.value))))
+    as_row = lambda: term.entries.moved(lambda own: own[None])
+    return Lead(as_row, lambda: term.entries, lambda: np.zeros((1, *jnp.shape(term.value))))
 
 
-def carried(lead: Lead, winners: Callable[[], np.ndarray], way: float, behind: Callable[[], Array]) -> Lead:
+def carried(lead: Lead, winners: Callable[[], Origins], way: float, behind: Callable[[], Array]) -> Lead:
     """The lead of some candidates after their winner has met another. Where it lost, `behind` is -1."""
 
-    def aligned(own: Callable[[], Array]) -> Array:
+    def aligned(array: Array) -> Array:
         """The new winners may have more axes than the old."""
-        array = own()
-        missing = winners().ndim + 1 - array.ndim
+        missing = winners().labels.ndim + 1 - array.ndim
         return array.reshape(len(array), *[1] * missing, *array.shape[1:])
 
     def signs() -> Array:
-        return way * jnp.minimum(way * aligned(lead.signs), behind())
+        return way * jnp.minimum(way * aligned(lead.signs()), behind())
 
-    return Lead(partial(aligned, lead.candidates), winners, signs)  # type: ignore[arg-type]
+    return Lead(lambda: lead.candidates().moved(aligned), winners, signs)
 
 
 def best_so_far(rows: Array, way: float) -> Array:

@@ -19,8 +19,9 @@ from sthybrid.errors import ModelError
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import warn_if_single
 from sthybrid.numerics.tracing import mistakes
+from sthybrid.numerics.tracing.extremes import with_extremes
 from sthybrid.numerics.tracing.indices import fixed_index_fault, with_checked_indices
-from sthybrid.numerics.tracing.sorts import with_extremes
+from sthybrid.numerics.tracing.jaxprs import equations
 from sthybrid.numerics.tracing.unfolding import unfolded
 from sthybrid.numerics.unstable import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params, source_of
 from sthybrid.settings import is_traced
@@ -37,6 +38,7 @@ class _Call(NamedTuple):
 
 _calls: contextvars.ContextVar[list[_Call]] = contextvars.ContextVar("calls")  # in the trace under way
 _GENERATION = jax.make_user_context(0)  # a part of the key of each of JAX's caches
+_TAKING_FUNCTIONS = ("_piecewise", "_call_vectorized")  # JAX's own, which write the user's into their trace
 _generations = itertools.count(1)
 _LIBRARIES = tuple(f"{Path(module.__file__ or '').parent}{os.sep}" for module in (jax, errors))
 
@@ -152,10 +154,10 @@ def fresh_jaxpr(function: Callable[..., Any], *examples: Any) -> ClosedJaxpr:
 
 def _may_be_remembered(traced: Any) -> bool:
     """Whether a part of the trace comes from a function that is neither JAX's nor ours."""
-    for equation in traced.eqns:
+    for equation in equations(traced):
         for inner in jaxprs_in_params(equation.params):
-            file = source_of(inner)[1]
-            if not file.startswith(_LIBRARIES):
+            name, file = source_of(inner)
+            if name in _TAKING_FUNCTIONS or not file.startswith(_LIBRARIES):
                 return True
     return False
 

@@ -15,6 +15,7 @@ import numpy as np
 from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.rounding import Rounded
 from sthybrid.numerics.tracing.switches import (
+    CONTESTED,
     SIGN,
     SWITCHED,
     Reader,
@@ -42,6 +43,7 @@ class Traits(NamedTuple):
     may_slide: Any  # the flow may be, and u depends on the state
     in_condition: Any
     is_nested: Any  # u depends on a switch that may slide
+    reads_contest: Any  # and on who wins a contest
     reads_state: Any
 
 
@@ -184,6 +186,7 @@ class _Holding(Reader):
             may_slide=switch.jumps and bool(reads & STATE) and not in_condition,
             in_condition=in_condition,
             is_nested=bool(reads & SWITCHED),
+            reads_contest=bool(reads & CONTESTED),
             reads_state=bool(reads & STATE),
         )
         size = place.stop - place.start

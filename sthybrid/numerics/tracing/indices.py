@@ -29,6 +29,8 @@ from sthybrid.numerics.unstable import (
 from sthybrid.settings import is_traced
 
 _FIXED_MOVES = MOVES - {"dynamic_slice", "dynamic_update_slice", "gather", "scatter"}
+# The value with which one operand decides the result, whatever the others are.
+_DECISIVE = {"and": False, "reduce_and": False, "or": True, "reduce_or": True, "mul": 0}
 
 
 def fixed_index_fault(traced: Any) -> str | None:
@@ -210,9 +212,12 @@ def _inherited(equation: JaxprEqn, operands: list[_Value]) -> Sequence[Any]:
         return [result.lost for result in _call(called(equation), operands)]
     if name == "select_n":
         return [masks[0] | lax.select_n(operands[0].array, *masks[1:])]
-    if name in ("and", "or") and is_boolean(operands[0].array):
-        first, second = (~own.mask & (own.array == (name == "or")) for own in operands)  # each may decide it
-        return [(masks[0] | masks[1]) & ~(first | second)]
+    if name == "mul" or (name in _DECISIVE and is_boolean(operands[0].array)):
+        decides = [~own.mask & (own.array == _DECISIVE[name]) for own in operands]
+        if "axes" in equation.params:
+            axes = equation.params["axes"]
+            return [jnp.any(masks[0], axes) & ~jnp.any(decides[0], axes)]
+        return [(masks[0] | masks[1]) & ~(decides[0] | decides[1])]
     if name in _FIXED_MOVES:
         return apply(equation, masks)
     if not is_elementwise(equation):

@@ -24,17 +24,19 @@ from sthybrid.numerics.tracing.terms import (
     ZERO,
     Contest,
     Lead,
+    Origins,
     Term,
     constant,
-    labels_from,
     name_from,
     reads_of,
     results_of,
 )
 from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, apply, jaxprs_in_params
+from sthybrid.settings import is_traced
 
-# Beside STATE and TIME, a term may depend on a held switch, and on one along which the state could slide.
-HELD, SWITCHED = 4, 8
+# Beside STATE and TIME, a term may depend on a held switch, on one along which the state could slide, and on
+# who wins a contest.
+HELD, SWITCHED, CONTESTED = 4, 8, 16
 COMPARISONS = {
     "lt": jnp.less,
     "le": jnp.less_equal,
@@ -44,6 +46,7 @@ COMPARISONS = {
     "ne": jnp.not_equal,
 }
 _EXTREMES = {"reduce_max": 1.0, "argmax": 1.0, "reduce_min": -1.0, "argmin": -1.0}
+_CONTESTS = {"max", "min", *_EXTREMES}
 KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min"}  # the result is continuous
 STEPS = {
     *(*COMPARISONS, "sign", "signbit", "floor", "ceil", "round", "rem", "remainder", "floor_divide"),
@@ -52,7 +55,7 @@ STEPS = {
 # JAX writes these with switches of its own, although they are one switch or none.
 _WHOLE = ("remainder", "floor_divide", "searchsorted", "signbit", "hypot", "sinc")
 _DIVIDING = ("rem", "div", "add", "sub", "select_n")
-_LONGEST_SORT = 16  # that is read as switches, of which it has one for each pair
+LONGEST_SORT = 16  # that is read as switches, of which it has one for each pair
 
 
 class Kind(NamedTuple):
@@ -87,6 +90,8 @@ class Switch(NamedTuple):
     @property
     def u(self) -> Array:
         left = jnp.asarray(self.left.value, float)
+        if self.operation in _CONTESTS:
+            return contests.gap(left, self.right.value)
         return left if self.right is ZERO else left - self.right.value
 
     @property
@@ -143,8 +148,8 @@ class Reader:
         aval: Any = equation.outvars[0].aval
         value = jnp.broadcast_to(found.value, aval.shape).astype(aval.dtype)
         reads = found.reads | HELD if self.holds else results[0].reads
-        won = {"contest": found.contest, "leads": found.leads, "origins": found.origins}
-        return [results[0]._replace(value=value, reads=reads, **won)]  # type: ignore[arg-type]
+        won = results[0]._replace(contest=found.contest, leads=found.leads, origins=found.origins)
+        return [won._replace(value=value, reads=reads)]
 
     def switched(self, equation: JaxprEqn, terms: list[Term]) -> Term | None:
         """The result on the chosen branch, or None if the equation is no switch."""
@@ -152,7 +157,9 @@ class Reader:
             return None
         name, (a, b), reads = operation_of(equation), (terms[0], terms[-1]), reads_of(terms)
         # On one branch a step is constant, so only a change of that branch can make it move.
-        after_step = reads & SWITCHED | SWITCHED * bool(reads & STATE)
+        after_step = reads & (SWITCHED | CONTESTED) | SWITCHED * bool(reads & STATE)
+        if name in ("argmax", "argmin") or any(own.leads or own.difference or own.quotient for own in terms):
+            after_step |= CONTESTED
         branch = lambda kind, *sides, **more: self.branch(Switch(name, kind, *sides, **more))
         step = lambda value: Term(value, b"", after_step)
         if name in COMPARISONS and equation.invars[0] is not equation.invars[1]:
@@ -193,7 +200,7 @@ class Reader:
         """A short sort, as one comparison for each pair. All but the first operand are carried along."""
         axis, keys = equation.params["dimension"], terms[0]
         count = keys.value.shape[axis]
-        is_plain = equation.params["num_keys"] == 1 and is_real(keys.value) and 1 < count <= _LONGEST_SORT
+        is_plain = equation.params["num_keys"] == 1 and is_real(keys.value) and 1 < count <= LONGEST_SORT
         if not (is_plain and self.moves(equation, terms[:1])):
             return results
         rows, (first, second) = partial(jnp.moveaxis, source=axis, destination=0), np.triu_indices(count, 1)
@@ -204,7 +211,7 @@ class Reader:
         places = lax.broadcasted_iota(float, rows(keys.value).shape, 0)
         lands = places[:, None] == places + jnp.tensordot(moves, swaps, 1)
         placed = lambda u: jnp.moveaxis(jnp.sum(jnp.where(lands, rows(u), 0), axis=1, dtype=u.dtype), 0, axis)
-        steps = keys.reads & SWITCHED | SWITCHED * bool(keys.reads & STATE and len(terms) > 1)
+        steps = keys.reads & (SWITCHED | CONTESTED) | SWITCHED * bool(keys.reads & STATE and len(terms) > 1)
         return [
             _part(term, "", placed)._replace(
                 name=result.name, reads=term.reads | steps | HELD if self.holds else result.reads
@@ -217,7 +224,7 @@ class Reader:
         found = contests.outcome(a, b)
         if found is None:
             return self.branch(Switch(name, SIGN, a, b))
-        if found.is_decided.all():
+        if not is_traced(found.is_decided) and found.is_decided.all():
             return found.signs
         label = "undecided", a.name, b.name
         left = _part(a, label, lambda u: jnp.where(found.is_decided, 1.0, u))
@@ -235,7 +242,7 @@ class Reader:
         # A tie goes to a bound that stands still. Then sqrt(max(h, 0)) has a finite slope while h is 0.
         first = k >= 0 if b.reads & (STATE | TIME) else k > 0
         winner = _picked(lambda u, v: jnp.where(first, u, jnp.where(k <= 0, v, np.nan)), [a, b], own)
-        labels = partial(labels_from, own, jnp.shape(winner.value))
+        origins = partial(Origins.new, own, jnp.shape(winner.value))
 
         def behind(order: float) -> Array:
             """Whoever reads this may jump where the winner changes."""
@@ -245,14 +252,15 @@ class Reader:
         for term, order in ((a, 1.0), (b, -1.0)):
             earlier = term.leads if goes_on(term) else ()
             for lead in (*earlier, contests.alone(term)):
-                leads.append(contests.carried(lead, labels, way, partial(behind, order)))
-        return winner._replace(contest=contest, leads=tuple(leads), origins=labels)
+                leads.append(contests.carried(lead, origins, way, partial(behind, order)))
+        return winner._replace(contest=contest, leads=tuple(leads), origins=origins)
 
     def _extreme(self, name: str, a: Term, axes: Sequence[int]) -> tuple[Term, Array]:
         """The largest or least entry along these axes, and its place."""
-        way, front = _EXTREMES[name], tuple(range(len(axes)))
+        way = _EXTREMES[name]
         rest = [size for axis, size in enumerate(a.value.shape) if axis not in axes]
-        as_rows = lambda u, xp=jnp: xp.moveaxis(u, axes, front).reshape(-1, *rest)
+        order = [*axes, *(axis for axis in range(a.value.ndim) if axis not in axes)]
+        as_rows = lambda u: u.transpose(order).reshape(-1, *rest)
         rows, own = _part(a, axes, as_rows), name_from("extreme", way, a.name, axes)
         places = lax.broadcasted_iota(float, rows.value.shape, 0)
 
@@ -275,9 +283,9 @@ class Reader:
         winner = _picked(
             lambda u: jnp.sum(jnp.where(places == place, u, 0.0), axis=0) + unless_undefined, [rows], own
         )
-        labels = partial(labels_from, own, tuple(rest))
-        lead = Lead(lambda: as_rows(a.labels, np), labels, signs)
-        return winner._replace(contest=Contest(own, way), leads=(lead,), origins=labels), place
+        origins = partial(Origins.new, own, tuple(rest))
+        lead = Lead(lambda: a.entries.moved(as_rows), origins, signs)
+        return winner._replace(contest=Contest(own, way), leads=(lead,), origins=origins), place
 
 
 def _meetings(name: str, way: float, rows: Term, jumps: bool, contest: bytes) -> Switch:
@@ -290,7 +298,8 @@ def _meetings(name: str, way: float, rows: Term, jumps: bool, contest: bytes) ->
 
     def u_on(k: Array) -> Array:
         takes_lead = jnp.concatenate([np.ones((1, *k.shape[1:]), bool), k[:-1] < 0])
-        return way * (contests.leaders(earlier.value, takes_lead) - later.value)
+        held = contests.leaders(earlier.value, takes_lead)
+        return contests.gap(held, later.value) if way > 0 else contests.gap(later.value, held)
 
     sides = (leader, later) if way > 0 else (later, leader)
     return Switch(name, SIGN, *sides, jumps, contest=contest if jumps else None, u_on=u_on)

@@ -7,7 +7,7 @@ reset recognises a comparison of its guard, and how one event function is recogn
 import hashlib
 import math
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,13 +17,26 @@ from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.tracing.history import History
 from sthybrid.numerics.tracing.rearranging import REARRANGEMENTS, rearranged
 from sthybrid.numerics.tracing.rounding import Rounded
-from sthybrid.numerics.unstable import JaxprEqn, jaxprs_in_params
+from sthybrid.numerics.unstable import JaxprEqn, apply, jaxprs_in_params
 from sthybrid.settings import is_traced
 
 STATE, TIME = 1, 2
 
 
-Labels = Callable[[], np.ndarray]  # see `Term.labels`. Few are ever needed, so each is computed on demand.
+class Origins(NamedTuple):
+    """Which entries of other terms these are. Few are ever needed, so they are computed on demand."""
+
+    labels: np.ndarray  # an entry keeps its label when it is moved, and its negative has the negative label
+    are_valid: Any  # False where a condition has put a constant in the entry's place
+
+    @classmethod
+    def new(cls, name: bytes, shape: tuple[int, ...]) -> "Origins":
+        first = int.from_bytes(name[:7])  # with 56 random bits, the labels of two terms never meet
+        labels = np.arange(first, first + math.prod(shape), dtype=np.int64)
+        return cls(labels.reshape(shape), np.ones(shape, bool))
+
+    def moved(self, move: Callable[[Any], Any]) -> "Origins":
+        return Origins(move(self.labels), move(self.are_valid))
 
 
 class Contest(NamedTuple):
@@ -36,8 +49,8 @@ class Contest(NamedTuple):
 class Lead(NamedTuple):
     """Some candidates of a contest, along the first axis. The other axes are those of the winners."""
 
-    candidates: Labels
-    winners: Labels
+    candidates: Callable[[], Origins]
+    winners: Callable[[], Origins]
     signs: Callable[[], Any]  # of candidate - winner
 
 
@@ -49,23 +62,18 @@ class Term(NamedTuple):
     history: History | None = None
     sides: tuple[bytes, bytes] | None = None  # the names of a and b, if it is a - b
     difference: "tuple[Term, Term] | None" = None  # a and b themselves, if one has `leads`
+    quotient: "tuple[Term, Term] | None" = None  # likewise, if it is a / b
     contest: Contest | None = None  # which it has just won
     leads: tuple[Lead, ...] = ()  # of the contests that any of its entries have won
-    origins: Labels | None = None  # if its entries come from other terms
+    origins: Callable[[], Origins] | None = None  # if its entries come from other terms
 
     @property
     def rounded(self) -> Rounded:
         return Rounded(self.value, self.magnitude, self.history)
 
     @property
-    def labels(self) -> np.ndarray:
-        """A number for each entry, which it keeps when it is moved to another place or array."""
-        return self.origins() if self.origins else labels_from(self.name, np.shape(self.value))
-
-
-def labels_from(name: bytes, shape: tuple[int, ...]) -> np.ndarray:
-    first = int.from_bytes(name[:7])  # with 56 random bits, the labels of two terms never meet
-    return np.arange(first, first + math.prod(shape), dtype=np.int64).reshape(shape)
+    def entries(self) -> Origins:
+        return self.origins() if self.origins else Origins.new(self.name, np.shape(self.value))
 
 
 def name_from(*parts: Any) -> bytes:
@@ -113,10 +121,35 @@ def results_of(equation: JaxprEqn, terms: Sequence[Term], results: Sequence[Roun
         Term(value, name_from(operation, how, names, place), reads, magnitude, history, sides)
         for place, (value, magnitude, history) in enumerate(results)
     ]
+    return _with_origins(equation, terms, found)
+
+
+def _with_origins(equation: JaxprEqn, terms: Sequence[Term], results: list[Term]) -> list[Term]:
+    """What a contest needs in order to recognise its candidates and its winner in these results."""
+    operation, result = equation.primitive.name, results[0] if results else ZERO
     leads = tuple(dict.fromkeys(lead for term in terms for lead in term.leads))
     if operation in REARRANGEMENTS:
-        moved = cache(lambda: rearranged(equation, [term.labels for term in terms]))
-        return [own._replace(leads=leads, origins=lambda k=k: moved()[k]) for k, own in enumerate(found)]  # type: ignore[misc]
-    if sides and leads:
-        return [found[0]._replace(difference=(terms[0] if operation == "sub" else ZERO, terms[-1]))]
-    return found
+        moved = cache(partial(_rearranged_origins, equation, terms))
+        return [own._replace(leads=leads, origins=lambda k=k: moved()[k]) for k, own in enumerate(results)]  # type: ignore[misc]
+    if operation == "select_n" and len(terms) == 3 and bool(terms[1].reads) != bool(terms[2].reads):
+        return [result._replace(leads=leads, origins=partial(_masked_origins, *terms))]
+    if operation == "neg":
+        negated = lambda: terms[0].entries._replace(labels=-terms[0].entries.labels)
+        return [result._replace(leads=leads, origins=negated)]
+    if operation == "sub" and leads:
+        return [result._replace(difference=(terms[0], terms[1]))]
+    if operation == "div" and leads:
+        return [result._replace(quotient=(terms[0], terms[1]))]
+    return results
+
+
+def _rearranged_origins(equation: JaxprEqn, terms: Sequence[Term]) -> list[Origins]:
+    labels, are_valid = zip(*(term.entries for term in terms), strict=True)
+    move = apply if any(map(is_traced, are_valid)) else rearranged
+    return list(map(Origins, rearranged(equation, labels), move(equation, list(are_valid))))
+
+
+def _masked_origins(condition: Term, if_false: Term, if_true: Term) -> Origins:
+    """One of the two is a constant."""
+    labels, are_valid = (if_true if if_true.reads else if_false).entries
+    return Origins(labels, are_valid & (condition.value == bool(if_true.reads)))

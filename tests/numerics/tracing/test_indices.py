@@ -41,6 +41,8 @@ MASKED = {
     "in a loop": lambda k: lax.fori_loop(
         0, k + 1, lambda i, _: lax.cond(i < 3, lambda: jnp.asarray(TABLE)[i], lambda: 0.0), 0.0
     ),
+    "all": lambda k: jnp.where(jnp.all(jnp.array([k < 3, jnp.asarray(TABLE)[k] > 3])), 7.0, 0.0),
+    "product": lambda k: (k < 3) * jnp.asarray(TABLE)[k],
     "clip": lambda k: jnp.take(jnp.array([1.0, 2.0, 4.0, 0.0]), k, mode="clip"),
 }
 

@@ -10,6 +10,7 @@ from sthybrid import Automaton, Mode, simulate
 WRAPPERS = {
     "jit": jax.jit,
     "checkpoint": jax.checkpoint,
+    "piecewise": lambda rate: lambda x: jax.numpy.piecewise(x, [x > 0], [rate, rate]),
     "cond": lambda rate: lambda x: lax.cond(x > 0, rate, rate, x),
 }
 

@@ -74,7 +74,12 @@ class At(NamedTuple):
     def holding(self, flows: Flows) -> Holding:
         """A switch that reads a sliding one has another argument on each side, so it is not held."""
         traits, b = flows.traits(self.mode), self.branches
-        nested = traits.is_nested & jnp.any(b.slides)
+        may_read = jnp.any(b.slides)
+        if flows.has_contests:
+            may_read = jnp.where(
+                traits.reads_contest, may_read, jnp.any(b.slides & (flows.contests(self.mode) < 0))
+            )
+        nested = traits.is_nested & may_read
         # A floor or a mod that has just changed stays held, since rounding may still put it on the old
         # branch.
         unheld = b.unheld & (traits.is_sign | (b.entered == 0))

@@ -30,7 +30,8 @@ def settle(flows: Flows, at: At, peak: Array, elapsed: Array, sensitive: bool) -
     most, traits = _CHANGES_EACH * (flows.count + 1), flows.traits(at.mode)
 
     def once(state: tuple[At, jax.Array]) -> tuple[At, jax.Array]:
-        at, b = state[0], state[0].branches
+        at = _with_ties_broken(flows, state[0])
+        b = at.branches
         frozen = lax.stop_gradient(at)
         gaps, magnitudes = sliding.margins(
             flows, frozen.changed(unheld=False), jnp.maximum(jnp.abs(frozen.x), peak)
@@ -76,6 +77,18 @@ def settle(flows: Flows, at: At, peak: Array, elapsed: Array, sensitive: bool) -
     return new.changed(trouble=trouble)
 
 
+def _with_ties_broken(flows: Flows, at: At) -> At:
+    """In an exact tie every candidate counts as the largest, and that flow is no blend of the others.
+
+    So the earlier candidate leads at first. If that leaves the tie as it is, it comes back to rest there.
+    """
+    if not flows.has_contests:
+        return at
+    b = at.branches
+    is_tie = (flows.contests(at.mode) >= 0) & (b.k == 0) & ~b.keeps_branch
+    return at.changed(k=jnp.where(is_tie, 1.0, b.k))
+
+
 def resting_places(flows: Flows, at: At) -> Array:
     """The branch that each switch takes if its argument comes to rest on the lower end, or on the upper one.
 
@@ -83,6 +96,9 @@ def resting_places(flows: Flows, at: At) -> Array:
     """
     b, holding = at.branches, at.holding(flows)
     may_rest = ~b.slides & ~b.keeps_branch & ~holding.free
+    if flows.has_contests:  # the shares of those that slide leave nothing for a further winner
+        is_contest = flows.contests(at.mode) >= 0
+        may_rest &= ~(is_contest & jnp.any(is_contest & b.slides))
     return jnp.where(may_rest, flows.owners(holding, *at.point), b.k)
 
 
@@ -137,6 +153,8 @@ def _changed(flows: Flows, at: At, is_on_end: Array, elapsed: Array, sensitive: 
         # A candidate that meets a tie tries sliding at once. If it first took the lead alone, all the others
         # would be let go, and would then come back one by one.
         leaving = jnp.where(moves & ~from_surface & _is_in_sliding_contest(flows, at), -b.leaving, leaving)
+        # Any change may bring a load onto a tie that was at rest.
+        at = at.changed(keeps_branch=b.keeps_branch & ~(from_surface & (flows.contests(at.mode) >= 0)))
     return at.changed(
         k=jnp.where(moves, _next_branch(flows, at), jnp.where(released & (b.leaving > 0), b.other, b.k)),
         leaving=leaving,

@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 
 from sthybrid.errors import ModelError
-from sthybrid.hybrid.engine.model.flows import Flows
+from sthybrid.hybrid.engine.model.system import System
 from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.jaxprs import name_of, walk
-from sthybrid.numerics.tracing.switches import KINKS, STEPS, is_whole
+from sthybrid.numerics.tracing.switches import KINKS, LONGEST_SORT, STEPS, is_whole
 from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, jaxprs_in_params
 
 _PLACES = {"scan": "a loop of jax.lax", "while": "a loop of jax.lax", "cond": "a branch of jax.lax"}
@@ -28,18 +28,20 @@ class _Unseen(NamedTuple):
     may_jump: bool
 
 
-def limit_order(flows: Flows, modes: list[str], x: Array) -> Array:
+def limit_order(system: System, x: Array) -> Array:
     """x, which raises a ModelError when it is differentiated more often than such switches allow."""
-    found = [
-        (mode, own) for mode, held in zip(modes, flows.by_mode, strict=True) for own in _unseen(held.fixed)
-    ]
+    flows = zip(system.modes, system.flows.by_mode, strict=True)
+    functions = [(f"The flow of mode {mode!r}", held.fixed) for mode, held in flows]
+    for edge, trigger in zip(system.edges, system.traces.triggers, strict=True):
+        functions.append((f"The condition of edge {edge.name!r}", trigger))
+    found = [(what, own) for what, traced in functions for own in _unseen(traced)]
     if not found:
         return x
-    mode, worst = max(found, key=lambda pair: pair[1].may_jump)
+    what, worst = max(found, key=lambda pair: pair[1].may_jump)
     message = (
-        f"The flow of mode {mode!r} has {worst.words}, where the solver cannot locate its switching points. "
-        f"{'Derivatives' if worst.may_jump else 'Second derivatives'} of the run could be wrong. Write the "
-        "flow with Python's 'for', array operations and jnp.where, and sort at most 16 entries."
+        f"{what} has {worst.words}, where the solver cannot locate its switching points. "
+        f"{'Derivatives' if worst.may_jump else 'Second derivatives'} of the run could be wrong. Write it "
+        f"with Python's 'for', array operations and jnp.where, and sort at most {LONGEST_SORT} entries."
     )
     if worst.may_jump:
         advice = " In a loop, jnp.maximum, jnp.minimum and jnp.abs allow first derivatives."
@@ -47,13 +49,13 @@ def limit_order(flows: Flows, modes: list[str], x: Array) -> Array:
     return _once_differentiable(message, x)
 
 
-def _unseen(flow: ClosedJaxpr) -> list[_Unseen]:
-    """The switches that are left in a held flow and may depend on x or t."""
+def _unseen(traced: ClosedJaxpr) -> list[_Unseen]:
+    """The switches that are not held, and may depend on x or t."""
     found = []
 
     def rule(equation: JaxprEqn, moving: list[bool]) -> list[bool]:
         name = equation.primitive.name
-        if any(moving) and name == "sort":
+        if any(moving) and name == "sort" and _is_long(equation):
             found.append(_Unseen("a long sort", _may_jump(equation)))
         if any(moving) and name in _PLACES:
             for switch in _switches(equation):
@@ -61,15 +63,15 @@ def _unseen(flow: ClosedJaxpr) -> list[_Unseen]:
                 found.append(_Unseen(words, _may_jump(switch)))
         return [any(moving)] * len(equation.outvars)
 
-    is_x_or_t = [place < 2 for place in range(len(flow.in_avals))]
-    walk(flow, is_x_or_t, rule, lambda _: False, is_whole)
+    is_x_or_t = [place < 2 for place in range(len(traced.in_avals))]
+    walk(traced, is_x_or_t, rule, lambda _: False, is_whole)
     return found
 
 
 def _switches(equation: JaxprEqn) -> Iterator[JaxprEqn]:
     """Those on real numbers, apart from the test that ends an iteration."""
     name, operands = name_of(equation), [operand.aval for operand in equation.invars]
-    if name in KINKS | STEPS | {_INTERPOLATION}:
+    if name in KINKS | {_INTERPOLATION} or _is_step(equation):
         if any(jnp.issubdtype(operand.dtype, jnp.floating) for operand in operands):  # type: ignore[attr-defined]
             yield equation
     elif not is_whole(equation):
@@ -82,7 +84,20 @@ def _switches(equation: JaxprEqn) -> Iterator[JaxprEqn]:
 def _may_jump(switch: JaxprEqn) -> bool:
     if name_of(switch) == "sort":  # the keys move continuously, but what is carried along does not
         return len(switch.outvars) > 1
-    return name_of(switch) in STEPS
+    if name_of(switch) == _INTERPOLATION:  # further operands are the values beyond its ends
+        return len(switch.invars) > 3
+    return _is_step(switch)
+
+
+def _is_step(equation: JaxprEqn) -> bool:
+    is_truncation = jnp.issubdtype(equation.params.get("new_dtype", float), jnp.integer)
+    return is_truncation or name_of(equation) in STEPS | {"top_k"}
+
+
+def _is_long(sort: JaxprEqn) -> bool:
+    """A sort by several keys counts too."""
+    count = sort.invars[0].aval.shape[sort.params["dimension"]]  # type: ignore[attr-defined]
+    return count > LONGEST_SORT or sort.params["num_keys"] > 1
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
