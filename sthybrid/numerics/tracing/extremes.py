@@ -168,7 +168,9 @@ def _top(keys: Array, count: int, axis: int) -> list[_Value]:
     if count == 1:
         return [_Value(largest), _Value(place)]
     places = lax.broadcasted_iota(np.int32, keys.shape, axis)
-    rising, order = (lax.slice_in_dim(own, 0, count, axis=axis) for own in lax.sort((-keys, places), axis))
+    rising, order = (
+        lax.slice_in_dim(own, 0, count, axis=axis) for own in lax.sort((jnp.negative(keys), places), axis)
+    )
     return [
         _Value(-rising, _Ends(axis, lambda: largest, None)),
         _Value(order, _Ends(axis, lambda: place, None)),
