@@ -12,20 +12,20 @@ import os
 import sys
 from typing import TYPE_CHECKING, Any
 
-from sthybrid.display import Displayed as _Displayed
-from sthybrid.display import Plotted as _Plotted
-from sthybrid.errors import ModelError, ModelWarning, PrecisionWarning, RunWarning
-from sthybrid.version import __version__
+from sthybrid.base.errors import ModelError, ModelWarning, PrecisionWarning, RunWarning
+from sthybrid.base.version import __version__
+from sthybrid.core.display import Displayed as _Displayed
+from sthybrid.core.display import Plotted as _Plotted
 
 if TYPE_CHECKING:
     from sthybrid import plot as plot
-    from sthybrid.hybrid.arc import Arc
+    from sthybrid.core.arc import Arc
+    from sthybrid.core.scenes import der, held
     from sthybrid.hybrid.automaton import Automaton, Edge, Mode
     from sthybrid.hybrid.composition import compose
     from sthybrid.hybrid.orbits.search import periodic_orbit
     from sthybrid.hybrid.resets import exponential, fired, normal, uniform
     from sthybrid.hybrid.result import Result, Status
-    from sthybrid.hybrid.scenes import der, held
     from sthybrid.hybrid.textbook import HybridSystem
     from sthybrid.intervals.enclose import enclose
     from sthybrid.loops.loop import SampledLoop
@@ -44,14 +44,14 @@ if TYPE_CHECKING:
     from sthybrid.tracking.stepper import Stepper
 
 _HOMES = {
-    "Arc": "hybrid.arc",
+    "Arc": "core.arc",
     "Automaton": "hybrid.automaton",
     "Edge": "hybrid.automaton",
     "HybridSystem": "hybrid.textbook",
     "LoopResult": "loops.result",
     "SampledLoop": "loops.loop",
-    "der": "hybrid.scenes",
-    "held": "hybrid.scenes",
+    "der": "core.scenes",
+    "held": "core.scenes",
     "Mode": "hybrid.automaton",
     "Result": "hybrid.result",
     "Status": "hybrid.result",

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from sthybrid.announcing import announced, remarks_on
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
+from sthybrid.core.announcing import announced, remarks_on
 from sthybrid.hybrid.engine.resuming import continued, restored
 from sthybrid.hybrid.engine.traced import is_under_transformation
 from sthybrid.hybrid.outputs import shown_arc

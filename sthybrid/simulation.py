@@ -3,16 +3,16 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, overload
 
-from sthybrid.announcing import announced, remarks_on
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
+from sthybrid.base.settings import check_span
+from sthybrid.core.announcing import announced, remarks_on
+from sthybrid.core.chosen import chosen_times
+from sthybrid.core.model import Model
 from sthybrid.hybrid.automaton import Automaton
-from sthybrid.hybrid.chosen import chosen_times
 from sthybrid.hybrid.engine.run import run_automaton
-from sthybrid.hybrid.model import Model
 from sthybrid.hybrid.outputs import WithOutputs, shown_arc, traced_outputs
 from sthybrid.hybrid.result import Result
 from sthybrid.numerics.precision import float64
-from sthybrid.settings import check_span
 
 if TYPE_CHECKING:
     from sthybrid.loops.loop import SampledLoop

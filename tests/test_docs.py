@@ -13,7 +13,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import sthybrid
-from sthybrid.settings import TABLES, TRIGGERS
+from sthybrid.base.settings import TABLES, TRIGGERS
 
 ROOT = Path(__file__).parents[1]
 MANUAL = SimpleNamespace(**runpy.run_path(str(ROOT / "docs" / "site" / "pages.py")))

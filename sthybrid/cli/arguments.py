@@ -4,7 +4,7 @@ import argparse
 import contextlib
 from typing import Any
 
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
 from sthybrid.modelfiles.model_file import ModelFile
 from sthybrid.modelfiles.reading import read
 

@@ -10,9 +10,9 @@ import decimal
 import math
 from typing import Any
 
+from sthybrid.base.errors import ModelError, suggestion
 from sthybrid.cli import console
 from sthybrid.cli.arguments import add_json, add_model, model_file, model_of
-from sthybrid.errors import ModelError, suggestion
 from sthybrid.formulas.arrays import frozen
 from sthybrid.modelfiles.model_file import ModelFile
 

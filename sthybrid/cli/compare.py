@@ -11,11 +11,11 @@ import io
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from sthybrid.base.errors import ModelError
+from sthybrid.base.settings import RIVALS, TRIGGERS, goal_of
 from sthybrid.cli import console
 from sthybrid.cli.arguments import add_json, add_model, model_file, model_of
-from sthybrid.errors import ModelError
-from sthybrid.folders import check_folder, write_files
-from sthybrid.settings import RIVALS, TRIGGERS, goal_of
+from sthybrid.files.folders import check_folder, write_files
 
 if TYPE_CHECKING:
     from sthybrid.studies.comparison import Comparison
@@ -57,7 +57,7 @@ def execute(arguments: argparse.Namespace) -> int:
     if arguments.out is not None:
         check_folder(arguments.out, [_TABLE, _PLOT])
     model = model_of(file)
-    from sthybrid.announcing import so_far
+    from sthybrid.core.announcing import so_far
     from sthybrid.hybrid.result import has_failed
     from sthybrid.studies.comparison import compare
 

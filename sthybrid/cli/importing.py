@@ -7,8 +7,8 @@ examples:
 import argparse
 from pathlib import Path
 
+from sthybrid.base.errors import ModelError
 from sthybrid.cli import console
-from sthybrid.errors import ModelError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -12,9 +12,9 @@ from collections.abc import Sequence
 
 import platformdirs
 
+from sthybrid.base.errors import ModelError, RunWarning
+from sthybrid.base.version import __version__
 from sthybrid.cli import console
-from sthybrid.errors import ModelError, RunWarning
-from sthybrid.version import __version__
 
 # Each is a module here, with configure(parser) and execute(arguments), whose docstring is its help.
 _COMMANDS = (

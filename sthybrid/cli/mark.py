@@ -9,11 +9,11 @@ import importlib.util
 import os
 from pathlib import Path
 
+from sthybrid.base.errors import ModelError
+from sthybrid.base.settings import Number
 from sthybrid.cli import console
-from sthybrid.errors import ModelError
-from sthybrid.folders import check_folder
-from sthybrid.settings import Number
-from sthybrid.writing import write_atomically
+from sthybrid.files.folders import check_folder
+from sthybrid.files.writing import write_atomically
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -9,9 +9,9 @@ import argparse
 import tomllib
 from pathlib import Path
 
+from sthybrid.base.errors import ModelError
 from sthybrid.cli import console
 from sthybrid.cli.arguments import add_json
-from sthybrid.errors import ModelError
 from sthybrid.modelfiles import library
 
 

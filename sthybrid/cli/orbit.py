@@ -8,10 +8,10 @@ examples:
 import argparse
 from pathlib import Path
 
+from sthybrid.base.errors import NoOrbitError
 from sthybrid.cli import console
 from sthybrid.cli.arguments import add_json, add_model, model_file, model_of
-from sthybrid.errors import NoOrbitError
-from sthybrid.folders import check_folder, write_files
+from sthybrid.files.folders import check_folder, write_files
 
 _FILES = ("orbit.csv", "orbit.png")
 

@@ -12,7 +12,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
 from sthybrid.modelfiles.reading import source_of
 
 _NOTEBOOK = Path(__file__).parents[1] / "teaching" / "playground.py"

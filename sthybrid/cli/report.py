@@ -7,10 +7,10 @@ examples:
 
 import argparse
 
+from sthybrid.base.errors import ModelError
 from sthybrid.cli import console
 from sthybrid.cli.arguments import add_figure, add_json
 from sthybrid.cli.run import tell
-from sthybrid.errors import ModelError
 from sthybrid.runs.saving import REPORT, load_run, redraw
 
 

@@ -9,7 +9,7 @@ import textwrap
 
 from sthybrid.cli import console
 from sthybrid.cli.arguments import add_json
-from sthybrid.folders import check_folder, write_files
+from sthybrid.files.folders import check_folder, write_files
 
 _TABLE = "claims.md"
 _FIGURES = ("concept.png", "periods.png", "epsilon.png", "alpha.png")

@@ -9,10 +9,10 @@ import argparse
 import dataclasses
 from typing import Any
 
+from sthybrid.base.errors import ModelError, suggestion
 from sthybrid.cli import console
 from sthybrid.cli.arguments import add_figure, add_json, add_model, model_file, model_of
-from sthybrid.errors import ModelError, suggestion
-from sthybrid.folders import check_folder, write_files
+from sthybrid.files.folders import check_folder, write_files
 from sthybrid.runs.document import run_files
 from sthybrid.runs.saving import FIGURE, FILE_NAMES, REPORT, save_run
 

@@ -13,14 +13,14 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from sthybrid.base.errors import ModelError, suggestion
+from sthybrid.base.settings import TABLES, Number
 from sthybrid.cli import console
 from sthybrid.cli.arguments import add_json, add_model, model_file, model_of
-from sthybrid.errors import ModelError, suggestion
 from sthybrid.formulas.scope import Scope
 from sthybrid.modelfiles.entries import read_formula
 from sthybrid.modelfiles.model_file import ModelFile
 from sthybrid.modelfiles.overrides import locate
-from sthybrid.settings import TABLES, Number
 
 if TYPE_CHECKING:
     from sthybrid.studies.plan import Plan
@@ -77,7 +77,7 @@ def execute(arguments: argparse.Namespace) -> int:
     }
     _check(arguments, file, varied)
     model = model_of(file)
-    from sthybrid.announcing import so_far
+    from sthybrid.core.announcing import so_far
     from sthybrid.studies.sweeps import failed_rows, sweep
 
     try:
@@ -162,7 +162,7 @@ def _range(text: str) -> list[Any]:
 
 def _check(arguments: argparse.Namespace, file: ModelFile, varied: dict[str, Any]) -> None:
     """Refuse all that can be refused without JAX."""
-    from sthybrid.folders import check_folder
+    from sthybrid.files.folders import check_folder
     from sthybrid.studies.plan import Names, plan_of
     from sthybrid.studies.pools import require_dask
 
@@ -223,7 +223,7 @@ def _tell(result: "Sweep", arguments: argparse.Namespace, *, has_failures: bool)
 
 
 def _save_plot(result: "Sweep", arguments: argparse.Namespace) -> None:
-    from sthybrid.folders import write_files
+    from sthybrid.files.folders import write_files
     from sthybrid.studies.journal import ROWS
     from sthybrid.views import style
     from sthybrid.views.plots.sweep import sweep

@@ -19,11 +19,11 @@ from typing import Any
 
 import jax
 
+from sthybrid.base.version import IMPORTED_SOURCE, source_digest
 from sthybrid.compiler.processor import processor
+from sthybrid.files.writing import write_atomically
 from sthybrid.numerics.keys import is_portable
 from sthybrid.numerics.unstable import deserialised, serialised
-from sthybrid.version import IMPORTED_SOURCE, source_digest
-from sthybrid.writing import write_atomically
 
 _MOST_BYTES = 200e6
 _SUFFIX = ".sthybrid-kernel"

@@ -12,16 +12,16 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from sthybrid.base.errors import ModelError
+from sthybrid.base.settings import is_traced
 from sthybrid.compiler import disk_cache
 from sthybrid.compiler.machine_code import MachineCode, llvm
 from sthybrid.compiler.native import compile_for
 from sthybrid.compiler.notice import compiling
 from sthybrid.compiler.programs.assembly import Unfit
 from sthybrid.compiler.programs.program import Program, written
-from sthybrid.errors import ModelError
 from sthybrid.numerics.tracing.mistakes import UNSUPPORTED
 from sthybrid.numerics.unstable import in_plain_primitives
-from sthybrid.settings import is_traced
 
 T = TypeVar("T")
 _MOST_KERNELS = 256

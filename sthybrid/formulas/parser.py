@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from sthybrid.errors import suggestion
+from sthybrid.base.errors import suggestion
 from sthybrid.formulas.arrays import NAMED, Index, ShapeError, frozen, is_defined, shape_of
 from sthybrid.formulas.formula import Call, Formula, Step
 from sthybrid.formulas.operations import (

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
-from sthybrid.errors import suggestion
+from sthybrid.base.errors import suggestion
 from sthybrid.formulas.arrays import Shape
 from sthybrid.formulas.formula import Call, Definition, Formula, Step
 from sthybrid.formulas.operations import ALIASES, FUNCTIONS

@@ -14,14 +14,14 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from sthybrid.base.settings import is_traced
+from sthybrid.core.scenes import controls, der, held
 from sthybrid.formulas.arrays import own_operations
 from sthybrid.formulas.formula import Call, Definition, Formula, definition_levels
 from sthybrid.formulas.sums import FEWEST, Batch, Row, by_rows, with_batched_sums
-from sthybrid.hybrid.scenes import controls, der, held
 from sthybrid.numerics.elementary import those_with
 from sthybrid.numerics.precision import float64
 from sthybrid.numerics.tracing.idle import gated
-from sthybrid.settings import is_traced
 
 Names = tuple[Sequence[str], Sequence[str]]  # of the variables, and of the parameters
 

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from sthybrid.compiler.kernels import kernel
-from sthybrid.hybrid.arc import Record
+from sthybrid.core.arc import Record
+from sthybrid.core.pieces import NODES
+from sthybrid.core.scenes import Scene
 from sthybrid.hybrid.automaton import Automaton, Function
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.model.wiring import distinct
-from sthybrid.hybrid.pieces import NODES
-from sthybrid.hybrid.scenes import Scene
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.maximise import Maxima, Panels, maximise
 from sthybrid.numerics.polynomials import fit_error, interpolate, to_derivative

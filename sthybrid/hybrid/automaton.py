@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from sthybrid.errors import ModelError, suggestion
-from sthybrid.hybrid.model import Model
-from sthybrid.settings import ANY_MODE, EDGE_TIMES, TIMINGS, Number, Word, is_traced
-from sthybrid.times import as_floats
+from sthybrid.base.errors import ModelError, suggestion
+from sthybrid.base.settings import ANY_MODE, EDGE_TIMES, TIMINGS, Number, Word, is_traced
+from sthybrid.base.times import as_floats
+from sthybrid.core.model import Model
 
 Function = Callable[..., Any]
 DIRECTIONS = Word(("both", "up", "down"))

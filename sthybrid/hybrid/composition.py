@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
+from sthybrid.base.settings import EDGE_TIMES
+from sthybrid.core.derived import Derivations, Derived
+from sthybrid.core.scenes import Scene, present
+from sthybrid.core.unsaved import text_of
 from sthybrid.hybrid.automaton import Automaton, Edge, Function, Mode
-from sthybrid.hybrid.derived import Derivations, Derived
-from sthybrid.hybrid.scenes import Scene, present
-from sthybrid.hybrid.unsaved import text_of
 from sthybrid.numerics.precision import float64
 from sthybrid.numerics.tracing.functions import with_arguments
-from sthybrid.settings import EDGE_TIMES
 
 _MOST_MODES = 256
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from sthybrid.compiler.kernels import kernel
-from sthybrid.hybrid.arc import Arc, Record, record_of
+from sthybrid.core.arc import Arc, Record, record_of
+from sthybrid.core.scenes import Scene, showing
 from sthybrid.hybrid.engine.events import sliding, switching
 from sthybrid.hybrid.engine.model.functions import flow_of
 from sthybrid.hybrid.engine.model.system import System
-from sthybrid.hybrid.scenes import Scene, showing
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.layout import Layout
 from sthybrid.numerics.precision import ROOT_EPS, float64

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
 
 
 @dataclass

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from sthybrid.display import Plotted
-from sthybrid.hybrid.arc import Arc
-from sthybrid.hybrid.chosen import WithStates
-from sthybrid.hybrid.claims import Claim, WithClaims
-from sthybrid.hybrid.model import Model
+from sthybrid.core.arc import Arc
+from sthybrid.core.chosen import WithStates
+from sthybrid.core.claims import Claim, WithClaims
+from sthybrid.core.display import Plotted
+from sthybrid.core.model import Model
 from sthybrid.hybrid.outputs import WithOutputs
 from sthybrid.numerics.layout import Layout
 

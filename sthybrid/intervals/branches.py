@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from sthybrid.base.settings import is_traced
 from sthybrid.intervals.atoms import ramp_power
 from sthybrid.numerics.tracing.jaxprs import is_elementwise, walk
 from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, apply
-from sthybrid.settings import is_traced
 
 _STEPS = ("sign", "floor", "ceil", "round")
 _MOST_CONDITIONS = 3  # that one value keeps apart

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sthybrid.base.errors import ModelError
+from sthybrid.base.settings import Number
 from sthybrid.compiler.kernels import kernel
-from sthybrid.errors import ModelError
 from sthybrid.intervals.derivatives import enclosed_derivatives
 from sthybrid.intervals.interpreter import outwards
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import float64
 from sthybrid.numerics.tracing.functions import trace, with_arguments
 from sthybrid.numerics.unstable import jaxpr_as_fun
-from sthybrid.settings import Number
 
 _ORDER = Number("a whole number from 0 to 4", lambda value: 0 <= value <= 4, whole=True)
 

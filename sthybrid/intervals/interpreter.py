@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sthybrid.base.settings import is_traced
 from sthybrid.intervals import arithmetic as ia
 from sthybrid.intervals.arithmetic import Interval
 from sthybrid.intervals.atoms import derivative_range, refusal, row_range
@@ -15,7 +16,6 @@ from sthybrid.intervals.elementary import RANGES, variable_power
 from sthybrid.numerics.tracing.jaxprs import MOVES, walk
 from sthybrid.numerics.tracing.switches import COMPARISONS
 from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, apply, with_metadata, without_unused
-from sthybrid.settings import is_traced
 
 # These are exact, and rise with each operand.
 _RISING = {

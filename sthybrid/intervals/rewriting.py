@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
+from sthybrid.base.settings import is_traced
 from sthybrid.intervals import patterns
 from sthybrid.intervals.atoms import DERIVATIVES, atom, refusal, seam
 from sthybrid.intervals.compounds import maximum, norm
@@ -25,7 +26,6 @@ from sthybrid.numerics.elementary import FUNCTIONS
 from sthybrid.numerics.tracing.jaxprs import MOVES, name_of, walk
 from sthybrid.numerics.tracing.switches import COMPARISONS
 from sthybrid.numerics.unstable import JaxprEqn, apply
-from sthybrid.settings import is_traced
 
 
 def rewritten(function: Callable[..., Any], varying: int) -> Callable[..., Any]:

@@ -14,12 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sthybrid.base.errors import ModelError
+from sthybrid.base.settings import TABLES, is_traced
 from sthybrid.compiler.kernels import kernel
-from sthybrid.errors import ModelError
+from sthybrid.core.scenes import Scene, present, showing
+from sthybrid.core.unsaved import text_of
 from sthybrid.hybrid.automaton import Automaton, Edge, Function, Mode
 from sthybrid.hybrid.engine.model.functions import scalar
-from sthybrid.hybrid.scenes import Scene, present, showing
-from sthybrid.hybrid.unsaved import text_of
 from sthybrid.loops.derivative_term import refuse_lost_difference
 from sthybrid.loops.loop import SampledLoop
 from sthybrid.loops.stored import Stored
@@ -28,7 +29,6 @@ from sthybrid.numerics.layout import Layout
 from sthybrid.numerics.precision import EPS, TINY, Array, add
 from sthybrid.numerics.tracing.functions import trace, with_arguments
 from sthybrid.numerics.unstable import ClosedJaxpr, jaxpr_as_fun
-from sthybrid.settings import TABLES, is_traced
 
 LAST = "last sample"
 _TIMES = tuple(TABLES["loop"]["sampling"])

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from sthybrid.errors import ModelError
-from sthybrid.hybrid.scenes import Scene
+from sthybrid.base.errors import ModelError
+from sthybrid.core.scenes import Scene
 from sthybrid.loops.loop import SampledLoop
 from sthybrid.numerics.precision import Array
 from sthybrid.numerics.unstable import needed_arguments

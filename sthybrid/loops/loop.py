@@ -7,12 +7,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
+from sthybrid.base.settings import ONE_RULE, check_sampling
+from sthybrid.core.model import Model
+from sthybrid.core.scenes import controls, held
 from sthybrid.hybrid.automaton import Function, checked_claims
-from sthybrid.hybrid.model import Model
-from sthybrid.hybrid.scenes import controls, held
 from sthybrid.numerics.tracing.functions import with_arguments
-from sthybrid.settings import ONE_RULE, check_sampling
 
 
 class SampledLoop(Model):

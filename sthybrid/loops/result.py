@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from sthybrid.display import Plotted
-from sthybrid.hybrid.arc import Arc, record_of
-from sthybrid.hybrid.chosen import WithStates
-from sthybrid.hybrid.claims import Claim, WithClaims
+from sthybrid.core.arc import Arc, record_of
+from sthybrid.core.chosen import WithStates
+from sthybrid.core.claims import Claim, WithClaims
+from sthybrid.core.display import Plotted
 from sthybrid.hybrid.engine.resuming import BY_HAND
 from sthybrid.hybrid.outputs import shown_arc
 from sthybrid.hybrid.result import Result, Steps, compiler_row, named_numbers, rows_text, state_text

@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from sthybrid.base.errors import ModelError
+from sthybrid.base.settings import TABLES
+from sthybrid.base.times import is_before
 from sthybrid.compiler.kernels import noting_compilers
-from sthybrid.errors import ModelError
-from sthybrid.hybrid.arc import Arc, record_of
+from sthybrid.core.arc import Arc, record_of
+from sthybrid.core.chosen import with_fields
 from sthybrid.hybrid.automaton import Automaton
-from sthybrid.hybrid.chosen import with_fields
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.resuming import BY_HAND, continued
 from sthybrid.hybrid.engine.run import run_until
@@ -25,8 +27,6 @@ from sthybrid.loops.result import LoopResult, sampled_flows
 from sthybrid.numerics.interrupts import deferred_interrupt
 from sthybrid.numerics.maximise import Panels, maximise
 from sthybrid.numerics.precision import Array
-from sthybrid.settings import TABLES
-from sthybrid.times import is_before
 
 
 class TracedLoop(NamedTuple):

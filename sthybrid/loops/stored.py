@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sthybrid.hybrid.scenes import Scene
+from sthybrid.core.scenes import Scene
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.tracing.jaxprs import opened
 from sthybrid.numerics.tracing.switches import STEPS, may_switch

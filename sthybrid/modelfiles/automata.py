@@ -3,14 +3,14 @@
 from collections.abc import Collection
 from typing import Any
 
-from sthybrid.errors import ModelError, suggestion
+from sthybrid.base.errors import ModelError, suggestion
+from sthybrid.base.settings import ANY_MODE, EDGE_TIMES, ONE_RULE, TIMINGS
 from sthybrid.formulas.formula import Formula
 from sthybrid.formulas.scope import Scope
 from sthybrid.modelfiles.entries import described, read_formula
 from sthybrid.modelfiles.keys import EDGE_KEYS, MODE_KEYS, RULE_KEYS, Section
 from sthybrid.modelfiles.model_file import FileEdge, FileLoop, FileMode
 from sthybrid.modelfiles.places import refusal
-from sthybrid.settings import ANY_MODE, EDGE_TIMES, ONE_RULE, TIMINGS
 
 
 def read_modes(top: Section, scope: Scope) -> dict[str, FileMode]:

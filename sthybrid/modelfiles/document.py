@@ -11,7 +11,7 @@ import tomllib
 from dataclasses import dataclass
 from typing import Any
 
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
 from sthybrid.formulas.tokens import COMMA_IN_NUMBER, DECIMAL_COMMA, INVISIBLE, LEADING_ZERO, MINUS_SIGNS
 from sthybrid.modelfiles.places import Key, Places, refusal
 

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
-from sthybrid.errors import ModelError, suggestion
+from sthybrid.base.errors import ModelError, suggestion
+from sthybrid.base.settings import TABLES, Number, NumberOrEach, NumberOrFunction, Rule
 from sthybrid.formulas import arrays
 from sthybrid.formulas.arrays import Shape
 from sthybrid.formulas.formula import Formula, Step
@@ -18,7 +19,6 @@ from sthybrid.formulas.parser import parse_formula
 from sthybrid.formulas.scope import Scope
 from sthybrid.formulas.tokens import DECIMAL_COMMA, FormulaError
 from sthybrid.modelfiles.places import Key, refusal
-from sthybrid.settings import TABLES, Number, NumberOrEach, NumberOrFunction, Rule
 
 NAMED = ("parameters", "state")  # the tables whose keys are names that formulas can use
 

@@ -4,12 +4,12 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from sthybrid.errors import ModelError, suggestion
+from sthybrid.base.errors import ModelError, suggestion
+from sthybrid.base.settings import EDGE_TIMES, TABLES, Word
 from sthybrid.formulas.scope import Scope
 from sthybrid.formulas.tokens import normal
 from sthybrid.modelfiles.entries import described
 from sthybrid.modelfiles.places import Key, Places, refusal
-from sthybrid.settings import EDGE_TIMES, TABLES, Word
 
 TOP_KEYS = {
     kind: ("kind", "name", "description", "parameters", "state", "define", "tables", *TABLES[kind], *own)

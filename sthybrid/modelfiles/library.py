@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from sthybrid.errors import ModelError, suggestion
+from sthybrid.base.errors import ModelError, suggestion
 
 _PACKAGE = Path(__file__).resolve().parent.parent
 # A wheel holds the models inside the package, and a checkout beside it.

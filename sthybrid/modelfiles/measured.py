@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
 from sthybrid.modelfiles.entries import described
 from sthybrid.modelfiles.keys import DATA_KEYS, Section
 from sthybrid.modelfiles.places import refusal

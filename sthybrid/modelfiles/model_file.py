@@ -5,7 +5,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
-from sthybrid.errors import ModelError, suggestion
+from sthybrid.base.errors import ModelError, suggestion
+from sthybrid.base.settings import BOTH_RIVALS, RIVALS, check_sampling, check_span
 from sthybrid.formulas.arrays import ShapeError
 from sthybrid.formulas.formula import Formula
 from sthybrid.formulas.scope import Scope
@@ -14,7 +15,6 @@ from sthybrid.modelfiles.keys import CALLS
 from sthybrid.modelfiles.needs import check_trigger
 from sthybrid.modelfiles.overrides import locate, split_index
 from sthybrid.modelfiles.places import Key, Places, refusal
-from sthybrid.settings import BOTH_RIVALS, RIVALS, check_sampling, check_span
 
 
 @dataclass(frozen=True)

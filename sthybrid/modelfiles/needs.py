@@ -3,8 +3,8 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
+from sthybrid.base.settings import MEANINGS, NEEDS_M, OR_MAX_ERROR, TRIGGERS, default_trigger, lacking
 from sthybrid.modelfiles.places import Places, refusal
-from sthybrid.settings import MEANINGS, NEEDS_M, OR_MAX_ERROR, TRIGGERS, default_trigger, lacking
 
 
 def check_trigger(

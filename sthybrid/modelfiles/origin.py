@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
+from sthybrid.base.settings import RIVALS, is_traced
+from sthybrid.core.derived import Derived
 from sthybrid.formulas.arrays import Index, ShapeError, described
 from sthybrid.formulas.to_jax import on_arrays
-from sthybrid.hybrid.derived import Derived
 from sthybrid.modelfiles.entries import NAMED, in_order, value_of
 from sthybrid.modelfiles.model_file import ModelFile
 from sthybrid.modelfiles.overrides import split_index
 from sthybrid.modelfiles.places import Key
-from sthybrid.settings import RIVALS, is_traced
 
 
 @dataclass(frozen=True)

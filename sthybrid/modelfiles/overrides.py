@@ -3,10 +3,10 @@
 import re
 from collections.abc import Iterable
 
-from sthybrid.errors import ModelError, suggestion
+from sthybrid.base.errors import ModelError, suggestion
+from sthybrid.base.settings import TABLES
 from sthybrid.formulas.arrays import Index
 from sthybrid.formulas.tokens import normal
-from sthybrid.settings import TABLES
 
 # A model's own name comes before these settings, as scripts may rely on.
 _YIELDING = ("seed", "barrier", "max_error")

@@ -4,7 +4,7 @@ import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
 
 Key = tuple[str | int, ...]  # the path to a value, such as ("edges", 0, "guard")
 

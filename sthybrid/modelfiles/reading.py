@@ -4,8 +4,9 @@ import os
 from pathlib import Path
 from typing import Any
 
-from sthybrid.decoding import decode
-from sthybrid.errors import ModelError, suggestion
+from sthybrid.base.errors import ModelError, suggestion
+from sthybrid.base.settings import TABLES
+from sthybrid.files.decoding import decode
 from sthybrid.formulas.operations import LOGIC
 from sthybrid.formulas.scope import Scope
 from sthybrid.formulas.tokens import DECIMAL_COMMA, is_name, normal
@@ -19,7 +20,6 @@ from sthybrid.modelfiles.measured import EXAMPLE, Source, read_tables
 from sthybrid.modelfiles.model_file import ModelFile
 from sthybrid.modelfiles.names import EXAMPLES, read_names
 from sthybrid.modelfiles.places import Key, refusal
-from sthybrid.settings import TABLES
 
 MOST_BYTES = 10_000_000
 _TOO_LARGE = "This is larger than 10 MB, the limit for a model file."

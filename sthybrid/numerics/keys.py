@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sthybrid.base.settings import is_traced
 from sthybrid.numerics.unstable import JAX_FUNCTIONS, ClosedJaxpr, Jaxpr, JaxprEqn, Literal, apply, source_of
-from sthybrid.settings import is_traced
 
 # The highest derivative that is taken of a model: the third of an objective, and one more under jax.grad.
 _HIGHEST_ORDER = 4

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sthybrid.errors import ModelError, suggestion
+from sthybrid.base.errors import ModelError, suggestion
+from sthybrid.base.settings import is_traced
 from sthybrid.numerics.precision import warn_if_single
-from sthybrid.settings import is_traced
 
 
 def _is_array(tree: Any) -> bool:

@@ -9,8 +9,8 @@ from typing import Any, ParamSpec, TypeAlias, TypeVar
 import jax
 import numpy as np
 
-from sthybrid.errors import PrecisionWarning, noted
-from sthybrid.settings import is_traced
+from sthybrid.base.errors import PrecisionWarning, noted
+from sthybrid.base.settings import is_traced
 
 EPS = float(np.finfo(np.float64).eps)
 # Two numbers count as equal within this many times the first-order bound on their rounding error. That bound

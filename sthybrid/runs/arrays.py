@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from sthybrid.hybrid.arc import Arc, Record, record_of
-from sthybrid.hybrid.pieces import Pieces
+from sthybrid.core.arc import Arc, Record, record_of
+from sthybrid.core.pieces import Pieces
 from sthybrid.numerics.polynomials import nodes
 from sthybrid.tracking.sampling.table import Samples
 from sthybrid.views.figure_data import Plane, Planes, Profile

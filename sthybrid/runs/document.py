@@ -10,9 +10,9 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from sthybrid.errors import ModelError
-from sthybrid.folders import digest
-from sthybrid.version import __version__, versions_of
+from sthybrid.base.errors import ModelError
+from sthybrid.base.version import __version__, versions_of
+from sthybrid.files.folders import digest
 
 DOCUMENT, ARRAYS = "run.json", "run.npz"
 _FORMAT, _VERSION = "sthybrid-run", 1

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from sthybrid.base.settings import EDGE_TIMES
+from sthybrid.core.unsaved import UnsavedFunction, UnsavedSolver, text_of
 from sthybrid.hybrid.automaton import Automaton, Edge, Mode
-from sthybrid.hybrid.unsaved import UnsavedFunction, UnsavedSolver, text_of
 from sthybrid.loops.loop import SampledLoop
 from sthybrid.modelfiles.entries import NAMED, in_order
 from sthybrid.modelfiles.loading import build
@@ -13,7 +14,6 @@ from sthybrid.modelfiles.origin import FileOrigin
 from sthybrid.modelfiles.reading import parse
 from sthybrid.runs.arrays import Arrays
 from sthybrid.runs.numbers import read_tree, write_tree
-from sthybrid.settings import EDGE_TIMES
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.views.spelling import spelled
 

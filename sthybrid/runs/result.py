@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sthybrid.hybrid.claims import Claim, Curves, curves_of
+from sthybrid.core.claims import Claim, Curves, curves_of
 from sthybrid.hybrid.result import Result, Steps
 from sthybrid.loops.result import LoopResult, shown_arcs
 from sthybrid.runs import arrays as saved_arrays

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from sthybrid.errors import ModelError
-from sthybrid.folders import check_folder, write_files
+from sthybrid.base.errors import ModelError
+from sthybrid.files.folders import check_folder, write_files
 from sthybrid.runs.document import ARRAYS, DOCUMENT, read_run, run_files
 
 if TYPE_CHECKING:

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from sthybrid.hybrid.arc import Arc, record_of
-from sthybrid.hybrid.chosen import are_on
-from sthybrid.hybrid.model import flat
+from sthybrid.core.arc import Arc, record_of
+from sthybrid.core.chosen import are_on
+from sthybrid.core.model import flat
+from sthybrid.files.writing import cell, csv_bytes, header_of
 from sthybrid.hybrid.outputs import shown_arc
 from sthybrid.hybrid.result import Result
 from sthybrid.loops.result import LoopResult, sampled_flows, shown_arcs
 from sthybrid.tracking.curves import bounds_at
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.sampling.table import Samples
-from sthybrid.writing import cell, csv_bytes, header_of
 
 _MOST_NUMBERS = 500_000  # beyond these, an arc has fewer rows for each solver step
 

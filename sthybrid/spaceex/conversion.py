@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
 from sthybrid.modelfiles.places import refusal
 from sthybrid.modelfiles.reading import parse
 from sthybrid.spaceex import toml

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from xml.parsers import expat
 
-from sthybrid.decoding import decode
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
+from sthybrid.files.decoding import decode
 from sthybrid.modelfiles.places import refusal
 
 MOST_BYTES = 8_000_000

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
-from sthybrid.errors import suggestion
+from sthybrid.base.errors import suggestion
 from sthybrid.modelfiles.places import refusal
 from sthybrid.spaceex.files import Element
 from sthybrid.spaceex.relations import Relation, Words, names_in, relations, substituted, value_of, words_of

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from sthybrid.errors import suggestion
+from sthybrid.base.errors import suggestion
 from sthybrid.modelfiles.places import refusal
 from sthybrid.spaceex.files import Element
 from sthybrid.spaceex.network import Network

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from sthybrid.announcing import announced, remarks_on
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
+from sthybrid.base.settings import TRIGGERS, check_span, goal_of
+from sthybrid.core.announcing import announced, remarks_on
 from sthybrid.loops.loop import SampledLoop
 from sthybrid.loops.result import RULES
 from sthybrid.numerics.interrupts import deferred_interrupt
-from sthybrid.settings import TRIGGERS, check_span, goal_of
 from sthybrid.simulation import simulate_quietly
 from sthybrid.studies.loops import longest_period, periodic
 from sthybrid.studies.periods import best_period

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from sthybrid.announcing import announced
-from sthybrid.hybrid.model import Model
+from sthybrid.core.announcing import announced
+from sthybrid.core.model import Model
 from sthybrid.modelfiles import library
 from sthybrid.modelfiles.loading import build
 from sthybrid.modelfiles.reading import parse

@@ -4,13 +4,13 @@ import json
 import secrets
 from typing import Any
 
-from sthybrid.folders import digest
+from sthybrid.base.version import __version__
+from sthybrid.files.folders import digest
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import float64
 from sthybrid.studies.measures import Measures, output_of
 from sthybrid.studies.plan import Plan
 from sthybrid.studies.runner import names_of, traced_claims, traced_functions
-from sthybrid.version import __version__
 
 
 @float64

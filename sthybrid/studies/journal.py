@@ -14,10 +14,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
 
-from sthybrid.errors import ModelError
-from sthybrid.folders import check_folder
+from sthybrid.base.errors import ModelError
+from sthybrid.files.folders import check_folder
+from sthybrid.files.writing import cell, write_atomically
 from sthybrid.studies.plan import Plan
-from sthybrid.writing import cell, write_atomically
 
 IDENTITY, ROWS, _LOCK = "sweep.json", "sweep.csv", ".sweep.lock"
 _FORMAT = {"format": "sthybrid-sweep", "format_version": 1}

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
 from sthybrid.hybrid.engine.run import run_until
 from sthybrid.loops.automata import Automata
 from sthybrid.loops.loop import SampledLoop

@@ -8,18 +8,18 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
+from sthybrid.base.settings import Number
+from sthybrid.core.arc import record_of
+from sthybrid.core.scenes import Scene, der, showing
 from sthybrid.hybrid.along import FINEST, Points, Probe, Seen, Steps
-from sthybrid.hybrid.arc import record_of
 from sthybrid.hybrid.automaton import Automaton, Function
 from sthybrid.hybrid.engine.model.functions import scalar
 from sthybrid.hybrid.result import Result, has_failed, state_text
-from sthybrid.hybrid.scenes import Scene, der, showing
 from sthybrid.loops.automata import Automata
 from sthybrid.loops.result import LoopResult
 from sthybrid.numerics.precision import float64
 from sthybrid.numerics.tracing.functions import with_arguments
-from sthybrid.settings import Number
 
 _NO_ARC = 'check_lyapunov needs the whole arc. Simulate with keep="arc".'
 

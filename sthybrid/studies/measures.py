@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sthybrid.errors import ModelError, suggestion
+from sthybrid.base.errors import ModelError, suggestion
 
 Measures = Mapping[str, Callable[[Any], Any]]
 

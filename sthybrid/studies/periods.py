@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
+from sthybrid.base.settings import goal_of
 from sthybrid.numerics.maximise import Panels
 from sthybrid.numerics.precision import float64
-from sthybrid.settings import goal_of
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.sampling.closed_form import closed_form_stretch
 from sthybrid.tracking.sampling.table import Samples

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from sthybrid.errors import ModelError, suggestion
+from sthybrid.base.errors import ModelError, suggestion
+from sthybrid.base.settings import COUNT, SEED, TABLES, Number
 from sthybrid.modelfiles.overrides import locate
-from sthybrid.settings import COUNT, SEED, TABLES, Number
 
 MOST_RUNS = 2_000_000
 # What a row says of its run, and the type of each entry. The final state follows t.

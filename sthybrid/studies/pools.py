@@ -10,9 +10,9 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any, Protocol
 
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
+from sthybrid.base.version import IMPORTED_SOURCE, __version__
 from sthybrid.studies.plan import Axis
-from sthybrid.version import IMPORTED_SOURCE, __version__
 
 if TYPE_CHECKING:
     from sthybrid.studies.runner import Outcomes, Points, Runner

@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
+from sthybrid.base.settings import TABLES, TRIGGERS
+from sthybrid.core.model import flat
 from sthybrid.hybrid.engine import batch
 from sthybrid.hybrid.engine.claims.formulas import traces_of
 from sthybrid.hybrid.engine.model.system import System
-from sthybrid.hybrid.model import flat
 from sthybrid.loops.automata import Automata
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import float64
-from sthybrid.settings import TABLES, TRIGGERS
 from sthybrid.simulation import simulate_quietly
 from sthybrid.studies.measures import Measures, measured, output_of
 from sthybrid.studies.plan import Axis, Names

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from sthybrid.announcing import announced
-from sthybrid.errors import ModelError
-from sthybrid.frames import frame
-from sthybrid.hybrid.model import Model
+from sthybrid.base.errors import ModelError
+from sthybrid.core.announcing import announced
+from sthybrid.core.model import Model
+from sthybrid.files.frames import frame
 from sthybrid.hybrid.result import has_failed
 from sthybrid.numerics.interrupts import deferred_interrupt
 from sthybrid.studies.blocks import Blocks

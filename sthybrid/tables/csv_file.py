@@ -12,8 +12,8 @@ from typing import Literal
 
 import numpy as np
 
-from sthybrid.decoding import decode
-from sthybrid.errors import ModelError, suggestion
+from sthybrid.base.errors import ModelError, suggestion
+from sthybrid.files.decoding import decode
 
 MOST_ROWS, _MOST_BYTES = 5_000_000, 500_000_000
 _TOO_LARGE = f"A table may have {MOST_ROWS:,} rows, in a file of {_MOST_BYTES // 10**6} MB."

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from sthybrid.errors import ModelError
-from sthybrid.settings import Word, is_traced
+from sthybrid.base.errors import ModelError
+from sthybrid.base.settings import Word, is_traced
+from sthybrid.base.times import as_floats
 from sthybrid.tables.csv_file import MOST_ROWS, read_columns
-from sthybrid.times import as_floats
 
 INTERPOLATIONS = Word(("linear", "previous", "cubic"))
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
 from sthybrid.modelfiles.document import read_document
 from sthybrid.teaching import answers
 

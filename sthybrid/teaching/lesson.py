@@ -10,7 +10,7 @@ from typing import Any
 
 import marimo as mo
 
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
 from sthybrid.teaching import homework, workbench
 from sthybrid.teaching.homework import Exercise, Task
 from sthybrid.teaching.page import Data, Page, script

@@ -17,13 +17,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from sthybrid.errors import ModelError, suggestion
+from sthybrid.base.errors import ModelError, suggestion
+from sthybrid.files.writing import cell
 from sthybrid.formulas.tokens import normal
 from sthybrid.modelfiles import library
 from sthybrid.modelfiles.reading import source_of
 from sthybrid.teaching import homework
 from sthybrid.teaching.homework import RIGHT, Exercise, Submission, Task
-from sthybrid.writing import cell
 
 _BESIDE = library.FOLDER.parent  # a wheel holds the lessons beside the models
 LESSONS = _BESIDE / "lessons" if (_BESIDE / "lessons").is_dir() else _BESIDE / "examples" / "lessons"

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
 from sthybrid.modelfiles import library
 from sthybrid.modelfiles.document import read_document
 from sthybrid.modelfiles.measured import path_of

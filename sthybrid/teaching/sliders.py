@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from sthybrid.base.settings import TABLES
 from sthybrid.modelfiles.document import value_spans
 from sthybrid.modelfiles.entries import NAMED
 from sthybrid.modelfiles.model_file import ModelFile
 from sthybrid.modelfiles.places import Key
-from sthybrid.settings import TABLES
 from sthybrid.teaching.page import Data
 
 _SETTINGS = ("alpha", "epsilon", "max_error", *TABLES["loop"]["sampling"], "t_end")

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
 from sthybrid.modelfiles.loading import build
 from sthybrid.modelfiles.measured import Source
 from sthybrid.modelfiles.reading import parse

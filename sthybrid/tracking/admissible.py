@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from sthybrid.base.errors import ModelError
 from sthybrid.compiler.kernels import kernel
-from sthybrid.errors import ModelError
 from sthybrid.tracking.constraints import Constraints
 from sthybrid.tracking.kinks import concave_kink
 

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sthybrid.base.errors import ModelError
+from sthybrid.base.settings import is_traced
 from sthybrid.compiler.kernels import kernel
-from sthybrid.errors import ModelError
 from sthybrid.numerics.precision import Array, Real
-from sthybrid.settings import is_traced
 from sthybrid.tracking.newton import norm
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.optimum import barrier_gap, optimum

@@ -17,14 +17,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sthybrid.base.errors import ModelError
+from sthybrid.base.settings import is_traced
 from sthybrid.compiler.kernels import kernel
-from sthybrid.errors import ModelError
-from sthybrid.hybrid.unsaved import text_of
+from sthybrid.core.unsaved import text_of
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import Array, Real
 from sthybrid.numerics.tracing.functions import trace, with_arguments
 from sthybrid.numerics.unstable import jaxpr_as_fun
-from sthybrid.settings import is_traced
 from sthybrid.tracking.problem import TrackingProblem
 
 

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from sthybrid.errors import ModelError
-from sthybrid.frames import frame_of_arrays
-from sthybrid.times import as_floats
+from sthybrid.base.errors import ModelError
+from sthybrid.base.times import as_floats
+from sthybrid.files.frames import frame_of_arrays
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.problem import TrackingProblem, radii_of
 from sthybrid.tracking.sampling.table import Samples, envelope_of

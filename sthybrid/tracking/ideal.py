@@ -10,7 +10,7 @@ import numpy as np
 
 from sthybrid.compiler import notice
 from sthybrid.compiler.kernels import kernel
-from sthybrid.hybrid.arc import Arc
+from sthybrid.core.arc import Arc
 from sthybrid.hybrid.automaton import Automaton, Mode
 from sthybrid.hybrid.engine.run import run_until
 from sthybrid.numerics.interrupts import abandonable

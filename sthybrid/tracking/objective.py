@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sthybrid.base.errors import ModelError
+from sthybrid.base.settings import is_traced, walks
 from sthybrid.compiler.kernels import remembered
-from sthybrid.errors import ModelError
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import Array, Real
 from sthybrid.numerics.tracing.features import Reading
@@ -19,7 +20,6 @@ from sthybrid.numerics.tracing.idle import gated
 from sthybrid.numerics.tracing.rounding import Rounded
 from sthybrid.numerics.tracing.terms import arguments
 from sthybrid.numerics.unstable import jaxpr_as_fun
-from sthybrid.settings import is_traced, walks
 from sthybrid.tracking.breaks import BLUR, Breaks
 from sthybrid.tracking.constraints import Constraints
 from sthybrid.tracking.kinks import Kink, concave_kink, has_concave_kink

@@ -7,9 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from sthybrid import settings as rules
-from sthybrid.errors import ModelError, suggestion
-from sthybrid.hybrid.model import Model
+from sthybrid.base import settings as rules
+from sthybrid.base.errors import ModelError, suggestion
+from sthybrid.core.model import Model
 from sthybrid.numerics.layout import Layout
 from sthybrid.numerics.tracing.functions import with_arguments
 

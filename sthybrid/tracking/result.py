@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from sthybrid.display import Plotted
-from sthybrid.errors import ModelError
-from sthybrid.hybrid.arc import Arc, Record
-from sthybrid.hybrid.chosen import WithStates
+from sthybrid.base.errors import ModelError
+from sthybrid.core.arc import Arc, Record
+from sthybrid.core.chosen import WithStates
+from sthybrid.core.display import Plotted
+from sthybrid.core.pieces import Pieces
 from sthybrid.hybrid.outputs import WithOutputs
-from sthybrid.hybrid.pieces import Pieces
 from sthybrid.hybrid.result import Steps, named_numbers
 from sthybrid.numerics.precision import float64
 from sthybrid.tracking.curves import Curves, curves_at

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from sthybrid.base.errors import ModelError
+from sthybrid.base.settings import is_traced
 from sthybrid.compiler.kernels import noting_compilers
-from sthybrid.errors import ModelError
 from sthybrid.hybrid.result import Steps, has_failed
 from sthybrid.numerics.interrupts import abandonable, deferred_interrupt
-from sthybrid.settings import is_traced
 from sthybrid.tracking import messages
 from sthybrid.tracking.breaks import BLUR
 from sthybrid.tracking.curvature import concave_point_near

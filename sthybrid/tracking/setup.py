@@ -10,9 +10,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
+from sthybrid.base.settings import MEANINGS, NEEDS_M, OR_MAX_ERROR, is_traced, lacking
 from sthybrid.numerics.unstable import eval_context
-from sthybrid.settings import MEANINGS, NEEDS_M, OR_MAX_ERROR, is_traced, lacking
 from sthybrid.tracking.admissible import check_constraints
 from sthybrid.tracking.barrier import GRADIENT_SHARE, check_barrier, chosen_barrier
 from sthybrid.tracking.objective import Objective

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sthybrid.base.settings import is_traced
 from sthybrid.compiler.kernels import kernel
 from sthybrid.numerics.precision import Array
-from sthybrid.settings import is_traced
 from sthybrid.tracking.barrier import chosen_barrier
 from sthybrid.tracking.newton import newton_flow, with_multipliers
 from sthybrid.tracking.objective import Objective

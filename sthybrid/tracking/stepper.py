@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from sthybrid.base.errors import ModelError, ModelWarning
+from sthybrid.base.settings import TRIGGERS, Number, is_traced
 from sthybrid.compiler.kernels import kernel
-from sthybrid.errors import ModelError, ModelWarning
-from sthybrid.hybrid.model import _finite
+from sthybrid.core.model import _finite
 from sthybrid.hybrid.result import Status
 from sthybrid.numerics.precision import float64
-from sthybrid.settings import TRIGGERS, Number, is_traced
 from sthybrid.tracking.messages import concavity, reason
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.sampling.sample import RUNNING, advance

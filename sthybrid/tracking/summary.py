@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from sthybrid.base.settings import goal_of
 from sthybrid.hybrid.result import compiler_row, has_failed, rows_text, state_text
-from sthybrid.settings import goal_of
 from sthybrid.tracking.setup import epsilon_of, trigger_of
 from sthybrid.tracking.verify.checks import Check, Exceeded
 from sthybrid.tracking.verify.feasibility import Feasibility

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sthybrid.base.errors import ModelError
+from sthybrid.base.times import rounding_of_time
 from sthybrid.compiler.transformable import transformable
-from sthybrid.errors import ModelError
+from sthybrid.core.chosen import chosen_times, with_fields
 from sthybrid.hybrid import failures
-from sthybrid.hybrid.chosen import chosen_times, with_fields
 from sthybrid.hybrid.engine.traced import RECORDED_JUMPS
 from sthybrid.hybrid.result import Status
 from sthybrid.numerics.polynomials import nodes
 from sthybrid.numerics.precision import Array
-from sthybrid.times import rounding_of_time
 from sthybrid.tracking.offset import offset
 from sthybrid.tracking.sampling.loop import Reached, sample_loop
 from sthybrid.tracking.sampling.sample import RUNNING, Sample

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from sthybrid.hybrid.claims import Claim
+from sthybrid.core.claims import Claim
 
 
 def by_urgency(claims: tuple[Claim, ...]) -> list[Claim]:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sthybrid.hybrid.arc import Arc, record_of
-from sthybrid.hybrid.pieces import Pieces
+from sthybrid.core.arc import Arc, record_of
+from sthybrid.core.pieces import Pieces
 from sthybrid.numerics.polynomials import weights
 
 COLUMNS = 2000  # more than a figure has pixels across

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
+from sthybrid.core.unsaved import text_of
 from sthybrid.hybrid.automaton import Automaton, Edge
-from sthybrid.hybrid.unsaved import text_of
 from sthybrid.loops.loop import SampledLoop
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.setup import trigger_of

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from matplotlib import cbook
 from matplotlib.lines import Line2D
 
-from sthybrid.errors import ModelError, suggestion
+from sthybrid.base.errors import ModelError, suggestion
 
 T = TypeVar("T")
 _COMMON = ("color", "linewidth", "linestyle", "marker", "markersize", "alpha", "label")

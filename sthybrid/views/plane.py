@@ -13,10 +13,10 @@ import numpy as np
 from contourpy import contour_generator
 
 from sthybrid.compiler.kernels import kernel
-from sthybrid.hybrid.arc import Arc, record_of
+from sthybrid.core.arc import Arc, record_of
+from sthybrid.core.model import flat
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.model.system import System
-from sthybrid.hybrid.model import flat
 from sthybrid.numerics.precision import float64
 from sthybrid.views.figure_data import Plane
 

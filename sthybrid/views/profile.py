@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sthybrid.errors import ModelError
-from sthybrid.hybrid.arc import record_of
-from sthybrid.hybrid.model import flat
-from sthybrid.hybrid.unsaved import UnsavedFunction
+from sthybrid.base.errors import ModelError
+from sthybrid.core.arc import record_of
+from sthybrid.core.model import flat
+from sthybrid.core.unsaved import UnsavedFunction
 from sthybrid.numerics.precision import float64
 from sthybrid.tracking.curves import bounds_at
 from sthybrid.tracking.objective import Objective

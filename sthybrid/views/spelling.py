@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
+from sthybrid.base.errors import ModelError
 from sthybrid.compiler.programs.assembly import TYPES, Assembler, Cell, Number, Unfit
 from sthybrid.compiler.programs.flattening import Flattener
 from sthybrid.compiler.programs.scalars import Scalars
 from sthybrid.compiler.programs.storage import Storage
-from sthybrid.errors import ModelError
+from sthybrid.core.model import flat
+from sthybrid.core.unsaved import Text, UnsavedFunction, text_of
 from sthybrid.hybrid.automaton import Automaton, Mode
 from sthybrid.hybrid.engine.model.system import System
-from sthybrid.hybrid.model import flat
-from sthybrid.hybrid.unsaved import Text, UnsavedFunction, text_of
 from sthybrid.numerics.precision import float64
 from sthybrid.numerics.tracing.jaxprs import name_of, walk
 from sthybrid.numerics.unstable import JaxprEqn

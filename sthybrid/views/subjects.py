@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from sthybrid.errors import ModelError
-from sthybrid.hybrid.arc import Arc, Record
-from sthybrid.hybrid.model import flat
+from sthybrid.base.errors import ModelError
+from sthybrid.core.arc import Arc, Record
+from sthybrid.core.model import flat
 from sthybrid.hybrid.outputs import shown_arc
 from sthybrid.hybrid.result import Result
 from sthybrid.loops.result import LoopResult, shown_arcs

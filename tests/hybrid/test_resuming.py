@@ -8,7 +8,7 @@ import pytest
 
 import sthybrid
 from sthybrid import Automaton, Edge, Mode, ModelError, load, simulate, uniform
-from sthybrid.hybrid.model import flat
+from sthybrid.core.model import flat
 from sthybrid.runs.document import run_files
 
 

@@ -20,11 +20,12 @@ import jax
 import numpy as np
 import pytest
 
-from sthybrid import Automaton, Mode, ModelError, certify, folders, load, load_run, plot, save_run, simulate
+from sthybrid import Automaton, Mode, ModelError, certify, load, load_run, plot, save_run, simulate
 from sthybrid.cli.main import main
-from sthybrid.folders import MANIFEST, check_folder, digest, write_files
+from sthybrid.core.model import Model
+from sthybrid.files import folders
+from sthybrid.files.folders import MANIFEST, check_folder, digest, write_files
 from sthybrid.hybrid.engine.carry import Carry
-from sthybrid.hybrid.model import Model
 from sthybrid.runs.document import run_files
 from sthybrid.runs.model import read_model, write_model
 from sthybrid.runs.numbers import read_tree, write_tree

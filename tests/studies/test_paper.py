@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from sthybrid import ModelError, TrackingProblem, load
+from sthybrid.base.settings import TRIGGERS
 from sthybrid.cli.main import main
-from sthybrid.settings import TRIGGERS
 from sthybrid.studies.comparison import compare
 from sthybrid.views import style
 from sthybrid.views.plots.comparison import comparison

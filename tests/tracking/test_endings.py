@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from sthybrid import certify, compare, sweep
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
 from sthybrid.simulation import simulate
 from sthybrid.tracking.problem import TrackingProblem
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
 from sthybrid.numerics.precision import float64
 from sthybrid.simulation import simulate
 from sthybrid.tracking.problem import TrackingProblem

@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from sthybrid.base.errors import ModelError
 from sthybrid.compiler.repeating import repeated
-from sthybrid.errors import ModelError
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine import endings
 from sthybrid.hybrid.engine.carry import Carry

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from sthybrid.core.pieces import NODES
 from sthybrid.hybrid.engine.events.branches import At
 from sthybrid.hybrid.engine.events.jumping import jump_width
 from sthybrid.hybrid.engine.rows import step_width
-from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics.precision import Array
 
 _NUMBERS, _FEWEST_ROWS, _MOST_ROWS = 2**17, 16, 4096  # about a megabyte, which stays in the cache

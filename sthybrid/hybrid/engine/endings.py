@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from sthybrid.base.settings import LOW_ORDER_SOLVERS
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.events.branches import Trouble
@@ -17,7 +18,6 @@ from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.result import Status, state_text
 from sthybrid.hybrid.textbook import HybridSystem
 from sthybrid.numerics.precision import ROOT_EPS
-from sthybrid.settings import LOW_ORDER_SOLVERS
 
 STALLED = "the steps have become far too short to reach t_end"
 OUT_OF_MEMORY = (

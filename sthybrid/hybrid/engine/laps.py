@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from sthybrid.base.errors import ModelError
+from sthybrid.base.settings import without_series
 from sthybrid.compiler.kernels import kernel
-from sthybrid.errors import ModelError
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.carry import Carry, Pause
 from sthybrid.hybrid.engine.loop import Loop
@@ -26,7 +27,6 @@ from sthybrid.numerics.precision import BAND, CLEAR, EPS, Array
 from sthybrid.numerics.tracing.dependence import reached, reaches_a_switch
 from sthybrid.numerics.tracing.jaxprs import equations
 from sthybrid.numerics.tracing.mistakes import draws_with_fixed_key
-from sthybrid.settings import without_series
 
 _MOST_PASSES = 200_000  # of a lap, besides a hundred for each step to the first firing
 _DIVERGED = 1e100  # products of a few such numbers would overflow

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from sthybrid.base.settings import is_traced
+from sthybrid.base.times import is_before
 from sthybrid.numerics.precision import Array
-from sthybrid.settings import is_traced
-from sthybrid.times import is_before
 
 # Values of the loop's status beside those of Status. The host looks into the last two: jumps may be
 # accumulating, or Taylor's method cannot go on from here.

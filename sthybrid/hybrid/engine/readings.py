@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from sthybrid.base.times import is_before, rounding_of_time
+from sthybrid.core.pieces import NODES
 from sthybrid.hybrid.engine.events import sensitivity
 from sthybrid.hybrid.engine.events.branches import At
 from sthybrid.hybrid.engine.model.flows import Flows
 from sthybrid.hybrid.engine.rows import StepRow
-from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics.polynomials import weights
 from sthybrid.numerics.precision import Array
-from sthybrid.times import is_before, rounding_of_time
 
 
 class _Reading(NamedTuple):

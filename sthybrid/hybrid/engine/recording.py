@@ -3,12 +3,12 @@
 import jax
 import numpy as np
 
-from sthybrid.hybrid.arc import Arc, Record
+from sthybrid.core.arc import Arc, Record
+from sthybrid.core.pieces import NODES, Pieces, piece_width
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.carry import Carry, Pause
 from sthybrid.hybrid.engine.events.jumping import JumpRows, jump_width
 from sthybrid.hybrid.engine.rows import pieces_of
-from sthybrid.hybrid.pieces import NODES, Pieces, piece_width
 
 _RECENT = 16_384  # jumps, enough for four of the longest blocks that `limits.py` tries
 _KEPT = 256  # of those, in a result

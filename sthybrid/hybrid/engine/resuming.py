@@ -8,18 +8,18 @@ from typing import Any
 import jax
 import numpy as np
 
+from sthybrid.base.errors import ModelError
+from sthybrid.base.times import is_before
 from sthybrid.compiler.kernels import kernel
-from sthybrid.errors import ModelError
-from sthybrid.hybrid.arc import Arc, Record, record_of
+from sthybrid.core.arc import Arc, Record, record_of
+from sthybrid.core.chosen import chosen_times
+from sthybrid.core.pieces import Pieces
 from sthybrid.hybrid.automaton import Automaton
-from sthybrid.hybrid.chosen import chosen_times
 from sthybrid.hybrid.engine.carry import Carry, Pause, first_step
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.engine.run import run_until
-from sthybrid.hybrid.pieces import Pieces
 from sthybrid.hybrid.result import Result
-from sthybrid.times import is_before
 
 BY_HAND = "resume"  # the name of the jump by which a resumed run takes another state or mode
 # The parts of a carry that a saved run may lack. They then take their start values.

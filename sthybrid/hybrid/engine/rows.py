@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from sthybrid.hybrid.pieces import NODES, piece_width
+from sthybrid.core.pieces import NODES, piece_width
 from sthybrid.numerics.precision import Array
 
 FLOWS, ENDS = -1, -2  # in place of an edge: the row is a step, or the last instant of the run

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from sthybrid.base.settings import IMPLICIT_SOLVERS
 from sthybrid.compiler.kernels import kernel, noting_compilers
-from sthybrid.hybrid.arc import Arc
+from sthybrid.core.arc import Arc
+from sthybrid.core.chosen import chosen_times, fill
+from sthybrid.core.claims import Claim
+from sthybrid.core.pieces import NODES
 from sthybrid.hybrid.automaton import Automaton
-from sthybrid.hybrid.chosen import chosen_times, fill
-from sthybrid.hybrid.claims import Claim
 from sthybrid.hybrid.engine import endings
 from sthybrid.hybrid.engine.carry import Carry, Pause
 from sthybrid.hybrid.engine.claims.host import Claims
@@ -24,12 +26,10 @@ from sthybrid.hybrid.engine.recording import Recording
 from sthybrid.hybrid.engine.rows import ENDS, FLOWS, StepRow
 from sthybrid.hybrid.engine.solvers import Solvers
 from sthybrid.hybrid.engine.traced import needs_tracing, run_traced
-from sthybrid.hybrid.pieces import NODES
 from sthybrid.hybrid.result import Result, Status
 from sthybrid.numerics.interrupts import abandonable, deferred_interrupt
 from sthybrid.numerics.polynomials import nodes
 from sthybrid.numerics.precision import Array
-from sthybrid.settings import IMPLICIT_SOLVERS
 
 _SECONDS_A_CHUNK = 0.1  # compiled code cannot be interrupted, so each call aims at this long
 _FIRST_PASSES, _MOST_PASSES = 256, 1e6  # in one call, before its speed is known and at 0.1 µs a pass

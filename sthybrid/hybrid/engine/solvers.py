@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from sthybrid.base.settings import without_series
 from sthybrid.compiler.kernels import kernel
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.buffers import Buffers, row_count
@@ -18,7 +19,6 @@ from sthybrid.hybrid.engine.monitors import stiffness
 from sthybrid.hybrid.engine.options import RUNNING, Options
 from sthybrid.hybrid.engine.steps.taylor import order_for
 from sthybrid.numerics.keys import fingerprint
-from sthybrid.settings import without_series
 
 # This many explicit steps still to come take about as long as compiling another solver.
 _WORTH_CHANGING = 100_000

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sthybrid.base.errors import ModelError
+from sthybrid.base.settings import is_traced, without_series
 from sthybrid.compiler.transformable import transformable
-from sthybrid.errors import ModelError
+from sthybrid.core.chosen import chosen_times, with_fields
+from sthybrid.core.claims import WHOLE_ENDS
 from sthybrid.hybrid import failures
 from sthybrid.hybrid.automaton import Automaton
-from sthybrid.hybrid.chosen import chosen_times, with_fields
-from sthybrid.hybrid.claims import WHOLE_ENDS
 from sthybrid.hybrid.engine.buffers import Buffers
 from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.claims.accuracy import Accuracy
@@ -30,7 +31,6 @@ from sthybrid.hybrid.engine.readings import Readings
 from sthybrid.hybrid.result import Status
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import Array
-from sthybrid.settings import is_traced, without_series
 
 RECORDED_JUMPS = 1000  # unless max_jumps is set
 _WHOLE_ENDS = np.array([Status[name.upper()] for name in WHOLE_ENDS])

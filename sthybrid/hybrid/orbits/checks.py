@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from sthybrid.errors import NoOrbitError
-from sthybrid.hybrid.arc import Arc
+from sthybrid.base.errors import NoOrbitError
+from sthybrid.core.arc import Arc
 from sthybrid.hybrid.engine.laps import Lap, point_of
 from sthybrid.hybrid.orbits.cycle import Cycle
 from sthybrid.hybrid.result import Result

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sthybrid.hybrid.arc import Arc
+from sthybrid.core.arc import Arc
 from sthybrid.hybrid.result import named_numbers, rows_text, state_text
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sthybrid.errors import ModelError, NoOrbitError
+from sthybrid.base.errors import ModelError, NoOrbitError
 from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.laps import Lap, Laps, point_of
 from sthybrid.hybrid.engine.steps.tolerance import ERROR_GROWTH

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from sthybrid.errors import ModelError, NoOrbitError, suggestion
+from sthybrid.base.errors import ModelError, NoOrbitError, suggestion
+from sthybrid.base.settings import COUNT, POSITIVE, check_span
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.laps import Laps
@@ -18,7 +19,6 @@ from sthybrid.hybrid.orbits.return_map import ReturnMap
 from sthybrid.numerics.fixed_points import levels, rotas
 from sthybrid.numerics.fixed_points.newton import NoFixedPointError, approach, refinements
 from sthybrid.numerics.precision import EPS, ROOT_EPS, float64
-from sthybrid.settings import COUNT, POSITIVE, check_span
 
 _LOOSEST = 1e-6  # rtol. At a looser one, the error to expect of a lap leaves no room for a bound
 _AIM = ERROR_GROWTH**2  # times rtol: the error at which the search stops refining an orbit

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from sthybrid.base.settings import is_traced
 from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.terms import ZERO, Lead, Origins, Term, constant
-from sthybrid.settings import is_traced
 
 _ONE = constant(1.0)
 

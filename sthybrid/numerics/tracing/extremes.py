@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from sthybrid.base.settings import is_traced
 from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.jaxprs import equations, walk
 from sthybrid.numerics.tracing.rounding import is_real
 from sthybrid.numerics.tracing.switches import is_whole
 from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, apply, without_unused
-from sthybrid.settings import is_traced
 
 _WAYS = {
     f"{prefix}{name}": way for prefix in ("", "arg", "reduce_") for name, way in (("max", 1), ("min", -1))

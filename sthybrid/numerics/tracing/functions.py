@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from sthybrid import errors
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
+from sthybrid.base.settings import is_traced
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import warn_if_single
 from sthybrid.numerics.tracing import mistakes
@@ -24,7 +24,6 @@ from sthybrid.numerics.tracing.indices import fixed_index_fault, with_checked_in
 from sthybrid.numerics.tracing.jaxprs import equations
 from sthybrid.numerics.tracing.unfolding import unfolded
 from sthybrid.numerics.unstable import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params, source_of
-from sthybrid.settings import is_traced
 
 
 class _Call(NamedTuple):
@@ -40,7 +39,7 @@ _calls: contextvars.ContextVar[list[_Call]] = contextvars.ContextVar("calls")  #
 _GENERATION = jax.make_user_context(0)  # a part of the key of each of JAX's caches
 _TAKING_FUNCTIONS = ("_piecewise", "_call_vectorized")  # JAX's own, which write the user's into their trace
 _generations = itertools.count(1)
-_LIBRARIES = tuple(f"{Path(module.__file__ or '').parent}{os.sep}" for module in (jax, errors))
+_LIBRARIES = (f"{Path(jax.__file__).parent}{os.sep}", f"{Path(__file__).parents[2]}{os.sep}")
 
 
 def with_arguments(function: Callable[..., Any], what: str, most: int = 3) -> Callable[..., Any]:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from sthybrid.base.settings import is_traced
 from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.jaxprs import MOVES, called, equations, is_elementwise, name_of, walk
 from sthybrid.numerics.tracing.switches import is_boolean, is_whole
@@ -26,7 +27,6 @@ from sthybrid.numerics.unstable import (
     scan_counts,
     without_unused,
 )
-from sthybrid.settings import is_traced
 
 _FIXED_MOVES = MOVES - {"dynamic_slice", "dynamic_update_slice", "gather", "scatter"}
 # The value with which one operand decides the result, whatever the others are.

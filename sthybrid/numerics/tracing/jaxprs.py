@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from sthybrid.base.settings import is_traced
 from sthybrid.numerics.elementary import FUNCTIONS
 from sthybrid.numerics.unstable import (
     JAX_FUNCTIONS,
@@ -15,7 +16,6 @@ from sthybrid.numerics.unstable import (
     jaxprs_in_params,
     source_of,
 )
-from sthybrid.settings import is_traced
 
 _CALLS = {
     "jit": "jaxpr",

@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from sthybrid.errors import suggestion
+from sthybrid.base.errors import suggestion
+from sthybrid.base.settings import is_traced
 from sthybrid.numerics.tracing.jaxprs import walk
 from sthybrid.numerics.unstable import JaxprEqn
-from sthybrid.settings import is_traced
 
 _NEW_DRAWS = (
     "For a new random number at each jump, call sthybrid.uniform, sthybrid.normal or sthybrid.exponential in "

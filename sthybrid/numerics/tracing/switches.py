@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from sthybrid.base.settings import is_traced
 from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing import contests
 from sthybrid.numerics.tracing.jaxprs import equations, name_of, walk
@@ -32,7 +33,6 @@ from sthybrid.numerics.tracing.terms import (
     results_of,
 )
 from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, apply, jaxprs_in_params
-from sthybrid.settings import is_traced
 
 # Beside STATE and TIME, a term may depend on a held switch, on one along which the state could slide, and on
 # who wins a contest.

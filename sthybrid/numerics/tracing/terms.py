@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from sthybrid.base.settings import is_traced
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.tracing.history import History
 from sthybrid.numerics.tracing.rearranging import REARRANGEMENTS, rearranged
 from sthybrid.numerics.tracing.rounding import Rounded
 from sthybrid.numerics.unstable import JaxprEqn, apply, jaxprs_in_params
-from sthybrid.settings import is_traced
 
 STATE, TIME = 1, 2
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sthybrid.display import Displayed
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
+from sthybrid.core.display import Displayed
 from sthybrid.numerics.precision import float64
 from sthybrid.tracking.proofs.bisection import Proof, Witness
 from sthybrid.tracking.proofs.error import ErrorProof

@@ -7,14 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from sthybrid.errors import ModelError, suggestion
+from sthybrid.base.errors import ModelError, suggestion
+from sthybrid.base.settings import check_span
 from sthybrid.intervals.arithmetic import Interval
 from sthybrid.intervals.derivatives import enclosed_derivatives
 from sthybrid.intervals.interpreter import outwards
 from sthybrid.intervals.norms import length, spectral_norm, top_eigenvalue
 from sthybrid.intervals.search import supremum
 from sthybrid.numerics.precision import float64
-from sthybrid.settings import check_span
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.verify.values import at_points

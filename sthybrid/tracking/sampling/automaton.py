@@ -12,7 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from sthybrid.hybrid.arc import record_of
+from sthybrid.core.arc import record_of
 from sthybrid.hybrid.automaton import Automaton, Edge, Mode
 from sthybrid.hybrid.engine.run import run_until
 from sthybrid.hybrid.result import Status

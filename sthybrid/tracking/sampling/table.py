@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sthybrid.frames import frame_of_arrays
+from sthybrid.files.frames import frame_of_arrays
 from sthybrid.tracking.triggers.base import Envelope
 
 PHASES = ("approach", "hold")

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sthybrid.base.settings import TRIGGERS
 from sthybrid.numerics.precision import Array, Real
-from sthybrid.settings import TRIGGERS
 from sthybrid.tracking.breaks import BLUR
 from sthybrid.tracking.newton import norm
 from sthybrid.tracking.objective import Objective

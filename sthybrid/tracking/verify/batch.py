@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sthybrid import settings as rules
+from sthybrid.base import settings as rules
+from sthybrid.base.errors import ModelError
 from sthybrid.compiler.kernels import kernel
-from sthybrid.errors import ModelError
 from sthybrid.hybrid.result import Status
 from sthybrid.numerics.precision import float64
 from sthybrid.tracking.messages import ENDS_OUTSIDE, ends_outside

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from sthybrid.hybrid.arc import Arc, record_of
-from sthybrid.hybrid.claims import Claim, curves_of
+from sthybrid.core.arc import Arc, record_of
+from sthybrid.core.claims import Claim, curves_of
 from sthybrid.hybrid.result import Result
 from sthybrid.loops.result import LoopResult, shown_arcs
 from sthybrid.tracking.result import TrackingResult

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from sthybrid.hybrid.model import flat
+from sthybrid.core.model import flat
 from sthybrid.hybrid.result import has_failed
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.result import TrackingResult

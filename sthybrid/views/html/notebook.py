@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from sthybrid.hybrid.arc import Arc, record_of
-from sthybrid.hybrid.model import Model, flat
-from sthybrid.settings import is_traced
+from sthybrid.base.settings import is_traced
+from sthybrid.core.arc import Arc, record_of
+from sthybrid.core.model import Model, flat
 from sthybrid.views.html import facts
 from sthybrid.views.html.markup import Html, image, table, tag
 from sthybrid.views.subjects import AnyResult

@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from importlib import resources
 from typing import Any
 
-from sthybrid.hybrid.model import flat
+from sthybrid.base.version import versions_of
+from sthybrid.core.model import flat
 from sthybrid.modelfiles.origin import FileOrigin
-from sthybrid.version import versions_of
 from sthybrid.views.html import facts
 from sthybrid.views.html.explorer import explorer_of
 from sthybrid.views.html.glossary import glossary_of

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 
-from sthybrid.errors import ModelError
-from sthybrid.hybrid.arc import Arc, record_of
+from sthybrid.base.errors import ModelError
+from sthybrid.base.settings import COUNT
+from sthybrid.core.arc import Arc, record_of
 from sthybrid.hybrid.result import Result
-from sthybrid.settings import COUNT
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.views import lines, style
 from sthybrid.views.pens import pen, styled

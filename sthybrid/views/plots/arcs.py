@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from sthybrid.errors import ModelError
-from sthybrid.hybrid.arc import Arc, record_of
+from sthybrid.base.errors import ModelError
+from sthybrid.core.arc import Arc, record_of
 from sthybrid.views import lines, style
 from sthybrid.views.lines import Polyline
 from sthybrid.views.pens import pen, styled

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from sthybrid.errors import ModelError, suggestion
+from sthybrid.base.errors import ModelError, suggestion
+from sthybrid.base.settings import Number, Word
+from sthybrid.core.model import flat
 from sthybrid.hybrid.automaton import Automaton
-from sthybrid.hybrid.model import flat
-from sthybrid.settings import Number, Word
 from sthybrid.studies.sweeps import sweep
 from sthybrid.views import style
 from sthybrid.views.pens import pen, styled

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from sthybrid.errors import ModelError, suggestion
-from sthybrid.hybrid.claims import curves_of
+from sthybrid.base.errors import ModelError, suggestion
+from sthybrid.core.claims import curves_of
 from sthybrid.views import lines, style
 from sthybrid.views.claims import by_urgency, sides_of, violated_spans
 from sthybrid.views.pens import pen, styled

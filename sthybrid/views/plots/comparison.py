@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from sthybrid.errors import ModelError, suggestion
+from sthybrid.base.errors import ModelError, suggestion
 from sthybrid.views import style
 from sthybrid.views.pens import pen, styled
 from sthybrid.views.plots.arcs import remark

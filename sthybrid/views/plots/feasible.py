@@ -9,7 +9,7 @@ from matplotlib.colors import to_rgba
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from sthybrid.hybrid.unsaved import UnsavedFunction
+from sthybrid.core.unsaved import UnsavedFunction
 from sthybrid.numerics.precision import float64
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.result import TrackingResult

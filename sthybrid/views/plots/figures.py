@@ -6,7 +6,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from sthybrid.hybrid.arc import record_of
+from sthybrid.core.arc import record_of
 from sthybrid.hybrid.result import Result
 from sthybrid.loops.result import LoopResult
 from sthybrid.tracking.result import TrackingResult

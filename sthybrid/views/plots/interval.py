@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.sampling.table import PHASES
 from sthybrid.views import style

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from sthybrid.errors import ModelError
-from sthybrid.hybrid.arc import record_of
+from sthybrid.base.errors import ModelError
+from sthybrid.core.arc import record_of
 from sthybrid.loops.result import LoopResult, sampled_flows
 from sthybrid.views import lines, style
 from sthybrid.views.pens import pen, styled

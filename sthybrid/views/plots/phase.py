@@ -8,11 +8,11 @@ from matplotlib.colors import to_rgba
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from sthybrid.errors import ModelError, suggestion
-from sthybrid.hybrid.arc import record_of
+from sthybrid.base.errors import ModelError, suggestion
+from sthybrid.core.arc import record_of
+from sthybrid.core.unsaved import UnsavedFunction
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.result import Result
-from sthybrid.hybrid.unsaved import UnsavedFunction
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.views import lines, style
 from sthybrid.views.figure_data import Plane, Planes, keep, kept

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from sthybrid.hybrid.arc import record_of
+from sthybrid.core.arc import record_of
 from sthybrid.views import lines, style
 from sthybrid.views.pens import pen, styled
 from sthybrid.views.plots.arcs import draw_graph, mark_end, remark, whole_ticks

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from sthybrid.hybrid.arc import record_of
+from sthybrid.core.arc import record_of
 from sthybrid.loops.result import sampled_flows
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.sampling.table import PHASES

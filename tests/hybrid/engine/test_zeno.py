@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sthybrid import Automaton, Edge, Mode, simulate
-from sthybrid.settings import DEFAULTS
+from sthybrid.base.settings import DEFAULTS
 
 pytestmark = pytest.mark.usefixtures("optimised")
 

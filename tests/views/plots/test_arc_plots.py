@@ -10,8 +10,8 @@ from matplotlib import pyplot
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from sthybrid import Arc, Automaton, Edge, Mode, ModelError, load, plot, simulate
-from sthybrid.hybrid.arc import Record
-from sthybrid.hybrid.pieces import Pieces
+from sthybrid.core.arc import Record
+from sthybrid.core.pieces import Pieces
 from sthybrid.views import lines
 from sthybrid.views.figure_data import kept
 from sthybrid.views.style import new_figure, png

@@ -14,13 +14,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from sthybrid.core.pieces import NODES
 from sthybrid.hybrid.engine.claims.linearised import Linearised, linearised_reset
 from sthybrid.hybrid.engine.model.flows import choose
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.engine.rows import FLOWS, StepRow
 from sthybrid.hybrid.engine.steps.tolerance import ERROR_GROWTH
-from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics import polynomials
 from sthybrid.numerics.precision import BAND, CLEAR, EPS, ROOT_EPS, TINY, Array
 

@@ -7,8 +7,8 @@ import numpy as np
 from jax import lax
 
 from sthybrid.compiler.kernels import kernel
+from sthybrid.core.arc import Arc, record_of
 from sthybrid.hybrid.along import Steps
-from sthybrid.hybrid.arc import Arc, record_of
 from sthybrid.hybrid.engine.claims.formulas import Formulas, Point
 from sthybrid.numerics.precision import Array, float64
 

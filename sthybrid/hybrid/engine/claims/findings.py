@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sthybrid.hybrid.pieces import NODES
+from sthybrid.base.settings import is_traced
+from sthybrid.core.pieces import NODES
 from sthybrid.numerics.precision import Array
-from sthybrid.settings import is_traced
 
 T = TypeVar("T")
 # The looks that a claim may take beyond its allowance for each step, counted in event functions.

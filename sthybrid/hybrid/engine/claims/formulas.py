@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
+from sthybrid.base.settings import is_traced
+from sthybrid.core.scenes import Scene
 from sthybrid.hybrid.along import traced_along
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.model.conditions import padded
 from sthybrid.hybrid.engine.model.wiring import distinct
-from sthybrid.hybrid.scenes import Scene
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.indices import where_lost
@@ -23,7 +24,6 @@ from sthybrid.numerics.tracing.rounding import Rounded
 from sthybrid.numerics.tracing.sampling import Choices, Sampling, has_steps
 from sthybrid.numerics.tracing.terms import arguments
 from sthybrid.numerics.unstable import ClosedJaxpr, jaxpr_as_fun
-from sthybrid.settings import is_traced
 
 
 class Point(NamedTuple):

@@ -6,10 +6,12 @@ from functools import partial
 import jax
 import numpy as np
 
+from sthybrid.base.times import is_before
 from sthybrid.compiler.kernels import kernel
-from sthybrid.hybrid.arc import Arc
+from sthybrid.core.arc import Arc
+from sthybrid.core.claims import UNFINISHED, WHOLE_ENDS, Claim, Curves
+from sthybrid.core.unsaved import text_of
 from sthybrid.hybrid.automaton import Automaton
-from sthybrid.hybrid.claims import UNFINISHED, WHOLE_ENDS, Claim, Curves
 from sthybrid.hybrid.engine.carry import Pause
 from sthybrid.hybrid.engine.claims.accuracy import Accuracy
 from sthybrid.hybrid.engine.claims.curves import curves_along
@@ -17,8 +19,6 @@ from sthybrid.hybrid.engine.claims.findings import Doubt, Findings
 from sthybrid.hybrid.engine.claims.watch import Watch
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import Options
-from sthybrid.hybrid.unsaved import text_of
-from sthybrid.times import is_before
 
 _BLOCK = 128  # rows in one call
 

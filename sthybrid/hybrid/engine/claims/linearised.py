@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from sthybrid.core.pieces import NODES
 from sthybrid.hybrid.engine.model.flows import choose
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.rows import StepRow
-from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.jaxprs import walk
 from sthybrid.numerics.tracing.rounding import Rounded, given, propagate

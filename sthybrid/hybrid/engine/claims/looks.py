@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from sthybrid.core.pieces import NODES
 from sthybrid.hybrid.engine.claims.accuracy import Errors, Tolerances
 from sthybrid.hybrid.engine.claims.findings import picked
 from sthybrid.hybrid.engine.claims.formulas import Formulas, Point, Sample
 from sthybrid.hybrid.engine.events.location import Events, find_root, first_change, rounding_noise
 from sthybrid.hybrid.engine.rows import StepRow
-from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics import polynomials
 from sthybrid.numerics.precision import BAND, EPS, Array
 from sthybrid.numerics.tracing.features import keeps_pace

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from sthybrid.core.pieces import NODES
 from sthybrid.hybrid.engine.claims.findings import Doubt, Findings, Outcome, Place, picked, spare_looks
 from sthybrid.hybrid.engine.claims.looks import MIDDLE, Look, Panel, Subject
 from sthybrid.hybrid.engine.events.location import is_resolved
 from sthybrid.hybrid.engine.steps.control import GROWTH
-from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics import polynomials
 from sthybrid.numerics.precision import BAND, CLEAR, EPS, Array
 from sthybrid.numerics.tracing.margins import reported

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from sthybrid.core.pieces import NODES
 from sthybrid.hybrid.engine.events.location import Events, first_change
-from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics.precision import BAND, CLEAR, Array
 
 

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from sthybrid.core.pieces import NODES
 from sthybrid.hybrid.engine.events.location import Events
 from sthybrid.hybrid.engine.model.wiring import EdgeRow
-from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics import polynomials
 from sthybrid.numerics.precision import CLEAR, Array
 

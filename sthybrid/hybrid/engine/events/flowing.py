@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from sthybrid.base.times import is_before
+from sthybrid.core.pieces import NODES
 from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.events.arrival import Arrival
 from sthybrid.hybrid.engine.events.branches import At, Branches
@@ -18,10 +20,8 @@ from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.engine.rows import FLOWS, StepRow
 from sthybrid.hybrid.engine.steps.base import Curve, Step
-from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics import polynomials
 from sthybrid.numerics.precision import BAND, CLEAR, EPS, ROOT_EPS, Array, add
-from sthybrid.times import is_before
 
 
 class Part(NamedTuple):

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+from sthybrid.core.pieces import NODES
 from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.events.location import signs_after
 from sthybrid.hybrid.engine.events.sides import Signs
@@ -11,7 +12,6 @@ from sthybrid.hybrid.engine.events.window import Window
 from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import Options
-from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics.precision import BAND, CLEAR, EPS, TINY, Array
 
 

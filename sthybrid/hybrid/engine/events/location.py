@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sthybrid.hybrid.pieces import NODES
+from sthybrid.core.pieces import NODES
 from sthybrid.numerics import polynomials
 from sthybrid.numerics.polynomials import times
 from sthybrid.numerics.precision import BAND, EPS, ROOT_EPS, TINY, Array, Real

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from sthybrid.core.pieces import NODES
 from sthybrid.hybrid.engine.events.location import Events, first_change
 from sthybrid.hybrid.engine.model.wiring import EdgeRow
-from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics.polynomials import nodes
 from sthybrid.numerics.precision import Array
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, NoReturn
 import jax
 import jax.numpy as jnp
 
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.jaxprs import name_of, walk

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from sthybrid.core.pieces import NODES
 from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.events.location import Events, first_change, is_resolved, rounding_noise
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.engine.steps.base import Fit, Step
-from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics.polynomials import nodes
 from sthybrid.numerics.precision import BAND, CLEAR, EPS, ROOT_EPS, TINY, Array
 

@@ -6,16 +6,16 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
+from sthybrid.base.settings import is_traced
+from sthybrid.core.scenes import Scene
 from sthybrid.hybrid.automaton import Automaton, Edge, Function
 from sthybrid.hybrid.engine.model.strays import Stray
 from sthybrid.hybrid.resets import jumping
-from sthybrid.hybrid.scenes import Scene
 from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.functions import trace
 from sthybrid.numerics.tracing.mistakes import FIXED_KEY, draws_with_fixed_key
 from sthybrid.numerics.unstable import ClosedJaxpr
-from sthybrid.settings import is_traced
 
 _LARGE = 16  # variables. With fewer, tracing them one by one is as quick.
 

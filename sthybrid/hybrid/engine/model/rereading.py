@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sthybrid.errors import noting_warnings
+from sthybrid.base.errors import noting_warnings
+from sthybrid.base.settings import EDGE_TIMES, is_traced
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.resets import jumping
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.tracing.functions import fresh_jaxpr, with_arguments
-from sthybrid.settings import EDGE_TIMES, is_traced
 
 T = TypeVar("T")
 

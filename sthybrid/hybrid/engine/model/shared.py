@@ -13,11 +13,13 @@ import jax
 import numpy as np
 from jax import lax
 
+from sthybrid.base.settings import IMPLICIT_SOLVERS
 from sthybrid.compiler.kernels import Translated, as_program, remembered
 from sthybrid.compiler.machine_code import Linked
 from sthybrid.compiler.notice import compiling
 from sthybrid.compiler.programs.assembly import MOST_WRITTEN
 from sthybrid.compiler.programs.linking import linked_call
+from sthybrid.core.pieces import NODES
 from sthybrid.hybrid.engine.buffers import Buffers, row_count
 from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.events.branches import At, Branches
@@ -27,9 +29,7 @@ from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import Firing, Sizes, System
 from sthybrid.hybrid.engine.model.wiring import Wiring
 from sthybrid.hybrid.engine.options import Options
-from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics.precision import Array
-from sthybrid.settings import IMPLICIT_SOLVERS
 
 # Variables and event functions together. The time to compile the loop grows with both, and is XLA's here.
 _LARGEST = 48

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax.numpy as jnp
 import numpy as np
 
+from sthybrid.base.settings import is_traced
 from sthybrid.compiler.kernels import kernel, remembered
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.model.conditions import Conditions
@@ -25,7 +26,6 @@ from sthybrid.numerics.tracing.rounding import Rounded, given
 from sthybrid.numerics.tracing.singular import safely
 from sthybrid.numerics.tracing.switches import STEPS, may_switch
 from sthybrid.numerics.unstable import ClosedJaxpr
-from sthybrid.settings import is_traced
 
 T = TypeVar("T")
 _DIRECTIONS = {"up": 1, "down": -1, "both": 0}

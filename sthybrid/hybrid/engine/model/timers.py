@@ -5,15 +5,15 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
+from sthybrid.base.settings import EDGE_TIMES
+from sthybrid.base.times import rounding_of_time
 from sthybrid.hybrid.automaton import Automaton, Edge
 from sthybrid.hybrid.engine.model.wiring import EXITS, numbered, rounded_up
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import TINY, Array, add
 from sthybrid.numerics.tracing.functions import trace, with_arguments
 from sthybrid.numerics.unstable import ClosedJaxpr, jaxpr_as_fun
-from sthybrid.settings import EDGE_TIMES
-from sthybrid.times import rounding_of_time
 
 NEVER = 1e150  # finite, and so is its square
 

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sthybrid.base.errors import ModelError
 from sthybrid.compiler.kernels import kernel
-from sthybrid.errors import ModelError
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.numerics.precision import TINY, Array
 

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
+from sthybrid.core.pieces import NODES
 from sthybrid.hybrid.engine.options import Options
-from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics.precision import Array
 
 if TYPE_CHECKING:

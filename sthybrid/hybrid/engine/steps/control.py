@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from sthybrid.core.pieces import NODES
 from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.engine.steps import tolerance
 from sthybrid.hybrid.engine.steps.base import Fit, Next, Step
-from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics.polynomials import nodes
 from sthybrid.numerics.precision import EPS, Array
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from sthybrid.hybrid.pieces import NODES
+from sthybrid.core.pieces import NODES
 from sthybrid.numerics.polynomials import nodes, times, to_derivative, weights
 from sthybrid.numerics.precision import Array
 

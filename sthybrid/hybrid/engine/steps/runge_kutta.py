@@ -14,7 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
+from sthybrid.base.settings import SOLVERS
+from sthybrid.core.pieces import NODES
 from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import Options
@@ -23,11 +25,9 @@ from sthybrid.hybrid.engine.steps.base import Fit, Next, Step
 from sthybrid.hybrid.engine.steps.control import Control, Controlled
 from sthybrid.hybrid.engine.steps.curves import Interpolant
 from sthybrid.hybrid.engine.steps.tolerance import MINOR, STAGE_ROUNDINGS
-from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics import polynomials, unstable
 from sthybrid.numerics.polynomials import times
 from sthybrid.numerics.precision import BAND, EPS, Array
-from sthybrid.settings import SOLVERS
 
 if TYPE_CHECKING:
     from sthybrid.hybrid.engine.carry import Carry

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from sthybrid.core.pieces import NODES
 from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import NO_SERIES, RUNNING, Options
@@ -18,7 +19,6 @@ from sthybrid.hybrid.engine.steps.base import Fit, Next, Step
 from sthybrid.hybrid.engine.steps.control import AIM, GROWTH, Control, Controlled
 from sthybrid.hybrid.engine.steps.curves import Series
 from sthybrid.hybrid.engine.steps.tolerance import MINOR, renewed
-from sthybrid.hybrid.pieces import NODES
 from sthybrid.numerics.polynomials import nodes, times, weights
 from sthybrid.numerics.precision import BAND, EPS, TINY, Array
 

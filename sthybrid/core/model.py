@@ -9,10 +9,10 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
-from sthybrid import settings as rules
-from sthybrid.display import Displayed
-from sthybrid.errors import ModelError, PrecisionWarning
-from sthybrid.hybrid.derived import NAMED, Derivations, Derived
+from sthybrid.base import settings as rules
+from sthybrid.base.errors import ModelError, PrecisionWarning
+from sthybrid.core.derived import NAMED, Derivations, Derived
+from sthybrid.core.display import Displayed
 from sthybrid.numerics.layout import Layout
 from sthybrid.numerics.precision import float64
 

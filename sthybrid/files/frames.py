@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
 
 
 def frame(header: Sequence[str], columns: Sequence[Any]) -> Any:

@@ -5,8 +5,8 @@ import warnings
 from collections.abc import Callable, Iterable
 from typing import Protocol, TypeVar
 
-from sthybrid.errors import RunWarning
-from sthybrid.hybrid.model import Model
+from sthybrid.base.errors import RunWarning
+from sthybrid.core.model import Model
 from sthybrid.hybrid.result import has_failed
 from sthybrid.numerics.interrupts import noting_interrupts
 

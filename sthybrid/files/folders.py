@@ -11,8 +11,8 @@ import tempfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from sthybrid.errors import ModelError
-from sthybrid.writing import write_atomically
+from sthybrid.base.errors import ModelError
+from sthybrid.files.writing import write_atomically
 
 MANIFEST = "sthybrid-files.json"
 _FORMAT = "sthybrid-files"

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
 
 
 def rounding_of_time(t: Any, t0: Any) -> Any:

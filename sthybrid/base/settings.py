@@ -12,7 +12,7 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from sthybrid.errors import ModelError, suggestion
+from sthybrid.base.errors import ModelError, suggestion
 
 # Diffrax's adaptive ODE solvers, by the lower-case name that a model uses.
 _HIGH_ORDER = ("Dopri8", "Tsit5", "Dopri5")
@@ -150,7 +150,7 @@ MOST_TIMES = 10_000_000
 
 def _times(key: str, value: Any) -> Any:
     """A tuple of times, or {"every": step}. Text, as from --set, is read as in a file."""
-    from sthybrid.times import as_floats
+    from sthybrid.base.times import as_floats
 
     with contextlib.suppress(tomllib.TOMLDecodeError, RecursionError):
         value = tomllib.loads(f"value = {value}")["value"] if isinstance(value, str) else value

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sthybrid.errors import ModelError
-from sthybrid.settings import is_traced
+from sthybrid.base.errors import ModelError
+from sthybrid.base.settings import is_traced
 
 Numbers = Mapping[str, Any]  # parameters and initial values, by name
 NAMED = ("parameters", "state")  # the tables whose entries a formula can read

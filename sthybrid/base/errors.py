@@ -17,7 +17,7 @@ class ModelError(ValueError):
     Example:
         >>> sthybrid.load("thermostat").replace(rtol=-1)
         Traceback (most recent call last):
-        sthybrid.errors.ModelError: rtol must be a number from 1e-15 to 0.1, not -1.
+        sthybrid.base.errors.ModelError: rtol must be a number from 1e-15 to 0.1, not -1.
     """
 
     def _render_traceback_(self) -> list[str]:

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from sthybrid.errors import ModelError
-from sthybrid.hybrid.arc import Arc
-from sthybrid.settings import MOST_TIMES, is_traced
-from sthybrid.times import rounding_of_time
+from sthybrid.base.errors import ModelError
+from sthybrid.base.settings import MOST_TIMES, is_traced
+from sthybrid.base.times import rounding_of_time
+from sthybrid.core.arc import Arc
 
 
 def chosen_times(settings: Mapping[str, Any]) -> Any:

@@ -11,7 +11,7 @@ __version__ = "0.1.0"
 def source_digest() -> str:
     """A digest of the package's source as it is on the disk now."""
     digest = hashlib.sha256()
-    for file in sorted(Path(__file__).parent.rglob("*.py"), key=Path.as_posix):
+    for file in sorted(Path(__file__).parents[1].rglob("*.py"), key=Path.as_posix):
         digest.update(file.read_bytes().replace(b"\r\n", b"\n"))
     return digest.hexdigest()
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
 
 Text = str | dict[str, str]
 

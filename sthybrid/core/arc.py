@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from sthybrid.display import Displayed
-from sthybrid.errors import ModelError, suggestion
-from sthybrid.frames import frame
-from sthybrid.hybrid.pieces import Pieces
-from sthybrid.settings import Word
-from sthybrid.times import as_floats, rounding_of_time
-from sthybrid.writing import cell, csv_bytes, header_of, write_atomically
+from sthybrid.base.errors import ModelError, suggestion
+from sthybrid.base.settings import Word
+from sthybrid.base.times import as_floats, rounding_of_time
+from sthybrid.core.display import Displayed
+from sthybrid.core.pieces import Pieces
+from sthybrid.files.frames import frame
+from sthybrid.files.writing import cell, csv_bytes, header_of, write_atomically
 
 _SIDES = Word(("after", "before"))
 

@@ -1,6 +1,6 @@
 """From the bytes of a file to its text, however an editor saved it."""
 
-from sthybrid.errors import ModelError
+from sthybrid.base.errors import ModelError
 
 # What editors and spreadsheets save. With more candidates, a short file is often misread.
 _ENCODINGS = (

@@ -1,0 +1,1 @@
+"""Errors, settings, times and the version. Nothing here imports JAX."""

@@ -1,0 +1,1 @@
+"""Reading and writing files safely, and handing tables to pandas. Nothing here imports JAX."""
