@@ -75,6 +75,10 @@ def homework():
         _ball = sthybrid.load("bouncing-ball")
         return sthybrid.simulate(_ball, parameters={"e": 0.5, "g": 10}, state={"h": 5}, t_end=2.6).arc
 
+    def _keeps_its_share(run):
+        arc = sthybrid.simulate(run.model, parameters={"e": 0.8}).arc
+        return np.allclose(arc.after[:, 1], -0.8 * arc.before[:, 1])
+
     exercises = [
         Exercise(
             "With g = 10, e = 0.5 and a drop from h = 5, when is the first jump?",
@@ -126,6 +130,7 @@ def homework():
                 run.arc.after[0], [3, -1]
             ),
             "The second jump must be on the floor.": lambda run: np.allclose(run.arc.after[1, 0], 0),
+            "Each bounce must keep the share e of the speed, whatever e is.": _keeps_its_share,
         },
         "Copy the edge, and turn both comparisons of its guard around.",
         fixed="parameters.g parameters.e state.h state.v modes.air.flow",

@@ -122,8 +122,8 @@ def homework():
         """,
         {
             "Each jump must add 1 to n.": lambda run: run.state["n"] == run.j,
-            "Each jump must lie on a peak of sin(20x).": lambda run: np.all(
-                np.sin(20 * run.jump_times) > 0.998
+            "Each jump must lie on a peak of sin(20x), at 0.999 or above.": lambda run: np.all(
+                np.sin(20 * run.jump_times) > 0.999 - 1e-9
             ),
             "Each peak must have exactly one jump.": lambda run: np.array_equal(
                 np.floor(20 * run.jump_times / (2 * np.pi)), np.arange(32)

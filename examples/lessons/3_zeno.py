@@ -116,7 +116,7 @@ def homework():
         t_end = 5
         """,
         {
-            "The bounces must still accumulate.": lambda run: run.zeno_time is not None,
+            "The bounces must accumulate as they did.": lambda run: abs(run.zeno_time - 3 * 0.8**0.5) < 1e-6,
             "The ball must end at rest on the floor.": lambda run: (
                 abs(run.state["h"]) + abs(run.state["v"]) < 1e-6
             ),

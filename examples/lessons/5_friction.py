@@ -113,11 +113,13 @@ def homework():
         t_end = 15
         """,
         {
+            "The control must stay under `[define]`, as u.": lambda run: "u" in run.outputs.names,
             "The control must not read t.": lambda run: "t" not in reads(run, "u"),
             "The state must not jump.": lambda run: run.j == 0,
             "The control must never exceed 1 in size.": lambda run: (
                 np.abs(run.outputs.select("u").to_numpy()[2]).max() <= 1
             ),
+            "x must slide on 0, and not only come near it.": lambda run: len(run.sliding),
             "x must stay at exactly 0 from t = 5 on.": lambda run: (
                 np.abs(run.arc(np.linspace(5, 15, 999))).max() < 1e-9
             ),

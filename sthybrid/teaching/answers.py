@@ -12,6 +12,7 @@ _LONGEST = 200
 # Such as m/s^2, /s or %. Anything freer, like a tower of powers, could keep pint busy for ever.
 _FACTOR = r"(?:[^\W\d]+|%)(?:(?:\^|\*\*)-?\d|⁻?[¹²³])?"
 _UNIT = re.compile(rf"(?:1?/ ?)?{_FACTOR}(?:(?: ?[*/·] ?| ){_FACTOR})*")
+_NUMBER_WORDS = re.compile(r"(percent|half|pair|dozen|hundred|thousand|\w+illion)(s|ths?)?", re.I)
 _NAMED = re.compile(r"\A(?:[^=≈<>!]*[=≈])+")  # as in "t = 10" and "t = 3π ≈ 9.42"
 _UNWRITTEN_TIMES = re.compile(r"(?<=[\d)]) ?(?=π|pi\b|√|(?:sqrt|ln|log|exp|a?sin|a?cos|a?tan)\()")
 _OPEN_TO_DOUBT = re.compile(rf"[/^] ?[\d.]+{_UNWRITTEN_TIMES.pattern}")  # 1/2π may be π/2 or 1/(2π)
@@ -24,6 +25,7 @@ class Quantity(NamedTuple):
 
 def quantity_of(answer: str) -> Quantity | None:
     """The value of the longest beginning that is a formula, and the unit that follows it."""
+    answer = " ".join(answer.split())
     if len(answer) > _LONGEST or _OPEN_TO_DOUBT.search(answer):
         return None
     answer = _UNWRITTEN_TIMES.sub("*", _NAMED.sub("", answer)).strip()
@@ -52,7 +54,7 @@ def converted(given: Quantity, wanted: str) -> float | None:
 
 def names_things(unit: str) -> bool:
     """Whether this is a word for what is counted, such as "bounces", and no unit of a physical quantity."""
-    if not unit.isalpha() or len(unit) < 3:
+    if not unit.isalpha() or len(unit) < 3 or _NUMBER_WORDS.fullmatch(unit):
         return False
     try:
         return bool(_units().Unit(unit).dimensionless)

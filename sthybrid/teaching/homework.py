@@ -16,7 +16,6 @@ from sthybrid.teaching import answers
 RIGHT = "Right."
 _HOW = "Write a number or a formula, such as `2.5` or `sqrt(7)*pi/3`, with a point for decimals."
 _CLOSE = "Not yet, but close. Give more digits: three significant ones are enough."
-_START = ("run.t0", "run.mode")  # a run that starts elsewhere solves another problem
 _TOLERANCE, _NEAR = 0.01, 0.05
 _FIELD = re.compile(r"#\s*(lesson|name|exercise\s*\d{1,3})\s*:(.*)", re.I | re.A)
 
@@ -44,7 +43,7 @@ class Exercise:
         if (given := answers.quantity_of(reply)) is None:
             return _HOW
         is_count = isinstance(self._answer, numbers.Integral)
-        if is_count and answers.names_things(given.unit):
+        if (is_count and answers.names_things(given.unit)) or (given.unit == "times" and not self.unit):
             given = given._replace(unit="")
         if (number := answers.converted(given, self.unit)) is None:
             expected = f"is in {self.unit}" if self.unit else "has no unit"
@@ -83,15 +82,15 @@ class Task(NamedTuple):
     def changed(self, text: str) -> list[str]:
         """The fixed keys that differ in this text."""
         given, own = read_document(self.text, "")[0], read_document(text, "")[0]
-        return [key for key in [*self.fixed.split(), *_START] if _written(own, key) != _written(given, key)]
+        return [key for key in [*self.fixed.split(), "run.t0"] if _written(own, key) != _written(given, key)]
 
     def fault(self, result: Any) -> str | None:
         """The first thing that the student's run does not do as asked, as a sentence."""
-        text = result.model._origin.text
-        if changed := self.changed(text):
+        if changed := self.changed(result.model._origin.text):
             return f"`{changed[0]}` is part of the problem, so it must stay as it was at first."
-        if _first_mode(text) != _first_mode(self.text):
-            return f"The run must start in the mode `{_first_mode(self.text)}`, so that one must come first."
+        first = next(iter(read_document(self.text, "")[0].get("modes", ())), None)
+        if result.model.settings.get("mode") != first:
+            return f"The run must start in the mode `{first}`, so that one must come first."
         if result.status != "finished":
             return "The run must reach its end."
         conditions = (
@@ -111,10 +110,6 @@ def _passes(test: Test, result: Any) -> bool:
         return bool(test(result))
     except (ValueError, LookupError, AttributeError, TypeError):  # a variable or a jump is missing
         return False
-
-
-def _first_mode(text: str) -> str | None:
-    return next(iter(read_document(text, "")[0].get("modes", ())), None)
 
 
 def reads(result: Any, name: str) -> set[str]:

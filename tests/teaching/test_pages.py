@@ -116,7 +116,12 @@ def test_the_playground_outlasts_a_reload_and_another_start_and_fits_the_window(
     assert text_of(page) == CLOCK + "# mine"
     page.get_by_text("Back to the original").click()
     assert text_of(page) == CLOCK
-    page.get_by_text("Back to my text").click()
+    append(page, "# a second try")
+    page.get_by_text("Back to the original").click()
+    editor(page).press("Control+z")
+    assert text_of(page) == CLOCK
+    for _ in range(2):
+        page.get_by_text("Back to my text").click()
     assert text_of(page) == CLOCK + "# mine"
 
     sees(page, "Jumps: 8.")
@@ -132,9 +137,12 @@ def test_the_playground_outlasts_a_reload_and_another_start_and_fits_the_window(
 
 def test_a_lesson_keeps_what_is_typed_and_moved_during_a_run(lesson):
     page, start = lesson, text_of(lesson)
-    for slider in page.get_by_role("slider").all():
-        slider.press("End")
-        page.wait_for_timeout(300)
+    sees(page, "v(t, 1) = ")
+    share, height = page.get_by_role("slider").all()
+    for slider, key in ((share, "ArrowLeft"), (share, "End"), (height, "End")):
+        slider.press(key)
+        page.wait_for_timeout(100)
+    sees(page, f"v(t, 1) = {math.sqrt(2 * 9.81 * 4):.3f}")
     for box, answer in zip(answers(page).all(), ("t = 1", "5 m/s", "3 s^0"), strict=True):
         box.press_sequentially(answer, delay=25)
     append(page, CEILING)
@@ -144,7 +152,6 @@ def test_a_lesson_keeps_what_is_typed_and_moved_during_a_run(lesson):
     replies = {1: "t = 1", 2: "5 m/s", 3: "3 s^0"}
     assert Submission.read(text) == Submission("1_hybrid_time", "../Zoë O'Neil", replies)
     assert text.endswith("\n\n" + start + CEILING)
-    sees(page, f"v(t, 1) = {math.sqrt(2 * 9.81 * 4):.3f}")
     sees(page, "That unit does not fit")
     has_rights(page, 3)
     expect(page.get_by_text("Computing")).to_have_count(0, timeout=PATIENCE)
@@ -160,6 +167,7 @@ def test_a_lesson_outlasts_an_older_tab_and_a_restart(lesson):
     has_rights(newer, 1)
     older.get_by_label("Your name").press_sequentially("Ada")
     newer.close()
+    older.wait_for_timeout(3000)
     older.reload()
     expect(older.get_by_label("Your name")).to_have_value("Ada", timeout=PATIENCE)
     expect(answers(older).first).to_have_value("1 s")
@@ -167,6 +175,7 @@ def test_a_lesson_outlasts_an_older_tab_and_a_restart(lesson):
     older.restart_server()
     answers(older).nth(1).fill("5")
     has_rights(older, 2)
+    expect(answers(older).nth(1)).to_be_focused()
     answers(older).nth(2).fill("2")
     has_rights(older, 3)
     expect(older.get_by_label("Your name")).to_have_value("Ada")

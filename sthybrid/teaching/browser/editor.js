@@ -1,7 +1,7 @@
 // A model's text, and what its run has shown.
 
 const TOKENS = /(#.*)|("[^"]*"?|'[^']*'?)|(^\s*\[\[?[^\]=,]*\]\]?\s*(?=#|$))|(\b\d[\d.]*(?:e[-+]?\d+)?)/g;
-const LATE = "If the server has stopped, start it and open its address again. Your work is kept.";
+const LATE = "If the server has stopped, start it and open its address again.";
 const LOOKS = ["comment", "string", "table", "number"];
 
 function coloured(line) {
@@ -18,23 +18,36 @@ function coloured(line) {
 // A plain text area, with a numbered and coloured copy behind its transparent letters.
 class Editor {
   constructor(changed) {
-    const input = () => {
-      this.paint();
-      changed(this.text);
-    };
-    const plain = { spellcheck: "false", autocapitalize: "off", autocorrect: "off", autocomplete: "off" };
-    this.area = element("textarea", { "aria-label": "The model", ...plain, input });
+    this.changed = changed;
+    this.area = this.newArea("");
     this.copy = element("div", { class: "copy", "aria-hidden": "true" });
     this.root = element("div", { class: "editor" }, element("div", {}, this.copy, this.area));
+  }
+
+  newArea(text) {
+    const plain = { spellcheck: "false", autocapitalize: "off", autocorrect: "off", autocomplete: "off" };
+    const area = element("textarea", { "aria-label": "The model", ...plain, input: () => this.typed() });
+    return Object.assign(area, { value: text });
+  }
+
+  typed() {
+    this.paint();
+    this.changed(this.text);
+    const line = this.text.slice(0, this.area.selectionEnd).split("\n").length;
+    this.copy.children[line - 1].scrollIntoView({ block: "nearest" });
   }
 
   get text() {
     return this.area.value;
   }
 
+  // The area is replaced, since its steps of undoing would be applied to a text that they do not fit.
   set text(text) {
     if (text === this.text) return;
-    this.area.value = text;
+    const old = this.area, hadFocus = old.matches(":focus");
+    old.replaceWith((this.area = this.newArea(text)));
+    this.area.setSelectionRange(old.selectionStart, old.selectionEnd);
+    if (hadFocus) this.area.focus({ preventScroll: true });
     this.paint();
   }
 

@@ -39,9 +39,9 @@ class Sliders {
       slider.set(stopsAround(move?.middle ?? number.value), move ? Number(move.now) : number.value);
       return slider.root;
     });
-    // A slider that is put back into the page would slip from under the pointer.
-    const isSame = shown.length === this.root.children.length && shown.every((own, k) => own === this.root.children[k]);
-    if (!isSame) this.root.replaceChildren(...shown);
+    // Those that stay are left in their places, or they would slip from under the pointer.
+    for (const old of [...this.root.children]) if (!shown.includes(old)) old.remove();
+    shown.forEach((own, k) => own === this.root.children[k] || this.root.insertBefore(own, this.root.children[k]));
   }
 
   moveOf({ label, from, to }) {
@@ -78,18 +78,17 @@ export default widget((given, model, signal) => {
   const outcome = new Outcome(editor);
   const sliders = new Sliders((text) => edited(text, TYPING / 3));
   const [remark, warning, data] = ["hint", "warning", "bar"].map((look) => element("div", { class: look }));
-  const original = button("", restore);
+  const original = button("Back to the original", toOriginal), mine = button("Back to my text", toMine);
   const start = () => starts[choice.selectedIndex];
   const key = () => `sthybrid playground ${start().key}`;
-  // Each start has its own draft: the text, the `base` that it began as, and any text that was put `aside`.
+  // Each start has its own draft: the text, the `base` that it began as, and the texts that were put `aside`.
   let draft, shown, files = [];
 
   function update() {
     sliders.show(editor.text);
     outcome.update();
-    const isOriginal = editor.text === start().text;
-    original.textContent = isOriginal ? "Back to my text" : "Back to the original";
-    original.hidden = isOriginal && draft.aside === undefined;
+    original.hidden = editor.text === start().text;
+    mine.hidden = !draft.aside.length;
     remark.textContent = draft.base === start().text ? "" : "The original has changed since you began this text.";
     warning.textContent = drafts.warning;
   }
@@ -105,7 +104,7 @@ export default widget((given, model, signal) => {
     const stored = drafts.read(key());
     if (stored === shown) return;
     shown = stored;
-    draft = { text: start().text, base: start().text, moved: {}, ...JSON.parse(stored) };
+    draft = { text: start().text, base: start().text, moved: {}, aside: [], ...JSON.parse(stored) };
     if (draft.text === draft.base) draft.text = draft.base = start().text;
     [editor.text, sliders.moved] = [draft.text, draft.moved];
     update();
@@ -113,18 +112,23 @@ export default widget((given, model, signal) => {
   }
 
   function chosen() {
-    window.name = JSON.stringify([first, start().name]); // it belongs to this tab, and outlasts a reload
+    tab.note({ first, chosen: start().name });
     shown = undefined;
     sliders.show("", []);
     offer([]);
     adopt();
   }
 
-  function restore() {
-    const isOriginal = editor.text === start().text;
-    const text = isOriginal ? draft.aside : start().text;
-    Object.assign(draft, { aside: isOriginal ? undefined : editor.text, base: start().text });
-    edited(text, 0);
+  function toOriginal() {
+    draft.aside.push(editor.text);
+    draft.base = start().text;
+    edited(start().text, 0);
+  }
+
+  // The present text goes to the far end of those put aside, so that further clicks come round to it.
+  function toMine() {
+    if (editor.text !== start().text) draft.aside.unshift(editor.text);
+    edited(draft.aside.pop(), 0);
   }
 
   function saveData({ path, content }) {
@@ -161,11 +165,12 @@ export default widget((given, model, signal) => {
       button("Save the text", save, "main"),
       button("Reset the sliders", () => sliders.reset()),
       original,
+      mine,
     ),
     element("div", { class: "text" }, remark, warning, data, editor.root),
     element("div", { class: "run" }, sliders.root, outcome.root),
   );
-  choice.value = starts.find(({ name }) => window.name === JSON.stringify([first, name]))?.name ?? first;
+  choice.value = tab.notes.first === first ? tab.notes.chosen : first;
   adopt();
   followOtherTabs(root, adopt, signal);
   return root;

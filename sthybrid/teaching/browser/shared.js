@@ -106,6 +106,30 @@ function followOtherTabs(root, adopt, signal) {
   root.addEventListener("focusin", adopt, { signal });
 }
 
+// What belongs to this tab alone, and outlasts a reload even where there is no storage.
+const tab = {
+  get notes() {
+    return window.name.startsWith("{") ? JSON.parse(window.name) : {};
+  },
+  note(changes) {
+    window.name = JSON.stringify({ ...this.notes, ...changes });
+  },
+};
+
+// Whoever was typing when the page was built again goes on in the same place.
+function keepCaret(root) {
+  const boxes = () => [...root.querySelectorAll('textarea, input[type="text"]')];
+  const { caret } = tab.notes;
+  if (caret?.page === location.href && Date.now() - caret.time < PATIENCE) {
+    boxes()[caret.box]?.focus();
+    boxes()[caret.box]?.setSelectionRange(caret.place, caret.place);
+  }
+  root.addEventListener("input", ({ target }) => {
+    const box = boxes().indexOf(target);
+    tab.note({ caret: { page: location.href, time: Date.now(), box, place: target.selectionEnd } });
+  });
+}
+
 // What anywidget takes. A server that was started again refuses the requests of an older page, so that reloads.
 function widget(build) {
   return {
@@ -114,6 +138,7 @@ function widget(build) {
       if (window.sthybridServer !== model.get("server") && !drafts.warning) location.reload();
       const life = new AbortController();
       el.append(element("div", { class: "sthybrid" }, build(JSON.parse(model.get("given")), model, life.signal)));
+      keepCaret(el);
       return () => life.abort();
     },
   };

@@ -58,7 +58,7 @@ def _flows(result: Result | LoopResult) -> Data:
         for c, name in enumerate(names)
     ]
     ideal = shown_arcs(result)[1] if isinstance(result, LoopResult) else None
-    if ideal is not None:
+    if ideal is not None and dense:
         path = _thinned(lines.points_of(ideal), len(names))
         grids["ideal"] = path.t
         for c, chart in enumerate(charts):
@@ -80,7 +80,8 @@ def _flows(result: Result | LoopResult) -> Data:
             charts.append(chart)
         if claim.violated_at is not None:
             is_violated = _violated_flows(claim, record.times)[flows]
-            facts.append(_column(claim.name, is_violated, ("holds", "VIOLATED")))
+            otherwise = "not kept" if curves is None else "holds"
+            facts.append(_column(claim.name, is_violated, (otherwise, "VIOLATED")))
             flagged |= is_violated
     marks = {"flagged": np.flatnonzero(flagged).tolist(), "first": int(np.argmax(flagged))}
     return _explorer(arc, "flow", "j", flows, grids, charts, facts, states) | marks
@@ -104,11 +105,11 @@ def _claim_chart(claim: Claim, curves: np.ndarray, grid: str) -> tuple[np.ndarra
 
 
 def _violated_flows(claim: Claim, times: np.ndarray) -> np.ndarray:
-    """For each flow between two of these times. Without curves, only the first and the worst are known."""
-    instants = np.array([claim.violated_at, claim.t])
+    """For each flow between two of these times. Without curves, only the first is known."""
+    instants = np.array([claim.violated_at])
     if (curves := curves_of(claim)) is not None:
         spans = violated_spans(claim, curves[0], curves[1])
-        instants = np.append(instants[0], spans.mean(axis=1))
+        instants = np.append(instants, spans.mean(axis=1))
     flows = np.searchsorted(times[1:-1], instants, side="right")
     return np.isin(np.arange(len(times) - 1), flows)
 
