@@ -21,13 +21,13 @@ DOUBTS = {
 
 
 @dataclass(eq=False)
-class Curves:
+class ClaimCurves:
     """Rows of times, margins, and the two sides of a single comparison. Each part is computed on demand."""
 
     parts: list[np.ndarray | Callable[[], np.ndarray]]
 
-    def followed_by(self, later: "Curves") -> "Curves":
-        return Curves(self.parts + later.parts)
+    def followed_by(self, later: "ClaimCurves") -> "ClaimCurves":
+        return ClaimCurves(self.parts + later.parts)
 
     def rows(self) -> np.ndarray:
         rows = np.hstack([part() if callable(part) else part for part in self.parts])
@@ -36,7 +36,7 @@ class Curves:
 
     def __reduce__(self) -> tuple[type, tuple[list[np.ndarray]]]:
         """The traces that compute a part cannot be pickled."""
-        return Curves, ([self.rows()],)
+        return ClaimCurves, ([self.rows()],)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class Claim:
     t: float  # of that margin
     tolerance: float  # the error that the run can have in that margin
     doubt: str | None = None  # why the verdict is "none", as a key of DOUBTS
-    _curves: Curves | None = field(default=None, repr=False)  # with keep="arc", for figures
+    _curves: ClaimCurves | None = field(default=None, repr=False)  # with keep="arc", for figures
 
     def to_dict(self) -> dict[str, Any]:
         """The claim as strict JSON data."""

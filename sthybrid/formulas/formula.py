@@ -9,7 +9,7 @@ from sthybrid.formulas.arrays import Shape
 from sthybrid.formulas.operations import COMPARISONS, LOGIC, on_floats
 
 
-class Step(NamedTuple):
+class Instruction(NamedTuple):
     """A "constant" or a "name" with its `value`, or an operation on earlier steps.
 
     A Definition and a Call are names.
@@ -26,7 +26,7 @@ class Step(NamedTuple):
             return self.value.is_condition
         return self.operation in COMPARISONS or self.operation in LOGIC or isinstance(self.value, bool)
 
-    def renumbered(self, indices: Mapping[int, int]) -> "Step":
+    def renumbered(self, indices: Mapping[int, int]) -> "Instruction":
         """This step after its operands have moved to these indices."""
         return self._replace(operands=tuple(indices[operand] for operand in self.operands))
 
@@ -36,7 +36,7 @@ class Formula:
     """`text` as it was written, and the steps that compute it. The last step is the result."""
 
     text: str
-    steps: tuple[Step, ...]
+    steps: tuple[Instruction, ...]
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -71,9 +71,9 @@ class Formula:
         for other in others:
             steps += other.shifted(len(steps))
             ends.append(len(steps) - 1)
-        return Formula(self.text, (*steps, Step(operation, tuple(ends), shape=shape)))
+        return Formula(self.text, (*steps, Instruction(operation, tuple(ends), shape=shape)))
 
-    def shifted(self, offset: int) -> list[Step]:
+    def shifted(self, offset: int) -> list[Instruction]:
         """Its steps, for a formula in which they follow `offset` others."""
         return [step._replace(operands=tuple(k + offset for k in step.operands)) for step in self.steps]
 

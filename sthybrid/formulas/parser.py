@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from sthybrid.base.errors import suggestion
 from sthybrid.formulas.arrays import NAMED, Index, ShapeError, frozen, is_defined, shape_of
-from sthybrid.formulas.formula import Call, Formula, Step
+from sthybrid.formulas.formula import Call, Formula, Instruction
 from sthybrid.formulas.operations import (
     ALIASES,
     COMPARISONS,
@@ -46,7 +46,7 @@ _DELAY = (
     "supported. Approximate it by a chain of first-order lags, or store a sample of {0} in a variable and "
     "apply it later, on an edge with after = 1. For a product, write {0}*(...)."
 )
-_MINUS_ONE = Step("constant", value=-1.0)
+_MINUS_ONE = Instruction("constant", value=-1.0)
 
 
 class _Operand(NamedTuple):
@@ -98,7 +98,7 @@ class _Parser:
         self.text, self.scope, self.level = text, scope, level
         self.unread = map(self._with_logic, tokenize(text))
         self.tokens: list[Token] = []
-        self.steps: list[Step] = []
+        self.steps: list[Instruction] = []
         self.operands: list[_Operand] = []
         self.pending: list[_Pending] = []
         self.position = self.depth = 0
@@ -146,7 +146,7 @@ class _Parser:
             elif token.kind == "name":
                 return self._push(self.scope.resolve(token, self.level), token.start, token.end)
             elif token.kind == "number":
-                return self._push(Step("constant", value=float(token.text)), token.start, token.end)
+                return self._push(Instruction("constant", value=float(token.text)), token.start, token.end)
             elif token.text in ("(", "["):
                 self._open(token, token.text.strip("("))
             elif token.text in _PREFIX:
@@ -164,7 +164,7 @@ class _Parser:
         while True:
             token = self._next()
             if token.kind == "superscript":
-                self._push(Step("constant", value=float(token.text)), token.start, token.end)
+                self._push(Instruction("constant", value=float(token.text)), token.start, token.end)
                 self._apply("pow", 2, self.operands[-2].start, token.end)
             elif token.text in (")", "]"):
                 self._close(token)
@@ -312,7 +312,7 @@ class _Parser:
         steps = Formula("", tuple(self.steps[bracket.first :])).shifted(-bracket.first)
         del self.steps[bracket.first :]
         call = Call(bracket.function, Formula(self.text[operand.start : operand.end], tuple(steps)))
-        self._push(Step("name", value=call, shape=call.formula.shape), bracket.token.start, end)
+        self._push(Instruction("name", value=call, shape=call.formula.shape), bracket.token.start, end)
 
     def _reduce(self, precedence: int) -> None:
         """Apply the waiting operators that bind at least this tightly."""
@@ -366,20 +366,20 @@ class _Parser:
             if not is_defined(value):
                 advice = "It is undefined, or beyond the limit of 1.8e308."
                 raise FormulaError(f"This has no finite real value. {advice}", start, end)
-            return self._push(Step("constant", value=frozen(value), shape=shape), start, end)
+            return self._push(Instruction("constant", value=frozen(value), shape=shape), start, end)
         exponent = steps[-1].value if operation == "pow" and isinstance(steps[-1].value, float) else 0
         if abs(exponent) > MOST_EXPONENT:
             raise operands[1].error(f"This exponent is beyond the limit of ±{MOST_EXPONENT}.")
         if exponent == 2 and steps[0].operation == "norm":  # the root has no derivative at 0
             (inner,), last = steps[0].operands, len(self.steps)
-            self.steps.append(Step("pow", (inner, operands[1].step), shape=self.steps[inner].shape))
-            self.steps[operands[0].step] = Step("constant", value=0.0)
-            return self._push(Step("sum", (last,)), start, end)
+            self.steps.append(Instruction("pow", (inner, operands[1].step), shape=self.steps[inner].shape))
+            self.steps[operands[0].step] = Instruction("constant", value=0.0)
+            return self._push(Instruction("sum", (last,)), start, end)
         return self._push(
-            Step(operation, tuple(operand.step for operand in operands), shape=shape), start, end
+            Instruction(operation, tuple(operand.step for operand in operands), shape=shape), start, end
         )
 
-    def _push(self, step: Step, start: int, end: int) -> None:
+    def _push(self, step: Instruction, start: int, end: int) -> None:
         self.operands.append(_Operand(len(self.steps), start, end, step.is_condition))
         self.steps.append(step)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from sthybrid.base.errors import suggestion
 from sthybrid.formulas.arrays import Shape
-from sthybrid.formulas.formula import Call, Definition, Formula, Step
+from sthybrid.formulas.formula import Call, Definition, Formula, Instruction
 from sthybrid.formulas.operations import ALIASES, FUNCTIONS
 from sthybrid.formulas.tokens import Token, normal
 
@@ -35,7 +35,7 @@ class Scope:
         self.shapes: dict[str, Shape] = {}  # of the parameters and variables that have been read
         self.controls: dict[str, Call] = {}
         self.definitions = {normal(name): formula for name, formula in (definitions or {}).items()}
-        self._steps: dict[str, Step] = {}  # of the definitions
+        self._steps: dict[str, Instruction] = {}  # of the definitions
         self.tables = {normal(name): table for name, table in (tables or {}).items()}
         self.parameters, self.state = dict.fromkeys(parameters), dict.fromkeys(state)
         self._declared = {normal(name): name for name in (*self.parameters, *self.state)}
@@ -44,7 +44,7 @@ class Scope:
         """The parameter or variable that `name` means, as the model spells it."""
         return self._declared.get(normal(name))
 
-    def defined(self, name: str) -> Step:
+    def defined(self, name: str) -> Instruction:
         """The step for a name of [define], all of whose own definitions have been read."""
         if name not in self._steps:
             last = self.definitions[name].steps[-1]
@@ -52,11 +52,11 @@ class Scope:
             self._steps[name] = (
                 last
                 if is_constant
-                else Step("name", value=Definition.of(name, self.definitions), shape=last.shape)
+                else Instruction("name", value=Definition.of(name, self.definitions), shape=last.shape)
             )
         return self._steps[name]
 
-    def resolve(self, token: Token, level: str) -> Step:
+    def resolve(self, token: Token, level: str) -> Instruction:
         """The step that gives the value of a name."""
         name, plain = self.find(token.text), normal(token.text)
         if plain in self.definitions:
@@ -68,20 +68,20 @@ class Scope:
         if (control := self.controls.get(plain)) is not None:
             if level not in _RUNNING:
                 raise token.error(f"{token.text!r} is a control, which has no value before the run.")
-            return Step("name", value=control, shape=control.formula.shape)
+            return Instruction("name", value=control, shape=control.formula.shape)
         if name in self.state and level in ("parameter", "time"):
             raise token.error(f"{name!r} is a state variable, and only parameters can be used here.")
         if name is not None:
-            return Step("name", value=name, shape=self.shapes.get(name, ()))
+            return Instruction("name", value=name, shape=self.shapes.get(name, ()))
         if plain == "t":
             if level not in (*_RUNNING, "time"):
                 raise token.error("This value is fixed before the run, so it cannot depend on the time t.")
-            return Step("name", value="t")
+            return Instruction("name", value="t")
         # A model that has a pi of its own loses both spellings of the constant, so the two never mix.
         if plain in _PI and not any(map(self.find, _PI)):
-            return Step("constant", value=math.pi)
+            return Instruction("constant", value=math.pi)
         if plain.lower() in ("true", "false"):
-            return Step("constant", value=plain.lower() == "true")
+            return Instruction("constant", value=plain.lower() == "true")
         raise token.error(f"Unknown name {token.text!r}. {self._advice(plain)}")
 
     def check_call(self, token: Token, call: str, level: str) -> None:

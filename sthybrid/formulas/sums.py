@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sthybrid.formulas.formula import Formula, Step
+from sthybrid.formulas.formula import Formula, Instruction
 
 FEWEST = 16  # alike terms
 
@@ -32,11 +32,11 @@ class Batch:
             if len({value for row in values for value in row}) > 1:
                 step = step._replace(value=values if step.operation == "name" else np.array(values))
             steps.append(step)
-        signs = Step("constant", value=np.array([[term.sign for term in row] for row in rows]))
-        return Formula("", (*steps, signs, Step("rows", (len(steps) - 1, len(steps)))))
+        signs = Instruction("constant", value=np.array([[term.sign for term in row] for row in rows]))
+        return Formula("", (*steps, signs, Instruction("rows", (len(steps) - 1, len(steps)))))
 
 
-class Row(NamedTuple):
+class SumRow(NamedTuple):
     """One sum of a batch, which a formula reads as if it were a name."""
 
     batch: Batch
@@ -45,7 +45,7 @@ class Row(NamedTuple):
 
 class _Summand(NamedTuple):
     sign: float
-    steps: list[Step]  # numbered from 0
+    steps: list[Instruction]  # numbered from 0
     source: int  # the step of the formula that it stands for
 
 
@@ -70,7 +70,7 @@ def by_rows(
             kinds = tuple(kind_of(step.value) for step in term.steps if step.operation == "name")
             alike[_shape(term.steps), kinds][number].append(term)
     batches: dict[Hashable, tuple[Batch, list[int]]] = defaultdict(lambda: (Batch(), []))
-    left: dict[int, list[Step]] = defaultdict(lambda: [Step("constant", value=0.0)])
+    left: dict[int, list[Instruction]] = defaultdict(lambda: [Instruction("constant", value=0.0)])
     for shape, rows in alike.items():
         is_common = sum(map(len, rows.values())) >= FEWEST
         for number, row in rows.items():
@@ -81,11 +81,11 @@ def by_rows(
             for term in () if is_common else row:
                 total = len(steps := left[number]) - 1
                 steps += Formula("", tuple(term.steps)).shifted(total + 1)
-                steps.append(Step("+" if term.sign > 0 else "-", (total, len(steps) - 1)))
+                steps.append(Instruction("+" if term.sign > 0 else "-", (total, len(steps) - 1)))
     return list(batches.values()), {number: Formula("", tuple(steps)) for number, steps in left.items()}
 
 
-def _terms(steps: tuple[Step, ...], index: int, partial_sums: set[int]) -> list[tuple[str, int]]:
+def _terms(steps: tuple[Instruction, ...], index: int, partial_sums: set[int]) -> list[tuple[str, int]]:
     """The sign and the step of each term of the sum that ends at `index`. Its partial sums are noted."""
     terms, left = [], index
     while index not in partial_sums and steps[left].operation in ("+", "-"):
@@ -97,23 +97,25 @@ def _terms(steps: tuple[Step, ...], index: int, partial_sums: set[int]) -> list[
 
 def _rewritten(formula: Formula, batches: dict[Hashable, Batch]) -> Formula:
     needed, sums = _plan(formula.steps, batches)
-    steps: list[Step] = []
+    steps: list[Instruction] = []
     moved: dict[int, int] = {}
     for index in sorted(needed):
         if index in sums:
-            steps.append(Step("constant", value=0.0))
+            steps.append(Instruction("constant", value=0.0))
             for sign, term in sums[index]:
                 total = len(steps) - 1
-                if isinstance(term, Row):
-                    steps.append(Step("name", value=term))
-                steps.append(Step(sign, (total, total + 1 if isinstance(term, Row) else moved[term])))
+                if isinstance(term, SumRow):
+                    steps.append(Instruction("name", value=term))
+                steps.append(
+                    Instruction(sign, (total, total + 1 if isinstance(term, SumRow) else moved[term]))
+                )
         else:
             steps.append(formula.steps[index].renumbered(moved))
         moved[index] = len(steps) - 1
     return Formula(formula.text, tuple(steps))
 
 
-def _plan(steps: tuple[Step, ...], batches: dict[Hashable, Batch]) -> tuple[set[int], dict[int, Any]]:
+def _plan(steps: tuple[Instruction, ...], batches: dict[Hashable, Batch]) -> tuple[set[int], dict[int, Any]]:
     """The steps that stay, and the new terms of those that end a long sum. The outermost sum comes first."""
     needed, sums = {len(steps) - 1}, {}
     partial_sums: set[int] = set()
@@ -123,32 +125,32 @@ def _plan(steps: tuple[Step, ...], batches: dict[Hashable, Batch]) -> tuple[set[
         terms = _terms(steps, index, partial_sums)
         if len(terms) >= FEWEST and len(fewer := _batched(terms, steps, batches)) < len(terms):
             sums[index] = fewer
-            needed.update(term for _, term in fewer if not isinstance(term, Row))
+            needed.update(term for _, term in fewer if not isinstance(term, SumRow))
         else:
             needed.update(steps[index].operands)
     return needed, sums
 
 
 def _batched(
-    terms: list[tuple[str, int]], steps: tuple[Step, ...], batches: dict[Hashable, Batch]
-) -> list[tuple[str, int | Row]]:
+    terms: list[tuple[str, int]], steps: tuple[Instruction, ...], batches: dict[Hashable, Batch]
+) -> list[tuple[str, int | SumRow]]:
     """`terms`, each a sign and a step, with every large set of alike ones moved to a row of a batch."""
     alike = defaultdict(list)
     for sign, index in terms:
         term = _Summand(1.0 if sign == "+" else -1.0, _steps_of(index, steps), index)
         alike[_shape(term.steps)].append(term)
-    result: list[tuple[str, int | Row]] = []
+    result: list[tuple[str, int | SumRow]] = []
     for shape, row in alike.items():
         if len(row) < FEWEST:
             result += [("+" if term.sign > 0 else "-", term.source) for term in row]
         else:
             batch = batches[shape, len(row).bit_length()]  # so that padding at most doubles a row
-            result.append(("+", Row(batch, len(batch.rows))))
+            result.append(("+", SumRow(batch, len(batch.rows))))
             batch.rows.append(row)
     return result
 
 
-def _steps_of(term: int, steps: tuple[Step, ...]) -> list[Step]:
+def _steps_of(term: int, steps: tuple[Instruction, ...]) -> list[Instruction]:
     found, waiting = set(), [term]
     while waiting:
         if (index := waiting.pop()) not in found:
@@ -158,7 +160,7 @@ def _steps_of(term: int, steps: tuple[Step, ...]) -> list[Step]:
     return [steps[index].renumbered(places) for index in places]
 
 
-def _shape(steps: list[Step]) -> Hashable:
+def _shape(steps: list[Instruction]) -> Hashable:
     """A term without its names and numbers. Exponents and truth values stay, since they decide the code."""
     exponents = {step.operands[1] for step in steps if step.operation == "pow"}
     stays = lambda place, step: (

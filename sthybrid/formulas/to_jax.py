@@ -18,7 +18,7 @@ from sthybrid.base.settings import is_traced
 from sthybrid.core.scenes import controls, der, held
 from sthybrid.formulas.arrays import own_operations
 from sthybrid.formulas.formula import Call, Definition, Formula, definition_levels
-from sthybrid.formulas.sums import FEWEST, Batch, Row, by_rows, with_batched_sums
+from sthybrid.formulas.sums import FEWEST, Batch, SumRow, by_rows, with_batched_sums
 from sthybrid.numerics.elementary import those_with
 from sthybrid.numerics.precision import float64
 from sthybrid.numerics.tracing.idle import gated
@@ -214,7 +214,7 @@ class _Arrays(dict[Any, Any]):
     def __missing__(self, key: Any) -> Any:
         if isinstance(key, Batch):
             self[key] = key.formula().evaluate(self, _apply)
-        elif isinstance(key, Row):
+        elif isinstance(key, SumRow):
             self[key] = lax.index_in_dim(self[key.batch], key.number, keepdims=False)
         elif isinstance(key, Call):
             self[key] = self._called(key)

@@ -58,7 +58,7 @@ class Seen(NamedTuple):
     tolerances: np.ndarray
 
 
-class Steps:
+class ArcSteps:
     """The solver steps of an arc, in order. With `instants`, a flow of no length is a step too."""
 
     def __init__(self, record: Record, sliding: np.ndarray | None, *, instants: bool) -> None:
@@ -160,7 +160,7 @@ class Probe:
         count: int,
         observe: Callable[[Seen], None] = lambda seen: None,
     ) -> Maxima:
-        """The maximum of one row over `count` steps, and a lower bound on each. `points` as in `Steps`."""
+        """The maximum of one row over `count` steps, and a lower bound on each. `points` as in `ArcSteps`."""
 
         def evaluate(k: np.ndarray, fractions: np.ndarray) -> Any:
             found = [part.reshape(-1, *fractions.shape) for part in self(points(k, fractions))]

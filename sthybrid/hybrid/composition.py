@@ -71,7 +71,7 @@ def compose(components: Mapping[str, Automaton], *, name: str = "", **settings: 
 
     product = list(itertools.product(*(part.modes for part in parts)))
     own = [
-        _Jump({k: edge}, (k, *path), edge)
+        _ComponentJump({k: edge}, (k, *path), edge)
         for k, part in enumerate(parts)
         for path, edge in zip(part.automaton._paths, part.edges, strict=True)
     ]
@@ -195,7 +195,7 @@ class _Part:
         return lifted
 
 
-class _Jump(NamedTuple):
+class _ComponentJump(NamedTuple):
     """Edges that fire together, by component, and as one `edge`. `path` is that of their leader."""
 
     members: dict[int, Edge]
@@ -206,7 +206,7 @@ class _Jump(NamedTuple):
         return tuple(self.members[k].target if k in self.members else mode for k, mode in enumerate(modes))
 
 
-def _shared(own: list[_Jump], parts: list[_Part]) -> list[_Jump]:
+def _shared(own: list[_ComponentJump], parts: list[_Part]) -> list[_ComponentJump]:
     """`own`, with the edges of each label combined: one from every component that has the label."""
     jumps = [jump for jump in own if not jump.edge.label]
     for label in dict.fromkeys(jump.edge.label for jump in own if jump.edge.label):
@@ -223,7 +223,7 @@ def _shared(own: list[_Jump], parts: list[_Part]) -> list[_Jump]:
     return sorted(jumps, key=lambda jump: jump.path)
 
 
-def _joined(chosen: tuple[_Jump, ...]) -> _Jump:
+def _joined(chosen: tuple[_ComponentJump, ...]) -> _ComponentJump:
     """Guards must all hold. Anything else sets the jump off alone, and the other edges follow it."""
     edges, leaders = [jump.edge for jump in chosen], [jump for jump in chosen if jump.edge._causes]
     leader = (leaders or chosen)[0]
@@ -246,7 +246,7 @@ def _joined(chosen: tuple[_Jump, ...]) -> _Jump:
         reset=_union([edge.reset for edge in edges]),
         stop=any(edge.stop for edge in edges),
     )
-    return _Jump({k: edge for jump in chosen for k, edge in jump.members.items()}, leader.path, edge)
+    return _ComponentJump({k: edge for jump in chosen for k, edge in jump.members.items()}, leader.path, edge)
 
 
 def _together(modes: list[Mode]) -> Mode:

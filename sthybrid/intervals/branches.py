@@ -27,7 +27,7 @@ _AS_GREATER = {"gt": (False, False), "lt": (True, False), "le": (False, True), "
 _LOGIC = {"not": np.logical_not, "and": np.logical_and, "or": np.logical_or}
 
 
-class _Value(NamedTuple):
+class _Branched(NamedTuple):
     """`cases` has a value for each outcome of the numbered `conditions`. A Python scalar fills an array."""
 
     around: Any
@@ -44,14 +44,14 @@ class _Value(NamedTuple):
 def on_branches(traced: ClosedJaxpr, arguments: Sequence[Any], around: Sequence[Any]) -> list[Any]:
     """The results of `traced` at `arguments`, with every switch set as it may be at `around`."""
     splitter = _Splitter()
-    values = [_Value(outer, {(): inner}) for inner, outer in zip(arguments, around, strict=True)]
+    values = [_Branched(outer, {(): inner}) for inner, outer in zip(arguments, around, strict=True)]
     results = [splitter.merged(value, ()) for value in walk(traced, values, splitter.rule, _fixed)]
     return [result.array(result.case({})) for result in results]
 
 
-def _fixed(value: Any) -> _Value:
+def _fixed(value: Any) -> _Branched:
     is_zero = not is_traced(value) and jnp.result_type(value) == np.float64 and not np.any(value)
-    return _Value(value, {(): 0.0 if is_zero else value})
+    return _Branched(value, {(): 0.0 if is_zero else value})
 
 
 class _Splitter:
@@ -61,7 +61,7 @@ class _Splitter:
         self._numbers: dict[Any, int] = {}
         self._conditions: list[tuple[Any, ...]] = []  # each with its operands, which keeps their ids in use
 
-    def rule(self, equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
+    def rule(self, equation: JaxprEqn, operands: list[_Branched]) -> list[_Branched]:
         name, around = equation.primitive.name, apply(equation, [operand.around for operand in operands])
         u, last = (operands or [_fixed(1.0)])[0], (operands or [_fixed(1.0)])[-1]
         is_filled = all(type(case) in (bool, float) for case in u.cases.values())
@@ -77,12 +77,12 @@ class _Splitter:
         if ramp_power(equation) == 2:
             w = u.array(self.merged(u, ()).case({}))
             square = (w**2, 2 * w, 2.0, 0.0)[min(equation.params["order"], 3)]
-            return [_Value(around[0], {(): jnp.where(u.around > 0, square, 0.0)})]
+            return [_Branched(around[0], {(): jnp.where(u.around > 0, square, 0.0)})]
         if name in ("abs", "max"):
             operands = [*operands, self._greater(*(_fixed(0.0), u) if name == "abs" else (u, last), False)]
         return self._by_case(equation, operands, around)
 
-    def merged(self, value: _Value, kept: Sequence[int]) -> _Value:
+    def merged(self, value: _Branched, kept: Sequence[int]) -> _Branched:
         """`value` with only these conditions kept apart."""
         for number in (number for number in value.conditions if number not in kept):
             rest, cases = tuple(other for other in value.conditions if other != number), {}
@@ -95,10 +95,10 @@ class _Splitter:
                     if no is yes
                     else jnp.where(self._conditions[number][0], value.array(yes), value.array(no))
                 )
-            value = _Value(value.around, cases, rest)
+            value = _Branched(value.around, cases, rest)
         return value
 
-    def _greater(self, a: _Value, b: _Value, negated: bool) -> _Value:
+    def _greater(self, a: _Branched, b: _Branched, negated: bool) -> _Branched:
         key = tuple(
             repr(float(u.around)) if np.ndim(u.around) == 0 and not is_traced(u.around) else id(u.around)
             for u in (a, b)
@@ -106,12 +106,14 @@ class _Splitter:
         if (number := self._numbers.setdefault(key, len(self._numbers))) == len(self._conditions):
             self._conditions.append((jnp.greater(a.around, b.around), a, b))
         holds = self._conditions[number][0]
-        return _Value(~holds if negated else holds, {(False,): negated, (True,): not negated}, (number,))
+        return _Branched(~holds if negated else holds, {(False,): negated, (True,): not negated}, (number,))
 
     def _shape(self, number: int) -> tuple[int, ...]:
         return jnp.shape(self._conditions[number][0])
 
-    def _by_case(self, equation: JaxprEqn, operands: list[_Value], around: Sequence[Any]) -> list[_Value]:
+    def _by_case(
+        self, equation: JaxprEqn, operands: list[_Branched], around: Sequence[Any]
+    ) -> list[_Branched]:
         """An array of conditions can be kept apart only while each entry stays in its place."""
         shapes = [(), jnp.shape(around[0])] if is_elementwise(equation) else [()]
         # In a sum the last operand is the newest term, and only it may still be incomplete.
@@ -126,12 +128,12 @@ class _Splitter:
                 done[known] = _applied(equation, operands, given)
             cases[key] = done[known]
         return [
-            _Value(outer, {key: found[k] for key, found in cases.items()}, kept)
+            _Branched(outer, {key: found[k] for key, found in cases.items()}, kept)
             for k, outer in enumerate(around)
         ]
 
 
-def _applied(equation: JaxprEqn, operands: list[_Value], given: list[Any]) -> Sequence[Any]:
+def _applied(equation: JaxprEqn, operands: list[_Branched], given: list[Any]) -> Sequence[Any]:
     """One case. A branch that is not taken adds nothing to a derivative, even where it is undefined."""
     name, is_zero = equation.primitive.name, [type(case) is float and case == 0 for case in given]
     if name == "select_n" and type(given[0]) is bool:

@@ -44,23 +44,25 @@ class Choice(NamedTuple):
         return xp.where(places == moving, xp.minimum(self.k + strides, self.highest), self.k), places > moving
 
 
-class _Value(NamedTuple):
+class _Possible(NamedTuple):
     interval: Any  # None if it depends on x
     is_lost: Any = False  # it depends on a switch whose argument may be undefined
 
 
 def possible(switches: Held, times: Interval, p: Array, k: Array, free: Array) -> Choice:
     """The branches k, with each that is `free` replaced by the lowest that it may take at these times."""
-    arguments = [_Value(None), _Value(times), *(_Value(ia.exact(part)) for part in (p, k, free))]
-    value, k_found, highest = walk(switches.ranges, arguments, _rule, lambda c: _Value(constant(c)), is_whole)
+    arguments = [_Possible(None), _Possible(times), *(_Possible(ia.exact(part)) for part in (p, k, free))]
+    value, k_found, highest = walk(
+        switches.ranges, arguments, _rule, lambda c: _Possible(constant(c)), is_whole
+    )
     return Choice(k_found.interval.lo, highest.interval.lo, ~jnp.any(value.is_lost))
 
 
-def _rule(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
+def _rule(equation: JaxprEqn, operands: list[_Possible]) -> list[_Possible]:
     name, intervals = equation.primitive.name, [operand.interval for operand in operands]
     lost = _lost(equation, operands)
     if any(interval is None for interval in intervals):
-        return [_Value(None, lost)] * len(equation.outvars)
+        return [_Possible(None, lost)] * len(equation.outvars)
     if equation.primitive is BRANCH_RANGE:
         (u, other), branch_of = intervals, equation.params["branch_of"]
         ends = branch_of(u.lo, other.hi), branch_of(u.hi, other.lo)
@@ -68,7 +70,7 @@ def _rule(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
         if not other.is_exact:
             unknown = ~jnp.less_equal(*other)
             lost |= unknown if equation.params["entry_by_entry"] else jnp.any(unknown)
-        return [_Value(ia.exact(jnp.where(lost, np.nan, end)), lost) for end in ends]
+        return [_Possible(ia.exact(jnp.where(lost, np.nan, end)), lost) for end in ends]
     if not is_supported(name):
         found = _enclosed_call(equation, intervals)
     elif name in ("add", "sub", "mul") and equation.outvars[0].aval.dtype == np.float64:  # type: ignore[attr-defined]
@@ -77,7 +79,7 @@ def _rule(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
         ]
     else:
         found = enclosed_equation(equation, intervals)
-    return [_Value(interval, lost) for interval in found]
+    return [_Possible(interval, lost) for interval in found]
 
 
 def _enclosed_call(equation: JaxprEqn, operands: list[Interval]) -> list[Interval]:
@@ -93,7 +95,7 @@ def _enclosed_call(equation: JaxprEqn, operands: list[Interval]) -> list[Interva
     return enclosure(rewritten(call, varying=0))(*(operands[place] for place in real))
 
 
-def _lost(equation: JaxprEqn, operands: list[_Value]) -> Any:
+def _lost(equation: JaxprEqn, operands: list[_Possible]) -> Any:
     flags = [operand.is_lost for operand in operands]
     keeps_places = is_elementwise(equation) or equation.params.get("entry_by_entry")
     if all(flag is False for flag in flags):

@@ -45,7 +45,7 @@ class Node:
         return node
 
 
-class Term(NamedTuple):
+class Summand(NamedTuple):
     """weight * kind(part). A row is many terms, along a last axis of both."""
 
     weight: Any
@@ -58,7 +58,7 @@ class Sum(NamedTuple):
     """offset + the sum of the terms, where kind is "square" or "exp"."""
 
     kind: str
-    terms: list[Term]
+    terms: list[Summand]
     offset: Any = None  # None for no offset
     offset_signs: frozenset[int] = frozenset()
 
@@ -129,23 +129,23 @@ def _branches(node: Node, weight: Any, sign: int) -> list[tuple[Node, Any, int]]
     return None if b.varies else [(a, jnp.multiply(weight, b.value), sign * b.sign)]
 
 
-def _term(node: Node, kind: str) -> Term | None:
+def _term(node: Node, kind: str) -> Summand | None:
     """A square, an exponential, or a sum of them along axes."""
     if node.name == "reduce_sum" and (inner := as_sum(node.operands[0], kind)) and inner.offset is None:
         axes, shape = node.params["axes"], jnp.shape(node.operands[0].value)
 
-        def flat(value: Any, term: Term) -> Any:
+        def flat(value: Any, term: Summand) -> Any:
             width = term.part.shape[-1] if term.is_row else 1
             rows = jnp.broadcast_to(value if term.is_row else jnp.asarray(value)[..., None], (*shape, width))
             return jnp.moveaxis(rows, axes, range(-len(axes), 0)).reshape(*jnp.shape(node.value), -1)
 
         weights = jnp.concatenate([flat(term.weight, term) for term in inner.terms], -1)
         parts = jnp.concatenate([flat(term.part, term) for term in inner.terms], -1)
-        return Term(weights, parts, min(inner.signs) if len(inner.signs) == 1 else 0, is_row=True)
+        return Summand(weights, parts, min(inner.signs) if len(inner.signs) == 1 else 0, is_row=True)
     twice = len(node.operands) == 2 and node.operands[0] is node.operands[1]
     if kind == "square" and twice and node.name == "dot_general" and jnp.ndim(node.operands[0].value) == 1:
-        return None if jnp.ndim(node.value) else Term(1.0, node.operands[0].value, 1, is_row=True)
+        return None if jnp.ndim(node.value) else Summand(1.0, node.operands[0].value, 1, is_row=True)
     is_square = (node.name == "mul" and twice) or (node.name == "integer_pow" and node.params["y"] == 2)
     if node.name == kind or (kind == "square" and is_square):
-        return Term(1.0, node.operands[0].value, 1)
+        return Summand(1.0, node.operands[0].value, 1)
     return None

@@ -23,7 +23,7 @@ from sthybrid.hybrid.automaton import Automaton, Edge, Function, Mode
 from sthybrid.hybrid.engine.model.functions import scalar
 from sthybrid.loops.derivative_term import refuse_lost_difference
 from sthybrid.loops.loop import SampledLoop
-from sthybrid.loops.stored import Stored
+from sthybrid.loops.stored import HeldValue
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.layout import Layout
 from sthybrid.numerics.precision import EPS, TINY, Array, add
@@ -187,14 +187,14 @@ class Automata:
             last["held"] = {key: own.flat(x, t, p) for key, own in stored.items()}
         return {**named, **u, LAST: last}
 
-    def _stored(self, z: Any, t: Array, p: Any) -> dict[str, Stored]:
+    def _stored(self, z: Any, t: Array, p: Any) -> dict[str, HeldValue]:
         """The arguments of `held` that must be stored, found by calling each of the loop's functions once."""
         if "stored" not in self._traces:
             found, loop = self._traces.setdefault("stored", {}), self._loop
 
             def call(function: Function | None, z: Any, t: Array, p: Any) -> None:
                 def note(argument: Function) -> None:
-                    if own := Stored.of(self._ideal_scene, argument, self.state_of(z), t, p):
+                    if own := HeldValue.of(self._ideal_scene, argument, self.state_of(z), t, p):
                         found[own.key] = own
 
                 scene = replace(self._sampled_scene(z, t, p), stored=note)
@@ -258,7 +258,7 @@ class Automata:
         u = {name: value for name, value in z.items() if name not in named and name != LAST}
 
         def stored(function: Function) -> Any:
-            own = Stored.of(self._ideal_scene, function, x, t, p) if "held" in last else None
+            own = HeldValue.of(self._ideal_scene, function, x, t, p) if "held" in last else None
             return own.shaped(last["held"][own.key]) if own and own.key in last["held"] else None
 
         scene = Scene(x, t, lambda x: p["p"], None, lambda x, t: (last["x"], last["t"]), u, stored)

@@ -20,7 +20,7 @@ from sthybrid.numerics.tracing.switches import STEPS, may_switch
 from sthybrid.numerics.unstable import ClosedJaxpr, jaxpr_as_fun, needed_arguments
 
 
-class Stored(NamedTuple):
+class HeldValue(NamedTuple):
     key: str
     traced: ClosedJaxpr  # of the leaves of (x, t, p)
     result: Any  # its shapes and types
@@ -28,7 +28,7 @@ class Stored(NamedTuple):
     @classmethod
     def of(
         cls, scene: Callable[..., Scene], function: Callable[..., Any], x: Any, t: Any, p: Any
-    ) -> "Stored | None":
+    ) -> "HeldValue | None":
         """None if the function need not be stored, or cannot be since it also reads the present."""
         leaves, tree = jax.tree.flatten((x, t, p))
         first_parameter = len(jax.tree.leaves((x, t)))

@@ -14,7 +14,7 @@ from sthybrid.base.errors import ModelError, suggestion
 from sthybrid.base.settings import TABLES, Number, NumberOrEach, NumberOrFunction, Rule
 from sthybrid.formulas import arrays
 from sthybrid.formulas.arrays import Shape
-from sthybrid.formulas.formula import Formula, Step
+from sthybrid.formulas.formula import Formula, Instruction
 from sthybrid.formulas.parser import parse_formula
 from sthybrid.formulas.scope import Scope
 from sthybrid.formulas.tokens import DECIMAL_COMMA, FormulaError
@@ -62,8 +62,8 @@ def read_formula(
     formula = _formula(given, place, scope, level, condition)
     if shape is None or formula.shape == shape:
         return formula
-    if formula.steps[-1] == Step("constant", value=0.0):
-        return Formula(formula.text, (Step("constant", value=_filled(0.0, shape), shape=shape),))
+    if formula.steps[-1] == Instruction("constant", value=0.0):
+        return Formula(formula.text, (Instruction("constant", value=_filled(0.0, shape), shape=shape),))
     if math.prod(formula.shape) == 1 == math.prod(shape) and not condition:
         formula = formula.then("sum")
         for count in range(1, len(shape) + 1):
@@ -83,7 +83,7 @@ def _formula(given: Any, place: str, scope: Scope, level: str, condition: bool |
     if condition:
         if not isinstance(given, bool):
             raise refusal(place, f'Expected a condition in quotes, such as "x >= 0", not {described(given)}.')
-        return Formula(str(given).lower(), (Step("constant", value=given),))
+        return Formula(str(given).lower(), (Instruction("constant", value=given),))
     if isinstance(given, list) and given:
         return _array(given, place, scope, level)
     if isinstance(given, bool) or not isinstance(given, int | float):
@@ -91,12 +91,14 @@ def _formula(given: Any, place: str, scope: Scope, level: str, condition: bool |
         raise refusal(place, f"Expected a number or a formula in quotes, not {found}.")
     if not abs(given) <= sys.float_info.max:
         raise refusal(place, "Every number must be finite, and below the limit of 1.8e308.")
-    return Formula(repr(given), (Step("constant", value=float(given)),))
+    return Formula(repr(given), (Instruction("constant", value=float(given)),))
 
 
 def _array(given: list[Any], place: str, scope: Scope, level: str) -> Formula:
     if all(type(entry) in (int, float) and abs(entry) <= sys.float_info.max for entry in given):
-        return Formula(str(given), (Step("constant", value=tuple(map(float, given)), shape=(len(given),)),))
+        return Formula(
+            str(given), (Instruction("constant", value=tuple(map(float, given)), shape=(len(given),)),)
+        )
     parts = [_formula(entry, place, scope, level, False) for entry in given]
     try:
         shape = arrays.shape_of("stack", [part.shape for part in parts])
@@ -104,7 +106,7 @@ def _array(given: list[Any], place: str, scope: Scope, level: str) -> Formula:
         raise refusal(place, str(error)) from None
     steps = parts[0].then("stack", *parts[1:], shape=shape).steps
     if all(part.steps[-1].operation == "constant" for part in parts):
-        steps = (Step("constant", value=tuple(part.steps[-1].value for part in parts), shape=shape),)
+        steps = (Instruction("constant", value=tuple(part.steps[-1].value for part in parts), shape=shape),)
     return Formula(f"[{', '.join(part.text for part in parts)}]", steps)
 
 

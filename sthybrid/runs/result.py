@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sthybrid.core.claims import Claim, Curves, curves_of
+from sthybrid.core.claims import Claim, ClaimCurves, curves_of
 from sthybrid.hybrid.result import Result, Steps
 from sthybrid.loops.result import LoopResult, shown_arcs
 from sthybrid.runs import arrays as saved_arrays
@@ -242,7 +242,7 @@ def _with_curves(fields: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
     claims = list(fields["claims"])
     for number, claim in enumerate(claims):
         if (rows := arrays.get(f"claims.{number}")) is not None:
-            claims[number] = replace(claim, _curves=Curves([rows]))
+            claims[number] = replace(claim, _curves=ClaimCurves([rows]))
     return fields | {"claims": tuple(claims)}
 
 

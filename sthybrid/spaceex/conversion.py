@@ -15,9 +15,9 @@ from sthybrid.modelfiles.reading import parse
 from sthybrid.spaceex import toml
 from sthybrid.spaceex.files import Element, read_config, read_xml
 from sthybrid.spaceex.network import flattened
-from sthybrid.spaceex.product import Edge, Key, Mode, Product, expanded
+from sthybrid.spaceex.product import Key, Product, ProductEdge, ProductMode, expanded
 from sthybrid.spaceex.relations import Relation, Words, conjunction, names_in, substituted, text_of, value_of
-from sthybrid.spaceex.start import Choice, chosen_values, middle, read_initially
+from sthybrid.spaceex.start import Commented, chosen_values, middle, read_initially
 
 _MOST_MODES = 256
 _MOST_STARTS = 1000  # modes that are tried
@@ -49,7 +49,7 @@ class _Conversion:
         self.initially = read_initially(settings.get("initially"), network)
         started = [name for relation in self.initially.relations for name in relation.names]
         self.product = Product(network, {*network.constants, *started})
-        self.parameters = {name: Choice(text_of(value)) for name, value in network.constants.items()}
+        self.parameters = {name: Commented(text_of(value)) for name, value in network.constants.items()}
         self.known: dict[str, float] = {}
         self._evaluate_constants()
         unknown = [
@@ -64,8 +64,8 @@ class _Conversion:
         self.known |= {name: float(choice.value) for name, choice in self.given.items()}
         self.known |= {name: 0.0 for name in self.product.state if name not in self.known}
         self._evaluate_constants()
-        self._inputs: dict[tuple[str, Choice], str] = {}
-        self.exits: dict[Key, list[Edge]] = {}
+        self._inputs: dict[tuple[str, Commented], str] = {}
+        self.exits: dict[Key, list[ProductEdge]] = {}
         self.defined: dict[str, Words] = {}
         self.start, self.reason = self._start()
         self.exits = self._reachable()
@@ -91,10 +91,10 @@ class _Conversion:
                 self.place, "No variable has a flow or an assignment, so there is nothing to simulate."
             )
         state = {
-            name: self.given.get(name, Choice(0.0, "the configuration gives no start"))
+            name: self.given.get(name, Commented(0.0, "the configuration gives no start"))
             for name in self.product.state
         }
-        defined = {name: Choice(text_of(value)) for name, value in self.defined.items()}
+        defined = {name: Commented(text_of(value)) for name, value in self.defined.items()}
         notes = [f"Imported from the SpaceEx component {self.network.system}, in {' and '.join(sources)}."]
         notes.append(
             "SpaceEx describes a set of runs, and this file one of them. A comment marks each choice."
@@ -105,10 +105,10 @@ class _Conversion:
         notes += ["The start is taken from the first of several sets."] * self.initially.has_options
         run = {
             "t_end": self._t_end(),
-            "mode": Choice(names_of[self.start], self.reason),
-            "priority": Choice("flow", _PRIORITY),
+            "mode": Commented(names_of[self.start], self.reason),
+            "priority": Commented("flow", _PRIORITY),
         }
-        top = toml.table("", {"kind": Choice("automaton"), "name": Choice(name)}, notes)
+        top = toml.table("", {"kind": Commented("automaton"), "name": Commented(name)}, notes)
         tables = {"parameters": self._used_parameters(blocks, defined), "state": state, "define": defined}
         return "\n".join(
             [
@@ -126,9 +126,9 @@ class _Conversion:
         ).static_order():
             if not math.isnan(value := value_of(constants[name], self.known, self.place)):
                 self.known[name] = value
-                self.parameters |= {} if names_in(constants[name]) else {name: Choice(value)}
+                self.parameters |= {} if names_in(constants[name]) else {name: Commented(value)}
 
-    def _in_mode(self, mode: Mode) -> Callable[[Words], Words]:
+    def _in_mode(self, mode: ProductMode) -> Callable[[Words], Words]:
         """What replaces the outputs and the inputs of this mode in an expression."""
         outputs = {name: value for name, value in mode.outputs.items() if name not in self.defined}
         free = set(self.product.free) - mode.outputs.keys()
@@ -141,18 +141,18 @@ class _Conversion:
 
         return replaced
 
-    def _input(self, name: str, mode: Mode) -> str:
+    def _input(self, name: str, mode: ProductMode) -> str:
         """The parameter for an input. One that has another range in another mode gets a second."""
         if name in self.network.fixed and name not in mode.ranges:
             raise self._no_value(name)
-        unbounded = self.given.get(name, Choice(0.0, "nothing bounds it"))
+        unbounded = self.given.get(name, Commented(0.0, "nothing bounds it"))
         choice = middle(mode.ranges[name], self.known, self.place) if name in mode.ranges else unbounded
         if (name, choice) not in self._inputs:
             count = sum(own == name for own, _ in self._inputs) + any(
                 name in self.product.mode(key).outputs for key in self.exits
             )
             new = self._inputs[name, choice] = self.product.unused(f"{name}_{count + 1}") if count else name
-            self.parameters[new] = Choice(
+            self.parameters[new] = Commented(
                 choice.value, f"a free input, held constant: {choice.comment or 'as at the start'}"
             )
             self.known[new] = float(choice.value)
@@ -187,7 +187,7 @@ class _Conversion:
                 return key, "the configuration leaves this open: the first mode, which the run leaves at once"
         return keys[0], "the first mode. None admits the start, so choose another start"
 
-    def _all_hold(self, given: Any, mode: Mode) -> bool:
+    def _all_hold(self, given: Any, mode: ProductMode) -> bool:
         at = lambda words, place: value_of(self._in_mode(mode)(words), self.known, place)
         return all(
             any(self._all_hold(option, mode) for option in r.options)
@@ -196,8 +196,8 @@ class _Conversion:
             for r in given
         )
 
-    def _reachable(self) -> dict[Key, list[Edge]]:
-        exits: dict[Key, list[Edge]] = {}
+    def _reachable(self) -> dict[Key, list[ProductEdge]]:
+        exits: dict[Key, list[ProductEdge]] = {}
         waiting = [self.start]
         for key in waiting:
             if key not in exits:
@@ -209,7 +209,7 @@ class _Conversion:
                 waiting += [edge.target for edge in exits[key]]
         return dict(sorted(exits.items()))
 
-    def _entry(self, key: Key, edge: Edge) -> list[Relation]:
+    def _entry(self, key: Key, edge: ProductEdge) -> list[Relation]:
         """The guard, and the invariant of the target after the reset."""
         source, target = self.product.mode(key), self.product.mode(edge.target)
         reset = {name: self._in_mode(source)(value) for name, value in edge.reset.items()}
@@ -220,7 +220,7 @@ class _Conversion:
             r.mapped(after) for r in target.invariant
         ]
 
-    def _guard(self, key: Key, edge: Edge) -> str:
+    def _guard(self, key: Key, edge: ProductEdge) -> str:
         """Without what the invariant of the source says already, or what is true of plain numbers."""
         mode = self.product.mode(key)
         held = {str(relation.mapped(self._in_mode(mode))) for relation in mode.invariant}
@@ -233,7 +233,7 @@ class _Conversion:
     def _mode_blocks(self, key: Key, names: dict[Key, str]) -> list[toml.Block]:
         mode, header = self.product.mode(key), f"modes.{toml.key(names[key])}"
         if mode.is_frozen:
-            return [(f"[{header}]", {"invariant": Choice("false")}, [_FROZEN])]
+            return [(f"[{header}]", {"invariant": Commented("false")}, [_FROZEN])]
         own = self._in_mode(mode)
         conditions = [conjunction(relation.mapped(own) for relation in mode.invariant)] * bool(mode.invariant)
         urgent = [f"not ({self._guard(key, edge)})" for edge in self.exits[key] if edge.is_urgent]
@@ -247,21 +247,25 @@ class _Conversion:
         }
         if held := [name for name in self.product.state if name not in stated]:
             notes.append(f"These have no flow here, and are held constant: {', '.join(held)}.")
-        invariant = {"invariant": Choice(" and ".join(conditions + urgent))} if conditions or urgent else {}
-        flow = {name: Choice(text_of(own(rate))) for name, rate in mode.flow.items()}
+        invariant = (
+            {"invariant": Commented(" and ".join(conditions + urgent))} if conditions or urgent else {}
+        )
+        flow = {name: Commented(text_of(own(rate))) for name, rate in mode.flow.items()}
         return [(f"[{header}]", invariant, notes)] + [(f"[{header}.flow]", flow, [])] * bool(flow)
 
-    def _edge_blocks(self, key: Key, edge: Edge, names: dict[Key, str]) -> list[toml.Block]:
+    def _edge_blocks(self, key: Key, edge: ProductEdge, names: dict[Key, str]) -> list[toml.Block]:
         source, target, own = names[key], names[edge.target], self._in_mode(self.product.mode(key))
         entries = {"name": f"{edge.label}: {source} → {target}"} if edge.label else {}
         entries |= {"from": source, "to": target, "guard": self._guard(key, edge)}
         entries |= {f"reset.{name}": text_of(own(value)) for name, value in edge.reset.items()}
-        choices = {name: Choice(value) for name, value in entries.items()}
+        choices = {name: Commented(value) for name, value in entries.items()}
         if self.product.mode(edge.target).is_frozen and not self.exits[edge.target]:
-            choices["stop"] = Choice(True, "no time passes in the target, and no edge leaves it")
+            choices["stop"] = Commented(True, "no time passes in the target, and no edge leaves it")
         return [("[[edges]]", choices, [])]
 
-    def _used_parameters(self, blocks: list[toml.Block], defined: dict[str, Choice]) -> dict[str, Choice]:
+    def _used_parameters(
+        self, blocks: list[toml.Block], defined: dict[str, Commented]
+    ) -> dict[str, Commented]:
         formulas = [entries for _, entries, _ in blocks] + [defined]
         used = toml.words(
             choice
@@ -271,7 +275,7 @@ class _Conversion:
         )
         known = self.given | self.parameters
         known |= {
-            name: Choice(0.5, f"where {what} lies in its range, from 0 to 1")
+            name: Commented(0.5, f"where {what} lies in its range, from 0 to 1")
             for what, name in self.product.shares.items()
         }
         for name in reversed(self.network.constants):
@@ -282,10 +286,10 @@ class _Conversion:
             if name in used and name not in (*self.product.state, *self.defined)
         }
 
-    def _t_end(self) -> Choice:
+    def _t_end(self) -> Commented:
         with contextlib.suppress(KeyError, ValueError):
             if 0 < (horizon := float(self.settings["time-horizon"].text)) < math.inf:
-                return Choice(
+                return Commented(
                     horizon, "time-horizon, which in SpaceEx limits each flow and not the whole run"
                 )
-        return Choice(10.0, "the configuration gives no time-horizon")
+        return Commented(10.0, "the configuration gives no time-horizon")

@@ -80,7 +80,7 @@ def flattened(root: Element, system: Element | None) -> Network:
     name = system.text if system else list(components)[-1]
     if system and name not in components:
         raise refusal(system.place, f"The model has no component {name!r}. {suggestion(name, components)}")
-    walk = _Walk(components)
+    walk = _NetworkWalk(components)
     walk.enter(components[name], "", {}, (name,))
     network = Network(name, names=_plain_names(walk.paths))
     plain: dict[str, Words] = {path: (name,) for path, name in network.names.items()}
@@ -92,7 +92,7 @@ def flattened(root: Element, system: Element | None) -> Network:
     return network
 
 
-class _Walk:
+class _NetworkWalk:
     def __init__(self, components: dict[str, Element]) -> None:
         self._components, self._count = components, 0
         self.paths: list[str] = []

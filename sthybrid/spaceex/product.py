@@ -13,7 +13,7 @@ Key = tuple[int, ...]  # the number of each component's location
 _MOST_EDGES = 2000  # of one mode
 
 
-class Mode(NamedTuple):
+class ProductMode(NamedTuple):
     """In its formulas, inputs and outputs have not yet been replaced."""
 
     name: str
@@ -24,7 +24,7 @@ class Mode(NamedTuple):
     is_frozen: bool
 
 
-class Edge(NamedTuple):
+class ProductEdge(NamedTuple):
     target: Key
     label: str
     guard: list[Relation]
@@ -54,16 +54,16 @@ class Product:
         self.free = [
             name for name in network.names.values() if name not in moved and name not in self._constants
         ]
-        self._modes: dict[Key, Mode] = {}
+        self._modes: dict[Key, ProductMode] = {}
 
-    def mode(self, key: Key) -> Mode:
+    def mode(self, key: Key) -> ProductMode:
         if key not in self._modes:
             self._modes[key] = self._mode(
                 [i.locations[k] for i, k in zip(self.network.instances, key, strict=True)]
             )
         return self._modes[key]
 
-    def edges(self, key: Key) -> Iterator[Edge]:
+    def edges(self, key: Key) -> Iterator[ProductEdge]:
         """A transition with a label fires with one of every other component that has the label."""
         instances, count = self.network.instances, 0
         leaving = [[t for t in i.transitions if t.source == k] for i, k in zip(instances, key, strict=True)]
@@ -82,7 +82,7 @@ class Product:
                     )
                 chosen = dict(zip((number, *others), (transition, *partners), strict=True))
                 reset, conditions = self._values([r for t in chosen.values() for r in _primed(t)], "jump")
-                edge = Edge(
+                edge = ProductEdge(
                     tuple(chosen[k].target if k in chosen else own for k, own in enumerate(key)),
                     transition.label.rpartition(".")[2],
                     [*(relation for t in chosen.values() for relation in t.guard), *conditions],
@@ -92,7 +92,7 @@ class Product:
                 if edge.target != key or edge.reset:
                     yield edge
 
-    def _mode(self, locations: list[Location]) -> Mode:
+    def _mode(self, locations: list[Location]) -> ProductMode:
         several = [
             location.name
             for location, i in zip(locations, self.network.instances, strict=True)
@@ -136,7 +136,7 @@ class Product:
         ).static_order()
         is_frozen = any(location.is_frozen for location in locations)
         flow = {name: rate for name, rate in flow.items() if rate != ("0",) and not is_frozen}
-        return Mode(
+        return ProductMode(
             "-".join(several if len(set(several)) > 1 else several[:1]) or locations[0].name,
             flow,
             invariant,

@@ -13,7 +13,7 @@ from sthybrid.spaceex.relations import Relation, Words, names_in, relations, sub
 _MOST_COUPLED = 300  # variables, each of which costs two linear programs
 
 
-class Choice(NamedTuple):
+class Commented(NamedTuple):
     """A value for the model file, and why it has been chosen."""
 
     value: float | str
@@ -53,7 +53,7 @@ def _first_option(given: Any) -> Iterator[Relation]:
         yield from _first_option(relation.options[0]) if relation.options else [relation]
 
 
-def middle(bounds: list[tuple[str, Words]], known: Mapping[str, float], place: str) -> Choice:
+def middle(bounds: list[tuple[str, Words]], known: Mapping[str, float], place: str) -> Commented:
     """The midpoint of the values that satisfy each (sign, expression), or their one end."""
     ends = [(sign, value_of(words, known, place)) for sign, words in bounds]
     low = max((value for sign, value in ends if sign[0] != "<"), default=-math.inf)
@@ -63,18 +63,20 @@ def middle(bounds: list[tuple[str, Words]], known: Mapping[str, float], place: s
     return _between(low, high)
 
 
-def _between(low: float, high: float) -> Choice:
+def _between(low: float, high: float) -> Commented:
     if math.isinf(low) or math.isinf(high):
         end = next((end for end in (low, high) if math.isfinite(end)), None)
-        return Choice(end or 0.0, "nothing bounds it" if end is None else f"the end of [{low:g}, {high:g}]")
+        return Commented(
+            end or 0.0, "nothing bounds it" if end is None else f"the end of [{low:g}, {high:g}]"
+        )
     return (
-        Choice(float(f"{low / 2 + high / 2:.15g}"), f"the middle of [{low:.10g}, {high:.10g}]")
+        Commented(float(f"{low / 2 + high / 2:.15g}"), f"the middle of [{low:.10g}, {high:.10g}]")
         if low < high
-        else Choice(low)
+        else Commented(low)
     )
 
 
-def chosen_values(given: list[Relation], known: Mapping[str, float]) -> dict[str, Choice]:
+def chosen_values(given: list[Relation], known: Mapping[str, float]) -> dict[str, Commented]:
     """A value for each name that `given` constrains and `known` lacks: the middle of what is left for it."""
     bounds: dict[str, list[Relation]] = {}
     coupled = []
@@ -95,7 +97,7 @@ def chosen_values(given: list[Relation], known: Mapping[str, float]) -> dict[str
     return values | (_inside(coupled, names, {**known, **pinned}) if names else {})
 
 
-def _inside(given: list[Relation], names: list[str], known: Mapping[str, float]) -> dict[str, Choice]:
+def _inside(given: list[Relation], names: list[str], known: Mapping[str, float]) -> dict[str, Commented]:
     """A point of a polytope. Each variable in turn takes the middle of the range that is left for it."""
     import numpy as np
     from scipy.optimize import linprog
@@ -137,7 +139,7 @@ def _inside(given: list[Relation], names: list[str], known: Mapping[str, float])
         values[name] = (
             _between(*ends)
             if not math.isclose(*ends, rel_tol=1e-12)
-            else Choice(float(f"{ends[0]:.15g}"), "follows from the others")
+            else Commented(float(f"{ends[0]:.15g}"), "follows from the others")
         )
         ranges[k] = (values[name].value,) * 2
     return values

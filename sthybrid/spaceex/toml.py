@@ -5,14 +5,14 @@ import re
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 
-from sthybrid.spaceex.start import Choice
+from sthybrid.spaceex.start import Commented
 
-Block = tuple[str, dict[str, Choice], list[str]]  # the arguments of `table`
+Block = tuple[str, dict[str, Commented], list[str]]  # the arguments of `table`
 _WIDTH = 110
 _NAMES = ("name", "from", "to", "mode")  # their values are never broken into lines
 
 
-def table(header: str, entries: Mapping[str, Choice], notes: Sequence[str] = ()) -> str:
+def table(header: str, entries: Mapping[str, Commented], notes: Sequence[str] = ()) -> str:
     """The lines of one table, under its notes. A dot in the name of an entry makes a table within it."""
     lines = [line for note in notes for line in _comment(note)] + [header] * bool(header)
     for name, (value, comment) in entries.items():
@@ -37,7 +37,7 @@ def distinct(names: list[str]) -> list[str]:
     return found[1:]
 
 
-def words(choices: Iterable[Choice]) -> set[str]:
+def words(choices: Iterable[Commented]) -> set[str]:
     """All the names in these formulas."""
     return {word for choice in choices for word in re.findall(r"\b[^\W\d]\w*", str(choice.value))}
 

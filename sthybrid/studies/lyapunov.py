@@ -12,7 +12,7 @@ from sthybrid.base.errors import ModelError
 from sthybrid.base.settings import Number
 from sthybrid.core.arc import record_of
 from sthybrid.core.scenes import Scene, der, showing
-from sthybrid.hybrid.along import FINEST, Points, Probe, Seen, Steps
+from sthybrid.hybrid.along import FINEST, ArcSteps, Points, Probe, Seen
 from sthybrid.hybrid.automaton import Automaton, Function
 from sthybrid.hybrid.engine.model.functions import scalar
 from sthybrid.hybrid.result import Result, has_failed, state_text
@@ -149,7 +149,7 @@ def _check(
         jump = WorstPoint(
             float(changes[j]), float(tolerances[j]), float(record.times[j + 1]), j, state(arc.before[j])
         )
-    steps = Steps(record, result.sliding, instants=False)
+    steps = ArcSteps(record, result.sliding, instants=False)
     flow, is_flow_resolved = _worst_flow(steps, probe, state)
     step, is_step_resolved = _worst_step(steps, probe, rate, state)
     resolved = is_flow_resolved and is_step_resolved and not has_failed(result.status, automaton)
@@ -161,7 +161,7 @@ def _any_fails(*points: WorstPoint | None) -> bool:
     return any(point.change > point.tolerance for point in points if point is not None)
 
 
-def _worst_flow(steps: Steps, probe: Probe, state: Callable[..., Any]) -> tuple[WorstPoint | None, bool]:
+def _worst_flow(steps: ArcSteps, probe: Probe, state: Callable[..., Any]) -> tuple[WorstPoint | None, bool]:
     if not len(steps):
         return None, True
     maxima = probe.search(1, steps.points, len(steps))
@@ -174,7 +174,7 @@ def _worst_flow(steps: Steps, probe: Probe, state: Callable[..., Any]) -> tuple[
 
 
 def _worst_step(
-    steps: Steps, probe: Probe, rate: float, state: Callable[..., Any]
+    steps: ArcSteps, probe: Probe, rate: float, state: Callable[..., Any]
 ) -> tuple[WorstPoint | None, bool]:
     """No polynomial fits a step in V, so a search of V closes in on each, down to its finest panels."""
     if not len(steps):

@@ -16,7 +16,7 @@ from sthybrid.tracking.sampling.table import Samples
 from sthybrid.tracking.setup import Setup
 from sthybrid.tracking.verify.error import errors_at
 from sthybrid.tracking.verify.hessians import ACCURACY
-from sthybrid.tracking.verify.search import Points, search
+from sthybrid.tracking.verify.search import SearchPoints, search
 from sthybrid.tracking.verify.values import lyapunov_at
 
 _MOST_SAMPLES = 2**17
@@ -59,7 +59,7 @@ def _keeps(setup: Setup, count: int, settled: float) -> bool:
     )
     level = 1.0 if setup.trigger.radii else numbers.epsilon
 
-    def measure(points: Points | Samples) -> Any:
+    def measure(points: SearchPoints | Samples) -> Any:
         if setup.trigger.radii:
             error, rounding, _ = errors_at(objective, points.x, points.v, points.t, numbers.p, numbers.radii)
             return [error**2], [(2 * error + rounding) * rounding + ACCURACY * error**2]

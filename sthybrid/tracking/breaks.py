@@ -57,7 +57,7 @@ class Span(NamedTuple):
     change: Real  # the next break, if the span is blurred and floats find one in it or just beyond; else inf
 
 
-class _Search(NamedTuple):
+class _BreakSearch(NamedTuple):
     same: Real  # the span reaches this time
     other: Real  # it does not reach this one
     width: Real
@@ -124,7 +124,7 @@ class Breaks:
             same = jnp.array_equal(other.k, first.k, equal_nan=True)
             return undecided & (other.is_defined == first.is_defined) & (same | ~is_plain)
 
-        def once(search: _Search) -> _Search:
+        def once(search: _BreakSearch) -> _BreakSearch:
             end = jnp.minimum(
                 jnp.minimum(search.same + search.width, limit), search.same / 2 + search.other / 2
             )
@@ -133,7 +133,7 @@ class Breaks:
             tail = jnp.minimum(_next(end, -1.0), end - (end - start) * _TAIL * ~is_plain)
             arrives = is_alike(over(tail, end))
             passes = arrives & is_alike(over(jnp.where(is_plain, search.same, start), end))
-            return _Search(
+            return _BreakSearch(
                 jnp.where(passes, end, search.same),
                 jnp.where(arrives, search.other, end),
                 (end - search.same) * jnp.where(passes, 2.0, jnp.where(is_finest, 0.0, 0.5)),
@@ -142,7 +142,7 @@ class Breaks:
 
         going = lambda search: (search.same < limit) & (search.width > 0) & (search.rounds < _MOST_ROUNDS)
         width = jnp.where(is_plain, limit, _next(start)) - start
-        found = jax.lax.while_loop(going, once, _Search(_next(start), jnp.inf, width, 0))
+        found = jax.lax.while_loop(going, once, _BreakSearch(_next(start), jnp.inf, width, 0))
         scale = jnp.abs(start) + jnp.abs(limit)
         stalls = (found.rounds == _MOST_ROUNDS) & (found.same - start < _STALLED * scale)
         end = jnp.where(stalls, jnp.minimum(start + _GIVEN_UP * scale, limit), found.same)

@@ -26,7 +26,7 @@ _SHORTEST = 1e-12  # the share of a Newton step at which the line search gives u
 _FASTEST = 1e-4  # mu and each positive unknown keep at least this share of their value in one step
 
 
-class Conditions(NamedTuple):
+class Optimality(NamedTuple):
     """A problem, as functions of z."""
 
     gradient: Callable[[Array], Array]  # of the Lagrangian: its gradient in x, then e, then h
@@ -59,7 +59,7 @@ class Solution(NamedTuple):
     scales: Array  # a typical size of each entry of z
 
 
-def solve_conditions(problem: Conditions, x: Array, mu: Real = 0.0) -> Solution:
+def solve_conditions(problem: Optimality, x: Array, mu: Real = 0.0) -> Solution:
     """The optimum with the barrier 1/mu, or the true optimum, sought from x."""
     first, scales = _start(problem, x, mu)
     # At x* = 0 there may be no rounding, so an error this small in x is allowed as well.
@@ -86,7 +86,7 @@ def solve_conditions(problem: Conditions, x: Array, mu: Real = 0.0) -> Solution:
     return Solution(last._replace(z=jnp.where(is_found, last.z, jnp.nan)), scales)
 
 
-def response(problem: Conditions, at: Solution, slopes: Array, changes: Array) -> Array:
+def response(problem: Optimality, at: Solution, slopes: Array, changes: Array) -> Array:
     """The change of z that makes up for each column of `changes` to the gradient, to first order."""
     size, count = len(problem.units), problem.inequalities
     others = len(at.point.z) - count
@@ -100,7 +100,7 @@ def response(problem: Conditions, at: Solution, slopes: Array, changes: Array) -
     return -at.scales[:, None] * solve_pivoted(matrix * at.scales, weights * changes)
 
 
-def _start(problem: Conditions, x: Array, mu: Real) -> tuple[Iterate, Array]:
+def _start(problem: Optimality, x: Array, mu: Real) -> tuple[Iterate, Array]:
     """A well-centred point at x, whose rooms are about as large as the way that x has to go."""
     size, units = len(x), problem.units
     z = jnp.concatenate([x, np.zeros(problem.equalities + problem.inequalities)])
@@ -124,7 +124,7 @@ def _start(problem: Conditions, x: Array, mu: Real) -> tuple[Iterate, Array]:
 
 
 def _is_solved(
-    problem: Conditions, point: Iterate, gradient: Array, slopes: Array, noise: Array, mu: Real
+    problem: Optimality, point: Iterate, gradient: Array, slopes: Array, noise: Array, mu: Real
 ) -> Array:
     """Whether every condition holds to within rounding."""
     multipliers, normals = problem.split(point.z)[2], problem.split(slopes)[2]
@@ -142,7 +142,7 @@ def _misses(point: Iterate, gradient: Array, noise: Array) -> Array:
 
 
 def _advance(
-    problem: Conditions, at: Solution, gradient: Array, slopes: Array, noise: Array, mu: Real, wanted: Array
+    problem: Optimality, at: Solution, gradient: Array, slopes: Array, noise: Array, mu: Real, wanted: Array
 ) -> tuple[Iterate, Array]:
     """The next iterate, and the share of Newton's step that leads there."""
     (z, room), size = at.point, len(problem.units)
@@ -194,7 +194,7 @@ def _advance(
     return moved(step, share), share
 
 
-def _weights(problem: Conditions, point: Iterate, slopes: Array) -> Array:
+def _weights(problem: Optimality, point: Iterate, slopes: Array) -> Array:
     """Those that turn the square of each miss into the units of f."""
     hessian, rows, normals = problem.split(slopes)
     stiffness = problem.split(point.z)[2] / point.room

@@ -11,7 +11,7 @@ import numpy as np
 
 from sthybrid.numerics.precision import EPS, Array, Real
 from sthybrid.numerics.tracing.rounding import with_magnitude
-from sthybrid.tracking.interior import Conditions, response, solve_conditions
+from sthybrid.tracking.interior import Optimality, response, solve_conditions
 from sthybrid.tracking.objective import Objective
 
 
@@ -24,8 +24,8 @@ class Optimum(NamedTuple):
     blur: Array  # for each entry of x*, an estimate of its error
 
 
-def conditions_of(objective: Objective, t: Array, p: Array, units: Array) -> Conditions:
-    return Conditions(
+def conditions_of(objective: Objective, t: Array, p: Array, units: Array) -> Optimality:
+    return Optimality(
         gradient=lambda z: objective.defined_gradient(z, t, p),
         magnitude=lambda z: with_magnitude(objective.gradient)(z, t, p)[1],
         units=units,

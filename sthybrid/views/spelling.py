@@ -82,7 +82,7 @@ def _text(model: Automaton, function: Any, traced: Any, role: str) -> Text:
         for aval, names in zip(traced.in_avals, map(iter, (own.names, "t", parameters, (), ())), strict=False)
     ]
     with contextlib.suppress(Unfit), np.errstate(all="ignore"):
-        found = storage.numbers(_Reader(storage, packs=False).call(traced, given)[0]).ravel()
+        found = storage.numbers(_Speller(storage, packs=False).call(traced, given)[0]).ravel()
         texts = [_formula(number, name) for number in found]
         if role not in ("flow", "reset"):
             return texts[0] if len(texts) == 1 else name
@@ -173,7 +173,7 @@ class _Spelling(Scalars):
         return self._in_c("pow", a, 2)
 
 
-class _Reader(Flattener):
+class _Speller(Flattener):
     def call(self, traced: Any, arguments: Sequence[Any]) -> list[Any]:
         return walk(
             traced, arguments, self._rule, self._constant, lambda equation: name_of(equation) in _WHOLE

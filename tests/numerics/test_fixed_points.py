@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from sthybrid.numerics.fixed_points.linearisation import Sample
+from sthybrid.numerics.fixed_points.linearisation import MapSample
 from sthybrid.numerics.fixed_points.newton import NoFixedPointError, refinements
 
 
@@ -13,7 +13,7 @@ def noisy(function, jacobian, size, seed=0):
     def sample(point, tolerance):
         noise = 100 * tolerance * size
         image = function(point) + noise * random.uniform(-0.5, 0.5, len(point))
-        return Sample(point, image, jacobian(point), size, noise, 100 * tolerance)
+        return MapSample(point, image, jacobian(point), size, noise, 100 * tolerance)
 
     return sample
 

@@ -16,7 +16,7 @@ _MOST_WRITTEN_OUT = 32  # turns
 _SHORT = 1000  # equations in all the turns of a scan that is written out
 
 
-class Control:
+class ControlFlow:
     """Each public method is the primitive of its name. `call` writes the instructions of a jaxpr."""
 
     def __init__(self, storage: Storage, call: Callable[[Any, Sequence[Any]], list[Any]]) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from sthybrid.compiler.programs import moves, series
 from sthybrid.compiler.programs.assembly import REAL, TRUTH, TYPES, Assembler, Cell, Number, Unfit, Unknown
-from sthybrid.compiler.programs.control import Control
+from sthybrid.compiler.programs.control import ControlFlow
 from sthybrid.compiler.programs.storage import LARGE, Storage, Stored
 from sthybrid.numerics.tracing.jaxprs import MOVES, equations, walk
 from sthybrid.numerics.unstable import JaxprEqn, expansion, jaxprs_in_params
@@ -28,7 +28,7 @@ class Flattener:
     def __init__(self, storage: Storage, *, packs: bool = True) -> None:
         """If it `packs`, a product with a known matrix uses vector instructions and fused additions."""
         self._packs = packs
-        self._storage, self._of, self._control = storage, storage.of, Control(storage, self.call)
+        self._storage, self._of, self._control = storage, storage.of, ControlFlow(storage, self.call)
         self._equations = 0
 
     def call(self, traced: Any, arguments: Sequence[Any]) -> list[Any]:

@@ -12,7 +12,7 @@ from sthybrid.compiler.programs.flattening import Flattener, refuse_early
 from sthybrid.compiler.programs.storage import Storage, Stored
 
 
-class Place(NamedTuple):
+class Placement(NamedTuple):
     first: int
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -22,7 +22,7 @@ class Place(NamedTuple):
         return self.first + np.arange(math.prod(self.shape))
 
 
-def record_of(places: Sequence[Place], size: int) -> np.dtype:
+def record_of(places: Sequence[Placement], size: int) -> np.dtype:
     """A memory of this size as one NumPy record, which has a field for each place."""
     formats = [(REAL if place.dtype == REAL else WHOLE, place.shape) for place in places]
     names, offsets = list(map(str, range(len(places)))), [8 * place.first for place in places]
@@ -35,8 +35,8 @@ class Program(NamedTuple):
     length: int  # in instructions
     c_functions: tuple[str, ...]
     size: int  # of its memory, in entries of 8 bytes
-    arguments: Sequence[Place]
-    results: Sequence[Place]
+    arguments: Sequence[Placement]
+    results: Sequence[Placement]
     data: dict[int, np.ndarray]  # constant arrays, by the entry of the memory that must hold the address
 
 
@@ -62,7 +62,7 @@ def written(traced: Any, *, is_linked: bool = False) -> Program:
 def assembled(storage: Storage, arguments: Sequence[Stored], results: Sequence[Stored]) -> Program:
     """The program that has been written with this storage."""
     text, length = (assembler := storage.assembler).text()
-    places = lambda arrays: [Place(a.first, a.shape, a.dtype) for a in arrays]
+    places = lambda arrays: [Placement(a.first, a.shape, a.dtype) for a in arrays]
     c_functions = tuple(name for name in assembler.functions if "." not in name)
     digest = hashlib.sha256(text.encode()).hexdigest()
     layout = storage.size, places(arguments), places(results), storage.data

@@ -12,7 +12,7 @@ from sthybrid.hybrid.engine.events.sliding import MOST_SURFACES, MOST_TIED
 from sthybrid.hybrid.engine.model.strays import Stray, culprit
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.monitors.limits import Limit
-from sthybrid.hybrid.engine.monitors.stiffness import IMPLICIT_SOLVER, Stretch
+from sthybrid.hybrid.engine.monitors.stiffness import IMPLICIT_SOLVER, RecentWork
 from sthybrid.hybrid.engine.monitors.zeno import LONGEST_CASCADE
 from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.result import Status, state_text
@@ -129,7 +129,7 @@ def _zeno(automaton: Automaton, c: Carry, limit: Limit) -> str:
     return f"chattering. Jumps by {edges} repeat {count} without time passing, since {why}{slides}"
 
 
-def advice(status: Status, solver: Any, stretch: Stretch, is_stiff: bool) -> str:
+def advice(status: Status, solver: Any, stretch: RecentWork, is_stiff: bool) -> str:
     """What has made the steps of a run short, as a sentence to add to the reason for its end."""
     if is_stiff:
         return f". The flow is stiff: set solver to {IMPLICIT_SOLVER}"

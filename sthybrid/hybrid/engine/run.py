@@ -274,7 +274,7 @@ class _Run:
 
     def _review(self) -> None:
         """End a run that cannot reach t_end, and change the solver of one that has become stiff."""
-        c, stretch = self.carry, stiffness.Stretch.between(self._reviewed, self.carry)
+        c, stretch = self.carry, stiffness.RecentWork.between(self._reviewed, self.carry)
         if self._recording.bytes > _MOST_BYTES:
             self._give_up(Status.MAX_STEPS, endings.OUT_OF_MEMORY, stretch)
         elif self._steps_left() <= 0:
@@ -303,7 +303,7 @@ class _Run:
         )
         return bool(c.j == then.j and labouring and gained < _STALL_GAIN * (self._settings["t_end"] - t0))
 
-    def _give_up(self, status: Status, cause: str, stretch: stiffness.Stretch) -> None:
+    def _give_up(self, status: Status, cause: str, stretch: stiffness.RecentWork) -> None:
         is_stiff = (solver := self._solvers.solver) not in IMPLICIT_SOLVERS and stiffness.holds_back(
             self._system, self.carry, self._automaton._p, stretch
         )

@@ -90,7 +90,7 @@ class Solvers:
     def with_series(self, c: Carry) -> Carry:
         return self._changed(c, self._explicit)
 
-    def reviewed(self, c: Carry, stretch: stiffness.Stretch) -> Carry | None:
+    def reviewed(self, c: Carry, stretch: stiffness.RecentWork) -> Carry | None:
         """The carry for another solver, if the flow has become stiff or has ceased to be."""
         system, p = self._system, np.asarray(self._options.p)
         if self.is_implicit:

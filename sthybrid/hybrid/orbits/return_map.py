@@ -10,14 +10,14 @@ from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.laps import Lap, Laps, point_of
 from sthybrid.hybrid.engine.steps.tolerance import ERROR_GROWTH
 from sthybrid.hybrid.result import state_text
-from sthybrid.numerics.fixed_points.linearisation import Sample
+from sthybrid.numerics.fixed_points.linearisation import MapSample
 from sthybrid.numerics.precision import BAND, CLEAR, EPS, ROOT_EPS
 
 _MOST_LAPS = 60  # before one ends in the mode in which it began
 
 
 @dataclass(frozen=True, eq=False)
-class Return(Sample):
+class Return(MapSample):
     lap: Lap
 
 

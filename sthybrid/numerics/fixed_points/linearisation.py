@@ -13,7 +13,7 @@ _ROUNDING = 512 * EPS  # the relative error that rounding alone leaves in the ma
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class MapSample:
     """A map at one point. A subclass can carry whatever else came of evaluating it."""
 
     point: np.ndarray
@@ -43,7 +43,7 @@ class Sample:
         return np.where(self.is_reset | self.is_exact, self.image, self.point + step)
 
 
-S = TypeVar("S", bound=Sample)
+S = TypeVar("S", bound=MapSample)
 Map: TypeAlias = Callable[[np.ndarray, float], S | None]  # of a point and a tolerance; None where undefined
 
 

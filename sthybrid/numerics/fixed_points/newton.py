@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from sthybrid.numerics.fixed_points.bound import FixedPoint, bounded
-from sthybrid.numerics.fixed_points.linearisation import Linearisation, Map, S, Sample
+from sthybrid.numerics.fixed_points.linearisation import Linearisation, Map, MapSample, S
 
 _MOST_STEPS = 60
 _HALVINGS = 6  # of one step
@@ -16,7 +16,7 @@ _STRIDE = 0.25  # the longest step of `approach`, as a share of each variable's 
 class NoFixedPointError(Exception):
     """The search has failed. `last` is where it ended, or None if it could not begin."""
 
-    def __init__(self, last: Sample | None) -> None:
+    def __init__(self, last: MapSample | None) -> None:
         super().__init__()
         self.last = last
 

@@ -20,7 +20,7 @@ from sthybrid.numerics.tracing.terms import ZERO, Lead, Origins, Term, constant
 _ONE = constant(1.0)
 
 
-class Outcome(NamedTuple):
+class Standing(NamedTuple):
     """What contests say of the entries of a difference."""
 
     signs: Array
@@ -35,7 +35,7 @@ def gap(left: Array, right: Array) -> Array:
     return jnp.where(is_far, jnp.where(left < right, -1.0, 1.0), left - right)
 
 
-def outcome(a: Term, b: Term) -> Outcome | None:
+def outcome(a: Term, b: Term) -> Standing | None:
     """The signs of a - b, or None if no entry of it compares a maximum with one of its candidates."""
     for first, second, order in ((a, b, 1.0), (b, a, -1.0)):
         if first.difference and second.name == ZERO.name and (found := outcome(*first.difference)):
@@ -54,8 +54,8 @@ def outcome(a: Term, b: Term) -> Outcome | None:
             signs, are_valid = jnp.asarray(lead.signs()), lead.candidates().are_valid
             is_here = (places >= 0) & a.entries.are_valid & b.entries.are_valid
             is_here &= _taken(are_valid & np.ones(signs.shape, bool), places)
-            old = found or Outcome(np.zeros(shape), np.zeros(shape, bool))
-            found = Outcome(
+            old = found or Standing(np.zeros(shape), np.zeros(shape, bool))
+            found = Standing(
                 jnp.where(is_here, sign * order * _taken(signs, places), old.signs), old.is_decided | is_here
             )
     return found

@@ -43,7 +43,7 @@ class _Won(NamedTuple):
     axes: tuple[int, ...] = ()
 
 
-class _Value(NamedTuple):
+class _Tagged(NamedTuple):
     array: Array
     ends: _Ends | None = None  # if it is sorted
     won: _Won | None = None
@@ -60,7 +60,7 @@ def with_extremes(traced: ClosedJaxpr) -> ClosedJaxpr:
     rule = _Rule()
 
     def function(*arguments: Array) -> list[Array]:
-        return [own.array for own in walk(traced, [*map(_Value, arguments)], rule, _Value, is_whole)]
+        return [own.array for own in walk(traced, [*map(_Tagged, arguments)], rule, _Tagged, is_whole)]
 
     rewritten = jax.make_jaxpr(function)(*traced.in_avals)
     return without_unused(rewritten) if rule.has_rewritten else traced
@@ -69,17 +69,17 @@ def with_extremes(traced: ClosedJaxpr) -> ClosedJaxpr:
 class _Rule:
     has_rewritten = False
 
-    def __call__(self, equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
+    def __call__(self, equation: JaxprEqn, operands: list[_Tagged]) -> list[_Tagged]:
         if (found := _rewritten(equation, operands)) is None:
             return _noted(equation, operands)
         self.has_rewritten = True
         return found
 
 
-def _rewritten(equation: JaxprEqn, operands: list[_Value]) -> list[_Value] | None:
+def _rewritten(equation: JaxprEqn, operands: list[_Tagged]) -> list[_Tagged] | None:
     name, params = equation.primitive.name, equation.params
     if name == "slice" and (end := _end(operands[0], params)) is not None:
-        return [_Value(end)]
+        return [_Tagged(end)]
     if not (operands and is_real(operands[0].array)):
         return None
     if name == "top_k":
@@ -93,38 +93,38 @@ def _rewritten(equation: JaxprEqn, operands: list[_Value]) -> list[_Value] | Non
     return None
 
 
-def _noted(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
+def _noted(equation: JaxprEqn, operands: list[_Tagged]) -> list[_Tagged]:
     """The results as they are, with what later equations need to know of them."""
     name, params = equation.primitive.name, equation.params
     arrays = [operand.array for operand in operands]
     results = apply(equation, arrays)
     if name == "sort" and params["num_keys"] == 1 and is_real(arrays[0]):
         ends = [_of_sort(arrays[0], carried, params["dimension"]) for carried in arrays]
-        return list(map(_Value, results, ends))
+        return list(map(_Tagged, results, ends))
     if name == "rev":
-        return [_Value(results[0], _reversed(operands[0].ends, params["dimensions"]))]
+        return [_Tagged(results[0], _reversed(operands[0].ends, params["dimensions"]))]
     if name == "neg":
-        return [_Value(results[0], _negated(operands[0].ends))]
+        return [_Tagged(results[0], _negated(operands[0].ends))]
     if name in ("argmax", "argmin"):
-        return [_Value(results[0], place_of=_Won(_WAYS[name], arrays, params["axes"]))]
+        return [_Tagged(results[0], place_of=_Won(_WAYS[name], arrays, params["axes"]))]
     if name in _WAYS:
         way = _WAYS[name]
         if "axes" in params:
-            return [_Value(results[0], won=_Won(way, arrays, params["axes"]))]
+            return [_Tagged(results[0], won=_Won(way, arrays, params["axes"]))]
         candidates = [own for operand in operands for own in _candidates(way, operand)]
-        return [_Value(results[0], won=_Won(way, candidates))]
+        return [_Tagged(results[0], won=_Won(way, candidates))]
     if name == "select_n" and len(operands) == 3 and operands[0].is_never:
         return [operands[1]]
     if name == "lt" and operands[0].place_of and _is_zero(arrays[1]):  # as in every indexing
-        return [_Value(results[0], is_never=True)]
-    return list(map(_Value, results))
+        return [_Tagged(results[0], is_never=True)]
+    return list(map(_Tagged, results))
 
 
 def _is_zero(value: Array) -> bool:
     return not is_traced(value) and not np.any(value)
 
 
-def _candidates(way: int, value: _Value) -> list[Array]:
+def _candidates(way: int, value: _Tagged) -> list[Array]:
     """The arrays of which this is the extreme, entry by entry."""
     if value.won is None or value.won.way != way:
         return [value.array]
@@ -137,43 +137,43 @@ def _candidates(way: int, value: _Value) -> list[Array]:
     return list(rows) if len(rows) <= _LONGEST_LINE else [value.array]
 
 
-def _in_one_line(way: int, operands: list[_Value]) -> list[_Value] | None:
+def _in_one_line(way: int, operands: list[_Tagged]) -> list[_Tagged] | None:
     """The winners of two contests meet by letting the candidates of the second join the first."""
     if not all(operand.won and operand.won.way == way for operand in operands):
         return None
     first, second = (_candidates(way, operand) for operand in operands)
     winner = functools.reduce(jnp.maximum if way > 0 else jnp.minimum, second, operands[0].array)
-    return [_Value(winner, won=_Won(way, first + second))]
+    return [_Tagged(winner, won=_Won(way, first + second))]
 
 
-def _over_all_axes(way: int, first: _Won | None, axes: tuple[int, ...]) -> list[_Value] | None:
+def _over_all_axes(way: int, first: _Won | None, axes: tuple[int, ...]) -> list[_Tagged] | None:
     if first is None or first.way != way or not first.axes:
         return None
     (whole,) = first.candidates
     kept = [axis for axis in range(whole.ndim) if axis not in first.axes]
     both = tuple(sorted([*first.axes, *(kept[axis] for axis in axes)]))
-    return [_Value((jnp.max if way > 0 else jnp.min)(whole, both), won=_Won(way, [whole], both))]
+    return [_Tagged((jnp.max if way > 0 else jnp.min)(whole, both), won=_Won(way, [whole], both))]
 
 
-def _at_place(vector: Array, place_of: _Won | None) -> list[_Value] | None:
+def _at_place(vector: Array, place_of: _Won | None) -> list[_Tagged] | None:
     if place_of is None or place_of.candidates[0] is not vector:
         return None
-    return [_Value((jnp.max if place_of.way > 0 else jnp.min)(vector, keepdims=True))]
+    return [_Tagged((jnp.max if place_of.way > 0 else jnp.min)(vector, keepdims=True))]
 
 
-def _top(keys: Array, count: int, axis: int) -> list[_Value]:
+def _top(keys: Array, count: int, axis: int) -> list[_Tagged]:
     """As the beginning of a sort, whose switches are located if it is short."""
     largest = jnp.max(keys, axis, keepdims=True)
     place = jnp.argmax(keys, axis, keepdims=True).astype(np.int32)
     if count == 1:
-        return [_Value(largest), _Value(place)]
+        return [_Tagged(largest), _Tagged(place)]
     places = lax.broadcasted_iota(np.int32, keys.shape, axis)
     rising, order = (
         lax.slice_in_dim(own, 0, count, axis=axis) for own in lax.sort((jnp.negative(keys), places), axis)
     )
     return [
-        _Value(-rising, _Ends(axis, lambda: largest, None)),
-        _Value(order, _Ends(axis, lambda: place, None)),
+        _Tagged(-rising, _Ends(axis, lambda: largest, None)),
+        _Tagged(order, _Ends(axis, lambda: place, None)),
     ]
 
 
@@ -201,7 +201,7 @@ def _reversed(ends: _Ends | None, axes: tuple[int, ...]) -> _Ends | None:
     return _Ends(ends.axis, ends.last, ends.first)
 
 
-def _end(whole: _Value, params: dict[str, tuple[int, ...]]) -> Array | None:
+def _end(whole: _Tagged, params: dict[str, tuple[int, ...]]) -> Array | None:
     """The slice with these parameters, if it lies in one of the ends of a sort."""
     if whole.ends is None:
         return None

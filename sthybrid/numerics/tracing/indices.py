@@ -96,11 +96,11 @@ def where_lost(traced: ClosedJaxpr) -> ClosedJaxpr | None:
     return lost if is_lost else None
 
 
-def _results(traced: ClosedJaxpr, arguments: Sequence[Array]) -> list["_Value"]:
-    return _call(traced, [_Value(argument, is_computed=True) for argument in arguments])
+def _results(traced: ClosedJaxpr, arguments: Sequence[Array]) -> list["_Checked"]:
+    return _call(traced, [_Checked(argument, is_computed=True) for argument in arguments])
 
 
-class _Value(NamedTuple):
+class _Checked(NamedTuple):
     array: Array
     is_computed: bool = False  # it depends on the arguments
     lost: Array | None = None  # the entries that depend on an index outside its array
@@ -128,11 +128,11 @@ def _is_trusted(equation: JaxprEqn) -> bool:
     return is_whole(equation) or name_of(equation) != equation.primitive.name
 
 
-def _call(traced: Any, arguments: Sequence[_Value]) -> list[_Value]:
-    return walk(traced, arguments, _rule, _Value, _is_trusted)
+def _call(traced: Any, arguments: Sequence[_Checked]) -> list[_Checked]:
+    return walk(traced, arguments, _rule, _Checked, _is_trusted)
 
 
-def _rule(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
+def _rule(equation: JaxprEqn, operands: list[_Checked]) -> list[_Checked]:
     if equation.primitive.name in _CONTROL and _needs_entering(equation, operands):
         return _CONTROL[equation.primitive.name](equation, operands)
     arrays = [operand.array for operand in operands]
@@ -145,12 +145,14 @@ def _rule(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
         strays = _strays(equation, arrays)
         masks = [strays if masks[0] is None else strays | masks[0]]
     return [
-        _Value(result, any(are_computed), None if mask is None else jnp.broadcast_to(mask, jnp.shape(result)))
+        _Checked(
+            result, any(are_computed), None if mask is None else jnp.broadcast_to(mask, jnp.shape(result))
+        )
         for result, mask in zip(results, masks, strict=True)
     ]
 
 
-def _needs_entering(equation: JaxprEqn, operands: list[_Value]) -> bool:
+def _needs_entering(equation: JaxprEqn, operands: list[_Checked]) -> bool:
     """Inside a loop or a branch, every operand counts as computed."""
     is_given_lost = any(operand.lost is not None for operand in operands)
     return is_given_lost or any(map(_has_computed_index, jaxprs_in_params(equation.params)))
@@ -159,15 +161,15 @@ def _needs_entering(equation: JaxprEqn, operands: list[_Value]) -> bool:
 _Pair = tuple[Array, Array]  # an array and its lost entries, as a loop can carry them
 
 
-def _paired(values: Sequence[_Value]) -> list[_Pair]:
+def _paired(values: Sequence[_Checked]) -> list[_Pair]:
     return [(value.array, value.mask) for value in values]
 
 
-def _unpaired(pairs: Sequence[_Pair], all_lost: Array | bool = False) -> list[_Value]:
-    return [_Value(array, True, mask | all_lost) for array, mask in pairs]
+def _unpaired(pairs: Sequence[_Pair], all_lost: Array | bool = False) -> list[_Checked]:
+    return [_Checked(array, True, mask | all_lost) for array, mask in pairs]
 
 
-def _scan(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
+def _scan(equation: JaxprEqn, operands: list[_Checked]) -> list[_Checked]:
     params = equation.params
     constants, carried = scan_counts(params)
 
@@ -180,12 +182,12 @@ def _scan(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
     return _unpaired(last + rows)
 
 
-def _while(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
+def _while(equation: JaxprEqn, operands: list[_Checked]) -> list[_Checked]:
     """If the test that ends the loop was ever lost, so is every result."""
     params, first = equation.params, equation.params["cond_nconsts"]
     constants = first + params["body_nconsts"]
 
-    def test(state: list[_Pair]) -> _Value:
+    def test(state: list[_Pair]) -> _Checked:
         return _call(params["cond_jaxpr"], [*operands[:first], *_unpaired(state)])[0]
 
     def turn(before: tuple[list[_Pair], Array]) -> tuple[list[_Pair], Array]:
@@ -196,7 +198,7 @@ def _while(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
     return _unpaired(*lax.while_loop(lambda now: test(now[0]).array, turn, (start, test(start).mask)))
 
 
-def _cond(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
+def _cond(equation: JaxprEqn, operands: list[_Checked]) -> list[_Checked]:
     index, *given = operands
     branches = [lambda own=own: _paired(_call(own, given)) for own in equation.params["branches"]]
     return _unpaired(lax.switch(index.array, branches), index.mask)
@@ -205,7 +207,7 @@ def _cond(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
 _CONTROL = {"scan": _scan, "while": _while, "cond": _cond}
 
 
-def _inherited(equation: JaxprEqn, operands: list[_Value]) -> Sequence[Any]:
+def _inherited(equation: JaxprEqn, operands: list[_Checked]) -> Sequence[Any]:
     """For each result, the entries that depend on lost ones. One that a condition leaves out does no harm."""
     name, masks = equation.primitive.name, [operand.mask for operand in operands]
     if called(equation) is not None and not is_whole(equation):

@@ -7,7 +7,7 @@ import numpy as np
 
 from sthybrid.numerics.precision import EPS
 from sthybrid.tracking.objective import Objective
-from sthybrid.tracking.proofs.pieces import Arc, Cases, Pieces
+from sthybrid.tracking.proofs.pieces import BranchCases, ExactPath, Subintervals
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.sampling.table import Samples
 from sthybrid.tracking.setup import trigger_of
@@ -46,7 +46,7 @@ class Proof:
     def __init__(self, result: TrackingResult, table: Samples, objective: Objective) -> None:
         self.table, self.settings = table, result.model.settings
         self.trigger, p = trigger_of(result.model), parameters_of(Objective.of(result.model), result.model)
-        self.arc = Arc(objective, p, table, result.t, self.settings["alpha"])
+        self.arc = ExactPath(objective, p, table, result.t, self.settings["alpha"])
         self.limit = max(_PIECES_EACH, _PIECES_IN_ALL // len(table) // table.x.shape[1])
         self.left_out = 0.0
         self.refuted, self.abandoned, self.blurred = np.zeros((3, len(table)), bool)
@@ -60,15 +60,15 @@ class Proof:
                 rows = np.arange(start, min(start + _AT_ONCE, len(self.table)))
                 self._halve(self._first_pieces(rows))
 
-    def _first_pieces(self, rows: np.ndarray) -> Pieces:
+    def _first_pieces(self, rows: np.ndarray) -> Subintervals:
         """Those that cover the claim on these consecutive intervals."""
         raise NotImplementedError
 
-    def _proved(self, pieces: Pieces, cases: Cases) -> np.ndarray:
+    def _proved(self, pieces: Subintervals, cases: BranchCases) -> np.ndarray:
         """For each case, whether the claim holds on its piece. It calls `_refute` with what it meets."""
         raise NotImplementedError
 
-    def _halve(self, pieces: Pieces) -> None:
+    def _halve(self, pieces: Subintervals) -> None:
         np.subtract.at(self.spent, pieces.k, (pieces.start > 0) * _PIECES_A_CUT)
         while len(pieces.k):
             np.add.at(self.spent, pieces.k, 1)
@@ -84,7 +84,7 @@ class Proof:
             self.abandoned[pieces.k[hopeless]] = True
             pieces = self.arc.halved(pieces.only(~hopeless))
 
-    def _least(self, pieces: Pieces, cases: Cases, lows: np.ndarray) -> np.ndarray:
+    def _least(self, pieces: Subintervals, cases: BranchCases, lows: np.ndarray) -> np.ndarray:
         """For each piece, the lower bound that holds on all its branches, from one for each case."""
         least = np.where(cases.is_complete & ~self.arc.may_leave_out(pieces, cases), np.inf, 0.0)
         np.minimum.at(least, cases.owner, lows)

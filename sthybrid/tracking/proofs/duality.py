@@ -68,7 +68,7 @@ class _Feasible(NamedTuple):
     room: Array  # a bound on -h(y)
 
 
-class _Trial(NamedTuple):
+class _DualTrial(NamedTuple):
     axes: Array  # as columns
     box: Array  # half its width, in each variable
     left: Array  # how many more trials may follow
@@ -109,7 +109,7 @@ def _dual_tube(
     closing = ia.subtract(ia.exact(v), ia.exact(pace))
     aheads = [a.map(lambda end: end[:size]) for a in control_points(ahead, closing, None, width)]
 
-    def once(trial: _Trial) -> _Trial:
+    def once(trial: _DualTrial) -> _DualTrial:
         found = tangent.enclosed(trial.axes, trial.box)
         on_edge = _feasible_point(objective, found, at, trial.axes, is_held, jnp.zeros(size))
 
@@ -152,11 +152,11 @@ def _dual_tube(
         if drift.objective.has_kinks:
             axes = jnp.where(turns, axes @ _along_kinks(matrix), axes)
         box = jnp.where(grows, 2 * needed, trial.box)
-        return _Trial(axes, box, (trial.left - 1) * (grows | turns), trial.is_turned | turns, proved)
+        return _DualTrial(axes, box, (trial.left - 1) * (grows | turns), trial.is_turned | turns, proved)
 
     trials = jnp.where(wanted & _keeps_slack(objective, drift, sample, p, piece, width), _MOST_TRIALS, 0)
     nothing = Tube(jnp.inf, Interval(jnp.zeros(()), jnp.inf), jnp.zeros(()), jnp.zeros(()))
-    first = _Trial(axes, jnp.zeros(size), trials, jnp.asarray(False), nothing)
+    first = _DualTrial(axes, jnp.zeros(size), trials, jnp.asarray(False), nothing)
     return jax.lax.while_loop(lambda trial: trial.left > 0, once, first).tube
 
 

@@ -12,7 +12,7 @@ from sthybrid.tracking.offset import offset
 from sthybrid.tracking.problem import radii_of
 from sthybrid.tracking.proofs.bisection import MOST_SLACK, Proof, Witness
 from sthybrid.tracking.proofs.duality import error_tube
-from sthybrid.tracking.proofs.pieces import Cases, Pieces
+from sthybrid.tracking.proofs.pieces import BranchCases, Subintervals
 from sthybrid.tracking.proofs.tube import most_pieces
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.sampling.table import Samples
@@ -35,11 +35,11 @@ class ErrorProof(Proof):
             ceiling = np.full(len(table), np.inf)
         self.bounds = np.where(where_inside(holds, np.isin(table.t, result.restart_times)), 1.0, ceiling)
 
-    def _first_pieces(self, rows: np.ndarray) -> Pieces:
+    def _first_pieces(self, rows: np.ndarray) -> Subintervals:
         pieces = self.arc.pieces(rows)
         return pieces.only(self.bounds[pieces.k] < np.inf)
 
-    def _proved(self, pieces: Pieces, cases: Cases) -> np.ndarray:
+    def _proved(self, pieces: Subintervals, cases: BranchCases) -> np.ndarray:
         k, own = pieces.k, pieces.only(cases.owner)
         highest, lowest, rounding = self._tubes(own, cases.branch)
         slack = np.where(
@@ -59,7 +59,7 @@ class ErrorProof(Proof):
         self._refute(k, least > bound, least - bound, witness)
         return proved
 
-    def _tubes(self, pieces: Pieces, branch: np.ndarray) -> list[np.ndarray]:
+    def _tubes(self, pieces: Subintervals, branch: np.ndarray) -> list[np.ndarray]:
         held, table = self.arc.held, self.table
 
         def over(

@@ -16,7 +16,7 @@ from sthybrid.numerics.polynomials import nodes, to_bernstein
 from sthybrid.numerics.precision import EPS
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.proofs.bisection import MOST_SLACK, Proof, Witness
-from sthybrid.tracking.proofs.pieces import Cases, Pieces
+from sthybrid.tracking.proofs.pieces import BranchCases, Subintervals
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.sampling.table import Samples, envelope_of
 from sthybrid.tracking.setup import epsilon_of
@@ -32,8 +32,8 @@ class LyapunovProof(Proof):
         super().__init__(result, table, Objective.of(result.model))
         self.epsilon = epsilon_of(result.model, result.constants)
 
-    def _first_pieces(self, rows: np.ndarray) -> Pieces:
-        pieces, ends = self.arc.pieces(rows), Pieces(rows, *[self.arc.lengths[rows]] * 2)
+    def _first_pieces(self, rows: np.ndarray) -> Subintervals:
+        pieces, ends = self.arc.pieces(rows), Subintervals(rows, *[self.arc.lengths[rows]] * 2)
         self.slack[rows] = self._slack(rows)
         self._at_start(ends, self.arc.cases(ends))
         most = MOST_SLACK * np.maximum(self._scale(rows), self.epsilon)
@@ -59,7 +59,7 @@ class LyapunovProof(Proof):
         """The bound rests on |g(0)| and g'(0) = -alpha g(0), which the run knew only to rounding."""
         step = self.table.step[k]
         at_start, at_end = (
-            self.arc.enclosed(Pieces(k, tau, tau), self.arc.likely_branch(k, tau), tau)
+            self.arc.enclosed(Subintervals(k, tau, tau), self.arc.likely_branch(k, tau), tau)
             for tau in (0 * step, step)
         )
         tilt = np.where(self.table.ceiling[k] > 0, 0.0, _radius(at_start[1]))  # a ceiling needs no g'(0)
@@ -69,7 +69,7 @@ class LyapunovProof(Proof):
         error, scale = 8 * error, self._scale(k)
         return error * (np.sqrt(2 * scale) + error / 2) + 8 * _ROUNDING * scale
 
-    def _at_start(self, pieces: Pieces, cases: Cases) -> list[Interval]:
+    def _at_start(self, pieces: Subintervals, cases: BranchCases) -> list[Interval]:
         """Look for a violation at the start of each piece, on all its branches, and return the enclosures."""
         k, tau, _ = pieces
         at_start = self.arc.enclosed(pieces.only(cases.owner), cases.branch, tau[cases.owner])
@@ -82,7 +82,7 @@ class LyapunovProof(Proof):
         )
         return at_start
 
-    def _proved(self, pieces: Pieces, cases: Cases) -> np.ndarray:
+    def _proved(self, pieces: Subintervals, cases: BranchCases) -> np.ndarray:
         at_start, pieces = self._at_start(pieces, cases), pieces.only(cases.owner)
         g, _, bend = self.arc.enclosed(pieces, cases.branch, pieces.end)
         u = nodes(_NODES)[:, None] * (pieces.end - pieces.start)

@@ -20,21 +20,21 @@ from sthybrid.tracking.sampling.table import Samples
 from sthybrid.tracking.verify.values import at_points
 
 
-class Pieces(NamedTuple):
+class Subintervals(NamedTuple):
     """Parts start <= tau <= end of the intervals k."""
 
     k: np.ndarray
     start: np.ndarray
     end: np.ndarray
 
-    def only(self, chosen: np.ndarray) -> "Pieces":
-        return Pieces(*(column[chosen] for column in self))
+    def only(self, chosen: np.ndarray) -> "Subintervals":
+        return Subintervals(*(column[chosen] for column in self))
 
-    def cut(self, at: np.ndarray) -> "Pieces":
-        return Pieces(np.tile(self.k, 2), np.append(self.start, at), np.append(at, self.end))
+    def cut(self, at: np.ndarray) -> "Subintervals":
+        return Subintervals(np.tile(self.k, 2), np.append(self.start, at), np.append(at, self.end))
 
 
-class Cases(NamedTuple):
+class BranchCases(NamedTuple):
     """One row for each branch that the objective may take on each of some pieces."""
 
     owner: np.ndarray  # the number of the piece
@@ -46,7 +46,7 @@ class Cases(NamedTuple):
         return self.is_complete & (np.bincount(self.owner, ~holds, len(self.is_complete)) == 0)
 
 
-class Arc:
+class ExactPath:
     """The sampled arc of a run that ends at `t_end`, for enclosures along it."""
 
     def __init__(
@@ -60,7 +60,7 @@ class Arc:
         self._span_ends, self._is_plain = np.zeros(0), np.ones(1, bool)  # for the intervals in hand
         self._has_break[[0, -1]] = objective.breaks is not None  # the other side of these is not known
 
-    def pieces(self, rows: np.ndarray) -> Pieces:
+    def pieces(self, rows: np.ndarray) -> Subintervals:
         """These consecutive intervals, cut where a span of `breaks.py` ends."""
         t, k, cuts = self._times, rows[:0], np.zeros(0)
         if breaks := self._objective.breaks:
@@ -76,20 +76,22 @@ class Arc:
             cuts = np.where(is_plain[inside], *_sum(times[inside], -t[k]))
         k, start = np.append(rows, k), np.append(np.zeros(len(rows)), cuts)
         k, start = k[order := np.lexsort((start, k))], start[order]
-        return Pieces(k, start, np.where(np.diff(k, append=-1) == 0, np.roll(start, -1), self.lengths[k]))
+        return Subintervals(
+            k, start, np.where(np.diff(k, append=-1) == 0, np.roll(start, -1), self.lengths[k])
+        )
 
-    def halved(self, pieces: Pieces) -> Pieces:
+    def halved(self, pieces: Subintervals) -> Subintervals:
         """With breaks the cut is at a float of t where it can be, since branches are known float by float."""
         middle, t = pieces.start / 2 + pieces.end / 2, self._times[pieces.k]
         rounded = (t + middle) - t
         is_usable = (pieces.start < rounded) & (rounded < pieces.end) & (self._objective.breaks is not None)
         return pieces.cut(np.where(is_usable, rounded, middle))
 
-    def cases(self, pieces: Pieces) -> Cases:
+    def cases(self, pieces: Subintervals) -> BranchCases:
         count, breaks = len(pieces.k), self._objective.breaks
         owner, is_complete = np.arange(count), np.ones(count, bool)
         if breaks is None:
-            return Cases(owner, np.zeros((count, 0)), is_complete)
+            return BranchCases(owner, np.zeros((count, 0)), is_complete)
         low, high = _sum(self._times[pieces.k], pieces.start).lo, _sum(self._times[pieces.k], pieces.end).hi
         choose = lambda low, high, k, free, p: tuple(
             part.astype(float) for part in breaks.choice(low, high, p, k, free > 0)
@@ -109,9 +111,9 @@ class Arc:
             )
         is_complete[owner] = False
         owners, branches = map(np.concatenate, zip(*rows, strict=True))
-        return Cases(owners, branches, is_complete)
+        return BranchCases(owners, branches, is_complete)
 
-    def may_leave_out(self, pieces: Pieces, cases: Cases) -> np.ndarray:
+    def may_leave_out(self, pieces: Subintervals, cases: BranchCases) -> np.ndarray:
         """Which pieces lie beside a break at a sample, and are either blurred or within rounding of it."""
         is_blurred = ~cases.is_complete | (np.bincount(cases.owner, minlength=len(pieces.k)) > 1)
         # A piece in a plain span may have several branches too, until it has been halved.
@@ -134,7 +136,7 @@ class Arc:
         branch = lambda t, p: (breaks.parameters(t, p)[len(p) :],)
         return at_points("branch", self._objective, branch, (t,), self.p, costly=True)[0]
 
-    def enclosed(self, pieces: Pieces, branch: np.ndarray, to: np.ndarray) -> list[Interval]:
+    def enclosed(self, pieces: Subintervals, branch: np.ndarray, to: np.ndarray) -> list[Interval]:
         """g, g' and g'' on the pieces up to `to`, on each side of every kink that the whole pieces meet."""
         objective, held, table = self._objective, self.held, self._table
 

@@ -33,7 +33,7 @@ class Walk(NamedTuple):
     ceiling: Any = 0.0  # on |g| over the step, for an objective with kinks
 
 
-class _State(NamedTuple):
+class _WalkState(NamedTuple):
     walk: Walk
     finest: Array  # no narrower piece is tried
     is_last: Array  # whether the next piece is the one that crosses a kink
@@ -68,7 +68,7 @@ def walked(
     crossing = jnp.maximum(CROSSING / at.alpha, 16 * shortest)
     closest = jnp.maximum(crossing / _CLOSING, shortest)
 
-    def once(state: _State) -> _State:
+    def once(state: _WalkState) -> _WalkState:
         """Enclose either the start of a piece or the piece, so that the enclosure is compiled only once."""
         proved, width, _ = state.walk
         end = jnp.minimum(proved + width, left)
@@ -103,7 +103,7 @@ def walked(
     going = lambda state: (state.walk.proved < left) & (state.walk.width > state.finest)
     unknown, no = Interval(jnp.zeros(size), jnp.zeros(size)), jnp.asarray(False)
     start = walk._replace(ceiling=jnp.maximum(at.s * (1 + TIE), at.radius) * (walk.ceiling > 0))
-    return jax.lax.while_loop(going, once, _State(start, shortest, no, no, unknown, unknown)).walk
+    return jax.lax.while_loop(going, once, _WalkState(start, shortest, no, no, unknown, unknown)).walk
 
 
 def _highest(g: Interval, slope: Interval, bend: Interval, width: Array) -> tuple[Array, Array]:

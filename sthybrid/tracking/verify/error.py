@@ -12,13 +12,13 @@ from sthybrid.tracking.sampling.table import Samples
 from sthybrid.tracking.setup import Setup
 from sthybrid.tracking.verify.claims import Excess
 from sthybrid.tracking.verify.hessians import ACCURACY
-from sthybrid.tracking.verify.search import Points, search
+from sthybrid.tracking.verify.search import SearchPoints, search
 from sthybrid.tracking.verify.values import at_points
 
 _SAFETY = 8  # a step starts with the rounding of the one before, and the error bounds are of first order
 
 
-class Errors(NamedTuple):
+class TrackingErrors(NamedTuple):
     """At some points. All are NaN where x* is not found."""
 
     error: np.ndarray  # the norm of (x - x*)/max_error
@@ -28,19 +28,19 @@ class Errors(NamedTuple):
 
 def errors_at(
     objective: Objective, x: np.ndarray, v: np.ndarray, t: np.ndarray, p: np.ndarray, radii: np.ndarray
-) -> Errors:
+) -> TrackingErrors:
     def function(*point: Any) -> tuple[Any, ...]:
         at = offset(objective, *point)
         return at.error, _SAFETY * at.rounding, norm(at.gap)
 
-    return Errors(*at_points("errors", objective, function, (x, v, t), p, radii, costly=True))
+    return TrackingErrors(*at_points("errors", objective, function, (x, v, t), p, radii, costly=True))
 
 
 class ErrorSearch(NamedTuple):
     """What the search shows of each interval."""
 
-    start: Errors
-    end: Errors
+    start: TrackingErrors
+    end: TrackingErrors
     maxima: Maxima  # of the squares of the error and of the distance
     lost: float | None  # a time at which x* was not found
 
@@ -55,7 +55,7 @@ def search_errors(setup: Setup, table: Samples, panels: Panels) -> ErrorSearch:
     at = lambda points: errors_at(setup.objective, points.x, points.v, points.t, numbers.p, numbers.radii)
     lost: list[float] = []
 
-    def measure(points: Points) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    def measure(points: SearchPoints) -> tuple[list[np.ndarray], list[np.ndarray]]:
         found = at(points)
         lost.extend(points.t[np.isnan(found.error)][:1])
         error, rounding, distance = np.nan_to_num(found)
@@ -63,5 +63,5 @@ def search_errors(setup: Setup, table: Samples, panels: Panels) -> ErrorSearch:
         return [a**2 for a, _ in pairs], [ACCURACY * a**2 + b * (2 * a + b) for a, b in pairs]
 
     maxima = search(setup, table, measure, panels, budget=16 * len(panels.segment) + 1000)
-    start, end = (at(Points.on(table, rows, tau[None])) for tau in (0 * table.step, table.step))
+    start, end = (at(SearchPoints.on(table, rows, tau[None])) for tau in (0 * table.step, table.step))
     return ErrorSearch(start, end, maxima, float(min(lost)) if lost else None)

@@ -17,7 +17,7 @@ from sthybrid.tracking.curvature import bends_down
 from sthybrid.tracking.sampling.table import Samples
 from sthybrid.tracking.setup import Setup
 from sthybrid.tracking.verify.claims import Excess
-from sthybrid.tracking.verify.search import Points, search
+from sthybrid.tracking.verify.search import SearchPoints, search
 from sthybrid.tracking.verify.values import at_points, optimum_at
 
 _PANELS = 256  # in a stretch, at least
@@ -52,7 +52,7 @@ def worst_constraints(setup: Setup, constraints: Constraints, table: Samples) ->
     # An inequality that the start satisfies must hold without its slack.
     needs_slack = constraints.at(setup.problem._x0, setup.numbers.t0, setup.numbers.p)[0].h > 0
 
-    def measure(points: Points) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    def measure(points: SearchPoints) -> tuple[list[np.ndarray], list[np.ndarray]]:
         function = lambda *point: sum(with_magnitude(constraints.values)(*point), ())
         found = at_points(
             "constraint values", setup.objective, function, (points.x, points.t), setup.numbers.p

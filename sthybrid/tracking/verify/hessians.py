@@ -12,7 +12,7 @@ from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.sampling.table import Samples
 from sthybrid.tracking.setup import Setup
 from sthybrid.tracking.verify.checks import Exceeded
-from sthybrid.tracking.verify.search import Points, search
+from sthybrid.tracking.verify.search import SearchPoints, search
 from sthybrid.tracking.verify.values import at_points, optimum_at, stationary_at
 
 # Each constant's unit is that of the Hessian times these powers of length and of time.
@@ -45,7 +45,7 @@ def check_hessians(setup: Setup, table: Samples, inside: np.ndarray, suspects: P
     leeways: list[tuple[float, float]] = []
     biases = [0.0]
 
-    def measure(points: Points) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    def measure(points: SearchPoints) -> tuple[list[np.ndarray], list[np.ndarray]]:
         sizes = derivative_sizes(objective, points.x, points.v, points.t, p, len(names) > 1)
         after = np.tile(inside[points.k], len(points.tau)) & (sizes["m"] > 0)
         seen = after if inside.any() else sizes["m"] > 0

@@ -11,7 +11,7 @@ from sthybrid.tracking.setup import Setup
 from sthybrid.tracking.verify.guides import guides_of
 
 
-class Points(NamedTuple):
+class SearchPoints(NamedTuple):
     """Points at tau (nodes, panels) into the intervals k (panels,). x, v and t have one row a point."""
 
     k: np.ndarray
@@ -21,13 +21,13 @@ class Points(NamedTuple):
     t: np.ndarray
 
     @classmethod
-    def on(cls, table: Samples, k: np.ndarray, tau: np.ndarray) -> "Points":
+    def on(cls, table: Samples, k: np.ndarray, tau: np.ndarray) -> "SearchPoints":
         v = np.tile(table.v[k], (len(tau), 1))
         x = table.x[k] + table.v[k] * tau[..., None]
         return cls(k, tau, x.reshape(v.shape), v, (table.t[k] + tau).ravel())
 
 
-Measure = Callable[[Points], tuple[list[np.ndarray], list[np.ndarray]]]
+Measure = Callable[[SearchPoints], tuple[list[np.ndarray], list[np.ndarray]]]
 
 
 def search(setup: Setup, table: Samples, measure: Measure, panels: Panels, **options: Any) -> Maxima:
@@ -38,7 +38,7 @@ def search(setup: Setup, table: Samples, measure: Measure, panels: Panels, **opt
     def evaluate(k: np.ndarray, tau: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         nonlocal count
         # Panels without width are single points, which may be costly.
-        points = Points.on(table, k, tau[:1] if np.array_equal(tau[0], tau[-1]) else tau)
+        points = SearchPoints.on(table, k, tau[:1] if np.array_equal(tau[0], tau[-1]) else tau)
         values, tolerances = measure(points)
         count = len(values)
         if guides is not None:

@@ -18,14 +18,14 @@ from sthybrid.tracking.verify.error import ErrorSearch, search_errors
 from sthybrid.tracking.verify.feasibility import first_nonconvex, slack_has_decayed, worst_constraints
 from sthybrid.tracking.verify.hessians import HessianChecks, check_hessians, derivative_sizes
 from sthybrid.tracking.verify.restarts import as_claimed, breaks_of, where_inside
-from sthybrid.tracking.verify.search import Points, search
+from sthybrid.tracking.verify.search import SearchPoints, search
 from sthybrid.tracking.verify.values import Lyapunov, lyapunov_at
 
 _PANELS = 8192  # the run is covered by at least this many in low dimension, whatever its samples
 
 
 @dataclass(frozen=True, eq=False)
-class Findings:
+class StretchFindings:
     """What one stretch shows. Intervals are counted from its own first row."""
 
     checks: list[Check]
@@ -47,7 +47,9 @@ class Findings:
     outside: float | None = None  # the end of the last interval on which an inequality is broken
 
 
-def verify(setup: Setup, stretch: Stretch, before: Findings | None) -> tuple[Stretch, Findings | None]:
+def verify(
+    setup: Setup, stretch: Stretch, before: StretchFindings | None
+) -> tuple[Stretch, StretchFindings | None]:
     """The stretch, cut where the objective first fails between two samples, and what it shows.
 
     `before` are the findings of the stretch before it.
@@ -66,7 +68,7 @@ def verify(setup: Setup, stretch: Stretch, before: Findings | None) -> tuple[Str
 
 def _cut(setup: Setup, table: Samples, k: int, good: float, bad: float) -> Stretch:
     """The stretch up to `good` in interval k, since at `bad` the objective is not finite or not convex."""
-    at = Points.on(table, np.array([k]), np.array([[bad]]))
+    at = SearchPoints.on(table, np.array([k]), np.array([[bad]]))
     finite = np.isfinite(np.array(lyapunov_at(setup.objective, at.x, at.v, at.t, setup.numbers.p))).all()
     concave = (
         finite and derivative_sizes(setup.objective, at.x, at.v, at.t, setup.numbers.p, False)["m"][0] <= 0
@@ -76,14 +78,16 @@ def _cut(setup: Setup, table: Samples, k: int, good: float, bad: float) -> Stret
     return Stretch(kept, float(table.t[k] + good), x, "not_convex" if concave else "non_finite")
 
 
-def _examine(setup: Setup, stretch: Stretch, before: Findings | None) -> tuple[Findings | None, Any]:
+def _examine(
+    setup: Setup, stretch: Stretch, before: StretchFindings | None
+) -> tuple[StretchFindings | None, Any]:
     """The findings, or else the first fault: its interval, and the positions just before it and at it."""
     table, numbers = stretch.table, setup.numbers
     breaks, follows_break = breaks_of(setup, table)
     table = as_claimed(setup, table)
     start = lyapunov_at(setup.objective, table.x, table.v, table.t, numbers.p)
 
-    def measure(points: Points) -> Any:
+    def measure(points: SearchPoints) -> Any:
         return tuple(zip(*_claims(setup, table, start, points).values(), strict=True))
 
     panels = _panels(setup, table, breaks, setup.objective.size)
@@ -119,7 +123,7 @@ def _holds(setup: Setup, table: Samples, errors: ErrorSearch | None) -> np.ndarr
     return holds
 
 
-def _claims(setup: Setup, table: Samples, start: Lyapunov, points: Points) -> dict[str, Excess]:
+def _claims(setup: Setup, table: Samples, start: Lyapunov, points: SearchPoints) -> dict[str, Excess]:
     numbers = setup.numbers
     here = lyapunov_at(setup.objective, points.x, points.v, points.t, numbers.p)
     here = Lyapunov(*(column.reshape(points.tau.shape) for column in here))
@@ -137,9 +141,9 @@ def _findings(
     around: HessianChecks,
     follows_break: np.ndarray,
     earlier: float,
-) -> Findings:
+) -> StretchFindings:
     table, rows = stretch.table, np.arange(len(stretch.table))
-    at_ends = _claims(setup, table, start, Points.on(table, rows, table.step[None]))
+    at_ends = _claims(setup, table, start, SearchPoints.on(table, rows, table.step[None]))
     ends = {name: Excess(amount[0], tolerance[0]) for name, (amount, tolerance) in at_ends.items()}
     worst = {name: Excess(maxima.value[c], maxima.tolerance[c]) for c, name in enumerate(ends)}
     checks = [_check(n, table, worst[n], maxima.position[c], rows) for c, n in enumerate(worst) if n != "V"]
@@ -151,7 +155,7 @@ def _findings(
         room = max(0.0, float(-ends["bound"].amount[: max(stretch.complete, 1)].max()))
         margin = float(-worst["bound"].amount[violated].max()) if len(violated) else room
     rose = np.append(earlier, ends["V"].amount[:-1]) * (1 + TIE) < table.V
-    return Findings(
+    return StretchFindings(
         checks=checks,
         violated=violated,
         margin=margin,
@@ -171,11 +175,11 @@ def _findings(
 def _with_errors(
     setup: Setup,
     stretch: Stretch,
-    findings: Findings,
+    findings: StretchFindings,
     errors: ErrorSearch,
     restarts: np.ndarray,
-    before: Findings | None,
-) -> Findings:
+    before: StretchFindings | None,
+) -> StretchFindings:
     """The findings of a run with a max_error. Its margins are in the units of `unit_of`."""
     table, inside, unit = stretch.table, findings.inside, unit_of(setup.problem)
     (error, tolerance), position = errors.highest, errors.maxima.position[0]
@@ -206,7 +210,7 @@ def _with_errors(
     return dataclasses.replace(findings, **changes)
 
 
-def _with_constraints(setup: Setup, stretch: Stretch, findings: Findings) -> Findings:
+def _with_constraints(setup: Setup, stretch: Stretch, findings: StretchFindings) -> StretchFindings:
     if (constraints := setup.objective.constraints) is None:
         return findings
     table, rows = as_claimed(setup, stretch.table), np.arange(len(stretch.table))
@@ -314,7 +318,7 @@ def _once_inside(
     return checks
 
 
-def shifted(findings: Findings, offset: int) -> Findings:
+def shifted(findings: StretchFindings, offset: int) -> StretchFindings:
     """The findings with intervals counted from the start of the run, `offset` rows earlier."""
 
     def moved(entries: list[Any]) -> list[Any]:

@@ -11,7 +11,7 @@ from sthybrid.tracking.sampling.table import Samples
 from sthybrid.tracking.setup import Setup
 from sthybrid.tracking.verify.checks import Check, Exceeded, worse
 from sthybrid.tracking.verify.dwell import StepTally
-from sthybrid.tracking.verify.stretch import Findings, shifted, verify
+from sthybrid.tracking.verify.stretch import StretchFindings, shifted, verify
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class Totals:
     message: str = ""
     samples: int = 0
     tables: tuple[Samples, ...] = ()
-    findings: tuple[Findings, ...] = ()
+    findings: tuple[StretchFindings, ...] = ()
     steps: StepTally | None = None
     phase: int = 1
     first_V: float = 0.0  # the largest of the first few, since a run may start on the optimum

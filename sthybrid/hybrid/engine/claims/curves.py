@@ -8,7 +8,7 @@ from jax import lax
 
 from sthybrid.compiler.kernels import kernel
 from sthybrid.core.arc import Arc, record_of
-from sthybrid.hybrid.along import Steps
+from sthybrid.hybrid.along import ArcSteps
 from sthybrid.hybrid.engine.claims.formulas import Formulas, Point
 from sthybrid.numerics.precision import Array, float64
 
@@ -22,7 +22,7 @@ def curves_along(
     formulas: Formulas, claim: int, p: np.ndarray, arc: Arc, sliding: np.ndarray | None, marks: list[float]
 ) -> np.ndarray:
     """Rows of times, margins, and the smaller and the larger side. The times include the `marks`."""
-    steps = Steps(record_of(arc), sliding, instants=True)
+    steps = ArcSteps(record_of(arc), sliding, instants=True)
     read = partial(_read, formulas, claim, p, steps)
     count = int(np.clip(_DRAWN // len(steps), _FEWEST_A_STEP, _MOST_A_STEP))
     shares = np.linspace(_INSET, 1 - _INSET, count)
@@ -38,7 +38,7 @@ def curves_along(
     return read(k, shares).swapaxes(1, 2).reshape(4, -1)
 
 
-def _worst_steps(steps: Steps, margins: np.ndarray) -> np.ndarray:
+def _worst_steps(steps: ArcSteps, margins: np.ndarray) -> np.ndarray:
     """One for each of the spans of time that a figure can tell apart."""
     spans = np.floor((steps.start - steps.start[0]) / (steps.end[-1] - steps.start[0]) * _DRAWN)
     order = np.lexsort((np.fmin.reduce(margins), spans))
@@ -46,7 +46,7 @@ def _worst_steps(steps: Steps, margins: np.ndarray) -> np.ndarray:
 
 
 def _read(
-    formulas: Formulas, claim: int, p: np.ndarray, steps: Steps, k: np.ndarray, shares: np.ndarray
+    formulas: Formulas, claim: int, p: np.ndarray, steps: ArcSteps, k: np.ndarray, shares: np.ndarray
 ) -> np.ndarray:
     """The four rows at these shares of the steps k, as an array (4, shares, steps)."""
     compiled = kernel(("claim curves", formulas.key), lambda: partial(_on_block, formulas))

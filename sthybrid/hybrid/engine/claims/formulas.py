@@ -34,7 +34,7 @@ class Point(NamedTuple):
     q: Array  # the parameters, and then 1 if the state slides
 
 
-class Sample(NamedTuple):
+class ClaimSample(NamedTuple):
     """What a claim is made of at one point. Each array is padded to the longest that any claim has."""
 
     values: Array  # of its event functions
@@ -44,7 +44,7 @@ class Sample(NamedTuple):
     branches: Array
 
 
-class _Layout(NamedTuple):
+class _ClaimLayout(NamedTuple):
     places: dict[Hashable, slice]
     events: int
     switches: int
@@ -103,11 +103,11 @@ class Formulas:
 
         return lax.switch(number, [partial(of, own) for own in self._where_lost])
 
-    def sample(self, number: Array, at: Point, sizes: Point, choices: Choices) -> Sample:
+    def sample(self, number: Array, at: Point, sizes: Point, choices: Choices) -> ClaimSample:
         """`sizes` are the magnitudes of the point."""
         return lax.switch(number, self._samplers, at, sizes, choices)
 
-    def plain_sample(self, number: Array, at: Point, middle: Array | None = None) -> Sample:
+    def plain_sample(self, number: Array, at: Point, middle: Array | None = None) -> ClaimSample:
         """At a point that is taken to be exact."""
         if middle is None:
             middle = np.full(self.switch_count, np.nan)
@@ -117,7 +117,7 @@ class Formulas:
     def margin(self, number: Array, at: Point, values: Array, is_tie: Array) -> Array:
         """The logic of the claim, applied to these values of its event functions."""
 
-        def of(traced: ClosedJaxpr, layout: _Layout) -> Array:
+        def of(traced: ClosedJaxpr, layout: _ClaimLayout) -> Array:
             return margin_of(traced, Gaps(layout.places, values, is_tie), *at)
 
         return lax.switch(
@@ -138,14 +138,14 @@ class Formulas:
         return list(map(where_lost, self._traces))
 
     @cached_property
-    def _layouts(self) -> list[_Layout]:
+    def _layouts(self) -> list[_ClaimLayout]:
         found = []
 
         def read(traced: ClosedJaxpr, *at: Array) -> None:
             walk = Sampling()
             walk.read(traced, arguments(*map(Rounded, at)))
             is_pulse = np.concatenate([np.zeros(0, bool), *walk.is_pulse])
-            found.append(_Layout(walk.places, walk.size, walk.switch_count, is_pulse))
+            found.append(_ClaimLayout(walk.places, walk.size, walk.switch_count, is_pulse))
 
         for traced in self._traces:
             jax.eval_shape(partial(read, traced), *(np.zeros(aval.shape) for aval in traced.in_avals))
@@ -156,10 +156,10 @@ class Formulas:
         """Each is traced once, however often it is called."""
         return [jax.jit(partial(self._sample, traced)) for traced in self._traces]
 
-    def _sample(self, traced: ClosedJaxpr, at: Point, sizes: Point, choices: Choices) -> Sample:
+    def _sample(self, traced: ClosedJaxpr, at: Point, sizes: Point, choices: Choices) -> ClaimSample:
         walk = Sampling(choices)
         walk.read(traced, arguments(*map(Rounded, at, sizes)))
-        return Sample(
+        return ClaimSample(
             padded(walk.events, self.event_count, 1.0),
             padded(walk.magnitudes, self.event_count, 0.0),
             padded(walk.bounds, self.event_count, 0.0),

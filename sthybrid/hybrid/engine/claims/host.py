@@ -9,7 +9,7 @@ import numpy as np
 from sthybrid.base.times import is_before
 from sthybrid.compiler.kernels import kernel
 from sthybrid.core.arc import Arc
-from sthybrid.core.claims import UNFINISHED, WHOLE_ENDS, Claim, Curves
+from sthybrid.core.claims import UNFINISHED, WHOLE_ENDS, Claim, ClaimCurves
 from sthybrid.core.unsaved import text_of
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.carry import Pause
@@ -90,13 +90,13 @@ class Claims:
             doubt=doubt,
         )
 
-    def _curves(self, number: int, claim: Claim, arc: Arc, sliding: np.ndarray | None) -> Curves:
+    def _curves(self, number: int, claim: Claim, arc: Arc, sliding: np.ndarray | None) -> ClaimCurves:
         if not self._automaton._jumps_at_end:
             count = np.sum(is_before(arc.jump_times, self._options.t_end, self._options.t0))
             arc = arc.restrict(j=(arc.j0, arc.j0 + int(count)))
         marks = [t for t in (claim.t, claim.violated_at) if t is not None]
         p = np.asarray(self._options.p)
-        return Curves([partial(curves_along, self._watch.formulas, number, p, arc, sliding, marks)])
+        return ClaimCurves([partial(curves_along, self._watch.formulas, number, p, arc, sliding, marks)])
 
 
 def _joined(old: Claim, new: Claim) -> Claim:

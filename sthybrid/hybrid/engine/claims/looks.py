@@ -10,7 +10,7 @@ from jax import lax
 from sthybrid.core.pieces import NODES
 from sthybrid.hybrid.engine.claims.accuracy import Errors, Tolerances
 from sthybrid.hybrid.engine.claims.findings import picked
-from sthybrid.hybrid.engine.claims.formulas import Formulas, Point, Sample
+from sthybrid.hybrid.engine.claims.formulas import ClaimSample, Formulas, Point
 from sthybrid.hybrid.engine.events.location import Events, find_root, first_change, rounding_noise
 from sthybrid.hybrid.engine.rows import StepRow
 from sthybrid.numerics import polynomials
@@ -67,7 +67,7 @@ class Panel(NamedTuple):
         return jnp.append(self.low + polynomials.nodes(NODES)[:-1] * self.width, self.high)
 
 
-class Look(NamedTuple):
+class PanelLook(NamedTuple):
     """The arrays have a row for each node, except for the last two."""
 
     points: Point
@@ -92,7 +92,7 @@ class Subject(NamedTuple):
     path: Path
     tolerances: Tolerances
 
-    def look(self, panel: Panel, errors: Errors, tilts: Array) -> Look:
+    def look(self, panel: Panel, errors: Errors, tilts: Array) -> PanelLook:
         """The middle node comes first, since the others take its branches where theirs are in doubt.
 
         One more point shows which comparisons are exact. All that is not exact is NaN there, and the switches
@@ -103,7 +103,7 @@ class Subject(NamedTuple):
         is_exact = jnp.pad(self.tolerances.is_exact, (0, len(errors.x)))
         exact = middle._replace(z=jnp.where(is_exact, middle.z, np.nan), t=np.asarray(np.nan))
 
-        def sampled(branches: Array, k: Array) -> tuple[Array, Sample]:
+        def sampled(branches: Array, k: Array) -> tuple[Array, ClaimSample]:
             node, is_node = jax.tree.map(lambda rows: rows[jnp.minimum(k, NODES - 1)], points), k < NODES
             sizes = self.path.magnitudes(node, errors, self.tolerances)
             # An exact variable that has an error has also been rounded. One that has none is what it says.
@@ -119,7 +119,7 @@ class Subject(NamedTuple):
         values, noise = samples.values[:NODES], rounding_noise(samples.magnitudes)
         is_tie = (jnp.abs(samples.values[NODES]) <= noise[NODES]) & (values == samples.values[NODES])
         is_paced = keeps_pace(samples.paces[:NODES], jnp.asarray(self.formulas.is_pulse)[self.number])
-        return Look(
+        return PanelLook(
             points,
             values,
             Events.of(values, noise[:NODES]),
@@ -129,7 +129,7 @@ class Subject(NamedTuple):
             is_paced,
         )
 
-    def first_root(self, panel: Panel, look: Look) -> Array:
+    def first_root(self, panel: Panel, look: PanelLook) -> Array:
         """The share of the step at which the first of the event functions that cross zero does so."""
         events, crosses = look.events, look.crosses
         events = events._replace(signs=jnp.where(crosses, events.signs, 1.0))
@@ -141,7 +141,7 @@ class Subject(NamedTuple):
         part, nudge = find_root(values_at, events, *first_change(events))
         return panel.low + (part + nudge) * panel.width
 
-    def margins(self, look: Look, values: Array, is_tie: Array) -> Array:
+    def margins(self, look: PanelLook, values: Array, is_tie: Array) -> Array:
         """For several sets of values at the nodes, which lie along the first axis."""
 
         def of_node(row: tuple[Array, Array, Array]) -> Array:

@@ -16,7 +16,7 @@ from jax import lax
 
 from sthybrid.core.pieces import NODES
 from sthybrid.hybrid.engine.claims.findings import Doubt, Findings, Outcome, Place, picked, spare_looks
-from sthybrid.hybrid.engine.claims.looks import MIDDLE, Look, Panel, Subject
+from sthybrid.hybrid.engine.claims.looks import MIDDLE, Panel, PanelLook, Subject
 from sthybrid.hybrid.engine.events.location import is_resolved
 from sthybrid.hybrid.engine.steps.control import GROWTH
 from sthybrid.numerics import polynomials
@@ -89,7 +89,7 @@ def _next(subject: Subject, walk: _Walk) -> _Walk:
     return lax.cond(is_shortened, lambda: _shortened(subject, walk, look), lambda: _onwards(subject, walk))
 
 
-def _judged(subject: Subject, walk: _Walk, look: Look) -> _Judged:
+def _judged(subject: Subject, walk: _Walk, look: PanelLook) -> _Judged:
     signs, values = look.events.signs, look.values
     is_undecided = (signs == 0) & ~look.is_tie
     stays = _stays_on_bound(subject, walk, is_undecided)
@@ -113,7 +113,7 @@ def _judged(subject: Subject, walk: _Walk, look: Look) -> _Judged:
     return _Judged(jnp.sign(decisive), margins, tolerances, lowest, is_undecided, stays)
 
 
-def _with_look(subject: Subject, walk: _Walk, look: Look, judged: _Judged) -> _Walk:
+def _with_look(subject: Subject, walk: _Walk, look: PanelLook, judged: _Judged) -> _Walk:
     is_tilted = walk.tilt != 0
     is_first = ~is_tilted & ~walk.is_narrow
     wide = picked(
@@ -127,7 +127,7 @@ def _with_look(subject: Subject, walk: _Walk, look: Look, judged: _Judged) -> _W
     )
 
 
-def _first_outcome(subject: Subject, walk: _Walk, look: Look, judged: _Judged) -> Outcome:
+def _first_outcome(subject: Subject, walk: _Walk, look: PanelLook, judged: _Judged) -> Outcome:
     signs = look.events.signs
     sizes = jnp.where(jnp.abs(signs) == 1, jnp.abs(look.events.values), 0.0)
     return Outcome(
@@ -149,7 +149,7 @@ def _tilted_outcome(old: Outcome, judged: _Judged) -> Outcome:
     return old._replace(wide=truth, narrow=truth, margins=jnp.maximum(old.margins, judged.margins))
 
 
-def _narrow_outcome(walk: _Walk, look: Look, judged: _Judged) -> Outcome:
+def _narrow_outcome(walk: _Walk, look: PanelLook, judged: _Judged) -> Outcome:
     old, gaps = walk.outcome, jnp.abs(look.values)
     is_wide = lambda size: (size > 0) & (gaps > _WIDEST_TOUCH * size)
     is_blurred = judged.is_undecided & (is_wide(look.bounds) | is_wide(old.swing))
@@ -200,12 +200,12 @@ def _may_hold_less(walk: _Walk, judged: _Judged) -> Array:
     return (lowest < best - tolerance) & ~is_flat & (walk.panel.width > _FINEST_FOR_MARGIN)
 
 
-def _has_overflowed(subject: Subject, look: Look) -> Array:
+def _has_overflowed(subject: Subject, look: PanelLook) -> Array:
     """A comparison with NaN is false, but `not` must not turn the NaN of inf - inf into a truth."""
     return jnp.any(jnp.isnan(look.values)) & (jnp.max(jnp.abs(subject.path.row.values)) > _HUGE)
 
 
-def _shortened(subject: Subject, walk: _Walk, look: Look) -> _Walk:
+def _shortened(subject: Subject, walk: _Walk, look: PanelLook) -> _Walk:
     """The panel is cut at its first root. If there is none, or that gains nothing, it is halved."""
     panel = walk.panel
     has_root = look.is_paced & jnp.any(look.crosses)

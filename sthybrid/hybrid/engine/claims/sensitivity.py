@@ -80,7 +80,7 @@ def _without_derivatives(watch: Watch, watched: Watched, row: StepRow, options: 
     return lax.stop_gradient(watch.after(*lax.stop_gradient((watched, row, options))))
 
 
-class _Reading(NamedTuple):
+class _FollowedReading(NamedTuple):
     """A claim at one share of a step. The slopes are by that share, and have no derivatives themselves."""
 
     margin: Array
@@ -143,14 +143,14 @@ class _Spot:
         is_moved = (self._share == 1) & (row.length > 0)
         return jnp.where(is_moved, (self._end - row.end) / jnp.where(is_moved, row.length, 1.0), 0.0)
 
-    def _read(self, share: Array, branches: Array) -> _Reading:
+    def _read(self, share: Array, branches: Array) -> _FollowedReading:
         def both(share: Array) -> tuple[Array, Array]:
             at = self._path.at(share)
             values = self._formulas.plain_sample(self._number, at, branches).values
             return self._formulas.plain_margin(self._number, at, values)[0], values
 
         found, slopes = jax.jvp(both, (share,), (np.ones(()),))
-        return _Reading(*found, *lax.stop_gradient(slopes))
+        return _FollowedReading(*found, *lax.stop_gradient(slopes))
 
 
 def _mixed(before: Array, after: Array, weight: Array) -> Array:

@@ -13,12 +13,12 @@ from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.events.flowing import Part, moved
 from sthybrid.hybrid.engine.events.instants import Cases
 from sthybrid.hybrid.engine.events.location import rounding_noise, stay_clear
-from sthybrid.hybrid.engine.events.window import Span
+from sthybrid.hybrid.engine.events.window import StepLimits
 from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.engine.rows import step_width
-from sthybrid.hybrid.engine.steps.base import Fit, Step, Stepper
+from sthybrid.hybrid.engine.steps.base import Fit, Integrator, Step
 from sthybrid.numerics.precision import BAND, EPS, Array
 
 # The fields of the carry that such a step changes, besides the swing of the event functions.
@@ -38,7 +38,7 @@ class Coast(NamedTuple):
     has_moved: Array  # along that step, which is then of no more use
 
     @classmethod
-    def start(cls, system: System, stepper: Stepper, c: Carry, pieces: Rows, passes: Array) -> "Coast":
+    def start(cls, system: System, stepper: Integrator, c: Carry, pieces: Rows, passes: Array) -> "Coast":
         blank = stepper.blank, Fit.blank(system.sizes.events)
         return cls(_changing(c), c.sides.swing, pieces, passes, *blank, np.asarray(False))
 
@@ -48,7 +48,7 @@ class Coast(NamedTuple):
 
 def coasted(
     system: System,
-    stepper: Stepper,
+    stepper: Integrator,
     start: Carry,
     options: Options,
     may_go_on: Callable[[Rows, Array], Array],
@@ -59,7 +59,7 @@ def coasted(
     is_calm = _is_calm(system, start) & ~halves
 
     def once(last: Coast) -> Coast:
-        span = Span.ahead(c := last.carry(start), options)
+        span = StepLimits.ahead(c := last.carry(start), options)
         attempt = lambda: stepper.attempt(c, options, span.h, span.is_brief)
         step, state = lax.cond(halves, lambda: (last.step.first_half(), c.stepper), attempt)
         c = c._replace(stepper=state)

@@ -14,7 +14,7 @@ from sthybrid.hybrid.engine.events.branches import At, Branches
 from sthybrid.hybrid.engine.events.fading import Fading
 from sthybrid.hybrid.engine.events.location import find_root, first_change
 from sthybrid.hybrid.engine.events.sides import Signs
-from sthybrid.hybrid.engine.events.window import Span, Window, ways_out
+from sthybrid.hybrid.engine.events.window import StepLimits, Window, ways_out
 from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import Options
@@ -88,7 +88,7 @@ def _arrival(system: System, c: Carry, options: Options, window: Window, share: 
         window.errors,
         system.sizes.watched,
     )
-    span, h = Span.ahead(c, options), window.step.h
+    span, h = StepLimits.ahead(c, options), window.step.h
     is_inside = (share < 1) & (h > span.shortest) & (CLEAR * span.left > h)
     # The root of a function that has faded may have moved with its offset.
     is_plain = is_inside & jnp.all(c.fading.offset == 0)

@@ -13,7 +13,7 @@ from sthybrid.hybrid.engine.events.branches import Branches
 from sthybrid.hybrid.engine.events.instants import Decision
 from sthybrid.hybrid.engine.events.sensitivity import follow_surface
 from sthybrid.hybrid.engine.events.sides import Signs
-from sthybrid.hybrid.engine.events.window import Span, Window
+from sthybrid.hybrid.engine.events.window import StepLimits, Window
 from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import Firing, System
 from sthybrid.hybrid.engine.options import RUNNING, SUSPECT, Options
@@ -89,7 +89,7 @@ def jump(
 
     zeno, endless, suspect = c.zeno.after_jump(c, options, window.events, edge, landing, arrived)
     status = jnp.where(endless, int(Status.ZENO), jnp.where(suspect, SUSPECT, RUNNING))
-    shortest = lax.stop_gradient(Span.ahead(c, options).shortest)
+    shortest = lax.stop_gradient(StepLimits.ahead(c, options).shortest)
     new = c._replace(
         t=at.t,
         x=x,

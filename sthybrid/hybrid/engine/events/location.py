@@ -114,7 +114,7 @@ def signs_after(events: Events) -> Array:
     return jnp.where(events.departure < first_change(events)[0], events.first_side, 0.0)
 
 
-class _Search(NamedTuple):
+class _RootSearch(NamedTuple):
     low: Real
     high: Real
     at: Real  # the next point to try, or the answer
@@ -141,7 +141,7 @@ def find_root(
     )
     noise = events.noise[node - 1] + events.noise[node]
 
-    def improve(search: _Search) -> _Search:
+    def improve(search: _RootSearch) -> _RootSearch:
         heights = jnp.where(changed, scale * values_at(search.at), jnp.inf)
         first = jnp.argmin(heights)
         height = heights[first]
@@ -158,7 +158,7 @@ def find_root(
         trusted = inside & ((search.count < _NEWTON_TRIES) | (search.count % 2 == 0))
         proposal = jnp.where(trusted, search.at + step, (low + high) / 2)
         at = jnp.where(converged, search.at, jnp.where(exhausted, high, proposal))
-        return _Search(
+        return _RootSearch(
             low, high, at, jnp.where(converged, step, 0.0), search.count + 1, converged | exhausted
         )
 
@@ -167,7 +167,7 @@ def find_root(
     share = jnp.minimum(1.0, jnp.min(jnp.where(changed, scale * values[node - 1], jnp.inf)))
     guess = low + (high - low) * share
     guess = jnp.where((guess > low) & (guess < high), guess, high)
-    search = lax.while_loop(lambda s: ~s.done, improve, _Search(low, high, guess, 0.0 * low, 0, False))
+    search = lax.while_loop(lambda s: ~s.done, improve, _RootSearch(low, high, guess, 0.0 * low, 0, False))
     return search.at, search.nudge
 
 

@@ -22,7 +22,7 @@ _HALVINGS = 3
 _EARLIEST_SWITCH = NODES // 3
 
 
-class Span(NamedTuple):
+class StepLimits(NamedTuple):
     """The limits on the next step."""
 
     h: Array  # the longest to try
@@ -31,7 +31,7 @@ class Span(NamedTuple):
     stuck: Array  # as in `Window`
 
     @classmethod
-    def ahead(cls, c: Carry, options: Options) -> "Span":
+    def ahead(cls, c: Carry, options: Options) -> "StepLimits":
         left, h = (options.t_end - c.t) - c.t_low, lax.stop_gradient(jnp.minimum(c.h, options.max_step))
         # Time is resolved to the rounding of the time since the last jump. At that jump it is half as many
         # digits finer, and a run is stuck once steps that are finer by as much again still fail.
@@ -92,14 +92,16 @@ class Look(NamedTuple):
         c, options, step = lax.stop_gradient((c, options, step))
         events, errors, offsets = _fitted(system, c, options, step, fit)
         is_fit, halvings = fit.paced & ~_is_unsampled(system, c, events), self.halvings + 1
-        resolved = (is_fit & _hides_nothing(system, events)) | (step.h <= Span.ahead(c, options).shortest)
+        resolved = (is_fit & _hides_nothing(system, events)) | (
+            step.h <= StepLimits.ahead(c, options).shortest
+        )
         again = ~resolved & is_fit & (step.ratio <= 1) & ~events.is_partly_defined & (halvings < _HALVINGS)
         return Look(halvings, resolved, events, errors, offsets, again)
 
 
 def window_of(system: System, c: Carry, options: Options, step: Step, look: Look, may_rest: Array) -> Window:
     """`may_rest` has a flag for each end of the branch of each switch."""
-    span, events = Span.ahead(c, options), look.events
+    span, events = StepLimits.ahead(c, options), look.events
     at_end, watched = span.left <= 0, system.sizes.watched
     # After a jump at t_end the switches settle once more, for the sake of any further reset.
     is_sound = (step.ratio <= 1) & look.resolved & (~at_end | (c.cascade > 0))

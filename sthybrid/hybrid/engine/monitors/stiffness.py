@@ -51,7 +51,7 @@ class Effort(NamedTuple):
         return self._replace(steps=self.steps + 1, travel=travel, slid=slid)
 
 
-class Stretch(NamedTuple):
+class RecentWork(NamedTuple):
     """What a run did between two of its points, as means over its steps."""
 
     step: float
@@ -60,20 +60,20 @@ class Stretch(NamedTuple):
     switches: float
 
     @classmethod
-    def between(cls, then: "Carry", now: "Carry") -> "Stretch":
+    def between(cls, then: "Carry", now: "Carry") -> "RecentWork":
         old, new = then.effort, now.effort
         gains = now.t - then.t, new.travel - old.travel, now.j - then.j, new.switches - old.switches
         return cls(*(float(gain) / max(1, int(new.steps - old.steps)) for gain in gains))
 
 
-def holds_back(system: System, c: "Carry", p: np.ndarray, stretch: Stretch) -> bool:
+def holds_back(system: System, c: "Carry", p: np.ndarray, stretch: RecentWork) -> bool:
     """Whether stiffness has kept the steps of an explicit solver short."""
     if _STIFF * stretch.travel > _STABLE or _STEPS_AN_EVENT * (stretch.jumps + stretch.switches) > 1:
         return False
     return stretch.step * _fastest_decay(system, c, p) > max(_HELD_BACK, _STIFF * stretch.travel)
 
 
-def has_passed(system: System, c: "Carry", p: np.ndarray, stretch: Stretch) -> bool:
+def has_passed(system: System, c: "Carry", p: np.ndarray, stretch: RecentWork) -> bool:
     """Whether an explicit solver could take the steps that an implicit one has taken."""
     return stretch.step * _fastest_decay(system, c, p) < _STABLE
 
