@@ -65,7 +65,7 @@ def test_falsifying_the_constants(capsys):
     assert re.search("verdict +violated", capsys.readouterr().out)
 
 
-PUBLIC = [getattr(sthybrid, name) for name in sthybrid.__all__ if name != "__version__"]
+PUBLIC = [getattr(sthybrid, name) for name in sthybrid.__all__ if name not in ("__version__", "plot")]
 PUBLIC += [sthybrid.Automaton.replace, *(getattr(sthybrid.plot, name) for name in sthybrid.plot.__all__)]
 
 

@@ -11,10 +11,10 @@ from tvopt import costs
 
 from sthybrid import periodic_orbit
 from sthybrid.cli.main import main
+from sthybrid.core.simulation import simulate
 from sthybrid.modelfiles import library
 from sthybrid.modelfiles.loading import load
 from sthybrid.modelfiles.reading import read
-from sthybrid.simulation import simulate
 
 
 def run(name, status="finished", **changes):

@@ -95,3 +95,14 @@ def test_an_interrupted_run_is_saved_before_the_slow_part_which_can_be_skipped(t
     assert "Ctrl-C skips that" in capsys.readouterr().err
     assert sthybrid.load_run(tmp_path).status == "interrupted"
     assert main(["report", str(tmp_path)]) == 1 and (tmp_path / "report.html").exists()
+
+
+def test_the_digest_of_the_source_covers_every_folder(monkeypatch):
+    """Compiled code is cached under it, so a file that it left out could leave stale code in use."""
+    from pathlib import Path
+
+    from sthybrid.base import version
+
+    read = Path.read_bytes
+    monkeypatch.setattr(Path, "read_bytes", lambda path: read(path) + b"#" * (path.name == "sliding.py"))
+    assert version.source_digest() != version.IMPORTED_SOURCE

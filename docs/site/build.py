@@ -92,7 +92,9 @@ def reference(introduction: str) -> str:
     lines = [introduction]
     for module in (sthybrid, sthybrid.plot):
         lines += [f"## {module.__name__}", "", "```{eval-rst}"]
-        for name in sorted((name for name in module.__all__ if name[0] != "_"), key=str.lower):
+        for name in sorted(
+            (name for name in module.__all__ if name not in ("__version__", "plot")), key=str.lower
+        ):
             subject, path = getattr(module, name), f"{module.__name__}.{name}"
             if not inspect.isclass(subject):
                 lines += [f".. autofunction:: {path}", ""]

@@ -22,7 +22,7 @@ SAMPLES = 1_000_000
 
 def sample(setup: Setup, count: int) -> list[Any]:
     """The first half of `simulate`: stretches of samples, not yet verified."""
-    stretches, x, t = [], setup.problem._x0, 0.0
+    stretches, x, t = [], setup.problem.spec.x0, 0.0
     while count:
         stretches.append(
             closed_form_stretch(setup, x, t, min(count, stretch_length(len(x))), lambda t, j: None)
@@ -32,7 +32,7 @@ def sample(setup: Setup, count: int) -> list[Any]:
 
 
 def verify(setup: Setup, stretches: list[Any]) -> bool:
-    totals = Totals(0.0, setup.problem._x0)
+    totals = Totals(0.0, setup.problem.spec.x0)
     for stretch in stretches:
         totals = totals.after(setup, stretch)
     return all(check.holds for check in totals.checks.values())

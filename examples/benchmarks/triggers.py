@@ -49,7 +49,7 @@ def regression(size: int = 100) -> sthybrid.TrackingProblem:
 def seconds_a_sample(result: sthybrid.TrackingResult) -> float:
     """Of the compiled sampling alone, with nothing verified."""
     setup = Setup.of(result.model)
-    start = setup.objective.extended(setup.problem._x0)
+    start = setup.objective.extended(setup.problem.spec.x0)
     sample = lambda most: closed_form_stretch(setup, start, 0.0, most, lambda t, j: False)
     one, whole = lambda: sample(1), lambda: sample(100_000)
     once, found = timed(whole, repeats=2)

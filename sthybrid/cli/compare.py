@@ -58,7 +58,7 @@ def execute(arguments: argparse.Namespace) -> int:
         check_folder(arguments.out, [_TABLE, _PLOT])
     model = model_of(file)
     from sthybrid.core.announcing import so_far
-    from sthybrid.hybrid.result import has_failed
+    from sthybrid.core.status import has_failed
     from sthybrid.studies.comparison import compare
 
     with console.Progress() as bar:

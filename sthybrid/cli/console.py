@@ -4,7 +4,6 @@ import io
 import json
 import re
 import sys
-import time
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -53,27 +52,20 @@ class Progress:
     """A bar on standard error, if that is a terminal and the work lasts over a second. Use it in `with`."""
 
     def __init__(self) -> None:
-        self._due = time.monotonic() + 1
-        self._drawn = False
+        from tqdm import tqdm  # --help need not wait for it
+
+        look = "{percentage:3.0f}% |{bar:30}| {desc}"
+        self._bar = tqdm(total=1.0, delay=1, miniters=0, leave=False, disable=None, bar_format=look)
 
     def update(self, fraction: float, text: str) -> None:
-        if time.monotonic() < self._due or not sys.stderr.isatty():
-            return
-        self._due, self._drawn = time.monotonic() + 0.1, True
-        fraction = min(max(fraction, 0.0), 1.0)
-        print(
-            f"\r[{'#' * int(30 * fraction):<30}] {fraction:4.0%}  {text}\x1b[K",
-            end="",
-            file=sys.stderr,
-            flush=True,
-        )
+        self._bar.set_description_str(text, refresh=False)
+        self._bar.update(min(max(fraction, 0.0), 1.0) - self._bar.n)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._drawn:
-            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+        self._bar.close()
 
 
 def _cell(value: Any) -> str:

@@ -66,7 +66,7 @@ def execute(arguments: argparse.Namespace) -> int:
 
 
 def _simulate(model: Any) -> Any:
-    from sthybrid.simulation import simulate_quietly
+    from sthybrid.core.simulation import simulate_quietly
 
     t0, t_end = model.settings["t0"], model.settings["t_end"]
     with console.Progress() as bar:
@@ -77,17 +77,17 @@ def _simulate(model: Any) -> Any:
 
 def tell(result: Any, certificate: Any, *, as_json: bool) -> int:
     """Print a result, and return the exit status that it calls for."""
-    from sthybrid.hybrid.result import has_failed
-    from sthybrid.views.wording import brief_summary, new_warnings
+    from sthybrid.core.status import has_failed
+    from sthybrid.core.summaries import rows_text
 
     if as_json:
         proof = {} if certificate is None else {"certificate": dataclasses.asdict(certificate)}
         console.print_json(result.to_dict() | proof)
     else:
-        console.show(brief_summary(result))
+        console.show(rows_text(result.summary_rows(beside_warnings=True)))
         if certificate is not None:
             console.show(f"{'certificate':<17}{certificate.message}")
-    for warning in result.warnings if as_json else new_warnings(result):
+    for warning in result.warnings if as_json else result.warnings_beside_summary:
         console.warn(warning)
     normal = not has_failed(result.status, result.model)
     if result.status == "stopped":

@@ -50,14 +50,14 @@ class MachineCode:
             record_of(own, program.size) for own in (program.arguments, program.results)
         )
         self._narrower = [(k, a.dtype) for k, a in enumerate(program.results) if a.dtype not in (REAL, WHOLE)]
-        self.program, self._unpaid = program, _SECONDS_TO_START + (program.length / _ONE_SECOND) ** 2
+        self.program, self.unpaid = program, _SECONDS_TO_START + (program.length / _ONE_SECOND) ** 2
         if is_shared:
-            self._unpaid = min(self._unpaid, _SECONDS_TO_START + program.length / _SHARED_IN_A_SECOND)
+            self.unpaid = min(self.unpaid, _SECONDS_TO_START + program.length / _SHARED_IN_A_SECOND)
         elif program.length > _LONGEST_OPTIMISED:
-            self._unpaid = np.inf
+            self.unpaid = np.inf
         self._vectorises = is_shared
         self._engines: list[Any] = []  # they own the code, which another thread may still be running
-        self._load(optimised=False)
+        self.load(optimised=False)
 
     def __call__(self, leaves: Sequence[Any], linked: Sequence["MachineCode"] = ()) -> list[np.ndarray]:
         """`linked` are the programs that this one calls."""
@@ -83,12 +83,12 @@ class MachineCode:
     def credit(self, seconds: float, linked: Sequence["MachineCode"] = ()) -> None:
         """Count this running time towards optimising the program. Those that it calls each get a share."""
         for code in (self, *linked):
-            code._unpaid -= seconds if code is self else seconds / len(linked)
-            if code._unpaid < 0:
-                code._unpaid = np.inf
-                code._load(optimised=True)
+            code.unpaid -= seconds if code is self else seconds / len(linked)
+            if code.unpaid < 0:
+                code.unpaid = np.inf
+                code.load(optimised=True)
 
-    def _load(self, optimised: bool) -> None:
+    def load(self, optimised: bool) -> None:
         ways = optimised, optimised and self._vectorises
         key = ("object", self.program.digest, *ways)
         with compiling():

@@ -3,25 +3,12 @@
 import inspect
 import warnings
 from collections.abc import Callable, Iterable
-from typing import Protocol, TypeVar
+from typing import TypeVar
 
 from sthybrid.base.errors import RunWarning
-from sthybrid.core.model import Model
-from sthybrid.hybrid.result import has_failed
 from sthybrid.numerics.interrupts import noting_interrupts
 
 T = TypeVar("T")
-
-
-class Run(Protocol):
-    @property
-    def status(self) -> str: ...
-    @property
-    def message(self) -> str: ...
-    @property
-    def warnings(self) -> tuple[str, ...]: ...
-    @property
-    def model(self) -> Model | None: ...
 
 
 def announced(compute: Callable[[], T], remarks: Callable[[T], Iterable[str]]) -> T:
@@ -52,12 +39,6 @@ def so_far(compute: Callable[[], T]) -> T:
         if (result := vars(error).get("result")) is None:
             raise
         return result
-
-
-def remarks_on(run: Run) -> list[str]:
-    if has_failed(run.status, run.model):
-        return [run.message, *run.warnings]
-    return list(run.warnings)
 
 
 def _level_of_caller() -> int:

@@ -46,7 +46,14 @@ class Record:
 
 
 def record_of(arc: "Arc") -> Record:
-    return arc._record
+    return arc._record  # noqa: SLF001
+
+
+def viewed(
+    arc: "Arc", names: tuple[str, ...], view: Callable[[np.ndarray, np.ndarray], np.ndarray] | None
+) -> "Arc":
+    """The arc of `view(x, t)`, which takes rows of the stored state."""
+    return Arc(names, dataclasses.replace(record_of(arc), view=view), arc.j0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -158,7 +165,7 @@ class Arc(Displayed):
                 raise ModelError(f"The arc has no variable {name!r}. {suggestion(name, self.names)}")
             columns += found
         chosen = tuple(self.names[k] for k in columns)
-        return self._viewed(chosen, lambda x, t: self._record.seen(x, t)[:, columns])
+        return viewed(self, chosen, lambda x, t: self._record.seen(x, t)[:, columns])
 
     def transform(self, function: Callable[..., Any]) -> "Arc":
         """The arc of `function(x)` or `function(x, t)`, which returns a dictionary of new variables.
@@ -181,7 +188,7 @@ class Arc(Displayed):
         first = columns(self._record.starts[:1], self._record.times[:1])
         if not isinstance(first, dict) or not first:
             raise ModelError('The transform must return a dictionary, such as {"speed": abs(x["v"])}.')
-        return self._viewed(tuple(map(str, first)), view)
+        return viewed(self, tuple(map(str, first)), view)
 
     def restrict(self, *, t: tuple[float, float] | None = None, j: tuple[int, int] | None = None) -> "Arc":
         """The part of the arc within these ranges, both ends included."""
@@ -197,7 +204,7 @@ class Arc(Displayed):
         first, stop = int(kept[0]), int(kept[-1]) + 1
         times = np.clip(self._record.times[first : stop + 1], t_low, t_high)
         starts, ends = self._record.starts[first:stop].copy(), self._record.ends[first:stop].copy()
-        stored = self._viewed(("",) * starts.shape[1], None)
+        stored = viewed(self, ("",) * starts.shape[1], None)
         starts[0] = stored(times[0], self.j0 + first, side="before")
         ends[-1] = stored(times[-1], self.j0 + stop - 1)
         record = dataclasses.replace(
@@ -247,9 +254,6 @@ class Arc(Displayed):
     def __repr__(self) -> str:
         domain = f"t in [{self.t0:g}, {self.t_end:g}], j in [{self.j0}, {self.j_end}]"
         return f"<Arc of {', '.join(self.names)}: {domain}>"
-
-    def _viewed(self, names: tuple[str, ...], view: Any) -> "Arc":
-        return Arc(names, dataclasses.replace(self._record, view=view), self.j0)
 
     def _rounded(self, t: np.ndarray, side: str) -> np.ndarray:
         """Each time that lies within rounding of a jump, but is none, as the last such jump or the first."""

@@ -4,7 +4,6 @@ import collections
 import functools
 import math
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -54,28 +53,6 @@ def fill(states: np.ndarray, arc: Arc, times: np.ndarray, t0: float) -> np.ndarr
     rows = are_on(arc, times, t0)
     states[rows] = arc(np.clip(times[rows], arc.t0, arc.t_end))
     return states
-
-
-class WithStates:
-    """What every kind of result knows of t_eval. A run that keeps no whole arc sets `_rows` itself."""
-
-    @property
-    def times(self) -> np.ndarray | None:
-        """The times of t_eval, or None."""
-        return (model := self.model) and chosen_times(model.settings)  # type: ignore[attr-defined]
-
-    @property
-    def states(self) -> Any:
-        """The state at those times, after any jumps there. It is NaN beyond an early end of the run."""
-        return None if self._rows is None else self.model._layout.unflatten(self._rows.copy())  # type: ignore[attr-defined]
-
-    @cached_property
-    def _rows(self) -> np.ndarray | None:
-        result: Any = self
-        if (times := self.times) is None:
-            return None
-        rows = np.full((len(times), result.model._layout.size), np.nan)
-        return rows if result.arc is None else fill(rows, result.arc, times, result.arc.t0)
 
 
 def with_fields(result: Any, **fields: Any) -> Any:

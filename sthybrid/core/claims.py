@@ -51,11 +51,11 @@ class Claim:
     t: float  # of that margin
     tolerance: float  # the error that the run can have in that margin
     doubt: str | None = None  # why the verdict is "none", as a key of DOUBTS
-    _curves: ClaimCurves | None = field(default=None, repr=False)  # with keep="arc", for figures
+    curves: ClaimCurves | None = field(default=None, repr=False)  # with keep="arc", for figures
 
     def to_dict(self) -> dict[str, Any]:
         """The claim as strict JSON data."""
-        data = {name: value for name, value in vars(self).items() if name != "_curves"}
+        data = {name: value for name, value in vars(self).items() if name != "curves"}
         return data | {"margin": self.margin if math.isfinite(self.margin) else None}
 
     def __str__(self) -> str:
@@ -70,7 +70,7 @@ class Claim:
 
 
 def curves_of(claim: Claim) -> np.ndarray | None:
-    return None if claim._curves is None else claim._curves.rows()
+    return None if claim.curves is None else claim.curves.rows()
 
 
 class WithClaims:
@@ -99,14 +99,11 @@ class WithClaims:
         margin = min((claim.margin for claim in self.claims), default=math.inf)
         return margin if math.isfinite(margin) else None
 
+    def _claim_figures(self) -> dict[str, Any]:
+        return {"verdict": self.verdict, "violated_at": self.violated_at, "margin": self.margin}
+
     def _claim_data(self) -> dict[str, Any]:
-        claims = [claim.to_dict() for claim in self.claims]
-        return {
-            "verdict": self.verdict,
-            "violated_at": self.violated_at,
-            "margin": self.margin,
-            "claims": claims,
-        }
+        return self._claim_figures() | {"claims": [claim.to_dict() for claim in self.claims]}
 
     def _claim_rows(self) -> list[tuple[str, str]]:
         span = f" up to t = {self.t:.6g}" * (self.status != "finished")

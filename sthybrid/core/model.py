@@ -1,47 +1,38 @@
-"""What both kinds of model share: a start, parameters and settings, all of which a run may replace."""
+"""What all kinds of model share: a start, parameters and settings, all of which a run may replace."""
 
 import copy
+import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Hashable, Mapping
 from types import MappingProxyType
-from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
 from sthybrid.base import settings as rules
 from sthybrid.base.errors import ModelError, PrecisionWarning
-from sthybrid.core.derived import NAMED, Derivations, Derived
+from sthybrid.core.derived import NAMED, Derivations
 from sthybrid.core.display import Displayed
+from sthybrid.core.spec import Spec
 from sthybrid.numerics.layout import Layout
 from sthybrid.numerics.precision import float64
 
+if TYPE_CHECKING:
+    from sthybrid.core.driver import Driver
+
 T = TypeVar("T")
+M = TypeVar("M", bound="Model")
 _SINGLE_TIMES = (
     "t_eval is a float32 array, good to 7 digits only. A time may then fall just before a jump, or beyond "
     "t_end. Build it in double precision."
 )
 
 
-class Origin(Protocol):
-    """The file that a model came from."""
-
-    @property
-    def text(self) -> str:
-        """The file as it was read."""
-
-    def updated(self, changes: Mapping[str, Any]) -> tuple["Origin", dict[str, Any]]:
-        """The origin after `Model.replace(**changes)`, and those changes with all that depends on them."""
-
-    def formulas(self) -> list[Derived]:
-        """Those that still give their entries a value, each after those that it reads."""
-
-
 class Model(Displayed):
     """An initial state, parameters and settings. Models do not change: `replace` makes a new one."""
 
     kind: ClassVar[str]
-    _derivations = Derivations()  # of a composition, which has no one file as its origin
 
     @float64
     def __init__(
@@ -49,17 +40,12 @@ class Model(Displayed):
     ) -> None:
         self.name = name
         self.description = description
-        self._origin: Origin | None = None
-        self._is_pinned = False
-        self._traces: dict[str, Any] = {}  # shared with every copy
-        self._last_read: dict[Hashable, Any] = {}  # shared with pinned copies too. See `rereading.py`.
-        self._layout = Layout.of(state)
-        if self._layout.size == 0:
+        parameters = {} if parameters is None else parameters
+        layout, parameter_layout = Layout.of(state), Layout.of(parameters)
+        if layout.size == 0:
             raise ModelError("The state is empty: a model needs at least one variable.")
-        self._parameter_layout = Layout.of({} if parameters is None else parameters)
-        self._x0 = _finite(self._layout, state, "state")
-        self._p = _finite(self._parameter_layout, {} if parameters is None else parameters, "parameters")
-        self._settings: dict[str, Any] = {}
+        x0, p = _finite(layout, state, "state"), _finite(parameter_layout, parameters, "parameters")
+        self.spec = Spec(layout, parameter_layout, x0, p)
         if outputs is not None and not (
             isinstance(outputs, Mapping) and all(map(callable, outputs.values()))
         ):
@@ -67,24 +53,24 @@ class Model(Displayed):
                 'outputs must be a dictionary of functions, such as {"speed": lambda x: abs(x["v"])}.'
             )
         self.outputs: Mapping[str, Callable[..., Any]] = dict(outputs or {})
-        for name in self.outputs.keys() & self._layout.names:
+        for name in self.outputs.keys() & self.spec.layout.names:
             raise ModelError(f"The output {name!r} has the name of a variable. Rename one of them.")
         self._change(settings)
 
     @property
     def state(self) -> Any:
         """The initial state."""
-        return self._layout.unflatten(self._x0.copy())
+        return self.spec.layout.unflatten(self.spec.x0.copy())
 
     @property
     def parameters(self) -> Any:
         """What the model's functions receive as p."""
-        return self._parameter_layout.unflatten(self._p.copy())
+        return self.spec.parameter_layout.unflatten(self.spec.p.copy())
 
     @property
     def settings(self) -> Mapping[str, Any]:
         """The settings in force, defaults included."""
-        return MappingProxyType(_defaults(self.kind) | self._settings)
+        return MappingProxyType({**_defaults(self.kind), **self.spec.given})
 
     @float64
     def replace(self, **changes: Any) -> Self:
@@ -98,53 +84,20 @@ class Model(Displayed):
             >>> sthybrid.load("thermostat").replace(t_end=3).settings["t_end"]
             3.0
         """
-        model = copy.copy(self)
-        if self._origin is not None:
-            model._origin, changes = self._origin.updated(changes)
+        model: Self = copy.copy(self)
+        if self.spec.origin is not None:
+            origin, changes = self.spec.origin.updated(changes)
+            model._update(origin=origin)
         model._change(dict(changes))
-        if self._derivations.formulas:
-            model._derivations = self._derivations.without(changes)
-            model._follow([name for table in NAMED for name in changes.get(table) or ()])
-        return model
+        if not self.spec.derivations.formulas:
+            return model
+        model._update(derivations=self.spec.derivations.without(changes))
+        return followed(model, [name for table in NAMED for name in changes.get(table) or ()])
 
-    def _follow(self, changed: list[str]) -> None:
-        """In a composition that nobody else holds yet, work out the formulas that read these names."""
-        self._change(self._derivations.consequences(self.parameters | self.state, changed))
-
-    def _formulas(self) -> list[Derived]:
-        """Those that its parameters, initial values and settings follow."""
-        return list(self._derivations.formulas) if self._origin is None else self._origin.formulas()
-
-    def _pinned(self, key: Hashable = None) -> Self:
-        """The model with its functions fixed as they are when first traced. A result holds such a model.
-
-        Models that are pinned with one `key` must compute the same, and share their traces.
-        """
-        if key is None and (self._is_pinned or self._origin is not None):
-            return self
-        model = copy.copy(self)
-        model._is_pinned, model._traces = True, {} if key is None else _shared_traces(key)
-        return model
-
-    def _traced(self, trace: Callable[[], T]) -> T:
-        """`trace()`: afresh for Python functions, whose closures may have changed, and otherwise once."""
-        if self._origin is None and not self._is_pinned:
-            return trace()
-        if "functions" not in self._traces:
-            traced: Any = trace()
-            if self._traces.get("digest", traced.key.digest) != traced.key.digest:
-                raise ModelError(
-                    "The model's functions no longer compute what they did when it was pickled. A module or "
-                    "a variable that they read has changed, or JAX has."
-                )
-            self._traces.setdefault("functions", traced)
-        return self._traces["functions"]
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A trace cannot be pickled. Its digest can, and the next trace is held to it."""
-        traced = self._traces.get("functions") if self._origin is None else None
-        digest = self._traces.get("digest") if traced is None else traced.key.digest
-        return vars(self) | {"_traces": {"digest": digest} if digest else {}, "_last_read": {}}
+    @property
+    def driver(self) -> "Driver[Any, Any]":
+        """How this kind of model runs."""
+        raise NotImplementedError
 
     def __deepcopy__(self, memo: Any) -> Self:
         return copy.copy(self)
@@ -154,44 +107,70 @@ class Model(Displayed):
         vars(model).update(vars(self))
         return model
 
+    def _update(self, **fields: Any) -> None:
+        """Of the spec of a model that nobody else holds yet."""
+        self.spec = dataclasses.replace(self.spec, **fields)
+
     def _change(self, changes: dict[str, Any]) -> None:
         """Apply `changes` to a model that nobody else holds yet."""
         if (state := changes.pop("state", None)) is not None:
-            self._x0 = _finite(self._layout, state, "state", self.state)
+            self._update(x0=_finite(self.spec.layout, state, "state", self.state))
         if (parameters := changes.pop("parameters", None)) is not None:
-            self._p = _finite(self._parameter_layout, parameters, "parameters", self.parameters)
+            self._update(p=_finite(self.spec.parameter_layout, parameters, "parameters", self.parameters))
         if getattr(times := changes.get("t_eval"), "dtype", None) == np.float32:
             warnings.warn(_SINGLE_TIMES, PrecisionWarning, stacklevel=4)
             changes["t_eval"] = (
                 times if rules.is_traced(times) else np.asarray(times).astype(str).astype(float)
             )
         for name in changes.keys() - _rules(self.kind).keys():
-            for table, layout in (("parameters", self._parameter_layout), ("state", self._layout)):
+            for table, layout in (("parameters", self.spec.parameter_layout), ("state", self.spec.layout)):
                 if name in (layout.keys or ()):
                     raise ModelError(
                         f'Unknown setting {name!r}. To change the {table}, write {table}={{"{name}": ...}}.'
                     )
-        merged = self._settings | rules.checked(_rules(self.kind), changes)
-        self._settings = {key: value for key, value in merged.items() if value is not None}
+        merged = {**self.spec.given, **rules.checked(_rules(self.kind), changes)}
+        self._update(given={key: value for key, value in merged.items() if value is not None})
 
 
-class Flat(NamedTuple):
-    """The numbers of a model as vectors, with a name for each entry, for the other parts of sthybrid."""
-
-    names: tuple[str, ...]
-    x0: np.ndarray
-    parameter_names: tuple[str, ...]
-    p: np.ndarray
-    box: np.ndarray | None  # the lows and the highs of a tracking problem's region
-    origin: Origin | None
+def respecified(model: M, **fields: Any) -> M:
+    """A copy with these fields of its spec replaced as they are. Unlike `replace`, it checks nothing."""
+    changed = copy.copy(model)
+    changed.spec = dataclasses.replace(model.spec, **fields)
+    return changed
 
 
-def flat(model: Model) -> Flat:
-    layout = model._parameter_layout
-    names = layout.names
-    if not all(isinstance(key, str) for key in layout.keys or [0]):
-        names = tuple("p" + name[1:] for name in names)  # a layout calls a bare vector x
-    return Flat(model._layout.names, model._x0, names, model._p, getattr(model, "_box", None), model._origin)
+def followed(model: M, changed: list[str]) -> M:
+    """A composition after the formulas that read these names have been worked out."""
+    derivations = model.spec.derivations
+    consequences = derivations.consequences(model.parameters | model.state, changed)
+    return respecified(
+        respecified(model, derivations=Derivations()).replace(**consequences), derivations=derivations
+    )
+
+
+def pinned(model: M, key: Hashable = None) -> M:
+    """The model with its functions fixed as they are when first traced. A result holds such a model.
+
+    Models that are pinned with one `key` must compute the same, and share their traces.
+    """
+    if key is None and model.spec.has_fixed_functions:
+        return model
+    return respecified(model, is_pinned=True, traces={} if key is None else _shared_traces(key))
+
+
+def traced_once(spec: Spec, trace: Callable[[], T]) -> T:
+    """`trace()`: afresh for Python functions, whose closures may have changed, and otherwise once."""
+    if not spec.has_fixed_functions:
+        return trace()
+    if "functions" not in spec.traces:
+        traced: Any = trace()
+        if spec.traces.get("digest", traced.key.digest) != traced.key.digest:
+            raise ModelError(
+                "The model's functions no longer compute what they did when it was pickled. A module or "
+                "a variable that they read has changed, or JAX has."
+            )
+        spec.traces.setdefault("functions", traced)
+    return spec.traces["functions"]
 
 
 @functools.cache
@@ -215,3 +194,8 @@ def _finite(layout: Layout, tree: Any, what: str, fill: Any = None) -> Any:
         for index in np.flatnonzero(~np.isfinite(vector)):
             raise ModelError(f"{what}: {layout.names[index]} is {vector[index]}, and must be finite.")
     return vector
+
+
+def is_under_transformation(model: Model) -> bool:
+    numbers = (model.spec.x0, model.spec.p, *model.settings.values())
+    return any(map(rules.is_traced, numbers))

@@ -30,19 +30,19 @@ Names = tuple[Sequence[str], Sequence[str]]  # of the variables, and of the para
 class FormulaFunction:
     """A number or a condition as a function of the state, the time and the parameters."""
 
-    _formula: Formula
+    formula: Formula
 
     @property
     def text(self) -> str:
         """The formula as it was written."""
-        return self._formula.text
+        return self.formula.text
 
     @property
     def uses(self) -> frozenset[str]:
-        return self._formula.uses
+        return self.formula.uses
 
     def __call__(self, x: Mapping[str, Any], t: Any, p: Mapping[str, Any]) -> Any:
-        return _with_gates([self._formula], {**p, **x, "t": t})[0]
+        return _with_gates([self.formula], {**p, **x, "t": t})[0]
 
     def ungated(self, x: Mapping[str, Any], t: Any, p: Mapping[str, Any]) -> Any:
         """The same value, for sthybrid's own tracing. An idle branch may spoil its gradient."""
@@ -51,14 +51,14 @@ class FormulaFunction:
     @staticmethod
     def together(functions: Iterable["FormulaFunction"], x: Any, t: Any, p: Any) -> list[Any]:
         """The values of several, which share their definitions."""
-        formulas = [function._formula for function in functions]
+        formulas = [function.formula for function in functions]
         return on_arrays(
             formulas, {**p, **x, "t": t}, as_written=len(formulas) == 1 and formulas[0].is_condition
         )
 
     def on_vectors(self, names: Names, x: Any, t: Any, p: Any) -> Any:
         """The value for the flat state x and parameters p, whose entries have these names."""
-        return _Arrays.of_vectors(names, x, t, p).each([self._formula], as_written=True)[0]
+        return _Arrays.of_vectors(names, x, t, p).each([self.formula], as_written=True)[0]
 
     def __repr__(self) -> str:
         return f"<formula {self.text!r}>"

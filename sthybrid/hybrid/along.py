@@ -103,7 +103,7 @@ def traced_along(
     A trace takes (z, t, q). z is the state, and then the velocity that `der` follows while the state slides.
     q is the parameters, the numbers, and 1 if it does slide.
     """
-    layout, parameters = automaton._layout, automaton._parameter_layout
+    layout, parameters = automaton.spec.layout, automaton.spec.parameter_layout
     system = System.of(automaton)  # its flows are those of the run, whatever has changed since
     follows_flow = False
 
@@ -139,7 +139,7 @@ class Probe:
     def __init__(
         self, automaton: Automaton, functions: Sequence[Function], what: str, numbers: Sequence[float] = ()
     ) -> None:
-        self._p = np.append(automaton._p, numbers)
+        self._p = np.append(automaton.spec.p, numbers)
         traces = traced_along(automaton, functions, what, len(numbers))
         self._rows = traces[0].out_avals[0].size
         self._compiled = kernel(("probe", fingerprint(*traces)), lambda: partial(_on_block, traces))

@@ -6,7 +6,7 @@ is a dictionary, a flow or a reset returns only the variables that it changes.
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from sthybrid.base.errors import ModelError, suggestion
 from sthybrid.base.settings import ANY_MODE, EDGE_TIMES, TIMINGS, Number, Word, is_traced
 from sthybrid.base.times import as_floats
 from sthybrid.core.model import Model
+
+if TYPE_CHECKING:
+    from sthybrid.hybrid.driver import AutomatonDriver
 
 Function = Callable[..., Any]
 DIRECTIONS = Word(("both", "up", "down"))
@@ -91,9 +94,9 @@ class Edge:
         return next((key for key in TIMINGS if getattr(self, key) is not None), None)
 
     @property
-    def _causes(self) -> list[str]:
+    def causes(self) -> list[str]:
         given = [key for key in ("guard", "crossing", *TIMINGS) if getattr(self, key) is not None]
-        return given + ["zeno"] * bool(self.zeno)
+        return [*given, "zeno"] if self.zeno else given
 
     def __post_init__(self) -> None:
         if isinstance(self.source, set):  # its order differs from one process to the next
@@ -104,7 +107,7 @@ class Edge:
         ends.append(ends[0] if self.target is None else self.target)
         object.__setattr__(self, "name", self.name or f"{ends[0]} → {ends[1]}")
         object.__setattr__(self, "direction", DIRECTIONS(f"Edge {self.name!r}: direction", self.direction))
-        if len(self._causes) > 1 or not (self._causes or self.label):
+        if len(self.causes) > 1 or not (self.causes or self.label):
             raise ModelError(
                 f"Edge {self.name!r} needs exactly one of these arguments, to say when it fires: guard, "
                 "crossing, zeno, at, every or after."
@@ -127,28 +130,44 @@ class Edge:
                 "make the direction part of the condition, as in (h <= 0) & (v < 0)."
             )
 
-    def _copies(self, modes: Collection[str]) -> list["Edge"]:
-        """One with a single source and a target for each mode that it leaves. They know their `_whole`."""
-        sources = [self.source]
-        if self.source not in modes and (self.source == ANY_MODE or isinstance(self.source, tuple)):
-            sources = list(dict.fromkeys(modes if self.source == ANY_MODE else self.source))
-        elif self.target is not None:
-            return [self]
-        if not sources:
-            raise ModelError(
-                f"Edge {self.name!r} has an empty list as its source. Name at least one mode that it leaves."
-            )
-        copies = [replace(self, source=s, target=s if self.target is None else self.target) for s in sources]
-        whole = object()
-        for copy in copies:
-            object.__setattr__(copy, "_whole", whole)
-        return copies
+
+def _copies(edge: Edge, modes: Collection[str]) -> list["Edge"]:
+    """One with a single source and a target for each mode that it leaves. They know their `_whole`."""
+    sources = [edge.source]
+    if edge.source not in modes and (edge.source == ANY_MODE or isinstance(edge.source, tuple)):
+        sources = list(dict.fromkeys(modes if edge.source == ANY_MODE else edge.source))
+    elif edge.target is not None:
+        return [edge]
+    if not sources:
+        raise ModelError(
+            f"Edge {edge.name!r} has an empty list as its source. Name at least one mode that it leaves."
+        )
+    copies = [replace(edge, source=s, target=s if edge.target is None else edge.target) for s in sources]
+    whole = object()
+    for copy in copies:
+        object.__setattr__(copy, "_whole", whole)
+    return copies
 
 
 def checked_claims(claims: Any) -> Mapping[str, Function]:
     if claims is not None and not (isinstance(claims, Mapping) and all(map(callable, claims.values()))):
         raise ModelError('claims must be a dictionary of functions, such as {"low": lambda x: x["h"] <= 2}.')
     return {str(name): claim for name, claim in (claims or {}).items()}
+
+
+def _called(role: str, owner: str) -> str:
+    return f"the {role} of {'mode' if role in ('flow', 'invariant') else 'edge'} {owner!r}"
+
+
+class Conduct(NamedTuple):
+    """How the engine treats an automaton. It differs for those that loops and tracking problems build."""
+
+    most_watched: int = 64  # of a flow's pulses that depend on the state; with 0, no such switch is held
+    exact_resets: bool = False  # whether they leave out the rule for arguments that differ by rounding
+    jumps_at_end: bool = True  # whether those at t_end are part of the result, and so subject to its claims
+    has_own_atol: bool = False  # if it always sets one, it compiles faster
+    # What messages call the flow or invariant of a mode, or the guard, crossing or reset of an edge.
+    called: Callable[[str, str], str] = _called
 
 
 class Automaton(Model):
@@ -178,10 +197,7 @@ class Automaton(Model):
     """
 
     kind = "automaton"
-    _most_watched = 64  # of a flow's pulses that depend on the state; with 0, no such switch is held either
-    _exact_resets = False  # whether they leave out the rule for arguments that differ by rounding
-    _jumps_at_end = True  # whether those at t_end are part of the result, and so subject to its claims
-    _has_own_atol = False  # if it always sets one, it compiles faster
+    conduct = Conduct()
 
     def __init__(
         self,
@@ -208,11 +224,11 @@ class Automaton(Model):
         edges, self.claims = tuple(edges), checked_claims(claims)
         for edge in (edge for edge in edges if not isinstance(edge, Edge)):
             raise ModelError(f"edges must hold Edge objects, not {edge!r}.")
-        self.edges = tuple(copy for edge in edges for copy in edge._copies(self.modes))
+        self.edges = tuple(copy for edge in edges for copy in _copies(edge, self.modes))
         # For each edge, the places of the nested components that it came from, and its place in the last.
         # Edges with one path are copies of one edge, and share its timer and the side of its crossing.
         places: dict[Any, int] = {}
-        self._paths: tuple[tuple[int, ...], ...] = tuple(
+        self.paths: tuple[tuple[int, ...], ...] = tuple(
             (places.setdefault(getattr(edge, "_whole", k), k),) for k, edge in enumerate(self.edges)
         )
         for edge in self.edges:
@@ -222,11 +238,15 @@ class Automaton(Model):
 
     def _change(self, changes: dict[str, Any]) -> None:
         super()._change(changes)
-        self._check_mode(self._settings.setdefault("mode", next(iter(self.modes))), "The setting mode")
+        if "mode" not in self.spec.given:
+            self._update(given={**self.spec.given, "mode": next(iter(self.modes))})
+        self._check_mode(self.spec.given["mode"], "The setting mode")
 
-    def _called(self, role: str, owner: str) -> str:
-        """What messages call the flow or invariant of a mode, or the guard, crossing or reset of an edge."""
-        return f"the {role} of {'mode' if role in ('flow', 'invariant') else 'edge'} {owner!r}"
+    @property
+    def driver(self) -> "AutomatonDriver":
+        from sthybrid.hybrid.driver import AutomatonDriver
+
+        return AutomatonDriver()
 
     def _check_mode(self, mode: str, where: str) -> None:
         if mode not in self.modes:
@@ -234,6 +254,6 @@ class Automaton(Model):
 
     def __repr__(self) -> str:
         return (
-            f"<Automaton {self.name!r}: variables {', '.join(self._layout.names)}; "
+            f"<Automaton {self.name!r}: variables {', '.join(self.spec.layout.names)}; "
             f"modes {', '.join(self.modes)}; {len(self.edges)} edges>"
         )

@@ -13,6 +13,7 @@ import numpy as np
 from sthybrid.base.errors import ModelError
 from sthybrid.base.settings import EDGE_TIMES
 from sthybrid.core.derived import Derivations, Derived
+from sthybrid.core.model import followed, respecified
 from sthybrid.core.scenes import Scene, present
 from sthybrid.core.unsaved import text_of
 from sthybrid.hybrid.automaton import Automaton, Edge, Function, Mode
@@ -63,7 +64,7 @@ def compose(components: Mapping[str, Automaton], *, name: str = "", **settings: 
         )
     numbers = {part.label: _without(part.automaton.parameters, {*state, *part.varying}) for part in parts}
     _check_varying(parts, numbers)
-    inherited = {part.label: _without(part.automaton._settings, {"mode", *settings}) for part in parts}
+    inherited = {part.label: _without(part.automaton.spec.given, {"mode", *settings}) for part in parts}
 
     def label(modes: tuple[str, ...]) -> str:
         pairs = zip(parts, modes, strict=True)
@@ -73,7 +74,7 @@ def compose(components: Mapping[str, Automaton], *, name: str = "", **settings: 
     own = [
         _ComponentJump({k: edge}, (k, *path), edge)
         for k, part in enumerate(parts)
-        for path, edge in zip(part.automaton._paths, part.edges, strict=True)
+        for path, edge in zip(part.automaton.paths, part.edges, strict=True)
     ]
     jumps = _shared(own, parts)
     edges = [
@@ -96,10 +97,11 @@ def compose(components: Mapping[str, Automaton], *, name: str = "", **settings: 
         name=name,
         **{"mode": start, **_merged("setting", inherited, shared=True), **settings},
     )
-    whole._paths = tuple(path for path, _ in edges)
-    whole._derivations = Derivations.of(own for part in parts for own in part.formulas).without(settings)
-    whole._follow([name for part in parts for name in part.inputs])
-    return whole
+    whole.paths = tuple(path for path, _ in edges)
+    derivations = Derivations.of(own for part in parts for own in part.formulas).without(settings)
+    return followed(
+        respecified(whole, derivations=derivations), [name for part in parts for name in part.inputs]
+    )
 
 
 def _check_varying(parts: list["_Part"], numbers: Mapping[str, Collection[str]]) -> None:
@@ -126,7 +128,7 @@ class _Part:
         self.inputs = [name for name in automaton.parameters if name in others]
         self.varying: dict[str, Derived] = {}
         self.formulas: list[Derived] = []
-        for given in automaton._formulas():
+        for given in automaton.spec.formulas:
             formula, is_parameter = given.through(self.varying), given.table == "parameters"
             if is_parameter and formula.name in self.inputs:
                 continue  # the variable takes its place
@@ -225,12 +227,12 @@ def _shared(own: list[_ComponentJump], parts: list[_Part]) -> list[_ComponentJum
 
 def _joined(chosen: tuple[_ComponentJump, ...]) -> _ComponentJump:
     """Guards must all hold. Anything else sets the jump off alone, and the other edges follow it."""
-    edges, leaders = [jump.edge for jump in chosen], [jump for jump in chosen if jump.edge._causes]
+    edges, leaders = [jump.edge for jump in chosen], [jump for jump in chosen if jump.edge.causes]
     leader = (leaders or chosen)[0]
     causes = {
         (key, key == "guard" or getattr(jump.edge, key), jump.edge.first)
         for jump in leaders
-        for key in jump.edge._causes
+        for key in jump.edge.causes
     }
     if len(causes) > 1:
         names = " and ".join(repr(jump.edge.name) for jump in leaders)

@@ -1,5 +1,6 @@
 """The outputs of a model: named functions of the state, which are shown beside it."""
 
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -8,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from sthybrid.compiler.kernels import kernel
-from sthybrid.core.arc import Arc, Record, record_of
+from sthybrid.core.arc import Arc, Record, record_of, viewed
+from sthybrid.core.model import Model
+from sthybrid.core.run import Run
 from sthybrid.core.scenes import Scene, showing
 from sthybrid.hybrid.engine.events import sliding, switching
 from sthybrid.hybrid.engine.model.functions import flow_of
@@ -26,26 +29,30 @@ from sthybrid.numerics.unstable import jaxpr_as_fun
 _BLOCK = 1024
 
 
-class WithOutputs:
-    """What the results of both kinds know of their model's outputs."""
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RunWithOutputs(Run):
+    """A run whose outputs are computed from its arc, when they are read."""
+
+    saved_outputs: Arc | None = None  # `shown`, for a loaded run whose model has lost its functions
 
     @property
     def outputs(self) -> Arc | None:
         """The arc of the model's outputs, or None if it has none or no arc was kept."""
-        if (shown := self._shown) is None or len(shown.names) == (size := self.model._layout.size):  # type: ignore[attr-defined]
+        shown, size = self.shown, self.model.spec.layout.size
+        if shown is None or len(shown.names) == size:
             return None
-        return shown._viewed(shown.names[size:], lambda x, t: record_of(shown).seen(x, t)[:, size:])
+        return viewed(shown, shown.names[size:], lambda x, t: record_of(shown).seen(x, t)[:, size:])
 
     @cached_property
-    def _shown(self) -> Arc | None:
+    def shown(self) -> Arc | None:
         """The arc of the state and then the outputs."""
-        result: Any = self
-        return _extended(result) if result.arc and result.model and result.model.outputs else result.arc
+        if self.saved_outputs is not None:
+            return self.saved_outputs
+        return _extended(self) if self._arc() and self.model.outputs else self._arc()
 
     def __getstate__(self) -> dict[str, Any]:
         """A view of an arc cannot be pickled, and is made again when it is needed."""
-        is_view = (shown := vars(self).get("_shown")) is not None and record_of(shown).view is not None
-        return {name: value for name, value in vars(self).items() if not (is_view and name == "_shown")}
+        return {name: value for name, value in vars(self).items() if name != "shown"}
 
     def _final_outputs(self) -> dict[str, float | None]:
         if (arc := self.outputs) is None:
@@ -56,15 +63,21 @@ class WithOutputs:
         }
 
 
-def shown_arc(result: WithOutputs) -> Arc | None:
+def shown_arc(result: RunWithOutputs) -> Arc | None:
     """The arc of a result's state and then its outputs, for the other parts of sthybrid."""
-    return result._shown
+    return result.shown
+
+
+def check_outputs(model: Model) -> None:
+    """A mistake in one should not wait for the end of a long run. A file's were checked when it was read."""
+    if model.outputs and model.spec.origin is None:
+        traced_outputs(model)
 
 
 @float64
 def traced_outputs(model: Any) -> tuple[Any, tuple[str, ...]]:
     """The trace of all the outputs as one vector, and a name for each entry. After p comes the mode."""
-    states, parameters, layouts = model._layout, model._parameter_layout, []
+    states, parameters, layouts = model.spec.layout, model.spec.parameter_layout, []
 
     def flat(x: Any, t: Any, p: Any) -> Any:
         at, functions = (states.unflatten(x), t, parameters.unflatten(p[:-1])), list(model.outputs.values())
@@ -118,7 +131,7 @@ def _extended(result: Any) -> Arc:
     peak = np.abs(result.arc.to_numpy(2)[2]).max(axis=0) if slides else np.zeros(0)
     # Between its nodes, the arc lies on a surface only to the error of a step.
     fixed = record.times[0], peak, max(ROOT_EPS, model.settings.get("rtol", 0.0))
-    ends, parameters = zip(*getattr(result, "_earlier_parameters", ()), (np.inf, model._p), strict=True)
+    ends, parameters = zip(*getattr(result, "earlier_parameters", ()), (np.inf, model.spec.p), strict=True)
 
     @float64
     def view(x: np.ndarray, t: np.ndarray) -> np.ndarray:
@@ -130,7 +143,7 @@ def _extended(result: Any) -> Arc:
                 values[rows] = compiled([column[rows] for column in columns], parameters[k], *fixed)
         return np.hstack([x, values])
 
-    return result.arc._viewed((*result.arc.names, *names), view)
+    return viewed(result.arc, (*result.arc.names, *names), view)
 
 
 def _modes_at(record: Record, spans: Any, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,54 +1,23 @@
 """What a run of an automaton returns."""
 
-import enum
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sthybrid.core.arc import Arc
-from sthybrid.core.chosen import WithStates
 from sthybrid.core.claims import Claim, WithClaims
-from sthybrid.core.display import Plotted
-from sthybrid.core.model import Model
-from sthybrid.hybrid.outputs import WithOutputs
-from sthybrid.numerics.layout import Layout
+from sthybrid.core.summaries import Rows, named_numbers, state_text
+from sthybrid.hybrid.automaton import Automaton
+from sthybrid.hybrid.outputs import RunWithOutputs
+
+if TYPE_CHECKING:
+    from sthybrid.hybrid.engine.carry import Pause
 
 
-class Status(enum.IntEnum):
-    """Why a run stopped, as a number. A run under jax.jit, vmap or grad gives this; others give the name.
-
-    Example:
-        >>> sthybrid.Status(1).name.lower()
-        'zeno'
-    """
-
-    FINISHED = 0
-    ZENO = 1
-    MAX_JUMPS = 2
-    BLOCKED = 3
-    NON_FINITE = 4
-    STEP_FAILURE = 5
-    MAX_STEPS = 6
-    INTERRUPTED = 7
-    NOT_CONVEX = 8
-    STOPPED = 9
-
-
-# The ends that are an answer about the model, rather than a failure to find one.
-NORMAL_ENDS = ("finished", "stopped", "zeno", "max_jumps")
-
-
-def has_failed(status: str, model: Model | None) -> bool:
-    """A limit on the jumps is an end like t_end only if the user has set it."""
-    if status == "max_jumps":
-        return model is not None and "max_jumps" not in model._settings
-    return status not in NORMAL_ENDS
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Result(WithOutputs, WithClaims, WithStates, Plotted):
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result(WithClaims, RunWithOutputs):
     """What `simulate` returns for an automaton: the end of the run, and the arc that led there.
 
     Attributes:
@@ -78,25 +47,25 @@ class Result(WithOutputs, WithClaims, WithStates, Plotted):
         ('rest', 3.6185)
     """
 
-    status: str
-    message: str
-    t: float
     j: int
     mode: str
-    state: Any
     arc: Arc | None  # None with keep="summary"
     zeno_time: float | None  # the last accumulation time, also where the run went on from it
     zeno_state: Any
     steps: int
-    warnings: tuple[str, ...]
-    model: Model | None
+    model: Automaton
+    cause: str = ""  # the part of the message that says why a run stopped early
     sliding: np.ndarray | None = None
-    compiler: str | None = None
-    compiler_reason: str | None = None
     solvers: dict[str, int] | None = None
     claims: tuple[Claim, ...] = ()
-    _pause: Any = None  # what the engine needs to go on
-    _earlier_parameters: tuple[tuple[float, np.ndarray], ...] = ()  # until each time, in a resumed run
+    pause: "Pause | None" = None  # what the engine needs to go on
+    earlier_parameters: tuple[tuple[float, np.ndarray], ...] = ()  # until each time, in a resumed run
+
+    @property
+    def end(self) -> "Pause":
+        """The `pause` of a run that this process made. Only a loaded run may lack one."""
+        assert self.pause is not None
+        return self.pause
 
     @property
     def jump_times(self) -> np.ndarray | None:
@@ -126,8 +95,7 @@ class Result(WithOutputs, WithClaims, WithStates, Plotted):
             data |= {"zeno_time": self.zeno_time, "zeno_state": named_numbers(self.zeno_state)}
         return data | ({"outputs": outputs} if (outputs := self._final_outputs()) else {})
 
-    def summary(self) -> str:
-        """A few lines for a person to read."""
+    def summary_rows(self, beside_warnings: bool = False) -> Rows:
         rows = {"status": self.status, "ended at": f"t = {self.t:.10g}, j = {self.j}, in mode {self.mode}"}
         rows["state"] = state_text(self.state)
         if outputs := self._final_outputs():
@@ -143,49 +111,13 @@ class Result(WithOutputs, WithClaims, WithStates, Plotted):
                 len(self.sliding) > 3
             )
         rows["solver steps"] = str(self.steps)
-        rows |= compiler_row(self)
-        return rows_text([*rows.items(), *self._claim_rows()])
+        return [*rows.items(), *self._compiler_rows(), *self._claim_rows()]
+
+    def sweep_row(self) -> dict[str, Any]:
+        return {"jumps": self.j, "mode": self.mode, "zeno_time": self.zeno_time} | self._claim_figures()
+
+    def _arc(self) -> Arc | None:
+        return self.arc
 
     def __repr__(self) -> str:
         return f"<Result {self.status} at t = {self.t:g}, j = {self.j}, in mode {self.mode!r}>"
-
-
-@dataclass(frozen=True)
-class Steps:
-    """Statistics of the time between samples, without the interval that the end of the run cut short."""
-
-    smallest: float
-    mean: float
-    deviation: float
-    largest: float
-
-    def summary(self) -> str:
-        spread = f"from {self.smallest:.3g} to {self.largest:.3g}"
-        return f"mean {self.mean:.3g}, deviation {self.deviation:.3g}, {spread}"
-
-
-def rows_text(rows: list[tuple[str, str]]) -> str:
-    """A summary, from the label and the text of each line."""
-    return "\n".join(f"{label:<17}{text}" for label, text in rows)
-
-
-def compiler_row(result: Any) -> dict[str, str]:
-    """The line of a summary that explains a long wait for the first answer."""
-    return (
-        {"compiler": f"XLA, the slower one, since {result.compiler_reason}"} if result.compiler_reason else {}
-    )
-
-
-def named_numbers(state: Any) -> dict[str, float | None]:
-    """A state as JSON data: one name an entry, and None for what is not finite."""
-    layout = Layout.of(state)
-    numbers = layout.flatten(state, "state").tolist()
-    return {name: x if math.isfinite(x) else None for name, x in zip(layout.names, numbers, strict=True)}
-
-
-def state_text(state: Any) -> str:
-    """A state in one line, cut after eight entries."""
-    entries = [
-        f"{name} = {'not finite' if x is None else f'{x:.10g}'}" for name, x in named_numbers(state).items()
-    ]
-    return ", ".join(entries[:8] + ["..."] * (len(entries) > 8))

@@ -17,9 +17,10 @@ import numpy as np
 from sthybrid.base.errors import ModelError
 from sthybrid.base.settings import TABLES, is_traced
 from sthybrid.compiler.kernels import kernel
+from sthybrid.core.model import respecified
 from sthybrid.core.scenes import Scene, present, showing
 from sthybrid.core.unsaved import text_of
-from sthybrid.hybrid.automaton import Automaton, Edge, Function, Mode
+from sthybrid.hybrid.automaton import Automaton, Conduct, Edge, Function, Mode
 from sthybrid.hybrid.engine.model.functions import scalar
 from sthybrid.loops.derivative_term import refuse_lost_difference
 from sthybrid.loops.loop import SampledLoop
@@ -36,13 +37,13 @@ _TIMES = tuple(TABLES["loop"]["sampling"])
 _MOST_IDEAL_STEPS = 200_000
 
 
-class _Inner(Automaton):
-    _jumps_at_end = False
+def _called(role: str, owner: str) -> str:
+    names = {"flow": "the plant", "guard": "the rule for sampling"}
+    return names.get(role, "the control, a held value or the time to the next sample")
 
-    def _called(self, role: str, owner: str) -> str:
-        return {"flow": "the plant", "guard": "the rule for sampling"}.get(
-            role, "the control, a held value or the time to the next sample"
-        )
+
+class _Inner(Automaton):
+    conduct = Conduct(jumps_at_end=False, called=_called)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +70,7 @@ class Automata:
         self._times = {key: loop.settings[key] for key in _TIMES if key in loop.settings}
         self._parameters = {"p": loop.parameters, **self._times}
         self._is_named = isinstance(loop.state, dict)
-        self._traces = loop._traces.setdefault(" ".join((self._rule, *self._times)), {})
+        self._traces = loop.spec.traces.setdefault(" ".join((self._rule, *self._times)), {})
 
     def sampled(self) -> Automaton:
         loop = self._loop
@@ -95,7 +96,7 @@ class Automata:
         settings = {
             "t_end": t_end,
             "t_eval": None,
-            "max_steps": loop._settings.get("max_steps", _MOST_IDEAL_STEPS),
+            "max_steps": loop.spec.given.get("max_steps", _MOST_IDEAL_STEPS),
         }
         return self._automaton(
             "ideal", settings, state=loop.state, modes={"ideal": Mode(self._ideal_flow)}, outputs=outputs
@@ -113,13 +114,12 @@ class Automata:
         return Layout(keys=keys, children=layout.children[-1 - len(keys) : -1])
 
     def state_of(self, z: Any) -> Any:
-        return {name: z[name] for name in self._loop._layout.keys or ()} if self._is_named else z["x"]
+        return {name: z[name] for name in self._loop.spec.layout.keys or ()} if self._is_named else z["x"]
 
     def _automaton(self, name: str, settings: dict[str, Any], **parts: Any) -> Automaton:
-        own = {key: value for key, value in self._loop._settings.items() if key not in _TIMES}
+        own = {key: value for key, value in self._loop.spec.given.items() if key not in _TIMES}
         automaton = _Inner(parameters=self._parameters, **parts, **own | settings)
-        automaton._is_pinned, automaton._traces = True, self._traces.setdefault(name, {})
-        return automaton
+        return respecified(automaton, is_pinned=True, traces=self._traces.setdefault(name, {}))
 
     def _edges(self) -> list[Edge]:
         edge = lambda name="sample", reset=self._take, **cause: Edge(
@@ -220,7 +220,7 @@ class Automata:
     def _first(self) -> tuple[ClosedJaxpr, Layout]:
         """The trace of `_sample` on flat vectors, and the layout of its result."""
         if "first" not in self._traces:
-            states, parameters, found = self._loop._layout, Layout.of(self._parameters), []
+            states, parameters, found = self._loop.spec.layout, Layout.of(self._parameters), []
 
             def flat(x: Array, t: Array, p: Array) -> Array:
                 found.append(Layout.of(z := self._sample(states.unflatten(x), t, parameters.unflatten(p))))
@@ -234,7 +234,7 @@ class Automata:
     def _first_sample(self) -> Any:
         (traced, layout), t0 = self._first, self._loop.settings["t0"]
         at = (
-            self._loop._x0,
+            self._loop.spec.x0,
             t0 if is_traced(t0) else np.float64(t0),
             Layout.of(self._parameters).flatten(self._parameters, ""),
         )
@@ -275,7 +275,7 @@ class Automata:
         return replace(scene, flow=lambda x, t: self._velocity(replace(scene, x=x, t=t)))
 
     def _velocity(self, scene: Scene) -> Any:
-        layout, u = self._loop._layout, self.controls(scene) if scene.controls is None else scene.controls
+        layout, u = self._loop.spec.layout, self.controls(scene) if scene.controls is None else scene.controls
         with showing(replace(scene, flow=None)):
             value = with_arguments(self._loop.plant, "The plant", most=4)(
                 scene.x, u if self._traces["is named"] else u["u"], scene.t, scene.parameters(scene.x)

@@ -13,7 +13,7 @@ from sthybrid.numerics.unstable import needed_arguments
 
 
 def refuse_lost_difference(loop: SampledLoop, controls: Callable[[Scene], object]) -> None:
-    layout = loop._layout
+    layout = loop.spec.layout
 
     def of_both(now: list[Array], last: list[Array]) -> object:
         """Each list has the leaves of the state, and then the time."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +13,9 @@ from sthybrid.core.model import Model
 from sthybrid.core.scenes import controls, held
 from sthybrid.hybrid.automaton import Function, checked_claims
 from sthybrid.numerics.tracing.functions import with_arguments
+
+if TYPE_CHECKING:
+    from sthybrid.loops.driver import LoopDriver
 
 
 class SampledLoop(Model):
@@ -86,10 +89,16 @@ class SampledLoop(Model):
     @property
     def rule(self) -> str:
         """Which of "period", "when" and "after" is in force. It refuses a loop that has none."""
-        return check_sampling(self._settings, "when" if self.when else "after" if self.after else None)
+        return check_sampling(self.spec.given, "when" if self.when else "after" if self.after else None)
+
+    @property
+    def driver(self) -> "LoopDriver":
+        from sthybrid.loops.driver import LoopDriver
+
+        return LoopDriver()
 
     def __repr__(self) -> str:
-        return f"<SampledLoop {self.name!r}: variables {', '.join(self._layout.names)}>"
+        return f"<SampledLoop {self.name!r}: variables {', '.join(self.spec.layout.names)}>"
 
 
 @dataclass(frozen=True, eq=False)

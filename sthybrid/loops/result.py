@@ -6,21 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from sthybrid.core.arc import Arc, record_of
-from sthybrid.core.chosen import WithStates
+from sthybrid.core.arc import Arc, record_of, viewed
 from sthybrid.core.claims import Claim, WithClaims
-from sthybrid.core.display import Plotted
+from sthybrid.core.run import Run
+from sthybrid.core.summaries import Rows, Steps, named_numbers, state_text
 from sthybrid.hybrid.engine.resuming import BY_HAND
 from sthybrid.hybrid.outputs import shown_arc
-from sthybrid.hybrid.result import Result, Steps, compiler_row, named_numbers, rows_text, state_text
+from sthybrid.hybrid.result import Result
 from sthybrid.loops.automata import LAST
 from sthybrid.loops.loop import SampledLoop
 
 RULES = {"period": "periodic", "when": "event-triggered", "after": "self-triggered"}
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class LoopResult(WithClaims, WithStates, Plotted):
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LoopResult(WithClaims, Run):
     """What `simulate` returns for a sampled loop: the sampled run, and the ideal one beside it.
 
     Attributes:
@@ -40,24 +40,19 @@ class LoopResult(WithClaims, WithStates, Plotted):
         (220, 'holds')
     """
 
-    status: str
-    message: str
-    t: float
-    state: Any
     ideal_state: Any
     samples: int
     steps: Steps | None
     largest_difference: float | None
     zeno_time: float | None
     claims: tuple[Claim, ...]
-    warnings: tuple[str, ...]
     model: SampledLoop
-    compiler: str | None
-    compiler_reason: str | None
-    _control_count: int
+    control_count: int
     # For the sampled and the ideal loop, the automaton's result or else the arc that `shown_arcs` gives.
-    _runs: tuple[Result | Arc | None, ...] = field(repr=False)
-    _pause: Any = field(default=None, repr=False)  # those results as the engine gave them
+    runs: tuple[Result | Arc | None, ...] = field(repr=False)
+    pause: tuple[Result, Result | None] | None = field(
+        default=None, repr=False
+    )  # those results as the engine gave them
 
     @property
     def sample_times(self) -> np.ndarray | None:
@@ -75,8 +70,8 @@ class LoopResult(WithClaims, WithStates, Plotted):
         """The state, the controls or the outputs."""
         if (arc := shown_arcs(self)[run]) is None:
             return None
-        size = self.model._layout.size
-        ends = 0, size, size + self._control_count, len(arc.names)
+        size = self.model.spec.layout.size
+        ends = 0, size, size + self.control_count, len(arc.names)
         return _columns(arc, list(range(*ends[part : part + 2])), arc.names[slice(*ends[part : part + 2])])
 
     def to_dict(self) -> dict[str, Any]:
@@ -102,8 +97,7 @@ class LoopResult(WithClaims, WithStates, Plotted):
             "warnings": list(self.warnings),
         }
 
-    def summary(self) -> str:
-        """A few lines for a person to read."""
+    def summary_rows(self, beside_warnings: bool = False) -> Rows:
         rule = RULES[self.model.rule]
         if rule == "event-triggered" and "check_every" in self.model.settings:
             rule += f" and checked every {self.model.settings['check_every']:g}"
@@ -114,7 +108,14 @@ class LoopResult(WithClaims, WithStates, Plotted):
         rows += [("samples", f"{self.samples}, {rule}")] + (
             [("steps", self.steps.summary())] if self.steps else []
         )
-        return rows_text([*rows, *compiler_row(self).items(), *self._claim_rows()])
+        return [*rows, *self._compiler_rows(), *self._claim_rows()]
+
+    def sweep_row(self) -> dict[str, Any]:
+        own = {"samples": self.samples, "largest_difference": self.largest_difference}
+        return own | {"smallest_step": self.steps and self.steps.smallest} | self._claim_figures()
+
+    def _arc(self) -> Arc | None:
+        return self.arc
 
     def __repr__(self) -> str:
         return f"<LoopResult {self.status} at t = {self.t:g}: {self.samples} samples, verdict {self.verdict}>"
@@ -129,8 +130,8 @@ def sampled_flows(arc: Arc) -> np.ndarray:
 
 def shown_arcs(result: LoopResult) -> list[Arc | None]:
     """For the sampled and the ideal loop, the arc of the state, the controls and the outputs."""
-    arcs, own = [], result.model._layout.names
-    for run in result._runs:
+    arcs, own = [], result.model.spec.layout.names
+    for run in result.runs:
         if isinstance(run, Result) and (arc := shown_arc(run)) is not None:
             kept = [k for k, name in enumerate(arc.names) if not name.startswith(LAST)]
             run = _columns(arc, kept, (*own, *(arc.names[k] for k in kept[len(own) :])))
@@ -139,4 +140,4 @@ def shown_arcs(result: LoopResult) -> list[Arc | None]:
 
 
 def _columns(arc: Arc, kept: list[int], names: tuple[str, ...]) -> Arc | None:
-    return arc._viewed(names, lambda x, t: record_of(arc).seen(x, t)[:, kept]) if kept else None
+    return viewed(arc, names, lambda x, t: record_of(arc).seen(x, t)[:, kept]) if kept else None

@@ -13,14 +13,15 @@ from sthybrid.base.times import is_before
 from sthybrid.compiler.kernels import noting_compilers
 from sthybrid.core.arc import Arc, record_of
 from sthybrid.core.chosen import with_fields
+from sthybrid.core.failures import is_failure
+from sthybrid.core.summaries import Steps, state_text
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.resuming import BY_HAND, continued
 from sthybrid.hybrid.engine.run import run_until
 from sthybrid.hybrid.engine.traced import needs_tracing, run_traced
-from sthybrid.hybrid.failures import is_failure
 from sthybrid.hybrid.outputs import shown_arc
-from sthybrid.hybrid.result import Result, Steps, state_text
+from sthybrid.hybrid.result import Result
 from sthybrid.loops.automata import LAST, Automata
 from sthybrid.loops.loop import SampledLoop
 from sthybrid.loops.result import LoopResult, sampled_flows
@@ -62,10 +63,11 @@ def resumed_loop(
         raise ModelError(
             f"When a loop is resumed, {key} may change its value, but cannot be added or removed."
         )
+    assert old.pause is not None
     with noting_compilers() as compilers:
-        automata, (run, ideal) = Automata(loop), old._pause
+        automata, (run, ideal) = Automata(loop), old.pause
         sampled = automata.sampled()
-        z = sampled._layout.flatten(automata.named(moved(old.state)), "state", run.state)
+        z = sampled.spec.layout.flatten(automata.named(moved(old.state)), "state", run.state)
         with deferred_interrupt(progress) as interrupted:
             run, twin, ends = (
                 continued(run, sampled, z, run.mode, interrupted),
@@ -73,7 +75,7 @@ def resumed_loop(
                 lambda t, j: interrupted(),
             )
             if ideal is not None and ideal.status == "finished" and ideal.t == old.t:
-                x = loop._layout.flatten(moved(ideal.state), "state")
+                x = loop.spec.layout.flatten(moved(ideal.state), "state")
                 twin = continued(ideal, automata.ideal(run.t), x, ideal.mode, ends)
         return _result(loop, automata, run, twin or ideal, compilers)
 
@@ -89,7 +91,8 @@ def _result(
         shown_arc(own)  # fixes the outputs as they are now
     lengths = np.diff(run.arc.domain[sampled_flows(run.arc), 0])
     figures = (lengths.min, lengths.mean, lengths.std, lengths.max)
-    result = LoopResult(
+    states = whole.flat_states
+    return LoopResult(
         status=run.status,
         message=_message(loop, run, state),
         t=run.t,
@@ -102,13 +105,12 @@ def _result(
         claims=run.claims,
         warnings=(*run.warnings, *_ideal_warnings(run, ideal)),
         model=loop,
+        kept_states=None if states is None else states[:, : loop.spec.layout.size],
         **compilers(),
-        _control_count=automata.control_layout.size,
-        _runs=(run, ideal) if is_kept else (None, None),
-        _pause=(whole, ideal),
+        control_count=automata.control_layout.size,
+        runs=(run, ideal) if is_kept else (None, None),
+        pause=(whole, ideal),
     )
-    vars(result).update({} if whole._rows is None else {"_rows": whole._rows[:, : loop._layout.size]})
-    return result
 
 
 def _only_samples(run: Result) -> Result:
@@ -165,7 +167,7 @@ def _message(loop: SampledLoop, run: Result, state: Any) -> str:
         return f"Reached t_end = {run.t:.10g}."
     place = f"Stopped at t = {run.t:.10g} ({state_text(state)})"
     if run.status != "zeno":
-        return f"{place}: {run.message.partition('): ')[2]}"
+        return f"{place}: {run.cause}"
     fix = (
         "Raise shortest, the least time between two samples"
         if "shortest" in loop.settings
@@ -189,7 +191,7 @@ def _traced(automata: Automata, sampled: Automaton) -> Any:
     is_sample = (times > run.before[LAST]["t"]) & is_before(times, run.t, t0)
     times = jnp.sort(jnp.append(t0, jnp.where(is_sample | jnp.isnan(times), times, jnp.nan)))
     # The NaN of a failed run is passed on as it is, since its derivatives are NaN too.
-    state, layout = automata.state_of(run.state), ideal._layout
+    state, layout = automata.state_of(run.state), ideal.spec.layout
     flat = jnp.where((twin.status == 0) | is_failure(twin.status), layout.flatten(twin.state, ""), jnp.nan)
     flat = jnp.where(is_failure(run.status), layout.flatten(state, ""), flat)
     result: Any = TracedLoop(run.status, run.t, state, layout.unflatten(flat), times)

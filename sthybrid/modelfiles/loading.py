@@ -35,11 +35,11 @@ def load(path_or_name: str | os.PathLike[str]) -> "Automaton | SampledLoop | Tra
 
 def build(file: ModelFile) -> "Automaton | SampledLoop | TrackingProblem":
     """The model that a checked file describes."""
+    from sthybrid.core.model import respecified
     from sthybrid.modelfiles.origin import FileOrigin
 
     model = _loop(file) if file.loop else _automaton(file) if file.objective is None else _problem(file)
-    model._origin = FileOrigin.of(file)
-    return model
+    return respecified(model, origin=FileOrigin.of(file))
 
 
 def _automaton(file: ModelFile) -> "Automaton":

@@ -53,15 +53,13 @@ class Layout:
     @cached_property
     def names(self) -> tuple[str, ...]:
         """One name an entry of the vector: "h", "x[0]", "plant.v"."""
-        return tuple(name[1:] if name.startswith(".") else "x" + name for name in self._suffixes())
+        return tuple(name[1:] if name.startswith(".") else "x" + name for name in self.suffixes())
 
-    def _suffixes(self) -> Iterator[str]:
+    def suffixes(self) -> Iterator[str]:
         if self.keys is None:
             yield from (f"[{','.join(map(str, at))}]" if at else "" for at in np.ndindex(self.shape))
         for key, child in zip(self.keys or (), self.children, strict=True):
-            yield from (
-                (f".{key}" if isinstance(key, str) else f"[{key}]") + end for end in child._suffixes()
-            )
+            yield from ((f".{key}" if isinstance(key, str) else f"[{key}]") + end for end in child.suffixes())
 
     def unflatten(self, vector: Any) -> Any:
         """The PyTree of a NumPy or JAX vector. Leading axes are carried into every leaf."""
@@ -97,18 +95,18 @@ class Layout:
 
         A key left out of a dictionary comes from the PyTree `fill`. Errors call the tree `what`.
         """
-        leaves = list(self._leaves(tree, what, fill))
+        leaves = list(self.leaves_of(tree, what, fill))
         xp: Any = jnp if any(is_traced(leaf) for leaf in leaves) else np
         return xp.concatenate([leaf.reshape(-1) for leaf in leaves]) if leaves else np.zeros(0)
 
-    def _leaves(self, tree: Any, what: str, fill: Any) -> Iterator[Any]:
+    def leaves_of(self, tree: Any, what: str, fill: Any) -> Iterator[Any]:
         if self.keys is None:
             yield self._array(tree, what)
             return
         fills = [None] * len(self.keys) if fill is None else self._parts(fill, what, None)
         parts = self._parts(tree, what, None if fill is None else fills)
         for key, child, part, default in zip(self.keys, self.children, parts, fills, strict=True):
-            yield from child._leaves(part, f"{what}, {key}", default)
+            yield from child.leaves_of(part, f"{what}, {key}", default)
 
     def _parts(self, tree: Any, what: str, fills: list[Any] | None) -> list[Any]:
         keys = self.keys or ()

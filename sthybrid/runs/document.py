@@ -3,6 +3,7 @@
 A folder is checked before JAX is imported.
 """
 
+import dataclasses
 import io
 import json
 import os
@@ -26,7 +27,6 @@ def run_files(result: Any, certificate: Any) -> dict[str, bytes]:
     from sthybrid.runs.arrays import write_arc, write_figure_data
     from sthybrid.runs.model import write_model
     from sthybrid.runs.result import CERTIFICATE, write_result
-    from sthybrid.views.figure_data import kept
 
     arrays: dict[str, Any] = {}
     document: dict[str, Any] = {
@@ -41,7 +41,7 @@ def run_files(result: Any, certificate: Any) -> dict[str, bytes]:
     # A file's outputs are computed again, and those of a loop are part of its arcs.
     if result.outputs is not None and document["model"]["text"] is None and result.model.kind != "loop":
         document["shown"] = write_arc(shown_arc(result), "shown", arrays)
-    write_figure_data(kept(result), arrays)
+    write_figure_data(result.figure_cache.data, arrays)
     stream = io.BytesIO()
     # Compressing a long run would take much time and save little.
     small = sum(array.nbytes for array in arrays.values()) < 2_000_000
@@ -70,22 +70,19 @@ def _result(document: dict[str, Any], packed: bytes) -> Any:
     from sthybrid.runs.arrays import read_arc, read_figure_data
     from sthybrid.runs.model import read_model
     from sthybrid.runs.result import CERTIFICATE, read_result
-    from sthybrid.views.figure_data import keep
 
     with np.load(io.BytesIO(packed), allow_pickle=False) as archive:
         arrays = dict(archive)
     kind = document["kind"]
-    result: Any = read_result(kind, document["result"], arrays, read_model(kind, document["model"], arrays))
-    vars(result).update(versions=document["versions"], certificate=None)
+    shared = {"model": read_model(kind, document["model"], arrays), "versions": document["versions"]}
+    if "shown" in document:
+        shared["saved_outputs"] = read_arc(document["shown"], "shown", arrays)
+    result: Any = read_result(kind, document["result"], arrays, kept_states=arrays.get("states"), **shared)
     if (certificate := CERTIFICATE.read(document["certificate"])) is not None:
         from sthybrid.tracking.proofs.certify import reconciled
 
-        vars(result).update(certificate=reconciled(certificate, result))
-    if "states" in arrays:
-        vars(result).update(_rows=arrays["states"])
-    if "shown" in document:
-        vars(result).update(_shown=read_arc(document["shown"], "shown", arrays))
-    keep(result, read_figure_data(arrays))
+        result = dataclasses.replace(result, certificate=reconciled(certificate, result))
+    result.figure_cache.data = read_figure_data(arrays)
     return result
 
 

@@ -23,7 +23,7 @@ _CONSTRAINTS = ("equalities", "inequalities")
 
 def write_model(model: Any, arrays: Arrays) -> dict[str, Any]:
     """The model as JSON data. The rows of its tables are added to `arrays`."""
-    file = model._origin.file if isinstance(model._origin, FileOrigin) else None
+    file = model.spec.origin.file if isinstance(model.spec.origin, FileOrigin) else None
     for number, table in enumerate(file.tables.values() if file else ()):
         arrays[f"tables.{number}"] = np.stack([table.x, table.y])
     data = {
@@ -35,7 +35,7 @@ def write_model(model: Any, arrays: Arrays) -> dict[str, Any]:
         "state": write_tree(model.state),
         "parameters": write_tree(model.parameters),
         "settings": {key: _write_setting(key, value) for key, value in model.settings.items()},
-        "defaulted": [key for key in model.settings if key not in model._settings],
+        "defaulted": [key for key in model.settings if key not in model.spec.given],
     }
     if isinstance(model, TrackingProblem):
         extras: dict[str, Any] = {"bounds": dict(model.bounds), "region": write_tree(model.region)}
@@ -61,7 +61,7 @@ def read_model(kind: str, data: dict[str, Any], arrays: Arrays) -> Any:
     given = {key: value for key, value in settings.items() if key not in data["defaulted"]}
     model = _from_outline(kind, data, numbers) if data["text"] is None else _from_text(data, numbers, arrays)
     model.name, model.description = data["name"], data["description"]
-    model = model.replace(**_differences(model._settings, given))
+    model = model.replace(**_differences(model.spec.given, given))
     # A default may have changed since the run.
     return model.replace(
         **{key: settings[key] for key in data["defaulted"] if model.settings.get(key) != settings[key]}
@@ -76,7 +76,7 @@ def _from_text(data: dict[str, Any], numbers: dict[str, Any], arrays: Arrays) ->
     # Each entry comes after those that it reads, since setting them may already give it its value.
     for table, name, *_ in in_order(file.entries):
         if table in NAMED and np.any(
-            model._origin.values[table, name] != (value := numbers[str(table)][name])
+            model.spec.origin.values[table, name] != (value := numbers[str(table)][name])
         ):
             model = model.replace(**{str(table): {name: value}})
     others = numbers.keys() - set(NAMED)

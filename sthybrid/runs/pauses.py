@@ -12,11 +12,11 @@ from sthybrid.runs.arrays import Arrays
 
 def write_pause(result: Result, arrays: Arrays) -> dict[str, Any]:
     """JSON data. The arrays are added to `arrays`."""
-    if earlier := result._earlier_parameters:
+    if earlier := result.earlier_parameters:
         arrays["resumed.t"], arrays["resumed.parameters"] = map(np.array, zip(*earlier, strict=True))
-    if (pause := result._pause) is None:
+    if (pause := result.pause) is None:
         return {}
-    named = pause.carry
+    named: Any = pause.carry
     if not isinstance(named, dict):
         named = {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(named)}
     arrays.update({f"pause{name}": np.asarray(leaf) for name, leaf in named.items()}, recent=pause.recent)
@@ -27,7 +27,7 @@ def write_pause(result: Result, arrays: Arrays) -> dict[str, Any]:
 def read_pause(data: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
     """Fields of a result. Its carry stays a dictionary until the run is resumed."""
     times, parameters = (arrays.get(f"resumed.{name}", ()) for name in ("t", "parameters"))
-    fields: dict[str, Any] = {"_earlier_parameters": tuple(zip(map(float, times), parameters, strict=True))}
+    fields: dict[str, Any] = {"earlier_parameters": tuple(zip(map(float, times), parameters, strict=True))}
     if own := data.get("pause"):
         named: Any = {
             name.removeprefix("pause"): a for name, a in arrays.items() if name.startswith("pause.")
@@ -36,5 +36,5 @@ def read_pause(data: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
             name.removeprefix("accuracy."): a for name, a in arrays.items() if name.startswith("accuracy.")
         }
         warnings = tuple(own["warnings"])
-        fields["_pause"] = Pause(named, arrays["recent"], warnings, own["by_hand"], accuracy or None)
+        fields["pause"] = Pause(named, arrays["recent"], warnings, own["by_hand"], accuracy or None)
     return fields

@@ -1,6 +1,6 @@
 """The result of a saved run, field by field. The names here are those of the format."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sthybrid.core.claims import Claim, ClaimCurves, curves_of
-from sthybrid.hybrid.result import Result, Steps
+from sthybrid.core.summaries import Steps
+from sthybrid.hybrid.result import Result
 from sthybrid.loops.result import LoopResult, shown_arcs
 from sthybrid.runs import arrays as saved_arrays
 from sthybrid.runs.arrays import Arrays
@@ -17,25 +18,6 @@ from sthybrid.runs.pauses import read_pause, write_pause
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.verify.checks import Check, Exceeded
 from sthybrid.tracking.verify.feasibility import Feasibility
-
-
-class Loaded:
-    """What a result from `load_run` has besides its own fields."""
-
-    versions: Mapping[str, str] = {}  # of Python and the packages that made the run
-    certificate: Any = None
-
-
-class LoadedResult(Loaded, Result):
-    pass
-
-
-class LoadedLoopResult(Loaded, LoopResult):
-    pass
-
-
-class LoadedTrackingResult(Loaded, TrackingResult):
-    pass
 
 
 class _Codec(NamedTuple):
@@ -198,14 +180,14 @@ def write_result(result: Result | LoopResult | TrackingResult, arrays: Arrays) -
     """The result as JSON data. Its arrays are added to `arrays`."""
     for number, claim in enumerate(getattr(result, "claims", ())):
         arrays.update({} if (curves := curves_of(claim)) is None else {f"claims.{number}": curves})
-    if result.times is not None and result.model.settings["keep"] != "arc":  # type: ignore[union-attr]
-        arrays["states"] = np.asarray(result._rows)
+    if result.times is not None and result.model.settings["keep"] != "arc":
+        arrays["states"] = np.asarray(result.flat_states)
     if isinstance(result, LoopResult):
         arcs = {
             name: saved_arrays.write_arc(arc, name, arrays)
             for name, arc in zip(_ARCS, shown_arcs(result), strict=True)
         }
-        return _LOOP.write(result) | arcs | {"control_count": result._control_count}
+        return _LOOP.write(result) | arcs | {"control_count": result.control_count}
     if isinstance(result, Result):
         arrays.update({} if result.sliding is None else {"sliding": result.sliding})
         arc = saved_arrays.write_arc(result.arc, "arc", arrays)
@@ -215,26 +197,30 @@ def write_result(result: Result | LoopResult | TrackingResult, arrays: Arrays) -
 
 
 def read_result(
-    kind: str, data: dict[str, Any], arrays: Arrays, model: Any
-) -> LoadedResult | LoadedLoopResult | LoadedTrackingResult:
+    kind: str, data: dict[str, Any], arrays: Arrays, **shared: Any
+) -> Result | LoopResult | TrackingResult:
+    """`shared` has the model, and the other fields that are stored outside `data`."""
     if kind == "loop":
         own = _with_curves(_LOOP.read(data), arrays)
         arcs = tuple(saved_arrays.read_arc(data[name], name, arrays) for name in _ARCS)
-        return LoadedLoopResult(**own, model=model, _control_count=data["control_count"], _runs=arcs)
+        return LoopResult(**own, **shared, control_count=data["control_count"], runs=arcs)
     if kind == "automaton":
         arc = saved_arrays.read_arc(data["arc"], "arc", arrays)
         sliding = arrays.get("sliding", None if arc is None else np.zeros((0, 2)))
-        return LoadedResult(
+        return Result(
             **_with_curves(_AUTOMATON.read(data), arrays),
             arc=arc,
-            model=model,
+            **shared,
             sliding=sliding,
             **read_pause(data, arrays),
         )
     table, ideal = saved_arrays.read_samples(arrays), saved_arrays.read_arc(data["ideal"], "ideal", arrays)
-    result = LoadedTrackingResult(**_TRACKING.read(data), table=table, ideal=ideal, model=model)
+    result = TrackingResult(**_TRACKING.read(data), table=table, ideal=ideal, **shared)
     if result.feasibility is not None:
-        model._slack = partial(_saved_slack, result.feasibility.slack, model._x0, model.settings["t0"])
+        model = result.model
+        model.saved_slack = partial(
+            _saved_slack, result.feasibility.slack, model.spec.x0, model.settings["t0"]
+        )
     return result
 
 
@@ -242,7 +228,7 @@ def _with_curves(fields: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
     claims = list(fields["claims"])
     for number, claim in enumerate(claims):
         if (rows := arrays.get(f"claims.{number}")) is not None:
-            claims[number] = replace(claim, _curves=ClaimCurves([rows]))
+            claims[number] = replace(claim, curves=ClaimCurves([rows]))
     return fields | {"claims": tuple(claims)}
 
 

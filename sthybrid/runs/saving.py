@@ -13,7 +13,9 @@ from sthybrid.files.folders import check_folder, write_files
 from sthybrid.runs.document import ARRAYS, DOCUMENT, read_run, run_files
 
 if TYPE_CHECKING:
-    from sthybrid.runs.result import LoadedLoopResult, LoadedResult, LoadedTrackingResult
+    from sthybrid.hybrid.result import Result
+    from sthybrid.loops.result import LoopResult
+    from sthybrid.tracking.result import TrackingResult
 
 FIGURE, REPORT = "figure.png", "report.html"
 VIEW_NAMES = (FIGURE, "interval.png", "outputs.png", "phase.png", "domain.png", "automaton.png", REPORT)
@@ -61,7 +63,7 @@ def save_run(
     return write_files(folder, run_files(result, certificate) | csv_of(result) | views, replacing=FILE_NAMES)
 
 
-def load_run(folder: str | os.PathLike[str]) -> "LoadedResult | LoadedLoopResult | LoadedTrackingResult":
+def load_run(folder: str | os.PathLike[str]) -> "Result | LoopResult | TrackingResult":
     """Read a saved run. Nothing is simulated again, and nothing in the files is executed.
 
     Args:
@@ -101,11 +103,10 @@ def _views(result: Any, certificate: Any, variables: Sequence[str], figsize: Any
 
 
 def _check(result: Any, folder: Any, certificate: Any) -> None:
-    from sthybrid.hybrid.result import Result
-    from sthybrid.loops.result import LoopResult
+    from sthybrid.core.run import Run
     from sthybrid.tracking.result import TrackingResult
 
-    if not isinstance(result, Result | LoopResult | TrackingResult) or result.model is None:
+    if not isinstance(result, Run):
         raise ModelError(f"save_run takes the result of simulate, not {result!r}.")
     if not isinstance(folder, str | os.PathLike):
         raise ModelError(f"save_run takes the path of a folder, not {folder!r}.")

@@ -1,9 +1,10 @@
-"""Writing the tables of a model file, with comments. The standard library only reads TOML."""
+"""Writing the tables of a model file, with comments."""
 
-import json
 import re
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
+
+import tomlkit
 
 from sthybrid.spaceex.start import Commented
 
@@ -24,7 +25,7 @@ def table(header: str, entries: Mapping[str, Commented], notes: Sequence[str] = 
 
 
 def key(name: str) -> str:
-    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _quoted(name)
+    return tomlkit.key(_encodable(name)).as_string()
 
 
 def distinct(names: list[str]) -> list[str]:
@@ -54,7 +55,11 @@ def _value(value: float | str) -> str:
 
 
 def _quoted(text: str) -> str:
-    return json.dumps(text.encode(errors="replace").decode(), ensure_ascii=False).replace("\x7f", "\\u007f")
+    return tomlkit.string(_encodable(text)).as_string()
+
+
+def _encodable(text: str) -> str:
+    return text.encode(errors="replace").decode()
 
 
 def _comment(text: str) -> list[str]:

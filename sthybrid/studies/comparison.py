@@ -6,11 +6,12 @@ from typing import Any
 
 from sthybrid.base.errors import ModelError
 from sthybrid.base.settings import TRIGGERS, check_span, goal_of
-from sthybrid.core.announcing import announced, remarks_on
+from sthybrid.core.announcing import announced
+from sthybrid.core.model import pinned
+from sthybrid.core.simulation import simulate_quietly
 from sthybrid.loops.loop import SampledLoop
 from sthybrid.loops.result import RULES
 from sthybrid.numerics.interrupts import deferred_interrupt
-from sthybrid.simulation import simulate_quietly
 from sthybrid.studies.loops import longest_period, periodic
 from sthybrid.studies.periods import best_period
 from sthybrid.tracking.problem import TrackingProblem
@@ -94,16 +95,16 @@ def compare(
     """
     if not isinstance(problem, TrackingProblem | SampledLoop):
         raise ModelError(f"Strategies are compared on a tracking problem or a loop, not on {problem!r}.")
-    problem = problem.replace(**settings | {"t_eval": None})._pinned()
+    problem = pinned(problem.replace(**settings | {"t_eval": None}))
     check_span(problem.settings)
     return announced(lambda: _compared(problem, progress), _remarks)
 
 
 def _remarks(comparison: Comparison) -> list[str]:
-    names = [name for name, result in comparison.results.items() if remarks_on(result)]
+    names = [name for name, result in comparison.results.items() if result.remarks]
     if not names:
         return []
-    first = remarks_on(comparison.results[names[0]])[0]
+    first = comparison.results[names[0]].remarks[0]
     return [f"These strategies failed or have warnings: {', '.join(names)}. The first says: {first}"]
 
 
@@ -159,8 +160,8 @@ def _run(problem: TrackingProblem | SampledLoop, name: str, period: float | None
         is_own = period is None or period == problem.settings.get("period")
         return simulate_quietly(problem if is_own else periodic(problem, period or 0.0), progress=progress)
     predicts = trigger_of(problem.replace(trigger=name)).predicts
-    route = problem._settings.get("route", "closed-form") if predicts else "events"
-    keep = problem._settings.get("keep", "jumps")
+    route = problem.spec.given.get("route", "closed-form") if predicts else "events"
+    keep = problem.spec.given.get("keep", "jumps")
     return simulate_quietly(problem, trigger=name, period=period, route=route, keep=keep, progress=progress)
 
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from sthybrid.core.announcing import announced
 from sthybrid.core.model import Model
+from sthybrid.core.simulation import simulate_quietly
 from sthybrid.modelfiles import library
 from sthybrid.modelfiles.loading import build
 from sthybrid.modelfiles.reading import parse
-from sthybrid.simulation import simulate_quietly
 from sthybrid.tracking.result import TrackingResult
 
 PAPER_PERIODS = (1e-4, 1e-3, 1e-2, 0.1, 0.2, 0.3)

@@ -9,10 +9,11 @@ import csv
 import io
 import json
 import os
-import sys
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
+
+import filelock
 
 from sthybrid.base.errors import ModelError
 from sthybrid.files.folders import check_folder
@@ -92,8 +93,7 @@ def opened(out: str | os.PathLike[str], plan: Plan, identity: dict[str, Any]) ->
     check_folder(folder, ())
     _check(folder, identity)
     folder.mkdir(parents=True, exist_ok=True)
-    with (folder / _LOCK).open("ab") as lock:
-        _take(lock, folder)
+    with _locked(folder):
         if not _check(folder, identity):  # again, since another sweep may have come and gone
             write_atomically(folder / IDENTITY, json.dumps(identity, indent=1).encode() + b"\n")
         journal = Journal(folder / ROWS, plan)
@@ -125,18 +125,11 @@ def _check(folder: Path, identity: dict[str, Any]) -> bool:
     return True
 
 
-def _take(lock: IO[bytes], folder: Path) -> None:
-    """Lock a file. The system lets go of it when the process ends, however it ends."""
+def _locked(folder: Path) -> contextlib.AbstractContextManager[object]:
+    """The system lets go of the lock when the process ends, however it ends."""
     try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(lock.fileno(), msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except (BlockingIOError, PermissionError):
+        return filelock.FileLock(folder / _LOCK).acquire(blocking=False)
+    except filelock.Timeout:
         raise ModelError(f"Another sweep is writing into {folder}. Wait for it, or stop it.") from None
 
 

@@ -12,10 +12,12 @@ from sthybrid.base.errors import ModelError
 from sthybrid.base.settings import Number
 from sthybrid.core.arc import record_of
 from sthybrid.core.scenes import Scene, der, showing
+from sthybrid.core.status import has_failed
+from sthybrid.core.summaries import state_text
 from sthybrid.hybrid.along import FINEST, ArcSteps, Points, Probe, Seen
 from sthybrid.hybrid.automaton import Automaton, Function
 from sthybrid.hybrid.engine.model.functions import scalar
-from sthybrid.hybrid.result import Result, has_failed, state_text
+from sthybrid.hybrid.result import Result
 from sthybrid.loops.automata import Automata
 from sthybrid.loops.result import LoopResult
 from sthybrid.numerics.precision import float64
@@ -109,7 +111,7 @@ def check_lyapunov(
 
 
 def _sampled_run(result: LoopResult) -> Result:
-    run = result._runs[0]
+    run = result.runs[0]
     if run is None:
         raise ModelError(_NO_ARC)
     if not isinstance(run, Result):
@@ -128,7 +130,7 @@ def _check(
     assert isinstance(automaton, Automaton)
     if (arc := result.arc) is None or record_of(arc).pieces is None:
         raise ModelError(_NO_ARC)
-    if result._earlier_parameters:
+    if result.earlier_parameters:
         raise ModelError(
             "check_lyapunov needs one set of parameters for the whole run, but this run was resumed with "
             "different ones. Simulate each part as a run of its own, and check each."
@@ -143,7 +145,7 @@ def _check(
         for bad in np.flatnonzero(~np.isfinite(values)):
             raise ModelError(f"V is not finite at t = {times[bad]:.6g}, j = {bad}.")
     changes, tolerances = starts[0, 1:] - ends[0, :-1], starts[1, 1:] + ends[1, :-1]
-    state, jump = lambda x: shown(automaton._layout.unflatten(x)), None
+    state, jump = lambda x: shown(automaton.spec.layout.unflatten(x)), None
     if len(changes):
         j = int(np.argmax(changes - tolerances))
         jump = WorstPoint(

@@ -55,7 +55,7 @@ def fewest_samples(
 def _keeps(setup: Setup, count: int, settled: float) -> bool:
     objective, numbers = setup.objective, setup.numbers
     table, _, _, status, _ = closed_form_stretch(
-        setup, objective.extended(setup.problem._x0), numbers.t0, count + 1, lambda *_: False
+        setup, objective.extended(setup.problem.spec.x0), numbers.t0, count + 1, lambda *_: False
     )
     level = 1.0 if setup.trigger.radii else numbers.epsilon
 

@@ -119,7 +119,7 @@ def run_block(version: str, packed: bytes, points: "Points") -> "Outcomes | None
 
 @functools.lru_cache(maxsize=4)
 def _unpacked(packed: bytes) -> "Runner":
-    from sthybrid.studies.runner import Runner, traced_functions
+    from sthybrid.studies.runner import Runner
 
     try:
         model, axes, measures = pickle.loads(packed)
@@ -127,9 +127,9 @@ def _unpacked(packed: bytes) -> "Runner":
         raise ModelError(
             f"A worker cannot load the model: {error}. Install the missing module on every worker."
         ) from None
-    if "digest" in model._traces:
+    if "digest" in model.spec.traces:
         try:
-            traced_functions(model)
+            model.driver.key_of_functions(model)
         except ModelError as error:
             raise ModelError(
                 "A worker does not compute the caller's model: the same functions give different results "

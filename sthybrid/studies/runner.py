@@ -11,17 +11,11 @@ import numpy as np
 
 from sthybrid.base.errors import ModelError
 from sthybrid.base.settings import TABLES, TRIGGERS
-from sthybrid.core.model import flat
+from sthybrid.core.model import pinned
+from sthybrid.core.simulation import simulate_quietly
 from sthybrid.hybrid.engine import batch
-from sthybrid.hybrid.engine.claims.formulas import traces_of
-from sthybrid.hybrid.engine.model.system import System
-from sthybrid.loops.automata import Automata
-from sthybrid.numerics.keys import fingerprint
-from sthybrid.numerics.precision import float64
-from sthybrid.simulation import simulate_quietly
 from sthybrid.studies.measures import Measures, measured, output_of
 from sthybrid.studies.plan import Axis, Names
-from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.verify.batch import BATCHED, clean_runs
 
 Points = Mapping[str, np.ndarray]
@@ -41,21 +35,8 @@ class _Stopped(BaseException):
     """Ends a run that the sweep no longer waits for."""
 
 
-@float64
-def traced_functions(model: Any) -> System | Objective:
-    if model.kind == "loop":
-        return System.of(Automata(model._pinned()).sampled())
-    return Objective.of(model) if model.kind == "tracking" else System.of(model)
-
-
-def traced_claims(model: Any) -> dict[str, Any]:
-    """A key for what each claim computes."""
-    automaton = Automata(model._pinned()).sampled() if model.kind == "loop" else model
-    return {name: fingerprint(*traces_of(automaton, name)) for name in getattr(automaton, "claims", ())}
-
-
 def names_of(model: Any, measures: Iterable[str] = ()) -> Names:
-    own = flat(model)
+    own = model.spec
     modes, claims = (getattr(model, part, ()) for part in ("modes", "claims"))
     return Names(model.kind, own.parameter_names, own.names, tuple(modes), bool(claims), tuple(measures))
 
@@ -65,7 +46,7 @@ class Runner:
 
     def __init__(self, model: Any, axes: Sequence[Axis], measures: Measures) -> None:
         self.measures = measures
-        self._model, self._axes, self._names = model._pinned(), axes, names_of(model, self.measures)
+        self._model, self._axes, self._names = pinned(model), axes, names_of(model, self.measures)
         self._keep = "arc" if model.kind == "loop" else "summary"  # a loop's difference needs both arcs
         if self.measures and model.kind != "loop":
             only_outputs = all(map(output_of, self.measures.values()))
@@ -90,7 +71,7 @@ class Runner:
 
     def batches(self, points: Points) -> bool:
         """Whether a block is screened as one batch, which it is unless it needs the engine or x*."""
-        settings = dict(self._model._settings) | {
+        settings = dict(self._model.spec.given) | {
             axis.key: points[axis.name][0] for axis in self._axes if axis.table in ("run", "sampling")
         }
         if self._model.kind != "tracking" or settings.get("trigger") == "event" or "max_error" in settings:
@@ -127,7 +108,7 @@ class Runner:
     def _at(self, model: Any, axes: Sequence[Axis], points: Points, k: int) -> Any:
         """`model` with these axes set as in point k. In a model from a file, its formulas follow."""
         entries = [axis for axis in axes if "[" in axis.key]
-        if model._derivations.formulas and 0 < len(entries) < len(axes):
+        if model.spec.derivations.formulas and 0 < len(entries) < len(axes):
             # A composition takes arrays whole, so their other entries must have followed by then.
             model = self._at(model, [axis for axis in axes if "[" not in axis.key], points, k)
             axes = entries
@@ -138,13 +119,16 @@ class Runner:
                 changes[axis.key] = value
             else:
                 changes.setdefault(axis.table, {})[axis.key] = value
-        if model._origin is None:
-            parts = (("state", model._layout, model._x0), ("parameters", model._parameter_layout, model._p))
+        if model.spec.origin is None:
+            parts = (
+                ("state", model.spec.layout, model.spec.x0),
+                ("parameters", model.spec.parameter_layout, model.spec.p),
+            )
             for table, layout, vector in parts:
                 if table in changes:
                     whole = layout.unflatten(self._filled(table, vector, changes[table], 1)[0])
-                    if model._derivations.formulas:  # what is set follows its formula no more
-                        derived = {formula.name for formula in model._derivations.formulas}
+                    if model.spec.derivations.formulas:  # what is set follows its formula no more
+                        derived = {formula.name for formula in model.spec.derivations.formulas}
                         names = {key.partition("[")[0] for key in changes[table]}
                         whole = {
                             name: own for name, own in whole.items() if name in names or name not in derived
@@ -178,14 +162,12 @@ class Runner:
             return {"status": "refused", "message": str(error)}
         except Exception as error:
             return {"status": "error", "message": f"{type(error).__name__}: {error}"}
-        state = self._model._layout.flatten(result.state, "state").tolist()
-        row = vars(result) | {f"final.{name}": x for name, x in zip(self._names.state, state, strict=True)}
-        reasons = [result.message] * (result.status != "finished") + list(result.warnings)
-        row |= {name: getattr(result, name, None) for name in ("verdict", "violated_at", "margin")}
-        row["smallest_step"] = getattr(row["steps"], "smallest", None)
-        row[WARNED] = bool(result.warnings)
+        state = self._model.spec.layout.flatten(result.state, "state").tolist()
+        row = {"status": result.status, "t": result.t, WARNED: bool(result.warnings)} | result.sweep_row()
+        row |= {f"final.{name}": x for name, x in zip(self._names.state, state, strict=True)}
         own, missing = measured(self.measures, result)
-        return row | {"jumps": row.get("j"), "message": " ".join(reasons + missing)} | own
+        reasons = [] if result.status == "finished" else [result.message]
+        return row | {"message": " ".join([*reasons, *result.warnings, *missing])} | own
 
     def _enter_automata(self, columns: dict[str, np.ndarray], points: Points, count: int) -> None:
         """A run that is not clean is made twice. So a few runs go first, to show whether any are."""
@@ -216,8 +198,8 @@ class Runner:
         """The flat state and parameters for each point."""
         of = lambda table: {axis.key: points[axis.name] for axis in axes if axis.table == table}
         return (
-            self._filled("state", model._x0, of("state"), count),
-            self._filled("parameters", model._p, of("parameters"), count),
+            self._filled("state", model.spec.x0, of("state"), count),
+            self._filled("parameters", model.spec.p, of("parameters"), count),
         )
 
     def _variants(self, model: Any, axes: list[Axis], points: Points, count: int) -> dict[int, Any]:
@@ -247,8 +229,8 @@ class Runner:
         states, parameters, numbers = _stacked(problem, variants)
         moves_derivation = self.derives(points) and (
             numbers.keys() & {"t0", "t_end", "lag"}
-            or np.any(parameters != problem._p)
-            or any(not np.array_equal(v._box, problem._box) for v in variants.values())
+            or np.any(parameters != problem.spec.p)
+            or any(not np.array_equal(v.spec.box, problem.spec.box) for v in variants.values())
         )
         if not variants or numbers.keys() - BATCHED or moves_derivation:
             return np.zeros(0, int), {}
@@ -272,13 +254,14 @@ def _stacked(model: Any, variants: dict[int, Any]) -> tuple[np.ndarray, np.ndarr
     """The flat states and parameters of the variants, and the numbers in which some differ from `model`."""
     own, *others = ({**m.settings, **getattr(m, "bounds", {})} for m in (model, *variants.values()))
     varying = {key for other in others for key in other if other[key] != own.get(key)}
-    states, parameters = (np.array([vars(v)[part] for v in variants.values()]) for part in ("_x0", "_p"))
+    states = np.array([variant.spec.x0 for variant in variants.values()])
+    parameters = np.array([variant.spec.p for variant in variants.values()])
     return states, parameters, {key: np.array([other[key] for other in others]) for key in varying}
 
 
 def _is_read(model: Any, axes: list[Axis]) -> bool:
     """Whether a formula of the model's file, or of a component's, reads one of these axes."""
-    read = {name for formula in model._formulas() for name in formula.reads}
+    read = {name for formula in model.spec.formulas for name in formula.reads}
     return any(axis.key.partition("[")[0] in read for axis in axes if axis.table not in TABLES[model.kind])
 
 

@@ -13,9 +13,9 @@ import numpy as np
 
 from sthybrid.base.errors import ModelError
 from sthybrid.core.announcing import announced
-from sthybrid.core.model import Model
+from sthybrid.core.model import Model, pinned
+from sthybrid.core.status import has_failed
 from sthybrid.files.frames import frame
-from sthybrid.hybrid.result import has_failed
 from sthybrid.numerics.interrupts import deferred_interrupt
 from sthybrid.studies.blocks import Blocks
 from sthybrid.studies.identity import identity_of
@@ -23,7 +23,7 @@ from sthybrid.studies.journal import opened
 from sthybrid.studies.measures import Measures, measures_of
 from sthybrid.studies.plan import Plan, plan_of
 from sthybrid.studies.pools import pool_for
-from sthybrid.studies.runner import WARNED, Runner, names_of, traced_functions
+from sthybrid.studies.runner import WARNED, Runner, names_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -102,12 +102,12 @@ def sweep(
     """
     if not isinstance(model, Model):
         raise ModelError(f"sweep takes a model, not {model!r}. To sweep a file: sweep(load(path), ...).")
-    model = model.replace(**settings)._pinned()
+    model = pinned(model.replace(**settings))
     plan = plan_of(names_of(model, measures := measures_of(model, columns)), grid, draw, draws, seed)
     if "t_end" not in model.settings and not any((a.table, a.key) == ("run", "t_end") for a in plan.axes):
         raise ModelError("t_end is not set. Give it in [run], or as sweep(model, t_end=...).")
     with contextlib.suppress(ModelError):  # each row then gives the reason
-        traced_functions(model)
+        model.driver.key_of_functions(model)
     warned: list[int] = []  # the runs that have warnings
     compute = partial(_swept, model, plan, measures, out, client, progress, warned)
     return announced(compute, partial(_remarks, model, warned))

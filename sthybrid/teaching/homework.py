@@ -86,7 +86,7 @@ class Task(NamedTuple):
 
     def fault(self, result: Any) -> str | None:
         """The first thing that the student's run does not do as asked, as a sentence."""
-        if changed := self.changed(result.model._origin.text):
+        if changed := self.changed(result.model.spec.origin.text):
             return f"`{changed[0]}` is part of the problem, so it must stay as it was at first."
         first = next(iter(read_document(self.text, "")[0].get("modes", ())), None)
         if result.model.settings.get("mode") != first:
@@ -114,7 +114,7 @@ def _passes(test: Test, result: Any) -> bool:
 
 def reads(result: Any, name: str) -> set[str]:
     """The names that a formula under [define] reads, itself or through others."""
-    definitions = result.model._origin.file.definitions
+    definitions = result.model.spec.origin.file.definitions
     own = set(definitions[name].names)
     return own.union(*(reads(result, other) for other in own & definitions.keys()))
 
@@ -137,7 +137,7 @@ class _NoFiles(dict[str, Any]):
 
 def run(text: str, progress: Callable[[float, int], None] | None = None) -> Any:
     """The run of a student's model. It may read no file, since it also runs on the lecturer's computer."""
-    from sthybrid.simulation import simulate_quietly
+    from sthybrid.core.simulation import simulate_quietly
     from sthybrid.teaching.workbench import model_of
 
     return simulate_quietly(model_of(text, _NoFiles()), progress=progress)

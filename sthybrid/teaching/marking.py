@@ -128,7 +128,7 @@ def _follow_parent() -> None:
 
 def _prepare(lesson: Path) -> None:
     _homework(lesson)
-    importlib.import_module("sthybrid.simulation")
+    importlib.import_module("sthybrid.core.simulation")
 
 
 def _mark_model(lesson: Path, text: str) -> tuple[bool, str]:

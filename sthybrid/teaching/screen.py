@@ -71,7 +71,7 @@ class Screen:
             yield workbench.refusal(text, error)
 
     def _shown(self, text: str) -> Data:
-        from sthybrid.simulation import simulate_quietly
+        from sthybrid.core.simulation import simulate_quietly
 
         result = simulate_quietly(workbench.model_of(text, self._folder))
         curves: Curves = collections.defaultdict(list)

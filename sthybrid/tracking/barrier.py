@@ -38,7 +38,7 @@ def chosen_barrier(objective: Objective, problem: TrackingProblem) -> Real:
         return _from_convexity(objective, problem)
     kkt = objective.kkt
     search = lambda x, t0, t_end, q, radii: _highest(lambda t: _sufficient(kkt, x, t, q, radii), t0, t_end)[0]
-    given = problem._x0, *_span(problem), objective.constraints.parameters(problem), radii_of(problem)
+    given = problem.spec.x0, *_span(problem), objective.constraints.parameters(problem), radii_of(problem)
     if any(map(is_traced, given)) or objective.closes_over_tracers:
         found = search(*jax.lax.stop_gradient(given))
         return jax.lax.stop_gradient(jnp.where(found > 0, found, DEFAULT_BARRIER))
@@ -83,7 +83,7 @@ def _largest_gap(objective: Objective, problem: TrackingProblem, other: float = 
         return _highest(gap, t0, t_end)
 
     enough = np.float64(_from_convexity(objective, problem) if has_m else 0.0)
-    given = problem._x0, *_span(problem), constraints.parameters(problem), radii_of(problem), enough
+    given = problem.spec.x0, *_span(problem), constraints.parameters(problem), radii_of(problem), enough
     gap, t = kernel(("barrier's gap", objective.key, has_m), lambda: search)(*given, np.float64(other))
     return float(gap), float(t)
 

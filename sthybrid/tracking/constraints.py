@@ -44,12 +44,12 @@ class Constraints:
     """
 
     def __init__(self, problem: TrackingProblem) -> None:
-        self.size, self._count = problem._layout.size, len(problem._p)
+        self.size, self._count = problem.spec.layout.size, len(problem.spec.p)
         self._equalities, self.equalities = _traced(problem, problem.equalities, "equality")
         self._inequalities, self.inequalities = _traced(problem, problem.inequalities, "inequality")
         self._weight = None
         if callable(barrier := problem.settings.get("barrier")):
-            weight, layout = with_arguments(barrier, "barrier", most=2), problem._parameter_layout
+            weight, layout = with_arguments(barrier, "barrier", most=2), problem.spec.parameter_layout
             flat = lambda t, p: jnp.asarray(weight(t, layout.unflatten(p)), float).reshape(())
             self._weight = trace(flat, "barrier, a function of t,", (), (self._count,))
         self.key = fingerprint((*self._equalities, "and", *self._inequalities, self._weight))
@@ -64,8 +64,8 @@ class Constraints:
         settings, barrier = problem.settings, problem.settings.get("barrier", chosen)
         rate = settings["alpha"] if "alpha" in settings else 0.1 / settings["period"]
         numbers = [1.0 if callable(barrier) else barrier, settings["t0"], rate]
-        xp: Any = jnp if any(map(is_traced, [*numbers, problem._p])) else np
-        return xp.concatenate([problem._p, xp.asarray(numbers, float), np.zeros(len(self.inequalities))])
+        xp: Any = jnp if any(map(is_traced, [*numbers, problem.spec.p])) else np
+        return xp.concatenate([problem.spec.p, xp.asarray(numbers, float), np.zeros(len(self.inequalities))])
 
     def lagrangian(self, objective: Callable[..., Any]) -> Callable[..., Any]:
         """From f(x, t, p), the function of (z, t, q) in which the inequalities too have multipliers."""
@@ -141,7 +141,11 @@ def _traced(problem: TrackingProblem, functions: Sequence[Any], kind: str) -> tu
 
 
 def _trace_of(problem: TrackingProblem, function: Any, what: str) -> Any:
-    states, parameters, call = problem._layout, problem._parameter_layout, with_arguments(function, what)
+    states, parameters, call = (
+        problem.spec.layout,
+        problem.spec.parameter_layout,
+        with_arguments(function, what),
+    )
 
     def flat(x: Array, t: Array, p: Array) -> Array:
         value = jnp.asarray(call(states.unflatten(x), t, parameters.unflatten(p)))

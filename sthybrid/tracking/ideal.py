@@ -11,7 +11,8 @@ import numpy as np
 from sthybrid.compiler import notice
 from sthybrid.compiler.kernels import kernel
 from sthybrid.core.arc import Arc
-from sthybrid.hybrid.automaton import Automaton, Mode
+from sthybrid.core.model import pinned
+from sthybrid.hybrid.automaton import Automaton, Conduct, Mode
 from sthybrid.hybrid.engine.run import run_until
 from sthybrid.numerics.interrupts import abandonable
 from sthybrid.numerics.layout import Layout
@@ -25,6 +26,11 @@ from sthybrid.tracking.verify.values import lyapunov_at
 # The ideal flow is a companion to the run, so unless max_steps is set it may take only this many steps.
 _MOST_STEPS = 50_000
 _GROWTH = 1e4  # from the error that a solver allows in one step to that of its dense output over a run
+
+
+class _NewtonFlow(Automaton):
+    # The decay of V checks this flow, at less cost in compiling than a watch on its pulses.
+    conduct = Conduct(most_watched=0, has_own_atol=True)
 
 
 class Ideal(NamedTuple):
@@ -65,30 +71,30 @@ def ideal_flow(setup: Setup, t_end: float, scale: float, interrupted: Callable[[
     problem, numbers = setup.problem, setup.numbers
     options = {"atol": problem.settings["rtol"] * (scale or 1.0), "max_steps": _MOST_STEPS}
     options |= {
-        k: v for k, v in problem._settings.items() if k in ("solver", "rtol", "atol", "max_step", "max_steps")
+        k: v
+        for k, v in problem.spec.given.items()
+        if k in ("solver", "rtol", "atol", "max_step", "max_steps")
     }
 
     def flow(x: Any, t: Any, p: Any) -> Any:
         return layout.unflatten(newton_flow(objective, layout.flatten(x, "state"), t, p[1:], p[0]))
 
-    objective, layout, state = setup.objective.written, problem._layout, problem.state
+    objective, layout, state = setup.objective.written, problem.spec.layout, problem.state
     if objective.multipliers:
-        start = objective.extended(problem._x0), np.float64(numbers.t0), numbers.p
+        start = objective.extended(problem.spec.x0), np.float64(numbers.t0), numbers.p
         first = kernel(("multipliers", objective.key), lambda: partial(with_multipliers, objective))(*start)
         names = [*layout.names, *(f"multiplier {k + 1}" for k in range(objective.multipliers))]
         layout = Layout.of(state := dict(zip(names, np.asarray(first), strict=True)))
 
-    automaton = Automaton(
+    automaton = _NewtonFlow(
         state=state,
         parameters=np.append(numbers.alpha, numbers.p),
         modes={"ideal": Mode(flow=flow)},
         t0=numbers.t0,
         t_end=t_end,
         **options,
-    )._pinned(("ideal", objective.key, layout))
-    automaton._most_watched = 0  # the decay of V checks this flow, at less cost in compiling
-    automaton._has_own_atol = True
-    run = run_until(automaton, lambda t, j: interrupted())
+    )
+    run = run_until(pinned(automaton, ("ideal", objective.key, layout)), lambda t, j: interrupted())
     assert run.arc is not None
     warnings = []
     if run.status != "finished":
@@ -106,7 +112,7 @@ def ideal_flow(setup: Setup, t_end: float, scale: float, interrupted: Callable[[
             "Set max_step or a smaller rtol. The sampled run and its verdict are not affected."
         )
     return Ideal(
-        run.arc.select(*problem._layout.names) if objective.multipliers else run.arc, check, warnings
+        run.arc.select(*problem.spec.layout.names) if objective.multipliers else run.arc, check, warnings
     )
 
 

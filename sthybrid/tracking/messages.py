@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sthybrid.hybrid.result import state_text
+from sthybrid.core.summaries import state_text
 from sthybrid.tracking.admissible import infeasibility, nonconvexity, tested_times
 from sthybrid.tracking.breaks import most_left_out
 from sthybrid.tracking.chords import concave_point_inside
@@ -215,14 +215,14 @@ def concavity(setup: Setup) -> str | None:
         "A run could follow a minimum that is only local, so none is started. Track each convex part as a "
         "problem of its own."
     )
-    if kink := objective.concave_kink(problem._x0, (t0, problem.settings.get("t_end", t0)), p):
+    if kink := objective.concave_kink(problem.spec.x0, (t0, problem.settings.get("t_end", t0)), p):
         return (
             f"The objective is not convex: at {place_of(setup, kink.x, kink.t)} it is discontinuous or has a "
             f"concave kink, as min(a, b) has where a = b. {advice}"
         )
     if not (setup.trigger.radii and objective.kkt.inequalities):
         return None
-    if place := concave_point_inside(objective, problem._x0, tested_times(problem.settings), p):
+    if place := concave_point_inside(objective, problem.spec.x0, tested_times(problem.settings), p):
         return (
             f"The objective is not convex: at {place_of(setup, *place)}, inside the feasible set, its "
             f"Hessian has a negative eigenvalue. {advice}"

@@ -11,6 +11,7 @@ import numpy as np
 from sthybrid.base.errors import ModelError
 from sthybrid.base.settings import is_traced, walks
 from sthybrid.compiler.kernels import remembered
+from sthybrid.core.model import traced_once
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import Array, Real
 from sthybrid.numerics.tracing.features import Reading
@@ -45,16 +46,16 @@ class Objective:
         self.multipliers = len(constraints.equalities) + inequalities if constraints else 0
         self.variables = size - self.multipliers
         self.shapes = ((size,), (), (parameters,))
-        self._traced = trace(function, "The objective", *self.shapes)
-        self.closes_over_tracers = any(map(is_traced, self._traced.consts))
-        self.key = fingerprint((self._traced, constraints.key.digest) if constraints else self._traced)
+        self.traced = trace(function, "The objective", *self.shapes)
+        self.closes_over_tracers = any(map(is_traced, self.traced.consts))
+        self.key = fingerprint((self.traced, constraints.key.digest) if constraints else self.traced)
         self.written = self  # the objective as its user wrote it
         self.without_barrier: Objective | None = None  # if it has one
 
     @classmethod
     def of(cls, problem: TrackingProblem) -> "Objective":
         """The objective of `problem` as its trigger sees it, traced again only if it could have changed."""
-        objective = problem._traced(lambda: _objective_of(problem))
+        objective = traced_once(problem.spec, lambda: _objective_of(problem))
         if walks(problem.settings, problem.settings["trigger"]) and objective.breaks:
             return objective.breaks.right_continuous
         return objective
@@ -102,7 +103,7 @@ class Objective:
         return short * (short > 0)
 
     def switches(self, *, timed_only: bool) -> Held:
-        return Held(self.written._traced, [], timed_only)
+        return Held(self.written.traced, [], timed_only)
 
     @property
     def has_kinks(self) -> bool:
@@ -132,7 +133,7 @@ class Objective:
         return hash(self.key)
 
     def value(self, x: Array, t: Array, p: Array) -> Array:
-        return jaxpr_as_fun(self._traced)(x, t, p)[0]
+        return jaxpr_as_fun(self.traced)(x, t, p)[0]
 
     def gradient(self, x: Array, t: Array, p: Array) -> Array:
         return self._value_and_gradient(x, t, p)[1]
@@ -156,19 +157,19 @@ class Objective:
     def features(self, x: Array, t: Array, p: Array, *, timed_only: bool = False) -> Reading:
         """The switches, pulses and waves of f at this point."""
         reading = Reading(timed_only=timed_only)
-        reading.read(self.written._traced, arguments(Rounded(x), Rounded(t), Rounded(p)))
+        reading.read(self.written.traced, arguments(Rounded(x), Rounded(t), Rounded(p)))
         return reading
 
     @cached_property
     def _value_and_gradient(self) -> Callable[..., Any]:
         # Differentiated once: every kernel replays the same equations.
-        both = jax.value_and_grad(gated(self._traced))
+        both = jax.value_and_grad(gated(self.traced))
         return jaxpr_as_fun(trace(both, "The objective's gradient", *self.shapes))
 
 
 def _objective_of(problem: TrackingProblem) -> Objective:
     function = with_arguments(problem.objective, "The objective")
-    states, parameters = problem._layout, problem._parameter_layout
+    states, parameters = problem.spec.layout, problem.spec.parameter_layout
 
     def flat(x: Array, t: Array, p: Array) -> Array:
         value = jnp.asarray(function(states.unflatten(x), t, parameters.unflatten(p)))

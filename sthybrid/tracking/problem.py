@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,9 @@ from sthybrid.base.errors import ModelError, suggestion
 from sthybrid.core.model import Model
 from sthybrid.numerics.layout import Layout
 from sthybrid.numerics.tracing.functions import with_arguments
+
+if TYPE_CHECKING:
+    from sthybrid.tracking.driver import TrackingDriver
 
 DEFAULT_BARRIER = 100.0  # c, unless it is set or follows from a max_error
 
@@ -43,7 +46,9 @@ class TrackingProblem(Model):
     """
 
     kind = "tracking"
-    _slack: Callable[..., np.ndarray] | None = None  # for the model of a saved run, the slack that it had
+    saved_slack: Callable[..., np.ndarray] | None = (
+        None  # for the model of a saved run, the slack that it had
+    )
 
     def __init__(
         self,
@@ -68,9 +73,6 @@ class TrackingProblem(Model):
         )
         self._bounds: dict[str, Any] = {}
         self._region: Any = None
-        self._box: np.ndarray | None = (
-            None  # the region's lows and highs, shape (2, n); infinite if not given
-        )
         super().__init__(
             state, parameters, name, description, outputs, bounds=bounds, region=region, **settings
         )
@@ -88,22 +90,28 @@ class TrackingProblem(Model):
     @property
     def settings(self) -> Mapping[str, Any]:
         """The settings in force, defaults included."""
-        trigger = rules.default_trigger(self._settings, bool(self._bounds) or self._region is not None)
-        trigger = self._settings.get("trigger", trigger)
+        trigger = rules.default_trigger(self.spec.given, bool(self._bounds) or self._region is not None)
+        trigger = self.spec.given.get("trigger", trigger)
         # Inside the engine's loop, enclosures take half as long again to compile.
-        route = "closed-form" if rules.walks(self._settings, trigger) else "events"
+        route = "closed-form" if rules.walks(self.spec.given, trigger) else "events"
         own: dict[str, Any] = {"trigger": trigger, "route": route}
-        if self.inequalities and "max_error" not in self._settings:
+        if self.inequalities and "max_error" not in self.spec.given:
             own["barrier"] = DEFAULT_BARRIER
-        return MappingProxyType(dict(super().settings) | own | self._settings)
+        return MappingProxyType({**super().settings, **own, **self.spec.given})
+
+    @property
+    def driver(self) -> "TrackingDriver":
+        from sthybrid.tracking.driver import TrackingDriver
+
+        return TrackingDriver()
 
     def _change(self, changes: dict[str, Any]) -> None:
-        self._slack = None
+        self.saved_slack = None
         if "bounds" in changes:
             self._bounds = _merged_bounds(self._bounds, changes.pop("bounds"))
         if "region" in changes:
-            self._region = _merged_region(self._layout, self._region, changes.pop("region"))
-            self._box = None if self._region is None else _box(self._layout, self._region, "region")
+            self._region = _merged_region(self.spec.layout, self._region, changes.pop("region"))
+            self._update(box=None if self._region is None else _box(self.spec.layout, self._region, "region"))
         for name in changes.keys() & rules.TABLES["tracking"]["bounds"].keys():
             raise ModelError(f"{name} is a constant, not a setting. Write bounds={{{name!r}: ...}}.")
         given = [key for key in rules.RIVALS if changes.get(key) is not None]
@@ -111,14 +119,14 @@ class TrackingProblem(Model):
             raise ModelError(rules.BOTH_RIVALS)
         changes |= {rules.RIVALS[key]: None for key in given}
         if "max_error" in given:
-            changes["max_error"] = _radii(self._layout, changes["max_error"])
-        barrier = self._settings.get("barrier")
+            changes["max_error"] = _radii(self.spec.layout, changes["max_error"])
+        barrier = self.spec.given.get("barrier")
         super()._change(changes)
-        if (new := self._settings.get("barrier")) is not barrier and (callable(barrier) or callable(new)):
-            self._traces = {}  # a function of t is part of the traced objective, and a number is not
+        if (new := self.spec.given.get("barrier")) is not barrier and (callable(barrier) or callable(new)):
+            self._update(traces={})  # a function of t is part of the traced objective, and a number is not
 
     def __repr__(self) -> str:
-        names = self._layout.names
+        names = self.spec.layout.names
         variables = ", ".join(names[:8] + ("...",) * (len(names) > 8))
         return f"<TrackingProblem {self.name!r}: variables {variables}; trigger {self.settings['trigger']}>"
 
@@ -127,7 +135,7 @@ def radii_of(problem: TrackingProblem) -> Any:
     """max_error for each variable, or an empty vector."""
     if (given := problem.settings.get("max_error")) is None:
         return np.zeros(0)
-    radii = given if isinstance(given, tuple) else (given,) * problem._layout.size
+    radii = given if isinstance(given, tuple) else (given,) * problem.spec.layout.size
     return (jnp if any(map(rules.is_traced, radii)) else np).asarray(radii, float)
 
 

@@ -10,22 +10,21 @@ import numpy as np
 
 from sthybrid.base.errors import ModelError
 from sthybrid.core.arc import Arc, Record
-from sthybrid.core.chosen import WithStates
-from sthybrid.core.display import Plotted
 from sthybrid.core.pieces import Pieces
-from sthybrid.hybrid.outputs import WithOutputs
-from sthybrid.hybrid.result import Steps, named_numbers
+from sthybrid.core.summaries import Rows, Steps, named_numbers
+from sthybrid.hybrid.outputs import RunWithOutputs
 from sthybrid.numerics.precision import float64
 from sthybrid.tracking.curves import Curves, curves_at
+from sthybrid.tracking.messages import failure_text
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.sampling.table import PHASES, Samples
-from sthybrid.tracking.summary import summary_of
+from sthybrid.tracking.summary import rows_of
 from sthybrid.tracking.verify.checks import Check, Exceeded
 from sthybrid.tracking.verify.feasibility import Feasibility
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class TrackingResult(WithOutputs, WithStates, Plotted):
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class TrackingResult(RunWithOutputs):
     """What `simulate` returns for a tracking problem: the sampled run and its numerical verification.
 
     Attributes:
@@ -55,11 +54,7 @@ class TrackingResult(WithOutputs, WithStates, Plotted):
         (53, 'holds')
     """
 
-    status: str
-    message: str  # why the run stopped, and where
-    t: float
     mode: str  # the last phase: "approach" or "hold"
-    state: Any
     samples: int
     table: Samples | None  # None with keep="summary"
     steps: Steps | None  # None without a complete interval
@@ -76,14 +71,11 @@ class TrackingResult(WithOutputs, WithStates, Plotted):
     final_error: float | None
     final_V: float | None
     evaluations: dict[str, int | None]  # of the gradient, hessian and mixed derivative; None if uncounted
-    warnings: tuple[str, ...]
     ideal: Arc | None  # the ideal Newton flow, with keep="arc" and an alpha
     model: TrackingProblem
     restart_times: list[float] = dataclasses.field(default_factory=list)
     feasibility: Feasibility | None = None
     guaranteed_share: float | None = None
-    compiler: str | None = None
-    compiler_reason: str | None = None
     allowed_error: float | None = None
     hint: str | None = None
 
@@ -98,7 +90,7 @@ class TrackingResult(WithOutputs, WithStates, Plotted):
         if (table := self.table) is None or not len(table):
             return None
         times, flows = np.append(table.t, self.t), np.arange(len(table))
-        names = self.model._layout.names
+        names = self.model.spec.layout.names
         starts = table.x[:, : len(names)]
         ends = starts + table.v[:, : len(names)] * table.step[:, None]
         pieces = Pieces(times[:-1], times[1:], flows, np.stack([starts, ends], axis=1))
@@ -120,7 +112,16 @@ class TrackingResult(WithOutputs, WithStates, Plotted):
 
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON data."""
-        left_out = ("table", "ideal", "model")
+        left_out = (
+            "table",
+            "ideal",
+            "model",
+            "kept_states",
+            "certificate",
+            "versions",
+            "figure_cache",
+            "saved_outputs",
+        )
         data = {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.name not in left_out}
         data = _strict(
             {"kind": "tracking", "trigger": self.model.settings["trigger"]} | data | {"state": None}
@@ -129,9 +130,21 @@ class TrackingResult(WithOutputs, WithStates, Plotted):
         data |= {"outputs": outputs} if (outputs := self._final_outputs()) else {}
         return data | {"state": named_numbers(self.state), "sample_times": times, "verification": "numerical"}
 
-    def summary(self) -> str:
-        """A few lines for a person to read."""
-        return summary_of(self)
+    def summary_rows(self, beside_warnings: bool = False) -> Rows:
+        *rows, verdict = rows_of(self, beside_warnings)
+        return [*rows, *self._compiler_rows(), verdict]
+
+    @property
+    def warnings_beside_summary(self) -> list[str]:
+        repeated = [failure_text(check) for check in self.checks if not check.holds]
+        return [warning for warning in self.warnings if warning not in repeated]
+
+    def sweep_row(self) -> dict[str, Any]:
+        names = "verdict", "samples", "entry_time", "worst_error", "final_error", "final_V", "margin"
+        return {name: getattr(self, name) for name in names}
+
+    def _arc(self) -> Arc | None:
+        return self.arc
 
     def __repr__(self) -> str:
         return f"<TrackingResult {self.status} at t = {self.t:g}: {self.samples} samples, {self.verdict}>"

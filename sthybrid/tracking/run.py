@@ -11,7 +11,8 @@ import numpy as np
 from sthybrid.base.errors import ModelError
 from sthybrid.base.settings import is_traced
 from sthybrid.compiler.kernels import noting_compilers
-from sthybrid.hybrid.result import Steps, has_failed
+from sthybrid.core.status import has_failed
+from sthybrid.core.summaries import Steps
 from sthybrid.numerics.interrupts import abandonable, deferred_interrupt
 from sthybrid.tracking import messages
 from sthybrid.tracking.breaks import BLUR
@@ -38,7 +39,7 @@ _NEARBY = 1e-3  # a share of the state, or of the time that is left
 def run_tracking(problem: Any, progress: Progress | None = None) -> Any:
     """A TrackingResult; or, where any number of the problem is traced, a TracedTracking."""
     setup = Setup.of(problem)
-    if is_traced(problem._x0) or is_traced(setup.vector) or setup.objective.closes_over_tracers:
+    if is_traced(problem.spec.x0) or is_traced(setup.vector) or setup.objective.closes_over_tracers:
         from sthybrid.tracking.traced import run_traced
 
         return run_traced(setup)
@@ -73,7 +74,7 @@ def _sample_and_verify(setup: Setup, interrupted: Callable[..., bool]) -> Totals
     sample = event_stretch if settings["route"] == "events" else closed_form_stretch
     totals = Totals(
         settings["t0"],
-        setup.objective.extended(problem._x0),
+        setup.objective.extended(problem.spec.x0),
         "finished" if settings["t0"] == settings["t_end"] else None,
     )
 
@@ -229,7 +230,7 @@ def _table(setup: Setup, totals: Totals) -> Samples | None:
     if setup.problem.settings["keep"] == "summary":
         return None
     empty = table_of(np.zeros((row_width(setup.objective.size), 0)))
-    return Samples._joined([empty, *totals.tables])
+    return Samples.joined([empty, *totals.tables])
 
 
 def _evaluations(setup: Setup, samples: int) -> dict[str, int | None]:

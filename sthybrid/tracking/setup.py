@@ -1,6 +1,5 @@
 """From a problem to what a run needs: its derivatives, its trigger and its numbers."""
 
-import copy
 import functools
 import math
 from collections.abc import Mapping
@@ -12,6 +11,7 @@ import numpy as np
 
 from sthybrid.base.errors import ModelError
 from sthybrid.base.settings import MEANINGS, NEEDS_M, OR_MAX_ERROR, is_traced, lacking
+from sthybrid.core.model import respecified
 from sthybrid.numerics.unstable import eval_context
 from sthybrid.tracking.admissible import check_constraints
 from sthybrid.tracking.barrier import GRADIENT_SHARE, check_barrier, chosen_barrier
@@ -56,8 +56,8 @@ class Setup:
                 "constraints. Remove m from [bounds]."
             )
         if objective.constraints and not is_traced(vector) and not objective.closes_over_tracers:
-            check_constraints(objective.constraints, problem._x0, settings, p)
-        if _has_own_barrier(objective, problem) and not is_traced(problem._x0) and not is_traced(vector):
+            check_constraints(objective.constraints, problem.spec.x0, settings, p)
+        if _has_own_barrier(objective, problem) and not is_traced(problem.spec.x0) and not is_traced(vector):
             check_barrier(objective, problem)
         if check_lag and not is_traced(vector):
             _check_lag(Numbers.of(vector, trigger), trigger)
@@ -79,7 +79,7 @@ class Setup:
 
     def with_numbers_of(self, problem: TrackingProblem) -> "Setup":
         """The setup for a variant of its problem. Derived constants and the slack stay as they are."""
-        constants, p = self.constants | dict(problem.bounds), problem._p
+        constants, p = self.constants | dict(problem.bounds), problem.spec.p
         if constraints := self.objective.constraints:
             kept = len(self.numbers.p) - len(constraints.inequalities)
             chosen = constraints.weight_in(self.numbers.p)
@@ -94,7 +94,7 @@ class Setup:
 
     def state_of(self, x: Any) -> Any:
         """x without its multipliers, shaped like the problem's state."""
-        return self.problem._layout.unflatten(x[..., : self.objective.variables])
+        return self.problem.spec.layout.unflatten(x[..., : self.objective.variables])
 
     @property
     def key(self) -> tuple[Any, ...]:
@@ -120,7 +120,7 @@ def _vector(problem: TrackingProblem, trigger: Trigger, constants: dict[str, Any
 def trigger_of(problem: TrackingProblem) -> Trigger:
     settings = problem.settings
     return trigger_named(
-        settings["trigger"], "lag" in settings, problem._layout.size * ("max_error" in settings)
+        settings["trigger"], "lag" in settings, problem.spec.layout.size * ("max_error" in settings)
     )
 
 
@@ -157,7 +157,7 @@ def _derived(problem: TrackingProblem, objective: Objective, names: list[str]) -
         raise ModelError(f"Deriving {listed} needs t_end, since a constant holds over a span of time.")
     reach = radii_of(problem).min() if "m" in names else 0.0  # x* may lie this far outside the region
     if objective.closes_over_tracers or any(
-        map(is_traced, [problem._p, settings["t0"], settings["t_end"], settings.get("lag"), reach])
+        map(is_traced, [problem.spec.p, settings["t0"], settings["t_end"], settings.get("lag"), reach])
     ):
         raise ModelError(
             f"{listed} cannot be derived from numbers that are traced by jit, vmap or grad. Give the values "
@@ -169,8 +169,8 @@ def _derived(problem: TrackingProblem, objective: Objective, names: list[str]) -
         *names,
         *span,
         reach,
-        problem._p.tobytes(),
-        np.asarray(problem._box).tobytes(),
+        problem.spec.p.tobytes(),
+        np.asarray(problem.spec.box).tobytes(),
     )
     return dict(_certified(_Derivation(derivation, problem, tuple(names), span[0], reach)))
 
@@ -188,11 +188,10 @@ class _Derivation:
 
 @functools.lru_cache(maxsize=16)
 def _certified(derivation: _Derivation) -> dict[str, float]:
-    plain = copy.copy(derivation.problem)
-    plain._x0 = np.zeros(plain._layout.size) if is_traced(plain._x0) else plain._x0
-    plain._settings = plain._settings | {"t0": derivation.t0}
-    widened = copy.copy(plain)
-    widened._box = np.asarray(plain._box) + derivation.reach * np.array([[-1.0], [1.0]])
+    spec = derivation.problem.spec
+    x0 = np.zeros(spec.layout.size) if is_traced(spec.x0) else spec.x0
+    plain = respecified(derivation.problem, x0=x0, given={**spec.given, "t0": derivation.t0})
+    widened = respecified(plain, box=np.asarray(spec.box) + derivation.reach * np.array([[-1.0], [1.0]]))
     with eval_context():
         found = {
             name: derive_bounds(widened if name == "m" else plain, names=name)[name]

@@ -39,7 +39,7 @@ class Signals:
     """
 
     def __init__(self, problem: TrackingProblem, max_acceleration: Any, max_rate_error: Any) -> None:
-        self._layout = layout = problem._parameter_layout
+        self._layout = layout = problem.spec.parameter_layout
         self._unknown = layout.unflatten(np.full(layout.size, np.nan))
         given = np.array(
             [self._bound(max_rate_error, "max_rate_error"), self._bound(max_acceleration, "max_acceleration")]
@@ -55,13 +55,15 @@ class Signals:
         self._needs_rate = ~np.isnan(given[1, self.places])
         self.bounds = np.nan_to_num(given[:, self.places])  # S and A
         if callable(barrier := problem.settings.get("barrier")):
-            p = layout.unflatten(np.where(np.isin(np.arange(layout.size), self.places), np.nan, problem._p))
+            p = layout.unflatten(
+                np.where(np.isin(np.arange(layout.size), self.places), np.nan, problem.spec.p)
+            )
             if np.isnan(with_arguments(barrier, "barrier", most=2)(problem.settings["t0"], p)):
                 raise ModelError(
                     "barrier reads a live signal, that is, a parameter with a max_acceleration or a "
                     "max_rate_error. It may depend only on t and on other parameters."
                 )
-        self.deviating, self._size = Objective.of(self._deviating(problem)), problem._layout.size
+        self.deviating, self._size = Objective.of(self._deviating(problem)), problem.spec.layout.size
         plain = Objective.of(problem)
         self.nominal = self.undeviating(self.deviating, plain)
         if plain.kkt.inequalities:

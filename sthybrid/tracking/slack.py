@@ -29,13 +29,17 @@ _FLAT = 1e-100  # a curvature that counts as none
 def parameters_of(objective: Objective, problem: TrackingProblem) -> Any:
     """The p of the objective that stands for the numbers of `problem`."""
     if (constraints := objective.constraints) is None:
-        return problem._p
+        return problem.spec.p
     q, count = constraints.parameters(problem), len(constraints.inequalities)
     if not count:
         return q
     if "barrier" not in problem.settings:
         q = constraints.parameters(problem, chosen_barrier(objective, problem))
-    slack = problem._slack(constraints, q) if problem._slack else slack_of(objective, problem._x0, q)
+    slack = (
+        problem.saved_slack(constraints, q)
+        if problem.saved_slack
+        else slack_of(objective, problem.spec.x0, q)
+    )
     xp: Any = jnp if is_traced(q) or is_traced(slack) else np
     return xp.concatenate([q[:-count], slack])
 

@@ -10,8 +10,8 @@ import numpy as np
 from sthybrid.base.errors import ModelError, ModelWarning
 from sthybrid.base.settings import TRIGGERS, Number, is_traced
 from sthybrid.compiler.kernels import kernel
-from sthybrid.core.model import _finite
-from sthybrid.hybrid.result import Status
+from sthybrid.core.model import _finite, pinned
+from sthybrid.core.status import Status
 from sthybrid.numerics.precision import float64
 from sthybrid.tracking.messages import concavity, reason
 from sthybrid.tracking.problem import TrackingProblem
@@ -71,9 +71,9 @@ class Stepper:
         if trigger.corrects or not trigger.predicts:
             why = "moves the state at each sample" if trigger.corrects else "watches V all the time"
             raise ModelError(f"A Stepper cannot run the {problem.settings['trigger']} trigger, which {why}.")
-        self._setup = setup = Setup.of(problem._pinned())
+        self._setup = setup = Setup.of(pinned(problem))
         self._parameters = problem.parameters
-        self._has_formulas = bool(getattr(problem._origin, "following", ()))
+        self._has_formulas = bool(getattr(problem.spec.origin, "following", ()))
         if fault := concavity(setup):
             raise ModelError(fault)
         self._signals: Signals | None = None
@@ -100,7 +100,7 @@ class Stepper:
 
         self._step = kernel(("stepper", key), build)
         rates = np.zeros(len(self._signals.places) + 1 if self._signals else 0)
-        self._step(np.append(problem.settings["t0"], problem._x0), _with_rates(setup, rates))
+        self._step(np.append(problem.settings["t0"], problem.spec.x0), _with_rates(setup, rates))
 
     @float64
     def __call__(self, x: Any, t: float, parameters: Any = None, rates: Any = None) -> tuple[Any, float]:
@@ -110,7 +110,7 @@ class Stepper:
         Whatever a file gives as a formula of them follows, as in `replace`.
         `rates` are the derivatives in t of those that have a bound.
         """
-        setup, layout = self._setup_for(parameters), self._setup.problem._layout
+        setup, layout = self._setup_for(parameters), self._setup.problem.spec.layout
         point, t, vector = _finite(layout, x, "x"), Number()("t", t), setup.vector
         if is_traced(point) or is_traced(t):
             raise ModelError(_PLAIN)
@@ -141,9 +141,9 @@ class Stepper:
                 f"{trigger.name!r}."
             )
         signals = Signals(problem, max_acceleration, max_rate_error)
-        if self._has_formulas and problem._origin:
-            live = {problem._parameter_layout.names[k]: problem._p[k] for k in signals.places}
-            changes = problem._origin.updated({"parameters": live})[1]
+        if self._has_formulas and problem.spec.origin:
+            live = {problem.spec.parameter_layout.names[k]: problem.spec.p[k] for k in signals.places}
+            changes = problem.spec.origin.updated({"parameters": live})[1]
             for name in _following(changes) | (changes["parameters"].keys() - live.keys()):
                 raise ModelError(
                     f"{'The parameter ' * (name in self._parameters)}{name} is a formula of a signal, that "
@@ -160,12 +160,12 @@ class Stepper:
         if parameters is None:
             return setup
         changes = {"parameters": parameters}
-        if self._has_formulas and problem._origin:
-            changes = problem._origin.updated(changes)[1]
-        p = _finite(problem._parameter_layout, changes["parameters"], "parameters", self._parameters)
+        if self._has_formulas and problem.spec.origin:
+            changes = problem.spec.origin.updated(changes)[1]
+        p = _finite(problem.spec.parameter_layout, changes["parameters"], "parameters", self._parameters)
         if is_traced(p):
             raise ModelError(_PLAIN)
-        if setup.derived and not np.array_equal(p, problem._p):
+        if setup.derived and not np.array_equal(p, problem.spec.p):
             raise ModelError(
                 f"The derived constants {', '.join(setup.derived)} hold only for the problem's own "
                 "parameters. To pass other values, give constants that hold for all of them with bounds=, or "
@@ -220,12 +220,12 @@ class Stepper:
             raise ModelError(
                 f"t = {t:.10g} is outside the span [t0, t_end) on which the constants were derived."
             )
-        if setup.problem._box is not None:
-            low, high = setup.problem._box
+        if setup.problem.spec.box is not None:
+            low, high = setup.problem.spec.box
             ends = np.array([x, x + v * (min(following, numbers.t_end) - t)])
             for k in np.flatnonzero(np.any((ends < low) | (ends > high), axis=0)):
                 raise ModelError(
-                    f"During the step from t = {t:.10g}, {setup.problem._layout.names[k]} is outside the "
+                    f"During the step from t = {t:.10g}, {setup.problem.spec.layout.names[k]} is outside the "
                     "region on which the constants were derived. Widen the region."
                 )
         return float(numbers.t_end)
@@ -233,7 +233,7 @@ class Stepper:
 
 def _with_rates(setup: Setup, rates: np.ndarray) -> np.ndarray:
     """The setup's vector, with the rates of the signals and their time after the problem's parameters."""
-    return np.insert(setup.vector, len(SCALARS) + setup.trigger.radii + len(setup.problem._p), rates)
+    return np.insert(setup.vector, len(SCALARS) + setup.trigger.radii + len(setup.problem.spec.p), rates)
 
 
 def _following(changes: dict[str, Any]) -> set[str]:

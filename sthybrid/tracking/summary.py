@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sthybrid.base.settings import goal_of
-from sthybrid.hybrid.result import compiler_row, has_failed, rows_text, state_text
+from sthybrid.core.status import has_failed
+from sthybrid.core.summaries import state_text
 from sthybrid.tracking.setup import epsilon_of, trigger_of
 from sthybrid.tracking.verify.checks import Check, Exceeded
 from sthybrid.tracking.verify.feasibility import Feasibility
@@ -18,7 +19,8 @@ MANY_SAMPLES = 500
 _MOST_MULTIPLIERS = 6
 
 
-def summary_of(result: "TrackingResult", beside_warnings: bool = False) -> str:
+def rows_of(result: "TrackingResult", beside_warnings: bool) -> list[tuple[str, str]]:
+    """The last is the verdict."""
     rows = [
         ("status", f"{result.status} at t = {result.t:.10g}, {state_text(result.state)}"),
         ("samples", f"{result.samples}, by the {result.model.settings['trigger']} trigger"),
@@ -63,9 +65,8 @@ def summary_of(result: "TrackingResult", beside_warnings: bool = False) -> str:
     if measure != "V" and result.samples >= MANY_SAMPLES and result.steps and result.steps.mean * alpha < 0.1:
         rows.append(("hint", "the steps are far shorter than 1/alpha, so a larger alpha takes fewer samples"))
     rows += [("hint", result.hint)] if result.hint else []
-    rows += compiler_row(result).items()
     rows.append(("verdict", _verdict_text(result)))
-    return rows_text(rows)
+    return rows
 
 
 def _level_rows(result: "TrackingResult") -> list[tuple[str, str]]:
@@ -78,7 +79,7 @@ def _level_rows(result: "TrackingResult") -> list[tuple[str, str]]:
     if "max_error" not in settings:
         return rows
     if isinstance(given := settings["max_error"], tuple):
-        asked = state_text(problem._layout.unflatten(np.array(given))) + " (the axes of an ellipsoid)"
+        asked = state_text(problem.spec.layout.unflatten(np.array(given))) + " (the axes of an ellipsoid)"
     else:
         asked = f"{given:g}"
     rows.append(("max_error", f"{asked}, reached {entry}"))

@@ -9,10 +9,10 @@ import numpy as np
 from sthybrid.base.errors import ModelError
 from sthybrid.base.times import rounding_of_time
 from sthybrid.compiler.transformable import transformable
+from sthybrid.core import failures
 from sthybrid.core.chosen import chosen_times, with_fields
-from sthybrid.hybrid import failures
+from sthybrid.core.status import Status
 from sthybrid.hybrid.engine.traced import RECORDED_JUMPS
-from sthybrid.hybrid.result import Status
 from sthybrid.numerics.polynomials import nodes
 from sthybrid.numerics.precision import Array
 from sthybrid.tracking.offset import offset
@@ -52,14 +52,14 @@ def run_traced(setup: Setup) -> Any:
             "The event trigger has no closed form for its sampling times, so it cannot run under jit, vmap "
             "or grad. Choose another trigger."
         )
-    most = setup.problem._settings.get("max_jumps", RECORDED_JUMPS)
+    most = setup.problem.spec.given.get("max_jumps", RECORDED_JUMPS)
     if not isinstance(most, int):
         raise ModelError(
             "max_jumps sets the size of the arrays, so it cannot be traced by jit, vmap or grad. Give it as "
             "a plain Python integer."
         )
     numbers = [
-        jnp.asarray(part, float) for part in (setup.objective.extended(setup.problem._x0), setup.vector)
+        jnp.asarray(part, float) for part in (setup.objective.extended(setup.problem.spec.x0), setup.vector)
     ]
     limit = setup.problem.settings["max_jumps"]
     key = ("tracking", setup.key, most, limit)

@@ -1,11 +1,8 @@
 """What figures need from a model's functions. A saved run keeps it, so that drawing needs no model."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-
-_PLACE = "_figure_data"
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,13 +36,3 @@ class Plane:
 
 # By the number of the mode. The key None stands for all modes: the only one, or their union in an older run.
 Planes = dict[int | None, Plane]
-
-
-def kept(result: Any) -> Any:
-    """The Profile of a tracking result or the Planes of an automaton's first two variables, if known."""
-    return vars(result).get(_PLACE)
-
-
-def keep(result: Any, data: Profile | Planes | None) -> None:
-    # Results are frozen, so this goes where a cached property would.
-    vars(result)[_PLACE] = data

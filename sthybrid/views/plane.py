@@ -14,7 +14,6 @@ from contourpy import contour_generator
 
 from sthybrid.compiler.kernels import kernel
 from sthybrid.core.arc import Arc, record_of
-from sthybrid.core.model import flat
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.numerics.precision import float64
@@ -97,7 +96,7 @@ def _asker(automaton: Automaton, arc: Arc, columns: Sequence[int], mode: str, x:
             rows = np.minimum(first + np.arange(_BLOCK), len(points) - 1)
             states = np.tile(x, (_BLOCK, 1))
             states[:, columns] = points[rows]
-            parts.append(compiled(states, near[rows], number, t, flat(automaton).p, moment))
+            parts.append(compiled(states, near[rows], number, t, automaton.spec.p, moment))
         return [np.concatenate(part)[: len(points)] for part in zip(*parts, strict=True)]
 
     return ask

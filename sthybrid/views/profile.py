@@ -7,7 +7,6 @@ import numpy as np
 
 from sthybrid.base.errors import ModelError
 from sthybrid.core.arc import record_of
-from sthybrid.core.model import flat
 from sthybrid.core.unsaved import UnsavedFunction
 from sthybrid.numerics.precision import float64
 from sthybrid.tracking.curves import bounds_at
@@ -19,7 +18,7 @@ from sthybrid.tracking.slack import parameters_of
 from sthybrid.tracking.verify.error import errors_at
 from sthybrid.tracking.verify.values import lyapunov_at, optimum_at
 from sthybrid.views import lines
-from sthybrid.views.figure_data import Profile, keep, kept
+from sthybrid.views.figure_data import Profile
 from sthybrid.views.subjects import arc_of, table_of
 
 _MOST_INTERVALS = 10_000
@@ -66,8 +65,8 @@ def measure_of(result: TrackingResult, curves: Intervals) -> Measure:
 @float64
 def profile_of(result: TrackingResult) -> Profile:
     """Of a run that took a sample. For a long run it covers some of the intervals."""
-    if kept(result) is None:
-        table, size = table_of(result), len(flat(result.model).names)
+    if not isinstance(result.figure_cache.data, Profile):
+        table, size = table_of(result), len(result.model.spec.names)
         wanted = [check.interval for check in result.checks if check.interval is not None]
         most = int(np.clip(200_000 // size, 200, _MOST_INTERVALS))
         k = lines.chosen(np.append(table.t, result.t), most, wanted + result.violated_intervals)
@@ -75,8 +74,8 @@ def profile_of(result: TrackingResult) -> Profile:
         if "max_error" in result.model.settings:  # each point then costs a few factorisations
             count = int(np.clip(2e9 / size**3 / len(k), 5, count))
         tau, V, rate, error = _measured(result, k, count)
-        keep(result, Profile(k, tau, V, rate, *_optimum(result, k, count // 2), error))
-    return kept(result)
+        result.figure_cache.data = Profile(k, tau, V, rate, *_optimum(result, k, count // 2), error)
+    return result.figure_cache.data
 
 
 def intervals_of(result: TrackingResult) -> Intervals:

@@ -15,7 +15,6 @@ from sthybrid.compiler.programs.assembly import TYPES, Assembler, Cell, Number, 
 from sthybrid.compiler.programs.flattening import Flattener
 from sthybrid.compiler.programs.scalars import Scalars
 from sthybrid.compiler.programs.storage import Storage
-from sthybrid.core.model import flat
 from sthybrid.core.unsaved import Text, UnsavedFunction, text_of
 from sthybrid.hybrid.automaton import Automaton, Mode
 from sthybrid.hybrid.engine.model.system import System
@@ -39,7 +38,7 @@ _WHOLE = {name: name for name in ("softplus", "logaddexp", "hypot")} | {"remaind
 @float64
 def spelled(model: Automaton) -> Automaton:
     """The model with stand-ins that hold the text of its Python functions. It can be shown, but not run."""
-    if flat(model).origin or len(flat(model).names) > _MOST_VARIABLES:
+    if model.spec.origin or len(model.spec.names) > _MOST_VARIABLES:
         return model
     try:
         with warnings.catch_warnings(action="ignore"):  # a run gives them
@@ -73,7 +72,7 @@ def spelled(model: Automaton) -> Automaton:
 
 def _text(model: Automaton, function: Any, traced: Any, role: str) -> Text:
     """A formula, or one for each variable that changes. Where none can be had, the function's name."""
-    own, storage = flat(model), Storage(assembler := Assembler())
+    own, storage = model.spec, Storage(assembler := Assembler())
     storage.of = {dtype: _Spelling(assembler, dtype) for dtype in TYPES}
     name = text if isinstance(text := text_of(function), str) and text not in ("", "…") else f"{role}(…)"
     parameters = [f"p{each[1:]}" if each.partition("[")[0] == "x" else each for each in own.parameter_names]

@@ -7,7 +7,6 @@ import numpy as np
 
 from sthybrid.base.errors import ModelError
 from sthybrid.core.arc import Arc, Record
-from sthybrid.core.model import flat
 from sthybrid.hybrid.outputs import shown_arc
 from sthybrid.hybrid.result import Result
 from sthybrid.loops.result import LoopResult, shown_arcs
@@ -30,7 +29,7 @@ def arc_of(run: Any) -> Arc:
         return run.arc
     if isinstance(run, TrackingResult) and not run.samples:
         # The run is still a point of the state space.
-        model, none = flat(run.model), np.zeros(0, int)
+        model, none = run.model.spec, np.zeros(0, int)
         x = model.x0[None]
         return Arc(
             model.names,

@@ -8,7 +8,6 @@ import pytest
 
 import sthybrid
 from sthybrid import Automaton, Edge, Mode, ModelError, load, simulate, uniform
-from sthybrid.core.model import flat
 from sthybrid.runs.document import run_files
 
 
@@ -48,7 +47,7 @@ def test_stopping_anywhere_changes_nothing(name, tmp_path):
     )
     assert parts.jump_times[:20] == pytest.approx(whole.jump_times[:20], abs=1e-8)
     assert parts.j == len(parts.jump_times) and (whole.zeno_time or parts.j == whole.j)
-    assert parts.arc.names == flat(model).names and sum(parts.solvers.values()) == parts.steps
+    assert parts.arc.names == model.spec.names and sum(parts.solvers.values()) == parts.steps
 
 
 @pytest.mark.slow

@@ -127,7 +127,7 @@ def test_an_automaton_keeps_the_order_and_the_text_of_its_file():
     assert ball.modes["air"].flow.text == {"h": "v", "v": "-g"}
     assert ball.modes["air"].invariant.text == "h >= 0"
     assert [(edge.name, edge.zeno) for edge in ball.edges] == [("bounce", False), ("settle", True)]
-    assert "[modes.rest]" in ball.replace(t_end=1)._origin.text
+    assert "[modes.rest]" in ball.replace(t_end=1).spec.origin.text
 
 
 def test_formulas_follow_a_replaced_parameter():
@@ -278,13 +278,13 @@ def test_a_large_file_computes_what_its_formulas_say(tmp_path):
     lines += ['edges = [{from = "on", to = "on", guard = "x3 + t > k", reset = {x7 = "x2*m", x1 = 5}}]']
     (path := tmp_path / "large.toml").write_text("\n".join(lines))
     model, x = sthybrid.load(path), random.normal(size=size)
-    state, file = dict(zip(model.state, x.tolist(), strict=True)), model._origin.file
+    state, file = dict(zip(model.state, x.tolist(), strict=True)), model.spec.origin.file
     expected = dict.fromkeys(state, 0.0) | {
         n: f.evaluate(state | file.parameters | {"t": 0.7}) for n, f in file.modes["on"].flow.items()
     }
     with jax.enable_x64():
         system = System.of(model)
-        found = jax.jit(system.flow)(0, x, 0.7, model._p)
-        after = system.reset(x, 0.7, model._p, Firing(0, np.zeros(2), 0.0, np.ones(1), np.zeros(1)))
+        found = jax.jit(system.flow)(0, x, 0.7, model.spec.p)
+        after = system.reset(x, 0.7, model.spec.p, Firing(0, np.zeros(2), 0.0, np.ones(1), np.zeros(1)))
     np.testing.assert_allclose(found, list(expected.values()), rtol=1e-13, atol=1e-14)
     assert after.tolist() == list((state | {"x7": -2 * x[2], "x1": 5}).values())

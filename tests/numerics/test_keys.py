@@ -15,11 +15,12 @@ import pytest
 import sthybrid
 from sthybrid import Automaton, Mode, ModelError, TrackingProblem, simulate
 from sthybrid.compiler import disk_cache
+from sthybrid.core.model import pinned
 from sthybrid.numerics.keys import fingerprint, is_portable
 from sthybrid.numerics.tracing.functions import trace
 from sthybrid.studies import pools
 from sthybrid.studies.plan import plan_of
-from sthybrid.studies.runner import names_of, traced_functions
+from sthybrid.studies.runner import names_of
 
 
 @pytest.fixture(autouse=True)
@@ -124,9 +125,9 @@ def test_a_worker_with_another_version_of_a_module_is_refused(tmp_path, monkeypa
     monkeypatch.syspath_prepend(tmp_path)
     import plant
 
-    model = Automaton(state=1.0, modes={"m": Mode(plant.flow)}, t_end=1)._pinned()
+    model = pinned(Automaton(state=1.0, modes={"m": Mode(plant.flow)}, t_end=1))
     plan = plan_of(names_of(model), {"x": [1]}, None, None, 0)
-    traced_functions(model)
+    model.driver.key_of_functions(model)
     packed = cloudpickle.dumps((model, plan.axes, {}))
     plant.GAIN = 2.0
     with pytest.raises(ModelError, match="worker does not compute the caller's model"):

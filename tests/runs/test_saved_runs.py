@@ -29,23 +29,27 @@ from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.runs.document import run_files
 from sthybrid.runs.model import read_model, write_model
 from sthybrid.runs.numbers import read_tree, write_tree
-from sthybrid.views.figure_data import keep, kept
 from sthybrid.views.plots import figures
 from sthybrid.views.style import new_figure
 
 DATA = Path(__file__).parents[1] / "data"
 
 
+ON_LOADING_ONLY = {"certificate", "versions", "figure_cache", "saved_outputs"}
+
+
 def assert_same(loaded, original):
     """Field by field and bit for bit, so that a field which the format lacks is noticed."""
     if isinstance(original, Model):
-        names = ["name", "description", "state", "parameters", "settings", "_settings", "bounds", "_box"]
+        names = ["name", "description", "state", "parameters", "settings", "bounds"]
         for name in names:
             assert_same(getattr(loaded, name, None), getattr(original, name, None))
+        assert_same([loaded.spec.given, loaded.spec.box], [original.spec.given, original.spec.box])
     elif dataclasses.is_dataclass(original):
         assert isinstance(loaded, type(original))
         for field in dataclasses.fields(original):
-            assert_same(getattr(loaded, field.name), getattr(original, field.name))
+            if field.name not in ON_LOADING_ONLY | {"cause"}:  # which the message holds
+                assert_same(getattr(loaded, field.name), getattr(original, field.name))
     elif isinstance(original, Carry) or isinstance(loaded, Carry):  # a loaded one is a dictionary
         named = lambda c: {jax.tree_util.keystr(path): x for path, x in jax.tree.leaves_with_path(c)}
         assert_same(*(named(c) if isinstance(c, Carry) else c for c in (loaded, original)))
@@ -243,8 +247,8 @@ def test_every_version_1_run_is_drawn_again(name, copy):
 
 def test_an_interval_whose_curves_were_not_saved_needs_the_model():
     sine = load_run(DATA / "v1-tracking-python")
-    rows = {name: getattr(kept(sine), name)[:2] for name in ("k", "tau", "V", "rate")}
-    keep(sine, dataclasses.replace(kept(sine), **rows))
+    rows = {name: getattr(sine.figure_cache.data, name)[:2] for name in ("k", "tau", "V", "rate")}
+    sine.figure_cache.data = dataclasses.replace(sine.figure_cache.data, **rows)
     with pytest.raises(ModelError, match="needs the objective.*nearest is 1"):
         plot.interval(sine, 3)
 

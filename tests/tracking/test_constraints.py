@@ -7,6 +7,7 @@ from scipy import optimize
 
 import sthybrid
 from sthybrid import ModelError, TrackingProblem, certify, simulate
+from sthybrid.core.model import pinned
 from sthybrid.modelfiles.loading import build
 from sthybrid.modelfiles.reading import parse
 
@@ -23,19 +24,21 @@ def limits(x, t, p, xp=jnp):
     return xp.array([xp.sum((x - t / 10) ** 2) - p["room"], -x[1] - 0.5])
 
 
-PROBLEM = TrackingProblem(
-    objective=cost,
-    equalities=balance,
-    inequalities=limits,
-    state=np.zeros(3),
-    parameters={"goal": np.ones(3), "room": 1.0},
-    trigger="lookahead",
-    alpha=5,
-    epsilon=1e-3,
-    barrier=20,
-    t_end=4,
-    keep="jumps",
-)._pinned()
+PROBLEM = pinned(
+    TrackingProblem(
+        objective=cost,
+        equalities=balance,
+        inequalities=limits,
+        state=np.zeros(3),
+        parameters={"goal": np.ones(3), "room": 1.0},
+        trigger="lookahead",
+        alpha=5,
+        epsilon=1e-3,
+        barrier=20,
+        t_end=4,
+        keep="jumps",
+    )
+)
 
 
 def least(function, start, t, p, inequalities):

@@ -8,7 +8,7 @@ import pytest
 
 from sthybrid import certify, compare, sweep
 from sthybrid.base.errors import ModelError
-from sthybrid.simulation import simulate
+from sthybrid.core.simulation import simulate
 from sthybrid.tracking.problem import TrackingProblem
 
 FLAT = {"C_xxx": 0, "C_xxt": 0, "C_xtt": 0}
@@ -133,5 +133,5 @@ def test_bounds_and_region_merge_and_choose_the_default_trigger():
     merged = given.replace(bounds={"m": None}, region={"b": [(1, 2), (3, 4)]})
     assert [p.settings["trigger"] for p in (plain, given)] == ["local", "third-order"]
     assert (merged.bounds, given.bounds) == ({"C_xx": 2}, {"m": 1, "C_xx": 2})
-    np.testing.assert_array_equal(merged._box, [[0, 1, 3], [1, 2, 4]])
+    np.testing.assert_array_equal(merged.spec.box, [[0, 1, 3], [1, 2, 4]])
     assert merged.replace(bounds=None, region={"a": None, "b": None}).settings["trigger"] == "local"

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from sthybrid.base.errors import ModelError
+from sthybrid.core.simulation import simulate
 from sthybrid.numerics.precision import float64
-from sthybrid.simulation import simulate
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.stepper import Stepper
 

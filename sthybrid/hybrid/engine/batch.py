@@ -13,6 +13,7 @@ import numpy as np
 
 from sthybrid.base.errors import ModelError
 from sthybrid.compiler.repeating import repeated
+from sthybrid.core.status import Status
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine import endings
 from sthybrid.hybrid.engine.carry import Carry
@@ -26,7 +27,6 @@ from sthybrid.hybrid.engine.monitors.ticks import Ticks
 from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.engine.solvers import Solvers
 from sthybrid.hybrid.engine.steps.taylor import order_for
-from sthybrid.hybrid.result import Status
 from sthybrid.numerics.precision import float64
 
 
@@ -39,10 +39,10 @@ def clean_runs(
     Return the numbers of the clean runs, and their fields as in a row of a sweep, with a flat `state`.
     """
     system, settings, count = System.of(automaton), {**automaton.settings, "keep": "summary"}, len(x)
-    modes, own = list(automaton.modes), Options.of(automaton._p, settings)
+    modes, own = list(automaton.modes), Options.of(automaton.spec.p, settings)
     mode = modes.index(settings["mode"])
-    options = Options.of(automaton._p, {**settings, **columns}, bool(automaton.claims))
-    example = Carry.start(system, own.t0, automaton._x0, mode, own, np.zeros(system.timers.size))
+    options = Options.of(automaton.spec.p, {**settings, **columns}, bool(automaton.claims))
+    example = Carry.start(system, own.t0, automaton.spec.x0, mode, own, np.zeros(system.timers.size))
     solvers = Solvers(automaton, system, example, own)
     shared = solvers.shared
     compiled: SharedLoop | WatchedLoop | None = shared
@@ -68,7 +68,7 @@ def clean_runs(
     for k in np.flatnonzero(is_clean & (c.status == Status.STOPPED)):
         end = example._replace(t=c.t[k], j=c.j[k], mode=c.mode[k], x=c.x[k])
         cause = endings.by_edge(automaton, c.effort.edge[k])
-        messages[k] = endings.message(automaton, Status.STOPPED, end, None, cause)
+        messages[k] = endings.message(automaton, Status.STOPPED, end, cause)
     fields = {"status": np.where(c.status == Status.FINISHED, "finished", "stopped"), "message": messages}
     fields |= {"t": c.t, "jumps": c.j, "mode": np.array(modes)[c.mode], "state": c.x}
     if watched:

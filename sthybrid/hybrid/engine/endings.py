@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from sthybrid.base.settings import LOW_ORDER_SOLVERS
+from sthybrid.core.status import Status
+from sthybrid.core.summaries import state_text
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.events.branches import Trouble
@@ -15,7 +17,6 @@ from sthybrid.hybrid.engine.monitors.limits import Limit
 from sthybrid.hybrid.engine.monitors.stiffness import IMPLICIT_SOLVER, RecentWork
 from sthybrid.hybrid.engine.monitors.zeno import LONGEST_CASCADE
 from sthybrid.hybrid.engine.options import Options
-from sthybrid.hybrid.result import Status, state_text
 from sthybrid.hybrid.textbook import HybridSystem
 from sthybrid.numerics.precision import ROOT_EPS
 
@@ -52,14 +53,14 @@ _STRAY = (
 _OFTEN = 0.05  # of the steps. It only chooses the advice in a message.
 
 
-def message(automaton: Automaton, status: Status, c: Carry, limit: Limit | None, cause: str = "") -> str:
+def message(automaton: Automaton, status: Status, c: Carry, cause: str) -> str:
     """One sentence on where and why the run stopped."""
     mode = list(automaton.modes)[int(c.mode)]
     if status == Status.FINISHED:
         return f"Reached t_end = {float(c.t):.10g} in mode {mode!r}."
-    state = state_text(automaton._layout.unflatten(c.x))
+    state = state_text(automaton.spec.layout.unflatten(c.x))
     place = f"t = {float(c.t):.10g}, j = {int(c.j)}, in mode {mode!r} ({state})"
-    return f"Stopped at {place}: {cause or _cause(automaton, status, c, limit)}."
+    return f"Stopped at {place}: {cause}."
 
 
 def stray_index(automaton: Automaton, system: System, c: Carry, options: Options) -> str:
@@ -68,10 +69,10 @@ def stray_index(automaton: Automaton, system: System, c: Carry, options: Options
     if (edge := int(c.failure.edge)) >= 0:
         reset = system.traces.resets[edge]
         fired = [np.ones(aval.shape) for aval in reset.in_avals[4:]]
-        own = Stray.of(reset, automaton._called("reset", automaton.edges[edge].name))
+        own = Stray.of(reset, automaton.conduct.called("reset", automaton.edges[edge].name))
         others, points = [], [(c.x, c.t, p, np.array([options.seed, c.j], float), *fired)]
     else:
-        own = Stray.of(system.written_flows[mode], automaton._called("flow", system.modes[mode]))
+        own = Stray.of(system.written_flows[mode], automaton.conduct.called("flow", system.modes[mode]))
         ahead = ROOT_EPS * max(float(c.elapsed), abs(float(c.t)))  # the index may be just about to leave
         others, points = system.strays[mode], [(c.x, c.t, p), (c.x + ahead * c.velocity, c.t + ahead, p)]
     what = culprit([own, *others] if own else others, points)
@@ -82,16 +83,18 @@ def by_edge(automaton: Automaton, edge: Any) -> str:
     return f"edge {automaton.edges[edge].name!r} ends the run"
 
 
-def _cause(automaton: Automaton, status: Status, c: Carry, limit: Limit | None) -> str:
+def cause(automaton: Automaton, status: Status, c: Carry, limit: Limit | None) -> str:
+    if status == Status.FINISHED:
+        return ""
     if status == Status.ZENO and limit is not None:
         return _zeno(automaton, c, limit)
     if c.branches.trouble:
         return _TROUBLES[Trouble(int(c.branches.trouble))]
     if c.failure.edge >= 0:
-        reset = automaton._called("reset", automaton.edges[int(c.failure.edge)].name)
+        reset = automaton.conduct.called("reset", automaton.edges[int(c.failure.edge)].name)
         return f"{reset} is not finite. {_NOT_FINITE}"
     mode = list(automaton.modes)[int(c.mode)]
-    invariant, flow = (automaton._called(role, mode) for role in ("invariant", "flow"))
+    invariant, flow = (automaton.conduct.called(role, mode) for role in ("invariant", "flow"))
     no_jump = "it is not in the jump set D" if isinstance(automaton, HybridSystem) else "no edge is enabled"
     return {
         Status.MAX_JUMPS: (

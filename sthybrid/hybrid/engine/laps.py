@@ -1,6 +1,5 @@
 """The return map of an automaton: from just after one firing of an edge to just after a later one."""
 
-import copy
 import dataclasses
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,6 +12,8 @@ from jax import lax
 from sthybrid.base.errors import ModelError
 from sthybrid.base.settings import without_series
 from sthybrid.compiler.kernels import kernel
+from sthybrid.core.model import respecified
+from sthybrid.core.status import Status
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.carry import Carry, Pause
 from sthybrid.hybrid.engine.loop import Loop
@@ -21,7 +22,7 @@ from sthybrid.hybrid.engine.model.wiring import distinct
 from sthybrid.hybrid.engine.options import RUNNING, Options
 from sthybrid.hybrid.engine.resuming import continued
 from sthybrid.hybrid.engine.run import run_until
-from sthybrid.hybrid.result import Result, Status
+from sthybrid.hybrid.result import Result
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import BAND, CLEAR, EPS, Array
 from sthybrid.numerics.tracing.dependence import reached, reaches_a_switch
@@ -59,7 +60,7 @@ class Laps:
         self.edge, self.firings, self.names = (
             automaton.edges[numbers[0]].name,
             firings,
-            automaton._layout.names,
+            automaton.spec.layout.names,
         )
         self.span = automaton.settings["t_end"] - automaton.settings["t0"]
         self._refuse_draws()
@@ -91,7 +92,7 @@ class Laps:
     @property
     def clock(self) -> float | None:
         """The longest period of an edge with every."""
-        values = self._system.first_due(self._automaton.settings["t0"], self._automaton._p)[1]
+        values = self._system.first_due(self._automaton.settings["t0"], self._automaton.spec.p)[1]
         kinds = self._system.timers.kinds
         return max(
             (v.flat[0] for v, kind in zip(values, kinds, strict=True) if kind == "every"), default=None
@@ -144,7 +145,7 @@ class Laps:
 
     def state(self, x: Array) -> Any:
         """In the model's own shape."""
-        return self._automaton._layout.unflatten(np.array(x))
+        return self._automaton.spec.layout.unflatten(np.array(x))
 
     def atol(self, rtol: float) -> float:
         """The model's own, or 0. It does not hold where a lap must be finer than the model asks."""
@@ -157,7 +158,7 @@ class Laps:
         if not self.atol(rtol):
             settings.pop("atol", None)
         settings.update(rtol=rtol, t_end=z[-1] + self.span, keep="summary")
-        solver, options = without_series(settings["solver"]), Options.of(self._automaton._p, settings)
+        solver, options = without_series(settings["solver"]), Options.of(self._automaton.spec.p, settings)
         compiled = kernel(("lap", system.key, fingerprint(solver)), lambda: partial(_lap, system, solver))
         counts = np.array(
             [_MOST_PASSES + 100 * self.first.steps, self.firings, system.originals[self._numbers[0]]]
@@ -168,13 +169,13 @@ class Laps:
 
     def run(self, start: Carry, rtol: float) -> Result:
         """One lap as `simulate` takes it, with its arc. It ends early if the edge does not fire."""
-        paused = dataclasses.replace(self.first, _pause=Pause(start, self.first._pause.recent[:0]))
+        paused = dataclasses.replace(self.first, pause=Pause(start, self.first.end.recent[:0]))
         result = run_until(self._until(self._automaton, float(start.t) + self.span, rtol), _never, paused)
         return self.further(result, self.firings - 1, rtol)
 
     def further(self, result: Result, firings: int, rtol: float) -> Result:
         for _ in range(firings):
-            if self.has_fired(result._pause.carry):
+            if self.has_fired(result.end.carry):
                 result = self._to_next_firing(result, rtol)
         return result
 
@@ -184,11 +185,11 @@ class Laps:
         result = run_until(model.replace(keep="summary"), _never)
         if result.status == "finished":
             result = self._to_next_firing(result, rtol)
-        return result._pause.carry
+        return result.end.carry
 
     def _to_next_firing(self, result: Result, rtol: float) -> Result:
         model = self._until(self._automaton, result.t + self.span, rtol)
-        return continued(result, model, result._pause.carry.x, result.mode, _never)
+        return continued(result, model, np.asarray(result.end.carry.x), result.mode, _never)
 
     def _until(self, automaton: Automaton, t_end: float, rtol: float) -> Automaton:
         return automaton.replace(t_end=t_end, rtol=rtol, atol=self.atol(rtol) or None)
@@ -196,11 +197,11 @@ class Laps:
 
 def _stopping(automaton: Automaton, numbers: list[int], stop: bool) -> Automaton:
     """The automaton without its claims, in which these edges do or do not end the run."""
-    own = copy.copy(automaton.replace(t_eval=None, keep="arc"))
+    own = respecified(automaton.replace(t_eval=None, keep="arc"), traces={}, last_read={})
     own.edges = tuple(
         dataclasses.replace(e, stop=stop) if k in numbers else e for k, e in enumerate(own.edges)
     )
-    own.claims, own._traces, own._last_read = {}, {}, {}
+    own.claims = {}
     return own
 
 

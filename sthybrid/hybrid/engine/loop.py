@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from sthybrid.core.status import Status
 from sthybrid.hybrid.engine.buffers import Buffers
 from sthybrid.hybrid.engine.carry import Carry, first_step
 from sthybrid.hybrid.engine.events import sensitivity, switching
@@ -32,7 +33,6 @@ from sthybrid.hybrid.engine.rows import StepRow, step_width
 from sthybrid.hybrid.engine.steps.base import Fit, Integrator
 from sthybrid.hybrid.engine.steps.control import GROWTH
 from sthybrid.hybrid.engine.steps.taylor import Taylor
-from sthybrid.hybrid.result import Status
 from sthybrid.numerics.precision import BAND, EPS, Array
 from sthybrid.numerics.withholding import first_order_only
 

@@ -19,11 +19,11 @@ class Recording:
 
     def __init__(self, automaton: Automaton, keep: str) -> None:
         self._automaton, self._keep, settings = automaton, keep, automaton.settings
-        self._start = settings["t0"], automaton._x0, list(automaton.modes).index(settings["mode"])
+        self._start = settings["t0"], automaton.spec.x0, list(automaton.modes).index(settings["mode"])
         # A bytearray grows in place, whereas joining a list of chunks would double the peak of memory.
         self._pieces, self._jumps, self._slides = bytearray(), bytearray(), bytearray()
         self._eighth = max(1, automaton.settings["max_jumps"] // 8)
-        self._recent = self._eighths = np.zeros((0, jump_width(automaton._layout.size)))
+        self._recent = self._eighths = np.zeros((0, jump_width(automaton.spec.layout.size)))
         self._count = self._j0 = 0
 
     @property
@@ -47,7 +47,7 @@ class Recording:
             self._eighths = np.concatenate([self._eighths, marked])
             self._count += len(jumps)
         if self._keep == "arc":
-            self._pieces += pieces_of(steps, self._automaton._layout.size).tobytes()
+            self._pieces += pieces_of(steps, self._automaton.spec.layout.size).tobytes()
         self._jumps += jumps.tobytes() if self._keep != "summary" else b""
 
     def from_here(self, t: float, x: np.ndarray, mode: int) -> "Recording":
@@ -105,4 +105,4 @@ class Recording:
             tuple(edge.name for edge in automaton.edges),
             pieces if self._keep == "arc" else None,
         )
-        return Arc(automaton._layout.names, record, self._j0)
+        return Arc(automaton.spec.layout.names, record, self._j0)

@@ -1,6 +1,5 @@
 """Going on from the end of a run, and joining the two parts into one result."""
 
-import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +14,7 @@ from sthybrid.core.arc import Arc, Record, record_of
 from sthybrid.core.chosen import chosen_times
 from sthybrid.core.pieces import Pieces
 from sthybrid.hybrid.automaton import Automaton
-from sthybrid.hybrid.engine.carry import Carry, Pause, first_step
+from sthybrid.hybrid.engine.carry import Carry, first_step
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.engine.run import run_until
@@ -30,37 +29,41 @@ def continued(
     old: Result, automaton: Automaton, x: np.ndarray, mode: str, interrupted: Callable[[float, int], bool]
 ) -> Result:
     """`old` and then the run of `automaton` from x in this mode. It has the same functions as old's model."""
-    pause: Pause = old._pause
-    before: Any = old.model
+    pause, before = old.end, old.model
     jumps, is_new = (
         bool(mode != old.mode or np.any(x != pause.carry.x)),
-        bool(np.any(automaton._p != before._p)),
+        bool(np.any(automaton.spec.p != before.spec.p)),
     )
-    start = _restarted(pause.carry, automaton, before._p, x, mode, jumps=jumps, has_changed=jumps or is_new)
+    start = _restarted(
+        pause.carry, automaton, before.spec.p, x, mode, jumps=jumps, has_changed=jumps or is_new
+    )
     pause = pause._replace(
         carry=start, recent=pause.recent[: 0 if jumps else None], by_hand=pause.by_hand + jumps
     )
     rows = _earlier_rows(old, automaton)
-    new = run_until(automaton, interrupted, dataclasses.replace(old, _pause=pause))
-    if rows is not None:
-        rows = np.where(np.isnan(own := new._rows), rows, own)  # type: ignore[arg-type]
-    whole = dataclasses.replace(
+    new = run_until(automaton, interrupted, dataclasses.replace(old, pause=pause))
+    if rows is not None and new.kept_states is not None:
+        rows = np.where(np.isnan(new.kept_states), rows, new.kept_states)
+    return dataclasses.replace(
         new,
+        kept_states=rows,
         arc=old.arc and new.arc and _joined(old.arc, new.arc, jumps),
         sliding=None if old.sliding is None else _merged(old.sliding, new.sliding),
-        _earlier_parameters=old._earlier_parameters + ((old.t, before._p),) * is_new,
+        earlier_parameters=old.earlier_parameters + ((old.t, before.spec.p),) * is_new,
         **({} if new.zeno_time is not None else {"zeno_time": old.zeno_time, "zeno_state": old.zeno_state}),
     )
-    vars(whole).update({} if rows is None else {"_rows": rows})
-    return whole
 
 
 def restored(saved: Result) -> Result | None:
-    """A loaded result with its carry in one piece again, or None if that lacks a part."""
-    automaton: Any = saved.model
-    system, named = System.of(automaton), saved._pause.carry
-    options = Options.of(automaton._p, automaton.settings)
-    blank = Carry.start(system, options.t0, automaton._x0, 0, options, np.zeros(system.timers.size))
+    """The result with its carry in one piece, as that of a loaded one is not. None if it lacks a part."""
+    if saved.pause is None:
+        return None
+    if not isinstance(saved.pause.carry, dict):
+        return saved
+    automaton = saved.model
+    system, named = System.of(automaton), saved.pause.carry
+    options = Options.of(automaton.spec.p, automaton.settings)
+    blank = Carry.start(system, options.t0, automaton.spec.x0, 0, options, np.zeros(system.timers.size))
     if ".due" in named:
         named = named | {".due": system.timers.with_tallies(named[".due"])}
     pairs, tree = jax.tree.flatten_with_path(blank)
@@ -69,9 +72,7 @@ def restored(saved: Result) -> Result | None:
     leaves = [named.get(jax.tree_util.keystr(path)) for path, _ in pairs]
     if any(own is None or own.shape != np.shape(leaf) for own, (_, leaf) in zip(leaves, pairs, strict=True)):
         return None
-    result = copy.copy(saved)
-    vars(result).update(_pause=saved._pause._replace(carry=jax.tree.unflatten(tree, leaves)))
-    return result
+    return dataclasses.replace(saved, pause=saved.pause._replace(carry=jax.tree.unflatten(tree, leaves)))
 
 
 def _restarted(
@@ -85,11 +86,11 @@ def _restarted(
     has_changed: bool,
 ) -> Carry:
     """The steps and the branches start afresh. A change is like a reset, which sets off no crossing."""
-    system, options = System.of(automaton), Options.of(automaton._p, automaton.settings)
+    system, options = System.of(automaton), Options.of(automaton.spec.p, automaton.settings)
     due, number = c.due, list(automaton.modes).index(mode)
     if system.timers.count and has_changed:
         after_change = kernel(("changed timers", system.key), lambda: system.timers.after_change)
-        due = np.asarray(after_change(due, c.mode, c.t, options.t0, old_p, automaton._p))
+        due = np.asarray(after_change(due, c.mode, c.t, options.t0, old_p, automaton.spec.p))
     # Each mode has its own event functions after the crossings, and those of the switches come last.
     stays = np.arange(system.sizes.events) < (
         system.sizes.watched if number == c.mode else len(system.slot_edges)
@@ -116,14 +117,14 @@ def _earlier_rows(old: Result, automaton: Automaton) -> np.ndarray | None:
     """The states at the chosen times so far, where no whole arc is kept to read them from."""
     if automaton.settings["keep"] == "arc" or (times := chosen_times(automaton.settings)) is None:
         return None
-    known = {} if old.times is None else dict(zip(old.times.tolist(), old._rows, strict=True))  # type: ignore[arg-type]
+    known = {} if old.times is None else dict(zip(old.times.tolist(), old.flat_states, strict=True))  # type: ignore[arg-type]
     for t in times[is_before(times, old.t, automaton.settings["t0"])].tolist():
         if t not in known:
             raise ModelError(
                 f"The run did not keep its state at t = {t:g}. Leave that time out of t_eval, or simulate "
                 'from the start with keep="arc".'
             )
-    return np.array([known.get(t, np.full(automaton._layout.size, np.nan)) for t in times.tolist()])
+    return np.array([known.get(t, np.full(automaton.spec.layout.size, np.nan)) for t in times.tolist()])
 
 
 def _joined(first: Arc, second: Arc, jumps: bool) -> Arc:

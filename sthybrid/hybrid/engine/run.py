@@ -12,6 +12,7 @@ from sthybrid.core.arc import Arc
 from sthybrid.core.chosen import chosen_times, fill
 from sthybrid.core.claims import Claim
 from sthybrid.core.pieces import NODES
+from sthybrid.core.status import Status
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine import endings
 from sthybrid.hybrid.engine.carry import Carry, Pause
@@ -26,7 +27,7 @@ from sthybrid.hybrid.engine.recording import Recording
 from sthybrid.hybrid.engine.rows import ENDS, FLOWS, StepRow
 from sthybrid.hybrid.engine.solvers import Solvers
 from sthybrid.hybrid.engine.traced import needs_tracing, run_traced
-from sthybrid.hybrid.result import Result, Status
+from sthybrid.hybrid.result import Result
 from sthybrid.numerics.interrupts import abandonable, deferred_interrupt
 from sthybrid.numerics.polynomials import nodes
 from sthybrid.numerics.precision import Array
@@ -75,13 +76,13 @@ class _Run:
         # Chosen times read the arc part by part, whatever is kept of it.
         self._unread = Recording(automaton, "arc") if len(self._rows) else None
         keep = "arc" if self._unread else self._settings["keep"]
-        settings = {**self._settings, "keep": keep, "jumps_at_end": automaton._jumps_at_end}
-        self._options = Options.of(automaton._p, settings, bool(automaton.claims))
-        due, values = system.first_due(self._options.t0, automaton._p)
+        settings = {**self._settings, "keep": keep, "jumps_at_end": automaton.conduct.jumps_at_end}
+        self._options = Options.of(automaton.spec.p, settings, bool(automaton.claims))
+        due, values = system.first_due(self._options.t0, automaton.spec.p)
         system.timers.check(values)
         self._monitors: tuple[Ticks, Entries] = Ticks(system), Entries(system)
-        self.carry = self._start(self._settings["t0"], automaton._x0, self._settings["mode"], due)
-        self._pause: Pause = old._pause if old else Pause(self.carry, np.zeros(0))
+        self.carry = self._start(self._settings["t0"], automaton.spec.x0, self._settings["mode"], due)
+        self._pause = old.pause if old and old.pause else Pause(self.carry, np.zeros(0))
         self.carry = self._pause.carry
         for recording in self._recordings if old else ():
             recording.going_on(self._pause)
@@ -96,7 +97,7 @@ class _Run:
         self._budget, self._false_alarms = _FIRST_PASSES, 0
         self._reviewed, self._reviews, self._unstalled = self.carry, 0, self.carry
         if any(edge.zeno for edge in automaton.edges):
-            self._reset(0, automaton._x0, 0.0)  # compiles now, rather than in the first run to need it
+            self._reset(0, automaton.spec.x0, 0.0)  # compiles now, rather than in the first run to need it
 
     def advance(self) -> None:
         """Run one chunk, of a length that keeps Ctrl-C prompt."""
@@ -149,27 +150,28 @@ class _Run:
         self._read()
         arc, sliding = self._recording.arc(float(c.t), np.asarray(c.x)), self._recording.sliding(float(c.t))
         claims, accuracy = self._found_of_claims(status, arc, sliding)
-        result = Result(
+        cause = self._cause or endings.cause(automaton, status, c, limit)
+        return Result(
             status=status.name.lower(),
-            message=endings.message(automaton, status, c._replace(j=j), limit, self._cause),
+            message=endings.message(automaton, status, c._replace(j=j), cause),
+            cause=cause,
+            kept_states=None if self._times is None else self._rows,
             t=t,
             j=int(j),
             mode=list(automaton.modes)[int(c.mode)],
-            state=automaton._layout.unflatten(x.copy()),
+            state=automaton.spec.layout.unflatten(x.copy()),
             arc=arc,
             zeno_time=None if limit is None else limit.t,
-            zeno_state=None if limit is None else automaton._layout.unflatten(limit.x.copy()),
+            zeno_state=None if limit is None else automaton.spec.layout.unflatten(limit.x.copy()),
             steps=int(c.effort.steps),
             warnings=(*c.notes.warnings(self._system), *warnings),
             sliding=sliding,
             model=automaton,
             solvers=self._solvers.steps(c),
             claims=claims,
-            _pause=self._recording.pause(c, warnings, self._pause.by_hand, accuracy),
+            pause=self._recording.pause(c, warnings, self._pause.by_hand, accuracy),
             **compilers(),
         )
-        vars(result).update({} if self._times is None else {"_rows": self._rows})
-        return result
 
     def _found_of_claims(
         self, status: Status, arc: Arc | None, sliding: np.ndarray | None
@@ -194,7 +196,7 @@ class _Run:
             np.zeros(self._system.sizes.watched),
         )
         firing = Firing(np.asarray(edge), counts, self._options.t0, none, none)
-        return np.asarray(reset(x, t, self._automaton._p, firing))
+        return np.asarray(reset(x, t, self._automaton.spec.p, firing))
 
     def _settle(self, code: int) -> None:
         """Look into a stop of the loop: it may be a Zeno point, and the model may go on from there."""
@@ -206,7 +208,7 @@ class _Run:
             limit = limits.chatter(recent, int(c.cascade))
         elif code == SUSPECT:
             limit = limits.geometric(recent)
-        elif code == Status.MAX_JUMPS and "max_jumps" not in self._automaton._settings:
+        elif code == Status.MAX_JUMPS and "max_jumps" not in self._automaton.spec.given:
             limit = limits.slow(self._recording.eighths, recent)
             limit = limit if limit is not None and limit.t <= self._settings["t_end"] else None
         if limit is not None:
@@ -221,7 +223,7 @@ class _Run:
     def _pass_zeno_point(self, limit: limits.Limit) -> None:
         c, edges = self.carry, self._automaton.edges
         repeated, self._limit = self._limit is not None and limit.t <= self._limit.t, limit
-        place = lambda k: (edges[k].source, self._automaton._paths[k][:-1])
+        place = lambda k: (edges[k].source, self._automaton.paths[k][:-1])
         visited = set(map(place, limit.edges))
         number = next((k for k, edge in enumerate(edges) if edge.zeno and place(k) in visited), None)
         if (
@@ -243,7 +245,7 @@ class _Run:
         source = list(self._automaton.modes).index(edges[number].source)
         timers, due = kernel(("timers", self._system.key), lambda: self._system.timers.after_jump), c.due
         if self._system.timers.count:
-            due = np.asarray(timers(due, source, number, limit.t, self._options.t0, self._automaton._p))
+            due = np.asarray(timers(due, source, number, limit.t, self._options.t0, self._automaton.spec.p))
         self.carry = self._start(limit.t, after, edges[number].target, due)._replace(
             j=np.asarray(c.j + 1),
             peak=c.peak,
@@ -305,6 +307,6 @@ class _Run:
 
     def _give_up(self, status: Status, cause: str, stretch: stiffness.RecentWork) -> None:
         is_stiff = (solver := self._solvers.solver) not in IMPLICIT_SOLVERS and stiffness.holds_back(
-            self._system, self.carry, self._automaton._p, stretch
+            self._system, self.carry, self._automaton.spec.p, stretch
         )
         self.status, self._cause = status, cause + endings.advice(status, solver, stretch, is_stiff)

@@ -36,7 +36,7 @@ class Solvers:
     ) -> None:
         """`earlier` has the steps of each solver in a run that this one continues."""
         self._system, self._options, self._example = system, options, c
-        self._automatic, self._is_asked = not automaton._has_own_atol, "solver" in automaton._settings
+        self._automatic, self._is_asked = not automaton.conduct.has_own_atol, "solver" in automaton.spec.given
         self.solver = self._explicit = automaton.settings["solver"]
         self._steps: dict[str, int] = dict(earlier or {})
         self._stint, self._since = _FIRST_STINT // 2, -np.inf  # the pass at which the solver last changed

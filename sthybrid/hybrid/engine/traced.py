@@ -11,9 +11,11 @@ import numpy as np
 from sthybrid.base.errors import ModelError
 from sthybrid.base.settings import is_traced, without_series
 from sthybrid.compiler.transformable import transformable
+from sthybrid.core import failures
 from sthybrid.core.chosen import chosen_times, with_fields
 from sthybrid.core.claims import WHOLE_ENDS
-from sthybrid.hybrid import failures
+from sthybrid.core.model import is_under_transformation
+from sthybrid.core.status import Status
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.buffers import Buffers
 from sthybrid.hybrid.engine.carry import Carry
@@ -28,7 +30,6 @@ from sthybrid.hybrid.engine.loop import Loop
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import RUNNING, SUSPECT, Options
 from sthybrid.hybrid.engine.readings import Readings
-from sthybrid.hybrid.result import Status
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import Array
 
@@ -52,11 +53,6 @@ class TracedResult(NamedTuple):
     after: Any
 
 
-def is_under_transformation(automaton: Automaton) -> bool:
-    numbers = (automaton._x0, automaton._p, *automaton.settings.values())
-    return any(map(is_traced, numbers))
-
-
 def needs_tracing(automaton: Automaton, system: System) -> bool:
     return _closes_over_tracers(automaton, system) or is_under_transformation(automaton)
 
@@ -74,9 +70,9 @@ def run_traced(automaton: Automaton, system: System) -> Any:
         **automaton.settings,
         "keep": "jumps" if times is None else "arc",
         "t_eval": times is not None,
-        "jumps_at_end": automaton._jumps_at_end,
+        "jumps_at_end": automaton.conduct.jumps_at_end,
     }
-    rows = automaton._settings.get("max_jumps", RECORDED_JUMPS)
+    rows = automaton.spec.given.get("max_jumps", RECORDED_JUMPS)
     if is_traced(rows) or is_traced(settings["max_steps"]):
         raise ModelError(
             "max_jumps and max_steps set the size of the run, so they cannot be traced by jit, vmap or grad. "
@@ -122,7 +118,7 @@ def run_traced(automaton: Automaton, system: System) -> Any:
     order = given.argsort()
     numbers = [
         jnp.asarray(part, float)
-        for part in (automaton._x0, automaton._p, given[order], order.argsort(), *varying.values())
+        for part in (automaton.spec.x0, automaton.spec.p, given[order], order.argsort(), *varying.values())
     ]
     t, x, recorded, ending, *more = transformable(
         run, *numbers, key=key, closes_over_tracers=_closes_over_tracers(automaton, system)
@@ -131,12 +127,12 @@ def run_traced(automaton: Automaton, system: System) -> Any:
     status, j, mode = ending[1:].astype(np.int32)
     is_reached = np.arange(rows, dtype=np.int32) < j
     jumps = JumpRows.of(jnp.where(is_reached[:, None], recorded, failures.padding(t)))
-    state, before, after = map(automaton._layout.unflatten, (x, jumps.before, jumps.after))
+    state, before, after = map(automaton.spec.layout.unflatten, (x, jumps.before, jumps.after))
     result: Any = TracedResult(
         status, failures.time_of_end(ending[0], t), j, mode, state, jumps.t, before, after
     )
     if times is not None:
-        result = with_fields(result, states=automaton._layout.unflatten(more.pop()))
+        result = with_fields(result, states=automaton.spec.layout.unflatten(more.pop()))
     if watch is not None:
         margin, violated_at, holds = more
         result = with_fields(result, margin=margin, violated_at=violated_at, holds=holds > 0)

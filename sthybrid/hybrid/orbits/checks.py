@@ -23,7 +23,7 @@ def simulated(cycle: Cycle) -> Result:
     laps, rtol, repeats = cycle.function.laps, cycle.found.tolerance, cycle.function.repeats
     once, allowed = laps.run(cycle.lap.start, rtol), _allowed(cycle)
     for run, periods in ((once, "one period"), (laps.further(once, laps.firings, rtol), "two periods")):
-        end = run._pause.carry
+        end = run.end.carry
         if not laps.has_fired(end) or np.any((np.abs(end.x - cycle.lap.start.x) > allowed[:-1])[repeats]):
             raise NoOrbitError(
                 "Newton's method converges, but a simulation from its solution has not come back to it after "

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sthybrid.core.arc import Arc
-from sthybrid.hybrid.result import named_numbers, rows_text, state_text
+from sthybrid.core.summaries import named_numbers, rows_text, state_text
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from sthybrid.base.errors import ModelError, NoOrbitError
+from sthybrid.core.summaries import state_text
 from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.laps import Lap, Laps, point_of
 from sthybrid.hybrid.engine.steps.tolerance import ERROR_GROWTH
-from sthybrid.hybrid.result import state_text
 from sthybrid.numerics.fixed_points.linearisation import MapSample
 from sthybrid.numerics.precision import BAND, CLEAR, EPS, ROOT_EPS
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from sthybrid.base.errors import ModelError, NoOrbitError, suggestion
 from sthybrid.base.settings import COUNT, POSITIVE, check_span
+from sthybrid.core.model import is_under_transformation, pinned
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.laps import Laps
 from sthybrid.hybrid.engine.steps.tolerance import ERROR_GROWTH
-from sthybrid.hybrid.engine.traced import is_under_transformation
 from sthybrid.hybrid.orbits import checks, failures
 from sthybrid.hybrid.orbits.cycle import Cycle
 from sthybrid.hybrid.orbits.orbit import Orbit
@@ -64,7 +64,7 @@ def periodic_orbit(
     """
     if not isinstance(model, Automaton):
         raise ModelError(f"periodic_orbit takes an automaton, not {model!r}.")
-    model = model.replace(**settings)._pinned()
+    model = pinned(model.replace(**settings))
     check_span(model.settings)
     if is_under_transformation(model):
         raise ModelError("periodic_orbit cannot run under jit, vmap or grad.")
@@ -74,7 +74,7 @@ def periodic_orbit(
     rtol = min(model.settings["rtol"], _LOOSEST)
     laps = Laps(model.replace(rtol=rtol), numbers, firings)
     try:
-        if not laps.has_fired(laps.first._pause.carry):
+        if not laps.has_fired(laps.first.end.carry):
             raise NoOrbitError(f"The edge never fires. {laps.first.message}")
         return _Search(laps, _repeating(laps, ignore), period, rtol).orbit()
     except NoOrbitError as error:
@@ -99,7 +99,7 @@ def _edge(model: Automaton, name: str | None) -> tuple[str, list[int]]:
         )
         raise ModelError(f"{what} {suggestion(name or '', names)}")
     numbers = [k for k, edge in enumerate(model.edges) if edge.name == name]
-    if len({model._paths[k] for k in numbers}) > 1:
+    if len({model.paths[k] for k in numbers}) > 1:
         raise ModelError(f"Several edges are called {name!r}. Give the one that you mean a name of its own.")
     if model.edges[numbers[0]].zeno or model.edges[numbers[0]].at is not None:
         raise ModelError(
@@ -137,7 +137,7 @@ def _rates(cycle: Cycle) -> np.ndarray:
 class _Search:
     def __init__(self, laps: Laps, repeats: np.ndarray, period: float | None, rtol: float) -> None:
         self._laps, self._repeats, self._period, self._rtol = laps, repeats, period, rtol
-        self._first = self._map(laps.first._pause.carry)
+        self._first = self._map(laps.first.end.carry)
 
     def orbit(self) -> Orbit:
         try:

@@ -33,26 +33,26 @@ class History:
     ) -> None:
         self._function, self._operands, self._label, self._own = function, operands, label, own
         self._inexact = [place for place, operand in enumerate(operands) if operand.magnitude is not None]
-        self._before: list[History] = [operand.history for operand in operands if operand.history]
-        inputs = len(self._inexact) - len(self._before)
-        self.paths: float = spread * (inputs + sum(history.paths for history in self._before))
-        self._trial: Any = None
-        self._seed = 0
+        self.before: list[History] = [operand.history for operand in operands if operand.history]
+        inputs = len(self._inexact) - len(self.before)
+        self.paths: float = spread * (inputs + sum(history.paths for history in self.before))
+        self.trial: Any = None
+        self.seed = 0
 
     def trial_error(self) -> Any:
         """Its length, in units of EPS. Nothing is traced until this is asked for."""
         waiting = [self]  # a long chain would overflow Python's stack
         while waiting:
-            if unknown := [history for history in waiting[-1]._before if history._trial is None]:
+            if unknown := [history for history in waiting[-1].before if history.trial is None]:
                 waiting += unknown
-            elif (history := waiting.pop())._trial is None:
-                history._follow()
-        return jnp.abs(self._trial).sum(axis=0)
+            elif (history := waiting.pop()).trial is None:
+                history.follow()
+        return jnp.abs(self.trial).sum(axis=0)
 
-    def _follow(self) -> None:
+    def follow(self) -> None:
         # The directions depend on the formula alone, so each trace of it gives the same numbers.
-        self._seed = zlib.crc32(repr([self._label, *map(_seed_of, self._operands)]).encode())
-        random, values = np.random.default_rng(self._seed), [operand.value for operand in self._operands]
+        self.seed = zlib.crc32(repr([self._label, *map(_seed_of, self._operands)]).encode())
+        random, values = np.random.default_rng(self.seed), [operand.value for operand in self._operands]
 
         def turned(size: Any, shape: tuple[int, ...]) -> Any:
             angle = random.uniform(0, 2 * np.pi, shape)
@@ -63,7 +63,7 @@ class History:
             return self._function(*(new.get(place, value) for place, value in enumerate(values)))
 
         def error_of(operand: Any, value: Any) -> Any:
-            error = operand.history._trial if operand.history else turned(operand.magnitude, value.shape)
+            error = operand.history.trial if operand.history else turned(operand.magnitude, value.shape)
             return error.astype(value.dtype)
 
         at = [jnp.asarray(values[place]) for place in self._inexact]
@@ -75,11 +75,11 @@ class History:
         # An infinite slope, as of sqrt at 0, says nothing about the size of the error.
         if self._label[0] not in _FINITE_SLOPES:
             trial = jnp.where(jnp.isfinite(trial), trial, 0.0)
-        self._trial = trial if self._own is None else trial + turned(self._own, trial.shape[1:])
+        self.trial = trial if self._own is None else trial + turned(self._own, trial.shape[1:])
 
 
 def _seed_of(operand: Any) -> int:
     if operand.history:
-        return operand.history._seed
+        return operand.history.seed
     is_number = isinstance(operand.value, (int, float, np.ndarray, np.generic))
     return zlib.crc32(np.asarray(operand.value).tobytes()) if is_number else 0

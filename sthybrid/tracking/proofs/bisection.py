@@ -36,7 +36,7 @@ class Witness:
     error: float | None = None
 
     @property
-    def _excess(self) -> float:
+    def excess(self) -> float:
         return (self.V if self.error is None else self.error) - self.bound
 
 
@@ -97,4 +97,4 @@ class Proof:
         self.refuted[k[beyond]] = True
         if beyond.any():
             found = witness(int(np.argmax(np.where(beyond, excess, -np.inf))))
-            self.witness = max(self.witness or found, found, key=lambda witness: witness._excess)
+            self.witness = max(self.witness or found, found, key=lambda witness: witness.excess)

@@ -105,14 +105,16 @@ def _domain(problem: TrackingProblem) -> tuple[np.ndarray, np.ndarray]:
     settings = problem.settings
     if problem.equalities or problem.inequalities:
         raise ModelError(NOT_DERIVED)
-    if problem._box is None:
+    if problem.spec.box is None:
         raise ModelError(
             "Deriving constants needs a [region] (region= in Python): a range for each variable."
         )
-    for k in np.flatnonzero(~np.isfinite(problem._box[0])):
-        raise ModelError(f"Deriving constants needs a range for {problem._layout.names[k]} in [region] too.")
+    for k in np.flatnonzero(~np.isfinite(problem.spec.box[0])):
+        raise ModelError(
+            f"Deriving constants needs a range for {problem.spec.layout.names[k]} in [region] too."
+        )
     check_span(settings)
-    return np.append(problem._box[0], settings["t0"]), np.append(problem._box[1], settings["t_end"])
+    return np.append(problem.spec.box[0], settings["t0"]), np.append(problem.spec.box[1], settings["t_end"])
 
 
 def _derive(problem: TrackingProblem, objective: Objective, name: str, low: Any, high: Any) -> Bound:
@@ -127,7 +129,7 @@ def _derive(problem: TrackingProblem, objective: Objective, name: str, low: Any,
 
     def bounds(lows: np.ndarray, highs: np.ndarray) -> Interval:
         ends = at_points(
-            ("enclosed", variables), objective, derivative, outwards(lows, highs), problem._p, costly=True
+            ("enclosed", variables), objective, derivative, outwards(lows, highs), problem.spec.p, costly=True
         )
         with np.errstate(all="ignore"):
             found = measure(Interval(*ends))
@@ -139,7 +141,7 @@ def _derive(problem: TrackingProblem, objective: Objective, name: str, low: Any,
     return Bound(
         certified=sign * found.certified + 0.0,
         attained=sign * found.attained + 0.0 if np.isfinite(found.attained) else None,
-        state=dict(zip(problem._layout.names, found.place[:-1].tolist(), strict=True)),
+        state=dict(zip(problem.spec.layout.names, found.place[:-1].tolist(), strict=True)),
         t=float(found.place[-1]),
     )
 

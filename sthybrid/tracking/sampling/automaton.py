@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from sthybrid.core.arc import record_of
-from sthybrid.hybrid.automaton import Automaton, Edge, Mode
+from sthybrid.core.model import pinned
+from sthybrid.core.status import Status
+from sthybrid.hybrid.automaton import Automaton, Conduct, Edge, Mode
 from sthybrid.hybrid.engine.run import run_until
-from sthybrid.hybrid.result import Status
 from sthybrid.numerics.precision import Array
 from sthybrid.tracking.breaks import BLUR
 from sthybrid.tracking.sampling.sample import RUNNING, Stretch, last_instant, table_of, take_sample
@@ -26,6 +27,10 @@ from sthybrid.tracking.triggers.event import Event
 _TAKE = "take the sample"
 _HELD = ("s", "a", "b", "e", "reach", "ceiling")
 _FAR = 1e150  # stands for an infinite reach, since a state must be finite
+
+
+class _Sampled(Automaton):
+    conduct = Conduct(exact_resets=True, has_own_atol=True)
 
 
 def sampled_automaton(setup: Setup, x: np.ndarray, t: float, most: int) -> Automaton:
@@ -69,7 +74,7 @@ def sampled_automaton(setup: Setup, x: np.ndarray, t: float, most: int) -> Autom
 
     held = Mode(flow=lambda z: {"x": z["v"]})
     scalars = dict.fromkeys(("t_k", "latest", "phase", *_HELD), 0.0) | {"status": RUNNING, "left": most}
-    return Automaton(
+    return _Sampled(
         state=scalars | {"x": x, "v": np.zeros_like(x)},
         parameters=setup.vector,
         modes={"sample": Mode(invariant=may_sample), "approach": held, "hold": held},
@@ -98,11 +103,10 @@ def event_stretch(
     setup: Setup, x: np.ndarray, t: float, most: int, interrupted: Callable[[float, int], bool]
 ) -> Stretch:
     """Up to `most` samples from (x, t), read from the arc of the automaton."""
-    automaton = sampled_automaton(setup, x, t, most)._pinned(("sampled", setup.key))
-    automaton._has_own_atol = automaton._exact_resets = True
+    automaton = pinned(sampled_automaton(setup, x, t, most), ("sampled", setup.key))
     run = run_until(automaton, lambda t, j: interrupted(t, j // 3))
     assert run.arc is not None
-    z = automaton._layout.unflatten(run.arc.after[record_of(run.arc).edges == 0])
+    z = automaton.spec.layout.unflatten(run.arc.after[record_of(run.arc).edges == 0])
     ends = np.append(z["t_k"][1:], run.t)
     z["reach"] = np.where(z["reach"] < _FAR, z["reach"], np.inf)
     columns = (z["t_k"], ends - z["t_k"], z["phase"], *(z[name] for name in _HELD), z["x"], z["v"])
@@ -111,7 +115,7 @@ def event_stretch(
     stalled = (table.step == 0) & ((np.arange(len(table)) < len(table) - 1) | (run.status == "blocked"))
     for k in np.flatnonzero(late | stalled | (z["status"] != RUNNING))[:1].tolist():
         if late[k] and k:
-            table = table._until(k - 1, setup.numbers.t_end - table.t[k - 1])
+            table = table.until(k - 1, setup.numbers.t_end - table.t[k - 1])
             return Stretch(table, setup.numbers.t_end, table.x[-1] + table.v[-1] * table.step[-1], "finished")
         status = Status.STEP_FAILURE if z["status"][k] == RUNNING else Status(int(z["status"][k]))
         return Stretch(table[:k], float(table.t[k]), table.x[k], status.name.lower())

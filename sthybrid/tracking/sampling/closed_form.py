@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sthybrid.compiler.kernels import kernel
-from sthybrid.hybrid.result import Status
+from sthybrid.core.status import Status
 from sthybrid.numerics.precision import Array
 from sthybrid.tracking.sampling.loop import Reached, sample_loop
 from sthybrid.tracking.sampling.sample import (

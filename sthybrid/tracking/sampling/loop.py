@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sthybrid.hybrid.result import Status
+from sthybrid.core.status import Status
 from sthybrid.numerics.precision import Array
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.sampling.sample import RUNNING, Sample, advance, last_instant

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sthybrid.hybrid.result import Status
+from sthybrid.core.status import Status
 from sthybrid.numerics.precision import EPS, Array
 from sthybrid.tracking.newton import newton_step, norm, with_multipliers
 from sthybrid.tracking.objective import Objective

@@ -51,12 +51,12 @@ class Samples:
     def __repr__(self) -> str:
         return f"<Samples: {len(self)} rows>"
 
-    def _until(self, row: int, tau: float) -> "Samples":
+    def until(self, row: int, tau: float) -> "Samples":
         """The table cut at `tau` into interval `row`."""
         return dataclasses.replace(self[: row + 1], step=np.append(self.step[:row], tau))
 
     @staticmethod
-    def _joined(parts: Sequence["Samples"]) -> "Samples":
+    def joined(parts: Sequence["Samples"]) -> "Samples":
         return Samples(**{name: np.concatenate([vars(p)[name] for p in parts]) for name in vars(parts[0])})
 
 

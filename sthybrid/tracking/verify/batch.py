@@ -10,7 +10,7 @@ import numpy as np
 from sthybrid.base import settings as rules
 from sthybrid.base.errors import ModelError
 from sthybrid.compiler.kernels import kernel
-from sthybrid.hybrid.result import Status
+from sthybrid.core.status import Status
 from sthybrid.numerics.precision import float64
 from sthybrid.tracking.messages import ENDS_OUTSIDE, ends_outside
 from sthybrid.tracking.problem import TrackingProblem
@@ -58,7 +58,7 @@ def clean_runs(
         return rows, {}
     runs = _screened(setup, jax.tree.map(lambda array: array[rows], (x, numbers, limits)))
     clean = runs.status == Status.FINISHED
-    if setup.derived and (box := setup.problem._box) is not None:
+    if setup.derived and (box := setup.problem.spec.box) is not None:
         clean &= np.all((box[0] <= runs.low) & (runs.high <= box[1]), axis=1)
     if setup.objective.has_kinks:
         for k, row in zip(np.flatnonzero(clean), rows[clean], strict=True):

@@ -50,7 +50,7 @@ def worst_constraints(setup: Setup, constraints: Constraints, table: Samples) ->
     )
 
     # An inequality that the start satisfies must hold without its slack.
-    needs_slack = constraints.at(setup.problem._x0, setup.numbers.t0, setup.numbers.p)[0].h > 0
+    needs_slack = constraints.at(setup.problem.spec.x0, setup.numbers.t0, setup.numbers.p)[0].h > 0
 
     def measure(points: SearchPoints) -> tuple[list[np.ndarray], list[np.ndarray]]:
         function = lambda *point: sum(with_magnitude(constraints.values)(*point), ())

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sthybrid.hybrid.result import Status
+from sthybrid.core.status import Status
 from sthybrid.numerics.maximise import NODES, SLACK
 from sthybrid.numerics.polynomials import fit_error, hull, nodes, times, to_derivative, weights
 from sthybrid.numerics.precision import EPS, TINY, Array

@@ -73,7 +73,7 @@ def _cut(setup: Setup, table: Samples, k: int, good: float, bad: float) -> Stret
     concave = (
         finite and derivative_sizes(setup.objective, at.x, at.v, at.t, setup.numbers.p, False)["m"][0] <= 0
     )
-    kept = table._until(k, good) if good > 0 else table[:k]
+    kept = table.until(k, good) if good > 0 else table[:k]
     x = table.x[k] + table.v[k] * good
     return Stretch(kept, float(table.t[k] + good), x, "not_convex" if concave else "non_finite")
 

@@ -75,12 +75,14 @@ def _further(old: Exceeded | None, new: Exceeded) -> Exceeded:
 
 def _departure(setup: Setup, table: Samples) -> tuple[float, str] | None:
     """When the state first leaves the region, if the trigger's constants were derived on it."""
-    if not setup.derived or setup.problem._box is None:
+    if not setup.derived or setup.problem.spec.box is None:
         return None
-    low, high = setup.problem._box
+    low, high = setup.problem.spec.box
     with np.errstate(all="ignore"):
         exits = np.where(table.v == 0, np.inf, (np.where(table.v > 0, high, low) - table.x) / table.v)
     exits[(table.x < low) | (table.x > high)] = -np.inf
     for k in np.flatnonzero(exits.min(axis=1) < table.step):
-        return float(table.t[k] + max(exits[k].min(), 0.0)), setup.problem._layout.names[exits[k].argmin()]
+        return float(table.t[k] + max(exits[k].min(), 0.0)), setup.problem.spec.layout.names[
+            exits[k].argmin()
+        ]
     return None

@@ -4,16 +4,13 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from sthybrid.core.model import flat
-from sthybrid.hybrid.result import has_failed
+from sthybrid.core.status import has_failed
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.summary import margin_text
 from sthybrid.views.html.markup import Html, joined, table, tag
 from sthybrid.views.outline import formula, outline_of
-from sthybrid.views.wording import brief_summary, new_warnings
 
-KINDS = {"automaton": "automaton", "loop": "sampled loop", "tracking": "tracking problem"}
 # Dark enough for white text, and each comes with its word.
 _GOOD, _BAD, _NEUTRAL = "#00694C", "#B04500", "#555555"
 
@@ -49,15 +46,14 @@ def proof_badge(certificate: Any) -> Html:
 def summary_table(result: Any) -> Html:
     """The rows of `result.summary()`, and then the warnings."""
     rows: list[list[str]] = []
-    for line in brief_summary(result).splitlines():
-        label, text = (re.split(r"\s{2,}", line, maxsplit=1) + [""])[:2]
+    for label, text in result.summary_rows(beside_warnings=True):
         if label or not rows:
             rows.append([label, text])
         else:
             rows[-1][1] += f"\n{text}"
     rows = [row for row in rows if row[0] != "checks"]  # they have a table of their own
     rows += [["why it stopped", result.message]] * (result.status != "finished")
-    rows += [["warning", warning] for warning in new_warnings(result)]
+    rows += [["warning", warning] for warning in result.warnings_beside_summary]
     # Six digits are enough to read. The saved run has them all.
     rounded = lambda text: re.sub(
         r"(?<![\w.])\d+\.\d{5,}(e[-+]\d+)?(?![\w])", lambda m: f"{float(m[0]):.6g}", text
@@ -87,7 +83,7 @@ def certificate_table(certificate: Any) -> Html:
 
 def numbers_table(model: Any, most: int) -> Html:
     """Every number and setting in force, with at most `most` in a row."""
-    own = flat(model)
+    own = model.spec
     pairs: dict[str, Iterable[tuple[str, Any]]] = {
         "start": zip(own.names, own.x0.tolist(), strict=True),
         "parameters": zip(own.parameter_names, own.p.tolist(), strict=True),

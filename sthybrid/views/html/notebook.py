@@ -6,7 +6,7 @@ import numpy as np
 
 from sthybrid.base.settings import is_traced
 from sthybrid.core.arc import Arc, record_of
-from sthybrid.core.model import Model, flat
+from sthybrid.core.model import Model
 from sthybrid.views.html import facts
 from sthybrid.views.html.markup import Html, image, table, tag
 from sthybrid.views.subjects import AnyResult
@@ -21,7 +21,7 @@ def html_of(subject: Any) -> str:
     elif isinstance(subject, Arc):
         parts = _arc(subject)
     elif isinstance(subject, AnyResult):
-        badges = facts.badges(subject, getattr(subject, "certificate", None))
+        badges = facts.badges(subject, subject.certificate)
         parts = [badges, facts.summary_table(subject), facts.checks_table(subject)]
     else:
         parts = [tag("p", facts.proof_badge(subject)), facts.certificate_table(subject)]
@@ -30,7 +30,7 @@ def html_of(subject: Any) -> str:
 
 
 def _model(model: Model) -> list[Html]:
-    kind = facts.KINDS[model.kind]
+    kind = model.driver.title
     title = tag("p", tag("b", model.name or kind), f": {model.description}" * bool(model.description))
     parts = [title]
     if model.kind != "tracking":
@@ -39,7 +39,7 @@ def _model(model: Model) -> list[Html]:
 
         parts.append(image(png(diagram(model)), "the automaton as a diagram"))
         parts.append(tag("details", tag("summary", "modes and edges"), facts.dynamics_tables(model, 100)))
-    if not (is_traced(flat(model).x0) or is_traced(flat(model).p)):
+    if not (is_traced(model.spec.x0) or is_traced(model.spec.p)):
         parts.append(facts.numbers_table(model, _MOST))
     return parts
 

@@ -8,7 +8,6 @@ from importlib import resources
 from typing import Any
 
 from sthybrid.base.version import versions_of
-from sthybrid.core.model import flat
 from sthybrid.modelfiles.origin import FileOrigin
 from sthybrid.views.html import facts
 from sthybrid.views.html.explorer import explorer_of
@@ -28,7 +27,7 @@ _CAPTIONS = {
 
 def report_of(result: Any, certificate: Any, figures: Mapping[str, bytes]) -> str:
     model, script = result.model, _asset("report.js")
-    title = model.name or facts.KINDS[model.kind].capitalize()
+    title = model.name or model.driver.title.capitalize()
     # The page may run its own script and show its own images, and nothing else.
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
@@ -79,7 +78,7 @@ def _model(model: Any) -> Html:
     parts = [facts.numbers_table(model, _MOST)]
     if model.kind != "tracking":
         parts.append(facts.dynamics_tables(model, _MOST))
-    if not isinstance(origin := flat(model).origin, FileOrigin):
+    if not isinstance(origin := model.spec.origin, FileOrigin):
         return joined([*parts, tag("p", "This model was built in Python, so it has no file to show.")])
     if overrides := origin.file.overrides:
         parts.append(table((), [("--set", "\n".join(overrides))]))

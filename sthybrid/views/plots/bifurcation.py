@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 
 from sthybrid.base.errors import ModelError, suggestion
 from sthybrid.base.settings import Number, Word
-from sthybrid.core.model import flat
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.studies.sweeps import sweep
 from sthybrid.views import style
@@ -54,7 +53,7 @@ def bifurcation(
             "A bifurcation diagram takes an automaton, and a dictionary with the values of one name to vary, "
             'as in {"a": [1, 2, 3]}.'
         )
-    variable, names = variable or flat(model).names[0], [*flat(model).names, *model.outputs]
+    variable, names = variable or model.spec.names[0], [*model.spec.names, *model.outputs]
     if variable not in names:
         raise ModelError(f"The model has no variable {variable!r}. {suggestion(variable, names)}")
     if edge not in (None, *(edges := dict.fromkeys(own.name for own in model.edges))):

@@ -15,7 +15,7 @@ from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.result import Result
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.views import lines, style
-from sthybrid.views.figure_data import Plane, Planes, keep, kept
+from sthybrid.views.figure_data import Plane, Planes
 from sthybrid.views.pens import pen, styled
 from sthybrid.views.plane import plane_of
 from sthybrid.views.plots.arcs import Part, draw_path, mark_end, remark, some_points
@@ -138,7 +138,8 @@ def _colours(run: Run, mode: str | None) -> dict[int, str]:
 def _planes(result: Result, columns: list[int], modes: list[int], seen: np.ndarray) -> Planes | None:
     automaton: Any = result.model
     keys: list[Any] = modes if len(automaton.modes) > 1 else [None] * len(modes)
-    known: Planes = (kept(result) or {}) if columns == [0, 1] else {}
+    cached = result.figure_cache.data
+    known: Planes = cached if isinstance(cached, dict) and columns == [0, 1] else {}
     functions = [f for m in automaton.modes.values() for f in (m.flow, m.invariant)]
     functions += [f for e in automaton.edges for f in vars(e).values()]
     if any(isinstance(function, UnsavedFunction) for function in functions):
@@ -146,7 +147,7 @@ def _planes(result: Result, columns: list[int], modes: list[int], seen: np.ndarr
     names, arc = list(automaton.modes), arc_of(result)
     planes = {key: known.get(key) or plane_of(automaton, arc, columns, names[key or 0], seen) for key in keys}
     if columns == [0, 1]:
-        keep(result, {key: plane for key, plane in known.items() if key is not None} | planes)
+        result.figure_cache.data = {key: plane for key, plane in known.items() if key is not None} | planes
     return planes
 
 

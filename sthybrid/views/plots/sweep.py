@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
 from sthybrid.base.errors import ModelError, suggestion
-from sthybrid.hybrid.result import NORMAL_ENDS
+from sthybrid.core.status import NORMAL_ENDS
 from sthybrid.views import style
 from sthybrid.views.pens import pen, styled
 

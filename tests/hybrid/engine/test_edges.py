@@ -10,6 +10,7 @@ from scipy import stats
 
 import sthybrid
 from sthybrid import Automaton, Edge, Mode, ModelError, simulate
+from sthybrid.core.model import pinned
 from sthybrid.modelfiles.loading import build
 from sthybrid.modelfiles.reading import parse
 
@@ -46,7 +47,7 @@ def test_timed_edges_fire_only_in_their_modes_and_other_loops_do_not_restart_aft
 
 def test_each_listed_time_fires_also_if_it_is_listed_again():
     dose = Edge("m", at=lambda p: p, reset=lambda n: n + 1)
-    model = Automaton(state=0.0, parameters=np.zeros(5), modes={"m": Mode()}, edges=[dose], t_end=5)._pinned()
+    model = pinned(Automaton(state=0.0, parameters=np.zeros(5), modes={"m": Mode()}, edges=[dose], t_end=5))
     for times in ([0, 0, 5, 5, 5], [2, 1, 2, 1, 2], [0.3, 0.1 + 0.2, 4, 4, 4], [-1, -1, 1, 1, 6]):
         result = simulate(model, parameters=np.array(times, float))
         assert result.jump_times == pytest.approx(sorted(t for t in times if 0 <= t <= 5), abs=1e-15)

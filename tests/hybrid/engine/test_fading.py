@@ -7,26 +7,29 @@ import numpy as np
 import pytest
 
 from sthybrid import Automaton, Edge, Mode, SampledLoop, held, simulate
+from sthybrid.core.model import pinned
 
 # The input steps to 1 at the time `on`, and later to 2. With power < 1, v gets to its input in finite time.
 drive = lambda t, p: jnp.where(t >= p["on"], 1.0, 0.0) + jnp.where(t >= p["more"], 1.0, 0.0)
 charge = Mode(lambda v, t, p: p["rate"] * (drive(t, p) - v))
 finite = Mode(lambda v, t, p: jnp.maximum(1 - v, 0.0) ** p["power"])
 is_high = lambda v, t, p: v >= p["level"]
-NEURON = Automaton(
-    state=0.0,
-    parameters={"on": 0.0, "more": 1e9, "rate": 1.0, "level": 1.0, "power": 0.5},
-    modes={**dict.fromkeys(("guard", "crossing", "ticks", "day", "night"), charge), "finite": finite},
-    edges=[
-        Edge(["guard", "ticks", "day", "finite"], guard=is_high, stop=True),
-        Edge("crossing", crossing=lambda v, t, p: v - p["level"], stop=True),
-        Edge("ticks", every=0.1),
-        Edge("night", guard=lambda v, t, p: p["level"] <= v, stop=True),
-        Edge("day", "night", every=0.7),
-        Edge("night", "day", every=0.7),
-    ],
-    t_end=200,
-)._pinned()
+NEURON = pinned(
+    Automaton(
+        state=0.0,
+        parameters={"on": 0.0, "more": 1e9, "rate": 1.0, "level": 1.0, "power": 0.5},
+        modes={**dict.fromkeys(("guard", "crossing", "ticks", "day", "night"), charge), "finite": finite},
+        edges=[
+            Edge(["guard", "ticks", "day", "finite"], guard=is_high, stop=True),
+            Edge("crossing", crossing=lambda v, t, p: v - p["level"], stop=True),
+            Edge("ticks", every=0.1),
+            Edge("night", guard=lambda v, t, p: p["level"] <= v, stop=True),
+            Edge("day", "night", every=0.7),
+            Edge("night", "day", every=0.7),
+        ],
+        t_end=200,
+    )
+)
 
 
 @pytest.mark.parametrize("mode", ["guard", "crossing", "ticks", "day"])
@@ -61,13 +64,15 @@ def broadcast(own):
     return Edge("m", guard=is_due, reset=lambda x: x.at[2 + own].set(x[own]))
 
 
-AGENTS = Automaton(
-    state=np.zeros(4),
-    parameters=0.3,
-    modes={"m": Mode(lambda x: (x[3] - x[2]) * jnp.array([1, -2, 0, 0]))},
-    edges=[broadcast(0), broadcast(1)],
-    t_end=60,
-)._pinned()
+AGENTS = pinned(
+    Automaton(
+        state=np.zeros(4),
+        parameters=0.3,
+        modes={"m": Mode(lambda x: (x[3] - x[2]) * jnp.array([1, -2, 0, 0]))},
+        edges=[broadcast(0), broadcast(1)],
+        t_end=60,
+    )
+)
 
 
 @pytest.mark.parametrize("share", [0.01, 0.1, 0.3, 0.6])

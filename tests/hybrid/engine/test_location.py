@@ -8,6 +8,7 @@ import pytest
 from scipy.integrate import quad
 
 from sthybrid import Automaton, Edge, Mode, simulate
+from sthybrid.core.model import pinned
 
 pytestmark = pytest.mark.usefixtures("optimised")
 
@@ -34,12 +35,14 @@ GUARDS = {
         (math.asin(0.999999) + 956 * math.pi) / 1000,
     ),
 }
-WATCHED = Automaton(
-    state=0.0,
-    modes={**dict.fromkeys(GUARDS, Mode(clock)), "hit": Mode()},
-    edges=[Edge(name, "hit", guard=guard) for name, (guard, _) in GUARDS.items()],
-    t_end=100,
-)._pinned()
+WATCHED = pinned(
+    Automaton(
+        state=0.0,
+        modes={**dict.fromkeys(GUARDS, Mode(clock)), "hit": Mode()},
+        edges=[Edge(name, "hit", guard=guard) for name, (guard, _) in GUARDS.items()],
+        t_end=100,
+    )
+)
 
 
 @pytest.mark.parametrize("name", GUARDS)
@@ -49,17 +52,19 @@ def test_a_guard_fires_at_its_first_instant(name):
     assert result.jump_times == pytest.approx([] if instant is None else [instant], abs=1e-12)
 
 
-CROSSINGS = Automaton(
-    state=0.0,
-    parameters={"roots": np.zeros(6), "w": 1.0, "phase": 0.0, "level": 0.0},
-    modes=dict.fromkeys(("product", "wave", "tan"), Mode(clock)),
-    edges=[
-        Edge("product", "product", crossing=lambda x, t, p: jnp.prod(x - p["roots"])),
-        Edge("wave", "wave", crossing=lambda x, t, p: jnp.sin(p["w"] * t + p["phase"]) - p["level"]),
-        Edge("tan", "tan", crossing=jnp.tan, direction="down"),
-    ],
-    t_end=10,
-)._pinned()
+CROSSINGS = pinned(
+    Automaton(
+        state=0.0,
+        parameters={"roots": np.zeros(6), "w": 1.0, "phase": 0.0, "level": 0.0},
+        modes=dict.fromkeys(("product", "wave", "tan"), Mode(clock)),
+        edges=[
+            Edge("product", "product", crossing=lambda x, t, p: jnp.prod(x - p["roots"])),
+            Edge("wave", "wave", crossing=lambda x, t, p: jnp.sin(p["w"] * t + p["phase"]) - p["level"]),
+            Edge("tan", "tan", crossing=jnp.tan, direction="down"),
+        ],
+        t_end=10,
+    )
+)
 
 
 @pytest.mark.parametrize("seed", range(25))
@@ -92,14 +97,18 @@ def test_a_sign_change_through_a_pole():
     )
 
 
-OSCILLATOR = Automaton(
-    state={"x": 0.0, "v": 1.0},
-    parameters={"w": 1.0, "level": 0.5, "damping": 0.0},
-    modes={
-        "swing": Mode(lambda x, t, p: {"x": p["w"] * x["v"], "v": -p["w"] * (x["x"] + p["damping"] * x["v"])})
-    },
-    edges=[Edge("swing", "swing", crossing=lambda x, t, p: x["x"] - p["level"])],
-)._pinned()
+OSCILLATOR = pinned(
+    Automaton(
+        state={"x": 0.0, "v": 1.0},
+        parameters={"w": 1.0, "level": 0.5, "damping": 0.0},
+        modes={
+            "swing": Mode(
+                lambda x, t, p: {"x": p["w"] * x["v"], "v": -p["w"] * (x["x"] + p["damping"] * x["v"])}
+            )
+        },
+        edges=[Edge("swing", "swing", crossing=lambda x, t, p: x["x"] - p["level"])],
+    )
+)
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -128,37 +137,39 @@ def test_an_exact_tangency_is_reported_as_doubtful(t_end):
     assert "error of integration" in simulate(OSCILLATOR, parameters={"level": 1.0}, t_end=t_end).warnings[0]
 
 
-DOMAINS = Automaton(
-    state=1.0,
-    modes={
-        "drain": Mode(lambda x: -jnp.sqrt(x)),
-        "pump": Mode(lambda x: -1 - jnp.sqrt(x)),
-        "decay": Mode(lambda x: -x),
-        "plunge": Mode(lambda x: -1 / x),
-        "pass": Mode(lambda x: -0.3),
-        "bump": Mode(lambda x: 1 / (1 + jnp.exp(-(((x - 5) / 1e-3) ** 2)))),
-        "fade": Mode(lambda x: -1000 * x),
-        "rise": Mode(clock),
-        "root": Mode(clock),
-        "forced": Mode(
-            lambda x, t: jnp.exp(-(((t - 5) / 1e-3) ** 2)) + jnp.where((t > 7) & (t < 7.001), 1.0, 0.0)
-        ),
-        "end": Mode(),
-    },
-    edges=[
-        Edge("drain", "rise", guard=lambda x: jnp.sqrt(x) >= 2),
-        Edge("drain", "end", guard=lambda x: x <= 0),
-        Edge("plunge", "end", guard=lambda x: x <= 0),
-        Edge("pass", "end", guard=lambda x: jnp.sqrt(x**2) <= 0),
-        Edge("bump", "end", guard=lambda x: x >= 9),
-        Edge("fade", "end", guard=lambda x: x <= 0),
-        Edge("pump", "end", crossing=lambda x: x),
-        Edge("decay", "end", guard=lambda x: x <= 1e-30),
-        Edge("rise", "end", guard=lambda x: x**2 >= 2, reset=lambda x: jnp.sqrt(x**2 - 2)),
-        Edge("root", "end", guard=lambda x: jnp.sqrt(x - 3) <= 1e-3),
-    ],
-    t_end=100,
-)._pinned()
+DOMAINS = pinned(
+    Automaton(
+        state=1.0,
+        modes={
+            "drain": Mode(lambda x: -jnp.sqrt(x)),
+            "pump": Mode(lambda x: -1 - jnp.sqrt(x)),
+            "decay": Mode(lambda x: -x),
+            "plunge": Mode(lambda x: -1 / x),
+            "pass": Mode(lambda x: -0.3),
+            "bump": Mode(lambda x: 1 / (1 + jnp.exp(-(((x - 5) / 1e-3) ** 2)))),
+            "fade": Mode(lambda x: -1000 * x),
+            "rise": Mode(clock),
+            "root": Mode(clock),
+            "forced": Mode(
+                lambda x, t: jnp.exp(-(((t - 5) / 1e-3) ** 2)) + jnp.where((t > 7) & (t < 7.001), 1.0, 0.0)
+            ),
+            "end": Mode(),
+        },
+        edges=[
+            Edge("drain", "rise", guard=lambda x: jnp.sqrt(x) >= 2),
+            Edge("drain", "end", guard=lambda x: x <= 0),
+            Edge("plunge", "end", guard=lambda x: x <= 0),
+            Edge("pass", "end", guard=lambda x: jnp.sqrt(x**2) <= 0),
+            Edge("bump", "end", guard=lambda x: x >= 9),
+            Edge("fade", "end", guard=lambda x: x <= 0),
+            Edge("pump", "end", crossing=lambda x: x),
+            Edge("decay", "end", guard=lambda x: x <= 1e-30),
+            Edge("rise", "end", guard=lambda x: x**2 >= 2, reset=lambda x: jnp.sqrt(x**2 - 2)),
+            Edge("root", "end", guard=lambda x: jnp.sqrt(x - 3) <= 1e-3),
+        ],
+        t_end=100,
+    )
+)
 
 
 @pytest.mark.parametrize(
@@ -187,13 +198,15 @@ def test_underflow_causes_no_jump():
     assert (result.status, result.j, result.warnings) == ("finished", 0, ())
 
 
-NEURON = Automaton(
-    state=-70.0,
-    parameters={"onset": 1.0, "peak": 0.0},
-    modes={"m": Mode(lambda v, t, p: (p["onset"] * jnp.exp((v + 50) / p["onset"]) - v - 45) / 10)},
-    edges=[Edge("m", guard=lambda v, t, p: v >= p["peak"], reset=lambda v: -70.0)],
-    t_end=45,
-)._pinned()
+NEURON = pinned(
+    Automaton(
+        state=-70.0,
+        parameters={"onset": 1.0, "peak": 0.0},
+        modes={"m": Mode(lambda v, t, p: (p["onset"] * jnp.exp((v + 50) / p["onset"]) - v - 45) / 10)},
+        edges=[Edge("m", guard=lambda v, t, p: v >= p["peak"], reset=lambda v: -70.0)],
+        t_end=45,
+    )
+)
 
 
 @pytest.mark.parametrize(("onset", "peak"), [(2, 20), (0.8, 0), (0.5, 30), (0.1, 0)])
@@ -209,7 +222,7 @@ def test_a_threshold_is_reached_within_the_rounding_of_time(onset, peak):
 def test_an_apex_that_just_reaches_its_level_fires():
     edge = Edge("up", "end", guard=lambda x, t, p: x[0] >= p)
     modes = {"up": Mode(lambda x: [x[1], -1]), "end": Mode()}
-    throw = Automaton(state=[0, 1], parameters=0, modes=modes, edges=[edge], t_end=30)._pinned()
+    throw = pinned(Automaton(state=[0, 1], parameters=0, modes=modes, edges=[edge], t_end=30))
     for v in np.random.default_rng(0).uniform(0.01, 20, 200):
         assert simulate(throw, state=[0, v], parameters=v * v / 2).jump_times == pytest.approx([v], rel=2e-7)
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from sthybrid import Automaton, Edge, Mode, ModelError, simulate
+from sthybrid.core.model import pinned
 
 
 def read(x, t, p):
@@ -20,13 +21,15 @@ def read(x, t, p):
     }
 
 
-SAMPLER = Automaton(
-    state=dict.fromkeys(("floor", "ceil", "divided", "mod", "from", "beyond", "on"), 0.0),
-    parameters={"dt": 1.0, "t0": 0.0, "third": 3.0},
-    modes={"m": Mode()},
-    edges=[Edge("m", "m", every=lambda p: p["dt"], reset=read)],
-    outputs={"tick": lambda x, t, p: read(x, t, p)["floor"]},
-)._pinned()
+SAMPLER = pinned(
+    Automaton(
+        state=dict.fromkeys(("floor", "ceil", "divided", "mod", "from", "beyond", "on"), 0.0),
+        parameters={"dt": 1.0, "t0": 0.0, "third": 3.0},
+        modes={"m": Mode()},
+        edges=[Edge("m", "m", every=lambda p: p["dt"], reset=read)],
+        outputs={"tick": lambda x, t, p: read(x, t, p)["floor"]},
+    )
+)
 
 
 @pytest.mark.parametrize("t0", [0, -7.3, 1e6])

@@ -9,45 +9,48 @@ import numpy as np
 import pytest
 
 from sthybrid import Automaton, Edge, HybridSystem, Mode, ModelError, PrecisionWarning, compose, simulate
+from sthybrid.core.model import pinned
 
 timers = lambda x: {"a": 1, "b": 3}
 double, increment = (lambda x: {"n": 2 * x["n"]}), (lambda x: {"n": x["n"] + 1})
-EDGES = Automaton(
-    state={"a": 0.0, "b": 0.0, "n": 1.0},
-    modes={
-        **dict.fromkeys(("crossings", "strict", "tick", "count", "bad reset", "leap"), Mode(timers)),
-        "bounded": Mode(timers, invariant=lambda x: x["a"] <= 2),
-        "circle": Mode(
-            lambda x: {"a": x["n"], "n": -x["a"]}, invariant=lambda x: x["a"] ** 2 + x["n"] ** 2 <= 1
-        ),
-        "settle": Mode(lambda x: {"a": 1 - x["a"]}, invariant=lambda x: x["a"] < 1),
-        "escape": Mode(lambda x: {"n": x["n"] ** 2}),
-        "undefined": Mode(lambda x, t: {"a": jnp.sqrt(1 - t)}),
-        "grow": Mode(lambda x: {"a": 1, "n": x["n"]}),
-        "end": Mode(),
-    },
-    edges=[
-        Edge("crossings", "crossings", crossing=lambda x: x["a"] - 0.1, reset=double),
-        Edge("crossings", "crossings", crossing=lambda x: x["b"] - 0.3, reset=increment),
-        Edge("strict", "end", guard=lambda x: x["a"] > 0.1, name="first"),
-        Edge("strict", "end", guard=lambda x: x["b"] >= 0.3, name="second"),
-        Edge("grow", "end", guard=lambda x: x["n"] >= math.e, name="first"),
-        Edge("grow", "end", guard=lambda x: x["a"] >= 1, name="second"),
-        Edge("tick", "tick", guard=lambda x: x["a"] >= 1e-4, reset=lambda x: {"a": 0}),
-        Edge("count", "count", guard=lambda x: x["n"] < 5000, reset=increment),
-        Edge("bounded", "end", guard=lambda x: x["a"] >= 1),
-        Edge(
-            "bad reset",
-            "end",
-            guard=lambda x: x["a"] >= 1,
-            reset=lambda x: {"n": jnp.log(-x["a"])},
-            name="log",
-        ),
-        Edge("leap", "leap", guard=lambda x: (x["a"] >= 1) & (x["a"] < 2), reset=lambda x: {"a": 4}),
-        Edge("leap", "end", crossing=lambda x: x["a"] - 3),
-    ],
-    t_end=3,
-)._pinned()
+EDGES = pinned(
+    Automaton(
+        state={"a": 0.0, "b": 0.0, "n": 1.0},
+        modes={
+            **dict.fromkeys(("crossings", "strict", "tick", "count", "bad reset", "leap"), Mode(timers)),
+            "bounded": Mode(timers, invariant=lambda x: x["a"] <= 2),
+            "circle": Mode(
+                lambda x: {"a": x["n"], "n": -x["a"]}, invariant=lambda x: x["a"] ** 2 + x["n"] ** 2 <= 1
+            ),
+            "settle": Mode(lambda x: {"a": 1 - x["a"]}, invariant=lambda x: x["a"] < 1),
+            "escape": Mode(lambda x: {"n": x["n"] ** 2}),
+            "undefined": Mode(lambda x, t: {"a": jnp.sqrt(1 - t)}),
+            "grow": Mode(lambda x: {"a": 1, "n": x["n"]}),
+            "end": Mode(),
+        },
+        edges=[
+            Edge("crossings", "crossings", crossing=lambda x: x["a"] - 0.1, reset=double),
+            Edge("crossings", "crossings", crossing=lambda x: x["b"] - 0.3, reset=increment),
+            Edge("strict", "end", guard=lambda x: x["a"] > 0.1, name="first"),
+            Edge("strict", "end", guard=lambda x: x["b"] >= 0.3, name="second"),
+            Edge("grow", "end", guard=lambda x: x["n"] >= math.e, name="first"),
+            Edge("grow", "end", guard=lambda x: x["a"] >= 1, name="second"),
+            Edge("tick", "tick", guard=lambda x: x["a"] >= 1e-4, reset=lambda x: {"a": 0}),
+            Edge("count", "count", guard=lambda x: x["n"] < 5000, reset=increment),
+            Edge("bounded", "end", guard=lambda x: x["a"] >= 1),
+            Edge(
+                "bad reset",
+                "end",
+                guard=lambda x: x["a"] >= 1,
+                reset=lambda x: {"n": jnp.log(-x["a"])},
+                name="log",
+            ),
+            Edge("leap", "leap", guard=lambda x: (x["a"] >= 1) & (x["a"] < 2), reset=lambda x: {"a": 4}),
+            Edge("leap", "end", crossing=lambda x: x["a"] - 3),
+        ],
+        t_end=3,
+    )
+)
 
 
 def test_simultaneous_crossings_both_fire_in_order():

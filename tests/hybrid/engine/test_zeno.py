@@ -7,6 +7,7 @@ import pytest
 
 from sthybrid import Automaton, Edge, Mode, simulate
 from sthybrid.base.settings import DEFAULTS
+from sthybrid.core.model import pinned
 
 pytestmark = pytest.mark.usefixtures("optimised")
 
@@ -14,25 +15,27 @@ fall = Mode(lambda x: {"h": x["v"], "v": -9.81})
 bounce = lambda x, t, p: {"v": -p["e"] * x["v"]}
 height = lambda x, t, p: x["h"] - p["floor"]
 lands = lambda x, t, p: (x["h"] <= p["floor"]) & (x["v"] < 0)
-BALLS = Automaton(
-    state={"h": 2.0, "v": 0.0},
-    parameters={"e": 0.7, "floor": 0.0},
-    modes={
-        **dict.fromkeys(("guard", "crossing", "rests", "sticks"), fall),
-        "floored": Mode(fall.flow, lambda *at: height(*at) >= 0),
-        "rest": Mode(),
-    },
-    edges=[
-        Edge("guard", "guard", guard=lands, reset=bounce),
-        Edge("crossing", "crossing", crossing=height, direction="down", reset=bounce),
-        Edge("floored", "floored", guard=lands, reset=bounce),
-        Edge("rests", "rests", guard=lands, reset=bounce),
-        Edge("rests", "rest", zeno=True, name="settle"),
-        Edge("sticks", "rest", guard=lambda x, t, p: lands(x, t, p) & (x["v"] > -1e-9)),
-        Edge("sticks", "sticks", guard=lands, reset=bounce),
-    ],
-    t_end=1e4,
-)._pinned()
+BALLS = pinned(
+    Automaton(
+        state={"h": 2.0, "v": 0.0},
+        parameters={"e": 0.7, "floor": 0.0},
+        modes={
+            **dict.fromkeys(("guard", "crossing", "rests", "sticks"), fall),
+            "floored": Mode(fall.flow, lambda *at: height(*at) >= 0),
+            "rest": Mode(),
+        },
+        edges=[
+            Edge("guard", "guard", guard=lands, reset=bounce),
+            Edge("crossing", "crossing", crossing=height, direction="down", reset=bounce),
+            Edge("floored", "floored", guard=lands, reset=bounce),
+            Edge("rests", "rests", guard=lands, reset=bounce),
+            Edge("rests", "rest", zeno=True, name="settle"),
+            Edge("sticks", "rest", guard=lambda x, t, p: lands(x, t, p) & (x["v"] > -1e-9)),
+            Edge("sticks", "sticks", guard=lands, reset=bounce),
+        ],
+        t_end=1e4,
+    )
+)
 
 
 def accumulation(e):
@@ -101,23 +104,26 @@ def test_a_run_that_ends_before_the_accumulation_finishes():
     assert simulate(BALLS, t_end=accumulation(0.7) - 1e-9).status == "finished"
 
 
-TIMER = Automaton(
-    state={"clock": 0.0, "k": 1.0},
-    parameters={"power": 2.0, "ratio": 1.0, "uneven": 0.0},
-    modes={"wait": Mode(lambda x: {"clock": 1})},
-    edges=[
-        Edge(
-            "wait",
-            "wait",
-            guard=lambda x, t, p: (
-                x["clock"] >= p["ratio"] ** x["k"] / x["k"] ** p["power"] * (1 + p["uneven"] * (x["k"] % 5))
-            ),
-            reset=lambda x: {"clock": 0, "k": x["k"] + 1},
-        )
-    ],
-    t_end=1000,
-    keep="summary",
-)._pinned()
+TIMER = pinned(
+    Automaton(
+        state={"clock": 0.0, "k": 1.0},
+        parameters={"power": 2.0, "ratio": 1.0, "uneven": 0.0},
+        modes={"wait": Mode(lambda x: {"clock": 1})},
+        edges=[
+            Edge(
+                "wait",
+                "wait",
+                guard=lambda x, t, p: (
+                    x["clock"]
+                    >= p["ratio"] ** x["k"] / x["k"] ** p["power"] * (1 + p["uneven"] * (x["k"] % 5))
+                ),
+                reset=lambda x: {"clock": 0, "k": x["k"] + 1},
+            )
+        ],
+        t_end=1000,
+        keep="summary",
+    )
+)
 
 
 def test_a_cycle_of_five_uneven_flows():

@@ -11,14 +11,14 @@ import scipy.stats
 from scipy.interpolate import interp1d
 
 from sthybrid import Automaton, HybridSystem, Mode, ModelError, compose, simulate
-from sthybrid.studies.runner import traced_functions
+from sthybrid.hybrid.engine.model.system import System
 
 RNG = np.random.default_rng(0)
 TABLE = np.arange(5.0)
 
 
 def trace(flow, parameters=None):
-    return traced_functions(Automaton(state=[1.0, 2.0], modes={"m": Mode(flow)}, parameters=parameters))
+    return System.of(Automaton(state=[1.0, 2.0], modes={"m": Mode(flow)}, parameters=parameters))
 
 
 def assigning(x):
@@ -122,13 +122,13 @@ def test_a_reset_with_a_fixed_key():
         None, None, lambda x: x <= 0, lambda x: jax.random.uniform(jax.random.key(0)), state=1.0
     )
     with pytest.raises(ModelError, match="The jump map g draws with a fixed key"):
-        traced_functions(timer)
+        System.of(timer)
 
 
 def test_a_component_is_named():
     part = Automaton(state={"a": 1.0}, parameters={"k": 2.0}, modes={"m": Mode(lambda x, k: {"a": -k})})
     with pytest.raises(ModelError, match="flow of component 'tank'"):
-        traced_functions(compose({"tank": part}))
+        System.of(compose({"tank": part}))
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 
 import sthybrid
 from sthybrid import TrackingProblem, certify, simulate
+from sthybrid.core.model import pinned
 
 pytestmark = pytest.mark.usefixtures("optimised")
 
@@ -34,7 +35,7 @@ def drawn(seed):
     return {"parameters": p, "state": random.normal(size=3), "max_error": 10 ** random.uniform(-2.3, -0.5)}
 
 
-FAMILY = TrackingProblem(objective=family, **drawn(0), alpha=5, t_end=3, keep="jumps")._pinned()
+FAMILY = pinned(TrackingProblem(objective=family, **drawn(0), alpha=5, t_end=3, keep="jumps"))
 
 
 def precise_error(x, t, p):
@@ -152,7 +153,7 @@ def test_each_variable_has_its_own_distance_and_scale():
 
 def test_a_penalty_of_any_weight_costs_no_samples():
     f = lambda x, t, p: p * (x[0] - 2 * x[1] - jnp.cos(t)) ** 2 + jnp.cosh(x[0] - jnp.sin(t)) + x[1] ** 2
-    penalised = problem(f, [1.0, 1.0], parameters=1e4)._pinned()
+    penalised = pinned(problem(f, [1.0, 1.0], parameters=1e4))
     mild, stiff = simulate(penalised), simulate(penalised, parameters=1e12)
     assert is_proved(stiff) and not stiff.warnings and stiff.samples <= mild.samples + 1
 

@@ -10,18 +10,21 @@ import pytest
 
 import sthybrid
 from sthybrid import ModelError, Stepper, TrackingProblem, certify, simulate
-from sthybrid.hybrid.result import Status
+from sthybrid.core.model import pinned
+from sthybrid.core.status import Status
 
-FLOOR = TrackingProblem(
-    objective=lambda x, t, p: p["scale"] * jnp.exp(-p["fade"] * t) * (x - jnp.sin(t)) ** 2 / 2,
-    inequalities=lambda x, t, p: p["units"] * (p["level"] + p["swing"] * jnp.cos(2 * t) - x),
-    state=0.5,
-    parameters={"scale": 1.0, "fade": 0.0, "units": 1.0, "level": 0.0, "swing": 0.0},
-    alpha=5,
-    max_error=0.01,
-    t_end=6,
-    keep="jumps",
-)._pinned()
+FLOOR = pinned(
+    TrackingProblem(
+        objective=lambda x, t, p: p["scale"] * jnp.exp(-p["fade"] * t) * (x - jnp.sin(t)) ** 2 / 2,
+        inequalities=lambda x, t, p: p["units"] * (p["level"] + p["swing"] * jnp.cos(2 * t) - x),
+        state=0.5,
+        parameters={"scale": 1.0, "fade": 0.0, "units": 1.0, "level": 0.0, "swing": 0.0},
+        alpha=5,
+        max_error=0.01,
+        t_end=6,
+        keep="jumps",
+    )
+)
 
 
 def above(t, swing=0.0):

@@ -9,6 +9,7 @@ import pytest
 import sthybrid
 from sthybrid import ModelError, TrackingProblem, certify, simulate
 from sthybrid.cli.main import main
+from sthybrid.core.model import pinned
 
 FILE = """
 kind = "tracking"
@@ -25,14 +26,16 @@ alpha = 5
 max_error = { y = "tolerance", x = "1000*tolerance" }
 """
 # The Hessian is p, so |x - x*| = |g|/p. The gradient's second derivative is 2p, so `tight` attains its bound.
-PARABOLA = TrackingProblem(
-    objective=lambda x, t, p: p * (x - t**2) ** 2 / 2,
-    state=-1.0,
-    parameters=3.0,
-    alpha=5,
-    t_end=4,
-    keep="jumps",
-)._pinned()
+PARABOLA = pinned(
+    TrackingProblem(
+        objective=lambda x, t, p: p * (x - t**2) ** 2 / 2,
+        state=-1.0,
+        parameters=3.0,
+        alpha=5,
+        t_end=4,
+        keep="jumps",
+    )
+)
 EXACT = {"C_xxx": 0, "C_xxt": 0, "C_xtt": 6}
 
 

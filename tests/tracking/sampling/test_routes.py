@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from sthybrid.core.simulation import simulate
 from sthybrid.modelfiles.loading import load
-from sthybrid.simulation import simulate
 from sthybrid.tracking import run
 
 CASES = Path(__file__).parents[2] / "acceptance"

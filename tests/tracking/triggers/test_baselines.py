@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from tvopt import costs, prediction, sets, solvers
 
-from sthybrid.simulation import simulate
+from sthybrid.core.simulation import simulate
 from sthybrid.tracking.problem import TrackingProblem
 
 PERIOD = 0.125

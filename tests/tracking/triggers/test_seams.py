@@ -7,6 +7,7 @@ import pytest
 
 import sthybrid
 from sthybrid import TrackingProblem, certify, simulate
+from sthybrid.core.model import pinned
 from sthybrid.tracking.objective import Objective
 
 pytestmark = pytest.mark.usefixtures("optimised")
@@ -28,9 +29,11 @@ def true_V(x, t, p):
 
 
 PLAIN = {"log": np.sin(ROWS), "height": 0.0, "when": 2.55, "delta": 0.3, "wall": 0.0}
-ROBUST = TrackingProblem(
-    objective=robust, state=0.0, parameters=PLAIN, alpha=5, epsilon=1e-4, t_end=5.95, keep="jumps"
-)._pinned()
+ROBUST = pinned(
+    TrackingProblem(
+        objective=robust, state=0.0, parameters=PLAIN, alpha=5, epsilon=1e-4, t_end=5.95, keep="jumps"
+    )
+)
 
 
 @pytest.mark.parametrize("trigger", TRIGGERS)

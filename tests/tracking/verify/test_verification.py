@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from sthybrid.simulation import simulate
+from sthybrid.core.simulation import simulate
 from sthybrid.tracking.messages import ENDS_OUTSIDE
 from sthybrid.tracking.problem import TrackingProblem
 

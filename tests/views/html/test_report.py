@@ -139,7 +139,7 @@ def test_hostile_text_stays_text(show, hostile, tmp_path):
     choose(page, 1)
     assert page.evaluate("window.pwned") is None
     assert (page.inner_text("h1"), page.inner_text("header p")) == (model.name, model.description)
-    assert page.text_content("pre") == model._origin.text
+    assert page.text_content("pre") == model.spec.origin.text
     facts = cells(page, "#facts")
     assert facts["mode"] + facts["ended by"] == [hostile.mode, model.edges[0].name]
     speed = 0.7 * np.sqrt(2 * 9.81 * 2)

@@ -13,7 +13,6 @@ from sthybrid import Arc, Automaton, Edge, Mode, ModelError, load, plot, simulat
 from sthybrid.core.arc import Record
 from sthybrid.core.pieces import Pieces
 from sthybrid.views import lines
-from sthybrid.views.figure_data import kept
 from sthybrid.views.style import new_figure, png
 
 G, E = 9.81, 0.7
@@ -90,9 +89,9 @@ def test_the_timeline_has_a_bar_for_each_stay(ball, ax):
 
 def test_the_phase_plane_shades_the_invariant_and_the_guard(ball, ax):
     plot.phase(ball, ax=ax)
-    h, v = np.meshgrid(kept(ball)[0].x, kept(ball)[0].y)
-    assert np.array_equal(kept(ball)[0].flow_set, h >= 0)
-    assert np.array_equal(kept(ball)[0].jump_set, (h <= 0) & (v < 0))
+    h, v = np.meshgrid(ball.figure_cache.data[0].x, ball.figure_cache.data[0].y)
+    assert np.array_equal(ball.figure_cache.data[0].flow_set, h >= 0)
+    assert np.array_equal(ball.figure_cache.data[0].jump_set, (h <= 0) & (v < 0))
     flow_set, jump_set = (shade.get_paths()[0] for shade in ax.collections)
     probes = [(1, 0), (-0.1, -3), (-0.1, 3)]
     assert flow_set.contains_points(probes).tolist() == [True, False, False]
@@ -106,9 +105,9 @@ def test_sets_without_area_are_curves_and_moving_sets_say_so(ax):
     spiral = Mode(lambda x: jnp.array([0.3 * x[0] - x[1], x[0] + 0.3 * x[1]]))
     model = Automaton(state=[0.2, 0.0], modes={"m": spiral}, edges=[ring, rising], parameters=0.0, t_end=14)
     plot.phase(result := simulate(model), ax=ax)
-    x, y = kept(result)[None].jump_rim[~np.isnan(kept(result)[None].jump_rim[:, 0])].T
+    x, y = result.figure_cache.data[None].jump_rim[~np.isnan(result.figure_cache.data[None].jump_rim[:, 0])].T
     on_ring, on_line = abs(np.hypot(x, y) - 1) < 1e-3, abs(y - 0.5) < 1e-9
-    assert not kept(result)[None].jump_set.any()
+    assert not result.figure_cache.data[None].jump_set.any()
     assert (on_ring | on_line).all()
     assert on_ring.sum() > 300
     # y rises only where x + 0.3 y > 0.
@@ -224,7 +223,7 @@ def test_no_flow_crosses_a_jump_set_of_its_own_colour(ax):
     plot.phase(result := simulate(load("unstable-switching")), ax=ax)
     flows = {line.get_label(): line for line in ax.lines}
     for mode, (name, axis) in enumerate((("tall", 0), ("wide", 1))):
-        path, rim = flows[f"flow in {name}"].get_xydata(), kept(result)[mode].jump_rim
+        path, rim = flows[f"flow in {name}"].get_xydata(), result.figure_cache.data[mode].jump_rim
         assert np.nanmax(np.abs(rim[:, axis])) < 1e-9
         assert np.nanmin(path[1:, axis] * path[:-1, axis]) > -1e-9
         entry = ax.get_legend().legend_handles[labels(ax).index(f"jump set of {name}")]

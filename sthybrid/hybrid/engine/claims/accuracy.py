@@ -111,18 +111,18 @@ class Accuracy(NamedTuple):
         motion = _Motion.of(row, flow)
         new = self._moved(row, motion, options)
         substeps = flow.substeps(
-            jnp.abs(self.trial) + row.errors + EPS * motion.distance, new._span, row.length
+            jnp.abs(self.trial) + row.errors + EPS * motion.distance, new.span, row.length
         )
         is_stiff = substeps > _MOST_SUBSTEPS
 
         # A stiff flow damps its rounding within the time of one substep.
         gathering = jnp.where(is_stiff, row.length / substeps, row.length)
         local = row.errors + EPS * jnp.maximum(motion.distance, gathering * flow.magnitude)
-        share = jnp.minimum(options.rtol, jnp.max(local / (new._scale(motion) + TINY)))
+        share = jnp.minimum(options.rtol, jnp.max(local / (new.scale(motion) + TINY)))
         # The solver does not follow a variable that is lost in the rounding of others, as is the far end of a
         # rod that heat has hardly reached. Its polynomial shows that, and none of its digits count.
         is_unresolved = motion.roughness > (ERROR_GROWTH * options.rtol + 1 / CLEAR) * motion.size
-        is_lost = options.automatic & is_unresolved & (motion.size >= self._peak)
+        is_lost = options.automatic & is_unresolved & (motion.size >= self.peak)
         lost = jnp.where(is_lost, motion.size, 0.0)
         # An event that comes a little late leaves the state on its old velocity for that long.
         change = jnp.nan_to_num(jnp.abs(motion.velocities[0] - self.velocity))
@@ -136,7 +136,7 @@ class Accuracy(NamedTuple):
 
         first = _increased(self.trial, local + jolt)
         last = flow.carried(first, row.length, jnp.where(is_stiff, 0, substeps))
-        total = BAND * (new.summed + new.relative * new._span) + _RESIDUE * new._peak
+        total = BAND * (new.summed + new.relative * new.span) + _RESIDUE * new.peak
         left = jnp.minimum(total, _TRIAL_SAFETY * jnp.maximum(jnp.abs(first), jnp.abs(last)))
         errors = jnp.where(new.is_moving, left + new.lag * motion.speed, jnp.maximum(left, self.errors))
         new = new._replace(trial=jnp.clip(last, -total, total), errors=errors)
@@ -146,8 +146,8 @@ class Accuracy(NamedTuple):
         old = jnp.where(is_stiff, 0.0, errors * (_TOUCHING_RTOL / options.rtol))
         # Without an atol, the solver accepts an error beyond rtol only where it is as small as rounding.
         floor = jnp.where(options.automatic & (local > options.rtol * motion.size), 2 * local, 0.0)
-        touch = _TOUCH * new._scale(motion) + jnp.minimum(old, _RESIDUE * new._peak) + floor + BAND * new.jolt
-        return new, new._tolerances(system, row, options, motion, jnp.minimum(errors, touch), lost)
+        touch = _TOUCH * new.scale(motion) + jnp.minimum(old, _RESIDUE * new.peak) + floor + BAND * new.jolt
+        return new, new.tolerances(system, row, options, motion, jnp.minimum(errors, touch), lost)
 
     def after_jump(self, system: System, row: StepRow, options: Options) -> "Accuracy":
         """The row is the instant from which its edge fires."""
@@ -172,23 +172,23 @@ class Accuracy(NamedTuple):
         )
 
     @property
-    def _span(self) -> Array:
+    def span(self) -> Array:
         return self.high - self.low
 
     @property
-    def _peak(self) -> Array:
+    def peak(self) -> Array:
         return jnp.maximum(-self.low, self.high)
 
-    def _scale(self, motion: _Motion) -> Array:
+    def scale(self, motion: _Motion) -> Array:
         """A small motion about a large offset keeps its digits, and so does a variable that has decayed."""
-        return jnp.minimum(motion.size, self._span)
+        return jnp.minimum(motion.size, self.span)
 
     def _moved(self, row: StepRow, motion: _Motion, options: Options) -> "Accuracy":
         """With the fields that say how the variables move."""
         new = self._replace(low=jnp.minimum(self.low, motion.least), high=jnp.maximum(self.high, motion.most))
         flows, moves = row.edge == FLOWS, (motion.speed > 0) | (motion.distance > 0)
         # One that only tends to a value, as x' = 1 - x does to 1, shows by its last speed before it stops.
-        is_slow = motion.speed * (row.end - options.t0) <= ROOT_EPS * new._scale(motion)
+        is_slow = motion.speed * (row.end - options.t0) <= ROOT_EPS * new.scale(motion)
         has_faded = is_slow | (motion.size < TINY / EPS)
         return new._replace(
             velocity=jnp.where(flows, motion.velocities[1], self.velocity),
@@ -197,7 +197,7 @@ class Accuracy(NamedTuple):
             longest=jnp.maximum(self.longest, row.length),
         )
 
-    def _tolerances(
+    def tolerances(
         self, system: System, row: StepRow, options: Options, motion: _Motion, touch: Array, lost: Array
     ) -> Tolerances:
         is_exact = ~self.is_moving & ~self.is_vague
@@ -213,7 +213,7 @@ class Accuracy(NamedTuple):
             jitter=t_rounding / 2 if system.sizes.has_events else np.zeros(()),
             speed=motion.speed,
             is_exact=is_exact,
-            is_rough=jnp.any(self.errors > ROOT_EPS * self._span + _RESIDUE * self._peak),
+            is_rough=jnp.any(self.errors > ROOT_EPS * self.span + _RESIDUE * self.peak),
             longest=self.longest,
         )
 

@@ -85,7 +85,7 @@ class Findings(NamedTuple):
         )
 
     def after(self, panel: Outcome) -> "Findings":
-        new = self._with_margin(panel)._with_onset(panel)._with_doubts(panel)
+        new = self.with_margin(panel).with_onset(panel).with_doubts(panel)
         return new._replace(
             is_violated=self.is_violated | jnp.any(panel.wide < 0),
             arrived_from=panel.arrived_from,
@@ -104,7 +104,7 @@ class Findings(NamedTuple):
         where = jnp.where if is_traced(is_open) else np.where
         return where(is_open, int(Doubt.ERROR), self.doubt)
 
-    def _with_margin(self, panel: Outcome) -> "Findings":
+    def with_margin(self, panel: Outcome) -> "Findings":
         k = jnp.argmin(panel.margins)
         new = panel.margins[k], panel.tolerances[k], _place(panel, k)
         margin, tolerance, worst = picked(
@@ -112,7 +112,7 @@ class Findings(NamedTuple):
         )
         return self._replace(margin=margin, tolerance=tolerance, worst=worst)
 
-    def _with_onset(self, panel: Outcome) -> "Findings":
+    def with_onset(self, panel: Outcome) -> "Findings":
         """A failure begins where its panel does, unless the claim clearly holds at some later node."""
         fails = (panel.narrow < 0) | (panel.wide < 0)
         holds_before = (panel.narrow > 0) & (np.arange(NODES) < jnp.argmax(fails))
@@ -121,7 +121,7 @@ class Findings(NamedTuple):
         begins = jnp.any(fails) & ~goes_on & ~self.is_violated
         return self._replace(onset=picked(begins, _place(panel, k), self.onset), seems_to_fail=fails[-1])
 
-    def _with_doubts(self, panel: Outcome) -> "Findings":
+    def with_doubts(self, panel: Outcome) -> "Findings":
         cause = jnp.where(panel.stays_on_bound, int(Doubt.EQUALITY), int(Doubt.ERROR))
         new = self.doubting(jnp.any(panel.narrow < 0), cause).doubting(panel.is_blurred, Doubt.ERROR)
         new = new._replace(

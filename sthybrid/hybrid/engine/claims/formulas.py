@@ -63,11 +63,11 @@ class Formulas:
     @classmethod
     def of(cls, automaton: Automaton) -> "Formulas":
         """They are traced once for a file, and once for each run of Python functions."""
-        if automaton._origin is None and not automaton._is_pinned:
+        if not automaton.spec.has_fixed_functions:
             return cls._traced(automaton)
-        if "claims" not in automaton._traces:
-            automaton._traces["claims"] = cls._traced(automaton)
-        return automaton._traces["claims"]
+        if "claims" not in automaton.spec.traces:
+            automaton.spec.traces["claims"] = cls._traced(automaton)
+        return automaton.spec.traces["claims"]
 
     @classmethod
     def _traced(cls, automaton: Automaton) -> "Formulas":

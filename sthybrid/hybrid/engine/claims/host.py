@@ -57,7 +57,7 @@ class Claims:
         for number, name in enumerate(self._automaton.claims):
             claim = self._claim(name, jax.tree.map(lambda rows, k=number: rows[k], findings))
             if arc is not None:
-                claim = dataclasses.replace(claim, _curves=self._curves(number, claim, arc, sliding))
+                claim = dataclasses.replace(claim, curves=self._curves(number, claim, arc, sliding))
             if name in self._earlier:
                 claim = _joined(self._earlier[name], claim)
             if claim.verdict == "holds" and status not in WHOLE_ENDS:
@@ -91,7 +91,7 @@ class Claims:
         )
 
     def _curves(self, number: int, claim: Claim, arc: Arc, sliding: np.ndarray | None) -> ClaimCurves:
-        if not self._automaton._jumps_at_end:
+        if not self._automaton.conduct.jumps_at_end:
             count = np.sum(is_before(arc.jump_times, self._options.t_end, self._options.t0))
             arc = arc.restrict(j=(arc.j0, arc.j0 + int(count)))
         marks = [t for t in (claim.t, claim.violated_at) if t is not None]
@@ -106,8 +106,8 @@ def _joined(old: Claim, new: Claim) -> Claim:
     graver = min(old, new, key=lambda claim: ("violated", "none", "holds").index(claim.verdict))
     closer = min(old, new, key=lambda claim: claim.margin)
     curves = None
-    if old._curves is not None and new._curves is not None:
-        curves = old._curves.followed_by(new._curves)
+    if old.curves is not None and new.curves is not None:
+        curves = old.curves.followed_by(new.curves)
     return dataclasses.replace(
-        closer, verdict=graver.verdict, violated_at=graver.violated_at, doubt=graver.doubt, _curves=curves
+        closer, verdict=graver.verdict, violated_at=graver.violated_at, doubt=graver.doubt, curves=curves
     )

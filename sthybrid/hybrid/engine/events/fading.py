@@ -52,7 +52,7 @@ class Fading(NamedTuple):
     @property
     def is_under_way(self) -> Array:
         """Whether each has faded or is about to, so that its being faint is no sign of Zeno behaviour."""
-        return (self.offset != 0) | self._has_been_small_for(_FADING)
+        return (self.offset != 0) | self.has_been_small_for(_FADING)
 
     def offsets(self, values: Array, noise: Array) -> Array:
         """Those that still apply at the start of a step, where the functions have these values.
@@ -89,7 +89,7 @@ class Fading(NamedTuple):
         noise = jnp.maximum(noise, jnp.abs(offsets) / _OFFSET)
         new = self.aged(values, noise, h, jnp.minimum(_AT, share))
         has_slowed = _SLOWER * (jnp.ptp(values, axis=0) + noise) / (share * h) <= new.fastest
-        fades = (offsets == 0) & new._has_been_small_for(_FADED) & has_slowed
+        fades = (offsets == 0) & new.has_been_small_for(_FADED) & has_slowed
         # An offset keeps up with the noise, unless it would pull back a function that has really passed zero.
         keeps_up = offsets * sides > 0
         is_moved = (fades | keeps_up) & (jnp.abs(sides) == 1)
@@ -109,7 +109,7 @@ class Fading(NamedTuple):
             jnp.where(edge.is_timed, self.last[heirs], 0.0),
         )
 
-    def _has_been_small_for(self, share: float) -> Array:
+    def has_been_small_for(self, share: float) -> Array:
         return (self.time_small > share * self.since_large) & (self.time_small < _DROPPED * self.since_large)
 
 

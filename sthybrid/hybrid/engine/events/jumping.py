@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from sthybrid.core.status import Status
 from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.events.branches import Branches
 from sthybrid.hybrid.engine.events.instants import Decision
@@ -17,7 +18,6 @@ from sthybrid.hybrid.engine.events.window import StepLimits, Window
 from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import Firing, System
 from sthybrid.hybrid.engine.options import RUNNING, SUSPECT, Options
-from sthybrid.hybrid.result import Status
 from sthybrid.numerics.precision import Array
 from sthybrid.numerics.shifts import ARRIVED
 

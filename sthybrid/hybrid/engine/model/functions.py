@@ -25,8 +25,8 @@ class Functions:
 
     def __init__(self, automaton: Automaton, timers: int) -> None:
         self._automaton, self._timers = automaton, timers
-        self._parameter_count = automaton._parameter_layout.size
-        self._names = automaton._layout.names, automaton._parameter_layout.names
+        self._parameter_count = automaton.spec.parameter_layout.size
+        self._names = automaton.spec.layout.names, automaton.spec.parameter_layout.names
         self.traces: dict[tuple[Any, ...], ClosedJaxpr] = {}
         self._checked: dict[int, ClosedJaxpr] = {}  # by the id of a condition as it was traced
         self._strays: dict[int, Stray] = {}  # by the id of a checked one
@@ -40,19 +40,19 @@ class Functions:
                 return function.on_vectors(self._names, x, t, p)  # type: ignore[attr-defined]
             value, what = self._call(function, role, owner, mode, x, t, p)
             if role == "flow":
-                layout = self._automaton._layout
+                layout = self._automaton.spec.layout
                 return jnp.asarray(layout.flatten(value, what, layout.unflatten(np.zeros(layout.size))))
             return scalar(value, what, boolean=role != "crossing", many=role == "crossing")
 
         traced = self._once((id(function), role), mode, flat, self._what(role, owner))
-        if role == "flow" or self._automaton._origin is not None:  # a file has no computed index
+        if role == "flow" or self._automaton.spec.origin is not None:  # a file has no computed index
             return traced
         if id(traced) not in self._checked:
             self._checked[id(traced)] = self._check(traced, role, owner)
         return self._checked[id(traced)]
 
     def _check(self, condition: ClosedJaxpr, role: str, owner: str) -> ClosedJaxpr:
-        if (stray := Stray.of(condition, self._automaton._called(role, owner))) is None:
+        if (stray := Stray.of(condition, self._automaton.conduct.called(role, owner))) is None:
             return condition
         if role != "crossing":  # which is a number, and NaN already
             condition = stray.replaced(condition, truth=role == "invariant")
@@ -74,7 +74,7 @@ class Functions:
 
     def reset(self, edge: Edge, shape: Any) -> ClosedJaxpr:
         """After (x, t, p) it takes the seed and j, and for a crossing of this shape, which entries fired."""
-        layout, key = self._automaton._layout, (id(edge.reset), "reset", shape)
+        layout, key = self._automaton.spec.layout, (id(edge.reset), "reset", shape)
         count = len(self.traces)
 
         def flat(x: Array, t: Array, p: Array, counts: Array, *fired: Array) -> Array:
@@ -97,8 +97,8 @@ class Functions:
         """Whether this is a formula of a large file. Splitting x into its names would then take longest."""
         automaton = self._automaton
         return (
-            automaton._origin is not None
-            and automaton._layout.size >= _LARGE
+            automaton.spec.origin is not None
+            and automaton.spec.layout.size >= _LARGE
             and hasattr(function, "on_vectors")
             and not function.uses  # type: ignore[attr-defined]
         )
@@ -111,7 +111,7 @@ class Functions:
             return known
         self._follows_flow, shapes = (
             False,
-            ((self._automaton._layout.size,), (), (self._parameter_count + self._timers,)),
+            ((self._automaton.spec.layout.size,), (), (self._parameter_count + self._timers,)),
         )
         traced = trace(flat, what, *shapes, *more, unfolds=True)
         return self.traces.setdefault((*key, mode) if self._follows_flow else key, traced)
@@ -120,27 +120,29 @@ class Functions:
         self, function: Function, role: str, owner: str, mode: str, x: Array, t: Array, p: Array
     ) -> tuple[Any, str]:
         what, automaton = self._what(role, owner), self._automaton
-        parameters = automaton._parameter_layout.unflatten(p[: self._parameter_count] if self._timers else p)
+        parameters = automaton.spec.parameter_layout.unflatten(
+            p[: self._parameter_count] if self._timers else p
+        )
 
         def flow(x: Any, t: Array) -> Any:
             self._follows_flow = True
-            return automaton._layout.unflatten(flow_of(automaton, mode, x, t, parameters))
+            return automaton.spec.layout.unflatten(flow_of(automaton, mode, x, t, parameters))
 
         scene = Scene(
-            automaton._layout.unflatten(x), t, lambda x: parameters, None if role == "flow" else flow
+            automaton.spec.layout.unflatten(x), t, lambda x: parameters, None if role == "flow" else flow
         )
         return scene.call(function, what), what
 
     def _what(self, role: str, owner: str) -> str:
-        return "T" + self._automaton._called(role, owner)[1:]
+        return "T" + self._automaton.conduct.called(role, owner)[1:]
 
 
 def flow_of(automaton: Automaton, mode: str, x: Any, t: Array, p: Any) -> Array:
     """The flow of a mode as a flat vector, from a state and parameters in the model's own shapes."""
     layout, flow, what = (
-        automaton._layout,
+        automaton.spec.layout,
         automaton.modes[mode].flow,
-        "T" + automaton._called("flow", mode)[1:],
+        "T" + automaton.conduct.called("flow", mode)[1:],
     )
     none = layout.unflatten(np.zeros(layout.size))
     return jnp.asarray(

@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 def unless_unchanged(automaton: Automaton, read: Callable[[], T]) -> T:
     """`read()`, or else what it gave last time. What came with a warning is read, and warns, again."""
-    last = automaton._last_read
+    last = automaton.spec.last_read
     key = _key(automaton) if last else None  # a model that runs only once would gain nothing
     if (found := last.get(key)) is None:
         with noting_warnings() as warnings:
@@ -37,7 +37,7 @@ def unless_unchanged(automaton: Automaton, read: Callable[[], T]) -> T:
 
 def _key(automaton: Automaton) -> Hashable:
     """None if the functions fail, or read something that may change unseen."""
-    layouts, trees = (automaton._layout, automaton._parameter_layout), []
+    layouts, trees = (automaton.spec.layout, automaton.spec.parameter_layout), []
 
     def everything(x: list[Any], t: Any, p: list[Any]) -> list[Any]:
         at = lambda: (layouts[0].with_leaves(iter(x)), t, layouts[1].with_leaves(iter(p)))

@@ -1,7 +1,7 @@
 """One compiled loop for all the small models of one outline, so that a new formula does not wait for it.
 
-The loop of `loop.py` is written as a program for an `Capacity`: the sizes of a system, without its formulas or
-its wiring. The functions of `calls.py` are programs of their own, which are quick to write and to compile.
+The loop of `loop.py` is written as a program for a `LoopOutline`: the sizes of a system, without its
+formulas or its wiring. The functions of `calls.py` are programs of their own, which are quick to compile.
 """
 
 from collections.abc import Callable, Hashable
@@ -37,7 +37,7 @@ _LONGEST_SERIES = 30_000  # instructions. A longer one takes seconds to optimise
 NO_PARAMETERS = np.zeros(0)  # the model's own programs hold them
 
 
-class Capacity(NamedTuple):
+class LoopOutline(NamedTuple):
     """All that the loop may read of a System. It calls the programs that `links` point to."""
 
     sizes: Sizes
@@ -102,7 +102,7 @@ def _linked(
         return None
 
     def loop_for(wiring: Wiring, links: Array) -> Loop:
-        outline: Any = Capacity(sizes, wiring, forms, links)
+        outline: Any = LoopOutline(sizes, wiring, forms, links)
         return Loop(outline, solver, automatic=automatic)
 
     def advance(c: Carry, options: Options, budget: Array, wiring: Wiring, links: Array) -> Any:

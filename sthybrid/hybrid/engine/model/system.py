@@ -10,6 +10,7 @@ import numpy as np
 
 from sthybrid.base.settings import is_traced
 from sthybrid.compiler.kernels import kernel, remembered
+from sthybrid.core.model import traced_once
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.model.conditions import Conditions
 from sthybrid.hybrid.engine.model.flows import Flows, choose
@@ -76,11 +77,11 @@ class System:
 
     def __init__(self, automaton: Automaton) -> None:
         names, edges = list(automaton.modes), automaton.edges
-        self.size, self.timers = automaton._layout.size, Timers(automaton)
-        self._parameter_count = automaton._parameter_layout.size
+        self.size, self.timers = automaton.spec.layout.size, Timers(automaton)
+        self._parameter_count = automaton.spec.parameter_layout.size
         functions = Functions(automaton, self.timers.count)
         self.exits = [
-            [k for k, e in enumerate(edges) if e.source == name and e._causes not in ([], ["zeno"])]
+            [k for k, e in enumerate(edges) if e.source == name and e.causes not in ([], ["zeno"])]
             for name in names
         ]
         flows = [functions.of(mode.flow, "flow", name, name) for name, mode in automaton.modes.items()]
@@ -102,24 +103,27 @@ class System:
         self.traces = Traces(flows, invariants, triggers, resets)
         # A composition has a copy of a component's edge for each mode of the others. They share one number
         # in `originals`, and their slots.
-        self.originals = numbered(automaton._paths)
+        self.originals = numbered(automaton.paths)
         self.slot_edges: list[int] = []  # for each slot of `Conditions`, the first edge that has it
         spans: dict[Any, slice] = {}
-        for k, (shape, path) in enumerate(zip(shapes, automaton._paths, strict=True)):
+        for k, (shape, path) in enumerate(zip(shapes, automaton.paths, strict=True)):
             if shape is not None and path not in spans:
                 spans[path] = slice(len(self.slot_edges), len(self.slot_edges) + math.prod(shape))
                 self.slot_edges += [k] * math.prod(shape)
-        self.slots = [spans.get(path) for path in automaton._paths]
+        self.slots = [spans.get(path) for path in automaton.paths]
         self.closes_over_tracers = any(
             is_traced(c)
             for traced in (*functions.traces.values(), *self.timers.schedules)
             for c in traced.consts
         )
         # Compiled code keeps its system, which must not keep the run's numbers: they may be tracers.
-        self.modes, self.edges, self.paths = names, edges, automaton._paths
-        self._most_watched, self._exact_resets = automaton._most_watched, automaton._exact_resets
+        self.modes, self.edges, self.paths = names, edges, automaton.paths
+        self._most_watched, self._exact_resets = (
+            automaton.conduct.most_watched,
+            automaton.conduct.exact_resets,
+        )
         self._directions = [_DIRECTIONS[edge.direction] for edge in edges]
-        wiring = self.exits, self.slot_edges, self._directions, automaton._paths, self._most_watched
+        wiring = self.exits, self.slot_edges, self._directions, automaton.paths, self._most_watched
         jumps = [
             (names.index(e.source), names.index(e.target), bool(e.stop), e.reset is None, e.timing)
             for e in edges
@@ -133,7 +137,9 @@ class System:
     @classmethod
     def of(cls, automaton: Automaton) -> "System":
         read = partial(cls, automaton)
-        return automaton._traced(read if automaton._origin else partial(unless_unchanged, automaton, read))
+        return traced_once(
+            automaton.spec, read if automaton.spec.origin else partial(unless_unchanged, automaton, read)
+        )
 
     def call(self, function: Callable[..., T], *arguments: Any) -> T:
         """One of the functions of `calls.py`."""

@@ -27,10 +27,10 @@ class Timers:
 
     def __init__(self, automaton: Automaton) -> None:
         timed = {
-            path: edge for edge, path in zip(automaton.edges, automaton._paths, strict=True) if edge.timing
+            path: edge for edge, path in zip(automaton.edges, automaton.paths, strict=True) if edge.timing
         }
         numbers = {path: number for number, path in enumerate(timed)}
-        self.of_edge = np.array([numbers.get(path, -1) for path in automaton._paths] or [-1])
+        self.of_edge = np.array([numbers.get(path, -1) for path in automaton.paths] or [-1])
         self._edges = list(timed.values())
         self.schedules = [_schedule(automaton, edge) for edge in self._edges]
         keys = [
@@ -169,7 +169,7 @@ def _count(flags: Array) -> Array:
 
 
 def _schedule(automaton: Automaton, edge: Edge) -> ClosedJaxpr:
-    layout = automaton._parameter_layout
+    layout = automaton.spec.parameter_layout
     what = lambda key: f"Edge {edge.name!r}: {key}, as a function of p,"
 
     def read(key: str, p: Array) -> Array:

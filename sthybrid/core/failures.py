@@ -6,7 +6,7 @@ Its state is NaN. `compiler/transformable.py` gives every NaN that it returns th
 import jax.numpy as jnp
 import numpy as np
 
-from sthybrid.hybrid.result import NORMAL_ENDS, Status
+from sthybrid.core.status import NORMAL_ENDS, Status
 from sthybrid.numerics.precision import Array
 from sthybrid.numerics.withholding import with_derivatives_of
 

@@ -1,31 +1,25 @@
 """`simulate`, the one verb for every kind of model."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, overload
 
 from sthybrid.base.errors import ModelError
 from sthybrid.base.settings import check_span
-from sthybrid.core.announcing import announced, remarks_on
-from sthybrid.core.chosen import chosen_times
-from sthybrid.core.model import Model
-from sthybrid.hybrid.automaton import Automaton
-from sthybrid.hybrid.engine.run import run_automaton
-from sthybrid.hybrid.outputs import WithOutputs, shown_arc, traced_outputs
-from sthybrid.hybrid.result import Result
+from sthybrid.core.announcing import announced
+from sthybrid.core.model import Model, pinned
+from sthybrid.core.run import Progress, Run
 from sthybrid.numerics.precision import float64
 
 if TYPE_CHECKING:
+    from sthybrid.hybrid.automaton import Automaton
+    from sthybrid.hybrid.result import Result
     from sthybrid.loops.loop import SampledLoop
     from sthybrid.loops.result import LoopResult
     from sthybrid.tracking.problem import TrackingProblem
     from sthybrid.tracking.result import TrackingResult
 
 
-Progress = Callable[[float, int], None]
-
-
 @overload
-def simulate(model: Automaton, *, progress: Progress | None = None, **settings: Any) -> Result: ...
+def simulate(model: "Automaton", *, progress: Progress | None = None, **settings: Any) -> "Result": ...
 @overload
 def simulate(
     model: "TrackingProblem", *, progress: Progress | None = None, **settings: Any
@@ -94,9 +88,8 @@ def simulate(model: Model, *, progress: Progress | None = None, **settings: Any)
     return announced(lambda: simulate_quietly(model, progress=progress, **settings), _remarks)
 
 
-def _remarks(result: Any) -> list[str]:
-    is_traced = isinstance(result, tuple)
-    return [] if is_traced else remarks_on(result)
+def _remarks(result: Run | tuple[Any, ...]) -> list[str]:
+    return result.remarks if isinstance(result, Run) else []
 
 
 @float64
@@ -104,30 +97,8 @@ def simulate_quietly(model: Model, *, progress: Progress | None = None, **settin
     """`simulate`, for a caller that reads the status and the warnings itself. Ctrl-C only ends the run."""
     if not isinstance(model, Model):
         raise ModelError(f"simulate takes a model, not {model!r}. To run a file: simulate(load(path)).")
-    model = model.replace(**settings)._pinned()
+    model = pinned(model.replace(**settings))
     if "t_end" not in model.settings and isinstance(times := model.settings.get("t_eval"), tuple):
         model = model.replace(t_end=max(times))
     check_span(model.settings)
-    if chosen_times(model.settings) is not None and (model.kind, model.settings["keep"]) == (
-        "tracking",
-        "summary",
-    ):
-        raise ModelError(
-            'In a tracking run the states at t_eval are computed from the samples, which keep="summary" '
-            'discards. Use keep="jumps" or "arc".'
-        )
-    if model.kind == "loop":
-        from sthybrid.loops.run import run_loop
-
-        return run_loop(model, progress)  # type: ignore[arg-type]
-    if model.outputs and model._origin is None:
-        traced_outputs(model)  # a mistake in one should not wait for the end of a long run
-    if isinstance(model, Automaton):
-        result = run_automaton(model, progress)
-    else:
-        from sthybrid.tracking.run import run_tracking
-
-        result = run_tracking(model, progress)
-    if model.outputs and isinstance(result, WithOutputs):
-        shown_arc(result)  # fixes them as they are now
-    return result
+    return model.driver.run(model, progress)

@@ -1,0 +1,47 @@
+"""What a kind of model must supply, so that `simulate`, `resume` and sweeps need not ask for its kind."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from sthybrid.core.arc import Arc
+from sthybrid.core.model import Model
+from sthybrid.core.run import Progress, Run
+from sthybrid.numerics.keys import Key
+
+M = TypeVar("M", bound=Model)
+R = TypeVar("R", bound=Run)
+
+
+class Columns(NamedTuple):
+    header: list[str]
+    values: Sequence[np.ndarray]
+
+
+class Driver(ABC, Generic[M, R]):
+    title: str  # what a reader calls such a model
+
+    @abstractmethod
+    def run(self, model: M, progress: Progress | None) -> R | tuple[Any, ...]:
+        """The run of a pinned model, which is a named tuple of arrays under jit, vmap or grad."""
+
+    @abstractmethod
+    def resumed(self, result: R, changes: dict[str, Any], progress: Progress | None) -> R:
+        """The whole run after going on with these changes. `resumption.py` has the steps that kinds share."""
+
+    @abstractmethod
+    def key_of_functions(self, model: M) -> Key:
+        """It tells what they compute."""
+
+    def keys_of_claims(self, model: M) -> dict[str, Key]:
+        return {}
+
+    @abstractmethod
+    def arcs(self, result: R) -> dict[str, Arc | None]:
+        """Those that get a CSV file, by its stem. The first is "arc"."""
+
+    def samples(self, result: R) -> Columns | None:
+        """A table with one row for each sample."""
+        return None

@@ -1,0 +1,52 @@
+"""How an automaton runs, and what describes its run."""
+
+from typing import Any
+
+from sthybrid.core import resumption
+from sthybrid.core.arc import Arc
+from sthybrid.core.driver import Driver
+from sthybrid.core.run import Progress
+from sthybrid.hybrid.automaton import Automaton
+from sthybrid.hybrid.engine.claims.formulas import traces_of
+from sthybrid.hybrid.engine.model.system import System
+from sthybrid.hybrid.engine.resuming import continued, restored
+from sthybrid.hybrid.engine.run import run_automaton
+from sthybrid.hybrid.outputs import check_outputs, shown_arc
+from sthybrid.hybrid.result import Result
+from sthybrid.numerics.interrupts import deferred_interrupt
+from sthybrid.numerics.keys import Key, fingerprint
+from sthybrid.numerics.precision import float64
+
+
+class AutomatonDriver(Driver[Automaton, Result]):
+    title = "automaton"
+
+    def run(self, model: Automaton, progress: Progress | None) -> Result | tuple[Any, ...]:
+        check_outputs(model)
+        result = run_automaton(model, progress)
+        if isinstance(result, Result):
+            shown_arc(result)  # fixes the outputs as they are now
+        return result
+
+    @float64
+    def resumed(self, result: Result, changes: dict[str, Any], progress: Progress | None) -> Result:
+        state, mode = changes.pop("state", None), changes.pop("mode", None)
+        model = resumption.changed(result.model, result, changes)
+        resumption.refuse_zeno(result)
+        result = restored(result) or resumption.repeated(result)
+        mode = result.mode if mode is None else model.replace(mode=mode).settings["mode"]
+        x = model.spec.layout.flatten(resumption.moved(model, result.state, state), "state")
+        with deferred_interrupt(progress) as interrupted:
+            whole = continued(result, model, x, mode, interrupted)
+        shown_arc(whole)
+        return whole
+
+    @float64
+    def key_of_functions(self, model: Automaton) -> Key:
+        return System.of(model).key
+
+    def keys_of_claims(self, model: Automaton) -> dict[str, Key]:
+        return {name: fingerprint(*traces_of(model, name)) for name in model.claims}
+
+    def arcs(self, result: Result) -> dict[str, Arc | None]:
+        return {"arc": shown_arc(result)}

@@ -1,0 +1,58 @@
+"""How a sampled loop runs, and what describes its run."""
+
+from typing import Any
+
+import numpy as np
+
+from sthybrid.core import resumption
+from sthybrid.core.arc import Arc
+from sthybrid.core.driver import Columns, Driver
+from sthybrid.core.model import pinned
+from sthybrid.core.run import Progress
+from sthybrid.hybrid.automaton import Automaton
+from sthybrid.loops.automata import Automata
+from sthybrid.loops.loop import SampledLoop
+from sthybrid.loops.result import LoopResult, sampled_flows, shown_arcs
+from sthybrid.loops.run import resumed_loop, run_loop
+from sthybrid.numerics.keys import Key
+from sthybrid.numerics.precision import float64
+
+
+class LoopDriver(Driver[SampledLoop, LoopResult]):
+    title = "sampled loop"
+
+    def run(self, model: SampledLoop, progress: Progress | None) -> LoopResult | tuple[Any, ...]:
+        return run_loop(model, progress)
+
+    @float64
+    def resumed(self, result: LoopResult, changes: dict[str, Any], progress: Progress | None) -> LoopResult:
+        state = changes.pop("state", None)
+        loop = resumption.changed(result.model, result, changes)
+        resumption.refuse_zeno(result)
+        if result.pause is None:
+            result = resumption.repeated(result)
+        return resumed_loop(result, loop, lambda now: resumption.moved(loop, now, state), progress)
+
+    @float64
+    def key_of_functions(self, model: SampledLoop) -> Key:
+        sampled = _sampled(model)
+        return sampled.driver.key_of_functions(sampled)
+
+    def keys_of_claims(self, model: SampledLoop) -> dict[str, Key]:
+        sampled = _sampled(model)
+        return sampled.driver.keys_of_claims(sampled)
+
+    def arcs(self, result: LoopResult) -> dict[str, Arc | None]:
+        return dict(zip(("arc", "ideal"), shown_arcs(result), strict=True))
+
+    def samples(self, result: LoopResult) -> Columns | None:
+        if (arc := shown_arcs(result)[0]) is None:
+            return None
+        flows = sampled_flows(arc)[: result.samples]
+        t = arc.domain[flows, 0]
+        values = [np.arange(result.samples), t, np.diff(t, append=arc.t_end), *arc(t, flows).T]
+        return Columns(["k", "t", "step", *(f"value.{name}" for name in arc.names)], values)
+
+
+def _sampled(loop: SampledLoop) -> Automaton:
+    return Automata(pinned(loop)).sampled()
