@@ -1,7 +1,5 @@
 """The state at the times that the setting t_eval chooses."""
 
-import collections
-import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -53,14 +51,3 @@ def fill(states: np.ndarray, arc: Arc, times: np.ndarray, t0: float) -> np.ndarr
     rows = are_on(arc, times, t0)
     states[rows] = arc(np.clip(times[rows], arc.t0, arc.t_end))
     return states
-
-
-def with_fields(result: Any, **fields: Any) -> Any:
-    """A traced result with further fields, which only some models and settings give."""
-    kind: Any = type(result)
-    return _longer(kind, *fields)(*result, *fields.values())
-
-
-@functools.cache
-def _longer(kind: Any, *names: str) -> Any:
-    return collections.namedtuple(kind.__name__, (*kind._fields, *names))

@@ -236,7 +236,8 @@ class _Parser:
         if name in DRAWS and not self.scope.find(token.text):
             if self.level != "reset":
                 raise token.error(
-                    f"{name} draws a new number at each jump, so only a reset can use it. {_NOISE}"
+                    f"{name} draws a new number at each jump, so only a reset can use it, or an edge's "
+                    f"after. {_NOISE}"
                 )
             return name
         if self.scope.find(token.text) in self.scope.state and self._peek().text == "t":

@@ -14,6 +14,7 @@ from sthybrid.base.errors import ModelError, suggestion
 from sthybrid.base.settings import ANY_MODE, EDGE_TIMES, TIMINGS, Number, Word, is_traced
 from sthybrid.base.times import as_floats
 from sthybrid.core.model import Model
+from sthybrid.numerics.tracing.functions import argument_count
 
 if TYPE_CHECKING:
     from sthybrid.hybrid.driver import AutomatonDriver
@@ -60,7 +61,8 @@ class Edge:
         at: A list of times. The edge fires once at each, if the run is then in `source`.
         every: A period. The edge fires likewise at t0 + every, t0 + 2 every, and so on.
         first: With every, the time of the first tick. The others follow it at that period.
-        after: A duration. The edge fires when the run has been in `source` for that long.
+        after: A duration. The edge fires when the run has been in `source` for that long. It may also be a
+            function of (x, t) or (x, t, p), which is computed when the wait starts, and may draw.
         stop: If True, the run ends after this jump, with the status "stopped".
         label: In `compose`, edges of several components with one label fire together. An edge with a label
             may have nothing to set it off, and then only follows the others.
@@ -92,6 +94,11 @@ class Edge:
     def timing(self) -> str | None:
         """Which of "at", "every" and "after" sets it off, if any does."""
         return next((key for key in TIMINGS if getattr(self, key) is not None), None)
+
+    @property
+    def has_varying_wait(self) -> bool:
+        """Whether `after` is a function of the state and the time, and not of p alone."""
+        return callable(self.after) and argument_count(self.after) > 1
 
     @property
     def causes(self) -> list[str]:

@@ -150,10 +150,15 @@ class _Part:
                 edge,
                 name=f"{label}: {edge.name}",
                 **{role: self._lifted(getattr(edge, role), role) for role in roles},
-                **{key: self._schedule(getattr(edge, key)) for key in EDGE_TIMES},
+                **self._times(edge),
             )
             for edge in automaton.edges
         ]
+
+    def _times(self, edge: Edge) -> dict[str, Any]:
+        if edge.has_varying_wait:
+            return {"after": self._lifted(edge.after, "wait")}
+        return {key: self._schedule(getattr(edge, key)) for key in EDGE_TIMES}
 
     def _schedule(self, given: Any) -> Any:
         if not callable(given):

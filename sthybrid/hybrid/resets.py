@@ -24,9 +24,9 @@ _jump: contextvars.ContextVar[_Jump | None] = contextvars.ContextVar("jump", def
 
 
 @contextlib.contextmanager
-def jumping(seed: Any, j: Any, fired: Any) -> Iterator[None]:
-    """Trace a reset for jump number j of a run."""
-    token = _jump.set(_Jump(seed, j, fired))
+def jumping(seed: Any, j: Any, fired: Any, first_draw: int = 0) -> Iterator[None]:
+    """Trace a reset or a wait for jump number j of a run. Its draws are numbered from `first_draw`."""
+    token = _jump.set(_Jump(seed, j, fired, first_draw))
     try:
         yield
     finally:
@@ -37,8 +37,9 @@ def _draw(name: str, shape: Any, *numbers: Any) -> Any:
     """A standard draw. Its key depends on the seed, on j, and on its place among the draws of the reset."""
     if (jump := _jump.get()) is None:
         raise ModelError(
-            f"{name} draws a new random number at each jump, so only a reset can call it. To use the number "
-            "elsewhere, let a reset store it in a state variable."
+            f"{name} draws a new random number at each jump, so only a reset can call it, or an edge's "
+            "after as a function of (x, t, p). To use the number elsewhere, let a reset store it in a "
+            "state variable."
         )
     key = jax.random.key(jump.seed.astype(int), impl="threefry2x32")
     key = jax.random.fold_in(jax.random.fold_in(key, jump.j.astype("uint32")), jump.draws)

@@ -12,7 +12,6 @@ from sthybrid.base.settings import TABLES
 from sthybrid.base.times import is_before
 from sthybrid.compiler.kernels import noting_compilers
 from sthybrid.core.arc import Arc, record_of
-from sthybrid.core.chosen import with_fields
 from sthybrid.core.failures import is_failure
 from sthybrid.core.summaries import Steps, state_text
 from sthybrid.hybrid.automaton import Automaton
@@ -38,6 +37,11 @@ class TracedLoop(NamedTuple):
     state: Any
     ideal_state: Any  # NaN if the ideal loop ended early, or the sampled one failed
     sample_times: Array
+    # These are as for an automaton.
+    states: Any
+    margin: Array | None
+    violated_at: Array | None
+    holds: Array | None
 
 
 def run_loop(loop: SampledLoop, progress: Callable[[float, int], None] | None = None) -> Any:
@@ -184,7 +188,7 @@ def _ideal_warnings(run: Result, ideal: Result | None) -> list[str]:
     return texts + [ending] * (ideal.status != "finished")
 
 
-def _traced(automata: Automata, sampled: Automaton) -> Any:
+def _traced(automata: Automata, sampled: Automaton) -> TracedLoop:
     run = run_traced(sampled, System.of(sampled))
     twin = run_traced(ideal := automata.ideal(run.t), System.of(ideal))
     t0, times = sampled.settings["t0"], run.after[LAST]["t"]
@@ -194,9 +198,6 @@ def _traced(automata: Automata, sampled: Automaton) -> Any:
     state, layout = automata.state_of(run.state), ideal.spec.layout
     flat = jnp.where((twin.status == 0) | is_failure(twin.status), layout.flatten(twin.state, ""), jnp.nan)
     flat = jnp.where(is_failure(run.status), layout.flatten(state, ""), flat)
-    result: Any = TracedLoop(run.status, run.t, state, layout.unflatten(flat), times)
-    if hasattr(run, "states"):
-        result = with_fields(result, states=automata.state_of(run.states))
-    if sampled.claims:
-        result = with_fields(result, margin=run.margin, violated_at=run.violated_at, holds=run.holds)
-    return result
+    states = None if run.states is None else automata.state_of(run.states)
+    claims = run.margin, run.violated_at, run.holds
+    return TracedLoop(run.status, run.t, state, layout.unflatten(flat), times, states, *claims)

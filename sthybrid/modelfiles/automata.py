@@ -6,6 +6,7 @@ from typing import Any
 from sthybrid.base.errors import ModelError, suggestion
 from sthybrid.base.settings import ANY_MODE, EDGE_TIMES, ONE_RULE, TIMINGS
 from sthybrid.formulas.formula import Formula
+from sthybrid.formulas.operations import Draw
 from sthybrid.formulas.scope import Scope
 from sthybrid.modelfiles.entries import described, read_formula
 from sthybrid.modelfiles.keys import EDGE_KEYS, MODE_KEYS, RULE_KEYS, Section
@@ -97,6 +98,8 @@ def _edge(edge: Section, scope: Scope, modes: Collection[str]) -> FileEdge:
             "first is the time at which a periodic edge first fires, so it goes only with every, as in "
             "every = 1 and first = 0.5. To fire once, write at = [0.5] instead.",
         )
+    wait = _varying_wait(edge, scope)
+    schedule = {} if wait else {key: _schedule(edge, key, scope) for key in EDGE_TIMES if key in edge.content}
     return FileEdge(
         source=source,
         target=target,
@@ -106,10 +109,20 @@ def _edge(edge: Section, scope: Scope, modes: Collection[str]) -> FileEdge:
         direction=edge.word("direction", ("both", "up", "down")),
         zeno=zeno,
         reset=read_assignments(edge, "reset", scope),
-        schedule={key: _schedule(edge, key, scope) for key in EDGE_TIMES if key in edge.content},
+        schedule=schedule,
+        wait=wait,
         stop=edge.flag("stop"),
         label=edge.text("label"),
     )
+
+
+def _varying_wait(edge: Section, scope: Scope) -> Formula | None:
+    """The formula of `after`, if it reads more than parameters, or draws."""
+    if not isinstance(given := edge.content.get("after"), str):
+        return None
+    formula = read_formula(given, edge.place("after"), scope, "reset", shape=())
+    draws = any(isinstance(step.operation, Draw) for step in formula.steps)
+    return formula if draws or set(formula.names) - scope.parameters.keys() else None
 
 
 def _schedule(edge: Section, key: str, scope: Scope) -> tuple[Formula, ...]:

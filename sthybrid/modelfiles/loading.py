@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from sthybrid.formulas.formula import Formula
-from sthybrid.modelfiles.model_file import ModelFile
+from sthybrid.modelfiles.model_file import FileEdge, ModelFile
 from sthybrid.modelfiles.reading import read
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ def build(file: ModelFile) -> "Automaton | SampledLoop | TrackingProblem":
 
 
 def _automaton(file: ModelFile) -> "Automaton":
-    from sthybrid.formulas.to_jax import FormulaFunction, FormulaList, FormulaMap
+    from sthybrid.formulas.to_jax import FormulaFunction, FormulaMap
     from sthybrid.hybrid.automaton import Automaton, Edge, Mode
 
     modes = {
@@ -65,7 +65,7 @@ def _automaton(file: ModelFile) -> "Automaton":
             name=edge.name,
             stop=edge.stop,
             label=edge.label,
-            **{key: _numbers(FormulaList(formulas), formulas) for key, formulas in edge.schedule.items()},
+            **_times(edge),
         )
         for edge in file.edges
     ]
@@ -105,13 +105,19 @@ def _shared(file: ModelFile) -> dict[str, Any]:
     return own | {"outputs": _functions(file.definitions)} | file.settings
 
 
-def _numbers(function: Any, formulas: tuple[Formula, ...]) -> Any:
-    """Those of a timed edge: `function` if they read a parameter, and else the numbers themselves."""
-    return (
-        function
-        if any(formula.names or formula.shape for formula in formulas)
-        else [formula.evaluate({}) for formula in formulas]
-    )
+def _times(edge: FileEdge) -> dict[str, Any]:
+    """The arguments of a timed edge: functions if they read anything, and else the numbers themselves."""
+    from sthybrid.formulas.to_jax import FormulaFunction, FormulaList
+
+    if edge.wait is not None:
+        return {"after": FormulaFunction(edge.wait)}
+    times: dict[str, Any] = {}
+    for key, formulas in edge.schedule.items():
+        if any(formula.names or formula.shape for formula in formulas):
+            times[key] = FormulaList(formulas)
+        else:
+            times[key] = [formula.evaluate({}) for formula in formulas]
+    return times
 
 
 def _problem(file: ModelFile) -> "TrackingProblem":

@@ -38,6 +38,7 @@ class FileEdge:
     zeno: bool
     reset: Mapping[str, Formula]
     schedule: Mapping[str, tuple[Formula, ...]]  # those of at, every, first and after that it has
+    wait: Formula | None  # in their place, an after that reads the state or the time, or draws
     stop: bool
     label: str
 

@@ -10,7 +10,7 @@ from sthybrid.base.errors import ModelError
 from sthybrid.base.times import rounding_of_time
 from sthybrid.compiler.transformable import transformable
 from sthybrid.core import failures
-from sthybrid.core.chosen import chosen_times, with_fields
+from sthybrid.core.chosen import chosen_times
 from sthybrid.core.status import Status
 from sthybrid.hybrid.engine.traced import RECORDED_JUMPS
 from sthybrid.numerics.polynomials import nodes
@@ -43,6 +43,7 @@ class TracedTracking(NamedTuple):
     V: Array  # at each sample
     final_V: Array
     margin: Array
+    states: Any = None  # at the times of t_eval, if that is set
 
 
 def run_traced(setup: Setup) -> Any:
@@ -83,7 +84,7 @@ def run_traced(setup: Setup) -> Any:
     slack = rounding_of_time(t, rows[0, 0])
     is_known = (times >= rows[0, 0] - slack) & (times <= t + slack) & ((k < most) | (samples <= most + 1))
     is_known &= ~failures.is_failure(status) | (times < t - slack)
-    return with_fields(result, states=setup.state_of(jnp.where(is_known[:, None], found, padding)))
+    return result._replace(states=setup.state_of(jnp.where(is_known[:, None], found, padding)))
 
 
 def _run(setup: Setup, size: int, limit: int, x0: Array, vector: Array) -> tuple[Any, ...]:

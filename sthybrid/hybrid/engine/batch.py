@@ -22,6 +22,7 @@ from sthybrid.hybrid.engine.claims.linked import WatchedLoop, watched_loop
 from sthybrid.hybrid.engine.claims.watch import Watch
 from sthybrid.hybrid.engine.model.shared import SharedLoop
 from sthybrid.hybrid.engine.model.system import System
+from sthybrid.hybrid.engine.model.timers import NEVER, Moment
 from sthybrid.hybrid.engine.monitors.entries import Entries
 from sthybrid.hybrid.engine.monitors.ticks import Ticks
 from sthybrid.hybrid.engine.options import Options
@@ -50,7 +51,7 @@ def clean_runs(
         compiled = watched_loop(shared, system, Watch.of(automaton, system), example, own)
     if shared is None or compiled is None:
         return np.zeros(0, int), {}
-    due, is_plain = _timers(system, p, np.broadcast_to(options.t0, count))
+    due, is_plain = _timers(system, x, p, mode, options)
     is_plain &= np.isfinite(x).all(axis=1) & np.isfinite(p).all(axis=1) & (options.t0 <= options.t_end)
     is_plain &= np.vectorize(order_for)(options.rtol) == order_for(settings["rtol"])
     budget = is_plain * np.minimum(solvers.first_review, columns.get("max_steps", settings["max_steps"]))
@@ -88,13 +89,17 @@ def _verdicts(findings: Findings) -> dict[str, np.ndarray]:
     }
 
 
-def _timers(system: System, p: np.ndarray, t0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _timers(
+    system: System, x: np.ndarray, p: np.ndarray, mode: int, options: Options
+) -> tuple[np.ndarray, np.ndarray]:
     """When each is first due in each run, and whether the times are valid."""
-    due, is_plain = np.tile(system.first_due(t0[0], p[0])[0], (len(p), 1)), np.ones(len(p), bool)
+    t0, seeds = (np.broadcast_to(column, len(p)) for column in (options.t0, options.seed))
+    due, is_plain = np.full((len(p), system.timers.size), NEVER), np.ones(len(p), bool)
     for k in range(len(p) if system.timers.count else 0):
-        due[k], schedules = system.first_due(t0[k], p[k])
+        due[k], schedules = system.first_due(t0[k], p[k], Moment.of(x[k], mode, seeds[k]))
         is_plain[k] = False
         with contextlib.suppress(ModelError):
             system.timers.check(schedules)
+            system.timers.check_waits(due[k])
             is_plain[k] = True
     return due, is_plain

@@ -18,6 +18,7 @@ from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.carry import Carry, Pause
 from sthybrid.hybrid.engine.loop import Loop
 from sthybrid.hybrid.engine.model.system import System
+from sthybrid.hybrid.engine.model.timers import Moment
 from sthybrid.hybrid.engine.model.wiring import distinct
 from sthybrid.hybrid.engine.options import RUNNING, Options
 from sthybrid.hybrid.engine.resuming import continued
@@ -79,6 +80,11 @@ class Laps:
     def _refuse_running_timers(self) -> None:
         own, numbers = self._automaton, self._numbers
         timers, modes = self._system.timers, self._system.modes
+        if varying := [edge.name for edge in own.edges if edge.has_varying_wait]:
+            raise ModelError(
+                f"The wait of edge {varying[0]!r} depends on the state or on chance, which periodic_orbit "
+                "does not support. Keep the time that is left in a variable, and put a guard on that."
+            )
         for edge, own_timer in ((own.edges[k], timers.of_edge[k]) for k in numbers):
             stays = timers.is_running[modes.index(edge.source)] & timers.is_running[modes.index(edge.target)]
             for other, timer in zip(own.edges, timers.of_edge, strict=True):
@@ -92,7 +98,8 @@ class Laps:
     @property
     def clock(self) -> float | None:
         """The longest period of an edge with every."""
-        values = self._system.first_due(self._automaton.settings["t0"], self._automaton.spec.p)[1]
+        spec, t0 = self._automaton.spec, self._automaton.settings["t0"]
+        values = self._system.first_due(t0, spec.p, Moment.of(spec.x0, 0, 0.0))[1]
         kinds = self._system.timers.kinds
         return max(
             (v.flat[0] for v, kind in zip(values, kinds, strict=True) if kind == "every"), default=None

@@ -16,6 +16,7 @@ from sthybrid.core.pieces import Pieces
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.carry import Carry, first_step
 from sthybrid.hybrid.engine.model.system import System
+from sthybrid.hybrid.engine.model.timers import Moment
 from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.engine.run import run_until
 from sthybrid.hybrid.result import Result
@@ -90,7 +91,9 @@ def _restarted(
     due, number = c.due, list(automaton.modes).index(mode)
     if system.timers.count and has_changed:
         after_change = kernel(("changed timers", system.key), lambda: system.timers.after_change)
-        due = np.asarray(after_change(due, c.mode, c.t, options.t0, old_p, automaton.spec.p))
+        moment = Moment.of(x, number, options.seed, c.j)
+        due = np.asarray(after_change(due, c.mode, c.t, options.t0, old_p, automaton.spec.p, moment))
+        system.timers.check_waits(due)
     # Each mode has its own event functions after the crossings, and those of the switches come last.
     stays = np.arange(system.sizes.events) < (
         system.sizes.watched if number == c.mode else len(system.slot_edges)

@@ -19,6 +19,7 @@ from sthybrid.hybrid.engine.carry import Carry, Pause
 from sthybrid.hybrid.engine.claims.host import Claims
 from sthybrid.hybrid.engine.events.jumping import JumpRows
 from sthybrid.hybrid.engine.model.system import Firing, System
+from sthybrid.hybrid.engine.model.timers import Moment
 from sthybrid.hybrid.engine.monitors import limits, stiffness
 from sthybrid.hybrid.engine.monitors.entries import Entries
 from sthybrid.hybrid.engine.monitors.ticks import Ticks
@@ -78,8 +79,7 @@ class _Run:
         keep = "arc" if self._unread else self._settings["keep"]
         settings = {**self._settings, "keep": keep, "jumps_at_end": automaton.conduct.jumps_at_end}
         self._options = Options.of(automaton.spec.p, settings, bool(automaton.claims))
-        due, values = system.first_due(self._options.t0, automaton.spec.p)
-        system.timers.check(values)
+        due = self._first_due(is_resumed=old is not None)
         self._monitors: tuple[Ticks, Entries] = Ticks(system), Entries(system)
         self.carry = self._start(self._settings["t0"], automaton.spec.x0, self._settings["mode"], due)
         self._pause = old.pause if old and old.pause else Pause(self.carry, np.zeros(0))
@@ -98,6 +98,16 @@ class _Run:
         self._reviewed, self._reviews, self._unstalled = self.carry, 0, self.carry
         if any(edge.zeno for edge in automaton.edges):
             self._reset(0, automaton.spec.x0, 0.0)  # compiles now, rather than in the first run to need it
+
+    def _first_due(self, is_resumed: bool) -> np.ndarray:
+        """A resumed run has its timers running already, and only their numbers are checked."""
+        spec, system = self._automaton.spec, self._system
+        moment = Moment.of(spec.x0, system.modes.index(self._settings["mode"]), self._options.seed)
+        due, values = system.first_due(self._options.t0, spec.p, moment)
+        system.timers.check(values)
+        if not is_resumed:
+            system.timers.check_waits(due)
+        return due
 
     def advance(self) -> None:
         """Run one chunk, of a length that keeps Ctrl-C prompt."""
@@ -235,17 +245,14 @@ class _Run:
             self.status = Status.ZENO
             return
         after = self._reset(number, limit.x, limit.t)
-        if not np.all(np.isfinite(after)):
+        due = self._due_after(number, after, limit.t)
+        if not np.all(np.isfinite(after)) or np.isnan(due).any():
             self.carry = c._replace(failure=c.failure._replace(edge=np.asarray(number)))
             self.status = Status.NON_FINITE
             return
         self._record_zeno_jump(limit, number, after)
         if limit.chatter and not c.zeno.rebounds:
             self._chattered.setdefault(number, endings.hidden_chatter(self._automaton, number, limit))
-        source = list(self._automaton.modes).index(edges[number].source)
-        timers, due = kernel(("timers", self._system.key), lambda: self._system.timers.after_jump), c.due
-        if self._system.timers.count:
-            due = np.asarray(timers(due, source, number, limit.t, self._options.t0, self._automaton.spec.p))
         self.carry = self._start(limit.t, after, edges[number].target, due)._replace(
             j=np.asarray(c.j + 1),
             peak=c.peak,
@@ -253,6 +260,16 @@ class _Run:
             notes=c.notes,
         )
         self._false_alarms, self.status = 0, Status.STOPPED if edges[number].stop else None
+
+    def _due_after(self, number: int, x: np.ndarray, t: float) -> Array:
+        """The timers after a jump along this edge, which has led to x."""
+        c, system, edge = self.carry, self._system, self._automaton.edges[number]
+        if not system.timers.count:
+            return c.due
+        after_jump = kernel(("timers", system.key), lambda: system.timers.after_jump)
+        moment = Moment.of(x, system.modes.index(edge.target), self._options.seed, c.j + 1)
+        source, p = system.modes.index(edge.source), self._automaton.spec.p
+        return np.asarray(after_jump(c.due, source, number, t, self._options.t0, p, moment))
 
     def _record_zeno_jump(self, limit: limits.Limit, edge: int, after: np.ndarray) -> None:
         """A straight line over the jumps that were not computed, and the jump from their limit."""

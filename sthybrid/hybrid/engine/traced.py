@@ -12,7 +12,7 @@ from sthybrid.base.errors import ModelError
 from sthybrid.base.settings import is_traced, without_series
 from sthybrid.compiler.transformable import transformable
 from sthybrid.core import failures
-from sthybrid.core.chosen import chosen_times, with_fields
+from sthybrid.core.chosen import chosen_times
 from sthybrid.core.claims import WHOLE_ENDS
 from sthybrid.core.model import is_under_transformation
 from sthybrid.core.status import Status
@@ -28,6 +28,7 @@ from sthybrid.hybrid.engine.events.jumping import JumpRows
 from sthybrid.hybrid.engine.events.unseen import limit_order
 from sthybrid.hybrid.engine.loop import Loop
 from sthybrid.hybrid.engine.model.system import System
+from sthybrid.hybrid.engine.model.timers import Moment
 from sthybrid.hybrid.engine.options import RUNNING, SUSPECT, Options
 from sthybrid.hybrid.engine.readings import Readings
 from sthybrid.numerics.keys import fingerprint
@@ -51,6 +52,11 @@ class TracedResult(NamedTuple):
     jump_times: Array
     before: Any  # the states, with the jumps along the first axis of every leaf
     after: Any
+    states: Any = None  # at the times of t_eval, if that is set
+    # The outcome of the claims, if there are any.
+    margin: Array | None = None
+    violated_at: Array | None = None
+    holds: Array | None = None
 
 
 def needs_tracing(automaton: Automaton, system: System) -> bool:
@@ -63,7 +69,7 @@ def _closes_over_tracers(automaton: Automaton, system: System) -> bool:
     return bool(automaton.claims) and Formulas.of(automaton).closes_over_tracers
 
 
-def run_traced(automaton: Automaton, system: System) -> Any:
+def run_traced(automaton: Automaton, system: System) -> TracedResult:
     """The whole run in one call of the loop. It ends at a Zeno point, with no host to go on from there."""
     times = chosen_times(automaton.settings)
     settings = {
@@ -89,7 +95,10 @@ def run_traced(automaton: Automaton, system: System) -> Any:
     def run(x0: Array, p: Array, rising: Array, ranks: Array, *values: Array) -> list[Any]:
         options = Options.of(p, settings | dict(zip(names, values, strict=True)), watch is not None)
         loop = Loop(system, without_series(settings["solver"]), automatic="atol" not in names, traced=True)
-        start = Carry.start(system, options.t0, x0, first_mode, options, system.timers.first(options.t0, p))
+        due = system.timers.first(options.t0, p, Moment.of(x0, first_mode, options.seed))
+        if system.timers.waits:  # no error can be raised from here, so the run fails at once
+            x0 = failures.unless(jnp.any(jnp.isnan(due)), x0)
+        start = Carry.start(system, options.t0, x0, first_mode, options, due)
         readings = Readings.at(rising, start.at(p)) if settings["t_eval"] else None
         budget = settings["max_steps"] + settings["max_jumps"]
         advance = partial(loop.advance, start, options, budget, 1, rows + 1)
@@ -128,14 +137,12 @@ def run_traced(automaton: Automaton, system: System) -> Any:
     is_reached = np.arange(rows, dtype=np.int32) < j
     jumps = JumpRows.of(jnp.where(is_reached[:, None], recorded, failures.padding(t)))
     state, before, after = map(automaton.spec.layout.unflatten, (x, jumps.before, jumps.after))
-    result: Any = TracedResult(
-        status, failures.time_of_end(ending[0], t), j, mode, state, jumps.t, before, after
-    )
+    result = TracedResult(status, failures.time_of_end(ending[0], t), j, mode, state, jumps.t, before, after)
     if times is not None:
-        result = with_fields(result, states=automaton.spec.layout.unflatten(more.pop()))
+        result = result._replace(states=automaton.spec.layout.unflatten(more.pop()))
     if watch is not None:
         margin, violated_at, holds = more
-        result = with_fields(result, margin=margin, violated_at=violated_at, holds=holds > 0)
+        result = result._replace(margin=margin, violated_at=violated_at, holds=holds > 0)
     return result
 
 

@@ -68,6 +68,10 @@ def with_arguments(function: Callable[..., Any], what: str, most: int = 3) -> Ca
     return call
 
 
+def argument_count(function: Callable[..., Any]) -> int:
+    return len(_argument_names(function, most=3))
+
+
 def _argument_names(function: Callable[..., Any], most: int) -> list[str]:
     try:
         arguments = list(inspect.signature(function).parameters.values())

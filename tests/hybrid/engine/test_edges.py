@@ -174,7 +174,7 @@ def test_edges_with_one_label_fire_together_from_the_state_before():
     ("line", "text"),
     [
         ('modes.m.flow.x = "-x(t - 1)"', "A delay in a flow"),
-        ('modes.m.flow.x = "normal(0, 1)"', "only a reset can use it. Noise in a flow"),
+        ('modes.m.flow.x = "normal(0, 1)"', "only a reset can use it.* Noise in a flow"),
         ("modes.m = {}\nrun.t_end = -1", "only forwards"),
         ('modes.m = {}\ndefine = {a = "b", b = "a + x"}', "defined by itself"),
         ('modes.m = {}\ndefine = {x = "1"}', "same name"),
@@ -183,7 +183,7 @@ def test_edges_with_one_label_fire_together_from_the_state_before():
             'modes.m = {}\nedges = [{from = "m", to = "m", every = 0}]',
             r"edges\[0\].every: every must be a pos",
         ),
-        ('modes.m = {}\nedges = [{from = "m", to = "m", after = "x"}]', "only parameters"),
+        ('modes.m = {}\nedges = [{from = "m", to = "m", every = "x"}]', "only parameters"),
         ('modes.m = {}\nedges = [{from = "m", to = "m", after = 1, at = [1]}]', "exactly one of"),
     ],
     ids=lambda value: value[:30],

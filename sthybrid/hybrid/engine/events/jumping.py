@@ -62,7 +62,7 @@ def jump(
     decision: Decision,
     sensitive: bool,
 ) -> tuple[Carry, Array]:
-    """The carry after the jump and its row, or a stopped carry if the reset is not finite.
+    """The carry after the jump and its row, or a stopped carry if the reset or a wait is undefined.
 
     With `sensitive` the derivatives follow the jump as it moves. They do so too for the jump beyond
     max_jumps, which ends the run and is not taken.
@@ -117,7 +117,7 @@ def jump(
         status=jnp.where(is_shown, int(Status.NON_FINITE), int(Status.FINISHED)),
         failure=c.failure._replace(edge=jnp.where(is_shown, number, c.failure.edge)),
     )
-    is_taken = jnp.all(jnp.isfinite(x))
+    is_taken = jnp.all(jnp.isfinite(x)) & ~jnp.any(jnp.isnan(landing.due))
     if sensitive:
         is_allowed = c.status == RUNNING
         stopped = stopped._replace(x=at.x, t=at.t, status=jnp.where(is_allowed, stopped.status, c.status))

@@ -17,6 +17,7 @@ from sthybrid.hybrid.engine.events import sliding, switching
 from sthybrid.hybrid.engine.events.branches import At, Branches
 from sthybrid.hybrid.engine.model.flows import choose
 from sthybrid.hybrid.engine.model.system import Firing, System
+from sthybrid.hybrid.engine.model.timers import Moment
 from sthybrid.numerics.precision import BAND, EPS, Array
 from sthybrid.numerics.tracing.features import keeps_pace
 from sthybrid.numerics.unstable import in_plain_primitives
@@ -132,5 +133,6 @@ def landing(system: System, at: At, firing: Firing, velocity: Array) -> Landing:
     if len(set(formulas)) < len(formulas):
         formulas = np.append(formulas, np.arange(len(formulas), conditions.count))
         spent = jnp.zeros_like(spent).at[formulas].add(spent)[formulas]
-    due = timers.after_jump(at.due, at.mode, firing.edge, at.t, firing.t0, at.p)
+    moment = Moment(x, system.wiring.edge(firing.edge).target, firing.counts + np.array([0.0, 1.0]))
+    due = timers.after_jump(at.due, at.mode, firing.edge, at.t, firing.t0, at.p, moment)
     return Landing(x, due, fired, spent)

@@ -51,6 +51,9 @@ def _key(automaton: Automaton) -> Hashable:
         found = [(call(mode.flow), call(mode.invariant)) for mode in automaton.modes.values()]
         for edge in automaton.edges:
             times, crossing = [getattr(edge, key) for key in EDGE_TIMES], call(edge.crossing)
+            if edge.has_varying_wait:
+                with jumping(t, t, None):
+                    times = [call(edge.after)]
             timing = [with_arguments(own, "", most=1)(at()[2]) if callable(own) else own for own in times]
             fired = None if crossing is None else jnp.asarray(crossing) != 0
             with jumping(t, t, fired):

@@ -17,7 +17,7 @@ from sthybrid.hybrid.engine.model.flows import Flows, choose
 from sthybrid.hybrid.engine.model.functions import Functions
 from sthybrid.hybrid.engine.model.rereading import unless_unchanged
 from sthybrid.hybrid.engine.model.strays import spoilt
-from sthybrid.hybrid.engine.model.timers import NEVER, Timers
+from sthybrid.hybrid.engine.model.timers import NEVER, Moment, Timers
 from sthybrid.hybrid.engine.model.wiring import Wiring, distinct, numbered
 from sthybrid.numerics.keys import fingerprints
 from sthybrid.numerics.precision import Array
@@ -113,7 +113,7 @@ class System:
         self.slots = [spans.get(path) for path in automaton.paths]
         self.closes_over_tracers = any(
             is_traced(c)
-            for traced in (*functions.traces.values(), *self.timers.schedules)
+            for traced in (*functions.traces.values(), *self.timers.schedules, *self.timers.waits.values())
             for c in traced.consts
         )
         # Compiled code keeps its system, which must not keep the run's numbers: they may be tracers.
@@ -125,13 +125,24 @@ class System:
         self._directions = [_DIRECTIONS[edge.direction] for edge in edges]
         wiring = self.exits, self.slot_edges, self._directions, automaton.paths, self._most_watched
         jumps = [
-            (names.index(e.source), names.index(e.target), bool(e.stop), e.reset is None, e.timing)
+            (
+                names.index(e.source),
+                names.index(e.target),
+                bool(e.stop),
+                e.reset is None,
+                e.timing,
+                e.has_varying_wait,
+            )
             for e in edges
         ]
         # The first outlasts a change of a reset.
         self.key_without_jumps, self.key = fingerprints(
             (distinct([*flows, *invariants, *triggers]), wiring, self.timers.count),
-            (distinct([*resets, *self.timers.schedules]), jumps, self._exact_resets),
+            (
+                distinct([*resets, *self.timers.schedules, *self.timers.waits.values()]),
+                jumps,
+                self._exact_resets,
+            ),
         )
 
     @classmethod
@@ -194,12 +205,14 @@ class System:
         """Python functions are traced for each run, but analysed again only if a trace has changed."""
         return make() if self.closes_over_tracers else remembered((part, self.key), make)
 
-    def first_due(self, t0: Array | float, p: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    def first_due(
+        self, t0: Array | float, p: np.ndarray, moment: Moment
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
         """For the host: `Timers.first` and `Timers.values`."""
         if not (timers := self.timers).count:
             return np.full(timers.size, NEVER), []
-        both = lambda t0, p: (timers.first(t0, p), timers.values(p))
-        due, values = kernel(("first due", self.key), lambda: both)(np.asarray(t0), p)
+        both = lambda t0, p, moment: (timers.first(t0, p, moment), timers.values(p))
+        due, values = kernel(("first due", self.key), lambda: both)(np.asarray(t0), p, moment)
         return np.asarray(due), list(map(np.asarray, values))
 
     def with_timers(self, p: Array) -> Array:

@@ -1,21 +1,38 @@
 """The edges `at`, `every` and `after`. Each is the guard t >= due, and every jump brings `due` up to date."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from sthybrid.base.errors import ModelError
-from sthybrid.base.settings import EDGE_TIMES
+from sthybrid.base.settings import EDGE_TIMES, is_traced
 from sthybrid.base.times import rounding_of_time
 from sthybrid.hybrid.automaton import Automaton, Edge
+from sthybrid.hybrid.engine.model.functions import scalar
 from sthybrid.hybrid.engine.model.wiring import EXITS, numbered, rounded_up
+from sthybrid.hybrid.resets import jumping
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import TINY, Array, add
 from sthybrid.numerics.tracing.functions import trace, with_arguments
+from sthybrid.numerics.tracing.mistakes import FIXED_KEY, draws_with_fixed_key
 from sthybrid.numerics.unstable import ClosedJaxpr, jaxpr_as_fun
 
 NEVER = 1e150  # finite, and so is its square
+_DRAWS_APART = 2**16  # each wait numbers its draws from a multiple of this, so that none repeats a reset's
+
+
+class Moment(NamedTuple):
+    """Where waits start, for those that read the state or draw."""
+
+    x: Array
+    mode: Array
+    counts: Array  # the seed, and the number of jumps so far
+
+    @classmethod
+    def of(cls, x: Array, mode: Array | int, seed: Array | float, j: Array | int = 0) -> "Moment":
+        xp: Any = jnp if is_traced(seed) else np
+        return cls(x, np.asarray(mode), xp.asarray([seed, j], float))
 
 
 class Timers:
@@ -33,6 +50,9 @@ class Timers:
         self.of_edge = np.array([numbers.get(path, -1) for path in automaton.paths] or [-1])
         self._edges = list(timed.values())
         self.schedules = [_schedule(automaton, edge) for edge in self._edges]
+        self.waits = {
+            k: _wait(automaton, edge, k) for k, edge in enumerate(self._edges) if edge.has_varying_wait
+        }
         keys = [
             (path[:-1], edge.timing, fingerprint(schedule)) if edge.timing != "after" else path
             for (path, edge), schedule in zip(timed.items(), self.schedules, strict=True)
@@ -54,6 +74,13 @@ class Timers:
         self._tallies = self.count if {"after", "at"} & set(self.kinds) else 0
         self.size = rounded_up(self.count + self._tallies, EXITS)
 
+    def check_waits(self, due: np.ndarray) -> None:
+        for k in self.waits:
+            if np.isnan(due[k]):
+                raise ModelError(
+                    f"Edge {self._edges[k].name!r}: after is negative or undefined as its wait starts."
+                )
+
     def check(self, values: list[np.ndarray]) -> None:
         """Raise a ModelError unless the numbers of each timer have a meaning."""
         for edge, value in zip(self._edges, values, strict=True):
@@ -61,10 +88,10 @@ class Timers:
                 key = "first" if k and edge.first is not None else str(edge.timing)
                 EDGE_TIMES[key](f"Edge {edge.name!r}: {key}", number)
 
-    def first(self, t0: Array, p: Array) -> Array:
+    def first(self, t0: Array, p: Array, moment: Moment) -> Array:
         """The times that are due at the start of a run."""
         none = np.zeros(self.count, bool)
-        return self._due(self._blank, none, ~none, (t0, 0.0), t0, t0, p)
+        return self._due(self._blank, none, ~none, (t0, 0.0), t0, t0, p, moment)
 
     def with_tallies(self, saved: np.ndarray) -> np.ndarray:
         """The `due` of a saved run, which may have padding in place of the tallies, or end before them."""
@@ -78,7 +105,9 @@ class Timers:
         blank[self.count : self.count + self._tallies] = 0.0
         return blank
 
-    def after_jump(self, due: Array, mode: Array, edge: Array, t: Array, t0: Array, p: Array) -> Array:
+    def after_jump(
+        self, due: Array, mode: Array, edge: Array, t: Array, t0: Array, p: Array, moment: Moment
+    ) -> Array:
         """Those after a jump from `mode`. An `after` starts when its mode is entered, and when it fires."""
         if not self.count:
             return due
@@ -91,7 +120,7 @@ class Timers:
         if "at" in self.kinds:
             due = self._tallied(due, fired, own, rounding_of_time(t, t0), p)
         due = jnp.where(jnp.pad(fired, (0, self.size - self.count)), due[own], due)
-        return self._due(due, fired, fired | ~jnp.asarray(self.is_running)[mode], start, t, t0, p)
+        return self._due(due, fired, fired | ~jnp.asarray(self.is_running)[mode], start, t, t0, p, moment)
 
     def _tallied(self, due: Array, fired: Array, own: Array, slack: Array, p: Array) -> Array:
         """`due` with one more time used up in each list that has `fired` with the timer `own`."""
@@ -108,7 +137,9 @@ class Timers:
         none = np.zeros(self.count, bool)
         return self._due(due, none, none, (t, 0.0), t, t0, p)
 
-    def after_change(self, due: Array, mode: Array, t: Array, t0: Array, old: Array, p: Array) -> Array:
+    def after_change(
+        self, due: Array, mode: Array, t: Array, t0: Array, old: Array, p: Array, moment: Moment
+    ) -> Array:
         """Those after a pause at t in `mode`, where p replaces `old`. A tick that is over stays so."""
         none, slack = np.zeros(self.count, bool), rounding_of_time(t, t0)
         afresh = lambda t, p: self.later(self._blank, t, t0, p)
@@ -128,17 +159,26 @@ class Timers:
             else:
                 new = jnp.where(skips, from_later[k], from_now[k])
             due = jnp.where((np.arange(self.size) == k) & has_changed, new, due)
-        return self._due(due, none, ~jnp.asarray(self.is_running)[mode], (t, 0.0), t, t0, p)
+        return self._due(due, none, ~jnp.asarray(self.is_running)[mode], (t, 0.0), t, t0, p, moment)
 
     def _due(
-        self, due: Array, fired: Array, restarts: Array, start: Any, t: Array, t0: Array, p: Array
+        self,
+        due: Array,
+        fired: Array,
+        restarts: Array,
+        start: Any,
+        t: Array,
+        t0: Array,
+        p: Array,
+        moment: Moment | None = None,
     ) -> Array:
         missed = t - rounding_of_time(t, t0)
         new: list[Array] = []
         tallies: list[Any] = [np.zeros(1)] * self._tallies
         for k, (kind, value) in enumerate(zip(self.kinds, self.values(p), strict=True)):
             if kind == "after":
-                high, low = add(start[0], start[1], value)
+                wait = self._wait_at(k, moment, t, p) if moment and k in self.waits else value
+                high, low = add(start[0], start[1], wait)
                 following = jnp.where(restarts[k], high, due[k])
                 tallies[k] = jnp.where(restarts[k], low, due[self.count + k])[None]
             elif kind == "every":
@@ -159,8 +199,15 @@ class Timers:
             new.append(following[None])
         return jnp.concatenate([*new, *tallies, np.full(self.size - len(new + tallies), NEVER)])
 
+    def _wait_at(self, k: int, moment: Moment, t: Array, p: Array) -> Array:
+        """NaN if it has no meaning, which ends the run. Outside its modes the formula does not matter."""
+        traced = self.waits[k]
+        (wait,) = jaxpr_as_fun(traced)(moment.x, t, p[: traced.in_avals[2].size], moment.counts)
+        wait = jnp.where(wait >= 0, jnp.minimum(wait, NEVER), np.nan)
+        return jnp.where(jnp.asarray(self.is_running)[moment.mode, k], wait, NEVER)
+
     def values(self, p: Array) -> list[Array]:
-        """The delay, the times or the period of each. After a period may come the first tick."""
+        """The delay, the times or the period of each, or 0 for `waits`. A first tick follows its period."""
         return [jaxpr_as_fun(schedule)(p[: schedule.in_avals[0].size])[0] for schedule in self.schedules]
 
 
@@ -173,7 +220,7 @@ def _schedule(automaton: Automaton, edge: Edge) -> ClosedJaxpr:
     what = lambda key: f"Edge {edge.name!r}: {key}, as a function of p,"
 
     def read(key: str, p: Array) -> Array:
-        given = getattr(edge, key)
+        given = 0.0 if edge.has_varying_wait else getattr(edge, key)
         value = jnp.asarray(
             with_arguments(given, what(key), most=1)(layout.unflatten(p)) if callable(given) else given, float
         )
@@ -186,3 +233,19 @@ def _schedule(automaton: Automaton, edge: Edge) -> ClosedJaxpr:
         return value if edge.first is None else jnp.stack([value, read("first", p)])
 
     return trace(flat, what(edge.timing), (layout.size,))
+
+
+def _wait(automaton: Automaton, edge: Edge, timer: int) -> ClosedJaxpr:
+    """An `after` that varies, as a function of (x, t, p) and the `counts` of a moment."""
+    states, parameters = automaton.spec.layout, automaton.spec.parameter_layout
+    what = f"The wait of edge {edge.name!r}"
+
+    def flat(x: Array, t: Array, p: Array, counts: Array) -> Array:
+        with jumping(counts[0], counts[1], None, first_draw=_DRAWS_APART * (timer + 1)):
+            wait = with_arguments(edge.after, what)(states.unflatten(x), t, parameters.unflatten(p))
+        return scalar(wait, what, boolean=False)
+
+    traced = trace(flat, what, (states.size,), (), (parameters.size,), (2,))
+    if draws_with_fixed_key(traced):
+        raise ModelError(f"{what} {FIXED_KEY}")
+    return traced
