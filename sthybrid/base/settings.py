@@ -63,7 +63,9 @@ NEEDS_M = (
 
 
 def default_trigger(settings: Collection[str], has_bounds_or_region: bool) -> str:
-    return "lookahead" if "max_error" in settings else "third-order" if has_bounds_or_region else "local"
+    if "max_error" in settings:
+        return "lookahead"
+    return "third-order" if has_bounds_or_region else "local"
 
 
 def walks(settings: Mapping[str, Any], trigger: str) -> bool:

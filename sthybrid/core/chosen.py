@@ -33,9 +33,10 @@ def chosen_times(settings: Mapping[str, Any]) -> Any:
             )
         return t0 + given["every"] * np.arange(math.floor(count) + 1)
     times = np.array(given)
-    for t in times[(times < t0 - slack) | (times > t_end + slack)]:
+    outside = times[(times < t0 - slack) | (times > t_end + slack)]
+    if len(outside):
         raise ModelError(
-            f"t_eval has the time {t:.15g}, outside the run from t0 = {t0:g} to t_end = {t_end:g}."
+            f"t_eval has the time {outside[0]:.15g}, outside the run from t0 = {t0:g} to t_end = {t_end:g}."
         )
     return times
 

@@ -84,7 +84,9 @@ class WithClaims:
     def verdict(self) -> str:
         """ "holds" or "violated"; or "none" without claims, or if one could not be decided."""
         verdicts = {claim.verdict for claim in self.claims}
-        return "violated" if "violated" in verdicts else "holds" if verdicts == {"holds"} else "none"
+        if "violated" in verdicts:
+            return "violated"
+        return "holds" if verdicts == {"holds"} else "none"
 
     @property
     def violated_at(self) -> float | None:
@@ -106,7 +108,13 @@ class WithClaims:
         return self._claim_figures() | {"claims": [claim.to_dict() for claim in self.claims]}
 
     def _claim_rows(self) -> list[tuple[str, str]]:
-        span = f" up to t = {self.t:.6g}" * (self.status != "finished")
-        span = span if self.violated_at is None else f", first at t = {self.violated_at:.10g}"
-        rows = [("claims" * (k == 0), str(claim)) for k, claim in enumerate(self.claims)]
-        return rows + [("verdict", f"{self.verdict}{span} (a numerical check, not a proof)")] * bool(rows)
+        if not self.claims:
+            return []
+        verdict = self.verdict
+        if self.violated_at is not None:
+            verdict += f", first at t = {self.violated_at:.10g}"
+        elif self.status != "finished":
+            verdict += f" up to t = {self.t:.6g}"
+        first, *others = map(str, self.claims)
+        rows = [("claims", first), *(("", text) for text in others)]
+        return [*rows, ("verdict", f"{verdict} (a numerical check, not a proof)")]

@@ -53,8 +53,8 @@ class Model(Displayed):
                 'outputs must be a dictionary of functions, such as {"speed": lambda x: abs(x["v"])}.'
             )
         self.outputs: Mapping[str, Callable[..., Any]] = dict(outputs or {})
-        for name in self.outputs.keys() & self.spec.layout.names:
-            raise ModelError(f"The output {name!r} has the name of a variable. Rename one of them.")
+        if taken := [name for name in self.outputs if name in layout.names]:
+            raise ModelError(f"The output {taken[0]!r} has the name of a variable. Rename one of them.")
         self._change(settings)
 
     @property
@@ -190,10 +190,10 @@ def _shared_traces(key: Hashable) -> dict[str, Any]:
 
 def _finite(layout: Layout, tree: Any, what: str, fill: Any = None) -> Any:
     vector = layout.flatten(tree, what, fill)
-    if not rules.is_traced(vector):
-        for index in np.flatnonzero(~np.isfinite(vector)):
-            raise ModelError(f"{what}: {layout.names[index]} is {vector[index]}, and must be finite.")
-    return vector
+    if rules.is_traced(vector) or np.isfinite(vector).all():
+        return vector
+    index = np.argmin(np.isfinite(vector))
+    raise ModelError(f"{what}: {layout.names[index]} is {vector[index]}, and must be finite.")
 
 
 def is_under_transformation(model: Model) -> bool:

@@ -98,10 +98,10 @@ def shape_of(operation: Any, shapes: Sequence[Shape], is_dotted: bool = False) -
             f"MATLAB and NumPy read {sign} differently between {described(arrays[0])} and "
             f"{described(arrays[1])}. Write @ for a matrix product, or .{sign} to go entry by entry."
         )
-    for other in (shape for shape in arrays if shape != arrays[0]):
+    if others := [shape for shape in arrays if shape != arrays[0]]:
         raise ShapeError(
             f"This operation works entry by entry, so it cannot combine {described(arrays[0])} with "
-            f"{described(other)}."
+            f"{described(others[0])}."
         )
     return arrays[0] if arrays else ()
 
@@ -114,10 +114,10 @@ def _product(left: Shape, right: Shape) -> Shape:
 
 
 def _stacked(shapes: Sequence[Shape]) -> Shape:
-    for other in (shape for shape in shapes if shape != shapes[0]):
+    if others := [shape for shape in shapes if shape != shapes[0]]:
         raise ShapeError(
             f"The entries of an array must be alike in shape, but one is {described(shapes[0])} and another "
-            f"is {described(other)}."
+            f"is {described(others[0])}."
         )
     if len(shapes[0]) > 1:
         raise ShapeError("An array can have only one or two axes, so it must be a vector or a matrix.")

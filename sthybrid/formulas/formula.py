@@ -55,7 +55,8 @@ class Formula:
     def uses(self) -> frozenset[str]:
         """Which of "arrays", "held" and "der" it needs; through definitions too."""
         inner = (step.value.uses for step in self.steps if isinstance(step.value, Definition | Call))
-        return frozenset(["arrays"] * any(step.shape for step in self.steps)).union(*inner)
+        own = ["arrays"] if any(step.shape for step in self.steps) else []
+        return frozenset(own).union(*inner)
 
     @property
     def is_condition(self) -> bool:

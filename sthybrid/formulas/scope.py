@@ -87,7 +87,7 @@ class Scope:
     def check_call(self, token: Token, call: str, level: str) -> None:
         """Refuse held or der where it has no meaning."""
         if call not in self.calls:
-            kinds = 'kind = "loop"' + ' or "automaton"' * (call == "der")
+            kinds = 'kind = "loop" or "automaton"' if call == "der" else 'kind = "loop"'
             raise token.error(f"{call}(...) can be used only in models with {kinds}.")
         if level not in _RUNNING:
             raise token.error(f"This value is fixed before the run, so it cannot depend on {call}(...).")

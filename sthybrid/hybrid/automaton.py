@@ -229,8 +229,9 @@ class Automaton(Model):
             )
         self.modes: Mapping[str, Mode] = dict(modes)
         edges, self.claims = tuple(edges), checked_claims(claims)
-        for edge in (edge for edge in edges if not isinstance(edge, Edge)):
-            raise ModelError(f"edges must hold Edge objects, not {edge!r}.")
+        for edge in edges:
+            if not isinstance(edge, Edge):
+                raise ModelError(f"edges must hold Edge objects, not {edge!r}.")
         self.edges = tuple(copy for edge in edges for copy in _copies(edge, self.modes))
         # For each edge, the places of the nested components that it came from, and its place in the last.
         # Edges with one path are copies of one edge, and share its timer and the side of its crossing.

@@ -102,14 +102,16 @@ class Result(WithClaims, RunWithOutputs):
             rows["outputs"] = state_text({name: math.nan if x is None else x for name, x in outputs.items()})
         if self.arc is not None and self.j:
             times = [f"{t:.8g}" for t in self.arc.jump_times[[*range(min(self.j - 1, 4)), -1]]]
-            rows["jump times"] = ", ".join(times[:-1] + ["..."] * (self.j > 5) + times[-1:])
+            if self.j > 5:
+                times.insert(-1, "...")
+            rows["jump times"] = ", ".join(times)
         if self.zeno_time is not None:
             rows["Zeno point"] = f"t = {self.zeno_time:.10g}, {state_text(self.zeno_state)}"
         if self.sliding is not None and len(self.sliding):
             spans = [f"[{first:.6g}, {last:.6g}]" for first, last in self.sliding[:3]]
-            rows["sliding"] = ", ".join(spans) + f", ... ({len(self.sliding)} spans)" * (
-                len(self.sliding) > 3
-            )
+            if len(self.sliding) > 3:
+                spans.append(f"... ({len(self.sliding)} spans)")
+            rows["sliding"] = ", ".join(spans)
         rows["solver steps"] = str(self.steps)
         return [*rows.items(), *self._compiler_rows(), *self._claim_rows()]
 

@@ -134,7 +134,9 @@ class Automata:
             if "check_every" in self._times
             else edge(guard=self._is_due)
         )
-        return [due] + [edge("longest", guard=self._is_overdue)] * ("longest" in self._times)
+        if "longest" in self._times:
+            return [due, edge("longest", guard=self._is_overdue)]
+        return [due]
 
     def _period(self, p: Any) -> Array:
         return _limited(p["period"], p)
@@ -174,9 +176,9 @@ class Automata:
         """The automaton's state after a sample at (x, t)."""
         u = self.controls(self._ideal_scene(x, t, p))
         named, last = self.named(x), {"x": x, "t": t}
-        for name in u.keys() & {*named, *self._loop.outputs, LAST}:
+        if taken := [name for name in u if name in {*named, *self._loop.outputs, LAST}]:
             raise ModelError(
-                f"The control {name!r} has the name of a variable or an output. Rename one of them."
+                f"The control {taken[0]!r} has the name of a variable or an output. Rename one of them."
             )
         if self._rule == "after":
             wait = self._sampled_scene({**named, **u, LAST: last}, t, p).call(self._loop.after, "after")  # type: ignore[arg-type]
@@ -241,13 +243,9 @@ class Automata:
         if any(map(is_traced, (*at, *traced.consts))):
             return layout.unflatten(jaxpr_as_fun(traced)(*at)[0])
         z = np.asarray(kernel(("first sample", fingerprint(traced)), lambda: jaxpr_as_fun(traced))(*at)[0])
-        for k in np.flatnonzero(~np.isfinite(z)):
-            name = (
-                ("A held value" if ".held." in layout.names[k] else "The time to the next sample")
-                if layout.names[k].startswith(LAST)
-                else f"The control {layout.names[k]}"
-            )
-            raise ModelError(f"{name} is {z[k]} at the first sample, and must be finite.")
+        if not np.isfinite(z).all():
+            k = np.argmin(np.isfinite(z))
+            raise ModelError(f"{_entry(layout.names[k])} is {z[k]} at the first sample, and must be finite.")
         return layout.unflatten(z)
 
     def named(self, x: Any) -> dict[str, Any]:
@@ -305,6 +303,13 @@ class _Entry:
     def __call__(self, x: Any) -> Any:
         scene: Any = present()
         return self.automata.controls(scene)[self.name]
+
+
+def _entry(name: str) -> str:
+    """What messages call this entry of the sampled automaton's state."""
+    if not name.startswith(LAST):
+        return f"The control {name}"
+    return "A held value" if ".held." in name else "The time to the next sample"
 
 
 def _limited(wait: Array, p: Any) -> Array:

@@ -89,7 +89,8 @@ class SampledLoop(Model):
     @property
     def rule(self) -> str:
         """Which of "period", "when" and "after" is in force. It refuses a loop that has none."""
-        return check_sampling(self.spec.given, "when" if self.when else "after" if self.after else None)
+        own = (key for key, function in (("when", self.when), ("after", self.after)) if function)
+        return check_sampling(self.spec.given, next(own, None))
 
     @property
     def driver(self) -> "LoopDriver":

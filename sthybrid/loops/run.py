@@ -63,9 +63,11 @@ def resumed_loop(
 ) -> LoopResult:
     """`old`, continued as `loop`. `moved` gives the state from which each of the two plants goes on."""
     times = lambda own: own.settings.keys() & TABLES["loop"]["sampling"].keys()
-    for key in times(loop) ^ times(old.model):
+    added_or_removed = sorted(times(loop) ^ times(old.model))
+    if added_or_removed:
         raise ModelError(
-            f"When a loop is resumed, {key} may change its value, but cannot be added or removed."
+            f"When a loop is resumed, {added_or_removed[0]} may change its value, but cannot be added or "
+            "removed."
         )
     assert old.pause is not None
     with noting_compilers() as compilers:
@@ -73,14 +75,10 @@ def resumed_loop(
         sampled = automata.sampled()
         z = sampled.spec.layout.flatten(automata.named(moved(old.state)), "state", run.state)
         with deferred_interrupt(progress) as interrupted:
-            run, twin, ends = (
-                continued(run, sampled, z, run.mode, interrupted),
-                None,
-                lambda t, j: interrupted(),
-            )
+            run, twin = continued(run, sampled, z, run.mode, interrupted), None
             if ideal is not None and ideal.status == "finished" and ideal.t == old.t:
                 x = loop.spec.layout.flatten(moved(ideal.state), "state")
-                twin = continued(ideal, automata.ideal(run.t), x, ideal.mode, ends)
+                twin = continued(ideal, automata.ideal(run.t), x, ideal.mode, lambda t, j: interrupted())
         return _result(loop, automata, run, twin or ideal, compilers)
 
 
@@ -91,8 +89,9 @@ def _result(
     assert run.arc is not None
     is_whole, state = ideal is not None and ideal.status == "finished", automata.state_of(run.state)
     is_kept = loop.settings["keep"] != "summary"
-    for own in filter(None, (run, ideal) * is_kept):
-        shown_arc(own)  # fixes the outputs as they are now
+    for own in (run, ideal):
+        if is_kept and own is not None:
+            shown_arc(own)  # fixes the outputs as they are now
     lengths = np.diff(run.arc.domain[sampled_flows(run.arc), 0])
     figures = (lengths.min, lengths.mean, lengths.std, lengths.max)
     states = whole.flat_states
@@ -184,8 +183,9 @@ def _ideal_warnings(run: Result, ideal: Result | None) -> list[str]:
     if ideal is None:
         return []
     texts = [f"In the ideal loop: {text}" for text in ideal.warnings if text not in run.warnings]
-    ending = f"The ideal loop ends early, which does not affect the sampled one. {ideal.message}"
-    return texts + [ending] * (ideal.status != "finished")
+    if ideal.status != "finished":
+        texts.append(f"The ideal loop ends early, which does not affect the sampled one. {ideal.message}")
+    return texts
 
 
 def _traced(automata: Automata, sampled: Automaton) -> TracedLoop:

@@ -69,7 +69,7 @@ def read_formula(
         for count in range(1, len(shape) + 1):
             formula = formula.then("stack", shape=(1,) * count)
         return formula
-    advice = " To test every entry, compare max(x) or min(x)." * bool(condition)
+    advice = " To test every entry, compare max(x) or min(x)." if condition else ""
     message = f"This is {arrays.described(formula.shape)}, and {arrays.described(shape)} is needed.{advice}"
     raise refusal(place, message, formula.text, 0, len(formula.text))
 
@@ -151,8 +151,9 @@ def _one_or_each(given: Any, place: str, scope: Scope) -> Entry:
             return Entry(whole, place)
         parts = entries(whole)
     else:
-        for name in (name for name in given if scope.find(name) not in scope.state):
-            raise refusal(place, f"{name!r} is not in [state]. {suggestion(name, scope.state)}")
+        for name in given:
+            if scope.find(name) not in scope.state:
+                raise refusal(place, f"{name!r} is not in [state]. {suggestion(name, scope.state)}")
         named, parts = {scope.find(name): value for name, value in given.items()}, []
         for name in (name for name in shapes if name in named):
             one = read(named[name])

@@ -38,7 +38,8 @@ def build(file: ModelFile) -> "Automaton | SampledLoop | TrackingProblem":
     from sthybrid.core.model import respecified
     from sthybrid.modelfiles.origin import FileOrigin
 
-    model = _loop(file) if file.loop else _automaton(file) if file.objective is None else _problem(file)
+    builders: dict[str, Any] = {"automaton": _automaton, "loop": _loop, "tracking": _problem}
+    model = builders[file.kind](file)
     return respecified(model, origin=FileOrigin.of(file))
 
 

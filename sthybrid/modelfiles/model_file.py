@@ -52,6 +52,13 @@ class FileLoop:
     when: Formula | None
     after: Formula | None
 
+    @property
+    def rule(self) -> str | None:
+        """Which of the two it has."""
+        if self.when:
+            return "when"
+        return "after" if self.after else None
+
 
 @dataclass(frozen=True)
 class ModelFile:
@@ -112,7 +119,7 @@ class ModelFile:
     def names(self, table: str) -> list[str]:
         """One for each number of "parameters" or "state", such as g, x[0] or A[0,1]."""
         return [
-            name + f"[{','.join(map(str, at))}]" * bool(at)
+            f"{name}[{','.join(map(str, at))}]" if at else name
             for name in self._table(table)
             for at in itertools.product(*map(range, self.entries[table, name].value.shape))
         ]
@@ -171,9 +178,7 @@ class ModelFile:
             raise refusal(self.entries["run", "t_end"].place, str(error)) from None
         try:
             if self.loop:
-                check_sampling(
-                    self.settings, "when" if self.loop.when else "after" if self.loop.after else None
-                )
+                check_sampling(self.settings, self.loop.rule)
         except ModelError as error:
             raise refusal(self.places("sampling"), str(error)) from None
         if self.kind == "tracking":

@@ -158,10 +158,6 @@ def _like(old: Any, value: Any) -> Any:
         return None
     if xp is jnp:
         return array.reshape(shape)
-    return (
-        None
-        if not np.isfinite(array).all()
-        else array.astype(float).reshape(shape)
-        if shape
-        else float(array.item())
-    )
+    if not np.isfinite(array).all():
+        return None
+    return array.astype(float).reshape(shape) if shape else float(array.item())

@@ -44,7 +44,8 @@ def _shortened(text: str) -> str:
 
 def _printable(text: str) -> str:
     """`text` on one line, with nothing that a terminal would act on."""
-    return "".join(c if c.isprintable() else " " if c.isspace() else "\ufffd" for c in text)
+    stand_in = lambda letter: " " if letter.isspace() else "\ufffd"
+    return "".join(letter if letter.isprintable() else stand_in(letter) for letter in text)
 
 
 def _width(text: str) -> int:

@@ -122,11 +122,13 @@ class Layout:
             return parts
         if not isinstance(tree, Mapping):
             raise ModelError(f"{what}: expected a dictionary with keys among {', '.join(map(str, keys))}.")
-        for key in tree.keys() - set(keys):
+        if unknown := tree.keys() - set(keys):
+            key = min(unknown, key=str)
             raise ModelError(f"{what}: unknown name {key!r}. {suggestion(key, keys)}")
         if fills is None:
-            for key in set(keys) - tree.keys():
-                raise ModelError(f"{what}: {key!r} is missing.")
+            for key in keys:
+                if key not in tree:
+                    raise ModelError(f"{what}: {key!r} is missing.")
             return [tree[key] for key in keys]
         return [tree.get(key, default) for key, default in zip(keys, fills, strict=True)]
 

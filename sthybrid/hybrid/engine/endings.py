@@ -130,11 +130,14 @@ def _zeno(automaton: Automaton, c: Carry, limit: Limit) -> str:
             "jump, as with h <= 0 and v < 0 for a bouncing ball, or use a crossing"
         )
     )
-    slides = (
-        ". If the state should slide between two modes, write one mode with the switch in its flow, as in "
-        "if(s > 0, a, b) or jnp.where(s > 0, a, b)"
-    ) * (len({automaton.edges[edge].source for edge in limit.edges}) > 1)
-    return f"chattering. Jumps by {edges} repeat {count} without time passing, since {why}{slides}"
+    text = f"chattering. Jumps by {edges} repeat {count} without time passing, since {why}"
+    modes = {automaton.edges[edge].source for edge in limit.edges}
+    if len(modes) > 1:
+        text += (
+            ". If the state should slide between two modes, write one mode with the switch in its flow, as "
+            "in if(s > 0, a, b) or jnp.where(s > 0, a, b)"
+        )
+    return text
 
 
 def advice(status: Status, solver: Any, stretch: RecentWork, is_stiff: bool) -> str:

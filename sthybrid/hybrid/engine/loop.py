@@ -143,8 +143,9 @@ class Loop:
             lambda: (c, no_piece, no_row),
             lambda: (self._wait(c, options, window, places), no_piece, no_row),
             lambda: (*self._flow(c, options, window, signs), no_row),
-            *[jumped] * system.sizes.has_exits,
         ]
+        if system.sizes.has_exits:
+            actions.append(jumped)
         action = jnp.where(
             decision.jumps, _JUMP, jnp.where(has_step, jnp.where(window.accepted, _FLOW, _WAIT), _STAY)
         )

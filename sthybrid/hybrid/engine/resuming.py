@@ -31,10 +31,8 @@ def continued(
 ) -> Result:
     """`old` and then the run of `automaton` from x in this mode. It has the same functions as old's model."""
     pause, before = old.end, old.model
-    jumps, is_new = (
-        bool(mode != old.mode or np.any(x != pause.carry.x)),
-        bool(np.any(automaton.spec.p != before.spec.p)),
-    )
+    jumps = bool(mode != old.mode or np.any(x != pause.carry.x))
+    is_new = bool(np.any(automaton.spec.p != before.spec.p))
     start = _restarted(
         pause.carry, automaton, before.spec.p, x, mode, jumps=jumps, has_changed=jumps or is_new
     )
@@ -45,13 +43,18 @@ def continued(
     new = run_until(automaton, interrupted, dataclasses.replace(old, pause=pause))
     if rows is not None and new.kept_states is not None:
         rows = np.where(np.isnan(new.kept_states), rows, new.kept_states)
+    earlier = old.earlier_parameters
+    if is_new:
+        earlier += ((old.t, before.spec.p),)
+    with_zeno_point = old if new.zeno_time is None else new
     return dataclasses.replace(
         new,
         kept_states=rows,
         arc=old.arc and new.arc and _joined(old.arc, new.arc, jumps),
         sliding=None if old.sliding is None else _merged(old.sliding, new.sliding),
-        earlier_parameters=old.earlier_parameters + ((old.t, before.spec.p),) * is_new,
-        **({} if new.zeno_time is not None else {"zeno_time": old.zeno_time, "zeno_state": old.zeno_state}),
+        earlier_parameters=earlier,
+        zeno_time=with_zeno_point.zeno_time,
+        zeno_state=with_zeno_point.zeno_state,
     )
 
 
@@ -133,7 +136,9 @@ def _earlier_rows(old: Result, automaton: Automaton) -> np.ndarray | None:
 def _joined(first: Arc, second: Arc, jumps: bool) -> Arc:
     """Unless a jump lies between them, the last flow of the first goes on in the second."""
     a, b, shared = record_of(first), record_of(second), int(not jumps)
-    names = a.edge_names + (BY_HAND,) * (jumps and len(a.edge_names) == len(b.edge_names))
+    names, has_jumped_by_hand = a.edge_names, len(a.edge_names) != len(b.edge_names)
+    if jumps and not has_jumped_by_hand:
+        names += (BY_HAND,)
     pieces = None
     if a.pieces and b.pieces:
         later = dataclasses.replace(b.pieces, flow=b.pieces.flow + len(a.modes) - shared)

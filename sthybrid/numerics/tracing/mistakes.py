@@ -126,7 +126,9 @@ def translation(error: Exception, arguments: Sequence[Any]) -> str:
     ]
     for frame, line in own[-1:]:
         source = linecache.getline(frame.f_code.co_filename, line).strip()
-        fix += f"\n  {Path(frame.f_code.co_filename).name}, line {line}" + f": {source}" * bool(source)
+        fix += f"\n  {Path(frame.f_code.co_filename).name}, line {line}"
+        if source:
+            fix += f": {source}"
     return fix
 
 

@@ -384,6 +384,7 @@ def _shifts(traced: Any) -> Iterator[JaxprEqn]:
         for inner in jaxprs_in_params(equation.params):
             yield from _shifts(inner)
         if needed.isdisjoint(map(id, equation.outvars)):
-            yield from [equation] * (equation.primitive.name == "reduce_max")
+            if equation.primitive.name == "reduce_max":
+                yield equation
         elif equation.primitive.name != "stop_gradient":
             needed.update(map(id, equation.invars))

@@ -60,7 +60,9 @@ def settle(flows: Flows, at: At, peak: Array, elapsed: Array, sensitive: bool) -
         renews = jnp.any(stale & ~jnp.isnan(b.k)) | (jnp.any(stale) & (state[1] != _RENEW))
         action = jnp.where(jnp.any(returning), _SLIDE, jnp.where(jnp.any(leaving != 0), _CHANGE, _FINISHED))
         action = jnp.where(renews, _RENEW, action)
-        new = lax.switch(action, actions + [slid] * bool(flows.most_sliding))
+        if flows.most_sliding:
+            actions.append(slid)
+        new = lax.switch(action, actions)
         return new.changed(changes=b.changes + (action != _FINISHED))._replace(p=None), action
 
     unsettled = lambda state: (state[1] != _FINISHED) & (state[0].branches.changes <= most)

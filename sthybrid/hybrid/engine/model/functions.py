@@ -86,9 +86,8 @@ class Functions:
                 value, what = self._call(edge.reset, "reset", edge.name, edge.source, x, t, p)
             return jnp.asarray(layout.flatten(value, what, layout.unflatten(x)))
 
-        traced = self._once(
-            key, edge.source, flat, self._what("reset", edge.name), (2,), *[shape] * (shape is not None)
-        )
+        more = [(2,)] if shape is None else [(2,), shape]
+        traced = self._once(key, edge.source, flat, self._what("reset", edge.name), *more)
         if len(self.traces) > count and draws_with_fixed_key(traced):
             raise ModelError(f"{self._what('reset', edge.name)} {FIXED_KEY}")
         return traced

@@ -129,7 +129,7 @@ class Crossings(NamedTuple):
                 "fired after that. A crossing fires only when its formula changes sign during a flow. If a "
                 "reset should fire the edge too, replace the crossing by a guard, such as v >= 1."
             )
-        direction = "give the edge a direction, or " * is_two_way
+        direction = "give the edge a direction, or " if is_two_way else ""
         return (
             f"At t = {self.leapt_at[slot]:.10g} the {crossing} fired where its formula jumps over zero, as "
             "an angle does where atan2 or mod wraps around. If the edge should not fire there, "
