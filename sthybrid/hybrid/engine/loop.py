@@ -139,7 +139,7 @@ class Loop:
             left = JumpRows.of(row[None])
             return new, StepRow.instant(left.t[0], c.j, c.mode, left.before[0], decision.edge).flat(), row
 
-        actions = [
+        actions: list[Callable[[], tuple[Carry, Array, Array]]] = [
             lambda: (c, no_piece, no_row),
             lambda: (self._wait(c, options, window, places), no_piece, no_row),
             lambda: (*self._flow(c, options, window, signs), no_row),
