@@ -43,8 +43,10 @@ def ending(setup: Setup, totals: Totals) -> str:
         return f"Interrupted at {place_of(setup, totals.x, totals.t)}."
     if totals.message:
         return totals.message
-    diverged = " The run has diverged: try a shorter period." * _diverged(setup, totals)
-    return reason(setup, str(totals.status), totals.x, totals.t) + diverged
+    message = reason(setup, str(totals.status), totals.x, totals.t)
+    if _diverged(setup, totals):
+        message += " The run has diverged: try a shorter period."
+    return message
 
 
 def place_of(setup: Setup, x: np.ndarray, t: float) -> str:
@@ -54,45 +56,51 @@ def place_of(setup: Setup, x: np.ndarray, t: float) -> str:
 def reason(setup: Setup, status: str, x: np.ndarray, t: float) -> str:
     """Why a run cannot go on from (x, t)."""
     place = place_of(setup, x, t)
-    if (constraints := setup.objective.constraints) and (
-        fault := _constraint_fault(setup, constraints, status, x, t)
-    ):
+    constraints = setup.objective.constraints
+    if constraints and (fault := _constraint_fault(setup, constraints, status, x, t)):
         return f"Stopped at {place}. {fault}"
     if status == "max_jumps":
-        vanishing = " With epsilon = 0 the steps shrink without limit." * _first_phase_alone(setup)
-        fewer = " A larger alpha or max_error takes fewer samples." * setup.trigger.bounds_error
-        return f"Reached max_jumps at {place}.{vanishing} Raise max_jumps to go on.{fewer}"
+        message = f"Reached max_jumps at {place}."
+        if _first_phase_alone(setup):
+            message += " With epsilon = 0 the steps shrink without limit."
+        message += " Raise max_jumps to go on."
+        if setup.trigger.bounds_error:
+            message += " A larger alpha or max_error takes fewer samples."
+        return message
     if status == "not_convex":
         return (
             f"The objective is not strongly convex at {place}: its Hessian is not positive definite. "
             "Keep to a region where it is convex. To track a maximum, change the sign of the objective."
         )
     if status == "non_finite":
-        past = " there or one lag earlier" * setup.trigger.lagged
+        past = " there or one lag earlier" if setup.trigger.lagged else ""
         return f"At {place} the objective, one of its derivatives or V is not finite{past}."
-    if _first_phase_alone(setup):
-        cause = "With epsilon = 0 the steps shrink to zero as the gradient does. Give a positive epsilon."
-    elif _is_blurred(setup, t):
-        cause = _UNDECIDED
-    elif setup.trigger.promises and (jump := gradient_jump(setup.objective, x, t, setup.numbers.p)):
-        cause = jump
-    elif setup.trigger.bounds_error:
-        cause = _unproved(setup, x, t)
-    elif setup.trigger.promises:
-        cause = (
-            "The bound on the derivatives of the gradient is infinite there, or so large that the step is "
-            "lost when it is added to t."
-        )
-        cause += (
-            " It may also be that the lag is too long, or that the objective switches within the last lag."
-            * setup.trigger.lagged
-        )
-    else:
-        cause = "The period is so short that adding it does not change t. Use a longer one."
     return (
         f"At {place} the run cannot advance, since the trigger allows no step longer than the rounding of t. "
-        f"{cause}"
+        f"{_why_no_step(setup, x, t)}"
     )
+
+
+def _why_no_step(setup: Setup, x: np.ndarray, t: float) -> str:
+    if _first_phase_alone(setup):
+        return "With epsilon = 0 the steps shrink to zero as the gradient does. Give a positive epsilon."
+    if _is_blurred(setup, t):
+        return _UNDECIDED
+    if not setup.trigger.promises:
+        return "The period is so short that adding it does not change t. Use a longer one."
+    if jump := gradient_jump(setup.objective, x, t, setup.numbers.p):
+        return jump
+    if setup.trigger.bounds_error:
+        return _unproved(setup, x, t)
+    cause = (
+        "The bound on the derivatives of the gradient is infinite there, or so large that the step is "
+        "lost when it is added to t."
+    )
+    if setup.trigger.lagged:
+        cause += (
+            " It may also be that the lag is too long, or that the objective switches within the last lag."
+        )
+    return cause
 
 
 def _unproved(setup: Setup, x: np.ndarray, t: float) -> str:
@@ -100,29 +108,32 @@ def _unproved(setup: Setup, x: np.ndarray, t: float) -> str:
     numbers = setup.numbers
     found = errors_at(setup.objective, x[None], 0 * x[None], np.array([t]), numbers.p, numbers.radii)
     if np.isnan(found.error[0]):
-        kink = (
-            " If x* lies on a kink such as that of abs(u), smooth it: write sqrt(u^2 + d^2) with a small d."
-        )
-        asked = (
+        cause = (
             "The minimiser x* was not found from that state. Does the objective have a minimum, with a "
             "positive definite Hessian?"
         )
-        return asked + kink * setup.objective.has_kinks
+        if setup.objective.has_kinks:
+            cause += (
+                " If x* lies on a kink such as that of abs(u), smooth it: write sqrt(u^2 + d^2) with a "
+                "small d."
+            )
+        return cause
     if found.rounding[0] * _ENCLOSED > NOTICEABLE_ROUNDING:
         return (
             f"Rounding alone may move x* by {found.rounding[0]:.2g} times max_error there, which leaves too "
             "little room to prove the bound. Raise max_error, or measure t and x from a nearer origin, so "
             "that they are smaller numbers."
         )
-    kinks = (
-        " It may also be that x* meets kinks of the objective, across which the bound cannot be proved. In "
-        'that case try trigger = "event", which needs no proof.'
-    )
     cause = (
         "Just after that time the minimiser x* jumps or moves too fast, or the Hessian there is unbounded or "
         "singular."
     )
-    return cause + kinks * (setup.objective.has_kinks and setup.trigger.name != "event")
+    if setup.objective.has_kinks and setup.trigger.name != "event":
+        cause += (
+            " It may also be that x* meets kinks of the objective, across which the bound cannot be proved. "
+            'In that case try trigger = "event", which needs no proof.'
+        )
+    return cause
 
 
 def _is_blurred(setup: Setup, t: float) -> bool:
@@ -142,12 +153,13 @@ def _constraint_fault(
         if fault := infeasibility(constraints, x, later, q)[1]:
             return f"At t = {later:.6g} {fault}"
     (_, h, slack, _), slopes = constraints.at(x, t, q)
-    for k in np.flatnonzero(
-        (h - slack >= -1e-9 * (np.abs(slopes.h) @ (1 + np.abs(x[: constraints.size]))))
-        & (status == "non_finite")
-    ):
+    rounding = 1e-9 * (np.abs(slopes.h) @ (1 + np.abs(x[: constraints.size])))
+    reached = np.flatnonzero(h - slack >= -rounding)
+    if status == "non_finite" and len(reached):  # the barrier is not finite from the edge on
         advice = "" if setup.trigger.promises else " Try a shorter period."
-        return f"The state does not stay inside the constraint {constraints.inequalities[k]!r}.{advice}"
+        return (
+            f"The state does not stay inside the constraint {constraints.inequalities[reached[0]]!r}.{advice}"
+        )
     return None
 
 
@@ -161,35 +173,43 @@ def warnings_of(setup: Setup, totals: Totals) -> list[str]:
         )
     warnings += [failure_text(check) for check in totals.checks.values() if not check.holds]
     warnings += [f"A constant is wrong: {exceeded_text(entry)}." for entry in totals.exceeded.values()]
-    for t in [f.unresolved for f in totals.findings if f.unresolved is not None][:1]:
+    if unresolved := [f.unresolved for f in totals.findings if f.unresolved is not None]:
         name = "The error" if setup.trigger.bounds_error else "V"
         warnings.append(
-            f"{name} varies too fast to be resolved after t = {t:.6g}, so the numerical check cannot "
-            "say that the bound holds. Set max_step below the period of that variation."
+            f"{name} varies too fast to be resolved after t = {unresolved[0]:.6g}, so the numerical check "
+            "cannot say that the bound holds. Set max_step below the period of that variation."
         )
-    for t in [f.lost for f in totals.findings if f.lost is not None][:1]:
+    if lost := [f.lost for f in totals.findings if f.lost is not None]:
         warnings.append(
-            f"The minimiser x* was not found at t = {t:.6g}, so the tracking error is unknown. Does the "
-            "objective have a minimum there?"
+            f"The minimiser x* was not found at t = {lost[0]:.6g}, so the tracking error is unknown. Does "
+            "the objective have a minimum there?"
         )
     if (blur := blur_of(setup, totals)) is not None:
-        tolerance, t = blur
-        says = "nothing, and gives no verdict," if tolerance > setup.level else "little"
-        name = "max_error" if setup.trigger.radii else "epsilon"
-        moved, level = f"V by {tolerance:.2g}", f"epsilon = {setup.level:g}"
-        if setup.trigger.bounds_error:
-            moved, level = f"x* by {tolerance:.2g} times max_error", "the error"
-        warnings.append(
-            f"Rounding alone may move {moved} near t = {t:.6g}, so the check says {says} about {level}. "
-            f"Raise {name}, or measure t and x from a nearer origin, so that they are smaller numbers."
-        )
+        warnings.append(_rounding_warning(setup, *blur))
     if totals.status == "finished" and totals.findings and not totals.findings[-1].inside[-1]:
         last = totals.findings[-1]
-        warnings += [ENDS_OUTSIDE] * bool(ends_outside(setup, last.final_V, setup.numbers.epsilon))
-        warnings += [_ENDS_FAR] * (setup.trigger.bounds_error and last.final_error > 1)
+        if ends_outside(setup, last.final_V, setup.numbers.epsilon):
+            warnings.append(ENDS_OUTSIDE)
+        if setup.trigger.bounds_error and last.final_error > 1:  # in units of max_error
+            warnings.append(_ENDS_FAR)
     if totals.status == "finished" and _diverged(setup, totals):
         warnings.append(f"V has risen to {totals.findings[-1].final_V:.3g}: try a shorter period.")
     return warnings
+
+
+def _rounding_warning(setup: Setup, tolerance: float, t: float) -> str:
+    says = "nothing, and gives no verdict," if tolerance > setup.level else "little"
+    setting = "max_error" if setup.trigger.radii else "epsilon"
+    if setup.trigger.bounds_error:
+        moved = f"x* by {tolerance:.2g} times max_error"
+        level = "the error"
+    else:
+        moved = f"V by {tolerance:.2g}"
+        level = f"epsilon = {setup.level:g}"
+    return (
+        f"Rounding alone may move {moved} near t = {t:.6g}, so the check says {says} about {level}. "
+        f"Raise {setting}, or measure t and x from a nearer origin, so that they are smaller numbers."
+    )
 
 
 def scaling_hint(least: float, most: float, span: float, samples: int) -> str | None:
@@ -236,8 +256,11 @@ def failure_text(check: Check) -> str:
 
 def blur_of(setup: Setup, totals: Totals) -> tuple[float, float] | None:
     """The largest tolerance where V or the error is compared with its level, and its time, if noticeable."""
-    blur = max((findings.blur for findings in totals.findings), default=(0.0, 0.0))
-    return blur if setup.trigger.promises and blur[0] > NOTICEABLE_ROUNDING * setup.level > 0 else None
+    if not setup.trigger.promises:
+        return None
+    tolerance, t = max((findings.blur for findings in totals.findings), default=(0.0, 0.0))
+    is_noticeable = tolerance > NOTICEABLE_ROUNDING * setup.level > 0
+    return (tolerance, t) if is_noticeable else None
 
 
 def _first_phase_alone(setup: Setup) -> bool:

@@ -1,6 +1,6 @@
 """The tracking problem: follow x*(t) = argmin f(x, t)."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
@@ -46,9 +46,8 @@ class TrackingProblem(Model):
     """
 
     kind = "tracking"
-    saved_slack: Callable[..., np.ndarray] | None = (
-        None  # for the model of a saved run, the slack that it had
-    )
+    # For the model of a saved run, the slack that it had.
+    saved_slack: Callable[..., np.ndarray] | None = None
 
     def __init__(
         self,
@@ -67,10 +66,8 @@ class TrackingProblem(Model):
     ) -> None:
         with_arguments(objective, "The objective")
         self.objective = objective
-        self.equalities, self.inequalities = (
-            _functions(equalities, "equalities"),
-            _functions(inequalities, "inequalities"),
-        )
+        self.equalities = _functions(equalities, "equalities")
+        self.inequalities = _functions(inequalities, "inequalities")
         self._bounds: dict[str, Any] = {}
         self._region: Any = None
         super().__init__(
@@ -90,8 +87,8 @@ class TrackingProblem(Model):
     @property
     def settings(self) -> Mapping[str, Any]:
         """The settings in force, defaults included."""
-        trigger = rules.default_trigger(self.spec.given, bool(self._bounds) or self._region is not None)
-        trigger = self.spec.given.get("trigger", trigger)
+        has_constants = bool(self._bounds) or self._region is not None
+        trigger = self.spec.given.get("trigger", rules.default_trigger(self.spec.given, has_constants))
         # Inside the engine's loop, enclosures take half as long again to compile.
         route = "closed-form" if rules.walks(self.spec.given, trigger) else "events"
         own: dict[str, Any] = {"trigger": trigger, "route": route}
@@ -112,7 +109,8 @@ class TrackingProblem(Model):
         if "region" in changes:
             self._region = _merged_region(self.spec.layout, self._region, changes.pop("region"))
             self._update(box=None if self._region is None else _box(self.spec.layout, self._region, "region"))
-        for name in changes.keys() & rules.TABLES["tracking"]["bounds"].keys():
+        if constants := changes.keys() & rules.TABLES["tracking"]["bounds"].keys():
+            name = next(iter(constants))
             raise ModelError(f"{name} is a constant, not a setting. Write bounds={{{name!r}: ...}}.")
         given = [key for key in rules.RIVALS if changes.get(key) is not None]
         if len(given) > 1:
@@ -120,14 +118,17 @@ class TrackingProblem(Model):
         changes |= {rules.RIVALS[key]: None for key in given}
         if "max_error" in given:
             changes["max_error"] = _radii(self.spec.layout, changes["max_error"])
-        barrier = self.spec.given.get("barrier")
+        old_barrier = self.spec.given.get("barrier")
         super()._change(changes)
-        if (new := self.spec.given.get("barrier")) is not barrier and (callable(barrier) or callable(new)):
+        new_barrier = self.spec.given.get("barrier")
+        if new_barrier is not old_barrier and (callable(old_barrier) or callable(new_barrier)):
             self._update(traces={})  # a function of t is part of the traced objective, and a number is not
 
     def __repr__(self) -> str:
         names = self.spec.layout.names
-        variables = ", ".join(names[:8] + ("...",) * (len(names) > 8))
+        variables = ", ".join(names[:8])
+        if len(names) > 8:
+            variables += ", ..."
         return f"<TrackingProblem {self.name!r}: variables {variables}; trigger {self.settings['trigger']}>"
 
 
@@ -136,11 +137,14 @@ def radii_of(problem: TrackingProblem) -> Any:
     if (given := problem.settings.get("max_error")) is None:
         return np.zeros(0)
     radii = given if isinstance(given, tuple) else (given,) * problem.spec.layout.size
-    return (jnp if any(map(rules.is_traced, radii)) else np).asarray(radii, float)
+    xp = jnp if any(map(rules.is_traced, radii)) else np
+    return xp.asarray(radii, float)
 
 
 def _functions(given: Any, what: str) -> tuple[Callable[..., Any], ...]:
-    functions = tuple(given) if isinstance(given, list | tuple) else () if given is None else (given,)
+    if given is None:
+        return ()
+    functions = tuple(given) if isinstance(given, list | tuple) else (given,)
     for function in functions:
         with_arguments(function, f"Each of the {what}")
     return functions
@@ -148,15 +152,15 @@ def _functions(given: Any, what: str) -> tuple[Callable[..., Any], ...]:
 
 def _radii(layout: Layout, given: Any) -> Any:
     """One number as it is. Else a tuple, from something shaped like the state or from a flat sequence."""
-    if (
-        not isinstance(given, Mapping | tuple | list)
-        and np.ndim(given) == 0
-        and Layout.of(given).keys is None
-    ):
+    if isinstance(given, Mapping):
+        return tuple(layout.flatten(given, "max_error"))
+    is_scalar = not isinstance(given, tuple | list) and np.ndim(given) == 0
+    own = Layout.of(given)
+    if is_scalar and own.keys is None:  # to NumPy, a dataclass is a scalar too
         return given
-    if not isinstance(given, Mapping) and (own := Layout.of(given)).size == layout.size:
+    if own.size == layout.size:
         layout = own
-    elif layout.container is None and layout.keys and not isinstance(given, Mapping):
+    elif layout.container is None and layout.keys:
         raise ModelError(f"max_error needs one number, or one for each of {', '.join(layout.names)}.")
     return tuple(layout.flatten(given, "max_error"))
 
@@ -177,10 +181,15 @@ def _merged_region(layout: Layout, old: Any, new: Any) -> Any:
         raise ModelError(
             "region: the state is not a dictionary, so the region cannot be one. Write region=(low, high)."
         )
-    for key in new.keys() - set(layout.keys):
-        raise ModelError(f"region: unknown variable {key!r}. {suggestion(key, layout.keys)}")
+    _check_variables(new, layout.keys, "region")
     merged = {**(old if isinstance(old, Mapping) else {}), **new}
     return {key: value for key, value in merged.items() if value is not None} or None
+
+
+def _check_variables(region: Mapping[Any, Any], known: Sequence[Any], what: str) -> None:
+    if unknown := region.keys() - set(known):
+        key = next(iter(unknown))
+        raise ModelError(f"{what}: unknown variable {key!r}. {suggestion(key, known)}")
 
 
 def _box(layout: Layout, region: Any, what: str) -> np.ndarray:
@@ -190,8 +199,7 @@ def _box(layout: Layout, region: Any, what: str) -> np.ndarray:
     if layout.keys is None:
         return _range(layout.shape, region, what)
     if isinstance(region, Mapping):
-        for key in region.keys() - set(layout.keys):
-            raise ModelError(f"{what}: unknown variable {key!r}. {suggestion(key, layout.keys)}")
+        _check_variables(region, layout.keys, what)
         parts = [region.get(key) for key in layout.keys]
     elif isinstance(region, tuple | list) and layout.container and len(region) == len(layout.keys):
         parts = list(region)
@@ -209,6 +217,8 @@ def _range(shape: tuple[int, ...], given: Any, what: str) -> np.ndarray:
         low, high = (np.broadcast_to(np.asarray(end, float), shape).ravel() for end in given)
     except (TypeError, ValueError):
         raise ModelError(f"{what} must be (low, high), not {given!r}.") from None
-    for k in np.flatnonzero(~(np.isfinite(low) & np.isfinite(high) & (low <= high))):
+    is_valid = np.isfinite(low) & np.isfinite(high) & (low <= high)
+    if not is_valid.all():
+        k = np.flatnonzero(~is_valid)[0]
         raise ModelError(f"{what} must be finite, with low <= high, not ({low[k]:g}, {high[k]:g}).")
     return np.array([low, high])

@@ -127,7 +127,8 @@ class TrackingResult(RunWithOutputs):
             {"kind": "tracking", "trigger": self.model.settings["trigger"]} | data | {"state": None}
         )
         times = None if self.table is None else self.table.t.tolist()
-        data |= {"outputs": outputs} if (outputs := self._final_outputs()) else {}
+        if outputs := self._final_outputs():
+            data["outputs"] = outputs
         return data | {"state": named_numbers(self.state), "sample_times": times, "verification": "numerical"}
 
     def summary_rows(self, beside_warnings: bool = False) -> Rows:

@@ -4,13 +4,14 @@ import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sthybrid.base.errors import ModelError
 from sthybrid.base.settings import is_traced
 from sthybrid.compiler.kernels import noting_compilers
+from sthybrid.core.run import Progress
 from sthybrid.core.status import has_failed
 from sthybrid.core.summaries import Steps
 from sthybrid.numerics.interrupts import abandonable, deferred_interrupt
@@ -31,12 +32,15 @@ from sthybrid.tracking.verify.feasibility import Feasibility, feasibility_at
 from sthybrid.tracking.verify.totals import Totals
 from sthybrid.tracking.verify.values import optimum_at
 
-Progress = Callable[[float, int], None]
+if TYPE_CHECKING:
+    from sthybrid.tracking.traced import TracedTracking
 
 _NEARBY = 1e-3  # a share of the state, or of the time that is left
 
 
-def run_tracking(problem: Any, progress: Progress | None = None) -> Any:
+def run_tracking(
+    problem: TrackingProblem, progress: Progress | None = None
+) -> "TrackingResult | TracedTracking":
     """A TrackingResult; or, where any number of the problem is traced, a TracedTracking."""
     setup = Setup.of(problem)
     if is_traced(problem.spec.x0) or is_traced(setup.vector) or setup.objective.closes_over_tracers:
@@ -51,7 +55,8 @@ def _run(setup: Setup, interrupted: Callable[..., bool]) -> TrackingResult:
     """The run of a problem whose numbers are all known."""
     settings = setup.problem.settings
     has_ideal = settings["keep"] == "arc" and "alpha" in settings
-    with compiling_ideal_flow(setup, interrupted) if has_ideal else contextlib.nullcontext():
+    compiling = compiling_ideal_flow(setup, interrupted) if has_ideal else contextlib.nullcontext()
+    with compiling:
         totals = _sample_and_verify(setup, interrupted)
         if totals.steps and (dwell := dwell_check(setup, totals.steps)):
             totals = dataclasses.replace(totals, checks=totals.checks | {"dwell": dwell})
@@ -64,7 +69,7 @@ def _run(setup: Setup, interrupted: Callable[..., bool]) -> TrackingResult:
 
 
 def _sample_and_verify(setup: Setup, interrupted: Callable[..., bool]) -> Totals:
-    problem: TrackingProblem = setup.problem
+    problem = setup.problem
     settings = problem.settings
     if settings["route"] == "closed-form" and not setup.trigger.predicts:
         raise ModelError(
@@ -72,13 +77,11 @@ def _sample_and_verify(setup: Setup, interrupted: Callable[..., bool]) -> Totals
             'Use route = "events".'
         )
     sample = event_stretch if settings["route"] == "events" else closed_form_stretch
-    totals = Totals(
-        settings["t0"],
-        setup.objective.extended(problem.spec.x0),
-        "finished" if settings["t0"] == settings["t_end"] else None,
-    )
-
-    if totals.status is None and (fault := messages.concavity(setup)):
+    start = setup.objective.extended(problem.spec.x0)
+    if settings["t0"] == settings["t_end"]:
+        return Totals(settings["t0"], start, "finished")
+    totals = Totals(settings["t0"], start, None)
+    if fault := messages.concavity(setup):
         return dataclasses.replace(totals, status="not_convex", message=fault)
 
     def report(t: float, count: int) -> bool:
@@ -86,13 +89,16 @@ def _sample_and_verify(setup: Setup, interrupted: Callable[..., bool]) -> Totals
 
     while totals.status is None:
         left = settings["max_jumps"] + 1 - totals.samples
-        before, totals = totals, dataclasses.replace(totals, status="interrupted")  # if it is abandoned
+        before = totals
+        totals = dataclasses.replace(before, status="interrupted")  # stands if the stretch is abandoned
         with abandonable():
-            stretch = sample(setup, before.x, before.t, min(left, stretch_length(len(before.x))), report)
-            if stretch.status is None and (len(stretch.table) == left or interrupted()):
-                stretch = stretch._replace(
-                    status="max_jumps" if len(stretch.table) == left else "interrupted"
-                )
+            length = min(left, stretch_length(len(before.x)))
+            stretch = sample(setup, before.x, before.t, length, report)
+            if stretch.status is None:
+                if len(stretch.table) == left:
+                    stretch = stretch._replace(status="max_jumps")
+                elif interrupted():
+                    stretch = stretch._replace(status="interrupted")
             totals = before.after(setup, stretch)
     if totals.status == "step_failure" and (place := _concave_point(setup, totals)):
         message = f"Stopped at t = {totals.t:.10g}. {messages.reason(setup, 'not_convex', *place)}"
@@ -110,9 +116,9 @@ def _concave_point(setup: Setup, totals: Totals) -> tuple[np.ndarray, float] | N
 
 
 def _final_error(setup: Setup, totals: Totals) -> float:
-    t = (
-        totals.t - 2 * BLUR * abs(totals.t) * setup.objective.stops_at_breaks
-    )  # before a break at the very end
+    t = totals.t
+    if setup.objective.stops_at_breaks:
+        t = t - 2 * BLUR * abs(t)  # before a break at the very end
     numbers = setup.numbers
     optimum = optimum_at(setup.objective, totals.x[None], np.array([t]), numbers.p, numbers.radii)[0]
     size = setup.objective.variables
@@ -135,21 +141,26 @@ def _ideal_scale(setup: Setup, totals: Totals) -> float:
 def _result(setup: Setup, totals: Totals, ideal: Ideal, final_error: float | None) -> TrackingResult:
     findings, steps = totals.findings, totals.steps
     warnings = messages.warnings_of(setup, totals) + ideal.warnings
-    found = all(f.lost is None for f in findings)
+    was_always_found = all(f.lost is None for f in findings)  # x*, that is
     if final_error is not None and math.isnan(final_error):
         final_error = None
-        warnings += [
-            f"The minimiser x* was not found at the end, t = {totals.t:.6g}. Does the objective have a "
-            "minimum there?"
-        ] * found
+        if was_always_found:  # otherwise there is such a warning already
+            warnings.append(
+                f"The minimiser x* was not found at the end, t = {totals.t:.6g}. Does the objective have a "
+                "minimum there?"
+            )
     feasibility = _feasibility(setup, totals)
     if feasibility and feasibility.feasible_from is None and totals.status == "finished":
         warnings.append(
             "The run ends before every inequality holds. They are relaxed by a slack at the start, and that "
             "slack has not yet decayed. Run for longer, or start strictly inside the constraints."
         )
-    checks = totals.checks | ({} if ideal.check is None else {"ideal": ideal.check})
-    errors = [f.worst_error for f in findings if f.worst_error is not None and found]
+    checks = dict(totals.checks)
+    if ideal.check is not None:
+        checks["ideal"] = ideal.check
+    worst_error = None
+    if was_always_found:
+        worst_error = max((f.worst_error for f in findings if f.worst_error is not None), default=None)
     return TrackingResult(
         status=str(totals.status),
         message=messages.ending(setup, totals),
@@ -168,7 +179,7 @@ def _result(setup: Setup, totals: Totals, ideal: Ideal, final_error: float | Non
         derived=setup.derived,
         left_region=totals.left_region[0] if totals.left_region else None,
         entry_time=totals.entry_time,
-        worst_error=max(errors, default=None),
+        worst_error=worst_error,
         final_error=final_error,
         final_V=findings[-1].final_V if findings else None,
         evaluations=_evaluations(setup, totals.samples),
@@ -187,9 +198,10 @@ def _scaling(setup: Setup, totals: Totals) -> dict[str, Any]:
     if not (setup.problem.settings.get("epsilon") and setup.trigger.promises and totals.findings):
         return {}
     inside = [findings for findings in totals.findings if findings.worst_error is not None]
-    leeways = np.array([findings.leeway for findings in inside or totals.findings])
+    relevant = inside or totals.findings  # all of them, if the run never came under the guarantee
+    leeways = np.array([findings.leeway for findings in relevant])
     least, most = np.sqrt(2 * setup.numbers.epsilon) * np.array([leeways[:, 0].min(), leeways[:, 1].max()])
-    bias = max(findings.bias for findings in inside or totals.findings)
+    bias = max(findings.bias for findings in relevant)
     span = math.hypot(*(totals.box[1] - totals.box[0])[: setup.objective.variables])
     if not 0 < most < np.inf:
         return {}
@@ -207,10 +219,10 @@ def _guaranteed_share(setup: Setup, totals: Totals) -> float | None:
 def _feasibility(setup: Setup, totals: Totals) -> Feasibility | None:
     if (constraints := setup.objective.constraints) is None:
         return None
-    since = max(
-        (f.outside for f in totals.findings if f.outside is not None), default=float(setup.numbers.t0)
-    )
-    return feasibility_at(setup, constraints, totals.x, totals.t, since if since < totals.t else None)
+    times_outside = [f.outside for f in totals.findings if f.outside is not None]
+    last_outside = max(times_outside, default=float(setup.numbers.t0))
+    feasible_from = last_outside if last_outside < totals.t else None
+    return feasibility_at(setup, constraints, totals.x, totals.t, feasible_from)
 
 
 def _verdict(setup: Setup, totals: Totals) -> str:
@@ -222,8 +234,11 @@ def _verdict(setup: Setup, totals: Totals) -> str:
         return "none"
     if any(findings.unresolved is not None for findings in totals.findings):
         return "none"
+    if not totals.checks:
+        return "none"
     blur = messages.blur_of(setup, totals)
-    return "holds" if totals.checks and (blur is None or blur[0] <= setup.level) else "none"
+    is_sharp = blur is None or blur[0] <= setup.level  # rounding alone cannot decide the comparison
+    return "holds" if is_sharp else "none"
 
 
 def _table(setup: Setup, totals: Totals) -> Samples | None:
@@ -236,10 +251,16 @@ def _table(setup: Setup, totals: Totals) -> Samples | None:
 def _evaluations(setup: Setup, samples: int) -> dict[str, int | None]:
     """What the strategy itself needs. The verification and interval enclosures are not counted."""
     trigger = setup.trigger
-    corrections, velocities = max(samples - 1, 0) * trigger.corrects, samples * trigger.moves
-    gradients = corrections + velocities * (2 if trigger.lagged else not trigger.corrects)
     if trigger.bounds_error:  # it solves for x*, at each sample and along each step
         return dict.fromkeys(("gradient", "hessian", "mixed"))
+    corrections = max(samples - 1, 0) if trigger.corrects else 0
+    velocities = samples if trigger.moves else 0
+    if trigger.lagged:  # a backward difference of two gradients stands for the mixed derivative
+        gradients = corrections + 2 * velocities
+    elif trigger.corrects:  # its velocity only predicts, and has no term in the gradient
+        gradients = corrections
+    else:
+        gradients = velocities
     return {
         "gradient": gradients if trigger.predicts else None,
         "hessian": corrections + velocities,

@@ -36,31 +36,26 @@ class Setup:
     @classmethod
     def of(cls, problem: TrackingProblem, *, check_lag: bool = True) -> "Setup":
         """Refuse what is missing, and derive what can be. Call it in 64-bit mode."""
-        trigger, settings = trigger_of(problem), problem.settings
-        for name in lacking(trigger.name, settings):
-            raise ModelError(
-                f"The {settings['trigger']} trigger needs {name}, {MEANINGS[name]}. Give it in "
-                f"[sampling], with --set {name}=..., or as simulate(model, {name}=...)."
-                + OR_MAX_ERROR
-                * (name == "epsilon")
-            )
+        trigger = trigger_of(problem)
+        _check_settings(problem, trigger)
         objective = Objective.of(problem)
-        derived = _derived(
-            problem, objective, [name for name in trigger.constants if name not in problem.bounds]
-        )
+        not_asserted = [name for name in trigger.constants if name not in problem.bounds]
+        derived = _derived(problem, objective, not_asserted)
         constants = dict(problem.bounds) | derived
-        vector = _vector(problem, trigger, constants, p := parameters_of(objective, problem))
+        p = parameters_of(objective, problem)
+        vector = _vector(problem, trigger, constants, p)
         if objective.multipliers and "m" in constants:
             raise ModelError(
                 "The constant m bounds the distance to x* only in a problem with no equalities among its "
                 "constraints. Remove m from [bounds]."
             )
-        if objective.constraints and not is_traced(vector) and not objective.closes_over_tracers:
-            check_constraints(objective.constraints, problem.spec.x0, settings, p)
-        if _has_own_barrier(objective, problem) and not is_traced(problem.spec.x0) and not is_traced(vector):
-            check_barrier(objective, problem)
-        if check_lag and not is_traced(vector):
-            _check_lag(Numbers.of(vector, trigger), trigger)
+        if not is_traced(vector):  # these checks need the values
+            if objective.constraints and not objective.closes_over_tracers:
+                check_constraints(objective.constraints, problem.spec.x0, problem.settings, p)
+            if _has_own_barrier(objective, problem) and not is_traced(problem.spec.x0):
+                check_barrier(objective, problem)
+            if check_lag:
+                _check_lag(Numbers.of(vector, trigger), trigger)
         return cls(problem, objective, trigger, constants, tuple(derived), vector)
 
     @property
@@ -79,7 +74,8 @@ class Setup:
 
     def with_numbers_of(self, problem: TrackingProblem) -> "Setup":
         """The setup for a variant of its problem. Derived constants and the slack stay as they are."""
-        constants, p = self.constants | dict(problem.bounds), problem.spec.p
+        constants = self.constants | dict(problem.bounds)
+        p = problem.spec.p
         if constraints := self.objective.constraints:
             kept = len(self.numbers.p) - len(constraints.inequalities)
             chosen = constraints.weight_in(self.numbers.p)
@@ -101,6 +97,20 @@ class Setup:
         return self.objective.key, self.trigger.name, self.trigger.lagged, self.trigger.radii
 
 
+def _check_settings(problem: TrackingProblem, trigger: Trigger) -> None:
+    missing = lacking(trigger.name, problem.settings)
+    if not missing:
+        return
+    name = missing[0]
+    message = (
+        f"The {problem.settings['trigger']} trigger needs {name}, {MEANINGS[name]}. Give it in "
+        f"[sampling], with --set {name}=..., or as simulate(model, {name}=...)."
+    )
+    if name == "epsilon":
+        message += OR_MAX_ERROR
+    raise ModelError(message)
+
+
 def _has_own_barrier(objective: Objective, problem: TrackingProblem) -> bool:
     """Whether the user has set a barrier that must suit a max_error."""
     is_set = {"barrier", "max_error"} <= problem.settings.keys()
@@ -108,10 +118,10 @@ def _has_own_barrier(objective: Objective, problem: TrackingProblem) -> bool:
 
 
 def _vector(problem: TrackingProblem, trigger: Trigger, constants: dict[str, Any], p: Any) -> Any:
-    known = (
-        {"t_end": math.inf} | dict(problem.settings) | {name: constants[name] for name in trigger.constants}
-    )
-    known["epsilon"], radii = epsilon_of(problem, constants), radii_of(problem)
+    known: dict[str, Any] = {"t_end": math.inf, **problem.settings}  # a stepper needs no t_end
+    known |= {name: constants[name] for name in trigger.constants}
+    known["epsilon"] = epsilon_of(problem, constants)
+    radii = radii_of(problem)
     scalars = [known.get(name, 0.0) for name in SCALARS]
     xp: Any = jnp if any(map(is_traced, [*scalars, radii, p])) else np
     return xp.concatenate([xp.asarray(scalars, float), radii, p])
@@ -119,14 +129,14 @@ def _vector(problem: TrackingProblem, trigger: Trigger, constants: dict[str, Any
 
 def trigger_of(problem: TrackingProblem) -> Trigger:
     settings = problem.settings
-    return trigger_named(
-        settings["trigger"], "lag" in settings, problem.spec.layout.size * ("max_error" in settings)
-    )
+    radii = problem.spec.layout.size if "max_error" in settings else 0
+    return trigger_named(settings["trigger"], lagged="lag" in settings, radii=radii)
 
 
 def unit_of(problem: TrackingProblem) -> Any:
     """The value that stands for max_error in results: itself, or 1 if each variable has its own."""
-    return 1.0 if isinstance(given := problem.settings["max_error"], tuple) else given
+    given = problem.settings["max_error"]
+    return 1.0 if isinstance(given, tuple) else given
 
 
 def epsilon_of(problem: TrackingProblem, constants: Mapping[str, Any]) -> Any:
@@ -141,7 +151,8 @@ def _derived(problem: TrackingProblem, objective: Objective, names: list[str]) -
     """The constants `names`, certified on the region for every time at which the run reads f."""
     if not names:
         return {}
-    settings, listed = problem.settings, ", ".join(names)
+    settings = problem.settings
+    listed = ", ".join(names)
     if "m" in names and (objective.constraints or problem.region is None):
         raise ModelError(f"The {settings['trigger']} trigger {NEEDS_M}")
     if objective.constraints:
@@ -156,9 +167,8 @@ def _derived(problem: TrackingProblem, objective: Objective, names: list[str]) -
     if "t_end" not in settings:
         raise ModelError(f"Deriving {listed} needs t_end, since a constant holds over a span of time.")
     reach = radii_of(problem).min() if "m" in names else 0.0  # x* may lie this far outside the region
-    if objective.closes_over_tracers or any(
-        map(is_traced, [problem.spec.p, settings["t0"], settings["t_end"], settings.get("lag"), reach])
-    ):
+    inputs = [problem.spec.p, settings["t0"], settings["t_end"], settings.get("lag"), reach]
+    if objective.closes_over_tracers or any(map(is_traced, inputs)):
         raise ModelError(
             f"{listed} cannot be derived from numbers that are traced by jit, vmap or grad. Give the values "
             "with bounds=."

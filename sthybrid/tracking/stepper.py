@@ -110,8 +110,11 @@ class Stepper:
         Whatever a file gives as a formula of them follows, as in `replace`.
         `rates` are the derivatives in t of those that have a bound.
         """
-        setup, layout = self._setup_for(parameters), self._setup.problem.spec.layout
-        point, t, vector = _finite(layout, x, "x"), Number()("t", t), setup.vector
+        setup = self._setup_for(parameters)
+        layout = self._setup.problem.spec.layout
+        point = _finite(layout, x, "x")
+        t = Number()("t", t)
+        vector = setup.vector
         if is_traced(point) or is_traced(t):
             raise ModelError(_PLAIN)
         if self._signals:
@@ -123,10 +126,10 @@ class Stepper:
             )
         output = np.array(self._step(np.append(t, point), vector))
         following, status, v = float(output[0]), int(output[1]), output[4 : 4 + len(point)]
-        if setup.derived and status == RUNNING:
-            following = min(following, self._valid_until(point, v, t, following))
         if status != RUNNING:
             raise ModelError(self._reason(setup, status, point, t))
+        if setup.derived:
+            following = min(following, self._valid_until(point, v, t, following))
         if parameters is not None and self._may_warn:
             self._compare(_Promise(t, following, output[2], output[3], setup.numbers.p))
         return layout.unflatten(v), following
@@ -144,12 +147,13 @@ class Stepper:
         if self._has_formulas and problem.spec.origin:
             live = {problem.spec.parameter_layout.names[k]: problem.spec.p[k] for k in signals.places}
             changes = problem.spec.origin.updated({"parameters": live})[1]
-            for name in _following(changes) | (changes["parameters"].keys() - live.keys()):
+            if dependents := _following(changes) | (changes["parameters"].keys() - live.keys()):
+                name = next(iter(dependents))
+                subject = f"The parameter {name}" if name in self._parameters else name
                 raise ModelError(
-                    f"{'The parameter ' * (name in self._parameters)}{name} is a formula of a signal, that "
-                    "is, of a parameter with a max_acceleration or a max_rate_error. But it must stay "
-                    "constant during a step. Make it a number, or write its formula directly in the "
-                    "objective."
+                    f"{subject} is a formula of a signal, that is, of a parameter with a max_acceleration or "
+                    "a max_rate_error. But it must stay constant during a step. Make it a number, or write "
+                    "its formula directly in the objective."
                 )
         kind = LiveWithin if trigger.bounds_error else Live
         return kind("lookahead", trigger.lagged, trigger.radii, signals=signals)
@@ -178,11 +182,10 @@ class Stepper:
     def _reason(self, setup: Setup, status: int, x: np.ndarray, t: float) -> str:
         text = reason(setup, Status(status).name.lower(), setup.objective.extended(x), t)
         if status == Status.STEP_FAILURE and self._signals and self._signals.bounds[0].any():
-            fast = (
-                "x* move faster than alpha max_error"
-                if setup.trigger.radii
-                else "the gradient change faster than alpha sqrt(2 epsilon)"
-            )
+            if setup.trigger.radii:
+                fast = "x* move faster than alpha max_error"
+            else:
+                fast = "the gradient change faster than alpha sqrt(2 epsilon)"
             text += (
                 f" It may also be that max_rate_error lets {fast}. In that case, raise one of the two "
                 "settings in that product."
@@ -192,26 +195,34 @@ class Stepper:
     def _compare(self, new: _Promise) -> None:
         """Warn once if V or the error has risen as the last call ruled out, and the parameters may be why."""
         old, self._promise = self._promise, new
-        if old and old.t < new.t <= old.until and new.size > 1.001 * old.bound and np.any(new.p != old.p):
-            self._may_warn = False
+        if old is None or not old.t < new.t <= old.until:  # nothing was promised for this time
+            return
+        is_broken = new.size > 1.001 * old.bound
+        if not (is_broken and np.any(new.p != old.p)):
+            return
+        self._may_warn = False
+        if self._signals:
             cause = (
-                (
-                    "They moved more than their bounds allow, or x did not move with the velocity that the "
-                    "last call returned."
-                )
-                if self._signals
-                else "A step assumes that they stay constant. Bound their motion with "
+                "They moved more than their bounds allow, or x did not move with the velocity that the "
+                "last call returned."
+            )
+        else:
+            cause = (
+                "A step assumes that they stay constant. Bound their motion with "
                 "Stepper(problem, max_acceleration=...), and give their rates."
             )
-            found, bound = f"V = {new.size**2 / 2:.3g}", old.bound**2 / 2
-            if self._setup.trigger.bounds_error:
-                found, bound = f"The error is {new.size:.3g} times max_error", old.bound
-            warnings.warn(
-                f"{found} at t = {new.t:.6g}, where the last step promised at most {bound:.3g}. The "
-                f"parameters have changed. {cause}",
-                ModelWarning,
-                stacklevel=4,
-            )
+        if self._setup.trigger.bounds_error:
+            found = f"The error is {new.size:.3g} times max_error"
+            bound = old.bound
+        else:
+            found = f"V = {new.size**2 / 2:.3g}"
+            bound = old.bound**2 / 2
+        warnings.warn(
+            f"{found} at t = {new.t:.6g}, where the last step promised at most {bound:.3g}. The "
+            f"parameters have changed. {cause}",
+            ModelWarning,
+            stacklevel=4,
+        )
 
     def _valid_until(self, x: np.ndarray, v: np.ndarray, t: float, following: float) -> float:
         """t_end, provided that the step stays where the constants hold."""
@@ -223,10 +234,12 @@ class Stepper:
         if setup.problem.spec.box is not None:
             low, high = setup.problem.spec.box
             ends = np.array([x, x + v * (min(following, numbers.t_end) - t)])
-            for k in np.flatnonzero(np.any((ends < low) | (ends > high), axis=0)):
+            outside = np.flatnonzero(np.any((ends < low) | (ends > high), axis=0))
+            if len(outside):
+                name = setup.problem.spec.layout.names[outside[0]]
                 raise ModelError(
-                    f"During the step from t = {t:.10g}, {setup.problem.spec.layout.names[k]} is outside the "
-                    "region on which the constants were derived. Widen the region."
+                    f"During the step from t = {t:.10g}, {name} is outside the region on which the constants "
+                    "were derived. Widen the region."
                 )
         return float(numbers.t_end)
 

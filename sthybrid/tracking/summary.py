@@ -7,7 +7,7 @@ import numpy as np
 
 from sthybrid.base.settings import goal_of
 from sthybrid.core.status import has_failed
-from sthybrid.core.summaries import state_text
+from sthybrid.core.summaries import Rows, state_text
 from sthybrid.tracking.setup import epsilon_of, trigger_of
 from sthybrid.tracking.verify.checks import Check, Exceeded
 from sthybrid.tracking.verify.feasibility import Feasibility
@@ -19,7 +19,7 @@ MANY_SAMPLES = 500
 _MOST_MULTIPLIERS = 6
 
 
-def rows_of(result: "TrackingResult", beside_warnings: bool) -> list[tuple[str, str]]:
+def rows_of(result: "TrackingResult", beside_warnings: bool) -> Rows:
     """The last is the verdict."""
     rows = [
         ("status", f"{result.status} at t = {result.t:.10g}, {state_text(result.state)}"),
@@ -32,48 +32,88 @@ def rows_of(result: "TrackingResult", beside_warnings: bool) -> list[tuple[str, 
         rows.append(
             ("LEFT THE REGION", f"at t = {result.left_region:.6g}; the derived constants hold only inside")
         )
-    rows += [("steps", result.steps.summary())] if result.steps else []
+    if result.steps:
+        rows.append(("steps", result.steps.summary()))
     rows += _level_rows(result)
-    alpha = result.model.settings.get("alpha", 0.0)
-    goal = goal_of(result.model.settings)
-    measure = "the error" if trigger_of(result.model).bounds_error else "V"
-    if times := result.restart_times:
-        listed = ", ".join(
-            [f"{t:.6g}" for t in times[:6]] + [f"... ({len(times)} in all)"] * (len(times) > 6)
-        )
-        rows.append(("restarts", f"the objective jumps, and {measure} rises, at t = {listed}"))
-    if times and result.guaranteed_share is not None:
-        rows.append(("guarantee", f"{goal} is claimed for {100 * result.guaranteed_share:.3g}% of the run"))
-    errors = (
-        (result.worst_error, "at most {:.3g} " + ("while" if times else "once") + f" {goal}"),
-        (result.final_error, "{:.3g} at the end"),
-    )
-    if known := [text.format(error) for error, text in errors if error is not None]:
-        rows.append(("tracking error", ", ".join(known)))
+    rows += _restart_rows(result)
+    rows += _error_rows(result)
     if found := result.feasibility:
         rows += _constraint_rows(found) + _barrier_rows(found, result.model.settings)
     if result.margin is not None:
         where = "at the worst violation" if result.violated_intervals else "at the end of an interval"
-        rows.append(("smallest margin", f"{result.margin:.3g} between {measure} and its bound, {where}"))
-    rows += [("checks" * (k == 0), _check_text(check)) for k, check in enumerate(result.checks)]
-    if not beside_warnings:
-        rows += [("exceeded" * (k == 0), exceeded_text(entry)) for k, entry in enumerate(result.exceeded)]
-    if result.model.settings["trigger"] == "local" and result.samples >= MANY_SAMPLES:
         rows.append(
-            ("hint", 'if the objective is known in advance, trigger = "lookahead" may take fewer samples')
+            ("smallest margin", f"{result.margin:.3g} between {_measure(result)} and its bound, {where}")
         )
-    if measure != "V" and result.samples >= MANY_SAMPLES and result.steps and result.steps.mean * alpha < 0.1:
-        rows.append(("hint", "the steps are far shorter than 1/alpha, so a larger alpha takes fewer samples"))
-    rows += [("hint", result.hint)] if result.hint else []
+    rows += _under_one_label("checks", [_check_text(check) for check in result.checks])
+    if not beside_warnings:
+        rows += _under_one_label("exceeded", [exceeded_text(entry) for entry in result.exceeded])
+    rows += [("hint", hint) for hint in _hints(result)]
     rows.append(("verdict", _verdict_text(result)))
     return rows
 
 
-def _level_rows(result: "TrackingResult") -> list[tuple[str, str]]:
+def _under_one_label(label: str, texts: list[str]) -> Rows:
+    return [(label if k == 0 else "", text) for k, text in enumerate(texts)]
+
+
+def _first_few(texts: list[str], most: int, rest: str = "...") -> str:
+    """The texts with commas between them. `rest` stands for those after the first `most`."""
+    shown = texts[:most]
+    if len(texts) > most:
+        shown.append(rest)
+    return ", ".join(shown)
+
+
+def _measure(result: "TrackingResult") -> str:
+    """What the trigger bounds."""
+    return "the error" if trigger_of(result.model).bounds_error else "V"
+
+
+def _restart_rows(result: "TrackingResult") -> Rows:
+    times = result.restart_times
+    if not times:
+        return []
+    listed = _first_few([f"{t:.6g}" for t in times], 6, f"... ({len(times)} in all)")
+    rows = [("restarts", f"the objective jumps, and {_measure(result)} rises, at t = {listed}")]
+    if result.guaranteed_share is not None:
+        goal = goal_of(result.model.settings)
+        rows.append(("guarantee", f"{goal} is claimed for {100 * result.guaranteed_share:.3g}% of the run"))
+    return rows
+
+
+def _error_rows(result: "TrackingResult") -> Rows:
+    texts = []
+    if result.worst_error is not None:
+        when = "while" if result.restart_times else "once"  # a restart suspends the guarantee
+        texts.append(f"at most {result.worst_error:.3g} {when} {goal_of(result.model.settings)}")
+    if result.final_error is not None:
+        texts.append(f"{result.final_error:.3g} at the end")
+    return [("tracking error", ", ".join(texts))] if texts else []
+
+
+def _hints(result: "TrackingResult") -> list[str]:
+    settings = result.model.settings
+    hints = []
+    if result.samples >= MANY_SAMPLES:
+        if settings["trigger"] == "local":
+            hints.append('if the objective is known in advance, trigger = "lookahead" may take fewer samples')
+        has_short_steps = result.steps and result.steps.mean * settings.get("alpha", 0.0) < 0.1
+        if trigger_of(result.model).bounds_error and has_short_steps:
+            hints.append("the steps are far shorter than 1/alpha, so a larger alpha takes fewer samples")
+    if result.hint:
+        hints.append(result.hint)
+    return hints
+
+
+def _level_rows(result: "TrackingResult") -> Rows:
     """What the run was asked to keep, and from when."""
-    problem, settings, trigger = result.model, result.model.settings, trigger_of(result.model)
+    problem = result.model
+    settings = problem.settings
+    trigger = trigger_of(problem)
     entry = "at no sample" if result.entry_time is None else f"first at t = {result.entry_time:.6g}"
-    rows = [("V <= epsilon", entry)] * ("epsilon" in settings)
+    rows = []
+    if "epsilon" in settings:
+        rows.append(("V <= epsilon", entry))
     if result.allowed_error is not None:
         rows.append(("epsilon allows", f"an error |x - x*| of up to about {result.allowed_error:.3g}"))
     if "max_error" not in settings:
@@ -92,13 +132,12 @@ def _level_rows(result: "TrackingResult") -> list[tuple[str, str]]:
     return rows
 
 
-def _constraint_rows(found: Feasibility) -> list[tuple[str, str]]:
+def _constraint_rows(found: Feasibility) -> Rows:
     largest = sorted(found.multipliers, key=lambda name: -abs(found.multipliers[name]))[:_MOST_MULTIPLIERS]
     texts = [f"{value:.4g} for {name}" for name, value in found.multipliers.items() if name in largest]
-    texts += [f"and {len(found.multipliers) - len(largest)} smaller"] * (
-        len(found.multipliers) > len(largest)
-    )
-    rows = [("multipliers" * (k == 0), text) for k, text in enumerate(texts)]
+    if left_out := len(found.multipliers) - len(largest):
+        texts.append(f"and {left_out} smaller")
+    rows = _under_one_label("multipliers", texts)
     rows.append(("residual", f"{found.residual:.3g} at the end"))
     if found.gap:
         since = found.feasible_from
@@ -106,7 +145,7 @@ def _constraint_rows(found: Feasibility) -> list[tuple[str, str]]:
     return rows
 
 
-def _barrier_rows(found: Feasibility, settings: Mapping[str, object]) -> list[tuple[str, str]]:
+def _barrier_rows(found: Feasibility, settings: Mapping[str, object]) -> Rows:
     if not found.gap:
         return []
     if "barrier" not in settings:
@@ -118,11 +157,11 @@ def _barrier_rows(found: Feasibility, settings: Mapping[str, object]) -> list[tu
 
 
 def exceeded_text(entry: Exceeded) -> str:
-    change = entry.observed / entry.asserted if entry.asserted else None
-    factor = (
-        "" if change is None else f" ({change:.3g} times)" if change > 2 else f" ({change * 100 - 100:+.3g}%)"
-    )
-    place = ", ".join([f"{x:.6g}" for x in entry.x[:4]] + ["..."] * (len(entry.x) > 4))
+    factor = ""
+    if entry.asserted:
+        ratio = entry.observed / entry.asserted
+        factor = f" ({ratio:.3g} times)" if ratio > 2 else f" ({ratio * 100 - 100:+.3g}%)"
+    place = _first_few([f"{x:.6g}" for x in entry.x], 4)
     return (
         f"{entry.name} = {entry.asserted:.6g}, but the trajectory reaches {entry.observed:.6g}{factor} "
         f"at t = {entry.t:.6g}, x = ({place})"
@@ -133,9 +172,9 @@ def margin_text(check: Check) -> str:
     """How a claim stands where it comes nearest to failing, or fails most."""
     place = f"at t = {check.t:.6g}"
     if not check.holds:
-        return f"by {-check.margin:.3g} {place}" + f", in interval {check.interval}" * (
-            check.interval is not None
-        )
+        if check.interval is not None:
+            place += f", in interval {check.interval}"
+        return f"by {-check.margin:.3g} {place}"
     if check.margin > check.tolerance:
         return f"margin {check.margin:.2g} {place}"
     return "within the solver's tolerance" if check.name == "ideal" else "within rounding"
@@ -145,22 +184,26 @@ def _check_text(check: Check) -> str:
     return f"{'ok    ' if check.holds else 'FAILS '}{check.claim}: {margin_text(check)}"
 
 
+def _why_no_verdict(result: "TrackingResult") -> str:
+    if result.status == "not_convex":
+        return "the problem is not convex"
+    if result.checks and has_failed(result.status, result.model):
+        return f"the run ended early, at t = {result.t:.6g}"
+    if any(check.name != "ideal" for check in result.checks):
+        if "max_error" in result.model.settings:
+            return "x* was not found everywhere, or rounding is too large beside max_error"
+        return "rounding may move V by more than epsilon"
+    if result.samples:
+        return "this trigger promises nothing"
+    return "there is no sample to check"
+
+
 def _verdict_text(result: "TrackingResult") -> str:
     if result.verdict == "none":
-        if result.status == "not_convex":
-            return "none: the problem is not convex"
-        if result.checks and has_failed(result.status, result.model):
-            return f"none: the run ended early, at t = {result.t:.6g}"
-        if any(check.name != "ideal" for check in result.checks):
-            if "max_error" in result.model.settings:
-                return "none: x* was not found everywhere, or rounding is too large beside max_error"
-            return "none: rounding may move V by more than epsilon"
-        return "none: " + (
-            "this trigger promises nothing" if result.samples else "there is no sample to check"
-        )
+        return f"none: {_why_no_verdict(result)}"
     text = result.verdict
     if intervals := result.violated_intervals:
-        listed = ", ".join([*map(str, intervals[:8])] + ["..."] * (len(intervals) > 8))
+        listed = _first_few([str(k) for k in intervals], 8)
         text += f" on {len(intervals)} of {result.samples} intervals: k = {listed}"
     elif result.status != "finished":
         text += f" up to t = {result.t:.6g}"
