@@ -31,10 +31,10 @@ _FROZEN = "The flow is false, so no time passes here. A run takes an edge at onc
 
 def converted(model: Path, config: Path | None) -> str:
     """The model file for a SpaceEx model and its configuration file."""
-    root, settings = read_xml(model), read_config(config) if config else {}
-    text = _Conversion(root, settings, str(model)).text(
-        model.stem, [path.name for path in (model, config) if path]
-    )
+    root = read_xml(model)
+    settings = read_config(config) if config else {}
+    sources = [path.name for path in (model, config) if path]
+    text = _Conversion(root, settings, str(model)).text(model.stem, sources)
     try:
         parse(text, "the converted file")
     except ModelError as error:
@@ -58,8 +58,8 @@ class _Conversion:
             for name in names_in(value)
             if name not in {*network.constants, *started}
         ]
-        for name in unknown[:1]:
-            raise self._no_value(name)
+        if unknown:
+            raise self._no_value(unknown[0])
         self.given = chosen_values(self.initially.relations, self.known)
         self.known |= {name: float(choice.value) for name, choice in self.given.items()}
         self.known |= {name: 0.0 for name in self.product.state if name not in self.known}
@@ -99,10 +99,11 @@ class _Conversion:
         notes.append(
             "SpaceEx describes a set of runs, and this file one of them. A comment marks each choice."
         )
-        notes += ["t_ is the model's own variable t, since t is the time here."] * (
-            "t_" in self.network.names.values() and "t_" not in self.network.names
-        )
-        notes += ["The start is taken from the first of several sets."] * self.initially.has_options
+        is_t_renamed = "t_" in self.network.names.values() and "t_" not in self.network.names
+        if is_t_renamed:
+            notes.append("t_ is the model's own variable t, since t is the time here.")
+        if self.initially.has_options:
+            notes.append("The start is taken from the first of several sets.")
         run = {
             "t_end": self._t_end(),
             "mode": Commented(names_of[self.start], self.reason),
@@ -231,11 +232,14 @@ class _Conversion:
         )
 
     def _mode_blocks(self, key: Key, names: dict[Key, str]) -> list[toml.Block]:
-        mode, header = self.product.mode(key), f"modes.{toml.key(names[key])}"
+        mode = self.product.mode(key)
+        header = f"modes.{toml.key(names[key])}"
         if mode.is_frozen:
             return [(f"[{header}]", {"invariant": Commented("false")}, [_FROZEN])]
         own = self._in_mode(mode)
-        conditions = [conjunction(relation.mapped(own) for relation in mode.invariant)] * bool(mode.invariant)
+        conditions = []
+        if mode.invariant:
+            conditions.append(conjunction(relation.mapped(own) for relation in mode.invariant))
         urgent = [f"not ({self._guard(key, edge)})" for edge in self.exits[key] if edge.is_urgent]
         notes = ["An urgent edge ends the flow as soon as it is enabled."] if urgent else []
         stated = {
@@ -247,11 +251,12 @@ class _Conversion:
         }
         if held := [name for name in self.product.state if name not in stated]:
             notes.append(f"These have no flow here, and are held constant: {', '.join(held)}.")
-        invariant = (
-            {"invariant": Commented(" and ".join(conditions + urgent))} if conditions or urgent else {}
-        )
-        flow = {name: Commented(text_of(own(rate))) for name, rate in mode.flow.items()}
-        return [(f"[{header}]", invariant, notes)] + [(f"[{header}.flow]", flow, [])] * bool(flow)
+        conditions += urgent
+        invariant = {"invariant": Commented(" and ".join(conditions))} if conditions else {}
+        blocks: list[toml.Block] = [(f"[{header}]", invariant, notes)]
+        if flow := {name: Commented(text_of(own(rate))) for name, rate in mode.flow.items()}:
+            blocks.append((f"[{header}.flow]", flow, []))
+        return blocks
 
     def _edge_blocks(self, key: Key, edge: ProductEdge, names: dict[Key, str]) -> list[toml.Block]:
         source, target, own = names[key], names[edge.target], self._in_mode(self.product.mode(key))

@@ -180,26 +180,25 @@ def _instance(bound: _Bound, plain: dict[str, Words]) -> Instance:
         found = [relation for part in owner.all(tag) for relation in relations(part.text, part.place)]
         return [r.mapped(partial(_meant, meanings=meanings, place=r.place)) for r in found]
 
-    locations, numbers = [], {location["id"]: k for k, location in enumerate(component.all("location"))}
+    numbers = {location["id"]: k for k, location in enumerate(component.all("location"))}
+    locations = []
     for location in component.all("location"):
         is_frozen = any(flow.text.lower() == "false" for flow in location.all("flow"))
         name = location.attributes.get("name", "").strip() or location["id"]
-        locations.append(
-            Location(
-                name, read(location, "invariant"), [] if is_frozen else read(location, "flow"), is_frozen
-            )
-        )
+        invariant = read(location, "invariant")
+        flow = [] if is_frozen else read(location, "flow")
+        locations.append(Location(name, invariant, flow, is_frozen))
     if not locations:
         raise refusal(component.place, f"The component {component['id']!r} has no location.")
     transitions = []
     for edge in component.all("transition"):
-        for end in (edge[key] for key in ("source", "target") if edge[key] not in numbers):
-            raise refusal(edge.place, f"There is no location with the id {end!r}.")
+        for key in ("source", "target"):
+            if edge[key] not in numbers:
+                raise refusal(edge.place, f"There is no location with the id {edge[key]!r}.")
+        ends = numbers[edge["source"]], numbers[edge["target"]]
         label = "".join(part.text for part in edge.all("label"))
-        ends, path = (
-            (numbers[edge["source"]], numbers[edge["target"]]),
-            labels.get(label, f"{bound.path}.{label}" if label else ""),
-        )
+        local_path = f"{bound.path}.{label}" if label else ""  # of a label that is no parameter
+        path = labels.get(label, local_path)
         transitions.append(
             Transition(*ends, path, read(edge, "guard"), read(edge, "assignment"), edge.has("asap"))
         )

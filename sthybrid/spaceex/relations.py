@@ -114,8 +114,10 @@ def _relations(words: Words, place: str, text: str, depth: int) -> list[Relation
     sides = _split(words, _SIGNS)
     if len(sides) == 1 and words[:1] == ("(",) and words[-1] == ")":
         return _relations(words[1:-1], place, text, depth + 1)
-    if len(words) == 1 and words[0].lower() in ("true", "false"):
-        return [Relation(("1",), "<=", ("0",), place)] * (words[0].lower() == "false")
+    if len(words) == 1 and words[0].lower() == "true":
+        return []
+    if len(words) == 1 and words[0].lower() == "false":
+        return [Relation(("1",), "<=", ("0",), place)]
     if len(sides) == 1 or not all(sides):
         raise refusal(place, f"Expected a relation such as x <= 1, not {text_of(words)[:60]!r}.")
     signs = [words[end - 1] for end in itertools.accumulate(len(side) + 1 for side in sides[:-1])]
@@ -138,19 +140,20 @@ def _split(words: Words, marks: Iterable[str]) -> list[Words]:
 
 def _terms(words: Words) -> list[tuple[str, Words]]:
     terms: list[tuple[str, Words]] = [("+", ())]
-    for part, end in zip(
-        parts := _split(words, "+-"), itertools.accumulate(len(part) + 1 for part in parts), strict=True
-    ):
-        (sign, term), mark = terms.pop(), words[end - 1] if end <= len(words) else ""
+    parts = _split(words, "+-")
+    ends = itertools.accumulate(len(part) + 1 for part in parts)
+    for part, end in zip(parts, ends, strict=True):
+        sign, term = terms.pop()
         term += part
-        if mark and not term:
+        mark = words[end - 1] if end <= len(words) else ""  # the + or - after this part
+        if not mark:
+            terms.append((sign, term))
+        elif not term:  # two signs in a row
             terms.append(("+" if sign == mark else "-", ()))
+        elif term[-1] in "*/^":  # the sign of an operand, as in a * -b
+            terms.append((sign, (*term, mark)))
         else:
-            terms += (
-                [(sign, (*term, mark))]
-                if mark and term[-1] in "*/^"
-                else [(sign, term)] + [(mark, ())] * bool(mark)
-            )
+            terms += [(sign, term), (mark, ())]
     return terms
 
 
@@ -182,11 +185,16 @@ def text_of(words: Words) -> str:
     """With spaces around a sum, and none around a product."""
     spaced = []
     for before, word in zip(("(", *words), words, strict=False):
-        is_sum, is_joined = (
-            word in "+-" and before not in "(,+-*/^",
-            before[-1].isalnum() and word[0].isalnum(),
-        )
-        spaced.append(f" {word} " if is_sum else ", " if word == "," else " " * is_joined + word)
+        is_sum = word in "+-" and before not in "(,+-*/^"
+        would_merge = before[-1].isalnum() and word[0].isalnum()
+        if is_sum:
+            spaced.append(f" {word} ")
+        elif word == ",":
+            spaced.append(", ")
+        elif would_merge:
+            spaced.append(f" {word}")
+        else:
+            spaced.append(word)
     return "".join(spaced)
 
 

@@ -27,8 +27,10 @@ class Initially(NamedTuple):
 
 
 def read_initially(given: Element | None, network: Network) -> Initially:
-    found, locations = relations(given.text, given.place) if given else [], {}
-    instances, kept = {instance.path: number for number, instance in enumerate(network.instances)}, []
+    found = relations(given.text, given.place) if given else []
+    instances = {instance.path: number for number, instance in enumerate(network.instances)}
+    locations = {}
+    kept = []
     for relation in _first_option(found):
         place = relation.place
         if relation.left[0] != "loc" or relation.left[1:2] != ("(",):
@@ -38,9 +40,10 @@ def read_initially(given: Element | None, network: Network) -> Initially:
             kept.append(relation.mapped(lambda words, names=names: substituted(words, names)))  # type: ignore[misc]
             continue
         path, name = "".join(relation.left[2:-1]), "".join(relation.right)
-        number = (
-            0 if len(instances) == 1 else instances[network.find(path, instances, place, "base component")]
-        )
+        if len(instances) == 1:
+            number = 0
+        else:
+            number = instances[network.find(path, instances, place, "base component")]
         known = [location.name for location in network.instances[number].locations]
         if name not in known:
             raise refusal(place, f"There is no location {name!r}. {suggestion(name, known)}")
@@ -112,10 +115,8 @@ def _inside(given: list[Relation], names: list[str], known: Mapping[str, float])
     rows: list[Any] = []
     limits: list[float] = []
     for relation in given:
-        gap, own = (
-            ("(", *relation.left, ")", "-", "(", *relation.right, ")"),
-            [name in relation.names for name in names],
-        )
+        gap = ("(", *relation.left, ")", "-", "(", *relation.right, ")")
+        own = [name in relation.names for name in names]
         at = lambda point, gap=gap: value_of(
             gap, {**known, **dict(zip(names, point.tolist(), strict=True))}, place
         )
@@ -128,18 +129,19 @@ def _inside(given: list[Relation], names: list[str], known: Mapping[str, float])
                 place, f"The initial state must be given by linear relations, and {relation} is not."
             )
         signs = {"<": [1], ">": [-1], "=": [1, -1]}[relation.sign[0]]
-        rows, limits = rows + [sign * row for sign in signs], limits + [-sign * offset for sign in signs]
+        rows += [sign * row for sign in signs]
+        limits += [-sign * offset for sign in signs]
     ranges: list[Any] = [(None, None)] * size
     values = {}
     for k, name in enumerate(names):
         low, high = (linprog(sign * np.eye(size)[k], rows, limits, bounds=ranges) for sign in (1, -1))
-        if low.status not in (0, 3):
+        if low.status not in (0, 3):  # linprog's codes for solved and for unbounded
             raise refusal(place, "No initial state satisfies these relations.")
-        ends = (low.fun if low.status == 0 else -math.inf), (-high.fun if high.status == 0 else math.inf)
-        values[name] = (
-            _between(*ends)
-            if not math.isclose(*ends, rel_tol=1e-12)
-            else Commented(float(f"{ends[0]:.15g}"), "follows from the others")
-        )
+        least = low.fun if low.status == 0 else -math.inf
+        most = -high.fun if high.status == 0 else math.inf
+        if math.isclose(least, most, rel_tol=1e-12):
+            values[name] = Commented(float(f"{least:.15g}"), "follows from the others")
+        else:
+            values[name] = _between(least, most)
         ranges[k] = (values[name].value,) * 2
     return values

@@ -15,7 +15,9 @@ _NAMES = ("name", "from", "to", "mode")  # their values are never broken into li
 
 def table(header: str, entries: Mapping[str, Commented], notes: Sequence[str] = ()) -> str:
     """The lines of one table, under its notes. A dot in the name of an entry makes a table within it."""
-    lines = [line for note in notes for line in _comment(note)] + [header] * bool(header)
+    lines = [line for note in notes for line in _comment(note)]
+    if header:
+        lines.append(header)
     for name, (value, comment) in entries.items():
         text = _quoted(value) if name in _NAMES and isinstance(value, str) else _value(value)
         line = f"{'.'.join(map(key, name.split('.')))} = {text}"

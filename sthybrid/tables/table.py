@@ -91,17 +91,22 @@ def _column(name: str, values: Any) -> np.ndarray:
         column = np.zeros(0)
     if column.ndim != 1 or not 1 <= len(column) <= MOST_ROWS:
         raise ModelError(f"{name} must be a list of 1 to {MOST_ROWS:,} numbers, not {values!r:.60}.")
-    for k in np.flatnonzero(~np.isfinite(column)):
+    gaps = np.flatnonzero(~np.isfinite(column))
+    if len(gaps):
+        k = gaps[0]
         raise ModelError(f"Entry {k + 1} of {name} is {column[k]}. Fill the gap, or drop its row.")
     column.flags.writeable = False
     return column
 
 
 def _check_rising(x: np.ndarray, place: Callable[[int], str]) -> None:
-    for k in (np.flatnonzero(np.diff(x) <= 0) + 1).tolist():
-        if x[k] == x[k - 1]:
-            fix = 'Drop one of the two rows. For a step function, use interpolation = "previous".'
-            raise ModelError(f"{place(k)} repeats {x[k]:.15g}. {fix}")
-        raise ModelError(
-            f"{place(k)} falls from {x[k - 1]:.15g} to {x[k]:.15g}. It must increase, so sort the rows."
-        )
+    not_rising = np.flatnonzero(np.diff(x) <= 0) + 1
+    if not len(not_rising):
+        return
+    k = int(not_rising[0])
+    if x[k] == x[k - 1]:
+        fix = 'Drop one of the two rows. For a step function, use interpolation = "previous".'
+        raise ModelError(f"{place(k)} repeats {x[k]:.15g}. {fix}")
+    raise ModelError(
+        f"{place(k)} falls from {x[k - 1]:.15g} to {x[k]:.15g}. It must increase, so sort the rows."
+    )

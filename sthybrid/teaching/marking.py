@@ -79,12 +79,14 @@ class Marker:
     def _lesson_of(self, submission: Submission) -> str:
         if self._lesson and submission.lesson not in ("", self._lesson):
             raise ModelError(f"This file is for the lesson {submission.lesson!r}, and not {self._lesson!r}.")
-        if not (lesson := submission.lesson or (submission.replies and self._lesson)):
-            raise ModelError(
-                "This file does not begin with a comment that names its lesson, such as '# Lesson: 3_zeno'."
-                + " Name the lesson with --lesson." * bool(submission.replies)
-            )
-        return lesson
+        if submission.lesson:
+            return submission.lesson
+        if submission.replies and self._lesson:
+            return self._lesson
+        message = "This file does not begin with a comment that names its lesson, such as '# Lesson: 3_zeno'."
+        if submission.replies:
+            message += " Name the lesson with --lesson."
+        raise ModelError(message)
 
     def _path(self, lesson: str) -> Path:
         if lesson not in self._lessons:

@@ -25,40 +25,43 @@ def check_constraints(
     constraints: Constraints, x: np.ndarray, settings: Mapping[str, Any], q: np.ndarray
 ) -> None:
     """Refuse, before a run from x, what can be seen without one."""
-    t0, times = settings["t0"], tested_times(settings)
+    t0 = settings["t0"]
+    times = tested_times(settings)
     for t in times:
         _check_affine(constraints, x, t, q)
         if not 0 < (c := constraints.at(x, t, q)[0].c) < np.inf:
             raise ModelError(f"barrier must be positive, and at t = {t:.6g} it is {c:.6g}.")
-    for k in np.flatnonzero(~np.isfinite(constraints.at(x, t0, q)[0].h)):
+    undefined = np.flatnonzero(~np.isfinite(constraints.at(x, t0, q)[0].h))
+    if len(undefined):
         raise ModelError(
-            f"The constraint {constraints.inequalities[k]!r} has no value at the start: it is undefined or "
-            "infinite at the initial state."
+            f"The constraint {constraints.inequalities[undefined[0]]!r} has no value at the start: it is "
+            "undefined or infinite at the initial state."
         )
     if fault := nonconvexity(constraints, x, t0, q):
         raise ModelError(fault)
-    inequalities = lambda x, t, q: constraints.values(x, t, q).h
-    if constraints.inequalities and (
-        kink := concave_kink(constraints.key, inequalities, x, (t0, times[-1]), q)
-    ):
-        raise ModelError(_not_convex(constraints.inequalities[kink.entry], kink.t))
+    if constraints.inequalities:
+        inequalities = lambda x, t, q: constraints.values(x, t, q).h
+        if kink := concave_kink(constraints.key, inequalities, x, (t0, times[-1]), q):
+            raise ModelError(_not_convex(constraints.inequalities[kink.entry], kink.t))
     for earlier, t in zip([t0, *times], times, strict=False):
         x, fault = infeasibility(constraints, x, t, q)
-        while fault and t - earlier > 1e-4 * (times[-1] - t0):
+        while fault and t - earlier > 1e-4 * (times[-1] - t0):  # bisect for the time at which it begins
             middle = earlier / 2 + t / 2
-            found = infeasibility(constraints, x, middle, q)[1]
-            earlier, t, fault = (earlier, middle, found) if found else (middle, t, fault)
+            if found := infeasibility(constraints, x, middle, q)[1]:
+                t, fault = middle, found
+            else:
+                earlier = middle
         if fault:
-            raise ModelError(
-                f"At t = {t:.4g} {fault}" + " End the run earlier, or relax the constraints." * (t > t0)
-            )
+            advice = " End the run earlier, or relax the constraints." if t > t0 else ""
+            raise ModelError(f"At t = {t:.4g} {fault}{advice}")
 
 
 def _check_affine(constraints: Constraints, x: np.ndarray, t: float, q: np.ndarray) -> None:
     away = np.random.default_rng(0).uniform(5, 10, len(x)) * (1 + np.abs(x)) * (-1) ** np.arange(len(x))
     slopes = np.array([constraints.at(x + side * away, t, q)[1].e for side in (0, 1, -1)])
     same = np.ptp(slopes, axis=0).sum(axis=1) <= _ROUNDING * np.abs(slopes[0]).sum(axis=1)
-    for k in np.flatnonzero(~same):
+    if not same.all():
+        k = np.flatnonzero(~same)[0]
         raise ModelError(
             f"The constraint {constraints.equalities[k]!r} is not affine in the variables, so the problem "
             "is not convex. An equality must be linear in them, with coefficients that may depend on t."
@@ -75,8 +78,9 @@ def nonconvexity(constraints: Constraints, z: np.ndarray, t: float, q: np.ndarra
     )
     curved = np.flatnonzero(hessians.any(axis=(1, 2)))
     spectra = np.linalg.eigvalsh(hessians[curved])
-    for k in curved[spectra[:, 0] < -_ROUNDING * np.abs(spectra).max(axis=1)]:
-        return _not_convex(constraints.inequalities[k], t)
+    concave = curved[spectra[:, 0] < -_ROUNDING * np.abs(spectra).max(axis=1)]
+    if len(concave):
+        return _not_convex(constraints.inequalities[concave[0]], t)
     return None
 
 
@@ -142,4 +146,7 @@ def _dependence(constraints: Constraints, rows: np.ndarray, values: np.ndarray) 
 
 
 def _listed(names: list[str]) -> str:
-    return " and ".join(map(repr, names[:6])) + f" and {len(names) - 6} more" * (len(names) > 6)
+    listed = " and ".join(map(repr, names[:6]))
+    if len(names) > 6:
+        listed += f" and {len(names) - 6} more"
+    return listed

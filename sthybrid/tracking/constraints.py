@@ -134,9 +134,14 @@ def _traced(problem: TrackingProblem, functions: Sequence[Any], kind: str) -> tu
     names: list[str] = []
     for function in functions:
         traces.append(_trace_of(problem, function, f"The {kind} {len(names) + 1}"))
-        count, is_formula = traces[-1].out_avals[0].size, hasattr(function, "text")
-        own = lambda k, function=function, count=count: f"{text_of(function)}" + f", entry {k}" * (count > 1)
-        names += [own(k) if is_formula else f"{kind} {len(names) + k + 1}" for k in range(count)]
+        count = traces[-1].out_avals[0].size
+        is_formula = hasattr(function, "text")
+        if not is_formula:
+            names += [f"{kind} {len(names) + k + 1}" for k in range(count)]
+        elif count == 1:
+            names.append(f"{text_of(function)}")
+        else:
+            names += [f"{text_of(function)}, entry {k}" for k in range(count)]
     return traces, names
 
 

@@ -119,6 +119,8 @@ def _places(table: Samples, end: float, t: Any, k: Any) -> tuple[np.ndarray, np.
     t, rows = np.broadcast_arrays(t, rows)
     low, high = table.t[rows], np.append(table.t[1:], end)[rows]
     slack = 4 * np.spacing(np.maximum(abs(low), abs(high)))
-    for outside in t[~((low - slack <= t) & (t <= high + slack))]:
-        raise ModelError(f"t = {outside:.17g} lies outside {'the run' if k is None else 'its interval'}.")
+    outside = t[~((low - slack <= t) & (t <= high + slack))]
+    if len(outside):
+        span = "the run" if k is None else "its interval"
+        raise ModelError(f"t = {outside[0]:.17g} lies outside {span}.")
     return np.asarray(np.clip(t, low, high)), rows.copy()

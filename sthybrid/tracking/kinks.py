@@ -40,9 +40,11 @@ def concave_kink(
         return None
     search = kernel(("concave", key), lambda: partial(_on_lines, switches, function))
     points, times, entries = map(np.asarray, search(x, np.array(span, float), p))
-    for k in np.flatnonzero(np.isfinite(points).all(axis=1)):
-        return Kink(points[k], float(times[k]), int(entries[k]))
-    return None
+    found = np.flatnonzero(np.isfinite(points).all(axis=1))
+    if not len(found):
+        return None
+    first = found[0]
+    return Kink(points[first], float(times[first]), int(entries[first]))
 
 
 def has_concave_kink(function: Callable[..., Any], x: Array, span: Array, p: Array) -> Array:

@@ -202,7 +202,8 @@ def _scaling(setup: Setup, totals: Totals) -> dict[str, Any]:
     leeways = np.array([findings.leeway for findings in relevant])
     least, most = np.sqrt(2 * setup.numbers.epsilon) * np.array([leeways[:, 0].min(), leeways[:, 1].max()])
     bias = max(findings.bias for findings in relevant)
-    span = math.hypot(*(totals.box[1] - totals.box[0])[: setup.objective.variables])
+    low, high = totals.box
+    span = math.hypot(*np.subtract(high, low)[: setup.objective.variables])
     if not 0 < most < np.inf:
         return {}
     is_at_rest = span == 0 and totals.findings[-1].final_V == 0

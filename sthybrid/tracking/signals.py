@@ -84,14 +84,17 @@ class Signals:
         """The rates of a call, flat. A signal without a bound on its acceleration has the rate 0."""
         flat = self._flat(given, "rates")
         rates = flat[self.places]
-        for place in np.setdiff1d(
-            np.flatnonzero(~np.isnan(flat)), self.places[self._needs_rate], assume_unique=True
-        ):
+        with_rate = np.flatnonzero(~np.isnan(flat))
+        unusable = np.setdiff1d(with_rate, self.places[self._needs_rate], assume_unique=True)
+        if len(unusable):
+            place = unusable[0]
             raise ModelError(
                 f"rates: {self._layout.names[place]} has no max_acceleration, so its rate cannot be used. "
                 "Give the Stepper that bound, or leave this rate out."
             )
-        for place in self.places[np.isinf(rates) | (np.isnan(rates) & self._needs_rate)]:
+        lacking = self.places[np.isinf(rates) | (np.isnan(rates) & self._needs_rate)]
+        if len(lacking):
+            place = lacking[0]
             raise ModelError(
                 f"rates must give a finite rate of {self._layout.names[place]}, since that parameter has a "
                 "max_acceleration."
@@ -106,13 +109,14 @@ class Signals:
         def spread(value: Any, like: Any) -> Any:
             if isinstance(value, Mapping) and isinstance(like, Mapping):
                 return {key: spread(entry, like.get(key)) for key, entry in value.items()}
-            return (
-                np.full(like.shape, value) if isinstance(like, np.ndarray) and np.isscalar(value) else value
-            )
+            if isinstance(like, np.ndarray) and np.isscalar(value):
+                return np.full(like.shape, value)
+            return value
 
         flat = self._flat(spread(given, self._unknown), what)
-        for place in np.flatnonzero((flat < 0) | np.isinf(flat)):
-            raise ModelError(f"{what}: {self._layout.names[place]} must be zero or a positive number.")
+        invalid = np.flatnonzero((flat < 0) | np.isinf(flat))
+        if len(invalid):
+            raise ModelError(f"{what}: {self._layout.names[invalid[0]]} must be zero or a positive number.")
         return flat
 
     def _deviating(self, problem: TrackingProblem) -> TrackingProblem:

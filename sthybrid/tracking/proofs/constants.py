@@ -90,11 +90,14 @@ def derive_bounds(
     """
     if not isinstance(problem, TrackingProblem):
         raise ModelError(f"Constants are derived for a tracking problem, not for {problem!r}.")
-    names = list(_CONSTANTS) if names is None else [names] if isinstance(names, str) else list(names)
+    if names is None:
+        names = _CONSTANTS
+    names = [names] if isinstance(names, str) else list(names)
     for name in names:
         if name not in _CONSTANTS:
             raise ModelError(f"Unknown constant {name!r}. {suggestion(name, _CONSTANTS)}")
-    problem = problem.replace(**changes) if changes else problem
+    if changes:
+        problem = problem.replace(**changes)
     low, high = _domain(problem)
     objective = Objective.of(problem).written
     return {name: _derive(problem, objective, name, low, high) for name in names}
@@ -109,10 +112,10 @@ def _domain(problem: TrackingProblem) -> tuple[np.ndarray, np.ndarray]:
         raise ModelError(
             "Deriving constants needs a [region] (region= in Python): a range for each variable."
         )
-    for k in np.flatnonzero(~np.isfinite(problem.spec.box[0])):
-        raise ModelError(
-            f"Deriving constants needs a range for {problem.spec.layout.names[k]} in [region] too."
-        )
+    unbounded = np.flatnonzero(~np.isfinite(problem.spec.box[0]))
+    if len(unbounded):
+        name = problem.spec.layout.names[unbounded[0]]
+        raise ModelError(f"Deriving constants needs a range for {name} in [region] too.")
     check_span(settings)
     return np.append(problem.spec.box[0], settings["t0"]), np.append(problem.spec.box[1], settings["t_end"])
 

@@ -113,8 +113,10 @@ def event_stretch(
     table = table_of(np.vstack([column.T for column in columns]))
     late = (table.t >= last_instant(setup.numbers)) & (table.t > setup.numbers.t0)
     stalled = (table.step == 0) & ((np.arange(len(table)) < len(table) - 1) | (run.status == "blocked"))
-    for k in np.flatnonzero(late | stalled | (z["status"] != RUNNING))[:1].tolist():
-        if late[k] and k:
+    unusable = np.flatnonzero(late | stalled | (z["status"] != RUNNING))
+    if len(unusable):
+        k = int(unusable[0])
+        if late[k] and k > 0:  # this sample is within rounding of t_end, so the step before it ends the run
             table = table.until(k - 1, setup.numbers.t_end - table.t[k - 1])
             return Stretch(table, setup.numbers.t_end, table.x[-1] + table.v[-1] * table.step[-1], "finished")
         status = Status.STEP_FAILURE if z["status"][k] == RUNNING else Status(int(z["status"][k]))

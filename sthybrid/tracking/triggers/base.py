@@ -88,9 +88,8 @@ class Trigger:
     promises: ClassVar[bool] = True  # whether it bounds V or the error
     bounds_error: ClassVar[bool] = False
     bounds_rate: ClassVar[bool] = False  # whether it has a `rate`
-    bounds_bend: ClassVar[bool] = (
-        True  # whether its steps follow from b, which gives them a dwell time to check
-    )
+    # Whether its steps follow from b, which gives them a dwell time to check.
+    bounds_bend: ClassVar[bool] = True
     predicts: ClassVar[bool] = True  # whether it has a `step`
     corrects: ClassVar[bool] = False  # whether x takes a Newton step at each sample after the first
     moves: ClassVar[bool] = True  # whether x moves between samples
@@ -103,7 +102,10 @@ class Trigger:
     @property
     def constants(self) -> tuple[str, ...]:
         """Those that must be asserted or derived. m turns a max_error into an epsilon."""
-        return TRIGGERS[self.name].constants + ("m",) * (self.bounds_V and self.radii > 0)
+        constants = TRIGGERS[self.name].constants
+        if self.bounds_V and self.radii > 0:
+            return (*constants, "m")
+        return constants
 
     def course(
         self, objective: Objective, x: Array, v: Array, t: Array, s: Array, numbers: Numbers
@@ -175,6 +177,7 @@ def anchored(objective: Objective, reach: Real, t: Real, last: Real, p: Array) -
 def trigger_named(name: str, lagged: bool = False, radii: int = 0) -> Trigger:
     """The trigger of this name. Its module is imported only now, since some bring interval arithmetic."""
     entry = TRIGGERS[name]
-    module, _, attribute = (entry.within if radii and entry.within else entry.home).partition(".")
+    home = entry.within if radii and entry.within else entry.home
+    module, _, attribute = home.partition(".")
     kind = getattr(importlib.import_module(f"sthybrid.tracking.triggers.{module}"), attribute)
     return kind(name, lagged, radii)

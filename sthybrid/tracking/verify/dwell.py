@@ -54,7 +54,10 @@ def minimum_dwell(trigger: Trigger, worst: Envelope) -> float:
     low, high = 1e-300, min(0.5 / worst.alpha, worst.reach)
     for _ in range(80):
         middle = math.sqrt(low) * math.sqrt(high)
-        low, high = (low, middle) if trigger.due(envelope, middle, 1) else (middle, high)
+        if trigger.due(envelope, middle, 1):
+            high = middle
+        else:
+            low = middle
     return low
 
 
@@ -64,5 +67,6 @@ def dwell_check(setup: Setup, steps: StepTally) -> Check | None:
     if not (trigger.promises and trigger.bounds_bend and numbers.epsilon > 0):
         return None
     dwell = minimum_dwell(trigger, Envelope(0.0, steps.a, steps.b, steps.e, steps.reach, *numbers[:2]))
-    margin, tolerance = steps.shortest - dwell, 1e-10 * dwell + 4 * math.ulp(abs(steps.t) + steps.shortest)
+    margin = steps.shortest - dwell
+    tolerance = 1e-10 * dwell + 4 * math.ulp(abs(steps.t) + steps.shortest)
     return Check("dwell", margin >= -tolerance, margin, tolerance, steps.t, steps.k)

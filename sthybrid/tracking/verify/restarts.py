@@ -12,7 +12,8 @@ from sthybrid.tracking.setup import Setup
 
 def breaks_of(setup: Setup, table: Samples) -> tuple[np.ndarray, np.ndarray]:
     """The objective's breaks, where its trigger heeds them, and which samples were taken at one."""
-    objective, blur = setup.objective, 4 * BLUR * (abs(table.t) + np.append(0.0, table.step[:-1]))
+    objective = setup.objective
+    blur = 4 * BLUR * (abs(table.t) + np.append(0.0, table.step[:-1]))
     if not (objective.stops_at_breaks and objective.breaks):
         return np.zeros(0), np.zeros(len(table), bool)
     times = objective.breaks.between(table.t[0] - blur[0], table.t[-1] + table.step[-1], setup.numbers.p)

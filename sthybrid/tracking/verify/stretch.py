@@ -256,9 +256,11 @@ def _panels(setup: Setup, table: Samples, breaks: np.ndarray, cost: int) -> Pane
 
 
 def _first_fault(maxima: Maxima) -> tuple[int, float, float] | None:
-    for k in np.flatnonzero(np.isfinite(maxima.undefined)):
-        return int(k), float(maxima.defined[k]), float(maxima.undefined[k])
-    return None
+    faulty = np.flatnonzero(np.isfinite(maxima.undefined))
+    if not len(faulty):
+        return None
+    k = int(faulty[0])
+    return k, float(maxima.defined[k]), float(maxima.undefined[k])
 
 
 def _suspects(maxima: Maxima, inside: np.ndarray) -> Panels:

@@ -2,7 +2,6 @@
 
 import dataclasses
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -28,7 +27,7 @@ class Totals:
     steps: StepTally | None = None
     phase: int = 1
     first_V: float = 0.0  # the largest of the first few, since a run may start on the optimum
-    box: tuple[Any, Any] = np.inf, -np.inf  # around the arc
+    box: tuple[np.ndarray | float, np.ndarray | float] = np.inf, -np.inf  # around the arc
     entry_time: float | None = None
     time_inside: float = 0.0  # for which the guarantee is claimed
     checks: dict[str, Check] = field(default_factory=dict)
@@ -37,7 +36,8 @@ class Totals:
 
     def after(self, setup: Setup, stretch: Stretch) -> "Totals":
         """This totals with `stretch` verified and added."""
-        stretch, findings = verify(setup, stretch, self.findings[-1] if self.findings else None)
+        previous = self.findings[-1] if self.findings else None
+        stretch, findings = verify(setup, stretch, previous)
         table = stretch.table
         moved = dataclasses.replace(
             self, t=stretch.t, x=stretch.x, status=stretch.status, message=stretch.message
@@ -50,7 +50,11 @@ class Totals:
             tally = StepTally.of(table[: stretch.complete], self.samples)
             steps = tally if steps is None else steps.joined(tally)
         states = np.vstack([table.x, stretch.x])
-        entering = self.entry_time is None and findings.inside.any()
+        entry_time = self.entry_time
+        if entry_time is None and findings.inside.any():
+            entry_time = float(table.t[findings.inside.argmax()])
+        checks = {new.name: worse(self.checks.get(new.name), new) for new in findings.checks}
+        exceeded = {new.name: _further(self.exceeded.get(new.name), new) for new in findings.exceeded}
         return dataclasses.replace(
             moved,
             samples=self.samples + len(table),
@@ -60,11 +64,10 @@ class Totals:
             phase=int(table.phase[-1]),
             first_V=self.first_V if self.samples else float(table[:3].V.max()),
             box=(np.minimum(self.box[0], states.min(axis=0)), np.maximum(self.box[1], states.max(axis=0))),
-            entry_time=float(table.t[findings.inside.argmax()]) if entering else self.entry_time,
+            entry_time=entry_time,
             time_inside=self.time_inside + float(table.step[findings.inside].sum()),
-            checks=self.checks | {new.name: worse(self.checks.get(new.name), new) for new in findings.checks},
-            exceeded=self.exceeded
-            | {new.name: _further(self.exceeded.get(new.name), new) for new in findings.exceeded},
+            checks=self.checks | checks,
+            exceeded=self.exceeded | exceeded,
             left_region=self.left_region or _departure(setup, table),
         )
 
@@ -81,8 +84,9 @@ def _departure(setup: Setup, table: Samples) -> tuple[float, str] | None:
     with np.errstate(all="ignore"):
         exits = np.where(table.v == 0, np.inf, (np.where(table.v > 0, high, low) - table.x) / table.v)
     exits[(table.x < low) | (table.x > high)] = -np.inf
-    for k in np.flatnonzero(exits.min(axis=1) < table.step):
-        return float(table.t[k] + max(exits[k].min(), 0.0)), setup.problem.spec.layout.names[
-            exits[k].argmin()
-        ]
-    return None
+    leaving = np.flatnonzero(exits.min(axis=1) < table.step)
+    if not len(leaving):
+        return None
+    k = leaving[0]
+    variable = setup.problem.spec.layout.names[exits[k].argmin()]
+    return float(table.t[k] + max(exits[k].min(), 0.0)), variable
