@@ -59,7 +59,7 @@ class Constraints:
         """The c that q holds."""
         return q[self._count]
 
-    def parameters(self, problem: TrackingProblem, chosen: Real = 1.0) -> Any:
+    def parameters(self, problem: TrackingProblem, chosen: Real = 1.0) -> np.ndarray:
         """q, with no slack. The weight `chosen` serves if the problem sets no barrier."""
         settings, barrier = problem.settings, problem.settings.get("barrier", chosen)
         rate = settings["alpha"] if "alpha" in settings else 0.1 / settings["period"]

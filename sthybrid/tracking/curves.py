@@ -35,9 +35,8 @@ class Curves:
     rate: np.ndarray  # V'
     bound: np.ndarray | None  # on V: psi_k, or what takes its place
     rate_bound: np.ndarray | None  # on V': phi_k
-    error: np.ndarray | None = (
-        None  # |x - x*|, or the norm of (x - x*)/max_error if each variable has its own
-    )
+    # |x - x*|, or the norm of (x - x*)/max_error if each variable has its own.
+    error: np.ndarray | None = None
     error_bound: np.ndarray | None = None  # with a max_error
 
     def to_pandas(self) -> Any:
@@ -63,9 +62,9 @@ def bounds_at(result: "TrackingResult", table: Samples, k: np.ndarray, tau: np.n
         rate = np.asarray(trigger.rate(envelope, tau)) if trigger.bounds_rate else None
         if not (trigger.radii and trigger.promises):
             return Bounds(V, rate, None)
-        return Bounds(
-            V, rate, unit_of(problem) * (envelope.ceiling + 0 * tau if V is None else np.sqrt(V / epsilon))
-        )
+        # The bound in units of max_error. The term in tau only gives the ceiling its shape.
+        relative = envelope.ceiling + 0 * tau if V is None else np.sqrt(V / epsilon)
+        return Bounds(V, rate, unit_of(problem) * relative)
 
 
 def error_of(problem: TrackingProblem, gap: np.ndarray) -> np.ndarray:
@@ -81,11 +80,9 @@ def curves_at(result: "TrackingResult", table: Samples, t: Any, k: Any) -> Curve
     tau = t - table.t[k]
     x = table.x[k] + table.v[k] * tau[:, None]
     objective = Objective.of(problem)
-    seen = (
-        np.minimum(t, table.t[k] + objective.claimed(table.t[k], table.step[k]))
-        if objective.stops_at_breaks
-        else t
-    )
+    seen = t
+    if objective.stops_at_breaks:  # the end of a step sees the objective as it was before a break there
+        seen = np.minimum(t, table.t[k] + objective.claimed(table.t[k], table.step[k]))
     p, size = parameters_of(objective, problem), objective.variables
     values = lyapunov_at(objective, x, table.v[k], seen, p)
     bounds = Bounds(

@@ -21,7 +21,7 @@ from sthybrid.numerics.precision import EPS, float64
 from sthybrid.tracking.newton import newton_flow, with_multipliers
 from sthybrid.tracking.setup import Setup
 from sthybrid.tracking.verify.checks import Check
-from sthybrid.tracking.verify.values import lyapunov_at
+from sthybrid.tracking.verify.values import Lyapunov, lyapunov_at
 
 # The ideal flow is a companion to the run, so unless max_steps is set it may take only this many steps.
 _MOST_STEPS = 50_000
@@ -84,7 +84,8 @@ def ideal_flow(setup: Setup, t_end: float, scale: float, interrupted: Callable[[
         start = objective.extended(problem.spec.x0), np.float64(numbers.t0), numbers.p
         first = kernel(("multipliers", objective.key), lambda: partial(with_multipliers, objective))(*start)
         names = [*layout.names, *(f"multiplier {k + 1}" for k in range(objective.multipliers))]
-        layout = Layout.of(state := dict(zip(names, np.asarray(first), strict=True)))
+        state = dict(zip(names, np.asarray(first), strict=True))
+        layout = Layout.of(state)
 
     automaton = _NewtonFlow(
         state=state,
@@ -111,9 +112,10 @@ def ideal_flow(setup: Setup, t_end: float, scale: float, interrupted: Callable[[
             f"comparison, and at t = {check.t:.6g} the norm of its gradient is off by {-check.margin:.3g}. "
             "Set max_step or a smaller rtol. The sampled run and its verdict are not affected."
         )
-    return Ideal(
-        run.arc.select(*problem.spec.layout.names) if objective.multipliers else run.arc, check, warnings
-    )
+    arc = run.arc
+    if objective.multipliers:
+        arc = arc.select(*problem.spec.layout.names)
+    return Ideal(arc, check, warnings)
 
 
 def _decay(setup: Setup, arc: Arc, accuracy: float) -> Check:
@@ -127,7 +129,7 @@ def _decay(setup: Setup, arc: Arc, accuracy: float) -> Check:
         starts = np.append(starts, objective.breaks.between(arc.t0, arc.t_end, numbers.p))
     lengths = objective.claimed(starts, np.diff(starts, append=arc.t_end))
 
-    def probe(t: np.ndarray) -> Any:
+    def probe(t: np.ndarray) -> Lyapunov:
         x = arc(t)
         return lyapunov_at(objective, x, np.zeros_like(x), t, numbers.p)
 

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -32,15 +32,12 @@ from sthybrid.tracking.verify.feasibility import Feasibility, feasibility_at
 from sthybrid.tracking.verify.totals import Totals
 from sthybrid.tracking.verify.values import optimum_at
 
-if TYPE_CHECKING:
-    from sthybrid.tracking.traced import TracedTracking
-
 _NEARBY = 1e-3  # a share of the state, or of the time that is left
 
 
 def run_tracking(
     problem: TrackingProblem, progress: Progress | None = None
-) -> "TrackingResult | TracedTracking":
+) -> TrackingResult | tuple[Any, ...]:
     """A TrackingResult; or, where any number of the problem is traced, a TracedTracking."""
     setup = Setup.of(problem)
     if is_traced(problem.spec.x0) or is_traced(setup.vector) or setup.objective.closes_over_tracers:
@@ -202,8 +199,7 @@ def _scaling(setup: Setup, totals: Totals) -> dict[str, Any]:
     leeways = np.array([findings.leeway for findings in relevant])
     least, most = np.sqrt(2 * setup.numbers.epsilon) * np.array([leeways[:, 0].min(), leeways[:, 1].max()])
     bias = max(findings.bias for findings in relevant)
-    low, high = totals.box
-    span = math.hypot(*np.subtract(high, low)[: setup.objective.variables])
+    span = math.hypot(*(totals.box[1] - totals.box[0])[: setup.objective.variables])
     if not 0 < most < np.inf:
         return {}
     is_at_rest = span == 0 and totals.findings[-1].final_V == 0

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 from sthybrid.base.errors import ModelError
 from sthybrid.base.settings import MEANINGS, NEEDS_M, OR_MAX_ERROR, is_traced, lacking
 from sthybrid.core.model import respecified
+from sthybrid.numerics.precision import Array, Real
 from sthybrid.numerics.unstable import eval_context
 from sthybrid.tracking.admissible import check_constraints
 from sthybrid.tracking.barrier import GRADIENT_SHARE, check_barrier, chosen_barrier
@@ -29,9 +30,9 @@ class Setup:
     problem: TrackingProblem
     objective: Objective
     trigger: Trigger
-    constants: dict[str, Any]
+    constants: dict[str, Real]
     derived: tuple[str, ...]
-    vector: Any  # of Numbers
+    vector: Array  # of Numbers
 
     @classmethod
     def of(cls, problem: TrackingProblem, *, check_lag: bool = True) -> "Setup":
@@ -63,7 +64,7 @@ class Setup:
         return Numbers.of(self.vector, self.trigger)
 
     @property
-    def level(self) -> Any:
+    def level(self) -> Real:
         """What the trigger keeps under: epsilon for V, or 1 for the error in units of max_error."""
         return 1.0 if self.trigger.bounds_error else self.numbers.epsilon
 
@@ -88,12 +89,12 @@ class Setup:
         _check_lag(Numbers.of(vector, self.trigger), self.trigger)
         return replace(self, problem=problem, constants=constants, vector=vector)
 
-    def state_of(self, x: Any) -> Any:
+    def state_of(self, x: Array) -> Any:
         """x without its multipliers, shaped like the problem's state."""
         return self.problem.spec.layout.unflatten(x[..., : self.objective.variables])
 
     @property
-    def key(self) -> tuple[Any, ...]:
+    def key(self) -> tuple[Hashable, ...]:
         return self.objective.key, self.trigger.name, self.trigger.lagged, self.trigger.radii
 
 
@@ -117,7 +118,7 @@ def _has_own_barrier(objective: Objective, problem: TrackingProblem) -> bool:
     return is_set and objective.kkt.inequalities > 0 and not objective.closes_over_tracers
 
 
-def _vector(problem: TrackingProblem, trigger: Trigger, constants: dict[str, Any], p: Any) -> Any:
+def _vector(problem: TrackingProblem, trigger: Trigger, constants: dict[str, Real], p: Array) -> Array:
     known: dict[str, Any] = {"t_end": math.inf, **problem.settings}  # a stepper needs no t_end
     known |= {name: constants[name] for name in trigger.constants}
     known["epsilon"] = epsilon_of(problem, constants)
@@ -133,13 +134,13 @@ def trigger_of(problem: TrackingProblem) -> Trigger:
     return trigger_named(settings["trigger"], lagged="lag" in settings, radii=radii)
 
 
-def unit_of(problem: TrackingProblem) -> Any:
+def unit_of(problem: TrackingProblem) -> Real:
     """The value that stands for max_error in results: itself, or 1 if each variable has its own."""
     given = problem.settings["max_error"]
     return 1.0 if isinstance(given, tuple) else given
 
 
-def epsilon_of(problem: TrackingProblem, constants: Mapping[str, Any]) -> Any:
+def epsilon_of(problem: TrackingProblem, constants: Mapping[str, Real]) -> Real:
     """The level for V, or 0. Since |x - x*| <= |g|/m, a trigger that bounds V keeps max_error by this one."""
     if "m" not in trigger_of(problem).constants:
         return problem.settings.get("epsilon", 0.0)
@@ -189,7 +190,7 @@ def _derived(problem: TrackingProblem, objective: Objective, names: list[str]) -
 class _Derivation:
     """Constants to derive. The answer depends on `key` alone, so runs that differ otherwise share it."""
 
-    key: tuple[Any, ...]
+    key: tuple[Hashable, ...]
     problem: TrackingProblem = field(compare=False)
     names: tuple[str, ...] = field(compare=False)
     t0: float = field(compare=False)

@@ -26,27 +26,29 @@ _DOMINANT = 0.75  # the barrier alone would open the gap at the rate alpha. It m
 _FLAT = 1e-100  # a curvature that counts as none
 
 
-def parameters_of(objective: Objective, problem: TrackingProblem) -> Any:
-    """The p of the objective that stands for the numbers of `problem`."""
+def parameters_of(objective: Objective, problem: TrackingProblem) -> np.ndarray:
+    """The p of the objective that stands for the numbers of `problem`. It is traced if they are."""
     if (constraints := objective.constraints) is None:
         return problem.spec.p
-    q, count = constraints.parameters(problem), len(constraints.inequalities)
+    q = constraints.parameters(problem)
+    count = len(constraints.inequalities)
     if not count:
         return q
     if "barrier" not in problem.settings:
         q = constraints.parameters(problem, chosen_barrier(objective, problem))
-    slack = (
-        problem.saved_slack(constraints, q)
-        if problem.saved_slack
-        else slack_of(objective, problem.spec.x0, q)
-    )
+    slack: Array
+    if problem.saved_slack:
+        slack = problem.saved_slack(constraints, q)
+    else:
+        slack = slack_of(objective, problem.spec.x0, q)
     xp: Any = jnp if is_traced(q) or is_traced(slack) else np
     return xp.concatenate([q[:-count], slack])
 
 
-def slack_of(objective: Objective, x: Array, q: Array) -> Array:
+def slack_of(objective: Objective, x: np.ndarray, q: np.ndarray) -> Array:
     """For a start at x. q is as in `Constraints`, with no slack yet."""
-    constraints: Any = objective.constraints
+    constraints = objective.constraints
+    assert constraints is not None
     count = len(constraints.inequalities)
     if is_traced(x) or is_traced(q) or objective.closes_over_tracers:
         return _slack(objective, x, q)
@@ -56,7 +58,8 @@ def slack_of(objective: Objective, x: Array, q: Array) -> Array:
 
 
 def _slack(objective: Objective, x: Array, q: Array) -> Array:
-    constraints: Any = objective.constraints
+    constraints = objective.constraints
+    assert constraints is not None
     fixed, z = q[: -len(constraints.inequalities)], objective.extended(x)
     t, alpha = fixed[-2], fixed[-1]
     values = lambda x, t: constraints.values(x, t, q).h

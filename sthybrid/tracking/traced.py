@@ -45,7 +45,7 @@ class TracedTracking(NamedTuple):
     margin: Array
 
 
-def run_traced(setup: Setup) -> Any:
+def run_traced(setup: Setup) -> tuple[Any, ...]:
     """The closed-form route in one loop. Derivatives are those at a fixed number of samples in each phase."""
     if setup.trigger.name == "event":
         raise ModelError(

@@ -87,7 +87,9 @@ def _setup(problem: TrackingProblem, values: dict[str, float]) -> Setup | None:
 def _screened(setup: Setup, inputs: Any) -> Screened:
     """`inputs` are the arguments of `screen`, with a first axis for the runs."""
     function = kernel(("batch", setup.key), lambda: _block_function(setup))
-    parts, done, count = [], 0, len(inputs[0])
+    count = len(inputs[0])
+    parts = []
+    done = 0
     while done < count:
         rows = np.minimum(done + np.arange(_BLOCK), count - 1)
         made, runs = function(
@@ -118,7 +120,8 @@ def _block_function(setup: Setup) -> Callable[..., Any]:
 
 
 def _fields(setup: Setup, runs: Screened, epsilon: np.ndarray) -> dict[str, Any]:
-    promises, count = setup.trigger.promises, len(runs.t)
+    promises = setup.trigger.promises
+    count = len(runs.t)
     entered = ~np.isnan(np.asarray(runs.entry_time)) & ("epsilon" in setup.problem.settings)
     return runs._asdict() | {
         "status": np.full(count, "finished"),

@@ -50,4 +50,7 @@ class Exceeded:
 
 def worse(old: Check | None, new: Check) -> Check:
     """Of two findings of one check, a failure before a success, and then the smaller margin."""
-    return new if old is None or (new.holds, new.margin) < (old.holds, old.margin) else old
+    if old is None:
+        return new
+    is_worse = (new.holds, new.margin) < (old.holds, old.margin)  # any failure is worse than any success
+    return new if is_worse else old

@@ -65,7 +65,9 @@ def worst_constraints(setup: Setup, constraints: Constraints, table: Samples) ->
         return list(rows[0].T), list(rows[1].T)
 
     panels = Panels.covering(table.step, table.step.sum() / _PANELS)
-    maxima, worst, start = search(setup, table, measure, panels, budget=16 * len(panels.segment)), {}, 0
+    maxima = search(setup, table, measure, panels, budget=16 * len(panels.segment))
+    worst = {}
+    start = 0
     for name, count in counts.items():
         if count:
             at = start + maxima.value[start : start + count].argmax(axis=0), np.arange(len(table))

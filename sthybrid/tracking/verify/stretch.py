@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,14 @@ from sthybrid.tracking.verify.values import Lyapunov, lyapunov_at
 _PANELS = 8192  # the run is covered by at least this many in low dimension, whatever its samples
 
 
+class _Fault(NamedTuple):
+    """Where the objective is not finite or not convex: on interval k at tau = `bad`, just after `good`."""
+
+    k: int
+    good: float
+    bad: float
+
+
 @dataclass(frozen=True, eq=False)
 class StretchFindings:
     """What one stretch shows. Intervals are counted from its own first row."""
@@ -37,9 +45,8 @@ class StretchFindings:
     worst_error: float | None
     final_V: float
     unresolved: float | None  # a time near which the search ran out of budget
-    blur: tuple[
-        float, float
-    ]  # the largest tolerance on a V or an error that may be under its level, and when
+    # The largest tolerance on a V or an error that may be under its level, and when.
+    blur: tuple[float, float]
     lost: float | None  # a time at which x* was not found
     leeway: tuple[float, float]  # as in HessianChecks
     bias: float  # likewise
@@ -55,14 +62,16 @@ def verify(
     `before` are the findings of the stretch before it.
     """
     table = stretch.table
-    if setup.problem.inequalities and len(table) and (k := first_nonconvex(setup, table)) is not None:
-        stretch = Stretch(table[:k], float(table.t[k]), table.x[k], "not_convex")
+    if setup.problem.inequalities and len(table):
+        k = first_nonconvex(setup, table)
+        if k is not None:
+            stretch = Stretch(table[:k], float(table.t[k]), table.x[k], "not_convex")
     with np.errstate(all="ignore"):
         while len(stretch.table):
-            findings, fault = _examine(setup, stretch, before)
-            if fault is None:
-                return stretch, findings and _with_constraints(setup, stretch, findings)
-            stretch = _cut(setup, stretch.table, *fault)
+            found = _examine(setup, stretch, before)
+            if isinstance(found, StretchFindings):
+                return stretch, _with_constraints(setup, stretch, found)
+            stretch = _cut(setup, stretch.table, *found)
     return stretch, None
 
 
@@ -78,10 +87,8 @@ def _cut(setup: Setup, table: Samples, k: int, good: float, bad: float) -> Stret
     return Stretch(kept, float(table.t[k] + good), x, "not_convex" if concave else "non_finite")
 
 
-def _examine(
-    setup: Setup, stretch: Stretch, before: StretchFindings | None
-) -> tuple[StretchFindings | None, Any]:
-    """The findings, or else the first fault: its interval, and the positions just before it and at it."""
+def _examine(setup: Setup, stretch: Stretch, before: StretchFindings | None) -> StretchFindings | _Fault:
+    """The findings, or else the first fault."""
     table, numbers = stretch.table, setup.numbers
     breaks, follows_break = breaks_of(setup, table)
     table = as_claimed(setup, table)
@@ -93,21 +100,22 @@ def _examine(
     panels = _panels(setup, table, breaks, setup.objective.size)
     maxima = search(setup, table, measure, panels, budget=64 * len(panels.segment) + 10_000)
     if fault := _first_fault(maxima):
-        return None, fault
+        return fault
     errors = None
     if setup.trigger.radii:
         errors = search_errors(setup, table, _panels(setup, table, breaks, setup.objective.size**2))
     restarts = follows_break & (table.phase == 1)
-    inside = where_inside(_holds(setup, table, errors), restarts, before is not None and before.inside[-1])
+    was_inside = before is not None and before.inside[-1]
+    inside = where_inside(_holds(setup, table, errors), restarts, was_inside)
     around = check_hessians(setup, table, inside & (errors is None), _suspects(maxima, inside))
     if fault := _first_fault(around.maxima):
-        return None, fault
+        return fault
     earlier = np.inf if before is None else before.final_V
     stretch = stretch._replace(table=table)
     findings = _findings(setup, stretch, start, inside, maxima, around, follows_break, earlier)
-    return findings if errors is None else _with_errors(
-        setup, stretch, findings, errors, restarts, before
-    ), None
+    if errors is None:
+        return findings
+    return _with_errors(setup, stretch, findings, errors, restarts, before)
 
 
 def _holds(setup: Setup, table: Samples, errors: ErrorSearch | None) -> np.ndarray:
@@ -116,8 +124,9 @@ def _holds(setup: Setup, table: Samples, errors: ErrorSearch | None) -> np.ndarr
         return table.phase == 2
     if errors is not None and not setup.trigger.promises:
         return errors.start.error <= 1
-    has_level = errors is not None or "epsilon" in setup.problem.settings
-    holds = (table.s <= np.sqrt(2 * setup.numbers.epsilon)) & has_level
+    if errors is None and "epsilon" not in setup.problem.settings:  # a baseline need not have a level
+        return np.zeros(len(table), bool)
+    holds = table.s <= np.sqrt(2 * setup.numbers.epsilon)
     if errors is not None and setup.problem.inequalities:
         holds &= slack_has_decayed(setup, table)
     return holds
@@ -147,7 +156,8 @@ def _findings(
     ends = {name: Excess(amount[0], tolerance[0]) for name, (amount, tolerance) in at_ends.items()}
     worst = {name: Excess(maxima.value[c], maxima.tolerance[c]) for c, name in enumerate(ends)}
     checks = [_check(n, table, worst[n], maxima.position[c], rows) for c, n in enumerate(worst) if n != "V"]
-    violated, margin = rows[:0], None
+    violated = rows[:0]
+    margin = None
     if setup.trigger.bounds_V:
         checks += _decrease(setup, table, start, ends["V"])
         checks += _once_inside(setup, table, rows[inside], maxima, around.maxima, ends["V"])
@@ -164,7 +174,7 @@ def _findings(
         restarts=table.t[follows_break & rose & (table.phase == 1)].tolist(),
         worst_error=float(np.sqrt(around.maxima.value[0].max())) if inside.any() else None,
         final_V=float(ends["V"].amount[-1]),
-        unresolved=next((float(t) for t in table.t[~maxima.resolved]), None),
+        unresolved=_first_unresolved(table, maxima),
         blur=_blur(table, start, worst["V"], ends["V"], setup.numbers.epsilon),
         lost=around.lost,
         leeway=around.leeway,
@@ -181,8 +191,10 @@ def _with_errors(
     before: StretchFindings | None,
 ) -> StretchFindings:
     """The findings of a run with a max_error. Its margins are in the units of `unit_of`."""
-    table, inside, unit = stretch.table, findings.inside, unit_of(setup.problem)
-    (error, tolerance), position = errors.highest, errors.maxima.position[0]
+    table, inside = stretch.table, findings.inside
+    unit = unit_of(setup.problem)
+    error, tolerance = errors.highest
+    position = errors.maxima.position[0]
     bound = np.where(inside, 1.0, table.ceiling if setup.trigger.bounds_error else np.inf)
     excess = Excess((error - bound) * unit, tolerance * unit)
     changes: dict[str, Any] = {
@@ -204,7 +216,7 @@ def _with_errors(
         changes |= {
             "margin": float(-excess.amount[violated].max() if len(violated) else max(room, 0.0)),
             "restarts": table.t[restarts & (earlier * (1 + TIE) < errors.start.error)].tolist(),
-            "unresolved": next((float(t) for t in table.t[~errors.maxima.resolved]), None),
+            "unresolved": _first_unresolved(table, errors.maxima),
             "blur": (float(blurs.max()), float(table.t[blurs.argmax()])),
         }
     return dataclasses.replace(findings, **changes)
@@ -213,23 +225,26 @@ def _with_errors(
 def _with_constraints(setup: Setup, stretch: Stretch, findings: StretchFindings) -> StretchFindings:
     if (constraints := setup.objective.constraints) is None:
         return findings
-    table, rows = as_claimed(setup, stretch.table), np.arange(len(stretch.table))
-    worst, checks, outside = worst_constraints(setup, constraints, table), [], None
+    table = as_claimed(setup, stretch.table)
+    rows = np.arange(len(table))
+    worst = worst_constraints(setup, constraints, table)
+    checks = []
+    outside = None
     if "outside" in worst:
         checks.append(_check("feasible", table, *worst["feasible"], rows))
-        outside = max(
-            np.append(table.t[1:], stretch.t)[worst["outside"].excess.amount > 0].tolist(), default=None
-        )
-    for kept in (check for check in findings.checks if check.name == "kept" and "residual" in worst):
+        ends = np.append(table.t[1:], stretch.t)
+        outside = max(ends[worst["outside"].excess.amount > 0].tolist(), default=None)
+    kept = next((check for check in findings.checks if check.name == "kept"), None)
+    if kept is not None and "residual" in worst:  # V <= epsilon bounds the residual, which is a part of g
         (amount, tolerance), position = worst["residual"]
         radius = np.sqrt(2 * setup.numbers.epsilon)
         tolerance = tolerance + np.sqrt(radius**2 + 2 * max(kept.tolerance, findings.blur[0])) - radius
         checks.append(
             _check("residual", table, Excess(amount - radius, tolerance), position, rows[findings.inside])
         )
-    return dataclasses.replace(
-        findings, checks=findings.checks + checks * setup.trigger.promises, outside=outside
-    )
+    if not setup.trigger.promises:  # a baseline claims nothing of the constraints either
+        return dataclasses.replace(findings, outside=outside)
+    return dataclasses.replace(findings, checks=findings.checks + checks, outside=outside)
 
 
 def _blur(
@@ -255,12 +270,18 @@ def _panels(setup: Setup, table: Samples, breaks: np.ndarray, cost: int) -> Pane
     return panels if kink is None else panels.cut(kink)
 
 
-def _first_fault(maxima: Maxima) -> tuple[int, float, float] | None:
+def _first_unresolved(table: Samples, maxima: Maxima) -> float | None:
+    """The start of the first interval on which the search ran out of budget."""
+    times = table.t[~maxima.resolved]
+    return float(times[0]) if len(times) else None
+
+
+def _first_fault(maxima: Maxima) -> _Fault | None:
     faulty = np.flatnonzero(np.isfinite(maxima.undefined))
     if not len(faulty):
         return None
     k = int(faulty[0])
-    return k, float(maxima.defined[k]), float(maxima.undefined[k])
+    return _Fault(k, float(maxima.defined[k]), float(maxima.undefined[k]))
 
 
 def _suspects(maxima: Maxima, inside: np.ndarray) -> Panels:
@@ -282,9 +303,11 @@ def _top(scores: np.ndarray, count: int = 512) -> np.ndarray:
 def _check(name: str, table: Samples, excess: Excess, position: np.ndarray, rows: np.ndarray) -> Check:
     """The worst of these rows: among those that fail, if any do."""
     failing = rows[excess.amount[rows] > excess.tolerance[rows]]
-    rows = failing if len(failing) else rows
+    if len(failing):
+        rows = failing
     k = int(rows[excess.amount[rows].argmax()])
-    margin, t = 0.0 - float(excess.amount[k]), float(table.t[k] + position[k])
+    margin = 0.0 - float(excess.amount[k])  # a plain minus would turn 0 into -0
+    t = float(table.t[k] + position[k])
     return Check(name, not len(failing), margin, float(excess.tolerance[k]), t, k)
 
 

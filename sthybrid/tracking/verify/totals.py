@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,7 @@ class Totals:
     steps: StepTally | None = None
     phase: int = 1
     first_V: float = 0.0  # the largest of the first few, since a run may start on the optimum
-    box: tuple[np.ndarray | float, np.ndarray | float] = np.inf, -np.inf  # around the arc
+    box: tuple[Any, Any] = np.inf, -np.inf  # around the arc
     entry_time: float | None = None
     time_inside: float = 0.0  # for which the guarantee is claimed
     checks: dict[str, Check] = field(default_factory=dict)
