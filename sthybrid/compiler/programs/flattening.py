@@ -57,16 +57,16 @@ class Flattener:
         types = [variable.aval.dtype for variable in equation.invars]  # type: ignore[attr-defined]
         found = self._indexed(name, equation.params, operands, types)
         try:
-            found = self._computed(equation, operands, types) if found is None else found
+            if found is None:
+                found = self._computed(equation, operands, types)
         except Unknown:
             if (simpler := expansion(equation)) is None:
                 raise
             return self.call(simpler, operands)
+        results = found if equation.primitive.multiple_results else [found]
         return [
             result if isinstance(result, Stored) else np.asarray(result, object).reshape(aval.shape)  # type: ignore[attr-defined]
-            for result, aval in zip(
-                found if equation.primitive.multiple_results else [found], avals, strict=True
-            )
+            for result, aval in zip(results, avals, strict=True)
         ]
 
     def _indexed(self, name: str, params: dict[str, Any], operands: list[Any], types: list[Any]) -> Any:
@@ -139,12 +139,13 @@ class Flattener:
                 )
                 total = lambda row: of_all(row) if row else types[0].type(empty).item()
                 return _along(total, operands[0], params["axes"])
-            axes = (params["axis"],) * params["reverse"]
+            axes = (params["axis"],) if params["reverse"] else ()
             return np.flip(
                 np.frompyfunc(operation, 2, 1).accumulate(np.flip(operands[0], axes), params["axis"]), axes
             )
         if name == "pow":
-            operands[1], do = _each(functools.partial(do.converted, REAL), operands[1]), self._of[types[0]]
+            operands[1] = _each(functools.partial(do.converted, REAL), operands[1])
+            do = self._of[types[0]]
         return _each(do.primitive(name, params), *operands)
 
     def _chosen(self, counting: Any, do: Any, index: Number, *cases: Number) -> Number:
@@ -181,11 +182,14 @@ class Flattener:
 
 def refuse_early(traced: Any, assembler: Assembler) -> None:
     """Spare the work of writing most of a program that cannot be finished."""
-    avals, entries = [*traced.in_avals, *traced.out_avals], 0
+    avals = [*traced.in_avals, *traced.out_avals]
+    entries = 0
     for equation in equations(traced):
-        avals += (own := [variable.aval for variable in equation.outvars])
+        own = [variable.aval for variable in equation.outvars]
+        avals += own
         is_free = equation.primitive.name in (*MOVES, *moves.FIXED) or any(jaxprs_in_params(equation.params))
-        entries += 0 if is_free else sum(getattr(aval, "size", 0) for aval in own)
+        if not is_free:
+            entries += sum(getattr(aval, "size", 0) for aval in own)
     for dtype in (getattr(aval, "dtype", "token") for aval in avals):
         if dtype not in TYPES:
             raise Unfit("it draws random numbers" if "key" in str(dtype) else f"it computes in {dtype}")
@@ -193,7 +197,8 @@ def refuse_early(traced: Any, assembler: Assembler) -> None:
 
 
 def _each(function: Callable[..., Number], *arrays: np.ndarray) -> np.ndarray:
-    shape = np.broadcast_shapes(*shapes) if len(shapes := {a.shape for a in arrays}) > 1 else arrays[0].shape
+    shapes = {a.shape for a in arrays}
+    shape = np.broadcast_shapes(*shapes) if len(shapes) > 1 else arrays[0].shape
     columns = [(a if a.shape == shape else np.broadcast_to(a, shape)).flat for a in arrays]
     return np.fromiter(map(function, *columns), object, math.prod(shape)).reshape(shape)
 

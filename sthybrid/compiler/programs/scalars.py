@@ -23,29 +23,39 @@ class _Masked(float):
     """The 0 that a condition which is known to be false turns into."""
 
 
+def _opcodes(dtype: np.dtype) -> dict[str, str]:
+    """How LLVM spells each operation on two numbers of this type."""
+    shared = {"and": "and", "or": "or", "xor": "xor", "uno": "fcmp uno"}
+    if dtype == REAL:
+        arithmetic = {name: f"f{name}" for name in ("add", "sub", "mul", "div", "rem")}
+        # A comparison with NaN is false ("ordered"), except that NaN differs from everything.
+        comparisons = {"lt": "fcmp olt", "le": "fcmp ole", "eq": "fcmp oeq", "ne": "fcmp une"}
+    else:
+        sign = "s" if dtype.kind == "i" else "u"
+        arithmetic = {"add": "add", "sub": "sub", "mul": "mul", "div": f"{sign}div", "rem": f"{sign}rem"}
+        comparisons = {"lt": f"icmp {sign}lt", "le": f"icmp {sign}le", "eq": "icmp eq", "ne": "icmp ne"}
+    return shared | arithmetic | comparisons
+
+
 class Scalars:
     """Operations on numbers of one type. A method that has the name of a primitive is that primitive."""
 
     def __init__(self, assembler: Assembler, dtype: np.dtype) -> None:
         self._assembler, self._dtype, self._type = assembler, dtype, TYPES[dtype]
         self._is_real = dtype == REAL
-        f, signed = "f" * self._is_real, "s" if dtype.kind == "i" else "u"
-        names = {name: f + name for name in ("add", "sub", "mul")} | {
-            name: name for name in ("and", "or", "xor")
-        }
-        names |= {name: (f or signed) + name for name in ("div", "rem")}
-        for name in ("lt", "le", "eq", "ne"):
-            order = f"icmp {signed * (name[0] == 'l')}{name}"
-            names[name] = f"fcmp {'u' if name == 'ne' else 'o'}{name}" if self._is_real else order
-        names["uno"] = "fcmp uno"
+        names = _opcodes(dtype)
         self._templates = {name: f"{spelled} {self._type} {{}}, {{}}" for name, spelled in names.items()}
         self._select = f"select i1 {{}}, {self._type} {{}}, {self._type} {{}}"
 
     def primitive(self, name: str, params: dict[str, Any]) -> Callable[..., Number]:
-        if name in ("convert_element_type", "bitcast_convert_type"):
-            return partial(self.converted if name[0] == "c" else self.bitcast, np.dtype(params["new_dtype"]))
-        if name in ("integer_pow", "round"):
-            return partial(getattr(self, name), params["y" if name == "integer_pow" else "rounding_method"])
+        if name == "convert_element_type":
+            return partial(self.converted, np.dtype(params["new_dtype"]))
+        if name == "bitcast_convert_type":
+            return partial(self.bitcast, np.dtype(params["new_dtype"]))
+        if name == "integer_pow":
+            return partial(self.integer_pow, params["y"])
+        if name == "round":
+            return partial(self.round, params["rounding_method"])
         if name in _IN_C and self._is_real:
             return partial(self._in_c, _IN_C[name])
         name = {"and": "and_", "or": "or_", "not": "not_", "add_any": "add"}.get(name, name)
@@ -77,8 +87,10 @@ class Scalars:
 
     def converted(self, dtype: np.dtype, a: Number) -> Number:
         given, new = self._dtype, TYPES[dtype]
-        if dtype in (given, TRUTH):
-            return a if dtype == given else self.ne(a, given.type(0).item())
+        if dtype == given:
+            return a
+        if dtype == TRUTH:
+            return self.ne(a, given.type(0).item())
         if a is False and dtype == REAL:
             return _Masked(0)
         if type(a) is not Cell and not self._is_real:
@@ -92,8 +104,11 @@ class Scalars:
         signed = given.kind == "i"
         if dtype == REAL:
             return self._assembler.pure(f"{'s' if signed else 'u'}itofp {self._type} {{}} to double", a)
-        cast = "trunc" if dtype.itemsize < given.itemsize else "sext" if signed else "zext"
-        return a if new == self._type else self._assembler.pure(f"{cast} {self._type} {{}} to {new}", a)
+        if new == self._type:  # LLVM's integers have no sign
+            return a
+        extension = "sext" if signed else "zext"
+        cast = "trunc" if dtype.itemsize < given.itemsize else extension
+        return self._assembler.pure(f"{cast} {self._type} {{}} to {new}", a)
 
     def bitcast(self, dtype: np.dtype, a: Number) -> Number:
         if dtype.itemsize != self._dtype.itemsize:
@@ -113,7 +128,11 @@ class Scalars:
         return self._assembler.pure(self._select, condition, then, otherwise)
 
     def add(self, a: Number, b: Number) -> Number:
-        return a if b == 0 else b if a == 0 else self._binary("add", operator.add, a, b)
+        if b == 0:
+            return a
+        if a == 0:
+            return b
+        return self._binary("add", operator.add, a, b)
 
     def sub(self, a: Number, b: Number) -> Number:
         return a if b == 0 else self._binary("sub", operator.sub, a, b)
@@ -125,7 +144,11 @@ class Scalars:
                 return 0.0
             if type(mask) is Cell and mask.template == "uitofp i1 {} to double":
                 return self.select(mask.operands[0], other, 0.0)
-        return a if b == 1 else b if a == 1 else self._binary("mul", operator.mul, a, b)
+        if b == 1:
+            return a
+        if a == 1:
+            return b
+        return self._binary("mul", operator.mul, a, b)
 
     def fmuladd(self, a: Number, b: Number, c: Number) -> Number:
         """JAX lets a compiler round this once or twice."""
@@ -176,12 +199,20 @@ class Scalars:
     def and_(self, a: Number, b: Number) -> Number:
         if a is False or b is False:
             return False
-        return a if b is True else b if a is True else self._binary("and", operator.and_, a, b)
+        if b is True:
+            return a
+        if a is True:
+            return b
+        return self._binary("and", operator.and_, a, b)
 
     def or_(self, a: Number, b: Number) -> Number:
         if a is True or b is True:
             return True
-        return a if b is False else b if a is False else self._binary("or", operator.or_, a, b)
+        if b is False:
+            return a
+        if a is False:
+            return b
+        return self._binary("or", operator.or_, a, b)
 
     def xor(self, a: Number, b: Number) -> Number:
         return self._binary("xor", operator.xor, a, b)
@@ -227,7 +258,8 @@ class Scalars:
         self, beats: Callable[..., Number], matches: Callable[..., Number], a: Number, b: Number
     ) -> Number:
         """A tie goes to b, or else to a known 0. So 1/max(x, 0) is never negative."""
-        a, b = (b, a) if a == 0 else (a, b)
+        if a == 0:
+            a, b = b, a
         return self.extreme(beats, [a, b]) if type(b) is Cell else self.extreme(matches, [b, a])
 
     def extreme(self, beats: Callable[..., Number], row: list[Number]) -> Number:
@@ -285,7 +317,10 @@ class Scalars:
         one = self._dtype.type(1).item()
         if n < 0:
             return self.div(one, self.integer_pow(-n, a))
-        return self.mul(self.square(self.integer_pow(n // 2, a)), a if n % 2 else one) if n else one
+        if n == 0:
+            return one
+        even_part = self.square(self.integer_pow(n // 2, a))
+        return self.mul(even_part, a if n % 2 else one)
 
     def rsqrt(self, a: Number) -> Number:
         return self.div(1.0, self.sqrt(a))

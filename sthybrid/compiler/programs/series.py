@@ -90,8 +90,9 @@ class _Expansion:
             for seed, rate in zip(x, flow, strict=True):
                 self._terms[seed].append(self._sum([(self._term(rate, k - 1), factor)]))
             self._terms[t].append(h if k == 1 else 0.0)
-            for cell in cells if k < request.order else ():
-                self._terms[cell].append(self._next(cell, k))
+            if k < request.order:  # the flow's term of order k serves only the state's next one
+                for cell in cells:
+                    self._terms[cell].append(self._next(cell, k))
         return [np.array([self._terms[seed][1:] for seed in x], object).T, *others]
 
     def _marked(self, traced: Any, arguments: list[Any]) -> tuple[list[Any], list[Cell]]:
@@ -130,7 +131,14 @@ class _Expansion:
     def _products(self, cell: Cell) -> int:
         """How many products of two series its recurrence has."""
         name, moves = _operation(cell), list(map(self._moves, cell.operands))
-        return 0 if name in _LINEAR else all(moves) if name == "fmul" else moves[-1] + (name == "atan2")
+        if name in _LINEAR:
+            return 0
+        if name == "fmul":
+            return int(all(moves))
+        count = int(moves[-1])
+        if name == "atan2":  # it has a slope by its first operand too
+            count += 1
+        return count
 
     def _next(self, cell: Cell, k: int) -> Number:
         """The term of order k, from the lower ones and from those of its operands."""
@@ -164,7 +172,8 @@ class _Expansion:
         if a is not b:
             return self._sum(pairs(orders))
         half = self._sum(pairs(j for j in orders if 2 * j < k))
-        return self._sum([*pairs([k // 2] * (k % 2 == 0)), (half, 2.0)])
+        middle = pairs([k // 2]) if k % 2 == 0 else []  # the one product that has no twin
+        return self._sum([*middle, (half, 2.0)])
 
     def _sum(self, pairs: Iterable[tuple[Number, Number]]) -> Number:
         """The sum of their products. A vanishing factor wins even over one that is not finite."""
@@ -174,7 +183,9 @@ class _Expansion:
         return type(number) is Cell and number in self._terms
 
     def _term(self, number: Number, k: int) -> Number:
-        return number if not k else self._terms[number][k] if self._moves(number) else 0.0
+        if k == 0:
+            return number
+        return self._terms[number][k] if self._moves(number) else 0.0
 
 
 def _newest_last(orders: Iterable[int], k: int) -> list[int]:
