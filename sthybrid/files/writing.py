@@ -37,11 +37,8 @@ def csv_bytes(header: Sequence[str], columns: Sequence[Any]) -> bytes:
 
 def cell(text: str) -> str:
     """`text` for a CSV cell, with a quote in front where a spreadsheet would run it as a formula."""
-    return (
-        f"'{text}"
-        if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
-        else text
-    )
+    is_formula = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
+    return f"'{text}" if is_formula else text
 
 
 def header_of(own: Sequence[str], names: Sequence[str]) -> list[str]:

@@ -127,7 +127,8 @@ class _Conversion:
         ).static_order():
             if not math.isnan(value := value_of(constants[name], self.known, self.place)):
                 self.known[name] = value
-                self.parameters |= {} if names_in(constants[name]) else {name: Commented(value)}
+                if not names_in(constants[name]):  # a formula of other constants stays a formula
+                    self.parameters[name] = Commented(value)
 
     def _in_mode(self, mode: ProductMode) -> Callable[[Words], Words]:
         """What replaces the outputs and the inputs of this mode in an expression."""
@@ -284,7 +285,8 @@ class _Conversion:
             for what, name in self.product.shares.items()
         }
         for name in reversed(self.network.constants):
-            used |= set(self.network.constants[name]) if name in used else set()
+            if name in used:
+                used |= set(self.network.constants[name])
         return {
             name: choice
             for name, choice in known.items()

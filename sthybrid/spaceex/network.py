@@ -101,7 +101,8 @@ class _NetworkWalk:
         self.bases: list[_Bound] = []
 
     def enter(self, component: Element, path: str, given: dict[str, Words], within: tuple[str, ...]) -> None:
-        meanings, self._count = {}, self._count + 1
+        meanings = {}
+        self._count += 1
         if self._count > _MOST_INSTANCES or len(within) > _DEEPEST:
             raise refusal(
                 component.place, f"The network has over {_MOST_INSTANCES} parts, or is nested too deeply."
@@ -117,8 +118,10 @@ class _NetworkWalk:
             meanings[name] = value if value and is_passed else (own,)
             if not (is_passed or param.has("type", "label")):
                 self.paths.append(own)
-                self.values |= {own: value} if value else {}
-                self.fixed |= {own} if value or param.has("dynamics", "const") else set()
+                if value:
+                    self.values[own] = value
+                if value or param.has("dynamics", "const"):
+                    self.fixed.add(own)
         for bind in component.all("bind"):
             self._bind(bind, path, meanings, within)
         if not component.all("bind"):
@@ -157,9 +160,13 @@ def _meant(words: Words, meanings: Mapping[str, Words], place: str) -> Words:
 
 def _plain_names(paths: list[str]) -> dict[str, str]:
     """The system's own variables keep their names. So does any other that no second one has."""
-    counts, names, taken = collections.Counter(path.rpartition(".")[2] for path in paths), {}, set(_RESERVED)
+    counts = collections.Counter(path.rpartition(".")[2] for path in paths)
+    names = {}
+    taken = set(_RESERVED)
     for path in sorted(paths, key=lambda path: ("." in path, path.lower() in _RESERVED)):
-        name = re.sub(r"\W|^(?=\d)", "_", last if counts[last := path.rpartition(".")[2]] == 1 else path)
+        last = path.rpartition(".")[2]
+        wanted = last if counts[last] == 1 else path
+        name = re.sub(r"\W|^(?=\d)", "_", wanted)
         while name in taken or name.lower() in _RESERVED[1:]:
             name += "_"
         taken.add(name)

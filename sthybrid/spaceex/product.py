@@ -136,8 +136,10 @@ class Product:
         ).static_order()
         is_frozen = any(location.is_frozen for location in locations)
         flow = {name: rate for name, rate in flow.items() if rate != ("0",) and not is_frozen}
+        if len(set(several)) == 1:  # a name that all share is written once
+            several = several[:1]
         return ProductMode(
-            "-".join(several if len(set(several)) > 1 else several[:1]) or locations[0].name,
+            "-".join(several) or locations[0].name,
             flow,
             invariant,
             {name: outputs[name] for name in order},

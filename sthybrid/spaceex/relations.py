@@ -55,28 +55,29 @@ class Relation(NamedTuple):
 
     def solved(self, name: str) -> Words | None:
         """What an equality makes of `name`, if that stands alone or is a factor in just one term of a sum."""
-        if self.sign != "==" or (found := self.about(name)):
-            return found[1] if self.sign == "==" and found else None
+        if self.sign != "==":
+            return None
+        if found := self.about(name):
+            return found[1]
         terms = _terms(self.left) + [("-" if sign == "+" else "+", term) for sign, term in _terms(self.right)]
         own = [(sign, term) for sign, term in terms if name in term]
-        if (
-            len(own) > 1
-            or [*_split(own[0][1], ("*",))].count((name,)) != own[0][1].count(name)
-            or own[0][1].count(name) > 1
-        ):
+        if len(own) > 1:
+            return None
+        own_sign, own_term = own[0]
+        as_factor = [*_split(own_term, ("*",))].count((name,))
+        if as_factor != 1 or own_term.count(name) != 1:
             return None
         rest = [
             word
             for sign, term in terms
             if name not in term
-            for word in ("-" if sign == own[0][0] else "+", *term)
+            for word in ("-" if sign == own_sign else "+", *term)
         ]
-        factor = substituted(own[0][1], {name: ("1",)})
-        return (
-            tuple(rest or "0")
-            if factor == ("1",)
-            else (*bracketed(tuple(rest or "0")), "/", *bracketed(factor))
-        )
+        numerator = tuple(rest or "0")
+        factor = substituted(own_term, {name: ("1",)})
+        if factor == ("1",):
+            return numerator
+        return (*bracketed(numerator), "/", *bracketed(factor))
 
     def __str__(self) -> str:
         """As a condition of a model file, which has no test of equality."""
@@ -173,12 +174,13 @@ def bracketed(words: Words) -> Words:
 def substituted(words: Words, values: Mapping[str, Words]) -> Words:
     if len(words) == 1:
         return values.get(words[0], words)
-    pairs = zip(words, (*words[1:], ""), strict=False)
-    return tuple(
-        new
-        for word, after in pairs
-        for new in (bracketed(values[word]) if word in values and after != "(" else (word,))
-    )
+    found: list[str] = []
+    for word, after in zip(words, (*words[1:], ""), strict=False):
+        if word in values and after != "(":  # before a bracket it names a function
+            found += bracketed(values[word])
+        else:
+            found.append(word)
+    return tuple(found)
 
 
 def text_of(words: Words) -> str:

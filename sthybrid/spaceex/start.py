@@ -69,14 +69,12 @@ def middle(bounds: list[tuple[str, Words]], known: Mapping[str, float], place: s
 def _between(low: float, high: float) -> Commented:
     if math.isinf(low) or math.isinf(high):
         end = next((end for end in (low, high) if math.isfinite(end)), None)
-        return Commented(
-            end or 0.0, "nothing bounds it" if end is None else f"the end of [{low:g}, {high:g}]"
-        )
-    return (
-        Commented(float(f"{low / 2 + high / 2:.15g}"), f"the middle of [{low:.10g}, {high:.10g}]")
-        if low < high
-        else Commented(low)
-    )
+        if end is None:
+            return Commented(0.0, "nothing bounds it")
+        return Commented(end or 0.0, f"the end of [{low:g}, {high:g}]")  # 0 in place of -0
+    if low < high:
+        return Commented(float(f"{low / 2 + high / 2:.15g}"), f"the middle of [{low:.10g}, {high:.10g}]")
+    return Commented(low)
 
 
 def chosen_values(given: list[Relation], known: Mapping[str, float]) -> dict[str, Commented]:

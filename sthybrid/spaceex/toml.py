@@ -22,7 +22,10 @@ def table(header: str, entries: Mapping[str, Commented], notes: Sequence[str] = 
         text = _quoted(value) if name in _NAMES and isinstance(value, str) else _value(value)
         line = f"{'.'.join(map(key, name.split('.')))} = {text}"
         fits = len(line) + len(comment) < _WIDTH - 4
-        lines += [f"{line}  {_comment(comment)[0]}"] if comment and fits else [*_comment(comment), line]
+        if comment and fits:
+            lines.append(f"{line}  {_comment(comment)[0]}")
+        else:
+            lines += [*_comment(comment), line]
     return "\n".join(lines) + "\n"
 
 
@@ -34,9 +37,11 @@ def distinct(names: list[str]) -> list[str]:
     """The names of modes, with a number after any that is taken. A mode cannot be called flow."""
     found = ["flow"]
     for name in names:
-        found.append(
-            next(new for k in range(len(names) + 2) if (new := f"{name}-{k + 1}" if k else name) not in found)
-        )
+        new, number = name, 1
+        while new in found:
+            number += 1
+            new = f"{name}-{number}"
+        found.append(new)
     return found[1:]
 
 

@@ -151,8 +151,11 @@ def _decimal_mark(cells: list[str], separator: str) -> str:
     """That of the first number that leaves no doubt; else a point, or "" if the file may well use commas."""
     for cell in cells:
         if (marks := re.findall("[.,]", cell)) and not _EITHER.fullmatch(cell):
-            return {".": ",", ",": "."}[marks[0]] if marks.count(marks[-1]) > 1 else marks[-1]
-    return "" if separator == ";" or any("," in cell for cell in cells) else "."
+            if marks.count(marks[-1]) > 1:  # a mark that repeats separates thousands
+                return {".": ",", ",": "."}[marks[0]]
+            return marks[-1]
+    may_use_commas = separator == ";" or any("," in cell for cell in cells)
+    return "" if may_use_commas else "."
 
 
 def _numbers(cells: list[str], mark: str, lines: list[int], label: str, name: str) -> np.ndarray:
