@@ -125,7 +125,12 @@ def _follow_parent() -> None:
     """Leave Ctrl-C to the parent, and end when it does, even if it is killed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     parent: Any = multiprocessing.parent_process()
-    threading.Thread(target=lambda: parent.join() or os._exit(1), daemon=True).start()
+
+    def end_with_parent() -> None:
+        parent.join()
+        os._exit(1)
+
+    threading.Thread(target=end_with_parent, daemon=True).start()
 
 
 def _prepare(lesson: Path) -> None:
@@ -139,9 +144,13 @@ def _mark_model(lesson: Path, text: str) -> tuple[bool, str]:
         fault = _homework(lesson)[1].fault(result)
         if fault is None:
             return True, ""
-        return False, fault if result.status == "finished" else f"{fault} {result.message}"
+        if result.status != "finished":
+            fault += f" {result.message}"
+        return False, fault
+    except ModelError as error:
+        return False, str(error).partition("\n")[0]
     except Exception as error:  # whatever one student's model does, the others must get their marks
-        return False, str(error).partition("\n")[0] if isinstance(error, ModelError) else repr(error)
+        return False, repr(error)
 
 
 def with_remarks_on_names(rows: Sequence[Row]) -> list[Row]:
@@ -158,11 +167,10 @@ def with_remarks_on_names(rows: Sequence[Row]) -> list[Row]:
         others = [file for file in files[author(row)] if file != row.file]
         if row.model is None or (row.submission.name and not others):
             return row
-        remark = (
-            f"The same student handed in {', '.join(others)}."
-            if row.submission.name
-            else "The file has no name."
-        )
+        if row.submission.name:
+            remark = f"The same student handed in {', '.join(others)}."
+        else:
+            remark = "The file has no name."
         return dataclasses.replace(row, remark=f"{remark} {row.remark}".strip())
 
     return list(map(remarked, rows))
@@ -172,9 +180,9 @@ def csv_of(rows: Sequence[Row]) -> str:
     """A point for each exercise and one for the model, and then what the student wrote."""
     numbers = range(1, 1 + max(len(row.exercises) for row in rows))
     header = ["file", "name", "lesson", "points", "out_of", *(f"exercise_{k}" for k in numbers), "model"]
-    writer = csv.DictWriter(
-        text := io.StringIO(), [*header, *(f"answer_{k}" for k in numbers), "remark"], lineterminator="\n"
-    )
+    header += [*(f"answer_{k}" for k in numbers), "remark"]
+    text = io.StringIO()
+    writer = csv.DictWriter(text, header, lineterminator="\n")
     writer.writeheader()
     for row in rows:
         own = row.submission

@@ -63,7 +63,8 @@ class Signals:
                     "barrier reads a live signal, that is, a parameter with a max_acceleration or a "
                     "max_rate_error. It may depend only on t and on other parameters."
                 )
-        self.deviating, self._size = Objective.of(self._deviating(problem)), problem.spec.layout.size
+        self.deviating = Objective.of(self._deviating(problem))
+        self._size = problem.spec.layout.size
         plain = Objective.of(problem)
         self.nominal = self.undeviating(self.deviating, plain)
         if plain.kkt.inequalities:

@@ -45,7 +45,8 @@ class Proof:
 
     def __init__(self, result: TrackingResult, table: Samples, objective: Objective) -> None:
         self.table, self.settings = table, result.model.settings
-        self.trigger, p = trigger_of(result.model), parameters_of(Objective.of(result.model), result.model)
+        self.trigger = trigger_of(result.model)
+        p = parameters_of(Objective.of(result.model), result.model)
         self.arc = ExactPath(objective, p, table, result.t, self.settings["alpha"])
         self.limit = max(_PIECES_EACH, _PIECES_IN_ALL // len(table) // table.x.shape[1])
         self.left_out = 0.0
@@ -97,4 +98,5 @@ class Proof:
         self.refuted[k[beyond]] = True
         if beyond.any():
             found = witness(int(np.argmax(np.where(beyond, excess, -np.inf))))
-            self.witness = max(self.witness or found, found, key=lambda witness: witness.excess)
+            if self.witness is None or found.excess > self.witness.excess:
+                self.witness = found

@@ -28,11 +28,13 @@ class ErrorProof(Proof):
         super().__init__(result, table, Objective.of(result.model).kkt)
         self.radii, self.unit = radii_of(result.model), unit_of(result.model)
         self.limit = max(self.limit, 8 * most_pieces(table.x.shape[1]))
-        holds, ceiling = table.phase == 2, table.ceiling
         if self.trigger.bounds_V:
             holds = table.s <= np.sqrt(2 * epsilon_of(result.model, result.constants))
             holds &= table.t >= (np.inf if result.entry_time is None else result.entry_time)
-            ceiling = np.full(len(table), np.inf)
+            ceiling = np.full(len(table), np.inf)  # its first phase claims nothing of the error
+        else:
+            holds = table.phase == 2
+            ceiling = table.ceiling
         self.bounds = np.where(where_inside(holds, np.isin(table.t, result.restart_times)), 1.0, ceiling)
 
     def _first_pieces(self, rows: np.ndarray) -> Subintervals:
@@ -48,11 +50,9 @@ class ErrorProof(Proof):
         proved = highest <= self.bounds[own.k] + slack
         np.maximum.at(self.slack, own.k[proved], (highest - self.bounds[own.k])[proved])
         self.blurred[own.k[np.isfinite(highest) & (rounding > MOST_SLACK)]] = True
-        least, bound, t = (
-            self._least(pieces, cases, lowest - slack),
-            self.bounds[k],
-            self.table.t[k] + pieces.end,
-        )
+        least = self._least(pieces, cases, lowest - slack)
+        bound = self.bounds[k]
+        t = self.table.t[k] + pieces.end
         witness = lambda j: Witness(
             int(k[j]), float(t[j]), 0.0, *(float(a[j] * self.unit) for a in (bound, least))
         )

@@ -62,7 +62,8 @@ class ExactPath:
 
     def pieces(self, rows: np.ndarray) -> Subintervals:
         """These consecutive intervals, cut where a span of `breaks.py` ends."""
-        t, k, cuts = self._times, rows[:0], np.zeros(0)
+        t = self._times
+        k, cuts = rows[:0], np.zeros(0)  # the interval of each cut, and its tau
         if breaks := self._objective.breaks:
             ends = np.append(rows, rows[-1] + 1)
             near = most_left_out(t[ends], self._alpha)
@@ -75,7 +76,8 @@ class ExactPath:
             # Where a tau must be rounded, the blurred span grows and the plain one shrinks.
             cuts = np.where(is_plain[inside], *_sum(times[inside], -t[k]))
         k, start = np.append(rows, k), np.append(np.zeros(len(rows)), cuts)
-        k, start = k[order := np.lexsort((start, k))], start[order]
+        order = np.lexsort((start, k))
+        k, start = k[order], start[order]
         return Subintervals(
             k, start, np.where(np.diff(k, append=-1) == 0, np.roll(start, -1), self.lengths[k])
         )

@@ -48,7 +48,9 @@ def closed_form_stretch(
         )
 
     loop = kernel(("closed-form", setup.key), build)
-    status, taken, parts = RUNNING, 0, []
+    status = RUNNING
+    taken = 0
+    parts = []
     limit = max(1, 256 // objective.size)
     while status == RUNNING and taken < most:
         began = time.perf_counter()

@@ -37,10 +37,8 @@ def check_hessians(setup: Setup, table: Samples, inside: np.ndarray, suspects: P
     """
     objective, p = setup.objective, setup.numbers.p
     names = ["m", *compared_constants(setup)]
-    length, duration = (
-        float(np.abs(table.x).max() + np.abs(table.v * table.step[:, None]).max()),
-        table.step.max(),
-    )
+    length = float(np.abs(table.x).max() + np.abs(table.v * table.step[:, None]).max())
+    duration = table.step.max()
     lost: list[float] = []
     leeways: list[tuple[float, float]] = []
     biases = [0.0]
@@ -87,7 +85,9 @@ def check_hessians(setup: Setup, table: Samples, inside: np.ndarray, suspects: P
 def compared_constants(setup: Setup) -> list[str]:
     """The constants, other than m, that are compared with the derivatives along the arc."""
     used = set(setup.trigger.constants) - {"m"}
-    return [name for name in _UNITS if name != "m" and name in setup.constants and used]
+    if not used:
+        return []
+    return [name for name in _UNITS if name != "m" and name in setup.constants]
 
 
 def _panels(table: Samples, suspects: Panels, size: int) -> Panels:
@@ -111,9 +111,11 @@ def _panels(table: Samples, suspects: Panels, size: int) -> Panels:
 def _exceeded(setup: Setup, table: Samples, maxima: Maxima, row: int, name: str) -> Exceeded | None:
     if name not in setup.constants:
         return None
-    asserted, scores = setup.constants[name], maxima.value[row] - maxima.tolerance[row]
+    asserted = setup.constants[name]
+    scores = maxima.value[row] - maxima.tolerance[row]
     k = int(scores.argmax())
-    if not scores[k] > (-asserted if name == "m" else asserted**2):
+    limit = -asserted if name == "m" else asserted**2  # in the terms of `HessianChecks.maxima`
+    if not scores[k] > limit:
         return None
     observed = -maxima.value[row, k] if name == "m" else np.sqrt(maxima.value[row, k])
     tau = maxima.position[row, k]
