@@ -101,7 +101,8 @@ class _NetworkWalk:
         self.bases: list[_Bound] = []
 
     def enter(self, component: Element, path: str, given: dict[str, Words], within: tuple[str, ...]) -> None:
-        meanings, self._count = {}, self._count + 1
+        meanings = {}
+        self._count += 1
         if self._count > _MOST_INSTANCES or len(within) > _DEEPEST:
             raise refusal(
                 component.place, f"The network has over {_MOST_INSTANCES} parts, or is nested too deeply."
@@ -117,8 +118,10 @@ class _NetworkWalk:
             meanings[name] = value if value and is_passed else (own,)
             if not (is_passed or param.has("type", "label")):
                 self.paths.append(own)
-                self.values |= {own: value} if value else {}
-                self.fixed |= {own} if value or param.has("dynamics", "const") else set()
+                if value:
+                    self.values[own] = value
+                if value or param.has("dynamics", "const"):
+                    self.fixed.add(own)
         for bind in component.all("bind"):
             self._bind(bind, path, meanings, within)
         if not component.all("bind"):
@@ -157,9 +160,13 @@ def _meant(words: Words, meanings: Mapping[str, Words], place: str) -> Words:
 
 def _plain_names(paths: list[str]) -> dict[str, str]:
     """The system's own variables keep their names. So does any other that no second one has."""
-    counts, names, taken = collections.Counter(path.rpartition(".")[2] for path in paths), {}, set(_RESERVED)
+    counts = collections.Counter(path.rpartition(".")[2] for path in paths)
+    names = {}
+    taken = set(_RESERVED)
     for path in sorted(paths, key=lambda path: ("." in path, path.lower() in _RESERVED)):
-        name = re.sub(r"\W|^(?=\d)", "_", last if counts[last := path.rpartition(".")[2]] == 1 else path)
+        last = path.rpartition(".")[2]
+        wanted = last if counts[last] == 1 else path
+        name = re.sub(r"\W|^(?=\d)", "_", wanted)
         while name in taken or name.lower() in _RESERVED[1:]:
             name += "_"
         taken.add(name)
@@ -180,26 +187,25 @@ def _instance(bound: _Bound, plain: dict[str, Words]) -> Instance:
         found = [relation for part in owner.all(tag) for relation in relations(part.text, part.place)]
         return [r.mapped(partial(_meant, meanings=meanings, place=r.place)) for r in found]
 
-    locations, numbers = [], {location["id"]: k for k, location in enumerate(component.all("location"))}
+    numbers = {location["id"]: k for k, location in enumerate(component.all("location"))}
+    locations = []
     for location in component.all("location"):
         is_frozen = any(flow.text.lower() == "false" for flow in location.all("flow"))
         name = location.attributes.get("name", "").strip() or location["id"]
-        locations.append(
-            Location(
-                name, read(location, "invariant"), [] if is_frozen else read(location, "flow"), is_frozen
-            )
-        )
+        invariant = read(location, "invariant")
+        flow = [] if is_frozen else read(location, "flow")
+        locations.append(Location(name, invariant, flow, is_frozen))
     if not locations:
         raise refusal(component.place, f"The component {component['id']!r} has no location.")
     transitions = []
     for edge in component.all("transition"):
-        for end in (edge[key] for key in ("source", "target") if edge[key] not in numbers):
-            raise refusal(edge.place, f"There is no location with the id {end!r}.")
+        for key in ("source", "target"):
+            if edge[key] not in numbers:
+                raise refusal(edge.place, f"There is no location with the id {edge[key]!r}.")
+        ends = numbers[edge["source"]], numbers[edge["target"]]
         label = "".join(part.text for part in edge.all("label"))
-        ends, path = (
-            (numbers[edge["source"]], numbers[edge["target"]]),
-            labels.get(label, f"{bound.path}.{label}" if label else ""),
-        )
+        local_path = f"{bound.path}.{label}" if label else ""  # of a label that is no parameter
+        path = labels.get(label, local_path)
         transitions.append(
             Transition(*ends, path, read(edge, "guard"), read(edge, "assignment"), edge.has("asap"))
         )

@@ -55,28 +55,29 @@ class Relation(NamedTuple):
 
     def solved(self, name: str) -> Words | None:
         """What an equality makes of `name`, if that stands alone or is a factor in just one term of a sum."""
-        if self.sign != "==" or (found := self.about(name)):
-            return found[1] if self.sign == "==" and found else None
+        if self.sign != "==":
+            return None
+        if found := self.about(name):
+            return found[1]
         terms = _terms(self.left) + [("-" if sign == "+" else "+", term) for sign, term in _terms(self.right)]
         own = [(sign, term) for sign, term in terms if name in term]
-        if (
-            len(own) > 1
-            or [*_split(own[0][1], ("*",))].count((name,)) != own[0][1].count(name)
-            or own[0][1].count(name) > 1
-        ):
+        if len(own) > 1:
+            return None
+        own_sign, own_term = own[0]
+        as_factor = [*_split(own_term, ("*",))].count((name,))
+        if as_factor != 1 or own_term.count(name) != 1:
             return None
         rest = [
             word
             for sign, term in terms
             if name not in term
-            for word in ("-" if sign == own[0][0] else "+", *term)
+            for word in ("-" if sign == own_sign else "+", *term)
         ]
-        factor = substituted(own[0][1], {name: ("1",)})
-        return (
-            tuple(rest or "0")
-            if factor == ("1",)
-            else (*bracketed(tuple(rest or "0")), "/", *bracketed(factor))
-        )
+        numerator = tuple(rest or "0")
+        factor = substituted(own_term, {name: ("1",)})
+        if factor == ("1",):
+            return numerator
+        return (*bracketed(numerator), "/", *bracketed(factor))
 
     def __str__(self) -> str:
         """As a condition of a model file, which has no test of equality."""
@@ -114,8 +115,10 @@ def _relations(words: Words, place: str, text: str, depth: int) -> list[Relation
     sides = _split(words, _SIGNS)
     if len(sides) == 1 and words[:1] == ("(",) and words[-1] == ")":
         return _relations(words[1:-1], place, text, depth + 1)
-    if len(words) == 1 and words[0].lower() in ("true", "false"):
-        return [Relation(("1",), "<=", ("0",), place)] * (words[0].lower() == "false")
+    if len(words) == 1 and words[0].lower() == "true":
+        return []
+    if len(words) == 1 and words[0].lower() == "false":
+        return [Relation(("1",), "<=", ("0",), place)]
     if len(sides) == 1 or not all(sides):
         raise refusal(place, f"Expected a relation such as x <= 1, not {text_of(words)[:60]!r}.")
     signs = [words[end - 1] for end in itertools.accumulate(len(side) + 1 for side in sides[:-1])]
@@ -138,19 +141,20 @@ def _split(words: Words, marks: Iterable[str]) -> list[Words]:
 
 def _terms(words: Words) -> list[tuple[str, Words]]:
     terms: list[tuple[str, Words]] = [("+", ())]
-    for part, end in zip(
-        parts := _split(words, "+-"), itertools.accumulate(len(part) + 1 for part in parts), strict=True
-    ):
-        (sign, term), mark = terms.pop(), words[end - 1] if end <= len(words) else ""
+    parts = _split(words, "+-")
+    ends = itertools.accumulate(len(part) + 1 for part in parts)
+    for part, end in zip(parts, ends, strict=True):
+        sign, term = terms.pop()
         term += part
-        if mark and not term:
+        mark = words[end - 1] if end <= len(words) else ""  # the + or - after this part
+        if not mark:
+            terms.append((sign, term))
+        elif not term:  # two signs in a row
             terms.append(("+" if sign == mark else "-", ()))
+        elif term[-1] in "*/^":  # the sign of an operand, as in a * -b
+            terms.append((sign, (*term, mark)))
         else:
-            terms += (
-                [(sign, (*term, mark))]
-                if mark and term[-1] in "*/^"
-                else [(sign, term)] + [(mark, ())] * bool(mark)
-            )
+            terms += [(sign, term), (mark, ())]
     return terms
 
 
@@ -170,23 +174,29 @@ def bracketed(words: Words) -> Words:
 def substituted(words: Words, values: Mapping[str, Words]) -> Words:
     if len(words) == 1:
         return values.get(words[0], words)
-    pairs = zip(words, (*words[1:], ""), strict=False)
-    return tuple(
-        new
-        for word, after in pairs
-        for new in (bracketed(values[word]) if word in values and after != "(" else (word,))
-    )
+    found: list[str] = []
+    for word, after in zip(words, (*words[1:], ""), strict=False):
+        if word in values and after != "(":  # before a bracket it names a function
+            found += bracketed(values[word])
+        else:
+            found.append(word)
+    return tuple(found)
 
 
 def text_of(words: Words) -> str:
     """With spaces around a sum, and none around a product."""
     spaced = []
     for before, word in zip(("(", *words), words, strict=False):
-        is_sum, is_joined = (
-            word in "+-" and before not in "(,+-*/^",
-            before[-1].isalnum() and word[0].isalnum(),
-        )
-        spaced.append(f" {word} " if is_sum else ", " if word == "," else " " * is_joined + word)
+        is_sum = word in "+-" and before not in "(,+-*/^"
+        would_merge = before[-1].isalnum() and word[0].isalnum()
+        if is_sum:
+            spaced.append(f" {word} ")
+        elif word == ",":
+            spaced.append(", ")
+        elif would_merge:
+            spaced.append(f" {word}")
+        else:
+            spaced.append(word)
     return "".join(spaced)
 
 

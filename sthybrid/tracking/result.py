@@ -127,7 +127,8 @@ class TrackingResult(RunWithOutputs):
             {"kind": "tracking", "trigger": self.model.settings["trigger"]} | data | {"state": None}
         )
         times = None if self.table is None else self.table.t.tolist()
-        data |= {"outputs": outputs} if (outputs := self._final_outputs()) else {}
+        if outputs := self._final_outputs():
+            data["outputs"] = outputs
         return data | {"state": named_numbers(self.state), "sample_times": times, "verification": "numerical"}
 
     def summary_rows(self, beside_warnings: bool = False) -> Rows:
@@ -157,4 +158,6 @@ def _strict(value: Any) -> Any:
         return {key: _strict(entry) for key, entry in value.items()}
     if isinstance(value, tuple | list):
         return [_strict(entry) for entry in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float) and not math.isfinite(value):  # JSON has no NaN and no infinity
+        return None
+    return value

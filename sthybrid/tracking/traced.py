@@ -46,7 +46,7 @@ class TracedTracking(NamedTuple):
     states: Any = None  # at the times of t_eval, if that is set
 
 
-def run_traced(setup: Setup) -> Any:
+def run_traced(setup: Setup) -> tuple[Any, ...]:
     """The closed-form route in one loop. Derivatives are those at a fixed number of samples in each phase."""
     if setup.trigger.name == "event":
         raise ModelError(
