@@ -8,6 +8,7 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
@@ -24,7 +25,8 @@ COLOURS = (BLUE, ORANGE, GREEN, PINK, SKY, BLACK)
 # In print colour may be lost, so series differ in their dashes or markers too.
 DASHES: tuple[Any, ...] = ("-", (0, (6, 1.5)), (0, (5, 1.5, 1, 1.5)), (0, (1, 1.2)), (0, (5, 1, 1, 1, 1, 1)))
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
-SIZE = (7.0, 4.0)  # inches
+Size = tuple[float, float]  # a width and a height, in inches
+SIZE = (7.0, 4.0)
 
 
 def series(index: int) -> dict[str, Any]:
@@ -65,14 +67,14 @@ def small() -> float:
     return FontProperties(size=size).get_size_in_points() * (0.9 if size == "medium" else 1)
 
 
-def checked_size(size: Any) -> tuple[float, float]:
+def checked_size(size: Any) -> Size:
     if np.shape(np.asarray(size, object)) != (2,):
         raise ModelError(f"figsize must be a width and a height in inches, as in (3.5, 2.5), not {size!r}.")
     inches = Number("from 1 to 50 inches", lambda value: 1 <= value <= 50)
     return inches("The width in figsize", size[0]), inches("The height in figsize", size[1])
 
 
-def new_figure(size: tuple[float, float] = SIZE, *, shown: bool = False) -> Figure:
+def new_figure(size: Size = SIZE, *, shown: bool = False) -> Figure:
     """An empty figure. Only one that is to be `shown` goes through pyplot, and so needs a backend."""
     if not shown:
         return _Figure(figsize=size, layout="constrained")
@@ -81,7 +83,7 @@ def new_figure(size: tuple[float, float] = SIZE, *, shown: bool = False) -> Figu
     return pyplot.figure(figsize=size, layout="constrained", FigureClass=_Figure)
 
 
-def axes(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
+def axes(ax: Axes | None, size: Size = SIZE) -> Axes:
     """`ax`, or the axes of a new pyplot figure, in the common style."""
     ax = new_figure(size, shown=True).add_subplot() if ax is None else ax
     ax.spines[["top", "right"]].set_visible(False)
@@ -90,7 +92,7 @@ def axes(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
     return ax
 
 
-def panels(given: Sequence[Axes] | None, size: tuple[float, float], heights: Sequence[float]) -> Any:
+def panels(given: Sequence[Axes] | None, size: Size, heights: Sequence[float]) -> Any:
     """The axes `given`, or new ones above each other with these relative heights, in the common style."""
     if given is None:
         given = new_figure(size, shown=True).subplots(len(heights), sharex=True, height_ratios=heights)
@@ -101,18 +103,16 @@ def panels(given: Sequence[Axes] | None, size: tuple[float, float], heights: Seq
     return given
 
 
-def legend(ax: Axes, handles: list[Any] | None = None) -> None:
+def legend(ax: Axes, handles: Sequence[Artist] | None = None) -> None:
     """A legend above the axes, where it hides no data and costs no search for a free place.
 
     The entries of an earlier legend stay, so that several runs can share the axes.
     """
     handles = ax.get_legend_handles_labels()[0] if handles is None else handles
     earlier: Any = ax.get_legend()
-    entries = (
-        list(zip(earlier.legend_handles, (t.get_text() for t in earlier.texts), strict=True))
-        if earlier
-        else []
-    )
+    entries: list[tuple[Artist, str]] = []
+    if earlier:
+        entries += zip(earlier.legend_handles, (text.get_text() for text in earlier.texts), strict=True)
     entries += [(handle, str(handle.get_label())) for handle in handles]
     colour = lambda handle: str(handle.get_color() if hasattr(handle, "get_color") else "")
     distinct = {(label, colour(handle)): handle for handle, label in entries if label}

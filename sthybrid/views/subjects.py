@@ -1,51 +1,63 @@
-"""What a plot is of: the arc of a run, and which of its variables."""
+"""What a plot is of: the kind of a run, its arc, and which of its variables."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sthybrid.base.errors import ModelError
-from sthybrid.core.arc import Arc, Record
-from sthybrid.hybrid.outputs import shown_arc
-from sthybrid.hybrid.result import Result
-from sthybrid.loops.result import LoopResult, shown_arcs
+from sthybrid.core.arc import Arc
+from sthybrid.core.model import Model
+from sthybrid.core.run import Run
+from sthybrid.loops.result import LoopResult
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.sampling.table import Samples
+
+if TYPE_CHECKING:
+    from sthybrid.views.kinds.plain import View
 
 _JUMPS_READ = 10_000
 _ONLY_SUMMARY = 'This run kept only its summary, so there is nothing to draw. Simulate with keep="arc".'
 Sampled = LoopResult | TrackingResult  # the results that have an ideal twin
-AnyResult = Result | Sampled
-Run = Arc | AnyResult
+Subject = Arc | Run
 
 
-def arc_of(run: Any) -> Arc:
+def view_of(subject: Model | Subject) -> "View[Any, Any]":
+    """How its kind of model is shown. A bare arc, or a kind that the table lacks, is shown plainly."""
+    from sthybrid.views.kinds.table import PLAIN, VIEWS  # its entries draw with the plots that ask here
+
+    model = subject.model if isinstance(subject, Run) else subject
+    if isinstance(model, Model):
+        return VIEWS.get(model.kind, PLAIN)
+    return PLAIN
+
+
+def arc_of(run: Subject) -> Arc:
     if isinstance(run, Arc):
         return run
-    if not isinstance(run, AnyResult):
+    if not isinstance(run, Run):
         raise ModelError(f"This plot takes the result of simulate, or an arc, not {run!r}.")
-    if run.arc is not None:
-        return run.arc
-    if isinstance(run, TrackingResult) and not run.samples:
-        # The run is still a point of the state space.
-        model, none = run.model.spec, np.zeros(0, int)
-        x = model.x0[None]
-        return Arc(
-            model.names,
-            Record(np.full(2, run.t), x, x, np.zeros(1, int), (run.mode,), none, ("sample",), None),
-        )
-    raise ModelError(_ONLY_SUMMARY)
+    arc = view_of(run).arc(run)
+    if arc is None:
+        raise ModelError(_ONLY_SUMMARY)
+    return arc
 
 
-def shown_of(run: Any) -> Arc:
+def shown_of(run: Subject) -> Arc:
     """`arc_of`, with the outputs of a result's model after its state."""
-    if isinstance(run, LoopResult):
-        return shown_arcs(run)[0] or arc_of(run)
-    return (shown_arc(run) if isinstance(run, Result | TrackingResult) else None) or arc_of(run)
+    if isinstance(run, Run):
+        return view_of(run).shown(run) or arc_of(run)
+    return arc_of(run)
 
 
-def table_of(result: Any) -> Samples:
+def path_of(run: Subject, variables: Sequence[str]) -> Arc:
+    """The arc in which a phase plane or an animation looks these variables up."""
+    if variables and view_of(run).has_paths_of_outputs:
+        return shown_of(run)
+    return arc_of(run)
+
+
+def table_of(result: Run) -> Samples:
     if not isinstance(result, TrackingResult):
         raise ModelError(f"This plot takes the result of simulating a tracking problem, not {result!r}.")
     if result.table is None:
@@ -75,7 +87,10 @@ def telling_columns(arc: Arc, variables: Sequence[str], most: int) -> list[int]:
     return sorted(np.argsort(~jumps, kind="stable")[:most].tolist())
 
 
-def early_end(run: Run) -> str:
+def early_end(run: Subject) -> str:
     """A label for the last point of a run that stopped before t_end, and otherwise ""."""
-    status = getattr(run, "status", "finished")
-    return "" if status == "finished" else status if status == "stopped" else f"stopped: {status}"
+    if isinstance(run, Arc) or run.status == "finished":
+        return ""
+    if run.status == "stopped":
+        return "stopped"
+    return f"stopped: {run.status}"

@@ -1,49 +1,54 @@
 """Models, results and certificates as HTML tables, for notebooks and for the report."""
 
 import re
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
 
+from sthybrid.core.model import Model
+from sthybrid.core.run import Run
 from sthybrid.core.status import has_failed
-from sthybrid.tracking.problem import TrackingProblem
-from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.summary import margin_text
 from sthybrid.views.html.markup import Html, joined, table, tag
-from sthybrid.views.outline import formula, outline_of
+from sthybrid.views.outline import named_formula, outline_of
+from sthybrid.views.subjects import view_of
+
+if TYPE_CHECKING:
+    from sthybrid.tracking.proofs.certify import Certificate
 
 # Dark enough for white text, and each comes with its word.
 _GOOD, _BAD, _NEUTRAL = "#00694C", "#B04500", "#555555"
+_LONG_NUMBER = re.compile(r"(?<![\w.])\d+\.\d{5,}(e[-+]\d+)?(?![\w])")
 
 
-def badges(result: Any, certificate: Any = None) -> Html:
+def badges(result: Run, certificate: "Certificate | None" = None) -> Html:
     """The status, the verdict and the certificate at a glance."""
-    colour = (
-        _GOOD
-        if result.status in ("finished", "stopped")
-        else _NEUTRAL
-        if not has_failed(result.status, result.model)
-        else _BAD
-    )
-    shown = [_badge(result.status, colour)]
-    if isinstance(result, TrackingResult) or result.claims:
-        each, some = ("the bound",) * 2 if isinstance(result, TrackingResult) else ("every claim", "a claim")
+    shown = [_status_badge(result)]
+    if (verdict := view_of(result).verdict(result)) is not None:
         words = {
-            "holds": (f"{each} holds: a numerical check", _GOOD),
-            "violated": (f"{some} is violated", _BAD),
+            "holds": (f"{verdict.every} holds: a numerical check", _GOOD),
+            "violated": (f"{verdict.some} is violated", _BAD),
             "none": ("no verdict", _NEUTRAL),
         }
-        shown.append(_badge(*words[result.verdict]))
+        shown.append(_badge(*words[verdict.outcome]))
     if certificate is not None:
         shown.append(proof_badge(certificate))
     return tag("p", *shown)
 
 
-def proof_badge(certificate: Any) -> Html:
+def _status_badge(result: Run) -> Html:
+    if result.status in ("finished", "stopped"):
+        return _badge(result.status, _GOOD)
+    if has_failed(result.status, result.model):
+        return _badge(result.status, _BAD)
+    return _badge(result.status, _NEUTRAL)
+
+
+def proof_badge(certificate: "Certificate") -> Html:
     colour = {"proved": _GOOD, "refuted": _BAD}.get(certificate.outcome, _NEUTRAL)
     return _badge(f"{certificate.outcome} by interval arithmetic", colour)
 
 
-def summary_table(result: Any) -> Html:
+def summary_table(result: Run) -> Html:
     """The rows of `result.summary()`, and then the warnings."""
     rows: list[list[str]] = []
     for label, text in result.summary_rows(beside_warnings=True):
@@ -52,17 +57,20 @@ def summary_table(result: Any) -> Html:
         else:
             rows[-1][1] += f"\n{text}"
     rows = [row for row in rows if row[0] != "checks"]  # they have a table of their own
-    rows += [["why it stopped", result.message]] * (result.status != "finished")
+    if result.status != "finished":
+        rows.append(["why it stopped", result.message])
     rows += [["warning", warning] for warning in result.warnings_beside_summary]
-    # Six digits are enough to read. The saved run has them all.
-    rounded = lambda text: re.sub(
-        r"(?<![\w.])\d+\.\d{5,}(e[-+]\d+)?(?![\w])", lambda m: f"{float(m[0]):.6g}", text
-    )
-    return table((), [(label, rounded(text)) for label, text in rows])
+    return table((), [(label, _rounded(text)) for label, text in rows])
 
 
-def checks_table(result: Any) -> Html:
-    if not (checks := getattr(result, "checks", ())):
+def _rounded(text: str) -> str:
+    """Six digits are enough to read. The saved run has them all."""
+    return _LONG_NUMBER.sub(lambda match: f"{float(match[0]):.6g}", text)
+
+
+def checks_table(result: Run) -> Html:
+    checks = view_of(result).checks(result)
+    if not checks:
         return Html()
     rows = (
         (
@@ -75,40 +83,44 @@ def checks_table(result: Any) -> Html:
     return table(("numerical check", "outcome", "at its worst"), rows)
 
 
-def certificate_table(certificate: Any) -> Html:
+def certificate_table(certificate: "Certificate") -> Html:
     rows = [("finding", certificate.message), ("rounding slack", f"{certificate.slack:.2g}")]
     intervals = {"refuted": certificate.refuted_intervals, "undecided": certificate.undecided_intervals}
     return table((), rows + [(f"{word} intervals", listed(k, 12)) for word, k in intervals.items() if k])
 
 
-def numbers_table(model: Any, most: int) -> Html:
+def numbers_table(model: Model, most: int) -> Html:
     """Every number and setting in force, with at most `most` in a row."""
-    own = model.spec
-    pairs: dict[str, Iterable[tuple[str, Any]]] = {
-        "start": zip(own.names, own.x0.tolist(), strict=True),
-        "parameters": zip(own.parameter_names, own.p.tolist(), strict=True),
+    spec, view = model.spec, view_of(model)
+    groups: dict[str, Iterable[tuple[str, object]]] = {
+        "start": zip(spec.names, spec.x0.tolist(), strict=True),
+        "parameters": zip(spec.parameter_names, spec.p.tolist(), strict=True),
+        **view.numbers(model),
+        "definitions": [(name, named_formula(function)) for name, function in model.outputs.items()],
+        "settings": [(key, _setting(key, value)) for key, value in model.settings.items()],
     }
-    rows = []
-    if isinstance(model, TrackingProblem):
-        rows.append(("objective", formula(model.objective, "a Python function")))
-        texts = [formula(f, "a Python function") for f in (*model.equalities, *model.inequalities)]
-        rows += [("constraints", listed(texts, most))] * bool(texts)
-        pairs["bounds"] = model.bounds.items()
-        if own.box is not None:
-            ranges = (f"[{low:.10g}, {high:.10g}]" for low, high in own.box.T)
-            pairs["region"] = zip(own.names, ranges, strict=True)
-    shown = lambda key, x: formula(x, "a Python function") if key == "barrier" and callable(x) else x
-    pairs["definitions"] = ((name, formula(f, "a Python function")) for name, f in model.outputs.items())
-    rows += [(f"claim {k}", formula(f, "a Python function")) for k, f in getattr(model, "claims", {}).items()]
-    brief = lambda key, x: f"{len(x):,} times" if key == "t_eval" and isinstance(x, tuple) else shown(key, x)
-    pairs["settings"] = ((key, brief(key, x)) for key, x in model.settings.items())
-    for label, entries in pairs.items():
-        texts = [f"{name} = {f'{x:.10g}' if isinstance(x, float) else x}" for name, x in entries]
-        rows += [(label, listed(texts, max(most, len(texts) * (label == "settings"))))] * bool(texts)
+    rows = view.formula_rows(model, most)
+    for label, entries in groups.items():
+        texts = [_assignment(name, value) for name, value in entries]
+        if texts:
+            room = len(texts) if label == "settings" else most
+            rows.append((label, listed(texts, room)))
     return table((), rows)
 
 
-def dynamics_tables(model: Any, most: int) -> Html:
+def _setting(key: str, value: object) -> object:
+    if key == "t_eval" and isinstance(value, tuple):
+        return f"{len(value):,} times"
+    if key == "barrier" and callable(value):
+        return named_formula(value)
+    return value
+
+
+def _assignment(name: str, value: object) -> str:
+    return f"{name} = {value:.10g}" if isinstance(value, float) else f"{name} = {value}"
+
+
+def dynamics_tables(model: Model, most: int) -> Html:
     """The modes and the edges in full, at most `most` of each."""
     modes, edges, _ = outline_of(model)
     mode_rows = [(m.name, "\n".join(m.flow) or None, m.invariant or None) for m in modes]
@@ -119,13 +131,17 @@ def dynamics_tables(model: Any, most: int) -> Html:
     return joined(tables)
 
 
-def listed(entries: list[Any], most: int) -> str:
-    left = len(entries) - most
-    return ", ".join(map(str, entries[:most])) + f", and {left:,} more" * (left > 0)
+def listed(entries: Sequence[object], most: int) -> str:
+    text = ", ".join(map(str, entries[:most]))
+    if len(entries) > most:
+        text += f", and {len(entries) - most:,} more"
+    return text
 
 
-def first_rows(rows: list[Any], most: int) -> list[Any]:
-    return rows[:most] + [(f"and {len(rows) - most:,} more",)] * (len(rows) > most)
+def first_rows(rows: Sequence[Sequence[object]], most: int) -> Sequence[Sequence[object]]:
+    if len(rows) <= most:
+        return rows
+    return [*rows[:most], (f"and {len(rows) - most:,} more",)]
 
 
 def _badge(text: str, colour: str) -> Html:

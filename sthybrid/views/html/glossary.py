@@ -1,49 +1,52 @@
 """The terms of a report, for a reader who has not seen the manual."""
 
-from typing import Any
+from collections.abc import Mapping
 
+from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.setup import trigger_of
 from sthybrid.views.html.markup import Html, tag
 
-_AUTOMATON = {
+ARC_TERMS = {
     "flow": "A stretch of time in which the state follows the differential equation of one mode.",
     "jump": "An instant at which an edge fires. It may change the mode and reset the state.",
     "j": "The number of jumps so far. The pairs (t, j) of a run form its hybrid time domain.",
 }
 _STEP = {"step": "The time from one sample to the next."}
-_LOOP = {
+LOOP_TERMS = {
     "sampled": "The loop in which the control is computed at each sample, and held until the next.",
     "ideal": "The same loop with the control computed continuously, from the same start.",
 } | _STEP
-_CLAIMS = {
+CLAIM_TERMS = {
     "claim": "A condition that should hold along the whole run. It is checked numerically, and not proved.",
     "margin": "How far a claim is from failing. That of a ≤ b is b − a.",
 }
 
 
-def glossary_of(result: Any) -> Html:
-    if result.model.kind == "tracking":
-        terms = _tracking(result.model)
-    else:
-        terms = (_LOOP if result.model.kind == "loop" else _AUTOMATON) | (_CLAIMS if result.claims else {})
-    return tag("dl", *(part for term, text in terms.items() for part in (tag("dt", term), tag("dd", text))))
+def glossary_of(terms: Mapping[str, str]) -> Html:
+    entries = []
+    for term, text in terms.items():
+        entries += [tag("dt", term), tag("dd", text)]
+    return tag("dl", *entries)
 
 
-def _tracking(problem: Any) -> dict[str, str]:
+def tracking_terms(problem: TrackingProblem) -> dict[str, str]:
     trigger = trigger_of(problem)
-    has_limits = problem.equalities or problem.inequalities
+    optimal = "The minimiser of the objective f(x, t) at each time t."
+    if problem.equalities or problem.inequalities:
+        optimal += " It is sought among the points that satisfy the constraints."
+    lyapunov = "The Lyapunov function |∇f|²/2, half the squared size of the gradient in x. It is 0 at x*. "
+    if problem.equalities:
+        lyapunov += "With equality constraints, the gradient is that of the Lagrangian. "
+    if problem.inequalities:
+        lyapunov += "Inequalities add a barrier to f, which moves that zero inwards. "
     terms = {
-        "optimal, x*": "The minimiser of the objective f(x, t) at each time t."
-        + " It is sought among the points that satisfy the constraints." * bool(has_limits),
+        "optimal, x*": optimal,
         "ideal": "The Newton flow, whose velocity is computed continuously. "
         "It makes the gradient of f decay exponentially, at the rate alpha.",
         "sampled": "The state x of this run. Its velocity is computed at a sample, and held until the next. "
         "Interval k runs from sample k to sample k + 1, and the trigger is the rule that ends it.",
         **_STEP,
-        "V": "The Lyapunov function |∇f|²/2, half the squared size of the gradient in x. It is 0 at x*. "
-        + "With equality constraints, the gradient is that of the Lagrangian. " * bool(problem.equalities)
-        + "Inequalities add a barrier to f, which moves that zero inwards. " * bool(problem.inequalities)
-        + "V′ is its derivative in time.",
+        "V": lyapunov + "V′ is its derivative in time.",
     }
     if trigger.bounds_rate:
         terms["φₖ"] = (

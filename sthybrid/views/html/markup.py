@@ -3,7 +3,6 @@
 import base64
 import html
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 _CELL = "text-align:left;vertical-align:top;white-space:pre-wrap;padding-right:1em"
 
@@ -12,16 +11,16 @@ class Html(str):
     """Text that is markup already."""
 
 
-def tag(name: str, *content: Any, **attributes: str) -> Html:
+def tag(name: str, *content: object, **attributes: str) -> Html:
     written = "".join(f' {key.rstrip("_")}="{html.escape(value)}"' for key, value in attributes.items())
     return Html(f"<{name}{written}>{joined(content)}</{name}>")
 
 
-def joined(content: Iterable[Any]) -> Html:
+def joined(content: Iterable[object]) -> Html:
     return Html("".join(part if isinstance(part, Html) else _escaped(part) for part in content))
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> Html:
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> Html:
     """Without a header, the first cell of each row is its label."""
     cell = lambda name, value: tag(name, value, style=_CELL)
     head = [tag("thead", tag("tr", *(cell("th", label) for label in header)))] if header else []
@@ -41,6 +40,9 @@ def image(png: bytes, description: str) -> Html:
     )
 
 
-def _escaped(value: Any) -> str:
-    text = "–" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
-    return html.escape(text)
+def _escaped(value: object) -> str:
+    if value is None:
+        return "–"
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    return html.escape(str(value))

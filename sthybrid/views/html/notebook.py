@@ -1,39 +1,45 @@
 """How models, arcs, results and certificates show in a notebook."""
 
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from sthybrid.base.settings import is_traced
 from sthybrid.core.arc import Arc, record_of
+from sthybrid.core.display import Displayed
 from sthybrid.core.model import Model
+from sthybrid.core.run import Run
 from sthybrid.views.html import facts
 from sthybrid.views.html.markup import Html, image, table, tag
-from sthybrid.views.subjects import AnyResult
+from sthybrid.views.subjects import view_of
+
+if TYPE_CHECKING:
+    from sthybrid.tracking.proofs.certify import Certificate
 
 _MOST = 12
 _MOST_FLOWS, _MOST_COLUMNS = 8, 6
 
 
-def html_of(subject: Any) -> str:
+def html_of(subject: Displayed) -> str:
     if isinstance(subject, Model):
         parts = _model(subject)
     elif isinstance(subject, Arc):
         parts = _arc(subject)
-    elif isinstance(subject, AnyResult):
+    elif isinstance(subject, Run):
         badges = facts.badges(subject, subject.certificate)
         parts = [badges, facts.summary_table(subject), facts.checks_table(subject)]
     else:
-        parts = [tag("p", facts.proof_badge(subject)), facts.certificate_table(subject)]
+        certificate = cast("Certificate", subject)
+        parts = [tag("p", facts.proof_badge(certificate)), facts.certificate_table(certificate)]
     # The classes keep MathJax from reading a user's dollar signs as mathematics.
     return str(tag("div", *parts, class_="tex2jax_ignore mathjax_ignore"))
 
 
 def _model(model: Model) -> list[Html]:
-    kind = model.driver.title
-    title = tag("p", tag("b", model.name or kind), f": {model.description}" * bool(model.description))
-    parts = [title]
-    if model.kind != "tracking":
+    title = tag("b", model.name or model.driver.title)
+    description = f": {model.description}" if model.description else ""
+    parts = [tag("p", title, description)]
+    if view_of(model).lists_dynamics:
         from sthybrid.views.plots.figures import diagram
         from sthybrid.views.style import png
 
@@ -50,7 +56,7 @@ def _arc(arc: Arc) -> list[Html]:
     count, names = len(record.modes), arc.names[:_MOST_COLUMNS]
     flows = np.arange(count) if count <= _MOST_FLOWS else np.r_[: _MOST_FLOWS - 2, count - 2 : count]
     states = record.seen(record.starts[flows], record.times[flows])[:, : len(names)].tolist()
-    rows: list[tuple[Any, ...]] = [
+    rows: list[tuple[object, ...]] = [
         (
             arc.j0 + k,
             *record.times[k : k + 2].tolist(),

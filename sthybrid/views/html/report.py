@@ -5,28 +5,26 @@ import hashlib
 import json
 from collections.abc import Mapping
 from importlib import resources
-from typing import Any
+from typing import TYPE_CHECKING
 
 from sthybrid.base.version import versions_of
+from sthybrid.core.model import Model
+from sthybrid.core.run import Run
 from sthybrid.modelfiles.origin import FileOrigin
 from sthybrid.views.html import facts
-from sthybrid.views.html.explorer import explorer_of
 from sthybrid.views.html.glossary import glossary_of
 from sthybrid.views.html.markup import Html, image, joined, table, tag
+from sthybrid.views.subjects import view_of
+
+if TYPE_CHECKING:
+    from sthybrid.tracking.proofs.certify import Certificate
 
 _MOST = 500  # numbers in a row, and rows in a table
-_CAPTIONS = {
-    "figure.png": "The run against time. The terms are explained below the summary.",
-    "interval.png": "The interval of the worst violation, or else the one that ends nearest to its bound.",
-    "outputs.png": "The outputs along the sampled run.",
-    "phase.png": "The plane of the first two variables.",
-    "domain.png": "The hybrid time domain.",
-    "automaton.png": "The automaton.",
-}
 
 
-def report_of(result: Any, certificate: Any, figures: Mapping[str, bytes]) -> str:
+def report_of(result: Run, certificate: "Certificate | None", figures: Mapping[str, bytes]) -> str:
     model, script = result.model, _asset("report.js")
+    view = view_of(model)
     title = model.name or model.driver.title.capitalize()
     # The page may run its own script and show its own images, and nothing else.
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
@@ -41,26 +39,28 @@ def report_of(result: Any, certificate: Any, figures: Mapping[str, bytes]) -> st
         tag("style", _asset("report.css")),
     )
     pictures = [
-        tag("figure", image(png, _CAPTIONS[name]), tag("figcaption", _CAPTIONS[name]))
+        tag("figure", image(png, view.captions[name]), tag("figcaption", view.captions[name]))
         for name, png in figures.items()
     ]
-    body = tag(
-        "body",
+    parts = [
         tag("header", tag("h1", title), tag("p", model.description), facts.badges(result, certificate)),
         *pictures[:1],
         _section("Summary", facts.summary_table(result), facts.checks_table(result)),
-        Html() if certificate is None else _section("Certificate", facts.certificate_table(certificate)),
-        _section("Terms", glossary_of(result)),
-        _explorer(result, script),
-        _section("Figures", tag("div", *pictures[1:], class_="figures")) if pictures[1:] else Html(),
-        _section("Model", _model(model)),
-        _section("Versions", tag("p", ", ".join(map(" ".join, versions_of(result).items())))),
-    )
+    ]
+    if certificate is not None:
+        parts.append(_section("Certificate", facts.certificate_table(certificate)))
+    parts.append(_section("Terms", glossary_of(view.terms(result))))
+    parts.append(_explorer(result, script))
+    if len(pictures) > 1:
+        parts.append(_section("Figures", tag("div", *pictures[1:], class_="figures")))
+    parts.append(_section("Model", _model(model)))
+    parts.append(_section("Versions", tag("p", ", ".join(map(" ".join, versions_of(result).items())))))
+    body = tag("body", *parts)
     return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n"
 
 
-def _explorer(result: Any, script: Html) -> Html:
-    if (data := explorer_of(result)) is None:
+def _explorer(result: Run, script: Html) -> Html:
+    if (data := view_of(result).explorer(result)) is None:
         why = "kept only its summary" if result.model.settings["keep"] == "summary" else "took no sample"
         return _section("Explore", tag("p", f"This run {why}, so there is no interval to look into."))
     # Without a "<", nothing in a user's text can end the element.
@@ -74,9 +74,9 @@ def _explorer(result: Any, script: Html) -> Html:
     )
 
 
-def _model(model: Any) -> Html:
+def _model(model: Model) -> Html:
     parts = [facts.numbers_table(model, _MOST)]
-    if model.kind != "tracking":
+    if view_of(model).lists_dynamics:
         parts.append(facts.dynamics_tables(model, _MOST))
     if not isinstance(origin := model.spec.origin, FileOrigin):
         return joined([*parts, tag("p", "This model was built in Python, so it has no file to show.")])

@@ -13,7 +13,7 @@ from sthybrid.core.arc import Arc, record_of
 from sthybrid.views import lines, style
 from sthybrid.views.lines import Polyline
 from sthybrid.views.pens import pen, styled
-from sthybrid.views.subjects import Run, columns_of, early_end, shown_of, telling_columns
+from sthybrid.views.subjects import Subject, columns_of, early_end, shown_of, telling_columns, view_of
 
 MOST_VARIABLES = 6
 MOST_MARKED = 120
@@ -24,7 +24,7 @@ ONLY_JUMPS = "only the jumps were kept"
 
 
 @styled
-def flows(run: Run, *variables: str, ax: Axes | None = None) -> Axes:
+def flows(run: Subject, *variables: str, ax: Axes | None = None) -> Axes:
     """Variables against t. A jump goes from an open marker to a filled one.
 
     Args:
@@ -43,7 +43,7 @@ def flows(run: Run, *variables: str, ax: Axes | None = None) -> Axes:
 
 
 @styled
-def jumps(run: Run, *variables: str, ax: Axes | None = None) -> Axes:
+def jumps(run: Subject, *variables: str, ax: Axes | None = None) -> Axes:
     """Variables against j, where each flow is a vertical stroke.
 
     Args:
@@ -64,7 +64,7 @@ def jumps(run: Run, *variables: str, ax: Axes | None = None) -> Axes:
 
 
 @styled
-def arc(run: Run, variable: str | None = None, *, ax: Any = None) -> Any:
+def arc(run: Subject, variable: str | None = None, *, ax: Any = None) -> Any:
     """One variable over the hybrid time domain, in three dimensions.
 
     Args:
@@ -175,7 +175,7 @@ def _jump_key(colour: Any) -> Line2D:
     return Line2D([], [], color=style.RED if colour == style.RED else style.GREY, label="jump", **JUMP)
 
 
-def mark_end(ax: Axes, run: Run, across: Any, values: Any) -> list[Line2D]:
+def mark_end(ax: Axes, run: Subject, across: Any, values: Any) -> list[Line2D]:
     """A cross where a run stopped early, as an entry of a legend."""
     if not (label := early_end(run)):
         return []
@@ -191,7 +191,7 @@ def whole_ticks(axis: Any) -> None:
     axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
 
 
-def draw_variables(ax: Axes, run: Run, points: Polyline, columns: list[int], axis: str) -> list[Line2D]:
+def draw_variables(ax: Axes, run: Subject, points: Polyline, columns: list[int], axis: str) -> list[Line2D]:
     """These variables against "t" or "j". Returns the entries of a legend."""
     whole, across, alone = shown_of(run), getattr(points, axis), len(columns) == 1
     dense, handles = record_of(whole).pieces is not None, []
@@ -209,7 +209,8 @@ def draw_variables(ax: Axes, run: Run, points: Polyline, columns: list[int], axi
     ax.set(xlabel=axis, ylabel=names[0] if alone else "state")
     if len(points.jumps):
         handles.append(_jump_key(pen().beside(ax, {"color": style.RED})["color"] if alone else None))
-    if axis == "t" and (spans := getattr(run, "sliding", None)) is not None and len(spans):
+    spans = view_of(run).sliding(run)
+    if axis == "t" and spans is not None and len(spans):
         bars = lines.merged(spans, (whole.t_end - whole.t0) / lines.COLUMNS)
         look: dict[str, Any] = {"color": style.GREY, "alpha": 0.2}
         ax.broken_barh(bars, (0, 1), transform=ax.get_xaxis_transform(), linewidth=0, zorder=0, **look)
@@ -218,7 +219,7 @@ def draw_variables(ax: Axes, run: Run, points: Polyline, columns: list[int], axi
     return handles + [remark(ONLY_JUMPS)] * (not dense)
 
 
-def _against(axis: str, run: Run, variables: Sequence[str], ax: Axes | None) -> Axes:
+def _against(axis: str, run: Subject, variables: Sequence[str], ax: Axes | None) -> Axes:
     whole = shown_of(run)
     columns = telling_columns(whole, variables, MOST_VARIABLES)
     ax = style.axes(ax)

@@ -1,6 +1,7 @@
 """What each strategy costs, and what it achieves."""
 
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from matplotlib.axes import Axes
@@ -12,17 +13,17 @@ from sthybrid.base.errors import ModelError, suggestion
 from sthybrid.views import style
 from sthybrid.views.pens import pen, styled
 from sthybrid.views.plots.arcs import remark
+from sthybrid.views.subjects import view_of
 
 if TYPE_CHECKING:
     from sthybrid.studies.comparison import Comparison
 
-_TITLES = {
+TRACKING_TITLES = {
     "samples": "samples",
     "evaluations": "derivative evaluations",
     "entry_time": "first sample with V ≤ ε, at t",
     "worst_error": "worst |x − x*| afterwards",
 }
-_LOOP_TITLES = {"samples": "samples", "largest_difference": "largest distance from the ideal loop"}
 _LOOKS: dict[str, dict[str, Any]] = {
     "holds": {"facecolor": style.BLUE, "label": "bound holds"},
     "none": {"facecolor": style.FAINT, "edgecolor": style.GREY, "label": "promises nothing"},
@@ -65,12 +66,12 @@ def comparison_figure(result: "Comparison") -> Figure:
     return figure
 
 
-def _titles(result: "Comparison") -> dict[str, str]:
+def _titles(result: "Comparison") -> Mapping[str, str]:
+    """Those of the columns that can be drawn."""
     models = [run.model for run in result.results.values()]
-    if any(model.kind == "loop" for model in models):
-        return _LOOP_TITLES
-    is_distance = any("max_error" in model.settings for model in models)
-    return _TITLES | ({"entry_time": "within max_error at t"} if is_distance else {})
+    if not models:
+        return TRACKING_TITLES
+    return view_of(models[0]).comparison_titles(models)
 
 
 def _outcome(row: dict[str, Any]) -> str:

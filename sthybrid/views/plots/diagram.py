@@ -6,13 +6,14 @@ edges go through lanes below. Each label has a place that no line crosses, so no
 
 import math
 from collections import defaultdict
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import FancyBboxPatch, PathPatch, Polygon
 from matplotlib.path import Path
 
+from sthybrid.core.model import Model
+from sthybrid.core.run import Run
 from sthybrid.views import style
 from sthybrid.views.outline import EdgeText, ModeText, Outline, outline_of
 from sthybrid.views.plots.lettering import Block, Line
@@ -24,7 +25,7 @@ _PAD, _LOOP, _BEND = 11.0, 30.0, 14.0
 _TINT = "#E7F2FA"
 
 
-def automaton(model: Any, *, ax: Axes | None = None) -> Axes:
+def automaton(model: Model | Run, *, ax: Axes | None = None) -> Axes:
     """The modes of a model, with their flows, invariants, guards and resets.
 
     A tracking problem is drawn as its two phases. Beyond eight modes, only names and arrows are drawn.

@@ -9,13 +9,13 @@ from sthybrid.core.arc import record_of
 from sthybrid.views import lines, style
 from sthybrid.views.pens import pen, styled
 from sthybrid.views.plots.arcs import draw_graph, mark_end, remark, whole_ticks
-from sthybrid.views.subjects import Run, arc_of
+from sthybrid.views.subjects import Subject, arc_of
 
 MOST_MODES = 16
 
 
 @styled
-def domain(run: Run, *, ax: Axes | None = None) -> Axes:
+def domain(run: Subject, *, ax: Axes | None = None) -> Axes:
     """The hybrid time domain: for each j, the interval of t over which the run flows.
 
     Args:
@@ -41,7 +41,7 @@ def domain(run: Run, *, ax: Axes | None = None) -> Axes:
 
 
 @styled
-def modes(run: Run, *, ax: Axes | None = None) -> Axes:
+def modes(run: Subject, *, ax: Axes | None = None) -> Axes:
     """A row for each mode, with a bar while the run is in it. A stay of no length is a thin line.
 
     Args:

@@ -15,8 +15,8 @@ from sthybrid.tracking.setup import trigger_of
 from sthybrid.views import lines, style
 from sthybrid.views.pens import pen, styled
 from sthybrid.views.plots.arcs import mark_end, remark
-from sthybrid.views.profile import Intervals, Measure, intervals_of, measure_of, profile_of
-from sthybrid.views.subjects import Sampled, arc_of, columns_of, table_of
+from sthybrid.views.profile import Intervals, Measure, intervals_of, measure_of
+from sthybrid.views.subjects import Sampled, arc_of, columns_of, table_of, view_of
 
 SIZE, HEIGHTS = (7.5, 7.5), (3, 3, 1.7)
 MOST_VARIABLES = 4
@@ -89,13 +89,13 @@ def colour_keys(ax: Axes, names: Sequence[str]) -> list[Line2D]:
 
 def state_paths(result: Sampled) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """Times and states of the "sampled" path, and of the "ideal" and "optimal" ones if the run has them."""
-    arcs = {"sampled": arc_of(result), "ideal": result.ideal}
-    is_drawn = lambda name, arc: name == "sampled" or record_of(arc).pieces is not None
-    points = {name: lines.points_of(arc) for name, arc in arcs.items() if arc and is_drawn(name, arc)}
-    paths = {name: (found.t, found.x) for name, found in points.items()}
-    if isinstance(result, TrackingResult) and result.samples:
-        profile = profile_of(result)
-        paths["optimal"] = (profile.optimum_t, lines.drawable(profile.optimum_x))
+    points = lines.points_of(arc_of(result))
+    paths = {"sampled": (points.t, points.x)}
+    if result.ideal is not None and record_of(result.ideal).pieces is not None:
+        points = lines.points_of(result.ideal)
+        paths["ideal"] = (points.t, points.x)
+    if (optimum := view_of(result).optimum(result)) is not None:
+        paths["optimal"] = optimum
     return paths
 
 
