@@ -37,8 +37,9 @@ def points_of(arc: Arc, flows: np.ndarray | None = None) -> Polyline:
     own = np.ones(len(every), bool) if flows is None else np.isin(every, flows)
     with np.errstate(all="ignore"):
         parts = [(record.times[:-1][own], every[own], record.starts[own])]
-        parts += [] if record.pieces is None else [_inner_points(arc, record.pieces, own)]
-        parts += [(record.times[1:][own], every[own], record.ends[own])]
+        if record.pieces is not None:
+            parts.append(_inner_points(arc, record.pieces, own))
+        parts.append((record.times[1:][own], every[own], record.ends[own]))
         t, flow, x = (np.concatenate(column) for column in zip(*parts, strict=True))
         order = np.argsort(flow, kind="stable")
         return Polyline(t[order], arc.j0 + flow[order], drawable(record.seen(x[order], t[order])))

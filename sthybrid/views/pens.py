@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from matplotlib import cbook
+from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from sthybrid.base.errors import ModelError, suggestion
@@ -23,26 +24,28 @@ class Pen:
     label: str | None = None
     look: dict[str, Any] = field(default_factory=dict)
     colours: list[Any] = field(default_factory=list)
-    first: Any = None
+    first: Axes | None = None
     is_overlay: bool = False
 
-    def colour(self, ax: Any, index: int = 0) -> Any:
+    def colour(self, ax: Axes, index: int = 0) -> Any:
         """That of the run's series number `index`."""
         if self.first is None:
             self.first, self.is_overlay = ax, ax.has_data()
-        while "color" not in self.look and len(self.colours) <= index:
+        if "color" in self.look:
+            return self.look["color"]
+        while len(self.colours) <= index:  # matplotlib tells the next colour only by drawing with it
             (probe,) = self.first.plot([], [])
             self.colours.append(probe.get_color())
             probe.remove()
-        return self.look["color"] if "color" in self.look else self.colours[index]
+        return self.colours[index]
 
-    def line(self, ax: Any, usual: dict[str, Any], name: str = "", index: int = 0) -> dict[str, Any]:
+    def line(self, ax: Axes, usual: dict[str, Any], name: str = "", index: int = 0) -> dict[str, Any]:
         """Keywords of `Axes.plot` for one of the run's own lines."""
         if self.label is not None:
             name = self.label if name in ("", "flow") else f"{self.label}: {name}"
         return usual | {"color": self.colour(ax, index), "label": name} | self.look
 
-    def beside(self, ax: Any, usual: dict[str, Any]) -> dict[str, Any]:
+    def beside(self, ax: Axes, usual: dict[str, Any]) -> dict[str, Any]:
         """Those for a companion, such as a jump or a bound. Among several runs it has its run's colour."""
         colour = self.colour(ax)
         is_among = self.is_overlay or self.label is not None or "color" in self.look
@@ -65,13 +68,13 @@ def styled(plot: Callable[..., T]) -> Callable[..., T]:
     signature = inspect.signature(plot)
 
     @functools.wraps(plot)
-    def wrapped(*arguments: Any, label: Any = None, **keywords: Any) -> T:
+    def wrapped(*arguments: Any, label: object = None, **keywords: Any) -> T:
         look = {key: keywords.pop(key) for key in list(keywords) if key not in signature.parameters}
         look = cbook.normalize_kwargs(look, Line2D)
-        for key in (key for key in look if not hasattr(Line2D, f"set_{key}")):
-            raise ModelError(
-                f"This plot takes no {key!r}. {suggestion(key, [*signature.parameters, *_COMMON])}"
-            )
+        unknown = [key for key in look if not hasattr(Line2D, f"set_{key}")]
+        if unknown:
+            known = [*signature.parameters, *_COMMON]
+            raise ModelError(f"This plot takes no {unknown[0]!r}. {suggestion(unknown[0], known)}")
         token = _pens.set(_pens.get(Pen(None if label is None else str(label), look)))
         try:
             return plot(*arguments, **keywords)

@@ -30,7 +30,7 @@ Ask = Callable[[np.ndarray, np.ndarray], list[np.ndarray]]
 
 
 @float64
-def plane_of(automaton: Automaton, arc: Arc, columns: Sequence[int], mode: str, seen: Any) -> Plane:
+def plane_of(automaton: Automaton, arc: Arc, columns: Sequence[int], mode: str, seen: np.ndarray) -> Plane:
     """The sets of one mode, around the points `seen`."""
     x, y = (_axis(values) for values in seen.T)
     grid, sizes = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2), System.of(automaton).sizes
@@ -55,7 +55,10 @@ def plane_of(automaton: Automaton, arc: Arc, columns: Sequence[int], mode: str, 
 def _axis(values: np.ndarray) -> np.ndarray:
     low, high = np.nan_to_num([np.fmin.reduce(values), np.fmax.reduce(values)])
     size = max(abs(low), abs(high))
-    margin = 0.15 * (high - low if high - low > 1e-11 * size else size or 1.0)
+    extent = high - low
+    if extent <= 1e-11 * size:  # the variable is constant but for rounding
+        extent = size or 1.0
+    margin = 0.15 * extent
     return np.linspace(low - margin, high + margin, _GRID)
 
 
@@ -69,7 +72,7 @@ def _slices(arc: Arc) -> list[tuple[np.ndarray, float]]:
     return [(record.starts[0], arc.t0), *later]
 
 
-def _asker(automaton: Automaton, arc: Arc, columns: Sequence[int], mode: str, x: Any, t: float) -> Ask:
+def _asker(automaton: Automaton, arc: Arc, columns: Sequence[int], mode: str, x: np.ndarray, t: float) -> Ask:
     """The event functions, the invariant and whether an edge is enabled, on the plane through (x, t)."""
     system, number = System.of(automaton), list(automaton.modes).index(mode)
     moment = 1e-6 * (float(np.mean(arc.flow_lengths)) or 1.0)

@@ -104,10 +104,12 @@ def interval_of(result: TrackingResult, k: int) -> Intervals:
 def worst_interval(result: TrackingResult) -> int:
     """The interval of the worst violation, or else that which ends nearest to its bound."""
     failed = [check.interval for check in result.checks if not check.holds and check.interval is not None]
-    if failed or result.violated_intervals:
-        return (failed or result.violated_intervals)[0]
+    if failed:
+        return failed[0]
+    if result.violated_intervals:
+        return result.violated_intervals[0]
     curves = intervals_of(result)
-    measure = (measure_of if curves.bound is None else lyapunov_of)(result, curves)
+    measure = measure_of(result, curves) if curves.bound is None else lyapunov_of(result, curves)
     if measure.bound is None:
         return 0
     # V equals its bound at every t_k, so compare at the other end, and not where the run cut the interval.
@@ -132,7 +134,9 @@ def _optimum(result: TrackingResult, k: np.ndarray, count: int) -> tuple[np.ndar
     return t, found[:, : objective.variables]
 
 
-def _measured(result: TrackingResult, k: np.ndarray, count: int) -> tuple[Any, ...]:
+def _measured(
+    result: TrackingResult, k: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
     """tau, V, V' and any error at `count` points an interval, among them the worst points of the checks."""
     table, objective = table_of(result), Objective.of(result.model)
     tau = objective.claimed(table.t[k], table.step[k])[:, None] * np.linspace(0, 1, count)
@@ -144,14 +148,17 @@ def _measured(result: TrackingResult, k: np.ndarray, count: int) -> tuple[Any, .
     rows, taus = np.repeat(k, count), tau.ravel()
     with np.errstate(all="ignore"):
         x = table.x[rows] + table.v[rows] * taus[:, None]
-    points, error = (x, table.v[rows], table.t[rows] + taus, parameters_of(objective, result.model)), None
+    points = (x, table.v[rows], table.t[rows] + taus, parameters_of(objective, result.model))
+    error = None
     if len(radii := radii_of(result.model)):
         error = errors_at(objective, *points, radii).error.reshape(tau.shape) * unit_of(result.model)
     values = lyapunov_at(objective, *points)
     return tau, np.reshape(values.V, tau.shape), np.reshape(values.rate, tau.shape), error
 
 
-def _with_bounds(result: TrackingResult, k: np.ndarray, tau: np.ndarray, *values: Any) -> Intervals:
+def _with_bounds(
+    result: TrackingResult, k: np.ndarray, tau: np.ndarray, *values: np.ndarray | None
+) -> Intervals:
     table = table_of(result)
     curves = *values, *bounds_at(result, table, k[:, None], tau)
     drawn: Any = (None if curve is None else lines.drawable(curve) for curve in curves)

@@ -74,7 +74,9 @@ def _text(model: Automaton, function: Any, traced: Any, role: str) -> Text:
     """A formula, or one for each variable that changes. Where none can be had, the function's name."""
     own, storage = model.spec, Storage(assembler := Assembler())
     storage.of = {dtype: _Spelling(assembler, dtype) for dtype in TYPES}
-    name = text if isinstance(text := text_of(function), str) and text not in ("", "…") else f"{role}(…)"
+    name = text_of(function)
+    if not isinstance(name, str) or name in ("", "…"):
+        name = f"{role}(…)"
     parameters = [f"p{each[1:]}" if each.partition("[")[0] == "x" else each for each in own.parameter_names]
     given = [
         np.array([Cell(next(names, "…")) for _ in range(aval.size)], object).reshape(aval.shape)
@@ -85,11 +87,10 @@ def _text(model: Automaton, function: Any, traced: Any, role: str) -> Text:
         texts = [_formula(number, name) for number in found]
         if role not in ("flow", "reset"):
             return texts[0] if len(texts) == 1 else name
-        return {
-            x: text
-            for x, text in zip(own.names, texts, strict=True)
-            if text != (x if role == "reset" else "0")
-        }
+        formulas = dict(zip(own.names, texts, strict=True))
+        if role == "reset":
+            return {x: text for x, text in formulas.items() if text != x}
+        return {x: text for x, text in formulas.items() if text != "0"}
     return name
 
 
@@ -102,12 +103,10 @@ def _formula(number: Number, name: str) -> str:
 
 def _written(number: Number, room: int) -> tuple[str, int]:
     """The text of a number in at most `room` characters, and how tightly it binds."""
+    if type(number) is bool:
+        return str(number).lower(), _ATOM
     if type(number) is not Cell:
-        return (
-            (str(number).lower(), _ATOM)
-            if type(number) is bool
-            else (f"{number:.6g}", 6 if number < 0 else _ATOM)
-        )
+        return f"{number:.6g}", _FORMS["neg"][1] if number < 0 else _ATOM
     if not number.template:
         return number.name, _ATOM
     if " " in number.template or room < 1:  # an instruction that no formula has, such as those of a loop
@@ -120,11 +119,11 @@ def _written(number: Number, room: int) -> tuple[str, int]:
         text, own = _written(operand, room - 1 - sum(map(len, parts)))
         if (number.template, k, text[0]) == ("add", 1, "-") and own > binding:
             form, text = "{} - {}", text[1:]
-        is_strict = number.template == "pow" or (k and number.template in ("sub", "div"))
-        is_loose = own < binding + is_strict or (
-            binding > 4 and text[0] == "-" and (k or number.template == "neg")
-        )
-        parts.append(f"({text})" if is_loose else text)
+        is_strict = number.template == "pow" or (k > 0 and number.template in ("sub", "div"))
+        is_loose = own <= binding if is_strict else own < binding
+        follows_sign = binding > _FORMS["lt"][1] and (k > 0 or number.template == "neg")  # as in a*(-b)
+        needs_brackets = is_loose or (follows_sign and text[0] == "-")
+        parts.append(f"({text})" if needs_brackets else text)
     if len(text := form.format(*parts)) > room:
         raise Unfit("too long")
     return text, binding or _ATOM
@@ -160,7 +159,11 @@ class _Spelling(Scalars):
         )
 
     def mul(self, a: Number, b: Number) -> Number:
-        return a if a == 0 else b if b == 0 else super().mul(a, b)
+        if a == 0:
+            return a
+        if b == 0:
+            return b
+        return super().mul(a, b)
 
     def converted(self, dtype: np.dtype, a: Number) -> Number:
         return a if type(a) is Cell and dtype.kind == "f" else super().converted(dtype, a)

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
 from sthybrid.base.errors import ModelError
 from sthybrid.core.arc import Arc, record_of
@@ -109,8 +111,12 @@ def some_points(arc: Arc, most: int) -> tuple[Polyline, list[str]]:
     """The points of at most `most` flows, and what a reader must be told about them."""
     record = record_of(arc)
     count, flows = len(record.modes), lines.chosen(record.times, most)
-    remarks = [f"{len(flows):,} of {count:,} flows"] * (len(flows) < count)
-    return lines.points_of(arc, flows), remarks + [ONLY_JUMPS] * (record.pieces is None)
+    remarks = []
+    if len(flows) < count:
+        remarks.append(f"{len(flows):,} of {count:,} flows")
+    if record.pieces is None:
+        remarks.append(ONLY_JUMPS)
+    return lines.points_of(arc, flows), remarks
 
 
 def draw_path(
@@ -118,7 +124,8 @@ def draw_path(
 ) -> list[Line2D]:
     """Flows and jumps through points with these coordinates. Returns the entries of a legend."""
     starts, ends = points.jumps, np.flatnonzero(np.diff(points.j))
-    few, handles = len(ends) <= MOST_MARKED, []
+    few = len(ends) <= MOST_MARKED
+    handles = []
     for own, look in parts or [(np.ones(len(points.t), bool), pen().line(ax, {}, "flow"))]:
         path = [lines.broken(np.where(own, part, np.nan), ends) for part in coordinates]
         if record_of(arc).pieces is None:
@@ -143,14 +150,23 @@ def draw_path(
 
 
 def draw_graph(
-    ax: Axes, points: Polyline, across: Any, values: Any, *, index: int | None, dense: bool, name: str = ""
+    ax: Axes,
+    points: Polyline,
+    across: np.ndarray,
+    values: np.ndarray,
+    *,
+    index: int | None,
+    dense: bool,
+    name: str = "",
 ) -> Line2D:
     """`values` over the rising `across`, as series `index` of several or else alone. Returns the flows.
 
     Jumps that are too crowded to be told apart lose first their markers, and then their dashes.
     """
     colour, marker = pen().colour(ax, index or 0), style.series(index or 0)["marker"]
-    jump = pen().beside(ax, JUMP | {"color": style.RED}) | ({} if index is None else {"color": colour})
+    jump = pen().beside(ax, JUMP | {"color": style.RED})
+    if index is not None:
+        jump["color"] = colour
     starts, span = points.jumps, across[-1] - across[0]
     dashed = starts[lines.apart(across[starts], span, _MOST_DASHED)]
     shown = lines.outline(across, values)
@@ -175,7 +191,7 @@ def _jump_key(colour: Any) -> Line2D:
     return Line2D([], [], color=style.RED if colour == style.RED else style.GREY, label="jump", **JUMP)
 
 
-def mark_end(ax: Axes, run: Subject, across: Any, values: Any) -> list[Line2D]:
+def mark_end(ax: Axes, run: Subject, across: ArrayLike, values: ArrayLike) -> list[Line2D]:
     """A cross where a run stopped early, as an entry of a legend."""
     if not (label := early_end(run)):
         return []
@@ -187,23 +203,29 @@ def remark(text: str) -> Line2D:
     return Line2D([], [], linestyle="", label=text)
 
 
-def whole_ticks(axis: Any) -> None:
+def whole_ticks(axis: Axis) -> None:
     axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
 
 
 def draw_variables(ax: Axes, run: Subject, points: Polyline, columns: list[int], axis: str) -> list[Line2D]:
     """These variables against "t" or "j". Returns the entries of a legend."""
-    whole, across, alone = shown_of(run), getattr(points, axis), len(columns) == 1
-    dense, handles = record_of(whole).pieces is not None, []
+    whole = shown_of(run)
+    across = points.t if axis == "t" else points.j
+    alone = len(columns) == 1
+    dense = record_of(whole).pieces is not None
     # A long run is a solid band, so the variable with the widest range goes underneath.
     ranges = [np.fmin.reduce(points.x[:, column]) - np.fmax.reduce(points.x[:, column]) for column in columns]
     names = [style.literal(whole.names[column], 24) for column in columns]
+    labels = names
+    if alone:  # the axis has its name, so the legend tells flows from jumps
+        labels = ["flow" if dense else ""]
     for index in np.argsort(ranges, kind="stable").tolist():
-        own: dict[str, Any] = (
-            {"index": None, "name": "flow" * dense} if alone else {"index": index, "name": names[index]}
+        values = points.x[:, columns[index]]
+        draw_graph(
+            ax, points, across, values, index=None if alone else index, dense=dense, name=labels[index]
         )
-        draw_graph(ax, points, across, points.x[:, columns[index]], dense=dense, **own)
-    for index, name in enumerate(["flow" * dense] if alone else names):
+    handles = []
+    for index, name in enumerate(labels):
         marks = {} if alone else {"marker": style.series(index)["marker"], **_size(4.5)}
         handles.append(Line2D([], [], **pen().line(ax, marks, name, index)))
     ax.set(xlabel=axis, ylabel=names[0] if alone else "state")
@@ -216,7 +238,9 @@ def draw_variables(ax: Axes, run: Subject, points: Polyline, columns: list[int],
         ax.broken_barh(bars, (0, 1), transform=ax.get_xaxis_transform(), linewidth=0, zorder=0, **look)
         handles.append(Line2D([], [], linewidth=8, solid_capstyle="butt", label="sliding", **look))
     handles += mark_end(ax, run, np.full(len(columns), across[-1]), points.x[-1, columns])
-    return handles + [remark(ONLY_JUMPS)] * (not dense)
+    if not dense:
+        handles.append(remark(ONLY_JUMPS))
+    return handles
 
 
 def _against(axis: str, run: Subject, variables: Sequence[str], ax: Axes | None) -> Axes:

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from sthybrid.base.errors import ModelError, suggestion
 from sthybrid.base.settings import Number, Word
 from sthybrid.hybrid.automaton import Automaton
+from sthybrid.hybrid.result import Result
 from sthybrid.studies.sweeps import sweep
 from sthybrid.views import style
 from sthybrid.views.pens import pen, styled
@@ -56,17 +57,21 @@ def bifurcation(
     variable, names = variable or model.spec.names[0], [*model.spec.names, *model.outputs]
     if variable not in names:
         raise ModelError(f"The model has no variable {variable!r}. {suggestion(variable, names)}")
-    if edge not in (None, *(edges := dict.fromkeys(own.name for own in model.edges))):
+    edges = dict.fromkeys(own.name for own in model.edges)
+    if edge not in (None, *edges):
         raise ModelError(f"There is no edge {edge!r}. {suggestion(str(edge), edges)}")
     side, transient = Word(("after", "before"))("side", side), _SHARE("transient", transient)
     found: dict[int, np.ndarray] = {}
     numbers = itertools.count()
 
-    def settled(result: Any) -> int:
+    def settled(result: Result) -> int:
         arc = shown_of(result).select(variable)
         counts = arc.jump_times >= arc.t0 + transient * (arc.t_end - arc.t0)
         counts &= np.array([edge in (None, name) for name in arc.jump_edges], bool)
-        found[number := next(numbers)] = getattr(arc, side)[counts & (result.status == "finished")].ravel()
+        number = next(numbers)  # a column holds one number, so the points are kept aside under it
+        if result.status == "finished":
+            states = arc.after if side == "after" else arc.before
+            found[number] = states[counts].ravel()
         return number
 
     runs = sweep(model, grid=grid, columns={"points of the run": settled}, keep="jumps")

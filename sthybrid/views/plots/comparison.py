@@ -75,14 +75,16 @@ def _titles(result: "Comparison") -> Mapping[str, str]:
 
 
 def _outcome(row: dict[str, Any]) -> str:
-    return str(row["verdict"] if row["status"] == "finished" or row["verdict"] == "violated" else "failed")
+    if row["status"] == "finished" or row["verdict"] == "violated":
+        return str(row["verdict"])
+    return "failed"
 
 
-def _handles(rows: list[dict[str, Any]]) -> list[Any]:
+def _handles(rows: list[dict[str, Any]]) -> list[Patch]:
     return [Patch(**look) for outcome, look in _LOOKS.items() if outcome in map(_outcome, rows)]
 
 
-def _value(row: dict[str, Any], column: str) -> Any:
+def _value(row: dict[str, Any], column: str) -> float | None:
     if column != "evaluations":
         return row[column]
     counts = list(row[column].values())
@@ -107,13 +109,23 @@ def _bars(result: "Comparison", column: str, ax: Axes) -> Axes:
     for place, (row, value) in enumerate(zip(rows, values, strict=True)):
         if value is not None:
             ax.barh(place, value, 0.65, **_LOOKS[_outcome(row)])
-        uncounted = "continuous" if row["trigger"] == "event" else "not counted"
-        missing = uncounted if column == "evaluations" else "not reached"
-        missing = "unknown" if column == "worst_error" and row["entry_time"] is not None else missing
-        text = missing if value is None else str(value) if isinstance(value, int) else f"{value:.3g}"
+        text = _missing_text(row, column) if value is None else _number_text(value)
         end = (max(value or 0, 0, left), place)
         ax.annotate(text, end, (3, 0), textcoords="offset points", va="center", fontsize=style.small())
     ax.set_yticks(range(len(rows)), [row["trigger"] for row in rows])
     ax.set(xlim=(left, right), ylim=(len(rows) - 0.5, -0.5), xlabel=titles[column])
     ax.grid(False, axis="y")
     return ax
+
+
+def _number_text(value: float) -> str:
+    return str(value) if isinstance(value, int) else f"{value:.3g}"
+
+
+def _missing_text(row: dict[str, Any], column: str) -> str:
+    """Why a strategy has no bar."""
+    if column == "evaluations":
+        return "continuous" if row["trigger"] == "event" else "not counted"
+    if column == "worst_error" and row["entry_time"] is not None:
+        return "unknown"
+    return "not reached"

@@ -96,7 +96,7 @@ class Diagram:
         blocks = [_mode_block(mode) for mode in modes]
         height = max(48.0, max(block.height for block in blocks) + 2 * _PAD)
         # An edge's label stands in the gap by which it leaves its source.
-        gap_of = lambda source, target: source - (target < source)
+        gap_of = lambda source, target: source - 1 if target < source else source
         gaps, right = [], 0.0
         for k, block in enumerate(blocks):
             width = max(76.0, block.width + 2 * _PAD, labels[k, k].width if (k, k) in labels else 0.0)
@@ -128,15 +128,16 @@ class Diagram:
 
     def _lay_step(self, source: int, target: int, label: Block, *, curved: bool) -> None:
         """To a neighbour: rightwards above the middle, and leftwards below it."""
-        side, (a, _, a_width, _), (b, _, b_width, _) = (
-            target - source,
-            self._boxes[source],
-            self._boxes[target],
-        )
+        side = target - source
+        a, _, a_width, _ = self._boxes[source]
+        b, _, b_width, _ = self._boxes[target]
         x = np.linspace(a + side * a_width / 2, b - side * b_width / 2, 4)
-        y = side * curved * (8 + 4 / 3 * _BEND * np.array([0, 1, 1, 0]))
+        y, rise = np.zeros(4), 0.0
+        if curved:  # to make way for the edge that comes back
+            y = side * (8 + 4 / 3 * _BEND * np.array([0, 1, 1, 0]))
+            rise = 8 + _BEND
         self._arrows.append(np.column_stack([x, y]))
-        self._labels.append((label, x.mean(), side * (curved * (8 + _BEND) + 4 + label.height / 2)))
+        self._labels.append((label, x.mean(), side * (rise + 4 + label.height / 2)))
 
     def _port(self, mode: int, edge: tuple[int, int], far: list[tuple[int, int]]) -> float:
         """Where a long edge meets the foot of a box. Deeper lanes are nearer the middle, so they nest."""
@@ -154,7 +155,8 @@ class Diagram:
 
     def _lay_ring(self, names: list[str], edges: list[tuple[int, int]]) -> None:
         blocks = [Block([Line(name, weight="bold")]) for name in names[:_MOST_IN_A_RING]]
-        width, height = (max(getattr(b, side) for b in blocks) + _PAD for side in ("width", "height"))
+        width = max(block.width for block in blocks) + _PAD
+        height = max(block.height for block in blocks) + _PAD
         angles = math.pi - 2 * math.pi * np.arange(len(blocks)) / len(blocks)
         directions = np.column_stack([np.cos(angles), np.sin(angles)])
         # On this ellipse neighbours are apart by more than a box, whichever way the ring runs.
@@ -172,15 +174,14 @@ class Diagram:
                 )
             else:
                 chord = centres[b] - centres[a]
-                middle = (centres[a] + centres[b]) / 2 * (0.9 if a < b else 0.8) + 0.05 * chord[::-1] * (
-                    1,
-                    -1,
-                )
+                inwards = 0.9 if a < b else 0.8  # so that an edge and its reverse do not meet
+                sideways = 0.05 * chord[::-1] * (1, -1)
+                middle = (centres[a] + centres[b]) / 2 * inwards + sideways
                 first, last = rim(a, middle - centres[a]), rim(b, middle - centres[b])
                 self._arrows.append(
                     np.array([first, (first + 2 * middle) / 3, (last + 2 * middle) / 3, last])
                 )
-        left_out = f"{len(blocks)} of {len(names)} modes; " * (len(blocks) < len(names))
+        left_out = f"{len(blocks)} of {len(names)} modes; " if len(blocks) < len(names) else ""
         remark = Block([Line(f"{left_out}formulas are left out", style.GREY, slant="italic")])
         self._labels.append((remark, 0.0, -radii[1] - height - 36))
 
@@ -193,11 +194,15 @@ def _mode_block(mode: ModeText) -> Block:
 def _edge_block(edges: list[EdgeText]) -> Block:
     lines: list[Line] = []
     for number, edge in enumerate(edges[:_MOST_LINES], start=1):
-        name = edge.name or f"edge {number}" * (len(edges) > 1)
+        name = edge.name
+        if not name and len(edges) > 1:
+            name = f"edge {number}"
         lines += [Line(name, style.GREY, slant="italic"), Line(edge.condition)]
         lines += _cut([Line(text, style.RED) for text in edge.reset])
     left = len(edges) - _MOST_LINES
-    return Block(lines + [Line(f"and {left} more edges", style.GREY, slant="italic")] * (left > 0))
+    if left > 0:
+        lines.append(Line(f"and {left} more edges", style.GREY, slant="italic"))
+    return Block(lines)
 
 
 def _cut(lines: list[Line]) -> list[Line]:

@@ -1,9 +1,8 @@
 """The feasible set of a tracking problem in the plane of two variables, at a few times of the run."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.lines import Line2D
@@ -25,7 +24,7 @@ _BORDER = 0.25  # around the path, as a share of its extent
 
 
 @float64
-def draw_feasible(ax: Axes, result: TrackingResult, columns: list[int]) -> list[Any]:
+def draw_feasible(ax: Axes, result: TrackingResult, columns: list[int]) -> list[Artist]:
     """The edge of the set at each time, with the state at that time. The last set is shaded.
 
     Other variables have their values of that time. Returns the entries of a legend.
@@ -35,17 +34,19 @@ def draw_feasible(ax: Axes, result: TrackingResult, columns: list[int]) -> list[
     if isinstance(result.model.objective, UnsavedFunction):
         return [remark("no feasible set: it needs the model's functions")]
     objective, arc = Objective.of(result.model), arc_of(result)
-    assert (constraints := objective.constraints) is not None
+    constraints = objective.constraints
+    assert constraints is not None
     sides = [
         np.linspace(a - _BORDER * (b - a), b + _BORDER * (b - a), _GRID)
         for a, b in (ax.get_xlim(), ax.get_ylim())
     ]
-    plane, q = np.stack(np.meshgrid(*sides), -1).reshape(-1, 2), parameters_of(objective, result.model)
+    plane = np.stack(np.meshgrid(*sides), -1).reshape(-1, 2)
+    q = parameters_of(objective, result.model)
     largest = lambda *point: (
         constraints.values(*point).e,
         jnp.max(constraints.values(*point).h, initial=-1e300),
     )
-    handles: list[Any] = []
+    handles: list[Artist] = []
     times = np.unique(np.linspace(arc.t0, arc.t_end, _MOMENTS))
     for t, colour in zip(times[::-1], (style.GREEN, style.PINK, style.SKY, style.GREY), strict=False):
         points = np.tile(arc(t), (len(plane), 1))
@@ -76,7 +77,8 @@ def draw_feasible(ax: Axes, result: TrackingResult, columns: list[int]) -> list[
             )
         )
         if t == times[-1] and constraints.inequalities and h.min() < 0:
-            ax.contourf(*sides, h, [h.min() - 1, 0], colors=[tint := to_rgba(colour, 0.12)], zorder=1)
+            tint = to_rgba(colour, 0.12)
+            ax.contourf(*sides, h, [h.min() - 1, 0], colors=[tint], zorder=1)
             handles.insert(0, Patch(facecolor=tint, label="inequalities hold at the end"))
     ax.set(xlim=sides[0][[0, -1]], ylim=sides[1][[0, -1]])
     return handles[::-1]

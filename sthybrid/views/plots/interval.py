@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from sthybrid.base.errors import ModelError
@@ -69,10 +70,18 @@ def interval(result: TrackingResult, k: int | None = None, *, axes: Sequence[Axe
     return axes
 
 
-def _draw(ax: Axes, tau: Any, values: Any, bound: Any, label: str, name: str, failed: bool) -> list[Any]:
+def _draw(
+    ax: Axes,
+    tau: np.ndarray,
+    values: np.ndarray,
+    bound: np.ndarray | None,
+    label: str,
+    name: str,
+    failed: bool,
+) -> list[Artist]:
     """A curve under its bound. An excess is shaded only where the check `failed`, so never for rounding."""
     usual = SAMPLED | {"marker": "o", "markersize": 4, "markevery": [0, -1]}
-    handles: list[Any] = ax.plot(tau, values[0], **pen().line(ax, usual, label))
+    handles: list[Artist] = [*ax.plot(tau, values[0], **pen().line(ax, usual, label))]
     ax.set_ylabel(label)
     if bound is None:
         return handles

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
 from matplotlib.font_manager import FontProperties
 from matplotlib.text import Text
 from matplotlib.textpath import text_to_path
@@ -52,7 +53,7 @@ class Block:
 
 
 class _Scaled(Text):
-    def draw(self, renderer: Any) -> None:
+    def draw(self, renderer: RendererBase) -> None:
         left, right = self.get_transform().transform([(0, 0), (1, 0)])[:, 0]
         self.set_fontsize(_FONT_SIZE * (right - left) / renderer.points_to_pixels(1.0))
         super().draw(renderer)

@@ -62,19 +62,22 @@ def _draw_controls(ax: Axes, result: LoopResult) -> None:
     if (held := result.controls) is None:
         style.note(ax, "the loop has no control")
         return
-    names, handles = held.names[:MOST_VARIABLES], []
-    for arc, look in (
-        (held, pen().line(ax, SAMPLED, "held")),
-        (result.ideal_controls, pen().beside(ax, IDEAL)),
-    ):
-        if arc is held or (arc is not None and record_of(arc).pieces is not None):
-            t, _, u = lines.points_of(arc)
-            for k in range(len(names)):
-                shown, tint = lines.outline(t, u[:, k]), {"color": pen().colour(ax, k)} if names[1:] else {}
-                ax.plot(t[shown], u[shown, k], **look | tint)
-            handles.append(Line2D([], [], **look))
-            handles[-1].set_color(style.GREY if names[1:] else look["color"])
-    ax.set_ylabel("control" if names[1:] else style.literal(names[0], 16))
+    names = held.names[:MOST_VARIABLES]
+    has_several = len(names) > 1  # colours then tell the controls apart, and dashes the two loops
+    drawn = [(held, pen().line(ax, SAMPLED, "held"))]
+    ideal = result.ideal_controls
+    if ideal is not None and record_of(ideal).pieces is not None:
+        drawn.append((ideal, pen().beside(ax, IDEAL)))
+    handles = []
+    for arc, look in drawn:
+        t, _, u = lines.points_of(arc)
+        for k in range(len(names)):
+            shown = lines.outline(t, u[:, k])
+            tint = {"color": pen().colour(ax, k)} if has_several else {}
+            ax.plot(t[shown], u[shown, k], **look | tint)
+        handles.append(Line2D([], [], **look))
+        handles[-1].set_color(style.GREY if has_several else look["color"])
+    ax.set_ylabel("control" if has_several else style.literal(names[0], 16))
     style.legend(ax, handles + colour_keys(ax, names))
 
 

@@ -1,7 +1,6 @@
 """The four figures of the paper, from real runs."""
 
 import math
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,6 +8,7 @@ from matplotlib.figure import Figure
 from sthybrid.studies.experiments import PAPER_PERIODS, Experiments
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.views import style
+from sthybrid.views.subjects import table_of
 
 _INTERVALS = 4  # of the concept
 _ZIGZAG = "#A8A8A8"  # for the largest alpha, whose run would hide the others
@@ -16,9 +16,10 @@ _ZIGZAG = "#A8A8A8"  # for the largest alpha, whose run would hide the others
 
 def concept(runs: Experiments) -> Figure:
     """V' under phi_k on the first intervals. Where phi_k reaches zero, the next sample is taken."""
-    run: Any = runs.base
-    times = run.table.t[: _INTERVALS + 1]
+    run = runs.base
+    times = table_of(run).t[: _INTERVALS + 1]
     curves = run.curves(np.linspace(times[:-1], times[1:], 100), np.arange(_INTERVALS))
+    assert curves.rate_bound is not None
     figure = style.new_figure()
     ax = style.axes(figure.add_subplot())
     ax.axhline(0, color=style.GREY, linewidth=0.8)
@@ -58,13 +59,13 @@ def _trajectories(runs: dict[str, TrackingResult], colours: tuple[str, ...] = st
     figure = style.new_figure((9.0, 7.0))
     panels = figure.subplot_mosaic([["x", "x"], ["error", "count"]])
     states, errors, counts = map(style.axes, panels.values())
-    first: Any = next(iter(runs.values()))
-    grid = np.linspace(first.table.t[0], first.t, 1401)
+    first = next(iter(runs.values()))
+    grid = np.linspace(table_of(first).t[0], first.t, 1401)
     states.plot(
         grid, first.curves(grid).optimum, color=style.FAINT, linewidth=7, zorder=1, label="optimum x*"
     )
     for index, (label, run) in enumerate(runs.items()):
-        times: Any = run.sample_times
+        times = table_of(run).t
         t = np.union1d(grid, times if len(times) < len(grid) else [])
         curves = run.curves(t)
         look = {"color": colours[index], "linestyle": style.series(index)["linestyle"], "linewidth": 1.3}

@@ -1,5 +1,6 @@
 """One column of a sweep against what was varied: lines, a heat map or a cloud of points."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -51,8 +52,15 @@ def sweep(
     """
     axes = {name: values for name, values in (result.grid | result.draw).items() if len(values) > 1}
     axes = axes or result.grid | result.draw
-    names = list(axes)[:2] if over is None else [over] if isinstance(over, str) else list(over)
-    if not 1 <= len(set(names)) == len(names) <= 2 or set(names) - {*result.grid, *result.draw}:
+    if over is None:
+        names = list(axes)[:2]
+    elif isinstance(over, str):
+        names = [over]
+    else:
+        names = list(over)
+    are_distinct = len(set(names)) == len(names)
+    are_varied = set(names) <= {*result.grid, *result.draw}
+    if not (len(names) in (1, 2) and are_distinct and are_varied):
         raise ModelError(
             "over= chooses the axes of the plot, and takes one or two of the varied names: "
             f"{', '.join(axes)}."
@@ -66,12 +74,13 @@ def sweep(
     ax, rest = style.axes(ax), [name for name in axes if name not in names]
     names.sort(key=lambda name: isinstance(first[name], str))
     in_words = any(isinstance(row[column], str) for row in result.rows)
-    if len(names) == 2 and (
-        in_words or not isinstance(first[names[1]], str) or isinstance(first[names[0]], str)
-    ):
+    takes_words = [isinstance(first[name], str) for name in names]
+    has_line_for_each_word = takes_words == [False, True] and not in_words
+    if len(names) == 2 and not has_line_for_each_word:
         _map(ax, result, column, names, rest, in_words)
     else:
-        _lines(ax, result, column, names, joined=not rest and names[0] in result.grid and not in_words)
+        is_curve = not rest and names[0] in result.grid and not in_words
+        _lines(ax, result, column, names, joined=is_curve)
     return ax
 
 
@@ -83,30 +92,28 @@ def _failed(row: Row) -> bool:
 def _value(row: Row, column: str) -> Any:
     if column == "verdict" and _failed(row) and row[column] != "violated":
         return "ended early or refused"
-    return None if _failed(row) and column not in ("status", "verdict", "t") else row[column]
+    if _failed(row) and column not in ("status", "verdict", "t"):
+        return None
+    return row[column]
 
 
 def _flags(rows: list[Row], column: str) -> list[tuple[Callable[[Row], bool], dict[str, Any]]]:
+    if column in ("status", "verdict"):  # their values say it already
+        return []
     violated = lambda row: row.get("verdict") == "violated" and not _failed(row)
     lacks = lambda row: row[column] is None and not _failed(row)
-    flags: Any = [
-        (_failed, _FAILED),
-        (violated, _VIOLATED),
-        (
-            lacks,
-            _LACKING
-            | {"label": f"no {style.literal(column)} in {sum(map(lacks, rows)):,} of {len(rows):,} runs"},
-        ),
-    ]
-    return [] if column in ("status", "verdict") else flags
+    label = f"no {style.literal(column)} in {sum(map(lacks, rows)):,} of {len(rows):,} runs"
+    return [(_failed, _FAILED), (violated, _VIOLATED), (lacks, _LACKING | {"label": label})]
 
 
 def _spans_decades(values: Sequence[Any]) -> bool:
     numbers = np.array([value for value in values if isinstance(value, int | float)], float)
     numbers = numbers[np.isfinite(numbers)]
-    return bool(
-        len(numbers) and 0 < 30 * numbers.min() < numbers.max() and np.median(numbers) < numbers.max() / 4
-    )
+    if not len(numbers):
+        return False
+    is_wide = 0 < 30 * numbers.min() < numbers.max()
+    is_crowded_below = np.median(numbers) < numbers.max() / 4  # unlike an even grid that starts near 0
+    return bool(is_wide and is_crowded_below)
 
 
 def _label(value: Any, digits: int = 3) -> str:
@@ -156,13 +163,16 @@ def _lines(ax: Axes, result: "Sweep", column: str, names: list[str], joined: boo
 
 
 def _legend_text(word: str | None) -> str | None:
-    # matplotlib leaves a label that starts with an underscore out of the legend.
-    return None if word is None else " " * word.startswith("_") + _label(word)
+    if word is None:
+        return None
+    if word.startswith("_"):  # matplotlib would leave such a label out of the legend
+        return " " + _label(word)
+    return _label(word)
 
 
 def _map(ax: Axes, result: "Sweep", column: str, names: list[str], rest: list[str], in_words: bool) -> None:
     rows, values = result.rows, [_value(row, column) for row in result.rows]
-    handles: list[Any] = []
+    handles: list[Line2D] = []
     if in_words:
         shades, colours, handles = _categories(values)
     else:
@@ -172,7 +182,8 @@ def _map(ax: Axes, result: "Sweep", column: str, names: list[str], rest: list[st
         style.note(ax, f"no run gave a value of {style.literal(column)}")
         return
     worst = np.fmin if column == "margin" else np.fmax
-    if gridded := all(name in result.grid for name in names):
+    gridded = all(name in result.grid for name in names)
+    if gridded:
         x, y = (_cells(ax, side, name, result) for side, name in zip("xy", names, strict=True))
         cells = np.full([len(result.grid[name]) for name in names[::-1]], np.nan)
         worst.at(cells, (y, x), shades)
@@ -193,12 +204,15 @@ def _map(ax: Axes, result: "Sweep", column: str, names: list[str], rest: list[st
         if (flagged := np.array([test(row) for row in rows])).any():
             places = np.unique([x[flagged], y[flagged]], axis=1)
             width = min(size / 4, 1.2) if gridded else 0.5
-            ax.plot(*places, **look, markersize=size + 2.5 * (not gridded), markeredgewidth=width)
+            ax.plot(*places, **look, markersize=size if gridded else size + 2.5, markeredgewidth=width)
             handles.append(Line2D([], [], **look))
     over_rest = f" over {style.literal(', '.join(rest))}" if rest and gridded else ""
     if not in_words:
-        extreme = f", the {'smallest' if worst is np.fmin else 'largest'}" * bool(over_rest)
-        bar = ax.figure.colorbar(image, ax=ax, label=style.literal(column) + extreme + over_rest)
+        label = style.literal(column)
+        if over_rest:
+            extreme = "smallest" if worst is np.fmin else "largest"
+            label += f", the {extreme}{over_rest}"
+        bar = ax.figure.colorbar(image, ax=ax, label=label)
         if isinstance(colours["norm"], LogNorm) and np.nanmin(shades) >= 1:
             bar.ax.yaxis.set_major_formatter(LogFormatter())
     elif over_rest:
@@ -206,13 +220,9 @@ def _map(ax: Axes, result: "Sweep", column: str, names: list[str], rest: list[st
     style.legend(ax, [Line2D([], [], linestyle="", label=pen().label or ""), *handles])
 
 
-def _categories(values: list[Any]) -> tuple[np.ndarray, dict[str, Any], list[Any]]:
+def _categories(values: list[Any]) -> tuple[np.ndarray, dict[str, Any], list[Line2D]]:
     """The rank of each word, the colours of the ranks, and their legend."""
-    rank = lambda word: (
-        _RANKED.index(word) if word in _RANKED else len(_RANKED) + (word == "violated"),
-        word,
-    )
-    words = sorted({value for value in values if value is not None}, key=rank)
+    words = sorted({value for value in values if value is not None}, key=_rank)
     fixed = {"violated": style.RED, "ended early or refused": style.BLACK, "none": style.FAINT}
     palette = (style.SKY, style.ORANGE, style.GREEN, style.PINK, style.BLUE, style.GREY)
     colours = [fixed.get(word, palette[k % len(palette)]) for k, word in enumerate(words)]
@@ -224,12 +234,22 @@ def _categories(values: list[Any]) -> tuple[np.ndarray, dict[str, Any], list[Any
     return ranks, {"cmap": ListedColormap(colours), "norm": Normalize(-0.5, len(words) - 0.5)}, handles
 
 
+def _rank(word: str) -> tuple[int, str]:
+    """A word that has no rank is worse than all that have one, and a violation is the worst."""
+    if word in _RANKED:
+        return _RANKED.index(word), word
+    if word == "violated":
+        return len(_RANKED) + 1, word
+    return len(_RANKED), word
+
+
 def _cells(ax: Axes, side: str, name: str, result: "Sweep") -> np.ndarray:
     """Label the cells along one side, which are equally wide whatever the values. Return each row's cell."""
     values = result.grid[name]
     in_words = isinstance(values[0], str)
     values = values if in_words else tuple(sorted(values))
-    axis, step = ax.xaxis if side == "x" else ax.yaxis, 1 if in_words else -(-len(values) // 9)
+    axis = ax.xaxis if side == "x" else ax.yaxis
+    step = 1 if in_words else math.ceil(len(values) / 9)
     shown = values[::step]
     digits = next((n for n in range(3, 17) if len({_label(value, n) for value in shown}) == len(shown)), 17)
     axis.set_ticks(range(0, len(values), step), [_label(value, digits) for value in shown])

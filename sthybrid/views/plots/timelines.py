@@ -36,7 +36,8 @@ def domain(run: Subject, *, ax: Axes | None = None) -> Axes:
     flows.set_linewidth(pen().look.get("linewidth", 2.2))
     ax.set(xlabel="t", ylabel="j")
     whole_ticks(ax.yaxis)
-    style.legend(ax, [flows] * bool(pen().label) + mark_end(ax, run, t[-1:], j[-1:]))
+    handles = [flows] if pen().label else []
+    style.legend(ax, handles + mark_end(ax, run, t[-1:], j[-1:]))
     return ax
 
 
@@ -70,6 +71,8 @@ def modes(run: Subject, *, ax: Axes | None = None) -> Axes:
         ax.broken_barh(bars, (row - 0.3, 0.6), color=pen().colour(ax, row), **look)
     ax.set_yticks(range(len(rows)), [style.literal(record.mode_names[mode], 30) for mode in rows])
     ax.set(xlabel="t", ylim=(len(rows) - 0.4, -0.6))
-    omitted = f"{len(rows)} of {count} modes, those with the longest stays" * (len(rows) < count)
-    style.legend(ax, [remark(pen().label or ""), remark(omitted)])
+    handles = [remark(pen().label or "")]
+    if len(rows) < count:
+        handles.append(remark(f"{len(rows)} of {count} modes, those with the longest stays"))
+    style.legend(ax, handles)
     return ax

@@ -65,9 +65,8 @@ def draw_variables(ax: Axes, result: Sampled, variables: Sequence[str]) -> None:
     arc = arc_of(result)
     columns = columns_of(arc, variables, MOST_VARIABLES)
     colours = [None] if len(columns) == 1 else [pen().colour(ax, k) for k in range(len(columns))]
-    handles = [draw_states(ax, result, k, colour=colour) for k, colour in zip(columns, colours, strict=True)][
-        0
-    ]
+    entries = [draw_states(ax, result, k, colour=colour) for k, colour in zip(columns, colours, strict=True)]
+    handles = entries[0]  # those of the other variables are the same
     at_end = np.full(len(columns), arc.t_end), lines.drawable(arc(arc.t_end))[columns]
     handles += mark_end(ax, result, *at_end)
     if not result.samples:
@@ -101,19 +100,20 @@ def state_paths(result: Sampled) -> dict[str, tuple[np.ndarray, np.ndarray]]:
 
 def draw_states(
     ax: Axes, result: Sampled, column: int, across: int | None = None, colour: Any = None
-) -> list[Any]:
+) -> list[Line2D]:
     """One variable on all three paths, against t or against the variable `across`.
 
     With a `colour`, the variable is one of several, and only the dashes tell its paths apart.
     """
     record, handles = record_of(arc_of(result)), []
-    label = f"sampled ({result.samples:,} sample{'s' * (result.samples != 1)})"
+    label = f"sampled ({_counted(result.samples, 'sample')})"
     looks = {"sampled": pen().line(ax, SAMPLED, label), "ideal": pen().beside(ax, IDEAL), "optimal": OPTIMAL}
     if result.samples <= _MOST_DOTS:
         looks["optimal"] = OPTIMAL | {"zorder": 3.5}
     for name, (t, x) in state_paths(result).items():
         shown = lines.outline(t, x[:, column]) | lines.outline(t, x[:, column if across is None else across])
-        look, is_tinted = looks[name], colour and name != "optimal"
+        look = looks[name]
+        is_tinted = colour and name != "optimal"
         own: dict[str, Any] = look | {"color": colour if is_tinted else look["color"]}
         ax.plot((t if across is None else x[:, across])[shown], x[shown, column], **own)
         own["color"] = style.GREY if is_tinted else look["color"]
@@ -133,7 +133,7 @@ def draw_states(
     return handles
 
 
-def draw_measure(ax: Axes, result: TrackingResult) -> list[Any]:
+def draw_measure(ax: Axes, result: TrackingResult) -> list[Line2D]:
     """V or the error with its bound, its level and the violations. Returns the entries of a legend."""
     table, curves = table_of(result), intervals_of(result)
     measure = measure_of(result, curves)
@@ -147,7 +147,7 @@ def draw_measure(ax: Axes, result: TrackingResult) -> list[Any]:
         ax, sampled, values if measure.bound is None else np.append(values, measure.bound), measure.level
     )
     shown = lines.outline(t, values)
-    handles: list[Any] = ax.plot(t[shown], values[shown], **pen().line(ax, SAMPLED, measure.name))
+    handles: list[Line2D] = ax.plot(t[shown], values[shown], **pen().line(ax, SAMPLED, measure.name))
     if measure.bound is not None:
         label = measure.bound_name.replace("ψₖ", r"bound $\psi_k$")
         handles += ax.plot(*_arcs(curves, measure.bound), label=label, **pen().beside(ax, BOUND))
@@ -156,14 +156,17 @@ def draw_measure(ax: Axes, result: TrackingResult) -> list[Any]:
     if measure.level > 0:
         handles.append(ax.axhline(measure.level, label=measure.level_name, **LEVEL))
     ax.set_ylabel(measure.name)
-    partial = [remark(f"between samples on {len(curves.k):,} intervals only")] * (len(curves.k) < len(table))
-    return handles + _draw_violations(ax, result, curves, measure) + partial
+    handles += _draw_violations(ax, result, curves, measure)
+    if len(curves.k) < len(table):
+        handles.append(remark(f"between samples on {len(curves.k):,} intervals only"))
+    return handles
 
 
 def _scale_for(ax: Axes, sampled: np.ndarray, everything: np.ndarray, epsilon: float) -> None:
     """A log scale that stops short of the dips in which V passes through zero."""
     levels = np.append(sampled, epsilon)
-    if not (high := np.fmax.reduce(np.append(everything, epsilon))) > 1e-290:
+    high = np.fmax.reduce(np.append(everything, epsilon))
+    if np.isnan(high) or high <= 1e-290:
         return
     typical = np.min(levels, where=levels > 0, initial=high)
     low = max(typical / 10, epsilon * 1e-4, high * 1e-250, 1e-300)
@@ -182,14 +185,15 @@ def _arcs(curves: Intervals, bound: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return lines.broken(t[shown], after), lines.broken(bound[shown], after)
 
 
-def _draw_violations(ax: Axes, result: TrackingResult, curves: Intervals, measure: Measure) -> list[Any]:
-    if not (violated := result.violated_intervals) or measure.bound is None:
+def _draw_violations(ax: Axes, result: TrackingResult, curves: Intervals, measure: Measure) -> list[Line2D]:
+    violated = result.violated_intervals
+    if not violated or measure.bound is None:
         return []
     table = table_of(result)[violated]
     shade_violations(ax, np.column_stack([table.t, table.t + table.step]), result.t - curves.t[0, 0])
     rows = np.flatnonzero(np.isin(curves.k, violated))
     worst = np.argmax(np.nan_to_num(measure.values - measure.bound, nan=-np.inf)[rows], axis=1)
-    label = f"violated on {len(violated):,} interval{'s' * (len(violated) != 1)}"
+    label = f"violated on {_counted(len(violated), 'interval')}"
     return ax.plot(
         curves.t[rows, worst],
         measure.values[rows, worst],
@@ -223,7 +227,8 @@ def draw_steps(ax: Axes, t: np.ndarray, steps: np.ndarray, phases: np.ndarray | 
         ]
     handles = []
     for own, colour, marker, label in groups:
-        if len(own := own[lines.outline(t[own], steps[own])]):
+        own = own[lines.outline(t[own], steps[own])]
+        if len(own):
             size = 4 if len(t) <= 500 else 2
             handles += ax.plot(
                 t[own],
@@ -238,3 +243,7 @@ def draw_steps(ax: Axes, t: np.ndarray, steps: np.ndarray, phases: np.ndarray | 
     else:
         ax.set_ylim(0, 1.15 * steps.max() or 1)
     style.legend(ax, [] if phases is None else handles)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
