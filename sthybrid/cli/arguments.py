@@ -2,11 +2,15 @@
 
 import argparse
 import contextlib
-from typing import Any
+from typing import TYPE_CHECKING
 
 from sthybrid.base.errors import ModelError
+from sthybrid.cli.kinds import kind_of
 from sthybrid.modelfiles.model_file import ModelFile
 from sthybrid.modelfiles.reading import read
+
+if TYPE_CHECKING:
+    from sthybrid.core.model import Model
 
 
 def add_model(parser: argparse.ArgumentParser) -> None:
@@ -40,7 +44,8 @@ def add_figure(parser: argparse.ArgumentParser) -> None:
 
 def _size(text: str) -> tuple[float, ...]:
     with contextlib.suppress(ValueError):
-        if len(size := tuple(map(float, text.split(",")))) == 2 and all(1 <= side <= 50 for side in size):
+        size = tuple(map(float, text.split(",")))
+        if len(size) == 2 and all(1 <= side <= 50 for side in size):
             return size
     raise argparse.ArgumentTypeError(f"write a width and a height from 1 to 50, as in 3.5,2.5, not {text!r}")
 
@@ -49,12 +54,13 @@ def model_file(arguments: argparse.Namespace, *, runnable: bool = True, tracking
     """The checked file with --set applied. `tracking_for` names a feature that takes no other kind."""
     file = read(arguments.model).with_overrides(arguments.set, runnable=runnable)
     if tracking_for and file.kind != "tracking":
-        what = "is a loop" if file.loop else "is an automaton"
-        raise ModelError(f"{tracking_for} is for tracking problems, and {arguments.model} {what}.")
+        raise ModelError(
+            f"{tracking_for} is for tracking problems, and {arguments.model} is {kind_of(file).noun}."
+        )
     return file
 
 
-def model_of(file: ModelFile) -> Any:
+def model_of(file: ModelFile) -> "Model":
     """The model of a checked file. This is where JAX comes in."""
     from sthybrid.modelfiles.loading import build
 

@@ -8,13 +8,17 @@ import argparse
 import dataclasses
 import decimal
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 from sthybrid.base.errors import ModelError, suggestion
 from sthybrid.cli import console
 from sthybrid.cli.arguments import add_json, add_model, model_file, model_of
 from sthybrid.formulas.arrays import frozen
 from sthybrid.modelfiles.model_file import ModelFile
+
+if TYPE_CHECKING:
+    from sthybrid.tracking.problem import TrackingProblem
+    from sthybrid.tracking.proofs.constants import Bound
 
 _DIGITS = 5
 
@@ -39,7 +43,7 @@ def execute(arguments: argparse.Namespace) -> int:
             raise ModelError(
                 f"No range is given for {name}. Add it to [region], or pass --region {name}=LOW:HIGH."
             )
-    model = model_of(file).replace(region=region)
+    model = cast("TrackingProblem", model_of(file)).replace(region=region)
     from sthybrid.tracking.proofs.constants import derive_bounds
 
     bounds = derive_bounds(model)
@@ -71,13 +75,13 @@ def _listed(value: Any) -> str:
     return f"[{', '.join(map(_listed, value))}]" if isinstance(value, tuple) else f"{value:g}"
 
 
-def _strict(bound: Any) -> dict[str, Any]:
+def _strict(bound: "Bound") -> dict[str, Any]:
     return dataclasses.asdict(bound) | {
         "certified": bound.certified if math.isfinite(bound.certified) else None
     }
 
 
-def _row(name: str, bound: Any, asserted: float | None) -> list[Any]:
+def _row(name: str, bound: "Bound", asserted: float | None) -> list[object]:
     digits = _digits(bound.attained, asserted) if _is_wrong(name, bound.attained, asserted) else _DIGITS
     # Rounded to the safe side, since people copy this number into their files.
     safely = decimal.Context(digits, decimal.ROUND_FLOOR if name == "m" else decimal.ROUND_CEILING)
@@ -92,12 +96,12 @@ def _is_wrong(name: str, attained: float | None, asserted: float | None) -> bool
     return asserted > attained if name == "m" else asserted < attained
 
 
-def _digits(attained: Any, asserted: Any) -> int:
+def _digits(attained: float | None, asserted: float | None) -> int:
     """As many as it takes to show that the two differ."""
     return next((n for n in range(_DIGITS, 18) if f"{attained:.{n}g}" != f"{asserted:.{n}g}"), _DIGITS)
 
 
-def _check(bounds: dict[str, Any], asserted: dict[str, float]) -> bool:
+def _check(bounds: dict[str, "Bound"], asserted: dict[str, float]) -> bool:
     """Warn of what is amiss, and return whether every constant is certified."""
     for name, value in asserted.items():
         attained = bounds[name].attained
@@ -112,7 +116,8 @@ def _check(bounds: dict[str, Any], asserted: dict[str, float]) -> bool:
         console.warn(
             f"No finite bound was found for {', '.join(missing)}: is the objective smooth on this region?"
         )
-    if convexity_unproved := bounds["m"].certified <= 0:
+    convexity_unproved = bounds["m"].certified <= 0
+    if convexity_unproved:
         console.warn(
             "m, the least eigenvalue of the Hessian, is not certified positive, so the objective may not be "
             "strongly convex on this region."

@@ -9,16 +9,19 @@ import argparse
 import csv
 import io
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 from sthybrid.base.errors import ModelError
 from sthybrid.base.settings import RIVALS, TRIGGERS, goal_of
 from sthybrid.cli import console
 from sthybrid.cli.arguments import add_json, add_model, model_file, model_of
+from sthybrid.cli.kinds import kind_of
 from sthybrid.files.folders import check_folder, write_files
 
 if TYPE_CHECKING:
+    from sthybrid.loops.loop import SampledLoop
     from sthybrid.studies.comparison import Comparison
+    from sthybrid.tracking.problem import TrackingProblem
 
 _TABLE, _PLOT = "comparison.csv", "comparison.png"
 _HEADINGS = {
@@ -34,10 +37,33 @@ _HEADINGS = {
 }
 
 
-_LOOP_HEADINGS = {"trigger": "strategy"} | {
-    name: name.replace("_", " ")
-    for name in ("samples", "largest_difference", "verdict", "violated_at", "margin", "status")
-}
+class _Layout(NamedTuple):
+    """How the comparison of one kind of model is told."""
+
+    headings: dict[str, str]  # by column
+    goal: str  # what the best period keeps
+    explanation: str
+    period_advice: str
+    judged: int | None  # how many of the first rows decide the exit status, or None for all
+
+
+def _tracking_layout(settings: Mapping[str, Any]) -> _Layout:
+    headings, goal = dict(_HEADINGS), goal_of(settings)
+    if "max_error" in settings:
+        headings["entry_time"] = "within at"
+    explanation = f"The worst error is the largest |x - x*| from the first sample with {goal} onwards."
+    return _Layout(headings, goal, explanation, " Choose another with --set period=...", judged=None)
+
+
+def _loop_layout() -> _Layout:
+    columns = ("samples", "largest_difference", "verdict", "violated_at", "margin", "status")
+    headings = {"trigger": "strategy"} | {name: name.replace("_", " ") for name in columns}
+    explanation = (
+        "The difference is the distance from the state of the ideal loop, whose control is updated "
+        "continuously."
+    )
+    # A loop's claims are meant for its own rule, and periodic sampling may well break them.
+    return _Layout(headings, "the claims", explanation, "", judged=1)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -48,15 +74,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> int:
     file = model_file(arguments, runnable=False)
-    if file.kind == "automaton":
+    if not kind_of(file).is_compared:
         raise ModelError(
-            f"compare is for tracking problems and loops, and {arguments.model} is an automaton."
+            f"compare is for tracking problems and loops, and {arguments.model} is {kind_of(file).noun}."
         )
-    if file.loop or "t_end" not in file.settings or not file.settings.keys() & {"period", *RIVALS}:
+    # A tracking problem need not be runnable under its own trigger, as long as some strategy can run.
+    has_goal_or_period = file.settings.keys() & {"period", *RIVALS}
+    if file.loop or "t_end" not in file.settings or not has_goal_or_period:
         file.check_runnable()
     if arguments.out is not None:
         check_folder(arguments.out, [_TABLE, _PLOT])
-    model = model_of(file)
+    model = cast("TrackingProblem | SampledLoop", model_of(file))
     from sthybrid.core.announcing import so_far
     from sthybrid.core.status import has_failed
     from sthybrid.studies.comparison import compare
@@ -65,49 +93,40 @@ def execute(arguments: argparse.Namespace) -> int:
         report = lambda k, count: bar.update(k / count, f"strategy {k + 1} of {count}")
         result = so_far(lambda: compare(model, progress=report))
     rows = [row | row.get("evaluations", {}) for row in result.rows]
-    headings = _LOOP_HEADINGS if file.loop else _HEADINGS
+    layout = _loop_layout() if file.loop else _tracking_layout(model.settings)
     if arguments.json:
         console.print_json(result.to_dict())
     else:
-        _show(result, rows, headings, model.settings)
+        _show(result, rows, layout, model.settings)
     for row in rows:
         _warn(row)
     if arguments.out is not None:
-        _save(result, rows, list(headings), arguments.out)
-    # A loop's claims are meant for its own rule, and periodic sampling may well break them.
-    good = all(
-        not has_failed(row["status"], model) and row["verdict"] != "violated"
-        for row in rows[: 1 if file.loop else None]
-    )
+        _save(result, rows, list(layout.headings), arguments.out)
+    judged = rows[: layout.judged]
+    good = all(not has_failed(row["status"], model) and row["verdict"] != "violated" for row in judged)
     return 0 if good and result.status == "finished" else 1
 
 
 def _warn(row: dict[str, Any]) -> None:
     """The first thing that is amiss with a strategy. A run of its own tells the rest."""
-    if texts := [row["message"]] * (row["status"] != "finished") + row["warnings"]:
-        more = f" `sthybrid run --set trigger={row['trigger']}` shows the other warnings." * (
-            len(texts) > 1 and row["trigger"] in TRIGGERS and "evaluations" in row
-        )
-        console.warn(f"{row['trigger']}: {texts[0]}{more}")
+    texts = list(row["warnings"])
+    if row["status"] != "finished":
+        texts.insert(0, row["message"])
+    if not texts:
+        return
+    warning = f"{row['trigger']}: {texts[0]}"
+    can_run_alone = row["trigger"] in TRIGGERS and "evaluations" in row
+    if len(texts) > 1 and can_run_alone:
+        warning += f" `sthybrid run --set trigger={row['trigger']}` shows the other warnings."
+    console.warn(warning)
 
 
 def _show(
-    result: "Comparison", rows: list[dict[str, Any]], headings: dict[str, str], settings: Mapping[str, Any]
+    result: "Comparison", rows: list[dict[str, Any]], layout: _Layout, settings: Mapping[str, Any]
 ) -> None:
-    goal = "the claims" if (is_loop := headings is _LOOP_HEADINGS) else goal_of(settings)
-    headings = headings | ({"entry_time": "within at"} if "max_error" in settings else {})
+    headings = layout.headings
     console.show(console.table(list(headings.values()), [[row[name] for name in headings] for row in rows]))
-    lines = [
-        "",
-        f"The worst error is the largest |x - x*| from the first sample with {goal} onwards.\n"
-        "The verdicts are numerical checks, not proofs.",
-    ]
-    if is_loop:
-        lines[1] = (
-            "The difference is the distance from the state of the ideal loop, whose control is updated "
-            "continuously.\n"
-            "The verdicts are numerical checks, not proofs."
-        )
+    lines = ["", layout.explanation, "The verdicts are numerical checks, not proofs."]
     if "max_error" in settings:
         lines.append(
             "With a max_error, lookahead and event also solve for x* along each step. That work is not "
@@ -128,14 +147,14 @@ def _show(
     if result.period_from is not None:
         lines.append(
             f"The period is {result.period:.5g}, chosen to take as many samples as {result.period_from}."
-            + " Choose another with --set period=..." * (not is_loop)
+            + layout.period_advice
         )
     elif result.period is not None:
         lines.append(f"The period is {result.period:.5g}.")
     if result.best_period is not None:
         lines.append(
             f"best-period samples with the period {result.best_period:.5g}. That is the longest period "
-            f"found, by trial runs, that keeps {goal}."
+            f"found, by trial runs, that keeps {layout.goal}."
         )
     lines += [f"Left out {name}: {reason}" for name, reason in result.left_out.items()]
     console.show("\n".join(lines))

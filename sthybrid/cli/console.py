@@ -33,7 +33,7 @@ def print_json(data: dict[str, Any]) -> None:
     print(json.dumps(data, allow_nan=False), flush=True)
 
 
-def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
     """Aligned columns: numbers to the right and to five digits, text to the left, a dash for None."""
     cells = [list(header), *([_cell(value) for value in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
@@ -68,8 +68,12 @@ class Progress:
         self._bar.close()
 
 
-def _cell(value: Any) -> str:
-    return "-" if value is None else f"{value:.5g}" if isinstance(value, float) else str(value)
+def _cell(value: object) -> str:
+    if value is None:
+        return "-"
+    if isinstance(value, float):
+        return f"{value:.5g}"
+    return str(value)
 
 
 def _inert(text: str) -> str:

@@ -28,7 +28,11 @@ def execute(arguments: argparse.Namespace) -> int:
 
     model = Path(arguments.model)
     beside = model.parent / f"{model.stem}.cfg"
-    config = Path(arguments.config) if arguments.config else beside if beside.is_file() else None
+    config = None
+    if arguments.config:
+        config = Path(arguments.config)
+    elif beside.is_file():
+        config = beside
     text = converted(model, config)
     if config is None:
         console.warn("There is no configuration file, so every variable starts at 0. Give one with --config.")

@@ -3,12 +3,12 @@
 import argparse
 import gc
 import importlib
-import keyword
 import os
 import signal
 import sys
 import warnings
 from collections.abc import Sequence
+from types import FrameType
 
 import platformdirs
 
@@ -53,7 +53,8 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"sthybrid {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
     for name in _COMMANDS:
-        module = importlib.import_module(f"sthybrid.cli.{name}" + "ing" * keyword.iskeyword(name))
+        stem = "importing" if name == "import" else name  # a keyword cannot name a module
+        module = importlib.import_module(f"sthybrid.cli.{stem}")
         summary, _, examples = (module.__doc__ or "").partition("\n\n")  # python -OO drops docstrings
         command = commands.add_parser(
             name,
@@ -72,10 +73,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status."""
     if argv is not None or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         return _main(argv)
-    presses: list[int] = []
-    signal.signal(signal.SIGINT, lambda *given: presses.append(1) or signal.default_int_handler(*given))  # type: ignore[func-returns-value]
+    was_interrupted = False
+
+    def interrupt(number: int, frame: FrameType | None) -> None:
+        nonlocal was_interrupted
+        was_interrupted = True
+        signal.default_int_handler(number, frame)
+
+    signal.signal(signal.SIGINT, interrupt)
     code = _main(argv)
-    if presses:  # a compiler may still be at work on another thread, and Python would wait for it
+    if was_interrupted:  # a compiler may still be at work on another thread, and Python would wait for it
         sys.stdout.flush()
         os._exit(code)
     return code

@@ -45,8 +45,9 @@ def execute(arguments: argparse.Namespace) -> int:
             progress.update(len(rows) / len(paths), f"{len(rows)} of {len(paths)} files")
             rows.append(marker.row(path.absolute(), path.relative_to(folder).as_posix()))
     rows = marking.with_remarks_on_names(rows)
-    for row in (row for row in rows if row.model is None):
-        console.warn(f"{row.file} was not marked. {row.remark}")
+    for row in rows:
+        if row.model is None:
+            console.warn(f"{row.file} was not marked. {row.remark}")
     if out:
         out.parent.mkdir(parents=True, exist_ok=True)
         write_atomically(out, marking.csv_of(rows).encode())
@@ -63,6 +64,7 @@ def _files(folder: Path) -> list[Path]:
             f"{folder} is not a folder. Put the files that were handed in into one, and name it."
         )
     is_hidden = lambda path: any(part.startswith(".") for part in path.relative_to(folder).parts)
-    if not (paths := sorted(path for path in folder.rglob("*") if not (path.is_dir() or is_hidden(path)))):
+    paths = sorted(path for path in folder.rglob("*") if not (path.is_dir() or is_hidden(path)))
+    if not paths:
         raise ModelError(f"There is no file in {folder}.")
     return paths

@@ -52,10 +52,11 @@ def _copy(name: str | None, path: str) -> None:
     text = library.text(name)
     names = {table["file"] for table in tomllib.loads(text).get("tables", {}).values() if "file" in table}
     data = {Path(path).parent / name: (library.FOLDER / name).read_bytes() for name in names}
-    for place in (place for place in data if place.exists() and place.read_bytes() != data[place]):
-        raise ModelError(
-            f"The model reads {place}, which exists already with other data. Choose another folder."
-        )
+    for place, content in data.items():
+        if place.exists() and place.read_bytes() != content:
+            raise ModelError(
+                f"The model reads {place}, which exists already with other data. Choose another folder."
+            )
     try:
         with open(path, "x", encoding="utf-8") as file:
             file.write(text)

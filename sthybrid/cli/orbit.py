@@ -7,11 +7,15 @@ examples:
 
 import argparse
 from pathlib import Path
+from typing import TYPE_CHECKING, cast
 
 from sthybrid.base.errors import NoOrbitError
 from sthybrid.cli import console
 from sthybrid.cli.arguments import add_json, add_model, model_file, model_of
 from sthybrid.files.folders import check_folder, write_files
+
+if TYPE_CHECKING:
+    from sthybrid.hybrid.automaton import Automaton
 
 _FILES = ("orbit.csv", "orbit.png")
 
@@ -54,7 +58,7 @@ def execute(arguments: argparse.Namespace) -> int:
 
     try:
         orbit = periodic_orbit(
-            model_of(file),
+            cast("Automaton", model_of(file)),  # it refuses any other kind
             arguments.edge,
             firings=arguments.firings,
             period=arguments.period,

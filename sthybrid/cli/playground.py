@@ -36,8 +36,11 @@ def execute(arguments: argparse.Namespace) -> int:
     if importlib.util.find_spec("marimo") is None:
         raise ModelError("The playground needs marimo. Install it with: python -m pip install marimo")
     # A model can read files, so only this machine is served, and only a browser that has the token.
-    options = ["--host", "127.0.0.1", "--token", *["--headless"] * arguments.no_browser]
-    options += [] if arguments.port is None else ["--port", str(arguments.port)]
+    options = ["--host", "127.0.0.1", "--token"]
+    if arguments.no_browser:
+        options.append("--headless")
+    if arguments.port is not None:
+        options += ["--port", str(arguments.port)]
     command = [
         sys.executable,
         "-m",

@@ -17,6 +17,7 @@ from sthybrid.base.errors import ModelError, suggestion
 from sthybrid.base.settings import TABLES, Number
 from sthybrid.cli import console
 from sthybrid.cli.arguments import add_json, add_model, model_file, model_of
+from sthybrid.cli.kinds import kind_of
 from sthybrid.formulas.scope import Scope
 from sthybrid.modelfiles.entries import read_formula
 from sthybrid.modelfiles.model_file import ModelFile
@@ -114,10 +115,13 @@ def _options(option: str, texts: Sequence[str], file: ModelFile) -> dict[str, Se
             if name in found:
                 raise ModelError(f"{name} is varied twice. Give all its values in one place.")
             table, key = locate(name, file.kind, file.names("parameters"), file.names("state"))
-            if not isinstance(TABLES[file.kind].get(table, {}).get(key, Number()), Number):
+            rule = TABLES[file.kind].get(table, {}).get(key, Number())  # only a setting has one
+            if not isinstance(rule, Number):
                 found[name] = [word.strip() for word in values.split(",")]
+            elif option == "--grid":
+                found[name] = _grid(values)
             else:
-                found[name] = _grid(values) if option == "--grid" else _range(values)
+                found[name] = _range(values)
         except ModelError as error:
             raise ModelError(f"{option} {text}: {error}") from None
     return found
@@ -144,14 +148,15 @@ def _grid(text: str) -> list[float]:
     low, high, count = map(_number, parts[:3])
     if not (count.is_integer() and 2 <= count <= MOST_RUNS):
         raise ModelError(f"In LOW:HIGH:COUNT the count must be a whole number from 2 to {MOST_RUNS:,}.")
-    if parts[3:] and min(low, high) <= 0:
+    is_logarithmic = parts[3:] == ["log"]
+    if is_logarithmic and min(low, high) <= 0:
         raise ModelError("A logarithmic grid needs positive ends: LOW and HIGH must both be above 0.")
-    values = np.geomspace(low, high, int(count)) if parts[3:] else np.linspace(low, high, int(count))
+    values = np.geomspace(low, high, int(count)) if is_logarithmic else np.linspace(low, high, int(count))
     # Without the last digit's noise, so that a row says 0.3 and --set x=0.3 repeats its run.
     return [low, *(float(f"{value:.15g}") for value in values[1:-1]), high]
 
 
-def _range(text: str) -> list[Any]:
+def _range(text: str) -> list[float | str]:
     parts = [part.strip() for part in text.split(":")]
     if len(parts) < 2 or parts[2:] not in ([], ["log"]):
         raise ModelError(
@@ -195,7 +200,7 @@ def _check_runnable(file: ModelFile, plan: "Plan") -> None:
     varied = {axis.key: plan.points[axis.name][0] for axis in plan.axes if axis.table in TABLES[file.kind]}
     if "t_end" not in file.settings | varied:
         file.check_runnable()
-    if file.kind == "tracking" and "trigger" not in varied:
+    if kind_of(file).has_trigger and "trigger" not in varied:
         bounds = [*file.bounds, *(axis.key for axis in plan.axes if axis.table == "bounds")]
         check_trigger(file.settings | varied, bounds, bool(file.region), file.places)
 
@@ -217,7 +222,8 @@ def _tell(result: "Sweep", arguments: argparse.Namespace, *, has_failures: bool)
     if len(remarks) > 3:
         console.warn(f"{len(remarks) - 3} more rows have a message.")
     if result.status == "interrupted":
-        console.note("Interrupted." + " The same command resumes the sweep." * (arguments.out is not None))
+        advice = "" if arguments.out is None else " The same command resumes the sweep."
+        console.note(f"Interrupted.{advice}")
     good = not has_failures and all(row.get("verdict") != "violated" for row in rows)
     return 0 if good and result.status == "finished" else 1
 
