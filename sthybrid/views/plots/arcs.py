@@ -5,15 +5,17 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
 from sthybrid.base.errors import ModelError
 from sthybrid.core.arc import Arc, record_of
 from sthybrid.views import lines, style
 from sthybrid.views.lines import Polyline
 from sthybrid.views.pens import pen, styled
-from sthybrid.views.subjects import Run, columns_of, early_end, shown_of, telling_columns
+from sthybrid.views.subjects import Subject, columns_of, early_end, shown_of, telling_columns, view_of
 
 MOST_VARIABLES = 6
 MOST_MARKED = 120
@@ -24,7 +26,7 @@ ONLY_JUMPS = "only the jumps were kept"
 
 
 @styled
-def flows(run: Run, *variables: str, ax: Axes | None = None) -> Axes:
+def flows(run: Subject, *variables: str, ax: Axes | None = None) -> Axes:
     """Variables against t. A jump goes from an open marker to a filled one.
 
     Args:
@@ -43,7 +45,7 @@ def flows(run: Run, *variables: str, ax: Axes | None = None) -> Axes:
 
 
 @styled
-def jumps(run: Run, *variables: str, ax: Axes | None = None) -> Axes:
+def jumps(run: Subject, *variables: str, ax: Axes | None = None) -> Axes:
     """Variables against j, where each flow is a vertical stroke.
 
     Args:
@@ -64,7 +66,7 @@ def jumps(run: Run, *variables: str, ax: Axes | None = None) -> Axes:
 
 
 @styled
-def arc(run: Run, variable: str | None = None, *, ax: Any = None) -> Any:
+def arc(run: Subject, variable: str | None = None, *, ax: Any = None) -> Any:
     """One variable over the hybrid time domain, in three dimensions.
 
     Args:
@@ -109,8 +111,12 @@ def some_points(arc: Arc, most: int) -> tuple[Polyline, list[str]]:
     """The points of at most `most` flows, and what a reader must be told about them."""
     record = record_of(arc)
     count, flows = len(record.modes), lines.chosen(record.times, most)
-    remarks = [f"{len(flows):,} of {count:,} flows"] * (len(flows) < count)
-    return lines.points_of(arc, flows), remarks + [ONLY_JUMPS] * (record.pieces is None)
+    remarks = []
+    if len(flows) < count:
+        remarks.append(f"{len(flows):,} of {count:,} flows")
+    if record.pieces is None:
+        remarks.append(ONLY_JUMPS)
+    return lines.points_of(arc, flows), remarks
 
 
 def draw_path(
@@ -118,7 +124,8 @@ def draw_path(
 ) -> list[Line2D]:
     """Flows and jumps through points with these coordinates. Returns the entries of a legend."""
     starts, ends = points.jumps, np.flatnonzero(np.diff(points.j))
-    few, handles = len(ends) <= MOST_MARKED, []
+    few = len(ends) <= MOST_MARKED
+    handles = []
     for own, look in parts or [(np.ones(len(points.t), bool), pen().line(ax, {}, "flow"))]:
         path = [lines.broken(np.where(own, part, np.nan), ends) for part in coordinates]
         if record_of(arc).pieces is None:
@@ -143,14 +150,23 @@ def draw_path(
 
 
 def draw_graph(
-    ax: Axes, points: Polyline, across: Any, values: Any, *, index: int | None, dense: bool, name: str = ""
+    ax: Axes,
+    points: Polyline,
+    across: np.ndarray,
+    values: np.ndarray,
+    *,
+    index: int | None,
+    dense: bool,
+    name: str = "",
 ) -> Line2D:
     """`values` over the rising `across`, as series `index` of several or else alone. Returns the flows.
 
     Jumps that are too crowded to be told apart lose first their markers, and then their dashes.
     """
     colour, marker = pen().colour(ax, index or 0), style.series(index or 0)["marker"]
-    jump = pen().beside(ax, JUMP | {"color": style.RED}) | ({} if index is None else {"color": colour})
+    jump = pen().beside(ax, JUMP | {"color": style.RED})
+    if index is not None:
+        jump["color"] = colour
     starts, span = points.jumps, across[-1] - across[0]
     dashed = starts[lines.apart(across[starts], span, _MOST_DASHED)]
     shown = lines.outline(across, values)
@@ -175,7 +191,7 @@ def _jump_key(colour: Any) -> Line2D:
     return Line2D([], [], color=style.RED if colour == style.RED else style.GREY, label="jump", **JUMP)
 
 
-def mark_end(ax: Axes, run: Run, across: Any, values: Any) -> list[Line2D]:
+def mark_end(ax: Axes, run: Subject, across: ArrayLike, values: ArrayLike) -> list[Line2D]:
     """A cross where a run stopped early, as an entry of a legend."""
     if not (label := early_end(run)):
         return []
@@ -187,38 +203,47 @@ def remark(text: str) -> Line2D:
     return Line2D([], [], linestyle="", label=text)
 
 
-def whole_ticks(axis: Any) -> None:
+def whole_ticks(axis: Axis) -> None:
     axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
 
 
-def draw_variables(ax: Axes, run: Run, points: Polyline, columns: list[int], axis: str) -> list[Line2D]:
+def draw_variables(ax: Axes, run: Subject, points: Polyline, columns: list[int], axis: str) -> list[Line2D]:
     """These variables against "t" or "j". Returns the entries of a legend."""
-    whole, across, alone = shown_of(run), getattr(points, axis), len(columns) == 1
-    dense, handles = record_of(whole).pieces is not None, []
+    whole = shown_of(run)
+    across = points.t if axis == "t" else points.j
+    alone = len(columns) == 1
+    dense = record_of(whole).pieces is not None
     # A long run is a solid band, so the variable with the widest range goes underneath.
     ranges = [np.fmin.reduce(points.x[:, column]) - np.fmax.reduce(points.x[:, column]) for column in columns]
     names = [style.literal(whole.names[column], 24) for column in columns]
+    labels = names
+    if alone:  # the axis has its name, so the legend tells flows from jumps
+        labels = ["flow" if dense else ""]
     for index in np.argsort(ranges, kind="stable").tolist():
-        own: dict[str, Any] = (
-            {"index": None, "name": "flow" * dense} if alone else {"index": index, "name": names[index]}
+        values = points.x[:, columns[index]]
+        draw_graph(
+            ax, points, across, values, index=None if alone else index, dense=dense, name=labels[index]
         )
-        draw_graph(ax, points, across, points.x[:, columns[index]], dense=dense, **own)
-    for index, name in enumerate(["flow" * dense] if alone else names):
+    handles = []
+    for index, name in enumerate(labels):
         marks = {} if alone else {"marker": style.series(index)["marker"], **_size(4.5)}
         handles.append(Line2D([], [], **pen().line(ax, marks, name, index)))
     ax.set(xlabel=axis, ylabel=names[0] if alone else "state")
     if len(points.jumps):
         handles.append(_jump_key(pen().beside(ax, {"color": style.RED})["color"] if alone else None))
-    if axis == "t" and (spans := getattr(run, "sliding", None)) is not None and len(spans):
+    spans = view_of(run).sliding(run)
+    if axis == "t" and spans is not None and len(spans):
         bars = lines.merged(spans, (whole.t_end - whole.t0) / lines.COLUMNS)
         look: dict[str, Any] = {"color": style.GREY, "alpha": 0.2}
         ax.broken_barh(bars, (0, 1), transform=ax.get_xaxis_transform(), linewidth=0, zorder=0, **look)
         handles.append(Line2D([], [], linewidth=8, solid_capstyle="butt", label="sliding", **look))
     handles += mark_end(ax, run, np.full(len(columns), across[-1]), points.x[-1, columns])
-    return handles + [remark(ONLY_JUMPS)] * (not dense)
+    if not dense:
+        handles.append(remark(ONLY_JUMPS))
+    return handles
 
 
-def _against(axis: str, run: Run, variables: Sequence[str], ax: Axes | None) -> Axes:
+def _against(axis: str, run: Subject, variables: Sequence[str], ax: Axes | None) -> Axes:
     whole = shown_of(run)
     columns = telling_columns(whole, variables, MOST_VARIABLES)
     ax = style.axes(ax)

@@ -1,6 +1,7 @@
 """What each strategy costs, and what it achieves."""
 
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from matplotlib.axes import Axes
@@ -12,17 +13,17 @@ from sthybrid.base.errors import ModelError, suggestion
 from sthybrid.views import style
 from sthybrid.views.pens import pen, styled
 from sthybrid.views.plots.arcs import remark
+from sthybrid.views.subjects import view_of
 
 if TYPE_CHECKING:
     from sthybrid.studies.comparison import Comparison
 
-_TITLES = {
+TRACKING_TITLES = {
     "samples": "samples",
     "evaluations": "derivative evaluations",
     "entry_time": "first sample with V ≤ ε, at t",
     "worst_error": "worst |x − x*| afterwards",
 }
-_LOOP_TITLES = {"samples": "samples", "largest_difference": "largest distance from the ideal loop"}
 _LOOKS: dict[str, dict[str, Any]] = {
     "holds": {"facecolor": style.BLUE, "label": "bound holds"},
     "none": {"facecolor": style.FAINT, "edgecolor": style.GREY, "label": "promises nothing"},
@@ -65,23 +66,25 @@ def comparison_figure(result: "Comparison") -> Figure:
     return figure
 
 
-def _titles(result: "Comparison") -> dict[str, str]:
+def _titles(result: "Comparison") -> Mapping[str, str]:
+    """Those of the columns that can be drawn."""
     models = [run.model for run in result.results.values()]
-    if any(model.kind == "loop" for model in models):
-        return _LOOP_TITLES
-    is_distance = any("max_error" in model.settings for model in models)
-    return _TITLES | ({"entry_time": "within max_error at t"} if is_distance else {})
+    if not models:
+        return TRACKING_TITLES
+    return view_of(models[0]).comparison_titles(models)
 
 
 def _outcome(row: dict[str, Any]) -> str:
-    return str(row["verdict"] if row["status"] == "finished" or row["verdict"] == "violated" else "failed")
+    if row["status"] == "finished" or row["verdict"] == "violated":
+        return str(row["verdict"])
+    return "failed"
 
 
-def _handles(rows: list[dict[str, Any]]) -> list[Any]:
+def _handles(rows: list[dict[str, Any]]) -> list[Patch]:
     return [Patch(**look) for outcome, look in _LOOKS.items() if outcome in map(_outcome, rows)]
 
 
-def _value(row: dict[str, Any], column: str) -> Any:
+def _value(row: dict[str, Any], column: str) -> float | None:
     if column != "evaluations":
         return row[column]
     counts = list(row[column].values())
@@ -106,13 +109,23 @@ def _bars(result: "Comparison", column: str, ax: Axes) -> Axes:
     for place, (row, value) in enumerate(zip(rows, values, strict=True)):
         if value is not None:
             ax.barh(place, value, 0.65, **_LOOKS[_outcome(row)])
-        uncounted = "continuous" if row["trigger"] == "event" else "not counted"
-        missing = uncounted if column == "evaluations" else "not reached"
-        missing = "unknown" if column == "worst_error" and row["entry_time"] is not None else missing
-        text = missing if value is None else str(value) if isinstance(value, int) else f"{value:.3g}"
+        text = _missing_text(row, column) if value is None else _number_text(value)
         end = (max(value or 0, 0, left), place)
         ax.annotate(text, end, (3, 0), textcoords="offset points", va="center", fontsize=style.small())
     ax.set_yticks(range(len(rows)), [row["trigger"] for row in rows])
     ax.set(xlim=(left, right), ylim=(len(rows) - 0.5, -0.5), xlabel=titles[column])
     ax.grid(False, axis="y")
     return ax
+
+
+def _number_text(value: float) -> str:
+    return str(value) if isinstance(value, int) else f"{value:.3g}"
+
+
+def _missing_text(row: dict[str, Any], column: str) -> str:
+    """Why a strategy has no bar."""
+    if column == "evaluations":
+        return "continuous" if row["trigger"] == "event" else "not counted"
+    if column == "worst_error" and row["entry_time"] is not None:
+        return "unknown"
+    return "not reached"

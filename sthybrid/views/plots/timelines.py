@@ -9,13 +9,13 @@ from sthybrid.core.arc import record_of
 from sthybrid.views import lines, style
 from sthybrid.views.pens import pen, styled
 from sthybrid.views.plots.arcs import draw_graph, mark_end, remark, whole_ticks
-from sthybrid.views.subjects import Run, arc_of
+from sthybrid.views.subjects import Subject, arc_of
 
 MOST_MODES = 16
 
 
 @styled
-def domain(run: Run, *, ax: Axes | None = None) -> Axes:
+def domain(run: Subject, *, ax: Axes | None = None) -> Axes:
     """The hybrid time domain: for each j, the interval of t over which the run flows.
 
     Args:
@@ -36,12 +36,13 @@ def domain(run: Run, *, ax: Axes | None = None) -> Axes:
     flows.set_linewidth(pen().look.get("linewidth", 2.2))
     ax.set(xlabel="t", ylabel="j")
     whole_ticks(ax.yaxis)
-    style.legend(ax, [flows] * bool(pen().label) + mark_end(ax, run, t[-1:], j[-1:]))
+    handles = [flows] if pen().label else []
+    style.legend(ax, handles + mark_end(ax, run, t[-1:], j[-1:]))
     return ax
 
 
 @styled
-def modes(run: Run, *, ax: Axes | None = None) -> Axes:
+def modes(run: Subject, *, ax: Axes | None = None) -> Axes:
     """A row for each mode, with a bar while the run is in it. A stay of no length is a thin line.
 
     Args:
@@ -70,6 +71,8 @@ def modes(run: Run, *, ax: Axes | None = None) -> Axes:
         ax.broken_barh(bars, (row - 0.3, 0.6), color=pen().colour(ax, row), **look)
     ax.set_yticks(range(len(rows)), [style.literal(record.mode_names[mode], 30) for mode in rows])
     ax.set(xlabel="t", ylim=(len(rows) - 0.4, -0.6))
-    omitted = f"{len(rows)} of {count} modes, those with the longest stays" * (len(rows) < count)
-    style.legend(ax, [remark(pen().label or ""), remark(omitted)])
+    handles = [remark(pen().label or "")]
+    if len(rows) < count:
+        handles.append(remark(f"{len(rows)} of {count} modes, those with the longest stays"))
+    style.legend(ax, handles)
     return ax
