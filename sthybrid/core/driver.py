@@ -1,14 +1,17 @@
-"""What a kind of model must supply, so that `simulate`, `resume` and sweeps need not ask for its kind."""
+"""What a kind of model must supply, so that `simulate`, `resume` and studies need not ask for its kind."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from sthybrid.core.arc import Arc
+from sthybrid.core.axes import Axis
 from sthybrid.core.model import Model
 from sthybrid.core.run import Progress, Run
+from sthybrid.core.sweeper import Sweeper
 from sthybrid.numerics.keys import Key
 
 M = TypeVar("M", bound=Model)
@@ -18,6 +21,16 @@ R = TypeVar("R", bound=Run)
 class Columns(NamedTuple):
     header: list[str]
     values: Sequence[np.ndarray]
+
+
+@dataclass(frozen=True)
+class ModelParts:
+    """What only some kinds of model have, as far as a sweep reads it."""
+
+    modes: tuple[str, ...] = ()
+    edges: tuple[tuple[str, bool], ...] = ()  # the source of each, and whether it leaves a Zeno point
+    claims: tuple[str, ...] = ()
+    bounds: Mapping[str, float] = field(default_factory=dict)  # the constants that the user asserts
 
 
 class Driver(ABC, Generic[M, R]):
@@ -37,6 +50,17 @@ class Driver(ABC, Generic[M, R]):
 
     def keys_of_claims(self, model: M) -> dict[str, Key]:
         return {}
+
+    def traceable(self, model: M) -> M:
+        """The model with a stand-in for any setting that those keys need, and that a sweep may yet supply."""
+        return model
+
+    def parts(self, model: M) -> ModelParts:
+        return ModelParts()
+
+    def sweeper(self, model: M, axes: Sequence[Axis]) -> Sweeper[M]:
+        """How the pinned model runs in a sweep along these axes."""
+        return Sweeper(model, axes)
 
     @abstractmethod
     def arcs(self, result: R) -> dict[str, Arc | None]:

@@ -1,11 +1,14 @@
 """How an automaton runs, and what describes its run."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from sthybrid.core import resumption
 from sthybrid.core.arc import Arc
-from sthybrid.core.driver import Driver
+from sthybrid.core.axes import Axis
+from sthybrid.core.driver import Driver, ModelParts
 from sthybrid.core.run import Progress
+from sthybrid.core.sweeper import Sweeper
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.claims.formulas import traces_of
 from sthybrid.hybrid.engine.model.system import System
@@ -47,6 +50,15 @@ class AutomatonDriver(Driver[Automaton, Result]):
 
     def keys_of_claims(self, model: Automaton) -> dict[str, Key]:
         return {name: fingerprint(*traces_of(model, name)) for name in model.claims}
+
+    def parts(self, model: Automaton) -> ModelParts:
+        edges = tuple((edge.source, edge.zeno) for edge in model.edges)
+        return ModelParts(modes=tuple(model.modes), edges=edges, claims=tuple(model.claims))
+
+    def sweeper(self, model: Automaton, axes: Sequence[Axis]) -> Sweeper[Automaton]:
+        from sthybrid.hybrid.sweeper import AutomatonSweeper  # a single run need not wait for this import
+
+        return AutomatonSweeper(model, axes)
 
     def arcs(self, result: Result) -> dict[str, Arc | None]:
         return {"arc": shown_arc(result)}

@@ -1,19 +1,23 @@
 """How a sampled loop runs, and what describes its run."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from sthybrid.core import resumption
 from sthybrid.core.arc import Arc
-from sthybrid.core.driver import Columns, Driver
+from sthybrid.core.axes import Axis
+from sthybrid.core.driver import Columns, Driver, ModelParts
 from sthybrid.core.model import pinned
 from sthybrid.core.run import Progress
+from sthybrid.core.sweeper import Sweeper
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.loops.automata import Automata
 from sthybrid.loops.loop import SampledLoop
 from sthybrid.loops.result import LoopResult, sampled_flows, shown_arcs
 from sthybrid.loops.run import resumed_loop, run_loop
+from sthybrid.loops.sweeper import LoopSweeper
 from sthybrid.numerics.keys import Key
 from sthybrid.numerics.precision import float64
 
@@ -41,6 +45,17 @@ class LoopDriver(Driver[SampledLoop, LoopResult]):
     def keys_of_claims(self, model: SampledLoop) -> dict[str, Key]:
         sampled = _sampled(model)
         return sampled.driver.keys_of_claims(sampled)
+
+    def traceable(self, model: SampledLoop) -> SampledLoop:
+        if model.when or model.after:
+            return model
+        return model.replace(period=1.0)
+
+    def parts(self, model: SampledLoop) -> ModelParts:
+        return ModelParts(claims=tuple(model.claims))
+
+    def sweeper(self, model: SampledLoop, axes: Sequence[Axis]) -> Sweeper[SampledLoop]:
+        return LoopSweeper(model, axes)
 
     def arcs(self, result: LoopResult) -> dict[str, Arc | None]:
         return dict(zip(("arc", "ideal"), shown_arcs(result), strict=True))

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from sthybrid.core.axes import Points
 from sthybrid.studies.plan import Plan
 from sthybrid.studies.pools import Pool, WorkersDied
-from sthybrid.studies.runner import Points, Runner
+from sthybrid.studies.runner import Runner
 
 # Rows are saved, and Ctrl-C is heeded, between blocks. So each aims at this long.
 _SECONDS = 0.25
 _MOST_RUNS = 4096
+_FASTEST_GROWTH = 16  # from one block to the next, since a few runs foretell little
 _LAST_WAITS = 4  # of that length, after Ctrl-C. A block that takes longer to stop is being compiled.
-# Deriving constants takes longer than that, however few runs follow.
-_FEWEST_DERIVING = 256
 
 
 class Blocks:
@@ -31,14 +31,9 @@ class Blocks:
         self._words = [axis.name for axis in plan.axes if axis.is_word]
         self._sizes: dict[tuple[str, ...], int] = {}
         self._total = self._left = len(runs)
-        runs = np.random.default_rng(0).permutation(runs)
-        shared = runner.shared(plan.points)
-        codes = np.array([np.unique(plan.points[a.name][runs], return_inverse=True)[1] for a in shared])
-        groups = [runs]
-        if shared:
-            order = np.lexsort(codes[::-1])
-            groups = np.split(runs[order], np.flatnonzero(np.diff(codes[:, order]).any(axis=0)) + 1)
-        self._groups = deque(group for group in groups if len(group))
+        shuffled = np.random.default_rng(0).permutation(runs)
+        shared = [plan.points[axis.name] for axis in runner.sweeper.shared(plan.points)]
+        self._groups = deque(group for group in _grouped(shuffled, shared) if len(group))
 
     def finished(
         self, pool: Pool, interrupted: Callable[[], bool]
@@ -60,7 +55,8 @@ class Blocks:
                 try:
                     future = done.get(timeout=_SECONDS)
                 except queue.Empty:
-                    waits += interrupted()
+                    if interrupted():
+                        waits += 1
                     continue
                 if columns := self._columns(pool, future, under_way.pop(future)):
                     yield columns
@@ -70,17 +66,16 @@ class Blocks:
     def _points(self, runs: np.ndarray) -> Points:
         return {name: values[runs] for name, values in self._plan.points.items()}
 
-    def _kind(self, runs: np.ndarray) -> tuple[str, ...]:
+    def _words_of(self, runs: np.ndarray) -> tuple[str, ...]:
+        """Runs with the same words share their compiled code, and so cost about the same."""
         return tuple(self._plan.points[name][runs[0]] for name in self._words)
 
     def _take(self, room: int) -> np.ndarray:
         group = self._groups.popleft()
         # Blocks shrink towards the end, so that the threads finish together.
         share = max(self._left // room, self._total // (16 * room), 1)
-        size = min(self._sizes.get(self._kind(group), 1), share)
-        first = self._points(group[:1])
-        if self._runner.batches(first) and self._runner.derives(first):
-            size = max(size, _FEWEST_DERIVING)
+        size = min(self._sizes.get(self._words_of(group), 1), share)
+        size = max(size, self._runner.sweeper.fewest_runs(self._points(group[:1])))
         if len(group) > size:
             self._groups.appendleft(group[size:])
         self._left -= min(size, len(group))
@@ -90,14 +85,25 @@ class Blocks:
         try:
             outcomes = pool.outcomes(future)
         except WorkersDied:
-            if len(runs) > 1:
+            if len(runs) > 1:  # smaller blocks close in on the run that is to blame
                 self._groups.extend(np.array_split(runs, min(len(runs), 8)))
                 self._left += len(runs)
                 return None
             outcomes = self._runner.failure("One worker after another died during this run.")
         if outcomes is None:
             return None
-        fitting = len(runs) * min(_SECONDS / outcomes.seconds, 16)
-        self._sizes[self._kind(runs)] = int(np.clip(fitting, 1, _MOST_RUNS))
+        fitting = len(runs) * min(_SECONDS / outcomes.seconds, _FASTEST_GROWTH)
+        self._sizes[self._words_of(runs)] = int(np.clip(fitting, 1, _MOST_RUNS))
         varied = {name: values.tolist() for name, values in self._points(runs).items()}
         return {"run": runs.tolist()} | varied | outcomes.columns
+
+
+def _grouped(runs: np.ndarray, shared: list[np.ndarray]) -> list[np.ndarray]:
+    """The runs in groups that agree in each of these columns. Within a group they keep their order."""
+    if not shared:
+        return [runs]
+    # Words cannot be sorted along with numbers, so each value is replaced by its rank in its column.
+    ranks = np.array([np.unique(column[runs], return_inverse=True)[1] for column in shared])
+    order = np.lexsort(ranks[::-1])
+    differs_from_next = np.diff(ranks[:, order]).any(axis=0)
+    return np.split(runs[order], np.flatnonzero(differs_from_next) + 1)

@@ -7,32 +7,42 @@ from typing import Any
 import numpy as np
 
 from sthybrid.base.errors import ModelError, suggestion
+from sthybrid.core.model import Model
+from sthybrid.core.run import Run
 
-Measures = Mapping[str, Callable[[Any], Any]]
+Measure = Callable[[Any], Any]  # from a result of the model's own kind to one number
+Measures = Mapping[str, Measure]
 
 
-def measures_of(model: Any, given: Any) -> Measures:
+def measures_of(model: Model, given: Any) -> Measures:
     """A function of a result for each column. A name stands for the final value of that output."""
-    given = [given] if isinstance(given, str) else given or {}
+    if isinstance(given, str):
+        given = [given]
+    if not given:
+        return {}
     if isinstance(given, list | tuple):
         given = {f"final.{name}": name for name in given}
-    if not (isinstance(given, Mapping) and all(callable(f) or isinstance(f, str) for f in given.values())):
+    if not isinstance(given, Mapping) or not all(callable(f) or isinstance(f, str) for f in given.values()):
         raise ModelError('columns takes names of outputs, or a dictionary such as {"peak": function}.')
-    for name in (
-        f for f in given.values() if isinstance(f, str) and f.partition("[")[0] not in model.outputs
-    ):
+    return {str(column): _measure(model, entry) for column, entry in given.items()}
+
+
+def _measure(model: Model, entry: str | Measure) -> Measure:
+    if not isinstance(entry, str):
+        return entry
+    if entry.partition("[")[0] not in model.outputs:
         raise ModelError(
-            f"columns: there is no definition or output {name!r}. {suggestion(name, model.outputs)}"
+            f"columns: there is no definition or output {entry!r}. {suggestion(entry, model.outputs)}"
         )
-    return {str(key): partial(_final, f) if isinstance(f, str) else f for key, f in given.items()}
+    return partial(_final, entry)
 
 
-def output_of(measure: Callable[[Any], Any]) -> str | None:
+def output_of(measure: Measure) -> str | None:
     """The output that it reads, or None for a function of the user's."""
     return measure.args[0] if isinstance(measure, partial) and measure.func is _final else None
 
 
-def measured(measures: Measures, result: Any) -> tuple[dict[str, float], list[str]]:
+def measured(measures: Measures, result: Run) -> tuple[dict[str, float], list[str]]:
     """The entries of a row, and why any are missing."""
     row, reasons = {}, []
     for name, measure in measures.items():

@@ -9,16 +9,18 @@ import numpy as np
 
 from sthybrid.base.errors import ModelError, suggestion
 from sthybrid.base.settings import COUNT, SEED, TABLES, Number
+from sthybrid.core.axes import Axis
+from sthybrid.hybrid import columns as automaton_columns
+from sthybrid.loops import columns as loop_columns
 from sthybrid.modelfiles.overrides import locate
+from sthybrid.tracking import columns as tracking_columns
 
 MOST_RUNS = 2_000_000
-# What a row says of its run, and the type of each entry. The final state follows t.
-OUTCOMES: dict[str, dict[str, type]] = {
-    "automaton": {"status": str, "jumps": int, "mode": str, "zeno_time": float, "t": float},
-    "loop": {"status": str, "samples": int}
-    | dict.fromkeys(("smallest_step", "largest_difference", "t"), float),
-    "tracking": {"status": str, "verdict": str, "samples": int}
-    | dict.fromkeys(("entry_time", "worst_error", "final_error", "final_V", "margin", "t"), float),
+# A driver imports JAX, and the command line checks a plan before that. So the columns are found by name.
+_COLUMNS_OF_KIND = {
+    "automaton": automaton_columns.SWEEP_COLUMNS,
+    "loop": loop_columns.SWEEP_COLUMNS,
+    "tracking": tracking_columns.SWEEP_COLUMNS,
 }
 _CLAIMED = {"verdict": str, "violated_at": float, "margin": float}  # these follow the status, given claims
 
@@ -37,21 +39,16 @@ class Names:
     @property
     def outcomes(self) -> dict[str, type]:
         """The columns that follow those of the varied names."""
-        own = {"status": str} | (_CLAIMED if self.has_claims else {}) | OUTCOMES[self.kind]
+        own: dict[str, type] = {"status": str}
+        if self.has_claims:
+            own |= _CLAIMED
+        own |= _COLUMNS_OF_KIND[self.kind]
+        own["t"] = float
         own |= {f"final.{name}": float for name in self.state}
-        for name in (name for name in self.measured if name in {*own, "run", "message"}):
-            raise ModelError(f"Every row already has a column {name!r}. Give yours another name.")
+        for name in self.measured:
+            if name in own or name in ("run", "message"):
+                raise ModelError(f"Every row already has a column {name!r}. Give yours another name.")
         return own | dict.fromkeys(self.measured, float) | {"message": str}
-
-
-@dataclass(frozen=True)
-class Axis:
-    """One thing that varies: `key` of `table`, in the column `name`."""
-
-    name: str
-    table: str
-    key: str
-    is_word: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,31 +81,42 @@ def plan_of(names: Names, grid: Any, draw: Any, draws: Any, seed: Any) -> Plan:
             "For a random sweep, give both draw (what to vary) and draws (how many times), as in --draw "
             'k=0:1 --draws 100. In Python, write draw={"k": (0, 1)}, draws=100.'
         )
-    draws, seed = (COUNT("draws", draws), SEED("seed", seed)) if drawn else (1, None)
+    if drawn:
+        draws, seed = COUNT("draws", draws), SEED("seed", seed)
+    else:
+        draws, seed = 1, None
     axes = _axes(names, [*gridded, *drawn])
     given = dict(zip(axes, [*gridded.values(), *drawn.values()], strict=True))
     values = {axis.name: _values(names, axis, given[axis]) for axis in axes[: len(gridded)]}
     ranges = {axis.name: _range(names, axis, given[axis]) for axis in axes[len(gridded) :]}
     shape = (*map(len, values.values()), draws)
-    if math.prod(shape) > MOST_RUNS:
+    runs = math.prod(shape)
+    if runs > MOST_RUNS:
         raise ModelError(
-            f"This sweep would have {math.prod(shape):,} runs, and it can have {MOST_RUNS:,} at most. Use "
+            f"This sweep would have {runs:,} runs, and it can have {MOST_RUNS:,} at most. Use "
             "fewer values or draws."
         )
-    indices, points = np.unravel_index(np.arange(math.prod(shape)), shape), {}
+    indices = np.unravel_index(np.arange(runs), shape)
+    points: dict[str, np.ndarray] = {}
+    columns: dict[str, type] = {"run": int}
     for place, axis in enumerate(axes):
         if axis.name in values:
-            points[axis.name] = np.array(values[axis.name], object if axis.is_word else float)[indices[place]]
-        else:
-            points[axis.name] = _drawn(names, axis, ranges[axis.name], draws, seed)[indices[-1]]
-    columns = {"run": int} | {axis.name: str if axis.is_word else float for axis in axes} | names.outcomes
+            own = np.array(values[axis.name], object if axis.is_word else float)
+            points[axis.name] = own[indices[place]]
+        else:  # all that is drawn shares the last index
+            own = _drawn(names, axis, ranges[axis.name], draws, seed)
+            points[axis.name] = own[indices[-1]]
+        columns[axis.name] = str if axis.is_word else float
+    columns |= names.outcomes
     return Plan(axes, values, ranges, draws, seed, points, columns)
 
 
 def _entries(given: Any, what: str) -> Mapping[str, Any]:
-    if given is not None and not (isinstance(given, Mapping) and all(isinstance(key, str) for key in given)):
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping) or not all(isinstance(key, str) for key in given):
         raise ModelError(f"{what} must be a dictionary with names for keys, such as {{'alpha': (1, 5)}}.")
-    return given or {}
+    return given
 
 
 def _axes(names: Names, given: list[str]) -> tuple[Axis, ...]:
@@ -124,7 +132,8 @@ def _axes(names: Names, given: list[str]) -> tuple[Axis, ...]:
                 f"{key} cannot be varied, since a sweep keeps only one row of results for each run."
             )
         name = key if taken.count(key) == 1 else f"{table}.{key}"
-        axes.append(Axis(name, table, key, not isinstance(_rule(names, table, key), Number)))
+        is_word = not isinstance(_rule(names, table, key), Number)
+        axes.append(Axis(name, table, key, is_word))
     return tuple(axes)
 
 
@@ -143,7 +152,11 @@ def _listed(axis: Axis, given: Any) -> list[Any]:
 
 def _values(names: Names, axis: Axis, given: Any) -> tuple[Any, ...]:
     """A misspelt word is refused here. A number out of range is left for its row to tell."""
-    values = [_word(names, axis, v) if axis.is_word else Number()(axis.name, v) for v in _listed(axis, given)]
+    values: list[Any]
+    if axis.is_word:
+        values = [_word(names, axis, value) for value in _listed(axis, given)]
+    else:
+        values = [Number()(axis.name, value) for value in _listed(axis, given)]
     if not values:
         raise ModelError(f"{axis.name} has no values.")
     if len(set(values)) < len(values):
@@ -168,8 +181,11 @@ def _range(names: Names, axis: Axis, given: Any) -> tuple[Any, ...]:
             f'To draw {axis.name} at random, give (low, high) or (low, high, "log"), not {given!r:.60}.'
         )
     low, high = (Number()(axis.name, end) for end in parts[:2])
-    if not low < high or (parts[2:] and low <= 0):
-        need = "0 < low < high" if parts[2:] else "low < high"
+    if parts[2:] == ["log"]:
+        need, is_met = "0 < low < high", 0 < low < high
+    else:
+        need, is_met = "low < high", low < high
+    if not is_met:
         raise ModelError(f"A draw of {axis.name} needs {need}, not {low:g} and {high:g}.")
     return (low, high, *parts[2:])
 
@@ -178,10 +194,14 @@ def _drawn(names: Names, axis: Axis, given: tuple[Any, ...], count: int, seed: A
     """Each name has a stream of its own, so its values do not depend on what else is drawn."""
     # NumPy keeps the raw stream of PCG64 from release to release, and not what Generator makes of it.
     stream = np.random.PCG64([seed, *f"{axis.table}.{axis.key}".encode()])
-    unit = (stream.random_raw(count) >> 11) * 2.0**-53
+    unit = (stream.random_raw(count) >> 11) * 2.0**-53  # the top 53 bits, as a number in [0, 1)
     if axis.is_word:
         return np.array(given, object)[(unit * len(given)).astype(int)]
-    low, high = np.log(given[:2]) if given[2:] else given[:2]
-    values = (1 - unit) * low + unit * high
-    values = np.clip(np.exp(values) if given[2:] else values, *given[:2])
+    low, high, *scale = given
+    if scale == ["log"]:
+        log_low, log_high = np.log([low, high])
+        values = np.exp((1 - unit) * log_low + unit * log_high)
+    else:
+        values = (1 - unit) * low + unit * high
+    values = np.clip(values, low, high)  # rounding may have passed an end
     return np.round(values) if _rule(names, axis.table, axis.key).whole else values

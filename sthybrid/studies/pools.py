@@ -12,10 +12,12 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from sthybrid.base.errors import ModelError
 from sthybrid.base.version import IMPORTED_SOURCE, __version__
-from sthybrid.studies.plan import Axis
+from sthybrid.core.axes import Axis, Points
 
 if TYPE_CHECKING:
-    from sthybrid.studies.runner import Outcomes, Points, Runner
+    from sthybrid.core.model import Model
+    from sthybrid.studies.measures import Measures
+    from sthybrid.studies.runner import Outcomes, Runner
 
 _CONNECT_SECONDS = 10
 _RELEASE = f"{__version__} (source {IMPORTED_SOURCE[:12]})"
@@ -29,7 +31,7 @@ class Pool(Protocol):
     def room(self) -> int:
         """How many blocks to keep under way: more than there are threads, so that none waits."""
 
-    def submit(self, points: "Points") -> Any:
+    def submit(self, points: Points) -> Any:
         """A future, with `add_done_callback`."""
 
     def outcomes(self, future: Any) -> "Outcomes | None":
@@ -44,13 +46,15 @@ class Threads:
 
     def __init__(self, runner: "Runner") -> None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        self._runner, self._count, self._stop = runner, cores or 1, threading.Event()
+        self._runner = runner
+        self._count = cores or 1
+        self._stop = threading.Event()
         self.executor = ThreadPoolExecutor(self._count)
 
     def room(self) -> int:
         return self._count + 1
 
-    def submit(self, points: "Points") -> Any:
+    def submit(self, points: Points) -> Any:
         return self.executor.submit(self._runner, points, self._stop)
 
     def outcomes(self, future: Any) -> "Outcomes | None":
@@ -65,7 +69,7 @@ class Threads:
 class Cluster:
     """Dask runs the blocks of a lost worker again elsewhere, and hands over each result once."""
 
-    def __init__(self, client: Any, model: Any, axes: Sequence[Axis], measures: Any) -> None:
+    def __init__(self, client: Any, model: "Model", axes: Sequence[Axis], measures: "Measures") -> None:
         import cloudpickle
 
         try:
@@ -82,7 +86,7 @@ class Cluster:
                 return 2 * max(1, sum(self._client.nthreads().values()))
         raise self._lost()
 
-    def submit(self, points: "Points") -> Any:
+    def submit(self, points: Points) -> Any:
         return self._client.submit(run_block, _RELEASE, self._packed, points, pure=False)
 
     def outcomes(self, future: Any) -> "Outcomes | None":
@@ -110,7 +114,7 @@ class Cluster:
         return ConnectionError("The Dask scheduler was lost, or it cancelled the sweep. Saved rows are kept.")
 
 
-def run_block(version: str, packed: bytes, points: "Points") -> "Outcomes | None":
+def run_block(version: str, packed: bytes, points: Points) -> "Outcomes | None":
     """The task of a worker."""
     if version != _RELEASE:
         raise ModelError(f"A worker has sthybrid {_RELEASE}, and this sweep needs {version}.")
@@ -127,7 +131,7 @@ def _unpacked(packed: bytes) -> "Runner":
         raise ModelError(
             f"A worker cannot load the model: {error}. Install the missing module on every worker."
         ) from None
-    if "digest" in model.spec.traces:
+    if "digest" in model.spec.traces:  # tracing holds the functions to the digest that the caller had
         try:
             model.driver.key_of_functions(model)
         except ModelError as error:
@@ -147,7 +151,7 @@ def require_dask() -> None:
 
 
 @contextlib.contextmanager
-def pool_for(client: Any, runner: "Runner", model: Any, axes: Sequence[Axis]) -> Iterator[Pool]:
+def pool_for(client: Any, runner: "Runner", model: "Model", axes: Sequence[Axis]) -> Iterator[Pool]:
     """Threads, or the cluster of a client or an address. A client that was given stays open."""
     if client is None:
         threads = Threads(runner)

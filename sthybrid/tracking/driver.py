@@ -1,5 +1,6 @@
 """How a tracking problem runs, and what describes its run."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,12 @@ import numpy as np
 from sthybrid.base.errors import ModelError
 from sthybrid.core import resumption
 from sthybrid.core.arc import Arc
+from sthybrid.core.axes import Axis
 from sthybrid.core.chosen import chosen_times
-from sthybrid.core.driver import Columns, Driver
+from sthybrid.core.driver import Columns, Driver, ModelParts
 from sthybrid.core.run import Progress
 from sthybrid.core.simulation import simulate_quietly
+from sthybrid.core.sweeper import Sweeper
 from sthybrid.hybrid.outputs import check_outputs, shown_arc
 from sthybrid.numerics.keys import Key
 from sthybrid.numerics.precision import float64
@@ -53,6 +56,14 @@ class TrackingDriver(Driver[TrackingProblem, TrackingResult]):
     def key_of_functions(self, model: TrackingProblem) -> Key:
         return Objective.of(model).key
 
+    def parts(self, model: TrackingProblem) -> ModelParts:
+        return ModelParts(bounds=model.bounds)
+
+    def sweeper(self, model: TrackingProblem, axes: Sequence[Axis]) -> Sweeper[TrackingProblem]:
+        from sthybrid.tracking.sweeper import TrackingSweeper  # a single run need not wait for this import
+
+        return TrackingSweeper(model, axes)
+
     def arcs(self, result: TrackingResult) -> dict[str, Arc | None]:
         """The table of samples says all, unless other times are chosen."""
         return {"arc": None if result.times is None else shown_arc(result)}
@@ -74,11 +85,14 @@ def _samples(result: TrackingResult, table: Samples) -> Columns:
         }
     columns["bound_at_end"] = np.full(len(k), "") if bound is None else bound
     columns["violated"] = np.isin(k, result.violated_intervals).astype(int)
-    columns |= {} if error_bound is None else {"error_bound_at_end": error_bound}
+    if error_bound is not None:
+        columns["error_bound_at_end"] = error_bound
     # With a prefix, no variable's name can repeat a column's or pass for a spreadsheet formula.
     header = [*columns, *(f"{part}.{name}" for part in ("state", "velocity") for name in names)]
     states, multipliers = np.vsplit(table.x.T, [len(names)])
     header += [f"multiplier.{number + 1}" for number in range(len(multipliers))]
-    outputs: Any = [] if (arc := result.outputs) is None else arc(table.t, k).T
-    header += [f"output.{name}" for name in (arc.names if arc else ())]
-    return Columns(header, [*columns.values(), *states, *table.v.T[: len(names)], *multipliers, *outputs])
+    values = [*columns.values(), *states, *table.v.T[: len(names)], *multipliers]
+    if (outputs := result.outputs) is not None:
+        header += [f"output.{name}" for name in outputs.names]
+        values.extend(outputs(table.t, k).T)
+    return Columns(header, values)

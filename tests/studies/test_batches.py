@@ -31,7 +31,7 @@ def checked(model, monkeypatch, **grid):
     alone, one = [], runner.Runner._one
     monkeypatch.setattr(runner.Runner, "_one", lambda *given: alone.append(1) or one(*given))
     rows, count = sthybrid.sweep(model, grid=grid).rows, len(alone)
-    monkeypatch.setattr(runner.Runner, "_enter_automata", lambda *_: None)
+    monkeypatch.setattr(runner.Runner, "_enter_batches", lambda *_: None)
     assert rows == sthybrid.sweep(model, grid=grid).rows
     return rows, count
 
