@@ -11,9 +11,9 @@ from sthybrid.core.model import pinned
 from sthybrid.core.simulation import simulate_quietly
 from sthybrid.loops.loop import SampledLoop
 from sthybrid.loops.result import RULES
+from sthybrid.loops.strategies import longest_period, periodic
 from sthybrid.numerics.interrupts import deferred_interrupt
-from sthybrid.studies.loops import longest_period, periodic
-from sthybrid.studies.periods import best_period
+from sthybrid.tracking.periods import best_period
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.setup import trigger_of

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 from sthybrid.base.errors import ModelError
+from sthybrid.core.periods import fewest_samples
 from sthybrid.hybrid.engine.run import run_until
 from sthybrid.loops.automata import Automata
 from sthybrid.loops.loop import SampledLoop
 from sthybrid.numerics.precision import float64
-from sthybrid.studies.periods import fewest_samples
 
 _CLOSELY = 1e-4  # the relative width to which the longest period is closed in
 

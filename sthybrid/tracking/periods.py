@@ -1,13 +1,12 @@
 """The best period in hindsight: the fewest equal steps that keep the guarantee once the run has settled."""
 
-import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from sthybrid.base.errors import ModelError
 from sthybrid.base.settings import goal_of
+from sthybrid.core.periods import fewest_samples
 from sthybrid.numerics.maximise import Panels
 from sthybrid.numerics.precision import float64
 from sthybrid.tracking.problem import TrackingProblem
@@ -19,8 +18,6 @@ from sthybrid.tracking.verify.hessians import ACCURACY
 from sthybrid.tracking.verify.search import SearchPoints, search
 from sthybrid.tracking.verify.values import lyapunov_at
 
-_MOST_SAMPLES = 2**17
-_FURTHER = 8  # a count is the fewest once this many below it fail: a lucky period can beat a shorter one
 _PANELS = 1024
 
 
@@ -33,23 +30,6 @@ def best_period(problem: TrackingProblem, settled: float, interrupted: Callable[
     works = lambda count: interrupted() or _keeps(setup.changed(period=span / count), count, settled)
     goal = f"{goal_of(problem.settings)} from t = {settled:.4g} on"
     return float(span / fewest_samples(works, problem.settings, goal, interrupted))
-
-
-def fewest_samples(
-    works: Callable[[int], bool], settings: Mapping[str, Any], goal: str, interrupted: Callable[[], bool]
-) -> int:
-    """The least number of equal steps found that `works`, which means that it keeps the `goal`."""
-    works, low, high = functools.cache(works), 0, 1
-    while not works(high):
-        if high >= min(_MOST_SAMPLES, settings["max_jumps"]):
-            raise ModelError(f"No period keeps {goal} with up to {high:,} samples.")
-        low, high = high, 2 * high
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (low, middle) if works(middle) else (middle, high)
-    while fewer := [count for count in range(max(high - _FURTHER, 1), high) if works(count)]:
-        high = 1 if interrupted() else fewer[0]
-    return high
 
 
 def _keeps(setup: Setup, count: int, settled: float) -> bool:
