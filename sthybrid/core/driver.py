@@ -11,6 +11,7 @@ from sthybrid.core.arc import Arc
 from sthybrid.core.axes import Axis
 from sthybrid.core.model import Model
 from sthybrid.core.run import Progress, Run
+from sthybrid.core.strategies import Strategies
 from sthybrid.core.sweeper import Sweeper
 from sthybrid.numerics.keys import Key
 
@@ -61,6 +62,10 @@ class Driver(ABC, Generic[M, R]):
     def sweeper(self, model: M, axes: Sequence[Axis]) -> Sweeper[M]:
         """How the pinned model runs in a sweep along these axes."""
         return Sweeper(model, axes)
+
+    def strategies(self) -> Strategies[M, R] | None:
+        """The ways of sampling that `compare` tries, or None for a kind that has none."""
+        return None
 
     @abstractmethod
     def arcs(self, result: R) -> dict[str, Arc | None]:

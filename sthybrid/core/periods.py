@@ -14,14 +14,20 @@ def fewest_samples(
     works: Callable[[int], bool], settings: Mapping[str, Any], goal: str, interrupted: Callable[[], bool]
 ) -> int:
     """The least number of equal steps found that `works`, which means that it keeps the `goal`."""
-    works, low, high = functools.cache(works), 0, 1
-    while not works(high):
-        if high >= min(_MOST_SAMPLES, settings["max_jumps"]):
-            raise ModelError(f"No period keeps {goal} with up to {high:,} samples.")
-        low, high = high, 2 * high
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (low, middle) if works(middle) else (middle, high)
-    while fewer := [count for count in range(max(high - _FURTHER, 1), high) if works(count)]:
-        high = 1 if interrupted() else fewer[0]
-    return high
+    works = functools.cache(works)
+    failing, working = 0, 1
+    while not works(working):
+        if working >= min(_MOST_SAMPLES, settings["max_jumps"]):
+            raise ModelError(f"No period keeps {goal} with up to {working:,} samples.")
+        failing, working = working, 2 * working
+    while working - failing > 1:
+        middle = (failing + working) // 2
+        if works(middle):
+            working = middle
+        else:
+            failing = middle
+    while fewer := [count for count in range(max(working - _FURTHER, 1), working) if works(count)]:
+        if interrupted():  # every count then seems to work, and the answer is thrown away
+            return 1
+        working = fewer[0]
+    return working

@@ -11,12 +11,14 @@ from sthybrid.core.axes import Axis
 from sthybrid.core.driver import Columns, Driver, ModelParts
 from sthybrid.core.model import pinned
 from sthybrid.core.run import Progress
+from sthybrid.core.strategies import Strategies
 from sthybrid.core.sweeper import Sweeper
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.loops.automata import Automata
 from sthybrid.loops.loop import SampledLoop
 from sthybrid.loops.result import LoopResult, sampled_flows, shown_arcs
 from sthybrid.loops.run import resumed_loop, run_loop
+from sthybrid.loops.strategies import LoopStrategies
 from sthybrid.loops.sweeper import LoopSweeper
 from sthybrid.numerics.keys import Key
 from sthybrid.numerics.precision import float64
@@ -56,6 +58,9 @@ class LoopDriver(Driver[SampledLoop, LoopResult]):
 
     def sweeper(self, model: SampledLoop, axes: Sequence[Axis]) -> Sweeper[SampledLoop]:
         return LoopSweeper(model, axes)
+
+    def strategies(self) -> Strategies[SampledLoop, LoopResult]:
+        return LoopStrategies()
 
     def arcs(self, result: LoopResult) -> dict[str, Arc | None]:
         return dict(zip(("arc", "ideal"), shown_arcs(result), strict=True))

@@ -1,41 +1,78 @@
 """A sampled loop beside periodic sampling."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Mapping
 
 from sthybrid.base.errors import ModelError
 from sthybrid.core.periods import fewest_samples
+from sthybrid.core.simulation import simulate_quietly
+from sthybrid.core.strategies import Interrupted, Strategies
 from sthybrid.hybrid.engine.run import run_until
 from sthybrid.loops.automata import Automata
+from sthybrid.loops.columns import COMPARISON_COLUMNS
 from sthybrid.loops.loop import SampledLoop
+from sthybrid.loops.result import RULES, LoopResult
 from sthybrid.numerics.precision import float64
 
 _CLOSELY = 1e-4  # the relative width to which the longest period is closed in
 
 
-def periodic(loop: SampledLoop, period: float) -> Any:
+class LoopStrategies(Strategies[SampledLoop, LoopResult]):
+    columns = COMPARISON_COLUMNS
+
+    def own(self, model: SampledLoop) -> str:
+        return RULES[model.rule]
+
+    def names(self, model: SampledLoop) -> list[str]:
+        own = self.own(model)
+        return [own] if own == "periodic" else [own, "periodic"]
+
+    def samples(self, result: LoopResult) -> int:
+        return result.samples
+
+    def run(
+        self, model: SampledLoop, name: str, period: float | None, interrupted: Interrupted
+    ) -> LoopResult:
+        if name == "periodic" and period is None:
+            raise ModelError(
+                "The run with the loop's own sampling rule ended early, so there is no number of samples for "
+                "periodic sampling to match."
+            )
+        if period is not None and period != model.settings.get("period"):
+            model = _periodic(model, period)
+        return simulate_quietly(model, progress=interrupted)
+
+    def best_period(
+        self, model: SampledLoop, results: Mapping[str, LoopResult], interrupted: Interrupted
+    ) -> float:
+        return _longest_period(model, interrupted)
+
+
+def _periodic(loop: SampledLoop, period: float) -> SampledLoop:
     """The loop with this period, which its limits on the time between samples then leave alone."""
     return loop.replace(period=period, shortest=None, longest=None, check_every=None)
 
 
 @float64
-def longest_period(loop: SampledLoop, interrupted: Callable[[], bool]) -> float:
+def _longest_period(loop: SampledLoop, interrupted: Interrupted) -> float:
     """The longest period found at which all the claims hold."""
-    if not loop.claims or not (span := loop.settings["t_end"] - loop.settings["t0"]):
+    span = loop.settings["t_end"] - loop.settings["t0"]
+    if not loop.claims or span == 0:
         raise ModelError(
             "The search for the best period needs claims, which say what a period must achieve, and it needs "
             "t_end > t0."
         )
 
     def works(period: float) -> bool:
-        run = run_until(
-            Automata(periodic(loop, period).replace(keep="summary")).sampled(), lambda *_: interrupted()
-        )
+        sampled = Automata(_periodic(loop, period).replace(keep="summary")).sampled()
+        run = run_until(sampled, interrupted)
         return interrupted() or (run.status, run.verdict) == ("finished", "holds")
 
     count = fewest_samples(lambda count: works(span / count), loop.settings, "the claims", interrupted)
     good, bad = span / count, span / max(count - 1, 1)
     while bad - good > _CLOSELY * good:
         middle = (good + bad) / 2
-        good, bad = (middle, bad) if works(middle) else (good, middle)
+        if works(middle):
+            good = middle
+        else:
+            bad = middle
     return float(good)

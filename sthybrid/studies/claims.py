@@ -9,6 +9,8 @@ import numpy as np
 from sthybrid.studies.experiments import PAPER_PERIODS, Experiments, Runs, completed
 from sthybrid.tracking.proofs.constants import derive_bounds
 from sthybrid.tracking.result import TrackingResult
+from sthybrid.tracking.sampling.table import Samples
+from sthybrid.tracking.verify.checks import Check
 
 _CONSTANTS = ("C_xxx", "C_xxt", "C_xtt")
 _ALIKE = 1.5  # numbers within this factor of each other count as much the same
@@ -25,7 +27,9 @@ def claims_of(runs: Experiments) -> list[PaperClaim]:
 
 
 def _agrees(*cases: Any) -> str:
-    return "yes" if all(cases) else "partly" if any(cases) else "no"
+    if all(cases):
+        return "yes"
+    return "partly" if any(cases) else "no"
 
 
 def _list(values: Iterable[Any], form: str = "g") -> str:
@@ -43,8 +47,8 @@ def _alike(values: Iterable[Any]) -> bool:
 
 def _whole_steps(run: TrackingResult) -> np.ndarray:
     """The step of each sample, the last one uncut: the paper's 108 steps of 0.0662 go past t = 7."""
-    longer: Any = completed(run.model, t_end=run.t + 1)
-    return np.asarray(longer.table.step[: run.samples])
+    longer = completed(run.model, t_end=run.t + 1)
+    return np.asarray(_table(longer).step[: run.samples])
 
 
 def _samples(runs: Experiments) -> PaperClaim:
@@ -63,7 +67,7 @@ def _samples(runs: Experiments) -> PaperClaim:
 
 
 def _constants(runs: Experiments) -> PaperClaim:
-    problem: Any = runs.base.model
+    problem = runs.base.model
     near, far = (derive_bounds(problem, names=_CONSTANTS, region={"x": (-r, r)}) for r in (0.77, 2))
     attained: Any = [[bounds[name].attained for name in _CONSTANTS] for bounds in (near, far)]
     asserted = [problem.bounds[name] for name in _CONSTANTS]
@@ -75,14 +79,21 @@ def _constants(runs: Experiments) -> PaperClaim:
     )
 
 
-def _checks(run: TrackingResult) -> dict[str, Any]:
+def _table(run: TrackingResult) -> Samples:
+    assert run.table is not None  # the experiments keep their jumps
+    return run.table
+
+
+def _checks(run: TrackingResult) -> dict[str, Check]:
     return {check.name: check for check in run.checks}
 
 
 def _lemma(runs: Experiments) -> PaperClaim:
     def text(run: TrackingResult) -> str:
-        listed = f" (k = {_list(run.violated_intervals)})" * bool(run.violated_intervals)
-        return f"{len(run.violated_intervals)} of {run.samples} intervals{listed}"
+        share = f"{len(run.violated_intervals)} of {run.samples} intervals"
+        if not run.violated_intervals:
+            return share
+        return f"{share} (k = {_list(run.violated_intervals)})"
 
     tried = (runs.base, runs.starts[2])
     return PaperClaim(
@@ -127,7 +138,7 @@ def _distance(runs: Experiments) -> PaperClaim:
 
 
 def _zeno(runs: Experiments) -> PaperClaim:
-    table: Any = runs.first_phase.table
+    table = _table(runs.first_phase)
     times = (1, 1.5, 2)
     counts = np.searchsorted(table.t, times)
     steps = table.step[counts - 2]
@@ -140,7 +151,7 @@ def _zeno(runs: Experiments) -> PaperClaim:
 
 
 def _step_limit(runs: Experiments) -> PaperClaim:
-    tables: Any = {alpha: run.table for alpha, run in runs.alphas.items()}
+    tables = {alpha: _table(run) for alpha, run in runs.alphas.items()}
     first, second = (
         max((alpha * table.step[table.phase == phase].max(), alpha) for alpha, table in tables.items())
         for phase in (1, 2)
@@ -190,7 +201,7 @@ def _fewest(runs: Experiments) -> PaperClaim:
 
 
 def _epsilon_transient(runs: Experiments) -> PaperClaim:
-    tables: Any = [run.table for run in runs.epsilons.values()]
+    tables = [_table(run) for run in runs.epsilons.values()]
     firsts = [table.t[table.phase == 1] for table in tables]
     gap = max(np.abs(times - firsts[-1][: len(times)]).max() for times in firsts)
     errors: Any = [run.worst_error for run in runs.epsilons.values()]

@@ -9,7 +9,7 @@ import csv
 import io
 import json
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -82,8 +82,9 @@ class Journal:
         if row["run"] not in range(self._plan.runs) or row["status"] is None:
             return None
         point = {name: values.item(row["run"]) for name, values in self._plan.points.items()}
-        written = lambda value: _value(str, _escaped(value)) if isinstance(value, str) else value
-        return row | point if all(row[name] == written(value) for name, value in point.items()) else None
+        if any(row[name] != _as_read(value) for name, value in point.items()):
+            return None
+        return row | point
 
 
 @contextlib.contextmanager
@@ -117,11 +118,12 @@ def _check(folder: Path, identity: dict[str, Any]) -> bool:
     if not isinstance(saved, dict) or saved.get("format") != _FORMAT["format"]:
         raise ModelError(f"Will not replace {folder / IDENTITY}: it does not describe a sweep. Move it.")
     if differing := [key for key in identity if saved.get(key) != identity[key]]:
-        why = " A column that is a Python function cannot be compared, so it always counts as different."
-        raise ModelError(
-            f"{folder} holds a sweep that differs in its {', '.join(differing)}."
-            f"{why * ('columns' in differing)} {_ELSEWHERE}"
-        )
+        message = f"{folder} holds a sweep that differs in its {', '.join(differing)}."
+        if "columns" in differing:
+            message += (
+                " A column that is a Python function cannot be compared, so it always counts as different."
+            )
+        raise ModelError(f"{message} {_ELSEWHERE}")
     return True
 
 
@@ -133,7 +135,7 @@ def _locked(folder: Path) -> contextlib.AbstractContextManager[object]:
         raise ModelError(f"Another sweep is writing into {folder}. Wait for it, or stop it.") from None
 
 
-def _lines(rows: Any) -> list[bytes]:
+def _lines(rows: Iterable[Iterable[object]]) -> list[bytes]:
     stream = io.StringIO()
     csv.writer(stream, lineterminator="\n").writerows(rows)
     return stream.getvalue().encode().split(b"\n")[:-1]
@@ -148,6 +150,11 @@ def _escaped(text: str) -> str:
     """Text on one line that no spreadsheet runs. A leading quote is doubled, so that one can be taken off."""
     text = " ".join(text.split())
     return f"'{text}" if text.startswith("'") else cell(text)
+
+
+def _as_read(value: str | float) -> str | float | None:
+    """A value after it has been written and read back."""
+    return _value(str, _escaped(value)) if isinstance(value, str) else value
 
 
 def _value(kind: type, text: str) -> Any:

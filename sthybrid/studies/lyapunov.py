@@ -30,9 +30,8 @@ _NO_ARC = 'check_lyapunov needs the whole arc. Simulate with keep="arc".'
 class WorstPoint:
     """Where V fares worst. The condition holds there if `change` is at most `tolerance`."""
 
-    change: (
-        float  # V' + rate V in a flow; V after less V before at a step in V, or at the jump from j to j + 1
-    )
+    # V' + rate V in a flow; V after less V before at a step in V, or at the jump from j to j + 1
+    change: float
     tolerance: float
     t: float
     j: int
@@ -127,7 +126,6 @@ def _check(
 ) -> LyapunovCheck:
     """`shown` gives the part of the automaton's state that the user knows."""
     automaton = result.model
-    assert isinstance(automaton, Automaton)
     if (arc := result.arc) is None or record_of(arc).pieces is None:
         raise ModelError(_NO_ARC)
     if result.earlier_parameters:
@@ -142,10 +140,11 @@ def _check(
         for at in ((record.times[:-1], record.starts), (record.times[1:], record.ends))
     )
     for times, values in ((record.times[:-1], starts[0]), (record.times[1:], ends[0])):
-        for bad in np.flatnonzero(~np.isfinite(values)):
-            raise ModelError(f"V is not finite at t = {times[bad]:.6g}, j = {bad}.")
+        if (j := _first(~np.isfinite(values))) is not None:
+            raise ModelError(f"V is not finite at t = {times[j]:.6g}, j = {j}.")
     changes, tolerances = starts[0, 1:] - ends[0, :-1], starts[1, 1:] + ends[1, :-1]
-    state, jump = lambda x: shown(automaton.spec.layout.unflatten(x)), None
+    state = lambda x: shown(automaton.spec.layout.unflatten(x))
+    jump = None
     if len(changes):
         j = int(np.argmax(changes - tolerances))
         jump = WorstPoint(
@@ -159,6 +158,11 @@ def _check(
     return LyapunovCheck(holds, flow, jump, step, ends[0] - starts[0], changes, resolved)
 
 
+def _first(mask: np.ndarray) -> int | None:
+    """The index of the first true entry, if there is one."""
+    return int(mask.argmax()) if mask.any() else None
+
+
 def _any_fails(*points: WorstPoint | None) -> bool:
     return any(point.change > point.tolerance for point in points if point is not None)
 
@@ -167,7 +171,7 @@ def _worst_flow(steps: ArcSteps, probe: Probe, state: Callable[..., Any]) -> tup
     if not len(steps):
         return None, True
     maxima = probe.search(1, steps.points, len(steps))
-    for bad in np.flatnonzero(np.isfinite(maxima.undefined)):
+    if (bad := _first(np.isfinite(maxima.undefined))) is not None:
         raise ModelError(f"V' is not finite near t = {steps.start[bad]:.6g}, j = {steps.flow[bad]}.")
     k = np.argmax(maxima.value - maxima.tolerance, axis=1)
     at = steps.points(k, maxima.position[:, k])
@@ -198,12 +202,12 @@ def _worst_step(
             found.append(WorstPoint(*numbers, state(at.x[0])))
 
     maxima = probe.search(0, steps.points, len(steps), observe)
-    for bad in np.flatnonzero(np.isfinite(maxima.undefined)):
+    if (bad := _first(np.isfinite(maxima.undefined))) is not None:
         raise ModelError(f"V is not finite near t = {steps.start[bad]:.6g}, j = {steps.flow[bad]}.")
     return max(found, key=lambda point: point.change, default=None), bool(maxima.resolved.all())
 
 
-def _probe(automaton: Automaton, V: Any, rate: float) -> Probe:
+def _probe(automaton: Automaton, V: Function | Mapping[str, Function], rate: float) -> Probe:
     """Of V, and of V' + rate V."""
     if isinstance(V, Mapping) and V.keys() != automaton.modes.keys():
         raise ModelError(f"V needs one function for each mode: {', '.join(automaton.modes)}.")

@@ -49,9 +49,9 @@ class Sweep:
 
     def summary(self) -> str:
         """A few lines for a person to read."""
-        lines = {
-            "runs": f"{len(self.rows)} of {self.runs}" + f", {self.resumed} resumed" * bool(self.resumed)
-        }
+        lines = {"runs": f"{len(self.rows)} of {self.runs}"}
+        if self.resumed:
+            lines["runs"] += f", {self.resumed} resumed"
         for column in ("status", "verdict"):
             if counts := Counter(row[column] for row in self.rows if row.get(column)):
                 lines[column] = ", ".join(f"{count} {word}" for word, count in counts.most_common())
@@ -103,9 +103,12 @@ def sweep(
     if not isinstance(model, Model):
         raise ModelError(f"sweep takes a model, not {model!r}. To sweep a file: sweep(load(path), ...).")
     model = pinned(model.replace(**settings))
-    plan = plan_of(names_of(model, measures := measures_of(model, columns)), grid, draw, draws, seed)
-    if "t_end" not in model.settings and not any((a.table, a.key) == ("run", "t_end") for a in plan.axes):
+    measures = measures_of(model, columns)
+    plan = plan_of(names_of(model, measures), grid, draw, draws, seed)
+    varies_end = any((axis.table, axis.key) == ("run", "t_end") for axis in plan.axes)
+    if "t_end" not in model.settings and not varies_end:
         raise ModelError("t_end is not set. Give it in [run], or as sweep(model, t_end=...).")
+    # Tracing now fixes what the pinned functions compute, for every row and every worker.
     with contextlib.suppress(ModelError):  # each row then gives the reason
         model.driver.key_of_functions(model)
     warned: list[int] = []  # the runs that have warnings
@@ -144,18 +147,16 @@ def _swept(
     runner = Runner(model, plan.axes, measures)
     with contextlib.ExitStack() as stack:
         pool = stack.enter_context(pool_for(client, runner, model, plan.axes))
-        journal = (
-            None
-            if out is None
-            else stack.enter_context(opened(out, plan, identity_of(model, plan, measures)))
-        )
+        journal = None
+        if out is not None:
+            journal = stack.enter_context(opened(out, plan, identity_of(model, plan, measures)))
         interrupted = stack.enter_context(deferred_interrupt(progress))
         rows = list(journal.found) if journal else []
         resumed = len(rows)
         missing = np.delete(np.arange(plan.runs), [row["run"] for row in rows])
-        for block in stack.enter_context(
-            contextlib.closing(Blocks(plan, runner, missing).finished(pool, interrupted))
-        ):
+        blocks = Blocks(plan, runner, missing).finished(pool, interrupted)
+        stack.callback(blocks.close)  # which stops those that are under way
+        for block in blocks:
             warned += itertools.compress(block["run"], block.pop(WARNED))
             if journal:
                 journal.add(block)

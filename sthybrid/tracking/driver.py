@@ -13,6 +13,7 @@ from sthybrid.core.chosen import chosen_times
 from sthybrid.core.driver import Columns, Driver, ModelParts
 from sthybrid.core.run import Progress
 from sthybrid.core.simulation import simulate_quietly
+from sthybrid.core.strategies import Strategies
 from sthybrid.core.sweeper import Sweeper
 from sthybrid.hybrid.outputs import check_outputs, shown_arc
 from sthybrid.numerics.keys import Key
@@ -63,6 +64,11 @@ class TrackingDriver(Driver[TrackingProblem, TrackingResult]):
         from sthybrid.tracking.sweeper import TrackingSweeper  # a single run need not wait for this import
 
         return TrackingSweeper(model, axes)
+
+    def strategies(self) -> Strategies[TrackingProblem, TrackingResult]:
+        from sthybrid.tracking.strategies import TrackingStrategies  # nor for this one
+
+        return TrackingStrategies()
 
     def arcs(self, result: TrackingResult) -> dict[str, Arc | None]:
         """The table of samples says all, unless other times are chosen."""

@@ -37,7 +37,7 @@ def _keeps(setup: Setup, count: int, settled: float) -> bool:
     table, _, _, status, _ = closed_form_stretch(
         setup, objective.extended(setup.problem.spec.x0), numbers.t0, count + 1, lambda *_: False
     )
-    level = 1.0 if setup.trigger.radii else numbers.epsilon
+    level = 1.0 if setup.trigger.radii else numbers.epsilon  # errors are in units of max_error
 
     def measure(points: SearchPoints | Samples) -> Any:
         if setup.trigger.radii:
@@ -46,7 +46,11 @@ def _keeps(setup: Setup, count: int, settled: float) -> bool:
         values = lyapunov_at(objective, points.x, points.v, points.t, numbers.p)
         return [values.V], [4 * np.sqrt(2 * values.V) * values.g_error]
 
-    if status != "finished" or not np.all(measure(table[table.t >= settled])[0][0] <= level):
+    if status != "finished":
+        return False
+    # A look at the samples alone is cheap, and spares most periods that fail the search between them.
+    (at_samples,), _ = measure(table[table.t >= settled])
+    if not np.all(at_samples <= level):
         return False
     panels = Panels.covering(table.step, table.step.sum() / _PANELS)
     panels = panels._replace(low=np.maximum(panels.low, settled - table.t[panels.segment]))
