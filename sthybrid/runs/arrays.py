@@ -15,6 +15,7 @@ Arrays = dict[str, np.ndarray]
 
 _SAMPLES = ("t", "x", "v", "step", "phase", "s", "a", "b", "e", "reach", "ceiling")
 _PROFILE = ("k", "tau", "V", "rate", "optimum_t", "optimum_x")
+_PROFILE_WITH_ERROR = (*_PROFILE, "error")
 _PLANE = ("x", "y", "flow_set", "jump_set", "flow_rim", "jump_rim", "sliced")
 
 
@@ -76,30 +77,38 @@ def write_samples(table: Samples | None, arrays: Arrays) -> None:
 
 
 def read_samples(arrays: Arrays) -> Samples | None:
+    # Earlier releases saved no ceiling.
     no_kinks = {"samples.ceiling": np.zeros_like(arrays.get("samples.t", 0.0))}
     return _built(Samples, "samples", _SAMPLES, no_kinks | arrays)
 
 
 def write_figure_data(data: Profile | Planes | None, arrays: Arrays) -> None:
     if isinstance(data, Profile):
-        arrays.update(_fields(data, "profile", _PROFILE + ("error",) * (data.error is not None)))
+        keys = _PROFILE if data.error is None else _PROFILE_WITH_ERROR
+        arrays.update(_fields(data, "profile", keys))
     elif data is not None:
         for mode, plane in data.items():
             arrays.update(_fields(plane, "plane" if mode is None else f"plane.{mode}", _PLANE))
 
 
 def read_figure_data(arrays: Arrays) -> Profile | Planes | None:
-    found = (re.fullmatch(r"(plane(?:\.(\d+))?)\.x", key) for key in arrays)
-    planes = {m[2] and int(m[2]): _built(Plane, m[1], _PLANE, arrays) for m in found if m}
-    keys = _PROFILE + ("error",) * ("profile.error" in arrays)
-    return _built(Profile, "profile", keys, arrays) or planes or None  # type: ignore[return-value]
+    keys = _PROFILE_WITH_ERROR if "profile.error" in arrays else _PROFILE
+    if (profile := _built(Profile, "profile", keys, arrays)) is not None:
+        return profile
+    planes: Planes = {}
+    for key in arrays:
+        if found := re.fullmatch(r"(plane(?:\.(\d+))?)\.x", key):
+            name, number = found.groups()
+            mode = None if number is None else int(number)
+            planes[mode] = _built(Plane, name, _PLANE, arrays)
+    return planes or None
 
 
-def _fields(record: Any, name: str, keys: tuple[str, ...]) -> Arrays:
+def _fields(record: object, name: str, keys: tuple[str, ...]) -> Arrays:
     return {f"{name}.{key}": np.asarray(getattr(record, key)) for key in keys}
 
 
-def _built(kind: Any, name: str, keys: tuple[str, ...], arrays: Arrays) -> Any:
+def _built(kind: type, name: str, keys: tuple[str, ...], arrays: Arrays) -> Any:
     if f"{name}.{keys[0]}" not in arrays:
         return None
     return kind(**{key: arrays[f"{name}.{key}"][()] for key in keys})

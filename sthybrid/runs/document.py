@@ -9,49 +9,57 @@ import json
 import os
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sthybrid.base.errors import ModelError
 from sthybrid.base.version import __version__, versions_of
 from sthybrid.files.folders import digest
 
+if TYPE_CHECKING:
+    from sthybrid.core.run import Run
+    from sthybrid.tracking.proofs.certify import Certificate
+
 DOCUMENT, ARRAYS = "run.json", "run.npz"
 _FORMAT, _VERSION = "sthybrid-run", 1
+_MOST_COMPRESSED = 2_000_000  # bytes. Compressing a long run would take much time and save little.
 
 
-def run_files(result: Any, certificate: Any) -> dict[str, bytes]:
+def run_files(result: "Run", certificate: "Certificate | None") -> dict[str, bytes]:
     """The contents of the two files."""
     import numpy as np
 
-    from sthybrid.hybrid.outputs import shown_arc
-    from sthybrid.runs.arrays import write_arc, write_figure_data
+    from sthybrid.runs.arrays import Arrays, write_arc, write_figure_data
+    from sthybrid.runs.certificates import CERTIFICATE
+    from sthybrid.runs.kinds.table import FORMATS
     from sthybrid.runs.model import write_model
-    from sthybrid.runs.result import CERTIFICATE, write_result
+    from sthybrid.runs.result import write_curves
 
-    arrays: dict[str, Any] = {}
+    own = FORMATS[result.model.kind]
+    arrays: Arrays = {}
+    model = write_model(result.model, arrays)
+    write_curves(own.claims(result), arrays)
+    if result.times is not None and result.model.settings["keep"] != "arc":  # no arc to read them from
+        arrays["states"] = np.asarray(result.flat_states)
     document: dict[str, Any] = {
         "format": _FORMAT,
         "version": _VERSION,
         "versions": versions_of(result),
         "kind": result.model.kind,
-        "model": write_model(result.model, arrays),
-        "result": write_result(result, arrays),
+        "model": model,
+        "result": own.write_result(result, arrays),
         "certificate": CERTIFICATE.write(certificate),
     }
-    # A file's outputs are computed again, and those of a loop are part of its arcs.
-    if result.outputs is not None and document["model"]["text"] is None and result.model.kind != "loop":
-        document["shown"] = write_arc(shown_arc(result), "shown", arrays)
+    # A file's outputs are computed again.
+    if model["text"] is None and (shown := own.outputs(result)) is not None:
+        document["shown"] = write_arc(shown, "shown", arrays)
     write_figure_data(result.figure_cache.data, arrays)
-    stream = io.BytesIO()
-    # Compressing a long run would take much time and save little.
-    small = sum(array.nbytes for array in arrays.values()) < 2_000_000
-    (np.savez_compressed if small else np.savez)(stream, **arrays)
-    document["arrays_sha256"] = digest(packed := stream.getvalue())
+    packed = _packed(arrays)
+    document["arrays_sha256"] = digest(packed)
     document["sha256"] = _digest_of(document)
     return {DOCUMENT: json.dumps(document, indent=1, allow_nan=False).encode() + b"\n", ARRAYS: packed}
 
 
-def read_run(folder: Path) -> Any:
+def read_run(folder: Path) -> "Run":
     """The result in the two files, which are checked first."""
     document = _document(folder)
     packed = _content(folder / ARRAYS)
@@ -64,20 +72,36 @@ def read_run(folder: Path) -> Any:
         raise ModelError(f"The run in {folder} cannot be read: {cause}") from error
 
 
-def _result(document: dict[str, Any], packed: bytes) -> Any:
+def _packed(arrays: dict[str, Any]) -> bytes:
+    import numpy as np
+
+    stream = io.BytesIO()
+    if sum(array.nbytes for array in arrays.values()) < _MOST_COMPRESSED:
+        np.savez_compressed(stream, **arrays)
+    else:
+        np.savez(stream, **arrays)
+    return stream.getvalue()
+
+
+def _result(document: dict[str, Any], packed: bytes) -> "Run":
     import numpy as np
 
     from sthybrid.runs.arrays import read_arc, read_figure_data
+    from sthybrid.runs.certificates import CERTIFICATE
+    from sthybrid.runs.kinds.table import FORMATS
     from sthybrid.runs.model import read_model
-    from sthybrid.runs.result import CERTIFICATE, read_result
 
     with np.load(io.BytesIO(packed), allow_pickle=False) as archive:
         arrays = dict(archive)
     kind = document["kind"]
-    shared = {"model": read_model(kind, document["model"], arrays), "versions": document["versions"]}
+    shared = {
+        "model": read_model(kind, document["model"], arrays),
+        "versions": document["versions"],
+        "kept_states": arrays.get("states"),
+    }
     if "shown" in document:
         shared["saved_outputs"] = read_arc(document["shown"], "shown", arrays)
-    result: Any = read_result(kind, document["result"], arrays, kept_states=arrays.get("states"), **shared)
+    result = FORMATS[kind].read_result(document["result"], arrays, shared)
     if (certificate := CERTIFICATE.read(document["certificate"])) is not None:
         from sthybrid.tracking.proofs.certify import reconciled
 

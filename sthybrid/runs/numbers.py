@@ -15,13 +15,13 @@ import numpy as np
 from sthybrid.numerics.layout import Layout
 
 
-def write_number(value: Any) -> float | str | None:
+def write_number(value: float | None) -> float | str | None:
     if value is None:
         return None
     return float(value) if math.isfinite(value) else str(float(value))
 
 
-def read_number(data: Any) -> Any:
+def read_number(data: float | str | None) -> float | None:
     return None if data is None else float(data)
 
 
@@ -36,9 +36,13 @@ def write_tree(tree: Any) -> Any:
     if (fields := Layout.of(tree).keys) is None:
         array = np.asarray(tree, float)
         return array.tolist() if np.isfinite(array).all() else _spelled(array.tolist())
-    named = bool(fields) and all(isinstance(field, str) for field in fields)
-    parts = jax.tree.leaves(tree, is_leaf=lambda node: node is not tree)
-    kind = "record" if named else "list" if isinstance(tree, list) else "tuple"
+    if fields and all(isinstance(field, str) for field in fields):
+        kind = "record"
+    elif isinstance(tree, list):
+        kind = "list"
+    else:
+        kind = "tuple"
+    parts = jax.tree.leaves(tree, is_leaf=lambda node: node is not tree)  # its children, whatever they hold
     return {"$type": kind, "keys": list(fields), "items": list(map(write_tree, parts))}
 
 

@@ -6,34 +6,30 @@ Importing this imports neither JAX nor matplotlib.
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from sthybrid.base.errors import ModelError
 from sthybrid.files.folders import check_folder, write_files
 from sthybrid.runs.document import ARRAYS, DOCUMENT, read_run, run_files
 
 if TYPE_CHECKING:
+    from sthybrid.core.run import Run
     from sthybrid.hybrid.result import Result
     from sthybrid.loops.result import LoopResult
+    from sthybrid.tracking.proofs.certify import Certificate
     from sthybrid.tracking.result import TrackingResult
 
 FIGURE, REPORT = "figure.png", "report.html"
 VIEW_NAMES = (FIGURE, "interval.png", "outputs.png", "phase.png", "domain.png", "automaton.png", REPORT)
-FILE_NAMES = (
-    DOCUMENT,
-    ARRAYS,
-    "arc.csv",
-    "ideal.csv",
-    "samples.csv",
-    *VIEW_NAMES,
-)  # all that a run may write
+# All that a run may write.
+FILE_NAMES = (DOCUMENT, ARRAYS, "arc.csv", "ideal.csv", "samples.csv", *VIEW_NAMES)
 
 
 def save_run(
-    result: Any,
+    result: "Run",
     folder: str | os.PathLike[str],
     *,
-    certificate: Any = None,
+    certificate: "Certificate | None" = None,
     variables: Sequence[str] = (),
     figsize: Any = None,
 ) -> list[Path]:
@@ -55,8 +51,11 @@ def save_run(
     """
     from sthybrid.runs.spreadsheet import csv_of
 
-    certificate = getattr(result, "certificate", None) if certificate is None else certificate
-    _check(result, folder, certificate)
+    _check_arguments(result, folder)
+    if certificate is None:
+        certificate = result.certificate
+    if certificate is not None:
+        _check_certificate(certificate, result)
     check_folder(folder, (DOCUMENT, ARRAYS, REPORT))
     # Drawing comes first, since it leaves the figure data with the result, to be saved.
     views = _views(result, certificate, variables, figsize)
@@ -79,17 +78,19 @@ def load_run(folder: str | os.PathLike[str]) -> "Result | LoopResult | TrackingR
     """
     if not isinstance(folder, str | os.PathLike):
         raise ModelError(f"load_run takes the path of a folder, not {folder!r}.")
-    return read_run(Path(folder))
+    return cast("Result | LoopResult | TrackingResult", read_run(Path(folder)))
 
 
 def redraw(
-    result: Any, folder: str | os.PathLike[str], variables: Sequence[str] = (), figsize: Any = None
+    result: "Run", folder: str | os.PathLike[str], variables: Sequence[str] = (), figsize: Any = None
 ) -> list[Path]:
     """Write the figures and the report of a loaded run again, and leave its data as it is."""
     return write_files(folder, _views(result, result.certificate, variables, figsize), replacing=VIEW_NAMES)
 
 
-def _views(result: Any, certificate: Any, variables: Sequence[str], figsize: Any) -> dict[str, bytes]:
+def _views(
+    result: Any, certificate: "Certificate | None", variables: Sequence[str], figsize: Any
+) -> dict[str, bytes]:
     from sthybrid.views.html.report import report_of
     from sthybrid.views.plots.figures import figures_of
     from sthybrid.views.style import checked_size
@@ -102,21 +103,23 @@ def _views(result: Any, certificate: Any, variables: Sequence[str], figsize: Any
     return figures | {REPORT: report_of(result, certificate, figures).encode(errors="backslashreplace")}
 
 
-def _check(result: Any, folder: Any, certificate: Any) -> None:
+def _check_arguments(result: object, folder: object) -> None:
     from sthybrid.core.run import Run
-    from sthybrid.tracking.result import TrackingResult
 
     if not isinstance(result, Run):
         raise ModelError(f"save_run takes the result of simulate, not {result!r}.")
     if not isinstance(folder, str | os.PathLike):
         raise ModelError(f"save_run takes the path of a folder, not {folder!r}.")
-    if certificate is not None:
-        from sthybrid.tracking.proofs.certify import Certificate, reconciled
 
-        if not (isinstance(certificate, Certificate) and isinstance(result, TrackingResult)):
-            raise ModelError(f"certificate must be what certify returned for this run, not {certificate!r}.")
-        if reconciled(certificate, result) is not certificate:
-            raise ModelError(
-                "This certificate proves a bound that the run violates, so it must be another run's. Pass "
-                "the one that certify returned for this run."
-            )
+
+def _check_certificate(certificate: object, result: "Run") -> None:
+    from sthybrid.runs.kinds.table import FORMATS
+    from sthybrid.tracking.proofs.certify import Certificate, reconciled
+
+    if not isinstance(certificate, Certificate) or not FORMATS[result.model.kind].takes_certificate:
+        raise ModelError(f"certificate must be what certify returned for this run, not {certificate!r}.")
+    if reconciled(certificate, cast("TrackingResult", result)) is not certificate:
+        raise ModelError(
+            "This certificate proves a bound that the run violates, so it must be another run's. Pass "
+            "the one that certify returned for this run."
+        )

@@ -15,7 +15,8 @@ _MOST_NUMBERS = 500_000  # beyond these, an arc has fewer rows for each solver s
 
 def csv_of(result: Run) -> dict[str, bytes]:
     """The CSV files by name. A run that kept only its summary has none, unless it has a t_eval."""
-    driver, times, files = result.model.driver, result.times, {}
+    driver, times = result.model.driver, result.times
+    files = {}
     if (samples := driver.samples(result)) is not None:
         files["samples.csv"] = csv_bytes(*samples)
     arcs = driver.arcs(result)
@@ -30,8 +31,10 @@ def csv_of(result: Run) -> dict[str, bytes]:
 def arc_csv(arc: Arc, times: np.ndarray | None) -> bytes:
     record = record_of(arc)
     steps = 0 if record.pieces is None else len(record.pieces.start)
-    per_step = int(np.clip(_MOST_NUMBERS // max(1, steps * (len(arc.names) + 3)), 1, 8))
+    columns = len(arc.names) + 3  # with t, j and the mode
+    per_step = int(np.clip(_MOST_NUMBERS // max(1, steps * columns), 1, 8))
     with tempfile.TemporaryDirectory() as folder, np.errstate(all="ignore"):
         reached = None if times is None else np.clip(times[are_on(arc, times, arc.t0)], arc.t0, arc.t_end)
-        arc.to_csv(path := Path(folder, "arc.csv"), per_step, t=reached)
+        path = Path(folder, "arc.csv")
+        arc.to_csv(path, per_step, t=reached)
         return path.read_bytes()
