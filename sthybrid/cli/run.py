@@ -95,7 +95,7 @@ def tell(result: "Run", certificate: "Certificate | None", *, as_json: bool) -> 
 
     if as_json:
         proof = {} if certificate is None else {"certificate": dataclasses.asdict(certificate)}
-        console.print_json(result.to_dict() | proof)  # type: ignore[attr-defined]
+        console.print_json(result.to_dict() | proof)
     else:
         console.show(rows_text(result.summary_rows(beside_warnings=True)))
         if certificate is not None:
@@ -108,5 +108,5 @@ def tell(result: "Run", certificate: "Certificate | None", *, as_json: bool) -> 
     elif result.status != "finished":
         console.note(f"{'warning' if normal else 'error'}: {result.message}")
     refuted = certificate is not None and certificate.outcome == "refuted"
-    violated = result.sweep_row().get("verdict") == "violated"  # a kind need not have a verdict
+    violated = result.verdict == "violated"
     return 0 if normal and not violated and not refuted else 1

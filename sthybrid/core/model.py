@@ -44,7 +44,10 @@ class Model(Displayed):
         layout, parameter_layout = Layout.of(state), Layout.of(parameters)
         if layout.size == 0:
             raise ModelError("The state is empty: a model needs at least one variable.")
-        x0, p = _finite(layout, state, "state"), _finite(parameter_layout, parameters, "parameters")
+        x0, p = (
+            finite_vector(layout, state, "state"),
+            finite_vector(parameter_layout, parameters, "parameters"),
+        )
         self.spec = Spec(layout, parameter_layout, x0, p)
         if outputs is not None and not (
             isinstance(outputs, Mapping) and all(map(callable, outputs.values()))
@@ -114,9 +117,11 @@ class Model(Displayed):
     def _change(self, changes: dict[str, Any]) -> None:
         """Apply `changes` to a model that nobody else holds yet."""
         if (state := changes.pop("state", None)) is not None:
-            self._update(x0=_finite(self.spec.layout, state, "state", self.state))
+            self._update(x0=finite_vector(self.spec.layout, state, "state", self.state))
         if (parameters := changes.pop("parameters", None)) is not None:
-            self._update(p=_finite(self.spec.parameter_layout, parameters, "parameters", self.parameters))
+            self._update(
+                p=finite_vector(self.spec.parameter_layout, parameters, "parameters", self.parameters)
+            )
         if getattr(times := changes.get("t_eval"), "dtype", None) == np.float32:
             warnings.warn(_SINGLE_TIMES, PrecisionWarning, stacklevel=4)
             changes["t_eval"] = (
@@ -188,7 +193,7 @@ def _shared_traces(key: Hashable) -> dict[str, Any]:
     return {}
 
 
-def _finite(layout: Layout, tree: Any, what: str, fill: Any = None) -> Any:
+def finite_vector(layout: Layout, tree: Any, what: str, fill: Any = None) -> Any:
     vector = layout.flatten(tree, what, fill)
     if rules.is_traced(vector) or np.isfinite(vector).all():
         return vector

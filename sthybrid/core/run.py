@@ -47,6 +47,14 @@ class Run(Displayed):
     versions: Mapping[str, str] = field(default_factory=dict)  # of Python and the packages that made the run
     figure_cache: FigureCache = field(default_factory=FigureCache, init=False)
 
+    if TYPE_CHECKING:  # every kind has these two, as fields or as properties
+
+        @property
+        def arc(self) -> Arc | None: ...
+
+        @property
+        def verdict(self) -> str: ...
+
     @property
     def times(self) -> np.ndarray | None:
         """The times of t_eval, or None."""
@@ -62,7 +70,7 @@ class Run(Displayed):
         """The same with one row for each time."""
         if self.kept_states is not None or (times := self.times) is None:
             return self.kept_states
-        rows, arc = np.full((len(times), self.model.spec.layout.size), np.nan), self._arc()
+        rows, arc = np.full((len(times), self.model.spec.layout.size), np.nan), self.arc
         return rows if arc is None else fill(rows, arc, times, arc.t0)
 
     @property
@@ -89,7 +97,8 @@ class Run(Displayed):
         # The columns of a sweep that this kind has, besides the status, the time, the state and the message.
         raise NotImplementedError
 
-    def _arc(self) -> Arc | None:
+    def to_dict(self) -> dict[str, Any]:
+        """The result as strict JSON data."""
         raise NotImplementedError
 
     def _compiler_rows(self) -> Rows:

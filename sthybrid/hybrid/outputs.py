@@ -48,7 +48,7 @@ class RunWithOutputs(Run):
         """The arc of the state and then the outputs."""
         if self.saved_outputs is not None:
             return self.saved_outputs
-        return _extended(self) if self._arc() and self.model.outputs else self._arc()
+        return _extended(self) if self.arc and self.model.outputs else self.arc
 
     def __getstate__(self) -> dict[str, Any]:
         """A view of an arc cannot be pickled, and is made again when it is needed."""

@@ -118,8 +118,5 @@ class Result(WithClaims, RunWithOutputs):
     def sweep_row(self) -> dict[str, Any]:
         return {"jumps": self.j, "mode": self.mode, "zeno_time": self.zeno_time} | self._claim_figures()
 
-    def _arc(self) -> Arc | None:
-        return self.arc
-
     def __repr__(self) -> str:
         return f"<Result {self.status} at t = {self.t:g}, j = {self.j}, in mode {self.mode!r}>"

@@ -114,9 +114,6 @@ class LoopResult(WithClaims, Run):
         own = {"samples": self.samples, "largest_difference": self.largest_difference}
         return own | {"smallest_step": self.steps and self.steps.smallest} | self._claim_figures()
 
-    def _arc(self) -> Arc | None:
-        return self.arc
-
     def __repr__(self) -> str:
         return f"<LoopResult {self.status} at t = {self.t:g}: {self.samples} samples, verdict {self.verdict}>"
 

@@ -144,9 +144,6 @@ class TrackingResult(RunWithOutputs):
         names = "verdict", "samples", "entry_time", "worst_error", "final_error", "final_V", "margin"
         return {name: getattr(self, name) for name in names}
 
-    def _arc(self) -> Arc | None:
-        return self.arc
-
     def __repr__(self) -> str:
         return f"<TrackingResult {self.status} at t = {self.t:g}: {self.samples} samples, {self.verdict}>"
 

@@ -10,7 +10,7 @@ import numpy as np
 from sthybrid.base.errors import ModelError, ModelWarning
 from sthybrid.base.settings import TRIGGERS, Number, is_traced
 from sthybrid.compiler.kernels import kernel
-from sthybrid.core.model import _finite, pinned
+from sthybrid.core.model import finite_vector, pinned
 from sthybrid.core.status import Status
 from sthybrid.numerics.precision import float64
 from sthybrid.tracking.messages import concavity, reason
@@ -112,7 +112,7 @@ class Stepper:
         """
         setup = self._setup_for(parameters)
         layout = self._setup.problem.spec.layout
-        point = _finite(layout, x, "x")
+        point = finite_vector(layout, x, "x")
         t = Number()("t", t)
         vector = setup.vector
         if is_traced(point) or is_traced(t):
@@ -166,7 +166,9 @@ class Stepper:
         changes = {"parameters": parameters}
         if self._has_formulas and problem.spec.origin:
             changes = problem.spec.origin.updated(changes)[1]
-        p = _finite(problem.spec.parameter_layout, changes["parameters"], "parameters", self._parameters)
+        p = finite_vector(
+            problem.spec.parameter_layout, changes["parameters"], "parameters", self._parameters
+        )
         if is_traced(p):
             raise ModelError(_PLAIN)
         if setup.derived and not np.array_equal(p, problem.spec.p):
