@@ -25,7 +25,7 @@ VERSION_TESTS := tests/compiler tests/numerics tests/intervals/test_enclose.py t
 		verdict_true_optimum verdict_under_jit,'tests/cli/test_acceptance.py::test_script[$(name)]')
 
 test-versions: $(VENV)/with-test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(VERSION_TESTS)
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(VERSION_TESTS) -m "not engine_only"
 
 lint: $(VENV)/with-lint $(VENV)/with-test
 	$(BIN)/ruff check .

@@ -13,7 +13,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from sthybrid.base.settings import is_traced
 from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.terms import ZERO, Lead, Origins, Term, constant
 
@@ -28,9 +27,7 @@ class Standing(NamedTuple):
 
 
 def gap(left: Array, right: Array) -> Array:
-    """left - right, but finite. An infinite entry is how a candidate is left out of a maximum."""
-    if any(not is_traced(side) and np.all(np.isfinite(side)) for side in (left, right)):  # as in a clip
-        return left - right
+    """left - right, but finite."""
     is_far = jnp.isinf(left) | jnp.isinf(right)
     return jnp.where(is_far, jnp.where(left < right, -1.0, 1.0), left - right)
 

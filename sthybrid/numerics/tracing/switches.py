@@ -46,7 +46,6 @@ COMPARISONS = {
     "ne": jnp.not_equal,
 }
 _EXTREMES = {"reduce_max": 1.0, "argmax": 1.0, "reduce_min": -1.0, "argmin": -1.0}
-_CONTESTS = {"max", "min", *_EXTREMES}
 KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min"}  # the result is continuous
 STEPS = {
     *(*COMPARISONS, "sign", "signbit", "floor", "ceil", "round", "rem", "remainder", "floor_divide"),
@@ -86,11 +85,12 @@ class Switch(NamedTuple):
     contest: bytes | None = None
     # If the first axis runs through one contest: u on the branches k, which say who the leaders are.
     u_on: Callable[[Array], Array] | None = None
+    may_be_infinite: bool = False  # a side of it, which is how a candidate is left out of a maximum
 
     @property
     def u(self) -> Array:
         left = jnp.asarray(self.left.value, float)
-        if self.operation in _CONTESTS:
+        if self.may_be_infinite:
             return contests.gap(left, self.right.value)
         return left if self.right is ZERO else left - self.right.value
 
@@ -127,10 +127,16 @@ class Reader:
     """A walk over functions of (x, t, p), in which `branch` chooses for each switch that moves."""
 
     holds = False  # whether the branches stay fixed as x and t move
+    _has_met_infinity = False  # among the constants so far
 
     def read(self, traced: ClosedJaxpr, given: Sequence[Term]) -> Term:
         self._shifts = set(map(id, _shifts(traced)))
-        return walk(traced, given[: len(traced.in_avals)], self.rule, constant, is_whole)[0]
+        return walk(traced, given[: len(traced.in_avals)], self.rule, self._constant, is_whole)[0]
+
+    def _constant(self, value: Any) -> Term:
+        if not is_traced(value) and is_real(value):
+            self._has_met_infinity |= bool(np.isinf(value).any())
+        return constant(value)
 
     def branch(self, switch: Switch) -> Array:
         raise NotImplementedError
@@ -238,7 +244,8 @@ class Reader:
             a, b = b, a
         own, sides = name_from("winner", way, a.name, b.name), (a, b) if way > 0 else (b, a)
         contest = a.contest if a.contest and goes_on(a) else Contest(own, way)
-        k = self.branch(Switch(name, SIGN, *sides, jumps=False))
+        meeting = Switch(name, SIGN, *sides, jumps=False, may_be_infinite=self._has_met_infinity)
+        k = self.branch(meeting)
         # A tie goes to a bound that stands still. Then sqrt(max(h, 0)) has a finite slope while h is 0.
         first = k >= 0 if b.reads & (STATE | TIME) else k > 0
         winner = _picked(lambda u, v: jnp.where(first, u, jnp.where(k <= 0, v, np.nan)), [a, b], own)
@@ -246,7 +253,7 @@ class Reader:
 
         def behind(order: float) -> Array:
             """Whoever reads this may jump where the winner changes."""
-            return jnp.minimum(order * self.branch(Switch(name, SIGN, *sides, contest=contest.name)), 0.0)
+            return jnp.minimum(order * self.branch(meeting._replace(jumps=True, contest=contest.name)), 0.0)
 
         leads = []
         for term, order in ((a, 1.0), (b, -1.0)):
@@ -267,7 +274,10 @@ class Reader:
         @cache
         def ahead(jumps: bool) -> Array:
             """For each candidate, 1 if the leader so far stays ahead of it, and -1 if it takes the lead."""
-            k = self.branch(_meetings(name, way, rows, jumps, own)) if len(places) > 1 else places[1:]
+            k = places[1:]
+            if len(places) > 1:
+                meetings = _meetings(name, way, rows, self._has_met_infinity)
+                k = self.branch(meetings._replace(jumps=jumps, contest=own if jumps else None))
             return jnp.concatenate([np.full((1, *rest), -1.0), k])
 
         def place_of_winner(k: Array) -> Array:
@@ -288,7 +298,7 @@ class Reader:
         return winner._replace(contest=Contest(own, way), leads=(lead,), origins=origins), place
 
 
-def _meetings(name: str, way: float, rows: Term, jumps: bool, contest: bytes) -> Switch:
+def _meetings(name: str, way: float, rows: Term, may_be_infinite: bool) -> Switch:
     """The comparison of each row but the first with the leader of those before it."""
     earlier, later = _part(rows, "earlier", lambda u: u[:-1]), _part(rows, "later", lambda u: u[1:])
     best = contests.best_so_far(earlier.value, way)
@@ -299,10 +309,11 @@ def _meetings(name: str, way: float, rows: Term, jumps: bool, contest: bytes) ->
     def u_on(k: Array) -> Array:
         takes_lead = jnp.concatenate([np.ones((1, *k.shape[1:]), bool), k[:-1] < 0])
         held = contests.leaders(earlier.value, takes_lead)
-        return contests.gap(held, later.value) if way > 0 else contests.gap(later.value, held)
+        gap = contests.gap if may_be_infinite else jnp.subtract
+        return gap(held, later.value) if way > 0 else gap(later.value, held)
 
     sides = (leader, later) if way > 0 else (later, leader)
-    return Switch(name, SIGN, *sides, jumps, contest=contest if jumps else None, u_on=u_on)
+    return Switch(name, SIGN, *sides, u_on=u_on, may_be_infinite=may_be_infinite)
 
 
 def decisions(equation: JaxprEqn, terms: Sequence[Term], results: Sequence[Term]) -> dict[int, Switch]:
