@@ -47,7 +47,7 @@ class Driver(ABC, Generic[M, R]):
 
     @abstractmethod
     def key_of_functions(self, model: M) -> Key:
-        """It tells what they compute."""
+        """The `fingerprint` of their traces. A sweep holds its saved rows and its workers to it."""
 
     def keys_of_claims(self, model: M) -> dict[str, Key]:
         return {}

@@ -102,6 +102,9 @@ class Model(Displayed):
         """How this kind of model runs."""
         raise NotImplementedError
 
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.name!r}: variables {', '.join(self.spec.names)}>"
+
     def __deepcopy__(self, memo: Any) -> Self:
         return copy.copy(self)
 
@@ -164,7 +167,10 @@ def pinned(model: M, key: Hashable = None) -> M:
 
 
 def traced_once(spec: Spec, trace: Callable[[], T]) -> T:
-    """`trace()`: afresh for Python functions, whose closures may have changed, and otherwise once."""
+    """`trace()`: afresh for Python functions, whose closures may have changed, and otherwise once.
+
+    What it returns must have a `key`, the fingerprint of the traces.
+    """
     if not spec.has_fixed_functions:
         return trace()
     if "functions" not in spec.traces:

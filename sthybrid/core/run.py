@@ -101,6 +101,9 @@ class Run(Displayed):
         """The result as strict JSON data."""
         raise NotImplementedError
 
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.status} at t = {self.t:g}>"
+
     def _compiler_rows(self) -> Rows:
         """They explain a long wait for the first answer."""
         return (

@@ -98,9 +98,6 @@ class SampledLoop(Model):
 
         return LoopDriver()
 
-    def __repr__(self) -> str:
-        return f"<SampledLoop {self.name!r}: variables {', '.join(self.spec.layout.names)}>"
-
 
 @dataclass(frozen=True, eq=False)
 class StateSpace:

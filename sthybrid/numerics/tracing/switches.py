@@ -274,7 +274,7 @@ class Reader:
         @cache
         def ahead(jumps: bool) -> Array:
             """For each candidate, 1 if the leader so far stays ahead of it, and -1 if it takes the lead."""
-            k = places[1:]
+            k: Array = places[1:]
             if len(places) > 1:
                 meetings = _meetings(name, way, rows, self._has_met_infinity)
                 k = self.branch(meetings._replace(jumps=jumps, contest=own if jumps else None))
