@@ -12,6 +12,9 @@ import sys
 
 import lazy_loader
 
+# It takes the digest of the source as it is now, so that a later edit cannot put wrong code into the cache.
+from sthybrid.base import version as _version  # noqa: F401
+
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 

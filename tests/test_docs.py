@@ -75,6 +75,8 @@ def test_a_public_name_explains_its_arguments_and_has_an_example_that_runs(subje
     text = inspect.getdoc(subject)
     if not (isinstance(subject, type) and issubclass(subject, Exception | enum.Enum)):
         names = [name for name in inspect.signature(subject).parameters if name != "self" and name[0] != "_"]
+        fields = getattr(subject, "__dataclass_fields__", {})
+        names = [name for name in names if not (name in fields and fields[name].metadata.get("internal"))]
         assert [name for name in names if not re.search(rf"\b{name}\b[\w, ]*:", text)] == []
     names = {"sthybrid": sthybrid, "jax": jax, "jnp": jax.numpy}
     outcome = doctest.DocTestRunner().run(

@@ -37,7 +37,7 @@ _HEADINGS = {
 }
 
 
-class _Layout(NamedTuple):
+class _Telling(NamedTuple):
     """How the comparison of one kind of model is told."""
 
     headings: dict[str, str]  # by column
@@ -47,15 +47,15 @@ class _Layout(NamedTuple):
     judged: int | None  # how many of the first rows decide the exit status, or None for all
 
 
-def _tracking_layout(settings: Mapping[str, Any]) -> _Layout:
+def _tracking_layout(settings: Mapping[str, Any]) -> _Telling:
     headings, goal = dict(_HEADINGS), goal_of(settings)
     if "max_error" in settings:
         headings["entry_time"] = "within at"
     explanation = f"The worst error is the largest |x - x*| from the first sample with {goal} onwards."
-    return _Layout(headings, goal, explanation, " Choose another with --set period=...", judged=None)
+    return _Telling(headings, goal, explanation, " Choose another with --set period=...", judged=None)
 
 
-def _loop_layout() -> _Layout:
+def _loop_layout() -> _Telling:
     columns = ("samples", "largest_difference", "verdict", "violated_at", "margin", "status")
     headings = {"trigger": "strategy"} | {name: name.replace("_", " ") for name in columns}
     explanation = (
@@ -63,7 +63,7 @@ def _loop_layout() -> _Layout:
         "continuously."
     )
     # A loop's claims are meant for its own rule, and periodic sampling may well break them.
-    return _Layout(headings, "the claims", explanation, "", judged=1)
+    return _Telling(headings, "the claims", explanation, "", judged=1)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -122,7 +122,7 @@ def _warn(row: dict[str, Any]) -> None:
 
 
 def _show(
-    result: "Comparison", rows: list[dict[str, Any]], layout: _Layout, settings: Mapping[str, Any]
+    result: "Comparison", rows: list[dict[str, Any]], layout: _Telling, settings: Mapping[str, Any]
 ) -> None:
     headings = layout.headings
     console.show(console.table(list(headings.values()), [[row[name] for name in headings] for row in rows]))

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from sthybrid.views.figure_data import Planes, Profile
 
 Progress = Callable[[float, int], None]  # it gets the time and the number of jumps so far
+INTERNAL = {"internal": True}  # marks a field that only other parts of sthybrid read
 
 
 @dataclass(eq=False)
@@ -41,7 +42,8 @@ class Run(Displayed):
     model: Model
     compiler: str | None = None
     compiler_reason: str | None = None
-    kept_states: np.ndarray | None = None  # at the times of t_eval, where no arc is kept to read them from
+    # At the times of t_eval, where no arc is kept to read them from.
+    kept_states: np.ndarray | None = field(default=None, metadata=INTERNAL)
     # Only a run from `load_run` has these two.
     certificate: "Certificate | None" = None
     versions: Mapping[str, str] = field(default_factory=dict)  # of Python and the packages that made the run

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, overload
 from sthybrid.base.errors import ModelError
 from sthybrid.base.settings import check_span
 from sthybrid.core.announcing import announced
+from sthybrid.core.chosen import chosen_times
 from sthybrid.core.model import Model, pinned
 from sthybrid.core.run import Progress, Run
 from sthybrid.numerics.precision import float64
@@ -101,4 +102,5 @@ def simulate_quietly(model: Model, *, progress: Progress | None = None, **settin
     if "t_end" not in model.settings and isinstance(times := model.settings.get("t_eval"), tuple):
         model = model.replace(t_end=max(times))
     check_span(model.settings)
+    chosen_times(model.settings)  # refuses a t_eval that does not fit the span, before the run
     return model.driver.run(model, progress)

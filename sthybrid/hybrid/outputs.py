@@ -1,6 +1,6 @@
 """The outputs of a model: named functions of the state, which are shown beside it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from sthybrid.compiler.kernels import kernel
 from sthybrid.core.arc import Arc, Record, record_of, viewed
 from sthybrid.core.model import Model
-from sthybrid.core.run import Run
+from sthybrid.core.run import INTERNAL, Run
 from sthybrid.core.scenes import Scene, showing
 from sthybrid.hybrid.engine.events import sliding, switching
 from sthybrid.hybrid.engine.model.functions import flow_of
@@ -33,7 +33,8 @@ _BLOCK = 1024
 class RunWithOutputs(Run):
     """A run whose outputs are computed from its arc, when they are read."""
 
-    saved_outputs: Arc | None = None  # `shown`, for a loaded run whose model has lost its functions
+    # `shown`, for a loaded run whose model has lost its functions.
+    saved_outputs: Arc | None = field(default=None, metadata=INTERNAL)
 
     @property
     def outputs(self) -> Arc | None:

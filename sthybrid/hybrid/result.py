@@ -1,13 +1,14 @@
 """What a run of an automaton returns."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sthybrid.core.arc import Arc
 from sthybrid.core.claims import Claim, WithClaims
+from sthybrid.core.run import INTERNAL
 from sthybrid.core.summaries import Rows, named_numbers, state_text
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.outputs import RunWithOutputs
@@ -40,6 +41,7 @@ class Result(WithClaims, RunWithOutputs):
         model: The model as it was run.
         compiler: "llvm", which compiles quickly, or "xla" if any part of the run needed that.
         compiler_reason: Why XLA was needed, or None.
+        certificate, versions: Those of a run from `load_run`. Any other has None and an empty dictionary.
 
     Example:
         >>> result = sthybrid.simulate(sthybrid.load("bouncing-ball"))
@@ -54,12 +56,13 @@ class Result(WithClaims, RunWithOutputs):
     zeno_state: Any
     steps: int
     model: Automaton
-    cause: str = ""  # the part of the message that says why a run stopped early
+    cause: str = field(default="", metadata=INTERNAL)  # the part of the message that says why it stopped
     sliding: np.ndarray | None = None
     solvers: dict[str, int] | None = None
     claims: tuple[Claim, ...] = ()
-    pause: "Pause | None" = None  # what the engine needs to go on
-    earlier_parameters: tuple[tuple[float, np.ndarray], ...] = ()  # until each time, in a resumed run
+    pause: "Pause | None" = field(default=None, metadata=INTERNAL)  # what the engine needs to go on
+    # In a resumed run, those that held until each of these times.
+    earlier_parameters: tuple[tuple[float, np.ndarray], ...] = field(default=(), metadata=INTERNAL)
 
     @property
     def end(self) -> "Pause":

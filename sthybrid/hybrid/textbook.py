@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sthybrid.hybrid.automaton import Automaton, Edge, Function, Mode
+from sthybrid.hybrid.automaton import Automaton, Conduct, Edge, Function, Mode
 
 _NAMES = {
     "invariant": "the flow set C",
@@ -35,6 +35,8 @@ class HybridSystem(Automaton):
         2
     """
 
+    conduct = Conduct(called=lambda role, owner: _NAMES[role])
+
     def __init__(
         self,
         C: Function | None,
@@ -57,6 +59,3 @@ class HybridSystem(Automaton):
             description=description,
             **settings,
         )
-
-    def _called(self, role: str, owner: str) -> str:
-        return _NAMES[role]

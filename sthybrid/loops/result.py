@@ -8,7 +8,7 @@ import numpy as np
 
 from sthybrid.core.arc import Arc, record_of, viewed
 from sthybrid.core.claims import Claim, WithClaims
-from sthybrid.core.run import Run
+from sthybrid.core.run import INTERNAL, Run
 from sthybrid.core.summaries import Rows, Steps, named_numbers, state_text
 from sthybrid.hybrid.engine.resuming import BY_HAND
 from sthybrid.hybrid.outputs import shown_arc
@@ -24,7 +24,7 @@ class LoopResult(WithClaims, Run):
     """What `simulate` returns for a sampled loop: the sampled run, and the ideal one beside it.
 
     Attributes:
-        status, message, warnings, t, model, compiler, compiler_reason: As in `Result`.
+        status, message, warnings, t, model, compiler, compiler_reason, certificate, versions: As in `Result`.
         claims, verdict, violated_at, margin: As in `Result`. They are of the sampled run.
         state, ideal_state: The plant's state at the end. The second is None if the ideal loop ended early.
         times, states: As in `Result`. They are of the sampled run.
@@ -47,12 +47,11 @@ class LoopResult(WithClaims, Run):
     zeno_time: float | None
     claims: tuple[Claim, ...]
     model: SampledLoop
-    control_count: int
+    control_count: int = field(metadata=INTERNAL)
     # For the sampled and the ideal loop, the automaton's result or else the arc that `shown_arcs` gives.
-    runs: tuple[Result | Arc | None, ...] = field(repr=False)
-    pause: tuple[Result, Result | None] | None = field(
-        default=None, repr=False
-    )  # those results as the engine gave them
+    runs: tuple[Result | Arc | None, ...] = field(metadata=INTERNAL)
+    # Those results as the engine gave them.
+    pause: tuple[Result, Result | None] | None = field(default=None, metadata=INTERNAL)
 
     @property
     def sample_times(self) -> np.ndarray | None:

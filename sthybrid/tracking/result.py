@@ -46,6 +46,7 @@ class TrackingResult(RunWithOutputs):
         evaluations: How often the strategy evaluated each derivative.
         feasibility: With constraints, the `multipliers`, `residual`, `barrier` and its `gap` at the end, and
             the time `feasible_from` which every inequality holds. Otherwise None.
+        certificate, versions: As in `Result`.
         ideal: The `Arc` of the ideal Newton flow.
 
     Example:

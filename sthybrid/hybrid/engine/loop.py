@@ -30,7 +30,7 @@ from sthybrid.hybrid.engine.model.calls import NUDGES
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import RUNNING, Options
 from sthybrid.hybrid.engine.rows import StepRow, step_width
-from sthybrid.hybrid.engine.steps.base import Fit, Integrator
+from sthybrid.hybrid.engine.steps.base import Fit, StepMaker
 from sthybrid.hybrid.engine.steps.control import GROWTH
 from sthybrid.hybrid.engine.steps.taylor import Taylor
 from sthybrid.numerics.precision import BAND, EPS, Array
@@ -50,7 +50,7 @@ class Loop:
         """A whole number as the `solver` is the order of Taylor's method."""
         self._system, self._traced = system, traced
         if isinstance(solver, int):
-            self._stepper: Integrator = Taylor(system, solver, automatic)
+            self._stepper: StepMaker = Taylor(system, solver, automatic)
         else:
             from sthybrid.hybrid.engine.steps.runge_kutta import RungeKutta  # Diffrax is slow to import
 

@@ -24,7 +24,7 @@ from sthybrid.views.outline import Outline, named_formula
 from sthybrid.views.plots import phase, timelines
 from sthybrid.views.plots.panels import panels_figure
 from sthybrid.views.plots.paths import PhasePath, draw_flows
-from sthybrid.views.plots.scenes import Scene, arc_scene
+from sthybrid.views.plots.scenes import Stage, arc_scene
 from sthybrid.views.style import Size
 
 M = TypeVar("M", bound=Model)
@@ -132,7 +132,7 @@ class View(Generic[M, R]):
         """What lies behind that path. Returns the entries of a legend."""
         return []
 
-    def scene(self, result: R, arc: Arc, placed: Callable[..., np.ndarray]) -> Scene:
+    def scene(self, result: R, arc: Arc, placed: Callable[..., np.ndarray]) -> Stage:
         """What moves in an animation."""
         return arc_scene(arc, placed)
 

@@ -27,7 +27,7 @@ from sthybrid.views.plots import interval, tracking
 from sthybrid.views.plots.comparison import TRACKING_TITLES
 from sthybrid.views.plots.feasible import draw_feasible
 from sthybrid.views.plots.paths import PhasePath
-from sthybrid.views.plots.scenes import Scene, tracking_scene
+from sthybrid.views.plots.scenes import Stage, tracking_scene
 from sthybrid.views.profile import profile_of
 from sthybrid.views.style import Size
 
@@ -111,7 +111,7 @@ class TrackingView(SampledView[TrackingProblem, TrackingResult]):
     ) -> Sequence[Artist]:
         return draw_feasible(ax, result, columns)
 
-    def scene(self, result: TrackingResult, arc: Arc, placed: Callable[..., np.ndarray]) -> Scene:
+    def scene(self, result: TrackingResult, arc: Arc, placed: Callable[..., np.ndarray]) -> Stage:
         return tracking_scene(result, placed)
 
     def comparison_titles(self, models: Sequence[TrackingProblem]) -> Mapping[str, str]:

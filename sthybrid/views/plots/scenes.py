@@ -24,22 +24,22 @@ _MOST_JUMPS = 1000
 Stroke = tuple[np.ndarray, dict[str, Any]]  # rows of the time and the two coordinates, and their look
 
 
-class Scene(NamedTuple):
+class Stage(NamedTuple):
     paths: list[Stroke]  # each ends in a moving point
     trails: list[Stroke]  # the marks that stay behind
     caption: Callable[[float], str]  # at a time
 
 
-def tracking_scene(result: TrackingResult, placed: Callable[..., np.ndarray]) -> Scene:
+def tracking_scene(result: TrackingResult, placed: Callable[..., np.ndarray]) -> Stage:
     table = table_of(result)
-    return Scene(
+    return Stage(
         [(placed(*path), _LOOKS[name]) for name, path in state_paths(result).items()],
         [(placed(table.t, lines.drawable(table.x)), _SAMPLES)],
         lambda t: f"samples: {np.searchsorted(table.t, t, side='right'):,}",
     )
 
 
-def arc_scene(arc: Arc, placed: Callable[..., np.ndarray]) -> Scene:
+def arc_scene(arc: Arc, placed: Callable[..., np.ndarray]) -> Stage:
     if record_of(arc).pieces is None:
         raise ModelError(
             'This run kept only its jumps, so its motion is not known. Simulate with keep="arc".'
@@ -61,4 +61,4 @@ def arc_scene(arc: Arc, placed: Callable[..., np.ndarray]) -> Scene:
         placed(np.repeat(points.t[starts], 3), strokes, True),
         JUMP | {"color": style.RED, "label": "jump"},
     )
-    return Scene([flows], [jumps] if len(starts) else [], caption)
+    return Stage([flows], [jumps] if len(starts) else [], caption)

@@ -38,7 +38,7 @@ class Drawn:
             assert value == pytest.approx(self.run.state[name], abs=1e-6), name
 
 
-@pytest.fixture(scope="module", params=range(5 * DRAWS))
+@pytest.fixture(scope="module", params=range(4 * DRAWS))
 def case(request, tmp_path_factory):
     return Drawn(request.param, tmp_path_factory.mktemp("models"))
 

@@ -18,7 +18,7 @@ from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.engine.rows import step_width
-from sthybrid.hybrid.engine.steps.base import Fit, Integrator, Step
+from sthybrid.hybrid.engine.steps.base import Fit, Step, StepMaker
 from sthybrid.numerics.precision import BAND, EPS, Array
 
 # The fields of the carry that such a step changes, besides the swing of the event functions.
@@ -38,7 +38,7 @@ class Coast(NamedTuple):
     has_moved: Array  # along that step, which is then of no more use
 
     @classmethod
-    def start(cls, system: System, stepper: Integrator, c: Carry, pieces: Rows, passes: Array) -> "Coast":
+    def start(cls, system: System, stepper: StepMaker, c: Carry, pieces: Rows, passes: Array) -> "Coast":
         blank = stepper.blank, Fit.blank(system.sizes.events)
         return cls(_changing(c), c.sides.swing, pieces, passes, *blank, np.asarray(False))
 
@@ -48,7 +48,7 @@ class Coast(NamedTuple):
 
 def coasted(
     system: System,
-    stepper: Integrator,
+    stepper: StepMaker,
     start: Carry,
     options: Options,
     may_go_on: Callable[[Rows, Array], Array],

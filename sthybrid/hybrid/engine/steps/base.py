@@ -75,7 +75,7 @@ class Next(NamedTuple):
     stepper: Any
 
 
-class Integrator(Protocol):
+class StepMaker(Protocol):
     blank: Step  # of zeros
 
     def attempt(self, c: "Carry", options: Options, h: Array, is_brief: Array) -> tuple[Step, Any]:
