@@ -19,9 +19,10 @@ test-all: $(VENV)/with-test
 # What reads JAX's traces, writes machine code, or leans on Python and the other libraries in ways that change
 # between their versions. The acceptance files pass each kind of model through all of that.
 VERSION_TESTS := tests/compiler tests/numerics tests/intervals/test_enclose.py tests/modelfiles/test_reading.py \
-	tests/runs tests/test_announcing.py tests/test_surroundings.py tests/hybrid/test_verdicts.py \
+	tests/runs tests/test_announcing.py tests/test_surroundings.py \
+	tests/hybrid/test_verdicts.py::test_sorting_complex_numbers_and_eigenvalues \
 	tests/cli/test_acceptance.py::test_case \
-	$(foreach name,cycle_keeps_its_total verdict_gradient_of_a_failure verdict_hessian_of_an_impact \
+	$(foreach name,cycle_keeps_its_total verdict_gradient_of_a_failure \
 		verdict_true_optimum verdict_under_jit,'tests/cli/test_acceptance.py::test_script[$(name)]')
 
 test-versions: $(VENV)/with-test

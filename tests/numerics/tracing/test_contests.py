@@ -51,6 +51,7 @@ def test_many_cells_share_the_load():
     assert result.state == pytest.approx(levelled(start, 3), abs=1e-10)
 
 
+@pytest.mark.engine_only
 def test_each_row_has_a_contest_of_its_own():
     start = np.array([[0.8, 0.95, 0.7], [0.5, 0.1, 0.6]])
     result = simulate(drained(start, lambda z: z >= z.max(axis=1, keepdims=True)), t_end=0.6)

@@ -65,6 +65,7 @@ def test_an_index_that_a_condition_leaves_out_is_harmless(rate):
 
 
 @pytest.mark.parametrize(("step", "t_end"), [(1.0, 3.0), (0.1, 0.3), (0.7, 2.1)])  # 3*0.7 < 2.1
+@pytest.mark.engine_only
 def test_a_table_may_end_with_the_run(step, t_end):
     model = Automaton(state=0.0, modes={"m": Mode(lambda x, t: jnp.asarray(TABLE)[row(t / step)])})
     result = simulate(model, t_end=t_end)
@@ -83,6 +84,7 @@ def test_a_reset_ends_the_run_at_its_first_index_outside():
 
 
 @pytest.mark.slow
+@pytest.mark.engine_only
 def test_a_loop_ends_at_the_first_sample_beyond_its_table():
     loop = SampledLoop(
         plant=lambda x, u: u, control=lambda x, t: jnp.asarray(TABLE)[row(t)], state=0.0, period=1.0
@@ -93,6 +95,7 @@ def test_a_loop_ends_at_the_first_sample_beyond_its_table():
     assert result.state == pytest.approx(7)
 
 
+@pytest.mark.engine_only
 def test_a_sample_at_t_end_needs_no_row_until_the_loop_is_resumed():
     loop = SampledLoop(
         plant=lambda x, u: u, control=lambda x, t: jnp.asarray(TABLE)[row(t)], state=0.0, period=1.0, t_end=3
@@ -127,6 +130,7 @@ def next_time(k):
     "trigger", [{"guard": lambda k, t: t >= next_time(k)}, {"crossing": lambda k, t: t - next_time(k)}]
 )
 @pytest.mark.slow
+@pytest.mark.engine_only
 def test_a_schedule_that_runs_out_ends_the_run_and_names_its_edge(trigger):
     with pytest.warns(RunWarning, match="'tick' computes an index"):
         result = simulate(scheduled(**trigger))
@@ -134,6 +138,7 @@ def test_a_schedule_that_runs_out_ends_the_run_and_names_its_edge(trigger):
 
 
 @pytest.mark.slow
+@pytest.mark.engine_only
 def test_a_guard_may_test_for_the_end_of_its_schedule():
     result = simulate(scheduled(guard=lambda k, t: (k < 3) & (t >= next_time(k))))
     assert result.status == "finished"
@@ -141,6 +146,7 @@ def test_a_guard_may_test_for_the_end_of_its_schedule():
 
 
 @pytest.mark.slow
+@pytest.mark.engine_only
 def test_an_invariant_ends_the_run_where_its_index_leaves():
     mode = Mode(lambda x: 0.5, invariant=lambda x, t: x <= jnp.asarray(TABLE)[row(t)])
     with pytest.warns(RunWarning, match="invariant of mode 'm' computes an index"):
@@ -153,6 +159,7 @@ def test_an_invariant_ends_the_run_where_its_index_leaves():
     [(-0.5, 3, "holds", None), (-0.5, 9, "none", "index"), (0.5, 9, "violated", None)],
 )
 @pytest.mark.slow
+@pytest.mark.engine_only
 def test_a_claim_says_nothing_beyond_its_table(start, t_end, verdict, doubt):
     below = {"below": lambda x, t: x <= jnp.asarray(TABLE)[row(t)]}
     model = Automaton(state=start, modes={"m": Mode(lambda x: 1.0)}, claims=below)
