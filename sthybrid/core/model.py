@@ -108,11 +108,6 @@ class Model(Displayed):
     def __deepcopy__(self, memo: Any) -> Self:
         return copy.copy(self)
 
-    def __copy__(self) -> Self:
-        model = object.__new__(type(self))
-        vars(model).update(vars(self))
-        return model
-
     def _update(self, **fields: Any) -> None:
         """Of the spec of a model that nobody else holds yet."""
         self.spec = dataclasses.replace(self.spec, **fields)

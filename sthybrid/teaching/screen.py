@@ -11,6 +11,7 @@ from sthybrid.base.errors import ModelError
 from sthybrid.modelfiles import library
 from sthybrid.modelfiles.document import read_document
 from sthybrid.modelfiles.measured import path_of
+from sthybrid.modelfiles.model_file import ModelFile
 from sthybrid.modelfiles.reading import parse, source_of
 from sthybrid.teaching import workbench
 from sthybrid.teaching.page import Data, Page, script
@@ -65,15 +66,15 @@ class Screen:
             file = parse(text, "your model", self._folder)
             yield {"numbers": numbers_in(text, file), "files": _data_files(text, self._folder)}
             if self._last is None or self._last[0] != text:
-                self._last = text, self._shown(text)
+                self._last = text, self._shown(file)
             yield self._last[1]
         except ModelError as error:
             yield workbench.refusal(text, error)
 
-    def _shown(self, text: str) -> Data:
+    def _shown(self, file: ModelFile) -> Data:
         from sthybrid.core.simulation import simulate_quietly
 
-        result = simulate_quietly(workbench.model_of(text, self._folder))
+        result = simulate_quietly(workbench.limited(file))
         curves: Curves = collections.defaultdict(list)
         pictures = workbench.pictures(result, finish=lambda figure: self._compared(figure, curves))
         words = [workbench.outcome(result)]

@@ -8,6 +8,7 @@ from typing import Any
 from sthybrid.base.errors import ModelError
 from sthybrid.modelfiles.loading import build
 from sthybrid.modelfiles.measured import Source
+from sthybrid.modelfiles.model_file import ModelFile
 from sthybrid.modelfiles.reading import parse
 from sthybrid.views.html.markup import Html, image, joined, tag
 
@@ -17,7 +18,11 @@ _LIMITS = {"max_steps": 200_000, "max_jumps": 20_000}
 
 def model_of(text: str, source: Source = Path()) -> Any:
     """The model, with any data files from `source`. Raises ModelError."""
-    file = parse(text, "your model", source)
+    return limited(parse(text, "your model", source))
+
+
+def limited(file: ModelFile) -> Any:
+    """Its model, with limits that keep a run short."""
     file.check_runnable()
     return build(file).replace(**{key: most for key, most in _LIMITS.items() if key not in file.settings})
 

@@ -178,7 +178,7 @@ class Reader:
             return step(branch(_FLOOR if name == "floor" else _CEILING, a))
         if name == "round" and equation.primitive.name == name:
             return step(branch(Kind(lambda u: apply(equation, [u])[0], lambda k: (k - 0.5, k + 0.5), 0.5), a))
-        if name == "convert_element_type" and jnp.issubdtype(equation.params["new_dtype"], jnp.integer):
+        if name == "convert_element_type" and is_truncation(equation):
             return step(branch(_TRUNCATION, a))
         if name == "floor_divide":
             return step(branch(_FLOOR, _ratio(a, b)))
@@ -336,6 +336,11 @@ def is_boolean(value: Any) -> bool:
     return jax.typeof(value).dtype == np.bool_
 
 
+def is_truncation(equation: JaxprEqn) -> bool:
+    """Whether it converts its operand to integers."""
+    return jnp.issubdtype(equation.params.get("new_dtype", float), jnp.integer)
+
+
 def is_whole(equation: JaxprEqn) -> bool:
     """Entering a call drops its custom derivative, which only relu can spare."""
     name = operation_of(equation)
@@ -344,7 +349,6 @@ def is_whole(equation: JaxprEqn) -> bool:
 
 def may_switch(traced: ClosedJaxpr, kinds: set[str]) -> bool:
     """A quick look that can rule out any operation of these kinds."""
-    is_truncation = lambda e: jnp.issubdtype(e.params.get("new_dtype", float), jnp.integer)
     return any(name_of(e) in kinds or is_truncation(e) for e in equations(traced))
 
 

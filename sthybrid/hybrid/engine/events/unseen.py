@@ -16,7 +16,7 @@ from sthybrid.base.errors import ModelError
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.jaxprs import name_of, walk
-from sthybrid.numerics.tracing.switches import KINKS, LONGEST_SORT, STEPS, is_whole
+from sthybrid.numerics.tracing.switches import KINKS, LONGEST_SORT, STEPS, is_truncation, is_whole
 from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, jaxprs_in_params
 
 _PLACES = {"scan": "a loop of jax.lax", "while": "a loop of jax.lax", "cond": "a branch of jax.lax"}
@@ -90,8 +90,7 @@ def _may_jump(switch: JaxprEqn) -> bool:
 
 
 def _is_step(equation: JaxprEqn) -> bool:
-    is_truncation = jnp.issubdtype(equation.params.get("new_dtype", float), jnp.integer)
-    return is_truncation or name_of(equation) in STEPS | {"top_k"}
+    return is_truncation(equation) or name_of(equation) in STEPS | {"top_k"}
 
 
 def _is_long(sort: JaxprEqn) -> bool:
