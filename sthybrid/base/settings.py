@@ -144,7 +144,7 @@ def _name(key: str, value: Any) -> str:
 
 def _solver(key: str, value: Any) -> Any:
     is_diffrax_solver = hasattr(value, "step") and hasattr(value, "interpolation_cls")
-    return value if is_diffrax_solver else Word(("taylor", *SOLVERS))(key, value)
+    return value if is_diffrax_solver else Word(("taylor", "radau", *SOLVERS))(key, value)
 
 
 MOST_TIMES = 10_000_000

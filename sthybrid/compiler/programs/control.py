@@ -81,7 +81,9 @@ class ControlFlow:
 
         blanks = [np.broadcast_to(np.zeros((), a.dtype).astype(object), (length, *a.shape)) for a in results]
         state = [np.array(0, object), *operands[fixed : fixed + carried], *blanks]
-        if length <= 1 or (length <= _MOST_WRITTEN_OUT and length * len(list(equations(jaxpr))) <= _SHORT):
+        is_short = length <= _MOST_WRITTEN_OUT and length * len(list(equations(jaxpr))) <= _SHORT
+        is_unrolled = params["unroll"] == 0 or params["unroll"] >= length  # 0 stands for all the turns
+        if is_short or is_unrolled:
             return functools.reduce(lambda state, _: body(state), range(length), state)[1:]
         avals = [
             np.zeros((), WHOLE),
@@ -153,14 +155,19 @@ class ControlFlow:
 
 def _has_known_turns(test: Any, body: Any, for_test: Any, for_body: Any, state: list[Any]) -> bool:
     """Whether all that decides when a loop ends is known before it starts."""
-    is_known = lambda a: not isinstance(a, Stored) and a.size <= LARGE and Cell not in map(type, a.flat)
     needed, given, deciding = needed_arguments(test, [True]), [*for_test, *state], [False] * len(state)
-    while all(is_known(a) for a, is_needed in zip(given, needed, strict=True) if is_needed):
+    while all(_is_known(a) for a, is_needed in zip(given, needed, strict=True) if is_needed):
         more = [old or new for old, new in zip(deciding, needed[len(needed) - len(state) :], strict=True)]
         if more == deciding:
             return True
         needed, given, deciding = needed_arguments(body, more), [*for_body, *state], more
     return False
+
+
+def _is_known(a: Any) -> bool:
+    if isinstance(a, Stored):
+        return a.holds_indices
+    return a.size <= LARGE and Cell not in map(type, a.flat)
 
 
 def _types(avals: Sequence[Any]) -> list[np.dtype]:

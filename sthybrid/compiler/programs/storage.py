@@ -35,6 +35,11 @@ class Stored:
     is_stale: bool = False
     known: np.ndarray | None = None  # its entries, if it is a constant
 
+    @property
+    def holds_indices(self) -> bool:
+        """Whether it is a constant of whole numbers. Those decide which code is written, unlike data."""
+        return self.known is not None and self.dtype.kind == "i"
+
 
 class Storage:
     """Reading and writing windows: blocks of an array, at a start that may not be known yet."""
@@ -98,6 +103,9 @@ class Storage:
     def read(self, a: Any, start: Sequence[Number], sizes: Sequence[int], dtype: np.dtype) -> np.ndarray:
         """The window at `start`, which is first moved to lie within the array."""
         start = self.clamped(a.shape, start, sizes)
+        if isinstance(a, Stored) and a.holds_indices and Cell not in map(type, start):
+            window = (slice(k, k + n) for k, n in zip(start, sizes, strict=True))
+            return a.known[(*window, ...)].astype(object)  # type: ignore[index]
         if id(a) in self._homes and Cell in map(type, start):
             a = self._homes[id(a)][1]
         if not isinstance(a, Stored):

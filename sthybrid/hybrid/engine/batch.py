@@ -55,7 +55,7 @@ def clean_runs(
     is_plain &= np.isfinite(x).all(axis=1) & np.isfinite(p).all(axis=1) & (options.t0 <= options.t_end)
     is_plain &= np.vectorize(order_for)(options.rtol) == order_for(settings["rtol"])
     budget = is_plain * np.minimum(solvers.first_review, columns.get("max_steps", settings["max_steps"]))
-    start = Carry.start(system, options.t0, x, mode, options, due)
+    start = solvers.prepared(Carry.start(system, options.t0, x, mode, options, due))
     wanted = compiled.loop.tree if automaton.claims else jax.tree.structure((start,))  # not the buffers
     leaves = shared.leaves(start, options, budget)
     c, *watched = wanted.unflatten(

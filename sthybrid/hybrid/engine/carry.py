@@ -1,7 +1,7 @@
 """What the solver loop carries from one pass to the next."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from sthybrid.hybrid.engine.events.fading import Fading
 from sthybrid.hybrid.engine.events.sides import Sides
 from sthybrid.hybrid.engine.model.system import Sizes, System
 from sthybrid.hybrid.engine.monitors.notes import Notes
-from sthybrid.hybrid.engine.monitors.stiffness import Effort
+from sthybrid.hybrid.engine.monitors.effort import Effort
 from sthybrid.hybrid.engine.monitors.zeno import Zeno
 from sthybrid.hybrid.engine.options import RUNNING, Options, number
 from sthybrid.hybrid.engine.steps.control import Control
@@ -48,7 +48,7 @@ class Carry(NamedTuple):
     velocity: Array  # at the end of the last step
     h: Array  # the next step to try
 
-    stepper: Any
+    stepper: Control
     sides: Sides
     fading: Fading
     arrival: Arrival

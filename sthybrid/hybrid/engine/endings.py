@@ -14,7 +14,7 @@ from sthybrid.hybrid.engine.events.sliding import MOST_SURFACES, MOST_TIED
 from sthybrid.hybrid.engine.model.strays import Stray, culprit
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.monitors.limits import Limit
-from sthybrid.hybrid.engine.monitors.stiffness import IMPLICIT_SOLVER, RecentWork
+from sthybrid.hybrid.engine.monitors.effort import RecentWork
 from sthybrid.hybrid.engine.monitors.zeno import LONGEST_CASCADE
 from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.textbook import HybridSystem
@@ -143,7 +143,7 @@ def _zeno(automaton: Automaton, c: Carry, limit: Limit) -> str:
 def advice(status: Status, solver: Any, stretch: RecentWork, is_stiff: bool) -> str:
     """What has made the steps of a run short, as a sentence to add to the reason for its end."""
     if is_stiff:
-        return f". The flow is stiff: set solver to {IMPLICIT_SOLVER}"
+        return ". The flow is stiff: set solver to radau"
     if stretch.switches > _OFTEN:
         period = stretch.step / stretch.switches
         return f". A switch in the flow changes every {period:.2g} units of time. {_ROUND_OFF}"

@@ -28,10 +28,11 @@ from sthybrid.hybrid.engine.events.window import Look, Window, window_of
 from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.calls import NUDGES
 from sthybrid.hybrid.engine.model.system import System
-from sthybrid.hybrid.engine.options import RUNNING, Options
+from sthybrid.hybrid.engine.options import NO_SERIES, RUNNING, Options
 from sthybrid.hybrid.engine.rows import StepRow, step_width
 from sthybrid.hybrid.engine.steps.base import Fit, StepMaker
 from sthybrid.hybrid.engine.steps.control import GROWTH
+from sthybrid.hybrid.engine.steps.radau import Radau
 from sthybrid.hybrid.engine.steps.taylor import Taylor
 from sthybrid.numerics.precision import BAND, EPS, Array
 from sthybrid.numerics.withholding import first_order_only
@@ -51,6 +52,8 @@ class Loop:
         self._system, self._traced = system, traced
         if isinstance(solver, int):
             self._stepper: StepMaker = Taylor(system, solver, automatic)
+        elif solver == "radau":
+            self._stepper = Radau(system, automatic, traced)
         else:
             from sthybrid.hybrid.engine.steps.runge_kutta import RungeKutta  # Diffrax is slow to import
 
@@ -79,7 +82,7 @@ class Loop:
         def going(state: tuple[Carry, Buffers]) -> Array:
             c, b = state
             has_room = (b.jumps.has_room & b.slides.has_room) | self._traced
-            return (c.status == RUNNING) & may_go_on(b.pieces, b.passes) & has_room
+            return (c.status == RUNNING) & may_go_on(b.pieces, b.passes) & has_room & ~c.stepper.rival.is_ahead
 
         def once(state: tuple[Carry, Buffers]) -> tuple[Carry, Buffers]:
             (start, places), b = self._settled(state[0], options.p), state[1]
@@ -111,6 +114,7 @@ class Loop:
         c, buffers = lax.while_loop(
             going, once, (c, empty if readings is None else empty._replace(pieces=readings))
         )
+        c = c._replace(status=jnp.where((c.status == RUNNING) & c.stepper.rival.is_ahead, NO_SERIES, c.status))
         if self._traced:
             t_end = jnp.where(c.status == int(Status.FINISHED), options.t_end, c.t)
             x = sensitivity.state_at(system.flows, c.at(options.p), t_end)

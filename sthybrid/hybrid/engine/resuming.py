@@ -23,7 +23,7 @@ from sthybrid.hybrid.result import Result
 
 BY_HAND = "resume"  # the name of the jump by which a resumed run takes another state or mode
 # The parts of a carry that a saved run may lack. They then take their start values.
-_OPTIONAL = (".failure.nearing_step", ".fading.", ".zeno.swing")
+_OPTIONAL = (".failure.nearing_step", ".fading.", ".zeno.swing", ".stepper.rival.")
 
 
 def continued(

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from sthybrid.base.settings import IMPLICIT_SOLVERS
 from sthybrid.compiler.kernels import kernel, noting_compilers
 from sthybrid.core.arc import Arc
 from sthybrid.core.chosen import chosen_times, fill
@@ -20,7 +19,8 @@ from sthybrid.hybrid.engine.claims.host import Claims
 from sthybrid.hybrid.engine.events.jumping import JumpRows
 from sthybrid.hybrid.engine.model.system import Firing, System
 from sthybrid.hybrid.engine.model.timers import Moment
-from sthybrid.hybrid.engine.monitors import limits, stiffness
+from sthybrid.hybrid.engine.monitors import limits
+from sthybrid.hybrid.engine.monitors.effort import RecentWork
 from sthybrid.hybrid.engine.monitors.entries import Entries
 from sthybrid.hybrid.engine.monitors.ticks import Ticks
 from sthybrid.hybrid.engine.options import NO_SERIES, RUNNING, SUSPECT, Options
@@ -90,6 +90,7 @@ class _Run:
         if automaton.claims:
             self._claims = Claims(automaton, system, self._options, self._pause, old.claims if old else ())
         self._solvers = Solvers(automaton, system, self.carry, self._options, old and old.solvers)
+        self.carry = self._solvers.prepared(self.carry)
         self.status: Status | None = None
         self._cause = ""
         self._limit: limits.Limit | None = None
@@ -212,7 +213,7 @@ class _Run:
         """Look into a stop of the loop: it may be a Zeno point, and the model may go on from there."""
         c, recent, limit = self.carry, self._recording.recent, None
         if code == NO_SERIES:
-            self.carry = self._solvers.without_series(c)
+            self.carry = self._solvers.handed_over(c)
             return
         if code == Status.ZENO:
             limit = limits.chatter(recent, int(c.cascade))
@@ -259,6 +260,7 @@ class _Run:
             effort=c.effort._replace(edge=np.asarray(number)),
             notes=c.notes,
         )
+        self.carry = self._solvers.prepared(self.carry)
         self._false_alarms, self.status = 0, Status.STOPPED if edges[number].stop else None
 
     def _due_after(self, number: int, x: np.ndarray, t: float) -> Array:
@@ -284,7 +286,7 @@ class _Run:
             self._claims.add(steps)
 
     def _until_review(self) -> int:
-        """Under one explicit solver, each review comes after twice as many passes as the last."""
+        """Each review comes after twice as many passes as the last."""
         between = min(self._solvers.first_review * 2**self._reviews, _STALL_PASSES)
         return self._reviewed.passes + between - self.carry.passes
 
@@ -292,8 +294,8 @@ class _Run:
         return self._settings["max_steps"] - int(self.carry.effort.steps + self.carry.effort.rejections)
 
     def _review(self) -> None:
-        """End a run that cannot reach t_end, and change the solver of one that has become stiff."""
-        c, stretch = self.carry, stiffness.RecentWork.between(self._reviewed, self.carry)
+        """End a run that cannot reach t_end."""
+        c, stretch = self.carry, RecentWork.between(self._reviewed, self.carry)
         if self._recording.bytes > _MOST_BYTES:
             self._give_up(Status.MAX_STEPS, endings.OUT_OF_MEMORY, stretch)
         elif self._steps_left() <= 0:
@@ -302,10 +304,6 @@ class _Run:
             )
         elif self._until_review() <= 0:
             self._reviewed, self._reviews = c, self._reviews + 1
-            if (changed := self._solvers.reviewed(c, stretch)) is not None:
-                self.carry = self._unstalled = changed
-            if changed is not None or self._solvers.is_implicit:
-                self._reviews = 0
             if self._has_stalled():
                 self._give_up(Status.STEP_FAILURE, endings.STALLED, stretch)
         if self.status is None and self._solvers.passes_left(c) <= 0:
@@ -322,8 +320,6 @@ class _Run:
         )
         return bool(c.j == then.j and labouring and gained < _STALL_GAIN * (self._settings["t_end"] - t0))
 
-    def _give_up(self, status: Status, cause: str, stretch: stiffness.RecentWork) -> None:
-        is_stiff = (solver := self._solvers.solver) not in IMPLICIT_SOLVERS and stiffness.holds_back(
-            self._system, self.carry, self._automaton.spec.p, stretch
-        )
-        self.status, self._cause = status, cause + endings.advice(status, solver, stretch, is_stiff)
+    def _give_up(self, status: Status, cause: str, stretch: RecentWork) -> None:
+        is_stiff = self._solvers.is_held_back(self.carry)
+        self.status, self._cause = status, cause + endings.advice(status, self._solvers.solver, stretch, is_stiff)

@@ -1,8 +1,7 @@
 """Which solver takes the steps of a run. Only the model and the settings decide that, never the clock."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -15,32 +14,41 @@ from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.loop import Loop
 from sthybrid.hybrid.engine.model.shared import SharedLoop, shared_loop
 from sthybrid.hybrid.engine.model.system import System
-from sthybrid.hybrid.engine.monitors import stiffness
+from sthybrid.hybrid.engine.monitors.stiffness import Rival
+from sthybrid.hybrid.engine.steps.radau import implicit_price
 from sthybrid.hybrid.engine.options import RUNNING, Options
 from sthybrid.hybrid.engine.steps.taylor import order_for
 from sthybrid.numerics.keys import fingerprint
 
-# This many explicit steps still to come take about as long as compiling another solver.
-_WORTH_CHANGING = 100_000
 # Where there is no series, another solver makes this many passes. If the series is soon lost again, it makes
 # twice as many the next time.
 _FIRST_STINT = 32
 _FIRST_REVIEW, _CHEAPER = 2000, 4  # passes, and how many times less those of Taylor's method cost
+# The explicit steps that the other kind of solver must have saved before it takes over. A run goes back only
+# for a saving that repays the two changes. Each number grows when a change turns out to have been a mistake.
+_UNTIL_IMPLICIT, _UNTIL_EXPLICIT, _CAUTION = 24, 400, 4
 
 
 class Solvers:
     """`solver` is the one in use. Taylor's method hands over where it has no series, or the flow is stiff."""
 
     def __init__(
-        self, automaton: Automaton, system: System, c: Carry, options: Options, earlier: Any = None
+        self,
+        automaton: Automaton,
+        system: System,
+        c: Carry,
+        options: Options,
+        earlier: Mapping[str, int] | None = None,
     ) -> None:
         """`earlier` has the steps of each solver in a run that this one continues."""
         self._system, self._options, self._example = system, options, c
         self._automatic, self._is_asked = not automaton.conduct.has_own_atol, "solver" in automaton.spec.given
         self.solver = self._explicit = automaton.settings["solver"]
-        self._steps: dict[str, int] = dict(earlier or {})
+        self._steps = dict(earlier or {})
         self._stint, self._since = _FIRST_STINT // 2, -np.inf  # the pass at which the solver last changed
         self._may_change = self.solver == "taylor"
+        self._until_implicit: float = _UNTIL_IMPLICIT
+        self._until_explicit: float = _UNTIL_EXPLICIT
         # The automata of a tracking problem take few steps, of a long formula. A series would not repay that.
         if self.solver == "taylor" and not (self._automatic or self._is_asked):
             self.solver = self._explicit = without_series(self.solver)
@@ -48,7 +56,7 @@ class Solvers:
     @cached_property
     def shared(self) -> SharedLoop | None:
         """The loop of the present solver, if the system is small enough to share one."""
-        rest = self._automatic, self._is_asked, self._example, self._options
+        rest = self._automatic, self._is_asked, self.prepared(self._example), self._options
         if self.solver == "taylor":
             if (found := shared_loop(self._system, order_for(float(self._options.rtol)), *rest)) is not None:
                 return found
@@ -66,6 +74,15 @@ class Solvers:
         compiled = kernel(("loop", system.key, fingerprint(solver), automatic), build)
         return lambda *arguments: jax.tree.map(np.asarray, compiled(*arguments))
 
+    def prepared(self, c: Carry) -> Carry:
+        """A carry that the present solver has not yet moved, with what that solver needs."""
+        rival = Rival.start()
+        if self._may_change and self.solver == "radau":
+            rival = Rival.start(self._until_explicit, self._price)
+        elif self._may_change:
+            rival = Rival.start(self._until_implicit)
+        return c._replace(stepper=c.stepper.for_solver(self.solver, rival))
+
     def steps(self, c: Carry) -> dict[str, int]:
         """How many each solver has taken."""
         name = self.solver if isinstance(self.solver, str) else _name(self.solver)
@@ -82,35 +99,56 @@ class Solvers:
         stands_in = self._explicit == "taylor" and self.solver == without_series("taylor")
         return self._since + self._stint - c.passes if stands_in else np.inf
 
-    def without_series(self, c: Carry) -> Carry:
-        """The carry for the solver that stands in, where the loop has found no series."""
-        self._stint = 2 * self._stint if c.passes - self._since < self._stint else _FIRST_STINT
-        return self._changed(c, without_series(self.solver))._replace(status=np.asarray(RUNNING))
+    def is_held_back(self, c: Carry) -> bool:
+        """Whether stiffness keeps the steps short, under an explicit solver that the user has named."""
+        rival = c.stepper.rival
+        return not self._may_change and self.solver != "radau" and rival.total - rival.least > _UNTIL_IMPLICIT
 
     def with_series(self, c: Carry) -> Carry:
+        """Taylor's method goes on counting the signs of stiffness that its stand-in has seen."""
+        return self._same_rival(c, self._explicit)
+
+    def handed_over(self, c: Carry) -> Carry:
+        """The carry to go on with, where the loop has stopped to ask for another solver."""
+        c = c._replace(status=np.asarray(RUNNING))
+        if not c.stepper.rival.is_ahead:
+            self._stint = 2 * self._stint if c.passes - self._since < self._stint else _FIRST_STINT
+            return self._same_rival(c, without_series(self.solver))
+        if self.solver == "radau":
+            return self._to_explicit(c)
+        return self._to_implicit(c)
+
+    def _to_implicit(self, c: Carry) -> Carry:
+        # A dear step is tried only once the explicit ones have cost as much as a few of them.
+        self._until_implicit = max(self._until_implicit, _CAUTION * self._price)
+        if self._until_implicit > c.stepper.rival.patience:
+            rival = c.stepper.rival._replace(patience=np.asarray(self._until_implicit))
+            if not rival.is_ahead:
+                return c._replace(stepper=c.stepper._replace(rival=rival))
+        return self._changed(c, "radau")
+
+    def _to_explicit(self, c: Carry) -> Carry:
+        has_paid = c.stepper.rival.total < 0
+        if has_paid:  # so the stiffness may well return
+            self._until_explicit *= _CAUTION
+        else:
+            self._until_implicit = _CAUTION * max(self._until_implicit, self._until_explicit)
         return self._changed(c, self._explicit)
 
-    def reviewed(self, c: Carry, stretch: stiffness.RecentWork) -> Carry | None:
-        """The carry for another solver, if the flow has become stiff or has ceased to be."""
-        system, p = self._system, np.asarray(self._options.p)
-        if self.is_implicit:
-            return self._changed(c, self._explicit) if stiffness.has_passed(system, c, p, stretch) else None
-        is_far = self._options.t_end - c.t > _WORTH_CHANGING * stretch.step
-        if not (self._may_change and is_far and stiffness.holds_back(system, c, p, stretch)):
-            return None
-        return self._changed(c, stiffness.IMPLICIT_SOLVER)
+    @cached_property
+    def _price(self) -> float:
+        return implicit_price(self._system, self._explicit == "taylor")
 
-    @property
-    def is_implicit(self) -> bool:
-        """Whether the run has changed to the implicit solver by itself."""
-        return self._may_change and self.solver == stiffness.IMPLICIT_SOLVER
+    def _same_rival(self, c: Carry, solver: str) -> Carry:
+        changed = self._changed(c, solver)
+        return changed._replace(stepper=changed.stepper._replace(rival=c.stepper.rival))
 
     def _changed(self, c: Carry, solver: str) -> Carry:
         self._steps, self.solver, self._since = self.steps(c), solver, c.passes
         for name in ("shared", "loop"):
             vars(self).pop(name, None)
-        return c._replace(stepper=c.stepper.for_solver(self.is_implicit, float(self._options.rtol)))
+        return self.prepared(c)
 
 
-def _name(solver: Any) -> str:
+def _name(solver: object) -> str:
     return (solver if isinstance(solver, type) else type(solver)).__name__.lower()

@@ -82,7 +82,9 @@ def coasted(
         pieces = last.pieces.add_piece(piece, is_quiet & options.keep_pieces, c.at(options.p))
         return Coast(changed, swing, pieces, last.passes + is_quiet, step, fit, is_quiet)
 
-    going = lambda last: last.has_moved & may_go_on(last.pieces, last.passes)
+    def going(last: Coast) -> Array:
+        return last.has_moved & may_go_on(last.pieces, last.passes) & ~last.changed["stepper"].rival.is_ahead
+
     return lax.while_loop(going, once, last._replace(has_moved=np.asarray(True)))
 
 

@@ -119,7 +119,7 @@ def moved(
         elapsed=elapsed,
         peak=peak,
         velocity=jnp.nan_to_num(lax.stop_gradient(part.slope / h)),
-        effort=c.effort.after_step(lax.stop_gradient(part.increments[-1]), peak, slides),
+        effort=c.effort.after_step(slides),
     )
     # The error of a part falls at least in proportion to its length.
     errors, values = part.share * step.error, c.x + part.increments

@@ -18,7 +18,9 @@ from sthybrid.hybrid.engine.events.branches import At, Branches
 from sthybrid.hybrid.engine.model.flows import choose
 from sthybrid.hybrid.engine.model.system import Firing, System
 from sthybrid.hybrid.engine.model.timers import Moment
-from sthybrid.numerics.precision import BAND, EPS, Array
+from sthybrid.hybrid.engine.steps import tangents
+from sthybrid.hybrid.engine.steps.collocation import Collocation, OfTangents, Posed, collocated
+from sthybrid.numerics.precision import BAND, CLEAR, EPS, Array
 from sthybrid.numerics.tracing.features import keeps_pace
 from sthybrid.numerics.unstable import in_plain_primitives
 
@@ -66,6 +68,25 @@ def series(system: System, at: At, h: Array, *, order: int, most: int) -> tuple[
         variants.append(partial(choose, at.mode, flows.by_mode, use))
     terms, magnitude = lax.switch(jnp.any(b.slides).astype(int), variants)
     return terms, magnitude, np.asarray(flows.may_cancel)
+
+
+def collocation(system: System, at: At, posed: Posed, of_tangents: OfTangents | None = None) -> Collocation:
+    def field(share: Array, increment: Array) -> Array:
+        moved = at._replace(x=at.x + (posed.x_low + increment), t=at.t + (posed.t_low + share * posed.h))
+        return velocity(system, moved)
+
+    return collocated(field, system.shifted_systems, posed, of_tangents)
+
+
+def traced_collocation(system: System, at: At, posed: Posed) -> Collocation:
+    """The same, with the error of any derivatives under control too."""
+
+    def of_tangents(increments: Array, errors: Array, rate: Array) -> Array:
+        # Stiffness damps the rounding of the flow.
+        lasting = posed.h / lax.stop_gradient(1 + posed.h * rate / CLEAR)
+        return tangents.error_ratio(system.flows, at, lasting, increments, errors, posed.allowance.rtol)
+
+    return collocation(system, at, posed, of_tangents)
 
 
 def events(system: System, at: At) -> Array:

@@ -1,5 +1,6 @@
 """The flows of all modes with their switches held, as functions of the number of the mode."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -12,11 +13,11 @@ from jax import lax
 from sthybrid.hybrid.engine.model.wiring import distinct
 from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.held import Held, Traits
-from sthybrid.numerics.tracing.jaxprs import walk
+from sthybrid.numerics.tracing.jaxprs import equations, walk
 from sthybrid.numerics.tracing.linearised import tangent_magnitude
 from sthybrid.numerics.tracing.rounding import Rounded, given, propagate
 from sthybrid.numerics.tracing.singular import may_cancel, safely
-from sthybrid.numerics.unstable import ClosedJaxpr, jaxpr_as_fun
+from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 
 
 class Holding(NamedTuple):
@@ -149,8 +150,37 @@ class Flows:
         return not self._timed_only and any(may_cancel(held.fixed) for held in set(self.by_mode))
 
     @cached_property
+    def are_differentiable(self) -> bool:
+        """A callback is not, for example, and nor is a function that has only a custom_vjp."""
+        return all(map(_has_derivative, set(self.by_mode)))
+
+    @cached_property
+    def operations(self) -> int:
+        """On single numbers, in the longest flow."""
+        return max(sum(map(_operations, equations(held.fixed))) for held in set(self.by_mode))
+
+    @cached_property
     def _traits(self) -> np.ndarray:
         return np.array([self._padded(np.array(held.traits), False, np) for held in self.by_mode])
+
+
+def _has_derivative(held: Held) -> bool:
+    def slope(x: Array, *fixed: Array) -> Array:
+        return jax.jvp(lambda x: jaxpr_as_fun(held.fixed)(x, *fixed)[0], (x,), (x,))[1]
+
+    try:
+        traced = jax.make_jaxpr(slope)(*(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in held.fixed.in_avals))
+    except (ValueError, NotImplementedError, TypeError):
+        return False
+    return all(equation.primitive.name != "custom_lin" for equation in equations(traced))
+
+
+def _operations(equation: JaxprEqn) -> int:
+    entries = sum(getattr(result.aval, "size", 0) for result in equation.outvars)
+    if equation.primitive.name != "dot_general":
+        return entries
+    summed = equation.params["dimension_numbers"][0][0]
+    return entries * math.prod(equation.invars[0].aval.shape[axis] for axis in summed)  # type: ignore[attr-defined]
 
 
 def choose(index: Array, choices: Sequence[Any], use: Callable[..., Any], *arguments: Any) -> Any:

@@ -29,6 +29,8 @@ from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import Firing, Sizes, System
 from sthybrid.hybrid.engine.model.wiring import Wiring
 from sthybrid.hybrid.engine.options import Options
+from sthybrid.hybrid.engine.steps.allowance import Allowance
+from sthybrid.hybrid.engine.steps.collocation import STAGES, Collocation, Posed
 from sthybrid.numerics.precision import Array
 
 # Variables and event functions together. The time to compile the loop grows with both, and is XLA's here.
@@ -76,7 +78,7 @@ def shared_loop(
 ) -> SharedLoop | None:
     """The loop for runs like this one, if the system is small. A whole number is an order of Taylor's method.
 
-    Any other solver must be known to be explicit, since the rest differentiate the flow.
+    One of Diffrax's must be known to be explicit, since the rest differentiate the flow.
     """
     if not isinstance(solver, str | int) or solver in IMPLICIT_SOLVERS:
         return None
@@ -162,6 +164,11 @@ def _forms(
     }
     if isinstance(solver, int):  # it comes first, since it is the likeliest to be unfit
         forms = {calls.series: ((at.for_flow, real), (rows(x, solver), x, truth)), **forms}
+    elif solver == "radau":
+        del forms[calls.velocity]
+        posed = Posed(real, x, real, rows(x, STAGES), Allowance(x, real, real, truth), x, x)
+        found = Collocation(rows(x, NODES), x, real, whole, truth, real)
+        forms = {calls.collocation: ((at.for_flow, posed), found), calls.magnitude: ((at.for_flow,), x), **forms}
     elif automatic or sizes.has_events:
         forms[calls.magnitude] = (at.for_flow,), x
     if automatic:

@@ -15,12 +15,14 @@ from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.model.conditions import Conditions
 from sthybrid.hybrid.engine.model.flows import Flows, choose
 from sthybrid.hybrid.engine.model.functions import Functions
+from sthybrid.hybrid.engine.model.jacobians import jacobian_pattern
 from sthybrid.hybrid.engine.model.rereading import unless_unchanged
 from sthybrid.hybrid.engine.model.strays import spoilt
 from sthybrid.hybrid.engine.model.timers import NEVER, Moment, Timers
 from sthybrid.hybrid.engine.model.wiring import Wiring, distinct, numbered
 from sthybrid.numerics.keys import fingerprints
 from sthybrid.numerics.precision import Array
+from sthybrid.numerics.sparse.shifted import ShiftedSystems, systems_for
 from sthybrid.numerics.tracing.features import sudden_count
 from sthybrid.numerics.tracing.instant import Beside, at_instant, on_clock, on_each_side
 from sthybrid.numerics.tracing.rounding import Rounded, given
@@ -172,6 +174,11 @@ class System:
     @cached_property
     def wiring(self) -> Wiring:
         return self._shared("wiring", lambda: Wiring.of(self))
+
+    @cached_property
+    def shifted_systems(self) -> ShiftedSystems:
+        """How an implicit step computes the Jacobian of the flow, and solves its linear systems."""
+        return self._shared("shifted systems", lambda: systems_for(jacobian_pattern(self.flows)))
 
     @cached_property
     def sizes(self) -> Sizes:

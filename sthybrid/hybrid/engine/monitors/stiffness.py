@@ -1,89 +1,50 @@
-"""Telling from a stretch of a run whether its flow is stiff.
+"""Telling whether an explicit or an implicit solver would have done the recent steps with less work.
 
 A flow is stiff where some disturbance dies out far faster than the solution moves. An explicit solver must
 then take steps as short as that disturbance, and an implicit one need not.
 """
 
-import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sthybrid.base.errors import ModelError
-from sthybrid.compiler.kernels import kernel
-from sthybrid.hybrid.engine.model.system import System
-from sthybrid.numerics.precision import TINY, Array
+from sthybrid.numerics.precision import Array
 
-if TYPE_CHECKING:
-    from sthybrid.hybrid.engine.carry import Carry
-
-IMPLICIT_SOLVER = "kvaerno5"
-# Stability holds an explicit step back from the first of these numbers of time constants. The second is the
-# length of Dormand and Prince's stability interval, as in the stiffness test of Hairer and Wanner's DOP853.
-_HELD_BACK, _STABLE = 0.1, 6
-# The flow is stiff if the state takes this many time constants to move by its own size,
-_STIFF = 300
-# and an implicit solver can gain only if jumps and switches leave it this many explicit steps at a time.
-_STEPS_AN_EVENT = 30
-_LARGEST = 2000  # variables, beyond which dense linear algebra costs more than it saves
+_STABLE = 6  # time constants that one explicit step can span
+_LONGER = 1.3  # where only accuracy limits it, an explicit step is this many times as long as Radau's
+_WORTH_CHANGING = 500  # explicit steps still to come. Fewer take less time than changing does.
 
 
-class Effort(NamedTuple):
-    """What the steps of a run have done so far."""
+class Rival(NamedTuple):
+    """How much work the other kind of solver would have saved since the last change, in explicit steps."""
 
-    steps: Array
-    rejections: Array
-    switches: Array  # how many steps have ended at a switch
-    travel: Array  # the sum over the steps of the largest change of a variable, as a share of its peak
-    slid: Array  # whether the last one did
-    edge: Array  # of the last jump
+    saving: Array  # on the last attempt
+    total: Array
+    least: Array  # the lowest that the total has been
+    patience: Array  # the loop stops once the total has risen by this much
+    price: Array  # of an implicit step
 
     @classmethod
-    def start(cls) -> "Effort":
-        none = np.asarray(0)
-        return cls(none, none, none, np.zeros(()), np.asarray(False), none)
+    def start(cls, patience: float = np.inf, price: float = 1.0) -> "Rival":
+        zero = np.zeros(())
+        return cls(zero, zero, zero, np.asarray(float(patience)), np.asarray(float(price)))
 
-    def after_step(self, increment: Array, peak: Array, slid: Array) -> "Effort":
-        moved = jnp.abs(increment)
-        travel = self.travel + jnp.max(moved / (peak + moved + TINY))
-        return self._replace(steps=self.steps + 1, travel=travel, slid=slid)
+    def after_explicit(self, is_held_back: Array, h: Array, left: Array) -> "Rival":
+        """After an attempt of length h, which stability may have limited, with this much time `left`."""
+        return self._replace(saving=jnp.where(is_held_back & (left > _WORTH_CHANGING * h), 1.0, -1.0))
 
+    def after_implicit(self, time_constants: Array) -> "Rival":
+        """After an attempt that spans this many of the shortest."""
+        # The limit keeps the total finite and exact.
+        explicit_steps = jnp.clip(jnp.nan_to_num(time_constants) * (1 / _STABLE), 1 / _LONGER, 1e6)
+        return self._replace(saving=self.price - explicit_steps)
 
-class RecentWork(NamedTuple):
-    """What a run did between two of its points, as means over its steps."""
+    def counted(self) -> "Rival":
+        """With the last attempt as a step."""
+        total = self.total + self.saving
+        return self._replace(total=total, least=jnp.minimum(self.least, total))
 
-    step: float
-    travel: float
-    jumps: float
-    switches: float
-
-    @classmethod
-    def between(cls, then: "Carry", now: "Carry") -> "RecentWork":
-        old, new = then.effort, now.effort
-        gains = now.t - then.t, new.travel - old.travel, now.j - then.j, new.switches - old.switches
-        return cls(*(float(gain) / max(1, int(new.steps - old.steps)) for gain in gains))
-
-
-def holds_back(system: System, c: "Carry", p: np.ndarray, stretch: RecentWork) -> bool:
-    """Whether stiffness has kept the steps of an explicit solver short."""
-    if _STIFF * stretch.travel > _STABLE or _STEPS_AN_EVENT * (stretch.jumps + stretch.switches) > 1:
-        return False
-    return stretch.step * _fastest_decay(system, c, p) > max(_HELD_BACK, _STIFF * stretch.travel)
-
-
-def has_passed(system: System, c: "Carry", p: np.ndarray, stretch: RecentWork) -> bool:
-    """Whether an explicit solver could take the steps that an implicit one has taken."""
-    return stretch.step * _fastest_decay(system, c, p) < _STABLE
-
-
-def _fastest_decay(system: System, c: "Carry", p: np.ndarray) -> float:
-    """The largest rate at which a small disturbance of the state dies out, or NaN if that is not known."""
-    if system.size > _LARGEST:
-        return math.nan
-    try:
-        jacobian = kernel(("jacobian", system.key), lambda: jax.jacfwd(system.flow, 1))(c.mode, c.x, c.t, p)
-        return float(-np.linalg.eigvals(jacobian).real.min())
-    except (ModelError, np.linalg.LinAlgError):  # a flow without derivatives, or with infinite ones
-        return math.nan
+    @property
+    def is_ahead(self) -> Array:
+        return self.total - self.least > self.patience

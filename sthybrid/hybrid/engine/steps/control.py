@@ -9,6 +9,7 @@ from jax import lax
 from sthybrid.core.pieces import NODES
 from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import System
+from sthybrid.hybrid.engine.monitors.stiffness import Rival
 from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.engine.steps import tolerance
 from sthybrid.hybrid.engine.steps.base import Fit, Next, Step
@@ -29,23 +30,34 @@ AIM = 4
 _MOST_RTOLS, _MOST_ATOLS = 1e3, 10
 
 
+class LastCurve(NamedTuple):
+    """The last polynomial that Radau's method has found in this flow. It has the length 0 if there is none."""
+
+    increments: Array
+    start: Array  # in the time since the last jump
+    length: Array
+
+
 class Control(NamedTuple):
     just_rejected: Array
     misses: Array  # the recent Taylor steps that have failed their error test
-    negligible: Array  # the share of its peak below which a variable is not followed, for implicit solvers
     rounding: tolerance.Rounding
+    rival: Rival
+    last: LastCurve | None = None  # under Radau's method only
 
     @classmethod
     def start(cls, size: int) -> "Control":
-        return cls(np.asarray(False), np.zeros(()), np.zeros(()), tolerance.Rounding.start(size))
+        return cls(np.asarray(False), np.zeros(()), tolerance.Rounding.start(size), Rival.start())
 
     def after_jump(self) -> "Control":
-        return self._replace(just_rejected=np.asarray(False), misses=np.zeros(()))
+        last = self.last and self.last._replace(length=np.zeros(()))
+        return self._replace(just_rejected=np.asarray(False), misses=np.zeros(()), last=last)
 
-    def for_solver(self, is_implicit: bool, rtol: float) -> "Control":
-        return self._replace(
-            misses=np.zeros(()), negligible=np.asarray(tolerance.LET_GO * rtol * is_implicit)
-        )
+    def for_solver(self, solver: object, rival: Rival) -> "Control":
+        last = None
+        if solver == "radau":
+            last = LastCurve(np.zeros((NODES, len(self.rounding.own))), np.zeros(()), np.zeros(()))
+        return self._replace(misses=np.zeros(()), rival=rival, last=last)
 
 
 class Controlled:
@@ -62,7 +74,6 @@ class Controlled:
         """
         states = jnp.concatenate([c.x[None], c.x + (c.x_low + step.increments[1:]), c.x[None]])
         gathered = jnp.maximum(jnp.max(jnp.abs(step.increments), axis=0), step.h * step.flow_magnitude)
-        errors = errors + c.stepper.negligible * c.peak
         added = jnp.concatenate([0 * c.x[None], nodes(NODES)[1:, None] * gathered, errors[None] / EPS])
         at = c.at(options.p)._replace(x=states, t=c.t + (c.t_low + step.h * np.append(nodes(NODES), 0.0)))
         values, magnitudes, paced = self._system.call(calls.along, at, jnp.abs(states) + added)
@@ -83,7 +94,8 @@ class Controlled:
         size = jnp.maximum(jnp.abs(c.x), jnp.abs(c.x + step.increments[-1]))
         drift = jnp.minimum(c.drift + error, _MOST_RTOLS * options.rtol * size + _MOST_ATOLS * options.atol)
         h = step.h * jnp.where(c.stepper.just_rejected, 1.0, factor)
-        return Next(h, drift, c.stepper._replace(just_rejected=np.asarray(False)))
+        state = c.stepper._replace(just_rejected=np.asarray(False), rival=c.stepper.rival.counted())
+        return Next(h, drift, state)
 
     def _factor(self, ratio: Array) -> Array:
         factor = _SAFETY * (AIM * ratio) ** (-1 / self._order)

@@ -21,10 +21,11 @@ from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.engine.steps import tangents, tolerance
+from sthybrid.hybrid.engine.steps.allowance import MINOR, Allowance
 from sthybrid.hybrid.engine.steps.base import Fit, Next, Step
 from sthybrid.hybrid.engine.steps.control import Control, Controlled
 from sthybrid.hybrid.engine.steps.curves import Interpolant
-from sthybrid.hybrid.engine.steps.tolerance import MINOR, STAGE_ROUNDINGS
+from sthybrid.hybrid.engine.steps.tolerance import STAGE_ROUNDINGS
 from sthybrid.numerics import polynomials, unstable
 from sthybrid.numerics.polynomials import times
 from sthybrid.numerics.precision import BAND, EPS, Array
@@ -57,7 +58,7 @@ class RungeKutta(Controlled):
                 calls.velocity, at._replace(x=c.x + (c.x_low + increment), t=c.t + (c.t_low + tau))
             )
 
-        increments, errors = self._integrator.attempt(field, h, tolerance.resolution(c, options))
+        increments, errors, sweeps = self._integrator.attempt(field, h, tolerance.resolution(c, options))
         error = jnp.max(jnp.abs(errors), axis=0)
         magnitude: Array = np.zeros(system.sizes.state)
         if self._automatic or system.sizes.has_events:
@@ -70,23 +71,30 @@ class RungeKutta(Controlled):
             of_tangents = tangents.error_ratio(system.flows, at, h, increments, errors, options.rtol)
             ratio = jnp.maximum(ratio, jnp.where(is_brief, 0.0, of_tangents))
         step = step._replace(ratio=jnp.where(finite & ~jnp.isnan(ratio), ratio, jnp.inf))
-        return step, c.stepper._replace(rounding=rounding)
+        is_held_back = _is_held_back(*frozen, lax.stop_gradient(sweeps))
+        rival = c.stepper.rival.after_explicit(is_held_back, *lax.stop_gradient((h, options.t_end - c.t)))
+        return step, c.stepper._replace(rounding=rounding, rival=rival)
 
     def accepted(self, c: "Carry", options: Options, step: Step, fit: Fit) -> Next:
         # An estimate is a difference of two sums over the stages, and this much of it may be their rounding.
         rounding = BAND * STAGE_ROUNDINGS * EPS * jnp.abs(step.increments).max(axis=0)
-        new = self._after(c, options, step, self._factor(step.ratio), jnp.maximum(step.error - rounding, 0.0))
-        if self._automatic and not self._integrator.is_explicit:
-            negligible = jnp.where(
-                options.automatic, tolerance.negligible(c, fit, options), c.stepper.negligible
-            )
-            return new._replace(stepper=new.stepper._replace(negligible=negligible))
-        return new
+        return self._after(c, options, step, self._factor(step.ratio), jnp.maximum(step.error - rounding, 0.0))
+
+
+def _is_held_back(c: "Carry", options: Options, step: Step, sweeps: Array) -> Array:
+    """Whether stability, and not accuracy, has limited an explicit step."""
+    allowed = Allowance.at(c, options).of(jnp.max(jnp.abs(step.increments), axis=0))
+    first, second = jnp.max(sweeps / allowed, axis=1)
+    bend = jnp.max(jnp.abs(times(polynomials.to_chebyshev(NODES)[4], step.increments)) / allowed)
+    import os
+    if os.environ.get("DBG"): jax.debug.print("h {:.2e} first {:.1e} gain {:.2f} bend {:.1e} err {:.1e}", step.h, first, second/first, bend, jnp.max(step.error/allowed))
+    return (first > 1) & (second > first / 4)
 
 
 class Attempt(NamedTuple):
     increments: Array  # (NODES, n)
     errors: Array  # (estimates, n), with signs. They are infinite or NaN where the solver failed.
+    sweeps: Array  # (2, n): how far each sweep has moved each variable
 
 
 class Integrator:
@@ -141,7 +149,8 @@ class Integrator:
         gap = jnp.where(jnp.abs(gap) <= 2 * STAGE_ROUNDINGS * EPS * jnp.max(jnp.abs(swept), axis=0), 0.0, gap)
         errors = jnp.vstack([error, (swept - previous) / _SWEEP_GAIN, gap / 2 + dropped, gap / 2 - dropped])
         # The polynomial is bent to end where the solver does, and its start stays as it is to third order.
-        return Attempt(swept + _AT[:, None] ** 4 * gap, errors)
+        sweeps = jnp.max(jnp.abs(jnp.stack([previous - first, swept - previous])), axis=1)
+        return Attempt(swept + _AT[:, None] ** 4 * gap, errors, sweeps)
 
     def _substepped(self, terms: Any, h: Array, resolution: Array) -> Attempt:
         """One step from each node to the next: a stiff solver's cubic interpolant is far from its steps."""
@@ -162,7 +171,7 @@ class Integrator:
         _, (ends, errors) = lax.scan(substep, (zero, state), spans)
         increments = jnp.concatenate([zero[None], ends])
         tail = times(polynomials.to_chebyshev(NODES)[-1], increments)
-        return Attempt(increments, jnp.vstack([errors, tail]))
+        return Attempt(increments, jnp.vstack([errors, tail]), jnp.zeros((2, len(zero))))
 
 
 @jax.custom_jvp

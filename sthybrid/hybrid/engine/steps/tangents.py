@@ -15,7 +15,7 @@ from jax import lax
 
 from sthybrid.hybrid.engine.events.branches import At
 from sthybrid.hybrid.engine.model.flows import Flows
-from sthybrid.hybrid.engine.steps.tolerance import STAGE_ROUNDINGS
+from sthybrid.hybrid.engine.steps.allowance import STAGE_ROUNDINGS
 from sthybrid.numerics.precision import BAND, EPS, TINY, Array
 from sthybrid.numerics.unstable import largest_of_batch
 

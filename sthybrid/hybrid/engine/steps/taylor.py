@@ -15,10 +15,11 @@ from sthybrid.core.pieces import NODES
 from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import NO_SERIES, RUNNING, Options
+from sthybrid.hybrid.engine.steps.allowance import MINOR, Allowance
 from sthybrid.hybrid.engine.steps.base import Fit, Next, Step
 from sthybrid.hybrid.engine.steps.control import AIM, GROWTH, Control, Controlled
 from sthybrid.hybrid.engine.steps.curves import Series
-from sthybrid.hybrid.engine.steps.tolerance import MINOR, renewed
+from sthybrid.hybrid.engine.steps.tolerance import renewed
 from sthybrid.numerics.polynomials import nodes, times, weights
 from sthybrid.numerics.precision import BAND, EPS, TINY, Array
 
@@ -29,6 +30,9 @@ if TYPE_CHECKING:
 _MOST_MISSES = 4
 # Of the trial. No share is small enough for a variable that starts as t^9: its relative error never shrinks.
 _LEAST_SHARE = GROWTH**-5
+# The last four terms over the four before them. It is about 0.1 where stability limits the step, and far less
+# where accuracy does.
+_HELD_BACK = 0.04
 
 
 def order_for(rtol: float) -> int:
@@ -53,7 +57,7 @@ class Taylor(Controlled):
         if self._automatic:
             known = renewed(system, c, options, h * (1 / GROWTH), magnitude, c.stepper.just_rejected)
         noise = known.of_flow(magnitude, options)
-        share, error = self._share(c, options, jnp.abs(terms), h * noise)
+        share, error, rise = self._share(c, options, jnp.abs(terms), h * noise)
         curve, h = Series(terms).until(share), h * share
 
         increments, rounding = curve.increments, h * noise
@@ -61,7 +65,7 @@ class Taylor(Controlled):
         # The first term that is left out makes the slope err by its order times as much as the state.
         defect = jnp.abs(h * system.call(calls.velocity, end) - curve.end_slope) * (1 / len(terms))
         motion = jnp.maximum(jnp.abs(increments[NODES // 2]), jnp.abs(increments[-1]))
-        error, allowed = jnp.maximum(error, defect - rounding), _allowed(c, options, motion)
+        error, allowed = jnp.maximum(error, defect - rounding), Allowance.at(c, options).of(motion)
         ratio, finite = jnp.max(error / (allowed + rounding)), jnp.all(jnp.isfinite(end.x + defect))
 
         is_lost = ~jnp.all(jnp.isfinite(increments[-1])) | (
@@ -72,17 +76,19 @@ class Taylor(Controlled):
         ratio = jnp.where(finite & ~is_lost & ~jnp.isnan(ratio), ratio, np.inf)
         # An estimate of rounding costs several of these steps. While it is of no account, it can wait longer.
         known = known._replace(budget=known.budget - jnp.all(rounding < allowed) * (1 - MINOR))
-        state = c.stepper._replace(misses=jnp.where(is_lost, np.inf, c.stepper.misses), rounding=known)
+        rival = c.stepper.rival.after_explicit(rise > _HELD_BACK, h, options.t_end - c.t)
+        misses = jnp.where(is_lost, np.inf, c.stepper.misses)
+        state = c.stepper._replace(misses=misses, rounding=known, rival=rival)
         return Step(h, curve, error, ratio, finite, magnitude), state
 
-    def _share(self, c: "Carry", options: Options, sizes: Array, rounding: Array) -> tuple[Array, Array]:
-        """How much of the trial to take, given the sizes of its terms, and a bound on the error then.
+    def _share(self, c: "Carry", options: Options, sizes: Array, rounding: Array) -> tuple[Array, Array, Array]:
+        """How much of the trial to take, a bound on the error then, and how slowly the last terms fall.
 
         The trial is GROWTH times the last step, so the error is first found for 1/GROWTH of it. From there it
         changes as a power of the step that lies between NODES and the order.
         """
         (low, high), (lows, highs) = jnp.split(sizes, [NODES - 1]), np.split(self._guess, [NODES - 1])
-        allowed = _allowed(c, options, times(lows, low)) + rounding * (1 / GROWTH)
+        allowed = Allowance.at(c, options).of(times(lows, low)) + rounding * (1 / GROWTH)
         error = times(self._harm * highs, high)
         excess = AIM * jnp.max(error / allowed)
         # However small the last terms are, they must also fall. Otherwise the step could pass over a peak.
@@ -90,7 +96,7 @@ class Taylor(Controlled):
         rise = jnp.max(jnp.where(before > TINY, last / before, 0.0))
         factor = _least_root(jnp.stack([excess, excess, rise]), -np.array([NODES, len(sizes), 4]))
         factor = jnp.where(factor < GROWTH, jnp.maximum(factor, _LEAST_SHARE * GROWTH), GROWTH)
-        return factor * (1 / GROWTH), error * jnp.maximum(factor**NODES, factor ** len(sizes))
+        return factor * (1 / GROWTH), error * jnp.maximum(factor**NODES, factor ** len(sizes)), rise
 
     def rejected(self, c: "Carry", step: Step) -> "Carry":
         misses, shortened = c.stepper.misses + (step.ratio > 1), super().rejected(c, step)
@@ -125,10 +131,3 @@ def _is_rough(c: "Carry", options: Options, magnitude: Array, motion: Array) -> 
     """
     tolerance = options.rtol * jnp.maximum(c.peak, jnp.abs(c.x) + motion) + options.atol
     return jnp.any((MINOR * BAND * EPS * magnitude > tolerance) & (motion > 0))
-
-
-def _allowed(c: "Carry", options: Options, motion: Array) -> Array:
-    """The error that a step may make in variables that move this far, as in `tolerance.py`."""
-    size = jnp.maximum(jnp.abs(c.x), motion)
-    scale = jnp.where(options.automatic, jnp.minimum(size, motion * (1 / MINOR)), size)
-    return options.rtol * scale + EPS * size + (options.atol + TINY)

@@ -17,25 +17,19 @@ from jax import lax
 from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import Options
-from sthybrid.hybrid.engine.steps.base import Fit, Step
+from sthybrid.hybrid.engine.steps.allowance import MINOR, STAGE_ROUNDINGS
+from sthybrid.hybrid.engine.steps.base import Step
 from sthybrid.numerics.precision import BAND, CLEAR, EPS, TINY, Array
 
 if TYPE_CHECKING:
     from sthybrid.hybrid.engine.carry import Carry
     from sthybrid.hybrid.engine.steps.runge_kutta import Integrator
 
-# An error estimate sums the flow at up to 14 stages and 2 × 9 nodes, each with its own rounding.
-STAGE_ROUNDINGS = 32
-# An error of this share of the tolerance does not matter. Hairer and Wanner's code RADAU5 likewise ends
-# Newton's method at 0.03 of it or less.
-MINOR = 0.01
 # A solver of at least this order also resolves a variable to rtol/MINOR of its change in the step, so that a
 # small motion about a large offset keeps its digits. At a lower order that would take too many steps.
 _HIGH_ORDER = 5
 # From the error that one step may make to that of the state, once many steps have added up.
 ERROR_GROWTH = 100
-# An implicit solver stops following a decay at this share of rtol times its peak.
-LET_GO = MINOR / 10
 # An error this many times too large is not explained by a step that has grown: see `control.GROWTH`.
 _FAR_OFF = 4.0**_HIGH_ORDER
 # The rounding is estimated anew once this many times its cost has been spent on steps, or sooner if far off.
@@ -62,6 +56,15 @@ class Rounding(NamedTuple):
         total = jnp.maximum(magnitude, self.total * jnp.minimum(left, _FAR_OFF * jnp.min(left)))
         return jnp.clip(MINOR * options.rtol, BAND / 2 * EPS, STAGE_ROUNDINGS * EPS) * total
 
+    def lasting(self, h: Array) -> Array:
+        """For how long it adds up in an implicit step. Stiffness damps it, until a minor share is left."""
+        return jnp.minimum(h, -np.log(MINOR) / self.rate)
+
+
+def at_discontinuity(c: "Carry", is_brief: Array) -> Array:
+    """A purely relative test can never be passed at a discontinuity in a variable that is zero there."""
+    return jnp.where(is_brief, jnp.where(c.peak > 0, BAND / 2 * EPS * c.peak, jnp.inf), 0.0)
+
 
 def resolution(c: "Carry", options: Options) -> Array:
     """How closely an implicit solver must solve the equations of a step."""
@@ -86,8 +89,7 @@ def error_ratio(
         motion = jnp.max(jnp.abs(step.increments), axis=0)
         scale = jnp.where(options.automatic, jnp.minimum(size, motion / MINOR), size)
     relative = options.rtol * scale + EPS * size + TINY
-    # A purely relative test can never be passed at a discontinuity in a variable that is zero there.
-    relative += jnp.where(is_brief, jnp.where(c.peak > 0, BAND / 2 * EPS * c.peak, jnp.inf), 0.0)
+    relative += at_discontinuity(c, is_brief)
     known, magnitude = c.stepper.rounding, step.flow_magnitude
     if not automatic:
         return jnp.max(step.error / (relative + options.atol)), known
@@ -97,9 +99,7 @@ def error_ratio(
         if integrator.is_explicit:
             floor = rounding * step.h
         else:
-            # Stiffness damps rounding, so it adds up only until it has decayed to a minor share.
-            lasts = jnp.minimum(step.h, -np.log(MINOR) / known.rate)
-            floor = rounding * lasts + _jitter(c) + c.stepper.negligible * c.peak
+            floor = rounding * known.lasting(step.h) + _jitter(c)
         return jnp.max(step.error / (relative + jnp.where(options.automatic, floor, options.atol)))
 
     known = renewed(system, c, options, step.h, magnitude, ratio(known) > _FAR_OFF)
@@ -142,18 +142,6 @@ def _estimate(
     rate = jnp.maximum(jnp.sqrt(square), 1 / jnp.minimum(options.t_end - options.t0, CLEAR * h))
     further = lambda _, state: (new := times_a(state[0]) / rate, jnp.maximum(state[1], new))
     return jnp.nan_to_num(lax.fori_loop(0, products, further, (magnitude, magnitude))[1]), magnitude, rate
-
-
-def negligible(c: "Carry", fit: Fit, options: Options) -> Array:
-    """The next value of `Control.negligible`.
-
-    An implicit solver takes thousands of steps to follow a fast decay down to underflow. So it may stop at a
-    small share of the peak. If an event function would then err by clearly more than rtol of its size, it
-    follows the decay to the end of this flow.
-    """
-    sizes = jnp.max(jnp.abs(fit.values) + jnp.where(fit.magnitudes < np.inf, fit.magnitudes, 0.0), axis=0)
-    blurs = jnp.any(fit.errors > CLEAR * options.rtol * sizes)
-    return jnp.where(blurs | ((c.stepper.negligible == 0) & (c.elapsed > 0)), 0.0, LET_GO * options.rtol)
 
 
 def _jitter(c: "Carry") -> Array:

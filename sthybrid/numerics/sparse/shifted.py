@@ -1,0 +1,104 @@
+"""A Jacobian of known pattern, and the systems (shift - J) x = b that an implicit step solves with it.
+
+A complex array is a real one here, whose last two axes are its two parts and the shifts.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from sthybrid.numerics.precision import Array
+from sthybrid.numerics.sparse import factors
+from sthybrid.numerics.sparse.graphs import Elimination, colours, minimum_degree
+
+_FEW_OPERATIONS = 1500  # of a factorisation that is written out as a program
+_LAPACK_SPEED = 8  # it makes about this many products in the time of one in a sparse factorisation
+_DIRECTIONS_AT_ONCE = 64  # which bounds the memory that the derivatives of a function take
+
+Function = Callable[[Array], Array]
+
+
+class ShiftedSystems(Protocol):
+    @property
+    def directions(self) -> int:
+        """How many derivatives of the function give its Jacobian."""
+
+    @property
+    def operations(self) -> float:
+        """The time of a factorisation, in sparse products."""
+
+    def jacobian(self, function: Function, x: Array) -> Array:
+        """In a form of its own."""
+
+    def fastest_rate(self, jacobian: Array) -> Array:
+        """An estimate of the spectral radius that does not depend on units: the largest sqrt|J_ij J_ji|."""
+
+    def solver(self, jacobian: Array, shifts: Array) -> Function:
+        """The function from b to x."""
+
+
+def systems_for(rows: Sequence[int]) -> ShiftedSystems:
+    """For a Jacobian that has entries in these columns of each row, as sets of bits."""
+    dense = _Dense(len(rows))
+    plan = minimum_degree(rows, max(_FEW_OPERATIONS, dense.operations))
+    return dense if plan is None else _Sparse(plan, rows)
+
+
+class _Sparse:
+    def __init__(self, plan: Elimination, rows: Sequence[int]) -> None:
+        self._plan, self.operations = plan, plan.operations
+        colour = colours(rows)
+        self.directions = int(colour.max()) + 1
+        self._seeds = (colour == np.arange(self.directions)[:, None]).astype(float)
+        i, j = plan.order[plan.rows], plan.order[plan.columns]
+        # The other entries of the factors are those that elimination fills in.
+        self._is_given = np.array([rows[row] >> column & 1 for row, column in zip(i.tolist(), j.tolist(), strict=True)], bool)
+        self._sources = colour[j] * len(rows) + i
+        self._mirrors = np.lexsort((plan.rows, plan.columns))
+
+    def jacobian(self, function: Function, x: Array) -> Array:
+        return jnp.where(self._is_given, _derivatives(function, x, self._seeds).ravel()[self._sources], 0.0)
+
+    def fastest_rate(self, jacobian: Array) -> Array:
+        return jnp.sqrt(jnp.max(jnp.abs(jacobian * jacobian[self._mirrors])))
+
+    def solver(self, jacobian: Array, shifts: Array) -> Function:
+        is_short = self.operations <= _FEW_OPERATIONS and len(self._plan.order) <= _DIRECTIONS_AT_ONCE
+        found = factors.factorised(self._plan, is_short, jacobian, shifts)
+        return partial(factors.solved, self._plan, is_short, found)
+
+
+class _Dense:
+    def __init__(self, size: int) -> None:
+        self.directions, self.operations = size, size**3 / 3 / _LAPACK_SPEED
+
+    def jacobian(self, function: Function, x: Array) -> Array:
+        return _derivatives(function, x, jnp.eye(len(x))).T
+
+    def fastest_rate(self, jacobian: Array) -> Array:
+        return jnp.sqrt(jnp.max(jnp.abs(jacobian * jacobian.T)))
+
+    def solver(self, jacobian: Array, shifts: Array) -> Function:
+        matrices = lax.complex(*shifts)[:, None, None] * jnp.eye(len(jacobian)) - jacobian
+        found = jax.scipy.linalg.lu_factor(matrices)
+
+        def solved(right: Array) -> Array:
+            x = jax.vmap(jax.scipy.linalg.lu_solve)(found, lax.complex(right[:, 0], right[:, 1]).T).T
+            return jnp.stack([x.real, x.imag], axis=1)
+
+        return solved
+
+
+def _derivatives(function: Function, x: Array, directions: Array) -> Array:
+    """A row for each direction. An infinite slope, as of sqrt at 0, would stall Newton's method, and is 0."""
+    along = lambda direction: jax.jvp(function, (x,), (direction,))[1]
+    if len(directions) <= _DIRECTIONS_AT_ONCE:
+        found = jax.vmap(along)(directions)
+    else:
+        found = lax.map(along, directions, batch_size=_DIRECTIONS_AT_ONCE)
+    return jnp.where(jnp.isfinite(found), found, 0.0)
