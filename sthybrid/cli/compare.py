@@ -8,62 +8,20 @@ examples:
 import argparse
 import csv
 import io
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any
 
 from sthybrid.base.errors import ModelError
-from sthybrid.base.settings import RIVALS, TRIGGERS, goal_of
+from sthybrid.base.settings import RIVALS
 from sthybrid.cli import console
 from sthybrid.cli.arguments import add_json, add_model, model_file, model_of
 from sthybrid.cli.kinds import kind_of
 from sthybrid.files.folders import check_folder, write_files
 
 if TYPE_CHECKING:
-    from sthybrid.loops.loop import SampledLoop
+    from sthybrid.core.strategies import Wording
     from sthybrid.studies.comparison import Comparison
-    from sthybrid.tracking.problem import TrackingProblem
 
 _TABLE, _PLOT = "comparison.csv", "comparison.png"
-_HEADINGS = {
-    "trigger": "strategy",
-    "samples": "samples",
-    "gradient": "gradients",
-    "hessian": "Hessians",
-    "mixed": "mixed",
-    "entry_time": "V <= eps at",
-    "worst_error": "worst error",
-    "verdict": "verdict",
-    "status": "status",
-}
-
-
-class _Telling(NamedTuple):
-    """How the comparison of one kind of model is told."""
-
-    headings: dict[str, str]  # by column
-    goal: str  # what the best period keeps
-    explanation: str
-    period_advice: str
-    judged: int | None  # how many of the first rows decide the exit status, or None for all
-
-
-def _tracking_layout(settings: Mapping[str, Any]) -> _Telling:
-    headings, goal = dict(_HEADINGS), goal_of(settings)
-    if "max_error" in settings:
-        headings["entry_time"] = "within at"
-    explanation = f"The worst error is the largest |x - x*| from the first sample with {goal} onwards."
-    return _Telling(headings, goal, explanation, " Choose another with --set period=...", judged=None)
-
-
-def _loop_layout() -> _Telling:
-    columns = ("samples", "largest_difference", "verdict", "violated_at", "margin", "status")
-    headings = {"trigger": "strategy"} | {name: name.replace("_", " ") for name in columns}
-    explanation = (
-        "The difference is the distance from the state of the ideal loop, whose control is updated "
-        "continuously."
-    )
-    # A loop's claims are meant for its own rule, and periodic sampling may well break them.
-    return _Telling(headings, "the claims", explanation, "", judged=1)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -80,34 +38,45 @@ def execute(arguments: argparse.Namespace) -> int:
         )
     # A tracking problem need not be runnable under its own trigger, as long as some strategy can run.
     has_goal_or_period = file.settings.keys() & {"period", *RIVALS}
-    if file.loop or "t_end" not in file.settings or not has_goal_or_period:
+    may_suit_another = kind_of(file).has_trigger and has_goal_or_period and "t_end" in file.settings
+    if not may_suit_another:
         file.check_runnable()
     if arguments.out is not None:
         check_folder(arguments.out, [_TABLE, _PLOT])
-    model = cast("TrackingProblem | SampledLoop", model_of(file))
+    model = model_of(file)
     from sthybrid.core.announcing import so_far
     from sthybrid.core.status import has_failed
-    from sthybrid.studies.comparison import compare
+    from sthybrid.studies.comparison import compare, strategies_of
 
     with console.Progress() as bar:
         report = lambda k, count: bar.update(k / count, f"strategy {k + 1} of {count}")
         result = so_far(lambda: compare(model, progress=report))
-    rows = [row | row.get("evaluations", {}) for row in result.rows]
-    layout = _loop_layout() if file.loop else _tracking_layout(model.settings)
+    rows = [_flattened(row) for row in result.rows]
+    strategies = strategies_of(model)
+    wording = strategies.wording(model, result.results)
     if arguments.json:
         console.print_json(result.to_dict())
     else:
-        _show(result, rows, layout, model.settings)
+        _show(result, rows, wording)
     for row in rows:
-        _warn(row)
+        _warn(row, strategies.override(row["trigger"]))
     if arguments.out is not None:
-        _save(result, rows, list(layout.headings), arguments.out)
-    judged = rows[: layout.judged]
-    good = all(not has_failed(row["status"], model) and row["verdict"] != "violated" for row in judged)
+        _save(result, rows, list(wording.headings), arguments.out)
+    judged = [result.results[name] for name in strategies.judged(list(result.results))]
+    good = all(not has_failed(run.status, model) and run.verdict != "violated" for run in judged)
     return 0 if good and result.status == "finished" else 1
 
 
-def _warn(row: dict[str, Any]) -> None:
+def _flattened(row: dict[str, Any]) -> dict[str, Any]:
+    """With the entries of each dictionary in it as further columns."""
+    flat = dict(row)
+    for value in row.values():
+        if isinstance(value, dict):
+            flat |= value
+    return flat
+
+
+def _warn(row: dict[str, Any], override: str | None) -> None:
     """The first thing that is amiss with a strategy. A run of its own tells the rest."""
     texts = list(row["warnings"])
     if row["status"] != "finished":
@@ -115,46 +84,24 @@ def _warn(row: dict[str, Any]) -> None:
     if not texts:
         return
     warning = f"{row['trigger']}: {texts[0]}"
-    can_run_alone = row["trigger"] in TRIGGERS and "evaluations" in row
-    if len(texts) > 1 and can_run_alone:
-        warning += f" `sthybrid run --set trigger={row['trigger']}` shows the other warnings."
+    if len(texts) > 1 and override is not None:
+        warning += f" `sthybrid run --set {override}` shows the other warnings."
     console.warn(warning)
 
 
-def _show(
-    result: "Comparison", rows: list[dict[str, Any]], layout: _Telling, settings: Mapping[str, Any]
-) -> None:
-    headings = layout.headings
+def _show(result: "Comparison", rows: list[dict[str, Any]], wording: "Wording") -> None:
+    headings = wording.headings
     console.show(console.table(list(headings.values()), [[row[name] for name in headings] for row in rows]))
-    lines = ["", layout.explanation, "The verdicts are numerical checks, not proofs."]
-    if "max_error" in settings:
-        lines.append(
-            "With a max_error, lookahead and event also solve for x* along each step. That work is not "
-            "counted."
-        )
-    if "local" in result.results:
-        lines.append(
-            "local also computes bounds on third derivatives at each sample. That work is not counted."
-        )
-    if "lookahead" in result.results:
-        lines.append(
-            "lookahead computes several interval bounds per sample, and must know the objective in advance."
-        )
-    if "event" in result.results:
-        lines.append(
-            "event monitors the state continuously, so it cannot run online. It is shown for comparison."
-        )
+    lines = ["", wording.explanation, "The verdicts are numerical checks, not proofs.", *wording.notes]
     if result.period_from is not None:
-        lines.append(
-            f"The period is {result.period:.5g}, chosen to take as many samples as {result.period_from}."
-            + layout.period_advice
-        )
+        chosen = f"The period is {result.period:.5g}, chosen to take as many samples as {result.period_from}."
+        lines.append(f"{chosen} {wording.period_advice}".rstrip())
     elif result.period is not None:
         lines.append(f"The period is {result.period:.5g}.")
     if result.best_period is not None:
         lines.append(
             f"best-period samples with the period {result.best_period:.5g}. That is the longest period "
-            f"found, by trial runs, that keeps {layout.goal}."
+            f"found, by trial runs, that keeps {wording.goal}."
         )
     lines += [f"Left out {name}: {reason}" for name, reason in result.left_out.items()]
     console.show("\n".join(lines))

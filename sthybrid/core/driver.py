@@ -1,9 +1,9 @@
 """What a kind of model must supply, so that `simulate`, `resume` and studies need not ask for its kind."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,11 @@ from sthybrid.core.run import Progress, Run
 from sthybrid.core.strategies import Strategies
 from sthybrid.core.sweeper import Sweeper
 from sthybrid.numerics.keys import Key
+
+if TYPE_CHECKING:
+    from sthybrid.hybrid.automaton import Function
+    from sthybrid.hybrid.result import Result
+
 
 M = TypeVar("M", bound=Model)
 R = TypeVar("R", bound=Run)
@@ -32,6 +37,14 @@ class ModelParts:
     edges: tuple[tuple[str, bool], ...] = ()  # the source of each, and whether it leaves a Zeno point
     claims: tuple[str, ...] = ()
     bounds: Mapping[str, float] = field(default_factory=dict)  # the constants that the user asserts
+
+
+class Candidate(NamedTuple):
+    """A candidate Lyapunov function, along the run of the automaton that stands behind a model."""
+
+    run: "Result | None"  # None if it was not kept
+    V: "Function | Mapping[str, Function]"  # of that automaton's state, for all its modes or for each
+    state_of: Callable[[Any], Any]  # the part of that state which the user knows
 
 
 class Driver(ABC, Generic[M, R]):
@@ -65,6 +78,10 @@ class Driver(ABC, Generic[M, R]):
 
     def strategies(self) -> Strategies[M, R] | None:
         """The ways of sampling that `compare` tries, or None for a kind that has none."""
+        return None
+
+    def candidate(self, result: R, V: "Function | Mapping[str, Function]") -> Candidate | None:
+        """The user's V as `check_lyapunov` reads it, or None for a kind that it cannot check."""
         return None
 
     @abstractmethod

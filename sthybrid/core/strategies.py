@@ -1,8 +1,8 @@
 """What a kind of model may supply, so that its ways of sampling can be compared."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Generic, TypeVar
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from sthybrid.core.model import Model
 from sthybrid.core.run import Run
@@ -12,6 +12,16 @@ R = TypeVar("R", bound=Run)
 
 # Reports progress and says whether to stop. It ignores its arguments, so it can be a run's `progress`.
 Interrupted = Callable[..., Any]
+
+
+class Wording(NamedTuple):
+    """What the command `compare` prints around its table."""
+
+    headings: Mapping[str, str]  # by column. The entries of a column of dictionaries count as columns.
+    explanation: str  # of those columns
+    goal: str  # what the best period keeps
+    notes: Sequence[str] = ()  # on the strategies that ran
+    period_advice: str = ""  # follows the period, where the comparison chose it
 
 
 class Strategies(ABC, Generic[M, R]):
@@ -45,3 +55,15 @@ class Strategies(ABC, Generic[M, R]):
     @abstractmethod
     def best_period(self, model: M, results: Mapping[str, R], interrupted: Interrupted) -> float:
         """The longest period found that achieves the model's goal. `results` has the other strategies."""
+
+    @abstractmethod
+    def wording(self, model: M, ran: Collection[str]) -> Wording:
+        """For a comparison in which these strategies ran."""
+
+    def judged(self, ran: Sequence[str]) -> Sequence[str]:
+        """Those among them whose failure or violation makes the command fail."""
+        return ran
+
+    def override(self, name: str) -> str | None:
+        """What `--set` takes to run this strategy alone, if anything does."""
+        return None

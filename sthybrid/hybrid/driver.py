@@ -1,15 +1,15 @@
 """How an automaton runs, and what describes its run."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from sthybrid.core import resumption
 from sthybrid.core.arc import Arc
 from sthybrid.core.axes import Axis
-from sthybrid.core.driver import Driver, ModelParts
+from sthybrid.core.driver import Candidate, Driver, ModelParts
 from sthybrid.core.run import Progress
 from sthybrid.core.sweeper import Sweeper
-from sthybrid.hybrid.automaton import Automaton
+from sthybrid.hybrid.automaton import Automaton, Function
 from sthybrid.hybrid.engine.claims.formulas import traces_of
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.resuming import continued, restored
@@ -59,6 +59,9 @@ class AutomatonDriver(Driver[Automaton, Result]):
         from sthybrid.hybrid.sweeper import AutomatonSweeper  # a single run need not wait for this import
 
         return AutomatonSweeper(model, axes)
+
+    def candidate(self, result: Result, V: Function | Mapping[str, Function]) -> Candidate:
+        return Candidate(result, V, lambda state: state)
 
     def arcs(self, result: Result) -> dict[str, Arc | None]:
         return {"arc": shown_arc(result)}

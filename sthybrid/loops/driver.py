@@ -1,19 +1,20 @@
 """How a sampled loop runs, and what describes its run."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from sthybrid.base.errors import ModelError
 from sthybrid.core import resumption
 from sthybrid.core.arc import Arc
 from sthybrid.core.axes import Axis
-from sthybrid.core.driver import Columns, Driver, ModelParts
+from sthybrid.core.driver import Candidate, Columns, Driver, ModelParts
 from sthybrid.core.model import pinned
 from sthybrid.core.run import Progress
 from sthybrid.core.strategies import Strategies
 from sthybrid.core.sweeper import Sweeper
-from sthybrid.hybrid.automaton import Automaton
+from sthybrid.hybrid.automaton import Automaton, Function
 from sthybrid.loops.automata import Automata
 from sthybrid.loops.loop import SampledLoop
 from sthybrid.loops.result import LoopResult, sampled_flows, shown_arcs
@@ -61,6 +62,18 @@ class LoopDriver(Driver[SampledLoop, LoopResult]):
 
     def strategies(self) -> Strategies[SampledLoop, LoopResult]:
         return LoopStrategies()
+
+    def candidate(self, result: LoopResult, V: Function | Mapping[str, Function]) -> Candidate:
+        if isinstance(V, Mapping):
+            raise ModelError("A loop has no modes, so V must be one function.")
+        sampled = result.runs[0]
+        if isinstance(sampled, Arc):
+            raise ModelError(
+                "A saved loop does not keep the held values that check_lyapunov needs. Check "
+                "simulate(result.model) instead."
+            )
+        automata = Automata(result.model)
+        return Candidate(sampled, automata.like_a_claim(V, "V"), automata.state_of)
 
     def arcs(self, result: LoopResult) -> dict[str, Arc | None]:
         return dict(zip(("arc", "ideal"), shown_arcs(result), strict=True))

@@ -1,11 +1,11 @@
 """A sampled loop beside periodic sampling."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 
 from sthybrid.base.errors import ModelError
 from sthybrid.core.periods import fewest_samples
 from sthybrid.core.simulation import simulate_quietly
-from sthybrid.core.strategies import Interrupted, Strategies
+from sthybrid.core.strategies import Interrupted, Strategies, Wording
 from sthybrid.hybrid.engine.run import run_until
 from sthybrid.loops.automata import Automata
 from sthybrid.loops.columns import COMPARISON_COLUMNS
@@ -45,6 +45,19 @@ class LoopStrategies(Strategies[SampledLoop, LoopResult]):
         self, model: SampledLoop, results: Mapping[str, LoopResult], interrupted: Interrupted
     ) -> float:
         return _longest_period(model, interrupted)
+
+    def wording(self, model: SampledLoop, ran: Collection[str]) -> Wording:
+        columns = ("samples", "largest_difference", "verdict", "violated_at", "margin", "status")
+        headings = {"trigger": "strategy"} | {name: name.replace("_", " ") for name in columns}
+        explanation = (
+            "The difference is the distance from the state of the ideal loop, whose control is updated "
+            "continuously."
+        )
+        return Wording(headings, explanation, goal="the claims")
+
+    def judged(self, ran: Sequence[str]) -> Sequence[str]:
+        """A loop's claims are meant for its own rule, which runs first. Periodic sampling may break them."""
+        return ran[:1]
 
 
 def _periodic(loop: SampledLoop, period: float) -> SampledLoop:

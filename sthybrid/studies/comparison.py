@@ -69,13 +69,13 @@ def compare(
         >>> [comparison.results[name].samples for name in ("third-order", "local")]
         [53, 28]
     """
-    strategies = _strategies_of(problem)
+    strategies = strategies_of(problem)
     problem = pinned(problem.replace(**settings | {"t_eval": None}))
     check_span(problem.settings)
     return announced(lambda: _compared(strategies, problem, progress), _remarks)
 
 
-def _strategies_of(problem: object) -> Strategies[Model, Run]:
+def strategies_of(problem: object) -> Strategies[Model, Run]:
     strategies = problem.driver.strategies() if isinstance(problem, Model) else None
     if strategies is None:
         raise ModelError(f"Strategies are compared on a tracking problem or a loop, not on {problem!r}.")
@@ -84,7 +84,7 @@ def _strategies_of(problem: object) -> Strategies[Model, Run]:
 
 def _row(name: str, result: Any) -> dict[str, Any]:
     data = result.to_dict()
-    return {"trigger": name} | {column: data[column] for column in _strategies_of(result.model).columns}
+    return {"trigger": name} | {column: data[column] for column in strategies_of(result.model).columns}
 
 
 def _remarks(comparison: Comparison) -> list[str]:

@@ -11,15 +11,14 @@ import numpy as np
 from sthybrid.base.errors import ModelError
 from sthybrid.base.settings import Number
 from sthybrid.core.arc import record_of
+from sthybrid.core.driver import Candidate
+from sthybrid.core.run import Run
 from sthybrid.core.scenes import Scene, der, showing
 from sthybrid.core.status import has_failed
 from sthybrid.core.summaries import state_text
 from sthybrid.hybrid.along import FINEST, ArcSteps, Points, Probe, Seen
 from sthybrid.hybrid.automaton import Automaton, Function
 from sthybrid.hybrid.engine.model.functions import scalar
-from sthybrid.hybrid.result import Result
-from sthybrid.loops.automata import Automata
-from sthybrid.loops.result import LoopResult
 from sthybrid.numerics.precision import float64
 from sthybrid.numerics.tracing.functions import with_arguments
 
@@ -75,9 +74,7 @@ class LyapunovCheck:
 
 
 @float64
-def check_lyapunov(
-    result: Result | LoopResult, V: Function | Mapping[str, Function], *, rate: float = 0.0
-) -> LyapunovCheck:
+def check_lyapunov(result: Run, V: Function | Mapping[str, Function], *, rate: float = 0.0) -> LyapunovCheck:
     """Check that V' <= -rate V along the flows of one run, and that V does not step up anywhere.
 
     V' comes from V and the flow by automatic differentiation, and is maximised over every solver step.
@@ -97,44 +94,27 @@ def check_lyapunov(
         >>> sthybrid.check_lyapunov(result, lambda x, t, p: p["g"] * x["h"] + x["v"] ** 2 / 2).holds
         True
     """
-    if isinstance(result, LoopResult):
-        automata = Automata(result.model)
-        if isinstance(V, Mapping):
-            raise ModelError("A loop has no modes, so V must be one function.")
-        return _check(_sampled_run(result), automata.like_a_claim(V, "V"), rate, automata.state_of)
-    if not (isinstance(result, Result) and isinstance(result.model, Automaton)):
+    candidate = result.model.driver.candidate(result, V) if isinstance(result, Run) else None
+    if candidate is None:
         raise ModelError(
             f"check_lyapunov takes the result of simulating an automaton or a loop, not {result!r}."
         )
-    return _check(result, V, rate, lambda state: state)
+    return _check(candidate, rate)
 
 
-def _sampled_run(result: LoopResult) -> Result:
-    run = result.runs[0]
-    if run is None:
+def _check(candidate: Candidate, rate: float) -> LyapunovCheck:
+    result = candidate.run
+    if result is None or result.arc is None or record_of(result.arc).pieces is None:
         raise ModelError(_NO_ARC)
-    if not isinstance(run, Result):
-        raise ModelError(
-            "A saved loop does not keep the held values that check_lyapunov needs. Check "
-            "simulate(result.model) instead."
-        )
-    return run
-
-
-def _check(
-    result: Result, V: Function | Mapping[str, Function], rate: float, shown: Callable[[Any], Any]
-) -> LyapunovCheck:
-    """`shown` gives the part of the automaton's state that the user knows."""
     automaton = result.model
-    if (arc := result.arc) is None or record_of(arc).pieces is None:
-        raise ModelError(_NO_ARC)
+    arc = result.arc
     if result.earlier_parameters:
         raise ModelError(
             "check_lyapunov needs one set of parameters for the whole run, but this run was resumed with "
             "different ones. Simulate each part as a run of its own, and check each."
         )
     rate = Number()("rate", rate)
-    probe, record = _probe(automaton, V, rate), record_of(arc)
+    probe, record = _probe(automaton, candidate.V, rate), record_of(arc)
     starts, ends = (
         np.array(probe(Points.exact(record.modes, *at)))[:, 0]
         for at in ((record.times[:-1], record.starts), (record.times[1:], record.ends))
@@ -143,7 +123,7 @@ def _check(
         if (j := _first(~np.isfinite(values))) is not None:
             raise ModelError(f"V is not finite at t = {times[j]:.6g}, j = {j}.")
     changes, tolerances = starts[0, 1:] - ends[0, :-1], starts[1, 1:] + ends[1, :-1]
-    state = lambda x: shown(automaton.spec.layout.unflatten(x))
+    state = lambda x: candidate.state_of(automaton.spec.layout.unflatten(x))
     jump = None
     if len(changes):
         j = int(np.argmax(changes - tolerances))

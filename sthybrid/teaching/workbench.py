@@ -49,11 +49,16 @@ def pictures(result: Any, *without: str, finish: Callable[[Any], Any] = lambda f
 
 def outcome(result: Any) -> Html:
     """How the run ended, where each claim fails, and the warnings, which name a failed check of tracking."""
-    count = f"Jumps: {result.j:,}." if hasattr(result, "j") else f"Samples: {result.samples:,}."
-    ending = f"{result.message} {count}"
-    if result.model.kind == "tracking" or result.claims:
-        ending += f" Verdict: {result.verdict}."
-    remarks = [str(claim) for claim in getattr(result, "claims", ()) if claim.verdict != "holds"]
+    from sthybrid.views.claims import claims_of
+    from sthybrid.views.subjects import view_of
+
+    view = view_of(result)
+    ending = result.message
+    if (count := view.count(result)) is not None:
+        ending += f" {count}"
+    if (verdict := view.verdict(result)) is not None:
+        ending += f" Verdict: {verdict.outcome}."
+    remarks = [str(claim) for claim in claims_of(result) if claim.verdict != "holds"]
     remarks += result.warnings
     is_plain = result.status == "finished" and not remarks
     return tag(

@@ -1,16 +1,38 @@
 """A tracking problem under each trigger."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from sthybrid.base.errors import ModelError
 from sthybrid.base.settings import TRIGGERS, goal_of
 from sthybrid.core.simulation import simulate_quietly
-from sthybrid.core.strategies import Interrupted, Strategies
+from sthybrid.core.strategies import Interrupted, Strategies, Wording
 from sthybrid.tracking.columns import COMPARISON_COLUMNS
 from sthybrid.tracking.periods import best_period
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.setup import trigger_of
+
+_HEADINGS = {
+    "trigger": "strategy",
+    "samples": "samples",
+    "gradient": "gradients",
+    "hessian": "Hessians",
+    "mixed": "mixed",
+    "entry_time": "V <= eps at",
+    "worst_error": "worst error",
+    "verdict": "verdict",
+    "status": "status",
+}
+_NOTES = {
+    "local": "local also computes bounds on third derivatives at each sample. That work is not counted.",
+    "lookahead": (
+        "lookahead computes several interval bounds per sample, and must know the objective in advance."
+    ),
+    "event": "event monitors the state continuously, so it cannot run online. It is shown for comparison.",
+}
+_MAX_ERROR_NOTE = (
+    "With a max_error, lookahead and event also solve for x* along each step. That work is not counted."
+)
 
 
 class TrackingStrategies(Strategies[TrackingProblem, TrackingResult]):
@@ -46,6 +68,19 @@ class TrackingStrategies(Strategies[TrackingProblem, TrackingResult]):
         self, model: TrackingProblem, results: Mapping[str, TrackingResult], interrupted: Interrupted
     ) -> float:
         return best_period(model, _settling_time(model, results), interrupted)
+
+    def wording(self, model: TrackingProblem, ran: Collection[str]) -> Wording:
+        headings = dict(_HEADINGS)
+        notes = [note for name, note in _NOTES.items() if name in ran]
+        if "max_error" in model.settings:
+            headings["entry_time"] = "within at"
+            notes.insert(0, _MAX_ERROR_NOTE)
+        goal = goal_of(model.settings)
+        explanation = f"The worst error is the largest |x - x*| from the first sample with {goal} onwards."
+        return Wording(headings, explanation, goal, notes, "Choose another with --set period=...")
+
+    def override(self, name: str) -> str | None:
+        return f"trigger={name}" if name in TRIGGERS else None
 
 
 def _settling_time(problem: TrackingProblem, results: Mapping[str, TrackingResult]) -> float:

@@ -48,6 +48,9 @@ class AutomatonView(View[Automaton, Result]):
     def sliding(self, result: Result) -> np.ndarray | None:
         return result.sliding
 
+    def count(self, result: Result) -> str:
+        return f"Jumps: {result.j:,}."
+
     def draw_phase(
         self, ax: Axes, result: Result, arc: Arc, columns: list[int], mode: str | None
     ) -> PhasePath:

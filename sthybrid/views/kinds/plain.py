@@ -96,6 +96,10 @@ class View(Generic[M, R]):
             return Verdict(result.verdict, "every claim", "a claim")
         return None
 
+    def count(self, result: R) -> str | None:
+        """A short sentence that says how many events the run had."""
+        return None
+
     def checks(self, result: R) -> Sequence[Check]:
         """Those that get a table of their own."""
         return ()

@@ -20,6 +20,9 @@ class SampledView(View[M, S]):
     has_diagram = True
     has_paths_of_outputs = False  # the ideal and the optimal path are those of the state
 
+    def count(self, result: S) -> str:
+        return f"Samples: {result.samples:,}."
+
     def figures(self, result: S) -> Makers:
         if result.outputs is None:
             return {}
