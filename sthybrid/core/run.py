@@ -13,7 +13,7 @@ from sthybrid.core.chosen import chosen_times, fill
 from sthybrid.core.display import Displayed
 from sthybrid.core.model import Model
 from sthybrid.core.status import has_failed
-from sthybrid.core.summaries import Rows, rows_text
+from sthybrid.core.summaries import Rows, named_numbers, rows_text
 
 if TYPE_CHECKING:
     from sthybrid.tracking.proofs.certify import Certificate
@@ -101,7 +101,16 @@ class Run(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON data."""
-        raise NotImplementedError
+        return {
+            "kind": self.model.kind,
+            "status": self.status,
+            "message": self.message,
+            "t": self.t,
+            "state": named_numbers(self.state),
+            "warnings": list(self.warnings),
+            "compiler": self.compiler,
+            "compiler_reason": self.compiler_reason,
+        }
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.status} at t = {self.t:g}>"

@@ -14,7 +14,7 @@ from sthybrid.hybrid.engine.claims.formulas import traces_of
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.resuming import continued, restored
 from sthybrid.hybrid.engine.run import run_automaton
-from sthybrid.hybrid.outputs import check_outputs, shown_arc
+from sthybrid.hybrid.outputs import check_outputs
 from sthybrid.hybrid.result import Result
 from sthybrid.numerics.interrupts import deferred_interrupt
 from sthybrid.numerics.keys import Key, fingerprint
@@ -28,7 +28,7 @@ class AutomatonDriver(Driver[Automaton, Result]):
         check_outputs(model)
         result = run_automaton(model, progress)
         if isinstance(result, Result):
-            shown_arc(result)  # fixes the outputs as they are now
+            _ = result.shown  # it is cached, so this fixes the outputs as they are now
         return result
 
     @float64
@@ -41,7 +41,7 @@ class AutomatonDriver(Driver[Automaton, Result]):
         x = model.spec.layout.flatten(resumption.moved(model, result.state, state), "state")
         with deferred_interrupt(progress) as interrupted:
             whole = continued(result, model, x, mode, interrupted)
-        shown_arc(whole)
+        _ = whole.shown  # as in `run`
         return whole
 
     @float64
@@ -64,4 +64,4 @@ class AutomatonDriver(Driver[Automaton, Result]):
         return Candidate(result, V, lambda state: state)
 
     def arcs(self, result: Result) -> dict[str, Arc | None]:
-        return {"arc": shown_arc(result)}
+        return {"arc": result.shown}

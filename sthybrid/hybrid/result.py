@@ -77,26 +77,21 @@ class Result(WithClaims, RunWithOutputs):
 
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON data."""
-        data = {
-            "kind": "automaton",
-            "status": self.status,
-            "message": self.message,
-            "t": self.t,
+        data = super().to_dict() | {
             "j": self.j,
             "mode": self.mode,
-            "state": named_numbers(self.state),
             "jump_times": None if self.arc is None else self.arc.jump_times.tolist(),
             "jump_edges": None if self.arc is None else self.arc.jump_edges,
             "sliding": None if self.sliding is None else self.sliding.tolist(),
             "steps": self.steps,
             "solvers": self.solvers,
-            "warnings": list(self.warnings),
-            "compiler": self.compiler,
-            "compiler_reason": self.compiler_reason,
-        } | self._claim_data()
+        }
+        data |= self._claim_data()
         if self.zeno_time is not None:
             data |= {"zeno_time": self.zeno_time, "zeno_state": named_numbers(self.zeno_state)}
-        return data | ({"outputs": outputs} if (outputs := self._final_outputs()) else {})
+        if outputs := self._final_outputs():
+            data["outputs"] = outputs
+        return data
 
     def summary_rows(self, beside_warnings: bool = False) -> Rows:
         rows = {"status": self.status, "ended at": f"t = {self.t:.10g}, j = {self.j}, in mode {self.mode}"}

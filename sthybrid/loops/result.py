@@ -11,7 +11,6 @@ from sthybrid.core.claims import Claim, WithClaims
 from sthybrid.core.run import INTERNAL, Run
 from sthybrid.core.summaries import Rows, Steps, named_numbers, state_text
 from sthybrid.hybrid.engine.resuming import BY_HAND
-from sthybrid.hybrid.outputs import shown_arc
 from sthybrid.hybrid.result import Result
 from sthybrid.loops.automata import LAST
 from sthybrid.loops.loop import SampledLoop
@@ -75,26 +74,19 @@ class LoopResult(WithClaims, Run):
 
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON data."""
-        plain = (
-            "status",
-            "message",
-            "t",
-            "samples",
-            "largest_difference",
-            "zeno_time",
-            "compiler",
-            "compiler_reason",
-        )
-        data = {"kind": "loop"} | {name: getattr(self, name) for name in plain} | self._claim_data()
-        for name, arc in (("controls", self.controls), ("outputs", self.outputs)):
-            data |= {name: named_numbers(dict(zip(arc.names, arc(arc.t_end), strict=True)))} if arc else {}
-        return data | {
-            "state": named_numbers(self.state),
+        times = self.sample_times
+        data = super().to_dict() | {
             "ideal_state": None if self.ideal_state is None else named_numbers(self.ideal_state),
-            "sample_times": None if (times := self.sample_times) is None else times.tolist(),
-            "steps": self.steps and dataclasses.asdict(self.steps),
-            "warnings": list(self.warnings),
+            "samples": self.samples,
+            "sample_times": None if times is None else times.tolist(),
+            "steps": None if self.steps is None else dataclasses.asdict(self.steps),
+            "largest_difference": self.largest_difference,
+            "zeno_time": self.zeno_time,
         }
+        for name, arc in (("controls", self.controls), ("outputs", self.outputs)):
+            if arc is not None:
+                data[name] = named_numbers(dict(zip(arc.names, arc(arc.t_end), strict=True)))
+        return data | self._claim_data()
 
     def summary_rows(self, beside_warnings: bool = False) -> Rows:
         rule = RULES[self.model.rule]
@@ -128,7 +120,7 @@ def shown_arcs(result: LoopResult) -> list[Arc | None]:
     """For the sampled and the ideal loop, the arc of the state, the controls and the outputs."""
     arcs, own = [], result.model.spec.layout.names
     for run in result.runs:
-        if isinstance(run, Result) and (arc := shown_arc(run)) is not None:
+        if isinstance(run, Result) and (arc := run.shown) is not None:
             kept = [k for k, name in enumerate(arc.names) if not name.startswith(LAST)]
             run = _columns(arc, kept, (*own, *(arc.names[k] for k in kept[len(own) :])))
         arcs.append(run if isinstance(run, Arc) else None)

@@ -15,7 +15,7 @@ from sthybrid.core.run import Progress
 from sthybrid.core.simulation import simulate_quietly
 from sthybrid.core.strategies import Strategies
 from sthybrid.core.sweeper import Sweeper
-from sthybrid.hybrid.outputs import check_outputs, shown_arc
+from sthybrid.hybrid.outputs import check_outputs
 from sthybrid.numerics.keys import Key
 from sthybrid.numerics.precision import float64
 from sthybrid.tracking.curves import bounds_at
@@ -38,7 +38,7 @@ class TrackingDriver(Driver[TrackingProblem, TrackingResult]):
         check_outputs(model)
         result = run_tracking(model, progress)
         if model.outputs and isinstance(result, TrackingResult):
-            shown_arc(result)  # fixes them as they are now
+            _ = result.shown  # it is cached, so this fixes them as they are now
         return result
 
     @float64
@@ -72,7 +72,7 @@ class TrackingDriver(Driver[TrackingProblem, TrackingResult]):
 
     def arcs(self, result: TrackingResult) -> dict[str, Arc | None]:
         """The table of samples says all, unless other times are chosen."""
-        return {"arc": None if result.times is None else shown_arc(result)}
+        return {"arc": None if result.times is None else result.shown}
 
     def samples(self, result: TrackingResult) -> Columns | None:
         return None if result.table is None else _samples(result, result.table)

@@ -11,7 +11,8 @@ import numpy as np
 from sthybrid.base.errors import ModelError
 from sthybrid.core.arc import Arc, Record
 from sthybrid.core.pieces import Pieces
-from sthybrid.core.summaries import Rows, Steps, named_numbers
+from sthybrid.core.run import INTERNAL, Run
+from sthybrid.core.summaries import Rows, Steps
 from sthybrid.hybrid.outputs import RunWithOutputs
 from sthybrid.numerics.precision import float64
 from sthybrid.tracking.curves import Curves, curves_at
@@ -113,24 +114,12 @@ class TrackingResult(RunWithOutputs):
 
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON data."""
-        left_out = (
-            "table",
-            "ideal",
-            "model",
-            "kept_states",
-            "certificate",
-            "versions",
-            "figure_cache",
-            "saved_outputs",
-        )
-        data = {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.name not in left_out}
-        data = _strict(
-            {"kind": "tracking", "trigger": self.model.settings["trigger"]} | data | {"state": None}
-        )
-        times = None if self.table is None else self.table.t.tolist()
+        own = {name: getattr(self, name) for name in _reported_fields()}
+        data = _strict(super().to_dict() | {"trigger": self.model.settings["trigger"]} | own)
         if outputs := self._final_outputs():
             data["outputs"] = outputs
-        return data | {"state": named_numbers(self.state), "sample_times": times, "verification": "numerical"}
+        times = None if self.table is None else self.table.t.tolist()
+        return data | {"sample_times": times, "verification": "numerical"}
 
     def summary_rows(self, beside_warnings: bool = False) -> Rows:
         *rows, verdict = rows_of(self, beside_warnings)
@@ -147,6 +136,13 @@ class TrackingResult(RunWithOutputs):
 
     def __repr__(self) -> str:
         return f"<TrackingResult {self.status} at t = {self.t:g}: {self.samples} samples, {self.verdict}>"
+
+
+def _reported_fields() -> list[str]:
+    """The fields that tracking adds to a run, but for the internal ones and the two that hold whole paths."""
+    left_out = {"table", "ideal", *(shared.name for shared in dataclasses.fields(Run))}
+    fields = dataclasses.fields(TrackingResult)
+    return [field.name for field in fields if field.name not in left_out and field.metadata != INTERNAL]
 
 
 def _strict(value: Any) -> Any:

@@ -10,7 +10,6 @@ from sthybrid.core.arc import Arc
 from sthybrid.core.claims import Claim
 from sthybrid.core.unsaved import text_of
 from sthybrid.hybrid.automaton import Automaton, Edge, Mode
-from sthybrid.hybrid.outputs import shown_arc
 from sthybrid.hybrid.result import Result
 from sthybrid.runs.arrays import Arrays, read_arc, write_arc
 from sthybrid.runs.codecs import NUMBER, TEXT, TREE, WHOLE, named, optional, record
@@ -69,7 +68,7 @@ class AutomatonFormat(KindFormat[Automaton, Result]):
         return result.claims
 
     def outputs(self, result: Result) -> Arc | None:
-        return None if result.outputs is None else shown_arc(result)
+        return None if result.outputs is None else result.shown
 
 
 def _write_edge(edge: Edge) -> Data:

@@ -7,7 +7,6 @@ import numpy as np
 
 from sthybrid.core.arc import Arc
 from sthybrid.core.unsaved import UnsavedFunction, text_of
-from sthybrid.hybrid.outputs import shown_arc
 from sthybrid.runs.arrays import Arrays, read_arc, read_samples, write_arc, write_samples
 from sthybrid.runs.codecs import NUMBER, TEXT, TRUTH, WHOLE, many, named, optional, record
 from sthybrid.runs.kinds.base import Data, KindFormat
@@ -98,7 +97,7 @@ class TrackingFormat(KindFormat[TrackingProblem, TrackingResult]):
         return result
 
     def outputs(self, result: TrackingResult) -> Arc | None:
-        return None if result.outputs is None else shown_arc(result)
+        return None if result.outputs is None else result.shown
 
 
 def _saved_slack(

@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 from sthybrid.core.arc import Arc
 from sthybrid.core.summaries import Rows
 from sthybrid.hybrid.automaton import Automaton, Edge
-from sthybrid.hybrid.outputs import shown_arc
 from sthybrid.hybrid.result import Result
 from sthybrid.views.kinds.plain import View, claim_rows
 from sthybrid.views.outline import EdgeText, ModeText, Outline, equations, formula
@@ -43,7 +42,7 @@ class AutomatonView(View[Automaton, Result]):
         return result.arc
 
     def shown(self, result: Result) -> Arc | None:
-        return shown_arc(result)
+        return result.shown
 
     def sliding(self, result: Result) -> np.ndarray | None:
         return result.sliding

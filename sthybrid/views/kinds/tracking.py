@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 
 from sthybrid.core.arc import Arc, Record
 from sthybrid.core.summaries import Rows
-from sthybrid.hybrid.outputs import shown_arc
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.setup import trigger_of
@@ -67,7 +66,7 @@ class TrackingView(SampledView[TrackingProblem, TrackingResult]):
         return Arc(spec.names, Record(times, x, x, modes, (result.mode,), edges, ("sample",), None))
 
     def shown(self, result: TrackingResult) -> Arc | None:
-        return shown_arc(result)
+        return result.shown
 
     def optimum(self, result: TrackingResult) -> tuple[np.ndarray, np.ndarray] | None:
         if not result.samples:
