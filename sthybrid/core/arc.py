@@ -2,11 +2,12 @@
 
 import dataclasses
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sthybrid.base.errors import ModelError, suggestion
 from sthybrid.base.settings import Word
@@ -273,3 +274,44 @@ class Arc(Displayed):
         if counts.dtype.kind not in "iu" or np.any((counts < self.j0) | (counts > self.j_end)):
             raise ModelError(f"j must be a whole number from {self.j0} to {self.j_end}, not {j}.")
         return counts - self.j0
+
+
+def held_arc(
+    names: Sequence[str],
+    times: ArrayLike,
+    states: ArrayLike,
+    t_end: float,
+    *,
+    mode: str = "hold",
+    edge: str = "step",
+    dense: bool = True,
+) -> Arc:
+    """The piecewise constant arc that holds each row of `states` from its time until the next, or t_end.
+
+    It has one mode, and each later row is a jump along one edge. Unless it is `dense`, it has only its
+    jumps, as with keep="jumps".
+    """
+    ends = np.append(np.asarray(times, float), t_end)
+    held = np.array(states, float)
+    count = len(ends) - 1
+    if count == 0 or held.shape != (count, len(names)):
+        raise ModelError(
+            f"A held arc needs at least one time, and a row of {len(names)} numbers for each. There are "
+            f"{count} times, and the states have the shape {held.shape}."
+        )
+    if not np.all(np.diff(ends) >= 0):
+        raise ModelError("The times of a held arc must not fall, nor lie after t_end.")
+    pieces = None
+    if dense:  # a constant is the line through two equal nodes
+        pieces = Pieces(ends[:-1], ends[1:], np.arange(count), np.stack([held, held], axis=1))
+    record = Record(
+        times=ends,
+        starts=held,
+        ends=held,
+        modes=np.zeros(count, int),
+        mode_names=(mode,),
+        edges=np.zeros(count - 1, int),
+        edge_names=(edge,),
+        pieces=pieces,
+    )
+    return Arc(tuple(names), record)

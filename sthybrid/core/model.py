@@ -12,6 +12,7 @@ import numpy as np
 
 from sthybrid.base import settings as rules
 from sthybrid.base.errors import ModelError, PrecisionWarning
+from sthybrid.base.kinds import entry_for
 from sthybrid.core.derived import NAMED, Derivations
 from sthybrid.core.display import Displayed
 from sthybrid.core.spec import Spec
@@ -181,7 +182,8 @@ def traced_once(spec: Spec, trace: Callable[[], T]) -> T:
 
 @functools.cache
 def _rules(kind: str) -> dict[str, rules.Rule]:
-    return rules.TABLES[kind]["run"] | rules.TABLES[kind].get("sampling", {})
+    tables = entry_for(kind, rules.TABLES, "settings", "sthybrid/base/settings.py")
+    return tables["run"] | tables.get("sampling", {})
 
 
 @functools.cache

@@ -30,11 +30,11 @@ def run_files(result: "Run", certificate: "Certificate | None") -> dict[str, byt
 
     from sthybrid.runs.arrays import Arrays, write_arc, write_figure_data
     from sthybrid.runs.certificates import CERTIFICATE
-    from sthybrid.runs.kinds.table import FORMATS
+    from sthybrid.runs.kinds.table import format_of
     from sthybrid.runs.model import write_model
     from sthybrid.runs.result import write_curves
 
-    own = FORMATS[result.model.kind]
+    own = format_of(result.model.kind)
     arrays: Arrays = {}
     model = write_model(result.model, arrays)
     write_curves(own.claims(result), arrays)
@@ -88,7 +88,7 @@ def _result(document: dict[str, Any], packed: bytes) -> "Run":
 
     from sthybrid.runs.arrays import read_arc, read_figure_data
     from sthybrid.runs.certificates import CERTIFICATE
-    from sthybrid.runs.kinds.table import FORMATS
+    from sthybrid.runs.kinds.table import format_of
     from sthybrid.runs.model import read_model
 
     with np.load(io.BytesIO(packed), allow_pickle=False) as archive:
@@ -101,7 +101,7 @@ def _result(document: dict[str, Any], packed: bytes) -> "Run":
     }
     if "shown" in document:
         shared["saved_outputs"] = read_arc(document["shown"], "shown", arrays)
-    result = FORMATS[kind].read_result(document["result"], arrays, shared)
+    result = format_of(kind).read_result(document["result"], arrays, shared)
     if (certificate := CERTIFICATE.read(document["certificate"])) is not None:
         from sthybrid.tracking.proofs.certify import reconciled
 

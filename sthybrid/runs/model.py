@@ -13,7 +13,7 @@ from sthybrid.modelfiles.origin import FileOrigin
 from sthybrid.modelfiles.reading import parse
 from sthybrid.runs.arrays import Arrays
 from sthybrid.runs.functions import read_setting, write_setting
-from sthybrid.runs.kinds.table import FORMATS
+from sthybrid.runs.kinds.table import format_of
 from sthybrid.runs.numbers import read_tree, write_tree
 
 
@@ -28,17 +28,17 @@ def write_model(model: Model, arrays: Arrays) -> dict[str, Any]:
         "settings": {key: write_setting(key, value) for key, value in model.settings.items()},
         "defaulted": [key for key in model.settings if key not in model.spec.given],
     }
-    return data | FORMATS[model.kind].write_model(model)
+    return data | format_of(model.kind).write_model(model)
 
 
 def read_model(kind: str, data: dict[str, Any], arrays: Arrays) -> Model:
     """A model from a file is whole again. One built in Python has stand-ins for its functions."""
     numbers = {"state": read_tree(data["state"]), "parameters": read_tree(data["parameters"])}
-    numbers |= FORMATS[kind].read_numbers(data)
+    numbers |= format_of(kind).read_numbers(data)
     settings = {key: read_setting(value) for key, value in data["settings"].items()}
     given = {key: value for key, value in settings.items() if key not in data["defaulted"]}
     if data["text"] is None:
-        model = FORMATS[kind].read_outline(data, numbers)
+        model = format_of(kind).read_outline(data, numbers)
     else:
         model = _from_text(data, numbers, arrays)
     model.name, model.description = data["name"], data["description"]

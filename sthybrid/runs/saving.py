@@ -105,18 +105,20 @@ def _views(
 
 def _check_arguments(result: object, folder: object) -> None:
     from sthybrid.core.run import Run
+    from sthybrid.runs.kinds.table import format_of
 
     if not isinstance(result, Run):
         raise ModelError(f"save_run takes the result of simulate, not {result!r}.")
+    format_of(result.model.kind)  # refuses a kind that has none, before anything is drawn
     if not isinstance(folder, str | os.PathLike):
         raise ModelError(f"save_run takes the path of a folder, not {folder!r}.")
 
 
 def _check_certificate(certificate: object, result: "Run") -> None:
-    from sthybrid.runs.kinds.table import FORMATS
+    from sthybrid.runs.kinds.table import format_of
     from sthybrid.tracking.proofs.certify import Certificate, reconciled
 
-    if not isinstance(certificate, Certificate) or not FORMATS[result.model.kind].takes_certificate:
+    if not isinstance(certificate, Certificate) or not format_of(result.model.kind).takes_certificate:
         raise ModelError(f"certificate must be what certify returned for this run, not {certificate!r}.")
     if reconciled(certificate, cast("TrackingResult", result)) is not certificate:
         raise ModelError(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sthybrid.base.errors import ModelError, suggestion
+from sthybrid.base.kinds import entry_for
 from sthybrid.base.settings import COUNT, SEED, TABLES, Number
 from sthybrid.core.axes import Axis
 from sthybrid.hybrid import columns as automaton_columns
@@ -42,7 +43,7 @@ class Names:
         own: dict[str, type] = {"status": str}
         if self.has_claims:
             own |= _CLAIMED
-        own |= _COLUMNS_OF_KIND[self.kind]
+        own |= entry_for(self.kind, _COLUMNS_OF_KIND, "columns for a sweep", "sthybrid/studies/plan.py")
         own["t"] = float
         own |= {f"final.{name}": float for name in self.state}
         for name in self.measured:

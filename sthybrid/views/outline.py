@@ -7,7 +7,7 @@ from sthybrid.base.errors import ModelError
 from sthybrid.core.model import Model
 from sthybrid.core.run import Run
 from sthybrid.core.unsaved import text_of
-from sthybrid.views.subjects import view_of
+from sthybrid.views.subjects import lacks_view, view_of
 
 
 class ModeText(NamedTuple):
@@ -33,9 +33,11 @@ class Outline(NamedTuple):
 def outline_of(subject: Model | Run) -> Outline:
     """Of a model, or of the model of a result."""
     model = subject.model if isinstance(subject, Run) else subject
+    if not isinstance(model, Model):
+        raise ModelError(f"A diagram is drawn from a model, or from a result that has one, not {subject!r}.")
     outline = view_of(model).outline(model)
     if outline is None:
-        raise ModelError(f"A diagram is drawn from a model, or from a result that has one, not {subject!r}.")
+        raise ModelError(f"A diagram is drawn from an outline. {lacks_view(model, 'outline')}")
     return outline
 
 

@@ -32,6 +32,14 @@ def view_of(subject: Model | Subject) -> "View[Any, Any]":
     return PLAIN
 
 
+def lacks_view(model: Model, feature: str) -> str:
+    """Why a figure that the plain view does not have cannot be drawn."""
+    return (
+        f"A model of the kind {model.kind!r} has no {feature}. It needs a view that gives one, with an entry "
+        "in sthybrid/views/kinds/table.py."
+    )
+
+
 def arc_of(run: Subject) -> Arc:
     if isinstance(run, Arc):
         return run

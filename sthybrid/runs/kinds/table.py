@@ -2,6 +2,9 @@
 
 from typing import Any
 
+from sthybrid.base.kinds import entry_for
+from sthybrid.core.model import Model
+from sthybrid.core.run import Run
 from sthybrid.runs.kinds.automaton import AutomatonFormat
 from sthybrid.runs.kinds.base import KindFormat
 from sthybrid.runs.kinds.loop import LoopFormat
@@ -12,3 +15,7 @@ FORMATS: dict[str, KindFormat[Any, Any]] = {
     "loop": LoopFormat(),
     "tracking": TrackingFormat(),
 }
+
+
+def format_of(kind: str) -> KindFormat[Model, Run]:
+    return entry_for(kind, FORMATS, "format for saved runs", "sthybrid/runs/kinds/table.py")

@@ -7,9 +7,13 @@ from sthybrid.tracking.setup import trigger_of
 from sthybrid.views.html.markup import Html, tag
 
 ARC_TERMS = {
+    "flow": "The stretch of time between two jumps.",
+    "jump": "An instant at which the state may change at once.",
+    "j": "The number of jumps so far. The pairs (t, j) of a run form its hybrid time domain.",
+}
+AUTOMATON_TERMS = ARC_TERMS | {
     "flow": "A stretch of time in which the state follows the differential equation of one mode.",
     "jump": "An instant at which an edge fires. It may change the mode and reset the state.",
-    "j": "The number of jumps so far. The pairs (t, j) of a run form its hybrid time domain.",
 }
 _STEP = {"step": "The time from one sample to the next."}
 LOOP_TERMS = {

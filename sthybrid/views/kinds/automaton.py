@@ -11,6 +11,7 @@ from sthybrid.core.arc import Arc
 from sthybrid.core.summaries import Rows
 from sthybrid.hybrid.automaton import Automaton, Edge
 from sthybrid.hybrid.result import Result
+from sthybrid.views.html.glossary import AUTOMATON_TERMS
 from sthybrid.views.kinds.plain import View, claim_rows
 from sthybrid.views.outline import EdgeText, ModeText, Outline, equations, formula
 from sthybrid.views.plots import sets
@@ -49,6 +50,9 @@ class AutomatonView(View[Automaton, Result]):
 
     def count(self, result: Result) -> str:
         return f"Jumps: {result.j:,}."
+
+    def terms(self, result: Result) -> dict[str, str]:
+        return super().terms(result) | AUTOMATON_TERMS
 
     def draw_phase(
         self, ax: Axes, result: Result, arc: Arc, columns: list[int], mode: str | None

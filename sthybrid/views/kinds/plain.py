@@ -51,7 +51,6 @@ class View(Generic[M, R]):
     has_sets_of_modes = False  # whether a phase plane takes mode=
     captions: Mapping[str, str] = {
         "figure.png": "The run against time. The terms are explained below the summary.",
-        "outputs.png": "The outputs along the sampled run.",
         "phase.png": "The plane of the first two variables.",
         "domain.png": "The hybrid time domain.",
         "automaton.png": "The automaton.",
@@ -105,7 +104,7 @@ class View(Generic[M, R]):
         return ()
 
     def terms(self, result: R) -> dict[str, str]:
-        """The glossary."""
+        """The glossary. These terms fit any arc, so they speak of no mode, edge or equation."""
         return ARC_TERMS | CLAIM_TERMS if claims_of(result) else ARC_TERMS
 
     def explorer(self, result: R) -> Data | None:

@@ -19,6 +19,7 @@ S = TypeVar("S", bound=Sampled)
 class SampledView(View[M, S]):
     has_diagram = True
     has_paths_of_outputs = False  # the ideal and the optimal path are those of the state
+    captions = {**View.captions, "outputs.png": "The outputs along the sampled run."}
 
     def count(self, result: S) -> str:
         return f"Samples: {result.samples:,}."

@@ -8,7 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from sthybrid.core.arc import Arc, Record
+from sthybrid.core.arc import Arc, held_arc
 from sthybrid.core.summaries import Rows
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.result import TrackingResult
@@ -19,7 +19,7 @@ from sthybrid.views.html.charts import Data
 from sthybrid.views.html.facts import listed
 from sthybrid.views.html.glossary import tracking_terms
 from sthybrid.views.html.intervals import intervals_data
-from sthybrid.views.kinds.plain import Makers, Numbers, Verdict, View
+from sthybrid.views.kinds.plain import Makers, Numbers, Verdict
 from sthybrid.views.kinds.sampled import SampledView
 from sthybrid.views.outline import EdgeText, ModeText, Outline, named_formula
 from sthybrid.views.plots import interval, tracking
@@ -34,10 +34,7 @@ _INTERVAL = "The interval of the worst violation, or else the one that ends near
 
 
 class TrackingView(SampledView[TrackingProblem, TrackingResult]):
-    captions = {
-        **View.captions,
-        "interval.png": _INTERVAL,
-    }
+    captions = {**SampledView.captions, "interval.png": _INTERVAL}
 
     def outline(self, model: TrackingProblem) -> Outline:
         return _phases(model)
@@ -61,9 +58,9 @@ class TrackingView(SampledView[TrackingProblem, TrackingResult]):
             return result.arc
         # A run that took no sample is still a point of the state space.
         spec = result.model.spec
-        x, times = spec.x0[None], np.full(2, result.t)
-        modes, edges = np.zeros(1, int), np.zeros(0, int)
-        return Arc(spec.names, Record(times, x, x, modes, (result.mode,), edges, ("sample",), None))
+        return held_arc(
+            spec.names, [result.t], [spec.x0], result.t, mode=result.mode, edge="sample", dense=False
+        )
 
     def shown(self, result: TrackingResult) -> Arc | None:
         return result.shown

@@ -13,7 +13,7 @@ from sthybrid.base.errors import ModelError, suggestion
 from sthybrid.views import style
 from sthybrid.views.pens import pen, styled
 from sthybrid.views.plots.arcs import remark
-from sthybrid.views.subjects import view_of
+from sthybrid.views.subjects import lacks_view, view_of
 
 if TYPE_CHECKING:
     from sthybrid.studies.comparison import Comparison
@@ -71,7 +71,10 @@ def _titles(result: "Comparison") -> Mapping[str, str]:
     models = [run.model for run in result.results.values()]
     if not models:
         return TRACKING_TITLES
-    return view_of(models[0]).comparison_titles(models)
+    titles = view_of(models[0]).comparison_titles(models)
+    if not titles:
+        raise ModelError(lacks_view(models[0], "figure of a comparison"))
+    return titles
 
 
 def _outcome(row: dict[str, Any]) -> str:
