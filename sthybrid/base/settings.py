@@ -68,7 +68,7 @@ def default_trigger(settings: Collection[str], has_bounds_or_region: bool) -> st
     return "third-order" if has_bounds_or_region else "local"
 
 
-def walks(settings: Mapping[str, Any], trigger: str) -> bool:
+def walks(settings: Collection[str], trigger: str) -> bool:
     """Whether the trigger looks along each step before it takes it, and so heeds the objective's breaks."""
     entry = TRIGGERS[trigger]
     return entry.encloses or (bool(entry.within) and "max_error" in settings)
@@ -84,6 +84,17 @@ def lacking(trigger: str, settings: Collection[str]) -> list[str]:
     return [key for key in TRIGGERS[trigger].settings if not {key, RIVALS.get(key)} & set(settings)]
 
 
+def _as_number(value: Any) -> float:
+    """NaN for what is no number, even where float() would take it."""
+    is_time = getattr(getattr(value, "dtype", None), "kind", "") in ("m", "M")  # float() drops its unit
+    if is_time or isinstance(value, bool | str):
+        return math.nan
+    try:
+        return float(value)
+    except (TypeError, ValueError, OverflowError):
+        return math.nan
+
+
 @dataclass(frozen=True)
 class Number:
     """A finite number that passes `test`, which `meaning` puts in words."""
@@ -92,17 +103,10 @@ class Number:
     test: Callable[[float], bool] = math.isfinite
     whole: bool = False
 
-    def __call__(self, key: str, value: Any) -> Any:
+    def __call__(self, key: str, value: object) -> Any:
         if is_traced(value):
             return value
-        try:
-            is_time = getattr(getattr(value, "dtype", None), "kind", "") in (
-                "m",
-                "M",
-            )  # float() drops its unit
-            number = math.nan if isinstance(value, bool | str) or is_time else float(value)
-        except (TypeError, ValueError, OverflowError):
-            number = math.nan
+        number = _as_number(value)
         if not (math.isfinite(number) and self.test(number)) or (self.whole and not number.is_integer()):
             raise ModelError(f"{key} must be {self.meaning}, not {value!r}.")
         return int(number) if self.whole else number
@@ -111,14 +115,14 @@ class Number:
 class NumberOrFunction(Number):
     """A number, or a function of t that gives one."""
 
-    def __call__(self, key: str, value: Any) -> Any:
+    def __call__(self, key: str, value: object) -> Any:
         return value if callable(value) else super().__call__(key, value)
 
 
 class NumberOrEach(Number):
     """A number, or a tuple with one for each variable."""
 
-    def __call__(self, key: str, value: Any) -> Any:
+    def __call__(self, key: str, value: object) -> Any:
         one = super().__call__
         return tuple(one(key, entry) for entry in value) if isinstance(value, tuple) else one(key, value)
 
@@ -129,20 +133,20 @@ class Word:
 
     choices: tuple[str, ...]
 
-    def __call__(self, key: str, value: Any) -> str:
+    def __call__(self, key: str, value: object) -> str:
         word = str(value).strip().lower().replace("_", "-").replace(" ", "-")
         if word not in self.choices:
             raise ModelError(f"{key} cannot be {value!r}. {suggestion(word, self.choices)}")
         return word
 
 
-def _name(key: str, value: Any) -> str:
+def _name(key: str, value: object) -> str:
     if not isinstance(value, str):
         raise ModelError(f"{key} must be a name, not {value!r}.")
     return value
 
 
-def _solver(key: str, value: Any) -> Any:
+def _solver(key: str, value: object) -> object:
     is_diffrax_solver = hasattr(value, "step") and hasattr(value, "interpolation_cls")
     return value if is_diffrax_solver else Word(("taylor", *SOLVERS))(key, value)
 
@@ -150,7 +154,7 @@ def _solver(key: str, value: Any) -> Any:
 MOST_TIMES = 10_000_000
 
 
-def _times(key: str, value: Any) -> Any:
+def _times(key: str, value: Any) -> object:
     """A tuple of times, or {"every": step}. Text, as from --set, is read as in a file."""
     from sthybrid.base.times import as_floats
 
@@ -174,7 +178,7 @@ def _times(key: str, value: Any) -> Any:
     return times if is_traced(times) else tuple(times.tolist())
 
 
-Rule = Callable[[str, Any], Any]
+Rule = Callable[[str, object], Any]
 POSITIVE = Number("a positive number", lambda value: value > 0)
 NOT_NEGATIVE = Number("zero or a positive number", lambda value: value >= 0)
 COUNT = Number("a whole number from 1 to 1e15", lambda value: 1 <= value <= 1e15, whole=True)
@@ -224,7 +228,7 @@ TABLES: dict[str, dict[str, dict[str, Rule]]] = {
 }
 
 # A setting that is missing here has no default; atol then follows the size of each variable.
-DEFAULTS: dict[str, Any] = {
+DEFAULTS: dict[str, float | str] = {
     "t0": 0.0,
     "solver": "taylor",
     "rtol": 1e-11,
@@ -241,7 +245,7 @@ def without_series(solver: Any) -> Any:
     return "dopri8" if solver == "taylor" else solver
 
 
-def is_traced(value: Any) -> bool:
+def is_traced(value: object) -> bool:
     """Whether `value` is a JAX tracer, decided without importing JAX."""
     return _is_tracer(type(value))  # type: ignore[arg-type]
 
@@ -251,7 +255,7 @@ def _is_tracer(kind: type) -> bool:
     return any(base.__name__ == "Tracer" for base in kind.__mro__)
 
 
-def checked(rules: Mapping[str, Rule], given: Mapping[str, Any], what: str = "setting") -> dict[str, Any]:
+def checked(rules: Mapping[str, Rule], given: Mapping[str, object], what: str = "setting") -> dict[str, Any]:
     """`given` in its normal form. None, which stands for "not set", passes through."""
     for key in given:
         if key not in rules:

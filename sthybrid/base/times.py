@@ -5,6 +5,7 @@ import sys
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sthybrid.base.errors import ModelError
 
@@ -22,7 +23,7 @@ def is_before(t: Any, end: Any, t0: Any) -> Any:
     return t < end - rounding_of_time(end, t0)
 
 
-def as_floats(name: str, values: Any) -> np.ndarray:
+def as_floats(name: str, values: ArrayLike) -> np.ndarray:
     """A copy as floats, with time differences in seconds. NumPy alone would count them in their own unit.
 
     A masked entry becomes NaN, since the number under the mask is no data.

@@ -3,7 +3,11 @@
 import hashlib
 import platform
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from sthybrid.core.run import Run
+
 
 __version__ = "0.1.0"
 
@@ -19,10 +23,10 @@ def source_digest() -> str:
 IMPORTED_SOURCE = source_digest()
 
 
-def versions_of(result: Any) -> dict[str, str]:
+def versions_of(result: "Run") -> dict[str, str]:
     """Of what made the run: those that were saved with it, or else those that are running."""
-    if saved := getattr(result, "versions", None):
-        return dict(saved)
+    if result.versions:
+        return dict(result.versions)
     from importlib import metadata  # slow to import
 
     packages = {name: metadata.version(name) for name in ("jax", "jaxlib", "diffrax", "numpy", "scipy")}

@@ -8,7 +8,7 @@ import argparse
 import dataclasses
 import decimal
 import math
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, cast
 
 from sthybrid.base.errors import ModelError, suggestion
 from sthybrid.cli import console
@@ -70,12 +70,12 @@ def _range(text: str, file: ModelFile) -> tuple[str, tuple[float, float]]:
     return name, (low, high)
 
 
-def _listed(value: Any) -> str:
+def _listed(value: object) -> str:
     """A number, or nested tuples of them as a model file writes them."""
     return f"[{', '.join(map(_listed, value))}]" if isinstance(value, tuple) else f"{value:g}"
 
 
-def _strict(bound: "Bound") -> dict[str, Any]:
+def _strict(bound: "Bound") -> dict[str, object]:
     return dataclasses.asdict(bound) | {
         "certified": bound.certified if math.isfinite(bound.certified) else None
     }

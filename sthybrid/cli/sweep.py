@@ -105,8 +105,8 @@ def execute(arguments: argparse.Namespace) -> int:
     return code
 
 
-def _options(option: str, texts: Sequence[str], file: ModelFile) -> dict[str, Sequence[Any]]:
-    found: dict[str, Sequence[Any]] = {}
+def _options(option: str, texts: Sequence[str], file: ModelFile) -> dict[str, Sequence[float | str]]:
+    found: dict[str, Sequence[float | str]] = {}
     for text in texts:
         name, _, values = (part.strip() for part in text.partition("="))
         try:

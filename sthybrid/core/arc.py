@@ -2,9 +2,9 @@
 
 import dataclasses
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,10 @@ from sthybrid.core.display import Displayed
 from sthybrid.core.pieces import Pieces
 from sthybrid.files.frames import frame
 from sthybrid.files.writing import cell, csv_bytes, header_of, write_atomically
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 
 _SIDES = Word(("after", "before"))
 
@@ -130,7 +134,7 @@ class Arc(Displayed):
         """The name of the mode of each flow."""
         return [self._record.mode_names[mode] for mode in self._record.modes]
 
-    def __call__(self, t: Any, j: Any = None, *, side: str = "after") -> np.ndarray:
+    def __call__(self, t: ArrayLike, j: ArrayLike | None = None, *, side: str = "after") -> np.ndarray:
         """x(t, j), with the variables along a new last axis; t and j may be arrays.
 
         Without j, `side` chooses at a jump time: "before" the first jump there, or "after" the last. A
@@ -142,11 +146,14 @@ class Arc(Displayed):
         shape, times, flows = times.shape, times.ravel(), flows.ravel()
         first, last = self._record.times[flows], self._record.times[flows + 1]
         slack = rounding_of_time(np.maximum(abs(first), abs(last)), self.t0)
-        for k in np.flatnonzero(~((first - slack <= times) & (times <= last + slack))):
+        is_within = (first - slack <= times) & (times <= last + slack)
+        if not is_within.all():
+            k = np.flatnonzero(~is_within)[0]
             where = "the arc" if j is None else f"flow j = {self.j0 + flows[k]}"
             span = (self.t0, self.t_end) if j is None else (first[k], last[k])
             raise ModelError(f"t = {times[k]:.17g} lies outside {where}, [{span[0]:.17g}, {span[1]:.17g}].")
         times = np.clip(times, first, last)
+        # A flow of no length has both its ends at one time, and there `side` chooses between them.
         at_end = (times == last) & ((times > first) | (side == "after"))
         states = np.where(at_end[:, None], self._record.ends[flows], self._record.starts[flows])
         if (inside := (first < times) & (times < last)).any():
@@ -168,7 +175,7 @@ class Arc(Displayed):
         chosen = tuple(self.names[k] for k in columns)
         return viewed(self, chosen, lambda x, t: self._record.seen(x, t)[:, columns])
 
-    def transform(self, function: Callable[..., Any]) -> "Arc":
+    def transform(self, function: Callable[..., Mapping[str, ArrayLike]]) -> "Arc":
         """The arc of `function(x)` or `function(x, t)`, which returns a dictionary of new variables.
 
         x maps each of `names` to a NumPy array of values: `lambda x: {"speed": abs(x["v"])}`.
@@ -178,7 +185,7 @@ class Arc(Displayed):
 
         call = float64(with_arguments(function, "The transform", most=2))
 
-        def columns(x: np.ndarray, t: np.ndarray) -> Any:
+        def columns(x: np.ndarray, t: np.ndarray) -> Mapping[str, ArrayLike]:
             return call(dict(zip(self.names, self._record.seen(x, t).T, strict=True)), t)
 
         def view(x: np.ndarray, t: np.ndarray) -> np.ndarray:
@@ -235,15 +242,19 @@ class Arc(Displayed):
         order = np.argsort(flow, kind="stable")
         return t[order], self.j0 + flow[order], self._record.seen(x[order], t[order])
 
-    def to_csv(self, path: str | os.PathLike[str], points_per_step: int = 8, *, t: Any = None) -> None:
+    def to_csv(
+        self, path: str | os.PathLike[str], points_per_step: int = 8, *, t: ArrayLike | None = None
+    ) -> None:
         """Write t, j, the mode and the variables: the rows of `to_numpy`, or one for each time in `t`."""
         write_atomically(path, csv_bytes(*self._table(points_per_step, t, cell)))
 
-    def to_pandas(self, points_per_step: int = 8, *, t: Any = None) -> Any:
+    def to_pandas(self, points_per_step: int = 8, *, t: ArrayLike | None = None) -> "DataFrame":
         """The table of `to_csv` as a DataFrame."""
         return frame(*self._table(points_per_step, t, str))
 
-    def _table(self, points_per_step: int, t: Any, text: Callable[[str], str]) -> tuple[list[str], list[Any]]:
+    def _table(
+        self, points_per_step: int, t: ArrayLike | None, text: Callable[[str], str]
+    ) -> tuple[list[str], list[np.ndarray]]:
         if t is None:
             t, j, x = self.to_numpy(points_per_step)
         else:
@@ -263,16 +274,16 @@ class Arc(Displayed):
         slack = rounding_of_time(np.where(np.isfinite(t), t, 0.0), self.t0)
         first, stop = np.searchsorted(jumps, t - slack), np.searchsorted(jumps, t + slack, side="right")
         is_exact = jumps.take(np.searchsorted(jumps, t), mode="clip") == t
-        return np.where(
-            (first < stop) & ~is_exact, jumps.take(stop - 1 if side == "after" else first, mode="clip"), t
-        )
+        is_near = first < stop
+        chosen = stop - 1 if side == "after" else first
+        return np.where(is_near & ~is_exact, jumps.take(chosen, mode="clip"), t)
 
-    def _flows(self, t: np.ndarray, j: Any, side: str) -> np.ndarray:
+    def _flows(self, t: np.ndarray, j: ArrayLike | None, side: str) -> np.ndarray:
         if j is None:
             return np.searchsorted(self._record.times[1:-1], t, side="right" if side == "after" else "left")
         counts = np.asarray(j)
         if counts.dtype.kind not in "iu" or np.any((counts < self.j0) | (counts > self.j_end)):
-            raise ModelError(f"j must be a whole number from {self.j0} to {self.j_end}, not {j}.")
+            raise ModelError(f"j must be a whole number from {self.j0} to {self.j_end}, not {j!s}.")
         return counts - self.j0
 
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -53,7 +52,7 @@ class Claim:
     doubt: str | None = None  # why the verdict is "none", as a key of DOUBTS
     curves: ClaimCurves | None = field(default=None, repr=False)  # with keep="arc", for figures
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         """The claim as strict JSON data."""
         data = {name: value for name, value in vars(self).items() if name != "curves"}
         return data | {"margin": self.margin if math.isfinite(self.margin) else None}
@@ -101,10 +100,10 @@ class WithClaims:
         margin = min((claim.margin for claim in self.claims), default=math.inf)
         return margin if math.isfinite(margin) else None
 
-    def _claim_figures(self) -> dict[str, Any]:
+    def _claim_figures(self) -> dict[str, object]:
         return {"verdict": self.verdict, "violated_at": self.violated_at, "margin": self.margin}
 
-    def _claim_data(self) -> dict[str, Any]:
+    def _claim_data(self) -> dict[str, object]:
         return self._claim_figures() | {"claims": [claim.to_dict() for claim in self.claims]}
 
     def _claim_rows(self) -> list[tuple[str, str]]:

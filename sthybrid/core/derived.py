@@ -66,7 +66,9 @@ class Derivations:
         """Those that are left after `replace(**changes)`. What is given a value keeps it from then on."""
 
         def is_given(formula: Derived) -> bool:
-            return formula.name in ((changes.get(formula.table) or ()) if formula.table in NAMED else changes)
+            if formula.table in NAMED:
+                return formula.name in (changes.get(formula.table) or ())
+            return formula.name in changes  # a setting is a keyword of its own
 
         return Derivations(tuple(formula for formula in self.formulas if not is_given(formula)))
 

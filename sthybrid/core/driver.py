@@ -51,11 +51,11 @@ class Driver(ABC, Generic[M, R]):
     title: str  # what a reader calls such a model
 
     @abstractmethod
-    def run(self, model: M, progress: Progress | None) -> R | tuple[Any, ...]:
+    def run(self, model: M, progress: Progress | None) -> R | tuple[object, ...]:
         """The run of a pinned model, which is a named tuple of arrays under jit, vmap or grad."""
 
     @abstractmethod
-    def resumed(self, result: R, changes: dict[str, Any], progress: Progress | None) -> R:
+    def resumed(self, result: R, changes: dict[str, object], progress: Progress | None) -> R:
         """The whole run after going on with these changes. `resumption.py` has the steps that kinds share."""
 
     @abstractmethod

@@ -6,7 +6,7 @@ import functools
 import warnings
 from collections.abc import Callable, Hashable, Mapping
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -21,8 +21,18 @@ from sthybrid.numerics.precision import float64
 
 if TYPE_CHECKING:
     from sthybrid.core.driver import Driver
+    from sthybrid.numerics.keys import Key
 
-T = TypeVar("T")
+
+class Traced(Protocol):
+    """The functions of a model, after tracing."""
+
+    @property
+    def key(self) -> "Key":
+        """The fingerprint of the traces."""
+
+
+T = TypeVar("T", bound=Traced)
 M = TypeVar("M", bound="Model")
 _SINGLE_TIMES = (
     "t_eval is a float32 array, good to 7 digits only. A time may then fall just before a jump, or beyond "
@@ -37,7 +47,13 @@ class Model(Displayed):
 
     @float64
     def __init__(
-        self, state: Any, parameters: Any, name: str, description: str, outputs: Any = None, **settings: Any
+        self,
+        state: Any,
+        parameters: Any,
+        name: str,
+        description: str,
+        outputs: Mapping[str, Callable[..., Any]] | None = None,
+        **settings: object,
     ) -> None:
         self.name = name
         self.description = description
@@ -50,9 +66,8 @@ class Model(Displayed):
             finite_vector(parameter_layout, parameters, "parameters"),
         )
         self.spec = Spec(layout, parameter_layout, x0, p)
-        if outputs is not None and not (
-            isinstance(outputs, Mapping) and all(map(callable, outputs.values()))
-        ):
+        are_functions = isinstance(outputs, Mapping) and all(map(callable, outputs.values()))
+        if outputs is not None and not are_functions:
             raise ModelError(
                 'outputs must be a dictionary of functions, such as {"speed": lambda x: abs(x["v"])}.'
             )
@@ -106,7 +121,7 @@ class Model(Displayed):
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name!r}: variables {', '.join(self.spec.names)}>"
 
-    def __deepcopy__(self, memo: Any) -> Self:
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
         return copy.copy(self)
 
     def _update(self, **fields: Any) -> None:
@@ -123,9 +138,8 @@ class Model(Displayed):
             )
         if getattr(times := changes.get("t_eval"), "dtype", None) == np.float32:
             warnings.warn(_SINGLE_TIMES, PrecisionWarning, stacklevel=4)
-            changes["t_eval"] = (
-                times if rules.is_traced(times) else np.asarray(times).astype(str).astype(float)
-            )
+            if not rules.is_traced(times):  # by way of text, so that a single-precision 0.1 becomes 0.1
+                changes["t_eval"] = np.asarray(times).astype(str).astype(float)
         for name in changes.keys() - _rules(self.kind).keys():
             for table, layout in (("parameters", self.spec.parameter_layout), ("state", self.spec.layout)):
                 if name in (layout.keys or ()):
@@ -147,9 +161,9 @@ def followed(model: M, changed: list[str]) -> M:
     """A composition after the formulas that read these names have been worked out."""
     derivations = model.spec.derivations
     consequences = derivations.consequences(model.parameters | model.state, changed)
-    return respecified(
-        respecified(model, derivations=Derivations()).replace(**consequences), derivations=derivations
-    )
+    # `replace` would drop the formula of each entry that it sets, so it must not see them.
+    changed_model = respecified(model, derivations=Derivations()).replace(**consequences)
+    return respecified(changed_model, derivations=derivations)
 
 
 def pinned(model: M, key: Hashable = None) -> M:
@@ -163,14 +177,11 @@ def pinned(model: M, key: Hashable = None) -> M:
 
 
 def traced_once(spec: Spec, trace: Callable[[], T]) -> T:
-    """`trace()`: afresh for Python functions, whose closures may have changed, and otherwise once.
-
-    What it returns must have a `key`, the fingerprint of the traces.
-    """
+    """`trace()`: afresh for Python functions, whose closures may have changed, and otherwise once."""
     if not spec.has_fixed_functions:
         return trace()
     if "functions" not in spec.traces:
-        traced: Any = trace()
+        traced = trace()
         if spec.traces.get("digest", traced.key.digest) != traced.key.digest:
             raise ModelError(
                 "The model's functions no longer compute what they did when it was pickled. A module or "
@@ -187,7 +198,7 @@ def _rules(kind: str) -> dict[str, rules.Rule]:
 
 
 @functools.cache
-def _defaults(kind: str) -> dict[str, Any]:
+def _defaults(kind: str) -> dict[str, float | str]:
     return {key: value for key, value in rules.DEFAULTS.items() if key in _rules(kind)}
 
 
@@ -196,7 +207,7 @@ def _shared_traces(key: Hashable) -> dict[str, Any]:
     return {}
 
 
-def finite_vector(layout: Layout, tree: Any, what: str, fill: Any = None) -> Any:
+def finite_vector(layout: Layout, tree: object, what: str, fill: object = None) -> Any:
     vector = layout.flatten(tree, what, fill)
     if rules.is_traced(vector) or np.isfinite(vector).all():
         return vector

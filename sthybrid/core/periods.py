@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
 
 from sthybrid.base.errors import ModelError
 
@@ -11,7 +10,7 @@ _FURTHER = 8  # a count is the fewest once this many below it fail: a lucky peri
 
 
 def fewest_samples(
-    works: Callable[[int], bool], settings: Mapping[str, Any], goal: str, interrupted: Callable[[], bool]
+    works: Callable[[int], bool], settings: Mapping[str, int], goal: str, interrupted: Callable[[], bool]
 ) -> int:
     """The least number of equal steps found that `works`, which means that it keeps the `goal`."""
     works = functools.cache(works)

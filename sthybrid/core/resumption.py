@@ -1,5 +1,6 @@
 """The steps of `result.resume` that all kinds of model share."""
 
+from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,12 +22,12 @@ def refuse_zeno(result: Run) -> None:
         )
 
 
-def moved(model: Model, now: Any, changes: Any) -> Any:
+def moved(model: Model, now: Any, changes: object) -> Any:
     """The state `now` after these changes, which are checked as the start of a run is."""
     return now if changes is None else model.replace(state=now).replace(state=changes).state
 
 
-def changed(old: M, result: Run, changes: dict[str, Any]) -> M:
+def changed(old: M, result: Run, changes: Mapping[str, object]) -> M:
     """The model that goes on from the `result` of the `old` one."""
     model = pinned(old.replace(**changes))
     if is_under_transformation(model):
@@ -44,9 +45,8 @@ def changed(old: M, result: Run, changes: dict[str, Any]) -> M:
 
 def repeated(saved: R) -> R:
     """A run that was saved without the state of its timers and crossings is first simulated again."""
-    again = simulate_quietly(
-        saved.model, t_end=saved.t if saved.status == "interrupted" else saved.model.settings["t_end"]
-    )
+    t_end = saved.t if saved.status == "interrupted" else saved.model.settings["t_end"]
+    again = simulate_quietly(saved.model, t_end=t_end)
     x, y = (saved.model.spec.layout.flatten(run.state, "state") for run in (saved, again))
     if not np.allclose(np.append(x, saved.t), np.append(y, again.t), ROOT_EPS, ROOT_EPS * np.abs(x).max()):
         raise ModelError(

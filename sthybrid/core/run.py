@@ -1,6 +1,6 @@
 """What the result of every kind of model has."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -16,6 +16,8 @@ from sthybrid.core.status import has_failed
 from sthybrid.core.summaries import Rows, named_numbers, rows_text
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from sthybrid.tracking.proofs.certify import Certificate
     from sthybrid.views.figure_data import Planes, Profile
 
@@ -95,7 +97,7 @@ class Run(Displayed):
         # With `beside_warnings`, it leaves out the rows that a warning explains.
         raise NotImplementedError
 
-    def sweep_row(self) -> dict[str, Any]:
+    def sweep_row(self) -> dict[str, object]:
         # The columns of a sweep that this kind has, besides the status, the time, the state and the message.
         raise NotImplementedError
 
@@ -117,13 +119,11 @@ class Run(Displayed):
 
     def _compiler_rows(self) -> Rows:
         """They explain a long wait for the first answer."""
-        return (
-            [("compiler", f"XLA, the slower one, since {self.compiler_reason}")]
-            if self.compiler_reason
-            else []
-        )
+        if not self.compiler_reason:
+            return []
+        return [("compiler", f"XLA, the slower one, since {self.compiler_reason}")]
 
-    def resume(self, *, progress: Progress | None = None, **changes: Any) -> Self:
+    def resume(self, *, progress: Progress | None = None, **changes: object) -> Self:
         """The whole run so far, continued. This result stays as it is.
 
         Timers, random draws, sliding and the sides of crossings go on as if the run had not stopped.
@@ -141,7 +141,13 @@ class Run(Displayed):
         new_remarks = lambda whole: [remark for remark in whole.remarks if remark not in self.warnings]
         return announced(lambda: self.model.driver.resumed(self, changes, progress), new_remarks)
 
-    def plot(self, *variables: str, figsize: Any = None, label: str | None = None, **style: Any) -> Any:
+    def plot(
+        self,
+        *variables: str,
+        figsize: Sequence[float] | None = None,
+        label: str | None = None,
+        **style: object,
+    ) -> "Figure":
         """Draw the usual figure of this run in a new pyplot figure, and return that figure.
 
         It is the figure.png of a saved run. `sthybrid.plot` has the other figures.

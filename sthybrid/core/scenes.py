@@ -23,9 +23,8 @@ class Scene:
     flow: Callable[[Any, Any], Any] | None = None  # from (x, t) to the derivative of x, shaped like it
     last: Callable[[Any, Any], tuple[Any, Any]] | None = None  # in a loop, from (x, t) to those of the sample
     controls: Any = None  # in a sampled loop, those that are held
-    stored: Callable[[Callable[..., Any]], Any] | None = (
-        None  # there, a function's value at the sample, or None
-    )
+    # There too, a function's value at the sample, or None.
+    stored: Callable[[Callable[..., Any]], Any] | None = None
     is_claim: bool = False
 
     def call(self, function: Callable[..., Any], what: str) -> Any:
@@ -51,7 +50,8 @@ def present() -> Scene | None:
 
 def controls() -> Any:
     """Those that are held, or None where they are computed from the present state."""
-    return (scene := present()) and scene.controls
+    scene = present()
+    return None if scene is None else scene.controls
 
 
 def der(function: Callable[..., Any]) -> Any:

@@ -89,7 +89,7 @@ def simulate(model: Model, *, progress: Progress | None = None, **settings: Any)
     return announced(lambda: simulate_quietly(model, progress=progress, **settings), _remarks)
 
 
-def _remarks(result: Run | tuple[Any, ...]) -> list[str]:
+def _remarks(result: Run | tuple[object, ...]) -> list[str]:
     return result.remarks if isinstance(result, Run) else []
 
 

@@ -69,7 +69,7 @@ class Spec:
         """A function in Python may read a variable that changes. A formula of a file cannot."""
         return self.is_pinned or self.origin is not None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """A trace cannot be pickled. Its digest can, and the next trace is held to it."""
         traced = self.traces.get("functions") if self.origin is None else None
         digest = self.traces.get("digest") if traced is None else traced.key.digest

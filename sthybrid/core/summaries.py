@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 from sthybrid.numerics.layout import Layout
 
@@ -28,18 +27,18 @@ def rows_text(rows: Rows) -> str:
     return "\n".join(f"{label:<17}{text}" for label, text in rows)
 
 
-def named_numbers(state: Any) -> dict[str, float | None]:
+def named_numbers(state: object) -> dict[str, float | None]:
     """A state as JSON data: one name an entry, and None for what is not finite."""
     layout = Layout.of(state)
     numbers = layout.flatten(state, "state").tolist()
     return {name: x if math.isfinite(x) else None for name, x in zip(layout.names, numbers, strict=True)}
 
 
-def state_text(state: Any) -> str:
+def state_text(state: object) -> str:
     """A state in one line, cut after eight entries."""
-    entries = [
-        f"{name} = {'not finite' if x is None else f'{x:.10g}'}" for name, x in named_numbers(state).items()
-    ]
+    entries = []
+    for name, x in named_numbers(state).items():
+        entries.append(f"{name} = not finite" if x is None else f"{name} = {x:.10g}")
     if len(entries) > 8:
         entries[8:] = ["..."]
     return ", ".join(entries)

@@ -1,14 +1,14 @@
 """Stand-ins for the Python objects of a model, which a saved run cannot hold."""
 
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from sthybrid.base.errors import ModelError
 
 Text = str | dict[str, str]
 
 
-def text_of(function: Any) -> Text:
+def text_of(function: object) -> Text:
     """The formula of a function, or one for each variable; else its name; and "" for a lambda."""
     if isinstance(text := getattr(function, "text", None), str | dict):
         return text
@@ -22,7 +22,7 @@ class UnsavedFunction:
 
     text: Text
 
-    def __call__(self, *_: Any) -> NoReturn:
+    def __call__(self, *_: object) -> NoReturn:
         raise ModelError(
             "This needs the model's functions, and a saved run does not hold those of a model built in "
             "Python. You can still read its arc and verdict, and draw its figures. For anything else, build "

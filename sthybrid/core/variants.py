@@ -52,7 +52,7 @@ def variants_of(model: M, axes: Sequence[Axis], points: Points) -> dict[int, M]:
     return variants
 
 
-def stacked(model: M, variants: Mapping[int, M], numbers_of: Callable[[M], dict[str, Any]]) -> Stacked:
+def stacked(model: M, variants: Mapping[int, M], numbers_of: Callable[[M], Mapping[str, object]]) -> Stacked:
     """The variants as a batch of `model`. `numbers_of` gives the settings and constants of each."""
     own = numbers_of(model)
     others = [numbers_of(variant) for variant in variants.values()]

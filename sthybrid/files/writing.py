@@ -6,7 +6,11 @@ import os
 import secrets
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import numpy as np
+
 
 _CELLS_AT_ONCE = 50_000  # Python heeds Ctrl-C only between calls of the CSV writer
 
@@ -25,7 +29,7 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
-def csv_bytes(header: Sequence[str], columns: Sequence[Any]) -> bytes:
+def csv_bytes(header: Sequence[str], columns: "Sequence[np.ndarray]") -> bytes:
     """A CSV file with these NumPy arrays as its columns."""
     text, rows = io.StringIO(), max(1, _CELLS_AT_ONCE // len(columns))
     writer = csv.writer(text, lineterminator="\n")

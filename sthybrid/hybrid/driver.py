@@ -1,7 +1,6 @@
 """How an automaton runs, and what describes its run."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from sthybrid.core import resumption
 from sthybrid.core.arc import Arc
@@ -24,7 +23,7 @@ from sthybrid.numerics.precision import float64
 class AutomatonDriver(Driver[Automaton, Result]):
     title = "automaton"
 
-    def run(self, model: Automaton, progress: Progress | None) -> Result | tuple[Any, ...]:
+    def run(self, model: Automaton, progress: Progress | None) -> Result | tuple[object, ...]:
         check_outputs(model)
         result = run_automaton(model, progress)
         if isinstance(result, Result):
@@ -32,7 +31,7 @@ class AutomatonDriver(Driver[Automaton, Result]):
         return result
 
     @float64
-    def resumed(self, result: Result, changes: dict[str, Any], progress: Progress | None) -> Result:
+    def resumed(self, result: Result, changes: dict[str, object], progress: Progress | None) -> Result:
         state, mode = changes.pop("state", None), changes.pop("mode", None)
         model = resumption.changed(result.model, result, changes)
         resumption.refuse_zeno(result)

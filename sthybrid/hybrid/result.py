@@ -99,7 +99,8 @@ class Result(WithClaims, RunWithOutputs):
         if outputs := self._final_outputs():
             rows["outputs"] = state_text({name: math.nan if x is None else x for name, x in outputs.items()})
         if self.arc is not None and self.j:
-            times = [f"{t:.8g}" for t in self.arc.jump_times[[*range(min(self.j - 1, 4)), -1]]]
+            first_few = range(min(self.j - 1, 4))
+            times = [f"{t:.8g}" for t in self.arc.jump_times[[*first_few, -1]]]
             if self.j > 5:
                 times.insert(-1, "...")
             rows["jump times"] = ", ".join(times)
@@ -113,7 +114,7 @@ class Result(WithClaims, RunWithOutputs):
         rows["solver steps"] = str(self.steps)
         return [*rows.items(), *self._compiler_rows(), *self._claim_rows()]
 
-    def sweep_row(self) -> dict[str, Any]:
+    def sweep_row(self) -> dict[str, object]:
         return {"jumps": self.j, "mode": self.mode, "zeno_time": self.zeno_time} | self._claim_figures()
 
     def __repr__(self) -> str:

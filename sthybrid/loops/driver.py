@@ -1,7 +1,6 @@
 """How a sampled loop runs, and what describes its run."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -28,11 +27,13 @@ from sthybrid.numerics.precision import float64
 class LoopDriver(Driver[SampledLoop, LoopResult]):
     title = "sampled loop"
 
-    def run(self, model: SampledLoop, progress: Progress | None) -> LoopResult | tuple[Any, ...]:
+    def run(self, model: SampledLoop, progress: Progress | None) -> LoopResult | tuple[object, ...]:
         return run_loop(model, progress)
 
     @float64
-    def resumed(self, result: LoopResult, changes: dict[str, Any], progress: Progress | None) -> LoopResult:
+    def resumed(
+        self, result: LoopResult, changes: dict[str, object], progress: Progress | None
+    ) -> LoopResult:
         state = changes.pop("state", None)
         loop = resumption.changed(result.model, result, changes)
         resumption.refuse_zeno(result)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from sthybrid.loops.automata import LAST
 from sthybrid.loops.loop import SampledLoop
 
 RULES = {"period": "periodic", "when": "event-triggered", "after": "self-triggered"}
+_SAMPLED, _IDEAL = 0, 1  # their places in `LoopResult.runs`
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -55,22 +56,53 @@ class LoopResult(WithClaims, Run):
     @property
     def sample_times(self) -> np.ndarray | None:
         """The times t_k, or None with keep="summary"."""
-        return None if (arc := self.arc) is None else arc.domain[sampled_flows(arc)[: self.samples], 0]
+        if (arc := self.arc) is None:
+            return None
+        flows = sampled_flows(arc)[: self.samples]
+        return arc.domain[flows, 0]
 
-    arc = property(lambda self: self._part(0, 0))
-    controls = property(lambda self: self._part(0, 1))
-    outputs = property(lambda self: self._part(0, 2))
-    ideal = property(lambda self: self._part(1, 0))
-    ideal_controls = property(lambda self: self._part(1, 1))
-    ideal_outputs = property(lambda self: self._part(1, 2))
+    @property
+    def arc(self) -> Arc | None:
+        """The plant's state in the sampled loop."""
+        return self._part(_SAMPLED, "state")
 
-    def _part(self, run: int, part: int) -> Arc | None:
-        """The state, the controls or the outputs."""
+    @property
+    def controls(self) -> Arc | None:
+        """The held controls."""
+        return self._part(_SAMPLED, "controls")
+
+    @property
+    def outputs(self) -> Arc | None:
+        """The model's outputs in the sampled loop."""
+        return self._part(_SAMPLED, "outputs")
+
+    @property
+    def ideal(self) -> Arc | None:
+        """The plant's state in the ideal loop."""
+        return self._part(_IDEAL, "state")
+
+    @property
+    def ideal_controls(self) -> Arc | None:
+        """The controls in the ideal loop."""
+        return self._part(_IDEAL, "controls")
+
+    @property
+    def ideal_outputs(self) -> Arc | None:
+        """The model's outputs in the ideal loop."""
+        return self._part(_IDEAL, "outputs")
+
+    def _part(self, run: int, part: Literal["state", "controls", "outputs"]) -> Arc | None:
+        """A shown arc holds the three parts in this order."""
         if (arc := shown_arcs(self)[run]) is None:
             return None
-        size = self.model.spec.layout.size
-        ends = 0, size, size + self.control_count, len(arc.names)
-        return _columns(arc, list(range(*ends[part : part + 2])), arc.names[slice(*ends[part : part + 2])])
+        first_control = self.model.spec.layout.size
+        first_output = first_control + self.control_count
+        columns = {
+            "state": range(first_control),
+            "controls": range(first_control, first_output),
+            "outputs": range(first_output, len(arc.names)),
+        }[part]
+        return _columns(arc, list(columns), arc.names[columns.start : columns.stop])
 
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON data."""
@@ -93,17 +125,22 @@ class LoopResult(WithClaims, Run):
         if rule == "event-triggered" and "check_every" in self.model.settings:
             rule += f" and checked every {self.model.settings['check_every']:g}"
         rows = [("status", f"{self.status} at t = {self.t:.10g}, {state_text(self.state)}")]
-        rows += [] if self.ideal_state is None else [("ideal loop", state_text(self.ideal_state))]
+        if self.ideal_state is not None:
+            rows.append(("ideal loop", state_text(self.ideal_state)))
         if self.largest_difference is not None:
             rows.append(("difference", f"at most {self.largest_difference:.3g} between the two states"))
-        rows += [("samples", f"{self.samples}, {rule}")] + (
-            [("steps", self.steps.summary())] if self.steps else []
-        )
+        rows.append(("samples", f"{self.samples}, {rule}"))
+        if self.steps is not None:
+            rows.append(("steps", self.steps.summary()))
         return [*rows, *self._compiler_rows(), *self._claim_rows()]
 
-    def sweep_row(self) -> dict[str, Any]:
-        own = {"samples": self.samples, "largest_difference": self.largest_difference}
-        return own | {"smallest_step": self.steps and self.steps.smallest} | self._claim_figures()
+    def sweep_row(self) -> dict[str, object]:
+        return {
+            "samples": self.samples,
+            "largest_difference": self.largest_difference,
+            "smallest_step": None if self.steps is None else self.steps.smallest,
+            **self._claim_figures(),
+        }
 
     def __repr__(self) -> str:
         return f"<LoopResult {self.status} at t = {self.t:g}: {self.samples} samples, verdict {self.verdict}>"

@@ -1,7 +1,8 @@
 """The arrays of a saved run. The names here are those of the format, whatever the classes call them."""
 
 import re
-from typing import Any
+from collections.abc import Callable
+from typing import TypedDict, TypeVar
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from sthybrid.tracking.sampling.table import Samples
 from sthybrid.views.figure_data import Plane, Planes, Profile
 
 Arrays = dict[str, np.ndarray]
+T = TypeVar("T")
 
 _SAMPLES = ("t", "x", "v", "step", "phase", "s", "a", "b", "e", "reach", "ceiling")
 _PROFILE = ("k", "tau", "V", "rate", "optimum_t", "optimum_x")
@@ -19,7 +21,16 @@ _PROFILE_WITH_ERROR = (*_PROFILE, "error")
 _PLANE = ("x", "y", "flow_set", "jump_set", "flow_rim", "jump_rim", "sliced")
 
 
-def write_arc(arc: Arc | None, name: str, arrays: Arrays) -> dict[str, Any] | None:
+class ArcData(TypedDict):
+    """What an arc has besides its arrays."""
+
+    variables: list[str]
+    modes: list[str]
+    edges: list[str]
+    j0: int
+
+
+def write_arc(arc: Arc | None, name: str, arrays: Arrays) -> ArcData | None:
     """Add the arrays of `arc` under the prefix `name`, and return the rest of it as JSON data."""
     if arc is None:
         return None
@@ -52,7 +63,7 @@ def write_arc(arc: Arc | None, name: str, arrays: Arrays) -> dict[str, Any] | No
     }
 
 
-def read_arc(data: dict[str, Any] | None, name: str, arrays: Arrays) -> Arc | None:
+def read_arc(data: ArcData | None, name: str, arrays: Arrays) -> Arc | None:
     if data is None:
         return None
     pieces = None
@@ -77,8 +88,9 @@ def write_samples(table: Samples | None, arrays: Arrays) -> None:
 
 
 def read_samples(arrays: Arrays) -> Samples | None:
-    # Earlier releases saved no ceiling.
-    no_kinks = {"samples.ceiling": np.zeros_like(arrays.get("samples.t", 0.0))}
+    if "samples.t" not in arrays:
+        return None
+    no_kinks = {"samples.ceiling": np.zeros_like(arrays["samples.t"])}  # a saved run may lack it
     return _built(Samples, "samples", _SAMPLES, no_kinks | arrays)
 
 
@@ -92,9 +104,9 @@ def write_figure_data(data: Profile | Planes | None, arrays: Arrays) -> None:
 
 
 def read_figure_data(arrays: Arrays) -> Profile | Planes | None:
-    keys = _PROFILE_WITH_ERROR if "profile.error" in arrays else _PROFILE
-    if (profile := _built(Profile, "profile", keys, arrays)) is not None:
-        return profile
+    if "profile.k" in arrays:
+        keys = _PROFILE_WITH_ERROR if "profile.error" in arrays else _PROFILE
+        return _built(Profile, "profile", keys, arrays)
     planes: Planes = {}
     for key in arrays:
         if found := re.fullmatch(r"(plane(?:\.(\d+))?)\.x", key):
@@ -108,7 +120,5 @@ def _fields(record: object, name: str, keys: tuple[str, ...]) -> Arrays:
     return {f"{name}.{key}": np.asarray(getattr(record, key)) for key in keys}
 
 
-def _built(kind: type, name: str, keys: tuple[str, ...], arrays: Arrays) -> Any:
-    if f"{name}.{keys[0]}" not in arrays:
-        return None
+def _built(kind: Callable[..., T], name: str, keys: tuple[str, ...], arrays: Arrays) -> T:
     return kind(**{key: arrays[f"{name}.{key}"][()] for key in keys})

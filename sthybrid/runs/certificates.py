@@ -1,15 +1,14 @@
 """The certificate of a saved run. The names here are those of the format."""
 
 from collections.abc import Callable
-from typing import Any
 
 from sthybrid.runs.codecs import NUMBER, TEXT, WHOLE, many, optional, record
 
 
-def _proof(name: str) -> Callable[..., Any]:
+def _proof(name: str) -> Callable[..., object]:
     """A class of tracking.certify, imported only if a run has a certificate."""
 
-    def made(**fields: Any) -> Any:
+    def made(**fields: object) -> object:
         from sthybrid.tracking.proofs import certify
 
         return getattr(certify, name)(**fields)

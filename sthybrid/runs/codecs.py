@@ -30,14 +30,14 @@ def named(codec: Codec) -> Codec:
 
 
 # What stands for the fields that earlier releases did not save.
-_ABSENT: dict[str, Any] = dict.fromkeys(
+_ABSENT: dict[str, object] = dict.fromkeys(
     ("feasibility", "compiler", "compiler_reason", "guaranteed_share", "left_out", "solvers")
     + ("allowed_error", "hint", "error", "barrier", "doubt")
 )
 _ABSENT |= {"restart_times": [], "slack": None, "claims": []}
 
 
-def record(kind: Callable[..., Any], **fields: Codec) -> Codec:
+def record(kind: Callable[..., object], **fields: Codec) -> Codec:
     return Codec(
         lambda value: {name: codec.write(getattr(value, name)) for name, codec in fields.items()},
         lambda data: kind(**{name: codec.read((_ABSENT | data)[name]) for name, codec in fields.items()}),

@@ -94,6 +94,7 @@ def _result(document: dict[str, Any], packed: bytes) -> "Run":
     with np.load(io.BytesIO(packed), allow_pickle=False) as archive:
         arrays = dict(archive)
     kind = document["kind"]
+    own = format_of(kind)
     shared = {
         "model": read_model(kind, document["model"], arrays),
         "versions": document["versions"],
@@ -101,11 +102,9 @@ def _result(document: dict[str, Any], packed: bytes) -> "Run":
     }
     if "shown" in document:
         shared["saved_outputs"] = read_arc(document["shown"], "shown", arrays)
-    result = format_of(kind).read_result(document["result"], arrays, shared)
+    result = own.read_result(document["result"], arrays, shared)
     if (certificate := CERTIFICATE.read(document["certificate"])) is not None:
-        from sthybrid.tracking.proofs.certify import reconciled
-
-        result = dataclasses.replace(result, certificate=reconciled(certificate, result))
+        result = dataclasses.replace(result, certificate=own.reconciled(certificate, result))
     result.figure_cache.data = read_figure_data(arrays)
     return result
 

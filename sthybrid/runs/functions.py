@@ -6,7 +6,7 @@ from typing import Any
 from sthybrid.core.unsaved import Text, UnsavedFunction, UnsavedSolver, text_of
 
 
-def text_or_none(function: Callable[..., Any] | None) -> Text | None:
+def text_or_none(function: Callable[..., object] | None) -> Text | None:
     return None if function is None else text_of(function)
 
 
@@ -14,7 +14,7 @@ def stand_in(text: Text | None) -> UnsavedFunction | None:
     return None if text is None else UnsavedFunction(text)
 
 
-def write_claims(claims: Mapping[str, Callable[..., Any]]) -> dict[str, Text]:
+def write_claims(claims: Mapping[str, Callable[..., object]]) -> dict[str, Text]:
     return {name: text_of(claim) for name, claim in claims.items()}
 
 
@@ -23,7 +23,7 @@ def read_claims(data: dict[str, Any]) -> dict[str, UnsavedFunction]:
     return {name: UnsavedFunction(text) for name, text in data.get("claims", {}).items()}
 
 
-def write_setting(key: str, value: Any) -> Any:
+def write_setting(key: str, value: object) -> object:
     if key == "barrier" and callable(value):
         return {"function": text_of(value)}
     if isinstance(value, str | int | float | tuple | dict):

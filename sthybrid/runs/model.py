@@ -48,7 +48,7 @@ def read_model(kind: str, data: dict[str, Any], arrays: Arrays) -> Model:
     return model.replace(**former)
 
 
-def _write_file(model: Model, arrays: Arrays) -> dict[str, Any]:
+def _write_file(model: Model, arrays: Arrays) -> dict[str, object]:
     if model.spec.origin is None:
         return {"text": None, "overrides": [], "tables": []}
     file = model.spec.origin.file
@@ -78,13 +78,13 @@ def _from_text(data: dict[str, Any], numbers: dict[str, Any], arrays: Arrays) ->
     return model.replace(**changes)
 
 
-def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str, Any]:
+def _differences(old: Mapping[str, object], new: Mapping[str, object]) -> dict[str, object]:
     """What `replace` takes to turn `old` into `new`."""
     same = lambda key: key in old and key in new and _comparable(old[key]) == _comparable(new[key])
     return {key: new.get(key) for key in {**old, **new} if not same(key)}
 
 
-def _comparable(value: Any) -> Any:
+def _comparable(value: object) -> object:
     if callable(value):
         return text_of(value)
     return value if isinstance(value, str | UnsavedSolver) else write_tree(value)

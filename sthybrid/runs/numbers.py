@@ -25,7 +25,7 @@ def read_number(data: float | str | None) -> float | None:
     return None if data is None else float(data)
 
 
-def write_tree(tree: Any) -> Any:
+def write_tree(tree: object) -> object:
     if tree is None:
         return None
     if isinstance(tree, Mapping):
@@ -62,5 +62,5 @@ def read_tree(data: Any) -> Any:
     return {"list": list, "tuple": tuple}[data["$type"]](items)
 
 
-def _spelled(values: Any) -> Any:
+def _spelled(values: Any) -> object:
     return list(map(_spelled, values)) if isinstance(values, list) else write_number(values)

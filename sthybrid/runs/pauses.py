@@ -10,7 +10,7 @@ from sthybrid.hybrid.result import Result
 from sthybrid.runs.arrays import Arrays
 
 
-def write_pause(result: Result, arrays: Arrays) -> dict[str, Any]:
+def write_pause(result: Result, arrays: Arrays) -> dict[str, object]:
     """JSON data. The arrays are added to `arrays`."""
     if earlier := result.earlier_parameters:
         arrays["resumed.t"], arrays["resumed.parameters"] = map(np.array, zip(*earlier, strict=True))

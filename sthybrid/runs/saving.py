@@ -6,7 +6,7 @@ Importing this imports neither JAX nor matplotlib.
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, cast
 
 from sthybrid.base.errors import ModelError
 from sthybrid.files.folders import check_folder, write_files
@@ -31,7 +31,7 @@ def save_run(
     *,
     certificate: "Certificate | None" = None,
     variables: Sequence[str] = (),
-    figsize: Any = None,
+    figsize: Sequence[float] | None = None,
 ) -> list[Path]:
     """Write a run into a folder, with a CSV file, its figures and report.html.
 
@@ -82,14 +82,20 @@ def load_run(folder: str | os.PathLike[str]) -> "Result | LoopResult | TrackingR
 
 
 def redraw(
-    result: "Run", folder: str | os.PathLike[str], variables: Sequence[str] = (), figsize: Any = None
+    result: "Run",
+    folder: str | os.PathLike[str],
+    variables: Sequence[str] = (),
+    figsize: Sequence[float] | None = None,
 ) -> list[Path]:
     """Write the figures and the report of a loaded run again, and leave its data as it is."""
     return write_files(folder, _views(result, result.certificate, variables, figsize), replacing=VIEW_NAMES)
 
 
 def _views(
-    result: Any, certificate: "Certificate | None", variables: Sequence[str], figsize: Any
+    result: "Run",
+    certificate: "Certificate | None",
+    variables: Sequence[str],
+    figsize: Sequence[float] | None,
 ) -> dict[str, bytes]:
     from sthybrid.views.html.report import report_of
     from sthybrid.views.plots.figures import figures_of
@@ -116,11 +122,14 @@ def _check_arguments(result: object, folder: object) -> None:
 
 def _check_certificate(certificate: object, result: "Run") -> None:
     from sthybrid.runs.kinds.table import format_of
-    from sthybrid.tracking.proofs.certify import Certificate, reconciled
+    from sthybrid.tracking.proofs.certify import Certificate
 
-    if not isinstance(certificate, Certificate) or not format_of(result.model.kind).takes_certificate:
+    reconciled = None
+    if isinstance(certificate, Certificate):
+        reconciled = format_of(result.model.kind).reconciled(certificate, result)
+    if reconciled is None:
         raise ModelError(f"certificate must be what certify returned for this run, not {certificate!r}.")
-    if reconciled(certificate, cast("TrackingResult", result)) is not certificate:
+    if reconciled is not certificate:
         raise ModelError(
             "This certificate proves a bound that the run violates, so it must be another run's. Pass "
             "the one that certify returned for this run."

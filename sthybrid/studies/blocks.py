@@ -9,7 +9,7 @@ import numpy as np
 
 from sthybrid.core.axes import Points
 from sthybrid.studies.plan import Plan
-from sthybrid.studies.pools import Pool, WorkersDied
+from sthybrid.studies.pools import F, Pool, WorkersDied
 from sthybrid.studies.runner import Runner
 
 # Rows are saved, and Ctrl-C is heeded, between blocks. So each aims at this long.
@@ -36,14 +36,17 @@ class Blocks:
         self._groups = deque(group for group in _grouped(shuffled, shared) if len(group))
 
     def finished(
-        self, pool: Pool, interrupted: Callable[[], bool]
+        self, pool: Pool[F], interrupted: Callable[[], bool]
     ) -> Generator[dict[str, list[Any]], None, None]:
         """Yield the columns of each block as it finishes, until all are done or the sweep is interrupted."""
-        done: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        under_way: dict[Any, np.ndarray] = {}
+        done: queue.SimpleQueue[F] = queue.SimpleQueue()
+        under_way: dict[F, np.ndarray] = {}
         waits = 0
         try:
-            while (under_way and waits < _LAST_WAITS) or (self._groups and not interrupted()):
+            while True:
+                is_waiting = bool(under_way) and waits < _LAST_WAITS
+                if not is_waiting and (not self._groups or interrupted()):
+                    break
                 room = pool.room()
                 if interrupted():
                     pool.stop(list(under_way))
@@ -81,7 +84,7 @@ class Blocks:
         self._left -= min(size, len(group))
         return group[:size]
 
-    def _columns(self, pool: Pool, future: Any, runs: np.ndarray) -> dict[str, list[Any]] | None:
+    def _columns(self, pool: Pool[F], future: F, runs: np.ndarray) -> dict[str, list[Any]] | None:
         try:
             outcomes = pool.outcomes(future)
         except WorkersDied:

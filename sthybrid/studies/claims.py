@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,6 +16,9 @@ _CONSTANTS = ("C_xxx", "C_xxt", "C_xtt")
 _ALIKE = 1.5  # numbers within this factor of each other count as much the same
 
 
+T = TypeVar("T")
+
+
 class PaperClaim(NamedTuple):
     claim: str
     measured: str
@@ -26,13 +29,13 @@ def claims_of(runs: Experiments) -> list[PaperClaim]:
     return [measure(runs) for measure in _MEASURES]
 
 
-def _agrees(*cases: Any) -> str:
+def _agrees(*cases: bool | np.bool_) -> str:
     if all(cases):
         return "yes"
     return "partly" if any(cases) else "no"
 
 
-def _list(values: Iterable[Any], form: str = "g") -> str:
+def _list(values: Iterable[float | None], form: str = "g") -> str:
     return ", ".join("never" if value is None else format(value, form) for value in values)
 
 
@@ -40,7 +43,7 @@ def _each(runs: Runs, field: str, form: str = "g") -> str:
     return _list((getattr(run, field) for run in runs.values()), form)
 
 
-def _alike(values: Iterable[Any]) -> bool:
+def _alike(values: Iterable[float | None]) -> bool:
     numbers = np.array(list(values), float)
     return bool(numbers.max() <= _ALIKE * numbers.min())
 
@@ -69,7 +72,7 @@ def _samples(runs: Experiments) -> PaperClaim:
 def _constants(runs: Experiments) -> PaperClaim:
     problem = runs.base.model
     near, far = (derive_bounds(problem, names=_CONSTANTS, region={"x": (-r, r)}) for r in (0.77, 2))
-    attained: Any = [[bounds[name].attained for name in _CONSTANTS] for bounds in (near, far)]
+    attained = [[_known(bounds[name].attained) for name in _CONSTANTS] for bounds in (near, far)]
     asserted = [problem.bounds[name] for name in _CONSTANTS]
     return PaperClaim(
         f"{', '.join(_CONSTANTS)} = {_list(asserted)} bound the third derivatives, for all x.",
@@ -79,9 +82,14 @@ def _constants(runs: Experiments) -> PaperClaim:
     )
 
 
+def _known(value: T | None) -> T:
+    """A figure that other runs may lack. The experiments keep their jumps, and reach their goal."""
+    assert value is not None
+    return value
+
+
 def _table(run: TrackingResult) -> Samples:
-    assert run.table is not None  # the experiments keep their jumps
-    return run.table
+    return _known(run.table)
 
 
 def _checks(run: TrackingResult) -> dict[str, Check]:
@@ -115,25 +123,25 @@ def _orders(runs: Experiments) -> PaperClaim:
 
 
 def _theorems(runs: Experiments) -> PaperClaim:
-    run: Any = runs.base
+    run = runs.base
     checks = _checks(run)
     return PaperClaim(
         "V falls until it is below epsilon and stays there, and the steps have a positive lower bound "
         "(Theorems 1 and 2).",
         f"V <= epsilon at the sample t = {run.entry_time:.3g}, and peaks at "
         f"{run.model.settings['epsilon'] - checks['kept'].margin:.3g} from then on. The shortest step is "
-        f"{run.steps.smallest:.3g}.",
+        f"{_known(run.steps).smallest:.3g}.",
         _agrees(*(checks[name].holds for name in ("decrease", "kept", "dwell"))),
     )
 
 
 def _distance(runs: Experiments) -> PaperClaim:
-    run: Any = runs.base
+    run = runs.base
     bound = 2 * (2 * run.model.settings["epsilon"]) ** 0.5 / run.model.bounds["m"]
     return PaperClaim(
         "The distance to x* is then at most 2 sqrt(2 epsilon)/m.",
         f"It reaches {run.worst_error:.3g}. The bound is {bound:.3g}, and strong convexity gives half that.",
-        _agrees(run.worst_error <= bound),
+        _agrees(_known(run.worst_error) <= bound),
     )
 
 
@@ -181,11 +189,11 @@ def _short_periods(runs: Experiments) -> PaperClaim:
 
 def _long_periods(runs: Experiments) -> PaperClaim:
     long, base = {h: runs.periods[h] for h in PAPER_PERIODS[3:]}, runs.base
-    entries: Any = [run.entry_time for run in (base, *long.values())]
+    entries = [run.entry_time for run in long.values()]
     return PaperClaim(
         f"Periods {_list(long)} take a comparable number of samples, and converge more slowly.",
-        f"{_each(long, 'samples')} samples, and V <= epsilon at t = {_list(entries[1:], '.3g')}.",
-        _agrees(*(entry is None or entry > entries[0] for entry in entries[1:])),
+        f"{_each(long, 'samples')} samples, and V <= epsilon at t = {_list(entries, '.3g')}.",
+        _agrees(*(entry is None or entry > _known(base.entry_time) for entry in entries)),
     )
 
 
@@ -204,7 +212,7 @@ def _epsilon_transient(runs: Experiments) -> PaperClaim:
     tables = [_table(run) for run in runs.epsilons.values()]
     firsts = [table.t[table.phase == 1] for table in tables]
     gap = max(np.abs(times - firsts[-1][: len(times)]).max() for times in firsts)
-    errors: Any = [run.worst_error for run in runs.epsilons.values()]
+    errors = [_known(run.worst_error) for run in runs.epsilons.values()]
     return PaperClaim(
         "epsilon changes the steady state, and not the transient.",
         f"For epsilon = {_list(runs.epsilons)} the first phases, as far as each goes, have sampling times "
@@ -222,7 +230,7 @@ def _epsilon_samples(runs: Experiments) -> PaperClaim:
 
 
 def _alpha_speed(runs: Experiments) -> PaperClaim:
-    entries: Any = [run.entry_time for run in runs.alphas.values()]
+    entries = [_known(run.entry_time) for run in runs.alphas.values()]
     return PaperClaim(
         "A larger alpha converges faster.",
         f"V <= epsilon at t = {_list(entries, '.2g')} for alpha = {_list(runs.alphas)}.",

@@ -44,7 +44,7 @@ def compare(
     problem: Model,
     *,
     progress: Callable[[int, int], None] | None = None,
-    **settings: Any,
+    **settings: object,
 ) -> Comparison:
     """Run a tracking problem under every trigger that applies, or a loop beside periodic sampling.
 
@@ -82,7 +82,7 @@ def strategies_of(problem: object) -> Strategies[Model, Run]:
     return strategies
 
 
-def _row(name: str, result: Any) -> dict[str, Any]:
+def _row(name: str, result: Run) -> dict[str, Any]:
     data = result.to_dict()
     return {"trigger": name} | {column: data[column] for column in strategies_of(result.model).columns}
 

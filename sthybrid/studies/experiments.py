@@ -44,7 +44,7 @@ def run_experiments(progress: Callable[[float], None]) -> Experiments:
     problem = build(parse(library.text("paper"), "paper")).replace(route="closed-form", keep="jumps")
     done, total = itertools.count(), 3 + sum(map(len, (_PERIODS, _EPSILONS, _ALPHAS, _STARTS)))
 
-    def run(**changes: Any) -> TrackingResult:
+    def run(**changes: object) -> TrackingResult:
         progress(next(done) / total)
         return completed(problem, **changes)
 

@@ -2,7 +2,6 @@
 
 import json
 import secrets
-from typing import Any
 
 from sthybrid.base.version import __version__
 from sthybrid.core.model import Model
@@ -15,7 +14,7 @@ from sthybrid.studies.plan import Plan
 
 
 @float64
-def identity_of(model: Model, plan: Plan, measures: Measures) -> dict[str, Any]:
+def identity_of(model: Model, plan: Plan, measures: Measures) -> dict[str, object]:
     """All that decides the rows, as JSON data."""
     spec = model.spec
     settings = _settings(model)
@@ -46,7 +45,7 @@ def _unmatched() -> str:
     return secrets.token_hex()
 
 
-def _settings(model: Model) -> dict[str, Any]:
+def _settings(model: Model) -> dict[str, object]:
     settings = {key: value for key, value in model.spec.given.items() if key != "keep"}
     if callable(barrier := settings.get("barrier")):
         # A formula has a text. A function in Python is traced with the model's others.

@@ -88,7 +88,7 @@ class Journal:
 
 
 @contextlib.contextmanager
-def opened(out: str | os.PathLike[str], plan: Plan, identity: dict[str, Any]) -> Iterator[Journal]:
+def opened(out: str | os.PathLike[str], plan: Plan, identity: dict[str, object]) -> Iterator[Journal]:
     """The journal in the folder `out`, which is new or holds this very sweep, for this process alone."""
     folder, identity = Path(out), _FORMAT | identity
     check_folder(folder, ())
@@ -102,7 +102,7 @@ def opened(out: str | os.PathLike[str], plan: Plan, identity: dict[str, Any]) ->
         journal.sort()
 
 
-def _check(folder: Path, identity: dict[str, Any]) -> bool:
+def _check(folder: Path, identity: dict[str, object]) -> bool:
     """Whether the folder holds this sweep. Refuse another sweep, or the user's files in its place."""
     if not os.path.lexists(folder / IDENTITY):
         if os.path.lexists(folder / ROWS):

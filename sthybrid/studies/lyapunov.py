@@ -19,7 +19,7 @@ from sthybrid.core.summaries import state_text
 from sthybrid.hybrid.along import FINEST, ArcSteps, Points, Probe, Seen
 from sthybrid.hybrid.automaton import Automaton, Function
 from sthybrid.hybrid.engine.model.functions import scalar
-from sthybrid.numerics.precision import float64
+from sthybrid.numerics.precision import Array, float64
 from sthybrid.numerics.tracing.functions import with_arguments
 
 _NO_ARC = 'check_lyapunov needs the whole arc. Simulate with keep="arc".'
@@ -147,7 +147,9 @@ def _any_fails(*points: WorstPoint | None) -> bool:
     return any(point.change > point.tolerance for point in points if point is not None)
 
 
-def _worst_flow(steps: ArcSteps, probe: Probe, state: Callable[..., Any]) -> tuple[WorstPoint | None, bool]:
+def _worst_flow(
+    steps: ArcSteps, probe: Probe, state: Callable[[np.ndarray], object]
+) -> tuple[WorstPoint | None, bool]:
     if not len(steps):
         return None, True
     maxima = probe.search(1, steps.points, len(steps))
@@ -160,7 +162,7 @@ def _worst_flow(steps: ArcSteps, probe: Probe, state: Callable[..., Any]) -> tup
 
 
 def _worst_step(
-    steps: ArcSteps, probe: Probe, rate: float, state: Callable[..., Any]
+    steps: ArcSteps, probe: Probe, rate: float, state: Callable[[np.ndarray], object]
 ) -> tuple[WorstPoint | None, bool]:
     """No polynomial fits a step in V, so a search of V closes in on each, down to its finest panels."""
     if not len(steps):
@@ -192,7 +194,7 @@ def _probe(automaton: Automaton, V: Function | Mapping[str, Function], rate: flo
     if isinstance(V, Mapping) and V.keys() != automaton.modes.keys():
         raise ModelError(f"V needs one function for each mode: {', '.join(automaton.modes)}.")
 
-    def both(function: Function, scene: Scene, numbers: Any) -> Any:
+    def both(function: Function, scene: Scene, numbers: Array) -> Array:
         value_of = lambda *at: scalar(with_arguments(function, "V")(*at), "V", boolean=False)
         with showing(scene):
             value = scene.call(value_of, "V")

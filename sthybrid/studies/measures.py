@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from sthybrid.base.errors import ModelError, suggestion
+from sthybrid.core.arc import Arc
 from sthybrid.core.model import Model
 from sthybrid.core.run import Run
 
@@ -14,7 +15,7 @@ Measure = Callable[[Any], Any]  # from a result of the model's own kind to one n
 Measures = Mapping[str, Measure]
 
 
-def measures_of(model: Model, given: Any) -> Measures:
+def measures_of(model: Model, given: object) -> Measures:
     """A function of a result for each column. A name stands for the final value of that output."""
     if isinstance(given, str):
         given = [given]
@@ -56,5 +57,10 @@ def measured(measures: Measures, result: Run) -> tuple[dict[str, float], list[st
     return row, reasons
 
 
-def _final(name: str, result: Any) -> Any:
+class _WithOutputs(Protocol):
+    @property
+    def outputs(self) -> Arc: ...
+
+
+def _final(name: str, result: _WithOutputs) -> np.ndarray:
     return result.outputs.select(name)(result.outputs.t_end)

@@ -9,7 +9,7 @@ import numpy as np
 
 from sthybrid.base.errors import ModelError, suggestion
 from sthybrid.base.kinds import entry_for
-from sthybrid.base.settings import COUNT, SEED, TABLES, Number
+from sthybrid.base.settings import COUNT, SEED, TABLES, Number, Rule
 from sthybrid.core.axes import Axis
 from sthybrid.hybrid import columns as automaton_columns
 from sthybrid.loops import columns as loop_columns
@@ -57,8 +57,8 @@ class Plan:
     """Every draw at every point of the grid. Runs are numbered with the last axis changing fastest."""
 
     axes: tuple[Axis, ...]
-    grid: dict[str, tuple[Any, ...]]
-    draw: dict[str, tuple[Any, ...]]
+    grid: dict[str, tuple[float | str, ...]]
+    draw: dict[str, tuple[float | str, ...]]
     draws: int
     seed: int | None
     points: dict[str, np.ndarray]  # for each axis, its value in every run
@@ -69,7 +69,7 @@ class Plan:
         return math.prod(map(len, self.grid.values())) * self.draws
 
 
-def plan_of(names: Names, grid: Any, draw: Any, draws: Any, seed: Any) -> Plan:
+def plan_of(names: Names, grid: object, draw: object, draws: int | None, seed: int | None) -> Plan:
     """Check the arguments of `sweep`, and lay out its runs."""
     gridded, drawn = _entries(grid, "grid"), _entries(draw, "draw")
     if not gridded and not drawn:
@@ -82,15 +82,13 @@ def plan_of(names: Names, grid: Any, draw: Any, draws: Any, seed: Any) -> Plan:
             "For a random sweep, give both draw (what to vary) and draws (how many times), as in --draw "
             'k=0:1 --draws 100. In Python, write draw={"k": (0, 1)}, draws=100.'
         )
-    if drawn:
-        draws, seed = COUNT("draws", draws), SEED("seed", seed)
-    else:
-        draws, seed = 1, None
+    count: int = COUNT("draws", draws) if drawn else 1
+    checked_seed: int = SEED("seed", seed) if drawn else 0
     axes = _axes(names, [*gridded, *drawn])
     given = dict(zip(axes, [*gridded.values(), *drawn.values()], strict=True))
     values = {axis.name: _values(names, axis, given[axis]) for axis in axes[: len(gridded)]}
     ranges = {axis.name: _range(names, axis, given[axis]) for axis in axes[len(gridded) :]}
-    shape = (*map(len, values.values()), draws)
+    shape = (*map(len, values.values()), count)
     runs = math.prod(shape)
     if runs > MOST_RUNS:
         raise ModelError(
@@ -105,14 +103,14 @@ def plan_of(names: Names, grid: Any, draw: Any, draws: Any, seed: Any) -> Plan:
             own = np.array(values[axis.name], object if axis.is_word else float)
             points[axis.name] = own[indices[place]]
         else:  # all that is drawn shares the last index
-            own = _drawn(names, axis, ranges[axis.name], draws, seed)
+            own = _drawn(names, axis, ranges[axis.name], count, checked_seed)
             points[axis.name] = own[indices[-1]]
         columns[axis.name] = str if axis.is_word else float
     columns |= names.outcomes
-    return Plan(axes, values, ranges, draws, seed, points, columns)
+    return Plan(axes, values, ranges, count, checked_seed if drawn else None, points, columns)
 
 
-def _entries(given: Any, what: str) -> Mapping[str, Any]:
+def _entries(given: object, what: str) -> Mapping[str, object]:
     if given is None:
         return {}
     if not isinstance(given, Mapping) or not all(isinstance(key, str) for key in given):
@@ -138,11 +136,11 @@ def _axes(names: Names, given: list[str]) -> tuple[Axis, ...]:
     return tuple(axes)
 
 
-def _rule(names: Names, table: str, key: str) -> Any:
+def _rule(names: Names, table: str, key: str) -> Rule:
     return TABLES[names.kind].get(table, {}).get(key, Number())
 
 
-def _listed(axis: Axis, given: Any) -> list[Any]:
+def _listed(axis: Axis, given: Any) -> list[object]:
     try:
         if not isinstance(given, str | Mapping | set | frozenset) and len(given) <= MOST_RUNS:
             return given.tolist() if hasattr(given, "tolist") else list(given)
@@ -151,9 +149,9 @@ def _listed(axis: Axis, given: Any) -> list[Any]:
     raise ModelError(f"{axis.name} needs a list of at most {MOST_RUNS:,} values, not {given!r:.60}.")
 
 
-def _values(names: Names, axis: Axis, given: Any) -> tuple[Any, ...]:
+def _values(names: Names, axis: Axis, given: object) -> tuple[float | str, ...]:
     """A misspelt word is refused here. A number out of range is left for its row to tell."""
-    values: list[Any]
+    values: list[float | str]
     if axis.is_word:
         values = [_word(names, axis, value) for value in _listed(axis, given)]
     else:
@@ -165,7 +163,7 @@ def _values(names: Names, axis: Axis, given: Any) -> tuple[Any, ...]:
     return tuple(values)
 
 
-def _word(names: Names, axis: Axis, given: Any) -> str:
+def _word(names: Names, axis: Axis, given: object) -> str:
     if not isinstance(given, str):
         raise ModelError(f"In a sweep, each value of {axis.name} must be a name in quotes, not {given!r}.")
     if axis.key == "mode" and given not in names.modes:
@@ -173,7 +171,7 @@ def _word(names: Names, axis: Axis, given: Any) -> str:
     return str(_rule(names, axis.table, axis.key)(axis.key, given))
 
 
-def _range(names: Names, axis: Axis, given: Any) -> tuple[Any, ...]:
+def _range(names: Names, axis: Axis, given: object) -> tuple[float | str, ...]:
     if axis.is_word:
         return _values(names, axis, given)
     parts = _listed(axis, given)
@@ -183,15 +181,15 @@ def _range(names: Names, axis: Axis, given: Any) -> tuple[Any, ...]:
         )
     low, high = (Number()(axis.name, end) for end in parts[:2])
     if parts[2:] == ["log"]:
-        need, is_met = "0 < low < high", 0 < low < high
-    else:
-        need, is_met = "low < high", low < high
-    if not is_met:
-        raise ModelError(f"A draw of {axis.name} needs {need}, not {low:g} and {high:g}.")
-    return (low, high, *parts[2:])
+        if not 0 < low < high:
+            raise ModelError(f"A draw of {axis.name} needs 0 < low < high, not {low:g} and {high:g}.")
+        return low, high, "log"
+    if not low < high:
+        raise ModelError(f"A draw of {axis.name} needs low < high, not {low:g} and {high:g}.")
+    return low, high
 
 
-def _drawn(names: Names, axis: Axis, given: tuple[Any, ...], count: int, seed: Any) -> np.ndarray:
+def _drawn(names: Names, axis: Axis, given: tuple[Any, ...], count: int, seed: int) -> np.ndarray:
     """Each name has a stream of its own, so its values do not depend on what else is drawn."""
     # NumPy keeps the raw stream of PCG64 from release to release, and not what Generator makes of it.
     stream = np.random.PCG64([seed, *f"{axis.table}.{axis.key}".encode()])
@@ -205,4 +203,6 @@ def _drawn(names: Names, axis: Axis, given: tuple[Any, ...], count: int, seed: A
     else:
         values = (1 - unit) * low + unit * high
     values = np.clip(values, low, high)  # rounding may have passed an end
-    return np.round(values) if _rule(names, axis.table, axis.key).whole else values
+    rule = _rule(names, axis.table, axis.key)
+    is_whole = isinstance(rule, Number) and rule.whole
+    return np.round(values) if is_whole else values

@@ -6,15 +6,18 @@ import importlib.util
 import os
 import pickle
 import threading
-from collections.abc import Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
-from typing import TYPE_CHECKING, Any, Protocol
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar
 
 from sthybrid.base.errors import ModelError
 from sthybrid.base.version import IMPORTED_SOURCE, __version__
 from sthybrid.core.axes import Axis, Points
 
 if TYPE_CHECKING:
+    from distributed import Client
+    from distributed import Future as DaskFuture
+
     from sthybrid.core.model import Model
     from sthybrid.studies.measures import Measures
     from sthybrid.studies.runner import Outcomes, Runner
@@ -27,17 +30,26 @@ class WorkersDied(Exception):
     """A block was under way on one worker after another when each died."""
 
 
-class Pool(Protocol):
+class Pending(Protocol):
+    """A block that was submitted. The futures of the standard library and of Dask both fit."""
+
+    def add_done_callback(self, callback: Callable[[Self], object], /) -> object: ...
+
+
+F = TypeVar("F", bound=Pending)
+
+
+class Pool(Protocol[F]):
     def room(self) -> int:
         """How many blocks to keep under way: more than there are threads, so that none waits."""
 
-    def submit(self, points: Points) -> Any:
-        """A future, with `add_done_callback`."""
+    def submit(self, points: Points) -> F:
+        """Start a block."""
 
-    def outcomes(self, future: Any) -> "Outcomes | None":
+    def outcomes(self, future: F) -> "Outcomes | None":
         """What a future that is done holds, or None if it was stopped."""
 
-    def stop(self, futures: Sequence[Any]) -> None:
+    def stop(self, futures: Sequence[F]) -> None:
         """Make these futures be done soon."""
 
 
@@ -54,13 +66,13 @@ class Threads:
     def room(self) -> int:
         return self._count + 1
 
-    def submit(self, points: Points) -> Any:
+    def submit(self, points: Points) -> "Future[Outcomes | None]":
         return self.executor.submit(self._runner, points, self._stop)
 
-    def outcomes(self, future: Any) -> "Outcomes | None":
+    def outcomes(self, future: "Future[Outcomes | None]") -> "Outcomes | None":
         return None if future.cancelled() else future.result()
 
-    def stop(self, futures: Sequence[Any]) -> None:
+    def stop(self, futures: "Sequence[Future[Outcomes | None]]") -> None:
         self._stop.set()
         for future in futures:
             future.cancel()
@@ -69,7 +81,7 @@ class Threads:
 class Cluster:
     """Dask runs the blocks of a lost worker again elsewhere, and hands over each result once."""
 
-    def __init__(self, client: Any, model: "Model", axes: Sequence[Axis], measures: "Measures") -> None:
+    def __init__(self, client: "Client", model: "Model", axes: Sequence[Axis], measures: "Measures") -> None:
         import cloudpickle
 
         try:
@@ -86,10 +98,10 @@ class Cluster:
                 return 2 * max(1, sum(self._client.nthreads().values()))
         raise self._lost()
 
-    def submit(self, points: Points) -> Any:
+    def submit(self, points: Points) -> "DaskFuture":
         return self._client.submit(run_block, _RELEASE, self._packed, points, pure=False)
 
-    def outcomes(self, future: Any) -> "Outcomes | None":
+    def outcomes(self, future: "DaskFuture") -> "Outcomes | None":
         from distributed import KilledWorker
 
         try:
@@ -105,7 +117,7 @@ class Cluster:
                 f"The cluster cannot run the sweep. Is sthybrid installed on its workers? {error}"
             ) from error
 
-    def stop(self, futures: Sequence[Any]) -> None:
+    def stop(self, futures: "Sequence[DaskFuture]") -> None:
         self._stopped = True
         if self._client.status == "running":
             self._client.cancel([future for future in futures if not future.done()])
@@ -151,7 +163,9 @@ def require_dask() -> None:
 
 
 @contextlib.contextmanager
-def pool_for(client: Any, runner: "Runner", model: "Model", axes: Sequence[Axis]) -> Iterator[Pool]:
+def pool_for(
+    client: "Client | str | None", runner: "Runner", model: "Model", axes: Sequence[Axis]
+) -> Iterator[Pool[Any]]:
     """Threads, or the cluster of a client or an address. A client that was given stays open."""
     if client is None:
         threads = Threads(runner)

@@ -5,7 +5,7 @@ import math
 import threading
 import time
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,7 +18,8 @@ from sthybrid.core.variants import variant_at
 from sthybrid.studies.measures import Measures, measured, output_of
 from sthybrid.studies.plan import Names
 
-Row = dict[str, Any]
+T = TypeVar("T")
+Row = dict[str, object]
 WARNED = "has warnings"  # a column of the outcomes that is no column of the sweep
 
 
@@ -100,7 +101,7 @@ class Runner:
         row["message"] = " ".join([*reasons, *result.warnings, *missing])
         return row | own
 
-    def _final(self, state: Iterable[Any]) -> Row:
+    def _final(self, state: Iterable[T]) -> dict[str, T]:
         """The columns of the final state, from an entry for each variable."""
         return {f"final.{name}": x for name, x in zip(self._names.state, state, strict=True)}
 
@@ -131,7 +132,7 @@ def _plain_column(values: np.ndarray) -> np.ndarray:
     return np.where(is_nan, np.array(None), values.astype(object))
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """An entry as a CSV file gives it back: text on one line, and None for what is empty or not finite."""
     if isinstance(value, str):
         return " ".join(value.split())[:2000] or None

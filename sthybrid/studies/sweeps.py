@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,10 +20,14 @@ from sthybrid.numerics.interrupts import deferred_interrupt
 from sthybrid.studies.blocks import Blocks
 from sthybrid.studies.identity import identity_of
 from sthybrid.studies.journal import opened
-from sthybrid.studies.measures import Measures, measures_of
+from sthybrid.studies.measures import Measure, Measures, measures_of
 from sthybrid.studies.plan import Plan, plan_of
 from sthybrid.studies.pools import pool_for
 from sthybrid.studies.runner import WARNED, Runner, names_of
+
+if TYPE_CHECKING:
+    from distributed import Client
+    from pandas import DataFrame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,7 +46,7 @@ class Sweep:
         listed = lambda axes: {name: list(values) for name, values in axes.items()}
         return vars(self) | {"grid": listed(self.grid), "draw": listed(self.draw)}
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "DataFrame":
         """The rows as a DataFrame."""
         header = list(self.rows[0]) if self.rows else []
         return frame(header, [[row[name] for row in self.rows] for name in header])
@@ -64,15 +68,15 @@ class Sweep:
 def sweep(
     model: Model,
     *,
-    grid: Mapping[str, Sequence[Any] | np.ndarray] | None = None,
-    draw: Mapping[str, Sequence[Any]] | None = None,
+    grid: Mapping[str, Sequence[float | str] | np.ndarray] | None = None,
+    draw: Mapping[str, Sequence[float | str]] | None = None,
     draws: int | None = None,
     seed: int = 0,
-    columns: Sequence[str] | Mapping[str, Callable[[Any], Any]] | None = None,
+    columns: Sequence[str] | Mapping[str, Measure] | None = None,
     out: str | os.PathLike[str] | None = None,
-    client: Any = None,
+    client: "Client | str | None" = None,
     progress: Callable[[int, int], None] | None = None,
-    **settings: Any,
+    **settings: object,
 ) -> Sweep:
     """Run a model over a grid, over random draws, or both, and give one row a run.
 
@@ -140,7 +144,7 @@ def _swept(
     plan: Plan,
     measures: Measures,
     out: str | os.PathLike[str] | None,
-    client: Any,
+    client: "Client | str | None",
     progress: Callable[[int, int], None] | None,
     warned: list[int],
 ) -> Sweep:

@@ -3,10 +3,14 @@
 import functools
 import math
 import re
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from sthybrid.formulas.parser import parse_formula
 from sthybrid.formulas.scope import Scope
+
+if TYPE_CHECKING:
+    from pint import UnitRegistry
+
 
 _LONGEST = 200
 # Such as m/s^2, /s or %. Anything freer, like a tower of powers, could keep pint busy for ever.
@@ -63,7 +67,7 @@ def names_things(unit: str) -> bool:
 
 
 @functools.cache
-def _units() -> Any:
+def _units() -> "UnitRegistry":
     import pint
 
     return pint.UnitRegistry()

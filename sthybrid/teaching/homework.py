@@ -7,11 +7,16 @@ import re
 import textwrap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from sthybrid.base.errors import ModelError
 from sthybrid.modelfiles.document import read_document
 from sthybrid.teaching import answers
+
+if TYPE_CHECKING:
+    from sthybrid.core.run import Run
+    from sthybrid.core.spec import Origin
+
 
 RIGHT = "Right."
 _HOW = "Write a number or a formula, such as `2.5` or `sqrt(7)*pi/3`, with a point for decimals."
@@ -59,7 +64,7 @@ class Exercise:
         return math.isclose(number, self._answer, rel_tol=_NEAR) or math.isclose(number, rounded)
 
 
-Test = Callable[[Any], Any]  # of a run
+Test = Callable[[Any], object]  # of a run, whose kind the task knows
 
 
 class Task(NamedTuple):
@@ -84,42 +89,49 @@ class Task(NamedTuple):
         given, own = read_document(self.text, "")[0], read_document(text, "")[0]
         return [key for key in [*self.fixed.split(), "run.t0"] if _written(own, key) != _written(given, key)]
 
-    def fault(self, result: Any) -> str | None:
+    def fault(self, result: "Run") -> str | None:
         """The first thing that the student's run does not do as asked, as a sentence."""
-        if changed := self.changed(result.model.spec.origin.text):
+        if changed := self.changed(_origin(result).text):
             return f"`{changed[0]}` is part of the problem, so it must stay as it was at first."
         first = next(iter(read_document(self.text, "")[0].get("modes", ())), None)
         if result.model.settings.get("mode") != first:
             return f"The run must start in the mode `{first}`, so that one must come first."
         if result.status != "finished":
             return "The run must reach its end."
-        conditions = (
-            {"The run must do what is asked.": self.conditions}
-            if callable(self.conditions)
-            else self.conditions
-        )
-        return next((sentence for sentence, test in conditions.items() if not _passes(test, result)), None)
+        conditions = self.conditions
+        if callable(conditions):
+            conditions = {"The run must do what is asked.": conditions}
+        for sentence, test in conditions.items():
+            if not _passes(test, result):
+                return sentence
+        return None
 
-    def mark(self, result: Any) -> str:
+    def mark(self, result: "Run") -> str:
         fault = self.fault(result)
         return RIGHT if fault is None else f"Not yet. {fault} Hint: {self.hint}"
 
 
-def _passes(test: Test, result: Any) -> bool:
+def _origin(result: "Run") -> "Origin":
+    origin = result.model.spec.origin
+    assert origin is not None  # homework is always a model file
+    return origin
+
+
+def _passes(test: Test, result: "Run") -> bool:
     try:
         return bool(test(result))
     except (ValueError, LookupError, AttributeError, TypeError):  # a variable or a jump is missing
         return False
 
 
-def reads(result: Any, name: str) -> set[str]:
+def reads(result: "Run", name: str) -> set[str]:
     """The names that a formula under [define] reads, itself or through others."""
-    definitions = result.model.spec.origin.file.definitions
+    definitions = _origin(result).file.definitions
     own = set(definitions[name].names)
     return own.union(*(reads(result, other) for other in own & definitions.keys()))
 
 
-def _written(value: Any, key: str = "") -> Any:
+def _written(value: object, key: str = "") -> object:
     """What a file has at this key, whatever its spacing, its quotes and the order of its entries."""
     for part in filter(None, key.split(".")):
         value = value.get(part) if isinstance(value, dict) else None
@@ -135,7 +147,7 @@ class _NoFiles(dict[str, Any]):
         )
 
 
-def run(text: str, progress: Callable[[float, int], None] | None = None) -> Any:
+def run(text: str, progress: Callable[[float, int], None] | None = None) -> "Run":
     """The run of a student's model. It may read no file, since it also runs on the lecturer's computer."""
     from sthybrid.core.simulation import simulate_quietly
     from sthybrid.teaching.workbench import model_of

@@ -6,7 +6,7 @@ import json
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import marimo as mo
 
@@ -15,6 +15,10 @@ from sthybrid.teaching import homework, workbench
 from sthybrid.teaching.homework import Exercise, Task
 from sthybrid.teaching.page import Data, Page, script
 from sthybrid.views.html.markup import Html, joined, tag
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 _SECONDS = 60  # for a student's model. After a reload it runs again, so it must not block the page for ever
 _INTRODUCTION = "## Exercises\n\nAn answer may be a formula, and may carry its unit, as in `sqrt(7)/3 s`."
@@ -48,7 +52,7 @@ def sliders(**ranges: tuple[str, float, float, float, float]) -> Knobs:
 
 
 @contextlib.contextmanager
-def computing(knobs: Knobs, after: Any) -> Iterator[None]:
+def computing(knobs: Knobs, after: object) -> Iterator[None]:
     """The sign that the picture is on its way. marimo first runs the cell that defines `after`."""
     try:
         with mo.status.spinner("Computing the picture…"):
@@ -57,7 +61,7 @@ def computing(knobs: Knobs, after: Any) -> Iterator[None]:
         knobs.widget.tell({}, is_final=True)
 
 
-def panels(columns: int, rows: int = 1, **keywords: Any) -> tuple[Any, Any]:
+def panels(columns: int, rows: int = 1, **keywords: Any) -> tuple["Figure", Any]:
     """A figure and its axes, made without pyplot so that a slider leaves no figures behind."""
     from sthybrid.views.style import new_figure
 
@@ -65,7 +69,7 @@ def panels(columns: int, rows: int = 1, **keywords: Any) -> tuple[Any, Any]:
     return figure, figure.subplots(rows, columns, **keywords)
 
 
-def sheet(file: str, exercises: list[Exercise], task: Task) -> Any:
+def sheet(file: str, exercises: list[Exercise], task: Task) -> mo.ui.anywidget:
     """The homework of the lesson in this file: the exercises with their marks, and the task."""
 
     def answers(work: Data) -> Iterator[Data]:
@@ -73,9 +77,8 @@ def sheet(file: str, exercises: list[Exercise], task: Task) -> Any:
         yield {"marks": list(map(_markup, marks))}
         yield marked(work["text"])
 
-    marked = functools.lru_cache(8)(
-        functools.partial(_marked, task)
-    )  # a new answer does not run the model again
+    # A new answer does not run the model again.
+    marked = functools.lru_cache(8)(functools.partial(_marked, task))
     given = {
         "lesson": Path(file).stem,
         "introduction": _markup(_INTRODUCTION),

@@ -7,6 +7,7 @@ import functools
 import importlib.util
 import io
 import multiprocessing
+import multiprocessing.pool
 import os
 import re
 import signal
@@ -51,7 +52,7 @@ class Marker:
         if lesson is not None:
             self._path(lesson)
         self._lesson, self._seconds = lesson, seconds
-        self._pool: Any = None
+        self._pool: multiprocessing.pool.Pool | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -124,7 +125,8 @@ def _homework(lesson: Path) -> tuple[list[Exercise], Task]:
 def _follow_parent() -> None:
     """Leave Ctrl-C to the parent, and end when it does, even if it is killed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    parent: Any = multiprocessing.parent_process()
+    parent = multiprocessing.parent_process()
+    assert parent is not None  # this runs in a worker of the pool
 
     def end_with_parent() -> None:
         parent.join()

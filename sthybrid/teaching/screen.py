@@ -5,7 +5,7 @@ import collections
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from sthybrid.base.errors import ModelError
 from sthybrid.modelfiles import library
@@ -18,7 +18,12 @@ from sthybrid.teaching.page import Data, Page, script
 from sthybrid.teaching.sliders import numbers_in
 from sthybrid.views.html.markup import joined, tag
 
-Curves = dict[tuple[str, str], list[Any]]  # by the labels of their axes
+if TYPE_CHECKING:
+    import numpy as np
+    from matplotlib.figure import Figure
+
+
+Curves = dict[tuple[str, str], list["np.ndarray"]]  # by the labels of their axes
 
 
 class _Playground(Page):
@@ -83,16 +88,20 @@ class Screen:
         self._curves = curves
         return {"words": joined(words), "pictures": pictures}
 
-    def _compared(self, figure: Any, curves: Curves) -> Any:
+    def _compared(self, figure: "Figure", curves: Curves) -> "Figure":
         """Add the figure's own curves to `curves`, and draw under them those of the run before."""
+        import numpy as np
         from matplotlib.lines import Line2D
 
         from sthybrid.views.plots.tracking import SAMPLED
 
-        for column, ax in ((ax.get_subplotspec().colspan.start, ax) for ax in figure.axes):
-            labels = f"{ax.get_xlabel() or 't'} {column}", ax.get_ylabel()
-            for line in (line for line in ax.lines if line.get_zorder() == SAMPLED["zorder"]):
-                curves[labels].append(line.get_xydata())
+        for ax in figure.axes:
+            place = ax.get_subplotspec()
+            assert place is not None  # the figures of a run are grids of panels
+            labels = f"{ax.get_xlabel() or 't'} {place.colspan.start}", ax.get_ylabel()
+            for line in ax.lines:
+                if line.get_zorder() == SAMPLED["zorder"]:
+                    curves[labels].append(np.asarray(line.get_xydata()))
             for points in self._curves.get(labels, ()):
                 # As an artist it leaves the limits alone, so a run that blew up does not flatten the next.
                 faint = Line2D(*points.T, color="0.5", alpha=0.4, linewidth=1.5, zorder=2.2, gid="previous")

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from sthybrid.base.errors import ModelError
 from sthybrid.modelfiles.loading import build
@@ -12,22 +12,29 @@ from sthybrid.modelfiles.model_file import ModelFile
 from sthybrid.modelfiles.reading import parse
 from sthybrid.views.html.markup import Html, image, joined, tag
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from sthybrid.core.model import Model
+    from sthybrid.core.run import Run
+
+
 # A page cannot interrupt a run, so a model that sets no limits gets these.
 _LIMITS = {"max_steps": 200_000, "max_jumps": 20_000}
 
 
-def model_of(text: str, source: Source = Path()) -> Any:
+def model_of(text: str, source: Source = Path()) -> "Model":
     """The model, with any data files from `source`. Raises ModelError."""
     return limited(parse(text, "your model", source))
 
 
-def limited(file: ModelFile) -> Any:
+def limited(file: ModelFile) -> "Model":
     """Its model, with limits that keep a run short."""
     file.check_runnable()
     return build(file).replace(**{key: most for key, most in _LIMITS.items() if key not in file.settings})
 
 
-def refusal(text: str, error: ModelError) -> dict[str, Any]:
+def refusal(text: str, error: ModelError) -> dict[str, object]:
     """A reply with the message, under the lines of `text` around the one that it names."""
     named = re.search(r"\bline (\d+)", str(error))
     wrong = int(named[1]) if named else None
@@ -39,7 +46,9 @@ def refusal(text: str, error: ModelError) -> dict[str, Any]:
     return {"words": tag("div", *excerpt, tag("pre", str(error)), class_="note danger"), "line": wrong}
 
 
-def pictures(result: Any, *without: str, finish: Callable[[Any], Any] = lambda figure: figure) -> Html:
+def pictures(
+    result: "Run", *without: str, finish: "Callable[[Figure], Figure]" = lambda figure: figure
+) -> Html:
     """The run against time, its phase plane and its diagram."""
     from sthybrid.views.plots.figures import figures_of
 
@@ -47,7 +56,7 @@ def pictures(result: Any, *without: str, finish: Callable[[Any], Any] = lambda f
     return joined(image(png, name.removesuffix(".png")) for name, png in figures.items())
 
 
-def outcome(result: Any) -> Html:
+def outcome(result: "Run") -> Html:
     """How the run ended, where each claim fails, and the warnings, which name a failed check of tracking."""
     from sthybrid.views.claims import claims_of
     from sthybrid.views.subjects import view_of

@@ -1,7 +1,6 @@
 """How a tracking problem runs, and what describes its run."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -29,7 +28,7 @@ from sthybrid.tracking.sampling.table import Samples
 class TrackingDriver(Driver[TrackingProblem, TrackingResult]):
     title = "tracking problem"
 
-    def run(self, model: TrackingProblem, progress: Progress | None) -> TrackingResult | tuple[Any, ...]:
+    def run(self, model: TrackingProblem, progress: Progress | None) -> TrackingResult | tuple[object, ...]:
         if model.settings["keep"] == "summary" and chosen_times(model.settings) is not None:
             raise ModelError(
                 'In a tracking run the states at t_eval are computed from the samples, which keep="summary" '
@@ -43,7 +42,7 @@ class TrackingDriver(Driver[TrackingProblem, TrackingResult]):
 
     @float64
     def resumed(
-        self, result: TrackingResult, changes: dict[str, Any], progress: Progress | None
+        self, result: TrackingResult, changes: dict[str, object], progress: Progress | None
     ) -> TrackingResult:
         if others := sorted(changes.keys() - {"t_end", "t_eval", "max_jumps", "max_steps"}):
             raise ModelError(
@@ -82,7 +81,7 @@ def _samples(result: TrackingResult, table: Samples) -> Columns:
     k, names = np.arange(len(table)), result.model.spec.names
     bound, _, error_bound = bounds_at(result, table, k, table.step)
     with np.errstate(over="ignore"):
-        columns: dict[str, Any] = {
+        columns: dict[str, np.ndarray] = {
             "k": k,
             "t": table.t,
             "step": table.step,

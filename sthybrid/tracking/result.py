@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sthybrid.base.errors import ModelError
 from sthybrid.core.arc import Arc, Record
@@ -100,7 +101,7 @@ class TrackingResult(RunWithOutputs):
         return Arc(names, Record(times, starts, ends, table.phase - 1, PHASES, edges, ("sample",), pieces))
 
     @float64
-    def curves(self, t: Any, k: Any = None) -> Curves:
+    def curves(self, t: ArrayLike, k: ArrayLike | None = None) -> Curves:
         """x, the ideal x, x*, V, V', the error and their bounds at the times `t`, an array of any shape.
 
         `k`, which broadcasts with t, names the interval. Without it a sampling time starts its own.
@@ -130,7 +131,7 @@ class TrackingResult(RunWithOutputs):
         repeated = [failure_text(check) for check in self.checks if not check.holds]
         return [warning for warning in self.warnings if warning not in repeated]
 
-    def sweep_row(self) -> dict[str, Any]:
+    def sweep_row(self) -> dict[str, object]:
         names = "verdict", "samples", "entry_time", "worst_error", "final_error", "final_V", "margin"
         return {name: getattr(self, name) for name in names}
 

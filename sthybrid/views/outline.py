@@ -1,7 +1,7 @@
 """A model in words: its modes and edges, as the diagram and the tables show them."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from sthybrid.base.errors import ModelError
 from sthybrid.core.model import Model
@@ -41,14 +41,14 @@ def outline_of(subject: Model | Run) -> Outline:
     return outline
 
 
-def formula(function: Callable[..., Any] | None, unnamed: str = "…") -> str:
+def formula(function: Callable[..., object] | None, unnamed: str = "…") -> str:
     """The text of a function with one value, on one line: "" for None, and `unnamed` for a lambda."""
     if function is None:
         return ""
     return " ".join(str(text_of(function)).split()).replace("<=", "≤").replace(">=", "≥") or unnamed
 
 
-def equations(function: Callable[..., Any] | None, sign: str, unnamed: str = "x") -> list[str]:
+def equations(function: Callable[..., object] | None, sign: str, unnamed: str = "x") -> list[str]:
     if function is None:
         return []
     text = text_of(function)
@@ -56,6 +56,6 @@ def equations(function: Callable[..., Any] | None, sign: str, unnamed: str = "x"
     return [f"{name}{sign} {' '.join(str(value).split())}" for name, value in formulas.items()]
 
 
-def named_formula(function: Callable[..., Any]) -> str:
+def named_formula(function: Callable[..., object]) -> str:
     """`formula`, for a table."""
     return formula(function, "a Python function")

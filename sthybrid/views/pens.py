@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 from matplotlib import cbook
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.typing import ColorType
 
 from sthybrid.base.errors import ModelError, suggestion
 
@@ -23,11 +24,11 @@ class Pen:
 
     label: str | None = None
     look: dict[str, Any] = field(default_factory=dict)
-    colours: list[Any] = field(default_factory=list)
+    colours: list[ColorType] = field(default_factory=list)
     first: Axes | None = None
     is_overlay: bool = False
 
-    def colour(self, ax: Axes, index: int = 0) -> Any:
+    def colour(self, ax: Axes, index: int = 0) -> ColorType:
         """That of the run's series number `index`."""
         if self.first is None:
             self.first, self.is_overlay = ax, ax.has_data()
@@ -49,7 +50,10 @@ class Pen:
         """Those for a companion, such as a jump or a bound. Among several runs it has its run's colour."""
         colour = self.colour(ax)
         is_among = self.is_overlay or self.label is not None or "color" in self.look
-        return usual | ({"color": colour} if is_among else {}) | self.only("alpha")
+        look = usual | self.only("alpha")
+        if is_among:
+            look["color"] = colour
+        return look
 
     def only(self, *keys: str) -> dict[str, Any]:
         return {key: self.look[key] for key in keys if key in self.look}
@@ -68,7 +72,7 @@ def styled(plot: Callable[..., T]) -> Callable[..., T]:
     signature = inspect.signature(plot)
 
     @functools.wraps(plot)
-    def wrapped(*arguments: Any, label: object = None, **keywords: Any) -> T:
+    def wrapped(*arguments: object, label: object = None, **keywords: object) -> T:
         look = {key: keywords.pop(key) for key in list(keywords) if key not in signature.parameters}
         look = cbook.normalize_kwargs(look, Line2D)
         unknown = [key for key in look if not hasattr(Line2D, f"set_{key}")]

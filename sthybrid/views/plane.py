@@ -16,7 +16,7 @@ from sthybrid.compiler.kernels import kernel
 from sthybrid.core.arc import Arc, record_of
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.model.system import System
-from sthybrid.numerics.precision import float64
+from sthybrid.numerics.precision import Array, float64
 from sthybrid.views.figure_data import Plane
 
 _GRID = 192
@@ -77,7 +77,9 @@ def _asker(automaton: Automaton, arc: Arc, columns: Sequence[int], mode: str, x:
     system, number = System.of(automaton), list(automaton.modes).index(mode)
     moment = 1e-6 * (float(np.mean(arc.flow_lengths)) or 1.0)
 
-    def at(x: Any, near: Any, mode: Any, t: Any, p: Any, moment: Any) -> tuple[Any, Any, Any]:
+    def at(
+        x: Array, near: Array, mode: Array, t: Array, p: Array, moment: Array
+    ) -> tuple[Array, Array, Array]:
         values = later = system.conditions.watch(mode, x, jnp.abs(x), t, p)[0]
         if system.slot_edges:
             later = system.conditions.watch(

@@ -5,7 +5,7 @@ import copy
 import dataclasses
 import functools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,11 +16,11 @@ from sthybrid.compiler.programs.flattening import Flattener
 from sthybrid.compiler.programs.scalars import Scalars
 from sthybrid.compiler.programs.storage import Storage
 from sthybrid.core.unsaved import Text, UnsavedFunction, text_of
-from sthybrid.hybrid.automaton import Automaton, Mode
+from sthybrid.hybrid.automaton import Automaton, Function, Mode
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.numerics.precision import float64
 from sthybrid.numerics.tracing.jaxprs import name_of, walk
-from sthybrid.numerics.unstable import JaxprEqn
+from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn
 
 _LONGEST, _MOST_VARIABLES = 120, 24  # characters in a formula; variables of a model
 _ATOM = 9
@@ -46,7 +46,7 @@ def spelled(model: Automaton) -> Automaton:
     except ModelError:
         return model
 
-    def stand_in(function: Any, traced: Any, role: str) -> Any:
+    def stand_in(function: Function | None, traced: ClosedJaxpr, role: str) -> Function | None:
         if function is None or (hasattr(function, "text") and "…" not in str(function.text)):
             return function
         return UnsavedFunction(_text(model, function, traced, role))
@@ -70,7 +70,7 @@ def spelled(model: Automaton) -> Automaton:
     return shown
 
 
-def _text(model: Automaton, function: Any, traced: Any, role: str) -> Text:
+def _text(model: Automaton, function: Function, traced: ClosedJaxpr, role: str) -> Text:
     """A formula, or one for each variable that changes. Where none can be had, the function's name."""
     own, storage = model.spec, Storage(assembler := Assembler())
     storage.of = {dtype: _Spelling(assembler, dtype) for dtype in TYPES}
@@ -139,18 +139,20 @@ class _Spelling(Scalars):
     def _in_c(self, name: str, *operands: Number) -> Number:
         return self._assembler.pure(name, *operands)
 
-    def _intrinsic(self, name: str, fold: Any, *operands: Number) -> Number:
+    def _intrinsic(self, name: str, fold: Callable[..., Number], *operands: Number) -> Number:
         return self._in_c({"fabs": "abs", "rint": "round"}.get(name, name), *operands)
 
-    def extreme(self, beats: Any, row: list[Number]) -> Number:
+    def extreme(self, beats: Callable[..., Number], row: list[Number]) -> Number:
         if Cell not in map(type, row):
             return super().extreme(beats, row)
         return functools.reduce(functools.partial(self._in_c, "max" if beats == self.gt else "min"), row)
 
-    def _of_two(self, beats: Any, matches: Any, a: Number, b: Number) -> Number:
+    def _of_two(
+        self, beats: Callable[..., Number], matches: Callable[..., Number], a: Number, b: Number
+    ) -> Number:
         return self.extreme(beats, [a, b])
 
-    def primitive(self, name: str, params: dict[str, Any]) -> Any:
+    def primitive(self, name: str, params: dict[str, Any]) -> Callable[..., Number]:
         plain = super().primitive(name, params)
         if name not in ("gt", "ge", "neg", "not", "sign", "logistic"):
             return plain
@@ -176,7 +178,7 @@ class _Spelling(Scalars):
 
 
 class _Speller(Flattener):
-    def call(self, traced: Any, arguments: Sequence[Any]) -> list[Any]:
+    def call(self, traced: ClosedJaxpr, arguments: Sequence[Any]) -> list[Any]:
         return walk(
             traced, arguments, self._rule, self._constant, lambda equation: name_of(equation) in _WHOLE
         )

@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.transforms import ScaledTranslation
+from matplotlib.typing import LineStyleType
 
 from sthybrid.base.errors import ModelError
 from sthybrid.base.settings import Number
@@ -23,7 +24,13 @@ BLACK, GREY, FAINT = "#1A1A1A", "#707070", "#E4E4E4"
 # RED is kept for jumps and violations.
 COLOURS = (BLUE, ORANGE, GREEN, PINK, SKY, BLACK)
 # In print colour may be lost, so series differ in their dashes or markers too.
-DASHES: tuple[Any, ...] = ("-", (0, (6, 1.5)), (0, (5, 1.5, 1, 1.5)), (0, (1, 1.2)), (0, (5, 1, 1, 1, 1, 1)))
+DASHES: tuple[LineStyleType, ...] = (
+    "-",
+    (0, (6, 1.5)),
+    (0, (5, 1.5, 1, 1.5)),
+    (0, (1, 1.2)),
+    (0, (5, 1, 1, 1, 1, 1)),
+)
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 Size = tuple[float, float]  # a width and a height, in inches
 SIZE = (7.0, 4.0)
@@ -52,7 +59,7 @@ class _Figure(Figure):
             ax.set_prop_cycle(color=COLOURS)
         return ax
 
-    def _repr_mimebundle_(self, **_: Any) -> dict[str, Any]:
+    def _repr_mimebundle_(self, **_: object) -> dict[str, object]:
         """A notebook is about to show this figure, and would show it again at the end of the cell."""
         if self.canvas.manager is not None and "inline" in matplotlib.get_backend():
             from matplotlib import pyplot
@@ -67,7 +74,7 @@ def small() -> float:
     return FontProperties(size=size).get_size_in_points() * (0.9 if size == "medium" else 1)
 
 
-def checked_size(size: Any) -> Size:
+def checked_size(size: Sequence[float]) -> Size:
     if np.shape(np.asarray(size, object)) != (2,):
         raise ModelError(f"figsize must be a width and a height in inches, as in (3.5, 2.5), not {size!r}.")
     inches = Number("from 1 to 50 inches", lambda value: 1 <= value <= 50)
@@ -92,7 +99,7 @@ def axes(ax: Axes | None, size: Size = SIZE) -> Axes:
     return ax
 
 
-def panels(given: Sequence[Axes] | None, size: Size, heights: Sequence[float]) -> Any:
+def panels(given: Sequence[Axes] | None, size: Size, heights: Sequence[float]) -> Sequence[Axes]:
     """The axes `given`, or new ones above each other with these relative heights, in the common style."""
     if given is None:
         given = new_figure(size, shown=True).subplots(len(heights), sharex=True, height_ratios=heights)

@@ -2,13 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from sthybrid.core.arc import Arc
 from sthybrid.core.claims import Claim
 from sthybrid.core.model import Model
 from sthybrid.core.run import Run
 from sthybrid.runs.arrays import Arrays
+
+if TYPE_CHECKING:
+    from sthybrid.tracking.proofs.certify import Certificate
+
 
 M = TypeVar("M", bound=Model)
 R = TypeVar("R", bound=Run)
@@ -17,8 +21,6 @@ Data = dict[str, Any]  # a JSON object
 
 class KindFormat(ABC, Generic[M, R]):
     """The order in which keys and arrays are written is part of the format."""
-
-    takes_certificate: ClassVar[bool] = False
 
     @abstractmethod
     def write_model(self, model: M) -> Data:
@@ -46,4 +48,8 @@ class KindFormat(ABC, Generic[M, R]):
 
     def outputs(self, result: R) -> Arc | None:
         """The arc of the state and the outputs, if only the model's functions could give it again."""
+        return None
+
+    def reconciled(self, certificate: "Certificate", result: R) -> "Certificate | None":
+        """The certificate as far as the run bears it out, or None for a kind that takes none."""
         return None

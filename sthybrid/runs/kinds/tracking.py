@@ -1,7 +1,7 @@
 """A tracking problem and its result in a saved run. The names here are those of the format."""
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +16,11 @@ from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.result import TrackingResult
 from sthybrid.tracking.verify.checks import Check, Exceeded
 from sthybrid.tracking.verify.feasibility import Feasibility
+
+if TYPE_CHECKING:
+    from sthybrid.tracking.constraints import Constraints
+    from sthybrid.tracking.proofs.certify import Certificate
+
 
 _CONSTRAINTS = ("equalities", "inequalities")
 _CHECK = record(
@@ -62,8 +67,6 @@ _RESULT = record(
 
 
 class TrackingFormat(KindFormat[TrackingProblem, TrackingResult]):
-    takes_certificate = True
-
     def write_model(self, model: TrackingProblem) -> Data:
         return {
             "objective": text_of(model.objective),
@@ -96,13 +99,18 @@ class TrackingFormat(KindFormat[TrackingProblem, TrackingResult]):
             )
         return result
 
+    def reconciled(self, certificate: "Certificate", result: TrackingResult) -> "Certificate":
+        from sthybrid.tracking.proofs.certify import reconciled  # most runs have none, and need not wait
+
+        return reconciled(certificate, result)
+
     def outputs(self, result: TrackingResult) -> Arc | None:
         return None if result.outputs is None else result.shown
 
 
 def _saved_slack(
-    saved: list[float] | None, x0: np.ndarray, t0: float, constraints: Any, q: np.ndarray
-) -> Any:
+    saved: list[float] | None, x0: np.ndarray, t0: float, constraints: "Constraints", q: np.ndarray
+) -> np.ndarray:
     """A run that does not give its slack had this one, by which its samples must still be read."""
     if saved is not None:
         return np.array(saved)

@@ -1,11 +1,11 @@
 """How an automaton and its runs are shown."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from sthybrid.core.arc import Arc
 from sthybrid.core.summaries import Rows
@@ -92,7 +92,7 @@ def _condition(edge: Edge) -> str:
     return f"with {edge.label}"
 
 
-def _times(given: Any) -> str:
+def _times(given: ArrayLike | Callable[..., object]) -> str:
     if callable(given):
         return formula(given)
     times = np.ravel(given)

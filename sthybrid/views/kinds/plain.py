@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -144,7 +144,7 @@ class View(Generic[M, R]):
         return {}
 
 
-def claim_rows(claims: Mapping[str, Callable[..., Any]]) -> Rows:
+def claim_rows(claims: Mapping[str, Callable[..., object]]) -> Rows:
     return [(f"claim {name}", named_formula(function)) for name, function in claims.items()]
 
 

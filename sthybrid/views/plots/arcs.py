@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
+from matplotlib.typing import ColorType
 from numpy.typing import ArrayLike
 
 from sthybrid.base.errors import ModelError
@@ -186,7 +187,7 @@ def draw_graph(
     return line
 
 
-def _jump_key(colour: Any) -> Line2D:
+def _jump_key(colour: ColorType | None) -> Line2D:
     """The entry of a legend. It is grey where jumps take the colours of their runs or variables."""
     return Line2D([], [], color=style.RED if colour == style.RED else style.GREY, label="jump", **JUMP)
 

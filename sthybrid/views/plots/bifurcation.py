@@ -1,7 +1,7 @@
 """A bifurcation diagram: where the jumps of a run settle, against one parameter."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ _SHARE = Number("a share of the run, from 0 to below 1", lambda value: 0 <= valu
 @styled
 def bifurcation(
     model: Automaton,
-    grid: Mapping[str, Any],
+    grid: Mapping[str, Sequence[float | str] | np.ndarray],
     variable: str | None = None,
     *,
     edge: str | None = None,

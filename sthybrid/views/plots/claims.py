@@ -1,9 +1,8 @@
 """A claim along a run: its two sides, or else its margin."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from sthybrid.base.errors import ModelError, suggestion
 from sthybrid.core.claims import curves_of
@@ -44,7 +43,7 @@ def claim(result: Run, name: str | None = None, *, ax: Axes | None = None) -> Ax
     t, margin, small, large = lines.drawable(curves)
     kept = lines.outline(t, margin) | lines.outline(t, small) | lines.outline(t, large)
     if np.isnan(small).all():
-        handles: list[Any] = ax.plot(t[kept], margin[kept], **pen().line(ax, SAMPLED, "margin"))
+        handles: list[Line2D] = ax.plot(t[kept], margin[kept], **pen().line(ax, SAMPLED, "margin"))
         ax.axhline(0, **LEVEL)
     else:
         labels = [style.literal(side, 32) for side in sides_of(shown.text)]

@@ -20,7 +20,9 @@ SIZE, HEIGHTS = (6.5, 5.0), (1, 1)
 
 
 @styled
-def interval(result: TrackingResult, k: int | None = None, *, axes: Sequence[Axes] | None = None) -> Any:
+def interval(
+    result: TrackingResult, k: int | None = None, *, axes: Sequence[Axes] | None = None
+) -> Sequence[Axes]:
     """One interval between samples, in two panels: V' under its bound, and V under its bound.
 
     Where the trigger bounds the error in place of V, they show V, and the error under its bound.

@@ -1,7 +1,6 @@
 """The figure of a sampled loop: the states with their ideal twins, the controls, a claim, and the steps."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -27,7 +26,7 @@ SIZE, HEIGHTS = (7.5, 8.5), (3, 2, 2.4, 1.5)
 
 
 @styled
-def loop(result: LoopResult, *variables: str, axes: Sequence[Axes] | None = None) -> Any:
+def loop(result: LoopResult, *variables: str, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
     """Four panels over t: the sampled and the ideal state; the controls; a claim under its bound; the steps.
 
     Without a claim, the third panel shows the distance between the sampled and the ideal state.
@@ -73,8 +72,10 @@ def _draw_controls(ax: Axes, result: LoopResult) -> None:
         t, _, u = lines.points_of(arc)
         for k in range(len(names)):
             shown = lines.outline(t, u[:, k])
-            tint = {"color": pen().colour(ax, k)} if has_several else {}
-            ax.plot(t[shown], u[shown, k], **look | tint)
+            own = dict(look)
+            if has_several:
+                own["color"] = pen().colour(ax, k)
+            ax.plot(t[shown], u[shown, k], **own)
         handles.append(Line2D([], [], **look))
         handles[-1].set_color(style.GREY if has_several else look["color"])
     ax.set_ylabel("control" if has_several else style.literal(names[0], 16))
@@ -83,10 +84,11 @@ def _draw_controls(ax: Axes, result: LoopResult) -> None:
 
 def _draw_difference(ax: Axes, result: LoopResult) -> None:
     ax.set_ylabel("|x − ideal|")
-    if result.largest_difference is None:
+    ideal = result.ideal
+    if result.largest_difference is None or ideal is None:
         style.note(ax, 'the difference needs keep="arc", and an ideal loop that runs to the end')
         return
     t, _, x = lines.points_of(arc_of(result))
-    gap = np.linalg.norm(x - result.ideal(np.minimum(t, result.ideal.t_end)), axis=1)
+    gap = np.linalg.norm(x - ideal(np.minimum(t, ideal.t_end)), axis=1)
     shown = lines.outline(t, gap)
     ax.plot(t[shown], gap[shown], **pen().line(ax, SAMPLED))

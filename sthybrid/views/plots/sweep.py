@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatter, MaxNLocator
@@ -89,7 +90,7 @@ def _failed(row: Row) -> bool:
     return row["status"] not in (("finished",) if "samples" in row else NORMAL_ENDS)
 
 
-def _value(row: Row, column: str) -> Any:
+def _value(row: Row, column: str) -> float | str | None:
     if column == "verdict" and _failed(row) and row[column] != "violated":
         return "ended early or refused"
     if _failed(row) and column not in ("status", "verdict", "t"):
@@ -106,7 +107,7 @@ def _flags(rows: list[Row], column: str) -> list[tuple[Callable[[Row], bool], di
     return [(_failed, _FAILED), (violated, _VIOLATED), (lacks, _LACKING | {"label": label})]
 
 
-def _spans_decades(values: Sequence[Any]) -> bool:
+def _spans_decades(values: Sequence[object]) -> bool:
     numbers = np.array([value for value in values if isinstance(value, int | float)], float)
     numbers = numbers[np.isfinite(numbers)]
     if not len(numbers):
@@ -116,7 +117,7 @@ def _spans_decades(values: Sequence[Any]) -> bool:
     return bool(is_wide and is_crowded_below)
 
 
-def _label(value: Any, digits: int = 3) -> str:
+def _label(value: float | str, digits: int = 3) -> str:
     return style.literal(value, 24) if isinstance(value, str) else f"{float(f'{value:.{digits}g}'):.15g}"
 
 
@@ -191,7 +192,9 @@ def _map(ax: Axes, result: "Sweep", column: str, names: list[str], rest: list[st
         lacking = np.isnan(shades) & ~np.array([_failed(row) for row in rows])
         cells[y[lacking], x[lacking]] = np.nan
         ax.grid(False)
-        image: Any = ax.imshow(cells, **colours, origin="lower", aspect="auto", interpolation="nearest")
+        image: ScalarMappable = ax.imshow(
+            cells, **colours, origin="lower", aspect="auto", interpolation="nearest"
+        )
         size = float(np.clip(130 / max(cells.shape), 1, 6))
     else:
         x, y = (

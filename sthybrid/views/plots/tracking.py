@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.typing import ColorType
 
 from sthybrid.core.arc import record_of
 from sthybrid.loops.result import sampled_flows
@@ -30,7 +31,7 @@ _MOST_DOTS = 250
 
 
 @styled
-def tracking(result: TrackingResult, *variables: str, axes: Sequence[Axes] | None = None) -> Any:
+def tracking(result: TrackingResult, *variables: str, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
     """Three panels over t: the sampled, ideal and optimal state; V under its bound and epsilon; the steps.
 
     With a max_error the second panel shows the error under its bound. Violated intervals are shaded.
@@ -99,7 +100,7 @@ def state_paths(result: Sampled) -> dict[str, tuple[np.ndarray, np.ndarray]]:
 
 
 def draw_states(
-    ax: Axes, result: Sampled, column: int, across: int | None = None, colour: Any = None
+    ax: Axes, result: Sampled, column: int, across: int | None = None, colour: ColorType | None = None
 ) -> list[Line2D]:
     """One variable on all three paths, against t or against the variable `across`.
 
