@@ -33,7 +33,8 @@ class TriggerEntry(NamedTuple):
     within: str = ""  # the home of its variant for max_error. Without one, that is turned into an epsilon.
 
 
-_GUARANTEE, _THIRD = ("alpha", "epsilon"), ("C_xxx", "C_xxt", "C_xtt")
+_GUARANTEE = ("alpha", "epsilon")
+_THIRD = ("C_xxx", "C_xxt", "C_xtt")
 TRIGGERS = {
     "second-order": TriggerEntry("polynomial.SecondOrder", _GUARANTEE, ("C_xx", "C_xt", *_THIRD)),
     "third-order": TriggerEntry("polynomial.ThirdOrder", _GUARANTEE, _THIRD),

@@ -32,7 +32,8 @@ def execute(arguments: argparse.Namespace) -> int:
     from sthybrid.teaching import marking
 
     seconds = Number("from 1 to 86400 seconds", lambda x: 1 <= x <= 86400)("--timeout", arguments.timeout)
-    folder, out = Path(arguments.folder), arguments.out and Path(arguments.out)
+    folder = Path(arguments.folder)
+    out = Path(arguments.out) if arguments.out else None
     paths = _files(folder)
     if out:
         if os.path.lexists(out):

@@ -211,7 +211,8 @@ def _tell(result: "Sweep", arguments: argparse.Namespace, *, has_failures: bool)
     if arguments.json:
         console.print_json(result.to_dict())
     else:
-        if rows and (arguments.out is None or len(rows) <= _MOST_SHOWN):
+        is_left_to_file = arguments.out is not None and len(rows) > _MOST_SHOWN
+        if rows and not is_left_to_file:
             hidden = ("message", "final_V", "margin", "t")
             header = [name for name in rows[0] if name not in hidden][:12]
             console.show(console.table(header, [[row[name] for name in header] for row in rows]) + "\n")

@@ -143,7 +143,9 @@ class Arc(Displayed):
         side = _SIDES("side", side)
         t = self._rounded(as_floats("t", t), side)
         times, flows = np.broadcast_arrays(t, self._flows(t, j, side))
-        shape, times, flows = times.shape, times.ravel(), flows.ravel()
+        shape = times.shape
+        times = times.ravel()
+        flows = flows.ravel()
         first, last = self._record.times[flows], self._record.times[flows + 1]
         slack = rounding_of_time(np.maximum(abs(first), abs(last)), self.t0)
         is_within = (first - slack <= times) & (times <= last + slack)
@@ -259,7 +261,8 @@ class Arc(Displayed):
             t, j, x = self.to_numpy(points_per_step)
         else:
             t = as_floats("t", t).ravel()
-            j, x = self.j0 + self._flows(self._rounded(t, "after"), None, "after"), self(t)
+            j = self.j0 + self._flows(self._rounded(t, "after"), None, "after")
+            x = self(t)
         modes = np.array(list(map(text, self._record.mode_names)), object)[self._record.modes[j - self.j0]]
         return header_of(("t", "j", "mode"), list(map(text, self.names))), [t, j, modes, *x.T]
 

@@ -14,7 +14,9 @@ from sthybrid.core.arc import Arc
 
 def chosen_times(settings: Mapping[str, Any]) -> Any:
     """Those of t_eval as an array, or None if it is not set."""
-    given, t0, t_end = settings.get("t_eval"), settings["t0"], settings["t_end"]
+    given = settings.get("t_eval")
+    t0 = settings["t0"]
+    t_end = settings["t_end"]
     if given is None or is_traced(given):
         return given
     if is_traced(t0) or is_traced(t_end):

@@ -74,7 +74,8 @@ class Derivations:
 
     def consequences(self, known: Numbers, changed: Collection[str]) -> dict[str, Any]:
         """What follows once these names have changed to their `known` values, as `replace` takes it."""
-        known, moved = dict(known), set(changed)
+        known = dict(known)
+        moved = set(changed)
         changes: dict[str, Any] = {}
         for formula in self.formulas:
             if moved.isdisjoint(formula.reads):

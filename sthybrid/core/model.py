@@ -58,13 +58,12 @@ class Model(Displayed):
         self.name = name
         self.description = description
         parameters = {} if parameters is None else parameters
-        layout, parameter_layout = Layout.of(state), Layout.of(parameters)
+        layout = Layout.of(state)
+        parameter_layout = Layout.of(parameters)
         if layout.size == 0:
             raise ModelError("The state is empty: a model needs at least one variable.")
-        x0, p = (
-            finite_vector(layout, state, "state"),
-            finite_vector(parameter_layout, parameters, "parameters"),
-        )
+        x0 = finite_vector(layout, state, "state")
+        p = finite_vector(parameter_layout, parameters, "parameters")
         self.spec = Spec(layout, parameter_layout, x0, p)
         are_functions = isinstance(outputs, Mapping) and all(map(callable, outputs.values()))
         if outputs is not None and not are_functions:

@@ -48,5 +48,6 @@ class Pieces:
         return Pieces(start, end, self.flow[kept] - first, values)
 
     def _fractions(self, piece: np.ndarray, t: np.ndarray) -> np.ndarray:
-        start, length = self.start[piece, None], (self.end[piece] - self.start[piece])[:, None]
+        start = self.start[piece, None]
+        length = (self.end[piece] - self.start[piece])[:, None]
         return (t - start) / np.where(length > 0, length, 1.0)

@@ -48,7 +48,8 @@ def repeated(saved: R) -> R:
     t_end = saved.t if saved.status == "interrupted" else saved.model.settings["t_end"]
     again = simulate_quietly(saved.model, t_end=t_end)
     x, y = (saved.model.spec.layout.flatten(run.state, "state") for run in (saved, again))
-    if not np.allclose(np.append(x, saved.t), np.append(y, again.t), ROOT_EPS, ROOT_EPS * np.abs(x).max()):
+    atol = ROOT_EPS * np.abs(x).max()  # a variable near zero is judged by the size of the whole state
+    if not np.allclose(np.append(x, saved.t), np.append(y, again.t), rtol=ROOT_EPS, atol=atol):
         raise ModelError(
             "To resume this saved run, sthybrid had to simulate it again from the start, but the repeat ends "
             "in another state. The saved run may have been resumed with changes, or be chaotic. Start a new "

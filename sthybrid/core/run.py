@@ -74,7 +74,8 @@ class Run(Displayed):
         """The same with one row for each time."""
         if self.kept_states is not None or (times := self.times) is None:
             return self.kept_states
-        rows, arc = np.full((len(times), self.model.spec.layout.size), np.nan), self.arc
+        rows = np.full((len(times), self.model.spec.layout.size), np.nan)
+        arc = self.arc
         return rows if arc is None else fill(rows, arc, times, arc.t0)
 
     @property

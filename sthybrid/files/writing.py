@@ -31,7 +31,8 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
 
 def csv_bytes(header: Sequence[str], columns: "Sequence[np.ndarray]") -> bytes:
     """A CSV file with these NumPy arrays as its columns."""
-    text, rows = io.StringIO(), max(1, _CELLS_AT_ONCE // len(columns))
+    text = io.StringIO()
+    rows = max(1, _CELLS_AT_ONCE // len(columns))
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(header)
     for start in range(0, len(columns[0]), rows):

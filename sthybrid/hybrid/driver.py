@@ -32,7 +32,8 @@ class AutomatonDriver(Driver[Automaton, Result]):
 
     @float64
     def resumed(self, result: Result, changes: dict[str, object], progress: Progress | None) -> Result:
-        state, mode = changes.pop("state", None), changes.pop("mode", None)
+        state = changes.pop("state", None)
+        mode = changes.pop("mode", None)
         model = resumption.changed(result.model, result, changes)
         resumption.refuse_zeno(result)
         result = restored(result) or resumption.repeated(result)

@@ -155,7 +155,8 @@ def sampled_flows(arc: Arc) -> np.ndarray:
 
 def shown_arcs(result: LoopResult) -> list[Arc | None]:
     """For the sampled and the ideal loop, the arc of the state, the controls and the outputs."""
-    arcs, own = [], result.model.spec.layout.names
+    arcs = []
+    own = result.model.spec.layout.names
     for run in result.runs:
         if isinstance(run, Result) and (arc := run.shown) is not None:
             kept = [k for k, name in enumerate(arc.names) if not name.startswith(LAST)]

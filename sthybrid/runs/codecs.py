@@ -44,5 +44,8 @@ def record(kind: Callable[..., object], **fields: Codec) -> Codec:
     )
 
 
-TEXT, WHOLE, TRUTH = Codec(str, str), Codec(int, int), Codec(bool, bool)
-NUMBER, TREE = Codec(write_number, read_number), Codec(write_tree, read_tree)
+TEXT = Codec(str, str)
+WHOLE = Codec(int, int)
+TRUTH = Codec(bool, bool)
+NUMBER = Codec(write_number, read_number)
+TREE = Codec(write_tree, read_tree)

@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from sthybrid.tracking.proofs.certify import Certificate
 
 DOCUMENT, ARRAYS = "run.json", "run.npz"
-_FORMAT, _VERSION = "sthybrid-run", 1
+_FORMAT = "sthybrid-run"
+_VERSION = 1
 _MOST_COMPRESSED = 2_000_000  # bytes. Compressing a long run would take much time and save little.
 
 

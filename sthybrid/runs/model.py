@@ -80,8 +80,12 @@ def _from_text(data: dict[str, Any], numbers: dict[str, Any], arrays: Arrays) ->
 
 def _differences(old: Mapping[str, object], new: Mapping[str, object]) -> dict[str, object]:
     """What `replace` takes to turn `old` into `new`."""
-    same = lambda key: key in old and key in new and _comparable(old[key]) == _comparable(new[key])
-    return {key: new.get(key) for key in {**old, **new} if not same(key)}
+    changes = {}
+    for key in {**old, **new}:
+        is_in_both = key in old and key in new
+        if not is_in_both or _comparable(old[key]) != _comparable(new[key]):
+            changes[key] = new.get(key)  # None removes it
+    return changes
 
 
 def _comparable(value: object) -> object:

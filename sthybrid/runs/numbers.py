@@ -54,7 +54,8 @@ def read_tree(data: Any) -> Any:
         return np.array(data, float)[()]
     if "$type" not in data:
         return {key: read_tree(value) for key, value in data.items()}
-    keys, items = data["keys"], list(map(read_tree, data["items"]))
+    keys = data["keys"]
+    items = list(map(read_tree, data["items"]))
     if data["$type"] == "dict":
         return dict(zip(keys, items, strict=True))
     if data["$type"] == "record":

@@ -15,7 +15,8 @@ _MOST_NUMBERS = 500_000  # beyond these, an arc has fewer rows for each solver s
 
 def csv_of(result: Run) -> dict[str, bytes]:
     """The CSV files by name. A run that kept only its summary has none, unless it has a t_eval."""
-    driver, times = result.model.driver, result.times
+    driver = result.model.driver
+    times = result.times
     files = {}
     if (samples := driver.samples(result)) is not None:
         files["samples.csv"] = csv_bytes(*samples)
@@ -34,7 +35,9 @@ def arc_csv(arc: Arc, times: np.ndarray | None) -> bytes:
     columns = len(arc.names) + 3  # with t, j and the mode
     per_step = int(np.clip(_MOST_NUMBERS // max(1, steps * columns), 1, 8))
     with tempfile.TemporaryDirectory() as folder, np.errstate(all="ignore"):
-        reached = None if times is None else np.clip(times[are_on(arc, times, arc.t0)], arc.t0, arc.t_end)
+        reached = None
+        if times is not None:  # a time may miss an end of the arc by rounding
+            reached = np.clip(times[are_on(arc, times, arc.t0)], arc.t0, arc.t_end)
         path = Path(folder, "arc.csv")
         arc.to_csv(path, per_step, t=reached)
         return path.read_bytes()

@@ -27,7 +27,8 @@ class Blocks:
     """
 
     def __init__(self, plan: Plan, runner: Runner, runs: np.ndarray) -> None:
-        self._plan, self._runner = plan, runner
+        self._plan = plan
+        self._runner = runner
         self._words = [axis.name for axis in plan.axes if axis.is_word]
         self._sizes: dict[tuple[str, ...], int] = {}
         self._total = self._left = len(runs)

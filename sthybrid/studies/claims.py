@@ -173,7 +173,8 @@ def _step_limit(runs: Experiments) -> PaperClaim:
 
 
 def _short_periods(runs: Experiments) -> PaperClaim:
-    short, base = {h: runs.periods[h] for h in PAPER_PERIODS[:3]}, runs.base
+    short = {h: runs.periods[h] for h in PAPER_PERIODS[:3]}
+    base = runs.base
     return PaperClaim(
         f"Periods {_list(short)} converge like the trigger, with far more samples.",
         f"{_each(short, 'samples')} samples, and V <= epsilon at t = {_each(short, 'entry_time', '.3g')}. "
@@ -188,7 +189,8 @@ def _short_periods(runs: Experiments) -> PaperClaim:
 
 
 def _long_periods(runs: Experiments) -> PaperClaim:
-    long, base = {h: runs.periods[h] for h in PAPER_PERIODS[3:]}, runs.base
+    long = {h: runs.periods[h] for h in PAPER_PERIODS[3:]}
+    base = runs.base
     entries = [run.entry_time for run in long.values()]
     return PaperClaim(
         f"Periods {_list(long)} take a comparable number of samples, and converge more slowly.",

@@ -101,7 +101,8 @@ def _compared(
     results: dict[str, Run] = {}
     left_out: dict[str, str] = {}
     names = [*strategies.names(problem), BEST]
-    period, period_from = problem.settings.get("period"), None
+    period = problem.settings.get("period")
+    period_from = None
     status = "finished"
     with deferred_interrupt(progress) as interrupted:
         for done, name in enumerate(names):

@@ -42,7 +42,8 @@ def run_experiments(progress: Callable[[float], None]) -> Experiments:
     """Make all the runs. `progress` is told the fraction that is done."""
     # The bundled model itself, whatever file of that name lies in the working folder.
     problem = build(parse(library.text("paper"), "paper")).replace(route="closed-form", keep="jumps")
-    done, total = itertools.count(), 3 + sum(map(len, (_PERIODS, _EPSILONS, _ALPHAS, _STARTS)))
+    done = itertools.count()
+    total = 3 + sum(map(len, (_PERIODS, _EPSILONS, _ALPHAS, _STARTS)))
 
     def run(**changes: object) -> TrackingResult:
         progress(next(done) / total)

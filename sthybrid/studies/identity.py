@@ -82,7 +82,8 @@ def _equations(model: Model) -> object:
         return origin.text, sorted((str(key), origin.file.entries[key].text) for key in origin.following)
     driver = model.driver
     model = driver.traceable(model)
-    key, claims = driver.key_of_functions(model), driver.keys_of_claims(model)
+    key = driver.key_of_functions(model)
+    claims = driver.keys_of_claims(model)
     has_callbacks = any(own.identities for own in (key, *claims.values()))
     if has_callbacks:
         return _unmatched()

@@ -29,7 +29,8 @@ class Journal:
     """`found` holds the rows that were there at the start."""
 
     def __init__(self, path: Path, plan: Plan) -> None:
-        self._path, self._plan = path, plan
+        self._path = path
+        self._plan = plan
         (self._header,) = _lines([[_escaped(name) for name in plan.columns]])
         self._lines: dict[int, bytes] = {}
         self.found: list[dict[str, Any]] = []
@@ -90,7 +91,8 @@ class Journal:
 @contextlib.contextmanager
 def opened(out: str | os.PathLike[str], plan: Plan, identity: dict[str, object]) -> Iterator[Journal]:
     """The journal in the folder `out`, which is new or holds this very sweep, for this process alone."""
-    folder, identity = Path(out), _FORMAT | identity
+    folder = Path(out)
+    identity = _FORMAT | identity
     check_folder(folder, ())
     _check(folder, identity)
     folder.mkdir(parents=True, exist_ok=True)

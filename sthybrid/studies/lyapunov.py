@@ -62,9 +62,11 @@ class LyapunovCheck:
             for label, change, worst in places
             if worst is not None
         }
-        if self.holds or _any_fails(self.flow, self.step, self.jump):
-            verdict = "holds" if self.holds else "violated"
-            rows["verdict"] = f"{verdict} (a numerical check of one arc, not a proof)"
+        caveat = "(a numerical check of one arc, not a proof)"
+        if self.holds:
+            rows["verdict"] = f"holds {caveat}"
+        elif _any_fails(self.flow, self.step, self.jump):
+            rows["verdict"] = f"violated {caveat}"
         else:
             rows["verdict"] = "none, since the run has failed or V varies too fast to be checked"
         return "\n".join(f"{label:<9}{text}" for label, text in rows.items())
@@ -114,15 +116,16 @@ def _check(candidate: Candidate, rate: float) -> LyapunovCheck:
             "different ones. Simulate each part as a run of its own, and check each."
         )
     rate = Number()("rate", rate)
-    probe, record = _probe(automaton, candidate.V, rate), record_of(arc)
-    starts, ends = (
-        np.array(probe(Points.exact(record.modes, *at)))[:, 0]
-        for at in ((record.times[:-1], record.starts), (record.times[1:], record.ends))
-    )
+    probe = _probe(automaton, candidate.V, rate)
+    record = record_of(arc)
+    # Each has a row with V at that end of every flow, and a row with its tolerance.
+    starts = np.array(probe(Points.exact(record.modes, record.times[:-1], record.starts)))[:, 0]
+    ends = np.array(probe(Points.exact(record.modes, record.times[1:], record.ends)))[:, 0]
     for times, values in ((record.times[:-1], starts[0]), (record.times[1:], ends[0])):
         if (j := _first(~np.isfinite(values))) is not None:
             raise ModelError(f"V is not finite at t = {times[j]:.6g}, j = {j}.")
-    changes, tolerances = starts[0, 1:] - ends[0, :-1], starts[1, 1:] + ends[1, :-1]
+    changes = starts[0, 1:] - ends[0, :-1]
+    tolerances = starts[1, 1:] + ends[1, :-1]
     state = lambda x: candidate.state_of(automaton.spec.layout.unflatten(x))
     jump = None
     if len(changes):
@@ -170,7 +173,8 @@ def _worst_step(
     found: list[WorstPoint] = []
 
     def observe(seen: Seen) -> None:
-        V, slopes = seen.values[0], seen.values[1] - rate * seen.values[0]
+        V = seen.values[0]
+        slopes = seen.values[1] - rate * seen.values[0]
         widths = seen.fractions[-1] - seen.fractions[0]
         durations = widths * (steps.end - steps.start)[seen.steps]
         rises = np.diff(V, axis=0)

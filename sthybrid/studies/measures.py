@@ -45,7 +45,8 @@ def output_of(measure: Measure) -> str | None:
 
 def measured(measures: Measures, result: Run) -> tuple[dict[str, float], list[str]]:
     """The entries of a row, and why any are missing."""
-    row, reasons = {}, []
+    row = {}
+    reasons = []
     for name, measure in measures.items():
         try:
             value = measure(result)

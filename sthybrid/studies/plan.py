@@ -71,7 +71,8 @@ class Plan:
 
 def plan_of(names: Names, grid: object, draw: object, draws: int | None, seed: int | None) -> Plan:
     """Check the arguments of `sweep`, and lay out its runs."""
-    gridded, drawn = _entries(grid, "grid"), _entries(draw, "draw")
+    gridded = _entries(grid, "grid")
+    drawn = _entries(draw, "draw")
     if not gridded and not drawn:
         raise ModelError(
             'Nothing varies in this sweep. Give a grid, a draw or both, as in --grid k=1,2,3 (grid={"k": [1, '

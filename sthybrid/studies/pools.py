@@ -88,7 +88,8 @@ class Cluster:
             packed = cloudpickle.dumps((model, axes, measures))
         except Exception as error:
             raise ModelError(f"The model cannot be sent to a cluster: {error}.") from error
-        self._client, self._stopped = client, False
+        self._client = client
+        self._stopped = False
         # A task rather than scattered data, which would be lost with the worker that holds it.
         self._packed = client.submit(bytes, packed, pure=False)
 

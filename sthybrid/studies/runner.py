@@ -35,7 +35,8 @@ class _Stopped(BaseException):
 
 
 def names_of(model: Model, measures: Iterable[str] = ()) -> Names:
-    spec, parts = model.spec, model.driver.parts(model)
+    spec = model.spec
+    parts = model.driver.parts(model)
     return Names(
         model.kind, spec.parameter_names, spec.names, parts.modes, bool(parts.claims), tuple(measures)
     )

@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 RIGHT = "Right."
 _HOW = "Write a number or a formula, such as `2.5` or `sqrt(7)*pi/3`, with a point for decimals."
 _CLOSE = "Not yet, but close. Give more digits: three significant ones are enough."
-_TOLERANCE, _NEAR = 0.01, 0.05
+_TOLERANCE = 0.01  # a reply within this share of the answer is right
+_NEAR = 0.05  # and one within this share is close
 _FIELD = re.compile(r"#\s*(lesson|name|exercise\s*\d{1,3})\s*:(.*)", re.I | re.A)
 
 
@@ -48,7 +49,9 @@ class Exercise:
         if (given := answers.quantity_of(reply)) is None:
             return _HOW
         is_count = isinstance(self._answer, numbers.Integral)
-        if (is_count and answers.names_things(given.unit)) or (given.unit == "times" and not self.unit):
+        names_what_is_counted = is_count and answers.names_things(given.unit)
+        is_factor = given.unit == "times" and not self.unit
+        if names_what_is_counted or is_factor:
             given = given._replace(unit="")
         if (number := answers.converted(given, self.unit)) is None:
             expected = f"is in {self.unit}" if self.unit else "has no unit"
@@ -173,7 +176,8 @@ class Submission:
                 break
             if found := _FIELD.fullmatch(line):
                 fields.setdefault(found[1].lower(), one_line(found[2]))
-        lesson, name = fields.pop("lesson", ""), fields.pop("name", "")
+        lesson = fields.pop("lesson", "")
+        name = fields.pop("name", "")
         replies = {int(key.removeprefix("exercise")): reply for key, reply in fields.items()}
         return cls(lesson, name, replies)
 

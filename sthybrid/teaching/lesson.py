@@ -43,7 +43,8 @@ class Knobs(mo.ui.anywidget):
 
 def sliders(**ranges: tuple[str, float, float, float, float]) -> Knobs:
     """For each name: the label, the two ends, the step and the first value."""
-    given, places = [], {}
+    given = []
+    places = {}
     for name, (label, low, high, step, first) in ranges.items():
         places[name] = first
         stops = {round(low + k * step, 12) for k in range(round((high - low) / step) + 1)}

@@ -51,7 +51,8 @@ class Marker:
             raise ModelError(f"{folder} holds no lesson. A lesson is a file with a name such as 1_zeno.py.")
         if lesson is not None:
             self._path(lesson)
-        self._lesson, self._seconds = lesson, seconds
+        self._lesson = lesson
+        self._seconds = seconds
         self._pool: multiprocessing.pool.Pool | None = None
 
     def __enter__(self) -> Self:

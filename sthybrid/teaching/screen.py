@@ -32,7 +32,8 @@ class _Playground(Page):
 
 def playground(first: str) -> Page:
     """It offers the bundled models, and begins with the file or the model `first`."""
-    starts, screens = [], {}
+    starts = []
+    screens = {}
     for name in dict.fromkeys([*library.names(), first]):
         text, folder = source_of(name)
         screens[name] = Screen(folder)

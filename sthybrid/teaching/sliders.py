@@ -15,7 +15,8 @@ _LONGEST_VECTOR = 6
 
 def numbers_in(text: str, file: ModelFile) -> list[Data]:
     """`file` is what `text` says."""
-    spans, found = value_spans(text), dict[str, Data]()
+    spans = value_spans(text)
+    found: dict[str, Data] = {}
     for key, value in _numbers(file).items():
         if key not in spans:
             continue
@@ -38,9 +39,12 @@ def _numbers(file: ModelFile) -> dict[Key, float]:
     """Parameters and initial values that are no formulas of others, and the settings worth trying."""
     numbers: dict[Key, float] = {}
     for key, value in file.values.items():
-        if (not file.entries[key].names) if key[0] in NAMED else key[1] in _SETTINGS:
-            if isinstance(value, float):
-                numbers[key] = value
-            elif key[0] in NAMED and np.ndim(value) == 1 and len(value) <= _LONGEST_VECTOR:
-                numbers |= {(*key, k): float(entry) for k, entry in enumerate(value)}
+        is_named = key[0] in NAMED
+        is_offered = not file.entries[key].names if is_named else key[1] in _SETTINGS
+        if not is_offered:
+            continue
+        if isinstance(value, float):
+            numbers[key] = value
+        elif is_named and np.ndim(value) == 1 and len(value) <= _LONGEST_VECTOR:
+            numbers |= {(*key, k): float(entry) for k, entry in enumerate(value)}
     return {key: value for key, value in numbers.items() if np.isfinite(value)}

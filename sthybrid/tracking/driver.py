@@ -78,7 +78,8 @@ class TrackingDriver(Driver[TrackingProblem, TrackingResult]):
 
 
 def _samples(result: TrackingResult, table: Samples) -> Columns:
-    k, names = np.arange(len(table)), result.model.spec.names
+    k = np.arange(len(table))
+    names = result.model.spec.names
     bound, _, error_bound = bounds_at(result, table, k, table.step)
     with np.errstate(over="ignore"):
         columns: dict[str, np.ndarray] = {

@@ -92,7 +92,8 @@ class TrackingResult(RunWithOutputs):
         """The sampled arc, in which flow j is interval k."""
         if (table := self.table) is None or not len(table):
             return None
-        times, flows = np.append(table.t, self.t), np.arange(len(table))
+        times = np.append(table.t, self.t)
+        flows = np.arange(len(table))
         names = self.model.spec.layout.names
         starts = table.x[:, : len(names)]
         ends = starts + table.v[:, : len(names)] * table.step[:, None]

@@ -60,7 +60,8 @@ def _inner_points(arc: Arc, pieces: Pieces, own: np.ndarray) -> tuple[np.ndarray
     first = np.cumsum(counts) - counts
     t, x = np.empty(counts.sum()), np.empty((counts.sum(), size))
     for count in np.unique(counts):
-        alike, fractions = rows[counts == count], np.arange(count) / count
+        alike = rows[counts == count]
+        fractions = np.arange(count) / count
         places = first[counts == count, None] + np.arange(count)
         t[places] = pieces.start[alike, None] + fractions * lengths[alike, None]
         x[places] = start = pieces.values[alike, :1]
@@ -76,7 +77,8 @@ def chosen(times: np.ndarray, most: int, wanted: Sequence[int] = ()) -> np.ndarr
 
     The spread is both in number and in time, so no long interval is left out.
     """
-    count, share = len(times) - 1, most // 4
+    count = len(times) - 1
+    share = most // 4
     if count <= most:
         return np.arange(count)
     by_time = np.searchsorted(times[1:-1], np.linspace(times[0], times[-1], share))

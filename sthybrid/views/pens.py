@@ -31,7 +31,8 @@ class Pen:
     def colour(self, ax: Axes, index: int = 0) -> ColorType:
         """That of the run's series number `index`."""
         if self.first is None:
-            self.first, self.is_overlay = ax, ax.has_data()
+            self.first = ax
+            self.is_overlay = ax.has_data()
         if "color" in self.look:
             return self.look["color"]
         while len(self.colours) <= index:  # matplotlib tells the next colour only by drawing with it

@@ -33,7 +33,8 @@ Ask = Callable[[np.ndarray, np.ndarray], list[np.ndarray]]
 def plane_of(automaton: Automaton, arc: Arc, columns: Sequence[int], mode: str, seen: np.ndarray) -> Plane:
     """The sets of one mode, around the points `seen`."""
     x, y = (_axis(values) for values in seen.T)
-    grid, sizes = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2), System.of(automaton).sizes
+    grid = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
+    sizes = System.of(automaton).sizes
     count = sizes.watched + sizes.switches
     ask, *later = (_asker(automaton, arc, columns, mode, *at) for at in _slices(arc))
     values, *sets = ask(grid, np.full((1, count), -1.0))
@@ -74,7 +75,8 @@ def _slices(arc: Arc) -> list[tuple[np.ndarray, float]]:
 
 def _asker(automaton: Automaton, arc: Arc, columns: Sequence[int], mode: str, x: np.ndarray, t: float) -> Ask:
     """The event functions, the invariant and whether an edge is enabled, on the plane through (x, t)."""
-    system, number = System.of(automaton), list(automaton.modes).index(mode)
+    system = System.of(automaton)
+    number = list(automaton.modes).index(mode)
     moment = 1e-6 * (float(np.mean(arc.flow_lengths)) or 1.0)
 
     def at(
@@ -96,7 +98,8 @@ def _asker(automaton: Automaton, arc: Arc, columns: Sequence[int], mode: str, x:
     compiled = kernel(("plane", system.key_without_jumps), lambda: each)
 
     def ask(points: np.ndarray, near: np.ndarray) -> list[np.ndarray]:
-        near, parts = np.broadcast_to(near, (len(points), near.shape[1])), []
+        near = np.broadcast_to(near, (len(points), near.shape[1]))
+        parts = []
         for first in range(0, len(points), _BLOCK):
             rows = np.minimum(first + np.arange(_BLOCK), len(points) - 1)
             states = np.tile(x, (_BLOCK, 1))
@@ -109,7 +112,8 @@ def _asker(automaton: Automaton, arc: Arc, columns: Sequence[int], mode: str, x:
 
 def _zero_curves(x: np.ndarray, y: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Points on the zero curves of the event functions, and at each the size under which one is zero."""
-    curves, nears = [_PEN_UP], [np.zeros((1, values.shape[2]))]
+    curves = [_PEN_UP]
+    nears = [np.zeros((1, values.shape[2]))]
     changing = np.flatnonzero((values > 0).any(axis=(0, 1)) & (values <= 0).any(axis=(0, 1)))
     for function in changing[:_MOST_CURVES]:
         traced: Any = contour_generator(x, y, values[..., function], line_type="ChunkCombinedNan").lines(0.0)

@@ -66,7 +66,8 @@ def measure_of(result: TrackingResult, curves: Intervals) -> Measure:
 def profile_of(result: TrackingResult) -> Profile:
     """Of a run that took a sample. For a long run it covers some of the intervals."""
     if not isinstance(result.figure_cache.data, Profile):
-        table, size = table_of(result), len(result.model.spec.names)
+        table = table_of(result)
+        size = len(result.model.spec.names)
         wanted = [check.interval for check in result.checks if check.interval is not None]
         most = int(np.clip(200_000 // size, 200, _MOST_INTERVALS))
         k = lines.chosen(np.append(table.t, result.t), most, wanted + result.violated_intervals)
@@ -138,14 +139,16 @@ def _measured(
     result: TrackingResult, k: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
     """tau, V, V' and any error at `count` points an interval, among them the worst points of the checks."""
-    table, objective = table_of(result), Objective.of(result.model)
+    table = table_of(result)
+    objective = Objective.of(result.model)
     tau = objective.claimed(table.t[k], table.step[k])[:, None] * np.linspace(0, 1, count)
     for check in reversed(result.checks):
         for row in np.flatnonzero(k == check.interval):
             if 0 < (worst := check.t - table.t[k[row]]) < tau[row, -1]:
                 tau[row, 1 + np.argmin(abs(tau[row, 1:-1] - worst))] = worst
     tau.sort(axis=1)
-    rows, taus = np.repeat(k, count), tau.ravel()
+    rows = np.repeat(k, count)
+    taus = tau.ravel()
     with np.errstate(all="ignore"):
         x = table.x[rows] + table.v[rows] * taus[:, None]
     points = (x, table.v[rows], table.t[rows] + taus, parameters_of(objective, result.model))

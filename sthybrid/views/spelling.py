@@ -47,7 +47,10 @@ def spelled(model: Automaton) -> Automaton:
         return model
 
     def stand_in(function: Function | None, traced: ClosedJaxpr, role: str) -> Function | None:
-        if function is None or (hasattr(function, "text") and "…" not in str(function.text)):
+        if function is None:
+            return None
+        has_whole_text = hasattr(function, "text") and "…" not in str(function.text)
+        if has_whole_text:
             return function
         return UnsavedFunction(_text(model, function, traced, role))
 
@@ -72,7 +75,9 @@ def spelled(model: Automaton) -> Automaton:
 
 def _text(model: Automaton, function: Function, traced: ClosedJaxpr, role: str) -> Text:
     """A formula, or one for each variable that changes. Where none can be had, the function's name."""
-    own, storage = model.spec, Storage(assembler := Assembler())
+    own = model.spec
+    assembler = Assembler()
+    storage = Storage(assembler)
     storage.of = {dtype: _Spelling(assembler, dtype) for dtype in TYPES}
     name = text_of(function)
     if not isinstance(name, str) or name in ("", "…"):
@@ -111,9 +116,9 @@ def _written(number: Number, room: int) -> tuple[str, int]:
         return number.name, _ATOM
     if " " in number.template or room < 1:  # an instruction that no formula has, such as those of a loop
         raise Unfit("no formula")
-    form, binding = _FORMS.get(
-        number.template, (f"{number.template}({', '.join(['{}'] * len(number.operands))})", 0)
-    )
+    places = ", ".join(["{}"] * len(number.operands))
+    as_call = f"{number.template}({places})", 0  # its own brackets enclose the operands, so none needs more
+    form, binding = _FORMS.get(number.template, as_call)
     parts: list[str] = []
     for k, operand in enumerate(number.operands):
         text, own = _written(operand, room - 1 - sum(map(len, parts)))
@@ -134,7 +139,8 @@ class _Spelling(Scalars):
 
     def __init__(self, assembler: Assembler, dtype: np.dtype) -> None:
         super().__init__(assembler, dtype)
-        self._templates, self._select = {name: name for name in self._templates}, "if"
+        self._templates = {name: name for name in self._templates}
+        self._select = "if"
 
     def _in_c(self, name: str, *operands: Number) -> Number:
         return self._assembler.pure(name, *operands)

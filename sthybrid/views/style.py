@@ -123,7 +123,8 @@ def legend(ax: Axes, handles: Sequence[Artist] | None = None) -> None:
     entries += [(handle, str(handle.get_label())) for handle in handles]
     colour = lambda handle: str(handle.get_color() if hasattr(handle, "get_color") else "")
     distinct = {(label, colour(handle)): handle for handle, label in entries if label}
-    handles, labels = list(distinct.values()), [label for label, _ in distinct]
+    handles = list(distinct.values())
+    labels = [label for label, _ in distinct]
     if not labels:
         return
     # At 9 points a character is about 0.065 inch wide, and a handle with its spacing 0.45.

@@ -91,7 +91,8 @@ def certificate_table(certificate: "Certificate") -> Html:
 
 def numbers_table(model: Model, most: int) -> Html:
     """Every number and setting in force, with at most `most` in a row."""
-    spec, view = model.spec, view_of(model)
+    spec = model.spec
+    view = view_of(model)
     groups: dict[str, Iterable[tuple[str, object]]] = {
         "start": zip(spec.names, spec.x0.tolist(), strict=True),
         "parameters": zip(spec.parameter_names, spec.p.tolist(), strict=True),

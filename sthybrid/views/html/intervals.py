@@ -23,11 +23,15 @@ from sthybrid.views.profile import Measure, intervals_of, lyapunov_of, measure_o
 
 
 def intervals_data(result: TrackingResult, table: Samples) -> Data:
-    arc, curves, profile = result.arc, intervals_of(result), profile_of(result)
+    arc = result.arc
+    curves = intervals_of(result)
+    profile = profile_of(result)
     assert arc is not None
-    k, own = curves.k, table[curves.k]
+    k = curves.k
+    own = table[curves.k]
     with np.errstate(all="ignore"):
-        ends, V = own.x + own.v * own.step[:, None], own.V
+        ends = own.x + own.v * own.step[:, None]
+        V = own.V
     t = profile.optimum_t
     # x* and the ideal flow are broken wherever the report lacks the interval between two of their points.
     middles = np.searchsorted(table.t[1:], t[:-1] / 2 + t[1:] / 2)
@@ -75,7 +79,9 @@ def intervals_data(result: TrackingResult, table: Samples) -> Data:
             column_of("error at the end", curves.error[:, -1]),
         ]
     bounded = measures[0] if curves.bound is None else measures[-1]  # V if it has a bound, or else the error
-    name, values, bound = bounded.name, bounded.values, bounded.bound
+    name = bounded.name
+    values = bounded.values
+    bound = bounded.bound
     if bound is not None:
         facts += [
             column_of("bound at the end", bound[:, -1]),

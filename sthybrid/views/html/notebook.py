@@ -53,7 +53,8 @@ def _model(model: Model) -> list[Html]:
 def _arc(arc: Arc) -> list[Html]:
     """The first and the last flows, each with the state at its start."""
     record = record_of(arc)
-    count, names = len(record.modes), arc.names[:_MOST_COLUMNS]
+    count = len(record.modes)
+    names = arc.names[:_MOST_COLUMNS]
     flows = np.arange(count) if count <= _MOST_FLOWS else np.r_[: _MOST_FLOWS - 2, count - 2 : count]
     states = record.seen(record.starts[flows], record.times[flows])[:, : len(names)].tolist()
     rows: list[tuple[object, ...]] = [

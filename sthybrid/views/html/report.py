@@ -23,7 +23,8 @@ _MOST = 500  # numbers in a row, and rows in a table
 
 
 def report_of(result: Run, certificate: "Certificate | None", figures: Mapping[str, bytes]) -> str:
-    model, script = result.model, _asset("report.js")
+    model = result.model
+    script = _asset("report.js")
     view = view_of(model)
     title = model.name or model.driver.title.capitalize()
     # The page may run its own script and show its own images, and nothing else.

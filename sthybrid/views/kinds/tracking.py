@@ -124,7 +124,8 @@ def _interval(result: TrackingResult) -> Figure:
 
 def _phases(problem: TrackingProblem) -> Outline:
     """The two phases. g is the gradient, H the Hessian, and gₜ the derivative of g in t."""
-    trigger, flow = trigger_of(problem), ["x′ = v"]
+    trigger = trigger_of(problem)
+    flow = ["x′ = v"]
     reset = ["v⁺ = −H⁻¹(αg + gₜ)"]
     if not trigger.promises:
         if trigger.corrects:

@@ -111,7 +111,8 @@ def arc(run: Subject, variable: str | None = None, *, ax: Any = None) -> Any:
 def some_points(arc: Arc, most: int) -> tuple[Polyline, list[str]]:
     """The points of at most `most` flows, and what a reader must be told about them."""
     record = record_of(arc)
-    count, flows = len(record.modes), lines.chosen(record.times, most)
+    count = len(record.modes)
+    flows = lines.chosen(record.times, most)
     remarks = []
     if len(flows) < count:
         remarks.append(f"{len(flows):,} of {count:,} flows")
@@ -164,19 +165,21 @@ def draw_graph(
 
     Jumps that are too crowded to be told apart lose first their markers, and then their dashes.
     """
-    colour, marker = pen().colour(ax, index or 0), style.series(index or 0)["marker"]
+    colour = pen().colour(ax, index or 0)
+    marker = style.series(index or 0)["marker"]
     jump = pen().beside(ax, JUMP | {"color": style.RED})
     if index is not None:
         jump["color"] = colour
-    starts, span = points.jumps, across[-1] - across[0]
+    starts = points.jumps
+    span = across[-1] - across[0]
     dashed = starts[lines.apart(across[starts], span, _MOST_DASHED)]
     shown = lines.outline(across, values)
     shown[dashed] = shown[dashed + 1] = True
     path = [lines.broken(part[shown], np.cumsum(shown)[dashed] - 1) for part in (across, values)]
     width = 1.6 if len(starts) <= MOST_MARKED else 0.9
-    usual: dict[str, Any] = (
-        {"linewidth": width} if dense else {"linestyle": "", "marker": ".", "markersize": 3}
-    )
+    usual: dict[str, object] = {"linewidth": width}
+    if not dense:  # a line between two jumps would show states that the run did not keep
+        usual = {"linestyle": "", "marker": ".", "markersize": 3}
     (line,) = ax.plot(*path, **pen().line(ax, usual | {"zorder": 3}, name, index or 0))
     ax.plot(lines.strokes(across, dashed), lines.strokes(values, dashed), **jump)
     telling = np.union1d(_telling([values], starts), starts[lines.apart(across[starts], span, _FEW)])

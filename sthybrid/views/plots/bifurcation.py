@@ -49,18 +49,21 @@ def bifurcation(
     Example:
         >>> ax = sthybrid.plot.bifurcation(sthybrid.load("walker"), {"slope": [0.012, 0.016]}, "stance")
     """
-    if not (isinstance(model, Automaton) and isinstance(grid, Mapping) and len(grid) == 1):
+    has_one_name = isinstance(grid, Mapping) and len(grid) == 1
+    if not (isinstance(model, Automaton) and has_one_name):
         raise ModelError(
             "A bifurcation diagram takes an automaton, and a dictionary with the values of one name to vary, "
             'as in {"a": [1, 2, 3]}.'
         )
-    variable, names = variable or model.spec.names[0], [*model.spec.names, *model.outputs]
+    variable = variable or model.spec.names[0]
+    names = [*model.spec.names, *model.outputs]
     if variable not in names:
         raise ModelError(f"The model has no variable {variable!r}. {suggestion(variable, names)}")
     edges = dict.fromkeys(own.name for own in model.edges)
     if edge not in (None, *edges):
         raise ModelError(f"There is no edge {edge!r}. {suggestion(str(edge), edges)}")
-    side, transient = Word(("after", "before"))("side", side), _SHARE("transient", transient)
+    side = Word(("after", "before"))("side", side)
+    transient = _SHARE("transient", transient)
     found: dict[int, np.ndarray] = {}
     numbers = itertools.count()
 
@@ -75,10 +78,12 @@ def bifurcation(
         return number
 
     runs = sweep(model, grid=grid, columns={"points of the run": settled}, keep="jumps")
-    (name,), none = runs.grid, np.zeros(0)
+    (name,) = runs.grid
+    none = np.zeros(0)
     values = np.array([row[name] for row in runs.rows])
     points = [found.get(row["points of the run"], none) for row in runs.rows]
-    ax, counts = style.axes(ax), np.array(list(map(len, points)), int)
+    ax = style.axes(ax)
+    counts = np.array(list(map(len, points)), int)
     usual = {"linestyle": "none", "marker": ".", "markersize": 2, "markeredgewidth": 0}
     ax.plot(np.repeat(values, counts), np.concatenate([none, *points]), **pen().line(ax, usual))
     if len(empty := values[counts == 0]):

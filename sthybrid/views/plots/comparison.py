@@ -58,7 +58,8 @@ def comparison(result: "Comparison", column: str = "samples", *, ax: Axes | None
 def comparison_figure(result: "Comparison") -> Figure:
     """All the columns."""
     titles = _titles(result)
-    rows, figure = result.rows, style.new_figure((11.0, 1.4 + 0.32 * len(result.results)))
+    rows = result.rows
+    figure = style.new_figure((11.0, 1.4 + 0.32 * len(result.results)))
     for column, ax in zip(titles, figure.subplots(1, len(titles), sharey=True), strict=True):
         _bars(result, column, style.axes(ax))
     if rows:
@@ -95,7 +96,8 @@ def _value(row: dict[str, Any], column: str) -> float | None:
 
 
 def _bars(result: "Comparison", column: str, ax: Axes) -> Axes:
-    rows, titles = result.rows, _titles(result)
+    rows = result.rows
+    titles = _titles(result)
     if column not in titles:
         raise ModelError(f"A comparison cannot plot {column!r}. {suggestion(column, titles)}")
     if not rows:

@@ -73,7 +73,8 @@ class Diagram:
 
     def draw(self, ax: Axes) -> Axes:
         for x, y, width, height in self._boxes:
-            corner, shape = (x - width / 2, y - height / 2), "round,pad=0,rounding_size=10"
+            corner = (x - width / 2, y - height / 2)
+            shape = "round,pad=0,rounding_size=10"
             ax.add_patch(
                 FancyBboxPatch(corner, width, height, shape, fc=_TINT, ec=style.BLUE, lw=1.3, zorder=3)
             )
@@ -97,7 +98,8 @@ class Diagram:
         height = max(48.0, max(block.height for block in blocks) + 2 * _PAD)
         # An edge's label stands in the gap by which it leaves its source.
         gap_of = lambda source, target: source - 1 if target < source else source
-        gaps, right = [], 0.0
+        gaps = []
+        right = 0.0
         for k, block in enumerate(blocks):
             width = max(76.0, block.width + 2 * _PAD, labels[k, k].width if (k, k) in labels else 0.0)
             self._boxes.append((right + width / 2, 0.0, width, height))
@@ -132,7 +134,8 @@ class Diagram:
         a, _, a_width, _ = self._boxes[source]
         b, _, b_width, _ = self._boxes[target]
         x = np.linspace(a + side * a_width / 2, b - side * b_width / 2, 4)
-        y, rise = np.zeros(4), 0.0
+        y = np.zeros(4)
+        rise = 0.0
         if curved:  # to make way for the edge that comes back
             y = side * (8 + 4 / 3 * _BEND * np.array([0, 1, 1, 0]))
             rise = 8 + _BEND
@@ -147,7 +150,8 @@ class Diagram:
         return x + (width - 2 * _PAD) * ((order.index(edge) + 0.5) / len(order) - 0.5)
 
     def _lay_lane(self, start: float, end: float, top: float, level: float) -> None:
-        turn, above = math.copysign(12, end - start), level + 12
+        turn = math.copysign(12, end - start)
+        above = level + 12
         down = np.linspace((start, top), (start, above), 4)
         along = np.linspace((start + turn, level), (end - turn, level), 4)
         up = np.linspace((end, above), (end, top), 4)
@@ -168,7 +172,8 @@ class Diagram:
         rim = lambda k, way: centres[k] + way / np.max(np.abs(way) / half)
         for a, b in (ends for ends in edges if max(ends) < len(blocks)):
             if a == b:
-                out, side = directions[a], directions[a, ::-1] * (1, -1)
+                out = directions[a]
+                side = directions[a, ::-1] * (1, -1)
                 self._arrows.append(
                     rim(a, out) + np.array([0 * out, 30 * out + 18 * side, 30 * out - 18 * side, 0 * out])
                 )

@@ -33,7 +33,8 @@ def draw_feasible(ax: Axes, result: TrackingResult, columns: list[int]) -> list[
         return []
     if isinstance(result.model.objective, UnsavedFunction):
         return [remark("no feasible set: it needs the model's functions")]
-    objective, arc = Objective.of(result.model), arc_of(result)
+    objective = Objective.of(result.model)
+    arc = arc_of(result)
     constraints = objective.constraints
     assert constraints is not None
     sides = [

@@ -16,7 +16,8 @@ from sthybrid.views.plots.tracking import BOUND, LEVEL, NO_SAMPLE, SAMPLED
 from sthybrid.views.profile import interval_of, lyapunov_of, measure_of, worst_interval
 from sthybrid.views.subjects import table_of
 
-SIZE, HEIGHTS = (6.5, 5.0), (1, 1)
+SIZE = (6.5, 5.0)
+HEIGHTS = (1, 1)
 
 
 @styled
@@ -51,7 +52,8 @@ def interval(
     k = worst_interval(result) if k is None else int(k)
     curves = interval_of(result, k)
     upper, lower = axes = style.panels(axes, SIZE, HEIGHTS)
-    measure, tau = lyapunov_of(result, curves), curves.tau[0]
+    measure = lyapunov_of(result, curves)
+    tau = curves.tau[0]
     if curves.bound is None and curves.error is not None:
         style.legend(upper, _draw(upper, tau, curves.V, None, "V", "", False))
         measure = measure_of(result, curves)

@@ -15,7 +15,8 @@ from matplotlib.textpath import text_to_path
 
 from sthybrid.views import style
 
-_FONT_SIZE, _LEADING = 10.0, 13.5
+_FONT_SIZE = 10.0
+_LEADING = 13.5
 _WIDTH, _MOST_ROWS = 48, 3  # in characters, and for one formula
 
 

@@ -22,7 +22,8 @@ from sthybrid.views.plots.tracking import (
 )
 from sthybrid.views.subjects import arc_of
 
-SIZE, HEIGHTS = (7.5, 8.5), (3, 2, 2.4, 1.5)
+SIZE = (7.5, 8.5)
+HEIGHTS = (3, 2, 2.4, 1.5)
 
 
 @styled

@@ -44,7 +44,8 @@ def arc_scene(arc: Arc, placed: Callable[..., np.ndarray]) -> Stage:
         raise ModelError(
             'This run kept only its jumps, so its motion is not known. Simulate with keep="arc".'
         )
-    points, modes = lines.points_of(arc), arc.flow_modes
+    points = lines.points_of(arc)
+    modes = arc.flow_modes
     starts = points.jumps[lines.apart(points.t[points.jumps], arc.t_end - arc.t0, _MOST_JUMPS)]
     t, x = np.insert(points.t, starts + 1, points.t[starts]), lines.broken(points.x, starts)
     strokes = np.column_stack([lines.strokes(column, starts) for column in points.x.T])

@@ -83,7 +83,8 @@ def _planes(result: Result, columns: list[int], modes: list[int], seen: np.ndarr
     known: Planes = cached if isinstance(cached, dict) and columns == _SAVED_COLUMNS else {}
     if _lacks_functions(automaton):
         return {key: known[key] for key in (*keys, None) if key in known}
-    names, arc = list(automaton.modes), arc_of(result)
+    names = list(automaton.modes)
+    arc = arc_of(result)
     planes = {key: known.get(key) or plane_of(automaton, arc, columns, names[key or 0], seen) for key in keys}
     if columns == _SAVED_COLUMNS:
         result.figure_cache.data = {key: plane for key, plane in known.items() if key is not None} | planes

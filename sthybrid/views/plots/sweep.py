@@ -72,7 +72,8 @@ def sweep(
     column = column or ("samples" if "samples" in first else "jumps")
     if column not in first:
         raise ModelError(f"The sweep has no column {column!r}. {suggestion(column, first)}")
-    ax, rest = style.axes(ax), [name for name in axes if name not in names]
+    ax = style.axes(ax)
+    rest = [name for name in axes if name not in names]
     names.sort(key=lambda name: isinstance(first[name], str))
     in_words = any(isinstance(row[column], str) for row in result.rows)
     takes_words = [isinstance(first[name], str) for name in names]
@@ -87,7 +88,9 @@ def sweep(
 
 def _failed(row: Row) -> bool:
     """Whether the run's numbers cannot be compared with the others. An automaton may end in its jumps."""
-    return row["status"] not in (("finished",) if "samples" in row else NORMAL_ENDS)
+    if "samples" in row:
+        return row["status"] != "finished"
+    return row["status"] not in NORMAL_ENDS
 
 
 def _value(row: Row, column: str) -> float | str | None:
@@ -148,7 +151,8 @@ def _lines(ax: Axes, result: "Sweep", column: str, names: list[str], joined: boo
         own = np.flatnonzero(np.array(series, object) == word)
         own = own[np.argsort(x[own])]
         look = style.series(index)
-        look["linestyle"] = look["linestyle"] if joined else "none"
+        if not joined:
+            look["linestyle"] = "none"
         ax.plot(
             x[own], y[own], **pen().line(ax, look | {"markersize": size}, _legend_text(word) or "", index)
         )
@@ -172,7 +176,8 @@ def _legend_text(word: str | None) -> str | None:
 
 
 def _map(ax: Axes, result: "Sweep", column: str, names: list[str], rest: list[str], in_words: bool) -> None:
-    rows, values = result.rows, [_value(row, column) for row in result.rows]
+    rows = result.rows
+    values = [_value(row, column) for row in result.rows]
     handles: list[Line2D] = []
     if in_words:
         shades, colours, handles = _categories(values)

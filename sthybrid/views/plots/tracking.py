@@ -19,7 +19,8 @@ from sthybrid.views.plots.arcs import mark_end, remark
 from sthybrid.views.profile import Intervals, Measure, intervals_of, measure_of
 from sthybrid.views.subjects import Sampled, arc_of, columns_of, table_of, view_of
 
-SIZE, HEIGHTS = (7.5, 7.5), (3, 3, 1.7)
+SIZE = (7.5, 7.5)
+HEIGHTS = (3, 3, 1.7)
 MOST_VARIABLES = 4
 NO_SAMPLE = "the run took no sample"
 SAMPLED: dict[str, Any] = {"color": style.BLUE, "linewidth": 1.5, "zorder": 3}
@@ -106,7 +107,8 @@ def draw_states(
 
     With a `colour`, the variable is one of several, and only the dashes tell its paths apart.
     """
-    record, handles = record_of(arc_of(result)), []
+    record = record_of(arc_of(result))
+    handles = []
     label = f"sampled ({_counted(result.samples, 'sample')})"
     looks = {"sampled": pen().line(ax, SAMPLED, label), "ideal": pen().beside(ax, IDEAL), "optimal": OPTIMAL}
     if result.samples <= _MOST_DOTS:
@@ -136,7 +138,8 @@ def draw_states(
 
 def draw_measure(ax: Axes, result: TrackingResult) -> list[Line2D]:
     """V or the error with its bound, its level and the violations. Returns the entries of a legend."""
-    table, curves = table_of(result), intervals_of(result)
+    table = table_of(result)
+    curves = intervals_of(result)
     measure = measure_of(result, curves)
     rows = np.arange(len(table)) if curves.error is None else curves.k
     with np.errstate(over="ignore"):
@@ -178,7 +181,9 @@ def _scale_for(ax: Axes, sampled: np.ndarray, everything: np.ndarray, epsilon: f
 
 def _arcs(curves: Intervals, bound: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The bound as one line, broken between the intervals that can be told apart."""
-    t, bound, count = curves.t.ravel(), bound.ravel(), curves.t.shape[1]
+    t = curves.t.ravel()
+    bound = bound.ravel()
+    count = curves.t.shape[1]
     ends = np.flatnonzero(lines.apart(curves.t[:-1, -1], t[-1] - t[0], 1000)) * count + count - 1
     shown = lines.outline(t, bound)
     shown[ends] = shown[ends + 1] = True
