@@ -8,6 +8,7 @@ examples:
 import argparse
 import csv
 import io
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from sthybrid.base.errors import ModelError
@@ -89,7 +90,7 @@ def _warn(row: dict[str, Any], override: str | None) -> None:
     console.warn(warning)
 
 
-def _show(result: "Comparison", rows: list[dict[str, Any]], wording: "Wording") -> None:
+def _show(result: "Comparison", rows: Sequence[Mapping[str, object]], wording: "Wording") -> None:
     headings = wording.headings
     console.show(console.table(list(headings.values()), [[row[name] for name in headings] for row in rows]))
     lines = ["", wording.explanation, "The verdicts are numerical checks, not proofs.", *wording.notes]
@@ -107,7 +108,7 @@ def _show(result: "Comparison", rows: list[dict[str, Any]], wording: "Wording") 
     console.show("\n".join(lines))
 
 
-def _save(result: "Comparison", rows: list[dict[str, Any]], columns: list[str], out: str) -> None:
+def _save(result: "Comparison", rows: Sequence[Mapping[str, object]], columns: list[str], out: str) -> None:
     from sthybrid.views import style
     from sthybrid.views.plots.comparison import comparison_figure
 

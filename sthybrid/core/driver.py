@@ -44,7 +44,7 @@ class Candidate(NamedTuple):
 
     run: "Result | None"  # None if it was not kept
     V: "Function | Mapping[str, Function]"  # of that automaton's state, for all its modes or for each
-    state_of: Callable[[Any], Any]  # the part of that state which the user knows
+    state_of: Callable[[Any], object]  # the part of that state which the user knows
 
 
 class Driver(ABC, Generic[M, R]):

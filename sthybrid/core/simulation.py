@@ -20,16 +20,18 @@ if TYPE_CHECKING:
 
 
 @overload
-def simulate(model: "Automaton", *, progress: Progress | None = None, **settings: Any) -> "Result": ...
+def simulate(model: "Automaton", *, progress: Progress | None = None, **settings: object) -> "Result": ...
 @overload
 def simulate(
-    model: "TrackingProblem", *, progress: Progress | None = None, **settings: Any
+    model: "TrackingProblem", *, progress: Progress | None = None, **settings: object
 ) -> "TrackingResult": ...
 @overload
-def simulate(model: "SampledLoop", *, progress: Progress | None = None, **settings: Any) -> "LoopResult": ...
+def simulate(
+    model: "SampledLoop", *, progress: Progress | None = None, **settings: object
+) -> "LoopResult": ...
 @overload
-def simulate(model: Model, *, progress: Progress | None = None, **settings: Any) -> Any: ...
-def simulate(model: Model, *, progress: Progress | None = None, **settings: Any) -> Any:
+def simulate(model: Model, *, progress: Progress | None = None, **settings: object) -> Any: ...
+def simulate(model: Model, *, progress: Progress | None = None, **settings: object) -> Any:
     """Run an automaton, a sampled loop or a tracking problem from t0 to t_end.
 
     Args:
@@ -94,7 +96,7 @@ def _remarks(result: Run | tuple[object, ...]) -> list[str]:
 
 
 @float64
-def simulate_quietly(model: Model, *, progress: Progress | None = None, **settings: Any) -> Any:
+def simulate_quietly(model: Model, *, progress: Progress | None = None, **settings: object) -> Any:
     """`simulate`, for a caller that reads the status and the warnings itself. Ctrl-C only ends the run."""
     if not isinstance(model, Model):
         raise ModelError(f"simulate takes a model, not {model!r}. To run a file: simulate(load(path)).")

@@ -41,7 +41,7 @@ def run_files(result: "Run", certificate: "Certificate | None") -> dict[str, byt
     write_curves(own.claims(result), arrays)
     if result.times is not None and result.model.settings["keep"] != "arc":  # no arc to read them from
         arrays["states"] = np.asarray(result.flat_states)
-    document: dict[str, Any] = {
+    document: dict[str, object] = {
         "format": _FORMAT,
         "version": _VERSION,
         "versions": versions_of(result),
@@ -140,6 +140,6 @@ def _content(path: Path) -> bytes:
         raise ModelError(f"{path} cannot be read: {error.strerror}.") from None
 
 
-def _digest_of(document: dict[str, Any]) -> str:
+def _digest_of(document: dict[str, object]) -> str:
     """Of the data rather than the file, so that other line endings do no harm."""
     return digest(json.dumps(document, separators=(",", ":")).encode())

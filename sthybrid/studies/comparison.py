@@ -82,7 +82,7 @@ def strategies_of(problem: object) -> Strategies[Model, Run]:
     return strategies
 
 
-def _row(name: str, result: Run) -> dict[str, Any]:
+def _row(name: str, result: Run) -> dict[str, object]:
     data = result.to_dict()
     return {"trigger": name} | {column: data[column] for column in strategies_of(result.model).columns}
 

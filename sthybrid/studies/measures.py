@@ -5,13 +5,14 @@ from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sthybrid.base.errors import ModelError, suggestion
 from sthybrid.core.arc import Arc
 from sthybrid.core.model import Model
 from sthybrid.core.run import Run
 
-Measure = Callable[[Any], Any]  # from a result of the model's own kind to one number
+Measure = Callable[[Any], ArrayLike | None]  # from a result of the model's own kind to one number
 Measures = Mapping[str, Measure]
 
 
@@ -50,9 +51,11 @@ def measured(measures: Measures, result: Run) -> tuple[dict[str, float], list[st
     for name, measure in measures.items():
         try:
             value = measure(result)
+            if value is None:
+                value = np.nan
             if np.size(value) != 1:
                 raise ModelError(f"A column must be one number, but this has the shape {np.shape(value)}.")
-            row[name] = np.nan if value is None else float(np.ravel(value)[0])
+            row[name] = float(np.ravel(value)[0])
         except Exception as error:  # the rest of the row is still of use
             reasons.append(f"The column {name!r} is missing. {type(error).__name__}: {error}")
     return row, reasons

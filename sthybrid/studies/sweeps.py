@@ -37,8 +37,8 @@ class Sweep:
     status: str  # "finished", or "interrupted" where rows are missing
     runs: int  # how many rows the whole sweep has
     resumed: int  # how many were found in the folder
-    grid: dict[str, tuple[Any, ...]]  # by the names of their columns
-    draw: dict[str, tuple[Any, ...]]
+    grid: dict[str, tuple[float | str, ...]]  # by the names of their columns
+    draw: dict[str, tuple[float | str, ...]]
     rows: list[dict[str, Any]]
 
     def to_dict(self) -> dict[str, Any]:

@@ -117,7 +117,8 @@ class TrackingResult(RunWithOutputs):
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON data."""
         own = {name: getattr(self, name) for name in _reported_fields()}
-        data = _strict(super().to_dict() | {"trigger": self.model.settings["trigger"]} | own)
+        data = super().to_dict() | {"trigger": self.model.settings["trigger"]} | own
+        data = {name: _strict(value) for name, value in data.items()}
         if outputs := self._final_outputs():
             data["outputs"] = outputs
         times = None if self.table is None else self.table.t.tolist()
@@ -147,7 +148,7 @@ def _reported_fields() -> list[str]:
     return [field.name for field in fields if field.name not in left_out and field.metadata != INTERNAL]
 
 
-def _strict(value: Any) -> Any:
+def _strict(value: object) -> object:
     if dataclasses.is_dataclass(value):
         value = vars(value)
     if isinstance(value, dict):

@@ -22,7 +22,7 @@ Sampled = LoopResult | TrackingResult  # the results that have an ideal twin
 Subject = Arc | Run
 
 
-def view_of(subject: Model | Subject) -> "View[Any, Any]":
+def view_of(subject: Model | Subject) -> "View[Model, Any]":
     """How its kind of model is shown. A bare arc, or a kind that the table lacks, is shown plainly."""
     from sthybrid.views.kinds.table import PLAIN, VIEWS  # its entries draw with the plots that ask here
 
