@@ -77,26 +77,21 @@ class Result(WithClaims, RunWithOutputs):
 
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON data."""
-        data = {
-            "kind": "automaton",
-            "status": self.status,
-            "message": self.message,
-            "t": self.t,
+        data = super().to_dict() | {
             "j": self.j,
             "mode": self.mode,
-            "state": named_numbers(self.state),
             "jump_times": None if self.arc is None else self.arc.jump_times.tolist(),
             "jump_edges": None if self.arc is None else self.arc.jump_edges,
             "sliding": None if self.sliding is None else self.sliding.tolist(),
             "steps": self.steps,
             "solvers": self.solvers,
-            "warnings": list(self.warnings),
-            "compiler": self.compiler,
-            "compiler_reason": self.compiler_reason,
-        } | self._claim_data()
+        }
+        data |= self._claim_data()
         if self.zeno_time is not None:
             data |= {"zeno_time": self.zeno_time, "zeno_state": named_numbers(self.zeno_state)}
-        return data | ({"outputs": outputs} if (outputs := self._final_outputs()) else {})
+        if outputs := self._final_outputs():
+            data["outputs"] = outputs
+        return data
 
     def summary_rows(self, beside_warnings: bool = False) -> Rows:
         rows = {"status": self.status, "ended at": f"t = {self.t:.10g}, j = {self.j}, in mode {self.mode}"}
@@ -104,7 +99,8 @@ class Result(WithClaims, RunWithOutputs):
         if outputs := self._final_outputs():
             rows["outputs"] = state_text({name: math.nan if x is None else x for name, x in outputs.items()})
         if self.arc is not None and self.j:
-            times = [f"{t:.8g}" for t in self.arc.jump_times[[*range(min(self.j - 1, 4)), -1]]]
+            first_few = range(min(self.j - 1, 4))
+            times = [f"{t:.8g}" for t in self.arc.jump_times[[*first_few, -1]]]
             if self.j > 5:
                 times.insert(-1, "...")
             rows["jump times"] = ", ".join(times)
@@ -118,7 +114,7 @@ class Result(WithClaims, RunWithOutputs):
         rows["solver steps"] = str(self.steps)
         return [*rows.items(), *self._compiler_rows(), *self._claim_rows()]
 
-    def sweep_row(self) -> dict[str, Any]:
+    def sweep_row(self) -> dict[str, object]:
         return {"jumps": self.j, "mode": self.mode, "zeno_time": self.zeno_time} | self._claim_figures()
 
     def __repr__(self) -> str:

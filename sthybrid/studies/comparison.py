@@ -44,7 +44,7 @@ def compare(
     problem: Model,
     *,
     progress: Callable[[int, int], None] | None = None,
-    **settings: Any,
+    **settings: object,
 ) -> Comparison:
     """Run a tracking problem under every trigger that applies, or a loop beside periodic sampling.
 
@@ -69,22 +69,22 @@ def compare(
         >>> [comparison.results[name].samples for name in ("third-order", "local")]
         [53, 28]
     """
-    strategies = _strategies_of(problem)
+    strategies = strategies_of(problem)
     problem = pinned(problem.replace(**settings | {"t_eval": None}))
     check_span(problem.settings)
     return announced(lambda: _compared(strategies, problem, progress), _remarks)
 
 
-def _strategies_of(problem: object) -> Strategies[Model, Run]:
+def strategies_of(problem: object) -> Strategies[Model, Run]:
     strategies = problem.driver.strategies() if isinstance(problem, Model) else None
     if strategies is None:
         raise ModelError(f"Strategies are compared on a tracking problem or a loop, not on {problem!r}.")
     return strategies
 
 
-def _row(name: str, result: Any) -> dict[str, Any]:
+def _row(name: str, result: Run) -> dict[str, object]:
     data = result.to_dict()
-    return {"trigger": name} | {column: data[column] for column in _strategies_of(result.model).columns}
+    return {"trigger": name} | {column: data[column] for column in strategies_of(result.model).columns}
 
 
 def _remarks(comparison: Comparison) -> list[str]:
@@ -101,7 +101,8 @@ def _compared(
     results: dict[str, Run] = {}
     left_out: dict[str, str] = {}
     names = [*strategies.names(problem), BEST]
-    period, period_from = problem.settings.get("period"), None
+    period = problem.settings.get("period")
+    period_from = None
     status = "finished"
     with deferred_interrupt(progress) as interrupted:
         for done, name in enumerate(names):

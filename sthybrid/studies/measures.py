@@ -2,19 +2,21 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sthybrid.base.errors import ModelError, suggestion
+from sthybrid.core.arc import Arc
 from sthybrid.core.model import Model
 from sthybrid.core.run import Run
 
-Measure = Callable[[Any], Any]  # from a result of the model's own kind to one number
+Measure = Callable[[Any], ArrayLike | None]  # from a result of the model's own kind to one number
 Measures = Mapping[str, Measure]
 
 
-def measures_of(model: Model, given: Any) -> Measures:
+def measures_of(model: Model, given: object) -> Measures:
     """A function of a result for each column. A name stands for the final value of that output."""
     if isinstance(given, str):
         given = [given]
@@ -44,17 +46,25 @@ def output_of(measure: Measure) -> str | None:
 
 def measured(measures: Measures, result: Run) -> tuple[dict[str, float], list[str]]:
     """The entries of a row, and why any are missing."""
-    row, reasons = {}, []
+    row = {}
+    reasons = []
     for name, measure in measures.items():
         try:
             value = measure(result)
+            if value is None:
+                value = np.nan
             if np.size(value) != 1:
                 raise ModelError(f"A column must be one number, but this has the shape {np.shape(value)}.")
-            row[name] = np.nan if value is None else float(np.ravel(value)[0])
+            row[name] = float(np.ravel(value)[0])
         except Exception as error:  # the rest of the row is still of use
             reasons.append(f"The column {name!r} is missing. {type(error).__name__}: {error}")
     return row, reasons
 
 
-def _final(name: str, result: Any) -> Any:
+class _WithOutputs(Protocol):
+    @property
+    def outputs(self) -> Arc: ...
+
+
+def _final(name: str, result: _WithOutputs) -> np.ndarray:
     return result.outputs.select(name)(result.outputs.t_end)

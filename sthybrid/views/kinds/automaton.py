@@ -1,17 +1,17 @@
 """How an automaton and its runs are shown."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from sthybrid.core.arc import Arc
 from sthybrid.core.summaries import Rows
 from sthybrid.hybrid.automaton import Automaton, Edge
-from sthybrid.hybrid.outputs import shown_arc
 from sthybrid.hybrid.result import Result
+from sthybrid.views.html.glossary import AUTOMATON_TERMS
 from sthybrid.views.kinds.plain import View, claim_rows
 from sthybrid.views.outline import EdgeText, ModeText, Outline, equations, formula
 from sthybrid.views.plots import sets
@@ -43,10 +43,16 @@ class AutomatonView(View[Automaton, Result]):
         return result.arc
 
     def shown(self, result: Result) -> Arc | None:
-        return shown_arc(result)
+        return result.shown
 
     def sliding(self, result: Result) -> np.ndarray | None:
         return result.sliding
+
+    def count(self, result: Result) -> str:
+        return f"Jumps: {result.j:,}."
+
+    def terms(self, result: Result) -> dict[str, str]:
+        return super().terms(result) | AUTOMATON_TERMS
 
     def draw_phase(
         self, ax: Axes, result: Result, arc: Arc, columns: list[int], mode: str | None
@@ -86,7 +92,7 @@ def _condition(edge: Edge) -> str:
     return f"with {edge.label}"
 
 
-def _times(given: Any) -> str:
+def _times(given: ArrayLike | Callable[..., object]) -> str:
     if callable(given):
         return formula(given)
     times = np.ravel(given)

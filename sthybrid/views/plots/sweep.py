@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatter, MaxNLocator
@@ -71,7 +72,8 @@ def sweep(
     column = column or ("samples" if "samples" in first else "jumps")
     if column not in first:
         raise ModelError(f"The sweep has no column {column!r}. {suggestion(column, first)}")
-    ax, rest = style.axes(ax), [name for name in axes if name not in names]
+    ax = style.axes(ax)
+    rest = [name for name in axes if name not in names]
     names.sort(key=lambda name: isinstance(first[name], str))
     in_words = any(isinstance(row[column], str) for row in result.rows)
     takes_words = [isinstance(first[name], str) for name in names]
@@ -86,10 +88,12 @@ def sweep(
 
 def _failed(row: Row) -> bool:
     """Whether the run's numbers cannot be compared with the others. An automaton may end in its jumps."""
-    return row["status"] not in (("finished",) if "samples" in row else NORMAL_ENDS)
+    if "samples" in row:
+        return row["status"] != "finished"
+    return row["status"] not in NORMAL_ENDS
 
 
-def _value(row: Row, column: str) -> Any:
+def _value(row: Row, column: str) -> float | str | None:
     if column == "verdict" and _failed(row) and row[column] != "violated":
         return "ended early or refused"
     if _failed(row) and column not in ("status", "verdict", "t"):
@@ -106,7 +110,7 @@ def _flags(rows: list[Row], column: str) -> list[tuple[Callable[[Row], bool], di
     return [(_failed, _FAILED), (violated, _VIOLATED), (lacks, _LACKING | {"label": label})]
 
 
-def _spans_decades(values: Sequence[Any]) -> bool:
+def _spans_decades(values: Sequence[object]) -> bool:
     numbers = np.array([value for value in values if isinstance(value, int | float)], float)
     numbers = numbers[np.isfinite(numbers)]
     if not len(numbers):
@@ -116,7 +120,7 @@ def _spans_decades(values: Sequence[Any]) -> bool:
     return bool(is_wide and is_crowded_below)
 
 
-def _label(value: Any, digits: int = 3) -> str:
+def _label(value: float | str, digits: int = 3) -> str:
     return style.literal(value, 24) if isinstance(value, str) else f"{float(f'{value:.{digits}g}'):.15g}"
 
 
@@ -147,7 +151,8 @@ def _lines(ax: Axes, result: "Sweep", column: str, names: list[str], joined: boo
         own = np.flatnonzero(np.array(series, object) == word)
         own = own[np.argsort(x[own])]
         look = style.series(index)
-        look["linestyle"] = look["linestyle"] if joined else "none"
+        if not joined:
+            look["linestyle"] = "none"
         ax.plot(
             x[own], y[own], **pen().line(ax, look | {"markersize": size}, _legend_text(word) or "", index)
         )
@@ -171,7 +176,8 @@ def _legend_text(word: str | None) -> str | None:
 
 
 def _map(ax: Axes, result: "Sweep", column: str, names: list[str], rest: list[str], in_words: bool) -> None:
-    rows, values = result.rows, [_value(row, column) for row in result.rows]
+    rows = result.rows
+    values = [_value(row, column) for row in result.rows]
     handles: list[Line2D] = []
     if in_words:
         shades, colours, handles = _categories(values)
@@ -191,7 +197,9 @@ def _map(ax: Axes, result: "Sweep", column: str, names: list[str], rest: list[st
         lacking = np.isnan(shades) & ~np.array([_failed(row) for row in rows])
         cells[y[lacking], x[lacking]] = np.nan
         ax.grid(False)
-        image: Any = ax.imshow(cells, **colours, origin="lower", aspect="auto", interpolation="nearest")
+        image: ScalarMappable = ax.imshow(
+            cells, **colours, origin="lower", aspect="auto", interpolation="nearest"
+        )
         size = float(np.clip(130 / max(cells.shape), 1, 6))
     else:
         x, y = (
