@@ -68,7 +68,8 @@ class Formula:
 
     def then(self, operation: Any, *others: "Formula", shape: Shape = ()) -> "Formula":
         """The result of an operation on this formula and others, under the text of this one."""
-        steps, ends = list(self.steps), [len(self.steps) - 1]
+        steps = list(self.steps)
+        ends = [len(self.steps) - 1]
         for other in others:
             steps += other.shifted(len(steps))
             ends.append(len(steps) - 1)

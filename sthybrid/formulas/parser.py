@@ -95,7 +95,9 @@ def parse_formula(
 
 class _Parser:
     def __init__(self, text: str, scope: Scope, level: str) -> None:
-        self.text, self.scope, self.level = text, scope, level
+        self.text = text
+        self.scope = scope
+        self.level = level
         self.unread = map(self._with_logic, tokenize(text))
         self.tokens: list[Token] = []
         self.steps: list[Instruction] = []
@@ -295,7 +297,8 @@ class _Parser:
 
     def _operation(self, call: _Pending) -> Any:
         """What a function stands for, if it has the right number of arguments."""
-        name, table = call.function, self.scope.tables.get(call.function)
+        name = call.function
+        table = self.scope.tables.get(call.function)
         if (
             table is None
             and name in ("min", "max")
@@ -319,7 +322,8 @@ class _Parser:
         """Apply the waiting operators that bind at least this tightly."""
         while self.pending and self.pending[-1].precedence >= precedence:
             waiting = self.pending.pop()
-            symbol, end = waiting.token.text, self.operands[-1].end
+            symbol = waiting.token.text
+            end = self.operands[-1].end
             if symbol in COMPARISONS:
                 self._compare(symbol)
             elif waiting.count == 2:
@@ -372,7 +376,8 @@ class _Parser:
         if abs(exponent) > MOST_EXPONENT:
             raise operands[1].error(f"This exponent is beyond the limit of ±{MOST_EXPONENT}.")
         if exponent == 2 and steps[0].operation == "norm":  # the root has no derivative at 0
-            (inner,), last = steps[0].operands, len(self.steps)
+            (inner,) = steps[0].operands
+            last = len(self.steps)
             self.steps.append(Instruction("pow", (inner, operands[1].step), shape=self.steps[inner].shape))
             self.steps[operands[0].step] = Instruction("constant", value=0.0)
             return self._push(Instruction("sum", (last,)), start, end)

@@ -37,7 +37,8 @@ class Scope:
         self.definitions = {normal(name): formula for name, formula in (definitions or {}).items()}
         self._steps: dict[str, Instruction] = {}  # of the definitions
         self.tables = {normal(name): table for name, table in (tables or {}).items()}
-        self.parameters, self.state = dict.fromkeys(parameters), dict.fromkeys(state)
+        self.parameters = dict.fromkeys(parameters)
+        self.state = dict.fromkeys(state)
         self._declared = {normal(name): name for name in (*self.parameters, *self.state)}
 
     def find(self, name: str) -> str | None:
@@ -58,7 +59,8 @@ class Scope:
 
     def resolve(self, token: Token, level: str) -> Instruction:
         """The step that gives the value of a name."""
-        name, plain = self.find(token.text), normal(token.text)
+        name = self.find(token.text)
+        plain = normal(token.text)
         if plain in self.definitions:
             for read in self.definitions[plain].names if level not in _RUNNING else ():
                 self.resolve(token._replace(text=read), level)

@@ -87,7 +87,8 @@ def by_rows(
 
 def _terms(steps: tuple[Instruction, ...], index: int, partial_sums: set[int]) -> list[tuple[str, int]]:
     """The sign and the step of each term of the sum that ends at `index`. Its partial sums are noted."""
-    terms, left = [], index
+    terms = []
+    left = index
     while index not in partial_sums and steps[left].operation in ("+", "-"):
         terms.append((steps[left].operation, steps[left].operands[1]))
         left = steps[left].operands[0]
@@ -117,7 +118,8 @@ def _rewritten(formula: Formula, batches: dict[Hashable, Batch]) -> Formula:
 
 def _plan(steps: tuple[Instruction, ...], batches: dict[Hashable, Batch]) -> tuple[set[int], dict[int, Any]]:
     """The steps that stay, and the new terms of those that end a long sum. The outermost sum comes first."""
-    needed, sums = {len(steps) - 1}, {}
+    needed = {len(steps) - 1}
+    sums = {}
     partial_sums: set[int] = set()
     for index in reversed(range(len(steps))):
         if index not in needed:
@@ -151,7 +153,8 @@ def _batched(
 
 
 def _steps_of(term: int, steps: tuple[Instruction, ...]) -> list[Instruction]:
-    found, waiting = set(), [term]
+    found = set()
+    waiting = [term]
     while waiting:
         if (index := waiting.pop()) not in found:
             found.add(index)

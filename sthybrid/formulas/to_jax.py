@@ -115,7 +115,8 @@ class FormulaMap:
 
     def on_vectors(self, names: Names, x: Any, t: Any, p: Any, *, is_reset: bool = False) -> Any:
         """The flat result for the flat state x and parameters p, whose entries have these names."""
-        arrays, formulas = _Arrays.of_vectors(names, x, t, p), list(self._formulas.values())
+        arrays = _Arrays.of_vectors(names, x, t, p)
+        formulas = list(self._formulas.values())
         places = np.array([arrays.places[name][1] for name in self._formulas])
         if not is_reset:
             return arrays.vector(formulas, places, len(x))
@@ -171,7 +172,8 @@ class _Arrays(dict[Any, Any]):
     """
 
     def __init__(self, values: Mapping[str, Any], batches: bool = True) -> None:
-        self._values, self._batches = values, batches
+        self._values = values
+        self._batches = batches
         self._vectors: list[Any] = []
         self.places: dict[str | Definition, tuple[int, int]] = {}
 
@@ -274,7 +276,8 @@ def _variable_power(base: Any, exponent: Any) -> Any:
 def _variable_power_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
     """JAX's own rule gives NaN for the third derivative of x^n at x = 0 and n = 2, and for x < 0."""
     (base, exponent), (d_base, d_exponent) = primals, tangents
-    value, terms = _variable_power(base, exponent), []
+    value = _variable_power(base, exponent)
+    terms = []
     if not isinstance(d_base, SymbolicZero):
         is_flat = (exponent == 0) & (base == 0)
         terms.append(exponent * _variable_power(base, jnp.where(is_flat, 0.0, exponent - 1)) * d_base)

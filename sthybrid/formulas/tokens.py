@@ -12,7 +12,9 @@ class FormulaError(Exception):
 
     def __init__(self, message: str, start: int, end: int) -> None:
         super().__init__(message)
-        self.message, self.start, self.end = message, start, end
+        self.message = message
+        self.start = start
+        self.end = end
 
 
 class Token(NamedTuple):
@@ -86,7 +88,8 @@ def tokenize(text: str) -> Iterator[Token]:
         raise FormulaError(
             "This raised dot is ambiguous. Write . for a decimal point, or * for a product.", *raised.span()
         )
-    plain, start = text.translate(_PLAIN), 0
+    plain = text.translate(_PLAIN)
+    start = 0
     while start < len(plain):
         match = _TOKEN.match(plain, start)
         token = _matched(match) if match else _name(plain, start)

@@ -63,7 +63,8 @@ def clipped(a: Interval, low: float, high: float = np.inf) -> Interval:
 
 def part(a: Interval, k: Any, count: int) -> Interval:
     """Part k of `count` equal parts. Neighbours overlap by more than rounding, so they cover `a`."""
-    width, overlap = (a.hi - a.lo) / count, 4 * EPS * (jnp.abs(a.lo) + jnp.abs(a.hi))
+    width = (a.hi - a.lo) / count
+    overlap = 4 * EPS * (jnp.abs(a.lo) + jnp.abs(a.hi))
     return Interval(a.lo + width * k, jnp.minimum(a.lo + width * (k + 1) + overlap, a.hi))
 
 

@@ -68,7 +68,8 @@ class Sech(Bell):
 
     def terms(self, order: int, coefficients: list[float], u: Any, xp: Any) -> list[Any]:
         decay = xp.exp(-xp.abs(u))
-        s, weight = xp.tanh(u), (2 * decay / (1 + decay * decay)) ** int(self.power)
+        s = xp.tanh(u)
+        weight = (2 * decay / (1 + decay * decay)) ** int(self.power)
         return [c * s**j * weight for j, c in enumerate(coefficients) if c]
 
     def places(self, roots: np.ndarray) -> np.ndarray:
@@ -105,7 +106,8 @@ def bell_range(bell: Bell, order: int, u: Interval) -> Interval:
     lo, hi = jnp.minimum(left.lo, right.lo), jnp.maximum(left.hi, right.hi)
     # The real parts of complex roots do no harm, and a double root may come out as a complex pair.
     for place in bell.places(np.unique(np.roots(bell.coefficients(order + 1)[::-1]).real)):
-        inside, value = (u.lo <= place) & (place <= u.hi), at(place, np)
+        inside = (u.lo <= place) & (place <= u.hi)
+        value = at(place, np)
         lo = jnp.where(inside, jnp.minimum(lo, value.lo), lo)
         hi = jnp.where(inside, jnp.maximum(hi, value.hi), hi)
     return Interval(lo, hi)

@@ -62,8 +62,10 @@ class _Splitter:
         self._conditions: list[tuple[Any, ...]] = []  # each with its operands, which keeps their ids in use
 
     def rule(self, equation: JaxprEqn, operands: list[_Branched]) -> list[_Branched]:
-        name, around = equation.primitive.name, apply(equation, [operand.around for operand in operands])
-        u, last = (operands or [_fixed(1.0)])[0], (operands or [_fixed(1.0)])[-1]
+        name = equation.primitive.name
+        around = apply(equation, [operand.around for operand in operands])
+        u = (operands or [_fixed(1.0)])[0]
+        last = (operands or [_fixed(1.0)])[-1]
         is_filled = all(type(case) in (bool, float) for case in u.cases.values())
         if name == "broadcast_in_dim" and is_filled and not any(map(self._shape, u.conditions)):
             return [u._replace(around=around[0])]
@@ -85,7 +87,8 @@ class _Splitter:
     def merged(self, value: _Branched, kept: Sequence[int]) -> _Branched:
         """`value` with only these conditions kept apart."""
         for number in (number for number in value.conditions if number not in kept):
-            rest, cases = tuple(other for other in value.conditions if other != number), {}
+            rest = tuple(other for other in value.conditions if other != number)
+            cases = {}
             for key in itertools.product((False, True), repeat=len(rest)):
                 no, yes = (
                     value.case(dict(zip(rest, key, strict=True)) | {number: side}) for side in (False, True)
@@ -135,7 +138,8 @@ class _Splitter:
 
 def _applied(equation: JaxprEqn, operands: list[_Branched], given: list[Any]) -> Sequence[Any]:
     """One case. A branch that is not taken adds nothing to a derivative, even where it is undefined."""
-    name, is_zero = equation.primitive.name, [type(case) is float and case == 0 for case in given]
+    name = equation.primitive.name
+    is_zero = [type(case) is float and case == 0 for case in given]
     if name == "select_n" and type(given[0]) is bool:
         return [given[1 + given[0]]]
     if name in _LOGIC and all(type(case) is bool for case in given):

@@ -73,7 +73,8 @@ def _cosines(rows: tuple[bool, ...], sides: list[Any]) -> list[Any]:
 
 @_cosines.defjvp
 def _cosines_jvp(rows: tuple[bool, ...], values: tuple[Any], slopes: tuple[Any]) -> tuple[Any, Any]:
-    cosines, inverse = _cosines(rows, *values), norm(rows, *values) ** -1
+    cosines = _cosines(rows, *values)
+    inverse = norm(rows, *values) ** -1
     along = _inner(rows, cosines, *slopes)
     parts = zip(rows, cosines, *slopes, strict=True)
     return cosines, [(slope - c * _spread(along, row)) * _spread(inverse, row) for row, c, slope in parts]

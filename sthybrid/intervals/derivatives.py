@@ -64,7 +64,8 @@ def enclosed_branches(
     """
 
     def with_checks(*both: Any) -> tuple[Any, ...]:
-        arguments, around = both[varying:], (*both[:varying], *both[2 * varying :])
+        arguments = both[varying:]
+        around = (*both[:varying], *both[2 * varying :])
         traced = jax.make_jaxpr(rewritten(function, varying))(*arguments)
         # A kink needs no gate, since `on_branches` keeps its two sides apart.
         derivatives = functools.partial(
@@ -126,10 +127,8 @@ def _unless_switching(
 
 
 def _split(order: int, equation: JaxprEqn, operands: list[_Split]) -> list[_Split]:
-    name, wholes = (
-        equation.primitive.name,
-        _strictly(order, equation, [operand.whole for operand in operands]),
-    )
+    name = equation.primitive.name
+    wholes = _strictly(order, equation, [operand.whole for operand in operands])
     lacking = [operand.part is None for operand in operands]
     if all(lacking):
         return [_Split(whole, None) for whole in wholes]
@@ -149,7 +148,8 @@ def _zero_like(term: _Tracked) -> _Tracked:
 
 def _strictly(order: int, equation: JaxprEqn, terms: list[_Tracked]) -> list[_Tracked]:
     """A kink inside a condition is none of the function's: abs(u) < 1 does not switch at u = 0."""
-    moves, switches = any(term.moves for term in terms), any(term.switches for term in terms)
+    moves = any(term.moves for term in terms)
+    switches = any(term.switches for term in terms)
     plain = apply(equation, [term.plain for term in terms])
     if jnp.result_type(plain[0]) == jnp.bool_:
         return [_Tracked(truth, truth, moves) for truth in plain]

@@ -41,7 +41,8 @@ def enclose(function: Callable[[Any], Any], low: Any, high: Any, *, order: int =
         >>> round(float(high), 9)
         0.25
     """
-    order, (low, high) = _ORDER("order", order), _box(low, high)
+    order = _ORDER("order", order)
+    low, high = _box(low, high)
     what = "The function to enclose"
     traced = trace(lambda x: jnp.asarray(with_arguments(function, what, most=1)(x), float), what, low.shape)
 

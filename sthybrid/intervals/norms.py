@@ -27,7 +27,8 @@ def top_eigenvalue(matrices: Interval) -> Interval:
     lo, hi = (np.where(known[..., None, None], end, 0.0) for end in matrices)
     size = lo.shape[-1]
     top = lambda matrix: matrix[..., 0, 0] if size == 1 else np.linalg.eigvalsh(matrix)[..., -1]
-    diagonal, middle = np.eye(size, dtype=bool), lo / 2 + hi / 2
+    diagonal = np.eye(size, dtype=bool)
+    middle = lo / 2 + hi / 2
     spread = top(np.where(diagonal, 0.0, hi / 2 - lo / 2))
     # LAPACK's eigenvalues are those of a matrix within a small multiple of EPS times the norm.
     spread = spread + 16 * size**2 * EPS * np.maximum(-lo, hi).max(axis=(-2, -1))

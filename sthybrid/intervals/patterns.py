@@ -178,7 +178,9 @@ def _log_sum_exp(shift: Node, rest: Node) -> Any:
     total = kept or total
     if total is None or (gap := total.under("reduce_sum", "exp")) is None or gap.name != "sub":
         return None
-    (u, spread), axes, shape = gap.operands, total.params["axes"], jnp.shape(gap.value)
+    u, spread = gap.operands
+    axes = total.params["axes"]
+    shape = jnp.shape(gap.value)
     others = tuple(axis for axis in range(len(shape)) if axis not in axes)
     if jnp.shape(u.value) != shape or jnp.size(shift.value) != jnp.size(total.value):
         return None

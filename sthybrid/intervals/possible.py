@@ -59,12 +59,14 @@ def possible(switches: Held, times: Interval, p: Array, k: Array, free: Array) -
 
 
 def _rule(equation: JaxprEqn, operands: list[_Possible]) -> list[_Possible]:
-    name, intervals = equation.primitive.name, [operand.interval for operand in operands]
+    name = equation.primitive.name
+    intervals = [operand.interval for operand in operands]
     lost = _lost(equation, operands)
     if any(interval is None for interval in intervals):
         return [_Possible(None, lost)] * len(equation.outvars)
     if equation.primitive is BRANCH_RANGE:
-        (u, other), branch_of = intervals, equation.params["branch_of"]
+        u, other = intervals
+        branch_of = equation.params["branch_of"]
         ends = branch_of(u.lo, other.hi), branch_of(u.hi, other.lo)
         lost = lost | ~jnp.less_equal(*u) | ~jnp.isfinite(ends[1] - ends[0])
         if not other.is_exact:

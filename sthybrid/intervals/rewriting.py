@@ -103,7 +103,8 @@ def _nodes(equation: JaxprEqn, operands: list[Node]) -> list[Node]:
 
 def _seams(equation: JaxprEqn, operands: list[Node]) -> tuple[Any, ...]:
     """The values at whose zeros the result may switch formula."""
-    name, values = equation.primitive.name, [operand.value for operand in operands]
+    name = equation.primitive.name
+    values = [operand.value for operand in operands]
     inherited = tuple({id(u): u for operand in operands for u in operand.seams}.values())
     if inherited and (name in MOVES or name.startswith("reduce")):
         if name != "broadcast_in_dim":

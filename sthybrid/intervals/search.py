@@ -39,7 +39,9 @@ def supremum(bounds: Bounds, low: np.ndarray, high: np.ndarray, tolerance: float
             break
         # A round has a cost of its own, however few boxes it halves.
         work -= each * max(len(chosen), at_once // 8)
-        lo, hi, top = lows[chosen], highs[chosen], tops[chosen]
+        lo = lows[chosen]
+        hi = highs[chosen]
+        top = tops[chosen]
         middle = lo / 2 + hi / 2
         attained, place = _best(bounds, middle, attained, place)
         cut = _sides_to_cut(upper, lo, hi, top, attained, high - low)
@@ -80,7 +82,8 @@ def _best(bounds: Bounds, points: np.ndarray, attained: float, place: np.ndarray
 
 def _climb(bounds: Bounds, low: np.ndarray, high: np.ndarray, work: int) -> tuple[float, np.ndarray]:
     """A high point, by a seeded random search that narrows around the best so far and reaches the faces."""
-    random, rounds = np.random.default_rng(0), int(np.clip(work, 1, 24))
+    random = np.random.default_rng(0)
+    rounds = int(np.clip(work, 1, 24))
     attained, place = -np.inf, low / 2 + high / 2
     for spread in np.geomspace(0.5, 1e-3, rounds):
         moves = random.normal(size=(int(np.clip(work // rounds, 1, 256)), len(low))) * spread * (high - low)

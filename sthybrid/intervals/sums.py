@@ -82,7 +82,8 @@ class Sum(NamedTuple):
         numbers = [jnp.min(t.weight, -1) if t.is_row else t.weight for t in self.terms]
         numbers += [] if self.offset is None else [self.offset]
         good: Any = math.prod(atom("surely_positive", number) for number in numbers)
-        value, safe = 0.0 if self.offset is None else self.offset, []
+        value = 0.0 if self.offset is None else self.offset
+        safe = []
         for term in self.terms:
             own = good[..., None] if term.is_row else good
             summand = term.weight * getattr(jnp, self.kind)((1 - own) * term.part)
@@ -132,7 +133,8 @@ def _branches(node: Node, weight: Any, sign: int) -> list[tuple[Node, Any, int]]
 def _term(node: Node, kind: str) -> Summand | None:
     """A square, an exponential, or a sum of them along axes."""
     if node.name == "reduce_sum" and (inner := as_sum(node.operands[0], kind)) and inner.offset is None:
-        axes, shape = node.params["axes"], jnp.shape(node.operands[0].value)
+        axes = node.params["axes"]
+        shape = jnp.shape(node.operands[0].value)
 
         def flat(value: Any, term: Summand) -> Any:
             width = term.part.shape[-1] if term.is_row else 1

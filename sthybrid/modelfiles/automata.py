@@ -38,7 +38,8 @@ def read_edges(top: Section, scope: Scope, modes: Collection[str]) -> tuple[File
 
 
 def read_loop(top: Section, scope: Scope) -> FileLoop:
-    variable, sampling = next(iter(scope.state)), top.table("sampling", "")
+    variable = next(iter(scope.state))
+    sampling = top.table("sampling", "")
     top.require(
         "plant", f'a line [plant], and under it the derivative of each variable, as in {variable} = "u".'
     )
@@ -79,7 +80,8 @@ def _edge(edge: Section, scope: Scope, modes: Collection[str]) -> FileEdge:
     edge.allow(EDGE_KEYS, "automaton")
     source = _sources(edge, modes)
     target = _end(edge, "to", edge.content["to"], modes) if "to" in edge.content else None
-    zeno, causes = edge.flag("zeno"), edge.content.keys() & {"guard", "crossing", *TIMINGS}
+    zeno = edge.flag("zeno")
+    causes = edge.content.keys() & {"guard", "crossing", *TIMINGS}
     if len(causes) + zeno > 1 or not (causes or zeno or edge.text("label")):
         raise refusal(
             edge.place(),
@@ -126,7 +128,8 @@ def _varying_wait(edge: Section, scope: Scope) -> Formula | None:
 
 
 def _schedule(edge: Section, key: str, scope: Scope) -> tuple[Formula, ...]:
-    given, place = edge.content[key], edge.place(key)
+    given = edge.content[key]
+    place = edge.place(key)
     if isinstance(given, list) and key != "at":
         raise refusal(place, f"{key} takes one number. For a list of times, write at = [1, 2, 3].")
     formulas = tuple(

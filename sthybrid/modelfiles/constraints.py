@@ -34,7 +34,8 @@ def read_constraints(top: Section, scope: Scope) -> dict[str, tuple[Formula, ...
 
 
 def _relations(text: str, scope: Scope) -> list[tuple[str, Formula]]:
-    marks, depth = [], 0
+    marks = []
+    depth = 0
     for mark in _MARKS.finditer(text):
         depth += (mark[0] == "(") - (mark[0] == ")")
         if mark[0] not in "()" and depth == 0:

@@ -50,7 +50,8 @@ def read_document(text: str, label: str) -> tuple[dict[str, Any], Places]:
 
 def value_spans(text: str) -> dict[Key, slice]:
     """Where each number and string of `text` stands, so that it can be replaced and the rest kept."""
-    scanner, spans = _Scanner(text, "model"), {}
+    scanner = _Scanner(text, "model")
+    spans = {}
     for match in _PIECE.finditer(text):
         if scanner.in_value and match.lastgroup in ("bare", "string", "curly"):
             spans[scanner.key] = slice(*match.span())
@@ -70,7 +71,8 @@ class _Scanner:
     """Follows the structure of valid TOML. Anything else passes through, for tomllib to refuse."""
 
     def __init__(self, text: str, label: str) -> None:
-        self.text, self.label = text, label
+        self.text = text
+        self.label = label
         self.pieces: list[str] = []
         self.starts: list[int] = []  # of each piece, in the text
         self.lines: dict[Key, int] = {}
@@ -93,7 +95,9 @@ class _Scanner:
         elif kind == "newline":
             written = " " if self.open and self.open[-1].index is None else piece
             if not self.open:
-                self.in_value, self.brackets, self.parts = False, 0, []
+                self.in_value = False
+                self.brackets = 0
+                self.parts = []
         elif kind == "mark":
             written = piece
             self._mark(piece)
@@ -134,7 +138,8 @@ class _Scanner:
         elif self.open and mark in "]}":
             if mark == "}" and self.pieces[self.last] == ",":
                 self.pieces[self.last] = " "
-            self.key, self.in_value = self.open.pop().key, True
+            self.key = self.open.pop().key
+            self.in_value = True
         elif mark == "[":
             self.brackets += 1
         elif mark == "]" and self.brackets:
@@ -157,7 +162,8 @@ class _Scanner:
                 self.counts[key] = self.counts.get(key, 0) + 1
             if key in self.counts:
                 key += (self.counts[key] - 1,)
-        self.table, self.brackets = self._note(key), 0
+        self.table = self._note(key)
+        self.brackets = 0
 
     def _note(self, key: Key) -> Key:
         for end in range(len(key)):

@@ -154,7 +154,8 @@ def _one_or_each(given: Any, place: str, scope: Scope) -> Entry:
         for name in given:
             if scope.find(name) not in scope.state:
                 raise refusal(place, f"{name!r} is not in [state]. {suggestion(name, scope.state)}")
-        named, parts = {scope.find(name): value for name, value in given.items()}, []
+        named = {scope.find(name): value for name, value in given.items()}
+        parts = []
         for name in (name for name in shapes if name in named):
             one = read(named[name])
             parts += (

@@ -133,10 +133,8 @@ class ModelFile:
         With `runnable`, a result that still lacks something for a run is refused.
         """
         assignments = tuple(assignments)
-        entries, scope = (
-            dict(self.entries),
-            Scope(self.parameters, self.state, self.tables, self.definitions, calls=CALLS[self.kind]),
-        )
+        entries = dict(self.entries)
+        scope = Scope(self.parameters, self.state, self.tables, self.definitions, calls=CALLS[self.kind])
         scope.shapes = {str(key[1]): entry.value.shape for key, entry in entries.items() if key[0] in NAMED}
         assigned: dict[Key, Entry] = {}
         for assignment in assignments:

@@ -23,7 +23,8 @@ def read_names(top: Section, kind: str, scope: Scope) -> tuple[dict[Key, Entry],
     keys = {normal(name): (table, name) for table in tables for name in tables[table].content}
     entries: dict[Key, Entry] = {}
     for table, name in _in_order(tables, keys):
-        given, place = tables[table].content[name], tables[table].place(name)
+        given = tables[table].content[name]
+        place = tables[table].place(name)
         if table in NAMED:
             entries[table, name] = read_entry(kind, (table, name), given, place, scope)
             scope.shapes[name] = entries[table, name].value.shape

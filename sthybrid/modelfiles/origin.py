@@ -99,7 +99,8 @@ class FileOrigin:
                     old, new = self.values[key], _like(np.zeros(shape), own.pop(written))
                     if new is None or (old := _like(old, own.get(name, old))) is None:
                         raise ModelError(f"{table}, {written}: expected {described(shape)} that is finite.")
-                    own[name], pinned[key] = index(old, new), {**pinned.get(key, {}), index: new}
+                    own[name] = index(old, new)
+                    pinned[key] = {**pinned.get(key, {}), index: new}
         return changes, pinned
 
     def _given(self, changes: Mapping[str, Any]) -> dict[Key, Any]:
@@ -151,7 +152,8 @@ def _like(old: Any, value: Any) -> Any:
         return None
     xp: Any = jnp if any(map(is_traced, jax.tree.leaves(value))) else np
     try:
-        array, shape = xp.asarray(value), np.shape(old)
+        array = xp.asarray(value)
+        shape = np.shape(old)
     except (TypeError, ValueError):
         return None
     if array.dtype.kind not in "fiub" or not (array.shape == shape or array.size == 1 == np.size(old)):

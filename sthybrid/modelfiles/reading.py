@@ -134,7 +134,8 @@ def _region(top: Section, scope: Scope) -> dict[Key, Entry]:
     entries: dict[Key, Entry] = {}
     earlier: set[str] = set()
     for written, ends in table.content.items():
-        name, place = table.variable(written, scope, earlier), table.place(written)
+        name = table.variable(written, scope, earlier)
+        place = table.place(written)
         earlier.add(name)
         if not isinstance(ends, list) or len(ends) != 2:
             raise refusal(place, f"Expected two numbers: {written} = [low, high]. {DECIMAL_COMMA}")

@@ -44,7 +44,8 @@ def converted(model: Path, config: Path | None) -> str:
 
 class _Conversion:
     def __init__(self, root: Element, settings: dict[str, Element], place: str) -> None:
-        self.settings, self.place = settings, place
+        self.settings = settings
+        self.place = place
         self.network = network = flattened(root, settings.get("system"))
         self.initially = read_initially(settings.get("initially"), network)
         started = [name for relation in self.initially.relations for name in relation.names]
@@ -260,7 +261,9 @@ class _Conversion:
         return blocks
 
     def _edge_blocks(self, key: Key, edge: ProductEdge, names: dict[Key, str]) -> list[toml.Block]:
-        source, target, own = names[key], names[edge.target], self._in_mode(self.product.mode(key))
+        source = names[key]
+        target = names[edge.target]
+        own = self._in_mode(self.product.mode(key))
         entries = {"name": f"{edge.label}: {source} → {target}"} if edge.label else {}
         entries |= {"from": source, "to": target, "guard": self._guard(key, edge)}
         entries |= {f"reset.{name}": text_of(own(value)) for name, value in edge.reset.items()}

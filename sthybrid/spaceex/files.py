@@ -39,8 +39,10 @@ class Element:
 
 def read_xml(path: Path) -> Element:
     """The root of the file. Entities are refused, so that a small file cannot grow, or read another."""
-    parser, top = expat.ParserCreate(), Element("", {}, str(path))
-    stack, place = [top], lambda: f"{path}, line {parser.CurrentLineNumber}"
+    parser = expat.ParserCreate()
+    top = Element("", {}, str(path))
+    stack = [top]
+    place = lambda: f"{path}, line {parser.CurrentLineNumber}"
     texts: list[list[str]] = [[]]
 
     def start(tag: str, attributes: dict[str, str]) -> None:
@@ -60,7 +62,8 @@ def read_xml(path: Path) -> Element:
             "declaration.",
         )
 
-    parser.StartElementHandler, parser.EndElementHandler = start, end
+    parser.StartElementHandler = start
+    parser.EndElementHandler = end
     parser.CharacterDataHandler = lambda text: texts[-1].append(text)
     parser.StartDoctypeDeclHandler = parser.EntityDeclHandler = refuse
     try:
@@ -79,7 +82,9 @@ def read_xml(path: Path) -> Element:
 def read_config(path: Path) -> dict[str, Element]:
     """Each setting of the file, as an element with its text and place."""
     text = decode(_bytes_of(path), str(path)).replace("\r\n", "\n").replace("\r", "\n")
-    settings, line, last = {}, 1, 0
+    settings = {}
+    line = 1
+    last = 0
     for match in _SETTING.finditer(text):
         line, last = line + text.count("\n", last, match.start()), match.start()
         settings[match[1]] = Element(

@@ -12,7 +12,8 @@ from sthybrid.modelfiles.places import refusal
 from sthybrid.spaceex.files import Element
 from sthybrid.spaceex.relations import Relation, Words, names_in, relations, substituted, value_of, words_of
 
-_MOST_INSTANCES, _DEEPEST = 5000, 50
+_MOST_INSTANCES = 5000
+_DEEPEST = 50
 _RESERVED = ("t", "and", "or", "not", "true", "false")
 
 
@@ -94,7 +95,8 @@ def flattened(root: Element, system: Element | None) -> Network:
 
 class _NetworkWalk:
     def __init__(self, components: dict[str, Element]) -> None:
-        self._components, self._count = components, 0
+        self._components = components
+        self._count = 0
         self.paths: list[str] = []
         self.fixed: set[str] = set()
         self.values: dict[str, Words] = {}
@@ -108,7 +110,8 @@ class _NetworkWalk:
                 component.place, f"The network has over {_MOST_INSTANCES} parts, or is nested too deeply."
             )
         for param in component.all("param"):
-            name, own = param["name"], f"{path}.{param['name']}".lstrip(".")
+            name = param["name"]
+            own = f"{path}.{param['name']}".lstrip(".")
             if any(param.attributes.get(size, "1").strip() != "1" for size in ("d1", "d2")):
                 raise refusal(param.place, f"{name!r} is a vector or a matrix, which is not supported.")
             value = given.get(name)
@@ -135,7 +138,8 @@ class _NetworkWalk:
                 else f"does not exist. {suggestion(name, self._components)}"
             )
             raise refusal(bind.place, f"The component {name!r} {cause}")
-        given, known = {}, [param["name"] for param in self._components[name].all("param")]
+        given = {}
+        known = [param["name"] for param in self._components[name].all("param")]
         for entry in bind.all("map"):
             if entry["key"] not in known:
                 raise refusal(

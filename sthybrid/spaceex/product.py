@@ -65,7 +65,8 @@ class Product:
 
     def edges(self, key: Key) -> Iterator[ProductEdge]:
         """A transition with a label fires with one of every other component that has the label."""
-        instances, count = self.network.instances, 0
+        instances = self.network.instances
+        count = 0
         leaving = [[t for t in i.transitions if t.source == k] for i, k in zip(instances, key, strict=True)]
         for number, transition in ((number, t) for number, own in enumerate(leaving) for t in own):
             others = [
@@ -103,7 +104,9 @@ class Product:
         )
         outputs: dict[str, Words] = {}
         ranges: dict[str, list[tuple[str, Words]]] = {}
-        invariant, rest, free = [], [], set(self.free)
+        invariant = []
+        rest = []
+        free = set(self.free)
         # Equalities with one unknown come first, so that u == y does not take the place of y == x.
         for relation in sorted(
             [*(r for location in locations for r in location.invariant), *conditions],
@@ -154,7 +157,8 @@ class Product:
         for relation in given:
             if not (primed := [name for name in relation.names if name.endswith("'")]):
                 continue
-            value, bound = relation.solved(primed[0]), relation.about(primed[0])
+            value = relation.solved(primed[0])
+            bound = relation.about(primed[0])
             if len(primed) > 1 or not (value or bound):
                 raise refusal(
                     relation.place,
@@ -203,7 +207,8 @@ def _primed(transition: Transition) -> list[Relation]:
 
 def _reads(words: Words, name: str, outputs: dict[str, Words]) -> bool:
     """Whether an expression depends on `name`, directly or through outputs."""
-    seen, waiting = set(), set(words)
+    seen = set()
+    waiting = set(words)
     while waiting:
         seen.add(word := waiting.pop())
         waiting |= set(outputs.get(word, ())) - seen

@@ -130,7 +130,9 @@ def _relations(words: Words, place: str, text: str, depth: int) -> list[Relation
 
 def _split(words: Words, marks: Iterable[str]) -> list[Words]:
     """At each of `marks` that is outside all brackets."""
-    parts, depth, start = [], 0, 0
+    parts = []
+    depth = 0
+    start = 0
     for k, word in enumerate(words):
         depth += (word == "(") - (word == ")")
         if depth == 0 and word in marks:
@@ -206,7 +208,8 @@ def conjunction(parts: Iterable[Relation]) -> str:
 
 def value_of(words: Words, known: Mapping[str, float], place: str) -> float:
     """The value of an expression, which is also checked. It is NaN if it reads a name that is not known."""
-    text, names = text_of(words), names_in(words)
+    text = text_of(words)
+    names = names_in(words)
     try:
         formula = parse_formula(text, Scope(names, ()))
     except FormulaError as error:

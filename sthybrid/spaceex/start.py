@@ -39,7 +39,8 @@ def read_initially(given: Element | None, network: Network) -> Initially:
             }
             kept.append(relation.mapped(lambda words, names=names: substituted(words, names)))  # type: ignore[misc]
             continue
-        path, name = "".join(relation.left[2:-1]), "".join(relation.right)
+        path = "".join(relation.left[2:-1])
+        name = "".join(relation.right)
         if len(instances) == 1:
             number = 0
         else:
@@ -103,7 +104,8 @@ def _inside(given: list[Relation], names: list[str], known: Mapping[str, float])
     import numpy as np
     from scipy.optimize import linprog
 
-    place, size = given[0].place, len(names)
+    place = given[0].place
+    size = len(names)
     if size > _MOST_COUPLED:
         raise refusal(
             place,
@@ -118,7 +120,8 @@ def _inside(given: list[Relation], names: list[str], known: Mapping[str, float])
         at = lambda point, gap=gap: value_of(
             gap, {**known, **dict(zip(names, point.tolist(), strict=True))}, place
         )
-        offset, probe = at(np.zeros(size)), np.sqrt(np.arange(2.0, size + 2))
+        offset = at(np.zeros(size))
+        probe = np.sqrt(np.arange(2.0, size + 2))
         row = np.array(
             [at(unit) - offset if reads else 0.0 for unit, reads in zip(np.eye(size), own, strict=True)]
         )

@@ -37,7 +37,8 @@ def distinct(names: list[str]) -> list[str]:
     """The names of modes, with a number after any that is taken. A mode cannot be called flow."""
     found = ["flow"]
     for name in names:
-        new, number = name, 1
+        new = name
+        number = 1
         while new in found:
             number += 1
             new = f"{name}-{number}"

@@ -15,7 +15,8 @@ import numpy as np
 from sthybrid.base.errors import ModelError, suggestion
 from sthybrid.files.decoding import decode
 
-MOST_ROWS, _MOST_BYTES = 5_000_000, 500_000_000
+MOST_ROWS = 5_000_000
+_MOST_BYTES = 500_000_000
 _TOO_LARGE = f"A table may have {MOST_ROWS:,} rows, in a file of {_MOST_BYTES // 10**6} MB."
 _MOST_TITLE_ROWS = 100
 _SEPARATORS = ",;\t|"

@@ -48,7 +48,8 @@ def check_constraints(
         while fault and t - earlier > 1e-4 * (times[-1] - t0):  # bisect for the time at which it begins
             middle = earlier / 2 + t / 2
             if found := infeasibility(constraints, x, middle, q)[1]:
-                t, fault = middle, found
+                t = middle
+                fault = found
             else:
                 earlier = middle
         if fault:

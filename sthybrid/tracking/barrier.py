@@ -67,7 +67,8 @@ def check_barrier(objective: Objective, problem: TrackingProblem) -> None:
 
 def _largest_gap(objective: Objective, problem: TrackingProblem, other: float = 0.0) -> tuple[float, float]:
     """In units of max_error, and its time. It is that of the given barrier, or else of the weight `other`."""
-    constraints, kkt = objective.constraints, objective.kkt
+    constraints = objective.constraints
+    kkt = objective.kkt
     assert constraints is not None
     has_m = "m" in problem.bounds
 
@@ -94,7 +95,8 @@ def _from_convexity(objective: Objective, problem: TrackingProblem) -> Real:
 
 def _sufficient(kkt: Objective, x: Array, t: Array, q: Array, radii: Array) -> Array:
     """A c whose gap at time t is well within its share."""
-    best, size = optimum(kkt, x, t, q, radii), kkt.variables
+    best = optimum(kkt, x, t, q, radii)
+    size = kkt.variables
     force = kkt.gradient(kkt.extended(best.z[:size]), t, q)[:size]
     # 1/c is at most the change of f over one max_error, however far away the inequalities are.
     weakest = 1 / (norm(force * radii) + jnp.sum(jnp.abs(best.slopes[:size]) * np.eye(size) * radii**2))

@@ -71,12 +71,16 @@ class Breaks:
     """
 
     def __init__(self, objective: "Objective", switches: Held) -> None:
-        self._key, self._switches, self._x = objective.key, switches, np.zeros(objective.size)
-        count, self._none = objective.shapes[2][0], np.zeros(switches.count, bool)
+        self._key = objective.key
+        self._switches = switches
+        self._x = np.zeros(objective.size)
+        count = objective.shapes[2][0]
+        self._none = np.zeros(switches.count, bool)
         fixed = lambda x, t, q: jaxpr_as_fun(switches.fixed)(x, t, q[:count], q[count:], self._none)[0]
         self.held = objective.like(fixed, count + switches.count)
         self.right_continuous = objective.like(lambda x, t, p: fixed(x, t, self.parameters(t, p)), count)
-        self.held.breaks, self.right_continuous.breaks = None, self
+        self.held.breaks = None
+        self.right_continuous.breaks = self
         self.right_continuous.written = objective
         self.first = np.zeros(switches.count), ~self._none  # the k and `free` of the first choice
         # The middle branch of a sign matters only where it has a formula of its own.
@@ -187,7 +191,8 @@ class Breaks:
                 def find(state: tuple[Any, ...]) -> tuple[Any, ...]:
                     count, t, last, rows = state
                     span = self.span(t, end, p, last, np.asarray(np.inf))
-                    t, is_break = jnp.minimum(span.end, span.change), span.change <= span.end
+                    t = jnp.minimum(span.end, span.change)
+                    is_break = span.change <= span.end
                     row = jnp.stack([t, span.is_plain, is_break])
                     rows = jax.lax.dynamic_update_index_in_dim(rows, row, count, 0)
                     return count + 1, t, jnp.where(is_break, t, last), rows
@@ -197,7 +202,9 @@ class Breaks:
 
             return some
 
-        parts, t, last = [np.zeros((0, 3))], np.float64(start), np.float64(start)
+        parts = [np.zeros((0, 3))]
+        t = np.float64(start)
+        last = np.float64(start)
         while t < end:
             count, t, last, rows = kernel(("spans", self._key), build)(t, last, np.float64(end), p)
             parts.append(np.asarray(rows)[:count])

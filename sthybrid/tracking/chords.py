@@ -74,7 +74,8 @@ def concave_point_inside(
 
     The search walks from x to the middle of one chord after another. It skips a chord that has no end.
     """
-    constraints, random = objective.constraints, np.random.default_rng(0)
+    constraints = objective.constraints
+    random = np.random.default_rng(0)
     assert constraints is not None
     size = 1 + float(np.abs(x).max())
     for t in times:
@@ -100,7 +101,9 @@ def _bulges(objective: Objective, feasible: _FeasibleSet, x: np.ndarray) -> bool
 
     The Hessian alone would not do: where f is all but linear, as softplus is far out, its sign is rounding.
     """
-    t, q, kkt = feasible.t, feasible.q, objective.kkt
+    t = feasible.t
+    q = feasible.q
+    kkt = objective.kkt
     way = downward_way(objective, x, t, q)
     if way is None or not feasible.contains(x):
         return False

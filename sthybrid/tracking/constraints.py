@@ -44,12 +44,14 @@ class Constraints:
     """
 
     def __init__(self, problem: TrackingProblem) -> None:
-        self.size, self._count = problem.spec.layout.size, len(problem.spec.p)
+        self.size = problem.spec.layout.size
+        self._count = len(problem.spec.p)
         self._equalities, self.equalities = _traced(problem, problem.equalities, "equality")
         self._inequalities, self.inequalities = _traced(problem, problem.inequalities, "inequality")
         self._weight = None
         if callable(barrier := problem.settings.get("barrier")):
-            weight, layout = with_arguments(barrier, "barrier", most=2), problem.spec.parameter_layout
+            weight = with_arguments(barrier, "barrier", most=2)
+            layout = problem.spec.parameter_layout
             flat = lambda t, p: jnp.asarray(weight(t, layout.unflatten(p)), float).reshape(())
             self._weight = trace(flat, "barrier, a function of t,", (), (self._count,))
         self.key = fingerprint((*self._equalities, "and", *self._inequalities, self._weight))
@@ -61,7 +63,8 @@ class Constraints:
 
     def parameters(self, problem: TrackingProblem, chosen: Real = 1.0) -> np.ndarray:
         """q, with no slack. The weight `chosen` serves if the problem sets no barrier."""
-        settings, barrier = problem.settings, problem.settings.get("barrier", chosen)
+        settings = problem.settings
+        barrier = problem.settings.get("barrier", chosen)
         rate = settings["alpha"] if "alpha" in settings else 0.1 / settings["period"]
         numbers = [1.0 if callable(barrier) else barrier, settings["t0"], rate]
         xp: Any = jnp if any(map(is_traced, [*numbers, problem.spec.p])) else np
@@ -95,7 +98,8 @@ class Constraints:
         return function
 
     def values(self, z: Array, t: Array, q: Array) -> Values:
-        at, c = (z[: self.size], t, q[: self._count]), self._barrier(t, q)[0]
+        at = (z[: self.size], t, q[: self._count])
+        c = self._barrier(t, q)[0]
         e, h = (
             jnp.concatenate([np.zeros(0), *(jaxpr_as_fun(part)(*at)[0].ravel() for part in parts)])
             for parts in (self._equalities, self._inequalities)
@@ -146,11 +150,9 @@ def _traced(problem: TrackingProblem, functions: Sequence[Any], kind: str) -> tu
 
 
 def _trace_of(problem: TrackingProblem, function: Any, what: str) -> Any:
-    states, parameters, call = (
-        problem.spec.layout,
-        problem.spec.parameter_layout,
-        with_arguments(function, what),
-    )
+    states = problem.spec.layout
+    parameters = problem.spec.parameter_layout
+    call = with_arguments(function, what)
 
     def flat(x: Array, t: Array, p: Array) -> Array:
         value = jnp.asarray(call(states.unflatten(x), t, parameters.unflatten(p)))

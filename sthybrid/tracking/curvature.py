@@ -32,7 +32,8 @@ def concave_point_near(
 
     Steps shrink to nothing before such a place, so a run may stall without reaching it.
     """
-    x, way = z[: objective.variables], _least_curvature(objective, z, t, p)[1]
+    x = z[: objective.variables]
+    way = _least_curvature(objective, z, t, p)[1]
     value = kernel(("value", objective.key), lambda: objective.value)
     for share in _SHARES:
         step = share * distance * way
@@ -50,10 +51,12 @@ def _least_curvature(
 
     A barrier is left out, since its curvature could hide that of f.
     """
-    kkt, size = objective.kkt, objective.variables
+    kkt = objective.kkt
+    size = objective.variables
     point = kkt.extended(z[:size]), np.float64(t), p
     whole = np.asarray(kernel(("hessian", kkt.key), lambda: kkt.hessian)(*point))
-    hessian, rows = whole[:size, :size], whole[size : objective.size, :size]
+    hessian = whole[:size, :size]
+    rows = whole[size : objective.size, :size]
     if not (np.isfinite(whole).all() and hessian.any() and len(rows) < size):
         return 0.0, np.zeros(size)
     free = free_directions(rows)

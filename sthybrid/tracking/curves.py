@@ -54,7 +54,8 @@ class Bounds(NamedTuple):
 
 def bounds_at(result: "TrackingResult", table: Samples, k: np.ndarray, tau: np.ndarray) -> Bounds:
     """At t_k + tau. They need no objective."""
-    problem, trigger = result.model, trigger_of(result.model)
+    problem = result.model
+    trigger = trigger_of(result.model)
     epsilon = epsilon_of(problem, result.constants)
     envelope = envelope_of(table, problem.settings.get("alpha", 0.0), epsilon, k)
     with np.errstate(all="ignore"):
@@ -74,16 +75,20 @@ def error_of(problem: TrackingProblem, gap: np.ndarray) -> np.ndarray:
 
 
 def curves_at(result: "TrackingResult", table: Samples, t: Any, k: Any) -> Curves:
-    problem, ideal = result.model, result.ideal
+    problem = result.model
+    ideal = result.ideal
     times, rows = _places(table, result.t, t, k)
-    shape, t, k = times.shape, times.ravel(), rows.ravel()
+    shape = times.shape
+    t = times.ravel()
+    k = rows.ravel()
     tau = t - table.t[k]
     x = table.x[k] + table.v[k] * tau[:, None]
     objective = Objective.of(problem)
     seen = t
     if objective.stops_at_breaks:  # the end of a step sees the objective as it was before a break there
         seen = np.minimum(t, table.t[k] + objective.claimed(table.t[k], table.step[k]))
-    p, size = parameters_of(objective, problem), objective.variables
+    p = parameters_of(objective, problem)
+    size = objective.variables
     values = lyapunov_at(objective, x, table.v[k], seen, p)
     bounds = Bounds(
         *(None if bound is None else bound.reshape(shape) for bound in bounds_at(result, table, k, tau))

@@ -88,7 +88,8 @@ def solve_conditions(problem: Optimality, x: Array, mu: Real = 0.0) -> Solution:
 
 def response(problem: Optimality, at: Solution, slopes: Array, changes: Array) -> Array:
     """The change of z that makes up for each column of `changes` to the gradient, to first order."""
-    size, count = len(problem.units), problem.inequalities
+    size = len(problem.units)
+    count = problem.inequalities
     others = len(at.point.z) - count
     weights = jnp.concatenate([np.ones(others), problem.split(at.point.z)[2]])[:, None]
     # Without some room, the system is singular where the active constraints are dependent.
@@ -102,7 +103,8 @@ def response(problem: Optimality, at: Solution, slopes: Array, changes: Array) -
 
 def _start(problem: Optimality, x: Array, mu: Real) -> tuple[Iterate, Array]:
     """A well-centred point at x, whose rooms are about as large as the way that x has to go."""
-    size, units = len(x), problem.units
+    size = len(x)
+    units = problem.units
     z = jnp.concatenate([x, np.zeros(problem.equalities + problem.inequalities)])
     gradient, slopes = problem.gradient(z), problem.slopes(z) * units
     force = jnp.max(jnp.abs(gradient[:size] * units))
@@ -127,7 +129,8 @@ def _is_solved(
     problem: Optimality, point: Iterate, gradient: Array, slopes: Array, noise: Array, mu: Real
 ) -> Array:
     """Whether every condition holds to within rounding."""
-    multipliers, normals = problem.split(point.z)[2], problem.split(slopes)[2]
+    multipliers = problem.split(point.z)[2]
+    normals = problem.split(slopes)[2]
     force_noise, _, room_noise = problem.split(noise)
     excess = jnp.abs(multipliers * point.room - mu)
     is_tight = excess <= multipliers * room_noise + _NOISE * mu
@@ -145,7 +148,8 @@ def _advance(
     problem: Optimality, at: Solution, gradient: Array, slopes: Array, noise: Array, mu: Real, wanted: Array
 ) -> tuple[Iterate, Array]:
     """The next iterate, and the share of Newton's step that leads there."""
-    (z, room), size = at.point, len(problem.units)
+    z, room = at.point
+    size = len(problem.units)
     multipliers, h, normals = (problem.split(a)[2] for a in (z, gradient, slopes))
     of_mu = jnp.concatenate([np.zeros(len(z) - len(room)), 1 / multipliers])
     to_optimum, per_mu = response(problem, at, slopes, jnp.stack([gradient, of_mu], axis=1)).T
@@ -172,7 +176,8 @@ def _advance(
     weights = _weights(problem, at.point, slopes)
     missed = lambda point, gradient: jnp.sum(weights * _misses(point, gradient, noise) ** 2)
     # Mehrotra's rule for the next mu. It must not run ahead of the other conditions.
-    mean, predictor = jnp.mean(products(at.point)), step_for(0.0)
+    mean = jnp.mean(products(at.point))
+    predictor = step_for(0.0)
     predicted = jnp.mean(products(moved(predictor, jnp.minimum(longest(predictor), 1.0))))
     lagging = jnp.minimum(0.1 * missed(at.point, gradient) / mean, 0.3)
     kept = jnp.clip(jnp.maximum((predicted / mean) ** 2, lagging), _FASTEST, 0.8)

@@ -67,7 +67,8 @@ def _on_lines(
 
 def _on_line(switches: Held, function: Callable[..., Any], x: Array, way: Array, t: Array, p: Array) -> Any:
     """The s nearest to 0 at which x + s way has such a kink, or inf; and the entry that has it."""
-    free, weights = np.ones(switches.count, bool), np.random.default_rng(0).uniform(1, 2, switches.count)
+    free = np.ones(switches.count, bool)
+    weights = np.random.default_rng(0).uniform(1, 2, switches.count)
     ends = jnp.concatenate([-_DISTANCES[::-1], _DISTANCES])
 
     def branch(s: Array) -> Array:

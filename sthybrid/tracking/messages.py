@@ -229,7 +229,9 @@ def ends_outside(setup: Setup, final_V: Any, epsilon: Any) -> Any:
 
 def concavity(setup: Setup) -> str | None:
     """Why the objective is not convex, if that is found before the run, for any time of it."""
-    problem, objective, p = setup.problem, setup.objective, setup.numbers.p
+    problem = setup.problem
+    objective = setup.objective
+    p = setup.numbers.p
     t0 = setup.numbers.t0
     advice = (
         "A run could follow a minimum that is only local, so none is started. Track each convex part as a "

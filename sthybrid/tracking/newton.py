@@ -46,7 +46,9 @@ def newton_step(objective: Objective, hessian: Array, right: Array) -> tuple[Arr
     if not objective.multipliers:
         return solve(hessian, right)
     n = objective.variables
-    H, A, scale = hessian[:n, :n], hessian[n:, :n], 2 * norm(hessian[:n, :n].ravel())
+    H = hessian[:n, :n]
+    A = hessian[n:, :n]
+    scale = 2 * norm(hessian[:n, :n].ravel())
     weighted = A.T * (jnp.where(scale > 0, scale, 1.0) / jnp.sum(A * A, axis=1))
     columns = jnp.concatenate([(right[:n] + weighted @ right[n:])[None], A])
     found, definite = jax.vmap(solve, (None, 0))(H + weighted @ A, columns)

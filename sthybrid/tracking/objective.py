@@ -42,7 +42,9 @@ class Objective:
         constraints: Constraints | None,
         inequalities: int = 0,
     ) -> None:
-        self.size, self.constraints, self.inequalities = size, constraints, inequalities
+        self.size = size
+        self.constraints = constraints
+        self.inequalities = inequalities
         self.multipliers = len(constraints.equalities) + inequalities if constraints else 0
         self.variables = size - self.multipliers
         self.shapes = ((size,), (), (parameters,))

@@ -34,7 +34,8 @@ class Offset(NamedTuple):
 
 def offset(objective: Objective, x: Array, v: Array, t: Array, p: Array, radii: Array) -> Offset:
     """With inequalities, x* and its multipliers are a point of `objective.kkt`."""
-    n, objective = objective.variables, objective.kkt
+    n = objective.variables
+    objective = objective.kkt
     if objective.inequalities:
         best, pace, H, blur = optimum(objective, x, t, p, radii)
         W: Array = jnp.zeros((0, 0))
@@ -77,7 +78,8 @@ def steered(
     The Newton flow shrinks g. It lets the error grow if the Hessian falls faster than that, and it leaves a
     barrier only slowly. Beside a barrier the direct velocity has its gain raised until the strain falls.
     """
-    n, crowded = objective.variables, is_crowded(objective, at, t, p, 4)
+    n = objective.variables
+    crowded = is_crowded(objective, at, t, p, 4)
     size, drift = strain(objective, at, at.pace, t, p)
     relief = drift - strain(objective, at, at.pace - at.gap, t, p)[1]
     is_raised = crowded & (drift > 0) & (size > 0)

@@ -36,7 +36,8 @@ def conditions_of(objective: Objective, t: Array, p: Array, units: Array) -> Opt
 
 def optimum(objective: Objective, start: Array, t: Array, p: Array, units: Array) -> Optimum:
     """x*(t), sought from the variables of `start`. `units` has a length for each of them."""
-    size, problem = objective.variables, conditions_of(objective, t, p, units)
+    size = objective.variables
+    problem = conditions_of(objective, t, p, units)
     fixed_start, *fixed = jax.lax.stop_gradient((start[:size], t, p, units))
     found = solve_conditions(conditions_of(objective, *fixed), fixed_start)
     z = found.point.z
@@ -44,7 +45,8 @@ def optimum(objective: Objective, start: Array, t: Array, p: Array, units: Array
     changes = jnp.stack([problem.gradient(z), objective.mixed(z, t, p)], axis=1)
     roundings = jnp.diag(EPS * problem.magnitude(z))
     responses = response(problem, found, problem.slopes(z), jnp.concatenate([changes, roundings], axis=1))
-    step, pace = responses[:, 0], responses[:, 1]
+    step = responses[:, 0]
+    pace = responses[:, 1]
     # Dependent constraints leave the multipliers undetermined, so those keep their values.
     z = z + step - jax.lax.stop_gradient(jnp.where(np.arange(len(z)) < size, 0.0, step))
     blur = jnp.abs(step) + jnp.sum(jnp.abs(responses[:, 2:]), axis=1) + EPS * (jnp.abs(z) + jnp.abs(pace * t))
@@ -57,13 +59,15 @@ def inwards(objective: Objective, z: Array, t: Array, p: Array, lengths: Array) 
     It minimises |step/lengths|²/2 plus the logarithmic barrier of the linearised inequalities. So it is one
     length long beside a single inequality, ends halfway between two close ones, and vanishes far from all.
     """
-    size, problem = objective.variables, conditions_of(objective, t, p, lengths)
+    size = objective.variables
+    problem = conditions_of(objective, t, p, lengths)
     normals = problem.slopes(z)[size:] * lengths
     h = problem.split(problem.gradient(z))[2]
     values = jnp.concatenate([np.zeros(problem.equalities), jnp.minimum(h, 0.0)])
 
     def gradient(point: Array, normals: Array, values: Array) -> Array:
-        step, multipliers = point[:size], point[size:]
+        step = point[:size]
+        multipliers = point[size:]
         return jnp.concatenate([step + multipliers @ normals, values + normals @ step])
 
     linearised = problem._replace(

@@ -33,7 +33,8 @@ def best_period(problem: TrackingProblem, settled: float, interrupted: Callable[
 
 
 def _keeps(setup: Setup, count: int, settled: float) -> bool:
-    objective, numbers = setup.objective, setup.numbers
+    objective = setup.objective
+    numbers = setup.numbers
     table, _, _, status, _ = closed_form_stretch(
         setup, objective.extended(setup.problem.spec.x0), numbers.t0, count + 1, lambda *_: False
     )

@@ -136,7 +136,8 @@ def _ideal_scale(setup: Setup, totals: Totals) -> float:
 
 
 def _result(setup: Setup, totals: Totals, ideal: Ideal, final_error: float | None) -> TrackingResult:
-    findings, steps = totals.findings, totals.steps
+    findings = totals.findings
+    steps = totals.steps
     warnings = messages.warnings_of(setup, totals) + ideal.warnings
     was_always_found = all(f.lost is None for f in findings)  # x*, that is
     if final_error is not None and math.isnan(final_error):

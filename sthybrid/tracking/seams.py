@@ -23,7 +23,8 @@ def gradient_jump(objective: Objective, x: np.ndarray, t: float, p: np.ndarray) 
     held = objective.switches(timed_only=False)
     if not held.count:
         return None
-    point, none = (x, np.array(t), p), np.zeros(held.count, bool)
+    point = (x, np.array(t), p)
+    none = np.zeros(held.count, bool)
     k = np.asarray(jaxpr_as_fun(held.branches)(*point, 0.0 * none, ~none)[0])
     margins = np.abs(jaxpr_as_fun(held.margins)(*point, k, none)[0])
     on = objective.like(lambda x, t, k: jaxpr_as_fun(held.fixed)(x, t, p, k, none)[0], held.count)

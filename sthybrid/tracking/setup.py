@@ -225,7 +225,8 @@ def lag_fits(numbers: Numbers, trigger: Trigger) -> Any:
     """Whether the lag is long enough for the rounding of t, and short enough for the guarantee."""
     if not trigger.lagged:
         return True
-    error, decay = numbers.C_xtt * numbers.lag / 2, numbers.alpha * np.sqrt(2 * numbers.epsilon)
+    error = numbers.C_xtt * numbers.lag / 2
+    decay = numbers.alpha * np.sqrt(2 * numbers.epsilon)
     return (numbers.lag >= _shortest_lag(numbers)) & ((error < decay) | (error == 0))
 
 

@@ -132,10 +132,8 @@ class Signals:
 
             return call
 
-        zeros, barrier = (
-            tuple(np.zeros(np.shape(self._leaves[k])) for k in self._live),
-            problem.settings.get("barrier"),
-        )
+        zeros = tuple(np.zeros(np.shape(self._leaves[k])) for k in self._live)
+        barrier = problem.settings.get("barrier")
         weight = lambda t, p: with_arguments(barrier, "barrier", most=2)(t, p["p"])  # type: ignore[arg-type]
         return TrackingProblem(
             objective=moved(problem.objective),
@@ -197,7 +195,8 @@ class LiveWithin(LookaheadWithin):
         return deviating.breaks, self.signals.undeviating(deviating.held, objective)
 
     def _tube(self, *given: Any) -> Tube:
-        (S, A), tau = self.signals.bounds, given[4].hi
+        S, A = self.signals.bounds
+        tau = given[4].hi
         places = self.signals.nominal.variables + np.arange(len(S))
         held = self.signals.deviating.kkt.held
         return error_tube(*given, drift=Drift(held, places, (S + A * tau / 2) * tau * (1 + 8 * EPS)))

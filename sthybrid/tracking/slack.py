@@ -21,7 +21,8 @@ from sthybrid.tracking.newton import newton_flow, with_multipliers
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.problem import TrackingProblem
 
-_NARROWER, _MOST_NARROWINGS = 4.0, 20
+_NARROWER = 4.0
+_MOST_NARROWINGS = 20
 _DOMINANT = 0.75  # the barrier alone would open the gap at the rate alpha. It must reach this share of that.
 _FLAT = 1e-100  # a curvature that counts as none
 
@@ -60,14 +61,17 @@ def slack_of(objective: Objective, x: np.ndarray, q: np.ndarray) -> Array:
 def _slack(objective: Objective, x: Array, q: Array) -> Array:
     constraints = objective.constraints
     assert constraints is not None
-    fixed, z = q[: -len(constraints.inequalities)], objective.extended(x)
+    fixed = q[: -len(constraints.inequalities)]
+    z = objective.extended(x)
     t, alpha = fixed[-2], fixed[-1]
     values = lambda x, t: constraints.values(x, t, q).h
-    (_, h, _, c), normals = constraints.values(x, t, q), jax.jacfwd(values)(x, t)
+    _, h, _, c = constraints.values(x, t, q)
+    normals = jax.jacfwd(values)(x, t)
     with_gap = lambda gap: jnp.concatenate([fixed, jnp.where(h < 0, 0.0, h + jnp.maximum(h, gap))])
     # Over its own length each variable changes f by about 1/c.
     bare = objective.kkt.extended(x), t, q
-    slopes, bends = objective.kkt.gradient(*bare)[: len(x)], jnp.diag(objective.kkt.hessian(*bare))[: len(x)]
+    slopes = objective.kkt.gradient(*bare)[: len(x)]
+    bends = jnp.diag(objective.kkt.hessian(*bare))[: len(x)]
     inverse_lengths = jnp.where(c * bends > _FLAT, c * bends, (c * slopes) ** 2)  # squared
     counts = inverse_lengths > _FLAT
     squares = jnp.sum(normals**2 * counts / jnp.where(counts, inverse_lengths, 1.0), axis=1)

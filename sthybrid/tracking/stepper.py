@@ -79,15 +79,18 @@ class Stepper:
         self._signals: Signals | None = None
         self._promise: _Promise | None = None
         self._may_warn = trigger.promises
-        objective, key = setup.objective, setup.key
+        objective = setup.objective
+        key = setup.key
         if max_acceleration is not None or max_rate_error is not None:
             trigger = self._live(max_acceleration, max_rate_error)
             self._signals = signals = trigger.signals
-            objective, key = signals.nominal, (key, signals.deviating.key, signals.bounds.tobytes())
+            objective = signals.nominal
+            key = (key, signals.deviating.key, signals.bounds.tobytes())
 
         def build() -> Callable[..., Any]:
             def step(point: Any, vector: Any) -> Any:
-                x, numbers = objective.extended(point[1:]), Numbers.of(vector, trigger)
+                x = objective.extended(point[1:])
+                numbers = Numbers.of(vector, trigger)
                 sample, following = advance(objective, trigger, x, point[0], numbers)
                 size, bound = sample.envelope.s, jnp.maximum(sample.envelope.s, sample.envelope.radius)
                 if trigger.bounds_error:
@@ -125,7 +128,9 @@ class Stepper:
                 "Stepper(problem, max_acceleration=...)."
             )
         output = np.array(self._step(np.append(t, point), vector))
-        following, status, v = float(output[0]), int(output[1]), output[4 : 4 + len(point)]
+        following = float(output[0])
+        status = int(output[1])
+        v = output[4 : 4 + len(point)]
         if status != RUNNING:
             raise ModelError(self._reason(setup, status, point, t))
         if setup.derived:
@@ -137,7 +142,8 @@ class Stepper:
     def _live(self, max_acceleration: Any, max_rate_error: Any) -> "Live | LiveWithin":
         from sthybrid.tracking.signals import Live, LiveWithin, Signals
 
-        problem, trigger = self._setup.problem, self._setup.trigger
+        problem = self._setup.problem
+        trigger = self._setup.trigger
         if not TRIGGERS[trigger.name].encloses:
             raise ModelError(
                 'max_acceleration and max_rate_error need trigger = "local" or "lookahead", not '
@@ -160,7 +166,8 @@ class Stepper:
 
     def _setup_for(self, parameters: Any) -> Setup:
         """That of the problem, with these parameters and all that follows from them. The slack stays."""
-        setup, problem = self._setup, self._setup.problem
+        setup = self._setup
+        problem = self._setup.problem
         if parameters is None:
             return setup
         changes = {"parameters": parameters}
@@ -228,7 +235,8 @@ class Stepper:
 
     def _valid_until(self, x: np.ndarray, v: np.ndarray, t: float, following: float) -> float:
         """t_end, provided that the step stays where the constants hold."""
-        setup, numbers = self._setup, self._setup.numbers
+        setup = self._setup
+        numbers = self._setup.numbers
         if not numbers.t0 <= t < numbers.t_end:
             raise ModelError(
                 f"t = {t:.10g} is outside the span [t0, t_end) on which the constants were derived."

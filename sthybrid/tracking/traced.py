@@ -68,7 +68,8 @@ def run_traced(setup: Setup) -> tuple[Any, ...]:
     t, x, rows, final_V, margin, ending = transformable(
         run, *numbers, key=key, closes_over_tracers=setup.objective.closes_over_tracers
     )
-    ending, padding = jax.lax.stop_gradient(ending), failures.padding(t)
+    ending = jax.lax.stop_gradient(ending)
+    padding = failures.padding(t)
     status, samples = ending[1:].astype(np.int32)
     t = failures.time_of_end(ending[0], t)
     rows, velocities = rows[:, : 2 + len(x)], rows[:, 2 + len(x) :]
@@ -89,12 +90,14 @@ def run_traced(setup: Setup) -> tuple[Any, ...]:
 
 def _run(setup: Setup, size: int, limit: int, x0: Array, vector: Array) -> tuple[Any, ...]:
     """Up to `limit` samples. The first `size` are recorded, and the others all go to one spare row."""
-    objective, trigger = setup.objective, setup.trigger
+    objective = setup.objective
+    trigger = setup.trigger
     numbers = Numbers.of(vector, trigger)
     is_concave = objective.has_concave_kink(x0, jnp.stack([numbers.t0, numbers.t_end]), numbers.p)
 
     def visit(old: Reached, sample: Sample, end: Array) -> tuple[Any, Array]:
-        (rows, least), margin = old.notes, _margin(setup, numbers, sample, old.t, end - old.t)
+        rows, least = old.notes
+        margin = _margin(setup, numbers, sample, old.t, end - old.t)
         status = jnp.where(
             (sample.status == RUNNING) & jnp.isnan(margin), int(Status.NON_FINITE), sample.status
         )
@@ -108,7 +111,8 @@ def _run(setup: Setup, size: int, limit: int, x0: Array, vector: Array) -> tuple
         objective, trigger, numbers, x0, numbers.t0, limit, visit, notes
     )
     status = jnp.where(status == RUNNING, int(Status.MAX_JUMPS), status)
-    has_failed, ending = failures.is_failure(status), jnp.stack([t, status, count])
+    has_failed = failures.is_failure(status)
+    ending = jnp.stack([t, status, count])
     V = jnp.sum(objective.gradient(x, t, numbers.p) ** 2) / 2
     t, x, final_V = (failures.unless(has_failed, value) for value in (t, x, V))
     # A violation before a failure stands, but the lack of one says nothing of the rest of the run.

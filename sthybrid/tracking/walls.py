@@ -39,7 +39,8 @@ def steered_inside(
     The gain is alpha, or more if x would otherwise lose room where it is crowded.
     """
     size = objective.variables
-    aim, pace = _aim(objective, at.best, t, p, radii), at.pace[:size]
+    aim = _aim(objective, at.best, t, p, radii)
+    pace = at.pace[:size]
     room = lambda x, t: room_at(objective, x, t, p)
     own, opening = jax.jvp(room, (x, t), (pace, jnp.ones_like(t)))
     normals = jax.jacfwd(room)(x, t)
@@ -62,7 +63,8 @@ def steered_inside(
 
 def _aim(objective: Objective, best: Array, t: Array, p: Array, radii: Array) -> Array:
     """The most central of some points on the way inwards from x*."""
-    lengths, x = _DEPTH * radii, best[: objective.variables]
+    lengths = _DEPTH * radii
+    x = best[: objective.variables]
     step = inwards(objective, best, t, p, lengths)
     step = step / jnp.sqrt(jnp.maximum(jnp.sum((step / lengths) ** 2), 1.0))
     centrality = lambda share: jnp.sum(jnp.log(-_inequalities(objective, x + share * step, t, p)))

@@ -20,8 +20,11 @@ _FAR_AHEAD = 10 ** np.arange(3, 7)  # laps, after which ignored variables are tr
 
 def simulated(cycle: Cycle) -> Result:
     """One period as `simulate` takes it, if that comes back to the start, and does so twice."""
-    laps, rtol, repeats = cycle.function.laps, cycle.found.tolerance, cycle.function.repeats
-    once, allowed = laps.run(cycle.lap.start, rtol), _allowed(cycle)
+    laps = cycle.function.laps
+    rtol = cycle.found.tolerance
+    repeats = cycle.function.repeats
+    once = laps.run(cycle.lap.start, rtol)
+    allowed = _allowed(cycle)
     for run, periods in ((once, "one period"), (laps.further(once, laps.firings, rtol), "two periods")):
         end = run.end.carry
         if not laps.has_fired(end) or np.any((np.abs(end.x - cycle.lap.start.x) > allowed[:-1])[repeats]):
@@ -35,7 +38,8 @@ def simulated(cycle: Cycle) -> Result:
 
 def later_periods(cycle: Cycle) -> list[str]:
     """Check the laps that differ from the first by their time or their ignored variables. Gives warnings."""
-    function, laps = cycle.function, cycle.function.laps
+    function = cycle.function
+    laps = cycle.function.laps
     count = min(math.ceil(laps.horizon / cycle.period), _MOST_CHECKED)
     read = _ignored_but_read(cycle)
     for far in _FAR_AHEAD.tolist() if read else ():
@@ -47,7 +51,8 @@ def later_periods(cycle: Cycle) -> list[str]:
     switching = [name for name in read if laps.switches_on(name)]
     if read:
         count = max(count, _laps_for_ignored(cycle, bool(switching)))
-    lap, checked = cycle.lap, 0
+    lap = cycle.lap
+    checked = 0
     for number in range(1, count + 1):
         z = np.where(np.append(function.repeats, False), point_of(cycle.lap.start), point_of(lap.end))
         if function.unknown[-1]:
@@ -61,7 +66,8 @@ def later_periods(cycle: Cycle) -> list[str]:
                 f"The motion repeats with period {cycle.period:.6g} for a while, but not in the period that "
                 f"starts at t = {z[-1]:.6g}. {_likely_cause(cycle)}"
             )
-        lap, checked = later, number
+        lap = later
+        checked = number
     texts = []
     if laps.horizon > max(count, _MOST_CHECKED) * cycle.period:
         texts.append(f"The model depends on t, and the orbit was checked only up to t = {lap.end.t:.6g}.")
@@ -83,7 +89,9 @@ def _laps_for_ignored(cycle: Cycle, is_switched: bool) -> int:
 
 def remarks(cycle: Cycle, arc: Arc) -> list[str]:
     """Warnings on an orbit that is not quite what its user may take it for."""
-    laps, repeats, allowed = cycle.function.laps, cycle.function.repeats, _allowed(cycle)[:-1]
+    laps = cycle.function.laps
+    repeats = cycle.function.repeats
+    allowed = _allowed(cycle)[:-1]
     is_at_start = lambda states: np.all((np.abs(states - cycle.lap.start.x) <= allowed)[:, repeats], axis=1)
     closings = np.flatnonzero(is_at_start(arc.after[np.array(arc.jump_edges) == laps.edge][:-1]))
     texts = []
@@ -117,7 +125,8 @@ def remarks(cycle: Cycle, arc: Arc) -> list[str]:
 
 def _allowed(cycle: Cycle) -> np.ndarray:
     """By how much a lap from the computed point may miss it, in each variable and in its length."""
-    function, found = cycle.function, cycle.found
+    function = cycle.function
+    found = cycle.found
     error = function.noise(cycle.lap, found.tolerance)
     error[function.unknown] = found.linear.noise + np.abs(found.sample.gap)
     return BAND * error
@@ -125,7 +134,8 @@ def _allowed(cycle: Cycle) -> np.ndarray:
 
 def _is_same(cycle: Cycle, later: Lap, number: int) -> bool:
     """Whether a lap that starts this many periods later repeats the first."""
-    function, first = cycle.function, cycle.lap
+    function = cycle.function
+    first = cycle.lap
     # Ignored variables gather the error of every lap, and so does the time unless a clock keeps it.
     gathers = np.append(~function.repeats, function.unknown[-1])
     error = number * _allowed(cycle) * gathers + BAND * EPS * np.abs(point_of(later.end))
@@ -142,7 +152,8 @@ def _repeats_after(cycle: Cycle, number: int) -> bool:
 
     It may be so at the present time, or only at that later one, as when a variable holds the time of a jump.
     """
-    lap, repeats = cycle.lap, cycle.function.repeats
+    lap = cycle.lap
+    repeats = cycle.function.repeats
     x = np.where(repeats, lap.start.x, lap.start.x + number * (lap.end.x - lap.start.x))
     for delay in (0.0, number * cycle.period):
         like = cycle.function.laps.delayed(lap.start, delay)

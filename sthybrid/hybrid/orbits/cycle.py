@@ -16,10 +16,13 @@ class Cycle:
     """Each error is read from the laps at the corners of the fixed point's box, and from a rougher lap."""
 
     def __init__(self, function: ReturnMap, found: FixedPoint[Return]) -> None:
-        self.function, self.found = function, found
-        self.lap, self.period = found.sample.lap, found.sample.lap.period
+        self.function = function
+        self.found = found
+        self.lap = found.sample.lap
+        self.period = found.sample.lap.period
         self.is_in_family = bool(len(found.linear.conserved))
-        self._corners, rougher = [corner.lap for corner in found.corners], found.linear.rougher.lap
+        self._corners = [corner.lap for corner in found.corners]
+        rougher = found.linear.rougher.lap
 
         spread = max(abs(lap.period - self.period) for lap in (*self._corners, rougher))
         period_error = spread + found.sample.accuracy * self.period + EPS * abs(float(self.lap.end.t))
@@ -60,7 +63,8 @@ class Cycle:
         """
         if self.function.is_clocked(self.lap):
             return True
-        here, corners = self.function.timing(self.lap), map(self.function.timing, self._corners)
+        here = self.function.timing(self.lap)
+        corners = map(self.function.timing, self._corners)
         return any(here[corner.argmax()] <= 2 * corner.max() for corner in corners)
 
     def _felt_directions(self) -> np.ndarray:
@@ -69,7 +73,8 @@ class Cycle:
         The distance to the next kick is such a change. A counter is not, and neither is a shift of all the
         positions of a walker. This is the observable subspace of linear systems theory.
         """
-        unknown, slope = self.function.unknown, self._in_units(self.lap)
+        unknown = self.function.unknown
+        slope = self._in_units(self.lap)
         is_ignored = np.append(~self.function.repeats, False)
         felt, new = np.zeros((0, len(slope))), slope[~is_ignored] * is_ignored
         while len(new):

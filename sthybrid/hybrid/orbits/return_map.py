@@ -42,7 +42,8 @@ class ReturnMap:
         self.start = (point_of(self.first.start) + self.advance)[self.unknown]
 
     def __call__(self, point: np.ndarray, rtol: float) -> Return | None:
-        like, unknown = self.first.end, self.unknown
+        like = self.first.end
+        unknown = self.unknown
         z = point_of(like)
         z[unknown] = point
         lap = self.laps.lap(like, z, rtol)
@@ -102,7 +103,8 @@ class ReturnMap:
 
     def _is_forced(self) -> bool:
         """Whether a lap that starts later is another lap, although no clock fixes when it ends."""
-        lap, sizes = self.first, self.sizes(self.first)
+        lap = self.first
+        sizes = self.sizes(self.first)
         if self.is_clocked(lap) and abs(lap.jacobian[-1, -1]) <= ROOT_EPS:
             return False
         delayed = (lap.jacobian[:, -1] - np.eye(len(sizes))[-1]) * sizes[-1] / sizes

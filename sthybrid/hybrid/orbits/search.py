@@ -136,7 +136,10 @@ def _rates(cycle: Cycle) -> np.ndarray:
 
 class _Search:
     def __init__(self, laps: Laps, repeats: np.ndarray, period: float | None, rtol: float) -> None:
-        self._laps, self._repeats, self._period, self._rtol = laps, repeats, period, rtol
+        self._laps = laps
+        self._repeats = repeats
+        self._period = period
+        self._rtol = rtol
         self._first = self._map(laps.first.end.carry)
 
     def orbit(self) -> Orbit:
@@ -208,7 +211,8 @@ class _Search:
         cycle = self._refined(function, start if guess is None else guess)
         if self._period is not None:
             cycle = self._with_true_period(cycle, self._period)
-        function, error = cycle.function, cycle.error
+        function = cycle.function
+        error = cycle.error
         if rota := rotas.rota_around(function, start, cycle.found):
             raise NoOrbitError(failures.longer_period(function, rota))
         if cycle.is_in_family:
@@ -236,7 +240,8 @@ class _Search:
 
     def _with_true_period(self, cycle: Cycle, given: float) -> Cycle:
         """A period that was given to a few digits is corrected by that of the forcing."""
-        function, point = cycle.function, cycle.found.sample.point
+        function = cycle.function
+        point = cycle.found.sample.point
         if function.unknown[-1] and not cycle.is_in_family:
             # The same equations hold again exactly one period of the forcing later.
             later = self._refined(function, point + function.advance[function.unknown])

@@ -43,8 +43,10 @@ def bounded(function: Map[S], linear: Linearisation[S], tolerance: float) -> Fix
     """The point with a bound on its error, or None if no box around it passes the test."""
     if linear.is_neutral.any() and linear.neutral_noise > _MOST_DRIFT:
         return None
-    sample, inverse = linear.sample, linear.inverse()
-    step, doubt = inverse @ sample.gap, np.abs(inverse) @ linear.noise
+    sample = linear.sample
+    inverse = linear.inverse()
+    step = inverse @ sample.gap
+    doubt = np.abs(inverse) @ linear.noise
     radius = _ROOM * (np.abs(step) + doubt)
     # The worst corners lie towards the fixed point, and where the map holds it most weakly.
     signs = np.unique([np.where(way < 0, -1, 1) for way in (step, linear.weakest)], axis=0)
@@ -68,7 +70,8 @@ def bounded(function: Map[S], linear: Linearisation[S], tolerance: float) -> Fix
 def _corner(function: Map[S], point: np.ndarray, offset: np.ndarray, tolerance: float) -> S | None:
     """If the map is undefined there, the box is cut off at 0, as for a concentration that has died out."""
     corner = point + offset
-    sample, changes_sign = function(corner, tolerance), (corner < 0) != (point < 0)
+    sample = function(corner, tolerance)
+    changes_sign = (corner < 0) != (point < 0)
     if sample is None and changes_sign.any():
         return function(np.where(changes_sign, 0.0, corner), tolerance)
     return sample

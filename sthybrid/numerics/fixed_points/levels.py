@@ -10,12 +10,14 @@ from sthybrid.numerics.fixed_points.bound import FixedPoint
 from sthybrid.numerics.fixed_points.linearisation import Map, S
 from sthybrid.numerics.precision import ROOT_EPS
 
-_MOST_STEPS_BACK, _MOST_CORRECTIONS = 500, 12
+_MOST_STEPS_BACK = 500
+_MOST_CORRECTIONS = 12
 
 
 def level_error(function: Map[S], start: np.ndarray, found: FixedPoint[S]) -> float:
     """An estimate of how far the conserved quantities have moved since the start, relative to their size."""
-    linear, conserved = found.linear, found.linear.conserved
+    linear = found.linear
+    conserved = found.linear.conserved
     if (first := function(start, found.tolerance)) is None:
         return np.inf
     way = (found.sample.point - start) / linear.units
@@ -59,17 +61,20 @@ def backwards(function: Map[S], start: np.ndarray, tolerance: float) -> np.ndarr
 
 def _two_steps_back(function: Map[S], target: np.ndarray, tolerance: float) -> S | None:
     """By the method of Gauss and Newton."""
-    point, was_close = target, False
+    point = target
+    was_close = False
     for _ in range(_MOST_CORRECTIONS):
         if (first := function(point, tolerance)) is None:
             return None
         if (second := function(first.image, tolerance)) is None:
             return None
-        miss, size = target - second.image, second.size
+        miss = target - second.image
+        size = second.size
         is_close = bool(np.all(np.abs(miss) <= second.noise + np.abs(second.jacobian) @ first.noise))
         if is_close and was_close:
             return first
         slope = second.jacobian @ first.jacobian * size / size[:, None]
         step = np.linalg.lstsq(slope, miss / size, ROOT_EPS)[0] * size
-        point, was_close = np.where(first.is_exact, point, point + step), is_close
+        point = np.where(first.is_exact, point, point + step)
+        was_close = is_close
     return None

@@ -55,7 +55,8 @@ class Linearisation(Generic[S]):
     """
 
     def __init__(self, sample: S, rougher: S) -> None:
-        self.sample, self.rougher = sample, rougher
+        self.sample = sample
+        self.rougher = rougher
         self.units = balanced_units(sample.jacobian, sample.size)
         self.noise = sample.noise + np.abs(sample.image - rougher.image)
         slope = self.in_units(sample.jacobian)
@@ -64,7 +65,8 @@ class Linearisation(Generic[S]):
         left, self._values, self._right = np.linalg.svd(np.eye(len(slope)) - slope)
         self._left = left.T
         self.is_neutral = self._values <= self.slope_noise
-        gaps, noises = self._left @ (sample.gap / self.units), np.abs(self._left) @ (self.noise / self.units)
+        gaps = self._left @ (sample.gap / self.units)
+        noises = np.abs(self._left) @ (self.noise / self.units)
         self._is_closed = np.abs(gaps) <= noises
         self._rounding = _ROUNDING * (1 + float(np.linalg.norm(slope, 2)))
         # A gap that is too small to count as open may still be a drift, unless rounding explains it.

@@ -40,7 +40,8 @@ def refinements(
 
     It gives at least one, or raises a NoFixedPointError.
     """
-    point, has_found = start, False
+    point = start
+    has_found = False
     while True:
         is_finest = tolerance <= finest
         linear = _solved(function, point, tolerance, is_finest)
@@ -63,7 +64,8 @@ def _solved(function: Map[S], point: np.ndarray, tolerance: float, is_finest: bo
 
     It ends early where the next step would need a finer tolerance.
     """
-    linear, was_solved = Linearisation.of(function, function(point, tolerance), tolerance), False
+    linear = Linearisation.of(function, function(point, tolerance), tolerance)
+    was_solved = False
     if linear is None:
         raise UndefinedError(None)
     for _ in range(_MOST_STEPS):
@@ -78,7 +80,8 @@ def _solved(function: Map[S], point: np.ndarray, tolerance: float, is_finest: bo
 
 def _next(function: Map[S], linear: Linearisation[S], tolerance: float) -> S | None:
     """A step is halved until it shortens the next one. If that fails, the map itself takes a step."""
-    sample, inverse = linear.sample, linear.cautious_inverse()
+    sample = linear.sample
+    inverse = linear.cautious_inverse()
     step = inverse @ sample.gap
     for share in 0.5 ** np.arange(_HALVINGS):
         tried = function(sample.moved(share * step), tolerance)
@@ -100,7 +103,8 @@ def approach(function: Map[S], point: np.ndarray, tolerance: float, finest: floa
             continue
         if linear is None or linear.is_solved:
             break
-        sample, slope = linear.sample, linear.in_units(linear.sample.jacobian)
+        sample = linear.sample
+        slope = linear.in_units(linear.sample.jacobian)
         growth = np.linalg.eigvals(slope).real.max() - 1
         shift = 2 * max(growth, linear.slope_noise)
         step = np.linalg.solve((1 + shift) * np.eye(len(point)) - slope, sample.gap / linear.units)

@@ -33,12 +33,16 @@ class Rota:
 
 def rota_from(function: Map[S], start: np.ndarray, tolerance: float) -> Rota | None:
     """That of the variables which several steps of the map leave untouched, although fewer move them."""
-    point, identity = start, np.eye(len(start))
-    slope, has_moved, has_returned = identity, np.zeros(len(start), bool), []
+    point = start
+    identity = np.eye(len(start))
+    slope = identity
+    has_moved = np.zeros(len(start), bool)
+    has_returned = []
     for steps in range(1, max(_LONGEST, len(start)) + 1):
         if (sample := function(point, tolerance)) is None:
             break
-        point, size = sample.image, sample.size
+        point = sample.image
+        size = sample.size
         with np.errstate(over="ignore", invalid="ignore"):
             slope = sample.jacobian @ slope
             is_untouched = np.abs(slope - identity) @ size <= steps * BAND * EPS * size

@@ -22,10 +22,13 @@ def one_sided_growth(function: Map[S], found: FixedPoint[S]) -> float:
 
 def _growth(function: Map[S], found: FixedPoint[S], nudge: np.ndarray) -> float:
     """A nudge may pass through the other such variables before it comes back, so it is followed that long."""
-    centre, own = found.sample.point, int(np.abs(nudge).argmax())
+    centre = found.sample.point
+    own = int(np.abs(nudge).argmax())
     is_constant = found.sample.is_exact & found.sample.is_reset
-    point, slope = centre + nudge, np.eye(len(centre))
-    growth, comes_back = 0.0, False
+    point = centre + nudge
+    slope = np.eye(len(centre))
+    growth = 0.0
+    comes_back = False
     for steps in range(1, int(is_constant.sum()) + 2):
         sample = function(point, found.tolerance)
         if sample is None:

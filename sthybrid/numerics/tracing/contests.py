@@ -48,7 +48,8 @@ def outcome(a: Term, b: Term) -> Standing | None:
             pairs = (np.broadcast_to(sign * term.entries.labels, shape) for term in (candidates, winners))
             if ((places := _places(lead, *pairs)) < 0).all():
                 continue
-            signs, are_valid = jnp.asarray(lead.signs()), lead.candidates().are_valid
+            signs = jnp.asarray(lead.signs())
+            are_valid = lead.candidates().are_valid
             is_here = (places >= 0) & a.entries.are_valid & b.entries.are_valid
             is_here &= _taken(are_valid & np.ones(signs.shape, bool), places)
             old = found or Standing(np.zeros(shape), np.zeros(shape, bool))

@@ -205,7 +205,9 @@ def _end(whole: _Tagged, params: dict[str, tuple[int, ...]]) -> Array | None:
     """The slice with these parameters, if it lies in one of the ends of a sort."""
     if whole.ends is None:
         return None
-    axis, starts, limits = whole.ends.axis, list(params["start_indices"]), list(params["limit_indices"])
+    axis = whole.ends.axis
+    starts = list(params["start_indices"])
+    limits = list(params["limit_indices"])
     count = whole.array.shape[axis]
     end = {(0, 1): whole.ends.first, (count - 1, count): whole.ends.last}.get((starts[axis], limits[axis]))
     if end is None:

@@ -44,7 +44,8 @@ _WAVE_SCALE = 3.0  # likewise for a sine: just under half a period, in radians
 _POLE_SCALE = 2.0  # likewise for the logarithm of a denominator
 _PULSE_POWER = 8  # from this n on, u^n is a pulse, close to exp(n (u² - 1)/2)
 
-_ENDS_AT_ZERO, _PULSES = {*those_with("ends_at_zero"), "rsqrt"}, {*those_with("is_pulse"), "logistic"}
+_ENDS_AT_ZERO = {*those_with("ends_at_zero"), "rsqrt"}
+_PULSES = {*those_with("is_pulse"), "logistic"}
 _SUDDEN = (
     _PULSES | KINKS - {"reduce_max", "reduce_min"} | STEPS - {"argmax", "argmin", "searchsorted", "sort"}
 )
@@ -75,7 +76,11 @@ class Reading(Reader):
         timed_only: bool = False,
         first: int = 0,
     ) -> None:
-        self._held, self._k, self._free, self._timed_only, self._in_flow = held, k, free, timed_only, False
+        self._held = held
+        self._k = k
+        self._free = free
+        self._timed_only = timed_only
+        self._in_flow = False
         self.is_complete = True  # False once an operation was met whose features cannot be read
         self.events: list[Any] = []
         self.magnitudes: list[Any] = []
@@ -91,7 +96,8 @@ class Reading(Reader):
 
         If there are more than `most`, only those that depend on time alone are taken.
         """
-        self._held, self._in_flow = None, True
+        self._held = None
+        self._in_flow = True
         self._with_state = 0 < sudden_count(traced) <= most
         self.read(traced, arguments(*at))
 
@@ -161,7 +167,9 @@ class Reading(Reader):
         self.is_pulse.append(np.full(jnp.size(pace), pulse))
 
     def _add_paces(self, equation: JaxprEqn, terms: list[Term]) -> None:
-        name, first, last = equation.primitive.name, terms[0].value, terms[-1]
+        name = equation.primitive.name
+        first = terms[0].value
+        last = terms[-1]
         power = equation.params["y"] if name == "integer_pow" else 1
         if name in _PULSES:
             self._add_pace(first / PULSE_SCALE, pulse=True)

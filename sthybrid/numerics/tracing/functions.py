@@ -79,7 +79,8 @@ def _argument_names(function: Callable[..., Any], most: int) -> list[str]:
         return ["x"]
     if any(argument.kind is argument.VAR_POSITIONAL for argument in arguments):
         return ["x", "u", "t", "p"] if most == 4 else ["x", "t", "p"][:most]
-    count, named = 0, ((2, "t"), (3, "p")) if most == 4 else ((1, "t"), (2, "p"))[: most - 1]
+    count = 0
+    named = ((2, "t"), (3, "p")) if most == 4 else ((1, "t"), (2, "p"))[: most - 1]
     for place, argument in enumerate(arguments):
         positional = argument.kind in (argument.POSITIONAL_ONLY, argument.POSITIONAL_OR_KEYWORD)
         if positional and (argument.default is argument.empty or (place, argument.name) in named):

@@ -28,7 +28,8 @@ def guides(read: Callable[..., Reading], most: int, *point: Array) -> tuple[Arra
         return pulses, switches[: most - pulses.size]
 
     kinds, sizes = with_magnitude(arguments)(*point)
-    u, size = jnp.concatenate(kinds), jnp.concatenate(sizes)
+    u = jnp.concatenate(kinds)
+    size = jnp.concatenate(sizes)
     # A pulse is seen once u² <= 1, and the search overlooks 16 tolerances.
     floors = np.repeat([1 / 16, 0], [kind.size for kind in kinds])
     usable = jnp.isfinite(u * u + size * size)

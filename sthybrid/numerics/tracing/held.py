@@ -61,16 +61,20 @@ class Held:
     """
 
     def __init__(self, flow: ClosedJaxpr, conditions: Sequence[ClosedJaxpr], timed_only: bool) -> None:
-        self._traces, self._timed_only = [without_unused(flow), *conditions], timed_only
+        self._traces = [without_unused(flow), *conditions]
+        self._timed_only = timed_only
         point = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in flow.in_avals]
         walks: list[_Holding] = []
         jax.eval_shape(lambda *at: walks.append(self._read("none", *at)[1]), *point)
-        self.places, self.decisive, self.names = walks[0].places, walks[0].decisive, walks[0].names
+        self.places = walks[0].places
+        self.decisive = walks[0].decisive
+        self.names = walks[0].names
         self.count = len(self.names)
         self.traits = Traits(*np.array(walks[0].traits, bool).reshape(self.count, len(Traits._fields)).T)
         # For each switch a number that those of one contest share, or -1. See `Switch.contest`.
         self.contests = np.array(walks[0].contests, int)
-        self._shapes, traced = (*point, np.zeros(self.count), np.zeros(self.count, bool)), self._traced
+        self._shapes = (*point, np.zeros(self.count), np.zeros(self.count, bool))
+        traced = self._traced
         self.fixed = traced(lambda value, _: value, "none")
         if self.count:
             self.value = traced(lambda value, _: value, "formulas")
@@ -103,7 +107,8 @@ class Held:
     def _read(
         self, frees: str, x: Array, t: Array, p: Array, k: Any = None, free: Any = None
     ) -> tuple[Array, "_Holding"]:
-        walk, at = _Holding(k, free, frees, self._timed_only), arguments(*map(Rounded, (x, t, p)))
+        walk = _Holding(k, free, frees, self._timed_only)
+        at = arguments(*map(Rounded, (x, t, p)))
         flow = walk.read(self._traces[0], at)
         for condition in self._traces[1:]:
             walk.read_condition(condition, at)
@@ -119,7 +124,10 @@ class _Holding(Reader):
     holds = True
 
     def __init__(self, k: Any, free: Any, frees: str, timed_only: bool) -> None:
-        self._k, self._free, self._frees, self._timed_only = k, free, frees, timed_only
+        self._k = k
+        self._free = free
+        self._frees = frees
+        self._timed_only = timed_only
         self._taken: dict[Any, Array] = {}
         self._contests: dict[Any, int] = {}
         # For each boolean of a condition: the comparisons that make it, and how to get it on held branches.
@@ -178,7 +186,8 @@ class _Holding(Reader):
         return k if order > 0 else -k
 
     def _note(self, switch: Switch, place: slice, order: float) -> None:
-        reads, in_condition = switch.left.reads | switch.right.reads, self._booleans is not None
+        reads = switch.left.reads | switch.right.reads
+        in_condition = self._booleans is not None
         own = Traits(
             is_sign=switch.kind is SIGN,
             reads_zero=switch.operation in ("sign", "eq", "ne") or switch.contest is not None,
@@ -199,7 +208,9 @@ class _Holding(Reader):
             self.contests[place] = numbers * (size // count)
 
     def _take(self, switch: Switch) -> Array:
-        u, kind, place = switch.u, switch.kind, self.places[switch.key]
+        u = switch.u
+        kind = switch.kind
+        place = self.places[switch.key]
         k = own = self._k[place].reshape(u.shape)
         if self._frees == "all" or (self._frees == "formulas" and switch.rows is None):
             k = jnp.where(self._free[place].reshape(u.shape), kind.branch_of(jax.lax.stop_gradient(u)), own)
@@ -223,10 +234,8 @@ class _Holding(Reader):
 
 def _range_of(switch: Switch) -> list[Array]:
     """Two sides are compared and not subtracted, so that equal ones are known to be equal."""
-    u, branch_of = (
-        jnp.broadcast_to(jnp.asarray(switch.left.value, float), switch.shape),
-        switch.kind.branch_of,
-    )
+    u = jnp.broadcast_to(jnp.asarray(switch.left.value, float), switch.shape)
+    branch_of = switch.kind.branch_of
     if switch.rows is not None:
         return BRANCH_RANGE.bind(u, switch.rows.value, branch_of=branch_of, entry_by_entry=False)
     if switch.kind is not SIGN:

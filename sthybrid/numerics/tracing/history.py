@@ -31,7 +31,10 @@ class History:
     def __init__(
         self, function: Callable[..., Any], operands: Sequence[Any], label: Any, own: Any, spread: float = 1.0
     ) -> None:
-        self._function, self._operands, self._label, self._own = function, operands, label, own
+        self._function = function
+        self._operands = operands
+        self._label = label
+        self._own = own
         self._inexact = [place for place, operand in enumerate(operands) if operand.magnitude is not None]
         self.before: list[History] = [operand.history for operand in operands if operand.history]
         inputs = len(self._inexact) - len(self.before)
@@ -52,7 +55,8 @@ class History:
     def follow(self) -> None:
         # The directions depend on the formula alone, so each trace of it gives the same numbers.
         self.seed = zlib.crc32(repr([self._label, *map(_seed_of, self._operands)]).encode())
-        random, values = np.random.default_rng(self.seed), [operand.value for operand in self._operands]
+        random = np.random.default_rng(self.seed)
+        values = [operand.value for operand in self._operands]
 
         def turned(size: Any, shape: tuple[int, ...]) -> Any:
             angle = random.uniform(0, 2 * np.pi, shape)

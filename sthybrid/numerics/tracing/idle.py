@@ -45,7 +45,8 @@ def gated(traced: ClosedJaxpr, *, unless_reading: frozenset[int] = frozenset()) 
 
         inputs = [_Node(value, frozenset([k])) for k, value in enumerate(arguments)]
         (result,) = walk(traced, inputs, record, _Node, is_whole)
-        result.needed, gates = True, {}
+        result.needed = True
+        gates = {}
         for number, (equation, operands, results) in reversed(list(enumerate(steps))):
             if masks := [node.needed for node in results if node.needed is not None]:
                 gates[number] = _pass_back(equation, operands, masks, unless_reading)
@@ -67,7 +68,8 @@ def _pass_back(
     equation: JaxprEqn, operands: list[_Node], masks: list[Any], exempt: frozenset[int]
 ) -> list[Any]:
     """Note where the operands are needed, given where the results are. Return the mask of each one's gate."""
-    name, gates = equation.primitive.name, list[Any]()
+    name = equation.primitive.name
+    gates = list[Any]()
     for place, operand in enumerate(operands):
         if 0 not in operand.reads or not is_real(operand.value):
             gates.append(True)

@@ -184,7 +184,8 @@ def _scan(equation: JaxprEqn, operands: list[_Checked]) -> list[_Checked]:
 
 def _while(equation: JaxprEqn, operands: list[_Checked]) -> list[_Checked]:
     """If the test that ends the loop was ever lost, so is every result."""
-    params, first = equation.params, equation.params["cond_nconsts"]
+    params = equation.params
+    first = equation.params["cond_nconsts"]
     constants = first + params["body_nconsts"]
 
     def test(state: list[_Pair]) -> _Checked:
@@ -209,7 +210,8 @@ _CONTROL = {"scan": _scan, "while": _while, "cond": _cond}
 
 def _inherited(equation: JaxprEqn, operands: list[_Checked]) -> Sequence[Any]:
     """For each result, the entries that depend on lost ones. One that a condition leaves out does no harm."""
-    name, masks = equation.primitive.name, [operand.mask for operand in operands]
+    name = equation.primitive.name
+    masks = [operand.mask for operand in operands]
     if called(equation) is not None and not is_whole(equation):
         return [result.lost for result in _call(called(equation), operands)]
     if name == "select_n":
@@ -246,7 +248,8 @@ def _is_indexing(equation: JaxprEqn) -> bool:
 
     JAX traces x.at[k].get(mode="clip") for one k exactly as x[k], and mode="drop" as a plain update.
     """
-    name, mode = equation.primitive.name, getattr(equation.params.get("mode"), "name", "")
+    name = equation.primitive.name
+    mode = getattr(equation.params.get("mode"), "name", "")
     return (
         name == "dynamic_slice"
         or (name == "gather" and mode == "PROMISE_IN_BOUNDS")

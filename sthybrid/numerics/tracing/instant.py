@@ -43,7 +43,9 @@ class _Instant(_Known):
 
     def __init__(self, signs: dict[Any, Array], *given: dict[Any, Array]) -> None:
         super().__init__(signs)
-        self._given, self.taken, self.on_end = given, dict[Any, Array](), dict[Any, Array]()
+        self._given = given
+        self.taken = dict[Any, Array]()
+        self.on_end = dict[Any, Array]()
 
     def switched(self, equation: JaxprEqn, terms: list[Term]) -> Term | None:
         found = Reader.switched(self, equation, terms)

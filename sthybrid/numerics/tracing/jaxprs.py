@@ -71,7 +71,8 @@ def walk(
 
 def opened(traced: ClosedJaxpr) -> tuple[Callable[..., list[Any]], list[Any]]:
     """`traced` as a function that closes over no tracer, and those tracers, which are its last arguments."""
-    jaxpr, count = traced.jaxpr, len(traced.in_avals)
+    jaxpr = traced.jaxpr
+    count = len(traced.in_avals)
     fixed = [None if is_traced(constant) else constant for constant in traced.consts]
     dtypes = {k: constant.dtype for k, constant in enumerate(traced.consts) if is_traced(constant)}
 

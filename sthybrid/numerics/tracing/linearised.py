@@ -13,7 +13,8 @@ from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn
 
 def tangent_magnitude(traced: ClosedJaxpr, *arguments: Any) -> Any:
     """Zeros like the first result of `traced`. Their tangent is the magnitude of that result's tangent."""
-    (function, extras), shape = opened(traced), traced.out_avals[0].shape
+    function, extras = opened(traced)
+    shape = traced.out_avals[0].shape
     has_loop = any(map(_is_opaque, equations(traced.jaxpr)))
     # The zeros read every argument, because jax.vmap expects them to be batched whenever their tangent is.
     zeros: Any = jax.custom_jvp(lambda *at: jnp.zeros(shape) * sum(jnp.any(x) for x in at))
@@ -24,7 +25,8 @@ def tangent_magnitude(traced: ClosedJaxpr, *arguments: Any) -> Any:
 
     def rule(at: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         moves = {k: own for k, own in enumerate(tangents) if not isinstance(own, SymbolicZero)}
-        linearised, leaves = jax.make_jaxpr(pushed)(at, moves), jax.tree.leaves((at, moves))
+        linearised = jax.make_jaxpr(pushed)(at, moves)
+        leaves = jax.tree.leaves((at, moves))
         tangent, result = walk(linearised, [*map(given, jax.lax.stop_gradient(leaves))], propagate, Rounded)
         magnitude = tangent.bound
         if has_loop:

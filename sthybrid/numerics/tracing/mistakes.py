@@ -154,7 +154,8 @@ def _unknown_name(error: Exception, arguments: Sequence[Any]) -> str | None:
 def generator_states(functions: Iterable[Any]) -> list[bytes]:
     """The states of the global random generators, and of those that these functions can reach."""
     found: list[Any] = [np.random.get_state(), random.getstate()]
-    seen, level = set[int](), list(functions)
+    seen = set[int]()
+    level = list(functions)
     for _ in range(5):  # deep enough for a generator in an object that a helper function reads
         level = [value for value in level if id(value) not in seen]
         seen.update(map(id, level))

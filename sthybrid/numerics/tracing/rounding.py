@@ -54,7 +54,8 @@ def propagate(equation: JaxprEqn, operands: list[Rounded], rounds: bool = True) 
 
     Without `rounds`, the equation adds no error of its own, and only passes on those of its operands.
     """
-    name, values = equation.primitive.name, [operand.value for operand in operands]
+    name = equation.primitive.name
+    values = [operand.value for operand in operands]
     results = apply(equation, values)
     inexact = [place for place, operand in enumerate(operands) if operand.magnitude is not None]
     if not inexact or name in _STEPS or not any(map(is_real, results)):
@@ -96,7 +97,8 @@ def normwise(equation: JaxprEqn, operands: list[Rounded]) -> list[Rounded] | Non
 
     These mix their entries with signs that `propagate` cannot follow. So every entry gets the largest error.
     """
-    name, variables = equation.primitive.name, (*equation.invars, *equation.outvars)
+    name = equation.primitive.name
+    variables = (*equation.invars, *equation.outvars)
     is_complex = any(jnp.issubdtype(variable.aval.dtype, jnp.complexfloating) for variable in variables)  # type: ignore[attr-defined]
     if not is_complex and name not in _FACTORISATIONS:
         return None
@@ -138,7 +140,8 @@ def _history(equation: JaxprEqn, operands: list[Rounded], place: int, own: Any) 
 def _limited(value: Any, magnitude: Any, history: History) -> Rounded:
     """With few paths, the bound is too large by a factor that no tolerance feels, and no trial is traced."""
     if history.paths > CLEAR:
-        limit, history.paths = BAND * history.trial_error(), 1.0
+        limit = BAND * history.trial_error()
+        history.paths = 1.0
         magnitude = jnp.where(limit < magnitude, limit, magnitude)
     return Rounded(value, magnitude, history)
 

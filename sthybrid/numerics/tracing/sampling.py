@@ -91,7 +91,8 @@ class Sampling(Reading):
 
     def _inside(self, equation: JaxprEqn, terms: list[Term], low: float, high: float) -> list[Term]:
         """The result of a function whose first argument must lie between `low` and `high`."""
-        u, noise = terms[0].value, _noise(terms[0].rounded.bound)
+        u = terms[0].value
+        noise = _noise(terms[0].rounded.bound)
         is_low, is_high = jnp.abs(u - low) <= noise, jnp.abs(u - high) <= noise
         u = jnp.where(is_low | is_high, jnp.clip(u, low, high), u)
         (result,) = super().rule(equation, [terms[0]._replace(value=u), *terms[1:]])

@@ -161,7 +161,9 @@ class Reader:
         """The result on the chosen branch, or None if the equation is no switch."""
         if not (self.moves(equation, terms) and any(is_real(term.value) for term in terms)):
             return None
-        name, (a, b), reads = operation_of(equation), (terms[0], terms[-1]), reads_of(terms)
+        name = operation_of(equation)
+        a, b = (terms[0], terms[-1])
+        reads = reads_of(terms)
         # On one branch a step is constant, so only a change of that branch can make it move.
         after_step = reads & (SWITCHED | CONTESTED) | SWITCHED * bool(reads & STATE)
         if name in ("argmax", "argmin") or any(own.leads or own.difference or own.quotient for own in terms):
@@ -204,12 +206,14 @@ class Reader:
 
     def _sorted(self, equation: JaxprEqn, terms: list[Term], results: list[Term]) -> list[Term]:
         """A short sort, as one comparison for each pair. All but the first operand are carried along."""
-        axis, keys = equation.params["dimension"], terms[0]
+        axis = equation.params["dimension"]
+        keys = terms[0]
         count = keys.value.shape[axis]
         is_plain = equation.params["num_keys"] == 1 and is_real(keys.value) and 1 < count <= LONGEST_SORT
         if not (is_plain and self.moves(equation, terms[:1])):
             return results
-        rows, (first, second) = partial(jnp.moveaxis, source=axis, destination=0), np.triu_indices(count, 1)
+        rows = partial(jnp.moveaxis, source=axis, destination=0)
+        first, second = np.triu_indices(count, 1)
         pick = lambda own, u: rows(u)[own]
         pairs = [_part(keys, (axis, k), partial(pick, own)) for k, own in enumerate((first, second))]
         swaps = 1.0 * (self.branch(Switch("sort", SIGN, pairs[0], pairs[1], jumps=len(terms) > 1)) > 0)
@@ -242,7 +246,8 @@ class Reader:
         goes_on = lambda term: term.contest is not None and term.contest.way == way
         if goes_on(b) and not goes_on(a):
             a, b = b, a
-        own, sides = name_from("winner", way, a.name, b.name), (a, b) if way > 0 else (b, a)
+        own = name_from("winner", way, a.name, b.name)
+        sides = (a, b) if way > 0 else (b, a)
         contest = a.contest if a.contest and goes_on(a) else Contest(own, way)
         meeting = Switch(name, SIGN, *sides, jumps=False, may_be_infinite=self._has_met_infinity)
         k = self.branch(meeting)
@@ -268,7 +273,8 @@ class Reader:
         rest = [size for axis, size in enumerate(a.value.shape) if axis not in axes]
         order = [*axes, *(axis for axis in range(a.value.ndim) if axis not in axes)]
         as_rows = lambda u: u.transpose(order).reshape(-1, *rest)
-        rows, own = _part(a, axes, as_rows), name_from("extreme", way, a.name, axes)
+        rows = _part(a, axes, as_rows)
+        own = name_from("extreme", way, a.name, axes)
         places = lax.broadcasted_iota(float, rows.value.shape, 0)
 
         @cache

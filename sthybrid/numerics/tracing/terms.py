@@ -108,7 +108,9 @@ def reads_of(terms: Sequence[Term]) -> int:
 
 def results_of(equation: JaxprEqn, terms: Sequence[Term], results: Sequence[Rounded]) -> list[Term]:
     """The terms for these results of an equation."""
-    operation, names, reads = equation.primitive.name, [term.name for term in terms], reads_of(terms)
+    operation = equation.primitive.name
+    names = [term.name for term in terms]
+    reads = reads_of(terms)
     if operation == "convert_element_type" and equation.params["new_dtype"] == np.float64:
         return [terms[0]._replace(**results[0]._asdict())]
     inner = list(jaxprs_in_params(equation.params))
@@ -126,7 +128,8 @@ def results_of(equation: JaxprEqn, terms: Sequence[Term], results: Sequence[Roun
 
 def _with_origins(equation: JaxprEqn, terms: Sequence[Term], results: list[Term]) -> list[Term]:
     """What a contest needs in order to recognise its candidates and its winner in these results."""
-    operation, result = equation.primitive.name, results[0] if results else ZERO
+    operation = equation.primitive.name
+    result = results[0] if results else ZERO
     leads = tuple(dict.fromkeys(lead for term in terms for lead in term.leads))
     if operation in REARRANGEMENTS:
         moved = cache(partial(_rearranged_origins, equation, terms))

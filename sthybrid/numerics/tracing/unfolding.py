@@ -68,7 +68,8 @@ def _call(traced: ClosedJaxpr, arguments: Sequence[_Value]) -> list[_Value]:
 
 
 def _rule(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
-    name, moves = equation.primitive.name, any(operand.moves for operand in operands)
+    name = equation.primitive.name
+    moves = any(operand.moves for operand in operands)
     if moves and name == "cond" and _may_run_untaken(equation):
         return _selected(equation.params["branches"], operands[0], operands[1:])
     if moves and name == "scan" and not equation.effects and equation.params["length"] > 0:
@@ -118,10 +119,14 @@ class _Scan:
     """
 
     def __init__(self, equation: JaxprEqn, operands: list[_Value]) -> None:
-        self._equation, self._operands, self._body = equation, operands, equation.params["jaxpr"]
-        self._length, self._reverse = equation.params["length"], equation.params["reverse"]
+        self._equation = equation
+        self._operands = operands
+        self._body = equation.params["jaxpr"]
+        self._length = equation.params["length"]
+        self._reverse = equation.params["reverse"]
         constants, carried = scan_counts(equation.params)
-        self._constants, self._rows = operands[:constants], operands[constants + carried :]
+        self._constants = operands[:constants]
+        self._rows = operands[constants + carried :]
         self._first = operands[constants : constants + carried]
         self._is_chained = [value.moves for value in self._first]
         while (chained := self._features()[0]) != self._is_chained:
@@ -156,7 +161,8 @@ class _Scan:
         return moving, counts[False], counts[True]
 
     def _written_out(self) -> list[_Value]:
-        carried, turns = self._first, {}
+        carried = self._first
+        turns = {}
         for k in range(self._length)[:: -1 if self._reverse else 1]:
             row = [_Value(rows.array[k], rows.moves) for rows in self._rows]
             results = _call(self._body, [*self._constants, *carried, *row])

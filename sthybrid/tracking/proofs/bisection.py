@@ -44,7 +44,8 @@ class Proof:
     """The state of each interval of one run. A subclass says what is claimed."""
 
     def __init__(self, result: TrackingResult, table: Samples, objective: Objective) -> None:
-        self.table, self.settings = table, result.model.settings
+        self.table = table
+        self.settings = result.model.settings
         self.trigger = trigger_of(result.model)
         p = parameters_of(Objective.of(result.model), result.model)
         self.arc = ExactPath(objective, p, table, result.t, self.settings["alpha"])

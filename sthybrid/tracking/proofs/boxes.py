@@ -67,6 +67,7 @@ def spread(a: Interval, room: Array) -> Interval:
 
 def scaled_norm(gap: Interval, radii: Array) -> Interval:
     """The norm of gap/radii, without the multipliers. A square that underflows is less than 1e-307."""
-    sizes, rounding = ia.absolute(gap.map(lambda end: end[: len(radii)])), (len(radii) + 4) * EPS
+    sizes = ia.absolute(gap.map(lambda end: end[: len(radii)]))
+    rounding = (len(radii) + 4) * EPS
     least, most = (jnp.sum((size / radii) ** 2) for size in sizes)
     return Interval(jnp.sqrt(least) * (1 - rounding), jnp.sqrt(most + len(radii) * 1e-307) * (1 + rounding))

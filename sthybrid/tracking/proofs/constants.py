@@ -156,7 +156,8 @@ def _enclosed(objective: Objective, variables: str) -> Callable[..., Interval]:
     """
 
     def differentiate(f: Callable[..., Any], x: Any, t: Any, p: Any, *directions: Any) -> Any:
-        function, remaining = lambda x, t: jax.grad(f)(x, t, p, *directions), iter(directions)
+        function = lambda x, t: jax.grad(f)(x, t, p, *directions)
+        remaining = iter(directions)
         for variable in variables:
             function = _differentiated(function, next(remaining) if variable == "x" else None)
         return function(x, t)

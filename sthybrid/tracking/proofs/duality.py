@@ -88,7 +88,8 @@ def _dual_tube(
     drift: Drift | None = None,
 ) -> Tube:
     """The arguments are those of `tube`. An upper bound also proves that x keeps within the slack."""
-    (x, v, t), size = sample, objective.variables
+    x, v, t = sample
+    size = objective.variables
     drift = drift or Drift(objective, np.zeros(0, int), jnp.zeros(0))
     width = (piece.hi - piece.lo) * (1 + 2 * EPS)
     is_inequality = np.arange(objective.size) >= objective.size - objective.inequalities
@@ -174,13 +175,19 @@ class _Tangent:
         piece: Interval,
         width: Array,
     ) -> None:
-        self._drift, self._size, self._p, self._width = drift, size, p, width
+        self._drift = drift
+        self._size = size
+        self._p = p
+        self._width = width
         self._best, self._pace = _widened(drift, best), _widened(drift, pace)
-        self._last, self._times = ia.add(ia.exact(piece.hi), ia.exact(t)), ia.add(piece, ia.exact(t))
+        self._last = ia.add(ia.exact(piece.hi), ia.exact(t))
+        self._times = ia.add(piece, ia.exact(t))
         self.line = ia.add(ia.multiply(Interval(-width, 0 * width), ia.exact(pace)), ia.exact(best))
 
     def enclosed(self, axes: Array, box: Array) -> _Enclosures:
-        drift, size, count = self._drift, self._size, len(self.line.lo) - self._size
+        drift = self._drift
+        size = self._size
+        count = len(self.line.lo) - self._size
         at_end, on_box = enclosures_along(drift.objective)
         room = _widened(drift, jnp.concatenate([box, np.zeros(count)]), drift.size)
         around = spread(self.line.map(lambda end: _widened(drift, end)), room), self._times
@@ -226,7 +233,8 @@ def _keeps_slack(
 ) -> Array:
     """Whether f is defined at x, and h(x) < slack, on the whole piece."""
     assert objective.constraints is not None
-    (x, v, t), enclosed = sample, enclosed_along(drift.objective, (0, 1, 2))
+    x, v, t = sample
+    enclosed = enclosed_along(drift.objective, (0, 1, 2))
     start = spread(ia.exact(_widened(drift, x)), _widened(drift, 0 * x, drift.size))
     timed = lambda tau: (tau, ia.add(tau, ia.exact(t)))
 
@@ -234,7 +242,8 @@ def _keeps_slack(
         return enclosed(start, _widened(drift, v), *timed(Interval(low, piece.hi)), p, timed(piece))[0]
 
     value, slope, bend = jax.lax.map(on, jnp.stack([piece.hi, piece.lo]))
-    at_end, whole = (lambda end: end[0]), (lambda end: end[1])
+    at_end = lambda end: end[0]
+    whole = lambda end: end[1]
     highest = _hull(control_points(value.map(at_end), slope.map(at_end), bend.map(whole), width)).hi
     highest = jnp.minimum(highest, value.hi[1])
     # The slack falls, so it is least at the end.
@@ -247,8 +256,10 @@ def _ellipsoid(objective: Objective, slopes: Array, z: Array, lengths: Array) ->
 
     Any values would be valid. With these, an active inequality is as stiff as f over the `lengths`.
     """
-    size, equalities = objective.variables, objective.multipliers - objective.inequalities
-    hessian, normals = slopes[:size], slopes[size:]
+    size = objective.variables
+    equalities = objective.multipliers - objective.inequalities
+    hessian = slopes[:size]
+    normals = slopes[size:]
     steepness = jnp.sqrt(jnp.sum((normals * lengths) ** 2, axis=1))
     multipliers = z[size + equalities :]
     energy = multipliers @ steepness[equalities:] + jnp.sum(hessian * np.eye(size) * lengths**2)
@@ -307,7 +318,8 @@ def _feasible_point(
 
     Krawczyk's test shows that such a correction exists. It is the shortest in the coordinates of the axes.
     """
-    count, first = objective.multipliers, objective.multipliers - objective.inequalities
+    count = objective.multipliers
+    first = objective.multipliers - objective.inequalities
     normals = jnp.where(is_held[:, None], at.hessian[objective.variables :] @ axes, 0.0)
     corrections = axes @ eliminate(normals @ normals.T, normals)[0].T
     effects = product(found.normals, ia.exact(corrections))
@@ -330,7 +342,8 @@ def _feasible_point(
         along_way = ia.multiply(product(matrix, ia.exact(way)), ia.exact(share))
         return spread(along_way, largest_product(product(matrix, ia.exact(corrections)), sizes))
 
-    shift, force = image(ia.exact(jnp.eye(len(way)))), ia.add(found.force, image(found.bends))
+    shift = image(ia.exact(jnp.eye(len(way))))
+    force = ia.add(found.force, image(found.bends))
     room = jnp.where(is_held, 0.0, jnp.abs(values.lo))[first:]
     return _Feasible(exists & jnp.all(is_held | (values.hi <= 0)), shift, force, room)
 

@@ -26,7 +26,8 @@ class ErrorProof(Proof):
 
     def __init__(self, result: TrackingResult, table: Samples) -> None:
         super().__init__(result, table, Objective.of(result.model).kkt)
-        self.radii, self.unit = radii_of(result.model), unit_of(result.model)
+        self.radii = radii_of(result.model)
+        self.unit = unit_of(result.model)
         self.limit = max(self.limit, 8 * most_pieces(table.x.shape[1]))
         if self.trigger.bounds_V:
             holds = table.s <= np.sqrt(2 * epsilon_of(result.model, result.constants))
@@ -42,7 +43,8 @@ class ErrorProof(Proof):
         return pieces.only(self.bounds[pieces.k] < np.inf)
 
     def _proved(self, pieces: Subintervals, cases: BranchCases) -> np.ndarray:
-        k, own = pieces.k, pieces.only(cases.owner)
+        k = pieces.k
+        own = pieces.only(cases.owner)
         highest, lowest, rounding = self._tubes(own, cases.branch)
         slack = np.where(
             np.isfinite(highest) & self.trigger.bounds_V, np.minimum(8 * rounding, MOST_SLACK), 0.0
@@ -60,7 +62,8 @@ class ErrorProof(Proof):
         return proved
 
     def _tubes(self, pieces: Subintervals, branch: np.ndarray) -> list[np.ndarray]:
-        held, table = self.arc.held, self.table
+        held = self.arc.held
+        table = self.table
 
         def over(
             x: Array, v: Array, t: Array, k: Array, start: Array, end: Array, p: Array, radii: Array

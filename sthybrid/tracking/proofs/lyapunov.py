@@ -33,7 +33,8 @@ class LyapunovProof(Proof):
         self.epsilon = epsilon_of(result.model, result.constants)
 
     def _first_pieces(self, rows: np.ndarray) -> Subintervals:
-        pieces, ends = self.arc.pieces(rows), Subintervals(rows, *[self.arc.lengths[rows]] * 2)
+        pieces = self.arc.pieces(rows)
+        ends = Subintervals(rows, *[self.arc.lengths[rows]] * 2)
         self.slack[rows] = self._slack(rows)
         self._at_start(ends, self.arc.cases(ends))
         most = MOST_SLACK * np.maximum(self._scale(rows), self.epsilon)
@@ -66,7 +67,8 @@ class LyapunovProof(Proof):
         error = _radius(at_start[0]) + _radius(at_end[0]) + step * tilt
         if self.trigger.lagged:
             error = error + _radius(at_start[0]) * step / self.settings["lag"]
-        error, scale = 8 * error, self._scale(k)
+        error = 8 * error
+        scale = self._scale(k)
         return error * (np.sqrt(2 * scale) + error / 2) + 8 * _ROUNDING * scale
 
     def _at_start(self, pieces: Subintervals, cases: BranchCases) -> list[Interval]:
@@ -83,7 +85,8 @@ class LyapunovProof(Proof):
         return at_start
 
     def _proved(self, pieces: Subintervals, cases: BranchCases) -> np.ndarray:
-        at_start, pieces = self._at_start(pieces, cases), pieces.only(cases.owner)
+        at_start = self._at_start(pieces, cases)
+        pieces = pieces.only(cases.owner)
         g, _, bend = self.arc.enclosed(pieces, cases.branch, pieces.end)
         u = nodes(_NODES)[:, None] * (pieces.end - pieces.start)
         bound = self._bound(pieces.k, pieces.start + u)

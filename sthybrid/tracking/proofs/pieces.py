@@ -52,7 +52,10 @@ class ExactPath:
     def __init__(
         self, objective: Objective, p: np.ndarray, table: Samples, t_end: float, alpha: float
     ) -> None:
-        self._objective, self.p, self._table, self._alpha = objective, p, table, alpha
+        self._objective = objective
+        self.p = p
+        self._table = table
+        self._alpha = alpha
         self.held = objective.held
         self._times = np.append(table.t, t_end)
         self.lengths = np.maximum(table.step, _sum(self._times[1:], -table.t).hi)
@@ -84,14 +87,17 @@ class ExactPath:
 
     def halved(self, pieces: Subintervals) -> Subintervals:
         """With breaks the cut is at a float of t where it can be, since branches are known float by float."""
-        middle, t = pieces.start / 2 + pieces.end / 2, self._times[pieces.k]
+        middle = pieces.start / 2 + pieces.end / 2
+        t = self._times[pieces.k]
         rounded = (t + middle) - t
         is_usable = (pieces.start < rounded) & (rounded < pieces.end) & (self._objective.breaks is not None)
         return pieces.cut(np.where(is_usable, rounded, middle))
 
     def cases(self, pieces: Subintervals) -> BranchCases:
-        count, breaks = len(pieces.k), self._objective.breaks
-        owner, is_complete = np.arange(count), np.ones(count, bool)
+        count = len(pieces.k)
+        breaks = self._objective.breaks
+        owner = np.arange(count)
+        is_complete = np.ones(count, bool)
         if breaks is None:
             return BranchCases(owner, np.zeros((count, 0)), is_complete)
         low, high = _sum(self._times[pieces.k], pieces.start).lo, _sum(self._times[pieces.k], pieces.end).hi
@@ -140,7 +146,9 @@ class ExactPath:
 
     def enclosed(self, pieces: Subintervals, branch: np.ndarray, to: np.ndarray) -> list[Interval]:
         """g, g' and g'' on the pieces up to `to`, on each side of every kink that the whole pieces meet."""
-        objective, held, table = self._objective, self.held, self._table
+        objective = self._objective
+        held = self.held
+        table = self._table
 
         def over(
             x: Array, v: Array, t: Array, k: Array, start: Array, end: Array, to: Array, p: Array

@@ -59,5 +59,6 @@ def enclosed_along(
 
 def along(objective: Objective, x: Array, v: Array, t: Array, p: Array, spread: Any = None) -> Enclosed:
     """The enclosures on the segment from the sample (x, t), for the branches within `spread` of it."""
-    enclosed, timed = enclosed_along(objective, (0, 1, 2)), lambda tau: (tau, ia.add(tau, ia.exact(t)))
+    enclosed = enclosed_along(objective, (0, 1, 2))
+    timed = lambda tau: (tau, ia.add(tau, ia.exact(t)))
     return lambda tau, piece: enclosed(x, v, *timed(tau), p, timed(piece), spread)

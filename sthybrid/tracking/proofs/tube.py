@@ -83,8 +83,10 @@ def tube(
 
     An upper bound also proves that x stays in the domain. Unless `wanted`, no work is done.
     """
-    (x, v, t), width = sample, (piece.hi - piece.lo) * (1 + 2 * EPS)
-    drift, eye = drift or Drift(objective, np.zeros(0, int), jnp.zeros(0)), np.eye(len(x))
+    x, v, t = sample
+    width = (piece.hi - piece.lo) * (1 + 2 * EPS)
+    drift = drift or Drift(objective, np.zeros(0, int), jnp.zeros(0))
+    eye = np.eye(len(x))
     own = np.setdiff1d(np.arange(drift.objective.size), drift.places)
     widened = lambda a, d=0 * drift.size: jnp.concatenate([a, d])[np.argsort(np.append(own, drift.places))]
     last, times = (ia.add(tau, ia.exact(t)) for tau in (ia.exact(piece.hi), piece))
@@ -98,7 +100,9 @@ def tube(
     has_kinks = smooth is not None
 
     def once(trial: _Trial) -> _Trial:
-        W, R, box = trial.W, trial.R, (spread(line, widened(trial.room, drift.size)), times)
+        W = trial.W
+        R = trial.R
+        box = (spread(line, widened(trial.room, drift.size)), times)
         on_axes = lambda a: product(ia.exact(R), a) if has_kinks else a
 
         def row(way: Array) -> Any:
@@ -121,7 +125,8 @@ def tube(
         needed, rest = (on_axes(Interval(-a, a)).hi for a in (d, rest))
         gaps = [ia.add(a, on_axes(b)) for a, b in zip(aheads, steps, strict=True)]
         lengths = [scaled_norm(spread(gap, rest), radii) for gap in gaps]
-        holds, blur = maps_inside & jnp.all(needed <= trial.room), ia.add(ahead, on_axes(step))
+        holds = maps_inside & jnp.all(needed <= trial.room)
+        blur = ia.add(ahead, on_axes(step))
         found = Tube(
             jnp.where(holds, jnp.max(jnp.stack([length.hi for length in lengths])), np.inf),
             Interval(jnp.where(holds, lengths[0].lo, 0.0), jnp.where(holds, lengths[0].hi, np.inf)),

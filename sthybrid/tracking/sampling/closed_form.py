@@ -39,7 +39,8 @@ def closed_form_stretch(
     setup: Setup, x: np.ndarray, t: float, most: int, interrupted: Callable[[float, int], bool]
 ) -> Stretch:
     """Up to `most` samples from (x, t). `interrupted` is told t and the count, and may end it early."""
-    objective, trigger = setup.objective, setup.trigger
+    objective = setup.objective
+    trigger = setup.trigger
     shape = (row_width(objective.size), stretch_length(objective.size) // 4)
 
     def build() -> Callable[..., Any]:

@@ -57,7 +57,8 @@ def take_sample(objective: Objective, trigger: Trigger, x: Array, t: Array, numb
             objective.hessian(x, t, p),
             drift + (0 if trigger.corrects else numbers.alpha * gradient),
         )
-        v, definite = -step, definite & also
+        v = -step
+        definite = definite & also
     s = norm(gradient)
     v, envelope = trigger.course(objective, x, v, t, s, numbers)
     status = jnp.where(jnp.isfinite(envelope.a + envelope.b + envelope.e), RUNNING, int(Status.STEP_FAILURE))

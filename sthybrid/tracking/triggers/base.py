@@ -41,7 +41,8 @@ class Numbers(NamedTuple):
     @classmethod
     def of(cls, vector: Array, trigger: "Trigger") -> "Numbers":
         """From one vector that holds the fields in order, which is how compiled code receives them."""
-        count, end = len(SCALARS), len(SCALARS) + trigger.radii
+        count = len(SCALARS)
+        end = len(SCALARS) + trigger.radii
         return cls._make([*(vector[k] for k in range(count)), vector[count:end], vector[end:]])
 
 

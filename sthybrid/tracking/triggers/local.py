@@ -62,7 +62,9 @@ class Local(Tight):
     def _to_break(
         self, objective: Objective, x: Array, v: Array, t: Array, numbers: Numbers, at: Envelope
     ) -> Envelope:
-        left, breaks, p = horizon(t, numbers), objective.breaks, numbers.p
+        left = horizon(t, numbers)
+        breaks = objective.breaks
+        p = numbers.p
         if breaks is None:
             run = Interval(jnp.minimum(numbers.t0, t), t + left)
             paved = self._paved(objective, x, v, t, p, numbers.lag, run, left, at)
@@ -73,7 +75,8 @@ class Local(Tight):
         end = jnp.where(span.is_plain, np.inf, jnp.where(until < np.inf, until, span.start))
         is_blurred = (end <= t + most_left_out(t, numbers.alpha)) & (until == np.inf) & (not self.lagged)
         plain = jnp.where(is_blurred, 0.0, jnp.clip(end - t, 0.0, left))
-        run, branch = Interval(t, t + plain), breaks.parameters(t, p)
+        run = Interval(t, t + plain)
+        branch = breaks.parameters(t, p)
         paved = self._paved(breaks.held, x, v, t, branch, numbers.lag, run, plain, at)
         paved = paved._replace(until=jnp.where(paved.reach >= until - t, until, np.inf))
         left = jnp.where(is_blurred, jnp.minimum(span.end - t, left), plain)
@@ -91,7 +94,8 @@ class Local(Tight):
         left: Array,
         at: Envelope,
     ) -> Envelope:
-        bend, derivatives = _bend_bound(objective, x, p), derivatives_along(objective.value)
+        bend = _bend_bound(objective, x, p)
+        derivatives = derivatives_along(objective.value)
         if self.lagged:
             at = at._replace(e=_lag_error(bend, t, lag, v))
         question = Question(
@@ -126,7 +130,9 @@ class Local(Tight):
         is_blurred: Any,
     ) -> Envelope:
         """`paved`, unless the step `is_blurred` or a kink may lie within twice its length. Then walk."""
-        breaks, allowed, holding = objective.breaks, self.step(paved), ~self.approaching(paved)
+        breaks = objective.breaks
+        allowed = self.step(paved)
+        holding = ~self.approaching(paved)
         on = lambda q: along(objective.held, x, v, t, q)
         ahead = Interval(
             0.0 * t, jnp.minimum(2 * jnp.minimum(allowed, paved.reach), left) + 2 * BLUR * jnp.abs(t)

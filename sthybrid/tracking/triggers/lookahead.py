@@ -46,8 +46,10 @@ class Lookahead(Level):
     def _walk(
         self, objective: Objective, x: Array, v: Array, t: Array, numbers: Numbers, at: Envelope
     ) -> Passage:
-        holding, left = ~self.approaching(at), horizon(t, numbers)
-        first, unjoined = first_piece(numbers.alpha, left), 0.0 if self.is_continuous else np.inf
+        holding = ~self.approaching(at)
+        left = horizon(t, numbers)
+        first = first_piece(numbers.alpha, left)
+        unjoined = 0.0 if self.is_continuous else np.inf
 
         def on_branch(p: Array, walk: Walk, left: Real, edge: Real) -> Walk:
             enclosed = self._along(objective.held, x, v, t, p)

@@ -90,7 +90,8 @@ def _refined(question: Question, state: _State) -> _State:
     """Split the cell that allows least, in tau or in time, whichever lowers the bounds more."""
     cell = _Cells(*jax.lax.dynamic_index_in_dim(state.table, state.worst, keepdims=False))
     tau = Interval(cell.begin, jnp.minimum(cell.end, _BEYOND * state.ceiling))
-    time, is_late = Interval(cell.earliest, cell.latest), state.rounds >= _ROUNDS
+    time = Interval(cell.earliest, cell.latest)
+    is_late = state.rounds >= _ROUNDS
 
     def candidate(k: Any) -> Array:
         taus = _either(k < _PARTS, ia.part(tau, k, _PARTS), tau)
@@ -128,11 +129,9 @@ def _bounded(question: Question, tau: Interval, time: Interval, only_line: Any) 
     on_line = ~((line.lo > time.hi) | (line.hi < time.lo))
     time = _either(only_line, line.map(lambda end: jnp.clip(end, *time)), time)
     middle = time.lo / 2 + time.hi / 2
-    bound, value, foreign = (
-        question.bound(tau, time),
-        question.value(tau.lo, middle),
-        question.is_foreign(middle),
-    )
+    bound = question.bound(tau, time)
+    value = question.value(tau.lo, middle)
+    foreign = question.is_foreign(middle)
     bound = jnp.where((foreign | only_line) & ~on_line, 0.0, jnp.where(bound >= 0, bound, np.inf))
     step = question.step(bound)
     step = jnp.where((bound < np.inf) & (step >= 0), step, 0.0)

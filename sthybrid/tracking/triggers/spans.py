@@ -36,9 +36,12 @@ def walked_over_breaks(
         return Passage(on_branch(p, first, left, 0.0), t, np.inf)
 
     def over_span(old: _Progress) -> _Progress:
-        (walk, last, _), span = old.passage, breaks.span(old.reached, t + left, p, t, alpha)
-        is_behind, is_near = breaks.is_behind(span, t, alpha), span.start <= t + most_left_out(t, alpha)
-        may_jump, goal = old.may_jump | ~(span.is_plain | is_behind), jnp.minimum(span.end - t, left)
+        walk, last, _ = old.passage
+        span = breaks.span(old.reached, t + left, p, t, alpha)
+        is_behind = breaks.is_behind(span, t, alpha)
+        is_near = span.start <= t + most_left_out(t, alpha)
+        may_jump = old.may_jump | ~(span.is_plain | is_behind)
+        goal = jnp.minimum(span.end - t, left)
         # A time and its tau differ by rounding, so the spans overlap.
         back = jnp.maximum(span.start - t - 2 * BLUR * (jnp.abs(t) + jnp.abs(span.start)), 0.0)
         # So near the sample V has not yet fallen, and stays under its ceiling only if that leaves room.

@@ -26,7 +26,8 @@ class Tight(Trigger):
         turned = e + b * tau > alpha * s
         if phase == 1:
             return turned | (alpha * tau >= 1)
-        line, drift = s * (1 - alpha * tau), (e + b * tau / 2) * tau
+        line = s * (1 - alpha * tau)
+        drift = (e + b * tau / 2) * tau
         return (turned & (drift + line > envelope.radius)) | (drift - line > envelope.radius)
 
     def step(self, envelope: Envelope) -> Real:

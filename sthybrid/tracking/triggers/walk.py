@@ -77,7 +77,8 @@ def walked(
         (g, slope, bend), smooth = enclosed(
             Interval(proved, jnp.where(state.has_start, piece.hi, proved)), piece
         )
-        has_kinks, smooth = smooth is not None, jnp.asarray(True if smooth is None else smooth)
+        has_kinks = smooth is not None
+        smooth = jnp.asarray(True if smooth is None else smooth)
         has_room = has_kinks | (walk.ceiling > 0)
         ceiling = jnp.maximum(at.s * (1 + TIE * has_room), at.radius)
         rate, twice_V = _highest(state.g, state.slope, bend, (piece.hi - piece.lo) * (1 + 2 * EPS))
@@ -101,7 +102,8 @@ def walked(
         return jax.tree.map(lambda a, b: jnp.where(state.has_start, a, b), tried, started)
 
     going = lambda state: (state.walk.proved < left) & (state.walk.width > state.finest)
-    unknown, no = Interval(jnp.zeros(size), jnp.zeros(size)), jnp.asarray(False)
+    unknown = Interval(jnp.zeros(size), jnp.zeros(size))
+    no = jnp.asarray(False)
     start = walk._replace(ceiling=jnp.maximum(at.s * (1 + TIE), at.radius) * (walk.ceiling > 0))
     return jax.lax.while_loop(going, once, _WalkState(start, shortest, no, no, unknown, unknown)).walk
 

@@ -58,7 +58,9 @@ class LookaheadWithin(Trigger):
     def course(
         self, objective: Objective, x: Array, v: Array, t: Array, s: Array, numbers: Numbers
     ) -> tuple[Array, Envelope]:
-        p, kkt, n = numbers.p, objective.kkt, objective.variables
+        p = numbers.p
+        kkt = objective.kkt
+        n = objective.variables
         at = offset(kkt, x, v, t, p, numbers.radii)
         if kkt.inequalities:
             velocity, nearness = steered_inside(kkt, at, x[:n], t, p, numbers.radii, numbers.alpha)
@@ -67,7 +69,8 @@ class LookaheadWithin(Trigger):
         else:
             velocity = steered(objective, at, v, t, p, numbers.radii, numbers.alpha)
             held = jnp.where(jnp.isnan(at.error), v, velocity)
-            sample, nearness = (x, held, t), strain(objective, at, held, t, p)[0]
+            sample = (x, held, t)
+            nearness = strain(objective, at, held, t, p)[0]
         change = norm(jax.jvp(lambda x: objective.gradient(x, t, p), (x,), (held - v,))[1])
         ceiling = jnp.where(at.error <= _HOLDING, 1.0, at.error * _OVERSHOOT)
         start = _Start(sample, at.error, nearness, ceiling)
@@ -94,7 +97,8 @@ class LookaheadWithin(Trigger):
         return error_tube(*given)
 
     def _walk(self, objective: Objective, numbers: Numbers, start: _Start) -> Passage:
-        t, (breaks, held) = start.sample[2], self._branches(objective)
+        t = start.sample[2]
+        breaks, held = self._branches(objective)
         left = horizon(t, numbers)
         first = first_piece(numbers.alpha, left)
         first = first._replace(width=first.width * jnp.isfinite(start.error))
@@ -107,7 +111,10 @@ class LookaheadWithin(Trigger):
         Where a sample is wanted before the end of a piece, that time is found only to `finest`. Where only
         the proof fails, halving goes on, since a stiff objective may need very short pieces.
         """
-        (x, v, t), p, alpha, holding = start.sample, numbers.p, numbers.alpha, start.ceiling <= 1
+        x, v, t = start.sample
+        p = numbers.p
+        alpha = numbers.alpha
+        holding = start.ceiling <= 1
         shortest = BLUR * (jnp.abs(t) + EPS * walk.width)
         crossing = jnp.maximum(CROSSING / alpha, 16 * shortest)
         # On a kink, or where an inequality becomes active, the velocity may be that of the wrong side.
@@ -121,7 +128,8 @@ class LookaheadWithin(Trigger):
             piece = Interval(proved, end + BLUR * (jnp.abs(t) + end))
             at = offset(objective, x + v * piece.hi, v, t + piece.hi, p, numbers.radii)
             lower = start.error * (jnp.exp(-alpha * end / 8) + leeway * (end <= crossing)) + at.rounding
-            falls, stays = at.error <= lower, holding & (at.error <= 1 - margin)
+            falls = at.error <= lower
+            stays = holding & (at.error <= 1 - margin)
             # The last piece passes the lowest error, or steps would pile up in front of a kink.
             is_last = ~holding & ((at.rate >= 0) | (at.error <= _WELL_INSIDE))
             is_short = end - proved <= jnp.maximum(2 * self.finest * proved, crossing)

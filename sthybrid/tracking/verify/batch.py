@@ -111,7 +111,8 @@ def _block_function(setup: Setup) -> Callable[..., Any]:
             )
             return k + 1, jax.tree.map(enter, runs, run), samples + run.samples
 
-        scalars, vectors = jnp.zeros(_BLOCK), jnp.zeros_like(inputs[0])
+        scalars = jnp.zeros(_BLOCK)
+        vectors = jnp.zeros_like(inputs[0])
         start = (0, Screened(*[scalars] * 8, *[vectors] * 3), 0)
         going = lambda state: (state[0] < used) & (state[2] < _SAMPLES_A_CALL)
         return jax.lax.while_loop(going, one, start)[:2]

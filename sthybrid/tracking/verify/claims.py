@@ -45,7 +45,8 @@ def excesses(
     rounding = terms * (1 + envelope.alpha * tau) + _SAFETY * EPS * abs(bound)
     found["bound"] = Excess(here.V - bound, found["V"].tolerance + rounding)
     if trigger.bounds_rate:
-        limit, slope_error = trigger.rate(envelope, tau), _SAFETY * (here.slope_error + tilt)
+        limit = trigger.rate(envelope, tau)
+        slope_error = _SAFETY * (here.slope_error + tilt)
         rounding = terms * envelope.alpha + _SAFETY * EPS * abs(limit)
         found["rate"] = Excess(here.rate - limit, size * slope_error + here.slope * error + rounding)
     return found

@@ -28,14 +28,16 @@ class StepTally(NamedTuple):
 
     @classmethod
     def of(cls, table: Samples, offset: int) -> "StepTally":
-        step, k = table.step, int(table.step.argmin())
+        step = table.step
+        k = int(table.step.argmin())
         spread = step.mean(), step.var(), step.max(), step[k], table.t[k]
         worst = table.a.max(), table.b.max(), table.e.max(), table.reach.min()
         return cls._make([len(step), *map(float, spread), k + offset, *map(float, worst)])
 
     def joined(self, other: "StepTally") -> "StepTally":
         count = self.intervals + other.intervals
-        share, gap = other.intervals / count, other.mean - self.mean
+        share = other.intervals / count
+        gap = other.mean - self.mean
         return min(self, other, key=lambda tally: tally.shortest)._replace(
             intervals=count,
             mean=self.mean + share * gap,
@@ -63,7 +65,8 @@ def minimum_dwell(trigger: Trigger, worst: Envelope) -> float:
 
 def dwell_check(setup: Setup, steps: StepTally) -> Check | None:
     """The shortest step against the dwell time for the largest a, b and e of the run."""
-    trigger, numbers = setup.trigger, setup.numbers
+    trigger = setup.trigger
+    numbers = setup.numbers
     if not (trigger.promises and trigger.bounds_bend and numbers.epsilon > 0):
         return None
     dwell = minimum_dwell(trigger, Envelope(0.0, steps.a, steps.b, steps.e, steps.reach, *numbers[:2]))

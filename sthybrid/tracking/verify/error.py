@@ -51,7 +51,8 @@ class ErrorSearch(NamedTuple):
 
 
 def search_errors(setup: Setup, table: Samples, panels: Panels) -> ErrorSearch:
-    numbers, rows = setup.numbers, np.arange(len(table))
+    numbers = setup.numbers
+    rows = np.arange(len(table))
     at = lambda points: errors_at(setup.objective, points.x, points.v, points.t, numbers.p, numbers.radii)
     lost: list[float] = []
 

@@ -57,7 +57,8 @@ def worst_constraints(setup: Setup, constraints: Constraints, table: Samples) ->
         found = at_points(
             "constraint values", setup.objective, function, (points.x, points.t), setup.numbers.p
         )
-        (e, h, slack, _), sizes = Values(*found[:4]), Values(*found[4:])
+        e, h, slack, _ = Values(*found[:4])
+        sizes = Values(*found[4:])
         rows = (
             np.hstack([e, -e, h - slack * needs_slack, h]),
             4 * EPS * np.hstack([sizes.e, sizes.e, sizes.h + sizes.slack, sizes.h]),
@@ -78,7 +79,8 @@ def worst_constraints(setup: Setup, constraints: Constraints, table: Samples) ->
 
 def slack_has_decayed(setup: Setup, table: Samples) -> np.ndarray:
     """The samples at which no slack moves its inequality by more than its share of max_error."""
-    constraints, size = setup.objective.constraints, setup.objective.variables
+    constraints = setup.objective.constraints
+    size = setup.objective.variables
     assert constraints is not None
 
     def has_decayed(z: Array, t: Array, q: Array, radii: Array) -> tuple[Array]:
@@ -95,7 +97,8 @@ def slack_has_decayed(setup: Setup, table: Samples) -> np.ndarray:
 
 def first_nonconvex(setup: Setup, table: Samples) -> int | None:
     """The first of some evenly spread samples at which an inequality is not convex, or f itself is not."""
-    constraints, q = setup.objective.constraints, setup.numbers.p
+    constraints = setup.objective.constraints
+    q = setup.numbers.p
     assert constraints is not None
     for k in np.unique(np.linspace(0, len(table) - 1, _CURVATURES).astype(int)).tolist():
         point = table.x[k], table.t[k], q
@@ -107,7 +110,8 @@ def first_nonconvex(setup: Setup, table: Samples) -> int | None:
 def feasibility_at(
     setup: Setup, constraints: Constraints, z: np.ndarray, t: float, since: float | None
 ) -> Feasibility:
-    q, radii = setup.numbers.p, setup.numbers.radii
+    q = setup.numbers.p
+    radii = setup.numbers.radii
     e, h, slack, c = constraints.at(z, t, q)[0]
     if len(h) and len(radii):
         # max_error lets x stray so far from the barrier's optimum that its room says nothing.

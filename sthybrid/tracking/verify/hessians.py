@@ -35,7 +35,8 @@ def check_hessians(setup: Setup, table: Samples, inside: np.ndarray, suspects: P
 
     `suspects` are points of the arc that deserve a look, the most deserving first.
     """
-    objective, p = setup.objective, setup.numbers.p
+    objective = setup.objective
+    p = setup.numbers.p
     names = ["m", *compared_constants(setup)]
     length = float(np.abs(table.x).max() + np.abs(table.v * table.step[:, None]).max())
     duration = table.step.max()

@@ -67,7 +67,8 @@ class _Seen(NamedTuple):
 
 def can_screen(objective: Objective) -> bool:
     """Whether every sudden feature of the objective can be read from its equations."""
-    readings, shapes = [], [jax.ShapeDtypeStruct(shape, np.float64) for shape in objective.shapes]
+    readings = []
+    shapes = [jax.ShapeDtypeStruct(shape, np.float64) for shape in objective.shapes]
     jax.eval_shape(lambda *point: readings.append(objective.features(*point)), *shapes)
     return readings[0].is_complete and not (objective.stops_at_breaks or objective.constraints)
 
@@ -105,7 +106,8 @@ def _cover(
     end: Array,
 ) -> Screened:
     """Pass the panels of one interval from left to right, halving each that fails."""
-    step, kink = end - run.t, trigger.kink(sample.envelope)
+    step = end - run.t
+    kink = trigger.kink(sample.envelope)
     widest = jnp.minimum((numbers.t_end - numbers.t0) / _FEWEST_PANELS, limits["max_step"])
     claims = excesses_along(objective, trigger, numbers, sample, run.t)
     checks_third = not limits.keys().isdisjoint(BOUNDED)
@@ -186,13 +188,12 @@ def _claims_hold(claims: dict[str, Excess], epsilon: Array, is_first: Array) -> 
 
 def _constants_hold(tensors: dict[str, Any], limits: Mapping[str, Any]) -> Array:
     """Norms are convex, so a fit keeps a bound that all its Bernstein coefficients keep."""
-    hessians, allowance = tensors["C_xx"], ACCURACY / 4
+    hessians = tensors["C_xx"]
+    allowance = ACCURACY / 4
     holds = _exceeds(hull(hessians), limits["m"] * (1 - allowance) + fit_error(hessians).sum())
     for name in (name for name in tensors if name in limits):
-        fits, most = (
-            hull(tensors[name]),
-            limits[name] * (1 + allowance) + TINY - fit_error(tensors[name]).sum(),
-        )
+        fits = hull(tensors[name])
+        most = limits[name] * (1 + allowance) + TINY - fit_error(tensors[name]).sum()
         if fits.ndim == 2:
             holds &= jnp.all(jax.vmap(norm)(fits) <= most)
         else:

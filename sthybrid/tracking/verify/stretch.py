@@ -89,7 +89,8 @@ def _cut(setup: Setup, table: Samples, k: int, good: float, bad: float) -> Stret
 
 def _examine(setup: Setup, stretch: Stretch, before: StretchFindings | None) -> StretchFindings | _Fault:
     """The findings, or else the first fault."""
-    table, numbers = stretch.table, setup.numbers
+    table = stretch.table
+    numbers = setup.numbers
     breaks, follows_break = breaks_of(setup, table)
     table = as_claimed(setup, table)
     start = lyapunov_at(setup.objective, table.x, table.v, table.t, numbers.p)
@@ -151,7 +152,8 @@ def _findings(
     follows_break: np.ndarray,
     earlier: float,
 ) -> StretchFindings:
-    table, rows = stretch.table, np.arange(len(stretch.table))
+    table = stretch.table
+    rows = np.arange(len(stretch.table))
     at_ends = _claims(setup, table, start, SearchPoints.on(table, rows, table.step[None]))
     ends = {name: Excess(amount[0], tolerance[0]) for name, (amount, tolerance) in at_ends.items()}
     worst = {name: Excess(maxima.value[c], maxima.tolerance[c]) for c, name in enumerate(ends)}
@@ -191,7 +193,8 @@ def _with_errors(
     before: StretchFindings | None,
 ) -> StretchFindings:
     """The findings of a run with a max_error. Its margins are in the units of `unit_of`."""
-    table, inside = stretch.table, findings.inside
+    table = stretch.table
+    inside = findings.inside
     unit = unit_of(setup.problem)
     error, tolerance = errors.highest
     position = errors.maxima.position[0]
@@ -288,7 +291,8 @@ def _suspects(maxima: Maxima, inside: np.ndarray) -> Panels:
     """The worst violations, alternating with the highest points of V once it has reached epsilon."""
     heights = np.where(inside, maxima.value[0], -1.0)
     excess = maxima.value[-1] - maxima.tolerance[-1]
-    high, broken = _top(heights), _top(excess)
+    high = _top(heights)
+    broken = _top(excess)
     broken = broken[(excess[broken] > 0) & (len(maxima.value) > 1)]
     order = np.argsort(np.concatenate([np.arange(len(broken)), np.arange(len(high))]), kind="stable")
     at = np.concatenate([maxima.position[-1, broken], maxima.position[0, high]])

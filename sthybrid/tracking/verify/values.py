@@ -51,7 +51,8 @@ def optimum_at(
 
     `radii` may be empty.
     """
-    size, kkt = objective.variables, objective.kkt
+    size = objective.variables
+    kkt = objective.kkt
 
     def function(x: Array, t: Array, p: Array, radii: Array) -> tuple[Array]:
         if kkt.inequalities:
@@ -76,7 +77,8 @@ def at_points(
     costly: bool = False,
 ) -> list[np.ndarray]:
     """The results of `function(*rows, *shared)` for each row of `arrays`. A `costly` one forms a Hessian."""
-    size, count = objective.size, len(arrays[0])
+    size = objective.size
+    count = len(arrays[0])
     width = max(1, 2048 // size**2) if costly else max(64, 4096 // size)
 
     def build() -> Callable[..., Any]:
