@@ -110,16 +110,10 @@ class _Conversion:
             "mode": Commented(names_of[self.start], self.reason),
             "priority": Commented("flow", _PRIORITY),
         }
-        top = toml.table("", {"kind": Commented("automaton"), "name": Commented(name)}, notes)
+        top = toml.Block((), {"kind": Commented("automaton"), "name": Commented(name)}, notes)
         tables = {"parameters": self._used_parameters(blocks, defined), "state": state, "define": defined}
-        return "\n".join(
-            [
-                top,
-                *(toml.table(f"[{key}]", entries) for key, entries in tables.items() if entries),
-                *(toml.table(*block) for block in blocks),
-                toml.table("[run]", run),
-            ]
-        )
+        declarations = [toml.Block((key,), entries) for key, entries in tables.items() if entries]
+        return toml.written([top, *declarations, *blocks, toml.Block(("run",), run)])
 
     def _evaluate_constants(self) -> None:
         constants = self.network.constants
@@ -235,9 +229,9 @@ class _Conversion:
 
     def _mode_blocks(self, key: Key, names: dict[Key, str]) -> list[toml.Block]:
         mode = self.product.mode(key)
-        header = f"modes.{toml.key(names[key])}"
+        path = ("modes", names[key])
         if mode.is_frozen:
-            return [(f"[{header}]", {"invariant": Commented("false")}, [_FROZEN])]
+            return [toml.Block(path, {"invariant": Commented("false")}, [_FROZEN])]
         own = self._in_mode(mode)
         conditions = []
         if mode.invariant:
@@ -255,9 +249,9 @@ class _Conversion:
             notes.append(f"These have no flow here, and are held constant: {', '.join(held)}.")
         conditions += urgent
         invariant = {"invariant": Commented(" and ".join(conditions))} if conditions else {}
-        blocks: list[toml.Block] = [(f"[{header}]", invariant, notes)]
+        blocks = [toml.Block(path, invariant, notes)]
         if flow := {name: Commented(text_of(own(rate))) for name, rate in mode.flow.items()}:
-            blocks.append((f"[{header}.flow]", flow, []))
+            blocks.append(toml.Block((*path, "flow"), flow))
         return blocks
 
     def _edge_blocks(self, key: Key, edge: ProductEdge, names: dict[Key, str]) -> list[toml.Block]:
@@ -270,12 +264,12 @@ class _Conversion:
         choices = {name: Commented(value) for name, value in entries.items()}
         if self.product.mode(edge.target).is_frozen and not self.exits[edge.target]:
             choices["stop"] = Commented(True, "no time passes in the target, and no edge leaves it")
-        return [("[[edges]]", choices, [])]
+        return [toml.Block(("edges",), choices, is_repeated=True)]
 
     def _used_parameters(
         self, blocks: list[toml.Block], defined: dict[str, Commented]
     ) -> dict[str, Commented]:
-        formulas = [entries for _, entries, _ in blocks] + [defined]
+        formulas = [block.entries for block in blocks] + [defined]
         used = toml.words(
             choice
             for entries in formulas

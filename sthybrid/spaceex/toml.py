@@ -3,34 +3,32 @@
 import re
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import tomlkit
+from tomlkit.items import AoT, Item, Table
 
 from sthybrid.spaceex.start import Commented
 
-Block = tuple[str, dict[str, Commented], list[str]]  # the arguments of `table`
 _WIDTH = 110
 _NAMES = ("name", "from", "to", "mode")  # their values are never broken into lines
 
 
-def table(header: str, entries: Mapping[str, Commented], notes: Sequence[str] = ()) -> str:
-    """The lines of one table, under its notes. A dot in the name of an entry makes a table within it."""
-    lines = [line for note in notes for line in _comment(note)]
-    if header:
-        lines.append(header)
-    for name, (value, comment) in entries.items():
-        text = _quoted(value) if name in _NAMES and isinstance(value, str) else _value(value)
-        line = f"{'.'.join(map(key, name.split('.')))} = {text}"
-        fits = len(line) + len(comment) < _WIDTH - 4
-        if comment and fits:
-            lines.append(f"{line}  {_comment(comment)[0]}")
-        else:
-            lines += [*_comment(comment), line]
-    return "\n".join(lines) + "\n"
+class Block(NamedTuple):
+    """One table, under its notes. A dot in the name of an entry makes a table within it."""
+
+    path: tuple[str, ...]  # the keys of its header, and none for the top of the file
+    entries: Mapping[str, Commented]
+    notes: Sequence[str] = ()
+    is_repeated: bool = False  # it is one of an array of tables
 
 
-def key(name: str) -> str:
-    return tomlkit.key(_encodable(name)).as_string()
+def written(blocks: Iterable[Block]) -> str:
+    """The text of a file.
+
+    Notes and tables are documents of their own, since tomlkit would part a comment from the header below it.
+    """
+    return "\n".join(_notes(block).as_string() + _table(block).as_string() for block in blocks)
 
 
 def distinct(names: list[str]) -> list[str]:
@@ -51,27 +49,71 @@ def words(choices: Iterable[Commented]) -> set[str]:
     return {word for choice in choices for word in re.findall(r"\b[^\W\d]\w*", str(choice.value))}
 
 
-def _value(value: float | str) -> str:
+def _notes(block: Block) -> tomlkit.TOMLDocument:
+    document = tomlkit.document()
+    for note in block.notes:
+        for line in _lines(note):
+            document.add(tomlkit.comment(line))
+    return document
+
+
+def _table(block: Block) -> tomlkit.TOMLDocument:
+    document = tomlkit.document()
+    if not block.path:
+        _fill(document, block.entries)
+        return document
+    table = tomlkit.table(is_super_table=False)
+    _fill(table, block.entries)
+    content: Item = AoT([table]) if block.is_repeated else table
+    first, *inner = map(_encodable, block.path)
+    for name in reversed(inner):
+        content = tomlkit.table(is_super_table=True).add(name, content)
+    document.add(first, content)
+    return document
+
+
+def _fill(table: Table | tomlkit.TOMLDocument, entries: Mapping[str, Commented]) -> None:
+    """A comment stands beside its entry if it fits there, and else above it."""
+    for name, (value, comment) in entries.items():
+        parts = _encodable(name).split(".")
+        key = tomlkit.key(parts if len(parts) > 1 else parts[0])
+        item = _item(name, value)
+        lines = _lines(comment)
+        fits = len(f"{key.as_string()} = {item.as_string()}  # {comment}") < _WIDTH
+        if lines and fits:
+            item.comment(f"# {lines[0]}")
+            item.trivia.comment_ws = "  "
+        else:
+            for line in lines:
+                table.add(tomlkit.comment(line))
+        table.add(key, item)
+
+
+def _item(name: str, value: float | str) -> Item:
     if isinstance(value, bool):
-        return str(value).lower()
+        return tomlkit.item(value)
     if not isinstance(value, str):
-        return repr(value + 0.0).removesuffix(".0")
-    if len(value) < _WIDTH or not re.fullmatch(r"[\w ()+\-*/^.,<>=]*", value):
-        return _quoted(value)
-    lines = textwrap.wrap(value, _WIDTH - 4, break_long_words=False, break_on_hyphens=False)
-    return '"""\n    ' + "\n    ".join(lines) + '"""'
-
-
-def _quoted(text: str) -> str:
-    return tomlkit.string(_encodable(text)).as_string()
+        # From 1e16 on, a whole number is shorter with an exponent.
+        is_short_whole = float(value).is_integer() and abs(value) < 1e16
+        return tomlkit.item(int(value) if is_short_whole else float(value))
+    is_long_formula = len(value) >= _WIDTH and re.fullmatch(r"[\w ()+\-*/^.,<>=]*", value)
+    if name in _NAMES or not is_long_formula:
+        return tomlkit.string(_encodable(value))
+    wrapped = textwrap.fill(
+        value,
+        _WIDTH - 3,
+        initial_indent=" " * len(f'{name} = """'),  # room for the key
+        subsequent_indent="    ",
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+    return tomlkit.string(wrapped.lstrip(), multiline=True)
 
 
 def _encodable(text: str) -> str:
     return text.encode(errors="replace").decode()
 
 
-def _comment(text: str) -> list[str]:
-    return [
-        f"# {line}"
-        for line in textwrap.wrap("".join(c if c.isprintable() else " " for c in text), _WIDTH - 2)
-    ]
+def _lines(comment: str) -> list[str]:
+    printable = "".join(c if c.isprintable() else " " for c in comment)
+    return textwrap.wrap(printable, _WIDTH - 2)

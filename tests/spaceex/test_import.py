@@ -167,3 +167,11 @@ def test_a_file_is_never_replaced(imported, tmp_path):
     (tmp_path / "m.toml").write_text("mine")
     assert main(["import", str(tmp_path / "m.xml"), "--out", str(tmp_path / "m.toml")]) == 2
     assert (tmp_path / "m.toml").read_text() == "mine"
+
+
+def test_a_long_formula_is_broken_into_lines_and_an_odd_name_is_quoted(imported):
+    rate = " + ".join(f"{k}*x" for k in range(1, 60))
+    code, text = imported(component("c", "x", location("a.b c", f"x' == {rate}")), "x == 1")
+    assert code == 0
+    assert max(map(len, text.splitlines())) <= 110
+    assert "".join(tomllib.loads(text)["modes"]["a.b c"]["flow"]["x"].split()) == rate.replace(" ", "")
