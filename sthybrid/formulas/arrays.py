@@ -15,7 +15,10 @@ class ShapeError(Exception):
 
 
 def described(shape: Shape) -> str:
-    return f"a {'vector' if len(shape) == 1 else 'matrix'} of shape {shape}" if shape else "a single number"
+    if not shape:
+        return "a single number"
+    kind = "vector" if len(shape) == 1 else "matrix"
+    return f"a {kind} of shape {shape}"
 
 
 @dataclass(frozen=True)
@@ -38,13 +41,14 @@ class Index:
         lengths = []
         for part, size in zip(self._parts, whole, strict=False):
             ends = [part] if isinstance(part, int) else [part.start or 0, (part.stop or size) - 1]
-            if not all(-size <= end < size for end in ends) or not (
-                isinstance(part, int) or range(size)[part]
-            ):
+            is_inside = all(-size <= end < size for end in ends)
+            is_empty = isinstance(part, slice) and not range(size)[part]
+            if is_empty or not is_inside:
                 raise ShapeError(
                     f"This index is outside {described(whole)}. Indices run from 0 to {size - 1}."
                 )
-            lengths += [] if isinstance(part, int) else [len(range(size)[part])]
+            if isinstance(part, slice):
+                lengths.append(len(range(size)[part]))
         return (*lengths, *whole[len(self.key) :])
 
     def __call__(self, whole: Any, *new: Any) -> Any:
@@ -92,7 +96,8 @@ def shape_of(operation: Any, shapes: Sequence[Shape], is_dotted: bool = False) -
     if operation in OWN:
         return shapes[0][::-1] if operation == "transpose" else ()
     arrays = [shape for shape in shapes if shape]
-    if operation in ("*", "/", "pow") and len(arrays) == 2 and max(map(len, arrays)) == 2 and not is_dotted:
+    joins_matrix = len(arrays) == 2 and max(map(len, arrays)) == 2  # with another array
+    if operation in ("*", "/", "pow") and joins_matrix and not is_dotted:
         sign = "^" if operation == "pow" else operation
         raise ShapeError(
             f"MATLAB and NumPy read {sign} differently between {described(arrays[0])} and "

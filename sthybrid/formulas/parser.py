@@ -184,8 +184,13 @@ class _Parser:
         if token.kind == "end" or not all(part and part[0].strip() for part in parts):
             advice = "An index is made of whole numbers from 0, as in x[0], A[0, 1] or x[0:2]."
             raise FormulaError(advice, self.operands[-1].end, token.end)
-        ends: Any = [[text and int(text) for text in part.group(1, 3)] for part in parts if part]
-        key = (tuple(own) if part and part[2] else own[0] for own, part in zip(ends, parts, strict=True))
+        key: list[int | tuple[int | None, int | None]] = []
+        for part in filter(None, parts):
+            first, colon, last = part.group(1, 2, 3)
+            if colon:
+                key.append((int(first) if first else None, int(last) if last else None))
+            else:
+                key.append(int(first))
         self._apply(Index(tuple(key)), 1, self.operands[-1].start, token.end)
 
     def _check_spacing(self, token: Token) -> None:
@@ -299,12 +304,8 @@ class _Parser:
         """What a function stands for, if it has the right number of arguments."""
         name = call.function
         table = self.scope.tables.get(call.function)
-        if (
-            table is None
-            and name in ("min", "max")
-            and call.count == 1
-            and self.steps[self.operands[-1].step].shape
-        ):
+        is_of_one_array = call.count == 1 and bool(self.steps[self.operands[-1].step].shape)
+        if table is None and name in ("min", "max") and is_of_one_array:
             return "least" if name == "min" else "greatest"
         _check_count(call, _OF_ONE if table or name in NAMED else (FUNCTIONS | DRAWS)[name])
         return table or (Draw(name) if name in DRAWS else name)
@@ -353,7 +354,8 @@ class _Parser:
         del self.operands[-count:]
         _check_kinds(operation, operands)
         steps = [self.steps[operand.step] for operand in operands]
-        if operation == "pow" and len(steps[0].shape) == 2 and not is_dotted and steps[1] == _MINUS_ONE:
+        is_matrix_power = operation == "pow" and len(steps[0].shape) == 2 and not is_dotted
+        if is_matrix_power and steps[1] == _MINUS_ONE:
             raise FormulaError(
                 "This would invert each entry, and not the matrix. Formulas have no matrix inverse, so "
                 "compute it beforehand and give it as a parameter. For the reciprocal of each entry, write "

@@ -52,9 +52,8 @@ class FormulaFunction:
     def together(functions: Iterable["FormulaFunction"], x: Any, t: Any, p: Any) -> list[Any]:
         """The values of several, which share their definitions."""
         formulas = [function.formula for function in functions]
-        return on_arrays(
-            formulas, {**p, **x, "t": t}, as_written=len(formulas) == 1 and formulas[0].is_condition
-        )
+        is_one_condition = len(formulas) == 1 and formulas[0].is_condition
+        return on_arrays(formulas, {**p, **x, "t": t}, as_written=is_one_condition)
 
     def on_vectors(self, names: Names, x: Any, t: Any, p: Any) -> Any:
         """The value for the flat state x and parameters p, whose entries have these names."""
@@ -195,7 +194,8 @@ class _Arrays(dict[Any, Any]):
         self._define(formulas, as_written=False)
         batches, left = by_rows(formulas, lambda name: self.places.get(name, (-1,))[0])
         parts = [(self[batch], owners) for batch, owners in batches]
-        parts += [(jnp.stack(self.each(list(left.values()), as_written=True)), list(left))] if left else []
+        if left:
+            parts.append((jnp.stack(self.each(list(left.values()), as_written=True)), list(left)))
         return functools.reduce(lax.add, [_placed(part, places[owners], size) for part, owners in parts])
 
     def _define(self, formulas: Sequence[Formula], as_written: bool) -> None:
@@ -203,8 +203,9 @@ class _Arrays(dict[Any, Any]):
             numbers = [each for each in level if not (each.is_condition or each.uses)]
             if self._batches and not as_written and (count := len(numbers)) >= FEWEST:
                 self._hold(numbers, self.vector([d.formula for d in numbers], np.arange(count), count))
-            for definition in (definition for definition in level if definition not in self):
-                (self[definition],) = self.each([definition.formula], as_written=True)
+            for definition in level:
+                if definition not in self:
+                    (self[definition],) = self.each([definition.formula], as_written=True)
 
     def _hold(self, names: Sequence[Any], vector: Any) -> None:
         self.places |= {name: (len(self._vectors), k) for k, name in enumerate(names)}

@@ -136,8 +136,11 @@ def reciprocal(a: Interval) -> Interval:
 
 
 def divide(a: Interval, b: Interval) -> Interval:
-    if b.is_exact and isinstance(b.lo, float) and TINY < abs(b.lo) < 1 / TINY and abs(1 / b.lo) != 1:
-        return scaled(a, 1 / b.lo)
+    if b.is_exact and isinstance(b.lo, float):
+        has_reciprocal = TINY < abs(b.lo) < 1 / TINY
+        # `scaled` takes a factor of 1 to be exact, which a rounded reciprocal need not be.
+        if has_reciprocal and abs(1 / b.lo) != 1:
+            return scaled(a, 1 / b.lo)
     return multiply(a, reciprocal(b))
 
 

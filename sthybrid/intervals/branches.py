@@ -86,7 +86,8 @@ class _Splitter:
 
     def merged(self, value: _Branched, kept: Sequence[int]) -> _Branched:
         """`value` with only these conditions kept apart."""
-        for number in (number for number in value.conditions if number not in kept):
+        dropped = [number for number in value.conditions if number not in kept]
+        for number in dropped:
             rest = tuple(other for other in value.conditions if other != number)
             cases = {}
             for key in itertools.product((False, True), repeat=len(rest)):
@@ -144,14 +145,16 @@ def _applied(equation: JaxprEqn, operands: list[_Branched], given: list[Any]) ->
         return [given[1 + given[0]]]
     if name in _LOGIC and all(type(case) is bool for case in given):
         return [bool(_LOGIC[name](*given))]
-    if any(is_zero) and (
-        name in ("mul", "neg", "reduce_sum", "dot_general") or (name == "div" and is_zero[0])
-    ):
+    if name in ("mul", "neg", "reduce_sum", "dot_general") and any(is_zero):
+        return [0.0]
+    if name == "div" and is_zero[0]:
         return [0.0]
     if name in ("add", "add_any", "sub", "broadcast_in_dim") and all(is_zero):
         return [0.0]
     arrays = [operand.array(case) for operand, case in zip(operands, given, strict=True)]
     if name in ("abs", "max"):
         yes, no = (-arrays[0], arrays[0]) if name == "abs" else jnp.broadcast_arrays(*arrays[:2])
-        return [yes if given[-1] is True else no if given[-1] is False else jnp.where(arrays[-1], yes, no)]
+        if isinstance(given[-1], bool):  # this case fixes the outcome of the comparison
+            return [yes if given[-1] else no]
+        return [jnp.where(arrays[-1], yes, no)]
     return apply(equation, arrays)

@@ -132,9 +132,10 @@ def _split(order: int, equation: JaxprEqn, operands: list[_Split]) -> list[_Spli
     lacking = [operand.part is None for operand in operands]
     if all(lacking):
         return [_Split(whole, None) for whole in wholes]
+    is_scaling = (name == "mul" and any(lacking)) or (name == "div" and lacking[1])
     if name in _LINEAR:
         terms = [operand.part or _zero_like(operand.whole) for operand in operands]
-    elif (name == "mul" and any(lacking)) or (name == "div" and lacking[1]):
+    elif is_scaling:
         terms = [operand.part or operand.whole for operand in operands]
     else:
         return [_Split(whole, whole) for whole in wholes]

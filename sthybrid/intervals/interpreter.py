@@ -1,7 +1,7 @@
 """Running a jaxpr on intervals."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -15,7 +15,7 @@ from sthybrid.intervals.atoms import derivative_range, refusal, row_range
 from sthybrid.intervals.elementary import RANGES, variable_power
 from sthybrid.numerics.tracing.jaxprs import MOVES, walk
 from sthybrid.numerics.tracing.switches import COMPARISONS
-from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, apply, with_metadata, without_unused
+from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, Primitive, apply, with_metadata, without_unused
 
 # These are exact, and rise with each operand.
 _RISING = {
@@ -26,6 +26,8 @@ _RISING = {
 _BRANCHING = {"pad", "concatenate", "stack", "gather", "dynamic_update_slice"}
 _MOST_BRANCHING = 4
 _SUMS = {"cumsum", "scatter-add", "scatter_add"}
+
+Signature = tuple[Primitive, str, tuple[Hashable, ...]]
 
 
 def enclosure(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -66,16 +68,15 @@ def is_supported(name: str) -> bool:
     return any(name in table for table in (MOVES, _RISING, _SUMS, _OPERATIONS, special))
 
 
-def signature(equation: JaxprEqn, operands: list[Any]) -> tuple[Any, ...]:
+def signature(equation: JaxprEqn, operands: Sequence[Hashable]) -> Signature:
     """What two equations share if they compute the same. Operands are told apart by these keys."""
-    return equation.primitive, repr(equation.params), *operands
+    return equation.primitive, repr(equation.params), tuple(operands)
 
 
 def _run(traced: ClosedJaxpr, boxes: list[Interval]) -> list[Interval]:
     """Differentiation repeats many equations. Doing each once saves work, and shows u * u to be a square."""
-    done: dict[
-        Any, tuple[list[Interval], list[Interval]]
-    ] = {}  # it keeps the operands, whose ids are its keys
+    # Beside the results it keeps the operands, whose ids are in its keys.
+    done: dict[Signature, tuple[list[Interval], list[Interval]]] = {}
     numbers: dict[str, Interval] = {}
 
     def given(value: Any) -> Interval:
@@ -101,11 +102,13 @@ def enclosed_equation(equation: JaxprEqn, operands: list[Interval]) -> list[Inte
     is_exact = all(operand.is_exact for operand in operands)
     if name == "convert_element_type" and given == made:
         return operands
-    if name in ("gather", "scatter", "dynamic_slice", "dynamic_update_slice") and not all(
-        operand.is_exact for operand, real in zip(operands[1:], is_real[1:], strict=False) if not real
-    ):
-        raise refusal(f"{name} at an index that rounding may change")
-    if name in MOVES or name in _RISING or name == "iota" or (is_exact and not any(is_real)):
+    if name in ("gather", "scatter", "dynamic_slice", "dynamic_update_slice"):
+        indices = [operand for operand, real in zip(operands[1:], is_real[1:], strict=False) if not real]
+        if not all(index.is_exact for index in indices):
+            raise refusal(f"{name} at an index that rounding may change")
+    is_monotone = name in MOVES or name in _RISING or name == "iota"
+    is_on_exact_integers = is_exact and not any(is_real)
+    if is_monotone or is_on_exact_integers:
         return _at_both_ends(equation, operands)
     if is_exact and name in COMPARISONS:
         return _at_both_ends(equation, operands)

@@ -57,7 +57,8 @@ def _slope(terms: Sum) -> Any:
 
 def _norm(terms: Sum) -> Any:
     sides = [(term.is_row, jnp.sqrt(term.weight) * term.part) for term in terms.terms]
-    sides += [] if terms.offset is None else [(False, jnp.sqrt(terms.offset))]
+    if terms.offset is not None:
+        sides.append((False, jnp.sqrt(terms.offset)))
     return norm(tuple(is_row for is_row, _ in sides), [side for _, side in sides])
 
 
@@ -113,7 +114,9 @@ def _raised_squares(u: Node, exponent: float) -> Any:
         return _raised(_norm(terms), 2 * exponent)
 
     terms = as_sum(u, "square")
-    return terms and terms.through(tight, lambda value: _raised(value, exponent))
+    if terms is None:
+        return None
+    return terms.through(tight, lambda value: _raised(value, exponent))
 
 
 def _one_exponential(u: Node) -> Sum | None:

@@ -89,7 +89,8 @@ def _nodes(equation: JaxprEqn, operands: list[Node]) -> list[Node]:
         return [operands[1]]
     if varies and name != "select_n" and any(dtype not in (np.float64, np.bool_) for dtype in made):
         raise refusal(f"{name} to {made[0]}")
-    if name in _RULES and made == [np.float64] and (varies or not is_supported(name)):
+    has_rule = name in _RULES and made == [np.float64]
+    if has_rule and (varies or not is_supported(name)):
         if (value := _RULES[name](*operands, **params)) is not None:
             value = jnp.broadcast_to(value, equation.outvars[0].aval.shape)  # type: ignore[attr-defined]
             return [Node(value, varies, name, tuple(operands), params)]

@@ -77,10 +77,13 @@ class Sum(NamedTuple):
         Signs that depend on parameters are known only at run time. Each form is then given harmless
         numbers where the other one is chosen, since NaN would spread into the derivative.
         """
-        if self.signs == {1} or -1 in self.signs:
-            return None if -1 in self.signs else tight(self)
+        if -1 in self.signs:
+            return None
+        if self.signs == {1}:
+            return tight(self)
         numbers = [jnp.min(t.weight, -1) if t.is_row else t.weight for t in self.terms]
-        numbers += [] if self.offset is None else [self.offset]
+        if self.offset is not None:
+            numbers.append(self.offset)
         good: Any = math.prod(atom("surely_positive", number) for number in numbers)
         value = 0.0 if self.offset is None else self.offset
         safe = []
@@ -145,7 +148,8 @@ def _term(node: Node, kind: str) -> Summand | None:
         parts = jnp.concatenate([flat(term.part, term) for term in inner.terms], -1)
         return Summand(weights, parts, min(inner.signs) if len(inner.signs) == 1 else 0, is_row=True)
     twice = len(node.operands) == 2 and node.operands[0] is node.operands[1]
-    if kind == "square" and twice and node.name == "dot_general" and jnp.ndim(node.operands[0].value) == 1:
+    is_vector_squared = twice and node.name == "dot_general" and jnp.ndim(node.operands[0].value) == 1
+    if kind == "square" and is_vector_squared:
         return None if jnp.ndim(node.value) else Summand(1.0, node.operands[0].value, 1, is_row=True)
     is_square = (node.name == "mul" and twice) or (node.name == "integer_pow" and node.params["y"] == 2)
     if node.name == kind or (kind == "square" and is_square):

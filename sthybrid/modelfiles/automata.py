@@ -82,7 +82,8 @@ def _edge(edge: Section, scope: Scope, modes: Collection[str]) -> FileEdge:
     target = _end(edge, "to", edge.content["to"], modes) if "to" in edge.content else None
     zeno = edge.flag("zeno")
     causes = edge.content.keys() & {"guard", "crossing", *TIMINGS}
-    if len(causes) + zeno > 1 or not (causes or zeno or edge.text("label")):
+    count = len(causes) + zeno
+    if count > 1 or (count == 0 and not edge.text("label")):
         raise refusal(
             edge.place(),
             'An edge needs exactly one of these keys, to say when it fires: guard = "x >= 1", crossing = "x '
@@ -137,8 +138,9 @@ def _schedule(edge: Section, key: str, scope: Scope) -> tuple[Formula, ...]:
         for entry in (given if isinstance(given, list) else [given])
     )
     try:
-        for formula in (formula for formula in formulas if not (formula.names or formula.shape)):
-            EDGE_TIMES[key](key, formula.evaluate({}))
+        for formula in formulas:
+            if not (formula.names or formula.shape):
+                EDGE_TIMES[key](key, formula.evaluate({}))
     except ModelError as error:
         raise refusal(place, str(error)) from None
     return formulas

@@ -131,11 +131,14 @@ def read_entry(kind: str, key: Key, given: Any, place: str, scope: Scope) -> Ent
         return Entry(given, place)
     if isinstance(_rule(kind, key), NumberOrEach):
         return _one_or_each(given, place, scope)
-    level = "time" if isinstance(_rule(kind, key), NumberOrFunction) else "parameter"
+    if key[0] == "state":
+        level = "start"
+    elif isinstance(_rule(kind, key), NumberOrFunction):
+        level = "time"
+    else:
+        level = "parameter"
     shape = scope.shapes.get(str(key[1])) if key[0] in NAMED else ()
-    return Entry(
-        read_formula(given, place, scope, "start" if key[0] == "state" else level, shape=shape), place
-    )
+    return Entry(read_formula(given, place, scope, level, shape=shape), place)
 
 
 def _one_or_each(given: Any, place: str, scope: Scope) -> Entry:
@@ -156,11 +159,14 @@ def _one_or_each(given: Any, place: str, scope: Scope) -> Entry:
                 raise refusal(place, f"{name!r} is not in [state]. {suggestion(name, scope.state)}")
         named = {scope.find(name): value for name, value in given.items()}
         parts = []
-        for name in (name for name in shapes if name in named):
+        for name, shape in shapes.items():
+            if name not in named:
+                continue
             one = read(named[name])
-            parts += (
-                entries(read(named[name], shapes[name])) if one.shape else [one] * math.prod(shapes[name])
-            )
+            if one.shape:
+                parts += entries(read(named[name], shape))
+            else:  # a single number serves for every entry of the variable
+                parts += [one] * math.prod(shape)
     if len(parts) != sum(map(math.prod, shapes.values())):
         raise refusal(place, f"Give one number, or one for each of {', '.join(shapes)}. {DECIMAL_COMMA}")
     return Entry(tuple(Entry(part, place) for part in parts), place)

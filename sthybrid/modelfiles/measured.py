@@ -49,7 +49,7 @@ def _table(name: str, section: Section, kind: str, source: Source) -> "Table":
 def _numbers(section: Section, key: str) -> list[Any]:
     given = section.content[key]
     if not isinstance(given, list):
-        advice = ' For the name of a column, add file = "data.csv".' * isinstance(given, str)
+        advice = ' For the name of a column, add file = "data.csv".' if isinstance(given, str) else ""
         raise refusal(section.place(key), f"Expected a list of numbers, not {described(given)}.{advice}")
     for place, entry in enumerate(given, start=1):
         if isinstance(entry, bool) or not isinstance(entry, int | float):

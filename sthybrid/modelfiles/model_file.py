@@ -157,7 +157,8 @@ class ModelFile:
         name, index = split_index(name)
         try:
             key = locate(name, self.kind, scope.parameters, scope.state)
-            shape = index.shape(scope.shapes[key[1]] if key[0] in NAMED else ()) if index else ()
+            whole = scope.shapes[key[1]] if key[0] in NAMED else ()
+            shape = index.shape(whole) if index else ()
         except (ModelError, ShapeError) as error:
             raise refusal(place, str(error)) from None
         if index is None:

@@ -87,7 +87,9 @@ class FileOrigin:
     def _with_entries(self, changes: Mapping[str, Any], pinned: dict[Key, Any]) -> tuple[dict[str, Any], Any]:
         """`changes` with whole arrays in place of entries such as x[0], and all the entries that are set."""
         changes = dict(changes)
-        for table in (table for table in NAMED if isinstance(changes.get(table), Mapping)):
+        for table in NAMED:
+            if not isinstance(changes.get(table), Mapping):
+                continue
             own = changes[table] = dict(changes[table])
             for written in [name for name in own if isinstance(name, str)]:
                 name, index = split_index(written)
@@ -109,7 +111,8 @@ class FileOrigin:
         for name, value in changes.items():
             if name not in _TABLES:
                 given |= {("run", name): value, ("sampling", name): value}
-                given |= {("sampling", RIVALS[name]): None} if name in RIVALS and value is not None else {}
+                if name in RIVALS and value is not None:  # setting one of two rivals removes the other
+                    given["sampling", RIVALS[name]] = None
             elif isinstance(value, Mapping):
                 given |= {(name, key): entry for key, entry in value.items()}
             elif name not in NAMED:  # None, which removes all the bounds or the whole region

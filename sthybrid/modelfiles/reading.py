@@ -123,9 +123,13 @@ def _settings(top: Section, kind: str, scope: Scope) -> dict[Key, Entry]:
     entries: dict[Key, Entry] = {}
     for name in TABLES[kind]:
         table = top.table(name, f"a line [{name}], and under it one key = value on each line.")
-        table.allow((*TABLES[kind][name], *RULE_KEYS * ((kind, name) == ("loop", "sampling"))), kind)
-        for key, given in (entry for entry in table.content.items() if entry[0] not in RULE_KEYS):
-            entries[name, key] = read_entry(kind, (name, key), given, table.place(key), scope)
+        allowed = tuple(TABLES[kind][name])
+        if kind == "loop" and name == "sampling":
+            allowed += RULE_KEYS
+        table.allow(allowed, kind)
+        for key, given in table.content.items():
+            if key not in RULE_KEYS:  # those are formulas of the state, which `read_loop` reads
+                entries[name, key] = read_entry(kind, (name, key), given, table.place(key), scope)
     return entries
 
 
@@ -140,7 +144,8 @@ def _region(top: Section, scope: Scope) -> dict[Key, Entry]:
         if not isinstance(ends, list) or len(ends) != 2:
             raise refusal(place, f"Expected two numbers: {written} = [low, high]. {DECIMAL_COMMA}")
         for side, end in enumerate(ends):
-            shape = read_formula(end, place, scope, "parameter", shape=None).shape and scope.shapes[name]
+            is_array = bool(read_formula(end, place, scope, "parameter", shape=None).shape)
+            shape = scope.shapes[name] if is_array else ()
             entries["region", name, side] = Entry(
                 read_formula(end, place, scope, "parameter", shape=shape), place
             )

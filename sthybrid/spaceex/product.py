@@ -68,7 +68,8 @@ class Product:
         instances = self.network.instances
         count = 0
         leaving = [[t for t in i.transitions if t.source == k] for i, k in zip(instances, key, strict=True)]
-        for number, transition in ((number, t) for number, own in enumerate(leaving) for t in own):
+        numbered = [(number, transition) for number, own in enumerate(leaving) for transition in own]
+        for number, transition in numbered:
             others = [
                 k for k, other in enumerate(instances) if k != number and transition.label in other.labels
             ]

@@ -74,10 +74,10 @@ class Table:
             from scipy.interpolate import CubicSpline
 
             inner = CubicSpline(x, y).c.T
+        elif self.interpolation == "previous":
+            inner = y[:-1, None]
         else:
-            inner = (
-                y[:-1, None] if self.interpolation == "previous" else np.c_[np.diff(y) / np.diff(x), y[:-1]]
-            )
+            inner = np.c_[np.diff(y) / np.diff(x), y[:-1]]
         before, after = np.pad(y[[0, -1], None], ((0, 0), (inner.shape[1] - 1, 0)))
         return np.c_[np.append(x[0], x), np.vstack([before, inner, after])]
 

@@ -120,9 +120,9 @@ class Constraints:
     def _barrier(self, t: Array, q: Array) -> tuple[Array, Array]:
         """c, and the share of the slack that is left."""
         c, t0, rate = (q[self._count + k] for k in range(3))
-        return c if self._weight is None else jaxpr_as_fun(self._weight)(t, q[: self._count])[0], jnp.exp(
-            rate * (t0 - t)
-        )
+        if self._weight is not None:
+            c = jaxpr_as_fun(self._weight)(t, q[: self._count])[0]
+        return c, jnp.exp(rate * (t0 - t))
 
 
 def _with_shares(parts: Sequence[Any], x: Array, t: Array, p: Array, vector: Array) -> list[tuple[Any, Any]]:

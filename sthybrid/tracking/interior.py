@@ -175,8 +175,8 @@ def _advance(
 
     weights = _weights(problem, at.point, slopes)
     missed = lambda point, gradient: jnp.sum(weights * _misses(point, gradient, noise) ** 2)
-    # Mehrotra's rule for the next mu. It must not run ahead of the other conditions.
     mean = jnp.mean(products(at.point))
+    # Mehrotra's rule for the next mu. It must not run ahead of the other conditions.
     predictor = step_for(0.0)
     predicted = jnp.mean(products(moved(predictor, jnp.minimum(longest(predictor), 1.0))))
     lagging = jnp.minimum(0.1 * missed(at.point, gradient) / mean, 0.3)

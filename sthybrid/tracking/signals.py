@@ -174,9 +174,8 @@ class Live(Lookahead):
             GS, GA = jax.lax.map(size, jnp.stack([S, A]))
             nominal, smooth = along(objective, x, v, t, p, spread=d)(tau, piece)
             found = map(within, nominal, ((GS + GA * tau.hi / 2) * tau.hi, GS + GA * tau.hi, GA))
-            return [
-                a.map(lambda end: jnp.where(is_own, end, 0.0)) for a in found
-            ], True if smooth is None else smooth
+            own = [a.map(lambda end: jnp.where(is_own, end, 0.0)) for a in found]
+            return own, True if smooth is None else smooth
 
         return enclosed
 

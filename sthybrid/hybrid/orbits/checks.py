@@ -14,7 +14,8 @@ from sthybrid.numerics.precision import BAND, EPS
 _MOST_CHECKED = 5000  # laps in a row, to cover the span
 # Laps in a row, if the model reads an ignored variable. A switch may act in one lap alone, as once a year.
 _CHECKED_IF_SMOOTH, _CHECKED_IF_SWITCHED = 1000, 10_000
-_MOST_STEPS, _LEAST_CHECKED = 500_000, 256  # long laps are cut down to so many steps, but not to fewer laps
+_MOST_STEPS = 500_000  # long laps are cut down to so many steps,
+_LEAST_CHECKED = 256  # but not to fewer laps than this
 _FAR_AHEAD = 10 ** np.arange(3, 7)  # laps, after which ignored variables are tried too
 
 

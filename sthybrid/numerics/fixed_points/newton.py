@@ -69,7 +69,9 @@ def _solved(function: Map[S], point: np.ndarray, tolerance: float, is_finest: bo
     if linear is None:
         raise UndefinedError(None)
     for _ in range(_MOST_STEPS):
-        if (linear.is_solved and was_solved) or (linear.is_in_doubt and not is_finest):
+        if linear.is_solved and was_solved:
+            return linear
+        if linear.is_in_doubt and not is_finest:
             return linear
         following = Linearisation.of(function, _next(function, linear, tolerance), tolerance)
         if following is None:

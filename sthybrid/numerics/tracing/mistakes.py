@@ -124,7 +124,8 @@ def translation(error: Exception, arguments: Sequence[Any]) -> str:
         for pair, module in zip(frames, modules, strict=True)
         if module.partition(".")[0] not in _LIBRARIES and "lambdify" not in pair[0].f_code.co_filename
     ]
-    for frame, line in own[-1:]:
+    if own:
+        frame, line = own[-1]
         source = linecache.getline(frame.f_code.co_filename, line).strip()
         fix += f"\n  {Path(frame.f_code.co_filename).name}, line {line}"
         if source:

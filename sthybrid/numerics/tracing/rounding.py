@@ -76,10 +76,8 @@ def propagate(equation: JaxprEqn, operands: list[Rounded], rounds: bool = True) 
     totals = owns = [own(result) if is_real(result) else None for result in results]
     for place in inexact:
         shares = _shares(equation, values, place, operands[place].magnitude)
-        if (
-            rounds
-            and (cap := _cap(equation, values, place, operands[place].magnitude, results[0])) is not None
-        ):
+        cap = _cap(equation, values, place, operands[place].magnitude, results[0]) if rounds else None
+        if cap is not None:
             shares = [jnp.minimum(shares[0], cap / EPS)]
         totals = [
             None if total is None else total + share for total, share in zip(totals, shares, strict=True)
@@ -196,8 +194,8 @@ def with_magnitude(function: Callable[..., Any]) -> Callable[..., tuple[Any, Any
         traced, shape = jax.make_jaxpr(function, return_shape=True)(*arguments)
         results = walk(traced, [given(leaf) for leaf in jax.tree.leaves(arguments)], propagate, Rounded)
         tree = jax.tree.structure(shape)
-        return jax.tree.unflatten(tree, [r.value for r in results]), jax.tree.unflatten(
-            tree, [r.bound for r in results]
-        )
+        values = jax.tree.unflatten(tree, [result.value for result in results])
+        magnitudes = jax.tree.unflatten(tree, [result.bound for result in results])
+        return values, magnitudes
 
     return both

@@ -166,7 +166,8 @@ class Reader:
         reads = reads_of(terms)
         # On one branch a step is constant, so only a change of that branch can make it move.
         after_step = reads & (SWITCHED | CONTESTED) | SWITCHED * bool(reads & STATE)
-        if name in ("argmax", "argmin") or any(own.leads or own.difference or own.quotient for own in terms):
+        reads_winner = any(own.leads or own.difference or own.quotient for own in terms)
+        if name in ("argmax", "argmin") or reads_winner:
             after_step |= CONTESTED
         branch = lambda kind, *sides, **more: self.branch(Switch(name, kind, *sides, **more))
         step = lambda value: Term(value, b"", after_step)
@@ -367,11 +368,10 @@ def operation_of(equation: JaxprEqn) -> str:
         inner.primitive.name for inner in equations(traced) if inner.primitive.name in _DIVIDING
     ]
     is_binary = len(shapes) == 2 and len(equation.outvars) == 1
-    return (
-        name
-        if is_binary and names(equation.params["jaxpr"]) == names(jax.make_jaxpr(getattr(jnp, name))(*shapes))
-        else "jit"
-    )
+    if not is_binary:
+        return "jit"
+    original = jax.make_jaxpr(getattr(jnp, name))(*shapes)
+    return name if names(equation.params["jaxpr"]) == names(original) else "jit"
 
 
 def _part(term: Term, label: Any, change: Callable[[Array], Array]) -> Term:

@@ -30,9 +30,8 @@ _CALL_SECONDS = 0.1  # compiled code cannot be interrupted, so each call aims at
 def _write_row(old: Reached, sample: Sample, end: Array) -> tuple[Array, Array]:
     """The notes are the table, with one sample a column."""
     row = row_of(sample, old.t, end - old.t)
-    return jax.lax.dynamic_update_index_in_dim(
-        old.notes, row, old.samples, 1, allow_negative_indices=False
-    ), sample.status
+    table = jax.lax.dynamic_update_index_in_dim(old.notes, row, old.samples, 1, allow_negative_indices=False)
+    return table, sample.status
 
 
 def closed_form_stretch(

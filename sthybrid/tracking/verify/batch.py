@@ -40,7 +40,9 @@ def clean_runs(
     for name, column in columns.items():
         valid &= np.isin(column, [value for value in np.unique(column).tolist() if _allowed(name, value)])
     setup = _setup(problem, {name: float(column[valid.argmax()]) for name, column in columns.items()})
-    if not (valid.any() and setup and setup.trigger.predicts and can_screen(setup.objective)):
+    if setup is None or not valid.any():
+        return np.zeros(0, int), {}
+    if not (setup.trigger.predicts and can_screen(setup.objective)):
         return np.zeros(0, int), {}
     given = {"m": 0.0, "max_step": np.inf, **setup.problem.settings, **setup.constants, **columns}
     each = lambda value: np.broadcast_to(np.asarray(value, float), len(x))

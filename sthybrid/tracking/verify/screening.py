@@ -191,7 +191,9 @@ def _constants_hold(tensors: dict[str, Any], limits: Mapping[str, Any]) -> Array
     hessians = tensors["C_xx"]
     allowance = ACCURACY / 4
     holds = _exceeds(hull(hessians), limits["m"] * (1 - allowance) + fit_error(hessians).sum())
-    for name in (name for name in tensors if name in limits):
+    for name in tensors:
+        if name not in limits:
+            continue
         fits = hull(tensors[name])
         most = limits[name] * (1 + allowance) + TINY - fit_error(tensors[name]).sum()
         if fits.ndim == 2:
