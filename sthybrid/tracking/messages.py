@@ -9,7 +9,7 @@ from sthybrid.tracking.admissible import infeasibility, nonconvexity, tested_tim
 from sthybrid.tracking.breaks import most_left_out
 from sthybrid.tracking.chords import concave_point_inside
 from sthybrid.tracking.constraints import Constraints
-from sthybrid.tracking.seams import gradient_jump
+from sthybrid.tracking.gradient_jumps import gradient_jump
 from sthybrid.tracking.setup import Setup
 from sthybrid.tracking.summary import MANY_SAMPLES, exceeded_text, margin_text
 from sthybrid.tracking.verify.checks import Check
