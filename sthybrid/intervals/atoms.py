@@ -43,13 +43,13 @@ def atom(name: str, u: Any, *constants: Any, exponent: float = 1.0) -> Any:
     return _atom.bind(u, *constants, name=name, order=0, exponent=float(exponent))
 
 
-def seam(value: Any, u: Any) -> Any:
+def with_switch(value: Any, u: Any) -> Any:
     """`value`, with the note that it may switch formula where u is 0. `derivatives.py` reads these notes."""
-    return atom("seam", *jnp.broadcast_arrays(value, u))
+    return atom("switch", *jnp.broadcast_arrays(value, u))
 
 
-def is_seam(equation: JaxprEqn) -> bool:
-    return equation.primitive is _atom and equation.params["name"] == "seam"
+def is_switch(equation: JaxprEqn) -> bool:
+    return equation.primitive is _atom and equation.params["name"] == "switch"
 
 
 def ramp_power(equation: JaxprEqn) -> float:
@@ -64,7 +64,7 @@ def row_atom(name: str, u: Any) -> Any:
 
 
 def _atom_jvp(operands: Any, tangents: Any, order: int, **params: Any) -> tuple[Any, Any]:
-    if params["name"] == "seam":
+    if params["name"] == "switch":
         return _atom.bind(*operands, order=order, **params), tangents[0]
     value, slope = (_atom.bind(*operands, order=k, **params) for k in (order, order + 1))
     return value, tangents[0] if isinstance(tangents[0], ad.Zero) else slope * tangents[0]
@@ -145,9 +145,9 @@ def _log_add_exp_range(a: Interval, b: Interval) -> Interval:
 
 
 _MARKS: dict[str, Callable[..., Interval]] = {
-    "seam": lambda value, u: value,
+    "switch": lambda value, u: value,
     # The value, and unknown where u may vanish.
-    "off_seam": lambda value, u: ia.known_if((u.lo > 0) | (u.hi < 0), value),
+    "off_switch": lambda value, u: ia.known_if((u.lo > 0) | (u.hi < 0), value),
     # The remainder of a by b, which floats give exactly where both are known exactly.
     "remainder": lambda rest, a, b: rest.map(
         lambda end: jnp.where((a.lo == a.hi) & (b.lo == b.hi), jnp.fmod(a.lo, b.lo), end)

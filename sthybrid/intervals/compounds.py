@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from sthybrid.intervals.atoms import atom, seam
+from sthybrid.intervals.atoms import atom, with_switch
 
 
 @jax.custom_jvp
@@ -42,7 +42,7 @@ def _maximum_jvp(values: tuple[Any, Any], slopes: tuple[Any, Any]) -> tuple[Any,
 
 
 def maximum(a: Any, b: Any) -> Any:
-    return seam(_maximum(*jnp.broadcast_arrays(a, b)), a - b)
+    return with_switch(_maximum(*jnp.broadcast_arrays(a, b)), a - b)
 
 
 def _inner(rows: tuple[bool, ...], first: list[Any], second: list[Any]) -> Any:

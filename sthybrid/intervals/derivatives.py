@@ -15,7 +15,7 @@ import jax.numpy as jnp
 
 from sthybrid.intervals import arithmetic as ia
 from sthybrid.intervals.arithmetic import Interval
-from sthybrid.intervals.atoms import atom, is_seam, ramp_power
+from sthybrid.intervals.atoms import atom, is_switch, ramp_power
 from sthybrid.intervals.branches import on_branches
 from sthybrid.intervals.interpreter import enclosure
 from sthybrid.intervals.rewriting import rewritten
@@ -155,6 +155,6 @@ def _strictly(order: int, equation: JaxprEqn, terms: list[_Tracked]) -> list[_Tr
     if jnp.result_type(plain[0]) == jnp.bool_:
         return [_Tracked(truth, truth, moves) for truth in plain]
     strict = apply(equation, [term.strict for term in terms]) if switches else plain
-    if (is_seam(equation) or ramp_power(equation) < order) and terms[-1].moves:
-        return [_Tracked(atom("off_seam", strict[0], terms[-1].plain), plain[0], True, True)]
+    if (is_switch(equation) or ramp_power(equation) < order) and terms[-1].moves:
+        return [_Tracked(atom("off_switch", strict[0], terms[-1].plain), plain[0], True, True)]
     return [_Tracked(*pair, moves, switches) for pair in zip(strict, plain, strict=True)]

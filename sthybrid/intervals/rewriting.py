@@ -1,8 +1,8 @@
 """Preparing a function for differentiation, so that enclosures of its derivatives are sound and tight.
 
 Formulas whose derivatives would be enclosed badly are written anew, and each place where the function may
-switch formula is marked as a seam. Custom derivative rules are set aside: what is enclosed is the derivative
-of the function's own formula.
+switch formula is marked. Custom derivative rules are set aside: what is enclosed is the derivative of
+the function's own formula.
 """
 
 import functools
@@ -18,7 +18,7 @@ from jax import lax
 from sthybrid.base.errors import ModelError
 from sthybrid.base.settings import is_traced
 from sthybrid.intervals import patterns
-from sthybrid.intervals.atoms import DERIVATIVES, atom, refusal, seam
+from sthybrid.intervals.atoms import DERIVATIVES, atom, refusal, with_switch
 from sthybrid.intervals.compounds import maximum, norm
 from sthybrid.intervals.interpreter import is_supported, signature
 from sthybrid.intervals.sums import Node
@@ -96,17 +96,20 @@ def _nodes(equation: JaxprEqn, operands: list[Node]) -> list[Node]:
             return [Node(value, varies, name, tuple(operands), params)]
     elif not is_supported(name) and (varies or np.float64 in (*given, *made)):
         raise refusal(name)
-    results, seams = apply(equation, values), _seams(equation, operands)
-    if np.float64 in made and seams:
-        results, seams = [functools.reduce(seam, seams, results[0])], ()
-    return [Node(result, varies, name, tuple(operands), params, seams=seams) for result in results]
+    results, switching_functions = apply(equation, values), _switching_functions(equation, operands)
+    if np.float64 in made and switching_functions:
+        results, switching_functions = [functools.reduce(with_switch, switching_functions, results[0])], ()
+    return [
+        Node(result, varies, name, tuple(operands), params, switching_functions=switching_functions)
+        for result in results
+    ]
 
 
-def _seams(equation: JaxprEqn, operands: list[Node]) -> tuple[Any, ...]:
+def _switching_functions(equation: JaxprEqn, operands: list[Node]) -> tuple[Any, ...]:
     """The values at whose zeros the result may switch formula."""
     name = equation.primitive.name
     values = [operand.value for operand in operands]
-    inherited = tuple({id(u): u for operand in operands for u in operand.seams}.values())
+    inherited = tuple({id(u): u for operand in operands for u in operand.switching_functions}.values())
     if inherited and (name in MOVES or name.startswith("reduce")):
         if name != "broadcast_in_dim":
             raise refusal(f"{name} of a comparison")
@@ -149,7 +152,7 @@ def _power(base: Node, exponent: Node) -> Any:
 def _remainder(a: Node, b: Node) -> Any:
     ratio = a.value / b.value
     whole = jnp.where(ratio < 0, jnp.ceil(ratio), jnp.floor(ratio))
-    rest = seam(a.value - b.value * whole, jnp.sin(np.pi * ratio))
+    rest = with_switch(a.value - b.value * whole, jnp.sin(np.pi * ratio))
     return rest if a.varies or b.varies else atom("remainder", *jnp.broadcast_arrays(rest, a.value, b.value))
 
 
@@ -159,7 +162,7 @@ def _as_atom(name: str) -> Callable[..., Any]:
 
 def _with_domain(function: Callable[[Any], Any]) -> Callable[..., Any]:
     """For a function that ends at 1, while the formula of its derivative goes on."""
-    return lambda u, **_: seam(function(u.value), u.value - 1.0)
+    return lambda u, **_: with_switch(function(u.value), u.value - 1.0)
 
 
 _RULES: dict[str, Callable[..., Any]] = {

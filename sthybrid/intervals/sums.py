@@ -26,7 +26,7 @@ class Node:
     operands: tuple["Node", ...] = ()
     params: dict[str, Any] = field(default_factory=dict)
     number: Any = None  # its NumPy value, if it is written in the function
-    seams: tuple[Any, ...] = ()  # a truth value switches only where one of these vanishes
+    switching_functions: tuple[Any, ...] = ()  # a truth value switches only where one of these vanishes
 
     @property
     def sign(self) -> int:

@@ -1,11 +1,11 @@
 """The breaks of an objective: the times at which it switches formula, whatever x is.
 
 The rows of a table in t are breaks, and so is t = 3 in if(t < 3, a, b). Between two breaks the objective is
-on one branch, which a vector k of whole numbers names. Enclosures divide time into *spans*. On a plain span
-they prove one branch. Around each break lies a blurred span, often a float or two long, on which they leave
-several.
+on one branch, which a vector k of whole numbers names. Enclosures divide time into spans. On a *decided*
+span they prove one branch. Around each break lies an *undecided* span, often a float or two long, on which
+they leave several.
 
-Floating-point evaluation only proposes where in a blurred span to take a sample. No proof rests on it.
+Floating-point evaluation only proposes where in an undecided span to take a sample. No proof rests on it.
 """
 
 from collections.abc import Callable
@@ -30,14 +30,14 @@ BLUR = 64 * EPS  # the relative rounding of a sampling time, with room to spare
 
 _FINEST = 1e-30  # the resolution of time near 0, where floats lie far closer
 _MOST_ROUNDS = 2000  # of the search for the end of a span, which then ends where it stands
-# If by then it has gained less than the first share of the time, the second share counts as blurred.
+# If by then it has gained less than the first share of the time, the second share counts as undecided.
 _STALLED, _GIVEN_UP = 1e-9, 1e-3
-_TAIL = 2.0**-10  # a blurred span ends once this last share of it is plain
+_TAIL = 2.0**-10  # an undecided span ends once this last share of it is decided
 _AT_ONCE = 1024  # spans in one call from the host
 
 
 def most_left_out(t: Real, alpha: Real) -> Real:
-    """The longest blurred span beside a sample that a proof may leave out.
+    """The longest undecided span beside a sample that a proof may leave out.
 
     Beyond the rounding of t, that of a switch's argument gets a millionth of the method's time constant.
     """
@@ -52,9 +52,10 @@ def _next(t: Array, direction: float = 1.0) -> Array:
 class Span(NamedTuple):
     start: Real
     end: Real
-    is_plain: Real
-    k: Real  # the branch of a plain span
-    change: Real  # the next break, if the span is blurred and floats find one in it or just beyond; else inf
+    is_decided: Real
+    k: Real  # the branch of a decided span
+    # The next break, if the span is undecided and floats find one in it or just beyond; else inf.
+    change: Real
 
 
 class _BreakSearch(NamedTuple):
@@ -98,22 +99,24 @@ class Breaks:
     def span(self, start: Array, limit: Array, p: Array, sample: Array, alpha: Array) -> Span:
         """The span from `start`, as far as `limit`. A break counts only after the one at `sample`."""
         end, first = self._end(start, limit, p)
-        is_plain = first.is_defined & first.is_last
+        is_decided = first.is_defined & first.is_last
         farthest = jnp.maximum(end, start + most_left_out(start, alpha))
         find = lambda: self._change(jnp.maximum(start, _next(sample)), end, farthest, p)
-        return Span(start, end, is_plain, first.k, jax.lax.cond(is_plain, lambda: jnp.inf, find))
+        return Span(start, end, is_decided, first.k, jax.lax.cond(is_decided, lambda: jnp.inf, find))
 
     def is_behind(self, span: Span, sample: Array, alpha: Array) -> Array:
-        """Whether the span is the blur of a break at the sample, so that a step from there leaves it out."""
-        return ~span.is_plain & (span.end <= sample + most_left_out(sample, alpha)) & (span.change > span.end)
+        """Whether the span surrounds a break at the sample, so that a step from there leaves it out."""
+        return (
+            ~span.is_decided & (span.end <= sample + most_left_out(sample, alpha)) & (span.change > span.end)
+        )
 
     def is_break(self, span: Span, alpha: Array) -> Array:
         """Whether a step that cannot pass the span may leave out its start, and end at `span.change`."""
         return span.change <= span.start + most_left_out(span.start, alpha)
 
     def first_ahead(self, t: Array, limit: Array, p: Array, alpha: Array) -> Span:
-        """The first blurred span that is not behind a sample at t; or else the span that reaches `limit`."""
-        passes = lambda span: (span.is_plain | self.is_behind(span, t, alpha)) & (span.end < limit)
+        """The first undecided span that is not behind a sample at t, or else the one that reaches `limit`."""
+        passes = lambda span: (span.is_decided | self.is_behind(span, t, alpha)) & (span.end < limit)
         start = Span(t, t, jnp.asarray(True), self.first[0], jnp.inf)
         return jax.lax.while_loop(passes, lambda span: self.span(span.end, limit, p, t, alpha), start)
 
@@ -121,22 +124,22 @@ class Breaks:
         """How far the same switches are undecided as at `start` or, if none is, the branch stays the same."""
         over = lambda low, high: self.choice(low, high, p, *self.first)
         first = over(start, _next(start))
-        is_plain = first.is_defined & first.is_last
+        is_decided = first.is_defined & first.is_last
 
         def is_alike(other: Choice) -> Array:
             undecided = jnp.array_equal(other.k < other.highest, first.k < first.highest)
             same = jnp.array_equal(other.k, first.k, equal_nan=True)
-            return undecided & (other.is_defined == first.is_defined) & (same | ~is_plain)
+            return undecided & (other.is_defined == first.is_defined) & (same | ~is_decided)
 
         def once(search: _BreakSearch) -> _BreakSearch:
             end = jnp.minimum(
                 jnp.minimum(search.same + search.width, limit), search.same / 2 + search.other / 2
             )
             end, is_finest = jnp.maximum(end, _next(search.same)), end <= _next(search.same)
-            # At the edge of a blurred span rounding decides float by float, so it goes on a little further.
-            tail = jnp.minimum(_next(end, -1.0), end - (end - start) * _TAIL * ~is_plain)
+            # At the edge of an undecided span rounding decides float by float, so it goes a little further.
+            tail = jnp.minimum(_next(end, -1.0), end - (end - start) * _TAIL * ~is_decided)
             arrives = is_alike(over(tail, end))
-            passes = arrives & is_alike(over(jnp.where(is_plain, search.same, start), end))
+            passes = arrives & is_alike(over(jnp.where(is_decided, search.same, start), end))
             return _BreakSearch(
                 jnp.where(passes, end, search.same),
                 jnp.where(arrives, search.other, end),
@@ -145,7 +148,7 @@ class Breaks:
             )
 
         going = lambda search: (search.same < limit) & (search.width > 0) & (search.rounds < _MOST_ROUNDS)
-        width = jnp.where(is_plain, limit, _next(start)) - start
+        width = jnp.where(is_decided, limit, _next(start)) - start
         found = jax.lax.while_loop(going, once, _BreakSearch(_next(start), jnp.inf, width, 0))
         scale = jnp.abs(start) + jnp.abs(limit)
         stalls = (found.rounds == _MOST_ROUNDS) & (found.same - start < _STALLED * scale)
@@ -153,7 +156,7 @@ class Breaks:
         return end, first._replace(is_defined=first.is_defined & ~stalls)
 
     def _change(self, start: Array, end: Array, farthest: Array, p: Array) -> Array:
-        """The first float after `start` with another branch, or inf. `end` is that of the blurred span."""
+        """The first float after `start` with another branch, or inf. `end` is that of the undecided span."""
         old = self._branch(start, p)
         has = lambda t, k: jnp.array_equal(self._branch(t, p), k, equal_nan=True)
 
@@ -184,7 +187,7 @@ class Breaks:
         return until_surface(lambda x, t: x, lambda x, t: margins(t), nearest, jnp.zeros(0), at)[1]
 
     def spans(self, start: float, end: float, p: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For the host: the end of each span, whether it is plain, and whether a break ends it."""
+        """For the host: the end of each span, whether it is decided, and whether a break ends it."""
 
         def build() -> Callable[..., Any]:
             def some(t: Array, last: Array, end: Array, p: Array) -> Any:
@@ -193,7 +196,7 @@ class Breaks:
                     span = self.span(t, end, p, last, np.asarray(np.inf))
                     t = jnp.minimum(span.end, span.change)
                     is_break = span.change <= span.end
-                    row = jnp.stack([t, span.is_plain, is_break])
+                    row = jnp.stack([t, span.is_decided, is_break])
                     rows = jax.lax.dynamic_update_index_in_dim(rows, row, count, 0)
                     return count + 1, t, jnp.where(is_break, t, last), rows
 
@@ -208,8 +211,8 @@ class Breaks:
         while t < end:
             count, t, last, rows = kernel(("spans", self._key), build)(t, last, np.float64(end), p)
             parts.append(np.asarray(rows)[:count])
-        ends, is_plain, is_break = np.concatenate(parts).T
-        return ends, is_plain > 0, is_break > 0
+        ends, is_decided, is_break = np.concatenate(parts).T
+        return ends, is_decided > 0, is_break > 0
 
     def between(self, start: float, end: float, p: np.ndarray) -> np.ndarray:
         """For the host: the breaks after `start`, up to `end`."""

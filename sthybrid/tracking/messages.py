@@ -84,7 +84,7 @@ def reason(setup: Setup, status: str, x: np.ndarray, t: float) -> str:
 def _why_no_step(setup: Setup, x: np.ndarray, t: float) -> str:
     if _first_phase_alone(setup):
         return "With epsilon = 0 the steps shrink to zero as the gradient does. Give a positive epsilon."
-    if _is_blurred(setup, t):
+    if _is_undecided(setup, t):
         return _UNDECIDED
     if not setup.trigger.promises:
         return "The period is so short that adding it does not change t. Use a longer one."
@@ -136,7 +136,7 @@ def _unproved(setup: Setup, x: np.ndarray, t: float) -> str:
     return cause
 
 
-def _is_blurred(setup: Setup, t: float) -> bool:
+def _is_undecided(setup: Setup, t: float) -> bool:
     """Whether enclosures cannot tell the objective's branch for longer than a step from t may leave out."""
     if not (setup.objective.stops_at_breaks and (breaks := setup.objective.breaks)):
         return False

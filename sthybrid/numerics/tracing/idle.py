@@ -85,10 +85,12 @@ def _pass_back(
         needed = gate
         if name == "select_n" and operands[0].reads.isdisjoint(exempt):
             choice = jnp.asarray(operands[0].value)
-            if choice.dtype == np.bool_:  # the operands are the choice, the false case and the true case
-                taken = choice if place == 2 else ~choice
-            else:
+            if choice.dtype != np.bool_:
                 taken = choice == place - 1
+            elif place == 2:  # the operands are the choice, the false case and the true case
+                taken = choice
+            else:
+                taken = ~choice
             needed = taken if gate is True else gate & taken
         if needed is not True and jnp.shape(needed) not in ((), jnp.shape(operand.value)):
             spread = [k for k, size in enumerate(jnp.shape(operand.value)) if size == 1]

@@ -60,7 +60,7 @@ class ExactPath:
         self._times = np.append(table.t, t_end)
         self.lengths = np.maximum(table.step, _sum(self._times[1:], -table.t).hi)
         self._has_break = np.zeros(len(self._times), bool)  # near each sampling time
-        self._span_ends, self._is_plain = np.zeros(0), np.ones(1, bool)  # for the intervals in hand
+        self._span_ends, self._is_decided = np.zeros(0), np.ones(1, bool)  # for the intervals in hand
         self._has_break[[0, -1]] = objective.breaks is not None  # the other side of these is not known
 
     def pieces(self, rows: np.ndarray) -> Subintervals:
@@ -70,14 +70,14 @@ class ExactPath:
         if breaks := self._objective.breaks:
             ends = np.append(rows, rows[-1] + 1)
             near = most_left_out(t[ends], self._alpha)
-            times, is_plain, is_break = breaks.spans(t[ends[0]] - near[0], t[ends[-1]] + near[-1], self.p)
-            self._span_ends, self._is_plain = times, np.append(is_plain, True)
+            times, is_decided, is_break = breaks.spans(t[ends[0]] - near[0], t[ends[-1]] + near[-1], self.p)
+            self._span_ends, self._is_decided = times, np.append(is_decided, True)
             counts = np.searchsorted(times[is_break], [t[ends] - near, t[ends] + near])
             self._has_break[ends] |= counts[0] < counts[1]
             inside = (times > t[rows[0]]) & (times < t[ends[-1]])
             k = np.searchsorted(t, times[inside], "right") - 1
-            # Where a tau must be rounded, the blurred span grows and the plain one shrinks.
-            cuts = np.where(is_plain[inside], *_sum(times[inside], -t[k]))
+            # Where a tau must be rounded, the undecided span grows and the decided one shrinks.
+            cuts = np.where(is_decided[inside], *_sum(times[inside], -t[k]))
         k, start = np.append(rows, k), np.append(np.zeros(len(rows)), cuts)
         order = np.lexsort((start, k))
         k, start = k[order], start[order]
@@ -122,16 +122,16 @@ class ExactPath:
         return BranchCases(owners, branches, is_complete)
 
     def may_leave_out(self, pieces: Subintervals, cases: BranchCases) -> np.ndarray:
-        """Which pieces lie beside a break at a sample, and are either blurred or within rounding of it."""
-        is_blurred = ~cases.is_complete | (np.bincount(cases.owner, minlength=len(pieces.k)) > 1)
-        # A piece in a plain span may have several branches too, until it has been halved.
+        """Which pieces lie beside a break at a sample, and are either undecided or within rounding of it."""
+        is_undecided = ~cases.is_complete | (np.bincount(cases.owner, minlength=len(pieces.k)) > 1)
+        # A piece in a decided span may have several branches too, until it has been halved.
         middle = _sum(self._times[pieces.k], pieces.start / 2 + pieces.end / 2).hi
-        is_blurred &= ~self._is_plain[np.searchsorted(self._span_ends, middle)]
+        is_undecided &= ~self._is_decided[np.searchsorted(self._span_ends, middle)]
         found = np.zeros(len(pieces.k), bool)
         for sample, far in ((pieces.k, pieces.end), (pieces.k + 1, self.lengths[pieces.k] - pieces.start)):
             t = self._times[sample]
             most = np.where(
-                is_blurred, most_left_out(t, self._alpha), 2 * EPS * (np.abs(t) + self.lengths[pieces.k])
+                is_undecided, most_left_out(t, self._alpha), 2 * EPS * (np.abs(t) + self.lengths[pieces.k])
             )
             found |= self._has_break[sample] & (far <= most)
         return found

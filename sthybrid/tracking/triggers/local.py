@@ -72,15 +72,15 @@ class Local(Tight):
         # A break within the lag spoils the backward difference, and so allows no step.
         span = breaks.first_ahead(t - numbers.lag, t + left, p, numbers.alpha)
         until = jnp.where(breaks.is_break(span, numbers.alpha), span.change, np.inf)
-        end = jnp.where(span.is_plain, np.inf, jnp.where(until < np.inf, until, span.start))
-        is_blurred = (end <= t + most_left_out(t, numbers.alpha)) & (until == np.inf) & (not self.lagged)
-        plain = jnp.where(is_blurred, 0.0, jnp.clip(end - t, 0.0, left))
-        run = Interval(t, t + plain)
+        end = jnp.where(span.is_decided, np.inf, jnp.where(until < np.inf, until, span.start))
+        is_undecided = (end <= t + most_left_out(t, numbers.alpha)) & (until == np.inf) & (not self.lagged)
+        decided = jnp.where(is_undecided, 0.0, jnp.clip(end - t, 0.0, left))
+        run = Interval(t, t + decided)
         branch = breaks.parameters(t, p)
-        paved = self._paved(breaks.held, x, v, t, branch, numbers.lag, run, plain, at)
+        paved = self._paved(breaks.held, x, v, t, branch, numbers.lag, run, decided, at)
         paved = paved._replace(until=jnp.where(paved.reach >= until - t, until, np.inf))
-        left = jnp.where(is_blurred, jnp.minimum(span.end - t, left), plain)
-        return self._over_kinks(objective, x, v, t, p, left, paved, is_blurred)
+        left = jnp.where(is_undecided, jnp.minimum(span.end - t, left), decided)
+        return self._over_kinks(objective, x, v, t, p, left, paved, is_undecided)
 
     def _paved(
         self,
@@ -127,9 +127,9 @@ class Local(Tight):
         p: Array,
         left: Array,
         paved: Envelope,
-        is_blurred: Any,
+        is_undecided: Any,
     ) -> Envelope:
-        """`paved`, unless the step `is_blurred` or a kink may lie within twice its length. Then walk."""
+        """`paved`, unless the step `is_undecided` or a kink may lie within twice its length. Then walk."""
         breaks = objective.breaks
         allowed = self.step(paved)
         holding = ~self.approaching(paved)
@@ -140,7 +140,7 @@ class Local(Tight):
         smooth = on(breaks.parameters(t, p) if breaks else p)(ahead, ahead)[1]
         if smooth is None and breaks is None:
             return paved
-        smooth = ~is_blurred if smooth is None else smooth & ~jnp.isnan(paved.b)
+        smooth = ~is_undecided if smooth is None else smooth & ~jnp.isnan(paved.b)
         most = jnp.where(smooth, 0.0, jnp.fmin(_on_grid(allowed + 0 * paved.b, jnp.floor), left))
         first = first_piece(paved.alpha, most)._replace(ceiling=jnp.ones(()))
         on_branch = lambda q, walk, left, edge: walked(on(q), len(x), t, paved, holding, walk, left, edge)

@@ -25,13 +25,13 @@ class Passage(NamedTuple):
 class _Progress(NamedTuple):
     passage: Passage
     reached: Real  # the time, or inf once the step has ended
-    may_jump: Real  # whether a blurred span has been passed
+    may_jump: Real  # whether an undecided span has been passed
 
 
 def walked_over_breaks(
     breaks: Breaks | None, on_branch: OnBranch, t: Array, p: Array, alpha: Array, first: Walk, left: Array
 ) -> Passage:
-    """The step from t. It may leave out a short blurred span at its start, and another at its end."""
+    """The step from t. It may leave out a short undecided span at its start, and another at its end."""
     if breaks is None:
         return Passage(on_branch(p, first, left, 0.0), t, np.inf)
 
@@ -40,7 +40,7 @@ def walked_over_breaks(
         span = breaks.span(old.reached, t + left, p, t, alpha)
         is_behind = breaks.is_behind(span, t, alpha)
         is_near = span.start <= t + most_left_out(t, alpha)
-        may_jump = old.may_jump | ~(span.is_plain | is_behind)
+        may_jump = old.may_jump | ~(span.is_decided | is_behind)
         goal = jnp.minimum(span.end - t, left)
         # A time and its tau differ by rounding, so the spans overlap.
         back = jnp.maximum(span.start - t - 2 * BLUR * (jnp.abs(t) + jnp.abs(span.start)), 0.0)
@@ -48,7 +48,7 @@ def walked_over_breaks(
         start = Walk(
             jnp.minimum(walk.proved, back), walk.width, jnp.maximum(walk.ceiling, may_jump & is_near)
         )
-        edge = jnp.where(span.is_plain, (span.start - t) * may_jump, np.inf)
+        edge = jnp.where(span.is_decided, (span.start - t) * may_jump, np.inf)
         new = _on_every_branch(breaks, on_branch, span, p, start, goal, edge, is_behind)
         arrives = is_behind | (new.proved >= goal)
         ends_on_break = ~arrives & breaks.is_break(span, alpha)
@@ -77,9 +77,9 @@ def _on_every_branch(
     def once(state: tuple[Walk, Array, Array, Array]) -> tuple[Walk, Array, Array, Array]:
         shortest, k, free, count = state
         choice = breaks.choice(span.start, span.end, p, k, free)
-        is_last = span.is_plain | choice.is_last
-        fails = ~span.is_plain & (~choice.is_defined | (~is_last & (count == MOST_CHOICES)))
-        branch = jnp.concatenate([p, jnp.where(span.is_plain, span.k, choice.k)])
+        is_last = span.is_decided | choice.is_last
+        fails = ~span.is_decided & (~choice.is_defined | (~is_last & (count == MOST_CHOICES)))
+        branch = jnp.concatenate([p, jnp.where(span.is_decided, span.k, choice.k)])
         walk = on_branch(branch, start, jnp.where(fails, start.proved, shortest.proved), edge)
         walk = Walk(
             walk.proved, jnp.minimum(walk.width, shortest.width), jnp.maximum(walk.ceiling, shortest.ceiling)

@@ -38,7 +38,7 @@ ROBUST = pinned(
 
 @pytest.mark.parametrize("trigger", TRIGGERS)
 @pytest.mark.slow
-def test_random_problems_with_every_kind_of_seam_keep_their_bound(trigger):
+def test_random_problems_with_every_kind_of_switch_keep_their_bound(trigger):
     for seed in range(12):
         random = np.random.default_rng(seed)
         p = dict(zip(list(PLAIN)[1:], random.uniform([-2, 1, 0.1, 0], [2, 5, 2, 5]), strict=True))
