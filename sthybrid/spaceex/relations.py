@@ -6,8 +6,10 @@ Arithmetic is spelled as in a model file, so an expression is never parsed: its 
 import itertools
 import re
 from collections.abc import Callable, Iterable, Mapping
+from functools import lru_cache
 from typing import NamedTuple
 
+from sthybrid.formulas.formula import Formula
 from sthybrid.formulas.parser import parse_formula
 from sthybrid.formulas.scope import Scope
 from sthybrid.formulas.tokens import FormulaError
@@ -208,10 +210,14 @@ def conjunction(parts: Iterable[Relation]) -> str:
 
 def value_of(words: Words, known: Mapping[str, float], place: str) -> float:
     """The value of an expression, which is also checked. It is NaN if it reads a name that is not known."""
-    text = text_of(words)
-    names = names_in(words)
     try:
-        formula = parse_formula(text, Scope(names, ()))
+        formula = _parsed(words)
     except FormulaError as error:
-        raise refusal(place, error.message, text, error.start, error.end) from None
-    return float(formula.evaluate({name: known.get(name, float("nan")) for name in names}))
+        raise refusal(place, error.message, text_of(words), error.start, error.end) from None
+    return float(formula.evaluate({name: known.get(name, float("nan")) for name in names_in(words)}))
+
+
+@lru_cache(maxsize=4096)
+def _parsed(words: Words) -> Formula:
+    """A network repeats its expressions from mode to mode."""
+    return parse_formula(text_of(words), Scope(names_in(words), ()))

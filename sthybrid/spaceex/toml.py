@@ -78,7 +78,7 @@ def _fill(table: Table | tomlkit.TOMLDocument, entries: Mapping[str, Commented])
         parts = _encodable(name).split(".")
         key = tomlkit.key(parts if len(parts) > 1 else parts[0])
         item = _item(name, value)
-        lines = _lines(comment)
+        lines = _lines(comment) if comment else []
         fits = len(f"{key.as_string()} = {item.as_string()}  # {comment}") < _WIDTH
         if lines and fits:
             item.comment(f"# {lines[0]}")
