@@ -4,7 +4,11 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from sthybrid.formulas.operations import Operator
 
 Shape = tuple[int, ...]
 MOST_ENTRIES = 1_000_000  # of one array
@@ -63,7 +67,7 @@ class Index:
         return changed
 
 
-def own_operations(xp: Any) -> dict[str, Callable[..., Any]]:
+def own_operations(xp: ModuleType) -> dict[str, Callable[..., Any]]:
     """Those that do not work entry by entry, for NumPy or for its twin in JAX."""
     return {
         "@": operator.matmul,
@@ -80,7 +84,7 @@ NAMED = ("norm", "sum", "transpose")  # those that a formula calls by these name
 OWN = ("@", "stack", "least", "greatest", *NAMED)
 
 
-def shape_of(operation: Any, shapes: Sequence[Shape], is_dotted: bool = False) -> Shape:
+def shape_of(operation: "Operator", shapes: Sequence[Shape], is_dotted: bool = False) -> Shape:
     """That of the result. `is_dotted` says that the operator was written as .*, ./ or .^."""
     if isinstance(operation, Index):
         return operation.shape(shapes[0])

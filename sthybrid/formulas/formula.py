@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from sthybrid.formulas.arrays import Shape
-from sthybrid.formulas.operations import COMPARISONS, LOGIC, on_floats
+from sthybrid.formulas.operations import COMPARISONS, LOGIC, Operator, on_floats
 
 
 class Instruction(NamedTuple):
@@ -15,7 +15,7 @@ class Instruction(NamedTuple):
     A Definition and a Call are names.
     """
 
-    operation: Any  # its name, or a table to look up
+    operation: Operator
     operands: tuple[int, ...] = ()
     value: Any = None
     shape: Shape = ()
@@ -66,7 +66,7 @@ class Formula:
     def shape(self) -> Shape:
         return self.steps[-1].shape
 
-    def then(self, operation: Any, *others: "Formula", shape: Shape = ()) -> "Formula":
+    def then(self, operation: Operator, *others: "Formula", shape: Shape = ()) -> "Formula":
         """The result of an operation on this formula and others, under the text of this one."""
         steps = list(self.steps)
         ends = [len(self.steps) - 1]
@@ -80,7 +80,7 @@ class Formula:
         return [step._replace(operands=tuple(k + offset for k in step.operands)) for step in self.steps]
 
     def evaluate(
-        self, values: Mapping[Any, Any], apply: Callable[[str, Sequence[Any]], Any] = on_floats
+        self, values: Mapping[Any, Any], apply: Callable[[Operator, Sequence[Any]], Any] = on_floats
     ) -> Any:
         """The result for these values of its names, where `apply` carries out each operation."""
         if levels := definition_levels([self], values):
@@ -144,7 +144,7 @@ class Call:
         return self.formula.uses | {"der" if self.kind == "der" else "held"}
 
 
-def definition_levels(formulas: Iterable[Formula], known: Container[Any]) -> list[list[Definition]]:
+def definition_levels(formulas: Iterable[Formula], known: Container[object]) -> list[list[Definition]]:
     """The definitions that these formulas need and `known` lacks, in groups that use only earlier groups."""
     levels: dict[int, dict[Definition, None]] = {}
     waiting = list(formulas)

@@ -4,16 +4,22 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from sthybrid.formulas.arrays import OWN, Index, own_operations
 from sthybrid.numerics.elementary import those_with
+
+if TYPE_CHECKING:
+    from sthybrid.tables.table import Table
+
+# What a step does: an operation by its name, an index, a random draw or a table to look up.
+Operator: TypeAlias = "str | Index | Draw | Table"
 
 
 class Operation(NamedTuple):
     """A function of `least` to `most` arguments."""
 
-    compute: Callable[..., Any]
+    compute: Callable[..., object]
     least: int = 1
     most: float = 1
 
@@ -67,13 +73,13 @@ ALIASES = {
     **{f"arc{name[1:]}": name for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh", "atan2")},
     **{"ln": "log", "sgn": "sign", "power": "pow", "clamp": "clip", "where": "if", "ifelse": "if"},
 }
-COMPARISONS: dict[str, Callable[..., Any]] = {
+COMPARISONS: dict[str, Callable[..., bool]] = {
     "<": operator.lt,
     "<=": operator.le,
     ">": operator.gt,
     ">=": operator.ge,
 }
-LOGIC: dict[str, Callable[..., Any]] = {"and": operator.and_, "or": operator.or_, "not": operator.not_}
+LOGIC: dict[str, Callable[..., bool]] = {"and": operator.and_, "or": operator.or_, "not": operator.not_}
 
 _COMPUTE: dict[str, Callable[..., Any]] = {
     **{name: function.compute for name, function in FUNCTIONS.items()},
@@ -83,7 +89,7 @@ _COMPUTE: dict[str, Callable[..., Any]] = {
 }
 
 
-def on_floats(name: Any, values: Sequence[Any]) -> Any:
+def on_floats(name: Operator, values: Sequence[Any]) -> Any:
     """The float or truth value of an operation, and NaN where it has no finite one.
 
     NaN spreads through everything but the branch that a conditional does not take. Arrays are NumPy's.
@@ -101,15 +107,17 @@ def on_floats(name: Any, values: Sequence[Any]) -> Any:
     return float(value) if math.isfinite(value) else math.nan
 
 
-def _on_arrays(name: Any, values: Sequence[Any]) -> Any:
+def _on_arrays(name: Operator, values: Sequence[Any]) -> Any:
     import numpy as np
 
     arrays = list(map(np.asarray, values))
     with np.errstate(all="ignore"):
-        if name in OWN:
+        if isinstance(name, Index):
+            result = name(*arrays)
+        elif isinstance(name, str) and name in OWN:
             result = own_operations(np)[name](*arrays)
-        elif isinstance(name, Index) or name in ("+", "-", "*", "/", "neg"):
-            result = _COMPUTE.get(name, name)(*arrays)
+        elif isinstance(name, str) and name in ("+", "-", "*", "/", "neg"):
+            result = _COMPUTE[name](*arrays)
         else:
             result = np.array(
                 np.frompyfunc(lambda *at: on_floats(name, at), len(arrays), 1)(*arrays).tolist()

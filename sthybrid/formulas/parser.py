@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from sthybrid.base.errors import suggestion
 from sthybrid.formulas.arrays import NAMED, Index, ShapeError, frozen, is_defined, shape_of
@@ -15,6 +15,7 @@ from sthybrid.formulas.operations import (
     LOGIC,
     Draw,
     Operation,
+    Operator,
     on_floats,
 )
 from sthybrid.formulas.scope import Scope
@@ -300,7 +301,7 @@ class _Parser:
                 start=bracket.token.start, end=token.end, right=None
             )
 
-    def _operation(self, call: _Pending) -> Any:
+    def _operation(self, call: _Pending) -> Operator:
         """What a function stands for, if it has the right number of arguments."""
         name = call.function
         table = self.scope.tables.get(call.function)
@@ -348,7 +349,7 @@ class _Parser:
             self._apply("and", 2, left.start, right.end)
         self.operands[-1] = self.operands[-1]._replace(right=right)
 
-    def _apply(self, operation: Any, count: int, start: int, end: int, is_dotted: bool = False) -> None:
+    def _apply(self, operation: Operator, count: int, start: int, end: int, is_dotted: bool = False) -> None:
         """Replace the last `count` operands by the result of an operation on them."""
         operands = self.operands[-count:]
         del self.operands[-count:]
@@ -403,7 +404,7 @@ def _check_count(call: _Pending, function: Operation) -> None:
         raise call.token.error(f"{call.function} takes {wanted}, not {call.count}.{advice}")
 
 
-def _check_kinds(operation: str, operands: list[_Operand]) -> None:
+def _check_kinds(operation: Operator, operands: list[_Operand]) -> None:
     for place, operand in enumerate(operands):
         wants_condition = operation in LOGIC or (operation == "if" and place == 0)
         if wants_condition and not operand.is_condition:

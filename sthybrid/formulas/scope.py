@@ -3,13 +3,17 @@
 import math
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 from sthybrid.base.errors import suggestion
 from sthybrid.formulas.arrays import Shape
 from sthybrid.formulas.formula import Call, Definition, Formula, Instruction
 from sthybrid.formulas.operations import ALIASES, FUNCTIONS
 from sthybrid.formulas.tokens import Token, normal
+
+if TYPE_CHECKING:
+    from sthybrid.tables.table import Table
+
 
 _PI = ("pi", "π")
 _RUNNING = ("dynamics", "flow", "reset")
@@ -26,7 +30,7 @@ class Scope:
         self,
         parameters: Iterable[str],
         state: Iterable[str],
-        tables: Mapping[str, Any] | None = None,
+        tables: Mapping[str, "Table"] | None = None,
         definitions: Mapping[str, Formula] | None = None,
         *,
         calls: Collection[str] = (),

@@ -6,7 +6,7 @@ together, with one row for each sum. A dense linear flow so becomes one product 
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -90,7 +90,7 @@ def _terms(steps: tuple[Instruction, ...], index: int, partial_sums: set[int]) -
     terms = []
     left = index
     while index not in partial_sums and steps[left].operation in ("+", "-"):
-        terms.append((steps[left].operation, steps[left].operands[1]))
+        terms.append((str(steps[left].operation), steps[left].operands[1]))
         left = steps[left].operands[0]
         partial_sums.add(left)
     return [("+", left), *reversed(terms)]
@@ -116,7 +116,9 @@ def _rewritten(formula: Formula, batches: dict[Hashable, Batch]) -> Formula:
     return Formula(formula.text, tuple(steps))
 
 
-def _plan(steps: tuple[Instruction, ...], batches: dict[Hashable, Batch]) -> tuple[set[int], dict[int, Any]]:
+def _plan(
+    steps: tuple[Instruction, ...], batches: dict[Hashable, Batch]
+) -> tuple[set[int], dict[int, list[tuple[str, int | SumRow]]]]:
     """The steps that stay, and the new terms of those that end a long sum. The outermost sum comes first."""
     needed = {len(steps) - 1}
     sums = {}

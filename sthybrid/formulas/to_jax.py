@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,12 +18,14 @@ from sthybrid.base.settings import is_traced
 from sthybrid.core.scenes import controls, der, held
 from sthybrid.formulas.arrays import own_operations
 from sthybrid.formulas.formula import Call, Definition, Formula, definition_levels
+from sthybrid.formulas.operations import Operator
 from sthybrid.formulas.sums import FEWEST, Batch, SumRow, by_rows, with_batched_sums
 from sthybrid.numerics.elementary import those_with
-from sthybrid.numerics.precision import float64
+from sthybrid.numerics.precision import Array, float64
 from sthybrid.numerics.tracing.idle import gated
 
 Names = tuple[Sequence[str], Sequence[str]]  # of the variables, and of the parameters
+Values = Mapping[str, Array | float]  # by name
 
 
 @dataclass(frozen=True)
@@ -41,21 +43,23 @@ class FormulaFunction:
     def uses(self) -> frozenset[str]:
         return self.formula.uses
 
-    def __call__(self, x: Mapping[str, Any], t: Any, p: Mapping[str, Any]) -> Any:
+    def __call__(self, x: Values, t: Array | float, p: Values) -> Array:
         return _with_gates([self.formula], {**p, **x, "t": t})[0]
 
-    def ungated(self, x: Mapping[str, Any], t: Any, p: Mapping[str, Any]) -> Any:
+    def ungated(self, x: Values, t: Array | float, p: Values) -> Array:
         """The same value, for sthybrid's own tracing. An idle branch may spoil its gradient."""
         return self.together([self], x, t, p)[0]
 
     @staticmethod
-    def together(functions: Iterable["FormulaFunction"], x: Any, t: Any, p: Any) -> list[Any]:
+    def together(
+        functions: Iterable["FormulaFunction"], x: Values, t: Array | float, p: Values
+    ) -> list[Array]:
         """The values of several, which share their definitions."""
         formulas = [function.formula for function in functions]
         is_one_condition = len(formulas) == 1 and formulas[0].is_condition
         return on_arrays(formulas, {**p, **x, "t": t}, as_written=is_one_condition)
 
-    def on_vectors(self, names: Names, x: Any, t: Any, p: Any) -> Any:
+    def on_vectors(self, names: Names, x: Array, t: Array | float, p: Array) -> Array:
         """The value for the flat state x and parameters p, whose entries have these names."""
         return _Arrays.of_vectors(names, x, t, p).each([self.formula], as_written=True)[0]
 
@@ -66,7 +70,7 @@ class FormulaFunction:
 class TimeFunction(FormulaFunction):
     """A number as a function of the time and the parameters."""
 
-    def __call__(self, t: Any, p: Mapping[str, Any]) -> Any:  # type: ignore[override]
+    def __call__(self, t: Array | float, p: Values) -> Array:  # type: ignore[override]
         return self.together([self], {}, t, p)[0]
 
     ungated = __call__  # type: ignore[assignment]
@@ -82,7 +86,7 @@ class FormulaList:
     def text(self) -> str:
         return ", ".join(formula.text for formula in self._formulas)
 
-    def __call__(self, p: Mapping[str, Any]) -> Any:
+    def __call__(self, p: Values) -> Array:
         # Plain numbers become one array, however many they are.
         fixed = np.hstack([[], *(formula.evaluate({}) for formula in self._formulas if not formula.names)])
         others = on_arrays([formula for formula in self._formulas if formula.names], p)
@@ -104,15 +108,17 @@ class FormulaMap:
     def uses(self) -> frozenset[str]:
         return frozenset().union(*(formula.uses for formula in self._formulas.values()))
 
-    def __call__(self, x: Mapping[str, Any], t: Any, p: Mapping[str, Any]) -> dict[str, Any]:
+    def __call__(self, x: Values, t: Array | float, p: Values) -> dict[str, Array]:
         return dict(
             zip(self._formulas, _with_gates(self._formulas.values(), {**p, **x, "t": t}), strict=True)
         )
 
-    def ungated(self, x: Mapping[str, Any], t: Any, p: Mapping[str, Any]) -> dict[str, Any]:
+    def ungated(self, x: Values, t: Array | float, p: Values) -> dict[str, Array]:
         return dict(zip(self._formulas, on_arrays(self._formulas.values(), {**p, **x, "t": t}), strict=True))
 
-    def on_vectors(self, names: Names, x: Any, t: Any, p: Any, *, is_reset: bool = False) -> Any:
+    def on_vectors(
+        self, names: Names, x: Array, t: Array | float, p: Array, *, is_reset: bool = False
+    ) -> Array:
         """The flat result for the flat state x and parameters p, whose entries have these names."""
         arrays = _Arrays.of_vectors(names, x, t, p)
         formulas = list(self._formulas.values())
@@ -132,14 +138,14 @@ class FormulaMap:
 class PlantMap(FormulaMap):
     """The plant of a loop. Its formulas find the controls in the scene, so it leaves u alone."""
 
-    def __call__(self, x: Mapping[str, Any], u: Any, t: Any, p: Mapping[str, Any]) -> Any:  # type: ignore[override]
+    def __call__(self, x: Values, u: object, t: Array | float, p: Values) -> dict[str, Array]:  # type: ignore[override]
         return super().ungated(x, t, p)
 
     ungated = __call__  # type: ignore[assignment]
 
 
 @float64
-def on_arrays(formulas: Iterable[Formula], values: Mapping[str, Any], as_written: bool = True) -> list[Any]:
+def on_arrays(formulas: Iterable[Formula], values: Values, as_written: bool = True) -> list[Array]:
     """The values of `formulas` as JAX arrays. Constants stay Python floats, and so literals of a jaxpr."""
     # Batched sums have axes of their own, which a grid of states would collide with.
     arrays = _Arrays(values, batches=all(np.ndim(value) == 0 for value in values.values()))
@@ -147,7 +153,7 @@ def on_arrays(formulas: Iterable[Formula], values: Mapping[str, Any], as_written
 
 
 @float64
-def _with_gates(formulas: Iterable[Formula], values: Mapping[str, Any]) -> list[Any]:
+def _with_gates(formulas: Iterable[Formula], values: Values) -> list[Array]:
     """`on_arrays` for a caller who may take gradients, which an idle branch must then not spoil."""
     formulas = list(formulas)
     every = [*formulas, *(each.formula for level in definition_levels(formulas, ()) for each in level)]
@@ -160,36 +166,36 @@ def _with_gates(formulas: Iterable[Formula], values: Mapping[str, Any]) -> list[
     return [gated(of(formula)(flat))(flat) for formula in formulas]
 
 
-def _apply(operation: Any, operands: Sequence[Any]) -> Any:
+def _apply(operation: Operator, operands: Sequence[Array | float]) -> Array:
     return (operation if callable(operation) else _OPERATIONS[operation])(*operands)
 
 
-class _Arrays(dict[Any, Any]):
+class _Arrays(dict[Hashable, Array]):
     """The array of whatever a formula reads by name, each made once.
 
     A name is in `values`, or else `places` gives the number of the vector that holds it, and its index there.
     """
 
-    def __init__(self, values: Mapping[str, Any], batches: bool = True) -> None:
+    def __init__(self, values: Values, batches: bool = True) -> None:
         self._values = values
         self._batches = batches
-        self._vectors: list[Any] = []
+        self._vectors: list[Array] = []
         self.places: dict[str | Definition, tuple[int, int]] = {}
 
     @classmethod
-    def of_vectors(cls, names: Names, x: Any, t: Any, p: Any) -> "_Arrays":
+    def of_vectors(cls, names: Names, x: Array, t: Array | float, p: Array) -> "_Arrays":
         arrays = cls({"t": t})
         for own, vector in zip(names, (x, p), strict=True):
             arrays._hold(own, vector)
         return arrays
 
-    def each(self, formulas: Sequence[Formula], as_written: bool) -> list[Any]:
+    def each(self, formulas: Sequence[Formula], as_written: bool) -> list[Array]:
         """Their values. A reset agrees with its guard only if both compute their definitions `as_written`."""
         self._define(formulas, as_written)
         formulas = with_batched_sums(formulas) if self._batches else formulas
         return [jnp.asarray(formula.evaluate(self, _apply)) for formula in formulas]
 
-    def vector(self, formulas: Sequence[Formula], places: np.ndarray, size: int) -> Any:
+    def vector(self, formulas: Sequence[Formula], places: np.ndarray, size: int) -> Array:
         """Their values at these places of a vector, with alike terms computed together across all of them."""
         self._define(formulas, as_written=False)
         batches, left = by_rows(formulas, lambda name: self.places.get(name, (-1,))[0])
@@ -207,14 +213,14 @@ class _Arrays(dict[Any, Any]):
                 if definition not in self:
                     (self[definition],) = self.each([definition.formula], as_written=True)
 
-    def _hold(self, names: Sequence[Any], vector: Any) -> None:
+    def _hold(self, names: Sequence[str | Definition], vector: Array) -> None:
         self.places |= {name: (len(self._vectors), k) for k, name in enumerate(names)}
         self._vectors.append(vector)
 
     def __contains__(self, key: object) -> bool:
         return super().__contains__(key) or key in self.places
 
-    def __missing__(self, key: Any) -> Any:
+    def __missing__(self, key: Any) -> Array:
         if isinstance(key, Batch):
             self[key] = key.formula().evaluate(self, _apply)
         elif isinstance(key, SumRow):
@@ -231,12 +237,12 @@ class _Arrays(dict[Any, Any]):
             self[key] = jnp.asarray(self._values[key], jnp.float64)
         return self[key]
 
-    def _called(self, call: Call) -> Any:
+    def _called(self, call: Call) -> Array:
         if call.kind != "control":
             return (held if call.kind == "held" else der)(FormulaFunction(call.formula))
         return self.each([call.formula], as_written=True)[0] if (u := controls()) is None else u[call.name]
 
-    def _matrix(self, rows: tuple[tuple[Any, ...], ...]) -> Any:
+    def _matrix(self, rows: tuple[tuple[str | Definition, ...], ...]) -> Array:
         found = np.array([[self.places.get(name, (-1, 0)) for name in row] for row in rows])
         if (kind := found[0, 0, 0]) >= 0 and np.all(found[..., 0] == kind):
             return _taken(self._vectors[kind], found[..., 1])
@@ -247,7 +253,7 @@ class _Arrays(dict[Any, Any]):
         return vector[np.array([[places[name] for name in row] for row in rows])]
 
 
-def _taken(vector: Any, indices: np.ndarray) -> Any:
+def _taken(vector: Array, indices: np.ndarray) -> Array:
     first = int(indices.flat[0])
     if np.array_equal(indices.ravel(), first + np.arange(indices.size)):
         return lax.slice_in_dim(vector, first, first + indices.size).reshape(indices.shape)
@@ -255,26 +261,26 @@ def _taken(vector: Any, indices: np.ndarray) -> Any:
     return lax.gather(vector, indices[..., None].astype(np.int32), numbers, (1,), mode="promise_in_bounds")
 
 
-def _placed(values: Any, places: np.ndarray, size: int) -> Any:
+def _placed(values: Array, places: np.ndarray, size: int) -> Array:
     """A vector of this size with `values` at `places`, and 0 elsewhere."""
     sources = np.full(size, len(places))
     sources[places] = np.arange(len(places))
     return _taken(values if len(places) == size else jnp.append(values, 0.0), sources)
 
 
-def _power(base: Any, exponent: Any) -> Any:
+def _power(base: Array, exponent: Array | float) -> Array:
     if isinstance(exponent, float):
         return lax.integer_pow(base, int(exponent)) if exponent.is_integer() else lax.pow(base, exponent)
     return _shared_power(jnp.asarray(base, jnp.float64), exponent)
 
 
 @jax.custom_jvp
-def _variable_power(base: Any, exponent: Any) -> Any:
+def _variable_power(base: Array, exponent: Array | float) -> Array:
     return lax.pow(base, exponent)
 
 
 @functools.partial(_variable_power.defjvp, symbolic_zeros=True)
-def _variable_power_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+def _variable_power_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     """JAX's own rule gives NaN for the third derivative of x^n at x = 0 and n = 2, and for x < 0."""
     (base, exponent), (d_base, d_exponent) = primals, tangents
     value = _variable_power(base, exponent)
@@ -290,7 +296,7 @@ def _variable_power_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> 
 _shared_power = jax.jit(_variable_power)  # two calls of this can be seen to be the same
 
 
-def _reciprocal(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def _reciprocal(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     return lambda x: lax.div(1.0, function(x))
 
 

@@ -10,13 +10,13 @@ NaN spreads through every operation, a product with zero included.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sthybrid.numerics.precision import EPS
+from sthybrid.numerics.precision import EPS, Array
 
 ROUNDING = 2 * EPS
 TINY = 1e-290
@@ -26,33 +26,35 @@ _LARGEST = 1e308
 class Interval(NamedTuple):
     """lo <= value <= hi, entry by entry. For a truth value, lo is "certainly" and hi is "possibly"."""
 
-    lo: Any
-    hi: Any
+    lo: Array
+    hi: Array
 
     @property
     def is_exact(self) -> bool:
         """Whether the ends are known to be equal already while tracing."""
         return self.lo is self.hi
 
-    def map(self, function: Callable[[Any], Any]) -> "Interval":
+    def map(self, function: Callable[[Array], Array]) -> "Interval":
         """An exact and rising function of the interval, such as one that moves entries."""
         return exact(function(self.lo)) if self.is_exact else Interval(function(self.lo), function(self.hi))
 
 
-def exact(value: Any) -> Interval:
-    return Interval(value, value)
+def exact(value: Array | float) -> Interval:
+    """A Python float stays one, which tells `multiply` and `divide` that it is known while tracing."""
+    end = cast(Array, value)
+    return Interval(end, end)
 
 
-def widened(lo: Any, hi: Any, relative: float = ROUNDING, absolute: Any = TINY) -> Interval:
+def widened(lo: Array, hi: Array, relative: float = ROUNDING, absolute: Array | float = TINY) -> Interval:
     """[lo, hi], with room for these errors in each end."""
     return Interval(lo - (jnp.abs(lo) * relative + absolute), hi + (jnp.abs(hi) * relative + absolute))
 
 
-def known_if(condition: Any, a: Interval) -> Interval:
+def known_if(condition: Array, a: Interval) -> Interval:
     return Interval(jnp.where(condition, a.lo, np.nan), jnp.where(condition, a.hi, np.nan))
 
 
-def hull(*values: Any) -> Interval:
+def hull(*values: Array) -> Interval:
     return Interval(functools.reduce(jnp.minimum, values), functools.reduce(jnp.maximum, values))
 
 
@@ -61,7 +63,7 @@ def clipped(a: Interval, low: float, high: float = np.inf) -> Interval:
     return Interval(jnp.maximum(a.lo, low), a.hi if high == np.inf else jnp.minimum(a.hi, high))
 
 
-def part(a: Interval, k: Any, count: int) -> Interval:
+def part(a: Interval, k: Array | int, count: int) -> Interval:
     """Part k of `count` equal parts. Neighbours overlap by more than rounding, so they cover `a`."""
     width = (a.hi - a.lo) / count
     overlap = 4 * EPS * (jnp.abs(a.lo) + jnp.abs(a.hi))
@@ -77,12 +79,12 @@ def absolute(a: Interval) -> Interval:
     return Interval(jnp.maximum(jnp.maximum(a.lo, -a.hi), 0.0), jnp.maximum(-a.lo, a.hi))
 
 
-def _flushed(operand: Any) -> Any:
+def _flushed(operand: Array) -> Array:
     """Room for a flushed result, and none where `operand` is 0, so that a sum of squares stays >= 0."""
     return jnp.where(operand == 0, 0.0, TINY)
 
 
-def _widened_unless_zero(lo: Any, hi: Any, operand: Interval) -> Interval:
+def _widened_unless_zero(lo: Array, hi: Array, operand: Interval) -> Interval:
     return Interval(
         lo - (jnp.abs(lo) * ROUNDING + _flushed(operand.lo)),
         hi + (jnp.abs(hi) * ROUNDING + _flushed(operand.hi)),
@@ -116,12 +118,12 @@ def scaled(a: Interval, factor: float) -> Interval:
 
 
 @jax.jit
-def _times_positive(a: Interval, factor: Any) -> Interval:
+def _times_positive(a: Interval, factor: float) -> Interval:
     return _widened_unless_zero(a.lo * factor, a.hi * factor, a)
 
 
 @jax.jit
-def _times_number(a: Interval, factor: Any) -> Interval:
+def _times_number(a: Interval, factor: Array) -> Interval:
     return widened(*hull(a.lo * factor, a.hi * factor))
 
 
@@ -155,10 +157,10 @@ def integer_power(a: Interval, power: int) -> Interval:
     return result if power % 2 else clipped(result, 0.0)
 
 
-def linear(function: Callable[[Any], Any], a: Interval, count: int) -> Interval:
+def linear(function: Callable[[Array], Array], a: Interval, count: int) -> Interval:
     """A function each of whose results is a sum of at most `count` entries, added in any order."""
 
-    def room(end: Any) -> Any:
+    def room(end: Array) -> Array:
         size = function(jnp.abs(end))
         return size * ((count + 1) * EPS) + _flushed(size)
 
@@ -171,7 +173,7 @@ def total(a: Interval, axes: Sequence[int]) -> Interval:
     return a.map(add_up) if count <= 1 else linear(add_up, a, count)
 
 
-def dot(a: Interval, b: Interval, dimensions: Any) -> Interval:
+def dot(a: Interval, b: Interval, dimensions: jax.lax.DotDimensionNumbers) -> Interval:
     """`lax.dot_general`."""
     (left, right), (left_batch, right_batch) = dimensions
     count = int(np.prod([jnp.shape(a.lo)[axis] for axis in left]))
@@ -181,7 +183,7 @@ def dot(a: Interval, b: Interval, dimensions: Any) -> Interval:
         return _matrix_times(lambda m, u: jax.lax.dot_general(u, m, dimensions), b.lo, a, count)
     free = [jnp.ndim(u.lo) - len(left) - len(left_batch) for u in (a, b)]
 
-    def aligned(end: Any, batch: Any, summed: Any, start: int, missing: int) -> Any:
+    def aligned(end: Array, batch: Sequence[int], summed: Sequence[int], start: int, missing: int) -> Array:
         others = [axis for axis in range(jnp.ndim(end)) if axis not in (*batch, *summed)]
         return jnp.expand_dims(jnp.transpose(end, (*batch, *others, *summed)), range(start, start + missing))
 
@@ -193,7 +195,9 @@ def dot(a: Interval, b: Interval, dimensions: Any) -> Interval:
     return total(products, range(kept, kept + len(left)))
 
 
-def _matrix_times(product: Callable[[Any, Any], Any], matrix: Any, a: Interval, count: int) -> Interval:
+def _matrix_times(
+    product: Callable[[Array, Array], Array], matrix: Array, a: Interval, count: int
+) -> Interval:
     """With an exact matrix, the form in midpoint and radius loses nothing and needs only two products."""
     middle = a.lo / 2 + a.hi / 2
     radius = jnp.maximum(a.hi - middle, middle - a.lo)

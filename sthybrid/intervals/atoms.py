@@ -6,8 +6,7 @@ have no values: they occur only in jaxprs that are about to be enclosed.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +16,7 @@ from sthybrid.intervals import arithmetic as ia
 from sthybrid.intervals.arithmetic import Interval
 from sthybrid.intervals.bells import Algebraic, Gaussian, Sech, bell_range
 from sthybrid.intervals.elementary import MARGIN, RANGES, power, variable_power
+from sthybrid.numerics.precision import Array
 from sthybrid.numerics.unstable import JaxprEqn, Primitive, ShapedArray, ad
 
 _atom = Primitive("atom")
@@ -38,12 +38,12 @@ DERIVATIVES = {
 _BELLS = {"sech": Sech, "gaussian": Gaussian, "algebraic": Algebraic}
 
 
-def atom(name: str, u: Any, *constants: Any, exponent: float = 1.0) -> Any:
+def atom(name: str, u: Array | float, *constants: Array, exponent: float = 1.0) -> Array:
     """The function `name` of each entry of u. It is never differentiated with respect to `constants`."""
     return _atom.bind(u, *constants, name=name, order=0, exponent=float(exponent))
 
 
-def with_switch(value: Any, u: Any) -> Any:
+def with_switch(value: Array, u: Array) -> Array:
     """`value`, with the note that it may switch formula where u is 0. `derivatives.py` reads these notes."""
     return atom("switch", *jnp.broadcast_arrays(value, u))
 
@@ -58,19 +58,21 @@ def ramp_power(equation: JaxprEqn) -> float:
     return equation.params["exponent"] if is_ramp else math.inf
 
 
-def row_atom(name: str, u: Any) -> Any:
+def row_atom(name: str, u: Array) -> Array:
     """The "logsumexp" of the last axis, or its gradient, the "softmax"."""
     return _row_atom.bind(u, name=name)
 
 
-def _atom_jvp(operands: Any, tangents: Any, order: int, **params: Any) -> tuple[Any, Any]:
+def _atom_jvp(
+    operands: Sequence[Array], tangents: Sequence[Array | ad.Zero], order: int, **params: object
+) -> tuple[Array, Array | ad.Zero]:
     if params["name"] == "switch":
         return _atom.bind(*operands, order=order, **params), tangents[0]
     value, slope = (_atom.bind(*operands, order=k, **params) for k in (order, order + 1))
     return value, tangents[0] if isinstance(tangents[0], ad.Zero) else slope * tangents[0]
 
 
-def _row_tangent(tangent: Any, u: Any, name: str) -> Any:
+def _row_tangent(tangent: Array, u: Array, name: str) -> Array:
     shares = row_atom("softmax", u)
     mean = jnp.sum(shares * tangent, -1)
     return mean if name == "logsumexp" else shares * (tangent - mean[..., None])

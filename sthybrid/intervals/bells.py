@@ -6,9 +6,10 @@ polynomial. Its range is that of its values at the ends and at the turning point
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from numpy.polynomial import polynomial
 
 from sthybrid.intervals.arithmetic import TINY, Interval
 from sthybrid.intervals.elementary import MARGIN
+from sthybrid.numerics.precision import Array
 
 
 @dataclass(frozen=True)
@@ -26,11 +28,11 @@ class Bell:
     power: float = 1.0
     first: tuple[int, ...] = (1,)  # P_0, lowest power first
 
-    def recurrence(self, order: int) -> tuple[list[Any], list[Any]]:
+    def recurrence(self, order: int) -> tuple[Sequence[float | Fraction], Sequence[float | Fraction]]:
         """A and B_k."""
         raise NotImplementedError
 
-    def terms(self, order: int, coefficients: list[float], u: Any, xp: Any) -> list[Any]:
+    def terms(self, order: int, coefficients: list[float], u: Array, xp: ModuleType) -> list[Array]:
         """The terms of P_k(s(u)) w_k(u)."""
         raise NotImplementedError
 
@@ -52,10 +54,10 @@ class Bell:
 class Gaussian(Bell):
     """exp(-u²), with s = u."""
 
-    def recurrence(self, order: int) -> tuple[list[Any], list[Any]]:
+    def recurrence(self, order: int) -> tuple[Sequence[float | Fraction], Sequence[float | Fraction]]:
         return [1], [0, -2]
 
-    def terms(self, order: int, coefficients: list[float], u: Any, xp: Any) -> list[Any]:
+    def terms(self, order: int, coefficients: list[float], u: Array, xp: ModuleType) -> list[Array]:
         weight = xp.exp(-u * u)
         return [c * u**j * weight for j, c in enumerate(coefficients) if c]
 
@@ -63,10 +65,10 @@ class Gaussian(Bell):
 class Sech(Bell):
     """sech(u)^p, with s = tanh u."""
 
-    def recurrence(self, order: int) -> tuple[list[Any], list[Any]]:
+    def recurrence(self, order: int) -> tuple[Sequence[float | Fraction], Sequence[float | Fraction]]:
         return [1, 0, -1], [0, -self.power]
 
-    def terms(self, order: int, coefficients: list[float], u: Any, xp: Any) -> list[Any]:
+    def terms(self, order: int, coefficients: list[float], u: Array, xp: ModuleType) -> list[Array]:
         decay = xp.exp(-xp.abs(u))
         s = xp.tanh(u)
         weight = (2 * decay / (1 + decay * decay)) ** int(self.power)
@@ -79,10 +81,10 @@ class Sech(Bell):
 class Algebraic(Bell):
     """P_0(u) (1 + u²)^p, with s = u and w_k = (1 + u²)^(p - k)."""
 
-    def recurrence(self, order: int) -> tuple[list[Any], list[Any]]:
+    def recurrence(self, order: int) -> tuple[Sequence[float | Fraction], Sequence[float | Fraction]]:
         return [1, 0, 1], [0, 2 * (Fraction(self.power) - order)]
 
-    def terms(self, order: int, coefficients: list[float], u: Any, xp: Any) -> list[Any]:
+    def terms(self, order: int, coefficients: list[float], u: Array, xp: ModuleType) -> list[Array]:
         # In the sine and cosine of atan(u), so that the weight does not underflow before the product does.
         radius = xp.where(xp.abs(u) > 1e100, xp.abs(u), xp.sqrt(1 + u * u))
         degree = len(coefficients) - 1
@@ -97,17 +99,18 @@ class Algebraic(Bell):
 def bell_range(bell: Bell, order: int, u: Interval) -> Interval:
     coefficients = bell.coefficients(order)
 
-    def at(point: Any, xp: Any) -> Interval:
+    def at(point: Array, xp: ModuleType) -> tuple[Array | float, Array | float]:
         terms = bell.terms(order, coefficients, point, xp) or [0 * point]
-        error = sum(map(abs, terms)) * (MARGIN * math.ceil(1 + abs(bell.power) / 16)) + TINY
-        return Interval(sum(terms) - error, sum(terms) + error)
+        size = sum(xp.abs(term) for term in terms)
+        error = size * (MARGIN * math.ceil(1 + abs(bell.power) / 16)) + TINY
+        return sum(terms) - error, sum(terms) + error
 
-    left, right = at(u.lo, jnp), at(u.hi, jnp)
-    lo, hi = jnp.minimum(left.lo, right.lo), jnp.maximum(left.hi, right.hi)
+    lows, highs = zip(at(u.lo, jnp), at(u.hi, jnp), strict=True)
+    lo, hi = jnp.minimum(*lows), jnp.maximum(*highs)
     # The real parts of complex roots do no harm, and a double root may come out as a complex pair.
     for place in bell.places(np.unique(np.roots(bell.coefficients(order + 1)[::-1]).real)):
         inside = (u.lo <= place) & (place <= u.hi)
-        value = at(place, np)
-        lo = jnp.where(inside, jnp.minimum(lo, value.lo), lo)
-        hi = jnp.where(inside, jnp.maximum(hi, value.hi), hi)
+        least, most = at(place, np)
+        lo = jnp.where(inside, jnp.minimum(lo, least), lo)
+        hi = jnp.where(inside, jnp.maximum(hi, most), hi)
     return Interval(lo, hi)

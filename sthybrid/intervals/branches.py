@@ -10,13 +10,14 @@ value is carried as one case for each outcome, and the cases are merged as late 
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 
 from sthybrid.base.settings import is_traced
 from sthybrid.intervals.atoms import ramp_power
+from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.jaxprs import is_elementwise, walk
 from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, apply
 
@@ -26,22 +27,24 @@ _MOST_CONDITIONS = 3  # that one value keeps apart
 _AS_GREATER = {"gt": (False, False), "lt": (True, False), "le": (False, True), "ge": (True, True)}
 _LOGIC = {"not": np.logical_not, "and": np.logical_and, "or": np.logical_or}
 
+_Case = Array | bool | float
+
 
 class _Branched(NamedTuple):
     """`cases` has a value for each outcome of the numbered `conditions`. A Python scalar fills an array."""
 
-    around: Any
-    cases: dict[tuple[bool, ...], Any]
+    around: Array
+    cases: dict[tuple[bool, ...], _Case]
     conditions: tuple[int, ...] = ()
 
-    def case(self, outcome: dict[int, bool]) -> Any:
+    def case(self, outcome: dict[int, bool]) -> _Case:
         return self.cases[tuple(outcome[number] for number in self.conditions)]
 
-    def array(self, case: Any) -> Any:
-        return jnp.full_like(self.around, case) if type(case) in (bool, float) else case
+    def array(self, case: _Case) -> Array:
+        return jnp.full_like(self.around, case) if type(case) in (bool, float) else cast(Array, case)
 
 
-def on_branches(traced: ClosedJaxpr, arguments: Sequence[Any], around: Sequence[Any]) -> list[Any]:
+def on_branches(traced: ClosedJaxpr, arguments: Sequence[Array], around: Sequence[Array]) -> list[Array]:
     """The results of `traced` at `arguments`, with every switch set as it may be at `around`."""
     splitter = _Splitter()
     values = [_Branched(outer, {(): inner}) for inner, outer in zip(arguments, around, strict=True)]
@@ -58,8 +61,9 @@ class _Splitter:
     """One walk over the equations, with the conditions that it has met."""
 
     def __init__(self) -> None:
-        self._numbers: dict[Any, int] = {}
-        self._conditions: list[tuple[Any, ...]] = []  # each with its operands, which keeps their ids in use
+        self._numbers: dict[tuple[str | int, ...], int] = {}
+        # Each with its operands, which keeps their ids in use.
+        self._conditions: list[tuple[Array, _Branched, _Branched]] = []
 
     def rule(self, equation: JaxprEqn, operands: list[_Branched]) -> list[_Branched]:
         name = equation.primitive.name
@@ -116,7 +120,7 @@ class _Splitter:
         return jnp.shape(self._conditions[number][0])
 
     def _by_case(
-        self, equation: JaxprEqn, operands: list[_Branched], around: Sequence[Any]
+        self, equation: JaxprEqn, operands: list[_Branched], around: Sequence[Array]
     ) -> list[_Branched]:
         """An array of conditions can be kept apart only while each entry stays in its place."""
         shapes = [(), jnp.shape(around[0])] if is_elementwise(equation) else [()]
@@ -124,7 +128,7 @@ class _Splitter:
         met = dict.fromkeys(number for operand in operands[::-1] for number in operand.conditions)
         kept = tuple(number for number in met if self._shape(number) in shapes)[:_MOST_CONDITIONS]
         operands = [self.merged(operand, kept) for operand in operands]
-        done: dict[Any, Sequence[Any]] = {}
+        done: dict[tuple[int, ...], Sequence[_Case]] = {}
         cases = {}
         for key in itertools.product((False, True), repeat=len(kept)):
             given = [operand.case(dict(zip(kept, key, strict=True))) for operand in operands]
@@ -137,7 +141,7 @@ class _Splitter:
         ]
 
 
-def _applied(equation: JaxprEqn, operands: list[_Branched], given: list[Any]) -> Sequence[Any]:
+def _applied(equation: JaxprEqn, operands: list[_Branched], given: list[_Case]) -> Sequence[_Case]:
     """One case. A branch that is not taken adds nothing to a derivative, even where it is undefined."""
     name = equation.primitive.name
     is_zero = [type(case) is float and case == 0 for case in given]

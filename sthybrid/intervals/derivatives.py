@@ -8,7 +8,7 @@ rule that a switch which may happen in the box gives NaN. Where that value is Na
 
 import functools
 from collections.abc import Callable, Collection
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,15 +19,26 @@ from sthybrid.intervals.atoms import atom, is_switch, ramp_power
 from sthybrid.intervals.branches import on_branches
 from sthybrid.intervals.interpreter import enclosure
 from sthybrid.intervals.rewriting import rewritten
+from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.idle import gated
 from sthybrid.numerics.tracing.jaxprs import walk
 from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, apply, jaxpr_as_fun, without_unused
 
 _LINEAR = {"add", "add_any", "sub", "neg", "reduce_sum", "reshape", "squeeze", "broadcast_in_dim"}
 
+Tree = TypeVar("Tree")
+
+
+class EnclosedBranches(Protocol):
+    """What `enclosed_branches` returns. Its first result is the PyTree of derivatives, in Intervals."""
+
+    def __call__(
+        self, around: tuple[Interval, ...], *boxes: Interval | Array
+    ) -> tuple[Any, Array | None]: ...
+
 
 def enclosed_derivatives(
-    function: Callable[..., Any],
+    function: Callable[..., Array],
     differentiate: Callable[..., Any],
     *,
     varying: int,
@@ -41,12 +52,12 @@ def enclosed_derivatives(
     derivative is in argument 0, so a term of the function that lacks that argument need not be smooth.
     """
 
-    def with_check(*arguments: Any) -> tuple[Any, Any]:
+    def with_check(*arguments: Array) -> tuple[object, Array | None]:
         traced = jax.make_jaxpr(rewritten(function, varying))(*arguments)
         derivatives = differentiate(lambda *at: jaxpr_as_fun(traced)(*at)[0], *arguments)
         return derivatives, _unless_switching(traced, arguments, smooth_in, of_gradient)[0]
 
-    def over(*boxes: Any) -> Any:
+    def over(*boxes: Interval | Array) -> object:
         derivatives, check = enclosure(with_check)(*boxes)
         return derivatives if check is None else _known_where(check, derivatives)
 
@@ -54,8 +65,8 @@ def enclosed_derivatives(
 
 
 def enclosed_branches(
-    function: Callable[..., Any], differentiate: Callable[..., Any], *, varying: int
-) -> Any:
+    function: Callable[..., Array], differentiate: Callable[..., Any], *, varying: int
+) -> EnclosedBranches:
     """Like `enclosed_derivatives`, for a gradient and its first two derivatives, where there may be kinks.
 
     The function returned takes the boxes, and larger ones `around` the first `varying` of them. It gives
@@ -63,7 +74,7 @@ def enclosed_branches(
     for a function without a switch.
     """
 
-    def with_checks(*both: Any) -> tuple[Any, ...]:
+    def with_checks(*both: Array) -> tuple[object, Array | None, Array | None]:
         arguments = both[varying:]
         around = (*both[:varying], *both[2 * varying :])
         traced = jax.make_jaxpr(rewritten(function, varying))(*arguments)
@@ -78,7 +89,7 @@ def enclosed_branches(
         found = on_branches(without_unused(derived), arguments, around)
         return jax.tree.unflatten(jax.tree.structure(tree), found), strict, plain
 
-    def over(around: tuple[Interval, ...], *boxes: Any) -> tuple[Any, Any]:
+    def over(around: tuple[Interval, ...], *boxes: Interval | Array) -> tuple[object, Array | None]:
         derivatives, strict, plain = enclosure(with_checks)(*around, *boxes)
         if strict is None:
             return derivatives, None
@@ -87,7 +98,7 @@ def enclosed_branches(
     return over
 
 
-def _known_where(check: Interval, derivatives: Any) -> Any:
+def _known_where(check: Interval, derivatives: Tree) -> Tree:
     def known(derivative: Interval) -> Interval:
         new_axes = range(check.lo.ndim, derivative.lo.ndim)
         return ia.known_if(jnp.expand_dims(check.lo <= check.hi, new_axes), derivative)
@@ -96,8 +107,8 @@ def _known_where(check: Interval, derivatives: Any) -> Any:
 
 
 class _Tracked(NamedTuple):
-    strict: Any  # NaN where a switch may happen
-    plain: Any
+    strict: Array  # NaN where a switch may happen
+    plain: Array
     moves: bool = False  # it depends on an argument in which the function must be smooth
     switches: bool = False  # it depends on a switch that moves
 
@@ -109,11 +120,11 @@ class _Split(NamedTuple):
 
 def _unless_switching(
     traced: ClosedJaxpr,
-    arguments: tuple[Any, ...],
+    arguments: tuple[Array, ...],
     smooth_in: Collection[int],
     of_gradient: bool,
     order: int = 0,
-) -> tuple[Any, Any]:
+) -> tuple[Array | None, Array | None]:
     """A value whose enclosure is NaN on every box in which the function may switch, and the plain value.
 
     Both are None if it never switches. max(u, 0)^p counts as a switch if p is less than `order`.

@@ -7,7 +7,6 @@ sin, cos and tan the argument may also be off by a few roundings, as a careless 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +23,7 @@ from sthybrid.intervals.arithmetic import (
     negative,
     widened,
 )
-from sthybrid.numerics.precision import EPS
+from sthybrid.numerics.precision import EPS, Array
 
 MARGIN = 4096 * EPS
 
@@ -32,8 +31,8 @@ Range = Callable[[Interval], Interval]
 
 
 def rising(
-    function: Callable[[Any], Any],
-    domain: Callable[[Interval], Any] | None = None,
+    function: Callable[[Array], Array],
+    domain: Callable[[Interval], Array] | None = None,
     least: float = -np.inf,
     most: float = np.inf,
     error: float = TINY,
@@ -49,13 +48,13 @@ def rising(
     return over
 
 
-def _meets(u: Interval, phase: float, period: float) -> Any:
+def _meets(u: Interval, phase: float, period: float) -> Array:
     """Whether u may hold a point (phase + k) * period."""
     turns = widened(u.lo * (1 / period) - phase, u.hi * (1 / period) - phase, 8 * EPS, 8 * EPS)
     return jnp.ceil(turns.lo) <= turns.hi
 
 
-def _wave(function: Callable[[Any], Any], crest: float) -> Range:
+def _wave(function: Callable[[Array], Array], crest: float) -> Range:
     @jax.jit
     def over(u: Interval) -> Interval:
         ends = widened(*hull(function(u.lo), function(u.hi)), MARGIN, 2 * EPS * absolute(u).hi + TINY)
@@ -70,11 +69,11 @@ def _tan(u: Interval) -> Interval:
     return rising(lax.tan, without_pole)(widened(*u))
 
 
-def _softplus(u: Any) -> Any:
+def _softplus(u: Array) -> Array:
     return jnp.maximum(u, 0.0) + jnp.log1p(jnp.exp(-jnp.abs(u)))
 
 
-def _in_unit(u: Interval) -> Any:
+def _in_unit(u: Interval) -> Array:
     return (u.lo >= -1) & (u.hi <= 1)
 
 

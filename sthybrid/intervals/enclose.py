@@ -6,14 +6,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sthybrid.base.errors import ModelError
 from sthybrid.base.settings import Number
 from sthybrid.compiler.kernels import kernel
+from sthybrid.intervals.arithmetic import Interval
 from sthybrid.intervals.derivatives import enclosed_derivatives
 from sthybrid.intervals.interpreter import outwards
 from sthybrid.numerics.keys import fingerprint
-from sthybrid.numerics.precision import float64
+from sthybrid.numerics.precision import Array, float64
 from sthybrid.numerics.tracing.functions import trace, with_arguments
 from sthybrid.numerics.unstable import jaxpr_as_fun
 
@@ -21,7 +23,9 @@ _ORDER = Number("a whole number from 0 to 4", lambda value: 0 <= value <= 4, who
 
 
 @float64
-def enclose(function: Callable[[Any], Any], low: Any, high: Any, *, order: int = 0) -> tuple[Any, Any]:
+def enclose(
+    function: Callable[..., Any], low: ArrayLike, high: ArrayLike, *, order: int = 0
+) -> tuple[np.ndarray, np.ndarray]:
     """Bounds on a function, or on one of its derivatives, that hold on a whole box.
 
     Args:
@@ -46,12 +50,12 @@ def enclose(function: Callable[[Any], Any], low: Any, high: Any, *, order: int =
     what = "The function to enclose"
     traced = trace(lambda x: jnp.asarray(with_arguments(function, what, most=1)(x), float), what, low.shape)
 
-    def differentiate(derivative: Callable[[Any], Any], x: Any) -> Any:
+    def differentiate(derivative: Callable[[Array], Array], x: Array) -> Array:
         for _ in range(order):
             derivative = jax.jacfwd(derivative) if low.shape else _slope(derivative)
         return derivative(x)
 
-    def build() -> Callable[..., Any]:
+    def build() -> Callable[..., Interval]:
         value = lambda x: jaxpr_as_fun(traced)(x)[0]
         return enclosed_derivatives(value, differentiate, varying=1, smooth_in=[0] if order else [])
 
@@ -59,12 +63,12 @@ def enclose(function: Callable[[Any], Any], low: Any, high: Any, *, order: int =
     return np.where(np.isnan(lo), -np.inf, lo)[()], np.where(np.isnan(hi), np.inf, hi)[()]
 
 
-def _slope(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def _slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     """The derivative in one variable. Unlike jacfwd it leaves scalars scalar, and those compile faster."""
     return lambda x: jax.jvp(function, (x,), (np.float64(1),))[1]
 
 
-def _box(low: Any, high: Any) -> tuple[np.ndarray, np.ndarray]:
+def _box(low: ArrayLike, high: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     try:
         low, high = np.broadcast_arrays(np.asarray(low, float), np.asarray(high, float))
     except (TypeError, ValueError):

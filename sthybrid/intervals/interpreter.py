@@ -13,6 +13,7 @@ from sthybrid.intervals import arithmetic as ia
 from sthybrid.intervals.arithmetic import Interval
 from sthybrid.intervals.atoms import derivative_range, refusal, row_range
 from sthybrid.intervals.elementary import RANGES, variable_power
+from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.jaxprs import MOVES, walk
 from sthybrid.numerics.tracing.switches import COMPARISONS
 from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, Primitive, apply, with_metadata, without_unused
@@ -30,14 +31,14 @@ _SUMS = {"cumsum", "scatter-add", "scatter_add"}
 Signature = tuple[Primitive, str, tuple[Hashable, ...]]
 
 
-def enclosure(function: Callable[..., Any]) -> Callable[..., Any]:
+def enclosure(function: Callable[..., object]) -> Callable[..., Any]:
     """From a function of float64 arrays, the one that takes an Interval or an exact array for each.
 
     It returns an Interval for each result, and can be compiled and vectorised. It encloses what `function`
     computes, and knows nothing of kinks: for derivatives, use `derivatives.enclosed_derivatives`.
     """
 
-    def enclosed(*arguments: Any) -> Any:
+    def enclosed(*arguments: Interval | Array) -> object:
         boxes = [given if isinstance(given, Interval) else ia.exact(given) for given in arguments]
         shapes = [jax.ShapeDtypeStruct(jnp.shape(box.lo), np.float64) for box in boxes]
         traced, tree = jax.make_jaxpr(function, return_shape=True)(*shapes)
@@ -47,7 +48,7 @@ def enclosure(function: Callable[..., Any]) -> Callable[..., Any]:
     return enclosed
 
 
-def constant(value: Any) -> Interval:
+def constant(value: Array) -> Interval:
     """A number of the function's own. XLA would read a subnormal one as zero."""
     if is_traced(value):
         return ia.exact(value)
@@ -79,7 +80,7 @@ def _run(traced: ClosedJaxpr, boxes: list[Interval]) -> list[Interval]:
     done: dict[Signature, tuple[list[Interval], list[Interval]]] = {}
     numbers: dict[str, Interval] = {}
 
-    def given(value: Any) -> Interval:
+    def given(value: Array) -> Interval:
         new = constant(value)
         return numbers.setdefault(repr(new.lo), new) if isinstance(new.lo, float) else new
 

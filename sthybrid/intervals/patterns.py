@@ -4,8 +4,6 @@ Every rule is an identity on the real numbers. It takes nodes, and gives a value
 """
 
 import functools
-import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,10 +11,11 @@ from jax import lax
 
 from sthybrid.intervals.atoms import atom, row_atom
 from sthybrid.intervals.compounds import log_add_exp, norm
-from sthybrid.intervals.sums import Node, Sum, as_sum
+from sthybrid.intervals.sums import Node, Sum, as_sum, product
+from sthybrid.numerics.precision import Array
 
 
-def logarithm(u: Node, plus_one: bool = False) -> Any:
+def logarithm(u: Node, plus_one: bool = False) -> Array:
     """log(u), or log(1 + u)."""
     if u.name == "cosh" and not plus_one:
         return atom("log_cosh", u.operands[0].value)
@@ -29,40 +28,40 @@ def logarithm(u: Node, plus_one: bool = False) -> Any:
     return plain(u.value + 1.0 if plus_one else u.value)
 
 
-def _log_of_exponentials(terms: Sum) -> Any:
+def _log_of_exponentials(terms: Sum) -> Array:
     if terms.is_simple:
-        return jnp.log(terms.offset) + atom("softplus", _log_odds(terms))
-    logarithms = [] if terms.offset is None else [jnp.log(terms.offset)]
+        return jnp.log(terms.constant) + atom("softplus", _log_odds(terms))
+    logarithms: list[Array] = [] if terms.offset is None else [jnp.log(terms.offset)]
     for term in terms.terms:
         exponent = term.part + jnp.log(term.weight)
         logarithms.append(row_atom("logsumexp", exponent) if term.is_row else exponent)
     return functools.reduce(log_add_exp, logarithms)
 
 
-def _log_odds(terms: Sum) -> Any:
+def _log_odds(terms: Sum) -> Array:
     """z, such that c + a exp(u) = c (1 + exp(z))."""
-    return terms.terms[0].part + jnp.log(jnp.divide(terms.terms[0].weight, terms.offset))
+    return terms.terms[0].part + jnp.log(jnp.divide(terms.terms[0].weight, terms.constant))
 
 
-def _log_of_squares(terms: Sum) -> Any:
+def _log_of_squares(terms: Sum) -> Array:
     if terms.is_simple:
-        return jnp.log(terms.offset) + atom("log_algebraic", _slope(terms))
+        return jnp.log(terms.constant) + atom("log_algebraic", _slope(terms))
     return 2 * atom("log", _norm(terms))
 
 
-def _slope(terms: Sum) -> Any:
+def _slope(terms: Sum) -> Array:
     """z, such that c + a u² = c (1 + z²)."""
-    return terms.terms[0].part * jnp.sqrt(jnp.divide(terms.terms[0].weight, terms.offset))
+    return terms.terms[0].part * jnp.sqrt(jnp.divide(terms.terms[0].weight, terms.constant))
 
 
-def _norm(terms: Sum) -> Any:
+def _norm(terms: Sum) -> Array:
     sides = [(term.is_row, jnp.sqrt(term.weight) * term.part) for term in terms.terms]
     if terms.offset is not None:
         sides.append((False, jnp.sqrt(terms.offset)))
     return norm(tuple(is_row for is_row, _ in sides), [side for _, side in sides])
 
 
-def raised(u: Node, exponent: float) -> Any:
+def raised(u: Node, exponent: float) -> Array:
     """u^exponent."""
     is_whole = float(exponent).is_integer()
     if exponent > 1 and (found := _raised_kink(u, exponent)) is not None:
@@ -76,20 +75,20 @@ def raised(u: Node, exponent: float) -> Any:
     if is_whole and u.name == "cosh":
         return atom("sech", u.operands[0].value, exponent=-exponent)
     if is_whole and (terms := _one_exponential(u)):
-        tight = lambda terms: _raised(atom("logistic", -_log_odds(terms)) / terms.offset, -exponent)
+        tight = lambda terms: _raised(atom("logistic", -_log_odds(terms)) / terms.constant, -exponent)
         found = terms.through(tight, lambda value: _raised(value, exponent))
     else:
         found = _raised_squares(u, exponent)
     return _raised(u.value, exponent) if found is None else found
 
 
-def _raised(value: Any, exponent: float) -> Any:
+def _raised(value: Array | float, exponent: float) -> Array:
     if float(exponent).is_integer():
         return lax.integer_pow(value, int(exponent))
     return atom("power", value, exponent=exponent)
 
 
-def _raised_kink(u: Node, exponent: float) -> Any:
+def _raised_kink(u: Node, exponent: float) -> Array | None:
     """Powers of |w|, max(w, 0) and norms, which are smoother than they are."""
     if u.name == "abs":
         w = u.operands[0].value
@@ -97,9 +96,9 @@ def _raised_kink(u: Node, exponent: float) -> Any:
             return _raised(w, exponent)
         return atom("ramp", w, exponent=exponent) + atom("ramp", -w, exponent=exponent)
     if u.name == "max":
-        for w, zero in (u.operands, u.operands[::-1]):
+        for side, zero in (u.operands, u.operands[::-1]):
             if zero.number is not None and not np.any(zero.number):
-                return atom("ramp", w.value, exponent=exponent)
+                return atom("ramp", side.value, exponent=exponent)
     if u.name == "sqrt" and exponent % 2 == 0:
         terms = as_sum(u.operands[0], "square")
         if terms and terms.signs == {1}:
@@ -107,10 +106,10 @@ def _raised_kink(u: Node, exponent: float) -> Any:
     return None
 
 
-def _raised_squares(u: Node, exponent: float) -> Any:
-    def tight(terms: Sum) -> Any:
+def _raised_squares(u: Node, exponent: float) -> Array | None:
+    def tight(terms: Sum) -> Array:
         if terms.is_simple:
-            return _raised(terms.offset, exponent) * atom("algebraic", _slope(terms), exponent=exponent)
+            return _raised(terms.constant, exponent) * atom("algebraic", _slope(terms), exponent=exponent)
         return _raised(_norm(terms), 2 * exponent)
 
     terms = as_sum(u, "square")
@@ -124,7 +123,7 @@ def _one_exponential(u: Node) -> Sum | None:
     return terms if terms and terms.is_simple else None
 
 
-def quotient(top: Node, bottom: Node) -> Any:
+def quotient(top: Node, bottom: Node) -> Array | None:
     if not bottom.varies:
         return None
     if top.name == "exp" and bottom.name == "add" and top in bottom.operands:
@@ -134,18 +133,18 @@ def quotient(top: Node, bottom: Node) -> Any:
     return top.value * raised(bottom, -1)
 
 
-def exponential(u: Node) -> Any:
+def exponential(u: Node) -> Array | None:
     """exp(c - a u² - ...), as a product of Gaussians."""
     terms = as_sum(u, "square")
     if terms is None or any(term.is_row for term in terms.terms):
         return None
-    tight = lambda terms: math.prod(atom("gaussian", jnp.sqrt(t.weight) * t.part) for t in terms.terms)
+    tight = lambda terms: product(atom("gaussian", jnp.sqrt(t.weight) * t.part) for t in terms.terms)
     negated = Sum("square", [term._replace(weight=-term.weight, sign=-term.sign) for term in terms.terms])
     found = negated.through(tight, lambda value: jnp.exp(-value))
     return found if found is None or terms.offset is None else jnp.exp(terms.offset) * found
 
 
-def shifted_logarithm(a: Node, b: Node) -> Any:
+def shifted_logarithm(a: Node, b: Node) -> Array | None:
     """The forms that avoid overflow: m + log(sum(exp(u - m))), and max(u, w) + log1p(exp(-|u - w|))."""
     for shift, rest in ((a, b), (b, a)):
         if shift.name == "max" and (gap := rest.under("log1p", "exp", "neg", "abs")):
@@ -175,7 +174,7 @@ def takes_first_case(choice: Node, first: Node, *others: Node) -> bool:
     return choice.number is not None and not np.any(choice.number)
 
 
-def _log_sum_exp(shift: Node, rest: Node) -> Any:
+def _log_sum_exp(shift: Node, rest: Node) -> Array | None:
     total = rest.under("log", "abs") or rest.under("log")
     kept = None if total is None else total.under("broadcast_in_dim")
     total = kept or total

@@ -6,7 +6,8 @@ induction, the true branches at any time of the span are among the choices that 
 through.
 """
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -37,7 +38,7 @@ class Choice(NamedTuple):
     def is_last(self) -> Array | np.bool_:
         return ~(self.k < self.highest).any(-1)
 
-    def following(self, strides: Array, xp: Any = jnp) -> tuple[Array, Array]:
+    def following(self, strides: Array, xp: ModuleType = jnp) -> tuple[Array, Array]:
         """The k and `free` of the next choice. As in an odometer, the last switch that can move does so."""
         places = np.arange(len(strides))
         moving = xp.max(xp.where(self.k < self.highest, places, -1), axis=-1, keepdims=True)
@@ -45,8 +46,8 @@ class Choice(NamedTuple):
 
 
 class _Possible(NamedTuple):
-    interval: Any  # None if it depends on x
-    is_lost: Any = False  # it depends on a switch whose argument may be undefined
+    interval: Interval | None  # None if it depends on x
+    is_lost: Array | bool = False  # it depends on a switch whose argument may be undefined
 
 
 def possible(switches: Held, times: Interval, p: Array, k: Array, free: Array) -> Choice:
@@ -55,14 +56,15 @@ def possible(switches: Held, times: Interval, p: Array, k: Array, free: Array) -
     value, k_found, highest = walk(
         switches.ranges, arguments, _rule, lambda c: _Possible(constant(c)), is_whole
     )
+    assert k_found.interval is not None and highest.interval is not None  # switches in t do not read x
     return Choice(k_found.interval.lo, highest.interval.lo, ~jnp.any(value.is_lost))
 
 
 def _rule(equation: JaxprEqn, operands: list[_Possible]) -> list[_Possible]:
     name = equation.primitive.name
-    intervals = [operand.interval for operand in operands]
+    intervals = [operand.interval for operand in operands if operand.interval is not None]
     lost = _lost(equation, operands)
-    if any(interval is None for interval in intervals):
+    if len(intervals) < len(operands):  # one of them depends on x
         return [_Possible(None, lost)] * len(equation.outvars)
     if equation.primitive is BRANCH_RANGE:
         u, other = intervals
@@ -97,7 +99,7 @@ def _enclosed_call(equation: JaxprEqn, operands: list[Interval]) -> list[Interva
     return enclosure(rewritten(call, varying=0))(*(operands[place] for place in real))
 
 
-def _lost(equation: JaxprEqn, operands: list[_Possible]) -> Any:
+def _lost(equation: JaxprEqn, operands: list[_Possible]) -> Array | bool:
     flags = [operand.is_lost for operand in operands]
     keeps_places = is_elementwise(equation) or equation.params.get("entry_by_entry")
     if all(flag is False for flag in flags):
@@ -109,7 +111,7 @@ def _lost(equation: JaxprEqn, operands: list[_Possible]) -> Any:
         and jnp.result_type(choice.lo) == np.bool_
     ):
         return flags[0] | (~choice.lo & flags[1]) | (choice.hi & flags[2])
-    lost: Any = False
+    lost: Array | bool = False
     for flag in flags:
         lost = lost | (flag if keeps_places else jnp.any(flag))
     return lost

@@ -8,7 +8,7 @@ the function's own formula.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,18 +20,21 @@ from sthybrid.base.settings import is_traced
 from sthybrid.intervals import patterns
 from sthybrid.intervals.atoms import DERIVATIVES, atom, refusal, with_switch
 from sthybrid.intervals.compounds import maximum, norm
-from sthybrid.intervals.interpreter import is_supported, signature
+from sthybrid.intervals.interpreter import Signature, is_supported, signature
 from sthybrid.intervals.sums import Node
 from sthybrid.numerics.elementary import FUNCTIONS
+from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.jaxprs import MOVES, name_of, walk
 from sthybrid.numerics.tracing.switches import COMPARISONS
-from sthybrid.numerics.unstable import JaxprEqn, apply
+from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, apply
+
+R = TypeVar("R")
 
 
-def rewritten(function: Callable[..., Any], varying: int) -> Callable[..., Any]:
+def rewritten(function: Callable[..., R], varying: int) -> Callable[..., R]:
     """`function` of arrays, ready to be differentiated in its first `varying` arguments and then enclosed."""
 
-    def prepared(*arguments: Any) -> Any:
+    def prepared(*arguments: Array) -> R:
         traced, tree = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*arguments)
         nodes = [Node(value, place < varying) for place, value in enumerate(arguments)]
         return jax.tree.unflatten(jax.tree.structure(tree), [node.value for node in _rewrite(traced, nodes)])
@@ -39,15 +42,16 @@ def rewritten(function: Callable[..., Any], varying: int) -> Callable[..., Any]:
     return prepared
 
 
-def _rewrite(traced: Any, arguments: Sequence[Node]) -> list[Node]:
+def _rewrite(traced: ClosedJaxpr, arguments: Sequence[Node]) -> list[Node]:
     """The results of a jaxpr. Equal numbers and equations share a node, so patterns see them as equal."""
-    done: dict[Any, Any] = {}
+    numbers: dict[tuple[np.dtype, bytes], Node] = {}
+    done: dict[Signature, list[Node]] = {}
 
-    def constant(value: Any) -> Node:
+    def constant(value: Array) -> Node:
         if is_traced(value) or np.ndim(value):
             return _constant(value)
         number = np.asarray(value, jax.typeof(value).dtype)
-        return done.setdefault((number.dtype, number.tobytes()), _constant(number))
+        return numbers.setdefault((number.dtype, number.tobytes()), _constant(number))
 
     def rule(equation: JaxprEqn, operands: list[Node]) -> list[Node]:
         if name_of(equation) == "searchsorted":
@@ -72,7 +76,7 @@ def _rewrite(traced: Any, arguments: Sequence[Node]) -> list[Node]:
     )
 
 
-def _constant(value: Any) -> Node:
+def _constant(value: Array) -> Node:
     return Node(value, False, number=None if is_traced(value) else np.asarray(value))
 
 
@@ -105,7 +109,7 @@ def _nodes(equation: JaxprEqn, operands: list[Node]) -> list[Node]:
     ]
 
 
-def _switching_functions(equation: JaxprEqn, operands: list[Node]) -> tuple[Any, ...]:
+def _switching_functions(equation: JaxprEqn, operands: list[Node]) -> tuple[Array, ...]:
     """The values at whose zeros the result may switch formula."""
     name = equation.primitive.name
     values = [operand.value for operand in operands]
@@ -128,7 +132,7 @@ def _switching_functions(equation: JaxprEqn, operands: list[Node]) -> tuple[Any,
     return ()
 
 
-def _largest(u: Any, axes: Sequence[int]) -> Any:
+def _largest(u: Array, axes: Sequence[int]) -> Array:
     rows = jnp.moveaxis(u, axes, range(len(axes)))
     rows = rows.reshape(-1, *rows.shape[len(axes) :])
     while (half := len(rows) // 2) > 0:
@@ -136,12 +140,12 @@ def _largest(u: Any, axes: Sequence[int]) -> Any:
     return rows[0]
 
 
-def _product(u: Node, axes: Sequence[int], **_: Any) -> Any:
+def _product(u: Node, axes: Sequence[int], **_: object) -> Array | float:
     rows = jnp.moveaxis(u.value, axes, range(len(axes)))
     return math.prod(rows.reshape(-1, *rows.shape[len(axes) :]), start=1.0)
 
 
-def _power(base: Node, exponent: Node) -> Any:
+def _power(base: Node, exponent: Node) -> Array:
     if exponent.varies:
         return jnp.exp(exponent.value * atom("log", base.value))
     if exponent.number is not None and not exponent.number.shape:
@@ -149,23 +153,23 @@ def _power(base: Node, exponent: Node) -> Any:
     return atom("power", *jnp.broadcast_arrays(base.value, jnp.asarray(exponent.value, float)))
 
 
-def _remainder(a: Node, b: Node) -> Any:
+def _remainder(a: Node, b: Node) -> Array:
     ratio = a.value / b.value
     whole = jnp.where(ratio < 0, jnp.ceil(ratio), jnp.floor(ratio))
     rest = with_switch(a.value - b.value * whole, jnp.sin(np.pi * ratio))
     return rest if a.varies or b.varies else atom("remainder", *jnp.broadcast_arrays(rest, a.value, b.value))
 
 
-def _as_atom(name: str) -> Callable[..., Any]:
+def _as_atom(name: str) -> Callable[..., Array]:
     return lambda u, **_: atom(name, u.value)
 
 
-def _with_domain(function: Callable[[Any], Any]) -> Callable[..., Any]:
+def _with_domain(function: Callable[[Array], Array]) -> Callable[..., Array]:
     """For a function that ends at 1, while the formula of its derivative goes on."""
     return lambda u, **_: with_switch(function(u.value), u.value - 1.0)
 
 
-_RULES: dict[str, Callable[..., Any]] = {
+_RULES: dict[str, Callable[..., Array | float | None]] = {
     **{name: _as_atom(name) for name in ("logistic", *DERIVATIVES.keys() & FUNCTIONS)},
     **{name: _with_domain(getattr(lax, name)) for name in ("atanh", "acosh")},
     # No range is known for this atom, so it is refused unless a pattern leaves it unused.

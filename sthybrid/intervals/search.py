@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sthybrid.numerics.precision import Array
+
 # From boxes, as rows of lows and of highs, to a lower and an upper bound on the function over each.
-Bounds = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+Bounds = Callable[[np.ndarray, np.ndarray], tuple[Array, Array]]
 
 _MOST_AT_ONCE = 512
 _FEWEST_ROUNDS = 64

@@ -3,8 +3,9 @@
 Powers and logarithms of such sums are norms, softplus and logsumexp in disguise.
 """
 
-import math
-from collections.abc import Callable
+import functools
+import operator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sthybrid.intervals.atoms import atom
+from sthybrid.numerics.precision import Array
 
 _MOST_TERMS = 1000
 
@@ -20,13 +22,13 @@ _MOST_TERMS = 1000
 class Node:
     """One value of a traced function, with the operation that made it."""
 
-    value: Any
+    value: Array
     varies: bool  # whether it depends on what the function will be differentiated in
     name: str = ""
     operands: tuple["Node", ...] = ()
     params: dict[str, Any] = field(default_factory=dict)
-    number: Any = None  # its NumPy value, if it is written in the function
-    switching_functions: tuple[Any, ...] = ()  # a truth value switches only where one of these vanishes
+    number: np.ndarray | None = None  # its NumPy value, if it is written in the function
+    switching_functions: tuple[Array, ...] = ()  # a truth value switches only where one of these vanishes
 
     @property
     def sign(self) -> int:
@@ -48,8 +50,8 @@ class Node:
 class Summand(NamedTuple):
     """weight * kind(part). A row is many terms, along a last axis of both."""
 
-    weight: Any
-    part: Any
+    weight: Array | float
+    part: Array
     sign: int  # of the weight, or 0 if it is not known
     is_row: bool = False
 
@@ -59,7 +61,7 @@ class Sum(NamedTuple):
 
     kind: str
     terms: list[Summand]
-    offset: Any = None  # None for no offset
+    offset: Array | float | None = None  # None for no offset
     offset_signs: frozenset[int] = frozenset()
 
     @property
@@ -71,7 +73,13 @@ class Sum(NamedTuple):
         """Whether this is c + a kind(u)."""
         return len(self.terms) == 1 and not self.terms[0].is_row and self.offset is not None
 
-    def through(self, tight: Callable[["Sum"], Any], plain: Callable[[Any], Any]) -> Any:
+    @property
+    def constant(self) -> Array | float:
+        """The offset, of a sum that is known to have one."""
+        assert self.offset is not None
+        return self.offset
+
+    def through(self, tight: Callable[["Sum"], Array], plain: Callable[[Array], Array]) -> Array | None:
         """`tight(self)` where weights and offset are positive, and else `plain` of the sum's value.
 
         Signs that depend on parameters are known only at run time. Each form is then given harmless
@@ -84,7 +92,7 @@ class Sum(NamedTuple):
         numbers = [jnp.min(t.weight, -1) if t.is_row else t.weight for t in self.terms]
         if self.offset is not None:
             numbers.append(self.offset)
-        good: Any = math.prod(atom("surely_positive", number) for number in numbers)
+        good = product(atom("surely_positive", number) for number in numbers)
         value = 0.0 if self.offset is None else self.offset
         safe = []
         for term in self.terms:
@@ -95,14 +103,19 @@ class Sum(NamedTuple):
         offset = None if self.offset is None else good * self.offset + (1 - good)
         return good * tight(Sum(self.kind, safe, offset)) + (1 - good) * plain((1 - good) * value + good)
 
-    def plus(self, value: Any, sign: int) -> "Sum":
+    def plus(self, value: Array | float, sign: int) -> "Sum":
         offset = value if self.offset is None else jnp.add(self.offset, value)
         return self._replace(offset=offset, offset_signs=self.offset_signs | {sign})
 
 
+def product(factors: Iterable[Array]) -> Array:
+    """That of one or more arrays."""
+    return functools.reduce(operator.mul, factors)
+
+
 def as_sum(root: Node, kind: str) -> Sum | None:
     """`root` as a Sum of this kind, if it is one."""
-    pending: list[tuple[Node, Any, int]] = [(root, 1.0, 1)]
+    pending: list[tuple[Node, Array | float, int]] = [(root, 1.0, 1)]
     found = Sum(kind, [])
     while pending:
         node, weight, sign = pending.pop()
@@ -118,7 +131,7 @@ def as_sum(root: Node, kind: str) -> Sum | None:
     return found
 
 
-def _branches(node: Node, weight: Any, sign: int) -> list[tuple[Node, Any, int]] | None:
+def _branches(node: Node, weight: Array | float, sign: int) -> list[tuple[Node, Array | float, int]] | None:
     """The operands of a linear operation, each with its weight and that weight's sign."""
     if node.name == "neg":
         return [(node.operands[0], -weight, -sign)]
@@ -139,7 +152,7 @@ def _term(node: Node, kind: str) -> Summand | None:
         axes = node.params["axes"]
         shape = jnp.shape(node.operands[0].value)
 
-        def flat(value: Any, term: Summand) -> Any:
+        def flat(value: Array | float, term: Summand) -> Array:
             width = term.part.shape[-1] if term.is_row else 1
             rows = jnp.broadcast_to(value if term.is_row else jnp.asarray(value)[..., None], (*shape, width))
             return jnp.moveaxis(rows, axes, range(-len(axes), 0)).reshape(*jnp.shape(node.value), -1)

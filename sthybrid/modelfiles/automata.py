@@ -1,7 +1,6 @@
 """The dynamics of an automaton or a loop in a model file, and its claims."""
 
 from collections.abc import Collection
-from typing import Any
 
 from sthybrid.base.errors import ModelError, suggestion
 from sthybrid.base.settings import ANY_MODE, EDGE_TIMES, ONE_RULE, TIMINGS
@@ -153,7 +152,7 @@ def _sources(edge: Section, modes: Collection[str]) -> str | tuple[str, ...]:
     return given if given == ANY_MODE else _end(edge, "from", given, modes)
 
 
-def _end(edge: Section, key: str, given: Any, modes: Collection[str]) -> str:
+def _end(edge: Section, key: str, given: object, modes: Collection[str]) -> str:
     if not isinstance(given, str | int):
         raise edge.error(key, f"Expected the name of a mode in quotes, not {described(given)}.")
     mode = described(given) if isinstance(given, int) else given  # [modes.1] is named "1"

@@ -8,7 +8,7 @@ import tomllib
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from typing import Any, TypeVar
 
 from sthybrid.base.errors import ModelError, suggestion
 from sthybrid.base.settings import TABLES, Number, NumberOrEach, NumberOrFunction, Rule
@@ -21,6 +21,8 @@ from sthybrid.formulas.tokens import DECIMAL_COMMA, FormulaError
 from sthybrid.modelfiles.places import Key, refusal
 
 NAMED = ("parameters", "state")  # the tables whose keys are names that formulas can use
+
+K = TypeVar("K", bound=Key)
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ class Entry:
 
 
 def read_formula(
-    given: Any,
+    given: object,
     place: str,
     scope: Scope,
     level: str = "dynamics",
@@ -74,7 +76,7 @@ def read_formula(
     raise refusal(place, message, formula.text, 0, len(formula.text))
 
 
-def _formula(given: Any, place: str, scope: Scope, level: str, condition: bool | None) -> Formula:
+def _formula(given: object, place: str, scope: Scope, level: str, condition: bool | None) -> Formula:
     if isinstance(given, str):
         try:
             return parse_formula(given, scope, level, condition=condition)
@@ -110,11 +112,11 @@ def _array(given: list[Any], place: str, scope: Scope, level: str) -> Formula:
     return Formula(f"[{', '.join(part.text for part in parts)}]", steps)
 
 
-def _filled(value: float, shape: Shape) -> Any:
+def _filled(value: float, shape: Shape) -> float | tuple[object, ...]:
     return (_filled(value, shape[1:]),) * shape[0] if shape else value
 
 
-def described(given: Any) -> str:
+def described(given: object) -> str:
     """A TOML value in a few words."""
     if isinstance(given, dict | list):
         return "a table" if isinstance(given, dict) else "a list"
@@ -123,7 +125,7 @@ def described(given: Any) -> str:
     return repr(given[:60]) if isinstance(given, str) else str(given)
 
 
-def read_entry(kind: str, key: Key, given: Any, place: str, scope: Scope) -> Entry:
+def read_entry(kind: str, key: Key, given: object, place: str, scope: Scope) -> Entry:
     """The entry for the TOML value that is given at `key`."""
     if not isinstance(_rule(kind, key), Number):
         if isinstance(given, int) and not isinstance(given, bool):
@@ -141,7 +143,7 @@ def read_entry(kind: str, key: Key, given: Any, place: str, scope: Scope) -> Ent
     return Entry(read_formula(given, place, scope, level, shape=shape), place)
 
 
-def _one_or_each(given: Any, place: str, scope: Scope) -> Entry:
+def _one_or_each(given: object, place: str, scope: Scope) -> Entry:
     """One number, or one for each entry of the state. These come as a vector, or as a table by variable."""
     if isinstance(given, str) and given.startswith("{"):  # as from --set
         with contextlib.suppress(tomllib.TOMLDecodeError, RecursionError):
@@ -179,7 +181,7 @@ def in_order(entries: Mapping[Key, Entry]) -> list[Key]:
     return after_what_they_read(reads, lambda key: entries[key].place)
 
 
-def after_what_they_read(reads: Mapping[Any, Iterable[Any]], place: Callable[[Any], str]) -> list[Any]:
+def after_what_they_read(reads: Mapping[K, Iterable[K]], place: Callable[[K], str]) -> list[K]:
     """The keys of `reads` in that order. A circle is refused at the `place` of one of its keys."""
     try:
         return list(graphlib.TopologicalSorter(reads).static_order())

@@ -1,7 +1,7 @@
 """Models from files. JAX is imported only once a file has passed its checks."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from sthybrid.formulas.formula import Formula
@@ -9,6 +9,7 @@ from sthybrid.modelfiles.model_file import FileEdge, ModelFile
 from sthybrid.modelfiles.reading import read
 
 if TYPE_CHECKING:
+    from sthybrid.formulas.to_jax import FormulaFunction
     from sthybrid.hybrid.automaton import Automaton
     from sthybrid.loops.loop import SampledLoop
     from sthybrid.tracking.problem import TrackingProblem
@@ -38,7 +39,11 @@ def build(file: ModelFile) -> "Automaton | SampledLoop | TrackingProblem":
     from sthybrid.core.model import respecified
     from sthybrid.modelfiles.origin import FileOrigin
 
-    builders: dict[str, Any] = {"automaton": _automaton, "loop": _loop, "tracking": _problem}
+    builders: dict[str, Callable[[ModelFile], Automaton | SampledLoop | TrackingProblem]] = {
+        "automaton": _automaton,
+        "loop": _loop,
+        "tracking": _problem,
+    }
     model = builders[file.kind](file)
     return respecified(model, origin=FileOrigin.of(file))
 
@@ -79,22 +84,23 @@ def _automaton(file: ModelFile) -> "Automaton":
 
 
 def _loop(file: ModelFile) -> "SampledLoop":
-    from sthybrid.formulas.to_jax import FormulaMap, PlantMap
+    from sthybrid.formulas.to_jax import FormulaFunction, FormulaMap, PlantMap
     from sthybrid.loops.loop import SampledLoop
 
     assert file.loop is not None
-    given = {"when": file.loop.when, "after": file.loop.after}
+    when, after = file.loop.when, file.loop.after
     loop = SampledLoop(
         plant=PlantMap(file.loop.plant),
         control=FormulaMap(file.loop.control),
         claims=_functions(file.claims),
-        **_functions({key: rule for key, rule in given.items() if rule}),
+        when=FormulaFunction(when) if when else None,
+        after=FormulaFunction(after) if after else None,
         **{key: value for key, value in _shared(file).items() if key != "period"},
     )
     return loop.replace(period=file.settings.get("period"))  # from --set, it takes the place of the rule
 
 
-def _functions(formulas: Mapping[str, Formula]) -> dict[str, Any]:
+def _functions(formulas: Mapping[str, Formula]) -> dict[str, "FormulaFunction"]:
     from sthybrid.formulas.to_jax import FormulaFunction
 
     return {name: FormulaFunction(formula) for name, formula in formulas.items()}

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from sthybrid.base.errors import ModelError
 from sthybrid.modelfiles.entries import described
@@ -10,11 +10,13 @@ from sthybrid.modelfiles.keys import DATA_KEYS, Section
 from sthybrid.modelfiles.places import refusal
 
 if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
     from sthybrid.tables.table import Table
 
 # Where the rows of a table with a `file` come from: the model's folder, or the columns that a saved run
 # holds.
-Source = Path | Mapping[str, tuple[Any, Any]]
+Source = Path | Mapping[str, tuple["ArrayLike", "ArrayLike"]]
 EXAMPLE = "[tables.rain], and under it x = [0, 1, 2] and y = [0, 4, 0]."
 
 
@@ -46,7 +48,7 @@ def _table(name: str, section: Section, kind: str, source: Source) -> "Table":
         raise refusal(section.place(), str(error)) from None
 
 
-def _numbers(section: Section, key: str) -> list[Any]:
+def _numbers(section: Section, key: str) -> list[float]:
     given = section.content[key]
     if not isinstance(given, list):
         advice = ' For the name of a column, add file = "data.csv".' if isinstance(given, str) else ""

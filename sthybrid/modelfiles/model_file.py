@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from sthybrid.base.errors import ModelError, suggestion
 from sthybrid.base.settings import BOTH_RIVALS, RIVALS, check_sampling, check_span
@@ -15,6 +15,9 @@ from sthybrid.modelfiles.keys import CALLS
 from sthybrid.modelfiles.needs import check_trigger
 from sthybrid.modelfiles.overrides import locate, split_index
 from sthybrid.modelfiles.places import Key, Places, refusal
+
+if TYPE_CHECKING:
+    from sthybrid.tables.table import Table
 
 
 @dataclass(frozen=True)
@@ -77,7 +80,7 @@ class ModelFile:
     edges: tuple[FileEdge, ...] = field(default=(), repr=False)
     loop: FileLoop | None = field(default=None, repr=False)
     claims: Mapping[str, Formula] = field(default_factory=dict, repr=False)
-    tables: Mapping[str, Any] = field(default_factory=dict, repr=False)  # each a Table
+    tables: Mapping[str, "Table"] = field(default_factory=dict, repr=False)
     definitions: Mapping[str, Formula] = field(default_factory=dict, repr=False)
     overrides: tuple[str, ...] = ()
     values: Mapping[Key, Any] = field(init=False, repr=False)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from types import ModuleType
 from typing import Any, Self
 
 import jax
@@ -18,6 +19,9 @@ from sthybrid.modelfiles.entries import NAMED, in_order, value_of
 from sthybrid.modelfiles.model_file import ModelFile
 from sthybrid.modelfiles.overrides import split_index
 from sthybrid.modelfiles.places import Key
+from sthybrid.numerics.precision import Array
+
+Pinned = Mapping[Index, Array | float]  # the single entries of an array that were set
 
 
 @dataclass(frozen=True)
@@ -27,7 +31,7 @@ class FileOrigin:
     file: ModelFile
     values: Mapping[Key, Any]
     following: tuple[Key, ...]  # each after those that it reads
-    pinned: Mapping[Key, Mapping[Index, Any]] = field(default_factory=dict)  # single entries that were set
+    pinned: Mapping[Key, Pinned] = field(default_factory=dict)
 
     @classmethod
     def of(cls, file: ModelFile) -> Self:
@@ -72,7 +76,7 @@ class FileOrigin:
             for key in self.following
         ]
 
-    def _at(self, key: Key, numbers: Mapping[str, Any]) -> Any:
+    def _at(self, key: Key, numbers: Mapping[str, object]) -> Array | float:
         """The value of an entry, where its formula reads these numbers in place of the file's."""
         known = {}
         for name in self.file.entries[key].names:
@@ -84,7 +88,9 @@ class FileOrigin:
                 )
         return _with(self._value(key, known), self.pinned.get(key, {}))
 
-    def _with_entries(self, changes: Mapping[str, Any], pinned: dict[Key, Any]) -> tuple[dict[str, Any], Any]:
+    def _with_entries(
+        self, changes: Mapping[str, Any], pinned: dict[Key, Pinned]
+    ) -> tuple[dict[str, Any], dict[Key, Pinned]]:
         """`changes` with whole arrays in place of entries such as x[0], and all the entries that are set."""
         changes = dict(changes)
         for table in NAMED:
@@ -105,9 +111,9 @@ class FileOrigin:
                     pinned[key] = {**pinned.get(key, {}), index: new}
         return changes, pinned
 
-    def _given(self, changes: Mapping[str, Any]) -> dict[Key, Any]:
+    def _given(self, changes: Mapping[str, object]) -> dict[Key, object]:
         """The entries of the file that `changes` sets."""
-        given: dict[Key, Any] = {}
+        given: dict[Key, object] = {}
         for name, value in changes.items():
             if name not in _TABLES:
                 given |= {("run", name): value, ("sampling", name): value}
@@ -128,7 +134,7 @@ class FileOrigin:
             return on_arrays([entry.value], known)[0]
         return value_of(self.file.kind, key, entry, known)
 
-    def _merged(self, changes: Mapping[str, Any], followed: Mapping[Key, Any]) -> dict[str, Any]:
+    def _merged(self, changes: Mapping[str, Any], followed: Mapping[Key, object]) -> dict[str, Any]:
         merged = dict(changes)
         for (table, name, *_), value in followed.items():
             if table == "region":
@@ -143,17 +149,17 @@ class FileOrigin:
 _TABLES = (*NAMED, "bounds", "region")  # what `replace` takes as a dictionary
 
 
-def _with(array: Any, entries: Mapping[Index, Any]) -> Any:
+def _with(array: Array | float, entries: Pinned) -> Array | float:
     for index, value in entries.items():
         array = index(array, value)
     return array
 
 
-def _like(old: Any, value: Any) -> Any:
+def _like(old: Array | float, value: object) -> Array | float | None:
     """`value` in floats and in the shape of `old`. It is None if it does not fit, or is not finite."""
     if np.ma.is_masked(value):
         return None
-    xp: Any = jnp if any(map(is_traced, jax.tree.leaves(value))) else np
+    xp: ModuleType = jnp if any(map(is_traced, jax.tree.leaves(value))) else np
     try:
         array = xp.asarray(value)
         shape = np.shape(old)

@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sthybrid.base.errors import ModelError, suggestion
 from sthybrid.base.settings import TABLES
@@ -20,6 +20,10 @@ from sthybrid.modelfiles.measured import EXAMPLE, Source, read_tables
 from sthybrid.modelfiles.model_file import ModelFile
 from sthybrid.modelfiles.names import EXAMPLES, read_names
 from sthybrid.modelfiles.places import Key, refusal
+
+if TYPE_CHECKING:
+    from sthybrid.tables.table import Table
+
 
 MOST_BYTES = 10_000_000
 _TOO_LARGE = "This is larger than 10 MB, the limit for a model file."
@@ -93,7 +97,7 @@ def parse(text: str, label: str = "model", source: Source = Path()) -> ModelFile
     )
 
 
-def _scope(top: Section, kind: str, tables: dict[str, Any]) -> Scope:
+def _scope(top: Section, kind: str, tables: dict[str, "Table"]) -> Scope:
     parameters, state, *others = (top.table(name, example) for name, example in EXAMPLES.items())
     if not state.content:
         raise refusal(state.place(), "A model needs a variable. Write [state], and under it x = 0.")

@@ -5,9 +5,8 @@ import graphlib
 import itertools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
 
 from sthybrid.base.errors import ModelError
 from sthybrid.modelfiles.places import refusal
@@ -21,7 +20,7 @@ from sthybrid.spaceex.start import Commented, chosen_values, middle, read_initia
 
 _MOST_MODES = 256
 _MOST_STARTS = 1000  # modes that are tried
-_HOLDS: dict[str, Callable[..., Any]] = {"<": operator.le, ">": operator.ge, "=": math.isclose}
+_HOLDS: dict[str, Callable[[float, float], bool]] = {"<": operator.le, ">": operator.ge, "=": math.isclose}
 _PRIORITY = (
     "SpaceEx may jump at any time at which a guard holds. With the priority flow, a run jumps as late as the "
     "invariant allows. With the priority jump, it jumps as early as it can."
@@ -184,7 +183,7 @@ class _Conversion:
                 return key, "the configuration leaves this open: the first mode, which the run leaves at once"
         return keys[0], "the first mode. None admits the start, so choose another start"
 
-    def _all_hold(self, given: Any, mode: ProductMode) -> bool:
+    def _all_hold(self, given: Iterable[Relation], mode: ProductMode) -> bool:
         at = lambda words, place: value_of(self._in_mode(mode)(words), self.known, place)
         return all(
             any(self._all_hold(option, mode) for option in r.options)

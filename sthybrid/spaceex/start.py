@@ -1,8 +1,8 @@
 """One start from the set of starts that a configuration file allows."""
 
 import math
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
 
 from sthybrid.base.errors import suggestion
 from sthybrid.modelfiles.places import refusal
@@ -52,7 +52,7 @@ def read_initially(given: Element | None, network: Network) -> Initially:
     return Initially(kept, locations, any(relation.options for relation in found))
 
 
-def _first_option(given: Any) -> Iterator[Relation]:
+def _first_option(given: Iterable[Relation]) -> Iterator[Relation]:
     for relation in given:
         yield from _first_option(relation.options[0]) if relation.options else [relation]
 
@@ -112,7 +112,7 @@ def _inside(given: list[Relation], names: list[str], known: Mapping[str, float])
             f"The initial conditions couple {size} variables to each other, and the limit is "
             f"{_MOST_COUPLED}.",
         )
-    rows: list[Any] = []
+    rows: list[np.ndarray] = []
     limits: list[float] = []
     for relation in given:
         gap = ("(", *relation.left, ")", "-", "(", *relation.right, ")")
@@ -132,7 +132,7 @@ def _inside(given: list[Relation], names: list[str], known: Mapping[str, float])
         signs = {"<": [1], ">": [-1], "=": [1, -1]}[relation.sign[0]]
         rows += [sign * row for sign in signs]
         limits += [-sign * offset for sign in signs]
-    ranges: list[Any] = [(None, None)] * size
+    ranges: list[tuple[float | None, float | None]] = [(None, None)] * size
     values = {}
     for k, name in enumerate(names):
         low, high = (linprog(sign * np.eye(size)[k], rows, limits, bounds=ranges) for sign in (1, -1))
@@ -144,5 +144,6 @@ def _inside(given: list[Relation], names: list[str], known: Mapping[str, float])
             values[name] = Commented(float(f"{least:.15g}"), "follows from the others")
         else:
             values[name] = _between(least, most)
-        ranges[k] = (values[name].value,) * 2
+        chosen = float(values[name].value)
+        ranges[k] = (chosen, chosen)
     return values

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sthybrid.base.errors import ModelError
 from sthybrid.base.settings import Word, is_traced
@@ -35,7 +36,7 @@ class Table:
         4.0
     """
 
-    def __init__(self, x: Any, y: Any, interpolation: str = "linear") -> None:
+    def __init__(self, x: ArrayLike, y: ArrayLike, interpolation: str = "linear") -> None:
         self.interpolation = INTERPOLATIONS("interpolation", interpolation)
         self.x, self.y = _column("x", x), _column("y", y)
         if len(self.x) != len(self.y):
@@ -82,7 +83,7 @@ class Table:
         return np.c_[np.append(x[0], x), np.vstack([before, inner, after])]
 
 
-def _column(name: str, values: Any) -> np.ndarray:
+def _column(name: str, values: ArrayLike) -> np.ndarray:
     try:
         column = as_floats(name, values)
     except ModelError:

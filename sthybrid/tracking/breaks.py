@@ -9,7 +9,7 @@ Floating-point evaluation only proposes where in an undecided span to take a sam
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -65,6 +65,11 @@ class _BreakSearch(NamedTuple):
     rounds: Real
 
 
+_Bracket = tuple[Array, Array]  # a time on the old branch, and one on another
+# How many spans have been found, the time reached, the last break, and a row for each span.
+_Found = tuple[Array | int, Array, Array, Array]
+
+
 class Breaks:
     """`held` is the objective on a given branch, with the parameters (p, k), and so has no breaks.
 
@@ -85,7 +90,7 @@ class Breaks:
         self.right_continuous.written = objective
         self.first = np.zeros(switches.count), ~self._none  # the k and `free` of the first choice
         # The middle branch of a sign matters only where it has a formula of its own.
-        self.strides = 1.0 + (switches.traits.is_sign & ~switches.traits.reads_zero)
+        self.strides: np.ndarray = 1.0 + (switches.traits.is_sign & ~switches.traits.reads_zero)
         self._possible = jax.jit(lambda *given: possible(switches, *given))
 
     def parameters(self, t: Array, p: Array) -> Array:
@@ -160,14 +165,15 @@ class Breaks:
         old = self._branch(start, p)
         has = lambda t, k: jnp.array_equal(self._branch(t, p), k, equal_nan=True)
 
-        def once(ends: tuple[Any, Any]) -> tuple[Any, Any]:
+        def once(ends: _Bracket) -> _Bracket:
             same, other = ends
             tried = jnp.minimum(jnp.minimum(2 * same - start, farthest), same / 2 + other / 2)
             stays = has(tried := jnp.maximum(tried, _next(same)), old)
             return jnp.where(stays, tried, same), jnp.where(stays, other, tried)
 
         going = lambda ends: (ends[0] < farthest) & (_next(ends[0]) < ends[1])
-        change: Any = jax.lax.while_loop(going, once, (start, jnp.inf))[1]
+        first: _Bracket = (start, jnp.asarray(jnp.inf))
+        change = jax.lax.while_loop(going, once, first)[1]
         # An argument may equal its threshold for several floats. One sample then serves for both changes.
         later = jnp.minimum(change + BLUR * jnp.abs(change), jnp.where(change <= end, end, np.inf))
         return jnp.where(has(_next(change), self._branch(later, p)), change, later)
@@ -189,9 +195,9 @@ class Breaks:
     def spans(self, start: float, end: float, p: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For the host: the end of each span, whether it is decided, and whether a break ends it."""
 
-        def build() -> Callable[..., Any]:
-            def some(t: Array, last: Array, end: Array, p: Array) -> Any:
-                def find(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        def build() -> Callable[..., _Found]:
+            def some(t: Array, last: Array, end: Array, p: Array) -> _Found:
+                def find(state: _Found) -> _Found:
                     count, t, last, rows = state
                     span = self.span(t, end, p, last, np.asarray(np.inf))
                     t = jnp.minimum(span.end, span.change)
@@ -201,7 +207,8 @@ class Breaks:
                     return count + 1, t, jnp.where(is_break, t, last), rows
 
                 going = lambda state: (state[0] < _AT_ONCE) & (state[1] < end)
-                return jax.lax.while_loop(going, find, (0, t, last, jnp.zeros((_AT_ONCE, 3))))
+                none: _Found = (0, t, last, jnp.zeros((_AT_ONCE, 3)))
+                return jax.lax.while_loop(going, find, none)
 
             return some
 

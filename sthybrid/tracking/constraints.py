@@ -11,7 +11,8 @@ and Ribeiro,
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,17 +25,19 @@ from sthybrid.core.unsaved import text_of
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import Array, Real
 from sthybrid.numerics.tracing.functions import trace, with_arguments
-from sthybrid.numerics.unstable import jaxpr_as_fun
-from sthybrid.tracking.problem import TrackingProblem
+from sthybrid.numerics.unstable import ClosedJaxpr, jaxpr_as_fun
+from sthybrid.tracking.problem import PointFunction, TrackingProblem
+
+A = TypeVar("A", bound=Array)
 
 
-class Values(NamedTuple):
+class Values(NamedTuple, Generic[A]):
     """The constraints at one point."""
 
-    e: Any
-    h: Any
-    slack: Any
-    c: Any
+    e: A
+    h: A
+    slack: A
+    c: A
 
 
 class Constraints:
@@ -67,10 +70,10 @@ class Constraints:
         barrier = problem.settings.get("barrier", chosen)
         rate = settings["alpha"] if "alpha" in settings else 0.1 / settings["period"]
         numbers = [1.0 if callable(barrier) else barrier, settings["t0"], rate]
-        xp: Any = jnp if any(map(is_traced, [*numbers, problem.spec.p])) else np
+        xp: ModuleType = jnp if any(map(is_traced, [*numbers, problem.spec.p])) else np
         return xp.concatenate([problem.spec.p, xp.asarray(numbers, float), np.zeros(len(self.inequalities))])
 
-    def lagrangian(self, objective: Callable[..., Any]) -> Callable[..., Any]:
+    def lagrangian(self, objective: PointFunction) -> PointFunction:
         """From f(x, t, p), the function of (z, t, q) in which the inequalities too have multipliers."""
 
         def function(z: Array, t: Array, q: Array) -> Array:
@@ -82,7 +85,7 @@ class Constraints:
 
         return function
 
-    def with_barrier(self, objective: Callable[..., Any]) -> Callable[..., Any]:
+    def with_barrier(self, objective: PointFunction) -> PointFunction:
         """From f(x, t, p), the function of (z, t, q). Each constraint stays a term of its own."""
 
         def function(z: Array, t: Array, q: Array) -> Array:
@@ -97,7 +100,7 @@ class Constraints:
 
         return function
 
-    def values(self, z: Array, t: Array, q: Array) -> Values:
+    def values(self, z: Array, t: Array, q: Array) -> Values[Array]:
         at = (z[: self.size], t, q[: self._count])
         c = self._barrier(t, q)[0]
         e, h = (
@@ -111,7 +114,7 @@ class Constraints:
         t0, rate = q[self._count + 1], q[self._count + 2]
         return q[self._count + 3 : self.parameter_count] * jnp.exp(rate * (t0 - t))
 
-    def at(self, z: np.ndarray, t: float, q: np.ndarray) -> tuple[Values, Values]:
+    def at(self, z: np.ndarray, t: float, q: np.ndarray) -> tuple[Values[np.ndarray], Values[np.ndarray]]:
         """The values and their Jacobians in x, for the host."""
         build = lambda: lambda *point: (self.values(*point), jax.jacfwd(self.values)(*point))
         found = kernel(("constraints", self.key), build)(z[: self.size], np.float64(t), q)
@@ -125,16 +128,20 @@ class Constraints:
         return c, jnp.exp(rate * (t0 - t))
 
 
-def _with_shares(parts: Sequence[Any], x: Array, t: Array, p: Array, vector: Array) -> list[tuple[Any, Any]]:
+def _with_shares(
+    parts: Sequence[ClosedJaxpr], x: Array, t: Array, p: Array, vector: Array
+) -> list[tuple[Array, Array]]:
     """The value of each function, and its own entries of `vector`."""
     values = [jaxpr_as_fun(part)(x, t, p)[0] for part in parts]
     starts = np.cumsum([0, *(value.size for value in values)]).tolist()
     return [(u, vector[a : a + u.size].reshape(u.shape)) for u, a in zip(values, starts, strict=False)]
 
 
-def _traced(problem: TrackingProblem, functions: Sequence[Any], kind: str) -> tuple[list[Any], list[str]]:
+def _traced(
+    problem: TrackingProblem, functions: Sequence[Callable[..., object]], kind: str
+) -> tuple[list[ClosedJaxpr], list[str]]:
     """The trace of each function, and a name for each number that they return."""
-    traces: list[Any] = []
+    traces: list[ClosedJaxpr] = []
     names: list[str] = []
     for function in functions:
         traces.append(_trace_of(problem, function, f"The {kind} {len(names) + 1}"))
@@ -149,7 +156,7 @@ def _traced(problem: TrackingProblem, functions: Sequence[Any], kind: str) -> tu
     return traces, names
 
 
-def _trace_of(problem: TrackingProblem, function: Any, what: str) -> Any:
+def _trace_of(problem: TrackingProblem, function: Callable[..., object], what: str) -> ClosedJaxpr:
     states = problem.spec.layout
     parameters = problem.spec.parameter_layout
     call = with_arguments(function, what)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sthybrid.base.errors import ModelError
 from sthybrid.base.times import as_floats
@@ -74,7 +75,7 @@ def error_of(problem: TrackingProblem, gap: np.ndarray) -> np.ndarray:
     return np.hypot.reduce(gap * (unit_of(problem) / radii if len(radii) else 1.0), axis=-1, initial=0.0)
 
 
-def curves_at(result: "TrackingResult", table: Samples, t: Any, k: Any) -> Curves:
+def curves_at(result: "TrackingResult", table: Samples, t: ArrayLike, k: ArrayLike | None) -> Curves:
     problem = result.model
     ideal = result.ideal
     times, rows = _places(table, result.t, t, k)
@@ -112,12 +113,12 @@ def curves_at(result: "TrackingResult", table: Samples, t: Any, k: Any) -> Curve
     )
 
 
-def _places(table: Samples, end: float, t: Any, k: Any) -> tuple[np.ndarray, np.ndarray]:
+def _places(table: Samples, end: float, t: ArrayLike, k: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
     """Times and their intervals, of one shape."""
     t = as_floats("t", t)
     rows = np.maximum(np.searchsorted(table.t, t, side="right") - 1, 0) if k is None else np.asarray(k)
     if rows.dtype.kind not in "iu" or np.any((rows < 0) | (rows >= len(table))):
-        raise ModelError(f"k must be a whole number from 0 to {len(table) - 1}, not {k}.")
+        raise ModelError(f"k must be a whole number from 0 to {len(table) - 1}, not {k!s}.")
     t, rows = np.broadcast_arrays(t, rows)
     low, high = table.t[rows], np.append(table.t[1:], end)[rows]
     slack = 4 * np.spacing(np.maximum(abs(low), abs(high)))

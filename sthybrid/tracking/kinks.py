@@ -4,9 +4,9 @@ The Hessian of such a function is positive definite wherever it exists, and a ru
 kink. So lines through the start are searched for switches, and the slopes on their two sides are compared.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.held import Held
 from sthybrid.numerics.tracing.rounding import with_magnitude
 from sthybrid.numerics.unstable import jaxpr_as_fun
+from sthybrid.tracking.problem import PointFunction
 
 _LINES, _TIMES = 8, 9  # in more than one variable; and over the run
 _DISTANCES = 2.0 ** np.arange(-10, 31)  # along each half of a line, in units of 1 + |x|
@@ -32,7 +33,7 @@ class Kink(NamedTuple):
 
 
 def concave_kink(
-    key: Hashable, function: Callable[..., Any], x: np.ndarray, span: tuple[float, float], p: np.ndarray
+    key: Hashable, function: PointFunction, x: np.ndarray, span: tuple[float, float], p: np.ndarray
 ) -> Kink | None:
     """The earliest that is found in `function(x, t, p)`, which `key` determines and which may be a vector."""
     switches = remembered(("kinks", key), lambda: Held(jax.make_jaxpr(function)(x, 0.0 * x[0], p), [], False))
@@ -47,16 +48,14 @@ def concave_kink(
     return Kink(points[first], float(times[first]), int(entries[first]))
 
 
-def has_concave_kink(function: Callable[..., Any], x: Array, span: Array, p: Array) -> Array:
+def has_concave_kink(function: PointFunction, x: Array, span: Array, p: Array) -> Array:
     """Whether `concave_kink` finds one, for traced code."""
     x, span, p = lax.stop_gradient((x, span, p))
     switches = Held(jax.make_jaxpr(function)(x, span[0], p), [], False)
     return jnp.any(jnp.all(jnp.isfinite(_on_lines(switches, function, x, span, p)[0]), axis=1))
 
 
-def _on_lines(
-    switches: Held, function: Callable[..., Any], x: Array, span: Array, p: Array
-) -> tuple[Array, ...]:
+def _on_lines(switches: Held, function: PointFunction, x: Array, span: Array, p: Array) -> tuple[Array, ...]:
     """For each line, the fields of its `Kink`. The point is not finite if there is none."""
     shares = np.repeat(np.linspace(0, 1, _TIMES), _LINES if len(x) > 1 else 1)
     times = span[0] + shares * (span[1] - span[0])
@@ -65,7 +64,9 @@ def _on_lines(
     return x + places[:, None] * ways, times, entries
 
 
-def _on_line(switches: Held, function: Callable[..., Any], x: Array, way: Array, t: Array, p: Array) -> Any:
+def _on_line(
+    switches: Held, function: PointFunction, x: Array, way: Array, t: Array, p: Array
+) -> tuple[Array, Array]:
     """The s nearest to 0 at which x + s way has such a kink, or inf; and the entry that has it."""
     free = np.ones(switches.count, bool)
     weights = np.random.default_rng(0).uniform(1, 2, switches.count)

@@ -1,10 +1,9 @@
 """Why a tracking run stopped, and what its user should be warned of."""
 
-from typing import Any
-
 import numpy as np
 
 from sthybrid.core.summaries import state_text
+from sthybrid.numerics.precision import Array
 from sthybrid.tracking.admissible import infeasibility, nonconvexity, tested_times
 from sthybrid.tracking.breaks import most_left_out
 from sthybrid.tracking.chords import concave_point_inside
@@ -222,7 +221,7 @@ def scaling_hint(least: float, most: float, span: float, samples: int) -> str | 
     return None
 
 
-def ends_outside(setup: Setup, final_V: Any, epsilon: Any) -> Any:
+def ends_outside(setup: Setup, final_V: Array | float, epsilon: Array | float) -> Array | bool:
     """For a run, or several, on whose last interval V <= epsilon is not claimed."""
     return setup.trigger.promises & (final_V > epsilon) & (epsilon > 0)
 

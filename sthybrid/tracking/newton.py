@@ -1,6 +1,6 @@
 """Newton's method: the linear solve, the Newton flow and the minimiser x*(t)."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,17 @@ from sthybrid.tracking.objective import Objective
 
 _LOOPED = 24  # unknowns, beyond which LAPACK gains more than a call to it costs
 _MOST_ITERATIONS = 2000
+
+
+class _Search(NamedTuple):
+    """Where the search for the minimiser stands."""
+
+    x: Array
+    size: Array | float  # of the gradient at x
+    step: Array  # Newton's, from x
+    damping: Array | float  # the share of that step to try next
+    found: Array | bool
+    tries: Array | int
 
 
 def norm(vector: Array) -> Array:
@@ -94,14 +105,14 @@ def minimiser(objective: Objective, start: Array, t: Array, p: Array, radii: Arr
     With `radii`, the scale of each variable, g is measured by the step that it would cause at the start. A
     stiff term then hides no other.
     """
-    weights: Any = None
+    weights: Array | None = None
     if radii is not None:
         weights = inverse(objective, objective.hessian(start, t, p))[: len(radii)] / radii[:, None]
     size_of = lambda g, signed=lambda a: a: norm(g if radii is None else signed(weights) @ g)
     length = lambda x: norm(x if radii is None else x[: len(radii)] / radii)
 
-    def iterate(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        x, size, step, damping, _, count = state
+    def iterate(state: _Search) -> _Search:
+        x, size, step, damping, _, tries = state
         trial = x - damping * step
         gradient, magnitude = with_magnitude(objective.defined_gradient)(trial, t, p)
         new_step, definite = newton_step(objective, objective.hessian(trial, t, p), gradient)
@@ -109,13 +120,18 @@ def minimiser(objective: Objective, start: Array, t: Array, p: Array, radii: Arr
         better = definite & (new_size < (1 - 0.1 * damping) * size)
         is_noise = new_size <= 4 * EPS * size_of(magnitude, jnp.abs)
         found = better & (is_noise | (length(new_step) <= EPS * length(start)))
-        kept = (jnp.where(better, *pair) for pair in ((trial, x), (new_size, size), (new_step, step)))
-        return *kept, jnp.where(better, jnp.minimum(1.0, 4 * damping), damping / 2), found, count + 1
+        return _Search(
+            x=jnp.where(better, trial, x),
+            size=jnp.where(better, new_size, size),
+            step=jnp.where(better, new_step, step),
+            damping=jnp.where(better, jnp.minimum(1.0, 4 * damping), damping / 2),
+            found=found,
+            tries=tries + 1,
+        )
 
-    def unfinished(state: tuple[Any, ...]) -> Array:
-        *_, damping, found, count = state
-        return ~found & (damping > 1e-18) & (count < _MOST_ITERATIONS)
+    def unfinished(state: _Search) -> Array:
+        return jnp.logical_not(state.found) & (state.damping > 1e-18) & (state.tries < _MOST_ITERATIONS)
 
-    first = (start, jnp.inf, jnp.zeros_like(start), 1.0, False, 0)
+    first = _Search(start, jnp.inf, jnp.zeros_like(start), 1.0, False, 0)
     x, _, step, _, found, _ = jax.lax.while_loop(unfinished, iterate, first)
     return jnp.where(found, x - step, jnp.nan)

@@ -1,8 +1,9 @@
 """The objective and its derivatives, as functions of flat vectors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from types import ModuleType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +25,9 @@ from sthybrid.numerics.unstable import jaxpr_as_fun
 from sthybrid.tracking.breaks import BLUR, Breaks
 from sthybrid.tracking.constraints import Constraints
 from sthybrid.tracking.kinks import Kink, concave_kink, has_concave_kink
-from sthybrid.tracking.problem import TrackingProblem
+from sthybrid.tracking.problem import PointFunction, TrackingProblem
+
+AnyArray = TypeVar("AnyArray", bound=Array)
 
 
 class Objective:
@@ -36,7 +39,7 @@ class Objective:
 
     def __init__(
         self,
-        function: Callable[..., Any],
+        function: PointFunction,
         size: int,
         parameters: int,
         constraints: Constraints | None,
@@ -62,7 +65,7 @@ class Objective:
             return objective.breaks.right_continuous
         return objective
 
-    def like(self, function: Callable[..., Any], parameters: int) -> "Objective":
+    def like(self, function: PointFunction, parameters: int) -> "Objective":
         """Another function of the same variables."""
         return Objective(function, self.size, parameters, self.constraints, self.inequalities)
 
@@ -76,9 +79,9 @@ class Objective:
             return plain.breaks.right_continuous
         return plain
 
-    def extended(self, x: Any) -> Any:
+    def extended(self, x: AnyArray) -> AnyArray:
         """States, along the last axis, with multipliers of 0 after them."""
-        xp: Any = jnp if is_traced(x) else np
+        xp: ModuleType = jnp if is_traced(x) else np
         return xp.concatenate([x, np.zeros((*x.shape[:-1], self.multipliers))], -1) if self.multipliers else x
 
     @cached_property
@@ -163,7 +166,7 @@ class Objective:
         return reading
 
     @cached_property
-    def _value_and_gradient(self) -> Callable[..., Any]:
+    def _value_and_gradient(self) -> Callable[[Array, Array, Array], Sequence[Array]]:
         # Differentiated once: every kernel replays the same equations.
         both = jax.value_and_grad(gated(self.traced))
         return jaxpr_as_fun(trace(both, "The objective's gradient", *self.shapes))

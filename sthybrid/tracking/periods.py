@@ -1,14 +1,13 @@
 """The best period in hindsight: the fewest equal steps that keep the guarantee once the run has settled."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from sthybrid.base.settings import goal_of
 from sthybrid.core.periods import fewest_samples
 from sthybrid.numerics.maximise import Panels
-from sthybrid.numerics.precision import float64
+from sthybrid.numerics.precision import Array, float64
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.sampling.closed_form import closed_form_stretch
 from sthybrid.tracking.sampling.table import Samples
@@ -40,7 +39,7 @@ def _keeps(setup: Setup, count: int, settled: float) -> bool:
     )
     level = 1.0 if setup.trigger.radii else numbers.epsilon  # errors are in units of max_error
 
-    def measure(points: SearchPoints | Samples) -> Any:
+    def measure(points: SearchPoints | Samples) -> tuple[list[Array], list[Array]]:
         if setup.trigger.radii:
             error, rounding, _ = errors_at(objective, points.x, points.v, points.t, numbers.p, numbers.radii)
             return [error**2], [(2 * error + rounding) * rounding + ACCURACY * error**2]

@@ -1,7 +1,7 @@
 """The tracking problem: follow x*(t) = argmin f(x, t)."""
 
 from collections.abc import Callable, Mapping, Sequence
-from types import MappingProxyType
+from types import MappingProxyType, ModuleType
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -11,10 +11,13 @@ from sthybrid.base import settings as rules
 from sthybrid.base.errors import ModelError, suggestion
 from sthybrid.core.model import Model
 from sthybrid.numerics.layout import Layout
+from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.functions import with_arguments
 
 if TYPE_CHECKING:
     from sthybrid.tracking.driver import TrackingDriver
+
+PointFunction = Callable[[Array, Array, Array], Array]  # of x, t and p, where x and p are flat
 
 DEFAULT_BARRIER = 100.0  # c, unless it is set or follows from a max_error
 
@@ -68,8 +71,8 @@ class TrackingProblem(Model):
         self.objective = objective
         self.equalities = _functions(equalities, "equalities")
         self.inequalities = _functions(inequalities, "inequalities")
-        self._bounds: dict[str, Any] = {}
-        self._region: Any = None
+        self._bounds: dict[str, float] = {}
+        self._region: object = None
         super().__init__(
             state, parameters, name, description, outputs, bounds=bounds, region=region, **settings
         )
@@ -91,7 +94,7 @@ class TrackingProblem(Model):
         trigger = self.spec.given.get("trigger", rules.default_trigger(self.spec.given, has_constants))
         # Inside the engine's loop, enclosures take half as long again to compile.
         route = "closed-form" if rules.walks(self.spec.given, trigger) else "events"
-        own: dict[str, Any] = {"trigger": trigger, "route": route}
+        own: dict[str, object] = {"trigger": trigger, "route": route}
         if self.inequalities and "max_error" not in self.spec.given:
             own["barrier"] = DEFAULT_BARRIER
         return MappingProxyType({**super().settings, **own, **self.spec.given})
@@ -132,12 +135,12 @@ class TrackingProblem(Model):
         return f"<TrackingProblem {self.name!r}: variables {variables}; trigger {self.settings['trigger']}>"
 
 
-def radii_of(problem: TrackingProblem) -> Any:
+def radii_of(problem: TrackingProblem) -> np.ndarray:
     """max_error for each variable, or an empty vector."""
     if (given := problem.settings.get("max_error")) is None:
         return np.zeros(0)
     radii = given if isinstance(given, tuple) else (given,) * problem.spec.layout.size
-    xp = jnp if any(map(rules.is_traced, radii)) else np
+    xp: ModuleType = jnp if any(map(rules.is_traced, radii)) else np
     return xp.asarray(radii, float)
 
 
@@ -165,7 +168,7 @@ def _radii(layout: Layout, given: Any) -> Any:
     return tuple(layout.flatten(given, "max_error"))
 
 
-def _merged_bounds(old: dict[str, Any], new: Any) -> dict[str, Any]:
+def _merged_bounds(old: dict[str, float], new: object) -> dict[str, float]:
     if new is None:
         return {}
     if not isinstance(new, Mapping):
@@ -174,7 +177,7 @@ def _merged_bounds(old: dict[str, Any], new: Any) -> dict[str, Any]:
     return {name: value for name, value in merged.items() if value is not None}
 
 
-def _merged_region(layout: Layout, old: Any, new: Any) -> Any:
+def _merged_region(layout: Layout, old: object, new: object) -> object:
     if not isinstance(new, Mapping):
         return new
     if layout.keys is None:
@@ -186,13 +189,13 @@ def _merged_region(layout: Layout, old: Any, new: Any) -> Any:
     return {key: value for key, value in merged.items() if value is not None} or None
 
 
-def _check_variables(region: Mapping[Any, Any], known: Sequence[Any], what: str) -> None:
+def _check_variables(region: Mapping[str, object], known: Sequence[str], what: str) -> None:
     if unknown := region.keys() - set(known):
         key = next(iter(unknown))
         raise ModelError(f"{what}: unknown variable {key!r}. {suggestion(key, known)}")
 
 
-def _box(layout: Layout, region: Any, what: str) -> np.ndarray:
+def _box(layout: Layout, region: object, what: str) -> np.ndarray:
     """The lows and highs of `region`, as two rows. A variable that it leaves out is unbounded."""
     if region is None:
         return np.repeat([[-np.inf], [np.inf]], layout.size, axis=1)

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -32,12 +32,15 @@ from sthybrid.tracking.verify.feasibility import Feasibility, feasibility_at
 from sthybrid.tracking.verify.totals import Totals
 from sthybrid.tracking.verify.values import optimum_at
 
+if TYPE_CHECKING:
+    from sthybrid.tracking.traced import TracedTracking
+
 _NEARBY = 1e-3  # a share of the state, or of the time that is left
 
 
 def run_tracking(
     problem: TrackingProblem, progress: Progress | None = None
-) -> TrackingResult | tuple[Any, ...]:
+) -> "TrackingResult | TracedTracking":
     """A TrackingResult; or, where any number of the problem is traced, a TracedTracking."""
     setup = Setup.of(problem)
     if is_traced(problem.spec.x0) or is_traced(setup.vector) or setup.objective.closes_over_tracers:

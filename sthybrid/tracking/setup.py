@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -119,12 +120,12 @@ def _has_own_barrier(objective: Objective, problem: TrackingProblem) -> bool:
 
 
 def _vector(problem: TrackingProblem, trigger: Trigger, constants: dict[str, Real], p: Array) -> Array:
-    known: dict[str, Any] = {"t_end": math.inf, **problem.settings}  # a stepper needs no t_end
+    known: dict[str, object] = {"t_end": math.inf, **problem.settings}  # a stepper needs no t_end
     known |= {name: constants[name] for name in trigger.constants}
     known["epsilon"] = epsilon_of(problem, constants)
     radii = radii_of(problem)
     scalars = [known.get(name, 0.0) for name in SCALARS]
-    xp: Any = jnp if any(map(is_traced, [*scalars, radii, p])) else np
+    xp: ModuleType = jnp if any(map(is_traced, [*scalars, radii, p])) else np
     return xp.concatenate([xp.asarray(scalars, float), radii, p])
 
 
@@ -221,7 +222,7 @@ def _certified(derivation: _Derivation) -> dict[str, float]:
     return {name: float(found[name].certified) for name in derivation.names}
 
 
-def lag_fits(numbers: Numbers, trigger: Trigger) -> Any:
+def lag_fits(numbers: Numbers, trigger: Trigger) -> np.ndarray | bool:
     """Whether the lag is long enough for the rounding of t, and short enough for the guarantee."""
     if not trigger.lagged:
         return True
@@ -230,7 +231,7 @@ def lag_fits(numbers: Numbers, trigger: Trigger) -> Any:
     return (numbers.lag >= _shortest_lag(numbers)) & ((error < decay) | (error == 0))
 
 
-def _shortest_lag(numbers: Numbers) -> Any:
+def _shortest_lag(numbers: Numbers) -> np.ndarray:
     return 1000 * np.spacing(np.maximum(abs(numbers.t0), np.nan_to_num(abs(numbers.t_end), posinf=0)))
 
 

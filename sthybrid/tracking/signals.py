@@ -22,6 +22,7 @@ from sthybrid.numerics.precision import EPS, Array
 from sthybrid.numerics.tracing.functions import with_arguments
 from sthybrid.tracking.breaks import Breaks
 from sthybrid.tracking.objective import Objective
+from sthybrid.tracking.offset import Offset
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.proofs.duality import error_tube
 from sthybrid.tracking.proofs.segments import Enclosed, along
@@ -38,7 +39,7 @@ class Signals:
     `deviating` has the same parameters, and d among its variables, after x.
     """
 
-    def __init__(self, problem: TrackingProblem, max_acceleration: Any, max_rate_error: Any) -> None:
+    def __init__(self, problem: TrackingProblem, max_acceleration: object, max_rate_error: object) -> None:
         self._layout = layout = problem.spec.parameter_layout
         self._unknown = layout.unflatten(np.full(layout.size, np.nan))
         given = np.array(
@@ -81,7 +82,7 @@ class Signals:
         x = x if fill is None else np.full(len(x) - len(d), fill)
         return jnp.concatenate([x[: self._size], d, x[self._size :]])
 
-    def rates(self, given: Any) -> np.ndarray:
+    def rates(self, given: object) -> np.ndarray:
         """The rates of a call, flat. A signal without a bound on its acceleration has the rate 0."""
         flat = self._flat(given, "rates")
         rates = flat[self.places]
@@ -102,12 +103,12 @@ class Signals:
             )
         return np.where(np.isnan(rates), 0.0, rates)
 
-    def _flat(self, given: Any, what: str) -> np.ndarray:
+    def _flat(self, given: object, what: str) -> np.ndarray:
         """One number for each parameter, and NaN where `given` has none."""
         return self._layout.flatten(self._unknown if given is None else given, what, self._unknown)
 
-    def _bound(self, given: Any, what: str) -> np.ndarray:
-        def spread(value: Any, like: Any) -> Any:
+    def _bound(self, given: object, what: str) -> np.ndarray:
+        def spread(value: object, like: object) -> object:
             if isinstance(value, Mapping) and isinstance(like, Mapping):
                 return {key: spread(entry, like.get(key)) for key, entry in value.items()}
             if isinstance(like, np.ndarray) and np.isscalar(value):
@@ -121,8 +122,8 @@ class Signals:
         return flat
 
     def _deviating(self, problem: TrackingProblem) -> TrackingProblem:
-        def moved(function: Callable[..., Any]) -> Callable[..., Any]:
-            def call(state: Any, t: Array, numbers: Any) -> Any:
+        def moved(function: Callable[..., object]) -> Callable[..., object]:
+            def call(state: Any, t: Array, numbers: Any) -> object:
                 leaves, tree = jax.tree.flatten(numbers["p"])
                 for k, rate, d in zip(self._live, numbers["rates"], state["d"], strict=True):
                     leaves[k] = leaves[k] + rate * (t - numbers["t"]) + d
@@ -167,7 +168,7 @@ class Live(Lookahead):
         enclosed_change = enclosed_branches(lambda x, t, d, p: objective.value(x, t, p), change, varying=2)
         within = lambda a, room: ia.add(a, Interval(-room * (1 + 8 * EPS), room * (1 + 8 * EPS)))
 
-        def enclosed(tau: Interval, piece: Interval) -> tuple[list[Interval], Any]:
+        def enclosed(tau: Interval, piece: Interval) -> tuple[list[Interval], Array | bool]:
             d = (S + A * piece.hi / 2) * piece.hi * (1 + 8 * EPS)
             box = within(ia.add(ia.multiply(piece, ia.exact(v)), ia.exact(x)), d), ia.add(piece, ia.exact(t))
             size = lambda bound: ia.absolute(enclosed_change(box, *box, Interval(-bound, bound), p)[0]).hi
@@ -193,9 +194,27 @@ class LiveWithin(LookaheadWithin):
         deviating = self.signals.deviating.kkt
         return deviating.breaks, self.signals.undeviating(deviating.held, objective)
 
-    def _tube(self, *given: Any) -> Tube:
+    def _tube(
+        self,
+        objective: Objective,
+        sample: tuple[Array, Array, Array],
+        p: Array,
+        radii: Array,
+        piece: Interval,
+        at: Offset,
+        wanted: Array,
+    ) -> Tube:
         S, A = self.signals.bounds
-        tau = given[4].hi
+        tau = piece.hi
         places = self.signals.nominal.variables + np.arange(len(S))
         held = self.signals.deviating.kkt.held
-        return error_tube(*given, drift=Drift(held, places, (S + A * tau / 2) * tau * (1 + 8 * EPS)))
+        return error_tube(
+            objective,
+            sample,
+            p,
+            radii,
+            piece,
+            at,
+            wanted,
+            drift=Drift(held, places, (S + A * tau / 2) * tau * (1 + 8 * EPS)),
+        )

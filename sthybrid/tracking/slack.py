@@ -7,7 +7,7 @@ length, and narrowed until the barrier pushes the state inwards. Neither step de
 h.
 """
 
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +42,7 @@ def parameters_of(objective: Objective, problem: TrackingProblem) -> np.ndarray:
         slack = problem.saved_slack(constraints, q)
     else:
         slack = slack_of(objective, problem.spec.x0, q)
-    xp: Any = jnp if is_traced(q) or is_traced(slack) else np
+    xp: ModuleType = jnp if is_traced(q) or is_traced(slack) else np
     return xp.concatenate([q[:-count], slack])
 
 

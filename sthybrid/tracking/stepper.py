@@ -12,7 +12,7 @@ from sthybrid.base.settings import TRIGGERS, Number, is_traced
 from sthybrid.compiler.kernels import kernel
 from sthybrid.core.model import finite_vector, pinned
 from sthybrid.core.status import Status
-from sthybrid.numerics.precision import float64
+from sthybrid.numerics.precision import Array, float64
 from sthybrid.tracking.messages import concavity, reason
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.sampling.sample import RUNNING, advance
@@ -87,8 +87,8 @@ class Stepper:
             objective = signals.nominal
             key = (key, signals.deviating.key, signals.bounds.tobytes())
 
-        def build() -> Callable[..., Any]:
-            def step(point: Any, vector: Any) -> Any:
+        def build() -> Callable[[Array, Array], Array]:
+            def step(point: Array, vector: Array) -> Array:
                 x = objective.extended(point[1:])
                 numbers = Numbers.of(vector, trigger)
                 sample, following = advance(objective, trigger, x, point[0], numbers)
@@ -139,7 +139,7 @@ class Stepper:
             self._compare(_Promise(t, following, output[2], output[3], setup.numbers.p))
         return layout.unflatten(v), following
 
-    def _live(self, max_acceleration: Any, max_rate_error: Any) -> "Live | LiveWithin":
+    def _live(self, max_acceleration: object, max_rate_error: object) -> "Live | LiveWithin":
         from sthybrid.tracking.signals import Live, LiveWithin, Signals
 
         problem = self._setup.problem

@@ -46,7 +46,7 @@ class TracedTracking(NamedTuple):
     states: Any = None  # at the times of t_eval, if that is set
 
 
-def run_traced(setup: Setup) -> tuple[Any, ...]:
+def run_traced(setup: Setup) -> TracedTracking:
     """The closed-form route in one loop. Derivatives are those at a fixed number of samples in each phase."""
     if setup.trigger.name == "event":
         raise ModelError(
@@ -88,14 +88,14 @@ def run_traced(setup: Setup) -> tuple[Any, ...]:
     return result._replace(states=setup.state_of(jnp.where(is_known[:, None], found, padding)))
 
 
-def _run(setup: Setup, size: int, limit: int, x0: Array, vector: Array) -> tuple[Any, ...]:
+def _run(setup: Setup, size: int, limit: int, x0: Array, vector: Array) -> tuple[Array, ...]:
     """Up to `limit` samples. The first `size` are recorded, and the others all go to one spare row."""
     objective = setup.objective
     trigger = setup.trigger
     numbers = Numbers.of(vector, trigger)
     is_concave = objective.has_concave_kink(x0, jnp.stack([numbers.t0, numbers.t_end]), numbers.p)
 
-    def visit(old: Reached, sample: Sample, end: Array) -> tuple[Any, Array]:
+    def visit(old: Reached, sample: Sample, end: Array) -> tuple[tuple[Array, Array], Array]:
         rows, least = old.notes
         margin = _margin(setup, numbers, sample, old.t, end - old.t)
         status = jnp.where(

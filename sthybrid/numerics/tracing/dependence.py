@@ -34,7 +34,7 @@ def reaches_a_switch(traced: ClosedJaxpr, marked: np.ndarray) -> bool:
     return any(switches)
 
 
-def _marks(traced: ClosedJaxpr, marked: np.ndarray, rule: Rule) -> np.ndarray:
+def _marks(traced: ClosedJaxpr, marked: np.ndarray, rule: Rule[np.ndarray]) -> np.ndarray:
     others = [np.zeros(aval.shape, bool) for aval in traced.in_avals[1:]]
     return walk(traced, [marked, *others], rule, lambda constant: np.zeros(np.shape(constant), bool))[0]
 

@@ -10,8 +10,7 @@ such a function is made of:
   pace by more than 1, so a period or a pulse cannot hide between two samples.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -35,7 +34,7 @@ from sthybrid.numerics.tracing.switches import (
     operation_of,
 )
 from sthybrid.numerics.tracing.terms import STATE, TIME, Term, arguments, constant, reads_of, results_of
-from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn
+from sthybrid.numerics.unstable import ClosedJaxpr, Jaxpr, JaxprEqn
 
 # Beyond this size a pulse-shaped function of its pace is flat to rounding, and sets no limit: exp(-40) < EPS.
 PULSE_REACH = 10.0
@@ -70,8 +69,8 @@ class Reading(Reader):
     def __init__(
         self,
         held: Held | None = None,
-        k: Any = None,
-        free: Any = None,
+        k: Array | None = None,
+        free: Array | None = None,
         *,
         timed_only: bool = False,
         first: int = 0,
@@ -82,13 +81,13 @@ class Reading(Reader):
         self._timed_only = timed_only
         self._in_flow = False
         self.is_complete = True  # False once an operation was met whose features cannot be read
-        self.events: list[Any] = []
-        self.magnitudes: list[Any] = []
-        self.paces: list[Any] = []
+        self.events: list[Array] = []
+        self.magnitudes: list[Array] = []
+        self.paces: list[Array] = []
         self.is_pulse: list[np.ndarray] = []
-        self.places: dict[Any, slice] = {}  # of each event function, by its key
+        self.places: dict[Hashable, slice] = {}  # of each event function, by its key
         self.met: list[slice] = []  # the places of those that were met, with repeats
-        self.met_held: list[Any] = []  # the keys of the held switches that were met
+        self.met_held: list[Hashable] = []  # the keys of the held switches that were met
         self.size = first
 
     def read_flow(self, traced: ClosedJaxpr, at: Sequence[Rounded], most: int) -> None:
@@ -109,8 +108,8 @@ class Reading(Reader):
     def rule(self, equation: JaxprEqn, terms: list[Term]) -> list[Term]:
         if self._in_flow and not self._with_state and reads_of(terms) & STATE:
             return [Term(None, b"", STATE)] * len(equation.outvars)
-        if called(equation) is not None and operation_of(equation) not in STEPS:
-            results = self._entered(equation, terms)
+        if (body := called(equation)) is not None and operation_of(equation) not in STEPS:
+            results = self._entered(equation, body, terms)
         else:
             results = super().rule(equation, terms)
             self.is_complete &= not self._is_watched(terms) or _is_readable(equation, terms)
@@ -128,7 +127,8 @@ class Reading(Reader):
     def branch(self, switch: Switch) -> Array:
         if self._held is not None:
             # What it does not hold is a comparison that decides, or is constant on the held branches.
-            if self._k is not None and (found := switch.among(self._held.places)):
+            found = switch.among(self._held.places)
+            if found and self._k is not None and self._free is not None:
                 self.met_held += [switch.key, switch.key[::-1]]
                 k, free = (row[found[0]].reshape(switch.shape) for row in (self._k, self._free))
                 return (
@@ -147,10 +147,10 @@ class Reading(Reader):
     def _is_watched(self, terms: list[Term]) -> bool:
         return bool(reads_of(terms) & (TIME if self._timed_only else STATE | TIME))
 
-    def _entered(self, equation: JaxprEqn, terms: list[Term]) -> list[Term]:
+    def _entered(self, equation: JaxprEqn, body: ClosedJaxpr | Jaxpr, terms: list[Term]) -> list[Term]:
         """The results of a call in which no switch is held, because it has a derivative of its own."""
         held, self._held = self._held, None
-        results = walk(called(equation), terms, self.rule, constant, is_whole)
+        results = walk(body, terms, self.rule, constant, is_whole)
         self._held = held
         return results_of(equation, terms, [result.rounded for result in results])
 
@@ -162,7 +162,7 @@ class Reading(Reader):
             self.size += value.size
         self.met.append(switch.among(self.places)[0])  # type: ignore[index]
 
-    def _add_pace(self, pace: Any, *, pulse: bool = False) -> None:
+    def _add_pace(self, pace: Array, *, pulse: bool = False) -> None:
         self.paces.append(jnp.ravel(pace).astype(float))
         self.is_pulse.append(np.full(jnp.size(pace), pulse))
 
@@ -199,7 +199,7 @@ def is_sudden(equation: JaxprEqn) -> bool:
     return reads_reals and (is_pole or name in _PULSES | KINKS | STEPS)
 
 
-def keeps_pace(paces: Array, is_pulse: Any) -> Array:
+def keeps_pace(paces: Array, is_pulse: Array) -> Array:
     """Whether no wave or pulse can hide between the Chebyshev nodes at which these paces were taken."""
     coefficients = hull(paces)
     low, high = jnp.min(coefficients, axis=0), jnp.max(coefficients, axis=0)
@@ -214,5 +214,5 @@ def _is_readable(equation: JaxprEqn, terms: list[Term]) -> bool:
     )
 
 
-def _log_size(value: Any) -> Array:
+def _log_size(value: Array) -> Array:
     return jnp.log(jnp.abs(value) + 1e-300)

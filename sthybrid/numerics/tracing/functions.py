@@ -6,7 +6,7 @@ import copy
 import inspect
 import itertools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -29,9 +29,9 @@ from sthybrid.numerics.unstable import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_pa
 class _Call(NamedTuple):
     """One call of a function that a user wrote in Python."""
 
-    function: Callable[..., Any]
+    function: Callable[..., object]
     what: str
-    arguments: tuple[Any, ...]
+    arguments: tuple[object, ...]
     remark: str | None  # on the names of its arguments
 
 
@@ -58,7 +58,7 @@ def with_arguments(function: Callable[..., Any], what: str, most: int = 3) -> Ca
     if len(names) > most:
         raise ModelError(f"{what} takes {len(names)} arguments; it must be a function of {forms}.")
 
-    def call(*given: Any) -> Any:
+    def call(*given: object) -> object:
         if not str(getattr(function, "__module__", "")).startswith("sthybrid."):
             remark = mistakes.misplaced_argument(names, given) if most == 3 else None
             remark = mistakes.misplaced_in_plant(names) if most == 4 else remark
@@ -68,11 +68,11 @@ def with_arguments(function: Callable[..., Any], what: str, most: int = 3) -> Ca
     return call
 
 
-def argument_count(function: Callable[..., Any]) -> int:
+def argument_count(function: Callable[..., object]) -> int:
     return len(_argument_names(function, most=3))
 
 
-def _argument_names(function: Callable[..., Any], most: int) -> list[str]:
+def _argument_names(function: Callable[..., object], most: int) -> list[str]:
     try:
         arguments = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
@@ -89,7 +89,7 @@ def _argument_names(function: Callable[..., Any], most: int) -> list[str]:
 
 
 def trace(
-    function: Callable[..., Any], what: str, *shapes: tuple[int, ...], unfolds: bool = False
+    function: Callable[..., object], what: str, *shapes: tuple[int, ...], unfolds: bool = False
 ) -> ClosedJaxpr:
     """The jaxpr of `function` on float64 arrays of these shapes, traced afresh. Call it in 64-bit mode.
 
@@ -123,7 +123,9 @@ def _refuse_mistakes(
         raise ModelError(f"{what} {mistakes.FROZEN_DRAW}")
 
 
-def _trace_once(function: Callable[..., Any], what: str, shapes: Any) -> tuple[ClosedJaxpr, list[_Call]]:
+def _trace_once(
+    function: Callable[..., object], what: str, shapes: Sequence[tuple[int, ...]]
+) -> tuple[ClosedJaxpr, list[_Call]]:
     calls: list[_Call] = []
     token = _calls.set(calls)
     try:
@@ -143,7 +145,7 @@ def _trace_once(function: Callable[..., Any], what: str, shapes: Any) -> tuple[C
     return _owned(_without_repeats(traced)), calls
 
 
-def fresh_jaxpr(function: Callable[..., Any], *examples: Any) -> ClosedJaxpr:
+def fresh_jaxpr(function: Callable[..., object], *examples: object) -> ClosedJaxpr:
     """What the function computes now.
 
     JAX remembers the trace of a function under jit, or in a branch or a loop, even if a variable that it
@@ -156,7 +158,7 @@ def fresh_jaxpr(function: Callable[..., Any], *examples: Any) -> ClosedJaxpr:
         return jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
 
 
-def _may_be_remembered(traced: Any) -> bool:
+def _may_be_remembered(traced: ClosedJaxpr) -> bool:
     """Whether a part of the trace comes from a function that is neither JAX's nor ours."""
     for equation in equations(traced):
         for inner in jaxprs_in_params(equation.params):

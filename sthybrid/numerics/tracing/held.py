@@ -4,9 +4,9 @@ Held on its branches a function is smooth, even beyond their ends. So a solver c
 then find where it happened.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cache, cached_property
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -34,17 +34,20 @@ BRANCH_RANGE.multiple_results = True
 BRANCH_RANGE.def_abstract_eval(lambda u, other, **_: [ShapedArray(u.shape, u.dtype)] * 2)
 
 
-class Traits(NamedTuple):
-    """One entry for each switch."""
+Flags = TypeVar("Flags")
 
-    is_sign: Any
-    reads_zero: Any  # it is a sign whose branch 0 has a formula of its own
-    jumps: Any  # something may be discontinuous there
-    may_slide: Any  # the flow may be, and u depends on the state
-    in_condition: Any
-    is_nested: Any  # u depends on a switch that may slide
-    reads_contest: Any  # and on who wins a contest
-    reads_state: Any
+
+class Traits(NamedTuple, Generic[Flags]):
+    """Truth values for one switch, or arrays with one entry for each."""
+
+    is_sign: Flags
+    reads_zero: Flags  # it is a sign whose branch 0 has a formula of its own
+    jumps: Flags  # something may be discontinuous there
+    may_slide: Flags  # the flow may be, and u depends on the state
+    in_condition: Flags
+    is_nested: Flags  # u depends on a switch that may slide
+    reads_contest: Flags  # and on who wins a contest
+    reads_state: Flags
 
 
 class Held:
@@ -70,7 +73,8 @@ class Held:
         self.decisive = walks[0].decisive
         self.names = walks[0].names
         self.count = len(self.names)
-        self.traits = Traits(*np.array(walks[0].traits, bool).reshape(self.count, len(Traits._fields)).T)
+        columns = np.array(walks[0].traits, bool).reshape(self.count, len(Traits._fields)).T
+        self.traits: Traits[np.ndarray] = Traits(*columns)
         # For each switch a number that those of one contest share, or -1. See `Switch.contest`.
         self.contests = np.array(walks[0].contests, int)
         self._shapes = (*point, np.zeros(self.count), np.zeros(self.count, bool))
@@ -101,11 +105,11 @@ class Held:
         rows = lambda value, walk: [value, jnp.concatenate(walk.branches), jnp.concatenate(walk.highest)]
         return self._traced(rows, "lowest")
 
-    def _traced(self, pick: Callable[..., Any], frees: str) -> ClosedJaxpr:
+    def _traced(self, pick: Callable[[Array, "_Holding"], object], frees: str) -> ClosedJaxpr:
         return without_unused(jax.make_jaxpr(lambda *at: pick(*self._read(frees, *at)))(*self._shapes))
 
     def _read(
-        self, frees: str, x: Array, t: Array, p: Array, k: Any = None, free: Any = None
+        self, frees: str, x: Array, t: Array, p: Array, k: Array | None = None, free: Array | None = None
     ) -> tuple[Array, "_Holding"]:
         walk = _Holding(k, free, frees, self._timed_only)
         at = arguments(*map(Rounded, (x, t, p)))
@@ -123,17 +127,17 @@ class _Holding(Reader):
 
     holds = True
 
-    def __init__(self, k: Any, free: Any, frees: str, timed_only: bool) -> None:
+    def __init__(self, k: Array | None, free: Array | None, frees: str, timed_only: bool) -> None:
         self._k = k
         self._free = free
         self._frees = frees
         self._timed_only = timed_only
-        self._taken: dict[Any, Array] = {}
-        self._contests: dict[Any, int] = {}
+        self._taken: dict[Hashable, Array] = {}
+        self._contests: dict[tuple[bytes, int], int] = {}
         # For each boolean of a condition: the comparisons that make it, and how to get it on held branches.
-        self._booleans: dict[bytes, tuple[set[Any], Callable[[], Term]]] | None = None
-        self.places: dict[Any, slice] = {}  # by the key of a switch
-        self.decisive: set[Any] = set()  # the keys of the comparisons that decide a condition
+        self._booleans: dict[bytes, tuple[set[Hashable], Callable[[], Term]]] | None = None
+        self.places: dict[Hashable, slice] = {}  # by the key of a switch
+        self.decisive: set[Hashable] = set()  # the keys of the comparisons that decide a condition
         self.names: list[str] = []  # of the first operation that has each switch
         self.traits: list[np.ndarray] = []
         self.contests: list[int] = []
@@ -168,7 +172,7 @@ class _Holding(Reader):
         inherited = set().union(*(booleans[term.name][0] for term in terms if is_known(term)))
         own = decisions(equation, terms, results)
         for place, result in enumerate(results):
-            keys = {own[place].key} if place in own else inherited
+            keys: set[Hashable] = {own[place].key} if place in own else inherited
             booleans[result.name] = keys, lambda place=place: on_branches()[place]  # type: ignore[misc]
         return results
 
@@ -208,6 +212,7 @@ class _Holding(Reader):
             self.contests[place] = numbers * (size // count)
 
     def _take(self, switch: Switch) -> Array:
+        assert self._k is not None and self._free is not None
         u = switch.u
         kind = switch.kind
         place = self.places[switch.key]

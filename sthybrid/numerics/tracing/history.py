@@ -9,13 +9,17 @@ pseudo-random direction, since a sum of those seldom comes near zero by chance.
 
 import zlib
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.jaxprs import MOVES
+
+if TYPE_CHECKING:
+    from sthybrid.numerics.tracing.rounding import Rounded
 
 _FINITE_SLOPES = {"add", "sub", "neg", "mul", "div", "exp", "sin", "cos", "select_n", "pick", *MOVES}
 
@@ -29,7 +33,12 @@ class History:
     """
 
     def __init__(
-        self, function: Callable[..., Any], operands: Sequence[Any], label: Any, own: Any, spread: float = 1.0
+        self,
+        function: Callable[..., Array],
+        operands: Sequence["Rounded"],
+        label: tuple[object, ...],
+        own: Array | None,
+        spread: float = 1.0,
     ) -> None:
         self._function = function
         self._operands = operands
@@ -42,7 +51,7 @@ class History:
         self.trial: Any = None
         self.seed = 0
 
-    def trial_error(self) -> Any:
+    def trial_error(self) -> Array:
         """Its length, in units of EPS. Nothing is traced until this is asked for."""
         waiting = [self]  # a long chain would overflow Python's stack
         while waiting:
@@ -58,15 +67,15 @@ class History:
         random = np.random.default_rng(self.seed)
         values = [operand.value for operand in self._operands]
 
-        def turned(size: Any, shape: tuple[int, ...]) -> Any:
+        def turned(size: Any, shape: tuple[int, ...]) -> Array:
             angle = random.uniform(0, 2 * np.pi, shape)
             return np.stack([np.cos(angle), np.sin(angle)]) * size
 
-        def of_inexact(*moved: Any) -> Any:
+        def of_inexact(*moved: Array) -> Array:
             new = dict(zip(self._inexact, moved, strict=True))
             return self._function(*(new.get(place, value) for place, value in enumerate(values)))
 
-        def error_of(operand: Any, value: Any) -> Any:
+        def error_of(operand: "Rounded", value: Array) -> Array:
             error = operand.history.trial if operand.history else turned(operand.magnitude, value.shape)
             return error.astype(value.dtype)
 
@@ -82,7 +91,7 @@ class History:
         self.trial = trial if self._own is None else trial + turned(self._own, trial.shape[1:])
 
 
-def _seed_of(operand: Any) -> int:
+def _seed_of(operand: "Rounded") -> int:
     if operand.history:
         return operand.history.seed
     is_number = isinstance(operand.value, (int, float, np.ndarray, np.generic))

@@ -13,20 +13,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.jaxprs import MOVES, equations, is_elementwise, walk
 from sthybrid.numerics.tracing.rounding import is_real
 from sthybrid.numerics.tracing.switches import is_whole
 from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, apply, jaxpr_as_fun
 
+_Mask = Array | bool
+
 
 @dataclasses.dataclass(eq=False)
 class _Node:
-    value: Any
+    value: Array
     reads: frozenset[int] = frozenset()  # the places of the arguments on which it depends
-    needed: Any = None  # for each entry, whether the result uses it; True if always, and None if never
+    # For each entry, whether the result uses it; True if always, and None if never.
+    needed: _Mask | None = None
 
 
-def gated(traced: ClosedJaxpr, *, unless_reading: frozenset[int] = frozenset()) -> Callable[..., Any]:
+def gated(traced: ClosedJaxpr, *, unless_reading: frozenset[int] = frozenset()) -> Callable[..., Array]:
     """The function of `traced`, which has one result, ready to be differentiated in its first argument.
 
     A selection whose condition depends on the arguments at the places `unless_reading` gets no gates.
@@ -34,7 +38,7 @@ def gated(traced: ClosedJaxpr, *, unless_reading: frozenset[int] = frozenset()) 
     if not any(e.primitive.name == "select_n" and _is_real(e.outvars[0]) for e in equations(traced)):
         return lambda *arguments: jaxpr_as_fun(traced)(*arguments)[0]
 
-    def function(*arguments: Any) -> Any:
+    def function(*arguments: Array) -> Array:
         steps: list[tuple[JaxprEqn, list[_Node], list[_Node]]] = []
 
         def record(equation: JaxprEqn, operands: list[_Node]) -> list[_Node]:
@@ -65,17 +69,17 @@ def gated(traced: ClosedJaxpr, *, unless_reading: frozenset[int] = frozenset()) 
 
 
 def _pass_back(
-    equation: JaxprEqn, operands: list[_Node], masks: list[Any], exempt: frozenset[int]
-) -> list[Any]:
+    equation: JaxprEqn, operands: list[_Node], masks: list[_Mask], exempt: frozenset[int]
+) -> list[_Mask]:
     """Note where the operands are needed, given where the results are. Return the mask of each one's gate."""
     name = equation.primitive.name
-    gates = list[Any]()
+    gates: list[_Mask] = []
     for place, operand in enumerate(operands):
         if 0 not in operand.reads or not is_real(operand.value):
             gates.append(True)
             continue
         if any(mask is True for mask in masks):
-            gate: Any = True
+            gate: _Mask = True
         elif is_elementwise(equation):
             (gate,) = masks
         elif name in (*MOVES, "reduce_sum") and len(equation.outvars) == 1:
@@ -103,7 +107,7 @@ def _pass_back(
     return gates
 
 
-def _moved_back(equation: JaxprEqn, values: list[Any], place: int, mask: Any) -> Any:
+def _moved_back(equation: JaxprEqn, values: list[Array], place: int, mask: _Mask) -> _Mask:
     """Which entries of an operand reach the entries of the result that `mask` marks."""
     if not jnp.shape(mask):
         return mask
@@ -116,15 +120,15 @@ def _is_real(variable: Any) -> bool:
     return jnp.issubdtype(variable.aval.dtype, jnp.floating)
 
 
-def _through(value: Any, mask: Any) -> Any:
+def _through(value: Array, mask: _Mask) -> Array:
     return _gate(*jnp.broadcast_arrays(value, mask))
 
 
 @jax.custom_jvp
-def _gate(value: Any, is_open: Any) -> Any:
+def _gate(value: Array, is_open: Array) -> Array:
     return value
 
 
 @_gate.defjvp
-def _gate_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+def _gate_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     return _gate(*primals), jnp.where(primals[1], tangents[0], 0.0)

@@ -19,6 +19,7 @@ from sthybrid.numerics.tracing.jaxprs import MOVES, called, equations, is_elemen
 from sthybrid.numerics.tracing.switches import is_boolean, is_whole
 from sthybrid.numerics.unstable import (
     ClosedJaxpr,
+    Jaxpr,
     JaxprEqn,
     apply,
     eval_context,
@@ -33,13 +34,13 @@ _FIXED_MOVES = MOVES - {"dynamic_slice", "dynamic_update_slice", "gather", "scat
 _DECISIVE = {"and": False, "reduce_and": False, "or": True, "reduce_or": True, "mul": 0}
 
 
-def fixed_index_fault(traced: Any) -> str | None:
+def fixed_index_fault(traced: ClosedJaxpr | Jaxpr) -> str | None:
     """What is wrong if a fixed index lies outside its array."""
     if not any(map(_is_indexing, equations(traced))):
         return None
     sizes: list[int] = []
 
-    def rule(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    def rule(equation: JaxprEqn, operands: list[Array | None]) -> Sequence[Array | None]:
         """Work out the integers that do not depend on the arguments, and leave None for all else."""
         if _is_indexing(equation):
             sizes.extend(size for size, outside in _overruns(equation, operands) if np.any(outside))
@@ -51,7 +52,7 @@ def fixed_index_fault(traced: Any) -> str | None:
             return apply(equation, operands)
         return [None] * len(equation.outvars)
 
-    def look_into(inner: Any) -> None:
+    def look_into(inner: ClosedJaxpr | Jaxpr) -> None:
         unknown = [None] * len(getattr(inner, "jaxpr", inner).invars)
         walk(inner, unknown, rule, lambda constant: None if is_traced(constant) else constant)
 
@@ -106,11 +107,11 @@ class _Checked(NamedTuple):
     lost: Array | None = None  # the entries that depend on an index outside its array
 
     @property
-    def mask(self) -> Any:
+    def mask(self) -> Array:
         return np.zeros(jnp.shape(self.array), bool) if self.lost is None else self.lost
 
 
-def _has_computed_index(traced: Any) -> bool:
+def _has_computed_index(traced: ClosedJaxpr | Jaxpr) -> bool:
     found = []
 
     def rule(equation: JaxprEqn, are_computed: list[bool]) -> list[bool]:
@@ -128,7 +129,7 @@ def _is_trusted(equation: JaxprEqn) -> bool:
     return is_whole(equation) or name_of(equation) != equation.primitive.name
 
 
-def _call(traced: Any, arguments: Sequence[_Checked]) -> list[_Checked]:
+def _call(traced: ClosedJaxpr | Jaxpr, arguments: Sequence[_Checked]) -> list[_Checked]:
     return walk(traced, arguments, _rule, _Checked, _is_trusted)
 
 
@@ -138,7 +139,7 @@ def _rule(equation: JaxprEqn, operands: list[_Checked]) -> list[_Checked]:
     arrays = [operand.array for operand in operands]
     are_computed = [operand.is_computed for operand in operands]
     results = apply(equation, arrays)
-    masks: Sequence[Any] = [None] * len(results)
+    masks: Sequence[Array | None] = [None] * len(results)
     if any(operand.lost is not None for operand in operands):
         masks = _inherited(equation, operands)
     if _reads_computed_index(equation, are_computed):
@@ -208,12 +209,12 @@ def _cond(equation: JaxprEqn, operands: list[_Checked]) -> list[_Checked]:
 _CONTROL = {"scan": _scan, "while": _while, "cond": _cond}
 
 
-def _inherited(equation: JaxprEqn, operands: list[_Checked]) -> Sequence[Any]:
+def _inherited(equation: JaxprEqn, operands: list[_Checked]) -> Sequence[Array | None]:
     """For each result, the entries that depend on lost ones. One that a condition leaves out does no harm."""
     name = equation.primitive.name
     masks = [operand.mask for operand in operands]
-    if called(equation) is not None and not is_whole(equation):
-        return [result.lost for result in _call(called(equation), operands)]
+    if (body := called(equation)) is not None and not is_whole(equation):
+        return [result.lost for result in _call(body, operands)]
     if name == "select_n":
         return [masks[0] | lax.select_n(operands[0].array, *masks[1:])]
     if name == "mul" or (name in _DECISIVE and is_boolean(operands[0].array)):
@@ -257,9 +258,9 @@ def _is_indexing(equation: JaxprEqn) -> bool:
     )
 
 
-def _overruns(equation: JaxprEqn, operands: list[Any]) -> list[tuple[int, Any]]:
+def _overruns(equation: JaxprEqn, operands: Sequence[Any]) -> list[tuple[int, Array]]:
     """For each axis whose indices are known: its size, and which of them lie outside it."""
-    shape: Any = equation.invars[0].aval.shape  # type: ignore[attr-defined]
+    shape: tuple[int, ...] = equation.invars[0].aval.shape  # type: ignore[attr-defined]
     if equation.primitive.name == "dynamic_slice":
         starts = {axis: start for axis, start in enumerate(operands[1:]) if start is not None}
     elif operands[1] is None:

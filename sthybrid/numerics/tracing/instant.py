@@ -4,8 +4,8 @@ At the third tick of `every = 0.3` the time is 0.8999999999999999, and yet `t >=
 the one for event functions: an argument within its rounding error of an end of a branch lies on that end.
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,14 @@ import jax.numpy as jnp
 from sthybrid.numerics.precision import BAND, EPS, Array
 from sthybrid.numerics.tracing.rounding import Rounded
 from sthybrid.numerics.tracing.singular import safely
-from sthybrid.numerics.tracing.switches import COMPARISONS, SIGN, Reader, Switch, decisions, operation_of
+from sthybrid.numerics.tracing.switches import (
+    COMPARISONS,
+    SIGN,
+    Reader,
+    Switch,
+    decisions,
+    operation_of,
+)
 from sthybrid.numerics.tracing.terms import Term, arguments
 from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn
 
@@ -21,7 +28,7 @@ from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn
 class _Known(Reader):
     """A walk that takes the signs of some comparisons as given."""
 
-    def __init__(self, signs: dict[Any, Array]) -> None:
+    def __init__(self, signs: dict[Hashable, Array]) -> None:
         self._signs = signs
 
     def sign(self, switch: Switch) -> Array | None:
@@ -41,11 +48,11 @@ class _Known(Reader):
 class _Instant(_Known):
     """`taken` and `on_end` get an entry for each switch. The `given` branches stand, except in == and !=."""
 
-    def __init__(self, signs: dict[Any, Array], *given: dict[Any, Array]) -> None:
+    def __init__(self, signs: dict[Hashable, Array], *given: dict[Hashable, Array]) -> None:
         super().__init__(signs)
         self._given = given
-        self.taken = dict[Any, Array]()
-        self.on_end = dict[Any, Array]()
+        self.taken = dict[Hashable, Array]()
+        self.on_end = dict[Hashable, Array]()
 
     def switched(self, equation: JaxprEqn, terms: list[Term]) -> Term | None:
         found = Reader.switched(self, equation, terms)
@@ -72,7 +79,7 @@ class _Instant(_Known):
         return k
 
 
-def _entry(switch: Switch, known: dict[Any, Array]) -> Array | None:
+def _entry(switch: Switch, known: dict[Hashable, Array]) -> Array | None:
     found = switch.among(known)
     return None if found is None else found[1] * found[0].reshape(switch.shape)
 
@@ -82,7 +89,7 @@ def on_clock(t: Array, t0: Array) -> Rounded:
     return Rounded(t, jnp.abs(t) + jnp.abs(t0))
 
 
-def truth(traced: ClosedJaxpr, signs: dict[Any, Array], x: Array, t: Array, p: Array) -> Array:
+def truth(traced: ClosedJaxpr, signs: dict[Hashable, Array], x: Array, t: Array, p: Array) -> Array:
     """The value of a condition, had its comparisons these signs (-1, 0, 1, or NaN), given by their keys."""
     return jnp.asarray(_Known(signs).read(traced, arguments(*map(Rounded, (x, t, p)))).value)
 
@@ -95,7 +102,7 @@ class Beside(NamedTuple):
 
 
 def at_instant(
-    traced: ClosedJaxpr, at: Sequence[Rounded], signs: dict[Any, Array], *given: dict[Any, Array]
+    traced: ClosedJaxpr, at: Sequence[Rounded], signs: dict[Hashable, Array], *given: dict[Hashable, Array]
 ) -> Array:
     """A function of (x, t, p, ...), which agrees with these signs and puts arguments on the ends of branches.
 
@@ -111,8 +118,8 @@ def at_instant(
 def on_each_side(
     traced: ClosedJaxpr,
     at: Sequence[Rounded],
-    signs: dict[Any, Array],
-    given: dict[Any, Array],
+    signs: dict[Hashable, Array],
+    given: dict[Hashable, Array],
     beside: Beside,
 ) -> Array:
     """`at_instant`, with the switches of the sliding surfaces on the branches of each side in turn.

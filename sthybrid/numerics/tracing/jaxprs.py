@@ -1,15 +1,17 @@
 """Walking a jaxpr with a rule of one's own for each primitive."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 
 from sthybrid.base.settings import is_traced
 from sthybrid.numerics.elementary import FUNCTIONS
+from sthybrid.numerics.precision import Array
 from sthybrid.numerics.unstable import (
     JAX_FUNCTIONS,
     ClosedJaxpr,
+    Jaxpr,
     JaxprEqn,
     Literal,
     eval_jaxpr,
@@ -37,16 +39,17 @@ _ELEMENTWISE = """
     stop_gradient sub
 """.split()  # noqa: SIM905
 
-Rule = Callable[[JaxprEqn, list[Any]], Sequence[Any]]
+V = TypeVar("V")  # the kind of value that a walk works on
+Rule = Callable[[JaxprEqn, list[V]], Sequence[V]]
 
 
 def walk(
-    traced: Any,
-    arguments: Sequence[Any],
-    rule: Rule,
-    constant: Callable[[Any], Any],
+    traced: ClosedJaxpr | Jaxpr,
+    arguments: Sequence[V],
+    rule: Rule[V],
+    constant: Callable[[Array], V],
     whole: Callable[[JaxprEqn], bool] = lambda _: False,
-) -> list[Any]:
+) -> list[V]:
     """The outputs of `traced`, with `rule` giving those of each equation.
 
     `constant` turns a literal or a closed-over array into the kind of value that `rule` works on. Calls are
@@ -56,27 +59,27 @@ def walk(
     values = dict(zip(jaxpr.constvars, map(constant, constants), strict=True))
     values.update(zip(jaxpr.invars, arguments, strict=True))
 
-    def read(variable: Any) -> Any:
+    def read(variable: Any) -> V:
         return constant(variable.val) if isinstance(variable, Literal) else values[variable]
 
     for equation in jaxpr.eqns:
         operands = [read(variable) for variable in equation.invars]
         if (key := _CALLS.get(equation.primitive.name)) and not whole(equation):
-            results: Sequence[Any] = walk(equation.params[key], operands, rule, constant, whole)
+            results: Sequence[V] = walk(equation.params[key], operands, rule, constant, whole)
         else:
             results = rule(equation, operands)
         values.update(zip(equation.outvars, results, strict=True))
     return [read(variable) for variable in jaxpr.outvars]
 
 
-def opened(traced: ClosedJaxpr) -> tuple[Callable[..., list[Any]], list[Any]]:
+def opened(traced: ClosedJaxpr) -> tuple[Callable[..., list[Array]], list[Array]]:
     """`traced` as a function that closes over no tracer, and those tracers, which are its last arguments."""
     jaxpr = traced.jaxpr
     count = len(traced.in_avals)
     fixed = [None if is_traced(constant) else constant for constant in traced.consts]
     dtypes = {k: constant.dtype for k, constant in enumerate(traced.consts) if is_traced(constant)}
 
-    def function(*given: Any) -> list[Any]:
+    def function(*given: Array) -> list[Array]:
         # A Python float that was traced in single precision arrives here as a double.
         supplied = {k: jnp.asarray(x, dtypes[k]) for k, x in zip(dtypes, given[count:], strict=True)}
         return eval_jaxpr(jaxpr, [supplied.get(k, own) for k, own in enumerate(fixed)], *given[:count])
@@ -84,12 +87,12 @@ def opened(traced: ClosedJaxpr) -> tuple[Callable[..., list[Any]], list[Any]]:
     return function, [traced.consts[k] for k in dtypes]
 
 
-def called(equation: JaxprEqn) -> Any:
+def called(equation: JaxprEqn) -> ClosedJaxpr | Jaxpr | None:
     """The jaxpr that the equation calls once, or None."""
     return equation.params.get(_CALLS.get(equation.primitive.name, ""))
 
 
-def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
+def equations(jaxpr: ClosedJaxpr | Jaxpr) -> Iterator[JaxprEqn]:
     """Every equation, those inside calls, loops and branches included."""
     for equation in jaxpr.eqns:
         yield equation

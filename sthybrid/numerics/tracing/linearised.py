@@ -1,29 +1,28 @@
 """The running error analysis of `rounding.py`, for the tangent that JAX computes beside a value."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
+from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.jaxprs import equations, opened, walk
 from sthybrid.numerics.tracing.rounding import Rounded, given, propagate
 from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn
 
 
-def tangent_magnitude(traced: ClosedJaxpr, *arguments: Any) -> Any:
+def tangent_magnitude(traced: ClosedJaxpr, *arguments: Array) -> Array:
     """Zeros like the first result of `traced`. Their tangent is the magnitude of that result's tangent."""
     function, extras = opened(traced)
     shape = traced.out_avals[0].shape
     has_loop = any(map(_is_opaque, equations(traced.jaxpr)))
     # The zeros read every argument, because jax.vmap expects them to be batched whenever their tangent is.
-    zeros: Any = jax.custom_jvp(lambda *at: jnp.zeros(shape) * sum(jnp.any(x) for x in at))
+    zeros: jax.custom_jvp[Array] = jax.custom_jvp(lambda *at: jnp.zeros(shape) * sum(jnp.any(x) for x in at))
 
-    def pushed(at: tuple[Any, ...], moves: dict[int, Any]) -> Any:
+    def pushed(at: tuple[Array, ...], moves: dict[int, Array]) -> tuple[Array, ...]:
         of_moving = lambda moving: function(*(moving.get(k, x) for k, x in enumerate(at)))[0]
         return jax.jvp(of_moving, ({k: at[k] for k in moves},), (moves,))[::-1]
 
-    def rule(at: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    def rule(at: tuple[Array, ...], tangents: tuple[Array | SymbolicZero, ...]) -> tuple[Array, Array]:
         moves = {k: own for k, own in enumerate(tangents) if not isinstance(own, SymbolicZero)}
         linearised = jax.make_jaxpr(pushed)(at, moves)
         leaves = jax.tree.leaves((at, moves))

@@ -17,7 +17,7 @@ import numpy as np
 from sthybrid.base.errors import suggestion
 from sthybrid.base.settings import is_traced
 from sthybrid.numerics.tracing.jaxprs import walk
-from sthybrid.numerics.unstable import JaxprEqn
+from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn
 
 _NEW_DRAWS = (
     "For a new random number at each jump, call sthybrid.uniform, sthybrid.normal or sthybrid.exponential in "
@@ -79,7 +79,7 @@ _FIXES = {
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "sthybrid")
 
 
-def misplaced_argument(names: Sequence[str], arguments: Sequence[Any]) -> str | None:
+def misplaced_argument(names: Sequence[str], arguments: Sequence[object]) -> str | None:
     """What is wrong if the names of a function's arguments show that it expects them in another order."""
     first, second, third = (*(name.strip("_") for name in names), "", "", "")[:3]
     parameters = arguments[2] if len(arguments) > 2 else {}
@@ -108,7 +108,7 @@ def misplaced_in_plant(names: Sequence[str]) -> str | None:
     return f"names its arguments ({', '.join(names)}), but it receives ({received}). Write (x, u, t, p)."
 
 
-def translation(error: Exception, arguments: Sequence[Any]) -> str:
+def translation(error: Exception, arguments: Sequence[object]) -> str:
     """The rest of the sentence "The flow of mode 'm' ...", for an error that it raised on these arguments."""
     frames = list(traceback.walk_tb(error.__traceback__))
     modules = [str(frame.f_globals.get("__name__")) for frame, _ in frames]
@@ -133,7 +133,7 @@ def translation(error: Exception, arguments: Sequence[Any]) -> str:
     return fix
 
 
-def _unknown_name(error: Exception, arguments: Sequence[Any]) -> str | None:
+def _unknown_name(error: Exception, arguments: Sequence[object]) -> str | None:
     if isinstance(error, AttributeError) and isinstance(error.obj, dict):
         return (
             f'reads .{error.name} of a dictionary, whose entries are not attributes. Write ["{error.name}"] '
@@ -142,7 +142,7 @@ def _unknown_name(error: Exception, arguments: Sequence[Any]) -> str | None:
     if not (isinstance(error, KeyError) and error.args):
         return None
     name = error.args[0]
-    given: tuple[Any, ...] = (*arguments, None, None, None)
+    given: tuple[object, ...] = (*arguments, None, None, None)
     state, parameters = (list(tree) if isinstance(tree, Mapping) else [] for tree in (given[0], given[2]))
     if name in state or name in parameters:
         home = "the state, its first argument" if name in state else "the parameters, its third argument"
@@ -152,9 +152,9 @@ def _unknown_name(error: Exception, arguments: Sequence[Any]) -> str | None:
     )
 
 
-def generator_states(functions: Iterable[Any]) -> list[bytes]:
+def generator_states(functions: Iterable[object]) -> list[bytes]:
     """The states of the global random generators, and of those that these functions can reach."""
-    found: list[Any] = [np.random.get_state(), random.getstate()]
+    found: list[object] = [np.random.get_state(), random.getstate()]
     seen = set[int]()
     level = list(functions)
     for _ in range(5):  # deep enough for a generator in an object that a helper function reads
@@ -168,7 +168,7 @@ def generator_states(functions: Iterable[Any]) -> list[bytes]:
     return [pickle.dumps(state) for state in found]
 
 
-def _reached_from(value: Any) -> Iterator[Any]:
+def _reached_from(value: Any) -> Iterator[object]:
     if isinstance(value, types.FunctionType) and str(value.__module__).partition(".")[0] not in _LIBRARIES:
         yield from (value.__globals__[name] for name in value.__code__.co_names if name in value.__globals__)
         yield from (*(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values())
@@ -184,7 +184,7 @@ def _reached_from(value: Any) -> Iterator[Any]:
         yield from list(entries.values())[:100]
 
 
-def draws_with_fixed_key(traced: Any) -> bool:
+def draws_with_fixed_key(traced: ClosedJaxpr) -> bool:
     """Whether the function draws from jax.random with a key that does not depend on its arguments."""
     fixed = []
 

@@ -1,28 +1,37 @@
 """The primitives that only put entries in other places, for NumPy arrays of any kind of entry."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
 from sthybrid.numerics.unstable import JaxprEqn
 
 
-def _broadcast(a: np.ndarray, *, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: Any) -> Any:
+def _broadcast(
+    a: np.ndarray, *, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: object
+) -> np.ndarray:
     sizes = dict(zip(broadcast_dimensions, a.shape, strict=True))
     return np.broadcast_to(a.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
 
 
-def _reshape(a: np.ndarray, *, new_sizes: Sequence[int], dimensions: Sequence[int] | None, **_: Any) -> Any:
+def _reshape(
+    a: np.ndarray, *, new_sizes: Sequence[int], dimensions: Sequence[int] | None, **_: object
+) -> np.ndarray:
     return a.transpose(dimensions or range(a.ndim)).reshape(new_sizes)
 
 
-def _slice(a: np.ndarray, *, start_indices: Any, limit_indices: Any, strides: Any) -> Any:
+def _slice(
+    a: np.ndarray,
+    *,
+    start_indices: Sequence[int],
+    limit_indices: Sequence[int],
+    strides: Sequence[int] | None,
+) -> np.ndarray:
     return a[tuple(map(slice, start_indices, limit_indices, strides or [1] * a.ndim))]
 
 
 # Each takes the operands and the parameters of its equation.
-REARRANGEMENTS: dict[str, Callable[..., Any]] = {
+REARRANGEMENTS: dict[str, Callable[..., np.ndarray | Sequence[np.ndarray]]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
     "reshape": _reshape,

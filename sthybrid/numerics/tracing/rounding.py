@@ -7,13 +7,13 @@ Where errors arrive by very many paths, that bound can be far too large, and `hi
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 
-from sthybrid.numerics.precision import BAND, CLEAR, EPS, TINY
+from sthybrid.numerics.precision import BAND, CLEAR, EPS, TINY, Array
 from sthybrid.numerics.tracing.history import History
 from sthybrid.numerics.tracing.jaxprs import MOVES, walk
 from sthybrid.numerics.unstable import JaxprEqn, apply
@@ -27,6 +27,8 @@ _FACTORISATIONS = {"eig", "eigh", "svd", "qr", "geqrf", "householder_product", "
 _PASSING_ON = {*_PICKS, *_SUMS, *_SAME_SIZE, "real", "imag", "conj", "complex", "convert_element_type"}
 _ROOTS = {"sqrt": jnp.sqrt, "cbrt": jnp.cbrt}
 
+R = TypeVar("R")
+
 
 class Rounded(NamedTuple):
     """A value with its magnitude, which is None where the value is exact or not a real number."""
@@ -36,15 +38,15 @@ class Rounded(NamedTuple):
     history: History | None = None
 
     @property
-    def bound(self) -> Any:
+    def bound(self) -> Array:
         return jnp.zeros_like(self.value) if self.magnitude is None else self.magnitude
 
 
-def is_real(value: Any) -> bool:
+def is_real(value: object) -> bool:
     return jnp.issubdtype(jax.typeof(value).dtype, jnp.floating)
 
 
-def given(value: Any) -> Rounded:
+def given(value: Array) -> Rounded:
     """An input, which was rounded once."""
     return Rounded(value, jnp.abs(value) if is_real(value) else None)
 
@@ -104,7 +106,7 @@ def normwise(equation: JaxprEqn, operands: list[Rounded]) -> list[Rounded] | Non
     largest = lambda values: jnp.max(jnp.abs(values), initial=0.0)
     inexact = [operand for operand in operands if operand.magnitude is not None]
 
-    def rounded(result: Any) -> Rounded:
+    def rounded(result: Array) -> Rounded:
         if not (inexact and jnp.issubdtype(jax.typeof(result).dtype, jnp.inexact)):
             return Rounded(result)
         if name in _PASSING_ON:
@@ -117,7 +119,7 @@ def normwise(equation: JaxprEqn, operands: list[Rounded]) -> list[Rounded] | Non
     return [rounded(result) for result in results]
 
 
-def picked(pick: Callable[..., Any], operands: list[Rounded]) -> Rounded:
+def picked(pick: Callable[..., Array], operands: list[Rounded]) -> Rounded:
     """The result of a function that only chooses among the entries of its operands, or reorders them."""
     value = pick(*(operand.value for operand in operands))
     if all(operand.magnitude is None for operand in operands):
@@ -126,7 +128,7 @@ def picked(pick: Callable[..., Any], operands: list[Rounded]) -> Rounded:
     return Rounded(value, pick(*bounds), History(pick, operands, ("pick",), None))
 
 
-def _history(equation: JaxprEqn, operands: list[Rounded], place: int, own: Any) -> History:
+def _history(equation: JaxprEqn, operands: list[Rounded], place: int, own: Array | None) -> History:
     spread = 1.0
     if equation.primitive.name == "dot_general":  # n terms of mixed signs add up to about sqrt(n) of them
         shape = jnp.shape(operands[0].value)
@@ -135,7 +137,7 @@ def _history(equation: JaxprEqn, operands: list[Rounded], place: int, own: Any) 
     return History(lambda *values: apply(equation, list(values))[place], operands, label, own, spread)
 
 
-def _limited(value: Any, magnitude: Any, history: History) -> Rounded:
+def _limited(value: Array, magnitude: Array, history: History) -> Rounded:
     """With few paths, the bound is too large by a factor that no tolerance feels, and no trial is traced."""
     if history.paths > CLEAR:
         limit = BAND * history.trial_error()
@@ -144,7 +146,9 @@ def _limited(value: Any, magnitude: Any, history: History) -> Rounded:
     return Rounded(value, magnitude, history)
 
 
-def _cap(equation: JaxprEqn, values: list[Any], place: int, magnitude: Any, result: Any) -> Any:
+def _cap(
+    equation: JaxprEqn, values: list[Array], place: int, magnitude: Array, result: Array
+) -> Array | float | None:
     """A limit on the error near a singularity, where a linear estimate is far too large.
 
     At a root that is the root of the operand's error. At a pole it keeps a huge value from passing for zero.
@@ -164,7 +168,7 @@ def _cap(equation: JaxprEqn, values: list[Any], place: int, magnitude: Any, resu
     return None
 
 
-def _shares(equation: JaxprEqn, values: list[Any], place: int, magnitude: Any) -> list[Any]:
+def _shares(equation: JaxprEqn, values: list[Array], place: int, magnitude: Array) -> Sequence[Array | float]:
     """What the magnitude of the operand at `place` adds to that of each result."""
     name = equation.primitive.name
     if name in _SUMS or name in _SLOPE_AT_MOST_ONE:
@@ -174,7 +178,7 @@ def _shares(equation: JaxprEqn, values: list[Any], place: int, magnitude: Any) -
             equation, [magnitude if k == place else jnp.abs(value) for k, value in enumerate(values)]
         )
 
-    def of_operand(operand: Any) -> list[Any]:
+    def of_operand(operand: Array) -> list[Array | float]:
         results = apply(equation, [operand if k == place else value for k, value in enumerate(values)])
         return [result if is_real(result) else 0.0 for result in results]
 
@@ -187,10 +191,10 @@ def _shares(equation: JaxprEqn, values: list[Any], place: int, magnitude: Any) -
     return [jnp.where(jnp.isfinite(slope), jnp.abs(slope), 0.0) for slope in slopes]
 
 
-def with_magnitude(function: Callable[..., Any]) -> Callable[..., tuple[Any, Any]]:
+def with_magnitude(function: Callable[..., R]) -> Callable[..., tuple[R, R]]:
     """From a function of arrays, the one that returns (value, magnitude), two PyTrees of one shape."""
 
-    def both(*arguments: Any) -> tuple[Any, Any]:
+    def both(*arguments: object) -> tuple[R, R]:
         traced, shape = jax.make_jaxpr(function, return_shape=True)(*arguments)
         results = walk(traced, [given(leaf) for leaf in jax.tree.leaves(arguments)], propagate, Rounded)
         tree = jax.tree.structure(shape)

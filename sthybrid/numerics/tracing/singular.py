@@ -30,10 +30,10 @@ def safely(traced: ClosedJaxpr, marks: bool = False) -> Callable[..., Array]:
     if not marks and _STEEP.isdisjoint(equation.primitive.name for equation in equations(traced)):
         return lambda *arguments: jaxpr_as_fun(traced)(*arguments)[0]
 
-    def function(*arguments: Any) -> Array:
-        sums: dict[int, tuple[Any, Any]] = {}  # by the id of each: itself, and its first term
+    def function(*arguments: Array) -> Array:
+        sums: dict[int, tuple[Array, Array]] = {}  # by the id of each: itself, and its first term
 
-        def rule(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+        def rule(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
             name = name_of(equation)
             if not all(jax.typeof(operand).dtype == np.float64 for operand in operands):
                 return apply(equation, operands)
@@ -65,7 +65,7 @@ def _keeping_zeros(equation: JaxprEqn) -> Callable[..., Array]:
             total += jnp.where(is_flat, jnp.nan_to_num(slope, posinf=0.0, neginf=0.0), slope) * tangent
         return kept(*operands), total
 
-    kept: Any = jax.custom_jvp(plain)
+    kept = jax.custom_jvp(plain)
     kept.defjvp(derivative)
     return kept
 
@@ -97,7 +97,7 @@ def with_limits(value: Array, function: Callable[..., Array], *arguments: Array)
     ways = [random.uniform(0.5, 1, (2, *jnp.shape(argument))) for argument in arguments]
     distances = CENTRAL_STEP * np.array([1, -1, 1, -1, _WIDER, -_WIDER, _WIDER, -_WIDER, 0])
 
-    def probe(state: tuple[Any, Any]) -> tuple[Any, Any]:
+    def probe(state: tuple[int, Array]) -> tuple[int, Array]:
         count, values = state
         row = partial(lax.dynamic_index_in_dim, keepdims=False)
         # A number that is zero but for rounding has no size of its own.
@@ -111,7 +111,8 @@ def with_limits(value: Array, function: Callable[..., Array], *arguments: Array)
 
     def limit() -> Array:
         going = lambda state: (state[0] < len(distances)) & jnp.any(jnp.isnan(value))
-        values = lax.while_loop(going, probe, (0, jnp.zeros((len(distances), *value.shape))))[1]
+        start: tuple[int, Array] = (0, jnp.zeros((len(distances), *value.shape)))
+        values = lax.while_loop(going, probe, start)[1]
         near, far = (jnp.mean(part, axis=0) for part in (values[:4], values[4:8]))
         close, wide = (jnp.ptp(part, axis=0) for part in (values[:4], values[4:8]))
         # The error of a mean grows with the square of the distance, which Richardson's extrapolation removes.

@@ -5,9 +5,9 @@ sort, floor, mod or the search for a row of a table. Each branch has a whole num
 lies between two ends. A `Reader` walks over a function, and decides for each switch which branch it takes.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ from sthybrid.numerics.tracing.terms import (
     reads_of,
     results_of,
 )
-from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, apply, jaxprs_in_params
+from sthybrid.numerics.unstable import ClosedJaxpr, Jaxpr, JaxprEqn, apply, jaxprs_in_params
 
 # Beside STATE and TIME, a term may depend on a held switch, on one along which the state could slide, and on
 # who wins a contest.
@@ -55,6 +55,8 @@ STEPS = {
 _WHOLE = ("remainder", "floor_divide", "searchsorted", "signbit", "hypot", "sinc")
 _DIVIDING = ("rem", "div", "add", "sub", "select_n")
 LONGEST_SORT = 16  # that is read as switches, of which it has one for each pair
+
+V = TypeVar("V")
 
 
 class Kind(NamedTuple):
@@ -106,17 +108,17 @@ class Switch(NamedTuple):
         return np.broadcast_shapes(jnp.shape(self.left.value), jnp.shape(self.right.value))
 
     @property
-    def key(self) -> tuple[Any, ...]:
+    def key(self) -> tuple[Hashable, ...]:
         """What it shares with every switch that has the same branches, as a > b does with sign(a - b)."""
         if self.kind is not SIGN:
-            return self.operation, self.left.name, self.rows and self.rows.name
+            return self.operation, self.left.name, self.rows.name if self.rows else None
         if self.right.name == ZERO.name and self.left.sides:
             return self.left.sides
         if self.left.name == ZERO.name and self.right.sides:
             return self.right.sides[::-1]
         return self.left.name, self.right.name
 
-    def among(self, known: dict[Any, Any]) -> tuple[Any, float] | None:
+    def among(self, known: Mapping[Hashable, V]) -> tuple[V, float] | None:
         """Its entry in a dictionary by keys, and -1 if that is for the argument -u."""
         if self.key in known:
             return known[self.key], 1.0
@@ -133,7 +135,7 @@ class Reader:
         self._shifts = set(map(id, _shifts(traced)))
         return walk(traced, given[: len(traced.in_avals)], self.rule, self._constant, is_whole)[0]
 
-    def _constant(self, value: Any) -> Term:
+    def _constant(self, value: Array) -> Term:
         if not is_traced(value) and is_real(value):
             self._has_met_infinity |= bool(np.isinf(value).any())
         return constant(value)
@@ -339,7 +341,7 @@ def decisions(equation: JaxprEqn, terms: Sequence[Term], results: Sequence[Term]
     }
 
 
-def is_boolean(value: Any) -> bool:
+def is_boolean(value: Array) -> bool:
     return jax.typeof(value).dtype == np.bool_
 
 
@@ -374,7 +376,7 @@ def operation_of(equation: JaxprEqn) -> str:
     return name if names(equation.params["jaxpr"]) == names(original) else "jit"
 
 
-def _part(term: Term, label: Any, change: Callable[[Array], Array]) -> Term:
+def _part(term: Term, label: object, change: Callable[[Array], Array]) -> Term:
     """Some of the entries of a term, or all in another order."""
     return _picked(change, [term], name_from(term.name, label))
 
@@ -397,7 +399,7 @@ def _row_ends(rows: Array, k: Array) -> tuple[Array, Array]:
     return jnp.where(k > 0, at(jnp.maximum(k - 1, 0)), -np.inf), jnp.where(k < len(rows), at(k), np.inf)
 
 
-def _shifts(traced: Any) -> Iterator[JaxprEqn]:
+def _shifts(traced: ClosedJaxpr | Jaxpr) -> Iterator[JaxprEqn]:
     """The maxima that reach the result only through stop_gradient. They cancel, as in logsumexp."""
     jaxpr = getattr(traced, "jaxpr", traced)
     needed = set(map(id, jaxpr.outvars))

@@ -15,6 +15,7 @@ import numpy as np
 
 from sthybrid.base.settings import is_traced
 from sthybrid.numerics.keys import fingerprint
+from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.history import History
 from sthybrid.numerics.tracing.rearranging import REARRANGEMENTS, rearranged
 from sthybrid.numerics.tracing.rounding import Rounded
@@ -27,7 +28,7 @@ class Origins(NamedTuple):
     """Which entries of other terms these are. Few are ever needed, so they are computed on demand."""
 
     labels: np.ndarray  # an entry keeps its label when it is moved, and its negative has the negative label
-    are_valid: Any  # False where a condition has put a constant in the entry's place
+    are_valid: Array  # False where a condition has put a constant in the entry's place
 
     @classmethod
     def new(cls, name: bytes, shape: tuple[int, ...]) -> "Origins":
@@ -51,7 +52,7 @@ class Lead(NamedTuple):
 
     candidates: Callable[[], Origins]
     winners: Callable[[], Origins]
-    signs: Callable[[], Any]  # of candidate - winner
+    signs: Callable[[], Array]  # of candidate - winner
 
 
 class Term(NamedTuple):
@@ -76,11 +77,11 @@ class Term(NamedTuple):
         return self.origins() if self.origins else Origins.new(self.name, np.shape(self.value))
 
 
-def name_from(*parts: Any) -> bytes:
+def name_from(*parts: object) -> bytes:
     return hashlib.blake2b(repr(parts).encode(), digest_size=16).digest()
 
 
-def constant(value: Any) -> Term:
+def constant(value: Array | float) -> Term:
     if is_traced(value) or jax.dtypes.issubdtype(jax.typeof(value).dtype, jax.dtypes.extended):
         return Term(value, name_from("object", id(value)))
     if np.ndim(value):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sthybrid.numerics.precision import EPS
+from sthybrid.numerics.precision import EPS, Array
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.proofs.pieces import BranchCases, ExactPath, Subintervals
 from sthybrid.tracking.result import TrackingResult
@@ -86,7 +86,7 @@ class Proof:
             self.abandoned[pieces.k[hopeless]] = True
             pieces = self.arc.halved(pieces.only(~hopeless))
 
-    def _least(self, pieces: Subintervals, cases: BranchCases, lows: np.ndarray) -> np.ndarray:
+    def _least(self, pieces: Subintervals, cases: BranchCases, lows: Array) -> np.ndarray:
         """For each piece, the lower bound that holds on all its branches, from one for each case."""
         least = np.where(cases.is_complete & ~self.arc.may_leave_out(pieces, cases), np.inf, 0.0)
         np.minimum.at(least, cases.owner, lows)

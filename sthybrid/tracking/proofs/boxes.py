@@ -1,7 +1,6 @@
 """Enclosures on a box around a line, which the two proofs of the error share."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,26 +8,30 @@ import numpy as np
 
 from sthybrid.intervals import arithmetic as ia
 from sthybrid.intervals.arithmetic import Interval
-from sthybrid.intervals.derivatives import enclosed_branches
+from sthybrid.intervals.derivatives import EnclosedBranches, enclosed_branches
 from sthybrid.numerics.elimination import eliminate
 from sthybrid.numerics.precision import EPS, Array
 from sthybrid.tracking.objective import Objective
 
 FLOOR = 1e-250  # far above whatever underflow takes from a sum
 
+_Pair = tuple[Array, Array]
 
-def enclosures_along(objective: Objective) -> tuple[Any, Any]:
+
+def enclosures_along(objective: Objective) -> tuple[EnclosedBranches, EnclosedBranches]:
     """With u the derivative of f along `way`: those of u and u', and of u'' and the gradient of u."""
 
-    def along(f: Callable[..., Any], x: Array, t: Array, v: Array, way: Array, p: Array) -> Any:
+    def along(
+        f: Callable[..., Array], x: Array, t: Array, v: Array, way: Array, p: Array
+    ) -> tuple[_Pair, _Pair]:
         rate = lambda function: lambda x, t: jax.jvp(function, (x, t), (v, jnp.ones_like(t)))
         u = lambda x, t: jax.jvp(lambda x: f(x, t, v, way, p), (x,), (way,))[1]
         return rate(rate(u))(x, t)
 
-    def first(*given: Any) -> Any:
-        return along(*given)[0]
+    def first(f: Callable[..., Array], *given: Array) -> _Pair:
+        return along(f, *given)[0]
 
-    def second(f: Callable[..., Any], x: Array, t: Array, v: Array, way: Array, p: Array) -> Any:
+    def second(f: Callable[..., Array], x: Array, t: Array, v: Array, way: Array, p: Array) -> _Pair:
         change = jax.jvp(lambda x: jax.grad(f)(x, t, v, way, p), (x,), (way,))[1]
         return along(f, x, t, v, way, p)[1][1], change
 

@@ -14,7 +14,7 @@ from sthybrid.intervals.derivatives import enclosed_derivatives
 from sthybrid.intervals.interpreter import outwards
 from sthybrid.intervals.norms import length, spectral_norm, top_eigenvalue
 from sthybrid.intervals.search import supremum
-from sthybrid.numerics.precision import float64
+from sthybrid.numerics.precision import Array, float64
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.verify.values import at_points
@@ -120,7 +120,9 @@ def _domain(problem: TrackingProblem) -> tuple[np.ndarray, np.ndarray]:
     return np.append(problem.spec.box[0], settings["t0"]), np.append(problem.spec.box[1], settings["t_end"])
 
 
-def _derive(problem: TrackingProblem, objective: Objective, name: str, low: Any, high: Any) -> Bound:
+def _derive(
+    problem: TrackingProblem, objective: Objective, name: str, low: np.ndarray, high: np.ndarray
+) -> Bound:
     variables, measure = _CONSTANTS[name]
     entries = objective.size ** (1 + variables.count("x"))
     if entries > _MOST_ENTRIES:
@@ -155,7 +157,7 @@ def _enclosed(objective: Objective, variables: str) -> Callable[..., Interval]:
     Directions are taken one by one: a formula in named variables then stays scalar, and compiles quickly.
     """
 
-    def differentiate(f: Callable[..., Any], x: Any, t: Any, p: Any, *directions: Any) -> Any:
+    def differentiate(f: Callable[..., Array], x: Array, t: Array, p: Array, *directions: Array) -> Array:
         function = lambda x, t: jax.grad(f)(x, t, p, *directions)
         remaining = iter(directions)
         for variable in variables:
@@ -170,7 +172,7 @@ def _enclosed(objective: Objective, variables: str) -> Callable[..., Interval]:
         of_gradient=True,
     )
 
-    def over(low: Any, high: Any, p: Any, *directions: Any) -> Interval:
+    def over(low: Array, high: Array, p: Array, *directions: Array) -> Interval:
         if len(directions) < variables.count("x"):
             return jax.lax.map(lambda unit: over(low, high, p, *directions, unit), np.eye(objective.size))
         return enclosed(Interval(low[:-1], high[:-1]), Interval(low[-1], high[-1]), p, *directions)
@@ -178,7 +180,9 @@ def _enclosed(objective: Objective, variables: str) -> Callable[..., Interval]:
     return over
 
 
-def _differentiated(function: Callable[[Any, Any], Any], direction: Any) -> Callable[[Any, Any], Any]:
+def _differentiated(
+    function: Callable[[Array, Array], Array], direction: Array | None
+) -> Callable[[Array, Array], Array]:
     """The derivative of a function of (x, t) along `direction` in x, or else in t."""
     if direction is None:
         return lambda x, t: jax.jvp(lambda t: function(x, t), (t,), (np.float64(1),))[1]

@@ -12,7 +12,7 @@ If no d on the surface of an ellipsoid satisfies this, then convexity keeps x* i
 are chosen so that M is about the identity in them.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,10 +43,20 @@ _MOST_TRIALS = 6  # of the box, for one piece. It starts as a point, and grows t
 _UP = 1 + 1e-12  # covers the rounding of a short formula, or of a sum of 1000 terms, that subtracts nothing
 
 
-def error_tube(objective: Objective, *given: Any, drift: Drift | None = None) -> Tube:
+def error_tube(
+    objective: Objective,
+    sample: tuple[Array, Array, Array],
+    p: Array,
+    radii: Array,
+    piece: Interval,
+    at: Offset,
+    wanted: Array | bool = True,
+    *,
+    drift: Drift | None = None,
+) -> Tube:
     """`tube`, by the proof that suits the objective, which is an `Objective.kkt`."""
     prove = _dual_tube if objective.inequalities else tube
-    return prove(objective, *given, drift=drift)
+    return prove(objective, sample, p, radii, piece, at, wanted, drift=drift)
 
 
 class _Enclosures(NamedTuple):
@@ -83,7 +93,7 @@ def _dual_tube(
     radii: Array,
     piece: Interval,
     at: Offset,
-    wanted: Any = True,
+    wanted: Array | bool = True,
     *,
     drift: Drift | None = None,
 ) -> Tube:
@@ -156,7 +166,7 @@ def _dual_tube(
         return _DualTrial(axes, box, (trial.left - 1) * (grows | turns), trial.is_turned | turns, proved)
 
     trials = jnp.where(wanted & _keeps_slack(objective, drift, sample, p, piece, width), _MOST_TRIALS, 0)
-    nothing = Tube(jnp.inf, Interval(jnp.zeros(()), jnp.inf), jnp.zeros(()), jnp.zeros(()))
+    nothing = Tube(jnp.inf, Interval(jnp.zeros(()), jnp.asarray(jnp.inf)), jnp.zeros(()), jnp.zeros(()))
     first = _DualTrial(axes, jnp.zeros(size), trials, jnp.asarray(False), nothing)
     return jax.lax.while_loop(lambda trial: trial.left > 0, once, first).tube
 
@@ -193,7 +203,7 @@ class _Tangent:
         around = spread(self.line.map(lambda end: _widened(drift, end)), room), self._times
         centre = Interval(self._best, self._best + 0.0)
 
-        def along(way: Array) -> Any:
+        def along(way: Array) -> tuple[Interval, Interval, Array | bool]:
             """The derivative of the Lagrangian along `way`, on the tangent; and its gradient on the box."""
             given = self._pace, _widened(drift, way), self._p
             value, slope = at_end(around, centre, self._last, *given)[0]

@@ -1,7 +1,5 @@
 """A proof that the error stays under its bound on a run with a max_error, or a point where it does not."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 
@@ -67,7 +65,7 @@ class ErrorProof(Proof):
 
         def over(
             x: Array, v: Array, t: Array, k: Array, start: Array, end: Array, p: Array, radii: Array
-        ) -> Any:
+        ) -> tuple[Array, ...]:
             p = jnp.concatenate([p, k])
             at = offset(held, x + v * end, v, t + end, p, radii)
             found = error_tube(held, (x, v, t), p, radii, Interval(start, end), at)

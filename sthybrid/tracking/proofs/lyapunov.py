@@ -6,8 +6,6 @@ That and every trigger's bound are polynomials of degree at most 4, and their di
 least Bernstein coefficient. The form is exact to second order, which is what equality at t_k needs.
 """
 
-from typing import Any
-
 import numpy as np
 
 from sthybrid.intervals.arithmetic import Interval
@@ -102,7 +100,9 @@ def _radius(vectors: Interval) -> np.ndarray:
     return np.hypot.reduce(vectors.hi / 2 - vectors.lo / 2, -1)
 
 
-def _taylor_bound(g: Interval, slope: Interval, bend: Interval, u: np.ndarray) -> tuple[Any, Any]:
+def _taylor_bound(
+    g: Interval, slope: Interval, bend: Interval, u: np.ndarray
+) -> tuple[np.ndarray, np.ndarray | float]:
     """A quartic that bounds V, at the nodes u of each piece, and the size of the terms that it is made of."""
     terms = list(zip((g, slope, bend), (np.ones_like(u), u, u * u / 2), strict=True))
     P = sum((part.lo / 2 + part.hi / 2) * power[..., None] for part, power in terms)

@@ -4,7 +4,7 @@ The pieces of an interval cover it whatever the search for breaks has found: tha
 to cut. The branches come from an enclosure over each piece's own times.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -105,7 +105,7 @@ class ExactPath:
             part.astype(float) for part in breaks.choice(low, high, p, k, free > 0)
         )
         k, free = (np.tile(part, (count, 1)) for part in breaks.first)
-        rows: list[tuple[np.ndarray, Any]] = []
+        rows: list[tuple[np.ndarray, Array]] = []
         while not rows or (len(owner) and len(rows) < MOST_CHOICES):
             given = low[owner], high[owner], k, free.astype(float)
             choice = Choice(*at_points("choice", self._objective, choose, given, self.p, costly=True))
@@ -152,7 +152,7 @@ class ExactPath:
 
         def over(
             x: Array, v: Array, t: Array, k: Array, start: Array, end: Array, to: Array, p: Array
-        ) -> Any:
+        ) -> tuple[Array, ...]:
             enclosed = along(held, x, v, t, jnp.concatenate([p, k]))
             return tuple(jax.tree.leaves(enclosed(Interval(start, to), Interval(start, end))[0]))
 

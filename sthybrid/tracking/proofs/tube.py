@@ -9,7 +9,7 @@ Each entry of W g is enclosed as the derivative of f along a row of W, and so is
 then meets that row before any interval is wide, and its large factor cancels.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -75,7 +75,7 @@ def tube(
     radii: Array,
     piece: Interval,
     at: Offset,
-    wanted: Any = True,
+    wanted: Array | bool = True,
     *,
     drift: Drift | None = None,
 ) -> Tube:
@@ -105,7 +105,7 @@ def tube(
         box = (spread(line, widened(trial.room, drift.size)), times)
         on_axes = lambda a: product(ia.exact(R), a) if has_kinks else a
 
-        def row(way: Array) -> Any:
+        def row(way: Array) -> tuple[tuple[Interval, ...], Array | None]:
             ends = at_end(box, Interval(centre, centre + 0.0), last, pace, widened(way), p)[0]
             (bend, change), smooth = on_box(box, *box, pace, widened(way), p)
             return (*ends, bend, change), smooth
@@ -144,7 +144,7 @@ def tube(
     stray = at.inverse @ objective.gradient(at.best - at.pace * width, t + piece.lo, p)
     room = 8 * jnp.abs(stray) + _BLURS * (at.blur + FLOOR)
     trials = jnp.where(wanted & jnp.all(g.lo <= g.hi), _MOST_TRIALS, 0)
-    nothing = Tube(jnp.inf, Interval(jnp.zeros(()), jnp.inf), jnp.zeros(()), jnp.zeros(()))
+    nothing = Tube(jnp.inf, Interval(jnp.zeros(()), jnp.asarray(jnp.inf)), jnp.zeros(()), jnp.zeros(()))
     first = _Trial(at.inverse, eye, room, trials, nothing)
     return jax.lax.while_loop(lambda trial: trial.left > 0, once, first).tube
 

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +41,7 @@ def closed_form_stretch(
     trigger = setup.trigger
     shape = (row_width(objective.size), stretch_length(objective.size) // 4)
 
-    def build() -> Callable[..., Any]:
+    def build() -> Callable[..., Reached]:
         return lambda x, t, vector, limit: sample_loop(
             objective, trigger, Numbers.of(vector, trigger), x, t, limit, _write_row, jnp.zeros(shape)
         )

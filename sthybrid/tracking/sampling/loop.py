@@ -34,7 +34,7 @@ def sample_loop(
     numbers: Numbers,
     x: Array,
     t: Array,
-    most: Any,
+    most: Array | int,
     visit: Visit,
     notes: Any,
 ) -> Reached:

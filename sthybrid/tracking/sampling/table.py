@@ -60,7 +60,9 @@ class Samples:
         return Samples(**{name: np.concatenate([vars(p)[name] for p in parts]) for name in vars(parts[0])})
 
 
-def envelope_of(table: Samples, alpha: Any, epsilon: Any, rows: Any = slice(None)) -> Envelope:
+def envelope_of(
+    table: Samples, alpha: float, epsilon: float, rows: slice | np.ndarray = slice(None)
+) -> Envelope:
     """What the trigger knew at these samples."""
     return Envelope(
         table.s[rows],

@@ -1,7 +1,6 @@
 """The trigger that needs no constants: it encloses g'' over just the segment that it is about to cover."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +25,8 @@ _GRID = 64
 # Times at which the Hessian at x_k would be this many times what it is now are left out of the bound.
 _FOREIGN = 16.0
 _LAG_PARTS = 8  # into which the lag is split, for a tighter enclosure
+
+_BendBound = Callable[[Array, Interval, Interval], tuple[Array, Array | bool]]
 
 
 class Local(Tight):
@@ -127,7 +128,7 @@ class Local(Tight):
         p: Array,
         left: Array,
         paved: Envelope,
-        is_undecided: Any,
+        is_undecided: Array | None,
     ) -> Envelope:
         """`paved`, unless the step `is_undecided` or a kink may lie within twice its length. Then walk."""
         breaks = objective.breaks
@@ -138,9 +139,12 @@ class Local(Tight):
             0.0 * t, jnp.minimum(2 * jnp.minimum(allowed, paved.reach), left) + 2 * BLUR * jnp.abs(t)
         )
         smooth = on(breaks.parameters(t, p) if breaks else p)(ahead, ahead)[1]
-        if smooth is None and breaks is None:
+        if smooth is not None:
+            smooth = smooth & ~jnp.isnan(paved.b)
+        elif is_undecided is not None:
+            smooth = ~is_undecided
+        else:  # the objective has neither kinks nor breaks
             return paved
-        smooth = ~is_undecided if smooth is None else smooth & ~jnp.isnan(paved.b)
         most = jnp.where(smooth, 0.0, jnp.fmin(_on_grid(allowed + 0 * paved.b, jnp.floor), left))
         first = first_piece(paved.alpha, most)._replace(ceiling=jnp.ones(()))
         on_branch = lambda q, walk, left, edge: walked(on(q), len(x), t, paved, holding, walk, left, edge)
@@ -150,16 +154,16 @@ class Local(Tight):
         return jax.tree.map(lambda a, b: jnp.where(smooth, a, b), paved, over)
 
 
-def _on_grid(value: Any, rounded: Callable[[Any], Any]) -> Array:
+def _on_grid(value: Array, rounded: Callable[[Array], Array]) -> Array:
     near = jnp.exp2(rounded(jnp.log2(value) * _GRID) / _GRID)
     return jnp.maximum(near, value) if rounded is jnp.ceil else jnp.minimum(near, value)
 
 
-def _bend_bound(objective: Objective, x: Array, p: Array) -> Callable[[Any, Interval, Interval], Any]:
+def _bend_bound(objective: Objective, x: Array, p: Array) -> _BendBound:
     """The function of (v, tau, times) that bounds |g''| over a cell, and says whether f is smooth there."""
     enclosed = enclosed_along(objective, (2,))
 
-    def bound(v: Array, tau: Interval, times: Interval) -> tuple[Array, Any]:
+    def bound(v: Array, tau: Interval, times: Interval) -> tuple[Array, Array | bool]:
         (bend,), smooth = enclosed(x, v, tau, times, p)
         sizes = ia.absolute(bend).hi
         # A square that underflows is less than 1e-307.
@@ -169,7 +173,7 @@ def _bend_bound(objective: Objective, x: Array, p: Array) -> Callable[[Any, Inte
     return bound
 
 
-def _lag_error(bend: Callable[..., Any], t: Array, lag: Array, v: Array) -> Array:
+def _lag_error(bend: _BendBound, t: Array, lag: Array, v: Array) -> Array:
     """The backward difference is off by at most lag/2 times the largest |g_tt| over the lag."""
     past = t - lag
     over = lambda k: bend(jnp.zeros_like(v), ia.exact(0.0), ia.part(Interval(past, t), k, _LAG_PARTS))
@@ -178,7 +182,7 @@ def _lag_error(bend: Callable[..., Any], t: Array, lag: Array, v: Array) -> Arra
     return _on_grid(largest * (t - past) * (0.5 + 4 * EPS), jnp.ceil)
 
 
-def _foreign_times(objective: Objective, x: Array, t: Array, p: Array) -> Callable[[Any], Any]:
+def _foreign_times(objective: Objective, x: Array, t: Array, p: Array) -> Callable[[Array], Array]:
     """The test of whether, at another time, f is undefined at x or far stiffer there than it is now.
 
     A target or a barrier has then moved away from x, and g'' at that time says nothing about the step.

@@ -9,7 +9,7 @@ only through cells that meet the line time = t_k + tau, and those are never left
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,10 +36,10 @@ class Question(NamedTuple):
     now: Array
     run: Interval  # the times to cover
     longest: Array  # the longest step of any use
-    bound: Callable[[Interval, Interval], Any]  # on |g''| over a cell (tau, time); NaN for none
-    value: Callable[[Any, Any], Any]  # |g''| at a point
-    is_foreign: Callable[[Any], Any]  # whether cells around this time may be left out
-    step: Callable[[Any], Any]  # that a bound b allows; it falls as b rises
+    bound: Callable[[Interval, Interval], Array]  # on |g''| over a cell (tau, time); NaN for none
+    value: Callable[[Array, Array], Array]  # |g''| at a point
+    is_foreign: Callable[[Array], Array]  # whether cells around this time may be left out
+    step: Callable[[Array | float], Array]  # that a bound b allows; it falls as b rises
 
 
 class _Cells(NamedTuple):
@@ -93,7 +93,7 @@ def _refined(question: Question, state: _State) -> _State:
     time = Interval(cell.earliest, cell.latest)
     is_late = state.rounds >= _ROUNDS
 
-    def candidate(k: Any) -> Array:
+    def candidate(k: Array) -> Array:
         taus = _either(k < _PARTS, ia.part(tau, k, _PARTS), tau)
         times = _either(k < _PARTS, time, ia.part(time, k - _PARTS, _PARTS))
         return jnp.stack(_bounded(question, taus, times, is_late))
@@ -120,11 +120,11 @@ def _with_worst(state: _State) -> _State:
     return state._replace(worst=worst, allowed=allowances[worst])
 
 
-def _either(condition: Any, first: Interval, second: Interval) -> Interval:
+def _either(condition: Array, first: Interval, second: Interval) -> Interval:
     return Interval(jnp.where(condition, first.lo, second.lo), jnp.where(condition, first.hi, second.hi))
 
 
-def _bounded(question: Question, tau: Interval, time: Interval, only_line: Any) -> _Cells:
+def _bounded(question: Question, tau: Interval, time: Interval, only_line: Array) -> _Cells:
     line = ia.add(tau, ia.exact(question.now))
     on_line = ~((line.lo > time.hi) | (line.hi < time.lo))
     time = _either(only_line, line.map(lambda end: jnp.clip(end, *time)), time)

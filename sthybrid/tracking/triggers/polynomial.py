@@ -1,10 +1,8 @@
 """The paper's two triggers: a polynomial phi_k >= V', and its integral psi_k >= V."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
-from sthybrid.numerics.precision import Real
+from sthybrid.numerics.precision import Array, Real
 from sthybrid.tracking.triggers.base import Envelope, Trigger
 from sthybrid.tracking.triggers.roots import horner, last_root
 
@@ -18,7 +16,7 @@ class Polynomial(Trigger):
         """The coefficients of phi_k, lowest power first."""
         raise NotImplementedError
 
-    def psi(self, envelope: Envelope) -> tuple[Any, ...]:
+    def psi(self, envelope: Envelope) -> tuple[Array | float, ...]:
         c0, c1, c2, c3 = self.phi(envelope)
         return envelope.s**2 / 2, c0, c1 / 2, c2 / 3, c3 / 4
 

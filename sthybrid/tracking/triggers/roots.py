@@ -1,14 +1,14 @@
 """The roots that give a step, for coefficients of any relative size."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
-from sthybrid.numerics.precision import Real
+from sthybrid.numerics.precision import Array, Real
+
+Coefficients = tuple[Array | float, ...]  # of a polynomial, lowest power first
 
 
-def horner(coefficients: tuple[Any, ...], tau: Real) -> Real:
+def horner(coefficients: Coefficients, tau: Real) -> Real:
     """c0 + c1 tau + c2 tau² + ..., for NumPy and JAX alike."""
     total = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
@@ -32,7 +32,7 @@ def quadratic_root(c0: Real, c1: Real, c2: Real) -> Real:
 
 
 @jax.custom_jvp
-def last_root(coefficients: tuple[Any, ...]) -> Real:
+def last_root(coefficients: Coefficients) -> Real:
     """The largest root of a quartic c0 + ... + c4 tau⁴ with c0 <= 0 and c2, c3, c4 >= 0.
 
     It is convex on tau >= 0, so Newton's method falls to the root from any point beyond it. Leaving out
@@ -46,7 +46,7 @@ def last_root(coefficients: tuple[Any, ...]) -> Real:
     start = jnp.where(jnp.isinf(start), jnp.sign(rest) + ratio(rest, c3), start)
     slopes = _derivative(coefficients)
 
-    def fall(state: tuple[Any, Any]) -> tuple[Real, Real]:
+    def fall(state: tuple[Array, Array | bool]) -> tuple[Real, Real]:
         tau = state[0]
         step = horner(coefficients, tau) / horner(slopes, tau)
         # Convergence is quadratic: after a relative step of 1e-9 the error is below rounding.
@@ -56,7 +56,7 @@ def last_root(coefficients: tuple[Any, ...]) -> Real:
 
 
 @last_root.defjvp
-def _root_tangent(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Real, Real]:
+def _root_tangent(primals: tuple[Coefficients], tangents: tuple[Coefficients]) -> tuple[Real, Real]:
     root = last_root(*primals)
     simple = jnp.isfinite(root) & (root > 0)
     tau = jnp.where(simple, root, 0.0)
@@ -64,5 +64,5 @@ def _root_tangent(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Real, Real
     return root, horner(tangents[0], tau) * jnp.where(simple, -1 / slope, 0.0)
 
 
-def _derivative(coefficients: tuple[Any, ...]) -> tuple[Any, ...]:
+def _derivative(coefficients: Coefficients) -> Coefficients:
     return tuple(power * coefficient for power, coefficient in enumerate(coefficients))[1:]

@@ -8,7 +8,7 @@ Where a piece may hold a kink, the same is done for each branch of the objective
 continuous, so V must also be proved to stay under a ceiling.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,9 +28,9 @@ _CLOSING = 1024  # the walk first closes in on the kink with pieces this many ti
 
 
 class Walk(NamedTuple):
-    proved: Any  # the claim holds up to this tau
-    width: Any  # of the next piece
-    ceiling: Any = 0.0  # on |g| over the step, for an objective with kinks
+    proved: Array  # the claim holds up to this tau
+    width: Array | float  # of the next piece
+    ceiling: Array | float = 0.0  # on |g| over the step, for an objective with kinks
 
 
 class _WalkState(NamedTuple):
@@ -57,7 +57,7 @@ def walked(
     holding: Array,
     walk: Walk,
     left: Array,
-    edge: Any = 0.0,
+    edge: Array | float = 0.0,
 ) -> Walk:
     """`walk` carried on as far as `left`. A success doubles the next piece, and a failure halves it.
 
@@ -121,7 +121,7 @@ def _highest(g: Interval, slope: Interval, bend: Interval, width: Array) -> tupl
     return _top(rates), _top(squares)
 
 
-def _top(values: tuple[Interval, ...]) -> Any:
+def _top(values: tuple[Interval, ...]) -> Array:
     highs = jnp.stack([value.hi for value in values])
     return jnp.max(jnp.where(jnp.isnan(highs), np.inf, highs))
 

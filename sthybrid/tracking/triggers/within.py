@@ -92,9 +92,18 @@ class LookaheadWithin(Trigger):
         """The breaks, and the objective on a given branch."""
         return objective.breaks, objective.held
 
-    def _tube(self, *given: Any) -> Tube:
+    def _tube(
+        self,
+        objective: Objective,
+        sample: tuple[Array, Array, Array],
+        p: Array,
+        radii: Array,
+        piece: Interval,
+        at: Offset,
+        wanted: Array,
+    ) -> Tube:
         """Bounds on the error over a piece, from the arguments of `tube`."""
-        return error_tube(*given)
+        return error_tube(objective, sample, p, radii, piece, at, wanted)
 
     def _walk(self, objective: Objective, numbers: Numbers, start: _Start) -> Passage:
         t = start.sample[2]
@@ -163,10 +172,19 @@ class EventWithin(LookaheadWithin):
 
     finest = 1e-9
 
-    def _tube(self, *given: Any) -> Tube:
-        objective, (x, v, t), p, radii, piece, at, _ = given
+    def _tube(
+        self,
+        objective: Objective,
+        sample: tuple[Array, Array, Array],
+        p: Array,
+        radii: Array,
+        piece: Interval,
+        at: Offset,
+        wanted: Array,
+    ) -> Tube:
+        x, v, t = sample
 
-        def look(tau: Array) -> tuple[Any, ...]:
+        def look(tau: Array) -> tuple[Array, ...]:
             reading = objective.features(x + v * tau, t + tau, p)
             paces = (
                 jnp.concatenate([np.zeros(1), *reading.paces]),

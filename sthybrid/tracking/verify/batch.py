@@ -1,7 +1,6 @@
 """Many runs of one problem through the screen, with one compilation."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from sthybrid.base import settings as rules
 from sthybrid.base.errors import ModelError
 from sthybrid.compiler.kernels import kernel
 from sthybrid.core.status import Status
-from sthybrid.numerics.precision import float64
+from sthybrid.numerics.precision import Array, float64
 from sthybrid.tracking.messages import ENDS_OUTSIDE, ends_outside
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.setup import Setup, lag_fits
@@ -25,6 +24,8 @@ _TABLES = rules.TABLES["tracking"]
 _RULES = _TABLES["run"] | _TABLES["sampling"] | _TABLES["bounds"]
 _BLOCK = 128  # runs in one call
 _SAMPLES_A_CALL = 100_000  # after these no further run is begun, since a call cannot be interrupted
+
+_Inputs = tuple[Array, Numbers, Mapping[str, Array]]  # those of `screen`, with a first axis for the runs
 
 
 @float64
@@ -86,8 +87,7 @@ def _setup(problem: TrackingProblem, values: dict[str, float]) -> Setup | None:
         return None
 
 
-def _screened(setup: Setup, inputs: Any) -> Screened:
-    """`inputs` are the arguments of `screen`, with a first axis for the runs."""
+def _screened(setup: Setup, inputs: _Inputs) -> Screened:
     function = kernel(("batch", setup.key), lambda: _block_function(setup))
     count = len(inputs[0])
     parts = []
@@ -102,9 +102,9 @@ def _screened(setup: Setup, inputs: Any) -> Screened:
     return Screened(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _block_function(setup: Setup) -> Callable[..., Any]:
-    def block(inputs: Any, used: Any) -> tuple[Any, Screened]:
-        def one(state: tuple[Any, Screened, Any]) -> tuple[Any, Screened, Any]:
+def _block_function(setup: Setup) -> Callable[[_Inputs, Array], tuple[int, Screened]]:
+    def block(inputs: _Inputs, used: Array) -> tuple[int, Screened]:
+        def one(state: tuple[int, Screened, Array | int]) -> tuple[int, Screened, Array | int]:
             k, runs, samples = state
             own = jax.tree.map(lambda array: jax.lax.dynamic_index_in_dim(array, k, keepdims=False), inputs)
             run = screen(setup.objective, setup.trigger, *own)
@@ -115,25 +115,26 @@ def _block_function(setup: Setup) -> Callable[..., Any]:
 
         scalars = jnp.zeros(_BLOCK)
         vectors = jnp.zeros_like(inputs[0])
-        start = (0, Screened(*[scalars] * 8, *[vectors] * 3), 0)
+        start: tuple[int, Screened, Array | int] = (0, Screened(*[scalars] * 8, *[vectors] * 3), 0)
         going = lambda state: (state[0] < used) & (state[2] < _SAMPLES_A_CALL)
         return jax.lax.while_loop(going, one, start)[:2]
 
     return block
 
 
-def _fields(setup: Setup, runs: Screened, epsilon: np.ndarray) -> dict[str, Any]:
+def _fields(setup: Setup, runs: Screened, epsilon: np.ndarray) -> dict[str, np.ndarray]:
     promises = setup.trigger.promises
     count = len(runs.t)
     entered = ~np.isnan(np.asarray(runs.entry_time)) & ("epsilon" in setup.problem.settings)
-    return runs._asdict() | {
+    fields = {name: np.asarray(field) for name, field in runs._asdict().items()}
+    return fields | {
         "status": np.full(count, "finished"),
         "verdict": np.full(count, "holds" if promises else "none"),
         "message": np.where(
             ~entered & ends_outside(setup, runs.final_V, epsilon), ENDS_OUTSIDE, np.array(None)
         ),
-        "samples": runs.samples.astype(int),
-        "state": runs.x,
+        "samples": fields["samples"].astype(int),
+        "state": fields["x"],
         "entry_time": np.where(entered, runs.entry_time, np.nan),
         "worst_error": np.where(entered, runs.worst_error, np.nan),
         "margin": np.where(promises, runs.margin, np.nan),

@@ -5,7 +5,7 @@ point, and gives the verdict. A sweep's screen and the margin of a traced run re
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from sthybrid.numerics.precision import EPS, Array
 from sthybrid.tracking.objective import Objective
@@ -19,12 +19,12 @@ _SAFETY = 4  # the error bounds are of first order, and take each elementary fun
 class Excess(NamedTuple):
     """By how much a quantity is above its limit, and how much of that rounding may explain."""
 
-    amount: Any
-    tolerance: Any
+    amount: Array
+    tolerance: Array
 
 
 def excesses(
-    trigger: Trigger, numbers: Numbers, envelope: Envelope, tau: Any, start: Lyapunov, here: Lyapunov
+    trigger: Trigger, numbers: Numbers, envelope: Envelope, tau: Array, start: Lyapunov, here: Lyapunov
 ) -> dict[str, Excess]:
     """V itself, and its excess in each claim of the trigger. `start` is at t_k, and `here` at t_k + tau.
 

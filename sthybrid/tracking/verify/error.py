@@ -1,10 +1,11 @@
 """The error |x - x*| along a run with a max_error, against a minimiser found anew at each point."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from sthybrid.numerics.maximise import Maxima, Panels
+from sthybrid.numerics.precision import Array
 from sthybrid.tracking.newton import norm
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.offset import offset
@@ -29,7 +30,7 @@ class TrackingErrors(NamedTuple):
 def errors_at(
     objective: Objective, x: np.ndarray, v: np.ndarray, t: np.ndarray, p: np.ndarray, radii: np.ndarray
 ) -> TrackingErrors:
-    def function(*point: Any) -> tuple[Any, ...]:
+    def function(*point: Array) -> tuple[Array, ...]:
         at = offset(objective, *point)
         return at.error, _SAFETY * at.rounding, norm(at.gap)
 

@@ -1,6 +1,6 @@
 """What needs a Hessian at each point: convexity between samples, the distance to x*, and the constants."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -146,7 +146,9 @@ def derivative_sizes(
     return sizes
 
 
-def derivatives(objective: Objective, third: bool, x: Array, v: Array, t: Array, p: Array) -> tuple[Any, ...]:
+def derivatives(
+    objective: Objective, third: bool, x: Array, v: Array, t: Array, p: Array
+) -> tuple[Array, ...]:
     """The derivatives that the constants in BOUNDED bound; without `third`, only the Hessian."""
     if not third:
         return (objective.hessian(x, t, p),)

@@ -1,7 +1,6 @@
 """What the checks must know of an objective's breaks: where its claims end, and where they begin again."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,9 @@ def breaks_of(setup: Setup, table: Samples) -> tuple[np.ndarray, np.ndarray]:
     return times, np.searchsorted(times, table.t - blur) < np.searchsorted(times, table.t + blur, "right")
 
 
-def where_inside(holds: np.ndarray, restarts: np.ndarray, was_inside: Any = False) -> np.ndarray:
+def where_inside(
+    holds: np.ndarray, restarts: np.ndarray, was_inside: np.ndarray | bool = False
+) -> np.ndarray:
     """The rows with the guarantee: from one at which it `holds`, up to one that `restarts` without it."""
     deciding = np.where(holds | restarts, np.arange(len(holds)), -1)
     return np.append(holds, was_inside)[np.maximum.accumulate(deciding)]

@@ -8,7 +8,7 @@ can hide between them, and the Bernstein coefficients of the fits show that the 
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -57,12 +57,16 @@ class _Seen(NamedTuple):
     """What one node shows."""
 
     claims: dict[str, Excess]
-    derivatives: dict[str, Any]  # by the constant that bounds each
+    derivatives: dict[str, Array]  # by the constant that bounds each
     error: Array  # |x - x*|
     last_step: Array  # of the Newton iteration that found it
     events: Array
     paces: Array
     is_pulse: Array
+
+
+# The run, the start and the width of the next panel, and the number of halvings so far.
+_Covered = tuple[Screened, Array | float, Array, Array | int]
 
 
 def can_screen(objective: Objective) -> bool:
@@ -74,7 +78,7 @@ def can_screen(objective: Objective) -> bool:
 
 
 def screen(
-    objective: Objective, trigger: Trigger, x0: Array, numbers: Numbers, limits: Mapping[str, Any]
+    objective: Objective, trigger: Trigger, x0: Array, numbers: Numbers, limits: Mapping[str, Array]
 ) -> Screened:
     """`limits` holds max_jumps, max_step, m (0 if it is not asserted) and the other constants to check."""
 
@@ -100,7 +104,7 @@ def _cover(
     objective: Objective,
     trigger: Trigger,
     numbers: Numbers,
-    limits: Mapping[str, Any],
+    limits: Mapping[str, Array],
     run: Screened,
     sample: Sample,
     end: Array,
@@ -119,7 +123,7 @@ def _cover(
     has_margin = (end < numbers.t_end) | (run.samples == 0)  # an interval cut short by t_end has none
     entered = ~jnp.isnan(run.entry_time)
 
-    def panel(state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def panel(state: _Covered) -> _Covered:
         run, low, width, halvings = state
         high = jnp.minimum(
             low + width, step if kink is None else jnp.where(low < kink, jnp.minimum(kink, step), step)
@@ -143,7 +147,8 @@ def _cover(
         return run, jnp.where(passes, high, low), width, halvings + ~passes
 
     unfinished = lambda state: (state[0].status == RUNNING) & (state[1] < step)
-    return jax.lax.while_loop(unfinished, panel, (run, 0.0, widest, 0))[0]
+    start: _Covered = (run, 0.0, widest, 0)
+    return jax.lax.while_loop(unfinished, panel, start)[0]
 
 
 def _look(
@@ -172,7 +177,7 @@ def _hides_nothing(seen: _Seen) -> Array:
     return jnp.all(one_sided) & keeps_pace(seen.paces, seen.is_pulse[0])
 
 
-def _claims_hold(claims: dict[str, Excess], epsilon: Array, is_first: Array) -> Array:
+def _claims_hold(claims: dict[str, Excess], epsilon: Array, is_first: Array | bool) -> Array:
     V = claims["V"]
     # The full check adds the tolerances of two intervals, and has other nodes.
     holds = jnp.max(V.tolerance) <= NOTICEABLE_ROUNDING / 4 * jnp.maximum(epsilon, jnp.max(V.amount))
@@ -186,7 +191,7 @@ def _claims_hold(claims: dict[str, Excess], epsilon: Array, is_first: Array) -> 
     return holds
 
 
-def _constants_hold(tensors: dict[str, Any], limits: Mapping[str, Any]) -> Array:
+def _constants_hold(tensors: dict[str, Array], limits: Mapping[str, Array]) -> Array:
     """Norms are convex, so a fit keeps a bound that all its Bernstein coefficients keep."""
     hessians = tensors["C_xx"]
     allowance = ACCURACY / 4

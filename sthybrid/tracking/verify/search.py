@@ -1,11 +1,12 @@
 """Maximising along the sampled arc."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sthybrid.numerics.maximise import Maxima, Panels, maximise
+from sthybrid.numerics.precision import Array
 from sthybrid.tracking.sampling.table import Samples
 from sthybrid.tracking.setup import Setup
 from sthybrid.tracking.verify.guides import guides_of
@@ -27,7 +28,7 @@ class SearchPoints(NamedTuple):
         return cls(k, tau, x.reshape(v.shape), v, (table.t[k] + tau).ravel())
 
 
-Measure = Callable[[SearchPoints], tuple[list[np.ndarray], list[np.ndarray]]]
+Measure = Callable[[SearchPoints], tuple[Sequence[Array], Sequence[Array]]]
 
 
 def search(setup: Setup, table: Samples, measure: Measure, panels: Panels, **options: Any) -> Maxima:

@@ -2,12 +2,12 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from sthybrid.numerics.maximise import Maxima, Panels
-from sthybrid.numerics.precision import EPS
+from sthybrid.numerics.precision import EPS, Array
 from sthybrid.tracking.sampling.sample import Stretch
 from sthybrid.tracking.sampling.table import Samples, envelope_of
 from sthybrid.tracking.setup import Setup, unit_of
@@ -22,6 +22,8 @@ from sthybrid.tracking.verify.search import SearchPoints, search
 from sthybrid.tracking.verify.values import Lyapunov, lyapunov_at
 
 _PANELS = 8192  # the run is covered by at least this many in low dimension, whatever its samples
+
+_Entry = TypeVar("_Entry", Check, Exceeded)
 
 
 class _Fault(NamedTuple):
@@ -95,8 +97,9 @@ def _examine(setup: Setup, stretch: Stretch, before: StretchFindings | None) -> 
     table = as_claimed(setup, table)
     start = lyapunov_at(setup.objective, table.x, table.v, table.t, numbers.p)
 
-    def measure(points: SearchPoints) -> Any:
-        return tuple(zip(*_claims(setup, table, start, points).values(), strict=True))
+    def measure(points: SearchPoints) -> tuple[list[Array], list[Array]]:
+        claims = _claims(setup, table, start, points).values()
+        return [claim.amount for claim in claims], [claim.tolerance for claim in claims]
 
     panels = _panels(setup, table, breaks, setup.objective.size)
     maxima = search(setup, table, measure, panels, budget=64 * len(panels.segment) + 10_000)
@@ -350,8 +353,11 @@ def _once_inside(
 def shifted(findings: StretchFindings, offset: int) -> StretchFindings:
     """The findings with intervals counted from the start of the run, `offset` rows earlier."""
 
-    def moved(entries: list[Any]) -> list[Any]:
-        return [dataclasses.replace(entry, interval=entry.interval + offset) for entry in entries]
+    def moved(entries: list[_Entry]) -> list[_Entry]:
+        return [
+            entry if entry.interval is None else dataclasses.replace(entry, interval=entry.interval + offset)
+            for entry in entries
+        ]
 
     return dataclasses.replace(
         findings,

@@ -3,8 +3,8 @@
 Each kernel is compiled for one number of points, whatever the trigger and the length of the run.
 """
 
-from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -71,8 +71,8 @@ def stationary_at(objective: Objective, starts: np.ndarray, t: np.ndarray, p: np
 def at_points(
     name: Hashable,
     objective: Objective,
-    function: Callable[..., tuple[Any, ...]],
-    arrays: tuple[np.ndarray, ...],
+    function: Callable[..., Sequence[Array]],
+    arrays: Sequence[Array],
     *shared: np.ndarray,
     costly: bool = False,
 ) -> list[np.ndarray]:
@@ -81,7 +81,7 @@ def at_points(
     count = len(arrays[0])
     width = max(1, 2048 // size**2) if costly else max(64, 4096 // size)
 
-    def build() -> Callable[..., Any]:
+    def build() -> Callable[..., Sequence[Array]]:
         if costly or size <= _SMALL:
             return lambda block, used, shared: _one_by_one(function, block, used, shared)
         mapped = jax.vmap(function, in_axes=(0,) * len(arrays) + (None,) * len(shared))
@@ -97,11 +97,13 @@ def at_points(
     return [np.concatenate(column)[:count] for column in zip(*parts, strict=True)]
 
 
-def _one_by_one(function: Callable[..., Any], block: list[Any], used: Array, shared: Any) -> list[Any]:
+def _one_by_one(
+    function: Callable[..., Sequence[Array]], block: list[Array], used: Array, shared: Sequence[Array]
+) -> list[Array]:
     """A loop over the first `used` rows, so that padding costs nothing."""
     traced = jax.make_jaxpr(function)(*(array[0] for array in block), *shared)
 
-    def body(k: Any, results: list[Any]) -> list[Any]:
+    def body(k: Array, results: list[Array]) -> list[Array]:
         rows = (
             jax.lax.dynamic_index_in_dim(a, k, keepdims=False, allow_negative_indices=False) for a in block
         )
