@@ -24,6 +24,8 @@ from sthybrid.tracking.verify.claims import excesses_along
 
 _NODES = 16
 
+_Notes = tuple[Array, Array]  # a row for each sample, and the least margin so far
+
 
 class TracedTracking(NamedTuple):
     """A run as arrays. Those over samples have max_jumps + 1 entries, or 1001, with NaN from `samples` on.
@@ -95,7 +97,7 @@ def _run(setup: Setup, size: int, limit: int, x0: Array, vector: Array) -> tuple
     numbers = Numbers.of(vector, trigger)
     is_concave = objective.has_concave_kink(x0, jnp.stack([numbers.t0, numbers.t_end]), numbers.p)
 
-    def visit(old: Reached, sample: Sample, end: Array) -> tuple[tuple[Array, Array], Array]:
+    def visit(old: Reached[_Notes], sample: Sample, end: Array) -> tuple[_Notes, Array]:
         rows, least = old.notes
         margin = _margin(setup, numbers, sample, old.t, end - old.t)
         status = jnp.where(
@@ -106,7 +108,7 @@ def _run(setup: Setup, size: int, limit: int, x0: Array, vector: Array) -> tuple
         rows = jax.lax.dynamic_update_index_in_dim(rows, row, old.samples.astype(np.int32), 0)
         return (rows, jnp.where((status == RUNNING) & (margin < least), margin, least)), status
 
-    notes = jnp.zeros((size + 1, 2 + 2 * objective.size)), jnp.inf
+    notes: _Notes = jnp.zeros((size + 1, 2 + 2 * objective.size)), jnp.asarray(jnp.inf)
     x, t, status, count, (rows, margin) = sample_loop(
         objective, trigger, numbers, x0, numbers.t0, limit, visit, notes
     )

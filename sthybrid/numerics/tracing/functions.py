@@ -6,7 +6,7 @@ import copy
 import inspect
 import itertools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -171,7 +171,7 @@ def _may_be_remembered(traced: ClosedJaxpr) -> bool:
 def _without_repeats(traced: ClosedJaxpr) -> ClosedJaxpr:
     """`traced` with each constant and each operation once, so that a repeated switch is one switch."""
     jaxpr: Any = traced.jaxpr
-    known: dict[Any, Any] = {}
+    known: dict[Hashable, Any] = {}
     first: dict[Any, Any] = {}  # for each variable that is a repeat, the one that it repeats
     for variable, constant in zip(jaxpr.constvars, traced.consts, strict=True):
         key = id(constant) if is_traced(constant) else fingerprint(constant)

@@ -33,7 +33,7 @@ R = TypeVar("R")
 class Rounded(NamedTuple):
     """A value with its magnitude, which is None where the value is exact or not a real number."""
 
-    value: Any
+    value: Any  # an array or a Python number, and None where a walk skips it
     magnitude: Any = None
     history: History | None = None
 

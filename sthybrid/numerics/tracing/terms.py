@@ -56,10 +56,10 @@ class Lead(NamedTuple):
 
 
 class Term(NamedTuple):
-    value: Any
+    value: Any  # an array or a Python number, and None where a walk skips it
     name: bytes
     reads: int = 0  # flags for what it depends on, such as STATE and TIME
-    magnitude: Any = None  # see `rounding.py`
+    magnitude: Array | None = None  # see `rounding.py`
     history: History | None = None
     sides: tuple[bytes, bytes] | None = None  # the names of a and b, if it is a - b
     difference: "tuple[Term, Term] | None" = None  # a and b themselves, if one has `leads`

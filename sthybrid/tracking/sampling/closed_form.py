@@ -26,7 +26,7 @@ from sthybrid.tracking.triggers.base import Numbers
 _CALL_SECONDS = 0.1  # compiled code cannot be interrupted, so each call aims at this long
 
 
-def _write_row(old: Reached, sample: Sample, end: Array) -> tuple[Array, Array]:
+def _write_row(old: Reached[Array], sample: Sample, end: Array) -> tuple[Array, Array]:
     """The notes are the table, with one sample a column."""
     row = row_of(sample, old.t, end - old.t)
     table = jax.lax.dynamic_update_index_in_dim(old.notes, row, old.samples, 1, allow_negative_indices=False)
@@ -41,7 +41,7 @@ def closed_form_stretch(
     trigger = setup.trigger
     shape = (row_width(objective.size), stretch_length(objective.size) // 4)
 
-    def build() -> Callable[..., Reached]:
+    def build() -> Callable[..., Reached[Array]]:
         return lambda x, t, vector, limit: sample_loop(
             objective, trigger, Numbers.of(vector, trigger), x, t, limit, _write_row, jnp.zeros(shape)
         )

@@ -1,7 +1,7 @@
 """The loop over samples, for compiled code. The closed-form route, traced runs and sweeps all use it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,20 +12,22 @@ from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.sampling.sample import RUNNING, Sample, advance, last_instant
 from sthybrid.tracking.triggers.base import Numbers, Trigger
 
+Notes = TypeVar("Notes")  # whatever the caller gathers
 
-class Reached(NamedTuple):
+
+class Reached(NamedTuple, Generic[Notes]):
     """Where the loop stands. The status is RUNNING if only the limit on samples has stopped it."""
 
     x: Array
     t: Array
     status: Array
     samples: Array
-    notes: Any  # whatever the caller gathers
+    notes: Notes
 
 
 # From the loop before a sample, that sample and the end of its interval, to the new notes and a status.
 # Any status but RUNNING stops the loop before the sample.
-Visit = Callable[[Reached, Sample, Array], tuple[Any, Array]]
+Visit = Callable[[Reached[Notes], Sample, Array], tuple[Notes, Array]]
 
 
 def sample_loop(
@@ -35,12 +37,12 @@ def sample_loop(
     x: Array,
     t: Array,
     most: Array | int,
-    visit: Visit,
-    notes: Any,
-) -> Reached:
+    visit: Visit[Notes],
+    notes: Notes,
+) -> Reached[Notes]:
     """Take up to `most` samples from (x, t), and show each to `visit`."""
 
-    def take(old: Reached) -> Reached:
+    def take(old: Reached[Notes]) -> Reached[Notes]:
         sample, following = advance(objective, trigger, old.x, old.t, numbers)
         # Three periods of 0.3 reach t_end = 0.9, although 3 * 0.3 < 0.9.
         end = jnp.where(following < last_instant(numbers), following, numbers.t_end)

@@ -45,7 +45,7 @@ class Samples:
     def __len__(self) -> int:
         return len(self.t)
 
-    def __getitem__(self, rows: Any) -> "Samples":
+    def __getitem__(self, rows: slice | Sequence[int] | np.ndarray) -> "Samples":
         return Samples(**{name: column[rows] for name, column in vars(self).items()})
 
     def __repr__(self) -> str:

@@ -1,7 +1,7 @@
 """The walk over an objective with breaks: span by span, on every branch that enclosures cannot exclude."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,9 @@ from sthybrid.tracking.triggers.walk import Walk
 
 # From the parameters of a branch, the walk so far, the tau to reach and the tau up to which V may jump.
 OnBranch = Callable[[Array, Walk, Real, Real], Walk]
+
+# The shortest walk so far, the k and `free` of the next choice, and its number, which is 0 after the last.
+_Choosing = tuple[Walk, Array, Array, Array]
 
 
 class Passage(NamedTuple):
@@ -74,7 +77,7 @@ def _on_every_branch(
 ) -> Walk:
     """The shortest of the walks from `start` towards `goal`, one for each choice of branches on the span."""
 
-    def once(state: tuple[Walk, Array, Array, Array]) -> tuple[Walk, Array, Array, Array]:
+    def once(state: _Choosing) -> _Choosing:
         shortest, k, free, count = state
         choice = breaks.choice(span.start, span.end, p, k, free)
         is_last = span.is_decided | choice.is_last
@@ -87,5 +90,5 @@ def _on_every_branch(
         is_over = is_last | (walk.proved <= start.proved)
         return walk, *choice.following(breaks.strides), jnp.where(is_over, 0, count + 1)
 
-    first: Any = Walk(goal, jnp.inf, jnp.zeros(())), *breaks.first, jnp.where(skips, 0, 1)
+    first: _Choosing = Walk(goal, jnp.inf, jnp.zeros(())), *breaks.first, jnp.where(skips, 0, 1)
     return jax.lax.while_loop(lambda state: state[3] > 0, once, first)[0]

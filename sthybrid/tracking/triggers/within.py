@@ -4,7 +4,7 @@ Errors are in units of max_error. The envelope's `ceiling` is the bound on the e
 1 in the second phase. Its `e` is positive where the velocity is not Newton's.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,8 @@ _WIDE_MARGIN = 2.0**-4  # with inequalities, whose proof needs short pieces to b
 _WELL_INSIDE = 0.5  # a step of the first phase ends at this error, even if that is still falling
 _OVERSHOOT = 1.1  # the ceiling of the first phase, as a multiple of the error at the sample
 _NEAREST = 8  # x is kept from coming this many times nearer to the edge of the domain than x* is
+
+_Walking = tuple[Walk, Array, Array | int]  # with the narrowest piece to try, and the number tried
 
 
 class _Start(NamedTuple):
@@ -130,7 +132,7 @@ class LookaheadWithin(Trigger):
         leeway = TIE * (objective.has_kinks or objective.inequalities > 0)
         margin = _WIDE_MARGIN if objective.inequalities else _MARGIN
 
-        def once(state: tuple[Walk, Array, Array]) -> tuple[Walk, Array, Array]:
+        def once(state: _Walking) -> _Walking:
             (proved, width, _), _, count = state
             end = jnp.minimum(proved + width, left)
             # The next sampling time is rounded, so the proof goes a little further.
@@ -159,11 +161,11 @@ class LookaheadWithin(Trigger):
             finest = jnp.where(good, 0.0, jnp.maximum(self.finest / 2 * proved * is_hopeless, shortest))
             return Walk(jnp.where(good, end, proved), width, walk.ceiling), finest, count + 1
 
-        def going(state: tuple[Walk, Array, Array]) -> Array:
+        def going(state: _Walking) -> Array:
             walk, finest, count = state
             return (walk.proved < left) & (walk.width > finest) & (count < most_pieces(len(x)))
 
-        first: Any = walk, shortest, 0
+        first: _Walking = walk, shortest, 0
         return jax.lax.while_loop(going, once, first)[0]
 
 

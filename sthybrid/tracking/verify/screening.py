@@ -82,7 +82,7 @@ def screen(
 ) -> Screened:
     """`limits` holds max_jumps, max_step, m (0 if it is not asserted) and the other constants to check."""
 
-    def visit(old: Reached, sample: Sample, end: Array) -> tuple[Screened, Array]:
+    def visit(old: Reached[Screened], sample: Sample, end: Array) -> tuple[Screened, Array]:
         run = old.notes._replace(status=sample.status, samples=old.samples, t=old.t)
         inside = jnp.isnan(run.entry_time) & (sample.envelope.s <= sample.envelope.radius)
         run = run._replace(entry_time=jnp.where(inside, run.t, run.entry_time))
