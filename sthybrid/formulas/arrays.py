@@ -4,7 +4,11 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from sthybrid.formulas.operations import Operator
 
 Shape = tuple[int, ...]
 MOST_ENTRIES = 1_000_000  # of one array
@@ -15,7 +19,10 @@ class ShapeError(Exception):
 
 
 def described(shape: Shape) -> str:
-    return f"a {'vector' if len(shape) == 1 else 'matrix'} of shape {shape}" if shape else "a single number"
+    if not shape:
+        return "a single number"
+    kind = "vector" if len(shape) == 1 else "matrix"
+    return f"a {kind} of shape {shape}"
 
 
 @dataclass(frozen=True)
@@ -38,13 +45,14 @@ class Index:
         lengths = []
         for part, size in zip(self._parts, whole, strict=False):
             ends = [part] if isinstance(part, int) else [part.start or 0, (part.stop or size) - 1]
-            if not all(-size <= end < size for end in ends) or not (
-                isinstance(part, int) or range(size)[part]
-            ):
+            is_inside = all(-size <= end < size for end in ends)
+            is_empty = isinstance(part, slice) and not range(size)[part]
+            if is_empty or not is_inside:
                 raise ShapeError(
                     f"This index is outside {described(whole)}. Indices run from 0 to {size - 1}."
                 )
-            lengths += [] if isinstance(part, int) else [len(range(size)[part])]
+            if isinstance(part, slice):
+                lengths.append(len(range(size)[part]))
         return (*lengths, *whole[len(self.key) :])
 
     def __call__(self, whole: Any, *new: Any) -> Any:
@@ -59,7 +67,7 @@ class Index:
         return changed
 
 
-def own_operations(xp: Any) -> dict[str, Callable[..., Any]]:
+def own_operations(xp: ModuleType) -> dict[str, Callable[..., Any]]:
     """Those that do not work entry by entry, for NumPy or for its twin in JAX."""
     return {
         "@": operator.matmul,
@@ -76,7 +84,7 @@ NAMED = ("norm", "sum", "transpose")  # those that a formula calls by these name
 OWN = ("@", "stack", "least", "greatest", *NAMED)
 
 
-def shape_of(operation: Any, shapes: Sequence[Shape], is_dotted: bool = False) -> Shape:
+def shape_of(operation: "Operator", shapes: Sequence[Shape], is_dotted: bool = False) -> Shape:
     """That of the result. `is_dotted` says that the operator was written as .*, ./ or .^."""
     if isinstance(operation, Index):
         return operation.shape(shapes[0])
@@ -92,7 +100,8 @@ def shape_of(operation: Any, shapes: Sequence[Shape], is_dotted: bool = False) -
     if operation in OWN:
         return shapes[0][::-1] if operation == "transpose" else ()
     arrays = [shape for shape in shapes if shape]
-    if operation in ("*", "/", "pow") and len(arrays) == 2 and max(map(len, arrays)) == 2 and not is_dotted:
+    joins_matrix = len(arrays) == 2 and max(map(len, arrays)) == 2  # with another array
+    if operation in ("*", "/", "pow") and joins_matrix and not is_dotted:
         sign = "^" if operation == "pow" else operation
         raise ShapeError(
             f"MATLAB and NumPy read {sign} differently between {described(arrays[0])} and "

@@ -10,13 +10,14 @@ value is carried as one case for each outcome, and the cases are merged as late 
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 
 from sthybrid.base.settings import is_traced
 from sthybrid.intervals.atoms import ramp_power
+from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.jaxprs import is_elementwise, walk
 from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, apply
 
@@ -26,22 +27,24 @@ _MOST_CONDITIONS = 3  # that one value keeps apart
 _AS_GREATER = {"gt": (False, False), "lt": (True, False), "le": (False, True), "ge": (True, True)}
 _LOGIC = {"not": np.logical_not, "and": np.logical_and, "or": np.logical_or}
 
+_Case = Array | bool | float
+
 
 class _Branched(NamedTuple):
     """`cases` has a value for each outcome of the numbered `conditions`. A Python scalar fills an array."""
 
-    around: Any
-    cases: dict[tuple[bool, ...], Any]
+    around: Array
+    cases: dict[tuple[bool, ...], _Case]
     conditions: tuple[int, ...] = ()
 
-    def case(self, outcome: dict[int, bool]) -> Any:
+    def case(self, outcome: dict[int, bool]) -> _Case:
         return self.cases[tuple(outcome[number] for number in self.conditions)]
 
-    def array(self, case: Any) -> Any:
-        return jnp.full_like(self.around, case) if type(case) in (bool, float) else case
+    def array(self, case: _Case) -> Array:
+        return jnp.full_like(self.around, case) if type(case) in (bool, float) else cast(Array, case)
 
 
-def on_branches(traced: ClosedJaxpr, arguments: Sequence[Any], around: Sequence[Any]) -> list[Any]:
+def on_branches(traced: ClosedJaxpr, arguments: Sequence[Array], around: Sequence[Array]) -> list[Array]:
     """The results of `traced` at `arguments`, with every switch set as it may be at `around`."""
     splitter = _Splitter()
     values = [_Branched(outer, {(): inner}) for inner, outer in zip(arguments, around, strict=True)]
@@ -58,12 +61,15 @@ class _Splitter:
     """One walk over the equations, with the conditions that it has met."""
 
     def __init__(self) -> None:
-        self._numbers: dict[Any, int] = {}
-        self._conditions: list[tuple[Any, ...]] = []  # each with its operands, which keeps their ids in use
+        self._numbers: dict[tuple[str | int, ...], int] = {}
+        # Each with its operands, which keeps their ids in use.
+        self._conditions: list[tuple[Array, _Branched, _Branched]] = []
 
     def rule(self, equation: JaxprEqn, operands: list[_Branched]) -> list[_Branched]:
-        name, around = equation.primitive.name, apply(equation, [operand.around for operand in operands])
-        u, last = (operands or [_fixed(1.0)])[0], (operands or [_fixed(1.0)])[-1]
+        name = equation.primitive.name
+        around = apply(equation, [operand.around for operand in operands])
+        u = (operands or [_fixed(1.0)])[0]
+        last = (operands or [_fixed(1.0)])[-1]
         is_filled = all(type(case) in (bool, float) for case in u.cases.values())
         if name == "broadcast_in_dim" and is_filled and not any(map(self._shape, u.conditions)):
             return [u._replace(around=around[0])]
@@ -84,8 +90,10 @@ class _Splitter:
 
     def merged(self, value: _Branched, kept: Sequence[int]) -> _Branched:
         """`value` with only these conditions kept apart."""
-        for number in (number for number in value.conditions if number not in kept):
-            rest, cases = tuple(other for other in value.conditions if other != number), {}
+        dropped = [number for number in value.conditions if number not in kept]
+        for number in dropped:
+            rest = tuple(other for other in value.conditions if other != number)
+            cases = {}
             for key in itertools.product((False, True), repeat=len(rest)):
                 no, yes = (
                     value.case(dict(zip(rest, key, strict=True)) | {number: side}) for side in (False, True)
@@ -112,7 +120,7 @@ class _Splitter:
         return jnp.shape(self._conditions[number][0])
 
     def _by_case(
-        self, equation: JaxprEqn, operands: list[_Branched], around: Sequence[Any]
+        self, equation: JaxprEqn, operands: list[_Branched], around: Sequence[Array]
     ) -> list[_Branched]:
         """An array of conditions can be kept apart only while each entry stays in its place."""
         shapes = [(), jnp.shape(around[0])] if is_elementwise(equation) else [()]
@@ -120,7 +128,7 @@ class _Splitter:
         met = dict.fromkeys(number for operand in operands[::-1] for number in operand.conditions)
         kept = tuple(number for number in met if self._shape(number) in shapes)[:_MOST_CONDITIONS]
         operands = [self.merged(operand, kept) for operand in operands]
-        done: dict[Any, Sequence[Any]] = {}
+        done: dict[tuple[int, ...], Sequence[_Case]] = {}
         cases = {}
         for key in itertools.product((False, True), repeat=len(kept)):
             given = [operand.case(dict(zip(kept, key, strict=True))) for operand in operands]
@@ -133,21 +141,24 @@ class _Splitter:
         ]
 
 
-def _applied(equation: JaxprEqn, operands: list[_Branched], given: list[Any]) -> Sequence[Any]:
+def _applied(equation: JaxprEqn, operands: list[_Branched], given: list[_Case]) -> Sequence[_Case]:
     """One case. A branch that is not taken adds nothing to a derivative, even where it is undefined."""
-    name, is_zero = equation.primitive.name, [type(case) is float and case == 0 for case in given]
+    name = equation.primitive.name
+    is_zero = [type(case) is float and case == 0 for case in given]
     if name == "select_n" and type(given[0]) is bool:
         return [given[1 + given[0]]]
     if name in _LOGIC and all(type(case) is bool for case in given):
         return [bool(_LOGIC[name](*given))]
-    if any(is_zero) and (
-        name in ("mul", "neg", "reduce_sum", "dot_general") or (name == "div" and is_zero[0])
-    ):
+    if name in ("mul", "neg", "reduce_sum", "dot_general") and any(is_zero):
+        return [0.0]
+    if name == "div" and is_zero[0]:
         return [0.0]
     if name in ("add", "add_any", "sub", "broadcast_in_dim") and all(is_zero):
         return [0.0]
     arrays = [operand.array(case) for operand, case in zip(operands, given, strict=True)]
     if name in ("abs", "max"):
         yes, no = (-arrays[0], arrays[0]) if name == "abs" else jnp.broadcast_arrays(*arrays[:2])
-        return [yes if given[-1] is True else no if given[-1] is False else jnp.where(arrays[-1], yes, no)]
+        if isinstance(given[-1], bool):  # this case fixes the outcome of the comparison
+            return [yes if given[-1] else no]
+        return [jnp.where(arrays[-1], yes, no)]
     return apply(equation, arrays)

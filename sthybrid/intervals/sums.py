@@ -3,8 +3,9 @@
 Powers and logarithms of such sums are norms, softplus and logsumexp in disguise.
 """
 
-import math
-from collections.abc import Callable
+import functools
+import operator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sthybrid.intervals.atoms import atom
+from sthybrid.numerics.precision import Array
 
 _MOST_TERMS = 1000
 
@@ -20,13 +22,13 @@ _MOST_TERMS = 1000
 class Node:
     """One value of a traced function, with the operation that made it."""
 
-    value: Any
+    value: Array
     varies: bool  # whether it depends on what the function will be differentiated in
     name: str = ""
     operands: tuple["Node", ...] = ()
     params: dict[str, Any] = field(default_factory=dict)
-    number: Any = None  # its NumPy value, if it is written in the function
-    seams: tuple[Any, ...] = ()  # a truth value switches only where one of these vanishes
+    number: np.ndarray | None = None  # its NumPy value, if it is written in the function
+    switching_functions: tuple[Array, ...] = ()  # a truth value switches only where one of these vanishes
 
     @property
     def sign(self) -> int:
@@ -48,8 +50,8 @@ class Node:
 class Summand(NamedTuple):
     """weight * kind(part). A row is many terms, along a last axis of both."""
 
-    weight: Any
-    part: Any
+    weight: Array | float
+    part: Array
     sign: int  # of the weight, or 0 if it is not known
     is_row: bool = False
 
@@ -59,7 +61,7 @@ class Sum(NamedTuple):
 
     kind: str
     terms: list[Summand]
-    offset: Any = None  # None for no offset
+    offset: Array | float | None = None  # None for no offset
     offset_signs: frozenset[int] = frozenset()
 
     @property
@@ -71,18 +73,28 @@ class Sum(NamedTuple):
         """Whether this is c + a kind(u)."""
         return len(self.terms) == 1 and not self.terms[0].is_row and self.offset is not None
 
-    def through(self, tight: Callable[["Sum"], Any], plain: Callable[[Any], Any]) -> Any:
+    @property
+    def constant(self) -> Array | float:
+        """The offset, of a sum that is known to have one."""
+        assert self.offset is not None
+        return self.offset
+
+    def through(self, tight: Callable[["Sum"], Array], plain: Callable[[Array], Array]) -> Array | None:
         """`tight(self)` where weights and offset are positive, and else `plain` of the sum's value.
 
         Signs that depend on parameters are known only at run time. Each form is then given harmless
         numbers where the other one is chosen, since NaN would spread into the derivative.
         """
-        if self.signs == {1} or -1 in self.signs:
-            return None if -1 in self.signs else tight(self)
+        if -1 in self.signs:
+            return None
+        if self.signs == {1}:
+            return tight(self)
         numbers = [jnp.min(t.weight, -1) if t.is_row else t.weight for t in self.terms]
-        numbers += [] if self.offset is None else [self.offset]
-        good: Any = math.prod(atom("surely_positive", number) for number in numbers)
-        value, safe = 0.0 if self.offset is None else self.offset, []
+        if self.offset is not None:
+            numbers.append(self.offset)
+        good = product(atom("surely_positive", number) for number in numbers)
+        value = 0.0 if self.offset is None else self.offset
+        safe = []
         for term in self.terms:
             own = good[..., None] if term.is_row else good
             summand = term.weight * getattr(jnp, self.kind)((1 - own) * term.part)
@@ -91,14 +103,19 @@ class Sum(NamedTuple):
         offset = None if self.offset is None else good * self.offset + (1 - good)
         return good * tight(Sum(self.kind, safe, offset)) + (1 - good) * plain((1 - good) * value + good)
 
-    def plus(self, value: Any, sign: int) -> "Sum":
+    def plus(self, value: Array | float, sign: int) -> "Sum":
         offset = value if self.offset is None else jnp.add(self.offset, value)
         return self._replace(offset=offset, offset_signs=self.offset_signs | {sign})
 
 
+def product(factors: Iterable[Array]) -> Array:
+    """That of one or more arrays."""
+    return functools.reduce(operator.mul, factors)
+
+
 def as_sum(root: Node, kind: str) -> Sum | None:
     """`root` as a Sum of this kind, if it is one."""
-    pending: list[tuple[Node, Any, int]] = [(root, 1.0, 1)]
+    pending: list[tuple[Node, Array | float, int]] = [(root, 1.0, 1)]
     found = Sum(kind, [])
     while pending:
         node, weight, sign = pending.pop()
@@ -114,7 +131,7 @@ def as_sum(root: Node, kind: str) -> Sum | None:
     return found
 
 
-def _branches(node: Node, weight: Any, sign: int) -> list[tuple[Node, Any, int]] | None:
+def _branches(node: Node, weight: Array | float, sign: int) -> list[tuple[Node, Array | float, int]] | None:
     """The operands of a linear operation, each with its weight and that weight's sign."""
     if node.name == "neg":
         return [(node.operands[0], -weight, -sign)]
@@ -132,9 +149,10 @@ def _branches(node: Node, weight: Any, sign: int) -> list[tuple[Node, Any, int]]
 def _term(node: Node, kind: str) -> Summand | None:
     """A square, an exponential, or a sum of them along axes."""
     if node.name == "reduce_sum" and (inner := as_sum(node.operands[0], kind)) and inner.offset is None:
-        axes, shape = node.params["axes"], jnp.shape(node.operands[0].value)
+        axes = node.params["axes"]
+        shape = jnp.shape(node.operands[0].value)
 
-        def flat(value: Any, term: Summand) -> Any:
+        def flat(value: Array | float, term: Summand) -> Array:
             width = term.part.shape[-1] if term.is_row else 1
             rows = jnp.broadcast_to(value if term.is_row else jnp.asarray(value)[..., None], (*shape, width))
             return jnp.moveaxis(rows, axes, range(-len(axes), 0)).reshape(*jnp.shape(node.value), -1)
@@ -143,7 +161,8 @@ def _term(node: Node, kind: str) -> Summand | None:
         parts = jnp.concatenate([flat(term.part, term) for term in inner.terms], -1)
         return Summand(weights, parts, min(inner.signs) if len(inner.signs) == 1 else 0, is_row=True)
     twice = len(node.operands) == 2 and node.operands[0] is node.operands[1]
-    if kind == "square" and twice and node.name == "dot_general" and jnp.ndim(node.operands[0].value) == 1:
+    is_vector_squared = twice and node.name == "dot_general" and jnp.ndim(node.operands[0].value) == 1
+    if kind == "square" and is_vector_squared:
         return None if jnp.ndim(node.value) else Summand(1.0, node.operands[0].value, 1, is_row=True)
     is_square = (node.name == "mul" and twice) or (node.name == "integer_pow" and node.params["y"] == 2)
     if node.name == kind or (kind == "square" and is_square):

@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sthybrid.base.errors import ModelError, suggestion
 from sthybrid.base.settings import TABLES
@@ -20,6 +20,10 @@ from sthybrid.modelfiles.measured import EXAMPLE, Source, read_tables
 from sthybrid.modelfiles.model_file import ModelFile
 from sthybrid.modelfiles.names import EXAMPLES, read_names
 from sthybrid.modelfiles.places import Key, refusal
+
+if TYPE_CHECKING:
+    from sthybrid.tables.table import Table
+
 
 MOST_BYTES = 10_000_000
 _TOO_LARGE = "This is larger than 10 MB, the limit for a model file."
@@ -93,7 +97,7 @@ def parse(text: str, label: str = "model", source: Source = Path()) -> ModelFile
     )
 
 
-def _scope(top: Section, kind: str, tables: dict[str, Any]) -> Scope:
+def _scope(top: Section, kind: str, tables: dict[str, "Table"]) -> Scope:
     parameters, state, *others = (top.table(name, example) for name, example in EXAMPLES.items())
     if not state.content:
         raise refusal(state.place(), "A model needs a variable. Write [state], and under it x = 0.")
@@ -123,9 +127,13 @@ def _settings(top: Section, kind: str, scope: Scope) -> dict[Key, Entry]:
     entries: dict[Key, Entry] = {}
     for name in TABLES[kind]:
         table = top.table(name, f"a line [{name}], and under it one key = value on each line.")
-        table.allow((*TABLES[kind][name], *RULE_KEYS * ((kind, name) == ("loop", "sampling"))), kind)
-        for key, given in (entry for entry in table.content.items() if entry[0] not in RULE_KEYS):
-            entries[name, key] = read_entry(kind, (name, key), given, table.place(key), scope)
+        allowed = tuple(TABLES[kind][name])
+        if kind == "loop" and name == "sampling":
+            allowed += RULE_KEYS
+        table.allow(allowed, kind)
+        for key, given in table.content.items():
+            if key not in RULE_KEYS:  # those are formulas of the state, which `read_loop` reads
+                entries[name, key] = read_entry(kind, (name, key), given, table.place(key), scope)
     return entries
 
 
@@ -134,12 +142,14 @@ def _region(top: Section, scope: Scope) -> dict[Key, Entry]:
     entries: dict[Key, Entry] = {}
     earlier: set[str] = set()
     for written, ends in table.content.items():
-        name, place = table.variable(written, scope, earlier), table.place(written)
+        name = table.variable(written, scope, earlier)
+        place = table.place(written)
         earlier.add(name)
         if not isinstance(ends, list) or len(ends) != 2:
             raise refusal(place, f"Expected two numbers: {written} = [low, high]. {DECIMAL_COMMA}")
         for side, end in enumerate(ends):
-            shape = read_formula(end, place, scope, "parameter", shape=None).shape and scope.shapes[name]
+            is_array = bool(read_formula(end, place, scope, "parameter", shape=None).shape)
+            shape = scope.shapes[name] if is_array else ()
             entries["region", name, side] = Entry(
                 read_formula(end, place, scope, "parameter", shape=shape), place
             )

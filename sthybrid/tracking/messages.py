@@ -1,15 +1,14 @@
 """Why a tracking run stopped, and what its user should be warned of."""
 
-from typing import Any
-
 import numpy as np
 
 from sthybrid.core.summaries import state_text
+from sthybrid.numerics.precision import Array
 from sthybrid.tracking.admissible import infeasibility, nonconvexity, tested_times
 from sthybrid.tracking.breaks import most_left_out
 from sthybrid.tracking.chords import concave_point_inside
 from sthybrid.tracking.constraints import Constraints
-from sthybrid.tracking.seams import gradient_jump
+from sthybrid.tracking.gradient_jumps import gradient_jump
 from sthybrid.tracking.setup import Setup
 from sthybrid.tracking.summary import MANY_SAMPLES, exceeded_text, margin_text
 from sthybrid.tracking.verify.checks import Check
@@ -84,7 +83,7 @@ def reason(setup: Setup, status: str, x: np.ndarray, t: float) -> str:
 def _why_no_step(setup: Setup, x: np.ndarray, t: float) -> str:
     if _first_phase_alone(setup):
         return "With epsilon = 0 the steps shrink to zero as the gradient does. Give a positive epsilon."
-    if _is_blurred(setup, t):
+    if _is_undecided(setup, t):
         return _UNDECIDED
     if not setup.trigger.promises:
         return "The period is so short that adding it does not change t. Use a longer one."
@@ -136,7 +135,7 @@ def _unproved(setup: Setup, x: np.ndarray, t: float) -> str:
     return cause
 
 
-def _is_blurred(setup: Setup, t: float) -> bool:
+def _is_undecided(setup: Setup, t: float) -> bool:
     """Whether enclosures cannot tell the objective's branch for longer than a step from t may leave out."""
     if not (setup.objective.stops_at_breaks and (breaks := setup.objective.breaks)):
         return False
@@ -222,14 +221,16 @@ def scaling_hint(least: float, most: float, span: float, samples: int) -> str | 
     return None
 
 
-def ends_outside(setup: Setup, final_V: Any, epsilon: Any) -> Any:
+def ends_outside(setup: Setup, final_V: Array | float, epsilon: Array | float) -> Array | bool:
     """For a run, or several, on whose last interval V <= epsilon is not claimed."""
     return setup.trigger.promises & (final_V > epsilon) & (epsilon > 0)
 
 
 def concavity(setup: Setup) -> str | None:
     """Why the objective is not convex, if that is found before the run, for any time of it."""
-    problem, objective, p = setup.problem, setup.objective, setup.numbers.p
+    problem = setup.problem
+    objective = setup.objective
+    p = setup.numbers.p
     t0 = setup.numbers.t0
     advice = (
         "A run could follow a minimum that is only local, so none is started. Track each convex part as a "

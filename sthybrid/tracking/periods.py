@@ -1,14 +1,13 @@
 """The best period in hindsight: the fewest equal steps that keep the guarantee once the run has settled."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from sthybrid.base.settings import goal_of
 from sthybrid.core.periods import fewest_samples
 from sthybrid.numerics.maximise import Panels
-from sthybrid.numerics.precision import float64
+from sthybrid.numerics.precision import Array, float64
 from sthybrid.tracking.problem import TrackingProblem
 from sthybrid.tracking.sampling.closed_form import closed_form_stretch
 from sthybrid.tracking.sampling.table import Samples
@@ -33,13 +32,14 @@ def best_period(problem: TrackingProblem, settled: float, interrupted: Callable[
 
 
 def _keeps(setup: Setup, count: int, settled: float) -> bool:
-    objective, numbers = setup.objective, setup.numbers
+    objective = setup.objective
+    numbers = setup.numbers
     table, _, _, status, _ = closed_form_stretch(
         setup, objective.extended(setup.problem.spec.x0), numbers.t0, count + 1, lambda *_: False
     )
     level = 1.0 if setup.trigger.radii else numbers.epsilon  # errors are in units of max_error
 
-    def measure(points: SearchPoints | Samples) -> Any:
+    def measure(points: SearchPoints | Samples) -> tuple[list[Array], list[Array]]:
         if setup.trigger.radii:
             error, rounding, _ = errors_at(objective, points.x, points.v, points.t, numbers.p, numbers.radii)
             return [error**2], [(2 * error + rounding) * rounding + ACCURACY * error**2]

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,22 +26,22 @@ from sthybrid.tracking.triggers.base import Numbers
 _CALL_SECONDS = 0.1  # compiled code cannot be interrupted, so each call aims at this long
 
 
-def _write_row(old: Reached, sample: Sample, end: Array) -> tuple[Array, Array]:
+def _write_row(old: Reached[Array], sample: Sample, end: Array) -> tuple[Array, Array]:
     """The notes are the table, with one sample a column."""
     row = row_of(sample, old.t, end - old.t)
-    return jax.lax.dynamic_update_index_in_dim(
-        old.notes, row, old.samples, 1, allow_negative_indices=False
-    ), sample.status
+    table = jax.lax.dynamic_update_index_in_dim(old.notes, row, old.samples, 1, allow_negative_indices=False)
+    return table, sample.status
 
 
 def closed_form_stretch(
     setup: Setup, x: np.ndarray, t: float, most: int, interrupted: Callable[[float, int], bool]
 ) -> Stretch:
     """Up to `most` samples from (x, t). `interrupted` is told t and the count, and may end it early."""
-    objective, trigger = setup.objective, setup.trigger
+    objective = setup.objective
+    trigger = setup.trigger
     shape = (row_width(objective.size), stretch_length(objective.size) // 4)
 
-    def build() -> Callable[..., Any]:
+    def build() -> Callable[..., Reached[Array]]:
         return lambda x, t, vector, limit: sample_loop(
             objective, trigger, Numbers.of(vector, trigger), x, t, limit, _write_row, jnp.zeros(shape)
         )

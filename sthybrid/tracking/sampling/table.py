@@ -45,7 +45,7 @@ class Samples:
     def __len__(self) -> int:
         return len(self.t)
 
-    def __getitem__(self, rows: Any) -> "Samples":
+    def __getitem__(self, rows: slice | Sequence[int] | np.ndarray) -> "Samples":
         return Samples(**{name: column[rows] for name, column in vars(self).items()})
 
     def __repr__(self) -> str:
@@ -60,7 +60,9 @@ class Samples:
         return Samples(**{name: np.concatenate([vars(p)[name] for p in parts]) for name in vars(parts[0])})
 
 
-def envelope_of(table: Samples, alpha: Any, epsilon: Any, rows: Any = slice(None)) -> Envelope:
+def envelope_of(
+    table: Samples, alpha: float, epsilon: float, rows: slice | np.ndarray = slice(None)
+) -> Envelope:
     """What the trigger knew at these samples."""
     return Envelope(
         table.s[rows],

@@ -4,7 +4,7 @@ Errors are in units of max_error. The envelope's `ceiling` is the bound on the e
 1 in the second phase. Its `e` is positive where the velocity is not Newton's.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,8 @@ _WELL_INSIDE = 0.5  # a step of the first phase ends at this error, even if that
 _OVERSHOOT = 1.1  # the ceiling of the first phase, as a multiple of the error at the sample
 _NEAREST = 8  # x is kept from coming this many times nearer to the edge of the domain than x* is
 
+_Walking = tuple[Walk, Array, Array | int]  # with the narrowest piece to try, and the number tried
+
 
 class _Start(NamedTuple):
     """What the walk needs of its sample."""
@@ -58,7 +60,9 @@ class LookaheadWithin(Trigger):
     def course(
         self, objective: Objective, x: Array, v: Array, t: Array, s: Array, numbers: Numbers
     ) -> tuple[Array, Envelope]:
-        p, kkt, n = numbers.p, objective.kkt, objective.variables
+        p = numbers.p
+        kkt = objective.kkt
+        n = objective.variables
         at = offset(kkt, x, v, t, p, numbers.radii)
         if kkt.inequalities:
             velocity, nearness = steered_inside(kkt, at, x[:n], t, p, numbers.radii, numbers.alpha)
@@ -67,7 +71,8 @@ class LookaheadWithin(Trigger):
         else:
             velocity = steered(objective, at, v, t, p, numbers.radii, numbers.alpha)
             held = jnp.where(jnp.isnan(at.error), v, velocity)
-            sample, nearness = (x, held, t), strain(objective, at, held, t, p)[0]
+            sample = (x, held, t)
+            nearness = strain(objective, at, held, t, p)[0]
         change = norm(jax.jvp(lambda x: objective.gradient(x, t, p), (x,), (held - v,))[1])
         ceiling = jnp.where(at.error <= _HOLDING, 1.0, at.error * _OVERSHOOT)
         start = _Start(sample, at.error, nearness, ceiling)
@@ -89,12 +94,22 @@ class LookaheadWithin(Trigger):
         """The breaks, and the objective on a given branch."""
         return objective.breaks, objective.held
 
-    def _tube(self, *given: Any) -> Tube:
+    def _tube(
+        self,
+        objective: Objective,
+        sample: tuple[Array, Array, Array],
+        p: Array,
+        radii: Array,
+        piece: Interval,
+        at: Offset,
+        wanted: Array,
+    ) -> Tube:
         """Bounds on the error over a piece, from the arguments of `tube`."""
-        return error_tube(*given)
+        return error_tube(objective, sample, p, radii, piece, at, wanted)
 
     def _walk(self, objective: Objective, numbers: Numbers, start: _Start) -> Passage:
-        t, (breaks, held) = start.sample[2], self._branches(objective)
+        t = start.sample[2]
+        breaks, held = self._branches(objective)
         left = horizon(t, numbers)
         first = first_piece(numbers.alpha, left)
         first = first._replace(width=first.width * jnp.isfinite(start.error))
@@ -107,21 +122,25 @@ class LookaheadWithin(Trigger):
         Where a sample is wanted before the end of a piece, that time is found only to `finest`. Where only
         the proof fails, halving goes on, since a stiff objective may need very short pieces.
         """
-        (x, v, t), p, alpha, holding = start.sample, numbers.p, numbers.alpha, start.ceiling <= 1
+        x, v, t = start.sample
+        p = numbers.p
+        alpha = numbers.alpha
+        holding = start.ceiling <= 1
         shortest = BLUR * (jnp.abs(t) + EPS * walk.width)
         crossing = jnp.maximum(CROSSING / alpha, 16 * shortest)
         # On a kink, or where an inequality becomes active, the velocity may be that of the wrong side.
         leeway = TIE * (objective.has_kinks or objective.inequalities > 0)
         margin = _WIDE_MARGIN if objective.inequalities else _MARGIN
 
-        def once(state: tuple[Walk, Array, Array]) -> tuple[Walk, Array, Array]:
+        def once(state: _Walking) -> _Walking:
             (proved, width, _), _, count = state
             end = jnp.minimum(proved + width, left)
             # The next sampling time is rounded, so the proof goes a little further.
             piece = Interval(proved, end + BLUR * (jnp.abs(t) + end))
             at = offset(objective, x + v * piece.hi, v, t + piece.hi, p, numbers.radii)
             lower = start.error * (jnp.exp(-alpha * end / 8) + leeway * (end <= crossing)) + at.rounding
-            falls, stays = at.error <= lower, holding & (at.error <= 1 - margin)
+            falls = at.error <= lower
+            stays = holding & (at.error <= 1 - margin)
             # The last piece passes the lowest error, or steps would pile up in front of a kink.
             is_last = ~holding & ((at.rate >= 0) | (at.error <= _WELL_INSIDE))
             is_short = end - proved <= jnp.maximum(2 * self.finest * proved, crossing)
@@ -142,11 +161,11 @@ class LookaheadWithin(Trigger):
             finest = jnp.where(good, 0.0, jnp.maximum(self.finest / 2 * proved * is_hopeless, shortest))
             return Walk(jnp.where(good, end, proved), width, walk.ceiling), finest, count + 1
 
-        def going(state: tuple[Walk, Array, Array]) -> Array:
+        def going(state: _Walking) -> Array:
             walk, finest, count = state
             return (walk.proved < left) & (walk.width > finest) & (count < most_pieces(len(x)))
 
-        first: Any = walk, shortest, 0
+        first: _Walking = walk, shortest, 0
         return jax.lax.while_loop(going, once, first)[0]
 
 
@@ -155,10 +174,19 @@ class EventWithin(LookaheadWithin):
 
     finest = 1e-9
 
-    def _tube(self, *given: Any) -> Tube:
-        objective, (x, v, t), p, radii, piece, at, _ = given
+    def _tube(
+        self,
+        objective: Objective,
+        sample: tuple[Array, Array, Array],
+        p: Array,
+        radii: Array,
+        piece: Interval,
+        at: Offset,
+        wanted: Array,
+    ) -> Tube:
+        x, v, t = sample
 
-        def look(tau: Array) -> tuple[Any, ...]:
+        def look(tau: Array) -> tuple[Array, ...]:
             reading = objective.features(x + v * tau, t + tau, p)
             paces = (
                 jnp.concatenate([np.zeros(1), *reading.paces]),

@@ -2,12 +2,12 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from sthybrid.numerics.maximise import Maxima, Panels
-from sthybrid.numerics.precision import EPS
+from sthybrid.numerics.precision import EPS, Array
 from sthybrid.tracking.sampling.sample import Stretch
 from sthybrid.tracking.sampling.table import Samples, envelope_of
 from sthybrid.tracking.setup import Setup, unit_of
@@ -22,6 +22,8 @@ from sthybrid.tracking.verify.search import SearchPoints, search
 from sthybrid.tracking.verify.values import Lyapunov, lyapunov_at
 
 _PANELS = 8192  # the run is covered by at least this many in low dimension, whatever its samples
+
+_Entry = TypeVar("_Entry", Check, Exceeded)
 
 
 class _Fault(NamedTuple):
@@ -89,13 +91,15 @@ def _cut(setup: Setup, table: Samples, k: int, good: float, bad: float) -> Stret
 
 def _examine(setup: Setup, stretch: Stretch, before: StretchFindings | None) -> StretchFindings | _Fault:
     """The findings, or else the first fault."""
-    table, numbers = stretch.table, setup.numbers
+    table = stretch.table
+    numbers = setup.numbers
     breaks, follows_break = breaks_of(setup, table)
     table = as_claimed(setup, table)
     start = lyapunov_at(setup.objective, table.x, table.v, table.t, numbers.p)
 
-    def measure(points: SearchPoints) -> Any:
-        return tuple(zip(*_claims(setup, table, start, points).values(), strict=True))
+    def measure(points: SearchPoints) -> tuple[list[Array], list[Array]]:
+        claims = _claims(setup, table, start, points).values()
+        return [claim.amount for claim in claims], [claim.tolerance for claim in claims]
 
     panels = _panels(setup, table, breaks, setup.objective.size)
     maxima = search(setup, table, measure, panels, budget=64 * len(panels.segment) + 10_000)
@@ -151,7 +155,8 @@ def _findings(
     follows_break: np.ndarray,
     earlier: float,
 ) -> StretchFindings:
-    table, rows = stretch.table, np.arange(len(stretch.table))
+    table = stretch.table
+    rows = np.arange(len(stretch.table))
     at_ends = _claims(setup, table, start, SearchPoints.on(table, rows, table.step[None]))
     ends = {name: Excess(amount[0], tolerance[0]) for name, (amount, tolerance) in at_ends.items()}
     worst = {name: Excess(maxima.value[c], maxima.tolerance[c]) for c, name in enumerate(ends)}
@@ -191,7 +196,8 @@ def _with_errors(
     before: StretchFindings | None,
 ) -> StretchFindings:
     """The findings of a run with a max_error. Its margins are in the units of `unit_of`."""
-    table, inside = stretch.table, findings.inside
+    table = stretch.table
+    inside = findings.inside
     unit = unit_of(setup.problem)
     error, tolerance = errors.highest
     position = errors.maxima.position[0]
@@ -288,7 +294,8 @@ def _suspects(maxima: Maxima, inside: np.ndarray) -> Panels:
     """The worst violations, alternating with the highest points of V once it has reached epsilon."""
     heights = np.where(inside, maxima.value[0], -1.0)
     excess = maxima.value[-1] - maxima.tolerance[-1]
-    high, broken = _top(heights), _top(excess)
+    high = _top(heights)
+    broken = _top(excess)
     broken = broken[(excess[broken] > 0) & (len(maxima.value) > 1)]
     order = np.argsort(np.concatenate([np.arange(len(broken)), np.arange(len(high))]), kind="stable")
     at = np.concatenate([maxima.position[-1, broken], maxima.position[0, high]])
@@ -346,8 +353,11 @@ def _once_inside(
 def shifted(findings: StretchFindings, offset: int) -> StretchFindings:
     """The findings with intervals counted from the start of the run, `offset` rows earlier."""
 
-    def moved(entries: list[Any]) -> list[Any]:
-        return [dataclasses.replace(entry, interval=entry.interval + offset) for entry in entries]
+    def moved(entries: list[_Entry]) -> list[_Entry]:
+        return [
+            entry if entry.interval is None else dataclasses.replace(entry, interval=entry.interval + offset)
+            for entry in entries
+        ]
 
     return dataclasses.replace(
         findings,
