@@ -64,11 +64,6 @@ class RunWithOutputs(Run):
         }
 
 
-def shown_arc(result: RunWithOutputs) -> Arc | None:
-    """The arc of a result's state and then its outputs, for the other parts of sthybrid."""
-    return result.shown
-
-
 def check_outputs(model: Model) -> None:
     """A mistake in one should not wait for the end of a long run. A file's were checked when it was read."""
     if model.outputs and model.spec.origin is None:

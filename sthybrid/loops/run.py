@@ -19,7 +19,6 @@ from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.resuming import BY_HAND, continued
 from sthybrid.hybrid.engine.run import run_until
 from sthybrid.hybrid.engine.traced import needs_tracing, run_traced
-from sthybrid.hybrid.outputs import shown_arc
 from sthybrid.hybrid.result import Result
 from sthybrid.loops.automata import LAST, Automata
 from sthybrid.loops.loop import SampledLoop
@@ -91,7 +90,7 @@ def _result(
     is_kept = loop.settings["keep"] != "summary"
     for own in (run, ideal):
         if is_kept and own is not None:
-            shown_arc(own)  # fixes the outputs as they are now
+            _ = own.shown  # fixes the outputs as they are now
     lengths = np.diff(run.arc.domain[sampled_flows(run.arc), 0])
     figures = (lengths.min, lengths.mean, lengths.std, lengths.max)
     states = whole.flat_states

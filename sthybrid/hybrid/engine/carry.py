@@ -10,8 +10,8 @@ from sthybrid.hybrid.engine.events.branches import At, Branches
 from sthybrid.hybrid.engine.events.fading import Fading
 from sthybrid.hybrid.engine.events.sides import Sides
 from sthybrid.hybrid.engine.model.system import Sizes, System
-from sthybrid.hybrid.engine.monitors.notes import Notes
 from sthybrid.hybrid.engine.monitors.effort import Effort
+from sthybrid.hybrid.engine.monitors.notes import Notes
 from sthybrid.hybrid.engine.monitors.zeno import Zeno
 from sthybrid.hybrid.engine.options import RUNNING, Options, number
 from sthybrid.hybrid.engine.steps.control import Control

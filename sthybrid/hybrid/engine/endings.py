@@ -13,8 +13,8 @@ from sthybrid.hybrid.engine.events.branches import Trouble
 from sthybrid.hybrid.engine.events.sliding import MOST_SURFACES, MOST_TIED
 from sthybrid.hybrid.engine.model.strays import Stray, culprit
 from sthybrid.hybrid.engine.model.system import System
-from sthybrid.hybrid.engine.monitors.limits import Limit
 from sthybrid.hybrid.engine.monitors.effort import RecentWork
+from sthybrid.hybrid.engine.monitors.limits import Limit
 from sthybrid.hybrid.engine.monitors.zeno import LONGEST_CASCADE
 from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.textbook import HybridSystem

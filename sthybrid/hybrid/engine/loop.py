@@ -82,7 +82,9 @@ class Loop:
         def going(state: tuple[Carry, Buffers]) -> Array:
             c, b = state
             has_room = (b.jumps.has_room & b.slides.has_room) | self._traced
-            return (c.status == RUNNING) & may_go_on(b.pieces, b.passes) & has_room & ~c.stepper.rival.is_ahead
+            return (
+                (c.status == RUNNING) & may_go_on(b.pieces, b.passes) & has_room & ~c.stepper.rival.is_ahead
+            )
 
         def once(state: tuple[Carry, Buffers]) -> tuple[Carry, Buffers]:
             (start, places), b = self._settled(state[0], options.p), state[1]
@@ -114,7 +116,9 @@ class Loop:
         c, buffers = lax.while_loop(
             going, once, (c, empty if readings is None else empty._replace(pieces=readings))
         )
-        c = c._replace(status=jnp.where((c.status == RUNNING) & c.stepper.rival.is_ahead, NO_SERIES, c.status))
+        c = c._replace(
+            status=jnp.where((c.status == RUNNING) & c.stepper.rival.is_ahead, NO_SERIES, c.status)
+        )
         if self._traced:
             t_end = jnp.where(c.status == int(Status.FINISHED), options.t_end, c.t)
             x = sensitivity.state_at(system.flows, c.at(options.p), t_end)

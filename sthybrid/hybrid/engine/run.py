@@ -321,5 +321,8 @@ class _Run:
         return bool(c.j == then.j and labouring and gained < _STALL_GAIN * (self._settings["t_end"] - t0))
 
     def _give_up(self, status: Status, cause: str, stretch: RecentWork) -> None:
-        is_stiff = self._solvers.is_held_back(self.carry)
-        self.status, self._cause = status, cause + endings.advice(status, self._solvers.solver, stretch, is_stiff)
+        is_stiff = self._solvers.is_held_back(self.carry, stretch.step)
+        self.status, self._cause = (
+            status,
+            cause + endings.advice(status, self._solvers.solver, stretch, is_stiff),
+        )

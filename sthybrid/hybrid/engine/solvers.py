@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import jax
 import numpy as np
 
-from sthybrid.base.settings import without_series
+from sthybrid.base.settings import IMPLICIT_SOLVERS, without_series
 from sthybrid.compiler.kernels import kernel
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.buffers import Buffers, row_count
@@ -15,8 +15,8 @@ from sthybrid.hybrid.engine.loop import Loop
 from sthybrid.hybrid.engine.model.shared import SharedLoop, shared_loop
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.monitors.stiffness import Rival
-from sthybrid.hybrid.engine.steps.radau import implicit_price
 from sthybrid.hybrid.engine.options import RUNNING, Options
+from sthybrid.hybrid.engine.steps.radau import implicit_price
 from sthybrid.hybrid.engine.steps.taylor import order_for
 from sthybrid.numerics.keys import fingerprint
 
@@ -27,6 +27,7 @@ _FIRST_REVIEW, _CHEAPER = 2000, 4  # passes, and how many times less those of Ta
 # The explicit steps that the other kind of solver must have saved before it takes over. A run goes back only
 # for a saving that repays the two changes. Each number grows when a change turns out to have been a mistake.
 _UNTIL_IMPLICIT, _UNTIL_EXPLICIT, _CAUTION = 24, 400, 4
+_LOW_ORDER_STEP = 0.1  # time constants, at most
 
 
 class Solvers:
@@ -99,10 +100,14 @@ class Solvers:
         stands_in = self._explicit == "taylor" and self.solver == without_series("taylor")
         return self._since + self._stint - c.passes if stands_in else np.inf
 
-    def is_held_back(self, c: Carry) -> bool:
-        """Whether stiffness keeps the steps short, under an explicit solver that the user has named."""
+    def is_held_back(self, c: Carry, step: float) -> bool:
+        """Whether stiffness keeps the steps this short, under an explicit solver that the user has named."""
         rival = c.stepper.rival
-        return not self._may_change and self.solver != "radau" and rival.total - rival.least > _UNTIL_IMPLICIT
+        if self._may_change or self.solver in ("radau", *IMPLICIT_SOLVERS):
+            return False
+        # A solver of low order shows the signs of stiffness on any flow, but its steps are far shorter.
+        spans_fastest = step * c.stepper.rounding.rate > _LOW_ORDER_STEP
+        return bool(spans_fastest and rival.total - rival.least > _UNTIL_IMPLICIT)
 
     def with_series(self, c: Carry) -> Carry:
         """Taylor's method goes on counting the signs of stiffness that its stand-in has seen."""

@@ -60,11 +60,16 @@ def _rule(discrete: int, equation: JaxprEqn, operands: list[_Sets]) -> list[_Set
         return list(map(_constant, known))
     found = _followed(equation, operands, discrete)
     if found is None:
-        found = [np.array(union(np.array([union(own.bits) for own in operands], object)), object)] * len(avals)
+        found = [np.array(union(np.array([union(own.bits) for own in operands], object)), object)] * len(
+            avals
+        )
     if len(avals) == 1 and (name in _STEPS or not jax.numpy.issubdtype(avals[0].dtype, np.inexact)):  # type: ignore[attr-defined]
         found = [found[0] & discrete]
     shapes = [getattr(aval, "shape", ()) for aval in avals]
-    return [_Sets(np.broadcast_to(np.asarray(own, object), shape)) for own, shape in zip(found, shapes, strict=True)]
+    return [
+        _Sets(np.broadcast_to(np.asarray(own, object), shape))
+        for own, shape in zip(found, shapes, strict=True)
+    ]
 
 
 def _is_worth_computing(equation: JaxprEqn, is_real: bool) -> bool:
@@ -92,7 +97,10 @@ def _followed(equation: JaxprEqn, operands: list[_Sets], discrete: int) -> Seque
         return [_product(*operands, params["dimension_numbers"]).reshape(equation.outvars[0].aval.shape)]  # type: ignore[attr-defined,call-arg]
     if name == "cond":
         branches = [_results(branch, operands[1:], discrete) for branch in params["branches"]]
-        return [functools.reduce(_joined, [own.bits for own in same], bits[0]) for same in zip(*branches, strict=True)]
+        return [
+            functools.reduce(_joined, [own.bits for own in same], bits[0])
+            for same in zip(*branches, strict=True)
+        ]
     return None
 
 

@@ -57,7 +57,9 @@ class _Sparse:
         self._seeds = (colour == np.arange(self.directions)[:, None]).astype(float)
         i, j = plan.order[plan.rows], plan.order[plan.columns]
         # The other entries of the factors are those that elimination fills in.
-        self._is_given = np.array([rows[row] >> column & 1 for row, column in zip(i.tolist(), j.tolist(), strict=True)], bool)
+        self._is_given = np.array(
+            [rows[row] >> column & 1 for row, column in zip(i.tolist(), j.tolist(), strict=True)], bool
+        )
         self._sources = colour[j] * len(rows) + i
         self._mirrors = np.lexsort((plan.rows, plan.columns))
 

@@ -168,7 +168,11 @@ def _forms(
         del forms[calls.velocity]
         posed = Posed(real, x, real, rows(x, STAGES), Allowance(x, real, real, truth), x, x)
         found = Collocation(rows(x, NODES), x, real, whole, truth, real)
-        forms = {calls.collocation: ((at.for_flow, posed), found), calls.magnitude: ((at.for_flow,), x), **forms}
+        forms = {
+            calls.collocation: ((at.for_flow, posed), found),
+            calls.magnitude: ((at.for_flow,), x),
+            **forms,
+        }
     elif automatic or sizes.has_events:
         forms[calls.magnitude] = (at.for_flow,), x
     if automatic:

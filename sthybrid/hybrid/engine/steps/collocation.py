@@ -39,7 +39,9 @@ def _read(series: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 
 _INTEGRALS = _read(chebyshev.chebint(_fitted(STAGE_SHARES), lbnd=-1, scl=0.5), STAGE_SHARES)
-_THROUGH = _fitted(np.append(0.0, STAGE_SHARES))[:, 1:-1]  # from the bends at the stages, which are 0 at both ends
+_THROUGH = _fitted(np.append(0.0, STAGE_SHARES))[
+    :, 1:-1
+]  # from the bends at the stages, which are 0 at both ends
 _TO_NODES, _TO_PROBES = _read(_THROUGH, nodes(NODES)[1:-1]), _read(_THROUGH, _PROBES[1:])
 _TO_SLOPES = _read(chebyshev.chebder(_THROUGH, scl=2), _PROBES)
 
@@ -130,7 +132,9 @@ def collocated(
         is_done = (size <= 1) | ((last.count > 0) & (size * shrinking < 1 - shrinking))
         # Variables that start from rest come to life one iteration after another, so it is not given up early.
         has_hope = (size < np.inf) & ((shrinking < 1) | (last.count < MOST_ITERATIONS // 3))
-        return _Newton(stages, last.count + 1, size, is_done, ~is_done & has_hope & (last.count + 1 < MOST_ITERATIONS))
+        return _Newton(
+            stages, last.count + 1, size, is_done, ~is_done & has_hope & (last.count + 1 < MOST_ITERATIONS)
+        )
 
     start = _Newton(guess, np.asarray(0), np.asarray(np.inf), np.asarray(False), np.asarray(True))
     newton = lax.while_loop(lambda last: last.goes_on, iterate, start)
@@ -146,7 +150,9 @@ def collocated(
         ratio = jnp.maximum(ratio, of_tangents(newton.stages, errors, rate))
     inner = nodes(NODES)[1:-1, None] * end + times(_TO_NODES, bends)
     increments = jnp.concatenate([jnp.zeros_like(end)[None], inner, end[None]])
-    return Collocation(increments, lax.stop_gradient(_largest(errors)), ratio, newton.count, newton.is_done, rate)
+    return Collocation(
+        increments, lax.stop_gradient(_largest(errors)), ratio, newton.count, newton.is_done, rate
+    )
 
 
 def _largest(rows: Array) -> Array:

@@ -11,7 +11,7 @@ from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.engine.steps import tolerance
-from sthybrid.hybrid.engine.steps.allowance import Allowance
+from sthybrid.hybrid.engine.steps.allowance import MINOR, Allowance
 from sthybrid.hybrid.engine.steps.base import Fit, Next, Step
 from sthybrid.hybrid.engine.steps.collocation import MOST_ITERATIONS, STAGE_SHARES, Posed
 from sthybrid.hybrid.engine.steps.control import AIM, GROWTH, Control, Controlled, LastCurve
@@ -53,8 +53,10 @@ class Radau(Controlled):
         ratio = jnp.where(found.has_converged, ratio, _HALVING)
         ratio = jnp.where(finite & ~jnp.isnan(ratio), ratio, np.inf)
         # A step that is far too long for the solution is no guide to it.
-        is_guide = is_solved & (found.ratio * fixed.rtol < tolerance.MINOR)
-        last = LastCurve(jnp.where(is_guide, found.increments, 0.0), frozen.elapsed, jnp.where(is_guide, length, 0.0))
+        is_guide = is_solved & (found.ratio * fixed.rtol < MINOR)
+        last = LastCurve(
+            jnp.where(is_guide, found.increments, 0.0), frozen.elapsed, jnp.where(is_guide, length, 0.0)
+        )
         rival = c.stepper.rival.after_implicit(length * found.rate)
         state = c.stepper._replace(rounding=known, last=last, rival=rival)
         return Step(h, Interpolant(found.increments), found.errors, ratio, finite, magnitude), state
@@ -71,7 +73,9 @@ class Radau(Controlled):
 
     def accepted(self, c: "Carry", options: Options, step: Step, fit: Fit) -> Next:
         rounding = BAND * BAND * EPS * jnp.abs(step.increments[-1])
-        return self._after(c, options, step, self._factor(step.ratio), jnp.maximum(step.error - rounding, 0.0))
+        return self._after(
+            c, options, step, self._factor(step.ratio), jnp.maximum(step.error - rounding, 0.0)
+        )
 
 
 def implicit_price(system: System, has_series: bool) -> float:

@@ -21,11 +21,10 @@ from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.engine.steps import tangents, tolerance
-from sthybrid.hybrid.engine.steps.allowance import MINOR, Allowance
+from sthybrid.hybrid.engine.steps.allowance import MINOR, STAGE_ROUNDINGS, Allowance
 from sthybrid.hybrid.engine.steps.base import Fit, Next, Step
 from sthybrid.hybrid.engine.steps.control import Control, Controlled
 from sthybrid.hybrid.engine.steps.curves import Interpolant
-from sthybrid.hybrid.engine.steps.tolerance import STAGE_ROUNDINGS
 from sthybrid.numerics import polynomials, unstable
 from sthybrid.numerics.polynomials import times
 from sthybrid.numerics.precision import BAND, EPS, Array
@@ -38,6 +37,7 @@ _ONE_SWEEP_ORDER = 6  # up to this order, one sweep brings a solver's interpolan
 # A sweep integrates the error times the Jacobian. An error of degree 6 or 7 in the time so shrinks by h
 # |Jacobian| divided by this number, and an accurate step has h |Jacobian| of about 1 at most.
 _SWEEP_GAIN = 8
+_LIMITING = 0.025  # of the tolerance. After a smaller error the steps are still growing.
 
 Field = Callable[[Any, Any], Any]  # the flow, of local time and increment
 
@@ -58,7 +58,7 @@ class RungeKutta(Controlled):
                 calls.velocity, at._replace(x=c.x + (c.x_low + increment), t=c.t + (c.t_low + tau))
             )
 
-        increments, errors, sweeps = self._integrator.attempt(field, h, tolerance.resolution(c, options))
+        increments, errors = self._integrator.attempt(field, h, tolerance.resolution(c, options))
         error = jnp.max(jnp.abs(errors), axis=0)
         magnitude: Array = np.zeros(system.sizes.state)
         if self._automatic or system.sizes.has_events:
@@ -71,30 +71,29 @@ class RungeKutta(Controlled):
             of_tangents = tangents.error_ratio(system.flows, at, h, increments, errors, options.rtol)
             ratio = jnp.maximum(ratio, jnp.where(is_brief, 0.0, of_tangents))
         step = step._replace(ratio=jnp.where(finite & ~jnp.isnan(ratio), ratio, jnp.inf))
-        is_held_back = _is_held_back(*frozen, lax.stop_gradient(sweeps))
+        is_held_back = _is_held_back(*lax.stop_gradient((c, options, step)))
         rival = c.stepper.rival.after_explicit(is_held_back, *lax.stop_gradient((h, options.t_end - c.t)))
         return step, c.stepper._replace(rounding=rounding, rival=rival)
 
     def accepted(self, c: "Carry", options: Options, step: Step, fit: Fit) -> Next:
         # An estimate is a difference of two sums over the stages, and this much of it may be their rounding.
         rounding = BAND * STAGE_ROUNDINGS * EPS * jnp.abs(step.increments).max(axis=0)
-        return self._after(c, options, step, self._factor(step.ratio), jnp.maximum(step.error - rounding, 0.0))
+        return self._after(
+            c, options, step, self._factor(step.ratio), jnp.maximum(step.error - rounding, 0.0)
+        )
 
 
-def _is_held_back(c: "Carry", options: Options, step: Step, sweeps: Array) -> Array:
-    """Whether stability, and not accuracy, has limited an explicit step."""
+def _is_held_back(c: "Carry", options: Options, step: Step) -> Array:
+    """Whether stability has limited a step. Its error is then no smaller than its own terms of middle order."""
     allowed = Allowance.at(c, options).of(jnp.max(jnp.abs(step.increments), axis=0))
-    first, second = jnp.max(sweeps / allowed, axis=1)
-    bend = jnp.max(jnp.abs(times(polynomials.to_chebyshev(NODES)[4], step.increments)) / allowed)
-    import os
-    if os.environ.get("DBG"): jax.debug.print("h {:.2e} first {:.1e} gain {:.2f} bend {:.1e} err {:.1e}", step.h, first, second/first, bend, jnp.max(step.error/allowed))
-    return (first > 1) & (second > first / 4)
+    middle = jnp.abs(times(polynomials.to_chebyshev(NODES)[NODES // 2], step.increments))
+    is_limited = step.ratio > _LIMITING
+    return is_limited & (jnp.max(middle / allowed) < 2 * jnp.max(step.error / allowed))
 
 
 class Attempt(NamedTuple):
     increments: Array  # (NODES, n)
     errors: Array  # (estimates, n), with signs. They are infinite or NaN where the solver failed.
-    sweeps: Array  # (2, n): how far each sweep has moved each variable
 
 
 class Integrator:
@@ -149,8 +148,7 @@ class Integrator:
         gap = jnp.where(jnp.abs(gap) <= 2 * STAGE_ROUNDINGS * EPS * jnp.max(jnp.abs(swept), axis=0), 0.0, gap)
         errors = jnp.vstack([error, (swept - previous) / _SWEEP_GAIN, gap / 2 + dropped, gap / 2 - dropped])
         # The polynomial is bent to end where the solver does, and its start stays as it is to third order.
-        sweeps = jnp.max(jnp.abs(jnp.stack([previous - first, swept - previous])), axis=1)
-        return Attempt(swept + _AT[:, None] ** 4 * gap, errors, sweeps)
+        return Attempt(swept + _AT[:, None] ** 4 * gap, errors)
 
     def _substepped(self, terms: Any, h: Array, resolution: Array) -> Attempt:
         """One step from each node to the next: a stiff solver's cubic interpolant is far from its steps."""
@@ -171,7 +169,7 @@ class Integrator:
         _, (ends, errors) = lax.scan(substep, (zero, state), spans)
         increments = jnp.concatenate([zero[None], ends])
         tail = times(polynomials.to_chebyshev(NODES)[-1], increments)
-        return Attempt(increments, jnp.vstack([errors, tail]), jnp.zeros((2, len(zero))))
+        return Attempt(increments, jnp.vstack([errors, tail]))
 
 
 @jax.custom_jvp

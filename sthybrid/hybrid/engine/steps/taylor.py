@@ -81,7 +81,9 @@ class Taylor(Controlled):
         state = c.stepper._replace(misses=misses, rounding=known, rival=rival)
         return Step(h, curve, error, ratio, finite, magnitude), state
 
-    def _share(self, c: "Carry", options: Options, sizes: Array, rounding: Array) -> tuple[Array, Array, Array]:
+    def _share(
+        self, c: "Carry", options: Options, sizes: Array, rounding: Array
+    ) -> tuple[Array, Array, Array]:
         """How much of the trial to take, a bound on the error then, and how slowly the last terms fall.
 
         The trial is GROWTH times the last step, so the error is first found for 1/GROWTH of it. From there it
