@@ -20,7 +20,8 @@ from measuring import in_own_process, print_machine, print_table, timed, timed_i
 from stiff_models import LARGE, SMALL, Problem
 
 ERROR = 1e-8  # at the end, in each variable, as a share of its size or else of a thousandth of the largest
-TOLERANCES = [10 ** (-k / 2) for k in range(12, 27)]
+TOLERANCES = [10 ** (-k / 2) for k in range(12, 25)]
+TRUE_TOLERANCE = 1e-12
 Peer = Callable[[float], np.ndarray]  # from the tolerance to the last state
 
 
@@ -60,7 +61,7 @@ def cvode(problem: Problem, tolerance: float) -> np.ndarray:
     banded = (
         {} if problem.band is None else {"linsolver": "band", "lband": problem.band, "uband": problem.band}
     )
-    solver = CVODE(flow, rtol=tolerance, atol=tolerance / 1000, max_num_steps=10**6, **banded)
+    solver = CVODE(flow, rtol=tolerance, atol=tolerance / 1000, max_num_steps=10**5, **banded)
     solver.init_step(0.0, np.array(problem.start, float))
     return solver.step(problem.t_end).y
 
@@ -86,7 +87,7 @@ def peers(name: str, problem: Problem) -> dict[str, Peer]:
         found = {"DOP853": partial(dop853, problem)}
         # Its work arrays are dense.
         return found | {"LSODA": partial(lsoda, problem)} if len(problem.start) <= 300 else found
-    found = {"CVODE": partial(cvode, problem), "LSODA": partial(lsoda, problem)}
+    found = {"LSODA": partial(lsoda, problem), "CVODE": partial(cvode, problem)}
     return found | {"diffsol": diffsol(problem)} if name in SMALL else found
 
 
@@ -105,7 +106,7 @@ def loosest(peer: Peer, truth: np.ndarray) -> Callable[[], np.ndarray] | None:
 def compared(name: str, problem: Problem) -> tuple[list[str], float]:
     """A row of the table, and its ratio."""
     others = peers(name, problem)
-    truth = next(iter(others.values()))(TOLERANCES[-1])
+    truth = next(iter(others.values()))(TRUE_TOLERANCE)
     runs = {key: run for key, peer in others.items() if (run := loosest(peer, truth))}
     run = ours(problem)
     warm(run)

@@ -20,6 +20,7 @@ _LOW_ORDER = ("Bosh3", "Heun", "Midpoint", "Ralston", "ReversibleHeun")
 _IMPLICIT = ("Kvaerno3", "Kvaerno4", "Kvaerno5", "KenCarp3", "KenCarp4", "KenCarp5", "Sil3", "ImplicitEuler")
 SOLVERS = {name.lower(): name for name in (*_HIGH_ORDER, *_LOW_ORDER, *_IMPLICIT)}
 IMPLICIT_SOLVERS = tuple(map(str.lower, _IMPLICIT))
+COLLOCATING_SOLVERS = ("radau", "picard")  # our own, like "taylor"
 LOW_ORDER_SOLVERS = (*map(str.lower, _LOW_ORDER), "sil3", "impliciteuler")
 
 
@@ -149,7 +150,7 @@ def _name(key: str, value: object) -> str:
 
 def _solver(key: str, value: object) -> object:
     is_diffrax_solver = hasattr(value, "step") and hasattr(value, "interpolation_cls")
-    return value if is_diffrax_solver else Word(("taylor", "radau", *SOLVERS))(key, value)
+    return value if is_diffrax_solver else Word(("taylor", *COLLOCATING_SOLVERS, *SOLVERS))(key, value)
 
 
 MOST_TIMES = 10_000_000

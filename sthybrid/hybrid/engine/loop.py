@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from sthybrid.base.settings import COLLOCATING_SOLVERS
 from sthybrid.core.status import Status
 from sthybrid.hybrid.engine.buffers import Buffers
 from sthybrid.hybrid.engine.carry import Carry, first_step
@@ -52,8 +53,8 @@ class Loop:
         self._system, self._traced = system, traced
         if isinstance(solver, int):
             self._stepper: StepMaker = Taylor(system, solver, automatic)
-        elif solver == "radau":
-            self._stepper = Radau(system, automatic, traced)
+        elif solver in COLLOCATING_SOLVERS:
+            self._stepper = Radau(system, solver == "radau", automatic, traced)
         else:
             from sthybrid.hybrid.engine.steps.runge_kutta import RungeKutta  # Diffrax is slow to import
 
@@ -82,9 +83,8 @@ class Loop:
         def going(state: tuple[Carry, Buffers]) -> Array:
             c, b = state
             has_room = (b.jumps.has_room & b.slides.has_room) | self._traced
-            return (
-                (c.status == RUNNING) & may_go_on(b.pieces, b.passes) & has_room & ~c.stepper.rival.is_ahead
-            )
+            is_running = (c.status == RUNNING) & ~c.stepper.rival.is_ahead
+            return is_running & may_go_on(b.pieces, b.passes) & has_room
 
         def once(state: tuple[Carry, Buffers]) -> tuple[Carry, Buffers]:
             (start, places), b = self._settled(state[0], options.p), state[1]
@@ -116,9 +116,8 @@ class Loop:
         c, buffers = lax.while_loop(
             going, once, (c, empty if readings is None else empty._replace(pieces=readings))
         )
-        c = c._replace(
-            status=jnp.where((c.status == RUNNING) & c.stepper.rival.is_ahead, NO_SERIES, c.status)
-        )
+        hands_over = (c.status == RUNNING) & c.stepper.rival.is_ahead
+        c = c._replace(status=jnp.where(hands_over, NO_SERIES, c.status))
         if self._traced:
             t_end = jnp.where(c.status == int(Status.FINISHED), options.t_end, c.t)
             x = sensitivity.state_at(system.flows, c.at(options.p), t_end)

@@ -14,9 +14,8 @@ from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.loop import Loop
 from sthybrid.hybrid.engine.model.shared import SharedLoop, shared_loop
 from sthybrid.hybrid.engine.model.system import System
-from sthybrid.hybrid.engine.monitors.stiffness import Rival
+from sthybrid.hybrid.engine.monitors.stiffness import Rival, implicit_price
 from sthybrid.hybrid.engine.options import RUNNING, Options
-from sthybrid.hybrid.engine.steps.radau import implicit_price
 from sthybrid.hybrid.engine.steps.taylor import order_for
 from sthybrid.numerics.keys import fingerprint
 
@@ -26,7 +25,8 @@ _FIRST_STINT = 32
 _FIRST_REVIEW, _CHEAPER = 2000, 4  # passes, and how many times less those of Taylor's method cost
 # The explicit steps that the other kind of solver must have saved before it takes over. A run goes back only
 # for a saving that repays the two changes. Each number grows when a change turns out to have been a mistake.
-_UNTIL_IMPLICIT, _UNTIL_EXPLICIT, _CAUTION = 24, 400, 4
+_UNTIL_IMPLICIT, _UNTIL_EXPLICIT, _CAUTION = 16, 400, 4
+_MANY_OPERATIONS = 200  # in a flow
 _LOW_ORDER_STEP = 0.1  # time constants, at most
 
 
@@ -57,12 +57,17 @@ class Solvers:
     @cached_property
     def shared(self) -> SharedLoop | None:
         """The loop of the present solver, if the system is small enough to share one."""
-        rest = self._automatic, self._is_asked, self.prepared(self._example), self._options
         if self.solver == "taylor":
-            if (found := shared_loop(self._system, order_for(float(self._options.rtol)), *rest)) is not None:
+            if (found := self._shared(order_for(float(self._options.rtol)))) is not None:
                 return found
-            self.solver = self._explicit = without_series(self.solver)
-        return shared_loop(self._system, self.solver, *rest)
+            self.solver = self._explicit = (
+                "picard" if _is_large(self._system) else without_series(self.solver)
+            )
+        return self._shared(self.solver)
+
+    def _shared(self, solver: object) -> SharedLoop | None:
+        example = self._prepared(self._example)
+        return shared_loop(self._system, solver, self._automatic, self._is_asked, example, self._options)
 
     @cached_property
     def loop(self) -> Callable[[Carry, Options, np.ndarray], tuple[Carry, Buffers]]:
@@ -77,6 +82,10 @@ class Solvers:
 
     def prepared(self, c: Carry) -> Carry:
         """A carry that the present solver has not yet moved, with what that solver needs."""
+        _ = self.shared  # which finds out whether there is a series
+        return self._prepared(c)
+
+    def _prepared(self, c: Carry) -> Carry:
         rival = Rival.start()
         if self._may_change and self.solver == "radau":
             rival = Rival.start(self._until_explicit, self._price)
@@ -153,6 +162,11 @@ class Solvers:
         for name in ("shared", "loop"):
             vars(self).pop(name, None)
         return self.prepared(c)
+
+
+def _is_large(system: System) -> bool:
+    """Whether a step's time goes into the flow and into arrays, so that few and wide operations pay."""
+    return system.flows.operations > _MANY_OPERATIONS
 
 
 def _name(solver: object) -> str:

@@ -16,7 +16,7 @@ from sthybrid.numerics.precision import Array
 from sthybrid.numerics.sparse import factors
 from sthybrid.numerics.sparse.graphs import Elimination, colours, minimum_degree
 
-_FEW_OPERATIONS = 1500  # of a factorisation that is written out as a program
+_FEW_OPERATIONS, _FEW_UNKNOWNS = 1500, 48  # of a factorisation that is written out as a program
 _LAPACK_SPEED = 8  # it makes about this many products in the time of one in a sparse factorisation
 _DIRECTIONS_AT_ONCE = 64  # which bounds the memory that the derivatives of a function take
 
@@ -70,9 +70,10 @@ class _Sparse:
         return jnp.sqrt(jnp.max(jnp.abs(jacobian * jacobian[self._mirrors])))
 
     def solver(self, jacobian: Array, shifts: Array) -> Function:
-        is_short = self.operations <= _FEW_OPERATIONS and len(self._plan.order) <= _DIRECTIONS_AT_ONCE
-        found = factors.factorised(self._plan, is_short, jacobian, shifts)
-        return partial(factors.solved, self._plan, is_short, found)
+        is_short = self.operations <= _FEW_OPERATIONS and len(self._plan.order) <= _FEW_UNKNOWNS
+        arithmetic = factors.WRITTEN_OUT if is_short else factors.IN_LOOPS
+        found = factors.factorised(self._plan, arithmetic, jacobian, shifts)
+        return partial(factors.solved, self._plan, arithmetic, found)
 
 
 class _Dense:

@@ -18,8 +18,8 @@ from sthybrid.hybrid.engine.events.branches import At, Branches
 from sthybrid.hybrid.engine.model.flows import choose
 from sthybrid.hybrid.engine.model.system import Firing, System
 from sthybrid.hybrid.engine.model.timers import Moment
-from sthybrid.hybrid.engine.steps import tangents
-from sthybrid.hybrid.engine.steps.collocation import Collocation, OfTangents, Posed, collocated
+from sthybrid.hybrid.engine.steps import collocation, tangents
+from sthybrid.hybrid.engine.steps.collocation import Collocation, Corrector, Posed
 from sthybrid.numerics.precision import BAND, CLEAR, EPS, Array
 from sthybrid.numerics.tracing.features import keeps_pace
 from sthybrid.numerics.unstable import in_plain_primitives
@@ -70,23 +70,32 @@ def series(system: System, at: At, h: Array, *, order: int, most: int) -> tuple[
     return terms, magnitude, np.asarray(flows.may_cancel)
 
 
-def collocation(system: System, at: At, posed: Posed, of_tangents: OfTangents | None = None) -> Collocation:
+def by_newton(system: System, at: At, posed: Posed, follows_tangents: bool = False) -> Collocation:
+    """A step of Radau's method. It may have to keep the error of derivatives under control too."""
+    corrector = collocation.newton(_field(system, at, posed), system.shifted_systems, posed)
+    return _collocated(system, at, posed, corrector, follows_tangents)
+
+
+def by_picard(system: System, at: At, posed: Posed, follows_tangents: bool = False) -> Collocation:
+    return _collocated(system, at, posed, collocation.picard(posed), follows_tangents)
+
+
+def _field(system: System, at: At, posed: Posed) -> collocation.Field:
     def field(share: Array, increment: Array) -> Array:
         moved = at._replace(x=at.x + (posed.x_low + increment), t=at.t + (posed.t_low + share * posed.h))
         return velocity(system, moved)
 
-    return collocated(field, system.shifted_systems, posed, of_tangents)
+    return field
 
 
-def traced_collocation(system: System, at: At, posed: Posed) -> Collocation:
-    """The same, with the error of any derivatives under control too."""
-
+def _collocated(system: System, at: At, posed: Posed, corrector: Corrector, follows: bool) -> Collocation:
     def of_tangents(increments: Array, errors: Array, rate: Array) -> Array:
         # Stiffness damps the rounding of the flow.
         lasting = posed.h / lax.stop_gradient(1 + posed.h * rate / CLEAR)
         return tangents.error_ratio(system.flows, at, lasting, increments, errors, posed.allowance.rtol)
 
-    return collocation(system, at, posed, of_tangents)
+    field = _field(system, at, posed)
+    return collocation.collocated(field, corrector, posed, of_tangents if follows else None)
 
 
 def events(system: System, at: At) -> Array:

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from sthybrid.base.settings import IMPLICIT_SOLVERS
+from sthybrid.base.settings import COLLOCATING_SOLVERS, IMPLICIT_SOLVERS
 from sthybrid.compiler.kernels import Translated, as_program, remembered
 from sthybrid.compiler.machine_code import Linked
 from sthybrid.compiler.notice import compiling
@@ -30,7 +30,8 @@ from sthybrid.hybrid.engine.model.system import Firing, Sizes, System
 from sthybrid.hybrid.engine.model.wiring import Wiring
 from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.engine.steps.allowance import Allowance
-from sthybrid.hybrid.engine.steps.collocation import STAGES, Collocation, Posed
+from sthybrid.hybrid.engine.steps.collocation import Collocation, Posed
+from sthybrid.hybrid.engine.steps.tableau import STAGES
 from sthybrid.numerics.precision import Array
 
 # Variables and event functions together. The time to compile the loop grows with both, and is XLA's here.
@@ -164,15 +165,13 @@ def _forms(
     }
     if isinstance(solver, int):  # it comes first, since it is the likeliest to be unfit
         forms = {calls.series: ((at.for_flow, real), (rows(x, solver), x, truth)), **forms}
-    elif solver == "radau":
+    elif solver in COLLOCATING_SOLVERS:
         del forms[calls.velocity]
         posed = Posed(real, x, real, rows(x, STAGES), Allowance(x, real, real, truth), x, x)
         found = Collocation(rows(x, NODES), x, real, whole, truth, real)
-        forms = {
-            calls.collocation: ((at.for_flow, posed), found),
-            calls.magnitude: ((at.for_flow,), x),
-            **forms,
-        }
+        solve = calls.by_newton if solver == "radau" else calls.by_picard
+        forms = {solve: ((at.for_flow, posed), found), **forms}
+        forms[calls.magnitude] = (at.for_flow,), x
     elif automatic or sizes.has_events:
         forms[calls.magnitude] = (at.for_flow,), x
     if automatic:

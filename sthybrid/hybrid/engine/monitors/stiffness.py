@@ -9,11 +9,25 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from sthybrid.hybrid.engine.model.system import System
 from sthybrid.numerics.precision import Array
 
 _STABLE = 6  # time constants that one explicit step can span
 _LONGER = 1.3  # where only accuracy limits it, an explicit step is this many times as long as Radau's
 _WORTH_CHANGING = 500  # explicit steps still to come. Fewer take less time than changing does.
+_EVALUATIONS = 40  # of the flow in a step of either kind
+_FLOW_SPEED = 16  # operations of a flow in the time of one product of a sparse factorisation
+_OVERHEAD = 16  # such products that an explicit step costs for each variable, whatever the flow
+
+
+def implicit_price(system: System, has_series: bool) -> float:
+    """The work of one step of Radau's method, in explicit steps. It is infinite without a Jacobian."""
+    if not system.flows.are_differentiable:
+        return np.inf
+    systems, flow = system.shifted_systems, system.flows.operations / _FLOW_SPEED
+    explicit = _EVALUATIONS * flow + _OVERHEAD * system.size
+    implicit = explicit + systems.directions * flow + systems.operations + _OVERHEAD * system.size
+    return (2 if has_series else 1) * implicit / explicit
 
 
 class Rival(NamedTuple):

@@ -6,14 +6,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from sthybrid.base.settings import COLLOCATING_SOLVERS
 from sthybrid.core.pieces import NODES
 from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.monitors.stiffness import Rival
 from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.engine.steps import tolerance
+from sthybrid.hybrid.engine.steps.allowance import Allowance
 from sthybrid.hybrid.engine.steps.base import Fit, Next, Step
-from sthybrid.numerics.polynomials import nodes
+from sthybrid.numerics.polynomials import nodes, times, to_chebyshev
 from sthybrid.numerics.precision import EPS, Array
 
 if TYPE_CHECKING:
@@ -28,10 +30,12 @@ AIM = 4
 # Errors are summed over the steps, but a stable flow forgets them. So the sum stops at these multiples of the
 # relative and the absolute tolerance.
 _MOST_RTOLS, _MOST_ATOLS = 1e3, 10
+_LIMITING = 0.025  # of the tolerance. After a smaller error the steps are still growing.
+_FAR_LONGER = 6  # times the step
 
 
 class LastCurve(NamedTuple):
-    """The last polynomial that Radau's method has found in this flow. It has the length 0 if there is none."""
+    """The last polynomial that Radau's method has found in this flow. Its length is 0 if there is none."""
 
     increments: Array
     start: Array  # in the time since the last jump
@@ -55,9 +59,23 @@ class Control(NamedTuple):
 
     def for_solver(self, solver: object, rival: Rival) -> "Control":
         last = None
-        if solver == "radau":
+        if solver in COLLOCATING_SOLVERS:
             last = LastCurve(np.zeros((NODES, len(self.rounding.own))), np.zeros(()), np.zeros(()))
         return self._replace(misses=np.zeros(()), rival=rival, last=last)
+
+
+def rival_of_explicit(c: "Carry", options: Options, step: Step) -> Rival:
+    """Stability has limited a step if its error has, although the solution is smooth on a far longer one.
+
+    That shows in a term of middle order. It is no larger than the error, or than it would be if the terms
+    fell geometrically to rtol in a step that is far longer.
+    """
+    order = NODES // 2
+    allowed = Allowance.at(c, options).of(jnp.abs(step.increments[-1]) + jnp.abs(step.increments[order]))
+    middle = jnp.max(jnp.abs(times(to_chebyshev(NODES)[order], step.increments)) / allowed)
+    smooth = jnp.maximum(2 * step.ratio, options.rtol ** (order / NODES - 1) / _FAR_LONGER**order)
+    is_held_back = (step.ratio > _LIMITING) & (middle < smooth)
+    return c.stepper.rival.after_explicit(is_held_back, step.h, options.t_end - c.t)
 
 
 class Controlled:

@@ -1,5 +1,10 @@
-"""Radau IIA as a `StepMaker`, for stiff flows. Its step is a polynomial already: see `collocation.py`."""
+"""Radau IIA as a `StepMaker`. Its step is a polynomial already, which `collocation.py` finds.
 
+Solved by Newton's method, it is the solver "radau" for stiff flows. Solved by Picard iteration, it is the
+explicit solver "picard" for large ones, which takes long steps and evaluates all its stages at once.
+"""
+
+from functools import partial
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
@@ -13,9 +18,17 @@ from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.engine.steps import tolerance
 from sthybrid.hybrid.engine.steps.allowance import MINOR, Allowance
 from sthybrid.hybrid.engine.steps.base import Fit, Next, Step
-from sthybrid.hybrid.engine.steps.collocation import MOST_ITERATIONS, STAGE_SHARES, Posed
-from sthybrid.hybrid.engine.steps.control import AIM, GROWTH, Control, Controlled, LastCurve
+from sthybrid.hybrid.engine.steps.collocation import MOST_ITERATIONS, Collocation, Posed
+from sthybrid.hybrid.engine.steps.control import (
+    AIM,
+    GROWTH,
+    Control,
+    Controlled,
+    LastCurve,
+    rival_of_explicit,
+)
 from sthybrid.hybrid.engine.steps.curves import Interpolant
+from sthybrid.hybrid.engine.steps.tableau import SHARES
 from sthybrid.numerics.polynomials import times, weights
 from sthybrid.numerics.precision import BAND, EPS, Array
 
@@ -23,43 +36,40 @@ if TYPE_CHECKING:
     from sthybrid.hybrid.engine.carry import Carry
 
 _HALVING = 2.0**NODES / AIM  # the ratio of error to tolerance that halves a step
-_EVALUATIONS = 30  # of the flow in a step of either kind
-_FLOW_SPEED = 16  # operations of a flow in the time of a sparse product
-_OVERHEAD = 8  # sparse products that a step costs for each variable, whatever the flow
 _MANY_ITERATIONS = 2 * MOST_ITERATIONS // 3  # a longer step would not be solved
 
 
 class Radau(Controlled):
     """With `automatic` a run may have no atol, as its options say. A `traced` run may be differentiated."""
 
-    def __init__(self, system: System, automatic: bool, traced: bool) -> None:
+    def __init__(self, system: System, is_implicit: bool, automatic: bool, traced: bool) -> None:
         super().__init__(system, NODES)
-        self._automatic = automatic
-        self._solve = calls.traced_collocation if traced else calls.collocation
+        self._is_implicit, self._automatic = is_implicit, automatic
+        self._solve = calls.by_newton if is_implicit else calls.by_picard
+        if traced:
+            self._solve = partial(self._solve, follows_tangents=True)
         self.blank = Step.blank(Interpolant(np.zeros((NODES, system.sizes.state))))
 
     def attempt(self, c: "Carry", options: Options, h: Array, is_brief: Array) -> tuple[Step, Control]:
-        at = c.at(options.p).for_flow
+        at, frozen = c.at(options.p).for_flow, lax.stop_gradient((c, options, h))
         magnitude = self._system.call(calls.magnitude, lax.stop_gradient(at._replace(t=c.t + h)))
-        frozen, fixed, length = lax.stop_gradient((c, options, h))
-        known, floor = self._floor(frozen, fixed, length, magnitude, is_brief)
-        noise = tolerance.Rounding.start(len(c.x)).of_flow(magnitude, fixed)
-        posed = Posed(h, c.x_low, c.t_low, _guess(c, length), Allowance.at(frozen, fixed), noise, floor)
+        known, floor = self._floor(*frozen, magnitude, is_brief)
+        noise = tolerance.rounding_of(magnitude, frozen[1])
+        posed = Posed(h, c.x_low, c.t_low, _guess(c, h), Allowance.at(*frozen[:2]), noise, floor)
         found = self._system.call(self._solve, at, posed)
 
         finite = jnp.all(jnp.isfinite(c.x + found.increments[-1] + found.errors))
-        is_solved = finite & found.has_converged
-        ratio = jnp.where(found.iterations < _MANY_ITERATIONS, found.ratio, jnp.maximum(found.ratio, 1 / AIM))
-        ratio = jnp.where(found.has_converged, ratio, _HALVING)
-        ratio = jnp.where(finite & ~jnp.isnan(ratio), ratio, np.inf)
+        step = Step(h, Interpolant(found.increments), found.errors, _ratio(found, finite), finite, magnitude)
         # A step that is far too long for the solution is no guide to it.
-        is_guide = is_solved & (found.ratio * fixed.rtol < MINOR)
+        is_guide = finite & found.has_converged & (found.ratio * options.rtol < MINOR)
         last = LastCurve(
-            jnp.where(is_guide, found.increments, 0.0), frozen.elapsed, jnp.where(is_guide, length, 0.0)
+            jnp.where(is_guide, found.increments, 0.0), c.elapsed, jnp.where(is_guide, frozen[2], 0.0)
         )
-        rival = c.stepper.rival.after_implicit(length * found.rate)
-        state = c.stepper._replace(rounding=known, last=last, rival=rival)
-        return Step(h, Interpolant(found.increments), found.errors, ratio, finite, magnitude), state
+        if self._is_implicit:
+            rival = c.stepper.rival.after_implicit(frozen[2] * found.rate)
+        else:
+            rival = rival_of_explicit(*lax.stop_gradient((c, options, step)))
+        return step, c.stepper._replace(rounding=known, last=last, rival=rival)
 
     def _floor(
         self, c: "Carry", options: Options, h: Array, magnitude: Array, is_brief: Array
@@ -69,32 +79,28 @@ class Radau(Controlled):
         if not self._automatic:
             return c.stepper.rounding, floor
         known = tolerance.renewed(self._system, c, options, h, magnitude, c.stepper.just_rejected)
-        return known, floor + known.of_flow(magnitude, options) * known.lasting(h)
+        lasting = known.lasting(h) if self._is_implicit else h
+        return known, floor + known.of_flow(magnitude, options) * lasting
 
     def accepted(self, c: "Carry", options: Options, step: Step, fit: Fit) -> Next:
-        rounding = BAND * BAND * EPS * jnp.abs(step.increments[-1])
-        return self._after(
-            c, options, step, self._factor(step.ratio), jnp.maximum(step.error - rounding, 0.0)
-        )
+        rounding = BAND * BAND * EPS * jnp.abs(step.increments[-1])  # of the estimate itself
+        error = jnp.maximum(step.error - rounding, 0.0)
+        return self._after(c, options, step, self._factor(step.ratio), error)
 
 
-def implicit_price(system: System, has_series: bool) -> float:
-    """The work of one step, in explicit steps. It is infinite if the flow has no derivatives."""
-    if not system.flows.are_differentiable:
-        return np.inf
-    systems, size = system.shifted_systems, system.size
-    # These are in sparse products, and are fitted to the times of chains, grids and networks.
-    flow = system.flows.operations / _FLOW_SPEED
-    explicit = _EVALUATIONS * flow + _OVERHEAD * size
-    own = (_EVALUATIONS + systems.directions) * flow + 2 * _OVERHEAD * size + systems.operations
-    return (2 if has_series else 1) * own / explicit
+def _ratio(found: Collocation, finite: Array) -> Array:
+    """The ratio of error to tolerance, raised so that it also keeps the step short enough to be solved."""
+    ratio = jnp.where(found.iterations < _MANY_ITERATIONS, found.ratio, jnp.maximum(found.ratio, 1 / AIM))
+    ratio = jnp.where(found.has_converged, ratio, jnp.maximum(found.ratio, _HALVING))
+    return jnp.where(finite & ~jnp.isnan(ratio), ratio, np.inf)
 
 
 def _guess(c: "Carry", h: Array) -> Array:
     """The increments at the stages, as the last polynomial continues them. They are 0 if there is none."""
     last = c.stepper.last
-    ahead = lax.stop_gradient(c.elapsed - last.start + h * np.append(0.0, STAGE_SHARES))
+    assert last is not None
+    ahead = c.elapsed - last.start + h * np.append(0.0, SHARES)
     is_near = ahead[-1] < (GROWTH + 2) * last.length
-    shares = jnp.where(is_near, ahead / last.length, 0.0)
+    shares = lax.stop_gradient(jnp.where(is_near, ahead / last.length, 0.0))
     values = times(weights(NODES, shares, jnp)[:, 1:], last.increments[1:])
     return values[1:] - values[0]

@@ -21,9 +21,9 @@ from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.engine.steps import tangents, tolerance
-from sthybrid.hybrid.engine.steps.allowance import MINOR, STAGE_ROUNDINGS, Allowance
+from sthybrid.hybrid.engine.steps.allowance import MINOR, STAGE_ROUNDINGS
 from sthybrid.hybrid.engine.steps.base import Fit, Next, Step
-from sthybrid.hybrid.engine.steps.control import Control, Controlled
+from sthybrid.hybrid.engine.steps.control import Control, Controlled, rival_of_explicit
 from sthybrid.hybrid.engine.steps.curves import Interpolant
 from sthybrid.numerics import polynomials, unstable
 from sthybrid.numerics.polynomials import times
@@ -37,7 +37,6 @@ _ONE_SWEEP_ORDER = 6  # up to this order, one sweep brings a solver's interpolan
 # A sweep integrates the error times the Jacobian. An error of degree 6 or 7 in the time so shrinks by h
 # |Jacobian| divided by this number, and an accurate step has h |Jacobian| of about 1 at most.
 _SWEEP_GAIN = 8
-_LIMITING = 0.025  # of the tolerance. After a smaller error the steps are still growing.
 
 Field = Callable[[Any, Any], Any]  # the flow, of local time and increment
 
@@ -71,24 +70,14 @@ class RungeKutta(Controlled):
             of_tangents = tangents.error_ratio(system.flows, at, h, increments, errors, options.rtol)
             ratio = jnp.maximum(ratio, jnp.where(is_brief, 0.0, of_tangents))
         step = step._replace(ratio=jnp.where(finite & ~jnp.isnan(ratio), ratio, jnp.inf))
-        is_held_back = _is_held_back(*lax.stop_gradient((c, options, step)))
-        rival = c.stepper.rival.after_explicit(is_held_back, *lax.stop_gradient((h, options.t_end - c.t)))
+        rival = rival_of_explicit(*lax.stop_gradient((c, options, step)))
         return step, c.stepper._replace(rounding=rounding, rival=rival)
 
     def accepted(self, c: "Carry", options: Options, step: Step, fit: Fit) -> Next:
         # An estimate is a difference of two sums over the stages, and this much of it may be their rounding.
         rounding = BAND * STAGE_ROUNDINGS * EPS * jnp.abs(step.increments).max(axis=0)
-        return self._after(
-            c, options, step, self._factor(step.ratio), jnp.maximum(step.error - rounding, 0.0)
-        )
-
-
-def _is_held_back(c: "Carry", options: Options, step: Step) -> Array:
-    """Whether stability has limited a step. Its error is then no smaller than its own terms of middle order."""
-    allowed = Allowance.at(c, options).of(jnp.max(jnp.abs(step.increments), axis=0))
-    middle = jnp.abs(times(polynomials.to_chebyshev(NODES)[NODES // 2], step.increments))
-    is_limited = step.ratio > _LIMITING
-    return is_limited & (jnp.max(middle / allowed) < 2 * jnp.max(step.error / allowed))
+        error = jnp.maximum(step.error - rounding, 0.0)
+        return self._after(c, options, step, self._factor(step.ratio), error)
 
 
 class Attempt(NamedTuple):

@@ -6,8 +6,9 @@ So a speed that settles on zero beside a position near one is not chased below w
 while x' = -x keeps its digits however small it gets. Nothing here depends on the units of the variables.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +35,9 @@ ERROR_GROWTH = 100
 _FAR_OFF = 4.0**_HIGH_ORDER
 # The rounding is estimated anew once this many times its cost has been spent on steps, or sooner if far off.
 _BETWEEN_ESTIMATES = 4
+_FEWEST_PRODUCTS, _SETTLED = 16, 0.9  # an estimate that changes by less than this factor has settled
+
+T = TypeVar("T")
 
 
 class Rounding(NamedTuple):
@@ -54,11 +58,16 @@ class Rounding(NamedTuple):
         # very far, as after a steep row of a table, since that flow may have been its source.
         left = jnp.where(magnitude < self.own, magnitude / self.own, 1.0)
         total = jnp.maximum(magnitude, self.total * jnp.minimum(left, _FAR_OFF * jnp.min(left)))
-        return jnp.clip(MINOR * options.rtol, BAND / 2 * EPS, STAGE_ROUNDINGS * EPS) * total
+        return rounding_of(total, options)
 
     def lasting(self, h: Array) -> Array:
         """For how long it adds up in an implicit step. Stiffness damps it, until a minor share is left."""
         return jnp.minimum(h, -np.log(MINOR) / self.rate)
+
+
+def rounding_of(magnitude: Array, options: Options) -> Array:
+    """The rounding error that is allowed to a value of this magnitude. A fine rtol asks for less."""
+    return jnp.clip(MINOR * options.rtol, BAND / 2 * EPS, STAGE_ROUNDINGS * EPS) * magnitude
 
 
 def at_discontinuity(c: "Carry", is_brief: Array) -> Array:
@@ -96,9 +105,8 @@ def error_ratio(
 
     def ratio(known: Rounding) -> Array:
         rounding = known.of_flow(magnitude, options)
-        if integrator.is_explicit:
-            floor = rounding * step.h
-        else:
+        floor = rounding * step.h
+        if not integrator.is_explicit:
             floor = rounding * known.lasting(step.h) + _jitter(c)
         return jnp.max(step.error / (relative + jnp.where(options.automatic, floor, options.atol)))
 
@@ -132,16 +140,33 @@ def _estimate(
     """
     times_a = jax.jit(partial(system.call, calls.response, c.at(options.p).for_flow))
 
-    def power_step(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        errors, older, shrunk, _ = state
+    def power_step(state: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+        errors, older, shrunk, bound = state
         new = times_a(errors)
         largest = jnp.maximum(jnp.max(new), TINY)
-        return new / largest, errors, largest, jnp.max(jnp.where(older > TINY, new / older * shrunk, 0.0))
+        square = jnp.max(jnp.where(older > TINY, new / older * shrunk, 0.0))
+        is_spreading = jnp.any((older <= TINY) & (new > TINY))
+        return (new / largest, errors, largest, square), is_spreading | (square < _SETTLED * bound)
 
-    square = lax.fori_loop(0, products, power_step, (magnitude, magnitude, jnp.ones(()), jnp.zeros(())))[-1]
+    square = _repeated(power_step, (magnitude, magnitude, jnp.ones(()), jnp.zeros(())), products)[-1]
     rate = jnp.maximum(jnp.sqrt(square), 1 / jnp.minimum(options.t_end - options.t0, CLEAR * h))
-    further = lambda _, state: (new := times_a(state[0]) / rate, jnp.maximum(state[1], new))
-    return jnp.nan_to_num(lax.fori_loop(0, products, further, (magnitude, magnitude))[1]), magnitude, rate
+
+    def further(state: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+        errors, most = state
+        new = times_a(errors) / rate
+        return (new, jnp.maximum(most, new)), jnp.any(_SETTLED * new > most)
+
+    return jnp.nan_to_num(_repeated(further, (magnitude, magnitude), products)[1]), magnitude, rate
+
+
+def _repeated(turn: Callable[[T], tuple[T, Array]], state: T, most: int) -> T:
+    """`turn` also says whether it has changed much. A large model stops as soon as it has not."""
+
+    def going(loop: tuple[Array, T, Array]) -> Array:
+        count, _, has_changed = loop
+        return (count < most) & (has_changed | (count < _FEWEST_PRODUCTS))
+
+    return lax.while_loop(going, lambda loop: (loop[0] + 1, *turn(loop[1])), (0, state, True))[1]
 
 
 def _jitter(c: "Carry") -> Array:
