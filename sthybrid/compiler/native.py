@@ -17,7 +17,7 @@ from sthybrid.numerics.precision import float64
 from sthybrid.numerics.tracing.jaxprs import equations
 from sthybrid.numerics.unstable import NATIVE_OPTIONS, JaxprEqn, as_one_function
 
-_LARGEST = 20_000
+_LARGEST = 400_000
 # These may have results of any size: they pass records along, or write one row of them.
 _CARRIERS = """
     while scan cond jit closed_call custom_jvp_call custom_vjp_call remat2 checkpoint
@@ -31,7 +31,7 @@ _PLAIN = """
     reshape rev round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign slice split
     square squeeze stack stop_gradient sub tile transpose unstack xor maybe_set nonbatchable
     nondifferentiable nondifferentiable_backward select_if_vmap unvmap_all unvmap_any unvmap_max erf_inv
-    random_bits random_fold_in random_seed sthybrid_effect
+    complex imag real random_bits random_fold_in random_seed sthybrid_effect
 """
 
 

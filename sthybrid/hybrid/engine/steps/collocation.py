@@ -111,9 +111,9 @@ def collocated(
         """The errors over this share of the tolerance, and this many roundings of a sum over the stages."""
         motion = jnp.maximum(jnp.abs(stages[_MIDDLE]), jnp.abs(stages[-1]))
         rounding = corrector.rounding + BAND * EPS * (allowance.size + roundings * motion)
-        ratio = lax.stop_gradient(
-            jnp.max(_largest(errors) / (share * allowance.of(motion) + posed.floor + rounding))
-        )
+        allowed = share * allowance.of(motion) + posed.floor + rounding
+        # What may be rounding does not grow with the step, and so must not keep the next one short.
+        ratio = lax.stop_gradient(jnp.max(jnp.maximum(_largest(errors) - rounding, 0.0) / allowed))
         if of_tangents is None:
             return ratio
         return jnp.maximum(ratio, of_tangents(stages, errors, corrector.rate))
