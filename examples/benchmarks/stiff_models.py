@@ -1,4 +1,4 @@
-"""The stiff and the large models that `stiff.py` times. Each flow takes the array module that it is to use."""
+"""The stiff and the large models that `stiff.py` times. Each flow is given its array module."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""What follows from the pattern of a matrix alone. Each row is a set of columns, as the bits of an integer."""
+"""What follows from the pattern of a matrix alone. A row is a set of columns, as the bits of an integer."""
 
 import heapq
 from collections.abc import Sequence
@@ -24,7 +24,8 @@ def transposed(rows: Sequence[int]) -> list[int]:
 def colours(rows: Sequence[int]) -> np.ndarray:
     """A number for each column, which it shares only with columns that have no row in common with it.
 
-    One derivative along all the columns of a colour then gives each of their entries (Curtis, Powell and Reid).
+    One derivative along all the columns of a colour then gives all their entries, as Curtis, Powell and Reid
+    showed.
     """
     covered: list[int] = []  # the rows of each colour
     found = []

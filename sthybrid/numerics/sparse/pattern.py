@@ -19,6 +19,7 @@ from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, apply, eval_contex
 
 # The operands that these move about. The others say where to.
 _MOVED = {"dynamic_slice": 1, "gather": 1, "dynamic_update_slice": 2, "pad": 2}
+_LONGEST_KERNEL = 256  # entries of a convolution
 _STEPS = {"ceil", "floor", "round", "sign", "stop_gradient"}
 
 
@@ -95,6 +96,11 @@ def _followed(equation: JaxprEqn, operands: list[_Sets], discrete: int) -> Seque
         return [np.bitwise_or.reduce(bits[0], tuple(params["axes"]), initial=0)]
     if name == "dot_general":
         return [_product(*operands, params["dimension_numbers"]).reshape(equation.outvars[0].aval.shape)]  # type: ignore[attr-defined,call-arg]
+    if name.startswith("cum"):
+        backwards = (params["axis"],) if params["reverse"] else ()
+        return [np.flip(np.bitwise_or.accumulate(np.flip(bits[0], backwards), params["axis"]), backwards)]
+    if name == "conv_general_dilated":
+        return _convolved(equation, *operands)
     if name == "cond":
         branches = [_results(branch, operands[1:], discrete) for branch in params["branches"]]
         return [
@@ -132,6 +138,18 @@ def _scattered(equation: JaxprEqn, base: _Sets, indices: _Sets, updates: _Sets) 
     found = np.append(np.zeros(1, object), base.bits)  # the first entry takes the updates that are dropped
     np.bitwise_or.at(found, np.asarray(targets).astype(int).ravel(), updates.bits.ravel())
     return [found[1:].reshape(base.bits.shape)]
+
+
+def _convolved(equation: JaxprEqn, signal: _Sets, kernel: _Sets) -> list[np.ndarray] | None:
+    """A kernel with a single 1 only moves the entries of the signal."""
+    if kernel.bits.size > _LONGEST_KERNEL or equation.outvars[0].aval.dtype != np.float64:  # type: ignore[attr-defined]
+        return None
+    bits = np.append(np.zeros(1, object), signal.bits)
+    found = np.array(union(kernel.bits), object)
+    for tap in np.eye(kernel.bits.size):
+        (sources,) = apply(equation, [1 + _numbered(signal.bits), tap.reshape(kernel.bits.shape)])
+        found = _joined(found, bits[np.rint(sources).astype(int)])
+    return [found]
 
 
 def _numbered(array: np.ndarray) -> np.ndarray:

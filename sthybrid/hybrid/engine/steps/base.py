@@ -38,7 +38,7 @@ class Step(NamedTuple):
     error: Array  # of each variable
     ratio: Array  # of error to tolerance, at worst; infinite if the step is not finite
     finite: Array
-    flow_magnitude: Array  # EPS times this bounds the rounding error of the flow
+    flow_magnitude: Array  # EPS times this bounds the rounding error that the state gathers in unit time
 
     @classmethod
     def blank(cls, curve: Curve) -> "Step":

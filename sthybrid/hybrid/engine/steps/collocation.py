@@ -45,6 +45,7 @@ class Posed(NamedTuple):
 class Collocation(NamedTuple):
     increments: Array  # (NODES, n)
     errors: Array  # of each variable
+    rounding: Array  # likewise, as the noise of the flow causes it
     ratio: Array  # of error to tolerance, at worst
     iterations: Array
     has_converged: Array
@@ -87,7 +88,7 @@ def newton(field: Field, systems: ShiftedSystems, posed: Posed) -> Corrector:
 
 def picard(posed: Posed) -> Corrector:
     """Newton's method for a Jacobian of 0. It converges for any step that an explicit method could take."""
-    lasting = lax.stop_gradient(posed.h) / np.hypot(*tableau.SHIFTS).min()
+    lasting = lax.stop_gradient(posed.h) / tableau.LEAST_SHIFT
     return Corrector(
         lambda rows: rows, lambda defects: lasting * defects, lasting * posed.noise, np.zeros(())
     )
@@ -110,9 +111,9 @@ def collocated(
     def excess(stages: Array, errors: Array, share: float, roundings: float) -> Array:
         """The errors over this share of the tolerance, and this many roundings of a sum over the stages."""
         motion = jnp.maximum(jnp.abs(stages[_MIDDLE]), jnp.abs(stages[-1]))
-        rounding = corrector.rounding + BAND * EPS * (allowance.size + roundings * motion)
+        rounding = (corrector.rounding + BAND * EPS * (allowance.size + roundings * motion)) / 2
         allowed = share * allowance.of(motion) + posed.floor + rounding
-        # What may be rounding does not grow with the step, and so must not keep the next one short.
+        # Half of that is taken off the errors. It does not grow with the step, and must not keep it short.
         ratio = lax.stop_gradient(jnp.max(jnp.maximum(_largest(errors) - rounding, 0.0) / allowed))
         if of_tangents is None:
             return ratio
@@ -143,6 +144,7 @@ def collocated(
     return Collocation(
         increments=jnp.concatenate([jnp.zeros_like(end)[None], inner, end[None]]),
         errors=lax.stop_gradient(_largest(errors)),
+        rounding=corrector.rounding,
         ratio=excess(last.stages, errors, 1, BAND),
         iterations=last.number,
         has_converged=last.is_done,

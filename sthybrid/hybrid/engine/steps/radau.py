@@ -28,7 +28,7 @@ from sthybrid.hybrid.engine.steps.control import (
     rival_of_explicit,
 )
 from sthybrid.hybrid.engine.steps.curves import Interpolant
-from sthybrid.hybrid.engine.steps.tableau import SHARES
+from sthybrid.hybrid.engine.steps.tableau import LEAST_SHIFT, SHARES
 from sthybrid.numerics.polynomials import times, weights
 from sthybrid.numerics.precision import BAND, EPS, Array
 
@@ -59,7 +59,9 @@ class Radau(Controlled):
         found = self._system.call(self._solve, at, posed)
 
         finite = jnp.all(jnp.isfinite(c.x + found.increments[-1] + found.errors))
-        step = Step(h, Interpolant(found.increments), found.errors, _ratio(found, finite), finite, magnitude)
+        # The rounding of a stiff flow is large, but it is damped. Only what is left can blur an event.
+        left = jnp.fmin(LEAST_SHIFT * found.rounding / (frozen[2] * noise), 1.0) * magnitude
+        step = Step(h, Interpolant(found.increments), found.errors, _ratio(found, finite), finite, left)
         # A step that is far too long for the solution is no guide to it.
         is_guide = finite & found.has_converged & (found.ratio * options.rtol < MINOR)
         last = LastCurve(
@@ -79,8 +81,10 @@ class Radau(Controlled):
         if not self._automatic:
             return c.stepper.rounding, floor
         known = tolerance.renewed(self._system, c, options, h, magnitude, c.stepper.just_rejected)
+        # The step finds out by itself what the flow's own rounding causes.
+        inherited = known.of_flow(magnitude, options) - tolerance.rounding_of(magnitude, options)
         lasting = known.lasting(h) if self._is_implicit else h
-        return known, floor + known.of_flow(magnitude, options) * lasting
+        return known, floor + inherited * lasting
 
     def accepted(self, c: "Carry", options: Options, step: Step, fit: Fit) -> Next:
         rounding = BAND * BAND * EPS * jnp.abs(step.increments[-1])  # of the estimate itself

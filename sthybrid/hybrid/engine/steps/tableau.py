@@ -1,4 +1,4 @@
-"""The constants of the Radau IIA method (Hairer and Wanner, Solving Ordinary Differential Equations II, IV.5).
+"""The constants of Radau IIA (Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.5).
 
 A step is the polynomial whose slope equals the flow at STAGES points, of which the last is the end. Its
 *bends* are its distances from the chord at the other stages. Splitting off the chord makes a clock exact.
@@ -45,3 +45,5 @@ def _diagonalised() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 SHIFTS, TO_SYSTEMS, FROM_SYSTEMS = _diagonalised()
+# Without stiffness, an error e in the slope between two stages moves the state by about h e over this.
+LEAST_SHIFT = float(np.hypot(*SHIFTS).min())
