@@ -244,7 +244,7 @@ def test_a_cascade_that_starts_empty_stays_positive():
 def test_a_stiff_decay_does_not_hide_in_its_old_errors():
     text = 'kind = "automaton"\nstate = { x = 1, z = 0 }\nmodes.on.flow = { x = "-z", z = "1e5*(x - z)" }'
     answers = {"x >= 0": HOLDS, "x <= 1000*exp(-1.2*t)": NONE, "t < 30 or x <= 0": NONE, "t < 9 or x <= 0": 9}
-    assert "kvaerno5" in check(text, answers, t_end=60).solvers
+    assert "radau" in check(text, answers, t_end=60).solvers
 
 
 @pytest.mark.slow

@@ -67,7 +67,9 @@ def test_shifted_systems(size, share):
     systems = systems_for(as_sets(matrix))
 
     def solved(shifts, right):
-        return systems.solver(systems.jacobian(lambda x: matrix @ x, jnp.ones(size)), shifts)(right)
+        return systems.factorised(systems.jacobian(lambda x: matrix @ x, jnp.ones(size)), shifts).solved(
+            right
+        )
 
     found = np.asarray(kernel(("shifted systems of a test", size), lambda: solved)(shifts, right))
     for k, shift in enumerate(shifts[0] + 1j * shifts[1]):

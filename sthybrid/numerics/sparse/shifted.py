@@ -5,7 +5,7 @@ A complex array is a real one here, whose last two axes are its two parts and th
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,11 @@ _DIRECTIONS_AT_ONCE = 64  # which bounds the memory that the derivatives of a fu
 Function = Callable[[Array], Array]
 
 
+class Factorised(NamedTuple):
+    solved: Function  # from b to x
+    is_outgrown: Array  # whether an odd number of J's eigenvalues are real and beyond the first shift
+
+
 class ShiftedSystems(Protocol):
     @property
     def directions(self) -> int:
@@ -38,8 +43,8 @@ class ShiftedSystems(Protocol):
     def fastest_rate(self, jacobian: Array) -> Array:
         """An estimate of the spectral radius that does not depend on units: the largest sqrt|J_ij J_ji|."""
 
-    def solver(self, jacobian: Array, shifts: Array) -> Function:
-        """The function from b to x."""
+    def factorised(self, jacobian: Array, shifts: Array) -> Factorised:
+        """The first shift must be nearly real."""
 
 
 def systems_for(rows: Sequence[int]) -> ShiftedSystems:
@@ -69,11 +74,13 @@ class _Sparse:
     def fastest_rate(self, jacobian: Array) -> Array:
         return jnp.sqrt(jnp.max(jnp.abs(jacobian * jacobian[self._mirrors])))
 
-    def solver(self, jacobian: Array, shifts: Array) -> Function:
+    def factorised(self, jacobian: Array, shifts: Array) -> Factorised:
         is_short = self.operations <= _FEW_OPERATIONS and len(self._plan.order) <= _FEW_UNKNOWNS
         arithmetic = factors.WRITTEN_OUT if is_short else factors.IN_LOOPS
         found = factors.factorised(self._plan, arithmetic, jacobian, shifts)
-        return partial(factors.solved, self._plan, arithmetic, found)
+        # The determinant is the product of the pivots, and each such eigenvalue changes its sign.
+        signs = jnp.where(arithmetic.unpacked(found[self._plan.diagonals])[:, 0, 0] < 0, -1.0, 1.0)
+        return Factorised(partial(factors.solved, self._plan, arithmetic, found), jnp.prod(signs) < 0)
 
 
 class _Dense:
@@ -86,7 +93,7 @@ class _Dense:
     def fastest_rate(self, jacobian: Array) -> Array:
         return jnp.sqrt(jnp.max(jnp.abs(jacobian * jacobian.T)))
 
-    def solver(self, jacobian: Array, shifts: Array) -> Function:
+    def factorised(self, jacobian: Array, shifts: Array) -> Factorised:
         matrices = lax.complex(*shifts)[:, None, None] * jnp.eye(len(jacobian)) - jacobian
         found = jax.scipy.linalg.lu_factor(matrices)
 
@@ -94,7 +101,8 @@ class _Dense:
             x = jax.vmap(jax.scipy.linalg.lu_solve)(found, lax.complex(right[:, 0], right[:, 1]).T).T
             return jnp.stack([x.real, x.imag], axis=1)
 
-        return solved
+        sign = jnp.linalg.slogdet(matrices[0].real)[0]
+        return Factorised(solved, sign < 0)
 
 
 def _derivatives(function: Function, x: Array, directions: Array) -> Array:

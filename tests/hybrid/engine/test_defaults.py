@@ -51,7 +51,7 @@ def test_a_stiff_flow_changes_solver_unless_one_is_named():
     result = simulate(model)
     truth = solve_ivp(lambda t, x: -1e6 * (x - np.cos(t)), (0, 3), [1], "Radau", rtol=1e-12, atol=1e-13)
     assert result.state == pytest.approx(truth.y[0, -1], abs=1e-10)
-    assert "kvaerno5" in result.solvers and not result.warnings
+    assert "radau" in result.solvers and not result.warnings
     named = simulate(model, solver="dopri8", max_steps=20_000)
     assert (named.status, named.warnings) == ("max_steps", ())
     assert "stiff" in named.message

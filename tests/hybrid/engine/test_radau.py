@@ -126,13 +126,14 @@ def test_a_stiff_flow_that_escapes_does_not_finish():
 
 
 def test_an_unstable_fast_mode_is_not_damped():
-    """An implicit step that is long beside the growth would hold the state on the repelling curve."""
-    flow = lambda x, t: 1e4 * (t - 1) * (x - jnp.cos(t)) - jnp.sin(t) + jnp.where(t > 1.5, 1e-6, 0.0)
-    model = Automaton(
-        state=1.0, modes={"m": Mode(flow)}, edges=[Edge("m", guard=lambda x: abs(x) >= 9, stop=True)]
-    )
-    result = simulate(model, t_end=3)
-    assert result.status == "stopped" and result.t < 1.52
+    """The distance from cos t is exp(5000 t (t - 2)), which is 8 just after t = 2. Rounding gets there sooner.
+
+    A long implicit step would hold the state on the repelling curve for ever.
+    """
+    flow = lambda x, t: 1e4 * (t - 1) * (x - jnp.cos(t)) - jnp.sin(t)
+    escape = Edge("m", guard=lambda x: abs(x) >= 9, stop=True)
+    result = simulate(Automaton(state=2.0, modes={"m": Mode(flow)}, edges=[escape]), t_end=3)
+    assert "radau" in result.solvers and result.status == "stopped" and 1 < result.t < 2.001
 
 
 def test_a_run_does_not_depend_on_where_it_was_resumed_or_on_the_clock(monkeypatch):

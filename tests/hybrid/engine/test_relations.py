@@ -93,7 +93,7 @@ def test_the_crossings_of_a_continuous_function_alternate(case):
         assert order and all(a != b for a, b in zip(order, order[1:], strict=False))
 
 
-@pytest.mark.parametrize("solver", ["dopri8", "tsit5", "kvaerno5"][: 1 + 2 * (DRAWS > 1)])
+@pytest.mark.parametrize("solver", ["radau", "dopri8", "picard", "tsit5", "kvaerno5"][: 2 + 3 * (DRAWS > 1)])
 def test_another_stepper_gives_the_same_events(case, solver):
     assert "taylor" in case.run.solvers
     case.check(finished(case.model, solver=solver))

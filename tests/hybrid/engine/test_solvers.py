@@ -78,12 +78,12 @@ def test_a_stiff_lag_at_a_late_time():
     assert result.jump_times == pytest.approx(zeros + 1e-6, rel=0, abs=1e-8)
 
 
-def test_a_stiff_decay_is_followed_only_as_far_as_a_guard_needs():
+def test_a_stiff_decay_is_followed_until_it_underflows():
     edge = Edge("on", "on", guard=lambda x, t, p: x <= p, reset=lambda x: 1)
     decay = Automaton(
-        state=1, parameters=-1, modes={"on": Mode(lambda x: -1e6 * x)}, edges=[edge], solver="kvaerno5"
+        state=1, parameters=-1, modes={"on": Mode(lambda x: -1e6 * x)}, edges=[edge], solver="radau"
     )
-    assert simulate(decay, t_end=1, max_steps=600).status == "finished"
+    assert simulate(decay, t_end=1, max_steps=2000).status == "finished"  # it takes 670 time constants
     assert simulate(decay, parameters=1e-30, t_end=1e-4).jump_times == pytest.approx(
         [30e-6 * math.log(10)], rel=1e-8
     )

@@ -139,7 +139,7 @@ def test_the_series_is_taken_up_again_after_a_point_that_has_none():
 
 def test_a_stiff_flow_is_handed_over_even_if_the_series_was_asked_for():
     result = from_text('x = "-1e7*(x - cos(t))"', t_end=10, solver="taylor")
-    assert list(result.solvers) == ["taylor", "kvaerno5"]
+    assert list(result.solvers) == ["taylor", "radau"]
     assert result.state["x"] == pytest.approx(math.cos(10) + 1e-7 * math.sin(10), abs=1e-9)
 
 
@@ -158,7 +158,7 @@ def test_a_long_series_must_be_asked_for():
     flow = lambda x: speeds + 0.1 * jnp.sin(x - x[:, None]).sum(axis=1)
     model = Automaton(state=np.zeros(16), modes={"m": Mode(flow)}, t_end=1)
     plain, asked = simulate(model), simulate(model, solver="taylor")
-    assert (list(plain.solvers), list(asked.solvers)) == (["dopri8"], ["taylor"])
+    assert (list(plain.solvers), list(asked.solvers)) == (["picard"], ["taylor"])
     assert asked.state == pytest.approx(plain.state, rel=1e-10)
 
 

@@ -48,7 +48,7 @@ class Collocation(NamedTuple):
     rounding: Array  # likewise, as the noise of the flow causes it
     ratio: Array  # of error to tolerance, at worst
     iterations: Array
-    has_converged: Array
+    is_solved: Array
     rate: Array  # of the fastest motion that the flow is capable of, or 0 if that is not known
 
 
@@ -59,6 +59,8 @@ class Corrector(NamedTuple):
     caused: Callable[[Array], Array]  # rows of errors in the state, from PAIRS rows of errors in the flow
     rounding: Array  # the error that the noise of the flow causes
     rate: Array
+    # Whether some disturbance grows far faster than the step can show. The method would damp it instead.
+    is_outgrown: Array
 
 
 def newton(field: Field, systems: ShiftedSystems, posed: Posed) -> Corrector:
@@ -66,7 +68,7 @@ def newton(field: Field, systems: ShiftedSystems, posed: Posed) -> Corrector:
     h, size = lax.stop_gradient(posed.h), len(posed.noise)
     in_middle = lambda increment: field(SHARES[_MIDDLE], increment)
     jacobian = lax.stop_gradient(systems.jacobian(in_middle, posed.guess[_MIDDLE]))
-    solver = systems.solver(jacobian, tableau.SHIFTS / h)
+    solver, is_outgrown = systems.factorised(jacobian, tableau.SHIFTS / h)
 
     def solved(rows: Array) -> Array:
         """The real parts of the systems come first."""
@@ -81,17 +83,15 @@ def newton(field: Field, systems: ShiftedSystems, posed: Posed) -> Corrector:
     # The rounding errors of two variables may cancel in a third, but hardly under all these signs.
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (PAIRS, size))
     signs[0] = 1.0
-    return Corrector(
-        correction, caused, _largest(caused(signs * posed.noise)), systems.fastest_rate(jacobian)
-    )
+    rounding = _largest(caused(signs * posed.noise))
+    return Corrector(correction, caused, rounding, systems.fastest_rate(jacobian), is_outgrown)
 
 
 def picard(posed: Posed) -> Corrector:
     """Newton's method for a Jacobian of 0. It converges for any step that an explicit method could take."""
     lasting = lax.stop_gradient(posed.h) / tableau.LEAST_SHIFT
-    return Corrector(
-        lambda rows: rows, lambda defects: lasting * defects, lasting * posed.noise, np.zeros(())
-    )
+    caused = lambda defects: lasting * defects
+    return Corrector(lambda rows: rows, caused, caused(posed.noise), np.zeros(()), np.asarray(False))
 
 
 class _Iteration(NamedTuple):
@@ -147,7 +147,7 @@ def collocated(
         rounding=corrector.rounding,
         ratio=excess(last.stages, errors, 1, BAND),
         iterations=last.number,
-        has_converged=last.is_done,
+        is_solved=last.is_done & ~corrector.is_outgrown,
         rate=corrector.rate,
     )
 

@@ -63,7 +63,7 @@ class Radau(Controlled):
         left = jnp.fmin(LEAST_SHIFT * found.rounding / (frozen[2] * noise), 1.0) * magnitude
         step = Step(h, Interpolant(found.increments), found.errors, _ratio(found, finite), finite, left)
         # A step that is far too long for the solution is no guide to it.
-        is_guide = finite & found.has_converged & (found.ratio * options.rtol < MINOR)
+        is_guide = finite & found.is_solved & (found.ratio * options.rtol < MINOR)
         last = LastCurve(
             jnp.where(is_guide, found.increments, 0.0), c.elapsed, jnp.where(is_guide, frozen[2], 0.0)
         )
@@ -95,7 +95,7 @@ class Radau(Controlled):
 def _ratio(found: Collocation, finite: Array) -> Array:
     """The ratio of error to tolerance, raised so that it also keeps the step short enough to be solved."""
     ratio = jnp.where(found.iterations < _MANY_ITERATIONS, found.ratio, jnp.maximum(found.ratio, 1 / AIM))
-    ratio = jnp.where(found.has_converged, ratio, jnp.maximum(found.ratio, _HALVING))
+    ratio = jnp.where(found.is_solved, ratio, jnp.maximum(found.ratio, _HALVING))
     return jnp.where(finite & ~jnp.isnan(ratio), ratio, np.inf)
 
 
