@@ -24,6 +24,7 @@ MOST_ITERATIONS = 12
 # Variables that start from rest come to life one iteration after another, so the first few need not shrink.
 _FREE_ITERATIONS = 4
 _MIDDLE = STAGES // 2
+_USUAL_NOISE = 1 / 16  # of the bound on rounding
 
 Field = Callable[[Array, Array], Array]  # the flow, of the share of the step and the increment of the state
 # The ratio of error to tolerance of any derivatives, from the increments, their errors and `rate`.
@@ -111,10 +112,12 @@ def collocated(
     def excess(stages: Array, errors: Array, share: float, roundings: float) -> Array:
         """The errors over this share of the tolerance, and this many roundings of a sum over the stages."""
         motion = jnp.maximum(jnp.abs(stages[_MIDDLE]), jnp.abs(stages[-1]))
-        rounding = (corrector.rounding + BAND * EPS * (allowance.size + roundings * motion)) / 2
+        rounding = corrector.rounding + BAND * EPS * (allowance.size + roundings * motion)
         allowed = share * allowance.of(motion) + posed.floor + rounding
-        # Half of that is taken off the errors. It does not grow with the step, and must not keep it short.
-        ratio = lax.stop_gradient(jnp.max(jnp.maximum(_largest(errors) - rounding, 0.0) / allowed))
+        # Noise does not grow with the step, and must not keep the next one short.
+        ratio = lax.stop_gradient(
+            jnp.max(jnp.maximum(_largest(errors) - _USUAL_NOISE * rounding, 0.0) / allowed)
+        )
         if of_tangents is None:
             return ratio
         return jnp.maximum(ratio, of_tangents(stages, errors, corrector.rate))
@@ -139,7 +142,7 @@ def collocated(
     bends = last.stages[:-1] - SHARES[:-1, None] * end
     probed = jnp.pad(PROBES[1:, None] * end + times(tableau.BENDS_TO_PROBES, bends), ((1, 0), (0, 0)))
     slopes = (end + times(tableau.BENDS_TO_SLOPES, bends)) * (1 / h)
-    errors = corrector.caused(flows(PROBES, probed) - slopes)
+    errors = corrector.caused(tableau.PROBE_WEIGHTS[:, None] * (flows(PROBES, probed) - slopes))
     inner = nodes(NODES)[1:-1, None] * end + times(tableau.BENDS_TO_NODES, bends)
     return Collocation(
         increments=jnp.concatenate([jnp.zeros_like(end)[None], inner, end[None]]),

@@ -16,6 +16,8 @@ SHARES = np.append((1 + legendre.legroots([*[0] * (STAGES - 1), -1, 1]).real[:-1
 # The flow is compared with the slope at the start, which shows a fast transient that the step has passed
 # over, and between stages, where a stiff variable is furthest from the polynomial.
 PROBES = np.append(0.0, (SHARES[[1, 3, 6]] + SHARES[[2, 4, 7]]) / 2)
+# The first stage is four times as near to the start as two stages are to each other.
+PROBE_WEIGHTS = np.array([0.25, 1, 1, 1])
 
 
 def _fitted(points: np.ndarray) -> np.ndarray:
