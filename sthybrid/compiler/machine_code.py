@@ -81,9 +81,10 @@ class MachineCode:
         return memory
 
     def credit(self, seconds: float, linked: Sequence["MachineCode"] = ()) -> None:
-        """Count this running time towards optimising the program. Those that it calls each get a share."""
+        """Count this running time towards optimising the program. Those that it calls share it by length."""
+        lengths = sum(code.program.length for code in linked)
         for code in (self, *linked):
-            code.unpaid -= seconds if code is self else seconds / len(linked)
+            code.unpaid -= seconds if code is self else seconds * code.program.length / lengths
             if code.unpaid < 0:
                 code.unpaid = np.inf
                 code.load(optimised=True)

@@ -27,6 +27,7 @@ _FIRST_REVIEW, _CHEAPER = 2000, 4  # passes, and how many times less those of Ta
 # for a saving that repays the two changes. Each number grows when a change turns out to have been a mistake.
 _UNTIL_IMPLICIT, _UNTIL_EXPLICIT, _CAUTION = 16, 400, 4
 _MANY_OPERATIONS = 200  # in a flow
+_LONGER_AT_ONCE = 16  # the first implicit step, over the last explicit one
 _LOW_ORDER_STEP = 0.1  # time constants, at most
 
 
@@ -139,7 +140,7 @@ class Solvers:
             rival = c.stepper.rival._replace(patience=np.asarray(self._until_implicit))
             if not rival.is_ahead:
                 return c._replace(stepper=c.stepper._replace(rival=rival))
-        return self._changed(c, "radau")
+        return self._changed(c._replace(h=np.asarray(_LONGER_AT_ONCE * c.h)), "radau")
 
     def _to_explicit(self, c: Carry) -> Carry:
         has_paid = c.stepper.rival.total < 0

@@ -115,3 +115,16 @@ def solved(plan: Elimination, do: Arithmetic, factors: Array, right: Array) -> A
     x = lax.fori_loop(0, size, forwards, do.packed(right)[plan.order], unroll=do.unrolls)
     x = lax.fori_loop(0, size, backwards, x, unroll=do.unrolls)
     return do.unpacked(x[np.argsort(plan.order)])
+
+
+def largest_of_rows(plan: Elimination, do: Arithmetic, entries: Array) -> Array:
+    """For each unknown, of real entries that are not negative."""
+
+    def of_row(i: Array, found: Array) -> Array:
+        larger = lambda entry, most: jnp.maximum(most, _entry(entries, entry))
+        return _with_entry(
+            found, lax.fori_loop(_entry(plan.starts, i), _entry(plan.starts, i + 1), larger, 0.0), i
+        )
+
+    size = len(plan.order)
+    return lax.fori_loop(0, size, of_row, jnp.zeros(size), unroll=do.unrolls)[np.argsort(plan.order)]

@@ -40,8 +40,8 @@ class ShiftedSystems(Protocol):
     def jacobian(self, function: Function, x: Array) -> Array:
         """In a form of its own."""
 
-    def fastest_rate(self, jacobian: Array) -> Array:
-        """An estimate of the spectral radius that does not depend on units: the largest sqrt|J_ij J_ji|."""
+    def rates(self, jacobian: Array) -> Array:
+        """For each variable i, the rate of its fastest feedback whatever the units: the most sqrt|J_ij J_ji|."""
 
     def factorised(self, jacobian: Array, shifts: Array) -> Factorised:
         """The first shift must be nearly real."""
@@ -57,6 +57,8 @@ def systems_for(rows: Sequence[int]) -> ShiftedSystems:
 class _Sparse:
     def __init__(self, plan: Elimination, rows: Sequence[int]) -> None:
         self._plan, self.operations = plan, plan.operations
+        is_short = self.operations <= _FEW_OPERATIONS and len(rows) <= _FEW_UNKNOWNS
+        self._arithmetic = factors.WRITTEN_OUT if is_short else factors.IN_LOOPS
         colour = colours(rows)
         self.directions = int(colour.max()) + 1
         self._seeds = (colour == np.arange(self.directions)[:, None]).astype(float)
@@ -71,12 +73,12 @@ class _Sparse:
     def jacobian(self, function: Function, x: Array) -> Array:
         return jnp.where(self._is_given, _derivatives(function, x, self._seeds).ravel()[self._sources], 0.0)
 
-    def fastest_rate(self, jacobian: Array) -> Array:
-        return jnp.sqrt(jnp.max(jnp.abs(jacobian * jacobian[self._mirrors])))
+    def rates(self, jacobian: Array) -> Array:
+        squares = jnp.abs(jacobian * jacobian[self._mirrors])
+        return jnp.sqrt(factors.largest_of_rows(self._plan, self._arithmetic, squares))
 
     def factorised(self, jacobian: Array, shifts: Array) -> Factorised:
-        is_short = self.operations <= _FEW_OPERATIONS and len(self._plan.order) <= _FEW_UNKNOWNS
-        arithmetic = factors.WRITTEN_OUT if is_short else factors.IN_LOOPS
+        arithmetic = self._arithmetic
         found = factors.factorised(self._plan, arithmetic, jacobian, shifts)
         # The determinant is the product of the pivots, and each such eigenvalue changes its sign.
         signs = jnp.where(arithmetic.unpacked(found[self._plan.diagonals])[:, 0, 0] < 0, -1.0, 1.0)
@@ -90,8 +92,8 @@ class _Dense:
     def jacobian(self, function: Function, x: Array) -> Array:
         return _derivatives(function, x, jnp.eye(len(x))).T
 
-    def fastest_rate(self, jacobian: Array) -> Array:
-        return jnp.sqrt(jnp.max(jnp.abs(jacobian * jacobian.T)))
+    def rates(self, jacobian: Array) -> Array:
+        return jnp.sqrt(jnp.max(jnp.abs(jacobian * jacobian.T), axis=1))
 
     def factorised(self, jacobian: Array, shifts: Array) -> Factorised:
         matrices = lax.complex(*shifts)[:, None, None] * jnp.eye(len(jacobian)) - jacobian

@@ -75,6 +75,24 @@ def test_a_stiff_variable_neither_misses_a_narrow_peak_nor_sees_one_that_is_not_
     assert len(peaks(1e-9)) == 0
 
 
+@pytest.mark.parametrize("k", [1e7, 1e10, 1e13])
+def test_the_sum_of_two_that_exchange_fast_keeps_its_digits(k):
+    """The rounding error of the exchange is k times 1e-16, but it cancels in the sum."""
+    flow = lambda x, t, k: [-k * (x[0] - x[1]), k * (x[0] - x[1]) + x[2], -2 * x[1]]
+    result = simulate(Automaton(state=[1.0, 0, 0], parameters=k, modes={"m": Mode(flow)}), t_end=10)
+    for t in (0.7, 4.1, 10):
+        assert result.arc(t) == pytest.approx(
+            exact([[-k, k, 0], [k, -k, 1], [0, -2, 0]], [1, 0, 0], t), abs=1e-11
+        )
+
+
+def test_rounding_that_does_not_cancel_does_not_stall_the_run():
+    """The product rounds x[2] to a multiple of about 1e-7, which no solver can undo."""
+    matrix = np.array([[-1e9, 1e9, 0], [1e9, -1e9, 1], [0, -2, 0]])[::-1, ::-1]
+    result = simulate(LINEAR, state=[0, 0, 1], parameters=matrix, t_end=10)
+    assert result.state == pytest.approx(exact(matrix, [0, 0, 1], 10), abs=1e-6) and result.steps < 500
+
+
 def test_robertsons_kinetics_to_the_end_of_the_test_set():
     """The values at t = 1e11 are those of Hairer and Wanner's test set."""
 

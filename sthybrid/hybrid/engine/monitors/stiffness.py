@@ -44,9 +44,11 @@ class Rival(NamedTuple):
         zero = np.zeros(())
         return cls(zero, zero, zero, np.asarray(float(patience)), np.asarray(float(price)))
 
-    def after_explicit(self, is_held_back: Array, h: Array, left: Array) -> "Rival":
+    def after_explicit(
+        self, is_held_back: Array, h: Array, left: Array, work: Array | float = 1.0
+    ) -> "Rival":
         """After an attempt of length h, which stability may have limited, with this much time `left`."""
-        return self._replace(saving=jnp.where(is_held_back & (left > _WORTH_CHANGING * h), 1.0, -1.0))
+        return self._replace(saving=jnp.where(is_held_back & (left > _WORTH_CHANGING * h), work, -1.0))
 
     def after_implicit(self, time_constants: Array) -> "Rival":
         """After an attempt that spans this many of the shortest."""

@@ -58,10 +58,11 @@ class Corrector(NamedTuple):
 
     correction: Callable[[Array], Array]  # of the stages, from the residuals of their equations
     caused: Callable[[Array], Array]  # rows of errors in the state, from PAIRS rows of errors in the flow
-    rounding: Array  # the error that the noise of the flow causes
+    rounding: Array  # the error that the noise in its own flow causes in each variable
     rate: Array
     # Whether some disturbance grows far faster than the step can show. The method would damp it instead.
     is_outgrown: Array
+    is_implicit: bool
 
 
 def newton(field: Field, systems: ShiftedSystems, posed: Posed) -> Corrector:
@@ -81,24 +82,26 @@ def newton(field: Field, systems: ShiftedSystems, posed: Posed) -> Corrector:
     def caused(defects: Array) -> Array:
         return solved(jnp.concatenate([defects, jnp.zeros_like(defects)]))
 
-    # The rounding errors of two variables may cancel in a third, but hardly under all these signs.
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (PAIRS, size))
-    signs[0] = 1.0
-    rounding = _largest(caused(signs * posed.noise))
-    return Corrector(correction, caused, rounding, systems.fastest_rate(jacobian), is_outgrown)
+    rates = systems.rates(jacobian)
+    # A variable's fastest feedback damps its noise, and keeps that of the stages from adding up.
+    # `_gathered` finds what escapes it.
+    rounding = posed.noise / (tableau.LEAST_SHIFT / h + STAGES / 2 * rates)
+    return Corrector(correction, caused, rounding, jnp.max(rates), is_outgrown, True)
 
 
 def picard(posed: Posed) -> Corrector:
     """Newton's method for a Jacobian of 0. It converges for any step that an explicit method could take."""
     lasting = lax.stop_gradient(posed.h) / tableau.LEAST_SHIFT
     caused = lambda defects: lasting * defects
-    return Corrector(lambda rows: rows, caused, caused(posed.noise), np.zeros(()), np.asarray(False))
+    return Corrector(lambda rows: rows, caused, caused(posed.noise), np.zeros(()), np.asarray(False), False)
 
 
 class _Iteration(NamedTuple):
     stages: Array  # the increments of the state there
     number: Array
-    correction: Array  # the size of the last, in units of what is negligible
+    change: Array  # of each variable, by the last correction
+    tangents: Array  # the size of that for any derivatives, in units of what is negligible
+    size: Array  # likewise for all
     is_done: Array
     goes_on: Array
 
@@ -107,52 +110,91 @@ def collocated(
     field: Field, corrector: Corrector, posed: Posed, of_tangents: OfTangents | None
 ) -> Collocation:
     """The step. Its error is estimated from the difference between its slope and the flow at the probes."""
-    h, allowance, flows = posed.h, posed.allowance, jax.vmap(field)
-
-    def excess(stages: Array, errors: Array, share: float, roundings: float) -> Array:
-        """The errors over this share of the tolerance, and this many roundings of a sum over the stages."""
-        motion = jnp.maximum(jnp.abs(stages[_MIDDLE]), jnp.abs(stages[-1]))
-        rounding = corrector.rounding + BAND * EPS * (allowance.size + roundings * motion)
-        allowed = share * allowance.of(motion) + posed.floor + rounding
-        # Noise does not grow with the step, and must not keep the next one short.
-        ratio = lax.stop_gradient(
-            jnp.max(jnp.maximum(_largest(errors) - _USUAL_NOISE * rounding, 0.0) / allowed)
-        )
-        if of_tangents is None:
-            return ratio
-        return jnp.maximum(ratio, of_tangents(stages, errors, corrector.rate))
-
-    def iterate(last: _Iteration) -> _Iteration:
-        slopes = flows(SHARES, last.stages)
-        # Splitting off one slope makes a clock exact.
-        integrals = SHARES[:, None] * slopes[-1] + times(tableau.INTEGRALS, slopes - slopes[-1])
-        change = corrector.correction(h * integrals - last.stages)
-        stages, number = last.stages + change, last.number + 1
-        size = excess(stages, change, MINOR, 1)
-        # What is left is the sum of the corrections to come, if they go on shrinking as the last two did.
-        shrinking = size / last.correction
-        is_done = (size <= 1) | ((number > 1) & (size * shrinking < 1 - shrinking))
-        has_hope = (size < np.inf) & ((shrinking < 1) | (number <= _FREE_ITERATIONS))
-        return _Iteration(stages, number, size, is_done, ~is_done & has_hope & (number < MOST_ITERATIONS))
-
-    start = _Iteration(posed.guess, np.asarray(0), np.asarray(np.inf), np.asarray(False), np.asarray(True))
-    last = lax.while_loop(lambda last: last.goes_on, iterate, start)
-
+    last = _iterated(field, corrector, posed, of_tangents)
     end = last.stages[-1]
     bends = last.stages[:-1] - SHARES[:-1, None] * end
-    probed = jnp.pad(PROBES[1:, None] * end + times(tableau.BENDS_TO_PROBES, bends), ((1, 0), (0, 0)))
-    slopes = (end + times(tableau.BENDS_TO_SLOPES, bends)) * (1 / h)
-    errors = corrector.caused(tableau.PROBE_WEIGHTS[:, None] * (flows(PROBES, probed) - slopes))
+    errors = corrector.caused(tableau.PROBE_WEIGHTS[:, None] * _defects(field, posed.h, end, bends, PROBES))
+
+    rounding = corrector.rounding
+    if corrector.is_implicit:
+        rounding = jnp.maximum(rounding, lax.stop_gradient(_gathered(field, corrector, posed, end, bends)))
+    ratio = _excess(
+        posed, last.stages, _largest(errors), 1.0, rounding + BAND**2 * EPS * _motion(last.stages)
+    )
+    has_only_noise_left = _excess(posed, last.stages, last.change, MINOR, rounding) <= 1
+    if of_tangents is not None:
+        has_only_noise_left &= last.tangents <= 1
+        ratio = jnp.maximum(ratio, of_tangents(last.stages, errors, corrector.rate))
     inner = nodes(NODES)[1:-1, None] * end + times(tableau.BENDS_TO_NODES, bends)
     return Collocation(
         increments=jnp.concatenate([jnp.zeros_like(end)[None], inner, end[None]]),
         errors=lax.stop_gradient(_largest(errors)),
-        rounding=corrector.rounding,
-        ratio=excess(last.stages, errors, 1, BAND),
+        rounding=rounding,
+        ratio=ratio,
         iterations=last.number,
-        is_solved=last.is_done & ~corrector.is_outgrown,
+        is_solved=(last.is_done | has_only_noise_left) & ~corrector.is_outgrown,
         rate=corrector.rate,
     )
+
+
+def _iterated(field: Field, corrector: Corrector, posed: Posed, of_tangents: OfTangents | None) -> _Iteration:
+    def iterate(last: _Iteration) -> _Iteration:
+        slopes = jax.vmap(field)(SHARES, last.stages)
+        # Splitting off one slope makes a clock exact.
+        integrals = SHARES[:, None] * slopes[-1] + times(tableau.INTEGRALS, slopes - slopes[-1])
+        correction = corrector.correction(posed.h * integrals - last.stages)
+        stages, number = last.stages + correction, last.number + 1
+        change = lax.stop_gradient(_largest(correction))
+        size = _excess(posed, stages, change, MINOR, corrector.rounding)
+        tangents: Array = np.zeros(())
+        if of_tangents is not None:
+            tangents = of_tangents(stages, correction, corrector.rate)
+            size = jnp.maximum(size, tangents)
+        # What is left is the sum of the corrections to come, if they go on shrinking as the last two did.
+        shrinking = size / last.size
+        is_done = (size <= 1) | ((number > 1) & (size * shrinking < 1 - shrinking))
+        has_hope = (size < np.inf) & ((shrinking < 1) | (number <= _FREE_ITERATIONS))
+        goes_on = ~is_done & has_hope & (number < MOST_ITERATIONS)
+        return _Iteration(stages, number, change, tangents, size, is_done, goes_on)
+
+    unknown = np.zeros(len(posed.noise)), np.zeros(()), np.asarray(np.inf)
+    start = _Iteration(posed.guess, np.asarray(0), *unknown, np.asarray(False), np.asarray(True))
+    return lax.while_loop(lambda last: last.goes_on, iterate, start)
+
+
+def _defects(field: Field, h: Array, end: Array, bends: Array, points: tableau.Points) -> Array:
+    """The flow less the slope of the step."""
+    increments = points.shares[:, None] * end + times(points.to_values, bends)
+    return jax.vmap(field)(points.shares, increments) - (end + times(points.to_slopes, bends)) * (1 / h)
+
+
+def _gathered(field: Field, corrector: Corrector, posed: Posed, end: Array, bends: Array) -> Array:
+    """The rounding error that a slow motion of several stiff variables gathers, such as the sum of two.
+
+    The bound on the noise would be far too large here, since the errors of a fast exchange usually cancel in
+    the sum. So the noise is measured, unless even the bound is of no account.
+    """
+
+    def measured() -> Array:
+        # Fourth differences leave a fiftieth of the smooth part, and are about eight times the noise.
+        noise = jnp.nan_to_num(jnp.diff(_defects(field, posed.h, end, bends, tableau.SAMPLES), 4, axis=0))
+        return lax.stop_gradient(_largest(corrector.caused(jnp.clip(noise, -posed.noise, posed.noise))))
+
+    may_matter = jnp.any(posed.h * posed.noise > MINOR * posed.allowance.of(jnp.abs(end)))
+    return lax.cond(may_matter, measured, lambda: jnp.zeros(len(end)))
+
+
+def _excess(posed: Posed, stages: Array, errors: Array, share: float, rounding: Array) -> Array:
+    """The largest ratio of these errors to this share of the tolerance, with room for rounding."""
+    motion = _motion(stages)
+    rounding += BAND * EPS * (posed.allowance.size + motion)
+    allowed = share * posed.allowance.of(motion) + posed.floor + rounding
+    # Noise does not grow with the step, and must not keep the next one short.
+    return lax.stop_gradient(jnp.max(jnp.maximum(errors - _USUAL_NOISE * rounding, 0.0) / allowed))
+
+
+def _motion(stages: Array) -> Array:
+    return jnp.maximum(jnp.abs(stages[_MIDDLE]), jnp.abs(stages[-1]))
 
 
 def _largest(rows: Array) -> Array:

@@ -64,7 +64,7 @@ class Control(NamedTuple):
         return self._replace(misses=np.zeros(()), rival=rival, last=last)
 
 
-def rival_of_explicit(c: "Carry", options: Options, step: Step) -> Rival:
+def rival_of_explicit(c: "Carry", options: Options, step: Step, work: Array | float = 1.0) -> Rival:
     """Stability has limited a step if its error has, although the solution is smooth on a far longer one.
 
     That shows in a term of middle order. It is no larger than the error, or than it would be if the terms
@@ -75,7 +75,7 @@ def rival_of_explicit(c: "Carry", options: Options, step: Step) -> Rival:
     middle = jnp.max(jnp.abs(times(to_chebyshev(NODES)[order], step.increments)) / allowed)
     smooth = jnp.maximum(2 * step.ratio, options.rtol ** (order / NODES - 1) / _FAR_LONGER**order)
     is_held_back = (step.ratio > _LIMITING) & (middle < smooth)
-    return c.stepper.rival.after_explicit(is_held_back, step.h, options.t_end - c.t)
+    return c.stepper.rival.after_explicit(is_held_back, step.h, options.t_end - c.t, work)
 
 
 class Controlled:

@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from sthybrid.hybrid.engine.carry import Carry
 
 _HALVING = 2.0**NODES / AIM  # the ratio of error to tolerance that halves a step
+_USUAL_ITERATIONS = 4
 _MANY_ITERATIONS = 2 * MOST_ITERATIONS // 3  # a longer step would not be solved
 
 
@@ -70,7 +71,9 @@ class Radau(Controlled):
         if self._is_implicit:
             rival = c.stepper.rival.after_implicit(frozen[2] * found.rate)
         else:
-            rival = rival_of_explicit(*lax.stop_gradient((c, options, step)))
+            rival = rival_of_explicit(
+                *lax.stop_gradient((c, options, step)), found.iterations / _USUAL_ITERATIONS
+            )
         return step, c.stepper._replace(rounding=known, last=last, rival=rival)
 
     def _floor(

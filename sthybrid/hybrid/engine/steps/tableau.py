@@ -4,6 +4,8 @@ A step is the polynomial whose slope equals the flow at STAGES points, of which 
 *bends* are its distances from the chord at the other stages. Splitting off the chord makes a clock exact.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
@@ -13,11 +15,6 @@ from sthybrid.numerics.polynomials import nodes
 STAGES = NODES - 1  # so that the step is a polynomial of the arc's own degree
 PAIRS = STAGES // 2  # of complex eigenvalues
 SHARES = np.append((1 + legendre.legroots([*[0] * (STAGES - 1), -1, 1]).real[:-1]) / 2, 1.0)
-# The flow is compared with the slope at the start, which shows a fast transient that the step has passed
-# over, and between stages, where a stiff variable is furthest from the polynomial.
-PROBES = np.append(0.0, (SHARES[[1, 3, 6]] + SHARES[[2, 4, 7]]) / 2)
-# The first stage is four times as near to the start as two stages are to each other.
-PROBE_WEIGHTS = np.array([0.25, 1, 1, 1])
 
 
 def _fitted(points: np.ndarray) -> np.ndarray:
@@ -32,8 +29,27 @@ def _read(series: np.ndarray, points: np.ndarray) -> np.ndarray:
 INTEGRALS = _read(chebyshev.chebint(_fitted(SHARES), lbnd=-1, scl=0.5), SHARES)  # of slopes, up to each stage
 _OF_BENDS = _fitted(np.append(0.0, SHARES))[:, 1:-1]
 BENDS_TO_NODES = _read(_OF_BENDS, nodes(NODES)[1:-1])
-BENDS_TO_PROBES = _read(_OF_BENDS, PROBES[1:])
-BENDS_TO_SLOPES = _read(chebyshev.chebder(_OF_BENDS, scl=2), PROBES)
+
+
+class Points(NamedTuple):
+    """Shares of a step, and the matrices from its bends to its distances from the chord there, and their slopes."""
+
+    shares: np.ndarray
+    to_values: np.ndarray
+    to_slopes: np.ndarray
+
+    @classmethod
+    def at(cls, shares: np.ndarray) -> "Points":
+        to_values = np.where(shares[:, None] > 0, _read(_OF_BENDS, shares), 0.0)  # the start is exact
+        return cls(shares, to_values, _read(chebyshev.chebder(_OF_BENDS, scl=2), shares))
+
+
+# The flow is compared with the slope at the start, which shows a fast transient that the step has passed
+# over, and between stages, where a stiff variable is furthest from the polynomial.
+PROBES = Points.at(np.append(0.0, (SHARES[[1, 3, 6]] + SHARES[[2, 4, 7]]) / 2))
+# The first stage is four times as near to the start as two stages are to each other.
+PROBE_WEIGHTS = np.array([0.25, 1, 1, 1])
+SAMPLES = Points.at(0.45 + 0.02 * np.arange(PAIRS + 4))  # close together, to measure the noise of the flow
 
 
 def _diagonalised() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
