@@ -4,7 +4,7 @@ The thresholds here define what counts as Zeno behaviour, which no finite run ca
 once the flows have reached the limit of precision, or the run that of max_jumps.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from sthybrid.hybrid.engine.events.jumping import JumpRows
 
 # Block lengths to try. They are multiples of the number of jumps in any short cycle.
 _STRIDES = (*range(1, 25), *(60 * 2**k for k in range(7)), 30, 36, 48)
-_MOST_BLOCKS = 12  # the latest, among which the least noisy extrapolation is sought
+MOST_BLOCKS = 12  # the latest, among which the least noisy extrapolation is sought
 _MOST_SPREAD = 1e3  # a block whose mean flow is this many times the last flow reaches too far back
 _SHRINKING = 0.97  # each block must be at most this share of the one before,
 _STEADY = (0.4, 2.5)  # and the logarithms of two such shares must have a ratio in this range
@@ -30,6 +30,7 @@ class Limit(NamedTuple):
     x: np.ndarray
     edges: frozenset[int]  # those that take part
     chatter: bool = False  # the jumps share one instant
+    stride: int = 0  # if blocks of so many of the latest flows shrink geometrically; else 0
 
 
 def chatter(jumps: JumpRows, cascade: int) -> Limit:
@@ -49,7 +50,7 @@ def geometric(jumps: JumpRows) -> Limit | None:
     behind = np.concatenate([[0.0], np.cumsum(lengths[::-1])])  # the time from k flows ago until now
     candidates = []
     for stride in _STRIDES:
-        count = min(len(lengths) // stride, _MOST_BLOCKS)
+        count = min(len(lengths) // stride, MOST_BLOCKS)
         blocks = np.diff(behind[::stride][: count + 1])  # the latest first
         if count < 3 or not _shrinks(blocks[:3]) or blocks[0] > _MOST_SPREAD * stride * lengths[-1]:
             continue
@@ -61,13 +62,20 @@ def geometric(jumps: JumpRows) -> Limit | None:
                 candidates.append((abs(remaining[back] - remaining[back + 1]), stride, back, remaining[back]))
     if not candidates:
         return None
-    _, stride, back, time_left = min(candidates)
-    # The last jump before each flow, so that all are taken at the same place in a cascade.
-    ends = np.append(flows - 1, len(jumps.t) - 1)
-    picks = np.maximum(ends[len(flows) - stride * (back + np.array([2, 1, 0]))], 0)
-    state = _extrapolate(jumps.after[picks], jumps.after[-1])
+    _, stride, _, time_left = min(candidates)
+    ends = np.maximum(block_ends(jumps, stride)[-(MOST_BLOCKS + 1) :], 0)
+    state = _extrapolate(jumps.after[ends], jumps.after[-1])
     edges = frozenset(jumps.edge[flows[-min(len(flows), max(stride, 2))] :].tolist())
-    return Limit(float(jumps.t[-1] + max(time_left, 0.0)), state, edges)
+    return Limit(float(jumps.t[-1] + max(time_left, 0.0)), state, edges, stride=stride)
+
+
+def block_ends(jumps: JumpRows, stride: int) -> np.ndarray:
+    """The jumps between blocks of this many flows, up to the latest. The start of the record counts as -1.
+
+    Each is the last jump before a flow, so that all are taken at the same place in a cascade.
+    """
+    ends = np.append(np.flatnonzero(jumps.flow_length > 0) - 1, len(jumps.t) - 1)
+    return ends[::-stride][::-1]
 
 
 def slow(eighths: JumpRows, latest: JumpRows) -> Limit | None:
@@ -94,11 +102,22 @@ def _shrinks(blocks: np.ndarray) -> bool:
     return bool(_STEADY[0] < np.log(blocks[0] / blocks[1]) / np.log(blocks[1] / blocks[2]) < _STEADY[1])
 
 
-def _extrapolate(states: np.ndarray, latest: np.ndarray) -> Any:
-    """Aitken's limit of each variable that converges, and the last value of any other."""
-    first, second = np.diff(states, axis=0)
+def _extrapolate(states: np.ndarray, latest: np.ndarray) -> np.ndarray:
+    """Aitken's limit of each variable that converges, and the last value of any other.
+
+    Any three consecutive `states` give an estimate. The late ones are noisy, and in the early ones a variable
+    may not yet converge geometrically. So each variable takes the one that agrees best with its predecessor.
+    """
+    changes = np.diff(states, axis=0)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        ratio = second / first
-        limit = states[-1] + second * ratio / (1 - ratio)
-    limit = np.where(np.abs(limit) <= _ZERO * np.abs(latest), 0.0, limit)
-    return np.where(np.abs(ratio) < _CONVERGING, limit, latest)
+        ratios = changes[1:] / changes[:-1]
+        estimates = states[2:] + changes[1:] * ratios / (1 - ratios)
+        estimates = np.where(np.abs(estimates) <= _ZERO * np.abs(latest), 0.0, estimates)
+        estimates = np.where(np.abs(ratios) < _CONVERGING, estimates, np.nan)[::-1]
+        gaps = np.abs(np.diff(estimates, axis=0, append=np.nan))
+    # Where no two agree at all, the latest decides.
+    best = np.argmin(np.where(np.isnan(gaps), np.inf, gaps), axis=0)
+    limit = estimates[best, np.arange(len(latest))]
+    # A variable that converged only early on has since moved away from that limit.
+    is_near = np.abs(limit - latest) <= np.abs(changes[-2:]).max(axis=0) / (1 - _CONVERGING)
+    return np.where(is_near, limit, latest)
