@@ -6,8 +6,8 @@ import re
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
-from functools import cache, cached_property
-from typing import Any, NamedTuple, TypeVar
+from functools import cache, cached_property, partial
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import jax
 import numpy as np
@@ -21,7 +21,7 @@ from sthybrid.compiler.notice import compiling
 from sthybrid.compiler.programs.assembly import Unfit
 from sthybrid.compiler.programs.program import Program, written
 from sthybrid.numerics.tracing.mistakes import UNSUPPORTED
-from sthybrid.numerics.unstable import in_plain_primitives
+from sthybrid.numerics.unstable import default_device, in_plain_primitives
 
 T = TypeVar("T")
 _MOST_KERNELS = 256
@@ -44,11 +44,12 @@ def noting_compilers() -> Iterator[Callable[[], dict[str, Any]]]:
 class Kernel:
     """A function of PyTrees of arrays, compiled for each set of shapes that it meets.
 
-    It becomes a program if it can. Otherwise XLA compiles it.
+    It becomes a program if it can. Otherwise XLA compiles it, unless it `needs_program`: then a call raises
+    Unfit.
     """
 
-    def __init__(self, key: Hashable, build: Callable[[], Callable[..., Any]]) -> None:
-        self._key, self._build = key, build
+    def __init__(self, key: Hashable, build: Callable[[], Callable[..., Any]], needs_program: bool) -> None:
+        self._key, self._build, self._needs_program = key, build, needs_program
         self._compiled: dict[Hashable, Callable[..., Any]] = {}
         self._lock = threading.Lock()
 
@@ -71,26 +72,42 @@ class Kernel:
         return self._compiled[signature](leaves)
 
     def _compile(self, signature: Any, shapes: tuple[Any, ...]) -> Callable[..., Any]:
-        try:
-            with compiling():
-                found = as_program((self._key, repr(signature)), lambda: self.traceable, shapes)
-                if isinstance(found, Translated):
-                    return lambda leaves: found.tree.unflatten(found.code(leaves))
-                compiled = disk_cache.through(
-                    self._key, signature, lambda: compile_for(self.traceable, shapes)
-                )
-        except (ValueError, NotImplementedError, TypeError) as error:
-            for pattern, text in UNSUPPORTED.items():
-                if re.search(pattern, str(error)):
-                    raise ModelError(text) from error
-            raise
+        with compiling(), _in_plain_words():
+            found = as_program((self._key, repr(signature)), lambda: self.traceable, shapes)
+        if isinstance(found, Translated):
+            return lambda leaves: found.tree.unflatten(found.code(leaves))
+        if self._needs_program:
+            return partial(_refuse, found)
+
+        @cache
+        def compiled_for(device: object) -> Callable[..., Any]:
+            """The present default device, which is another inside a call back from XLA."""
+            with compiling(), _in_plain_words():
+                return disk_cache.through(self._key, signature, lambda: compile_for(self.traceable, shapes))
 
         def through_xla(leaves: list[Any]) -> Any:
             if not (reasons := _xla_reasons.get([])):
                 reasons.append(found)
-            return compiled(*signature[0].unflatten(leaves))[0]
+            return compiled_for(default_device())(*signature[0].unflatten(leaves))[0]
 
+        compiled_for(default_device())
         return through_xla
+
+
+@contextlib.contextmanager
+def _in_plain_words() -> Iterator[None]:
+    """Turn JAX's errors about what it cannot do into a ModelError."""
+    try:
+        yield
+    except (ValueError, NotImplementedError, TypeError) as error:
+        for pattern, text in UNSUPPORTED.items():
+            if re.search(pattern, str(error)):
+                raise ModelError(text) from error
+        raise
+
+
+def _refuse(reason: str, leaves: list[np.ndarray]) -> NoReturn:
+    raise Unfit(reason)
 
 
 class Translated(NamedTuple):
@@ -132,9 +149,9 @@ _kernels: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.Lock()
 
 
-def kernel(key: Hashable, build: Callable[[], Callable[..., Any]]) -> Kernel:
+def kernel(key: Hashable, build: Callable[[], Callable[..., Any]], *, needs_program: bool = False) -> Kernel:
     """The compiled form of `build()`, a function of arrays. `key` must determine what it computes."""
-    return _found(key, lambda: Kernel(key, build))
+    return _found(key, lambda: Kernel(key, build, needs_program))
 
 
 def remembered(key: Hashable, make: Callable[[], T]) -> T:

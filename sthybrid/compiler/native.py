@@ -32,6 +32,7 @@ _PLAIN = """
     square squeeze stack stop_gradient sub tile transpose unstack xor maybe_set nonbatchable
     nondifferentiable nondifferentiable_backward select_if_vmap unvmap_all unvmap_any unvmap_max erf_inv
     complex imag real random_bits random_fold_in random_seed sthybrid_effect
+    sthybrid_largest_of_batch
 """
 
 

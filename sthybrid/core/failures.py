@@ -6,16 +6,16 @@ Its state is NaN. `compiler/transformable.py` gives every NaN that it returns th
 import jax.numpy as jnp
 import numpy as np
 
-from sthybrid.core.status import NORMAL_ENDS, Status
+from sthybrid.core.model import Model
+from sthybrid.core.status import Status, has_failed
 from sthybrid.numerics.precision import Array
 from sthybrid.numerics.withholding import with_derivatives_of
 
-_NORMAL = np.array([Status[name.upper()] for name in NORMAL_ENDS], np.int32)
 
-
-def is_failure(status: Array) -> Array:
-    """For a Status number."""
-    return jnp.all(status != _NORMAL)
+def is_failure(status: Array, model: Model) -> Array:
+    """`has_failed`, for a Status number."""
+    normal = np.array([own for own in Status if not has_failed(own.name.lower(), model)], np.int32)
+    return jnp.all(status != normal)
 
 
 def unless(has_failed: Array, value: Array) -> Array:

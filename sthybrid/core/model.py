@@ -62,9 +62,9 @@ class Model(Displayed):
         parameter_layout = Layout.of(parameters)
         if layout.size == 0:
             raise ModelError("The state is empty: a model needs at least one variable.")
-        x0 = finite_vector(layout, state, "state")
-        p = finite_vector(parameter_layout, parameters, "parameters")
-        self.spec = Spec(layout, parameter_layout, x0, p)
+        self.spec = Spec(layout, parameter_layout, np.zeros(0), np.zeros(0))
+        self._set_vector("x0", layout, state, "state")
+        self._set_vector("p", parameter_layout, parameters, "parameters")
         are_functions = isinstance(outputs, Mapping) and all(map(callable, outputs.values()))
         if outputs is not None and not are_functions:
             raise ModelError(
@@ -78,12 +78,12 @@ class Model(Displayed):
     @property
     def state(self) -> Any:
         """The initial state."""
-        return self.spec.layout.unflatten(self.spec.x0.copy())
+        return self.spec.tree_of(self.spec.x0, self.spec.layout)
 
     @property
     def parameters(self) -> Any:
         """What the model's functions receive as p."""
-        return self.spec.parameter_layout.unflatten(self.spec.p.copy())
+        return self.spec.tree_of(self.spec.p, self.spec.parameter_layout)
 
     @property
     def settings(self) -> Mapping[str, Any]:
@@ -127,14 +127,21 @@ class Model(Displayed):
         """Of the spec of a model that nobody else holds yet."""
         self.spec = dataclasses.replace(self.spec, **fields)
 
+    def _set_vector(self, name: str, layout: Layout, tree: object, what: str, fill: object = None) -> None:
+        """Set x0 or p of a model that nobody else holds yet."""
+        vector = finite_vector(layout, tree, what, fill)
+        replaced = getattr(self.spec, name)
+        pieces = tuple(pair for pair in self.spec.traced_pieces if pair[0] is not replaced)
+        if rules.is_traced(vector):
+            pieces += ((vector, list(layout.pieces_of(tree, what, fill))),)
+        self._update(**{name: vector}, traced_pieces=pieces)
+
     def _change(self, changes: dict[str, Any]) -> None:
         """Apply `changes` to a model that nobody else holds yet."""
         if (state := changes.pop("state", None)) is not None:
-            self._update(x0=finite_vector(self.spec.layout, state, "state", self.state))
+            self._set_vector("x0", self.spec.layout, state, "state", self.state)
         if (parameters := changes.pop("parameters", None)) is not None:
-            self._update(
-                p=finite_vector(self.spec.parameter_layout, parameters, "parameters", self.parameters)
-            )
+            self._set_vector("p", self.spec.parameter_layout, parameters, "parameters", self.parameters)
         if getattr(times := changes.get("t_eval"), "dtype", None) == np.float32:
             warnings.warn(_SINGLE_TIMES, PrecisionWarning, stacklevel=4)
             if not rules.is_traced(times):  # by way of text, so that a single-precision 0.1 becomes 0.1

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from sthybrid.core.derived import Derivations, Derived
-from sthybrid.numerics.layout import Layout
+from sthybrid.numerics.layout import Layout, joined
+from sthybrid.numerics.precision import Array
 
 if TYPE_CHECKING:
     from sthybrid.modelfiles.model_file import ModelFile
@@ -44,9 +45,25 @@ class Spec:
     derivations: Derivations = field(default_factory=Derivations)  # of a composition, which has no one origin
     box: np.ndarray | None = None  # a region, as a row of lows and a row of highs, which may be infinite
     is_pinned: bool = False  # see `model.pinned`
+    # Where x0 or p is traced, that vector with the pieces of its leaves, as `Layout.pieces_of` gives them.
+    traced_pieces: tuple[tuple[Array, list[list[Array]]], ...] = ()
     # Two caches. Copies of a model share both, and pinned copies only the second, which `rereading.py` fills.
     traces: dict[str, Any] = field(default_factory=dict)
     last_read: dict[Hashable, Any] = field(default_factory=dict)
+
+    def pieces_of(self, vector: Array) -> list[Array]:
+        """Arrays whose entries make up x0 or p. Each is traced only if it was given so."""
+        return [piece for leaf in self._leaves_of(vector) or [[vector]] for piece in leaf]
+
+    def tree_of(self, vector: Array, layout: Layout) -> Any:
+        """A copy of x0 or p in the model's own shape. A leaf is traced only if it was given so."""
+        if (leaves := self._leaves_of(vector)) is None:
+            return layout.unflatten(vector.copy())
+        pairs = zip(leaves, layout.shapes, strict=True)
+        return layout.with_leaves(joined(pieces).reshape(shape)[()] for pieces, shape in pairs)
+
+    def _leaves_of(self, vector: Array) -> list[list[Array]] | None:
+        return next((leaves for whole, leaves in self.traced_pieces if whole is vector), None)
 
     @property
     def names(self) -> tuple[str, ...]:

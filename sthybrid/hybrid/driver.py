@@ -12,7 +12,8 @@ from sthybrid.hybrid.automaton import Automaton, Function
 from sthybrid.hybrid.engine.claims.formulas import traces_of
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.resuming import continued, restored
-from sthybrid.hybrid.engine.run import run_automaton
+from sthybrid.hybrid.engine.run import run_until
+from sthybrid.hybrid.engine.traced import needs_tracing, run_traced
 from sthybrid.hybrid.outputs import check_outputs
 from sthybrid.hybrid.result import Result
 from sthybrid.numerics.interrupts import deferred_interrupt
@@ -25,9 +26,12 @@ class AutomatonDriver(Driver[Automaton, Result]):
 
     def run(self, model: Automaton, progress: Progress | None) -> Result | tuple[object, ...]:
         check_outputs(model)
-        result = run_automaton(model, progress)
-        if isinstance(result, Result):
-            _ = result.shown  # it is cached, so this fixes the outputs as they are now
+        system = System.of(model)
+        if needs_tracing(model, system):
+            return run_traced(model, system)
+        with deferred_interrupt(progress) as interrupted:
+            result = run_until(model, interrupted)
+        _ = result.shown  # it is cached, so this fixes the outputs as they are now
         return result
 
     @float64

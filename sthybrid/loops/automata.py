@@ -22,6 +22,7 @@ from sthybrid.core.scenes import Scene, present, showing
 from sthybrid.core.unsaved import text_of
 from sthybrid.hybrid.automaton import Automaton, Conduct, Edge, Function, Mode
 from sthybrid.hybrid.engine.model.functions import scalar
+from sthybrid.hybrid.engine.traced import Sources
 from sthybrid.loops.derivative_term import refuse_lost_difference
 from sthybrid.loops.loop import SampledLoop
 from sthybrid.loops.stored import HeldValue
@@ -232,6 +233,12 @@ class Automata:
             refuse_lost_difference(self._loop, self.controls)
             self._traces["first"] = traced, found[0]
         return self._traces["first"]
+
+    def sources(self, loop: SampledLoop) -> tuple[Sources, Sources]:
+        """Those of the sampled automaton and of the ideal one, for a traced run of this copy of the loop."""
+        spec, times = loop.spec, [loop.settings[key] for key in _TIMES if key in loop.settings]
+        x, p = spec.pieces_of(spec.x0), [*spec.pieces_of(spec.p), *times]
+        return Sources(x, p, self._first[0]), Sources(x, p)
 
     def _first_sample(self) -> Any:
         (traced, layout), t0 = self._first, self._loop.settings["t0"]

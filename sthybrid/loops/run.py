@@ -49,7 +49,7 @@ def run_loop(loop: SampledLoop, progress: Callable[[float, int], None] | None = 
         automata = Automata(loop)
         sampled = automata.sampled()
         if needs_tracing(sampled, System.of(sampled)):
-            return _traced(automata, sampled)
+            return _traced(loop, automata, sampled)
         with deferred_interrupt(progress) as interrupted:
             run, ideal = run_until(sampled, interrupted), None
             if run.status != "interrupted":
@@ -187,16 +187,19 @@ def _ideal_warnings(run: Result, ideal: Result | None) -> list[str]:
     return texts
 
 
-def _traced(automata: Automata, sampled: Automaton) -> TracedLoop:
-    run = run_traced(sampled, System.of(sampled))
-    twin = run_traced(ideal := automata.ideal(run.t), System.of(ideal))
+def _traced(loop: SampledLoop, automata: Automata, sampled: Automaton) -> TracedLoop:
+    sources = automata.sources(loop)
+    run = run_traced(sampled, System.of(sampled), sources[0])
+    twin = run_traced(ideal := automata.ideal(run.t), System.of(ideal), sources[1])
     t0, times = sampled.settings["t0"], run.after[LAST]["t"]
     is_sample = (times > run.before[LAST]["t"]) & is_before(times, run.t, t0)
     times = jnp.sort(jnp.append(t0, jnp.where(is_sample | jnp.isnan(times), times, jnp.nan)))
     # The NaN of a failed run is passed on as it is, since its derivatives are NaN too.
     state, layout = automata.state_of(run.state), ideal.spec.layout
-    flat = jnp.where((twin.status == 0) | is_failure(twin.status), layout.flatten(twin.state, ""), jnp.nan)
-    flat = jnp.where(is_failure(run.status), layout.flatten(state, ""), flat)
+    flat = jnp.where(
+        (twin.status == 0) | is_failure(twin.status, ideal), layout.flatten(twin.state, ""), jnp.nan
+    )
+    flat = jnp.where(is_failure(run.status, sampled), layout.flatten(state, ""), flat)
     states = None if run.states is None else automata.state_of(run.states)
     claims = run.margin, run.violated_at, run.holds
     return TracedLoop(run.status, run.t, state, layout.unflatten(flat), times, states, *claims)

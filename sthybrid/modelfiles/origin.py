@@ -3,11 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from types import ModuleType
 from typing import Any, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from sthybrid.base.errors import ModelError
@@ -19,7 +16,7 @@ from sthybrid.modelfiles.entries import NAMED, in_order, value_of
 from sthybrid.modelfiles.model_file import ModelFile
 from sthybrid.modelfiles.overrides import split_index
 from sthybrid.modelfiles.places import Key
-from sthybrid.numerics.precision import Array
+from sthybrid.numerics.precision import Array, as_array
 
 Pinned = Mapping[Index, Array | float]  # the single entries of an array that were set
 
@@ -159,16 +156,15 @@ def _like(old: Array | float, value: object) -> Array | float | None:
     """`value` in floats and in the shape of `old`. It is None if it does not fit, or is not finite."""
     if np.ma.is_masked(value):
         return None
-    xp: ModuleType = jnp if any(map(is_traced, jax.tree.leaves(value))) else np
     try:
-        array = xp.asarray(value)
+        array = as_array(value)
         shape = np.shape(old)
     except (TypeError, ValueError):
         return None
     if array.dtype.kind not in "fiub" or not (array.shape == shape or array.size == 1 == np.size(old)):
         return None
-    if xp is jnp:
-        return array.reshape(shape)
+    if is_traced(array):
+        return array if array.shape == shape else array.reshape(shape)
     if not np.isfinite(array).all():
         return None
     return array.astype(float).reshape(shape) if shape else float(array.item())

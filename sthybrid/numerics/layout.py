@@ -2,9 +2,9 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -13,7 +13,7 @@ import numpy as np
 
 from sthybrid.base.errors import ModelError, suggestion
 from sthybrid.base.settings import is_traced
-from sthybrid.numerics.precision import warn_if_single
+from sthybrid.numerics.precision import Array, as_array, as_reals, warn_if_single
 
 
 def _is_array(tree: Any) -> bool:
@@ -23,6 +23,18 @@ def _is_array(tree: Any) -> bool:
 
 def _is_0d(value: Any) -> bool:
     return getattr(value, "shape", None) == ()
+
+
+def joined(pieces: Sequence[Array]) -> Any:
+    """Their entries as one vector: NumPy, unless one of them is traced."""
+    if any(map(is_traced, pieces)):
+        return _joined(pieces)
+    return np.concatenate([piece.reshape(-1) for piece in pieces]) if pieces else np.zeros(0)
+
+
+@partial(jax.jit, inline=True)  # outside jit, each operation of its own would cost as much as all of them
+def _joined(pieces: Sequence[Array]) -> jax.Array:
+    return jnp.concatenate([jnp.asarray(piece, np.float64).reshape(-1) for piece in pieces])
 
 
 @dataclass(frozen=True)
@@ -77,6 +89,12 @@ class Layout:
         """That of each leaf."""
         return [self.shape] if self.keys is None else [own for c in self.children for own in c.shapes]
 
+    def split(self, vector: np.ndarray) -> list[np.ndarray]:
+        """The leaves of `unflatten(vector)`, in the order of `shapes`."""
+        ends = itertools.pairwise([0, *itertools.accumulate(map(math.prod, self.shapes))])
+        pairs = zip(ends, self.shapes, strict=True)
+        return [vector[..., a:b].reshape((*vector.shape[:-1], *shape)) for (a, b), shape in pairs]
+
     def with_leaves(self, leaves: Iterator[Any]) -> Any:
         """The PyTree that has the next of these leaves."""
         return (
@@ -95,18 +113,19 @@ class Layout:
 
         A key left out of a dictionary comes from the PyTree `fill`. Errors call the tree `what`.
         """
-        leaves = list(self.leaves_of(tree, what, fill))
-        xp: Any = jnp if any(is_traced(leaf) for leaf in leaves) else np
-        return xp.concatenate([leaf.reshape(-1) for leaf in leaves]) if leaves else np.zeros(0)
+        return joined([piece for pieces in self.pieces_of(tree, what, fill) for piece in pieces])
 
-    def leaves_of(self, tree: Any, what: str, fill: Any) -> Iterator[Any]:
+    def pieces_of(self, tree: Any, what: str, fill: Any) -> Iterator[list[Array]]:
+        """For each leaf, float64 arrays that have its entries. One is traced only if it was given so."""
         if self.keys is None:
-            yield self._array(tree, what)
+            array = self._array(tree, what)
+            is_mixed = is_traced(array) and isinstance(tree, list | tuple)
+            yield list(map(as_reals, jax.tree.leaves(tree))) if is_mixed else [array]
             return
         fills = [None] * len(self.keys) if fill is None else self._parts(fill, what, None)
         parts = self._parts(tree, what, None if fill is None else fills)
         for key, child, part, default in zip(self.keys, self.children, parts, fills, strict=True):
-            yield from child.leaves_of(part, f"{what}, {key}", default)
+            yield from child.pieces_of(part, f"{what}, {key}", default)
 
     def _parts(self, tree: Any, what: str, fills: list[Any] | None) -> list[Any]:
         keys = self.keys or ()
@@ -136,9 +155,8 @@ class Layout:
         warn_if_single(value, what)
         if np.ma.is_masked(value):
             raise ModelError(f"{what}: an entry is masked, and so has no value. Fill the gap.")
-        xp: Any = jnp if any(is_traced(leaf) for leaf in jax.tree.leaves(value)) else np
         try:
-            array = xp.asarray(value)
+            array = as_array(value)
         except (TypeError, ValueError):
             array = np.asarray(None)
         if array.dtype.kind not in "fiub":
@@ -148,4 +166,4 @@ class Layout:
                 f"{what}: expected shape {self.shape}, as in the model's own state or parameters, "
                 f"but found shape {array.shape}."
             )
-        return array.astype(np.float64)
+        return as_reals(array)

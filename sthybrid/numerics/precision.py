@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from sthybrid.base.errors import PrecisionWarning, noted
@@ -42,6 +43,19 @@ def add(high: Array, low: Array, increment: Array) -> tuple[Array, Array]:
     total = high + small
     part = total - high
     return total, (high - (total - part)) + (small - part)
+
+
+def as_array(value: Any) -> Array:
+    """NumPy's, unless it holds a tracer. Under jax.grad even an idle conversion takes half a millisecond."""
+    if is_traced(value):
+        return value
+    return jnp.asarray(value) if any(map(is_traced, jax.tree.leaves(value))) else np.asarray(value)
+
+
+def as_reals(value: Any) -> Array:
+    """`as_array`, in double precision."""
+    array = as_array(value)
+    return array if is_traced(array) and array.dtype == np.float64 else array.astype(np.float64)
 
 
 def float64(function: Callable[P, R]) -> Callable[P, R]:

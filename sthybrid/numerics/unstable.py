@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 try:
     from jax.core import ShapedArray, eval_context, eval_jaxpr
@@ -89,9 +90,67 @@ def serialised(compiled: Any) -> Any:
 
 def deserialised(data: Any) -> Any:
     code, inputs, outputs = data
+    device = default_device()
     return serialize_executable.deserialize_and_load(
-        code, inputs, outputs, execution_devices=jax.devices()[:1]
+        code, inputs, outputs, backend=device.client, execution_devices=[device]
     )
+
+
+def default_device() -> Any:
+    """Where XLA's code runs, on this thread."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.devices(chosen)[0]
+
+
+@functools.cache
+def _spare_device() -> Any:
+    """The processor, through a client that has threads of its own."""
+    from jaxlib.xla_client import make_cpu_client
+
+    client: Any = make_cpu_client(asynchronous=False)
+    return client.local_devices()[0]
+
+
+def lowered_to_host(
+    context: mlir.LoweringRuleContext,
+    function: Callable[..., Sequence[np.ndarray]],
+    operands: Sequence[Any],
+) -> Sequence[Any]:
+    """A lowering that calls a function of NumPy arrays, whose results keep their precision.
+
+    jax.pure_callback would round all that passes to the precision of whichever thread makes the call. So the
+    results travel as pairs of 32-bit words.
+
+    The call may occupy one of XLA's threads, and there are only as many as cores. If the function ran code of
+    XLA's that needs those threads, it could wait for ever. So it gets a device of its own.
+    """
+    results = context.avals_out
+    is_wide = [result.dtype.itemsize == 8 for result in results]
+    packed = [
+        ShapedArray((*result.shape, 2), np.uint32) if wide else result
+        for result, wide in zip(results, is_wide, strict=True)
+    ]
+
+    def callback(*arguments: np.ndarray) -> tuple[np.ndarray, ...]:
+        with eval_context(), jax.default_device(_spare_device()):
+            found = zip(function(*arguments), is_wide, strict=True)
+        return tuple(array[..., None].view(np.uint32) if wide else array for array, wide in found)
+
+    def unpacked(*arrays: jax.Array) -> list[jax.Array]:
+        pairs = zip(arrays, results, strict=True)
+        return [a if a.dtype == b.dtype else jax.lax.bitcast_convert_type(a, b.dtype) for a, b in pairs]
+
+    words, _, _ = mlir.emit_python_callback(
+        context.replace(avals_out=packed),
+        callback,
+        None,
+        list(operands),
+        context.avals_in,  # type: ignore[arg-type]
+        packed,
+        has_side_effect=False,
+        returns_token=False,
+    )
+    return mlir.lower_fun(unpacked)(context.replace(avals_in=packed), *words)
 
 
 def apply(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
@@ -170,13 +229,6 @@ def differentiable_forwards(solver: Any) -> Any:
     if not hasattr(innermost(solver), "scan_kind"):
         return solver
     return equinox.tree_at(lambda s: innermost(s).scan_kind, solver, "lax", is_leaf=lambda node: node is None)
-
-
-def largest_of_batch(value: Any) -> Any:
-    """The largest value among the members of every enclosing jax.vmap, as one number for all of them."""
-    from equinox.internal import unvmap_max
-
-    return unvmap_max(value)
 
 
 def with_root_finding(solver: Any, rtol: float, atol: Any, norm: Callable[[Any], Any]) -> Any:

@@ -18,6 +18,21 @@ def _borrowed(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tu
 
 
 @jax.custom_jvp
+def blank_like(blank: Array, moving: Array) -> Array:
+    """`blank`, which is zero or is never read, with as many derivatives as `moving` has. They are blank too.
+
+    JAX differentiates the body of a loop again whenever more of its state turns out to have derivatives. For
+    nested loops that takes most of the time, unless the state has them all from the start.
+    """
+    return blank
+
+
+@blank_like.defjvp
+def _blank(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return blank_like(*primals), blank_like(*primals)
+
+
+@jax.custom_jvp
 def first_order_only(applies: Array, value: Array) -> Array:
     """`value`, whose second and higher derivatives are NaN where this `applies`."""
     return value

@@ -65,7 +65,7 @@ def run_traced(setup: Setup) -> TracedTracking:
         jnp.asarray(part, float) for part in (setup.objective.extended(setup.problem.spec.x0), setup.vector)
     ]
     limit = setup.problem.settings["max_jumps"]
-    key = ("tracking", setup.key, most, limit)
+    key = ("tracking", setup.key, most, limit, "max_jumps" in setup.problem.spec.given)
     run = lambda x, vector: _run(setup, most + 1, limit + 1, x, vector)
     t, x, rows, final_V, margin, ending = transformable(
         run, *numbers, key=key, closes_over_tracers=setup.objective.closes_over_tracers
@@ -86,7 +86,7 @@ def run_traced(setup: Setup) -> TracedTracking:
     found = rows[k, 2:] + velocities[k] * (times - rows[k, 0])[:, None]
     slack = rounding_of_time(t, rows[0, 0])
     is_known = (times >= rows[0, 0] - slack) & (times <= t + slack) & ((k < most) | (samples <= most + 1))
-    is_known &= ~failures.is_failure(status) | (times < t - slack)
+    is_known &= ~failures.is_failure(status, setup.problem) | (times < t - slack)
     return result._replace(states=setup.state_of(jnp.where(is_known[:, None], found, padding)))
 
 
@@ -113,7 +113,7 @@ def _run(setup: Setup, size: int, limit: int, x0: Array, vector: Array) -> tuple
         objective, trigger, numbers, x0, numbers.t0, limit, visit, notes
     )
     status = jnp.where(status == RUNNING, int(Status.MAX_JUMPS), status)
-    has_failed = failures.is_failure(status)
+    has_failed = failures.is_failure(status, setup.problem)
     ending = jnp.stack([t, status, count])
     V = jnp.sum(objective.gradient(x, t, numbers.p) ** 2) / 2
     t, x, final_V = (failures.unless(has_failed, value) for value in (t, x, V))

@@ -9,9 +9,11 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -19,7 +21,7 @@ from sthybrid.compiler.programs.assembly import REAL, Cell, Number, Unfit
 from sthybrid.compiler.programs.storage import Storage
 from sthybrid.numerics.elementary import FUNCTIONS
 from sthybrid.numerics.precision import Array
-from sthybrid.numerics.unstable import Primitive, ShapedArray, in_plain_primitives
+from sthybrid.numerics.unstable import Primitive, ShapedArray, ad, in_plain_primitives, jaxpr_as_fun
 
 _series = Primitive("series")
 _series.multiple_results = True
@@ -46,9 +48,39 @@ class Request:
 def series(request: Request, *arguments: Any, h: Array) -> list[Array]:
     """The terms of x(t + h) - x(t) from the first order on, and then the other results of the field.
 
-    Only a program can compute this.
+    Only a program can compute this. The terms have forward derivatives, and the other results have none.
     """
     return _series.bind(*arguments, h, request=request)
+
+
+def _differentiated(
+    operands: Sequence[Array], tangents: Sequence[Array], *, request: Request
+) -> tuple[list[Array], list[Array | ad.Zero]]:
+    """The tangent of the series is the series of the variational equation, which is solved beside x."""
+    *fixed, x, t, h = operands
+    *d_fixed, dx, dt, dh = tangents
+    given = {k: tangent for k, tangent in enumerate(d_fixed) if not isinstance(tangent, ad.Zero)}
+
+    def variational(fixed: list[Array], given: dict[int, Array], dt: Array, pair: Array, t: Array) -> Any:
+        def field(moving: dict[int, Array], x: Array, t: Array) -> tuple[Array, list[Array]]:
+            flow, *others = jaxpr_as_fun(request.field)(*(dict(enumerate(fixed)) | moving).values(), x, t)
+            return flow, others
+
+        at = {k: fixed[k] for k in given}, pair[: len(x)], t
+        flow, d_flow, others = jax.jvp(field, at, (given, pair[len(x) :], dt), has_aux=True)
+        return jnp.concatenate([flow, d_flow]), *others
+
+    pair = jnp.concatenate([x, ad.instantiate_zeros(dx)])
+    arguments = fixed, given, ad.instantiate_zeros(dt), pair, t
+    wider = replace(request, field=in_plain_primitives(variational, arguments)[0])
+    both, *others = series(wider, *jax.tree.leaves(arguments), h=h)
+    terms, d_terms = jnp.split(both, 2, axis=1)
+    if not isinstance(dh, ad.Zero):  # the term of order k has the factor h^k
+        d_terms += np.arange(1.0, request.order + 1)[:, None] * (dh / h) * terms
+    return [terms, *others], [d_terms, *(ad.Zero(jax.typeof(other).to_tangent_aval()) for other in others)]
+
+
+ad.primitive_jvps[_series] = _differentiated
 
 
 def written(storage: Storage, call: Callable[..., Any], operands: Sequence[Any], request: Request) -> Any:

@@ -38,7 +38,8 @@ class Rows(NamedTuple):
 
     @property
     def has_room(self) -> Array:
-        return self.used < len(self.rows) - 1
+        """A buffer of the spare row alone keeps nothing, and so never fills."""
+        return np.asarray(True) if len(self.rows) == 1 else self.used < len(self.rows) - 1
 
     @property
     def filled(self) -> np.ndarray:

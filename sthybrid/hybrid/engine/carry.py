@@ -18,6 +18,8 @@ from sthybrid.hybrid.engine.steps.control import Control
 from sthybrid.numerics.precision import Array
 
 _FIRST_STEP = 1e-4  # of the span. It costs a few steps to correct, and decides nothing else.
+# The fields that have derivatives, besides the last curve of a stepper. All others only enter decisions.
+STATE, CLOCK = ("x", "x_low"), ("t", "t_low", "due")
 
 
 class Failure(NamedTuple):

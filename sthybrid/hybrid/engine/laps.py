@@ -223,15 +223,16 @@ def _lap(system: System, solver: Any, like: Carry, z: Array, options: Options, c
     )
 
     def once(state: tuple[Carry, Any]) -> tuple[Carry, Any]:
-        c = state[0]._replace(status=jnp.asarray(RUNNING))
+        c = state[0]._replace(status=jnp.asarray(RUNNING), flowed_on=state[0].branches)
         own = options._replace(t_end=lax.stop_gradient(options.t_end + (c.t - z[-1])))
         return loop.advance(c, own, budget, 1, 1)[0], state[1] + 1
 
     def ending(z: Array) -> Any:
         start = _moved(system, like, z, options)
+        first = start._replace(flowed_on=start.branches)
         going = lambda state: (state[1] == 0) | ((state[1] < firings) & has_fired(state[0]))
-        end = lax.while_loop(going, once, (start, jnp.zeros((), int)))[0]
-        return jnp.append(end.x, end.t), (start, end)
+        end = lax.while_loop(going, once, (first, jnp.zeros((), int)))[0]
+        return jnp.append(end.x, end.t), (start, end._replace(flowed_on=None))
 
     jacobian, ends = jax.jacfwd(ending, has_aux=True)(z)
     return *ends, jacobian

@@ -17,8 +17,8 @@ from jax import lax
 from sthybrid.base.settings import COLLOCATING_SOLVERS
 from sthybrid.core.status import Status
 from sthybrid.hybrid.engine.buffers import Buffers
-from sthybrid.hybrid.engine.carry import Carry, first_step
-from sthybrid.hybrid.engine.events import sensitivity, switching
+from sthybrid.hybrid.engine.carry import CLOCK, STATE, Carry, first_step
+from sthybrid.hybrid.engine.events import switching
 from sthybrid.hybrid.engine.events.arrival import Arrival
 from sthybrid.hybrid.engine.events.coasting import Coast, coasted
 from sthybrid.hybrid.engine.events.flowing import flow
@@ -31,12 +31,12 @@ from sthybrid.hybrid.engine.model.calls import NUDGES
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import NO_SERIES, RUNNING, Options
 from sthybrid.hybrid.engine.rows import StepRow, step_width
-from sthybrid.hybrid.engine.steps.base import Fit, StepMaker
+from sthybrid.hybrid.engine.steps.base import Fit, Step, StepMaker
 from sthybrid.hybrid.engine.steps.control import GROWTH
 from sthybrid.hybrid.engine.steps.radau import Radau
 from sthybrid.hybrid.engine.steps.taylor import Taylor
 from sthybrid.numerics.precision import BAND, EPS, Array
-from sthybrid.numerics.withholding import first_order_only
+from sthybrid.numerics.withholding import blank_like, first_order_only
 
 _STAY, _WAIT, _FLOW, _JUMP = range(4)
 
@@ -44,15 +44,15 @@ _STAY, _WAIT, _FLOW, _JUMP = range(4)
 class Loop:
     """The loop of one system.
 
-    With `traced` there is no host to drain the buffers, so the last row of each is written over. Forward
-    derivatives of any order then follow the jumps as they move in time.
+    With `traced`, forward derivatives of any order follow the jumps as they move in time. The carry must then
+    have its `flowed_on`.
     """
 
     def __init__(self, system: System, solver: Any, *, automatic: bool, traced: bool = False) -> None:
         """A whole number as the `solver` is the order of Taylor's method."""
         self._system, self._traced = system, traced
         if isinstance(solver, int):
-            self._stepper: StepMaker = Taylor(system, solver, automatic)
+            self._stepper: StepMaker = Taylor(system, solver, automatic, traced)
         elif solver in COLLOCATING_SOLVERS:
             self._stepper = Radau(system, solver == "radau", automatic, traced)
         else:
@@ -76,13 +76,12 @@ class Loop:
         Any `readings` get the pieces in place of their buffer, and `after_pass` may change them.
         """
         system, size = self._system, self._system.sizes.state
-        is_unread = self._traced and readings is None
-        may_go_on = lambda rows, passes: (passes < budget) & (rows.has_room | is_unread)
+        may_go_on = lambda rows, passes: (passes < budget) & rows.has_room
         no_rows = np.zeros(step_width(size)), np.zeros(jump_width(size))
 
         def going(state: tuple[Carry, Buffers]) -> Array:
             c, b = state
-            has_room = (b.jumps.has_room & b.slides.has_room) | self._traced
+            has_room = b.jumps.has_room & b.slides.has_room
             is_running = (c.status == RUNNING) & ~c.stepper.rival.is_ahead
             return is_running & may_go_on(b.pieces, b.passes) & has_room
 
@@ -96,33 +95,34 @@ class Loop:
                 return last, look._replace(again=look.again & ~last.has_moved)
 
             first = Coast.start(system, self._stepper, start, b.pieces, b.passes), Look.start(start)
+            if self._traced:
+                first = first[0]._replace(step=_ready(first[0].step, start)), first[1]
             last, look = lax.while_loop(lambda state: state[1].again, further, first)
             old = last.carry(start)
             window = window_of(system, old, options, last.step, look, jnp.abs(places - old.branches.k) > 0)
             acted = lambda: self._pass(old, options, window, places)
             c, piece, row = lax.cond(last.has_moved, lambda: (old, *no_rows), acted)
+            if self._traced:
+                c = lax.stop_gradient(c)._replace(
+                    **{name: getattr(c, name) for name in (*STATE, *CLOCK, "stepper")}
+                )
             is_kept = (c.effort.steps > old.effort.steps) & options.keep_pieces
             is_kept |= (c.j > old.j) & options.keep_instants
             return c, Buffers(
                 after_pass(last.pieces.add_piece(piece, is_kept, old.at(options.p)), c),
                 b.jumps.add(row, c.j - old.j),
-                b.slides.add(old.t, (c.effort.slid != old.effort.slid) & options.keep_slides),
+                b.slides.add(
+                    lax.stop_gradient(old.t), (c.effort.slid != old.effort.slid) & options.keep_slides
+                ),
                 last.passes + ~last.has_moved,
             )
 
         empty = Buffers.empty(size, pieces, jumps, new)
-        if self._traced:
-            c = c._replace(flowed_on=c.branches)
         c, buffers = lax.while_loop(
             going, once, (c, empty if readings is None else empty._replace(pieces=readings))
         )
         hands_over = (c.status == RUNNING) & c.stepper.rival.is_ahead
         c = c._replace(status=jnp.where(hands_over, NO_SERIES, c.status))
-        if self._traced:
-            t_end = jnp.where(c.status == int(Status.FINISHED), options.t_end, c.t)
-            x = sensitivity.state_at(system.flows, c.at(options.p), t_end)
-            # The clock may have passed t_end by a rounding error, and keeps its value.
-            c = c._replace(x=x, t=t_end + lax.stop_gradient(c.t - t_end), flowed_on=None)
         return c, buffers
 
     def _pass(self, c: Carry, options: Options, window: Window, places: Array) -> tuple[Carry, Array, Array]:
@@ -233,6 +233,12 @@ class Loop:
         again = b.unheld | window.changes_branches
         pick = lambda same, other: same if same is other else jnp.where(again, same, other)
         return jax.tree.map(pick, c, shortened)._replace(branches=b)
+
+
+def _ready(blank: Step, c: Carry) -> Step:
+    """A blank step that has derivatives wherever one from `c` has."""
+    curve = jax.tree.map(lambda own: blank_like(own, c.x), blank.curve)
+    return blank._replace(h=blank_like(blank.h, c.t), curve=curve)
 
 
 def _is_at_edge(c: Carry, window: Window) -> Array:

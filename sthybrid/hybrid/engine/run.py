@@ -2,7 +2,8 @@
 
 import time
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -10,14 +11,14 @@ from sthybrid.compiler.kernels import kernel, noting_compilers
 from sthybrid.core.arc import Arc
 from sthybrid.core.chosen import chosen_times, fill
 from sthybrid.core.claims import Claim
-from sthybrid.core.pieces import NODES
 from sthybrid.core.status import Status
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine import endings
+from sthybrid.hybrid.engine.buffers import Buffers
 from sthybrid.hybrid.engine.carry import Carry, Pause
 from sthybrid.hybrid.engine.claims.host import Claims
 from sthybrid.hybrid.engine.events.jumping import JumpRows
-from sthybrid.hybrid.engine.model.system import Firing, System
+from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.model.timers import Moment
 from sthybrid.hybrid.engine.monitors import limits
 from sthybrid.hybrid.engine.monitors.effort import RecentWork
@@ -25,12 +26,11 @@ from sthybrid.hybrid.engine.monitors.entries import Entries
 from sthybrid.hybrid.engine.monitors.ticks import Ticks
 from sthybrid.hybrid.engine.options import NO_SERIES, RUNNING, SUSPECT, Options
 from sthybrid.hybrid.engine.recording import Recording
-from sthybrid.hybrid.engine.rows import ENDS, FLOWS, StepRow
+from sthybrid.hybrid.engine.rows import ENDS, StepRow
 from sthybrid.hybrid.engine.solvers import Solvers
-from sthybrid.hybrid.engine.traced import needs_tracing, run_traced
+from sthybrid.hybrid.engine.zeno_edges import after_zeno_edge, zeno_rows
 from sthybrid.hybrid.result import Result
-from sthybrid.numerics.interrupts import abandonable, deferred_interrupt
-from sthybrid.numerics.polynomials import nodes
+from sthybrid.numerics.interrupts import abandonable
 from sthybrid.numerics.precision import Array
 
 _SECONDS_A_CHUNK = 0.1  # compiled code cannot be interrupted, so each call aims at this long
@@ -44,13 +44,13 @@ _MANY_REJECTED, _LITTLE_ADDED = 0.1, 1e-3
 _PATIENCE = 8  # after this many false alarms of Zeno behaviour, ever more jumps pass before the next look
 
 
-def run_automaton(automaton: Automaton, progress: Callable[[float, int], None] | None = None) -> Any:
-    """The Result of the automaton under its own settings, or a TracedResult under a JAX transformation."""
-    system = System.of(automaton)
-    if needs_tracing(automaton, system):
-        return run_traced(automaton, system)
-    with deferred_interrupt(progress) as interrupted:
-        return run_until(automaton, interrupted)
+CompiledLoop = Callable[[Carry, Options, np.ndarray], tuple[Carry, Buffers]]
+
+
+class Pace(Protocol):
+    """What outlasts a run, and tells the next how fast its loop is."""
+
+    speed: float  # in passes a second
 
 
 def run_until(automaton: Automaton, interrupted: Callable[[float, int], bool], old: Any = None) -> Result:
@@ -59,7 +59,7 @@ def run_until(automaton: Automaton, interrupted: Callable[[float, int], bool], o
     Given an `old` result, it starts from the pause of that. Its arc and its sliding are then the new part.
     """
     with noting_compilers() as compilers:
-        run = _Run(automaton, System.of(automaton), old)
+        run = Run(automaton, System.of(automaton), old)
         while run.status is None:
             with abandonable():
                 run.advance()
@@ -68,11 +68,15 @@ def run_until(automaton: Automaton, interrupted: Callable[[float, int], bool], o
         return run.result(compilers)
 
 
-class _Run:
+class Run:
+    """A run under way. It has ended once it has a `status`."""
+
+    _kind_of_solvers = Solvers
+
     def __init__(self, automaton: Automaton, system: System, old: Result | None) -> None:
         self._automaton, self._settings = automaton, automaton.settings
         self._system, self._recording = system, Recording(automaton, self._settings["keep"])
-        self._times = None if self._settings["keep"] == "arc" else chosen_times(self._settings)
+        self._times = self._times_to_read()
         self._rows = np.full((0 if self._times is None else len(self._times), system.size), np.nan)
         # Chosen times read the arc part by part, whatever is kept of it.
         self._unread = Recording(automaton, "arc") if len(self._rows) else None
@@ -89,7 +93,9 @@ class _Run:
         self._claims: Claims | None = None
         if automaton.claims:
             self._claims = Claims(automaton, system, self._options, self._pause, old.claims if old else ())
-        self._solvers = Solvers(automaton, system, self.carry, self._options, old and old.solvers)
+        self._solvers = self._kind_of_solvers(
+            automaton, system, self.carry, self._options, old.solvers if old else None
+        )
         self.carry = self._solvers.prepared(self.carry)
         self.status: Status | None = None
         self._cause = ""
@@ -98,7 +104,11 @@ class _Run:
         self._budget, self._false_alarms = _FIRST_PASSES, 0
         self._reviewed, self._reviews, self._unstalled = self.carry, 0, self.carry
         if any(edge.zeno for edge in automaton.edges):
-            self._reset(0, automaton.spec.x0, 0.0)  # compiles now, rather than in the first run to need it
+            self._after_zeno_edge(0, self._settings["t0"], automaton.spec.x0)  # compiles now, ahead of need
+
+    def _times_to_read(self) -> np.ndarray | None:
+        """Those of t_eval, unless the result can read them from its own arc."""
+        return None if self._settings["keep"] == "arc" else chosen_times(self._settings)
 
     def _first_due(self, is_resumed: bool) -> np.ndarray:
         """A resumed run has its timers running already, and only their numbers are checked."""
@@ -112,15 +122,15 @@ class _Run:
 
     def advance(self) -> None:
         """Run one chunk, of a length that keeps Ctrl-C prompt."""
-        loop, shared = self._solvers.loop, self._solvers.shared
-        budget = max(self._budget, min(shared.speed * _SECONDS_A_CHUNK, _MOST_PASSES) if shared else 0)
+        loop, pace = self._loop()
+        budget = max(self._budget, min(pace.speed * _SECONDS_A_CHUNK, _MOST_PASSES) if pace else 0)
         budget = min(budget, self._until_review(), self._steps_left(), self._solvers.passes_left(self.carry))
         started = time.perf_counter()
         self.carry, buffers = loop(self.carry, self._options, np.asarray(int(budget)))
         speed = int(buffers.passes) / (time.perf_counter() - started)
         self._budget = int(min(max(speed * _SECONDS_A_CHUNK, 1, self._budget // 2), _MOST_PASSES))
-        if shared:
-            shared.speed = speed
+        if pace:
+            pace.speed = speed
         for recording in self._recordings:
             recording.add(buffers.pieces.filled, buffers.jumps.filled)
             recording.add_slides(buffers.slides.filled)
@@ -134,6 +144,9 @@ class _Run:
             self._review()
         if self.status is None and self._unread and self._unread.bytes > _PART:
             self._read()
+
+    def _loop(self) -> tuple[CompiledLoop, Pace | None]:
+        return self._solvers.loop, self._solvers.shared
 
     def _read(self) -> None:
         t, x = float(self.carry.t), np.array(self.carry.x)
@@ -150,7 +163,7 @@ class _Run:
     def result(self, compilers: Callable[[], dict[str, Any]]) -> Result:
         automaton, c, limit = self._automaton, self.carry, self._limit
         status = Status(self.status or 0)
-        t, x = (limit.t, limit.x) if limit is not None and status == Status.ZENO else (float(c.t), c.x)
+        t, x = self._end()
         if status == Status.STOPPED:
             self._cause = endings.by_edge(automaton, c.effort.edge)
         if status == Status.NON_FINITE:
@@ -184,6 +197,11 @@ class _Run:
             **compilers(),
         )
 
+    def _end(self) -> tuple[float, np.ndarray]:
+        if self._limit is not None and self.status == Status.ZENO:
+            return self._limit.t, self._limit.x
+        return float(self.carry.t), np.asarray(self.carry.x)
+
     def _found_of_claims(
         self, status: Status, arc: Arc | None, sliding: np.ndarray | None
     ) -> tuple[tuple[Claim, ...], dict[str, np.ndarray] | None]:
@@ -200,14 +218,12 @@ class _Run:
             self._system, np.asarray(t), x, list(self._automaton.modes).index(mode), self._options, due
         )
 
-    def _reset(self, edge: int, x: np.ndarray, t: float) -> np.ndarray:
-        reset = kernel(("reset", self._system.key), lambda: self._system.reset)
-        counts, none = (
-            np.array([self._options.seed, self.carry.j], float),
-            np.zeros(self._system.sizes.watched),
-        )
-        firing = Firing(np.asarray(edge), counts, self._options.t0, none, none)
-        return np.asarray(reset(x, t, self._automaton.spec.p, firing))
+    def _after_zeno_edge(self, edge: int, t: float, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The state and the timers after a jump from this limit."""
+        jump = kernel(("zeno edge", self._system.key), lambda: partial(after_zeno_edge, self._system))
+        counts = np.array([self._options.seed, self.carry.j], float)
+        after, due = jump(np.asarray(edge), t, x, self.carry.due, self._options.t0, self._options.p, counts)
+        return np.asarray(after), np.asarray(due)
 
     def _settle(self, code: int) -> None:
         """Look into a stop of the loop: it may be a Zeno point, and the model may go on from there."""
@@ -245,8 +261,7 @@ class _Run:
         ):
             self.status = Status.ZENO
             return
-        after = self._reset(number, limit.x, limit.t)
-        due = self._due_after(number, after, limit.t)
+        after, due = self._after_zeno_edge(number, limit.t, limit.x)
         if not np.all(np.isfinite(after)) or np.isnan(due).any():
             self.carry = c._replace(failure=c.failure._replace(edge=np.asarray(number)))
             self.status = Status.NON_FINITE
@@ -263,25 +278,10 @@ class _Run:
         self.carry = self._solvers.prepared(self.carry)
         self._false_alarms, self.status = 0, Status.STOPPED if edges[number].stop else None
 
-    def _due_after(self, number: int, x: np.ndarray, t: float) -> Array:
-        """The timers after a jump along this edge, which has led to x."""
-        c, system, edge = self.carry, self._system, self._automaton.edges[number]
-        if not system.timers.count:
-            return c.due
-        after_jump = kernel(("timers", system.key), lambda: system.timers.after_jump)
-        moment = Moment.of(x, system.modes.index(edge.target), self._options.seed, c.j + 1)
-        source, p = system.modes.index(edge.source), self._automaton.spec.p
-        return np.asarray(after_jump(c.due, source, number, t, self._options.t0, p, moment))
-
     def _record_zeno_jump(self, limit: limits.Limit, edge: int, after: np.ndarray) -> None:
-        """A straight line over the jumps that were not computed, and the jump from their limit."""
-        c, length = self.carry, limit.t - self.carry.t
-        instant = StepRow.instant(np.asarray(limit.t), c.j, c.mode, limit.x, edge)
-        values = c.x + nodes(NODES)[:, None] * (limit.x - c.x)
-        line = instant._replace(start=c.t, values=values, length=length, edge=np.asarray(FLOWS))
-        steps = np.stack([line.flat_on_host(), instant.flat_on_host()])
+        steps, jump = zeno_rows(self.carry, edge, limit.t, limit.x, after)
         for recording in self._recordings:
-            recording.add_zeno_jump(steps, np.concatenate([[limit.t, edge, length, 0], limit.x, after]))
+            recording.add_zeno_jump(steps, jump)
         if self._claims is not None:
             self._claims.add(steps)
 

@@ -58,13 +58,23 @@ class Solvers:
     @cached_property
     def shared(self) -> SharedLoop | None:
         """The loop of the present solver, if the system is small enough to share one."""
-        if self.solver == "taylor":
-            if (found := self._shared(order_for(float(self._options.rtol)))) is not None:
-                return found
-            self.solver = self._explicit = (
-                "picard" if _is_large(self._system) else without_series(self.solver)
-            )
-        return self._shared(self.solver)
+        self._look_for_series()
+        return self._shared(self._method)
+
+    @property
+    def _method(self) -> object:
+        """The solver as a `Loop` takes it."""
+        return order_for(float(self._options.rtol)) if self.solver == "taylor" else self.solver
+
+    def _look_for_series(self) -> None:
+        if self.solver == "taylor" and not self._has_series():
+            self._forgo_series()
+
+    def _has_series(self) -> bool:
+        return self._shared(self._method) is not None
+
+    def _forgo_series(self) -> None:
+        self.solver = self._explicit = "picard" if _is_large(self._system) else without_series(self.solver)
 
     def _shared(self, solver: object) -> SharedLoop | None:
         example = self._prepared(self._example)
@@ -83,7 +93,7 @@ class Solvers:
 
     def prepared(self, c: Carry) -> Carry:
         """A carry that the present solver has not yet moved, with what that solver needs."""
-        _ = self.shared  # which finds out whether there is a series
+        self._look_for_series()
         return self._prepared(c)
 
     def _prepared(self, c: Carry) -> Carry:

@@ -1,41 +1,35 @@
-"""Runs inside jax.jit, vmap and differentiation, where results must be arrays of a fixed shape."""
+"""Runs inside jax.jit, vmap and differentiation, where results must be arrays of a fixed shape.
 
-from collections.abc import Callable
-from functools import partial
+The host makes each such run as it makes a plain one. `compiler/transformable.py` hands it the numbers.
+"""
+
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from sthybrid.base.errors import ModelError
-from sthybrid.base.settings import is_traced, without_series
-from sthybrid.compiler.transformable import transformable
-from sthybrid.core import failures
+from sthybrid.base.settings import is_traced
+from sthybrid.compiler.jets import Form, Jet
+from sthybrid.compiler.transformable import computed
 from sthybrid.core.chosen import chosen_times
-from sthybrid.core.claims import WHOLE_ENDS
-from sthybrid.core.model import is_under_transformation
-from sthybrid.core.status import Status
+from sthybrid.core.derived import Derivations
+from sthybrid.core.model import is_under_transformation, respecified
 from sthybrid.hybrid.automaton import Automaton
-from sthybrid.hybrid.engine.buffers import Buffers
-from sthybrid.hybrid.engine.carry import Carry
-from sthybrid.hybrid.engine.claims.accuracy import Accuracy
 from sthybrid.hybrid.engine.claims.formulas import Formulas
-from sthybrid.hybrid.engine.claims.inside import Watching
-from sthybrid.hybrid.engine.claims.sensitivity import Followed
-from sthybrid.hybrid.engine.claims.watch import Watch
-from sthybrid.hybrid.engine.events.jumping import JumpRows
-from sthybrid.hybrid.engine.events.unseen import limit_order
-from sthybrid.hybrid.engine.loop import Loop
+from sthybrid.hybrid.engine.derivatives.run import DifferentiatedRun, Seeds
+from sthybrid.hybrid.engine.events.unseen import check_order
+from sthybrid.hybrid.engine.model.closures import Closure, tracers_in
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.model.timers import Moment
-from sthybrid.hybrid.engine.options import RUNNING, SUSPECT, Options
-from sthybrid.hybrid.engine.readings import Readings
+from sthybrid.hybrid.engine.sized import Outcome, SizedRun
 from sthybrid.numerics.keys import fingerprint
-from sthybrid.numerics.precision import Array
+from sthybrid.numerics.precision import Array, as_reals
+from sthybrid.numerics.unstable import ClosedJaxpr, ShapedArray, jaxpr_as_fun
 
 RECORDED_JUMPS = 1000  # unless max_jumps is set
-_WHOLE_ENDS = np.array([Status[name.upper()] for name in WHOLE_ENDS])
+_MAY_BE_TRACED = ("t0", "t_end", "rtol", "atol", "max_step", "seed")
 
 
 class TracedResult(NamedTuple):
@@ -59,106 +53,170 @@ class TracedResult(NamedTuple):
     holds: Array | None = None
 
 
+class Sources(NamedTuple):
+    """Where the numbers of an automaton come from, if its own have been worked out from fewer.
+
+    Each entry that varies costs a derivative, and all that are worked out from a traced number vary.
+    """
+
+    x: list[Array]  # as `Spec.pieces_of` gives them
+    p: list[Array]
+    start: ClosedJaxpr | None = None  # the initial state as a function of (x, t0, p), if it is not x itself
+
+
 def needs_tracing(automaton: Automaton, system: System) -> bool:
-    return _closes_over_tracers(automaton, system) or is_under_transformation(automaton)
+    return is_under_transformation(automaton) or bool(tracers_in(_traces(automaton, system)))
 
 
-def _closes_over_tracers(automaton: Automaton, system: System) -> bool:
-    if system.closes_over_tracers:
-        return True
-    return bool(automaton.claims) and Formulas.of(automaton).closes_over_tracers
+def _traces(automaton: Automaton, system: System) -> list[ClosedJaxpr]:
+    claims = Formulas.of(automaton).by_claim if automaton.claims else []
+    return [*system.all_traces, *itertools.chain(*claims)]
 
 
-def run_traced(automaton: Automaton, system: System) -> TracedResult:
-    """The whole run in one call of the loop. It ends at a Zeno point, with no host to go on from there."""
-    times = chosen_times(automaton.settings)
-    settings = {
-        **automaton.settings,
-        "keep": "jumps" if times is None else "arc",
-        "t_eval": times is not None,
-        "jumps_at_end": automaton.conduct.jumps_at_end,
-    }
-    rows = automaton.spec.given.get("max_jumps", RECORDED_JUMPS)
-    if is_traced(rows) or is_traced(settings["max_steps"]):
+def run_traced(automaton: Automaton, system: System, sources: Sources | None = None) -> TracedResult:
+    """The run of a pinned automaton that `needs_tracing`."""
+    spec, settings = automaton.spec, automaton.settings
+    if is_traced(settings["max_jumps"]) or is_traced(settings["max_steps"]):
         raise ModelError(
             "max_jumps and max_steps set the size of the run, so they cannot be traced by jit, vmap or grad. "
             "Give them as plain Python integers."
         )
-    varying = {
-        key: settings.pop(key)
-        for key in ("t0", "t_end", "rtol", "atol", "max_step", "seed")
-        if key in settings
+    times = chosen_times(settings)
+    x, p, start = sources or Sources(spec.pieces_of(spec.x0), spec.pieces_of(spec.p))
+    traces = _traces(automaton, system)
+    closure = Closure(tracers_in(traces if start is None else [*traces, start]))
+    if start is not None and closure.size:
+        start = closure.widened(start)
+    # Each piece is an argument of its own, so that only those that vary cost a derivative.
+    numbers = {
+        "x0": x,
+        "p": [*closure.numbers, *p],
+        "times": [np.zeros(0) if times is None else times],
+        **{name: [settings[name]] for name in _MAY_BE_TRACED if name in settings},
     }
-    names, first_mode = tuple(varying), list(automaton.modes).index(settings["mode"])
-    watch = Watch.of(automaton, system) if automaton.claims else None
+    names = [name for name, leaves in numbers.items() for _ in leaves]
+    time_count = None if times is None else len(times)
+    runs = _Runs(_without_tracers(automaton, system, closure), start, names, time_count)
+    return runs.shaped(computed(runs, *map(as_reals, itertools.chain(*numbers.values()))))
 
-    def run(x0: Array, p: Array, rising: Array, ranks: Array, *values: Array) -> list[Any]:
-        options = Options.of(p, settings | dict(zip(names, values, strict=True)), watch is not None)
-        loop = Loop(system, without_series(settings["solver"]), automatic="atol" not in names, traced=True)
-        due = system.timers.first(options.t0, p, Moment.of(x0, first_mode, options.seed))
-        if system.timers.waits:  # no error can be raised from here, so the run fails at once
-            x0 = failures.unless(jnp.any(jnp.isnan(due)), x0)
-        start = Carry.start(system, options.t0, x0, first_mode, options, due)
-        readings = Readings.at(rising, start.at(p)) if settings["t_eval"] else None
-        budget = settings["max_steps"] + settings["max_jumps"]
-        advance = partial(loop.advance, start, options, budget, 1, rows + 1)
-        if watch is None:
-            c, buffers = advance(readings=readings)
-        else:
-            c, buffers, followed = _watched(advance, watch, start, options, readings)
-        status = jnp.where(c.status == SUSPECT, int(Status.ZENO), c.status)
-        status = jnp.where(status == RUNNING, int(Status.MAX_STEPS), status)
-        has_failed = failures.is_failure(status)
-        x = limit_order(system, c.x)
-        t, x = failures.unless(has_failed, c.t), failures.unless(has_failed, x)
-        found = [t, x, buffers.jumps.rows[:rows], jnp.stack([c.t, status, c.j, c.mode])]
-        if watch is not None:
-            margin, violated_at, holds = followed.figures(watch, p)
-            holds &= jnp.any(status == _WHOLE_ENDS)
-            found += [failures.unless(has_failed, margin), violated_at, holds.astype(float)]
-        if readings is None:
-            return found
-        states = buffers.pieces.ended(system.flows, c.at(p), c.peak, has_failed)  # type: ignore[attr-defined]
-        # The order is restored in here, since JAX may transpose outer operations in single precision.
-        return [*found, states[ranks.astype(int)]]
 
-    key = ("automaton", system.key, watch and watch.key, names, rows, fingerprint(sorted(settings.items())))
-    given: Any = np.zeros(1) if times is None else times
-    order = given.argsort()
-    numbers = [
-        jnp.asarray(part, float)
-        for part in (automaton.spec.x0, automaton.spec.p, given[order], order.argsort(), *varying.values())
-    ]
-    t, x, recorded, ending, *more = transformable(
-        run, *numbers, key=key, closes_over_tracers=_closes_over_tracers(automaton, system)
+def _without_tracers(automaton: Automaton, system: System, closure: Closure) -> Automaton:
+    """The automaton with its traces, and without the numbers that each run is given."""
+    traces: dict[str, object] = {"functions": system}
+    if automaton.claims:
+        traces["claims"] = formulas = Formulas.of(automaton)
+    if closure.size:
+        traces["functions"] = system.with_more_parameters(closure.size, closure.widened)
+    if closure.size and automaton.claims:
+        traces["claims"] = Formulas([list(map(closure.widened, own)) for own in formulas.by_claim])
+    given = {
+        key: value for key, value in automaton.spec.given.items() if key not in (*_MAY_BE_TRACED, "t_eval")
+    }
+    return respecified(
+        automaton,
+        x0=np.zeros(0),
+        p=np.zeros(0),
+        traced_pieces=(),
+        given=given | {"keep": "summary"},
+        origin=None,
+        derivations=Derivations(),
+        is_pinned=True,
+        traces=traces,
     )
-    ending = jax.lax.stop_gradient(ending)
-    status, j, mode = ending[1:].astype(np.int32)
-    is_reached = np.arange(rows, dtype=np.int32) < j
-    jumps = JumpRows.of(jnp.where(is_reached[:, None], recorded, failures.padding(t)))
-    state, before, after = map(automaton.spec.layout.unflatten, (x, jumps.before, jumps.after))
-    result = TracedResult(status, failures.time_of_end(ending[0], t), j, mode, state, jumps.t, before, after)
-    if times is not None:
-        result = result._replace(states=automaton.spec.layout.unflatten(more.pop()))
-    if watch is not None:
-        margin, violated_at, holds = more
-        result = result._replace(margin=margin, violated_at=violated_at, holds=holds > 0)
-    return result
 
 
-def _watched(
-    advance: Callable[..., tuple[Carry, Buffers]],
-    watch: Watch,
-    start: Carry,
-    options: Options,
-    readings: Readings | None,
-) -> tuple[Carry, Buffers, Followed]:
-    """What `advance` gives without claims, and what the watch has found of them."""
-    t0, x0 = jax.lax.stop_gradient((start.t, start.x))
-    followed = Followed.start(watch.start(t0, Accuracy.start(x0, start.drift)), len(x0))
-    read = partial(Followed.read, watch=watch, options=options)
-    c, buffers = advance(
-        readings=Watching.start(len(x0), followed, readings), after_pass=partial(Watching.drained, read=read)
-    )
-    watching: Any = buffers.pieces
-    return c, buffers._replace(pieces=watching.readings), watching.state
+class _Runs:
+    """The runs of an automaton as a `Computation`. `names` says to which number each argument belongs."""
+
+    def __init__(
+        self, automaton: Automaton, start: ClosedJaxpr | None, names: Sequence[str], time_count: int | None
+    ) -> None:
+        self._start, self._start_key = start, fingerprint(start)
+        self._automaton, self._system = automaton, System.of(automaton)
+        self._names, self._time_count = names, time_count
+        self._rows: int = automaton.spec.given.get("max_jumps", RECORDED_JUMPS)
+        example = Outcome.refused(automaton, self._rows, time_count or 0, Form(0))
+        self.results = [ShapedArray(jet.shape[1:], jet.dtype) for jet in self._leaves(example)]
+
+    def check(self, order: int) -> None:
+        check_order(self._system, order)
+
+    def __call__(
+        self, form: Form, seeds: Iterable[list[Jet]], varying: frozenset[int]
+    ) -> Iterator[list[Jet]]:
+        moving, first = frozenset(self._names[k] for k in varying), None
+        for arguments in seeds:
+            outcome = self._outcome(form, self._joined(arguments), moving)
+            first = first or outcome
+            yield self._leaves(outcome.as_far_as_it_matches(first))
+
+    def _joined(self, arguments: Sequence[Jet]) -> dict[str, Jet]:
+        """The jet of each number as a vector."""
+        leaves: dict[str, list[Jet]] = {}
+        for name, jet in zip(self._names, arguments, strict=True):
+            leaves.setdefault(name, []).append(jet.reshape(len(jet), -1))
+        return {name: np.concatenate(own, axis=1) for name, own in leaves.items()}
+
+    def _outcome(self, form: Form, numbers: Mapping[str, Jet], moving: frozenset[str]) -> Outcome:
+        x0, p, times = self._initial_state(form, numbers, moving), numbers["p"], numbers["times"]
+        settings = {name: numbers[name][0].item() for name in _MAY_BE_TRACED if name in numbers}
+        automaton = respecified(
+            self._automaton, x0=x0[0], p=p[0], given={**self._automaton.spec.given, **settings}
+        )
+        if not _can_start(automaton, self._system):
+            return Outcome.refused(automaton, self._rows, len(times[0]), form)
+        if not moving:
+            return SizedRun(automaton, self._system, self._rows, times[0]).outcome()
+        seeds = Seeds(form, x0, p, numbers["t0"][:, 0], numbers["t_end"][:, 0], times, moving)
+        return DifferentiatedRun(automaton, self._system, self._rows, seeds).outcome()
+
+    def _initial_state(self, form: Form, numbers: Mapping[str, Jet], moving: frozenset[str]) -> Jet:
+        if (start := self._start) is None:
+            return numbers["x0"]
+
+        def stage(varying: dict[str, Array], values: dict[str, Array]) -> tuple[Array, None]:
+            given = values | varying
+            return jaxpr_as_fun(start)(given["x0"], given["t0"][0], given["p"])[0], None
+
+        values = {name: numbers[name][0] for name in ("x0", "t0", "p")}
+        varying = {name: numbers[name] for name in values if name == "x0" or name in moving}
+        return np.array(form.through(("start", self._start_key), lambda: stage, varying, values)[0])
+
+    def shaped(self, leaves: Sequence[Array]) -> TracedResult:
+        """The result that has these `results`."""
+        given = iter(leaves)
+        state = lambda: self._automaton.spec.layout.with_leaves(given)
+        status, t, j, mode = itertools.islice(given, 4)
+        result = TracedResult(status, t, j, mode, state(), next(given), state(), state())
+        if self._time_count is not None:
+            result = result._replace(states=state())
+        if self._automaton.claims:
+            result = result._replace(margin=next(given), violated_at=next(given), holds=next(given))
+        return result
+
+    def _leaves(self, o: Outcome) -> list[Jet]:
+        """In the order in which `shaped` takes them."""
+        split = self._automaton.spec.layout.split
+        whole = lambda number: np.array([number], np.int32)
+        leaves = [whole(o.status), o.t, whole(o.j), whole(o.mode), *split(o.x)]
+        leaves += [o.jump_times, *split(o.before), *split(o.after)]
+        if self._time_count is not None:
+            leaves += split(o.states)
+        if self._automaton.claims:
+            leaves += [o.margin, o.violated_at, np.array([o.holds])]
+        return leaves
+
+
+def _can_start(automaton: Automaton, system: System) -> bool:
+    """A plain run would have raised an error otherwise, which a traced one cannot do."""
+    spec, settings = automaton.spec, automaton.settings
+    if not (np.isfinite(spec.x0).all() and -np.inf < settings["t0"] <= settings["t_end"] < np.inf):
+        return False
+    moment = Moment.of(spec.x0, system.modes.index(settings["mode"]), settings["seed"])
+    due, values = system.first_due(settings["t0"], spec.p, moment)
+    try:
+        system.timers.check(values)
+        system.timers.check_waits(due)
+    except ModelError:
+        return False
+    return True

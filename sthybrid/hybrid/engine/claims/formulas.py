@@ -10,7 +10,6 @@ import numpy as np
 from jax import lax
 
 from sthybrid.base.errors import ModelError
-from sthybrid.base.settings import is_traced
 from sthybrid.core.scenes import Scene
 from sthybrid.hybrid.along import traced_along
 from sthybrid.hybrid.automaton import Automaton
@@ -58,7 +57,7 @@ class Formulas:
         self._traces, numbers = distinct([traced for by_mode in by_claim for traced in by_mode])
         self.numbers = np.reshape(numbers, (len(by_claim), -1))
         self.key = fingerprint(self._traces, self.numbers)
-        self.closes_over_tracers = any(is_traced(c) for traced in self._traces for c in traced.consts)
+        self.by_claim = by_claim
 
     @classmethod
     def of(cls, automaton: Automaton) -> "Formulas":

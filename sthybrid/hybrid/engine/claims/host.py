@@ -43,6 +43,13 @@ class Claims:
         """For a pause."""
         return {name: np.array(value) for name, value in self._watched.accuracy._asdict().items()}
 
+    @property
+    def findings(self) -> Findings:
+        """What all the rows so far show, with the claims along the first axis."""
+        if self._unread:
+            self._catch_up()
+        return jax.tree.map(np.asarray, self._watched.findings)
+
     def add(self, rows: np.ndarray) -> None:
         """A call has a fixed cost, so a few rows wait for more."""
         self._unread.append(rows.copy())  # or they would keep the whole buffer alive
@@ -51,8 +58,7 @@ class Claims:
 
     def found(self, status: str, arc: Arc | None, sliding: np.ndarray | None) -> tuple[Claim, ...]:
         """At the end of the run. If it has kept its whole `arc`, the claims get their curves from that."""
-        self._catch_up()
-        findings = jax.tree.map(np.asarray, self._watched.findings)
+        findings = self.findings
         claims = []
         for number, name in enumerate(self._automaton.claims):
             claim = self._claim(name, jax.tree.map(lambda rows, k=number: rows[k], findings))

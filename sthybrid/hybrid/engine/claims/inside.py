@@ -1,4 +1,4 @@
-"""Claims inside the compiled loop, for traced runs and batches, which have no host to read the rows."""
+"""Claims inside the compiled loop, for batches, which have no host to read the rows."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,7 +9,6 @@ from sthybrid.hybrid.engine.buffers import Rows
 from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.events.branches import At
 from sthybrid.hybrid.engine.options import RUNNING
-from sthybrid.hybrid.engine.readings import Readings
 from sthybrid.hybrid.engine.rows import ENDS, StepRow, step_width
 from sthybrid.numerics.precision import Array
 
@@ -17,25 +16,21 @@ ROWS = 5  # of the buffer. The last is for the end of the run.
 
 
 class Watching(NamedTuple):
-    """It takes the place of the buffer of pieces, and passes them on to any `readings` too."""
+    """It takes the place of the buffer of pieces."""
 
     rows: Rows
     state: Any  # of whatever reads the rows
-    readings: Readings | None
 
     @classmethod
-    def start(cls, size: int, state: Any, readings: Readings | None = None) -> "Watching":
-        return cls(Rows(jnp.zeros((ROWS, step_width(size))), jnp.zeros((), int)), state, readings)
+    def start(cls, size: int, state: Any) -> "Watching":
+        return cls(Rows(jnp.zeros((ROWS, step_width(size))), jnp.zeros((), int)), state)
 
     @property
     def has_room(self) -> Array:
         return self.rows.has_room
 
     def add_piece(self, piece: Array, counts: Array, at: At) -> "Watching":
-        new = self._replace(rows=self.rows.add(piece, counts))
-        if self.readings is None:
-            return new
-        return new._replace(readings=self.readings.add_piece(piece, counts, at))
+        return self._replace(rows=self.rows.add(piece, counts))
 
     def drained(self, c: Carry, read: Callable[[Any, Array, Array], Any]) -> "Watching":
         """After a pass of the loop that has led to `c`. `read` takes the state, the rows and their count."""

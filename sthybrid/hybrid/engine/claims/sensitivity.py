@@ -4,6 +4,7 @@ The watch finds both without any derivatives. The steps in which they lie are ke
 each is computed once more from its step.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,13 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sthybrid.hybrid.engine.claims.findings import Doubt, Place, picked
+from sthybrid.compiler.jets import Form, Jet
+from sthybrid.hybrid.engine.claims.findings import Findings, Place, picked
 from sthybrid.hybrid.engine.claims.looks import Path
-from sthybrid.hybrid.engine.claims.watch import Watch, Watched
-from sthybrid.hybrid.engine.options import Options
+from sthybrid.hybrid.engine.claims.watch import Watch
 from sthybrid.hybrid.engine.rows import StepRow, step_width
 from sthybrid.numerics.precision import BAND, ROOT_EPS, Array
-from sthybrid.numerics.withholding import first_order_only, with_derivatives_of
 
 # A share of a step. The watch places a corner of the margin far more closely than this.
 _BESIDE = 2.0**-22
@@ -25,59 +25,71 @@ _BESIDE = 2.0**-22
 _FARTHEST = 1e4
 
 
-class _Kept(NamedTuple):
+class _Kept:
     """For each claim, the row of a place."""
 
-    rows: Array
-    # The time of the next row. Where an event ends the step, only this follows the event as it moves.
-    ends: Array
+    def __init__(self, count: int, size: int, form: Form) -> None:
+        self.rows: Jet = np.zeros((form.parts, count, step_width(size)))
+        # The time of the next row. Where an event ends the step, only this follows the event as it moves.
+        self.ends: Jet = np.zeros((form.parts, count))
 
-    def after(self, row: Array, number: Array, place: Place) -> "_Kept":
-        step = StepRow.of(row)
-        ends = jnp.where(place.row == number - 1, step.start, self.ends)
-        is_here = place.row == number
-        return _Kept(jnp.where(is_here[:, None], row, self.rows), jnp.where(is_here, step.end, ends))
-
-
-class Followed(NamedTuple):
-    watched: Watched
-    worst: _Kept
-    onset: _Kept
-
-    @classmethod
-    def start(cls, watched: Watched, size: int) -> "Followed":
-        count = len(watched.findings.margin)
-        blank = _Kept(np.zeros((count, step_width(size))), np.zeros(count))
-        return cls(watched, blank, blank)
-
-    def read(self, rows: Array, count: Array, *, watch: Watch, options: Options) -> "Followed":
-        def once(k: Array, old: Followed) -> Followed:
-            watched = _without_derivatives(watch, old.watched, StepRow.of(rows[k]), options)
-            number, findings = old.watched.rows, watched.findings
-            worst = old.worst.after(rows[k], number, findings.worst)
-            return Followed(watched, worst, old.onset.after(rows[k], number, findings.onset))
-
-        return lax.fori_loop(0, count, once, self)
-
-    def figures(self, watch: Watch, p: Array) -> tuple[Array, Array, Array]:
-        """Of all the claims together: the margin, the first violation or NaN, and whether they hold."""
-        findings = self.watched.findings
-        claim = jnp.argmin(findings.margin)
-        worst = _Spot(watch, claim, self.worst, findings.worst, p)
-        margin = _first_order(findings.margin[claim], worst.least_margin())
-
-        claim = jnp.argmin(jnp.where(findings.is_violated, findings.onset.t, np.inf))
-        onset = _Spot(watch, claim, self.onset, findings.onset, p)
-        violated_at = _first_order(findings.onset.t[claim], onset.time_of_root())
-
-        is_violated = jnp.any(findings.is_violated)
-        holds = ~is_violated & jnp.all(findings.last_doubt == int(Doubt.NONE))
-        return margin, jnp.where(is_violated, violated_at, np.nan), holds
+    def update(self, steps: Jet, first: int, places: Place) -> None:
+        """After these rows, of which the first has this number."""
+        for claim, k in enumerate(np.asarray(places.row) - first):
+            if k >= 0:
+                self.rows[:, claim], self.ends[:, claim] = steps[:, k], steps[:, k, 1]
+            if 0 <= k + 1 < steps.shape[1]:
+                self.ends[:, claim] = steps[:, k + 1, 0]
 
 
-def _without_derivatives(watch: Watch, watched: Watched, row: StepRow, options: Options) -> Watched:
-    """A claim may also close over a value that is being differentiated."""
-    return lax.stop_gradient(watch.after(*lax.stop_gradient((watched, row, options))))
+class Followed:
+    """It is given the jets of all the rows that the watch reads."""
+
+    def __init__(self, watch: Watch, size: int, form: Form) -> None:
+        self._watch, self._form = watch, form
+        self._worst, self._onset = (_Kept(len(watch.formulas.numbers), size, form) for _ in range(2))
+        self._unread: list[Jet] = []
+        self._count = 0  # of the rows before those
+
+    def add(self, steps: Jet) -> None:
+        self._unread.append(steps)
+
+    def catch_up(self, findings: Findings) -> None:
+        """Keep only the rows that these findings, which are those of all rows so far, point to."""
+        steps, self._unread = np.concatenate(self._unread, axis=1), []
+        self._worst.update(steps, self._count, findings.worst)
+        self._onset.update(steps, self._count, findings.onset)
+        self._count += steps.shape[1]
+
+    def margin(self, findings: Findings, p: Jet, p_varies: bool) -> Jet:
+        """The smallest of all the claims. Only its derivatives count."""
+        claim = int(np.argmin(findings.margin))
+        return self._figure(_Spot.least_margin, claim, self._worst, findings.worst, p, p_varies)
+
+    def violated_at(self, findings: Findings, p: Jet, p_varies: bool) -> Jet:
+        """The first violation of any claim. Only its derivatives count."""
+        if not np.any(findings.is_violated):
+            return self._form.unknown(np.nan)
+        claim = int(np.argmin(np.where(findings.is_violated, findings.onset.t, np.inf)))
+        return self._figure(_Spot.time_of_root, claim, self._onset, findings.onset, p, p_varies)
+
+    def _figure(
+        self, read: Callable[["_Spot"], Array], claim: int, kept: _Kept, places: Place, p: Jet, p_varies: bool
+    ) -> Jet:
+        """Its higher derivatives would be wrong, and are NaN."""
+        watch = self._watch
+
+        def stage(moving: dict[str, Array], claim: Array, share: Array, p: Array) -> tuple[Array, None]:
+            return read(_Spot(watch, claim, moving["row"], moving["end"], share, moving.get("p", p))), None
+
+        given = {"row": kept.rows[:, claim], "end": kept.ends[:, claim]}
+        if p_varies:
+            given["p"] = p
+        figure, fixed = self._form.unknown(np.nan), (claim, places.share[claim], p[0])
+        for part in (k for k in range(self._form.parts) if self._form.order_of(k) == 1):
+            moving = {name: jet[[0, part]] for name, jet in given.items()}
+            (_, figure[part]), _ = Form(1).through((read.__name__, watch.key), lambda: stage, moving, *fixed)
+        return figure
 
 
 class _FollowedReading(NamedTuple):
@@ -92,8 +104,8 @@ class _FollowedReading(NamedTuple):
 class _Spot:
     """One claim near one place. The methods give numbers of which only the derivatives matter."""
 
-    def __init__(self, watch: Watch, claim: Array, kept: _Kept, place: Place, p: Array) -> None:
-        self._row, self._end, self._share = StepRow.of(kept.rows[claim]), kept.ends[claim], place.share[claim]
+    def __init__(self, watch: Watch, claim: Array, row: Array, end: Array, share: Array, p: Array) -> None:
+        self._row, self._end, self._share = StepRow.of(row), end, share
         self._formulas, self._path = watch.formulas, Path(self._row, p)
         self._number = jnp.asarray(watch.formulas.numbers)[claim, self._row.mode]
         # At an end of the step both points lie inside it, so that they read the step's own branches.
@@ -155,8 +167,3 @@ class _Spot:
 
 def _mixed(before: Array, after: Array, weight: Array) -> Array:
     return before + weight * (after - before)
-
-
-def _first_order(value: Array, moving: Array) -> Array:
-    """`value`, with the first derivatives of `moving`. The higher ones would be wrong, and are NaN."""
-    return with_derivatives_of(value, first_order_only(np.asarray(True), moving))

@@ -38,8 +38,6 @@ class Watch:
     @classmethod
     def of(cls, automaton: Automaton, system: System) -> "Watch":
         watch = cls(system, Formulas.of(automaton))
-        if system.closes_over_tracers or watch.formulas.closes_over_tracers:
-            return watch
         return remembered(("watch", watch.key), lambda: watch)  # which has been analysed already
 
     def start(self, t: Array, accuracy: Accuracy, has_flowed: bool = False) -> Watched:

@@ -7,14 +7,13 @@ refused.
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from sthybrid.base.errors import ModelError
+from sthybrid.compiler.kernels import remembered
 from sthybrid.hybrid.engine.model.system import System
-from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.jaxprs import name_of, walk
 from sthybrid.numerics.tracing.switches import KINKS, LONGEST_SORT, STEPS, is_truncation, is_whole
 from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, jaxprs_in_params
@@ -28,25 +27,34 @@ class _Unseen(NamedTuple):
     may_jump: bool
 
 
-def limit_order(system: System, x: Array) -> Array:
-    """x, which raises a ModelError when it is differentiated more often than such switches allow."""
-    flows = zip(system.modes, system.flows.by_mode, strict=True)
-    functions = [(f"The flow of mode {mode!r}", held.fixed) for mode, held in flows]
-    for edge, trigger in zip(system.edges, system.traces.triggers, strict=True):
-        functions.append((f"The condition of edge {edge.name!r}", trigger))
-    found = [(what, own) for what, traced in functions for own in _unseen(traced)]
-    if not found:
-        return x
-    what, worst = max(found, key=lambda pair: pair[1].may_jump)
+def check_order(system: System, order: int) -> None:
+    """Raise a ModelError if such switches allow no derivatives of this order."""
+    names = *system.modes, *(edge.name for edge in system.edges)
+    found = remembered(("unseen", system.key, names), partial(_gravest, system))
+    if found is None:
+        return
+    what, worst = found
     message = (
         f"{what} has {worst.words}, where the solver cannot locate its switching points. "
         f"{'Derivatives' if worst.may_jump else 'Second derivatives'} of the run could be wrong. Write it "
         f"with Python's 'for', array operations and jnp.where, and sort at most {LONGEST_SORT} entries."
     )
     if worst.may_jump:
-        advice = " In a loop, jnp.maximum, jnp.minimum and jnp.abs allow first derivatives."
-        return _not_differentiable(message + advice, x)
-    return _once_differentiable(message, x)
+        raise ModelError(
+            f"{message} In a loop, jnp.maximum, jnp.minimum and jnp.abs allow first derivatives."
+        )
+    if order > 1:
+        raise ModelError(message)
+
+
+def _gravest(system: System) -> tuple[str, _Unseen] | None:
+    """The switch that allows the fewest derivatives, after the words for its function."""
+    flows = zip(system.modes, system.flows.by_mode, strict=True)
+    functions = [(f"The flow of mode {mode!r}", held.fixed) for mode, held in flows]
+    for edge, trigger in zip(system.edges, system.traces.triggers, strict=True):
+        functions.append((f"The condition of edge {edge.name!r}", trigger))
+    found = [(what, own) for what, traced in functions for own in _unseen(traced)]
+    return max(found, key=lambda pair: pair[1].may_jump, default=None)
 
 
 def _unseen(traced: ClosedJaxpr) -> list[_Unseen]:
@@ -97,23 +105,3 @@ def _is_long(sort: JaxprEqn) -> bool:
     """A sort by several keys counts too."""
     count = sort.invars[0].aval.shape[sort.params["dimension"]]  # type: ignore[attr-defined]
     return count > LONGEST_SORT or sort.params["num_keys"] > 1
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _once_differentiable(message: str, x: Array) -> Array:
-    return x
-
-
-@_once_differentiable.defjvp
-def _first(message: str, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return _not_differentiable(message, *primals), tangents[0]
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _not_differentiable(message: str, x: Array) -> Array:
-    return x
-
-
-@_not_differentiable.defjvp
-def _second(message: str, primals: Any, tangents: Any) -> NoReturn:
-    raise ModelError(message)

@@ -88,17 +88,33 @@ def shared_loop(
     return remembered(key, partial(_linked, system, solver, automatic, most, c, options))
 
 
+def has_series(system: System, order: int, automatic: bool, is_asked: bool, p: np.ndarray) -> bool:
+    """Whether the system is small, and all its functions are programs. No loop is compiled for that."""
+    most = MOST_WRITTEN if is_asked else _LONGEST_SERIES
+
+    @compiling()
+    def is_written() -> bool:
+        forms = _forms(system.sizes, system.conditions.exit_count, automatic, order)
+        return _is_small(system, order, most) and _programs(system, forms, p, most) is not None
+
+    return remembered(("has series", system.key, order, automatic, most), is_written)
+
+
+def _is_small(system: System, solver: str | int, most: int) -> bool:
+    if system.sizes.state + system.sizes.events > _LARGEST:
+        return False
+    if not isinstance(solver, int):
+        return True
+    # Even the series of a pendulum has about 2 order² instructions. So too many flows need not be traced.
+    return not system.hides_pulses and 2 * solver**2 * len(set(system.flows.by_mode)) <= most
+
+
 @compiling()
 def _linked(
     system: System, solver: str | int, automatic: bool, most: int, c: Carry, options: Options
 ) -> SharedLoop | None:
     sizes, wiring, rows = system.sizes, system.wiring, row_count(system.size)
-    if sizes.state + sizes.events > _LARGEST:
-        return None
-    # Even the series of a pendulum has about 2 order² instructions. So too many flows need not be traced.
-    if isinstance(solver, int) and (
-        system.hides_pulses or 2 * solver**2 * len(set(system.flows.by_mode)) > most
-    ):
+    if not _is_small(system, solver, most):
         return None
     forms = _forms(sizes, system.conditions.exit_count, automatic, solver)
     if (functions := _programs(system, forms, np.asarray(options.p), most)) is None:

@@ -1,14 +1,15 @@
 """An automaton as the solver loop sees it: functions of flat vectors, chosen by the number of the mode."""
 
+import copy
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 
-from sthybrid.base.settings import is_traced
 from sthybrid.compiler.kernels import kernel, remembered
 from sthybrid.core.model import traced_once
 from sthybrid.hybrid.automaton import Automaton
@@ -20,7 +21,7 @@ from sthybrid.hybrid.engine.model.rereading import unless_unchanged
 from sthybrid.hybrid.engine.model.strays import spoilt
 from sthybrid.hybrid.engine.model.timers import NEVER, Moment, Timers
 from sthybrid.hybrid.engine.model.wiring import Wiring, distinct, numbered
-from sthybrid.numerics.keys import fingerprints
+from sthybrid.numerics.keys import Key, fingerprints
 from sthybrid.numerics.precision import Array
 from sthybrid.numerics.sparse.shifted import ShiftedSystems, systems_for
 from sthybrid.numerics.tracing.features import sudden_count
@@ -113,11 +114,6 @@ class System:
                 spans[path] = slice(len(self.slot_edges), len(self.slot_edges) + math.prod(shape))
                 self.slot_edges += [k] * math.prod(shape)
         self.slots = [spans.get(path) for path in automaton.paths]
-        self.closes_over_tracers = any(
-            is_traced(c)
-            for traced in (*functions.traces.values(), *self.timers.schedules, *self.timers.waits.values())
-            for c in traced.consts
-        )
         # Compiled code keeps its system, which must not keep the run's numbers: they may be tracers.
         self.modes, self.edges, self.paths = names, edges, automaton.paths
         self._most_watched, self._exact_resets = (
@@ -125,20 +121,24 @@ class System:
             automaton.conduct.exact_resets,
         )
         self._directions = [_DIRECTIONS[edge.direction] for edge in edges]
-        wiring = self.exits, self.slot_edges, self._directions, automaton.paths, self._most_watched
+        self.key_without_jumps, self.key = self._keys()
+
+    def _keys(self) -> Iterator[Key]:
+        """The first outlasts a change of a reset."""
+        flows, invariants, triggers, resets = self.traces
+        wiring = self.exits, self.slot_edges, self._directions, self.paths, self._most_watched
         jumps = [
             (
-                names.index(e.source),
-                names.index(e.target),
+                self.modes.index(e.source),
+                self.modes.index(e.target),
                 bool(e.stop),
                 e.reset is None,
                 e.timing,
                 e.has_varying_wait,
             )
-            for e in edges
+            for e in self.edges
         ]
-        # The first outlasts a change of a reset.
-        self.key_without_jumps, self.key = fingerprints(
+        return fingerprints(
             (distinct([*flows, *invariants, *triggers]), wiring, self.timers.count),
             (
                 distinct([*resets, *self.timers.schedules, *self.timers.waits.values()]),
@@ -146,6 +146,28 @@ class System:
                 self._exact_resets,
             ),
         )
+
+    @property
+    def all_traces(self) -> list[ClosedJaxpr]:
+        return [*itertools.chain(*self.traces), *self.timers.schedules, *self.timers.waits.values()]
+
+    def with_more_parameters(self, count: int, widened: Callable[[ClosedJaxpr], ClosedJaxpr]) -> "System":
+        """A copy in which each trace is `widened`, to take a p that is longer by `count`."""
+        wider = copy.copy(self)
+        System._widen(wider, count, widened)
+        return wider
+
+    def _widen(self, count: int, widened: Callable[[ClosedJaxpr], ClosedJaxpr]) -> None:
+        """Change a copy that nobody else holds, and of which nothing has been worked out yet."""
+        each = lambda traces: list(map(widened, traces))
+        self._parameter_count += count
+        self.traces = Traces(*map(each, self.traces))
+        self.written_flows = each(self.written_flows)
+        self.strays = [[own._replace(is_lost=widened(own.is_lost)) for own in mode] for mode in self.strays]
+        self.timers = copy.copy(self.timers)
+        self.timers.schedules = each(self.timers.schedules)
+        self.timers.waits = {k: widened(wait) for k, wait in self.timers.waits.items()}
+        self.key_without_jumps, self.key = self._keys()
 
     @classmethod
     def of(cls, automaton: Automaton) -> "System":
@@ -210,7 +232,7 @@ class System:
 
     def _shared(self, part: str, make: Callable[[], T]) -> T:
         """Python functions are traced for each run, but analysed again only if a trace has changed."""
-        return make() if self.closes_over_tracers else remembered((part, self.key), make)
+        return remembered((part, self.key), make)
 
     def first_due(
         self, t0: Array | float, p: np.ndarray, moment: Moment

@@ -53,8 +53,10 @@ class Timers:
         self.waits = {
             k: _wait(automaton, edge, k) for k, edge in enumerate(self._edges) if edge.has_varying_wait
         }
+        # A fingerprint does not tell one closed-over tracer from another.
+        same = lambda schedule: (fingerprint(schedule), *map(id, filter(is_traced, schedule.consts)))
         keys = [
-            (path[:-1], edge.timing, fingerprint(schedule)) if edge.timing != "after" else path
+            (path[:-1], edge.timing, same(schedule)) if edge.timing != "after" else path
             for (path, edge), schedule in zip(timed.items(), self.schedules, strict=True)
         ]
         self.groups = numbered(keys)

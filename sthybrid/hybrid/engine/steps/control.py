@@ -12,7 +12,7 @@ from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.monitors.stiffness import Rival
 from sthybrid.hybrid.engine.options import Options
-from sthybrid.hybrid.engine.steps import tolerance
+from sthybrid.hybrid.engine.steps import tangents, tolerance
 from sthybrid.hybrid.engine.steps.allowance import Allowance
 from sthybrid.hybrid.engine.steps.base import Fit, Next, Step
 from sthybrid.numerics.polynomials import nodes, times, to_chebyshev
@@ -71,8 +71,12 @@ def rival_of_explicit(c: "Carry", options: Options, step: Step, work: Array | fl
     fell geometrically to rtol in a step that is far longer.
     """
     order = NODES // 2
+    term = times(to_chebyshev(NODES)[order], step.increments)
+    # Any derivatives limit the step too, and must be as smooth.
+    of_tangents = tangents.worst(tangents.ratio_to_size, options.rtol, c.x + step.increments, term[None])
+    c, options, step, term = lax.stop_gradient((c, options, step, term))
     allowed = Allowance.at(c, options).of(jnp.abs(step.increments[-1]) + jnp.abs(step.increments[order]))
-    middle = jnp.max(jnp.abs(times(to_chebyshev(NODES)[order], step.increments)) / allowed)
+    middle = jnp.maximum(jnp.max(jnp.abs(term) / allowed), of_tangents)
     smooth = jnp.maximum(2 * step.ratio, options.rtol ** (order / NODES - 1) / _FAR_LONGER**order)
     is_held_back = (step.ratio > _LIMITING) & (middle < smooth)
     return c.stepper.rival.after_explicit(is_held_back, step.h, options.t_end - c.t, work)

@@ -71,9 +71,7 @@ class Radau(Controlled):
         if self._is_implicit:
             rival = c.stepper.rival.after_implicit(frozen[2] * found.rate)
         else:
-            rival = rival_of_explicit(
-                *lax.stop_gradient((c, options, step)), found.iterations / _USUAL_ITERATIONS
-            )
+            rival = rival_of_explicit(c, options, step, found.iterations / _USUAL_ITERATIONS)
         return step, c.stepper._replace(rounding=known, last=last, rival=rival)
 
     def _floor(

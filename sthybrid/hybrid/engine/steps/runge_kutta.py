@@ -70,7 +70,7 @@ class RungeKutta(Controlled):
             of_tangents = tangents.error_ratio(system.flows, at, h, increments, errors, options.rtol)
             ratio = jnp.maximum(ratio, jnp.where(is_brief, 0.0, of_tangents))
         step = step._replace(ratio=jnp.where(finite & ~jnp.isnan(ratio), ratio, jnp.inf))
-        rival = rival_of_explicit(*lax.stop_gradient((c, options, step)))
+        rival = rival_of_explicit(c, options, step)
         return step, c.stepper._replace(rounding=rounding, rival=rival)
 
     def accepted(self, c: "Carry", options: Options, step: Step, fit: Fit) -> Next:

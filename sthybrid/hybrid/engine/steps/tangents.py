@@ -7,7 +7,8 @@ The steps therefore depend on the tangents. JAX could not transpose that, but it
 is only differentiated forwards: see `compiler/transformable.py`.
 """
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,9 @@ from sthybrid.hybrid.engine.events.branches import At
 from sthybrid.hybrid.engine.model.flows import Flows
 from sthybrid.hybrid.engine.steps.allowance import STAGE_ROUNDINGS
 from sthybrid.numerics.precision import BAND, EPS, TINY, Array
-from sthybrid.numerics.unstable import largest_of_batch
+from sthybrid.numerics.unstable import Primitive, batching, mlir
+
+Measure = Callable[..., Array]
 
 
 def error_ratio(flows: Flows, at: At, h: Array, increments: Array, errors: Array, rtol: Array) -> Array:
@@ -27,27 +30,61 @@ def error_ratio(flows: Flows, at: At, h: Array, increments: Array, errors: Array
     """
     states = at.x + increments
     magnitude = flows.tangent_magnitude(at.holding(flows), h, *at._replace(x=states[-1], t=at.t + h).point)
-    return lax.stop_gradient(_ratio(states, errors, magnitude, rtol))
+    return worst(ratio_to_size, rtol, states, errors, magnitude)
 
 
-@jax.custom_jvp
-def _ratio(states: Array, errors: Array, magnitude: Array, rtol: Array) -> Array:
-    return jnp.zeros(())
-
-
-@_ratio.defjvp
-def _ratio_of_tangents(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    rtol, (states, errors, magnitude, _) = primals[-1], tangents
+def ratio_to_size(rtol: Array, states: Array, errors: Array, magnitude: Array | float = 0.0) -> Array:
+    """A `Measure`: the largest of these errors, against the tolerance of a derivative with these states."""
     size, error = jnp.max(jnp.abs(states), axis=0), jnp.max(jnp.abs(errors), axis=0)
-    # A derivative that cancels on paper consists of rounding alone, and must not be chased. Rounding passes
-    # from one variable to another, so all have the same floor.
-    floor = STAGE_ROUNDINGS * EPS * jnp.max(_finite(BAND * size) + _finite(magnitude)) + TINY
-    # A derivative that is not finite shows in the result, and no shorter step would mend it.
-    ratio = jnp.max(_finite(error / (rtol * size + floor)))
-    # These two count only where the derivative is differentiated in its turn, as in a Hessian.
-    higher = jnp.maximum(_ratio(*primals), _ratio(states, errors, magnitude, rtol))
-    return largest_of_batch(lax.stop_gradient(jnp.maximum(ratio, higher))), jnp.zeros(())
+    return jnp.max(finite(error / (rtol * size + floor(size, magnitude))))
 
 
-def _finite(values: Array) -> Array:
+def floor(size: Array, magnitude: Array | float = 0.0) -> Array:
+    """The error that rounding may cause in derivatives of this size, whose increments have this magnitude.
+
+    A derivative that cancels on paper consists of rounding alone, and must not be chased. Rounding passes
+    from one variable to another, so all have the same floor.
+    """
+    return STAGE_ROUNDINGS * EPS * jnp.max(finite(BAND * size) + finite(magnitude)) + TINY
+
+
+def finite(values: Array | float) -> Array:
+    """A derivative that is not finite shows in the result, and no shorter step would mend it."""
     return jnp.where(jnp.isfinite(values), values, 0.0)
+
+
+def worst(measure: Measure, rtol: Array, *arrays: Array, shape: tuple[int, ...] = ()) -> Array:
+    """The largest measure(rtol, *derivatives) among all the derivatives of these arrays, or else 0.
+
+    A measure of this `shape` has the largest in each entry.
+    """
+    return lax.stop_gradient(_worst(measure, shape, rtol, arrays))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _worst(measure: Measure, shape: tuple[int, ...], rtol: Array, arrays: Sequence[Array]) -> Array:
+    return jnp.zeros(shape)
+
+
+@_worst.defjvp
+def _worst_of_tangents(
+    measure: Measure,
+    shape: tuple[int, ...],
+    primals: tuple[Array, Sequence[Array]],
+    tangents: tuple[Array, Sequence[Array]],
+) -> tuple[Array, Array]:
+    (rtol, arrays), (_, derivatives) = primals, tangents
+    own = measure(*lax.stop_gradient((rtol, *derivatives)))
+    # These two count only where the derivative is differentiated in its turn, as in a Hessian.
+    higher = jnp.maximum(_worst(measure, shape, rtol, arrays), _worst(measure, shape, rtol, derivatives))
+    return _largest_of_batch.bind(lax.stop_gradient(jnp.maximum(own, higher))), jnp.zeros(shape)
+
+
+# The largest value among the members of every enclosing jax.vmap, so that all of them take the same steps.
+_largest_of_batch = Primitive("sthybrid_largest_of_batch")
+_largest_of_batch.def_abstract_eval(lambda value: value)
+mlir.register_lowering(_largest_of_batch, mlir.lower_fun(lambda value: value, multiple_results=False))
+batching.primitive_batchers[_largest_of_batch] = lambda values, axes: (
+    _largest_of_batch.bind(jnp.max(values[0], axis=axes[0])),
+    None,
+)

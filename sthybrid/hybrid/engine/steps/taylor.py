@@ -5,16 +5,20 @@ rejected. The arc keeps the polynomial through the NODES nodes, and its distance
 error too. A series knows only its own point, so its slope is checked against the flow at the end of the step.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from sthybrid.compiler.programs.assembly import MOST_WRITTEN
 from sthybrid.core.pieces import NODES
 from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import NO_SERIES, RUNNING, Options
+from sthybrid.hybrid.engine.steps import tangents
 from sthybrid.hybrid.engine.steps.allowance import MINOR, Allowance
 from sthybrid.hybrid.engine.steps.base import Fit, Next, Step
 from sthybrid.hybrid.engine.steps.control import AIM, GROWTH, Control, Controlled
@@ -41,9 +45,14 @@ def order_for(rtol: float) -> int:
 
 
 class Taylor(Controlled):
-    def __init__(self, system: System, order: int, automatic: bool) -> None:
+    def __init__(self, system: System, order: int, automatic: bool, traced: bool) -> None:
+        """A `traced` run may be differentiated."""
         super().__init__(system, NODES)
-        self._automatic = automatic
+        self._automatic, self._traced = automatic, traced
+        # The loop of a traced run holds the series itself. Any other calls a program that knows its order.
+        self._series: Callable[..., tuple[Array, Array, Array]] = calls.series
+        if traced:
+            self._series = partial(calls.series, order=order, most=MOST_WRITTEN)
         self.blank = Step.blank(Series(np.zeros((order, system.sizes.state))))
         # The error that each term causes. The last two stand for the rest of the series, as in Jorba and Zou.
         grid, orders = np.linspace(0, 1, 200), np.arange(1, order + 1)
@@ -53,17 +62,27 @@ class Taylor(Controlled):
 
     def attempt(self, c: "Carry", options: Options, h: Array, is_brief: Array) -> tuple[Step, Control]:
         system, at, known = self._system, c.at(options.p).for_flow, c.stepper.rounding
-        terms, magnitude, may_cancel = system.call(calls.series, at, h)
+        terms, magnitude, may_cancel = system.call(self._series, at, h)
+        frozen, fixed, trial = lax.stop_gradient((c, options, h))
         if self._automatic:
-            known = renewed(system, c, options, h * (1 / GROWTH), magnitude, c.stepper.just_rejected)
-        noise = known.of_flow(magnitude, options)
-        share, error, rise = self._share(c, options, jnp.abs(terms), h * noise)
+            known = renewed(system, frozen, fixed, trial * (1 / GROWTH), magnitude, c.stepper.just_rejected)
+        noise = known.of_flow(magnitude, fixed)
+        sizes = jnp.abs(lax.stop_gradient(terms))
+        allowed = Allowance.at(frozen, fixed).of(self._motion(sizes)) + trial * noise * (1 / GROWTH)
+        excess, rise, error = self._strain(sizes, allowed)
+        if self._traced:
+            start = jnp.append(c.x, jnp.stack([c.t, h]))
+            of_tangents = tangents.worst(self._strain_of_tangent, options.rtol, start, terms, shape=(2,))
+            excess, rise = jnp.maximum(jnp.stack([excess, rise]), of_tangents)
+        share, error = _share(excess, rise, error, len(terms))
         curve, h = Series(terms).until(share), h * share
 
         increments, rounding = curve.increments, h * noise
-        end = at._replace(x=c.x + (c.x_low + increments[-1]), t=c.t + (c.t_low + h))
+        # The derivatives of the low parts are left out: after a jump, they may be all that is left of one.
+        end = at._replace(x=c.x + (frozen.x_low + increments[-1]), t=c.t + (frozen.t_low + h))
         # The first term that is left out makes the slope err by its order times as much as the state.
-        defect = jnp.abs(h * system.call(calls.velocity, end) - curve.end_slope) * (1 / len(terms))
+        slip = (h * system.call(calls.velocity, end) - curve.end_slope) * (1 / len(terms))
+        defect = jnp.abs(slip)
         motion = jnp.maximum(jnp.abs(increments[NODES // 2]), jnp.abs(increments[-1]))
         error, allowed = jnp.maximum(error, defect - rounding), Allowance.at(c, options).of(motion)
         ratio, finite = jnp.max(error / (allowed + rounding)), jnp.all(jnp.isfinite(end.x + defect))
@@ -71,6 +90,12 @@ class Taylor(Controlled):
         is_lost = ~jnp.all(jnp.isfinite(increments[-1])) | (
             may_cancel & _is_rough(c, options, h * magnitude, motion)
         )
+        if self._traced:
+            errors = jnp.vstack([slip, self._harm[:, None] * curve.terms[NODES - 1 :]])
+            ratio = jnp.maximum(
+                ratio, tangents.error_ratio(system.flows, at, h, increments, errors, options.rtol)
+            )
+            is_lost |= of_tangents[0] == np.inf
         # Where the steps fall below the resolution of time, another method finds out why.
         is_lost |= is_brief & ~(finite & (ratio <= 1) & (share == 1))
         ratio = jnp.where(finite & ~is_lost & ~jnp.isnan(ratio), ratio, np.inf)
@@ -79,26 +104,33 @@ class Taylor(Controlled):
         rival = c.stepper.rival.after_explicit(rise > _HELD_BACK, h, options.t_end - c.t)
         misses = jnp.where(is_lost, np.inf, c.stepper.misses)
         state = c.stepper._replace(misses=misses, rounding=known, rival=rival)
+        error, ratio, state = lax.stop_gradient((error, ratio, state))
         return Step(h, curve, error, ratio, finite, magnitude), state
 
-    def _share(
-        self, c: "Carry", options: Options, sizes: Array, rounding: Array
-    ) -> tuple[Array, Array, Array]:
-        """How much of the trial to take, a bound on the error then, and how slowly the last terms fall.
+    def _motion(self, sizes: Array) -> Array:
+        """How far each variable moves in 1/GROWTH of a trial whose terms have these sizes."""
+        return times(self._guess[: NODES - 1], sizes[: NODES - 1])
 
-        The trial is GROWTH times the last step, so the error is first found for 1/GROWTH of it. From there it
-        changes as a power of the step that lies between NODES and the order.
-        """
-        (low, high), (lows, highs) = jnp.split(sizes, [NODES - 1]), np.split(self._guess, [NODES - 1])
-        allowed = Allowance.at(c, options).of(times(lows, low)) + rounding * (1 / GROWTH)
+    def _strain(self, sizes: Array, allowed: Array) -> tuple[Array, Array, Array]:
+        """In that part of the trial: the excess of the error, the rise of the last terms, and the error."""
+        high, highs = sizes[NODES - 1 :], self._guess[NODES - 1 :]
         error = times(self._harm * highs, high)
         excess = AIM * jnp.max(error / allowed)
         # However small the last terms are, they must also fall. Otherwise the step could pass over a peak.
         before, last = (times(highs[own], high[own]) for own in (np.s_[-8:-4], np.s_[-4:]))
         rise = jnp.max(jnp.where(before > TINY, last / before, 0.0))
-        factor = _least_root(jnp.stack([excess, excess, rise]), -np.array([NODES, len(sizes), 4]))
-        factor = jnp.where(factor < GROWTH, jnp.maximum(factor, _LEAST_SHARE * GROWTH), GROWTH)
-        return factor * (1 / GROWTH), error * jnp.maximum(factor**NODES, factor ** len(sizes)), rise
+        return excess, rise, error
+
+    def _strain_of_tangent(self, rtol: Array, start: Array, terms: Array) -> Array:
+        """The excess and the rise of a derivative. The excess is infinite if it has no series.
+
+        `start` has its state, its time and its h. If one of those is NaN already, no step can mend it.
+        """
+        sizes = tangents.finite(jnp.abs(terms))
+        size = jnp.maximum(tangents.finite(jnp.abs(start[:-2])), self._motion(sizes))
+        excess, rise, _ = self._strain(sizes, rtol * size + tangents.floor(size))
+        has_no_series = jnp.all(jnp.isfinite(start)) & ~jnp.all(jnp.isfinite(terms[-1]))
+        return jnp.stack([jnp.where(has_no_series, np.inf, excess), rise])
 
     def rejected(self, c: "Carry", step: Step) -> "Carry":
         misses, shortened = c.stepper.misses + (step.ratio > 1), super().rejected(c, step)
@@ -112,6 +144,17 @@ class Taylor(Controlled):
     def accepted(self, c: "Carry", options: Options, step: Step, fit: Fit) -> Next:
         new = self._after(c, options, step, GROWTH, step.error)
         return new._replace(stepper=new.stepper._replace(misses=jnp.maximum(c.stepper.misses - 0.5, 0.0)))
+
+
+def _share(excess: Array, rise: Array, error: Array, order: int) -> tuple[Array, Array]:
+    """How much of the trial to take, and a bound on the error then.
+
+    The trial is GROWTH times the last step, so the error is first found for 1/GROWTH of it. From there it
+    changes as a power of the step that lies between NODES and the order.
+    """
+    factor = _least_root(jnp.stack([excess, excess, rise]), -np.array([NODES, order, 4]))
+    factor = jnp.where(factor < GROWTH, jnp.maximum(factor, _LEAST_SHARE * GROWTH), GROWTH)
+    return factor * (1 / GROWTH), error * jnp.maximum(factor**NODES, factor**order)
 
 
 def _least_root(numbers: Array, degrees: np.ndarray) -> Array:

@@ -1,0 +1,1 @@
+"""The derivatives of a run, which the host carries along beside its values."""
