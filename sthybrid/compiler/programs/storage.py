@@ -104,8 +104,8 @@ class Storage:
         """The window at `start`, which is first moved to lie within the array."""
         start = self.clamped(a.shape, start, sizes)
         if isinstance(a, Stored) and a.holds_indices and Cell not in map(type, start):
-            window = (slice(k, k + n) for k, n in zip(start, sizes, strict=True))
-            return a.known[(*window, ...)].astype(object)  # type: ignore[index]
+            window = tuple(slice(k, k + n) for k, n in zip(start, sizes, strict=True))
+            return np.array(np.asarray(a.known)[window], object)
         if id(a) in self._homes and Cell in map(type, start):
             a = self._homes[id(a)][1]
         if not isinstance(a, Stored):

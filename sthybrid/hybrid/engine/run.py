@@ -89,7 +89,7 @@ class _Run:
         self._claims: Claims | None = None
         if automaton.claims:
             self._claims = Claims(automaton, system, self._options, self._pause, old.claims if old else ())
-        self._solvers = Solvers(automaton, system, self.carry, self._options, old and old.solvers)
+        self._solvers = Solvers(automaton, system, self.carry, self._options, old.solvers if old else None)
         self.carry = self._solvers.prepared(self.carry)
         self.status: Status | None = None
         self._cause = ""

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from sthybrid.base.settings import is_traced
+from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.jaxprs import is_elementwise, walk
 from sthybrid.numerics.tracing.rearranging import REARRANGEMENTS, rearranged
 from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, apply, eval_context
@@ -47,38 +48,49 @@ def _results(traced: ClosedJaxpr, arguments: Sequence[_Sets], discrete: int) -> 
     return walk(traced, arguments, functools.partial(_rule, discrete), _constant)
 
 
-def _constant(value: object) -> _Sets:
+def _constant(value: Array) -> _Sets:
     known = None if is_traced(value) else np.asarray(value)
-    return _Sets(np.broadcast_to(np.array(0, object), np.shape(value)), known)  # type: ignore[call-overload]
+    return _Sets(np.broadcast_to(np.array(0, object), np.shape(value)), known)
 
 
 def _rule(discrete: int, equation: JaxprEqn, operands: list[_Sets]) -> list[_Sets]:
-    name, avals = equation.primitive.name, [result.aval for result in equation.outvars]
-    values = [operand.value for operand in operands]
-    is_real = getattr(avals[0], "dtype", None) == np.float64 if avals else True
-    if all(value is not None for value in values) and _is_worth_computing(equation, is_real):
-        known = rearranged(equation, values) if name in REARRANGEMENTS else apply(equation, values)  # type: ignore[arg-type]
+    name = equation.primitive.name
+    values = [own.value for own in operands if own.value is not None]
+    if len(values) == len(operands) and _is_worth_computing(equation):
+        known = rearranged(equation, values) if name in REARRANGEMENTS else apply(equation, values)
         return list(map(_constant, known))
     found = _followed(equation, operands, discrete)
     if found is None:
-        found = [np.array(union(np.array([union(own.bits) for own in operands], object)), object)] * len(
-            avals
-        )
-    if len(avals) == 1 and (name in _STEPS or not jax.numpy.issubdtype(avals[0].dtype, np.inexact)):  # type: ignore[attr-defined]
-        found = [found[0] & discrete]
-    shapes = [getattr(aval, "shape", ()) for aval in avals]
-    return [
-        _Sets(np.broadcast_to(np.asarray(own, object), shape))
-        for own, shape in zip(found, shapes, strict=True)
-    ]
+        everything = functools.reduce(operator.or_, (union(own.bits) for own in operands), 0)
+        found = [np.array(everything, object)] * len(equation.outvars)
+    if name in _STEPS or not _is_inexact(equation):
+        found = [bits & discrete for bits in found]
+    pairs = zip(found, _shapes(equation), strict=True)
+    return [_Sets(np.broadcast_to(np.asarray(bits, object), shape)) for bits, shape in pairs]
 
 
-def _is_worth_computing(equation: JaxprEqn, is_real: bool) -> bool:
+def _shapes(equation: JaxprEqn) -> list[tuple[int, ...]]:
+    return [getattr(result.aval, "shape", ()) for result in equation.outvars]
+
+
+def _is_inexact(equation: JaxprEqn) -> bool:
+    """Whether some result can have a derivative."""
+    return any(
+        jax.dtypes.issubdtype(getattr(own.aval, "dtype", bool), np.inexact) for own in equation.outvars
+    )
+
+
+def _is_double(equation: JaxprEqn) -> bool:
+    """The numbers of the entries, by which a move is followed, need that type."""
+    return getattr(equation.outvars[0].aval, "dtype", None) == np.float64
+
+
+def _is_worth_computing(equation: JaxprEqn) -> bool:
     """Constants matter as indices, and as matrices whose zeros cut a dependence."""
-    if equation.effects or "random" in equation.primitive.name:
+    if equation.effects or "random" in equation.primitive.name or "callback" in equation.primitive.name:
         return False
-    is_matrix = any(getattr(result.aval, "ndim", 0) > 1 for result in equation.outvars)
-    return equation.primitive.name in REARRANGEMENTS or is_matrix or not is_real
+    is_matrix = any(len(shape) > 1 for shape in _shapes(equation))
+    return equation.primitive.name in REARRANGEMENTS or is_matrix or not _is_inexact(equation)
 
 
 def _followed(equation: JaxprEqn, operands: list[_Sets], discrete: int) -> Sequence[np.ndarray] | None:
@@ -95,7 +107,7 @@ def _followed(equation: JaxprEqn, operands: list[_Sets], discrete: int) -> Seque
     if name.startswith("reduce_") and "axes" in params:
         return [np.bitwise_or.reduce(bits[0], tuple(params["axes"]), initial=0)]
     if name == "dot_general":
-        return [_product(*operands, params["dimension_numbers"]).reshape(equation.outvars[0].aval.shape)]  # type: ignore[attr-defined,call-arg]
+        return [_product(operands[0], operands[1], params["dimension_numbers"]).reshape(_shapes(equation)[0])]
     if name.startswith("cum"):
         backwards = (params["axis"],) if params["reverse"] else ()
         return [np.flip(np.bitwise_or.accumulate(np.flip(bits[0], backwards), params["axis"]), backwards)]
@@ -118,7 +130,7 @@ def _moved(equation: JaxprEqn, operands: list[_Sets]) -> list[np.ndarray] | None
     """The operation itself shows where each entry goes, when it is applied to their numbers."""
     count = _MOVED[equation.primitive.name]
     moved, indices = operands[:count], [own.value for own in operands[count:]]
-    if any(index is None for index in indices) or equation.outvars[0].aval.dtype != np.float64:  # type: ignore[attr-defined]
+    if any(index is None for index in indices) or not _is_double(equation):
         return None
     firsts = np.cumsum([1, *(own.bits.size for own in moved)])
     numbers = [first + _numbered(own.bits) for first, own in zip(firsts, moved, strict=False)]
@@ -142,7 +154,7 @@ def _scattered(equation: JaxprEqn, base: _Sets, indices: _Sets, updates: _Sets) 
 
 def _convolved(equation: JaxprEqn, signal: _Sets, kernel: _Sets) -> list[np.ndarray] | None:
     """A kernel with a single 1 only moves the entries of the signal."""
-    if kernel.bits.size > _LONGEST_KERNEL or equation.outvars[0].aval.dtype != np.float64:  # type: ignore[attr-defined]
+    if kernel.bits.size > _LONGEST_KERNEL or not _is_double(equation):
         return None
     bits = np.append(np.zeros(1, object), signal.bits)
     found = np.array(union(kernel.bits), object)

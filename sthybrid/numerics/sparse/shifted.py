@@ -41,7 +41,7 @@ class ShiftedSystems(Protocol):
         """In a form of its own."""
 
     def rates(self, jacobian: Array) -> Array:
-        """For each variable i, the rate of its fastest feedback whatever the units: the most sqrt|J_ij J_ji|."""
+        """Of the fastest feedback of each variable i, whatever the units: the largest sqrt|J_ij J_ji|."""
 
     def factorised(self, jacobian: Array, shifts: Array) -> Factorised:
         """The first shift must be nearly real."""

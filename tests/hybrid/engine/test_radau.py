@@ -144,7 +144,7 @@ def test_a_stiff_flow_that_escapes_does_not_finish():
 
 
 def test_an_unstable_fast_mode_is_not_damped():
-    """The distance from cos t is exp(5000 t (t - 2)), which is 8 just after t = 2. Rounding gets there sooner.
+    """The distance from cos t is exp(5000 t (t - 2)), which is 8 just after t = 2, or sooner by rounding.
 
     A long implicit step would hold the state on the repelling curve for ever.
     """
@@ -171,7 +171,7 @@ def test_a_flow_without_a_derivative_stays_explicit():
 
 @pytest.mark.slow
 def test_a_rod_that_a_relay_heats_from_rest():
-    """While the relay slides, the first cell is held at 1. It ends with the steady profile from there to 0."""
+    """While the relay slides, the first cell is held at 1. The steady profile falls from there to 0."""
     size = 60
     heater = np.eye(size)[0]
 

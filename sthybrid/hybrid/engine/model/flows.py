@@ -180,7 +180,8 @@ def _operations(equation: JaxprEqn) -> int:
     if equation.primitive.name != "dot_general":
         return entries
     summed = equation.params["dimension_numbers"][0][0]
-    return entries * math.prod(equation.invars[0].aval.shape[axis] for axis in summed)  # type: ignore[attr-defined]
+    shape = getattr(equation.invars[0].aval, "shape", ())
+    return entries * math.prod(shape[axis] for axis in summed)
 
 
 def choose(index: Array, choices: Sequence[Any], use: Callable[..., Any], *arguments: Any) -> Any:

@@ -169,7 +169,7 @@ def _forms(
         del forms[calls.velocity]
         posed = Posed(real, x, real, rows(x, STAGES), Allowance(x, real, real, truth), x, x)
         found = Collocation(rows(x, NODES), x, x, real, whole, truth, real)
-        solve = calls.by_newton if solver == "radau" else calls.by_picard
+        solve: Callable[..., Collocation] = calls.by_newton if solver == "radau" else calls.by_picard
         forms = {solve: ((at.for_flow, posed), found), **forms}
         forms[calls.magnitude] = (at.for_flow,), x
     elif automatic or sizes.has_events:

@@ -32,7 +32,7 @@ BENDS_TO_NODES = _read(_OF_BENDS, nodes(NODES)[1:-1])
 
 
 class Points(NamedTuple):
-    """Shares of a step, and the matrices from its bends to its distances from the chord there, and their slopes."""
+    """Shares of a step, with the matrices from its bends to its distance from the chord and that slope."""
 
     shares: np.ndarray
     to_values: np.ndarray

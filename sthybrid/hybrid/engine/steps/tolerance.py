@@ -8,7 +8,7 @@ while x' = -x keeps its digits however small it gets. Nothing here depends on th
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.engine.steps.allowance import MINOR, STAGE_ROUNDINGS
 from sthybrid.hybrid.engine.steps.base import Step
-from sthybrid.numerics.precision import BAND, CLEAR, EPS, TINY, Array
+from sthybrid.numerics.precision import BAND, CLEAR, EPS, TINY, Array, Real
 
 if TYPE_CHECKING:
     from sthybrid.hybrid.engine.carry import Carry
@@ -37,7 +37,7 @@ _FAR_OFF = 4.0**_HIGH_ORDER
 _BETWEEN_ESTIMATES = 4
 _FEWEST_PRODUCTS, _SETTLED = 16, 0.9  # an estimate that changes by less than this factor has settled
 
-T = TypeVar("T")
+_State = tuple[Array, ...]
 
 
 class Rounding(NamedTuple):
@@ -140,7 +140,7 @@ def _estimate(
     """
     times_a = jax.jit(partial(system.call, calls.response, c.at(options.p).for_flow))
 
-    def power_step(state: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+    def power_step(state: _State) -> tuple[_State, Array]:
         errors, older, shrunk, bound = state
         new = times_a(errors)
         largest = jnp.maximum(jnp.max(new), TINY)
@@ -151,7 +151,7 @@ def _estimate(
     square = _repeated(power_step, (magnitude, magnitude, jnp.ones(()), jnp.zeros(())), products)[-1]
     rate = jnp.maximum(jnp.sqrt(square), 1 / jnp.minimum(options.t_end - options.t0, CLEAR * h))
 
-    def further(state: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+    def further(state: _State) -> tuple[_State, Array]:
         errors, most = state
         new = times_a(errors) / rate
         return (new, jnp.maximum(most, new)), jnp.any(_SETTLED * new > most)
@@ -159,10 +159,10 @@ def _estimate(
     return jnp.nan_to_num(_repeated(further, (magnitude, magnitude), products)[1]), magnitude, rate
 
 
-def _repeated(turn: Callable[[T], tuple[T, Array]], state: T, most: int) -> T:
+def _repeated(turn: Callable[[_State], tuple[_State, Array]], state: _State, most: int) -> _State:
     """`turn` also says whether it has changed much. A large model stops as soon as it has not."""
 
-    def going(loop: tuple[Array, T, Array]) -> Array:
+    def going(loop: tuple[Real, _State, Real]) -> Array:
         count, _, has_changed = loop
         return (count < most) & (has_changed | (count < _FEWEST_PRODUCTS))
 
