@@ -43,7 +43,7 @@ def simulate(model: Model, *, progress: Progress | None = None, **settings: obje
         state, parameters: Another start, or other parameters. A dictionary needs only what changes.
         t0, t_end: The span. t0 is 0 unless it is set.
         solver: A name such as "taylor" or "tsit5", or a Diffrax solver. By default a small automaton takes
-            "taylor", other models take "dopri8", and "kvaerno5" takes over while the flow is stiff.
+            "taylor", a large one takes "picard", and "radau" takes over while the flow is stiff.
         rtol: The relative error of a step, 1e-11 by default.
         atol: The absolute error of a step. By default it follows the size of each variable.
         max_step: The longest step of the solver.

@@ -102,7 +102,7 @@ def jump(
         cascade=c.cascade + 1,
         h=jnp.maximum(jnp.maximum(c.h, shortest), _LEAST_NEXT_STEP * c.elapsed),
         failure=c.failure._replace(nearing_step=np.asarray(np.inf)),
-        stepper=c.stepper.after_jump(),
+        stepper=c.stepper.after_jump(c.elapsed),
         sides=c.sides.after_jump(signs, window.events, edge, landing.fired, landing.spent),
         fading=c.fading.after_jump(edge),
         branches=Branches.start(system.sizes.switches),

@@ -40,6 +40,7 @@ class LastCurve(NamedTuple):
     increments: Array
     start: Array  # in the time since the last jump
     length: Array
+    flow_before: Array  # the length of the flow before this one, or infinity
 
 
 class Control(NamedTuple):
@@ -53,14 +54,21 @@ class Control(NamedTuple):
     def start(cls, size: int) -> "Control":
         return cls(np.asarray(False), np.zeros(()), tolerance.Rounding.start(size), Rival.start())
 
-    def after_jump(self) -> "Control":
-        last = self.last and self.last._replace(length=np.zeros(()))
+    def after_jump(self, elapsed: Array) -> "Control":
+        """From a flow of this length."""
+        last = self.last
+        if last is not None:
+            last = last._replace(
+                length=np.zeros(()), flow_before=jnp.where(elapsed > 0, elapsed, last.flow_before)
+            )
         return self._replace(just_rejected=np.asarray(False), misses=np.zeros(()), last=last)
 
     def for_solver(self, solver: object, rival: Rival) -> "Control":
         last = None
         if solver in COLLOCATING_SOLVERS:
-            last = LastCurve(np.zeros((NODES, len(self.rounding.own))), np.zeros(()), np.zeros(()))
+            last = LastCurve(
+                np.zeros((NODES, len(self.rounding.own))), np.zeros(()), np.zeros(()), np.asarray(np.inf)
+            )
         return self._replace(misses=np.zeros(()), rival=rival, last=last)
 
 

@@ -37,6 +37,7 @@ if TYPE_CHECKING:
 
 _HALVING = 2.0**NODES / AIM  # the ratio of error to tolerance that halves a step
 _USUAL_ITERATIONS = 4
+_BEYOND = 1.5  # times the last flow, the first step of the next one reaches
 _MANY_ITERATIONS = 2 * MOST_ITERATIONS // 3  # a longer step would not be solved
 
 
@@ -52,11 +53,15 @@ class Radau(Controlled):
         self.blank = Step.blank(Interpolant(np.zeros((NODES, system.sizes.state))))
 
     def attempt(self, c: "Carry", options: Options, h: Array, is_brief: Array) -> tuple[Step, Control]:
+        last = c.stepper.last
+        assert last is not None
+        if not self._is_implicit:
+            h = _first_of_flow(c, last, h)
         at, frozen = c.at(options.p).for_flow, lax.stop_gradient((c, options, h))
         magnitude = self._system.call(calls.magnitude, lax.stop_gradient(at._replace(t=c.t + h)))
         known, floor = self._floor(*frozen, magnitude, is_brief)
         noise = tolerance.rounding_of(magnitude, frozen[1])
-        posed = Posed(h, c.x_low, c.t_low, _guess(c, h), Allowance.at(*frozen[:2]), noise, floor)
+        posed = Posed(h, c.x_low, c.t_low, _guess(c, last, h), Allowance.at(*frozen[:2]), noise, floor)
         found = self._system.call(self._solve, at, posed)
 
         finite = jnp.all(jnp.isfinite(c.x + found.increments[-1] + found.errors))
@@ -65,8 +70,10 @@ class Radau(Controlled):
         step = Step(h, Interpolant(found.increments), found.errors, _ratio(found, finite), finite, left)
         # A step that is far too long for the solution is no guide to it.
         is_guide = finite & found.is_solved & (found.ratio * options.rtol < MINOR)
-        last = LastCurve(
-            jnp.where(is_guide, found.increments, 0.0), c.elapsed, jnp.where(is_guide, frozen[2], 0.0)
+        last = last._replace(
+            increments=jnp.where(is_guide, found.increments, 0.0),
+            start=c.elapsed,
+            length=jnp.where(is_guide, frozen[2], 0.0),
         )
         if self._is_implicit:
             rival = c.stepper.rival.after_implicit(frozen[2] * found.rate)
@@ -102,10 +109,14 @@ def _ratio(found: Collocation, finite: Array) -> Array:
     return jnp.where(finite & ~jnp.isnan(ratio), ratio, np.inf)
 
 
-def _guess(c: "Carry", h: Array) -> Array:
+def _first_of_flow(c: "Carry", last: LastCurve, h: Array) -> Array:
+    """With no guess, a long step takes many of Picard's iterations. It is wasted if the flows are short."""
+    likely = lax.stop_gradient(jnp.maximum(_BEYOND * last.flow_before, h / GROWTH**2))
+    return jnp.where((c.elapsed == 0) & (likely < h), likely, h)
+
+
+def _guess(c: "Carry", last: LastCurve, h: Array) -> Array:
     """The increments at the stages, as the last polynomial continues them. They are 0 if there is none."""
-    last = c.stepper.last
-    assert last is not None
     ahead = c.elapsed - last.start + h * np.append(0.0, SHARES)
     is_near = ahead[-1] < (GROWTH + 2) * last.length
     shares = lax.stop_gradient(jnp.where(is_near, ahead / last.length, 0.0))
