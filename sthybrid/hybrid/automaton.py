@@ -101,6 +101,11 @@ class Edge:
         return callable(self.after) and argument_count(self.after) > 1
 
     @property
+    def is_scheduled(self) -> bool:
+        """Whether its times are read from p, so that no error of the state enters them."""
+        return self.timing is not None and not self.has_varying_wait
+
+    @property
     def causes(self) -> list[str]:
         given = [key for key in ("guard", "crossing", *TIMINGS) if getattr(self, key) is not None]
         return [*given, "zeno"] if self.zeno else given
@@ -173,7 +178,8 @@ class Conduct(NamedTuple):
     exact_resets: bool = False  # whether they leave out the rule for arguments that differ by rounding
     jumps_at_end: bool = True  # whether those at t_end are part of the result, and so subject to its claims
     has_own_atol: bool = False  # if it always sets one, it compiles faster
-    # What messages call the flow or invariant of a mode, or the guard, crossing or reset of an edge.
+    resets_restart_waits: bool = False  # whether every `after` starts anew at a jump that changes the state
+    # What messages call the flow or invariant of a mode, or the guard, crossing, wait or reset of an edge.
     called: Callable[[str, str], str] = _called
 
 

@@ -10,6 +10,10 @@ import jax
 import jax.numpy as jnp
 
 from sthybrid.base.errors import ModelError
+from sthybrid.numerics.tracing.jaxprs import equations
+from sthybrid.numerics.unstable import ClosedJaxpr
+
+LAST_JUMP = 2**32 - 1  # the largest j that has draws of its own
 
 
 @dataclass
@@ -31,6 +35,11 @@ def jumping(seed: Any, j: Any, fired: Any, first_draw: int = 0) -> Iterator[None
         yield
     finally:
         _jump.reset(token)
+
+
+def draws(traced: ClosedJaxpr) -> bool:
+    """Whether a reset or a wait is random."""
+    return any(equation.primitive.name == "random_bits" for equation in equations(traced))
 
 
 def _draw(name: str, shape: Any, *numbers: Any) -> Any:

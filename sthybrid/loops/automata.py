@@ -27,7 +27,7 @@ from sthybrid.loops.loop import SampledLoop
 from sthybrid.loops.stored import HeldValue
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.layout import Layout
-from sthybrid.numerics.precision import EPS, TINY, Array, add
+from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.functions import trace, with_arguments
 from sthybrid.numerics.unstable import ClosedJaxpr, jaxpr_as_fun
 
@@ -43,7 +43,8 @@ def _called(role: str, owner: str) -> str:
 
 
 class _Inner(Automaton):
-    conduct = Conduct(jumps_at_end=False, called=_called)
+    # Only a sample changes the state, so the waits count from the last sample.
+    conduct = Conduct(jumps_at_end=False, resets_restart_waits=True, called=_called)
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,15 +129,14 @@ class Automata:
         if self._rule == "period":
             return [edge(every=self._period)]
         if self._rule == "after":
-            return [edge(guard=self._is_next)]
-        due = (
-            edge("check", self._check, every=self._tick)
-            if "check_every" in self._times
-            else edge(guard=self._is_due)
-        )
+            return [edge(after=self._wait)]
+        if "check_every" in self._times:
+            edges = [edge("check", self._check, every=self._tick)]
+        else:
+            edges = [edge(guard=self._is_due)]
         if "longest" in self._times:
-            return [due, edge("longest", guard=self._is_overdue)]
-        return [due]
+            edges.append(edge("longest", after=self._longest))
+        return edges
 
     def _period(self, p: Any) -> Array:
         return _limited(p["period"], p)
@@ -144,11 +144,12 @@ class Automata:
     def _tick(self, p: Any) -> Array:
         return p["check_every"]
 
-    def _is_next(self, z: Any, t: Array) -> Array:
-        return t >= z[LAST]["t"] + (z[LAST]["lost"] + z[LAST]["wait"])
+    def _longest(self, p: Any) -> Array:
+        return p["longest"]
 
-    def _is_overdue(self, z: Any, t: Array, p: Any) -> Array:
-        return t >= z[LAST]["t"] + (z[LAST]["lost"] + p["longest"])
+    def _wait(self, z: Any, t: Array) -> Array:
+        """A next sample that lies in the past is due at once."""
+        return jnp.maximum(z[LAST]["wait"], 0.0)
 
     def _is_due(self, z: Any, t: Array, p: Any) -> Array:
         """A rule such as V >= held(V) holds at the sample itself, which must not count."""
@@ -157,20 +158,13 @@ class Automata:
         return has_waited & scalar(holds, "when", boolean=True)
 
     def _check(self, z: Any, t: Array, p: Any) -> Any:
-        is_due = self._is_due(z, t, p) | (self._is_overdue(z, t, p) if "longest" in p else False)
+        is_due = self._is_due(z, t, p)
+        if "longest" in p:  # a forced sample that falls on a test should not count as a second jump
+            is_due |= t >= z[LAST]["t"] + p["longest"]
         return jax.tree.map(lambda new, old: jnp.where(is_due, new, old), self._take(z, t, p), z)
 
     def _take(self, z: Any, t: Array, p: Any) -> Any:
-        new = self._sample(self.state_of(z), t, p)
-        if "lost" in (last := z[LAST]):  # a chain of waits must not gather the rounding of each sum
-            due, lost = add(last["t"], last["lost"], last["wait"] if "wait" in last else p["longest"])
-            slack = 2 * EPS * jnp.abs(t)
-            lost += due - t
-            # It fades to 0 unless the sample came when it was due. Unlike a comparison, that is no switch.
-            new[LAST]["lost"] = jax.lax.stop_gradient(
-                lost * jnp.clip(2 - jnp.abs(lost) / (slack + TINY), 0, 1)
-            )
-        return new
+        return self._sample(self.state_of(z), t, p)
 
     def _sample(self, x: Any, t: Array, p: Any) -> dict[str, Any]:
         """The automaton's state after a sample at (x, t)."""
@@ -183,8 +177,6 @@ class Automata:
         if self._rule == "after":
             wait = self._sampled_scene({**named, **u, LAST: last}, t, p).call(self._loop.after, "after")  # type: ignore[arg-type]
             last["wait"] = _limited(scalar(wait, "after", boolean=False), p)
-        if self._rule == "after" or (self._rule == "when" and "longest" in p):
-            last["lost"] = jnp.zeros(())
         if stored := self._stored(named | u | {LAST: last}, t, p):
             last["held"] = {key: own.flat(x, t, p) for key, own in stored.items()}
         return {**named, **u, LAST: last}

@@ -36,6 +36,15 @@ def test_a_chain_of_waits_does_not_drift(rule):
     assert result.samples == 1000 and result.state["x"] == pytest.approx(90, abs=1e-10)
 
 
+def test_tests_between_forced_samples_move_none_of_them():
+    model = run('when = "x < -1"\nlongest = 0.1\ncheck_every = 0.03').model
+    assert simulate(model, t_end=100).sample_times == pytest.approx(np.arange(1000) / 10, abs=3e-14)
+    # Every other test falls on a forced sample, and the two are one jump.
+    assert simulate(model, check_every=0.05, t_end=1, max_jumps=20).status == "finished"
+    changed = simulate(model, t_end=0.14).resume(t_end=0.6, longest=0.2)
+    assert changed.sample_times == pytest.approx([0, 0.1, 0.3, 0.5])
+
+
 def test_a_sample_at_the_end_is_no_part_of_a_claim():
     result = run("period = 0.5", "t", t_end=1, more='claims.low = "u <= 0.6"')
     assert result.verdict == "holds" and result.resume(t_end=1.2).violated_at == 1

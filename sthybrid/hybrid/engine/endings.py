@@ -94,9 +94,9 @@ def cause(automaton: Automaton, status: Status, c: Carry, limit: Limit | None) -
         reset = automaton.conduct.called("reset", automaton.edges[int(c.failure.edge)].name)
         target = automaton.edges[int(c.failure.edge)].target
         waiting = [edge.name for edge in automaton.edges if edge.source == target and edge.has_varying_wait]
-        if waiting:
-            edges = " or ".join(map(repr, waiting))
-            return f"the wait of edge {edges} is negative or undefined, or else {reset} is not finite"
+        waits = [automaton.conduct.called("wait", name) for name in waiting]
+        if waits and reset not in waits:  # a loop has one name for all that a sample computes
+            return f"{' or '.join(waits)} is negative or undefined, or else {reset} is not finite"
         return f"{reset} is not finite. {_NOT_FINITE}"
     mode = list(automaton.modes)[int(c.mode)]
     invariant, flow = (automaton.conduct.called(role, mode) for role in ("invariant", "flow"))

@@ -23,11 +23,11 @@ from sthybrid.hybrid.engine.model.wiring import distinct
 from sthybrid.hybrid.engine.options import RUNNING, Options
 from sthybrid.hybrid.engine.resuming import continued
 from sthybrid.hybrid.engine.run import run_until
+from sthybrid.hybrid.resets import draws
 from sthybrid.hybrid.result import Result
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import BAND, CLEAR, EPS, Array
 from sthybrid.numerics.tracing.dependence import reached, reaches_a_switch
-from sthybrid.numerics.tracing.jaxprs import equations
 from sthybrid.numerics.tracing.mistakes import draws_with_fixed_key
 
 _MOST_PASSES = 200_000  # of a lap, besides a hundred for each step to the first firing
@@ -70,8 +70,7 @@ class Laps:
 
     def _refuse_draws(self) -> None:
         for edge, reset in zip(self._automaton.edges, self._system.traces.resets, strict=True):
-            draws = any(equation.primitive.name == "random_bits" for equation in equations(reset))
-            if draws and not draws_with_fixed_key(reset):
+            if draws(reset) and not draws_with_fixed_key(reset):
                 raise ModelError(
                     f"The reset of edge {edge.name!r} draws random numbers, and a random model has no "
                     "periodic orbit. Replace each draw by a fixed number, such as its mean."

@@ -14,11 +14,12 @@ from sthybrid.core.arc import Arc, Record, record_of
 from sthybrid.core.chosen import chosen_times
 from sthybrid.core.pieces import Pieces
 from sthybrid.hybrid.automaton import Automaton
-from sthybrid.hybrid.engine.carry import Carry, first_step
+from sthybrid.hybrid.engine.carry import Carry, Pause, first_step
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.model.timers import Moment
 from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.engine.run import run_until
+from sthybrid.hybrid.resets import LAST_JUMP
 from sthybrid.hybrid.result import Result
 
 BY_HAND = "resume"  # the name of the jump by which a resumed run takes another state or mode
@@ -33,9 +34,7 @@ def continued(
     pause, before = old.end, old.model
     jumps = bool(mode != old.mode or np.any(x != pause.carry.x))
     is_new = bool(np.any(automaton.spec.p != before.spec.p))
-    start = _restarted(
-        pause.carry, automaton, before.spec.p, x, mode, jumps=jumps, has_changed=jumps or is_new
-    )
+    start = _restarted(pause, automaton, before.spec.p, x, mode, jumps=jumps, has_changed=jumps or is_new)
     pause = pause._replace(
         carry=start, recent=pause.recent[: 0 if jumps else None], by_hand=pause.by_hand + jumps
     )
@@ -80,7 +79,7 @@ def restored(saved: Result) -> Result | None:
 
 
 def _restarted(
-    c: Carry,
+    pause: Pause,
     automaton: Automaton,
     old_p: np.ndarray,
     x: np.ndarray,
@@ -91,10 +90,12 @@ def _restarted(
 ) -> Carry:
     """The steps and the branches start afresh. A change is like a reset, which sets off no crossing."""
     system, options = System.of(automaton), Options.of(automaton.spec.p, automaton.settings)
+    c = pause.carry
     due, number = c.due, list(automaton.modes).index(mode)
     if system.timers.count and has_changed:
         after_change = kernel(("changed timers", system.key), lambda: system.timers.after_change)
-        moment = Moment.of(x, number, options.seed, c.j)
+        # A jump by hand leaves j as it is, so a wait that it starts would repeat an earlier draw of that j.
+        moment = Moment.of(x, number, options.seed, LAST_JUMP - pause.by_hand)
         due = np.asarray(after_change(due, c.mode, c.t, options.t0, old_p, automaton.spec.p, moment))
         system.timers.check_waits(due)
     # Each mode has its own event functions after the crossings, and those of the switches come last.

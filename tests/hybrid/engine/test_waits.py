@@ -59,6 +59,26 @@ def test_a_negative_wait_ends_the_run():
     assert "wait of edge" in result.message
 
 
+def test_rounding_does_not_choose_the_branch_of_a_wait():
+    """Three waits of 0.3 end at 0.8999999999999999."""
+    edge = Edge("m", after=lambda x, t: jnp.where(t >= 0.9, 1.0, 0.3))
+    result = simulate(Automaton(state=0.0, modes={"m": Mode()}, edges=[edge]), t_end=2)
+    assert result.jump_times == pytest.approx([0.3, 0.6, 0.9, 1.9])
+
+
+def test_a_wait_that_stays_zero_is_chatter_at_once(decay):
+    result = simulate(decay, parameters={"k": 0}, max_jumps=10)
+    assert (result.status, result.zeno_time) == ("zeno", 0)
+
+
+def test_a_random_wait_may_be_zero_and_is_drawn_anew_after_a_move():
+    edge = Edge("on", after=lambda x, t, p: jnp.maximum(sthybrid.uniform(p, 1), 0))
+    model = Automaton(state=0.0, parameters=0.5, modes={"on": Mode(), "off": Mode()}, edges=[edge])
+    assert simulate(model, parameters=-9.0, t_end=5).status == "finished"  # nine waits in ten are 0
+    returned = simulate(model, t_end=0.1).resume(t_end=0.2, mode="off").resume(t_end=2, mode="on")
+    assert returned.jump_times[2] - 0.2 != pytest.approx(simulate(model, t_end=2).jump_times[0])
+
+
 @pytest.mark.slow
 def test_random_waits_are_independent_of_each_other_and_of_the_reset():
     draw = lambda x, t: sthybrid.exponential(1.0)

@@ -152,8 +152,8 @@ class Accuracy(NamedTuple):
     def after_jump(self, system: System, row: StepRow, options: Options) -> "Accuracy":
         """The row is the instant from which its edge fires."""
         x, is_inexact = row.values[0], self.is_moving | self.is_vague
-        is_timed = jnp.asarray([bool(edge.timing) for edge in system.edges])[row.edge]
-        trial = self.trial, jnp.where(is_timed, 0.0, self.lag / _TRIAL_SAFETY)
+        is_scheduled = jnp.asarray([edge.is_scheduled for edge in system.edges])[row.edge]
+        trial = self.trial, jnp.where(is_scheduled, 0.0, self.lag / _TRIAL_SAFETY)
         # Weights in no simple ratio, so that the effects of two variables do not cancel.
         marks = is_inexact * np.sqrt(np.arange(2.0, len(x) + 2)), np.asarray(np.pi)
         at = x, row.start, system.with_timers(options.p), jnp.stack([options.seed, row.j])
@@ -204,7 +204,7 @@ class Accuracy(NamedTuple):
         rounding = lost + jnp.where(is_exact, 0.0, BAND * EPS * motion.size)
         t_rounding = BAND * EPS * jnp.maximum(jnp.abs(row.start), jnp.abs(row.end))
         # A claim may compare t with the time of a jump that the state sets off.
-        has_guards = any(not edge.timing for edge in system.edges)
+        has_guards = any(not edge.is_scheduled for edge in system.edges)
         lag = self.lag if has_guards else np.zeros(())
         t_touch = jnp.minimum(lag, _TOUCH * (row.end - options.t0))
         return Tolerances(

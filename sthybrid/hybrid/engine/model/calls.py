@@ -134,5 +134,6 @@ def landing(system: System, at: At, firing: Firing, velocity: Array) -> Landing:
         formulas = np.append(formulas, np.arange(len(formulas), conditions.count))
         spent = jnp.zeros_like(spent).at[formulas].add(spent)[formulas]
     moment = Moment(x, system.wiring.edge(firing.edge).target, firing.counts + np.array([0.0, 1.0]))
-    due = timers.after_jump(at.due, at.mode, firing.edge, at.t, firing.t0, at.p, moment)
+    has_reset = jnp.any(x != at.x)
+    due = timers.after_jump(at.due, at.mode, firing.edge, at.t, firing.t0, at.p, moment, has_reset)
     return Landing(x, due, fired, spent)

@@ -142,6 +142,7 @@ class System:
                 distinct([*resets, *self.timers.schedules, *self.timers.waits.values()]),
                 jumps,
                 self._exact_resets,
+                automaton.conduct.resets_restart_waits,
             ),
         )
 

@@ -11,11 +11,15 @@ from sthybrid.base.times import rounding_of_time
 from sthybrid.hybrid.automaton import Automaton, Edge
 from sthybrid.hybrid.engine.model.functions import scalar
 from sthybrid.hybrid.engine.model.wiring import EXITS, numbered, rounded_up
-from sthybrid.hybrid.resets import jumping
+from sthybrid.hybrid.resets import draws, jumping
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import TINY, Array, add
 from sthybrid.numerics.tracing.functions import trace, with_arguments
+from sthybrid.numerics.tracing.instant import at_instant, on_clock
 from sthybrid.numerics.tracing.mistakes import FIXED_KEY, draws_with_fixed_key
+from sthybrid.numerics.tracing.rounding import Rounded, given
+from sthybrid.numerics.tracing.singular import safely
+from sthybrid.numerics.tracing.switches import STEPS, may_switch
 from sthybrid.numerics.unstable import ClosedJaxpr, jaxpr_as_fun
 
 NEVER = 1e150  # finite, and so is its square
@@ -49,6 +53,7 @@ class Timers:
         numbers = {path: number for number, path in enumerate(timed)}
         self.of_edge = np.array([numbers.get(path, -1) for path in automaton.paths] or [-1])
         self._edges = list(timed.values())
+        self._resets_restart = automaton.conduct.resets_restart_waits
         self.schedules = [_schedule(automaton, edge) for edge in self._edges]
         self.waits = {
             k: _wait(automaton, edge, k) for k, edge in enumerate(self._edges) if edge.has_varying_wait
@@ -73,6 +78,10 @@ class Timers:
         # last fired, which tells apart the copies of a time that is listed twice.
         self._tallies = self.count if {"after", "at"} & set(self.kinds) else 0
         self.size = rounded_up(self.count + self._tallies, EXITS)
+
+    def draws_in(self, mode: int) -> bool:
+        """Whether a wait of this mode is random."""
+        return any(draws(traced) for k, traced in self.waits.items() if self.is_running[mode, k])
 
     def check_waits(self, due: np.ndarray) -> None:
         for k in self.waits:
@@ -106,9 +115,20 @@ class Timers:
         return blank
 
     def after_jump(
-        self, due: Array, mode: Array, edge: Array, t: Array, t0: Array, p: Array, moment: Moment
+        self,
+        due: Array,
+        mode: Array,
+        edge: Array,
+        t: Array,
+        t0: Array,
+        p: Array,
+        moment: Moment,
+        has_reset: Array | bool = True,
     ) -> Array:
-        """Those after a jump from `mode`. An `after` starts when its mode is entered, and when it fires."""
+        """Those after a jump from `mode`. An `after` starts when its mode is entered, and when it fires.
+
+        `has_reset` tells whether the jump has changed the state.
+        """
         if not self.count:
             return due
         fired, own = jnp.asarray(self._spends)[edge], jnp.asarray(self.of_edge)[edge]
@@ -120,7 +140,10 @@ class Timers:
         if "at" in self.kinds:
             due = self._tallied(due, fired, own, rounding_of_time(t, t0), p)
         due = jnp.where(jnp.pad(fired, (0, self.size - self.count)), due[own], due)
-        return self._due(due, fired, fired | ~jnp.asarray(self.is_running)[mode], start, t, t0, p, moment)
+        restarts = fired | ~jnp.asarray(self.is_running)[mode]
+        if self._resets_restart:
+            restarts |= has_reset
+        return self._due(due, fired, restarts, start, t, t0, p, moment)
 
     def _tallied(self, due: Array, fired: Array, own: Array, slack: Array, p: Array) -> Array:
         """`due` with one more time used up in each list that has `fired` with the timer `own`."""
@@ -177,7 +200,7 @@ class Timers:
         tallies: list[Any] = [np.zeros(1)] * self._tallies
         for k, (kind, value) in enumerate(zip(self.kinds, self.values(p), strict=True)):
             if kind == "after":
-                wait = self._wait_at(k, moment, t, p) if moment and k in self.waits else value
+                wait = self._wait_at(k, moment, t, t0, p) if moment and k in self.waits else value
                 high, low = add(start[0], start[1], wait)
                 following = jnp.where(restarts[k], high, due[k])
                 tallies[k] = jnp.where(restarts[k], low, due[self.count + k])[None]
@@ -199,10 +222,15 @@ class Timers:
             new.append(following[None])
         return jnp.concatenate([*new, *tallies, np.full(self.size - len(new + tallies), NEVER)])
 
-    def _wait_at(self, k: int, moment: Moment, t: Array, p: Array) -> Array:
+    def _wait_at(self, k: int, moment: Moment, t: Array, t0: Array, p: Array) -> Array:
         """NaN if it has no meaning, which ends the run. Outside its modes the formula does not matter."""
         traced = self.waits[k]
-        (wait,) = jaxpr_as_fun(traced)(moment.x, t, p[: traced.in_avals[2].size], moment.counts)
+        p = p[: traced.in_avals[2].size]
+        if may_switch(traced, STEPS):  # as in a reset, rounding must not choose the branch
+            at = given(moment.x), on_clock(t, t0), given(p), Rounded(moment.counts)
+            wait = at_instant(traced, at, {})
+        else:
+            wait = safely(traced)(moment.x, t, p, moment.counts)
         wait = jnp.where(wait >= 0, jnp.minimum(wait, NEVER), np.nan)
         return jnp.where(jnp.asarray(self.is_running)[moment.mode, k], wait, NEVER)
 
@@ -220,10 +248,10 @@ def _schedule(automaton: Automaton, edge: Edge) -> ClosedJaxpr:
     what = lambda key: f"Edge {edge.name!r}: {key}, as a function of p,"
 
     def read(key: str, p: Array) -> Array:
-        given = 0.0 if edge.has_varying_wait else getattr(edge, key)
-        value = jnp.asarray(
-            with_arguments(given, what(key), most=1)(layout.unflatten(p)) if callable(given) else given, float
-        )
+        times = 0.0 if edge.has_varying_wait else getattr(edge, key)
+        if callable(times):
+            times = with_arguments(times, what(key), most=1)(layout.unflatten(p))
+        value = jnp.asarray(times, float)
         if key != "at" and value.size != 1:
             raise ModelError(f"Edge {edge.name!r}: {key} must be one number, not {value.size}.")
         return value.ravel() if key == "at" else value.reshape(())
@@ -245,7 +273,7 @@ def _wait(automaton: Automaton, edge: Edge, timer: int) -> ClosedJaxpr:
             wait = with_arguments(edge.after, what)(states.unflatten(x), t, parameters.unflatten(p))
         return scalar(wait, what, boolean=False)
 
-    traced = trace(flat, what, (states.size,), (), (parameters.size,), (2,))
+    traced = trace(flat, what, (states.size,), (), (parameters.size,), (2,), unfolds=True)
     if draws_with_fixed_key(traced):
         raise ModelError(f"{what} {FIXED_KEY}")
     return traced

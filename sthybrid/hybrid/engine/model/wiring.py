@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jax import lax
 
+from sthybrid.hybrid.resets import draws
 from sthybrid.numerics.precision import Array
-from sthybrid.numerics.tracing.jaxprs import equations
 
 if TYPE_CHECKING:
     from sthybrid.hybrid.engine.model.system import System
@@ -32,7 +32,7 @@ class EdgeRow(NamedTuple):
     target: Array
     stops: Array
     is_timed: Array
-    is_novel: Array  # after it a run does not repeat itself, even if its state does
+    is_random: Array  # its reset draws, or a wait of its target does
     has_reset: Array
     original: Array  # see `System.originals`
     reads: Array  # for each watched event function of the source, whether the edge reads it
@@ -66,8 +66,8 @@ class Wiring(NamedTuple):
         edges = []
         for k, (edge, reset) in enumerate(zip(system.edges, system.traces.resets, strict=True)):
             source, target = names.index(edge.source), names.index(edge.target)
-            draws = any(equation.primitive.name == "random_bits" for equation in equations(reset))
-            flags = bool(edge.stop), is_timed[k], is_timed[k] or draws, edge.reset is not None
+            is_random = draws(reset) or system.timers.draws_in(target)
+            flags = bool(edge.stop), is_timed[k], is_random, edge.reset is not None
             places = (
                 conditions.read_by(source, k),
                 *conditions.heirs(source, target),

@@ -63,8 +63,10 @@ class Zeno(NamedTuple):
         arrived: Array,
     ) -> tuple["Zeno", Array, Array]:
         """The new state, whether this cascade is endless, and whether the jumps may be accumulating."""
+        # After such a jump a run does not repeat itself, even if its state does.
+        is_novel = edge.is_random | (edge.is_timed & jnp.any(landing.due != c.due))
         # Brent's cycle detection: compare with the state that was saved at the last power of two.
-        x, cascade, anchor_mode = landing.x, c.cascade + 1, jnp.where(edge.is_novel, -1, self.anchor_mode)
+        x, cascade, anchor_mode = landing.x, c.cascade + 1, jnp.where(is_novel, -1, self.anchor_mode)
         cycles = (cascade > 2) & (edge.target == anchor_mode) & jnp.all(x == self.anchor)
         saves = (cascade & (cascade - 1)) == 0
 
