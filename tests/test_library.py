@@ -21,8 +21,8 @@ def run(name, status="finished", **changes):
     result = simulate(load(name), **changes)
     assert result.status == status, result.message
     # A new release of JAX could send any model to XLA, where the first answer takes many times as long.
-    assert result.compiler_reason == {"lossy-network": "it draws random numbers"}.get(name)
-    if result.model.kind == "automaton" and not (result.compiler_reason or "solver" in changes):
+    assert result.compiler_reason is None
+    if result.model.kind == "automaton" and "solver" not in changes:
         assert "taylor" in result.solvers
     return result
 

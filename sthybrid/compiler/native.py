@@ -31,7 +31,7 @@ _PLAIN = """
     reshape rev round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign slice split
     square squeeze stack stop_gradient sub tile transpose unstack xor maybe_set nonbatchable
     nondifferentiable nondifferentiable_backward select_if_vmap unvmap_all unvmap_any unvmap_max erf_inv
-    random_bits random_fold_in random_seed sthybrid_effect
+    random_bits random_fold_in random_seed sthybrid_draw sthybrid_effect
 """
 
 

@@ -6,14 +6,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 from sthybrid.base.errors import ModelError
-from sthybrid.numerics.tracing.jaxprs import equations
-from sthybrid.numerics.unstable import ClosedJaxpr
-
-LAST_JUMP = 2**32 - 1  # the largest j that has draws of its own
+from sthybrid.numerics.draws import draw
 
 
 @dataclass
@@ -37,24 +33,18 @@ def jumping(seed: Any, j: Any, fired: Any, first_draw: int = 0) -> Iterator[None
         _jump.reset(token)
 
 
-def draws(traced: ClosedJaxpr) -> bool:
-    """Whether a reset or a wait is random."""
-    return any(equation.primitive.name == "random_bits" for equation in equations(traced))
-
-
 def _draw(name: str, shape: Any, *numbers: Any) -> Any:
-    """A standard draw. Its key depends on the seed, on j, and on its place among the draws of the reset."""
+    """A standard draw. It depends on the seed, on j, and on its place among the draws of the reset."""
     if (jump := _jump.get()) is None:
         raise ModelError(
             f"{name} draws a new random number at each jump, so only a reset can call it, or an edge's "
             "after as a function of (x, t, p). To use the number elsewhere, let a reset store it in a "
             "state variable."
         )
-    key = jax.random.key(jump.seed.astype(int), impl="threefry2x32")
-    key = jax.random.fold_in(jax.random.fold_in(key, jump.j.astype("uint32")), jump.draws)
-    jump.draws += 1
     shape = jnp.broadcast_shapes((shape,) if isinstance(shape, int) else shape, *map(jnp.shape, numbers))
-    return getattr(jax.random, name)(key, shape, float)
+    drawn = draw(name, jump.seed, jump.j, jump.draws, shape)
+    jump.draws += 1
+    return drawn
 
 
 def uniform(low: Any, high: Any, shape: int | tuple[int, ...] = ()) -> Any:

@@ -192,7 +192,7 @@ def refuse_early(traced: Any, assembler: Assembler) -> None:
             entries += sum(getattr(aval, "size", 0) for aval in own)
     for dtype in (getattr(aval, "dtype", "token") for aval in avals):
         if dtype not in TYPES:
-            raise Unfit("it draws random numbers" if "key" in str(dtype) else f"it computes in {dtype}")
+            raise Unfit("it uses jax.random" if "key" in str(dtype) else f"it computes in {dtype}")
     assembler.spend(entries)
 
 

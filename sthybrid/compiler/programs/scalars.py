@@ -26,6 +26,7 @@ class _Masked(float):
 def _opcodes(dtype: np.dtype) -> dict[str, str]:
     """How LLVM spells each operation on two numbers of this type."""
     shared = {"and": "and", "or": "or", "xor": "xor", "uno": "fcmp uno"}
+    shared |= {name: name for name in ("shl", "lshr", "ashr")}
     if dtype == REAL:
         arithmetic = {name: f"f{name}" for name in ("add", "sub", "mul", "div", "rem")}
         # A comparison with NaN is false ("ordered"), except that NaN differs from everything.
@@ -216,6 +217,25 @@ class Scalars:
 
     def xor(self, a: Number, b: Number) -> Number:
         return self._binary("xor", operator.xor, a, b)
+
+    def shift_left(self, a: Number, bits: Number) -> Number:
+        return self._shifted("shl", operator.lshift, a, bits)
+
+    def shift_right_logical(self, a: Number, bits: Number) -> Number:
+        if self._dtype.kind == "i":  # NumPy, which shifts the known numbers, would keep the sign
+            raise Unknown("shift_right_logical")
+        return self._shifted("lshr", operator.rshift, a, bits)
+
+    def shift_right_arithmetic(self, a: Number, bits: Number) -> Number:
+        if self._dtype.kind == "u":
+            raise Unknown("shift_right_arithmetic")
+        return self._shifted("ashr", operator.rshift, a, bits)
+
+    def _shifted(self, name: str, fold: Callable[..., Any], a: Number, bits: Number) -> Number:
+        """LLVM leaves a shift by the whole width or more undefined."""
+        if type(bits) is Cell or not 0 <= bits < 8 * self._dtype.itemsize:
+            raise Unknown("of shifting bits")
+        return self._binary(name, fold, a, bits)
 
     def not_(self, a: Number) -> Number:
         return self.xor(a, (~self._dtype.type(0)).item())

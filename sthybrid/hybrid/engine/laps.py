@@ -23,8 +23,8 @@ from sthybrid.hybrid.engine.model.wiring import distinct
 from sthybrid.hybrid.engine.options import RUNNING, Options
 from sthybrid.hybrid.engine.resuming import continued
 from sthybrid.hybrid.engine.run import run_until
-from sthybrid.hybrid.resets import draws
 from sthybrid.hybrid.result import Result
+from sthybrid.numerics.draws import draws
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import BAND, CLEAR, EPS, Array
 from sthybrid.numerics.tracing.dependence import reached, reaches_a_switch

@@ -19,8 +19,8 @@ from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.model.timers import Moment
 from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.engine.run import run_until
-from sthybrid.hybrid.resets import LAST_JUMP
 from sthybrid.hybrid.result import Result
+from sthybrid.numerics.draws import LAST_JUMP
 
 BY_HAND = "resume"  # the name of the jump by which a resumed run takes another state or mode
 # The parts of a carry that a saved run may lack. They then take their start values.

@@ -11,7 +11,8 @@ from sthybrid.base.times import rounding_of_time
 from sthybrid.hybrid.automaton import Automaton, Edge
 from sthybrid.hybrid.engine.model.functions import scalar
 from sthybrid.hybrid.engine.model.wiring import EXITS, numbered, rounded_up
-from sthybrid.hybrid.resets import draws, jumping
+from sthybrid.hybrid.resets import jumping
+from sthybrid.numerics.draws import draws
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import TINY, Array, add
 from sthybrid.numerics.tracing.functions import trace, with_arguments

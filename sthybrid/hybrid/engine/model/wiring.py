@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from sthybrid.hybrid.resets import draws
+from sthybrid.numerics.draws import draws
 from sthybrid.numerics.precision import Array
 
 if TYPE_CHECKING:
