@@ -88,7 +88,13 @@ class ControlFlow:
             *jaxpr.out_avals[:carried],
             *(np.empty((length, *a.shape), a.dtype) for a in results),
         ]
-        return self._loop(lambda state: whole.lt(state[0].item(), length), body, state, avals)[1:]
+        # A turn touches one row. As numbers, all the rows would be copied or chosen among in every turn.
+        rows[:] = [(storage.in_memory(a, aval.dtype), aval) for a, aval in rows]
+        stacks = range(1 + carried, len(state))
+        last = self._loop(lambda state: whole.lt(state[0].item(), length), body, state, avals, stacks)
+        return [a if aval.size > LARGE else storage.numbers(a) for a, aval in zip(last, avals, strict=True)][
+            1:
+        ]
 
     def linked_call(self, link: np.ndarray, *operands: Any, avals: Any, given: Any, batch: Any) -> list[Any]:
         """See `linking.py`. The other program's memory starts with its results, and its arguments follow."""
@@ -108,14 +114,19 @@ class ControlFlow:
         return results
 
     def _loop(
-        self, going: Callable[..., Number], body: Callable[..., Any], first: list[Any], avals: Any
+        self,
+        going: Callable[..., Number],
+        body: Callable[..., Any],
+        first: list[Any],
+        avals: Any,
+        stacks: Sequence[int] = (),
     ) -> list[Any]:
-        """Large arrays are carried in memory, and the others as numbers."""
+        """Large arrays and the `stacks` are carried in memory, and the others as numbers."""
         storage, depth = self._storage, self._assembler.depth
         kept = {
             k: storage.owned(first[k], aval.dtype, depth + 1)
             for k, aval in enumerate(avals)
-            if aval.size > LARGE
+            if aval.size > LARGE or (aval.size and k in stacks)
         }
         small = lambda parts: [part for k, part in enumerate(parts) if k not in kept]
 

@@ -70,6 +70,12 @@ class Storage:
     def numbers(self, a: Any) -> np.ndarray:
         return self.read(a, [0] * len(a.shape), a.shape, a.dtype) if isinstance(a, Stored) else a
 
+    def in_memory(self, a: Any, dtype: np.dtype) -> Any:
+        """`a` where a window at an unknown start can be read from it."""
+        if isinstance(a, Stored) or not a.size:
+            return a
+        return self.owned(a, dtype, -1) if Cell in map(type, a.flat) else self.constant(a, dtype)
+
     def owned(self, a: Any, dtype: np.dtype, depth: int) -> Stored:
         """`a` in memory that the loop at this depth may change."""
         if isinstance(a, Stored) and a.depth == self.assembler.depth:
@@ -113,7 +119,7 @@ class Storage:
             start = [k if type(k) is Cell else 0 for k in start]
             if Cell not in map(type, start) or not a.size:
                 return a[(*map(slice, sizes), ...)]
-            a = self.owned(a, dtype, -1) if Cell in map(type, a.flat) else self.constant(a, dtype)
+            a = self.in_memory(a, dtype)
         if a.is_stale:
             raise Unfit(STALE)
         load = f"load {'double' if dtype == REAL else 'i64'}, ptr {{}}"

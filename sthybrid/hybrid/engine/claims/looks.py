@@ -28,13 +28,24 @@ class Path(NamedTuple):
     p: Array
 
     def at(self, share: Array) -> Point:
+        weights = polynomials.weights(NODES, share, jnp)
+        return self._point(share, *(polynomials.times(weights, rows) for rows in self._at_nodes))
+
+    def on(self, panel: "Panel") -> Point:
+        """The points at its nodes. Most panels are a whole step, and so have the nodes of its row."""
+        own = lambda: jax.vmap(self._point)(polynomials.nodes(NODES), *self._at_nodes)
+        return lax.cond(panel.width == 1, own, lambda: lax.map(self.at, panel.nodes))
+
+    @property
+    def _at_nodes(self) -> tuple[Array, Array]:
+        """The increments of the state, and their slopes by the share."""
+        increments = self.row.values - self.row.values[0]
+        return increments, polynomials.times(polynomials.to_derivative(NODES), increments)
+
+    def _point(self, share: Array, increment: Array, slope: Array) -> Point:
         row = self.row
-        weights, increments = polynomials.weights(NODES, share, jnp), row.values - row.values[0]
-        x = row.values[0] + polynomials.times(weights, increments)
-        slopes = polynomials.times(polynomials.to_derivative(NODES), increments)
-        velocity = polynomials.times(weights, slopes) / self._length
-        t = row.start + share * (row.end - row.start)
-        return Point(jnp.append(x, velocity), t, jnp.append(self.p, row.slides))
+        z = jnp.append(row.values[0] + increment, slope / self._length)
+        return Point(z, row.start + share * (row.end - row.start), jnp.append(self.p, row.slides))
 
     def magnitudes(self, at: Point, errors: Errors, tolerances: Tolerances) -> Point:
         """Those of a point that has these errors."""
@@ -98,7 +109,7 @@ class Subject(NamedTuple):
         One more point shows which comparisons are exact. All that is not exact is NaN there, and the switches
         are held. So a comparison stays defined only if nothing that it reads can move it.
         """
-        points = lax.map(self.path.at, panel.nodes)
+        points = self.path.on(panel)
         middle = jax.tree.map(lambda rows: rows[MIDDLE], points)
         is_exact = jnp.pad(self.tolerances.is_exact, (0, len(errors.x)))
         exact = middle._replace(z=jnp.where(is_exact, middle.z, np.nan), t=np.asarray(np.nan))
