@@ -2,11 +2,12 @@
 
 import dataclasses
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sthybrid.base.errors import ModelError, suggestion
 from sthybrid.base.settings import Word
@@ -15,6 +16,10 @@ from sthybrid.core.display import Displayed
 from sthybrid.core.pieces import Pieces
 from sthybrid.files.frames import frame
 from sthybrid.files.writing import cell, csv_bytes, header_of, write_atomically
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 
 _SIDES = Word(("after", "before"))
 
@@ -129,7 +134,7 @@ class Arc(Displayed):
         """The name of the mode of each flow."""
         return [self._record.mode_names[mode] for mode in self._record.modes]
 
-    def __call__(self, t: Any, j: Any = None, *, side: str = "after") -> np.ndarray:
+    def __call__(self, t: ArrayLike, j: ArrayLike | None = None, *, side: str = "after") -> np.ndarray:
         """x(t, j), with the variables along a new last axis; t and j may be arrays.
 
         Without j, `side` chooses at a jump time: "before" the first jump there, or "after" the last. A
@@ -138,14 +143,19 @@ class Arc(Displayed):
         side = _SIDES("side", side)
         t = self._rounded(as_floats("t", t), side)
         times, flows = np.broadcast_arrays(t, self._flows(t, j, side))
-        shape, times, flows = times.shape, times.ravel(), flows.ravel()
+        shape = times.shape
+        times = times.ravel()
+        flows = flows.ravel()
         first, last = self._record.times[flows], self._record.times[flows + 1]
         slack = rounding_of_time(np.maximum(abs(first), abs(last)), self.t0)
-        for k in np.flatnonzero(~((first - slack <= times) & (times <= last + slack))):
+        is_within = (first - slack <= times) & (times <= last + slack)
+        if not is_within.all():
+            k = np.flatnonzero(~is_within)[0]
             where = "the arc" if j is None else f"flow j = {self.j0 + flows[k]}"
             span = (self.t0, self.t_end) if j is None else (first[k], last[k])
             raise ModelError(f"t = {times[k]:.17g} lies outside {where}, [{span[0]:.17g}, {span[1]:.17g}].")
         times = np.clip(times, first, last)
+        # A flow of no length has both its ends at one time, and there `side` chooses between them.
         at_end = (times == last) & ((times > first) | (side == "after"))
         states = np.where(at_end[:, None], self._record.ends[flows], self._record.starts[flows])
         if (inside := (first < times) & (times < last)).any():
@@ -167,7 +177,7 @@ class Arc(Displayed):
         chosen = tuple(self.names[k] for k in columns)
         return viewed(self, chosen, lambda x, t: self._record.seen(x, t)[:, columns])
 
-    def transform(self, function: Callable[..., Any]) -> "Arc":
+    def transform(self, function: Callable[..., Mapping[str, ArrayLike]]) -> "Arc":
         """The arc of `function(x)` or `function(x, t)`, which returns a dictionary of new variables.
 
         x maps each of `names` to a NumPy array of values: `lambda x: {"speed": abs(x["v"])}`.
@@ -177,7 +187,7 @@ class Arc(Displayed):
 
         call = float64(with_arguments(function, "The transform", most=2))
 
-        def columns(x: np.ndarray, t: np.ndarray) -> Any:
+        def columns(x: np.ndarray, t: np.ndarray) -> Mapping[str, ArrayLike]:
             return call(dict(zip(self.names, self._record.seen(x, t).T, strict=True)), t)
 
         def view(x: np.ndarray, t: np.ndarray) -> np.ndarray:
@@ -234,20 +244,25 @@ class Arc(Displayed):
         order = np.argsort(flow, kind="stable")
         return t[order], self.j0 + flow[order], self._record.seen(x[order], t[order])
 
-    def to_csv(self, path: str | os.PathLike[str], points_per_step: int = 8, *, t: Any = None) -> None:
+    def to_csv(
+        self, path: str | os.PathLike[str], points_per_step: int = 8, *, t: ArrayLike | None = None
+    ) -> None:
         """Write t, j, the mode and the variables: the rows of `to_numpy`, or one for each time in `t`."""
         write_atomically(path, csv_bytes(*self._table(points_per_step, t, cell)))
 
-    def to_pandas(self, points_per_step: int = 8, *, t: Any = None) -> Any:
+    def to_pandas(self, points_per_step: int = 8, *, t: ArrayLike | None = None) -> "DataFrame":
         """The table of `to_csv` as a DataFrame."""
         return frame(*self._table(points_per_step, t, str))
 
-    def _table(self, points_per_step: int, t: Any, text: Callable[[str], str]) -> tuple[list[str], list[Any]]:
+    def _table(
+        self, points_per_step: int, t: ArrayLike | None, text: Callable[[str], str]
+    ) -> tuple[list[str], list[np.ndarray]]:
         if t is None:
             t, j, x = self.to_numpy(points_per_step)
         else:
             t = as_floats("t", t).ravel()
-            j, x = self.j0 + self._flows(self._rounded(t, "after"), None, "after"), self(t)
+            j = self.j0 + self._flows(self._rounded(t, "after"), None, "after")
+            x = self(t)
         modes = np.array(list(map(text, self._record.mode_names)), object)[self._record.modes[j - self.j0]]
         return header_of(("t", "j", "mode"), list(map(text, self.names))), [t, j, modes, *x.T]
 
@@ -262,14 +277,55 @@ class Arc(Displayed):
         slack = rounding_of_time(np.where(np.isfinite(t), t, 0.0), self.t0)
         first, stop = np.searchsorted(jumps, t - slack), np.searchsorted(jumps, t + slack, side="right")
         is_exact = jumps.take(np.searchsorted(jumps, t), mode="clip") == t
-        return np.where(
-            (first < stop) & ~is_exact, jumps.take(stop - 1 if side == "after" else first, mode="clip"), t
-        )
+        is_near = first < stop
+        chosen = stop - 1 if side == "after" else first
+        return np.where(is_near & ~is_exact, jumps.take(chosen, mode="clip"), t)
 
-    def _flows(self, t: np.ndarray, j: Any, side: str) -> np.ndarray:
+    def _flows(self, t: np.ndarray, j: ArrayLike | None, side: str) -> np.ndarray:
         if j is None:
             return np.searchsorted(self._record.times[1:-1], t, side="right" if side == "after" else "left")
         counts = np.asarray(j)
         if counts.dtype.kind not in "iu" or np.any((counts < self.j0) | (counts > self.j_end)):
-            raise ModelError(f"j must be a whole number from {self.j0} to {self.j_end}, not {j}.")
+            raise ModelError(f"j must be a whole number from {self.j0} to {self.j_end}, not {j!s}.")
         return counts - self.j0
+
+
+def held_arc(
+    names: Sequence[str],
+    times: ArrayLike,
+    states: ArrayLike,
+    t_end: float,
+    *,
+    mode: str = "hold",
+    edge: str = "step",
+    dense: bool = True,
+) -> Arc:
+    """The piecewise constant arc that holds each row of `states` from its time until the next, or t_end.
+
+    It has one mode, and each later row is a jump along one edge. Unless it is `dense`, it has only its
+    jumps, as with keep="jumps".
+    """
+    ends = np.append(np.asarray(times, float), t_end)
+    held = np.array(states, float)
+    count = len(ends) - 1
+    if count == 0 or held.shape != (count, len(names)):
+        raise ModelError(
+            f"A held arc needs at least one time, and a row of {len(names)} numbers for each. There are "
+            f"{count} times, and the states have the shape {held.shape}."
+        )
+    if not np.all(np.diff(ends) >= 0):
+        raise ModelError("The times of a held arc must not fall, nor lie after t_end.")
+    pieces = None
+    if dense:  # a constant is the line through two equal nodes
+        pieces = Pieces(ends[:-1], ends[1:], np.arange(count), np.stack([held, held], axis=1))
+    record = Record(
+        times=ends,
+        starts=held,
+        ends=held,
+        modes=np.zeros(count, int),
+        mode_names=(mode,),
+        edges=np.zeros(count - 1, int),
+        edge_names=(edge,),
+        pieces=pieces,
+    )
+    return Arc(tuple(names), record)

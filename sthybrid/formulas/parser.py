@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from sthybrid.base.errors import suggestion
 from sthybrid.formulas.arrays import NAMED, Index, ShapeError, frozen, is_defined, shape_of
@@ -15,6 +15,7 @@ from sthybrid.formulas.operations import (
     LOGIC,
     Draw,
     Operation,
+    Operator,
     on_floats,
 )
 from sthybrid.formulas.scope import Scope
@@ -95,7 +96,9 @@ def parse_formula(
 
 class _Parser:
     def __init__(self, text: str, scope: Scope, level: str) -> None:
-        self.text, self.scope, self.level = text, scope, level
+        self.text = text
+        self.scope = scope
+        self.level = level
         self.unread = map(self._with_logic, tokenize(text))
         self.tokens: list[Token] = []
         self.steps: list[Instruction] = []
@@ -182,8 +185,13 @@ class _Parser:
         if token.kind == "end" or not all(part and part[0].strip() for part in parts):
             advice = "An index is made of whole numbers from 0, as in x[0], A[0, 1] or x[0:2]."
             raise FormulaError(advice, self.operands[-1].end, token.end)
-        ends: Any = [[text and int(text) for text in part.group(1, 3)] for part in parts if part]
-        key = (tuple(own) if part and part[2] else own[0] for own, part in zip(ends, parts, strict=True))
+        key: list[int | tuple[int | None, int | None]] = []
+        for part in filter(None, parts):
+            first, colon, last = part.group(1, 2, 3)
+            if colon:
+                key.append((int(first) if first else None, int(last) if last else None))
+            else:
+                key.append(int(first))
         self._apply(Index(tuple(key)), 1, self.operands[-1].start, token.end)
 
     def _check_spacing(self, token: Token) -> None:
@@ -293,15 +301,12 @@ class _Parser:
                 start=bracket.token.start, end=token.end, right=None
             )
 
-    def _operation(self, call: _Pending) -> Any:
+    def _operation(self, call: _Pending) -> Operator:
         """What a function stands for, if it has the right number of arguments."""
-        name, table = call.function, self.scope.tables.get(call.function)
-        if (
-            table is None
-            and name in ("min", "max")
-            and call.count == 1
-            and self.steps[self.operands[-1].step].shape
-        ):
+        name = call.function
+        table = self.scope.tables.get(call.function)
+        is_of_one_array = call.count == 1 and bool(self.steps[self.operands[-1].step].shape)
+        if table is None and name in ("min", "max") and is_of_one_array:
             return "least" if name == "min" else "greatest"
         _check_count(call, _OF_ONE if table or name in NAMED else (FUNCTIONS | DRAWS)[name])
         return table or (Draw(name) if name in DRAWS else name)
@@ -319,7 +324,8 @@ class _Parser:
         """Apply the waiting operators that bind at least this tightly."""
         while self.pending and self.pending[-1].precedence >= precedence:
             waiting = self.pending.pop()
-            symbol, end = waiting.token.text, self.operands[-1].end
+            symbol = waiting.token.text
+            end = self.operands[-1].end
             if symbol in COMPARISONS:
                 self._compare(symbol)
             elif waiting.count == 2:
@@ -343,13 +349,14 @@ class _Parser:
             self._apply("and", 2, left.start, right.end)
         self.operands[-1] = self.operands[-1]._replace(right=right)
 
-    def _apply(self, operation: Any, count: int, start: int, end: int, is_dotted: bool = False) -> None:
+    def _apply(self, operation: Operator, count: int, start: int, end: int, is_dotted: bool = False) -> None:
         """Replace the last `count` operands by the result of an operation on them."""
         operands = self.operands[-count:]
         del self.operands[-count:]
         _check_kinds(operation, operands)
         steps = [self.steps[operand.step] for operand in operands]
-        if operation == "pow" and len(steps[0].shape) == 2 and not is_dotted and steps[1] == _MINUS_ONE:
+        is_matrix_power = operation == "pow" and len(steps[0].shape) == 2 and not is_dotted
+        if is_matrix_power and steps[1] == _MINUS_ONE:
             raise FormulaError(
                 "This would invert each entry, and not the matrix. Formulas have no matrix inverse, so "
                 "compute it beforehand and give it as a parameter. For the reciprocal of each entry, write "
@@ -372,7 +379,8 @@ class _Parser:
         if abs(exponent) > MOST_EXPONENT:
             raise operands[1].error(f"This exponent is beyond the limit of ±{MOST_EXPONENT}.")
         if exponent == 2 and steps[0].operation == "norm":  # the root has no derivative at 0
-            (inner,), last = steps[0].operands, len(self.steps)
+            (inner,) = steps[0].operands
+            last = len(self.steps)
             self.steps.append(Instruction("pow", (inner, operands[1].step), shape=self.steps[inner].shape))
             self.steps[operands[0].step] = Instruction("constant", value=0.0)
             return self._push(Instruction("sum", (last,)), start, end)
@@ -396,7 +404,7 @@ def _check_count(call: _Pending, function: Operation) -> None:
         raise call.token.error(f"{call.function} takes {wanted}, not {call.count}.{advice}")
 
 
-def _check_kinds(operation: str, operands: list[_Operand]) -> None:
+def _check_kinds(operation: Operator, operands: list[_Operand]) -> None:
     for place, operand in enumerate(operands):
         wants_condition = operation in LOGIC or (operation == "if" and place == 0)
         if wants_condition and not operand.is_condition:

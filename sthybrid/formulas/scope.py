@@ -3,13 +3,17 @@
 import math
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 from sthybrid.base.errors import suggestion
 from sthybrid.formulas.arrays import Shape
 from sthybrid.formulas.formula import Call, Definition, Formula, Instruction
 from sthybrid.formulas.operations import ALIASES, FUNCTIONS
 from sthybrid.formulas.tokens import Token, normal
+
+if TYPE_CHECKING:
+    from sthybrid.tables.table import Table
+
 
 _PI = ("pi", "π")
 _RUNNING = ("dynamics", "flow", "reset")
@@ -26,7 +30,7 @@ class Scope:
         self,
         parameters: Iterable[str],
         state: Iterable[str],
-        tables: Mapping[str, Any] | None = None,
+        tables: Mapping[str, "Table"] | None = None,
         definitions: Mapping[str, Formula] | None = None,
         *,
         calls: Collection[str] = (),
@@ -37,7 +41,8 @@ class Scope:
         self.definitions = {normal(name): formula for name, formula in (definitions or {}).items()}
         self._steps: dict[str, Instruction] = {}  # of the definitions
         self.tables = {normal(name): table for name, table in (tables or {}).items()}
-        self.parameters, self.state = dict.fromkeys(parameters), dict.fromkeys(state)
+        self.parameters = dict.fromkeys(parameters)
+        self.state = dict.fromkeys(state)
         self._declared = {normal(name): name for name in (*self.parameters, *self.state)}
 
     def find(self, name: str) -> str | None:
@@ -58,7 +63,8 @@ class Scope:
 
     def resolve(self, token: Token, level: str) -> Instruction:
         """The step that gives the value of a name."""
-        name, plain = self.find(token.text), normal(token.text)
+        name = self.find(token.text)
+        plain = normal(token.text)
         if plain in self.definitions:
             for read in self.definitions[plain].names if level not in _RUNNING else ():
                 self.resolve(token._replace(text=read), level)

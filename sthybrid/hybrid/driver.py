@@ -1,20 +1,19 @@
 """How an automaton runs, and what describes its run."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 from sthybrid.core import resumption
 from sthybrid.core.arc import Arc
 from sthybrid.core.axes import Axis
-from sthybrid.core.driver import Driver, ModelParts
+from sthybrid.core.driver import Candidate, Driver, ModelParts
 from sthybrid.core.run import Progress
 from sthybrid.core.sweeper import Sweeper
-from sthybrid.hybrid.automaton import Automaton
+from sthybrid.hybrid.automaton import Automaton, Function
 from sthybrid.hybrid.engine.claims.formulas import traces_of
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.resuming import continued, restored
 from sthybrid.hybrid.engine.run import run_automaton
-from sthybrid.hybrid.outputs import check_outputs, shown_arc
+from sthybrid.hybrid.outputs import check_outputs
 from sthybrid.hybrid.result import Result
 from sthybrid.numerics.interrupts import deferred_interrupt
 from sthybrid.numerics.keys import Key, fingerprint
@@ -24,16 +23,17 @@ from sthybrid.numerics.precision import float64
 class AutomatonDriver(Driver[Automaton, Result]):
     title = "automaton"
 
-    def run(self, model: Automaton, progress: Progress | None) -> Result | tuple[Any, ...]:
+    def run(self, model: Automaton, progress: Progress | None) -> Result | tuple[object, ...]:
         check_outputs(model)
         result = run_automaton(model, progress)
         if isinstance(result, Result):
-            shown_arc(result)  # fixes the outputs as they are now
+            _ = result.shown  # it is cached, so this fixes the outputs as they are now
         return result
 
     @float64
-    def resumed(self, result: Result, changes: dict[str, Any], progress: Progress | None) -> Result:
-        state, mode = changes.pop("state", None), changes.pop("mode", None)
+    def resumed(self, result: Result, changes: dict[str, object], progress: Progress | None) -> Result:
+        state = changes.pop("state", None)
+        mode = changes.pop("mode", None)
         model = resumption.changed(result.model, result, changes)
         resumption.refuse_zeno(result)
         result = restored(result) or resumption.repeated(result)
@@ -41,7 +41,7 @@ class AutomatonDriver(Driver[Automaton, Result]):
         x = model.spec.layout.flatten(resumption.moved(model, result.state, state), "state")
         with deferred_interrupt(progress) as interrupted:
             whole = continued(result, model, x, mode, interrupted)
-        shown_arc(whole)
+        _ = whole.shown  # as in `run`
         return whole
 
     @float64
@@ -60,5 +60,8 @@ class AutomatonDriver(Driver[Automaton, Result]):
 
         return AutomatonSweeper(model, axes)
 
+    def candidate(self, result: Result, V: Function | Mapping[str, Function]) -> Candidate:
+        return Candidate(result, V, lambda state: state)
+
     def arcs(self, result: Result) -> dict[str, Arc | None]:
-        return {"arc": shown_arc(result)}
+        return {"arc": result.shown}

@@ -1,7 +1,6 @@
 """The dynamics of an automaton or a loop in a model file, and its claims."""
 
 from collections.abc import Collection
-from typing import Any
 
 from sthybrid.base.errors import ModelError, suggestion
 from sthybrid.base.settings import ANY_MODE, EDGE_TIMES, ONE_RULE, TIMINGS
@@ -38,7 +37,8 @@ def read_edges(top: Section, scope: Scope, modes: Collection[str]) -> tuple[File
 
 
 def read_loop(top: Section, scope: Scope) -> FileLoop:
-    variable, sampling = next(iter(scope.state)), top.table("sampling", "")
+    variable = next(iter(scope.state))
+    sampling = top.table("sampling", "")
     top.require(
         "plant", f'a line [plant], and under it the derivative of each variable, as in {variable} = "u".'
     )
@@ -79,8 +79,10 @@ def _edge(edge: Section, scope: Scope, modes: Collection[str]) -> FileEdge:
     edge.allow(EDGE_KEYS, "automaton")
     source = _sources(edge, modes)
     target = _end(edge, "to", edge.content["to"], modes) if "to" in edge.content else None
-    zeno, causes = edge.flag("zeno"), edge.content.keys() & {"guard", "crossing", *TIMINGS}
-    if len(causes) + zeno > 1 or not (causes or zeno or edge.text("label")):
+    zeno = edge.flag("zeno")
+    causes = edge.content.keys() & {"guard", "crossing", *TIMINGS}
+    count = len(causes) + zeno
+    if count > 1 or (count == 0 and not edge.text("label")):
         raise refusal(
             edge.place(),
             'An edge needs exactly one of these keys, to say when it fires: guard = "x >= 1", crossing = "x '
@@ -126,7 +128,8 @@ def _varying_wait(edge: Section, scope: Scope) -> Formula | None:
 
 
 def _schedule(edge: Section, key: str, scope: Scope) -> tuple[Formula, ...]:
-    given, place = edge.content[key], edge.place(key)
+    given = edge.content[key]
+    place = edge.place(key)
     if isinstance(given, list) and key != "at":
         raise refusal(place, f"{key} takes one number. For a list of times, write at = [1, 2, 3].")
     formulas = tuple(
@@ -134,8 +137,9 @@ def _schedule(edge: Section, key: str, scope: Scope) -> tuple[Formula, ...]:
         for entry in (given if isinstance(given, list) else [given])
     )
     try:
-        for formula in (formula for formula in formulas if not (formula.names or formula.shape)):
-            EDGE_TIMES[key](key, formula.evaluate({}))
+        for formula in formulas:
+            if not (formula.names or formula.shape):
+                EDGE_TIMES[key](key, formula.evaluate({}))
     except ModelError as error:
         raise refusal(place, str(error)) from None
     return formulas
@@ -148,7 +152,7 @@ def _sources(edge: Section, modes: Collection[str]) -> str | tuple[str, ...]:
     return given if given == ANY_MODE else _end(edge, "from", given, modes)
 
 
-def _end(edge: Section, key: str, given: Any, modes: Collection[str]) -> str:
+def _end(edge: Section, key: str, given: object, modes: Collection[str]) -> str:
     if not isinstance(given, str | int):
         raise edge.error(key, f"Expected the name of a mode in quotes, not {described(given)}.")
     mode = described(given) if isinstance(given, int) else given  # [modes.1] is named "1"

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from sthybrid.base.errors import ModelError, suggestion
 from sthybrid.base.settings import BOTH_RIVALS, RIVALS, check_sampling, check_span
@@ -15,6 +15,9 @@ from sthybrid.modelfiles.keys import CALLS
 from sthybrid.modelfiles.needs import check_trigger
 from sthybrid.modelfiles.overrides import locate, split_index
 from sthybrid.modelfiles.places import Key, Places, refusal
+
+if TYPE_CHECKING:
+    from sthybrid.tables.table import Table
 
 
 @dataclass(frozen=True)
@@ -77,7 +80,7 @@ class ModelFile:
     edges: tuple[FileEdge, ...] = field(default=(), repr=False)
     loop: FileLoop | None = field(default=None, repr=False)
     claims: Mapping[str, Formula] = field(default_factory=dict, repr=False)
-    tables: Mapping[str, Any] = field(default_factory=dict, repr=False)  # each a Table
+    tables: Mapping[str, "Table"] = field(default_factory=dict, repr=False)
     definitions: Mapping[str, Formula] = field(default_factory=dict, repr=False)
     overrides: tuple[str, ...] = ()
     values: Mapping[Key, Any] = field(init=False, repr=False)
@@ -133,10 +136,8 @@ class ModelFile:
         With `runnable`, a result that still lacks something for a run is refused.
         """
         assignments = tuple(assignments)
-        entries, scope = (
-            dict(self.entries),
-            Scope(self.parameters, self.state, self.tables, self.definitions, calls=CALLS[self.kind]),
-        )
+        entries = dict(self.entries)
+        scope = Scope(self.parameters, self.state, self.tables, self.definitions, calls=CALLS[self.kind])
         scope.shapes = {str(key[1]): entry.value.shape for key, entry in entries.items() if key[0] in NAMED}
         assigned: dict[Key, Entry] = {}
         for assignment in assignments:
@@ -159,7 +160,8 @@ class ModelFile:
         name, index = split_index(name)
         try:
             key = locate(name, self.kind, scope.parameters, scope.state)
-            shape = index.shape(scope.shapes[key[1]] if key[0] in NAMED else ()) if index else ()
+            whole = scope.shapes[key[1]] if key[0] in NAMED else ()
+            shape = index.shape(whole) if index else ()
         except (ModelError, ShapeError) as error:
             raise refusal(place, str(error)) from None
         if index is None:

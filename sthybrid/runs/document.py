@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from sthybrid.tracking.proofs.certify import Certificate
 
 DOCUMENT, ARRAYS = "run.json", "run.npz"
-_FORMAT, _VERSION = "sthybrid-run", 1
+_FORMAT = "sthybrid-run"
+_VERSION = 1
 _MOST_COMPRESSED = 2_000_000  # bytes. Compressing a long run would take much time and save little.
 
 
@@ -30,17 +31,17 @@ def run_files(result: "Run", certificate: "Certificate | None") -> dict[str, byt
 
     from sthybrid.runs.arrays import Arrays, write_arc, write_figure_data
     from sthybrid.runs.certificates import CERTIFICATE
-    from sthybrid.runs.kinds.table import FORMATS
+    from sthybrid.runs.kinds.table import format_of
     from sthybrid.runs.model import write_model
     from sthybrid.runs.result import write_curves
 
-    own = FORMATS[result.model.kind]
+    own = format_of(result.model.kind)
     arrays: Arrays = {}
     model = write_model(result.model, arrays)
     write_curves(own.claims(result), arrays)
     if result.times is not None and result.model.settings["keep"] != "arc":  # no arc to read them from
         arrays["states"] = np.asarray(result.flat_states)
-    document: dict[str, Any] = {
+    document: dict[str, object] = {
         "format": _FORMAT,
         "version": _VERSION,
         "versions": versions_of(result),
@@ -88,12 +89,13 @@ def _result(document: dict[str, Any], packed: bytes) -> "Run":
 
     from sthybrid.runs.arrays import read_arc, read_figure_data
     from sthybrid.runs.certificates import CERTIFICATE
-    from sthybrid.runs.kinds.table import FORMATS
+    from sthybrid.runs.kinds.table import format_of
     from sthybrid.runs.model import read_model
 
     with np.load(io.BytesIO(packed), allow_pickle=False) as archive:
         arrays = dict(archive)
     kind = document["kind"]
+    own = format_of(kind)
     shared = {
         "model": read_model(kind, document["model"], arrays),
         "versions": document["versions"],
@@ -101,11 +103,9 @@ def _result(document: dict[str, Any], packed: bytes) -> "Run":
     }
     if "shown" in document:
         shared["saved_outputs"] = read_arc(document["shown"], "shown", arrays)
-    result = FORMATS[kind].read_result(document["result"], arrays, shared)
+    result = own.read_result(document["result"], arrays, shared)
     if (certificate := CERTIFICATE.read(document["certificate"])) is not None:
-        from sthybrid.tracking.proofs.certify import reconciled
-
-        result = dataclasses.replace(result, certificate=reconciled(certificate, result))
+        result = dataclasses.replace(result, certificate=own.reconciled(certificate, result))
     result.figure_cache.data = read_figure_data(arrays)
     return result
 
@@ -140,6 +140,6 @@ def _content(path: Path) -> bytes:
         raise ModelError(f"{path} cannot be read: {error.strerror}.") from None
 
 
-def _digest_of(document: dict[str, Any]) -> str:
+def _digest_of(document: dict[str, object]) -> str:
     """Of the data rather than the file, so that other line endings do no harm."""
     return digest(json.dumps(document, separators=(",", ":")).encode())

@@ -25,7 +25,7 @@ def read_number(data: float | str | None) -> float | None:
     return None if data is None else float(data)
 
 
-def write_tree(tree: Any) -> Any:
+def write_tree(tree: object) -> object:
     if tree is None:
         return None
     if isinstance(tree, Mapping):
@@ -54,7 +54,8 @@ def read_tree(data: Any) -> Any:
         return np.array(data, float)[()]
     if "$type" not in data:
         return {key: read_tree(value) for key, value in data.items()}
-    keys, items = data["keys"], list(map(read_tree, data["items"]))
+    keys = data["keys"]
+    items = list(map(read_tree, data["items"]))
     if data["$type"] == "dict":
         return dict(zip(keys, items, strict=True))
     if data["$type"] == "record":
@@ -62,5 +63,5 @@ def read_tree(data: Any) -> Any:
     return {"list": list, "tuple": tuple}[data["$type"]](items)
 
 
-def _spelled(values: Any) -> Any:
+def _spelled(values: Any) -> object:
     return list(map(_spelled, values)) if isinstance(values, list) else write_number(values)

@@ -5,9 +5,8 @@ import graphlib
 import itertools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
 
 from sthybrid.base.errors import ModelError
 from sthybrid.modelfiles.places import refusal
@@ -21,7 +20,7 @@ from sthybrid.spaceex.start import Commented, chosen_values, middle, read_initia
 
 _MOST_MODES = 256
 _MOST_STARTS = 1000  # modes that are tried
-_HOLDS: dict[str, Callable[..., Any]] = {"<": operator.le, ">": operator.ge, "=": math.isclose}
+_HOLDS: dict[str, Callable[[float, float], bool]] = {"<": operator.le, ">": operator.ge, "=": math.isclose}
 _PRIORITY = (
     "SpaceEx may jump at any time at which a guard holds. With the priority flow, a run jumps as late as the "
     "invariant allows. With the priority jump, it jumps as early as it can."
@@ -44,7 +43,8 @@ def converted(model: Path, config: Path | None) -> str:
 
 class _Conversion:
     def __init__(self, root: Element, settings: dict[str, Element], place: str) -> None:
-        self.settings, self.place = settings, place
+        self.settings = settings
+        self.place = place
         self.network = network = flattened(root, settings.get("system"))
         self.initially = read_initially(settings.get("initially"), network)
         started = [name for relation in self.initially.relations for name in relation.names]
@@ -109,16 +109,10 @@ class _Conversion:
             "mode": Commented(names_of[self.start], self.reason),
             "priority": Commented("flow", _PRIORITY),
         }
-        top = toml.table("", {"kind": Commented("automaton"), "name": Commented(name)}, notes)
+        top = toml.Block((), {"kind": Commented("automaton"), "name": Commented(name)}, notes)
         tables = {"parameters": self._used_parameters(blocks, defined), "state": state, "define": defined}
-        return "\n".join(
-            [
-                top,
-                *(toml.table(f"[{key}]", entries) for key, entries in tables.items() if entries),
-                *(toml.table(*block) for block in blocks),
-                toml.table("[run]", run),
-            ]
-        )
+        declarations = [toml.Block((key,), entries) for key, entries in tables.items() if entries]
+        return toml.written([top, *declarations, *blocks, toml.Block(("run",), run)])
 
     def _evaluate_constants(self) -> None:
         constants = self.network.constants
@@ -189,7 +183,7 @@ class _Conversion:
                 return key, "the configuration leaves this open: the first mode, which the run leaves at once"
         return keys[0], "the first mode. None admits the start, so choose another start"
 
-    def _all_hold(self, given: Any, mode: ProductMode) -> bool:
+    def _all_hold(self, given: Iterable[Relation], mode: ProductMode) -> bool:
         at = lambda words, place: value_of(self._in_mode(mode)(words), self.known, place)
         return all(
             any(self._all_hold(option, mode) for option in r.options)
@@ -234,9 +228,9 @@ class _Conversion:
 
     def _mode_blocks(self, key: Key, names: dict[Key, str]) -> list[toml.Block]:
         mode = self.product.mode(key)
-        header = f"modes.{toml.key(names[key])}"
+        path = ("modes", names[key])
         if mode.is_frozen:
-            return [(f"[{header}]", {"invariant": Commented("false")}, [_FROZEN])]
+            return [toml.Block(path, {"invariant": Commented("false")}, [_FROZEN])]
         own = self._in_mode(mode)
         conditions = []
         if mode.invariant:
@@ -254,25 +248,27 @@ class _Conversion:
             notes.append(f"These have no flow here, and are held constant: {', '.join(held)}.")
         conditions += urgent
         invariant = {"invariant": Commented(" and ".join(conditions))} if conditions else {}
-        blocks: list[toml.Block] = [(f"[{header}]", invariant, notes)]
+        blocks = [toml.Block(path, invariant, notes)]
         if flow := {name: Commented(text_of(own(rate))) for name, rate in mode.flow.items()}:
-            blocks.append((f"[{header}.flow]", flow, []))
+            blocks.append(toml.Block((*path, "flow"), flow))
         return blocks
 
     def _edge_blocks(self, key: Key, edge: ProductEdge, names: dict[Key, str]) -> list[toml.Block]:
-        source, target, own = names[key], names[edge.target], self._in_mode(self.product.mode(key))
+        source = names[key]
+        target = names[edge.target]
+        own = self._in_mode(self.product.mode(key))
         entries = {"name": f"{edge.label}: {source} → {target}"} if edge.label else {}
         entries |= {"from": source, "to": target, "guard": self._guard(key, edge)}
         entries |= {f"reset.{name}": text_of(own(value)) for name, value in edge.reset.items()}
         choices = {name: Commented(value) for name, value in entries.items()}
         if self.product.mode(edge.target).is_frozen and not self.exits[edge.target]:
             choices["stop"] = Commented(True, "no time passes in the target, and no edge leaves it")
-        return [("[[edges]]", choices, [])]
+        return [toml.Block(("edges",), choices, is_repeated=True)]
 
     def _used_parameters(
         self, blocks: list[toml.Block], defined: dict[str, Commented]
     ) -> dict[str, Commented]:
-        formulas = [entries for _, entries, _ in blocks] + [defined]
+        formulas = [block.entries for block in blocks] + [defined]
         used = toml.words(
             choice
             for entries in formulas

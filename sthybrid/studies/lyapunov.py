@@ -11,16 +11,15 @@ import numpy as np
 from sthybrid.base.errors import ModelError
 from sthybrid.base.settings import Number
 from sthybrid.core.arc import record_of
+from sthybrid.core.driver import Candidate
+from sthybrid.core.run import Run
 from sthybrid.core.scenes import Scene, der, showing
 from sthybrid.core.status import has_failed
 from sthybrid.core.summaries import state_text
 from sthybrid.hybrid.along import FINEST, ArcSteps, Points, Probe, Seen
 from sthybrid.hybrid.automaton import Automaton, Function
 from sthybrid.hybrid.engine.model.functions import scalar
-from sthybrid.hybrid.result import Result
-from sthybrid.loops.automata import Automata
-from sthybrid.loops.result import LoopResult
-from sthybrid.numerics.precision import float64
+from sthybrid.numerics.precision import Array, float64
 from sthybrid.numerics.tracing.functions import with_arguments
 
 _NO_ARC = 'check_lyapunov needs the whole arc. Simulate with keep="arc".'
@@ -63,9 +62,11 @@ class LyapunovCheck:
             for label, change, worst in places
             if worst is not None
         }
-        if self.holds or _any_fails(self.flow, self.step, self.jump):
-            verdict = "holds" if self.holds else "violated"
-            rows["verdict"] = f"{verdict} (a numerical check of one arc, not a proof)"
+        caveat = "(a numerical check of one arc, not a proof)"
+        if self.holds:
+            rows["verdict"] = f"holds {caveat}"
+        elif _any_fails(self.flow, self.step, self.jump):
+            rows["verdict"] = f"violated {caveat}"
         else:
             rows["verdict"] = "none, since the run has failed or V varies too fast to be checked"
         return "\n".join(f"{label:<9}{text}" for label, text in rows.items())
@@ -75,9 +76,7 @@ class LyapunovCheck:
 
 
 @float64
-def check_lyapunov(
-    result: Result | LoopResult, V: Function | Mapping[str, Function], *, rate: float = 0.0
-) -> LyapunovCheck:
+def check_lyapunov(result: Run, V: Function | Mapping[str, Function], *, rate: float = 0.0) -> LyapunovCheck:
     """Check that V' <= -rate V along the flows of one run, and that V does not step up anywhere.
 
     V' comes from V and the flow by automatic differentiation, and is maximised over every solver step.
@@ -97,53 +96,37 @@ def check_lyapunov(
         >>> sthybrid.check_lyapunov(result, lambda x, t, p: p["g"] * x["h"] + x["v"] ** 2 / 2).holds
         True
     """
-    if isinstance(result, LoopResult):
-        automata = Automata(result.model)
-        if isinstance(V, Mapping):
-            raise ModelError("A loop has no modes, so V must be one function.")
-        return _check(_sampled_run(result), automata.like_a_claim(V, "V"), rate, automata.state_of)
-    if not (isinstance(result, Result) and isinstance(result.model, Automaton)):
+    candidate = result.model.driver.candidate(result, V) if isinstance(result, Run) else None
+    if candidate is None:
         raise ModelError(
             f"check_lyapunov takes the result of simulating an automaton or a loop, not {result!r}."
         )
-    return _check(result, V, rate, lambda state: state)
+    return _check(candidate, rate)
 
 
-def _sampled_run(result: LoopResult) -> Result:
-    run = result.runs[0]
-    if run is None:
+def _check(candidate: Candidate, rate: float) -> LyapunovCheck:
+    result = candidate.run
+    if result is None or result.arc is None or record_of(result.arc).pieces is None:
         raise ModelError(_NO_ARC)
-    if not isinstance(run, Result):
-        raise ModelError(
-            "A saved loop does not keep the held values that check_lyapunov needs. Check "
-            "simulate(result.model) instead."
-        )
-    return run
-
-
-def _check(
-    result: Result, V: Function | Mapping[str, Function], rate: float, shown: Callable[[Any], Any]
-) -> LyapunovCheck:
-    """`shown` gives the part of the automaton's state that the user knows."""
     automaton = result.model
-    if (arc := result.arc) is None or record_of(arc).pieces is None:
-        raise ModelError(_NO_ARC)
+    arc = result.arc
     if result.earlier_parameters:
         raise ModelError(
             "check_lyapunov needs one set of parameters for the whole run, but this run was resumed with "
             "different ones. Simulate each part as a run of its own, and check each."
         )
     rate = Number()("rate", rate)
-    probe, record = _probe(automaton, V, rate), record_of(arc)
-    starts, ends = (
-        np.array(probe(Points.exact(record.modes, *at)))[:, 0]
-        for at in ((record.times[:-1], record.starts), (record.times[1:], record.ends))
-    )
+    probe = _probe(automaton, candidate.V, rate)
+    record = record_of(arc)
+    # Each has a row with V at that end of every flow, and a row with its tolerance.
+    starts = np.array(probe(Points.exact(record.modes, record.times[:-1], record.starts)))[:, 0]
+    ends = np.array(probe(Points.exact(record.modes, record.times[1:], record.ends)))[:, 0]
     for times, values in ((record.times[:-1], starts[0]), (record.times[1:], ends[0])):
         if (j := _first(~np.isfinite(values))) is not None:
             raise ModelError(f"V is not finite at t = {times[j]:.6g}, j = {j}.")
-    changes, tolerances = starts[0, 1:] - ends[0, :-1], starts[1, 1:] + ends[1, :-1]
-    state = lambda x: shown(automaton.spec.layout.unflatten(x))
+    changes = starts[0, 1:] - ends[0, :-1]
+    tolerances = starts[1, 1:] + ends[1, :-1]
+    state = lambda x: candidate.state_of(automaton.spec.layout.unflatten(x))
     jump = None
     if len(changes):
         j = int(np.argmax(changes - tolerances))
@@ -167,7 +150,9 @@ def _any_fails(*points: WorstPoint | None) -> bool:
     return any(point.change > point.tolerance for point in points if point is not None)
 
 
-def _worst_flow(steps: ArcSteps, probe: Probe, state: Callable[..., Any]) -> tuple[WorstPoint | None, bool]:
+def _worst_flow(
+    steps: ArcSteps, probe: Probe, state: Callable[[np.ndarray], object]
+) -> tuple[WorstPoint | None, bool]:
     if not len(steps):
         return None, True
     maxima = probe.search(1, steps.points, len(steps))
@@ -180,7 +165,7 @@ def _worst_flow(steps: ArcSteps, probe: Probe, state: Callable[..., Any]) -> tup
 
 
 def _worst_step(
-    steps: ArcSteps, probe: Probe, rate: float, state: Callable[..., Any]
+    steps: ArcSteps, probe: Probe, rate: float, state: Callable[[np.ndarray], object]
 ) -> tuple[WorstPoint | None, bool]:
     """No polynomial fits a step in V, so a search of V closes in on each, down to its finest panels."""
     if not len(steps):
@@ -188,7 +173,8 @@ def _worst_step(
     found: list[WorstPoint] = []
 
     def observe(seen: Seen) -> None:
-        V, slopes = seen.values[0], seen.values[1] - rate * seen.values[0]
+        V = seen.values[0]
+        slopes = seen.values[1] - rate * seen.values[0]
         widths = seen.fractions[-1] - seen.fractions[0]
         durations = widths * (steps.end - steps.start)[seen.steps]
         rises = np.diff(V, axis=0)
@@ -212,7 +198,7 @@ def _probe(automaton: Automaton, V: Function | Mapping[str, Function], rate: flo
     if isinstance(V, Mapping) and V.keys() != automaton.modes.keys():
         raise ModelError(f"V needs one function for each mode: {', '.join(automaton.modes)}.")
 
-    def both(function: Function, scene: Scene, numbers: Any) -> Any:
+    def both(function: Function, scene: Scene, numbers: Array) -> Array:
         value_of = lambda *at: scalar(with_arguments(function, "V")(*at), "V", boolean=False)
         with showing(scene):
             value = scene.call(value_of, "V")

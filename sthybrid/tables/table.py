@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sthybrid.base.errors import ModelError
 from sthybrid.base.settings import Word, is_traced
@@ -35,7 +36,7 @@ class Table:
         4.0
     """
 
-    def __init__(self, x: Any, y: Any, interpolation: str = "linear") -> None:
+    def __init__(self, x: ArrayLike, y: ArrayLike, interpolation: str = "linear") -> None:
         self.interpolation = INTERPOLATIONS("interpolation", interpolation)
         self.x, self.y = _column("x", x), _column("y", y)
         if len(self.x) != len(self.y):
@@ -74,15 +75,15 @@ class Table:
             from scipy.interpolate import CubicSpline
 
             inner = CubicSpline(x, y).c.T
+        elif self.interpolation == "previous":
+            inner = y[:-1, None]
         else:
-            inner = (
-                y[:-1, None] if self.interpolation == "previous" else np.c_[np.diff(y) / np.diff(x), y[:-1]]
-            )
+            inner = np.c_[np.diff(y) / np.diff(x), y[:-1]]
         before, after = np.pad(y[[0, -1], None], ((0, 0), (inner.shape[1] - 1, 0)))
         return np.c_[np.append(x[0], x), np.vstack([before, inner, after])]
 
 
-def _column(name: str, values: Any) -> np.ndarray:
+def _column(name: str, values: ArrayLike) -> np.ndarray:
     try:
         column = as_floats(name, values)
     except ModelError:

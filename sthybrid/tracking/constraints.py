@@ -11,7 +11,8 @@ and Ribeiro,
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,17 +25,19 @@ from sthybrid.core.unsaved import text_of
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import Array, Real
 from sthybrid.numerics.tracing.functions import trace, with_arguments
-from sthybrid.numerics.unstable import jaxpr_as_fun
-from sthybrid.tracking.problem import TrackingProblem
+from sthybrid.numerics.unstable import ClosedJaxpr, jaxpr_as_fun
+from sthybrid.tracking.problem import PointFunction, TrackingProblem
+
+A = TypeVar("A", bound=Array)
 
 
-class Values(NamedTuple):
+class Values(NamedTuple, Generic[A]):
     """The constraints at one point."""
 
-    e: Any
-    h: Any
-    slack: Any
-    c: Any
+    e: A
+    h: A
+    slack: A
+    c: A
 
 
 class Constraints:
@@ -44,12 +47,14 @@ class Constraints:
     """
 
     def __init__(self, problem: TrackingProblem) -> None:
-        self.size, self._count = problem.spec.layout.size, len(problem.spec.p)
+        self.size = problem.spec.layout.size
+        self._count = len(problem.spec.p)
         self._equalities, self.equalities = _traced(problem, problem.equalities, "equality")
         self._inequalities, self.inequalities = _traced(problem, problem.inequalities, "inequality")
         self._weight = None
         if callable(barrier := problem.settings.get("barrier")):
-            weight, layout = with_arguments(barrier, "barrier", most=2), problem.spec.parameter_layout
+            weight = with_arguments(barrier, "barrier", most=2)
+            layout = problem.spec.parameter_layout
             flat = lambda t, p: jnp.asarray(weight(t, layout.unflatten(p)), float).reshape(())
             self._weight = trace(flat, "barrier, a function of t,", (), (self._count,))
         self.key = fingerprint((*self._equalities, "and", *self._inequalities, self._weight))
@@ -61,13 +66,14 @@ class Constraints:
 
     def parameters(self, problem: TrackingProblem, chosen: Real = 1.0) -> np.ndarray:
         """q, with no slack. The weight `chosen` serves if the problem sets no barrier."""
-        settings, barrier = problem.settings, problem.settings.get("barrier", chosen)
+        settings = problem.settings
+        barrier = problem.settings.get("barrier", chosen)
         rate = settings["alpha"] if "alpha" in settings else 0.1 / settings["period"]
         numbers = [1.0 if callable(barrier) else barrier, settings["t0"], rate]
-        xp: Any = jnp if any(map(is_traced, [*numbers, problem.spec.p])) else np
+        xp: ModuleType = jnp if any(map(is_traced, [*numbers, problem.spec.p])) else np
         return xp.concatenate([problem.spec.p, xp.asarray(numbers, float), np.zeros(len(self.inequalities))])
 
-    def lagrangian(self, objective: Callable[..., Any]) -> Callable[..., Any]:
+    def lagrangian(self, objective: PointFunction) -> PointFunction:
         """From f(x, t, p), the function of (z, t, q) in which the inequalities too have multipliers."""
 
         def function(z: Array, t: Array, q: Array) -> Array:
@@ -79,7 +85,7 @@ class Constraints:
 
         return function
 
-    def with_barrier(self, objective: Callable[..., Any]) -> Callable[..., Any]:
+    def with_barrier(self, objective: PointFunction) -> PointFunction:
         """From f(x, t, p), the function of (z, t, q). Each constraint stays a term of its own."""
 
         def function(z: Array, t: Array, q: Array) -> Array:
@@ -94,8 +100,9 @@ class Constraints:
 
         return function
 
-    def values(self, z: Array, t: Array, q: Array) -> Values:
-        at, c = (z[: self.size], t, q[: self._count]), self._barrier(t, q)[0]
+    def values(self, z: Array, t: Array, q: Array) -> Values[Array]:
+        at = (z[: self.size], t, q[: self._count])
+        c = self._barrier(t, q)[0]
         e, h = (
             jnp.concatenate([np.zeros(0), *(jaxpr_as_fun(part)(*at)[0].ravel() for part in parts)])
             for parts in (self._equalities, self._inequalities)
@@ -107,7 +114,7 @@ class Constraints:
         t0, rate = q[self._count + 1], q[self._count + 2]
         return q[self._count + 3 : self.parameter_count] * jnp.exp(rate * (t0 - t))
 
-    def at(self, z: np.ndarray, t: float, q: np.ndarray) -> tuple[Values, Values]:
+    def at(self, z: np.ndarray, t: float, q: np.ndarray) -> tuple[Values[np.ndarray], Values[np.ndarray]]:
         """The values and their Jacobians in x, for the host."""
         build = lambda: lambda *point: (self.values(*point), jax.jacfwd(self.values)(*point))
         found = kernel(("constraints", self.key), build)(z[: self.size], np.float64(t), q)
@@ -116,21 +123,25 @@ class Constraints:
     def _barrier(self, t: Array, q: Array) -> tuple[Array, Array]:
         """c, and the share of the slack that is left."""
         c, t0, rate = (q[self._count + k] for k in range(3))
-        return c if self._weight is None else jaxpr_as_fun(self._weight)(t, q[: self._count])[0], jnp.exp(
-            rate * (t0 - t)
-        )
+        if self._weight is not None:
+            c = jaxpr_as_fun(self._weight)(t, q[: self._count])[0]
+        return c, jnp.exp(rate * (t0 - t))
 
 
-def _with_shares(parts: Sequence[Any], x: Array, t: Array, p: Array, vector: Array) -> list[tuple[Any, Any]]:
+def _with_shares(
+    parts: Sequence[ClosedJaxpr], x: Array, t: Array, p: Array, vector: Array
+) -> list[tuple[Array, Array]]:
     """The value of each function, and its own entries of `vector`."""
     values = [jaxpr_as_fun(part)(x, t, p)[0] for part in parts]
     starts = np.cumsum([0, *(value.size for value in values)]).tolist()
     return [(u, vector[a : a + u.size].reshape(u.shape)) for u, a in zip(values, starts, strict=False)]
 
 
-def _traced(problem: TrackingProblem, functions: Sequence[Any], kind: str) -> tuple[list[Any], list[str]]:
+def _traced(
+    problem: TrackingProblem, functions: Sequence[Callable[..., object]], kind: str
+) -> tuple[list[ClosedJaxpr], list[str]]:
     """The trace of each function, and a name for each number that they return."""
-    traces: list[Any] = []
+    traces: list[ClosedJaxpr] = []
     names: list[str] = []
     for function in functions:
         traces.append(_trace_of(problem, function, f"The {kind} {len(names) + 1}"))
@@ -145,12 +156,10 @@ def _traced(problem: TrackingProblem, functions: Sequence[Any], kind: str) -> tu
     return traces, names
 
 
-def _trace_of(problem: TrackingProblem, function: Any, what: str) -> Any:
-    states, parameters, call = (
-        problem.spec.layout,
-        problem.spec.parameter_layout,
-        with_arguments(function, what),
-    )
+def _trace_of(problem: TrackingProblem, function: Callable[..., object], what: str) -> ClosedJaxpr:
+    states = problem.spec.layout
+    parameters = problem.spec.parameter_layout
+    call = with_arguments(function, what)
 
     def flat(x: Array, t: Array, p: Array) -> Array:
         value = jnp.asarray(call(states.unflatten(x), t, parameters.unflatten(p)))

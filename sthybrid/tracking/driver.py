@@ -1,7 +1,6 @@
 """How a tracking problem runs, and what describes its run."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from sthybrid.core.run import Progress
 from sthybrid.core.simulation import simulate_quietly
 from sthybrid.core.strategies import Strategies
 from sthybrid.core.sweeper import Sweeper
-from sthybrid.hybrid.outputs import check_outputs, shown_arc
+from sthybrid.hybrid.outputs import check_outputs
 from sthybrid.numerics.keys import Key
 from sthybrid.numerics.precision import float64
 from sthybrid.tracking.curves import bounds_at
@@ -29,7 +28,7 @@ from sthybrid.tracking.sampling.table import Samples
 class TrackingDriver(Driver[TrackingProblem, TrackingResult]):
     title = "tracking problem"
 
-    def run(self, model: TrackingProblem, progress: Progress | None) -> TrackingResult | tuple[Any, ...]:
+    def run(self, model: TrackingProblem, progress: Progress | None) -> TrackingResult | tuple[object, ...]:
         if model.settings["keep"] == "summary" and chosen_times(model.settings) is not None:
             raise ModelError(
                 'In a tracking run the states at t_eval are computed from the samples, which keep="summary" '
@@ -38,12 +37,12 @@ class TrackingDriver(Driver[TrackingProblem, TrackingResult]):
         check_outputs(model)
         result = run_tracking(model, progress)
         if model.outputs and isinstance(result, TrackingResult):
-            shown_arc(result)  # fixes them as they are now
+            _ = result.shown  # it is cached, so this fixes them as they are now
         return result
 
     @float64
     def resumed(
-        self, result: TrackingResult, changes: dict[str, Any], progress: Progress | None
+        self, result: TrackingResult, changes: dict[str, object], progress: Progress | None
     ) -> TrackingResult:
         if others := sorted(changes.keys() - {"t_end", "t_eval", "max_jumps", "max_steps"}):
             raise ModelError(
@@ -72,17 +71,18 @@ class TrackingDriver(Driver[TrackingProblem, TrackingResult]):
 
     def arcs(self, result: TrackingResult) -> dict[str, Arc | None]:
         """The table of samples says all, unless other times are chosen."""
-        return {"arc": None if result.times is None else shown_arc(result)}
+        return {"arc": None if result.times is None else result.shown}
 
     def samples(self, result: TrackingResult) -> Columns | None:
         return None if result.table is None else _samples(result, result.table)
 
 
 def _samples(result: TrackingResult, table: Samples) -> Columns:
-    k, names = np.arange(len(table)), result.model.spec.names
+    k = np.arange(len(table))
+    names = result.model.spec.names
     bound, _, error_bound = bounds_at(result, table, k, table.step)
     with np.errstate(over="ignore"):
-        columns: dict[str, Any] = {
+        columns: dict[str, np.ndarray] = {
             "k": k,
             "t": table.t,
             "step": table.step,

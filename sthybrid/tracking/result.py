@@ -7,11 +7,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sthybrid.base.errors import ModelError
 from sthybrid.core.arc import Arc, Record
 from sthybrid.core.pieces import Pieces
-from sthybrid.core.summaries import Rows, Steps, named_numbers
+from sthybrid.core.run import INTERNAL, Run
+from sthybrid.core.summaries import Rows, Steps
 from sthybrid.hybrid.outputs import RunWithOutputs
 from sthybrid.numerics.precision import float64
 from sthybrid.tracking.curves import Curves, curves_at
@@ -90,7 +92,8 @@ class TrackingResult(RunWithOutputs):
         """The sampled arc, in which flow j is interval k."""
         if (table := self.table) is None or not len(table):
             return None
-        times, flows = np.append(table.t, self.t), np.arange(len(table))
+        times = np.append(table.t, self.t)
+        flows = np.arange(len(table))
         names = self.model.spec.layout.names
         starts = table.x[:, : len(names)]
         ends = starts + table.v[:, : len(names)] * table.step[:, None]
@@ -99,7 +102,7 @@ class TrackingResult(RunWithOutputs):
         return Arc(names, Record(times, starts, ends, table.phase - 1, PHASES, edges, ("sample",), pieces))
 
     @float64
-    def curves(self, t: Any, k: Any = None) -> Curves:
+    def curves(self, t: ArrayLike, k: ArrayLike | None = None) -> Curves:
         """x, the ideal x, x*, V, V', the error and their bounds at the times `t`, an array of any shape.
 
         `k`, which broadcasts with t, names the interval. Without it a sampling time starts its own.
@@ -113,24 +116,13 @@ class TrackingResult(RunWithOutputs):
 
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON data."""
-        left_out = (
-            "table",
-            "ideal",
-            "model",
-            "kept_states",
-            "certificate",
-            "versions",
-            "figure_cache",
-            "saved_outputs",
-        )
-        data = {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.name not in left_out}
-        data = _strict(
-            {"kind": "tracking", "trigger": self.model.settings["trigger"]} | data | {"state": None}
-        )
-        times = None if self.table is None else self.table.t.tolist()
+        own = {name: getattr(self, name) for name in _reported_fields()}
+        data = super().to_dict() | {"trigger": self.model.settings["trigger"]} | own
+        data = {name: _strict(value) for name, value in data.items()}
         if outputs := self._final_outputs():
             data["outputs"] = outputs
-        return data | {"state": named_numbers(self.state), "sample_times": times, "verification": "numerical"}
+        times = None if self.table is None else self.table.t.tolist()
+        return data | {"sample_times": times, "verification": "numerical"}
 
     def summary_rows(self, beside_warnings: bool = False) -> Rows:
         *rows, verdict = rows_of(self, beside_warnings)
@@ -141,7 +133,7 @@ class TrackingResult(RunWithOutputs):
         repeated = [failure_text(check) for check in self.checks if not check.holds]
         return [warning for warning in self.warnings if warning not in repeated]
 
-    def sweep_row(self) -> dict[str, Any]:
+    def sweep_row(self) -> dict[str, object]:
         names = "verdict", "samples", "entry_time", "worst_error", "final_error", "final_V", "margin"
         return {name: getattr(self, name) for name in names}
 
@@ -149,7 +141,14 @@ class TrackingResult(RunWithOutputs):
         return f"<TrackingResult {self.status} at t = {self.t:g}: {self.samples} samples, {self.verdict}>"
 
 
-def _strict(value: Any) -> Any:
+def _reported_fields() -> list[str]:
+    """The fields that tracking adds to a run, but for the internal ones and the two that hold whole paths."""
+    left_out = {"table", "ideal", *(shared.name for shared in dataclasses.fields(Run))}
+    fields = dataclasses.fields(TrackingResult)
+    return [field.name for field in fields if field.name not in left_out and field.metadata != INTERNAL]
+
+
+def _strict(value: object) -> object:
     if dataclasses.is_dataclass(value):
         value = vars(value)
     if isinstance(value, dict):

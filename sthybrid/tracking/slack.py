@@ -7,7 +7,7 @@ length, and narrowed until the barrier pushes the state inwards. Neither step de
 h.
 """
 
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,8 @@ from sthybrid.tracking.newton import newton_flow, with_multipliers
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.problem import TrackingProblem
 
-_NARROWER, _MOST_NARROWINGS = 4.0, 20
+_NARROWER = 4.0
+_MOST_NARROWINGS = 20
 _DOMINANT = 0.75  # the barrier alone would open the gap at the rate alpha. It must reach this share of that.
 _FLAT = 1e-100  # a curvature that counts as none
 
@@ -41,7 +42,7 @@ def parameters_of(objective: Objective, problem: TrackingProblem) -> np.ndarray:
         slack = problem.saved_slack(constraints, q)
     else:
         slack = slack_of(objective, problem.spec.x0, q)
-    xp: Any = jnp if is_traced(q) or is_traced(slack) else np
+    xp: ModuleType = jnp if is_traced(q) or is_traced(slack) else np
     return xp.concatenate([q[:-count], slack])
 
 
@@ -60,14 +61,17 @@ def slack_of(objective: Objective, x: np.ndarray, q: np.ndarray) -> Array:
 def _slack(objective: Objective, x: Array, q: Array) -> Array:
     constraints = objective.constraints
     assert constraints is not None
-    fixed, z = q[: -len(constraints.inequalities)], objective.extended(x)
+    fixed = q[: -len(constraints.inequalities)]
+    z = objective.extended(x)
     t, alpha = fixed[-2], fixed[-1]
     values = lambda x, t: constraints.values(x, t, q).h
-    (_, h, _, c), normals = constraints.values(x, t, q), jax.jacfwd(values)(x, t)
+    _, h, _, c = constraints.values(x, t, q)
+    normals = jax.jacfwd(values)(x, t)
     with_gap = lambda gap: jnp.concatenate([fixed, jnp.where(h < 0, 0.0, h + jnp.maximum(h, gap))])
     # Over its own length each variable changes f by about 1/c.
     bare = objective.kkt.extended(x), t, q
-    slopes, bends = objective.kkt.gradient(*bare)[: len(x)], jnp.diag(objective.kkt.hessian(*bare))[: len(x)]
+    slopes = objective.kkt.gradient(*bare)[: len(x)]
+    bends = jnp.diag(objective.kkt.hessian(*bare))[: len(x)]
     inverse_lengths = jnp.where(c * bends > _FLAT, c * bends, (c * slopes) ** 2)  # squared
     counts = inverse_lengths > _FLAT
     squares = jnp.sum(normals**2 * counts / jnp.where(counts, inverse_lengths, 1.0), axis=1)

@@ -24,6 +24,8 @@ from sthybrid.tracking.verify.claims import excesses_along
 
 _NODES = 16
 
+_Notes = tuple[Array, Array]  # a row for each sample, and the least margin so far
+
 
 class TracedTracking(NamedTuple):
     """A run as arrays. Those over samples have max_jumps + 1 entries, or 1001, with NaN from `samples` on.
@@ -46,7 +48,7 @@ class TracedTracking(NamedTuple):
     states: Any = None  # at the times of t_eval, if that is set
 
 
-def run_traced(setup: Setup) -> tuple[Any, ...]:
+def run_traced(setup: Setup) -> TracedTracking:
     """The closed-form route in one loop. Derivatives are those at a fixed number of samples in each phase."""
     if setup.trigger.name == "event":
         raise ModelError(
@@ -68,7 +70,8 @@ def run_traced(setup: Setup) -> tuple[Any, ...]:
     t, x, rows, final_V, margin, ending = transformable(
         run, *numbers, key=key, closes_over_tracers=setup.objective.closes_over_tracers
     )
-    ending, padding = jax.lax.stop_gradient(ending), failures.padding(t)
+    ending = jax.lax.stop_gradient(ending)
+    padding = failures.padding(t)
     status, samples = ending[1:].astype(np.int32)
     t = failures.time_of_end(ending[0], t)
     rows, velocities = rows[:, : 2 + len(x)], rows[:, 2 + len(x) :]
@@ -87,14 +90,16 @@ def run_traced(setup: Setup) -> tuple[Any, ...]:
     return result._replace(states=setup.state_of(jnp.where(is_known[:, None], found, padding)))
 
 
-def _run(setup: Setup, size: int, limit: int, x0: Array, vector: Array) -> tuple[Any, ...]:
+def _run(setup: Setup, size: int, limit: int, x0: Array, vector: Array) -> tuple[Array, ...]:
     """Up to `limit` samples. The first `size` are recorded, and the others all go to one spare row."""
-    objective, trigger = setup.objective, setup.trigger
+    objective = setup.objective
+    trigger = setup.trigger
     numbers = Numbers.of(vector, trigger)
     is_concave = objective.has_concave_kink(x0, jnp.stack([numbers.t0, numbers.t_end]), numbers.p)
 
-    def visit(old: Reached, sample: Sample, end: Array) -> tuple[Any, Array]:
-        (rows, least), margin = old.notes, _margin(setup, numbers, sample, old.t, end - old.t)
+    def visit(old: Reached[_Notes], sample: Sample, end: Array) -> tuple[_Notes, Array]:
+        rows, least = old.notes
+        margin = _margin(setup, numbers, sample, old.t, end - old.t)
         status = jnp.where(
             (sample.status == RUNNING) & jnp.isnan(margin), int(Status.NON_FINITE), sample.status
         )
@@ -103,12 +108,13 @@ def _run(setup: Setup, size: int, limit: int, x0: Array, vector: Array) -> tuple
         rows = jax.lax.dynamic_update_index_in_dim(rows, row, old.samples.astype(np.int32), 0)
         return (rows, jnp.where((status == RUNNING) & (margin < least), margin, least)), status
 
-    notes = jnp.zeros((size + 1, 2 + 2 * objective.size)), jnp.inf
+    notes: _Notes = jnp.zeros((size + 1, 2 + 2 * objective.size)), jnp.asarray(jnp.inf)
     x, t, status, count, (rows, margin) = sample_loop(
         objective, trigger, numbers, x0, numbers.t0, limit, visit, notes
     )
     status = jnp.where(status == RUNNING, int(Status.MAX_JUMPS), status)
-    has_failed, ending = failures.is_failure(status), jnp.stack([t, status, count])
+    has_failed = failures.is_failure(status)
+    ending = jnp.stack([t, status, count])
     V = jnp.sum(objective.gradient(x, t, numbers.p) ** 2) / 2
     t, x, final_V = (failures.unless(has_failed, value) for value in (t, x, V))
     # A violation before a failure stands, but the lack of one says nothing of the rest of the run.

@@ -22,7 +22,7 @@ Sampled = LoopResult | TrackingResult  # the results that have an ideal twin
 Subject = Arc | Run
 
 
-def view_of(subject: Model | Subject) -> "View[Any, Any]":
+def view_of(subject: Model | Subject) -> "View[Model, Any]":
     """How its kind of model is shown. A bare arc, or a kind that the table lacks, is shown plainly."""
     from sthybrid.views.kinds.table import PLAIN, VIEWS  # its entries draw with the plots that ask here
 
@@ -30,6 +30,14 @@ def view_of(subject: Model | Subject) -> "View[Any, Any]":
     if isinstance(model, Model):
         return VIEWS.get(model.kind, PLAIN)
     return PLAIN
+
+
+def lacks_view(model: Model, feature: str) -> str:
+    """Why a figure that the plain view does not have cannot be drawn."""
+    return (
+        f"A model of the kind {model.kind!r} has no {feature}. It needs a view that gives one, with an entry "
+        "in sthybrid/views/kinds/table.py."
+    )
 
 
 def arc_of(run: Subject) -> Arc:

@@ -5,9 +5,9 @@ sort, floor, mod or the search for a row of a table. Each branch has a whole num
 lies between two ends. A `Reader` walks over a function, and decides for each switch which branch it takes.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ from sthybrid.numerics.tracing.terms import (
     reads_of,
     results_of,
 )
-from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, apply, jaxprs_in_params
+from sthybrid.numerics.unstable import ClosedJaxpr, Jaxpr, JaxprEqn, apply, jaxprs_in_params
 
 # Beside STATE and TIME, a term may depend on a held switch, on one along which the state could slide, and on
 # who wins a contest.
@@ -55,6 +55,8 @@ STEPS = {
 _WHOLE = ("remainder", "floor_divide", "searchsorted", "signbit", "hypot", "sinc")
 _DIVIDING = ("rem", "div", "add", "sub", "select_n")
 LONGEST_SORT = 16  # that is read as switches, of which it has one for each pair
+
+V = TypeVar("V")
 
 
 class Kind(NamedTuple):
@@ -106,17 +108,17 @@ class Switch(NamedTuple):
         return np.broadcast_shapes(jnp.shape(self.left.value), jnp.shape(self.right.value))
 
     @property
-    def key(self) -> tuple[Any, ...]:
+    def key(self) -> tuple[Hashable, ...]:
         """What it shares with every switch that has the same branches, as a > b does with sign(a - b)."""
         if self.kind is not SIGN:
-            return self.operation, self.left.name, self.rows and self.rows.name
+            return self.operation, self.left.name, self.rows.name if self.rows else None
         if self.right.name == ZERO.name and self.left.sides:
             return self.left.sides
         if self.left.name == ZERO.name and self.right.sides:
             return self.right.sides[::-1]
         return self.left.name, self.right.name
 
-    def among(self, known: dict[Any, Any]) -> tuple[Any, float] | None:
+    def among(self, known: Mapping[Hashable, V]) -> tuple[V, float] | None:
         """Its entry in a dictionary by keys, and -1 if that is for the argument -u."""
         if self.key in known:
             return known[self.key], 1.0
@@ -133,7 +135,7 @@ class Reader:
         self._shifts = set(map(id, _shifts(traced)))
         return walk(traced, given[: len(traced.in_avals)], self.rule, self._constant, is_whole)[0]
 
-    def _constant(self, value: Any) -> Term:
+    def _constant(self, value: Array) -> Term:
         if not is_traced(value) and is_real(value):
             self._has_met_infinity |= bool(np.isinf(value).any())
         return constant(value)
@@ -161,10 +163,13 @@ class Reader:
         """The result on the chosen branch, or None if the equation is no switch."""
         if not (self.moves(equation, terms) and any(is_real(term.value) for term in terms)):
             return None
-        name, (a, b), reads = operation_of(equation), (terms[0], terms[-1]), reads_of(terms)
+        name = operation_of(equation)
+        a, b = (terms[0], terms[-1])
+        reads = reads_of(terms)
         # On one branch a step is constant, so only a change of that branch can make it move.
         after_step = reads & (SWITCHED | CONTESTED) | SWITCHED * bool(reads & STATE)
-        if name in ("argmax", "argmin") or any(own.leads or own.difference or own.quotient for own in terms):
+        reads_winner = any(own.leads or own.difference or own.quotient for own in terms)
+        if name in ("argmax", "argmin") or reads_winner:
             after_step |= CONTESTED
         branch = lambda kind, *sides, **more: self.branch(Switch(name, kind, *sides, **more))
         step = lambda value: Term(value, b"", after_step)
@@ -204,12 +209,14 @@ class Reader:
 
     def _sorted(self, equation: JaxprEqn, terms: list[Term], results: list[Term]) -> list[Term]:
         """A short sort, as one comparison for each pair. All but the first operand are carried along."""
-        axis, keys = equation.params["dimension"], terms[0]
+        axis = equation.params["dimension"]
+        keys = terms[0]
         count = keys.value.shape[axis]
         is_plain = equation.params["num_keys"] == 1 and is_real(keys.value) and 1 < count <= LONGEST_SORT
         if not (is_plain and self.moves(equation, terms[:1])):
             return results
-        rows, (first, second) = partial(jnp.moveaxis, source=axis, destination=0), np.triu_indices(count, 1)
+        rows = partial(jnp.moveaxis, source=axis, destination=0)
+        first, second = np.triu_indices(count, 1)
         pick = lambda own, u: rows(u)[own]
         pairs = [_part(keys, (axis, k), partial(pick, own)) for k, own in enumerate((first, second))]
         swaps = 1.0 * (self.branch(Switch("sort", SIGN, pairs[0], pairs[1], jumps=len(terms) > 1)) > 0)
@@ -242,7 +249,8 @@ class Reader:
         goes_on = lambda term: term.contest is not None and term.contest.way == way
         if goes_on(b) and not goes_on(a):
             a, b = b, a
-        own, sides = name_from("winner", way, a.name, b.name), (a, b) if way > 0 else (b, a)
+        own = name_from("winner", way, a.name, b.name)
+        sides = (a, b) if way > 0 else (b, a)
         contest = a.contest if a.contest and goes_on(a) else Contest(own, way)
         meeting = Switch(name, SIGN, *sides, jumps=False, may_be_infinite=self._has_met_infinity)
         k = self.branch(meeting)
@@ -268,7 +276,8 @@ class Reader:
         rest = [size for axis, size in enumerate(a.value.shape) if axis not in axes]
         order = [*axes, *(axis for axis in range(a.value.ndim) if axis not in axes)]
         as_rows = lambda u: u.transpose(order).reshape(-1, *rest)
-        rows, own = _part(a, axes, as_rows), name_from("extreme", way, a.name, axes)
+        rows = _part(a, axes, as_rows)
+        own = name_from("extreme", way, a.name, axes)
         places = lax.broadcasted_iota(float, rows.value.shape, 0)
 
         @cache
@@ -332,7 +341,7 @@ def decisions(equation: JaxprEqn, terms: Sequence[Term], results: Sequence[Term]
     }
 
 
-def is_boolean(value: Any) -> bool:
+def is_boolean(value: Array) -> bool:
     return jax.typeof(value).dtype == np.bool_
 
 
@@ -361,14 +370,13 @@ def operation_of(equation: JaxprEqn) -> str:
         inner.primitive.name for inner in equations(traced) if inner.primitive.name in _DIVIDING
     ]
     is_binary = len(shapes) == 2 and len(equation.outvars) == 1
-    return (
-        name
-        if is_binary and names(equation.params["jaxpr"]) == names(jax.make_jaxpr(getattr(jnp, name))(*shapes))
-        else "jit"
-    )
+    if not is_binary:
+        return "jit"
+    original = jax.make_jaxpr(getattr(jnp, name))(*shapes)
+    return name if names(equation.params["jaxpr"]) == names(original) else "jit"
 
 
-def _part(term: Term, label: Any, change: Callable[[Array], Array]) -> Term:
+def _part(term: Term, label: object, change: Callable[[Array], Array]) -> Term:
     """Some of the entries of a term, or all in another order."""
     return _picked(change, [term], name_from(term.name, label))
 
@@ -391,7 +399,7 @@ def _row_ends(rows: Array, k: Array) -> tuple[Array, Array]:
     return jnp.where(k > 0, at(jnp.maximum(k - 1, 0)), -np.inf), jnp.where(k < len(rows), at(k), np.inf)
 
 
-def _shifts(traced: Any) -> Iterator[JaxprEqn]:
+def _shifts(traced: ClosedJaxpr | Jaxpr) -> Iterator[JaxprEqn]:
     """The maxima that reach the result only through stop_gradient. They cancel, as in logsumexp."""
     jaxpr = getattr(traced, "jaxpr", traced)
     needed = set(map(id, jaxpr.outvars))

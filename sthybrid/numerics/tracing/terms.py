@@ -15,6 +15,7 @@ import numpy as np
 
 from sthybrid.base.settings import is_traced
 from sthybrid.numerics.keys import fingerprint
+from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.history import History
 from sthybrid.numerics.tracing.rearranging import REARRANGEMENTS, rearranged
 from sthybrid.numerics.tracing.rounding import Rounded
@@ -27,7 +28,7 @@ class Origins(NamedTuple):
     """Which entries of other terms these are. Few are ever needed, so they are computed on demand."""
 
     labels: np.ndarray  # an entry keeps its label when it is moved, and its negative has the negative label
-    are_valid: Any  # False where a condition has put a constant in the entry's place
+    are_valid: Array  # False where a condition has put a constant in the entry's place
 
     @classmethod
     def new(cls, name: bytes, shape: tuple[int, ...]) -> "Origins":
@@ -51,14 +52,14 @@ class Lead(NamedTuple):
 
     candidates: Callable[[], Origins]
     winners: Callable[[], Origins]
-    signs: Callable[[], Any]  # of candidate - winner
+    signs: Callable[[], Array]  # of candidate - winner
 
 
 class Term(NamedTuple):
-    value: Any
+    value: Any  # an array or a Python number, and None where a walk skips it
     name: bytes
     reads: int = 0  # flags for what it depends on, such as STATE and TIME
-    magnitude: Any = None  # see `rounding.py`
+    magnitude: Array | None = None  # see `rounding.py`
     history: History | None = None
     sides: tuple[bytes, bytes] | None = None  # the names of a and b, if it is a - b
     difference: "tuple[Term, Term] | None" = None  # a and b themselves, if one has `leads`
@@ -76,11 +77,11 @@ class Term(NamedTuple):
         return self.origins() if self.origins else Origins.new(self.name, np.shape(self.value))
 
 
-def name_from(*parts: Any) -> bytes:
+def name_from(*parts: object) -> bytes:
     return hashlib.blake2b(repr(parts).encode(), digest_size=16).digest()
 
 
-def constant(value: Any) -> Term:
+def constant(value: Array | float) -> Term:
     if is_traced(value) or jax.dtypes.issubdtype(jax.typeof(value).dtype, jax.dtypes.extended):
         return Term(value, name_from("object", id(value)))
     if np.ndim(value):
@@ -108,7 +109,9 @@ def reads_of(terms: Sequence[Term]) -> int:
 
 def results_of(equation: JaxprEqn, terms: Sequence[Term], results: Sequence[Rounded]) -> list[Term]:
     """The terms for these results of an equation."""
-    operation, names, reads = equation.primitive.name, [term.name for term in terms], reads_of(terms)
+    operation = equation.primitive.name
+    names = [term.name for term in terms]
+    reads = reads_of(terms)
     if operation == "convert_element_type" and equation.params["new_dtype"] == np.float64:
         return [terms[0]._replace(**results[0]._asdict())]
     inner = list(jaxprs_in_params(equation.params))
@@ -126,7 +129,8 @@ def results_of(equation: JaxprEqn, terms: Sequence[Term], results: Sequence[Roun
 
 def _with_origins(equation: JaxprEqn, terms: Sequence[Term], results: list[Term]) -> list[Term]:
     """What a contest needs in order to recognise its candidates and its winner in these results."""
-    operation, result = equation.primitive.name, results[0] if results else ZERO
+    operation = equation.primitive.name
+    result = results[0] if results else ZERO
     leads = tuple(dict.fromkeys(lead for term in terms for lead in term.leads))
     if operation in REARRANGEMENTS:
         moved = cache(partial(_rearranged_origins, equation, terms))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sthybrid.numerics.precision import EPS
+from sthybrid.numerics.precision import EPS, Array
 from sthybrid.tracking.objective import Objective
 from sthybrid.tracking.proofs.pieces import BranchCases, ExactPath, Subintervals
 from sthybrid.tracking.result import TrackingResult
@@ -44,7 +44,8 @@ class Proof:
     """The state of each interval of one run. A subclass says what is claimed."""
 
     def __init__(self, result: TrackingResult, table: Samples, objective: Objective) -> None:
-        self.table, self.settings = table, result.model.settings
+        self.table = table
+        self.settings = result.model.settings
         self.trigger = trigger_of(result.model)
         p = parameters_of(Objective.of(result.model), result.model)
         self.arc = ExactPath(objective, p, table, result.t, self.settings["alpha"])
@@ -85,7 +86,7 @@ class Proof:
             self.abandoned[pieces.k[hopeless]] = True
             pieces = self.arc.halved(pieces.only(~hopeless))
 
-    def _least(self, pieces: Subintervals, cases: BranchCases, lows: np.ndarray) -> np.ndarray:
+    def _least(self, pieces: Subintervals, cases: BranchCases, lows: Array) -> np.ndarray:
         """For each piece, the lower bound that holds on all its branches, from one for each case."""
         least = np.where(cases.is_complete & ~self.arc.may_leave_out(pieces, cases), np.inf, 0.0)
         np.minimum.at(least, cases.owner, lows)

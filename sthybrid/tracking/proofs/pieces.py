@@ -4,7 +4,7 @@ The pieces of an interval cover it whatever the search for breaks has found: tha
 to cut. The branches come from an enclosure over each piece's own times.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -52,12 +52,15 @@ class ExactPath:
     def __init__(
         self, objective: Objective, p: np.ndarray, table: Samples, t_end: float, alpha: float
     ) -> None:
-        self._objective, self.p, self._table, self._alpha = objective, p, table, alpha
+        self._objective = objective
+        self.p = p
+        self._table = table
+        self._alpha = alpha
         self.held = objective.held
         self._times = np.append(table.t, t_end)
         self.lengths = np.maximum(table.step, _sum(self._times[1:], -table.t).hi)
         self._has_break = np.zeros(len(self._times), bool)  # near each sampling time
-        self._span_ends, self._is_plain = np.zeros(0), np.ones(1, bool)  # for the intervals in hand
+        self._span_ends, self._is_decided = np.zeros(0), np.ones(1, bool)  # for the intervals in hand
         self._has_break[[0, -1]] = objective.breaks is not None  # the other side of these is not known
 
     def pieces(self, rows: np.ndarray) -> Subintervals:
@@ -67,14 +70,14 @@ class ExactPath:
         if breaks := self._objective.breaks:
             ends = np.append(rows, rows[-1] + 1)
             near = most_left_out(t[ends], self._alpha)
-            times, is_plain, is_break = breaks.spans(t[ends[0]] - near[0], t[ends[-1]] + near[-1], self.p)
-            self._span_ends, self._is_plain = times, np.append(is_plain, True)
+            times, is_decided, is_break = breaks.spans(t[ends[0]] - near[0], t[ends[-1]] + near[-1], self.p)
+            self._span_ends, self._is_decided = times, np.append(is_decided, True)
             counts = np.searchsorted(times[is_break], [t[ends] - near, t[ends] + near])
             self._has_break[ends] |= counts[0] < counts[1]
             inside = (times > t[rows[0]]) & (times < t[ends[-1]])
             k = np.searchsorted(t, times[inside], "right") - 1
-            # Where a tau must be rounded, the blurred span grows and the plain one shrinks.
-            cuts = np.where(is_plain[inside], *_sum(times[inside], -t[k]))
+            # Where a tau must be rounded, the undecided span grows and the decided one shrinks.
+            cuts = np.where(is_decided[inside], *_sum(times[inside], -t[k]))
         k, start = np.append(rows, k), np.append(np.zeros(len(rows)), cuts)
         order = np.lexsort((start, k))
         k, start = k[order], start[order]
@@ -84,14 +87,17 @@ class ExactPath:
 
     def halved(self, pieces: Subintervals) -> Subintervals:
         """With breaks the cut is at a float of t where it can be, since branches are known float by float."""
-        middle, t = pieces.start / 2 + pieces.end / 2, self._times[pieces.k]
+        middle = pieces.start / 2 + pieces.end / 2
+        t = self._times[pieces.k]
         rounded = (t + middle) - t
         is_usable = (pieces.start < rounded) & (rounded < pieces.end) & (self._objective.breaks is not None)
         return pieces.cut(np.where(is_usable, rounded, middle))
 
     def cases(self, pieces: Subintervals) -> BranchCases:
-        count, breaks = len(pieces.k), self._objective.breaks
-        owner, is_complete = np.arange(count), np.ones(count, bool)
+        count = len(pieces.k)
+        breaks = self._objective.breaks
+        owner = np.arange(count)
+        is_complete = np.ones(count, bool)
         if breaks is None:
             return BranchCases(owner, np.zeros((count, 0)), is_complete)
         low, high = _sum(self._times[pieces.k], pieces.start).lo, _sum(self._times[pieces.k], pieces.end).hi
@@ -99,7 +105,7 @@ class ExactPath:
             part.astype(float) for part in breaks.choice(low, high, p, k, free > 0)
         )
         k, free = (np.tile(part, (count, 1)) for part in breaks.first)
-        rows: list[tuple[np.ndarray, Any]] = []
+        rows: list[tuple[np.ndarray, Array]] = []
         while not rows or (len(owner) and len(rows) < MOST_CHOICES):
             given = low[owner], high[owner], k, free.astype(float)
             choice = Choice(*at_points("choice", self._objective, choose, given, self.p, costly=True))
@@ -116,16 +122,16 @@ class ExactPath:
         return BranchCases(owners, branches, is_complete)
 
     def may_leave_out(self, pieces: Subintervals, cases: BranchCases) -> np.ndarray:
-        """Which pieces lie beside a break at a sample, and are either blurred or within rounding of it."""
-        is_blurred = ~cases.is_complete | (np.bincount(cases.owner, minlength=len(pieces.k)) > 1)
-        # A piece in a plain span may have several branches too, until it has been halved.
+        """Which pieces lie beside a break at a sample, and are either undecided or within rounding of it."""
+        is_undecided = ~cases.is_complete | (np.bincount(cases.owner, minlength=len(pieces.k)) > 1)
+        # A piece in a decided span may have several branches too, until it has been halved.
         middle = _sum(self._times[pieces.k], pieces.start / 2 + pieces.end / 2).hi
-        is_blurred &= ~self._is_plain[np.searchsorted(self._span_ends, middle)]
+        is_undecided &= ~self._is_decided[np.searchsorted(self._span_ends, middle)]
         found = np.zeros(len(pieces.k), bool)
         for sample, far in ((pieces.k, pieces.end), (pieces.k + 1, self.lengths[pieces.k] - pieces.start)):
             t = self._times[sample]
             most = np.where(
-                is_blurred, most_left_out(t, self._alpha), 2 * EPS * (np.abs(t) + self.lengths[pieces.k])
+                is_undecided, most_left_out(t, self._alpha), 2 * EPS * (np.abs(t) + self.lengths[pieces.k])
             )
             found |= self._has_break[sample] & (far <= most)
         return found
@@ -140,11 +146,13 @@ class ExactPath:
 
     def enclosed(self, pieces: Subintervals, branch: np.ndarray, to: np.ndarray) -> list[Interval]:
         """g, g' and g'' on the pieces up to `to`, on each side of every kink that the whole pieces meet."""
-        objective, held, table = self._objective, self.held, self._table
+        objective = self._objective
+        held = self.held
+        table = self._table
 
         def over(
             x: Array, v: Array, t: Array, k: Array, start: Array, end: Array, to: Array, p: Array
-        ) -> Any:
+        ) -> tuple[Array, ...]:
             enclosed = along(held, x, v, t, jnp.concatenate([p, k]))
             return tuple(jax.tree.leaves(enclosed(Interval(start, to), Interval(start, end))[0]))
 

@@ -9,7 +9,7 @@ only through cells that meet the line time = t_k + tau, and those are never left
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,10 +36,10 @@ class Question(NamedTuple):
     now: Array
     run: Interval  # the times to cover
     longest: Array  # the longest step of any use
-    bound: Callable[[Interval, Interval], Any]  # on |g''| over a cell (tau, time); NaN for none
-    value: Callable[[Any, Any], Any]  # |g''| at a point
-    is_foreign: Callable[[Any], Any]  # whether cells around this time may be left out
-    step: Callable[[Any], Any]  # that a bound b allows; it falls as b rises
+    bound: Callable[[Interval, Interval], Array]  # on |g''| over a cell (tau, time); NaN for none
+    value: Callable[[Array, Array], Array]  # |g''| at a point
+    is_foreign: Callable[[Array], Array]  # whether cells around this time may be left out
+    step: Callable[[Array | float], Array]  # that a bound b allows; it falls as b rises
 
 
 class _Cells(NamedTuple):
@@ -90,9 +90,10 @@ def _refined(question: Question, state: _State) -> _State:
     """Split the cell that allows least, in tau or in time, whichever lowers the bounds more."""
     cell = _Cells(*jax.lax.dynamic_index_in_dim(state.table, state.worst, keepdims=False))
     tau = Interval(cell.begin, jnp.minimum(cell.end, _BEYOND * state.ceiling))
-    time, is_late = Interval(cell.earliest, cell.latest), state.rounds >= _ROUNDS
+    time = Interval(cell.earliest, cell.latest)
+    is_late = state.rounds >= _ROUNDS
 
-    def candidate(k: Any) -> Array:
+    def candidate(k: Array) -> Array:
         taus = _either(k < _PARTS, ia.part(tau, k, _PARTS), tau)
         times = _either(k < _PARTS, time, ia.part(time, k - _PARTS, _PARTS))
         return jnp.stack(_bounded(question, taus, times, is_late))
@@ -119,20 +120,18 @@ def _with_worst(state: _State) -> _State:
     return state._replace(worst=worst, allowed=allowances[worst])
 
 
-def _either(condition: Any, first: Interval, second: Interval) -> Interval:
+def _either(condition: Array, first: Interval, second: Interval) -> Interval:
     return Interval(jnp.where(condition, first.lo, second.lo), jnp.where(condition, first.hi, second.hi))
 
 
-def _bounded(question: Question, tau: Interval, time: Interval, only_line: Any) -> _Cells:
+def _bounded(question: Question, tau: Interval, time: Interval, only_line: Array) -> _Cells:
     line = ia.add(tau, ia.exact(question.now))
     on_line = ~((line.lo > time.hi) | (line.hi < time.lo))
     time = _either(only_line, line.map(lambda end: jnp.clip(end, *time)), time)
     middle = time.lo / 2 + time.hi / 2
-    bound, value, foreign = (
-        question.bound(tau, time),
-        question.value(tau.lo, middle),
-        question.is_foreign(middle),
-    )
+    bound = question.bound(tau, time)
+    value = question.value(tau.lo, middle)
+    foreign = question.is_foreign(middle)
     bound = jnp.where((foreign | only_line) & ~on_line, 0.0, jnp.where(bound >= 0, bound, np.inf))
     step = question.step(bound)
     step = jnp.where((bound < np.inf) & (step >= 0), step, 0.0)

@@ -8,7 +8,7 @@ Where a piece may hold a kink, the same is done for each branch of the objective
 continuous, so V must also be proved to stay under a ceiling.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,9 +28,9 @@ _CLOSING = 1024  # the walk first closes in on the kink with pieces this many ti
 
 
 class Walk(NamedTuple):
-    proved: Any  # the claim holds up to this tau
-    width: Any  # of the next piece
-    ceiling: Any = 0.0  # on |g| over the step, for an objective with kinks
+    proved: Array  # the claim holds up to this tau
+    width: Array | float  # of the next piece
+    ceiling: Array | float = 0.0  # on |g| over the step, for an objective with kinks
 
 
 class _WalkState(NamedTuple):
@@ -57,7 +57,7 @@ def walked(
     holding: Array,
     walk: Walk,
     left: Array,
-    edge: Any = 0.0,
+    edge: Array | float = 0.0,
 ) -> Walk:
     """`walk` carried on as far as `left`. A success doubles the next piece, and a failure halves it.
 
@@ -77,7 +77,8 @@ def walked(
         (g, slope, bend), smooth = enclosed(
             Interval(proved, jnp.where(state.has_start, piece.hi, proved)), piece
         )
-        has_kinks, smooth = smooth is not None, jnp.asarray(True if smooth is None else smooth)
+        has_kinks = smooth is not None
+        smooth = jnp.asarray(True if smooth is None else smooth)
         has_room = has_kinks | (walk.ceiling > 0)
         ceiling = jnp.maximum(at.s * (1 + TIE * has_room), at.radius)
         rate, twice_V = _highest(state.g, state.slope, bend, (piece.hi - piece.lo) * (1 + 2 * EPS))
@@ -101,7 +102,8 @@ def walked(
         return jax.tree.map(lambda a, b: jnp.where(state.has_start, a, b), tried, started)
 
     going = lambda state: (state.walk.proved < left) & (state.walk.width > state.finest)
-    unknown, no = Interval(jnp.zeros(size), jnp.zeros(size)), jnp.asarray(False)
+    unknown = Interval(jnp.zeros(size), jnp.zeros(size))
+    no = jnp.asarray(False)
     start = walk._replace(ceiling=jnp.maximum(at.s * (1 + TIE), at.radius) * (walk.ceiling > 0))
     return jax.lax.while_loop(going, once, _WalkState(start, shortest, no, no, unknown, unknown)).walk
 
@@ -119,7 +121,7 @@ def _highest(g: Interval, slope: Interval, bend: Interval, width: Array) -> tupl
     return _top(rates), _top(squares)
 
 
-def _top(values: tuple[Interval, ...]) -> Any:
+def _top(values: tuple[Interval, ...]) -> Array:
     highs = jnp.stack([value.hi for value in values])
     return jnp.max(jnp.where(jnp.isnan(highs), np.inf, highs))
 

@@ -1,6 +1,6 @@
 """What needs a Hessian at each point: convexity between samples, the distance to x*, and the constants."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +35,8 @@ def check_hessians(setup: Setup, table: Samples, inside: np.ndarray, suspects: P
 
     `suspects` are points of the arc that deserve a look, the most deserving first.
     """
-    objective, p = setup.objective, setup.numbers.p
+    objective = setup.objective
+    p = setup.numbers.p
     names = ["m", *compared_constants(setup)]
     length = float(np.abs(table.x).max() + np.abs(table.v * table.step[:, None]).max())
     duration = table.step.max()
@@ -145,7 +146,9 @@ def derivative_sizes(
     return sizes
 
 
-def derivatives(objective: Objective, third: bool, x: Array, v: Array, t: Array, p: Array) -> tuple[Any, ...]:
+def derivatives(
+    objective: Objective, third: bool, x: Array, v: Array, t: Array, p: Array
+) -> tuple[Array, ...]:
     """The derivatives that the constants in BOUNDED bound; without `third`, only the Hessian."""
     if not third:
         return (objective.hessian(x, t, p),)

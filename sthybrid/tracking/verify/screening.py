@@ -8,7 +8,7 @@ can hide between them, and the Bernstein coefficients of the fits show that the 
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -57,7 +57,7 @@ class _Seen(NamedTuple):
     """What one node shows."""
 
     claims: dict[str, Excess]
-    derivatives: dict[str, Any]  # by the constant that bounds each
+    derivatives: dict[str, Array]  # by the constant that bounds each
     error: Array  # |x - x*|
     last_step: Array  # of the Newton iteration that found it
     events: Array
@@ -65,19 +65,24 @@ class _Seen(NamedTuple):
     is_pulse: Array
 
 
+# The run, the start and the width of the next panel, and the number of halvings so far.
+_Covered = tuple[Screened, Array | float, Array, Array | int]
+
+
 def can_screen(objective: Objective) -> bool:
     """Whether every sudden feature of the objective can be read from its equations."""
-    readings, shapes = [], [jax.ShapeDtypeStruct(shape, np.float64) for shape in objective.shapes]
+    readings = []
+    shapes = [jax.ShapeDtypeStruct(shape, np.float64) for shape in objective.shapes]
     jax.eval_shape(lambda *point: readings.append(objective.features(*point)), *shapes)
     return readings[0].is_complete and not (objective.stops_at_breaks or objective.constraints)
 
 
 def screen(
-    objective: Objective, trigger: Trigger, x0: Array, numbers: Numbers, limits: Mapping[str, Any]
+    objective: Objective, trigger: Trigger, x0: Array, numbers: Numbers, limits: Mapping[str, Array]
 ) -> Screened:
     """`limits` holds max_jumps, max_step, m (0 if it is not asserted) and the other constants to check."""
 
-    def visit(old: Reached, sample: Sample, end: Array) -> tuple[Screened, Array]:
+    def visit(old: Reached[Screened], sample: Sample, end: Array) -> tuple[Screened, Array]:
         run = old.notes._replace(status=sample.status, samples=old.samples, t=old.t)
         inside = jnp.isnan(run.entry_time) & (sample.envelope.s <= sample.envelope.radius)
         run = run._replace(entry_time=jnp.where(inside, run.t, run.entry_time))
@@ -99,13 +104,14 @@ def _cover(
     objective: Objective,
     trigger: Trigger,
     numbers: Numbers,
-    limits: Mapping[str, Any],
+    limits: Mapping[str, Array],
     run: Screened,
     sample: Sample,
     end: Array,
 ) -> Screened:
     """Pass the panels of one interval from left to right, halving each that fails."""
-    step, kink = end - run.t, trigger.kink(sample.envelope)
+    step = end - run.t
+    kink = trigger.kink(sample.envelope)
     widest = jnp.minimum((numbers.t_end - numbers.t0) / _FEWEST_PANELS, limits["max_step"])
     claims = excesses_along(objective, trigger, numbers, sample, run.t)
     checks_third = not limits.keys().isdisjoint(BOUNDED)
@@ -117,7 +123,7 @@ def _cover(
     has_margin = (end < numbers.t_end) | (run.samples == 0)  # an interval cut short by t_end has none
     entered = ~jnp.isnan(run.entry_time)
 
-    def panel(state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def panel(state: _Covered) -> _Covered:
         run, low, width, halvings = state
         high = jnp.minimum(
             low + width, step if kink is None else jnp.where(low < kink, jnp.minimum(kink, step), step)
@@ -141,7 +147,8 @@ def _cover(
         return run, jnp.where(passes, high, low), width, halvings + ~passes
 
     unfinished = lambda state: (state[0].status == RUNNING) & (state[1] < step)
-    return jax.lax.while_loop(unfinished, panel, (run, 0.0, widest, 0))[0]
+    start: _Covered = (run, 0.0, widest, 0)
+    return jax.lax.while_loop(unfinished, panel, start)[0]
 
 
 def _look(
@@ -170,7 +177,7 @@ def _hides_nothing(seen: _Seen) -> Array:
     return jnp.all(one_sided) & keeps_pace(seen.paces, seen.is_pulse[0])
 
 
-def _claims_hold(claims: dict[str, Excess], epsilon: Array, is_first: Array) -> Array:
+def _claims_hold(claims: dict[str, Excess], epsilon: Array, is_first: Array | bool) -> Array:
     V = claims["V"]
     # The full check adds the tolerances of two intervals, and has other nodes.
     holds = jnp.max(V.tolerance) <= NOTICEABLE_ROUNDING / 4 * jnp.maximum(epsilon, jnp.max(V.amount))
@@ -184,15 +191,16 @@ def _claims_hold(claims: dict[str, Excess], epsilon: Array, is_first: Array) -> 
     return holds
 
 
-def _constants_hold(tensors: dict[str, Any], limits: Mapping[str, Any]) -> Array:
+def _constants_hold(tensors: dict[str, Array], limits: Mapping[str, Array]) -> Array:
     """Norms are convex, so a fit keeps a bound that all its Bernstein coefficients keep."""
-    hessians, allowance = tensors["C_xx"], ACCURACY / 4
+    hessians = tensors["C_xx"]
+    allowance = ACCURACY / 4
     holds = _exceeds(hull(hessians), limits["m"] * (1 - allowance) + fit_error(hessians).sum())
-    for name in (name for name in tensors if name in limits):
-        fits, most = (
-            hull(tensors[name]),
-            limits[name] * (1 + allowance) + TINY - fit_error(tensors[name]).sum(),
-        )
+    for name in tensors:
+        if name not in limits:
+            continue
+        fits = hull(tensors[name])
+        most = limits[name] * (1 + allowance) + TINY - fit_error(tensors[name]).sum()
         if fits.ndim == 2:
             holds &= jnp.all(jax.vmap(norm)(fits) <= most)
         else:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -51,7 +51,6 @@ class View(Generic[M, R]):
     has_sets_of_modes = False  # whether a phase plane takes mode=
     captions: Mapping[str, str] = {
         "figure.png": "The run against time. The terms are explained below the summary.",
-        "outputs.png": "The outputs along the sampled run.",
         "phase.png": "The plane of the first two variables.",
         "domain.png": "The hybrid time domain.",
         "automaton.png": "The automaton.",
@@ -96,12 +95,16 @@ class View(Generic[M, R]):
             return Verdict(result.verdict, "every claim", "a claim")
         return None
 
+    def count(self, result: R) -> str | None:
+        """A short sentence that says how many events the run had."""
+        return None
+
     def checks(self, result: R) -> Sequence[Check]:
         """Those that get a table of their own."""
         return ()
 
     def terms(self, result: R) -> dict[str, str]:
-        """The glossary."""
+        """The glossary. These terms fit any arc, so they speak of no mode, edge or equation."""
         return ARC_TERMS | CLAIM_TERMS if claims_of(result) else ARC_TERMS
 
     def explorer(self, result: R) -> Data | None:
@@ -141,7 +144,7 @@ class View(Generic[M, R]):
         return {}
 
 
-def claim_rows(claims: Mapping[str, Callable[..., Any]]) -> Rows:
+def claim_rows(claims: Mapping[str, Callable[..., object]]) -> Rows:
     return [(f"claim {name}", named_formula(function)) for name, function in claims.items()]
 
 

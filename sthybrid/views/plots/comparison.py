@@ -13,7 +13,7 @@ from sthybrid.base.errors import ModelError, suggestion
 from sthybrid.views import style
 from sthybrid.views.pens import pen, styled
 from sthybrid.views.plots.arcs import remark
-from sthybrid.views.subjects import view_of
+from sthybrid.views.subjects import lacks_view, view_of
 
 if TYPE_CHECKING:
     from sthybrid.studies.comparison import Comparison
@@ -58,7 +58,8 @@ def comparison(result: "Comparison", column: str = "samples", *, ax: Axes | None
 def comparison_figure(result: "Comparison") -> Figure:
     """All the columns."""
     titles = _titles(result)
-    rows, figure = result.rows, style.new_figure((11.0, 1.4 + 0.32 * len(result.results)))
+    rows = result.rows
+    figure = style.new_figure((11.0, 1.4 + 0.32 * len(result.results)))
     for column, ax in zip(titles, figure.subplots(1, len(titles), sharey=True), strict=True):
         _bars(result, column, style.axes(ax))
     if rows:
@@ -71,7 +72,10 @@ def _titles(result: "Comparison") -> Mapping[str, str]:
     models = [run.model for run in result.results.values()]
     if not models:
         return TRACKING_TITLES
-    return view_of(models[0]).comparison_titles(models)
+    titles = view_of(models[0]).comparison_titles(models)
+    if not titles:
+        raise ModelError(lacks_view(models[0], "figure of a comparison"))
+    return titles
 
 
 def _outcome(row: dict[str, Any]) -> str:
@@ -92,7 +96,8 @@ def _value(row: dict[str, Any], column: str) -> float | None:
 
 
 def _bars(result: "Comparison", column: str, ax: Axes) -> Axes:
-    rows, titles = result.rows, _titles(result)
+    rows = result.rows
+    titles = _titles(result)
     if column not in titles:
         raise ModelError(f"A comparison cannot plot {column!r}. {suggestion(column, titles)}")
     if not rows:
