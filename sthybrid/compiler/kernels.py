@@ -49,7 +49,7 @@ class Kernel:
 
     def __init__(self, key: Hashable, build: Callable[[], Callable[..., Any]]) -> None:
         self._key, self._build = key, build
-        self._compiled: dict[Hashable, Callable[..., Any]] = {}
+        self._compiled: dict[Hashable, Translated | Callable[..., Any]] = {}
         self._lock = threading.Lock()
 
     @cached_property
@@ -63,19 +63,31 @@ class Kernel:
             if any(map(is_traced, leaves)):
                 return self.traceable(*arguments)
             leaves = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in leaves]
+        compiled = self._for(leaves, tree)
+        if isinstance(compiled, Translated):
+            return compiled.tree.unflatten(compiled.code(leaves))
+        return compiled(leaves)
+
+    def program(self, *examples: Any) -> "Translated | None":
+        """What a call with arguments like these runs, or None if that is XLA's."""
+        leaves, tree = jax.tree.flatten(examples)
+        compiled = self._for(list(map(np.asarray, leaves)), tree)
+        return compiled if isinstance(compiled, Translated) else None
+
+    def _for(self, leaves: list[Any], tree: Any) -> "Translated | Callable[..., Any]":
         signature = (tree, *((leaf.shape, leaf.dtype) for leaf in leaves))
         with self._lock:
-            if signature not in self._compiled:
+            if (compiled := self._compiled.get(signature)) is None:
                 shapes = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves])
-                self._compiled[signature] = self._compile(signature, shapes)
-        return self._compiled[signature](leaves)
+                compiled = self._compiled[signature] = self._compile(signature, shapes)
+        return compiled
 
-    def _compile(self, signature: Any, shapes: tuple[Any, ...]) -> Callable[..., Any]:
+    def _compile(self, signature: Any, shapes: tuple[Any, ...]) -> "Translated | Callable[..., Any]":
         try:
             with compiling():
                 found = as_program((self._key, repr(signature)), lambda: self.traceable, shapes)
                 if isinstance(found, Translated):
-                    return lambda leaves: found.tree.unflatten(found.code(leaves))
+                    return found
                 compiled = disk_cache.through(
                     self._key, signature, lambda: compile_for(self.traceable, shapes)
                 )

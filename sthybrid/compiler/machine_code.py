@@ -28,6 +28,7 @@ _LONGEST_OPTIMISED = 50_000  # instructions. A longer program gains little, and 
 # A shared loop is also vectorised, which gains a further fifth. That takes time in proportion to its length,
 # whereas a long formula can take half a minute.
 _SHARED_IN_A_SECOND = 10_000
+_LONGEST_VECTORISED = 25_000  # instructions, of a program that holds a model's formulas
 _OLDEST_LLVMLITE = (0, 46)  # as in pyproject.toml. Installing an older numba later brings an older one.
 _lock = threading.Lock()  # LLVM's context is not safe for threads
 
@@ -62,13 +63,23 @@ class MachineCode:
     def __call__(self, leaves: Sequence[Any], linked: Sequence["MachineCode"] = ()) -> list[np.ndarray]:
         """`linked` are the programs that this one calls."""
         memory = self.new_memory(leaves)
-        started = time.perf_counter()
-        self._function(memory.ctypes.data)
-        self.credit(time.perf_counter() - started, linked)
+        self.run(memory.ctypes.data, linked)
         results = list(map(np.ndarray((), self._results, memory).__getitem__, self._results.names or ()))
         for k, dtype in self._narrower:
             results[k] = results[k].astype(dtype)
         return results
+
+    def run(self, memory: int, linked: Sequence["MachineCode"] = ()) -> None:
+        """On the memory at this address."""
+        started = time.perf_counter()
+        self._function(memory)
+        self.credit(time.perf_counter() - started, linked)
+
+    def vectorise_too(self) -> None:
+        """When it is optimised, for a program of many short loops. That takes longer, and so comes later."""
+        if not self._vectorises and self.program.length <= _LONGEST_VECTORISED:
+            self._vectorises = True
+            self.unpaid += self.program.length / _SHARED_IN_A_SECOND
 
     def new_memory(self, leaves: Sequence[Any] = ()) -> np.ndarray:
         """A memory in which these first arguments are set."""

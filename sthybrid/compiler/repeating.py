@@ -1,47 +1,148 @@
-"""Running one program for each row of a table, without a return to Python in between."""
+"""Many calls of one program, in one memory. Only the numbers that differ are written for each.
+
+A leaf of the arguments that has one more axis than the program expects has a row for each call.
+"""
 
 import functools
+import itertools
 import time
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
+from sthybrid.compiler.kernels import Kernel
 from sthybrid.compiler.machine_code import Linked, MachineCode
 from sthybrid.compiler.programs.assembly import REAL, WHOLE, Assembler, Cell, Number
-from sthybrid.compiler.programs.program import assembled
+from sthybrid.compiler.programs.program import Placement, assembled
 from sthybrid.compiler.programs.storage import Storage
 
 
-def repeated(
-    code: MachineCode, leaves: Sequence[Any], linked: Linked, lasts: np.ndarray, results: int
-) -> list[np.ndarray]:
-    """The first `results` of the program, with a row for each row of `lasts`.
+class Calls:
+    """`count` calls of a program, whose first `results` are wanted.
 
-    Those are the last arguments of the linked programs, whose addresses follow `leaves` as the last argument
-    of this one. A leaf with one more axis than the program expects has a row for each call too.
+    Any `linked` programs have a row of `lasts` as their last argument, and their addresses follow `leaves`.
     """
-    count, program, (block, links) = len(lasts), code.program, linked.block(lasts[0])
-    pairs = list(zip(program.arguments, map(np.asarray, [*leaves, links]), strict=True))
-    memory = code.new_memory([leaf[0] if leaf.ndim > len(place.shape) else leaf for place, leaf in pairs])
-    given = [
-        (memory, at.entries, _as_stored(leaf, at.dtype)) for at, leaf in pairs if leaf.ndim > len(at.shape)
-    ]
-    given += [(block, entries, _as_stored(lasts, REAL)) for entries in linked.entries]
-    written = np.concatenate([array.ctypes.data + 8 * entries for array, entries, _ in given])
-    table, wanted = np.hstack([rows for *_, rows in given]), program.results[:results]
-    read = memory.ctypes.data + 8 * np.concatenate([place.entries for place in wanted])
-    found, started = np.empty((count, len(read)), WHOLE), time.perf_counter()
-    copies = [
-        (len(own), own.ctypes.data, rows.ctypes.data) for own, rows in ((written, table), (read, found))
-    ]
-    _driver()([code.address, memory.ctypes.data, count, *copies[0], *copies[1]])
-    code.credit(time.perf_counter() - started, linked.codes)
-    parts = np.split(found, np.cumsum([len(place.entries) for place in wanted[:-1]]), axis=1)
-    return [
-        (part.view(REAL) if place.dtype == REAL else part.astype(place.dtype)).reshape(count, *place.shape)
-        for place, part in zip(wanted, parts, strict=True)
-    ]
+
+    def __init__(
+        self,
+        code: MachineCode,
+        leaves: Sequence[Any],
+        count: int,
+        results: int,
+        linked: tuple[Linked, np.ndarray] | None = None,
+    ) -> None:
+        self._code, self._wanted = code, code.program.results[:results]
+        self._linked_codes: Sequence[MachineCode] = ()
+        self._block, self._last_entries, self._lasts = (
+            np.zeros(0),
+            np.zeros((0, 0), int),
+            np.zeros((count, 0)),
+        )
+        if linked is not None:
+            programs, self._lasts = linked
+            self._block, links = programs.block(self._lasts[0])
+            self._linked_codes, self._last_entries, leaves = (
+                programs.codes,
+                programs.entries,
+                [*leaves, links],
+            )
+
+        firsts = list(map(np.asarray, leaves))
+        varying, columns = [], [np.zeros((count, 0), WHOLE)]
+        for k, (place, leaf) in enumerate(zip(code.program.arguments, firsts, strict=True)):
+            if leaf.ndim > len(place.shape):
+                varying.append(place)
+                columns.append(_as_stored(leaf, place.dtype))
+                firsts[k] = leaf[0]
+        self._memory = code.new_memory(firsts)
+        self._varying_entries, self._table = _entries(varying), np.hstack(columns)
+        self._result_entries = _entries(self._wanted)
+        self._found = np.empty((count, len(self._result_entries)), WHOLE)
+
+    def all_at_once(self) -> list[np.ndarray]:
+        """The results, with a row for each call. Python has no turn between the calls."""
+        memory = self._memory.ctypes.data
+        written = np.append(
+            memory + 8 * self._varying_entries, self._block.ctypes.data + 8 * self._last_entries
+        )
+        table = np.hstack([self._table, *[_as_stored(self._lasts, REAL)] * len(self._last_entries)])
+        read = memory + 8 * self._result_entries
+        inputs = len(written), written.ctypes.data, table.ctypes.data
+        outputs = len(read), read.ctypes.data, self._found.ctypes.data
+        started = time.perf_counter()
+        _driver()([self._code.address, memory, len(table), *inputs, *outputs])
+        self._code.credit(time.perf_counter() - started, self._linked_codes)
+        return self.results()
+
+    def results(self) -> list[np.ndarray]:
+        found, first = [], 0
+        for place in self._wanted:
+            part = self._found[:, first : first + place.size]
+            numbers = part.view(REAL) if place.dtype == REAL else part.astype(place.dtype)
+            found.append(numbers.reshape(len(part), *place.shape))
+            first += place.size
+        return found
+
+
+class Chains(Calls):
+    """For a program whose wanted results are a state, which its first arguments take in again.
+
+    Each row is then a chain of calls: `begin`, `advance` any number of times, and `end`.
+    """
+
+    @functools.cached_property
+    def _state(self) -> tuple[np.ndarray, np.ndarray]:
+        """Its entries among the arguments, and their numbers before any call."""
+        entries = _entries(self._code.program.arguments[: len(self._wanted)])
+        return entries, self._memory[entries]
+
+    @functools.cached_property
+    def _address(self) -> int:
+        return self._memory.ctypes.data
+
+    def argument(self, k: int) -> np.ndarray:
+        """A view, through which it can be changed between two calls."""
+        return self._view(self._code.program.arguments[k])
+
+    def live_results(self) -> list[np.ndarray]:
+        """Views of all the results, which the next call writes over. A truth value is 0 or 1 there."""
+        return list(map(self._view, self._code.program.results))
+
+    def begin(self, row: int) -> None:
+        entries, first = self._state
+        self._memory[entries] = first
+        self._memory[self._varying_entries] = self._table[row]
+        self._block[self._last_entries] = self._lasts[row]
+
+    def advance(self) -> None:
+        self._code.run(self._address, self._linked_codes)
+        self._memory[self._state[0]] = self._memory[self._result_entries]
+
+    def end(self, row: int) -> None:
+        """Keep the state for `results`."""
+        self._found[row] = self._memory[self._state[0]]
+
+    def _view(self, place: Placement) -> np.ndarray:
+        return np.ndarray(place.shape, REAL if place.dtype == REAL else WHOLE, self._memory, 8 * place.first)
+
+
+def for_each_row(function: Kernel, example: tuple[Any, ...], rows: tuple[Any, ...], count: int) -> Any:
+    """What `function(*rows)` gives for each row, stacked. `example` has the shapes of one call."""
+    leaves, tree = jax.tree.flatten(rows)
+    if (program := function.program(*example)) is not None:
+        calls = Calls(program.code, leaves, count, program.tree.num_leaves)
+        return program.tree.unflatten(calls.all_at_once())
+    shapes = map(np.shape, jax.tree.leaves(example))
+    columns = [np.broadcast_to(leaf, (count, *shape)) for leaf, shape in zip(leaves, shapes, strict=True)]
+    found = [function(*tree.unflatten(row)) for row in zip(*columns, strict=True)]
+    return jax.tree.map(lambda *own: np.stack(own), *found)
+
+
+def _entries(places: Sequence[Placement]) -> np.ndarray:
+    spans = (range(place.first, place.first + place.size) for place in places)
+    return np.fromiter(itertools.chain.from_iterable(spans), int)
 
 
 def _as_stored(rows: np.ndarray, dtype: np.dtype) -> np.ndarray:

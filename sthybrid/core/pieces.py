@@ -23,6 +23,11 @@ class Pieces:
     flow: np.ndarray
     values: np.ndarray  # (pieces, nodes, variables), at the Chebyshev-Lobatto nodes of each piece
 
+    @classmethod
+    def of(cls, rows: np.ndarray, size: int, j0: int = 0) -> "Pieces":
+        """From rows of `piece_width(size)`, whose first flow has the number j0."""
+        return cls(rows[:, 0], rows[:, 1], rows[:, 2].astype(int) - j0, rows[:, 3:].reshape(-1, NODES, size))
+
     def evaluate(self, t: np.ndarray, flow: np.ndarray) -> np.ndarray:
         """The states at the times `t`, each strictly inside its flow."""
         first, stop = np.searchsorted(self.flow, flow), np.searchsorted(self.flow, flow, side="right")

@@ -64,6 +64,34 @@ def stacked(model: M, variants: Mapping[int, M], numbers_of: Callable[[M], Mappi
     )
 
 
+def as_batch(model: M, axes: Sequence[Axis], points: Points) -> tuple[np.ndarray, M, Stacked] | None:
+    """The points whose settings are valid, the model at the first of them, and the inputs of them all."""
+    if is_read(model, axes):  # a model for each point works out its formulas
+        variants = variants_of(model, axes, points)
+        if not variants:
+            return None
+        first = next(iter(variants.values()))
+        return np.array(list(variants)), first, stacked(first, variants, lambda variant: variant.settings)
+    settings = [axis for axis in axes if axis.is_setting]
+    is_valid = np.ones(count_of(points), bool)
+    for axis in settings:
+        is_valid &= [_is_valid(model, axis, value) for value in points[axis.name].tolist()]
+    rows = np.flatnonzero(is_valid)
+    if not len(rows):
+        return None
+    valid = {name: values[rows] for name, values in points.items()}
+    numbers = {axis.key: valid[axis.name] for axis in settings}
+    return rows, variant_at(model, settings, valid, 0), Stacked(*starts_of(model, axes, valid), numbers)
+
+
+def _is_valid(model: Model, setting: Axis, value: float) -> bool:
+    try:
+        TABLES[model.kind][setting.table][setting.key](setting.key, value)
+    except ModelError:
+        return False
+    return True
+
+
 def starts_of(model: Model, axes: Sequence[Axis], points: Points) -> tuple[np.ndarray, np.ndarray]:
     """The flat state and parameters for each point, where no formula reads these axes."""
 

@@ -25,10 +25,7 @@ class AutomatonDriver(Driver[Automaton, Result]):
 
     def run(self, model: Automaton, progress: Progress | None) -> Result | tuple[object, ...]:
         check_outputs(model)
-        result = run_automaton(model, progress)
-        if isinstance(result, Result):
-            _ = result.shown  # it is cached, so this fixes the outputs as they are now
-        return result
+        return run_automaton(model, progress)
 
     @float64
     def resumed(self, result: Result, changes: dict[str, object], progress: Progress | None) -> Result:
@@ -36,13 +33,12 @@ class AutomatonDriver(Driver[Automaton, Result]):
         mode = changes.pop("mode", None)
         model = resumption.changed(result.model, result, changes)
         resumption.refuse_zeno(result)
+        check_outputs(model)
         result = restored(result) or resumption.repeated(result)
         mode = result.mode if mode is None else model.replace(mode=mode).settings["mode"]
         x = model.spec.layout.flatten(resumption.moved(model, result.state, state), "state")
         with deferred_interrupt(progress) as interrupted:
-            whole = continued(result, model, x, mode, interrupted)
-        _ = whole.shown  # as in `run`
-        return whole
+            return continued(result, model, x, mode, interrupted)
 
     @float64
     def key_of_functions(self, model: Automaton) -> Key:

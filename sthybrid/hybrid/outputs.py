@@ -65,7 +65,10 @@ class RunWithOutputs(Run):
 
 
 def check_outputs(model: Model) -> None:
-    """A mistake in one should not wait for the end of a long run. A file's were checked when it was read."""
+    """A mistake in one should not wait for the end of a long run. A file's were checked when it was read.
+
+    This also fixes what the outputs of a pinned automaton compute.
+    """
     if model.outputs and model.spec.origin is None:
         traced_outputs(model)
 
@@ -73,6 +76,14 @@ def check_outputs(model: Model) -> None:
 @float64
 def traced_outputs(model: Any) -> tuple[Any, tuple[str, ...]]:
     """The trace of all the outputs as one vector, and a name for each entry. After p comes the mode."""
+    if model.kind != "automaton" or not model.spec.has_fixed_functions:
+        return _traced_outputs(model)
+    if "outputs" not in model.spec.traces:
+        model.spec.traces["outputs"] = _traced_outputs(model)
+    return model.spec.traces["outputs"]
+
+
+def _traced_outputs(model: Any) -> tuple[Any, tuple[str, ...]]:
     states, parameters, layouts = model.spec.layout, model.spec.parameter_layout, []
 
     def flat(x: Any, t: Any, p: Any) -> Any:

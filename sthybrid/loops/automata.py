@@ -5,9 +5,10 @@ The twin has only the plant's, and its controls are outputs.
 """
 
 import contextlib
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -16,16 +17,23 @@ import numpy as np
 
 from sthybrid.base.errors import ModelError
 from sthybrid.base.settings import TABLES, is_traced
-from sthybrid.compiler.kernels import kernel
-from sthybrid.core.model import respecified
+from sthybrid.compiler.kernels import Kernel, kernel
+from sthybrid.core.model import pinned, respecified
 from sthybrid.core.scenes import Scene, present, showing
+from sthybrid.core.spec import Spec
 from sthybrid.core.unsaved import text_of
 from sthybrid.hybrid.automaton import Automaton, Conduct, Edge, Function, Mode
+from sthybrid.hybrid.engine.claims.formulas import Formulas
 from sthybrid.hybrid.engine.model.functions import scalar
+from sthybrid.hybrid.engine.model.rereading import unless_unchanged
+from sthybrid.hybrid.engine.model.system import System
+from sthybrid.hybrid.engine.options import number
+from sthybrid.hybrid.outputs import check_outputs
 from sthybrid.loops.derivative_term import refuse_lost_difference
 from sthybrid.loops.loop import SampledLoop
+from sthybrid.loops.rereading import key_of_loop
 from sthybrid.loops.stored import HeldValue
-from sthybrid.numerics.keys import fingerprint
+from sthybrid.numerics.keys import Key, fingerprint
 from sthybrid.numerics.layout import Layout
 from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.functions import trace, with_arguments
@@ -64,50 +72,92 @@ class _Lifted:
 
 
 class Automata:
-    """Those of a pinned loop. The automata's parameters are the loop's, under "p", and its times."""
+    """Those of a loop, traced once for all its copies that have the same keys in `[sampling]`.
 
-    def __init__(self, loop: SampledLoop) -> None:
-        self._loop, self._rule = loop, loop.rule
-        self._times = {key: loop.settings[key] for key in _TIMES if key in loop.settings}
-        self._parameters = {"p": loop.parameters, **self._times}
-        self._is_named = isinstance(loop.state, dict)
-        self._traces = loop.spec.traces.setdefault(" ".join((self._rule, *self._times)), {})
+    They hold none of the loop's numbers, which may be tracers. Their parameters are the loop's, under "p",
+    and then its `times`.
+    """
 
-    def sampled(self) -> Automaton:
-        loop = self._loop
+    @classmethod
+    def of(cls, loop: SampledLoop) -> "Automata":
+        """The loop must be pinned."""
+        rule, times = loop.rule, tuple(key for key in _TIMES if key in loop.spec.given)
+        name = " ".join((rule, *times))
+        if name not in loop.spec.traces:
+            read: Callable[[], Automata] = partial(cls, loop, rule, times)
+            if loop.spec.origin is None:
+                read = partial(unless_unchanged, loop.spec, partial(key_of_loop, loop, name), read)
+            loop.spec.traces.setdefault(name, read())
+        return loop.spec.traces[name]
+
+    def __init__(self, loop: SampledLoop, rule: str, times: tuple[str, ...]) -> None:
+        layouts = loop.spec.layout, loop.spec.parameter_layout
+        self._loop = copy.copy(loop)
+        self._loop.spec = Spec(*layouts, *(np.zeros(layout.size) for layout in layouts))
+        self._rule, self.times = rule, times
+        self._parameters = {"p": self._loop.parameters, **dict.fromkeys(times, 1.0)}
+        self._is_named = isinstance(self._loop.state, dict)
+        self._traces: dict[str, Any] = {}
+        self._sampled, self._ideal = self._blank_sampled(), self._blank_ideal()
+
+    def sampled(self, loop: SampledLoop) -> Automaton:
+        """With the numbers of this copy of the loop."""
+        p, keep = self.parameters(loop), "arc" if loop.settings["keep"] == "arc" else "jumps"
+        x0 = self._first_sample(loop.spec.x0, number(loop.settings["t0"]), p)
+        return _with_numbers(self._sampled, loop, x0, p, {"keep": keep})
+
+    def ideal(self, loop: SampledLoop, t_end: Array | float) -> Automaton:
+        max_steps = loop.spec.given.get("max_steps", _MOST_IDEAL_STEPS)
+        settings = {"t_end": t_end, "t_eval": None, "max_steps": max_steps}
+        return _with_numbers(self._ideal, loop, loop.spec.x0, self.parameters(loop), settings)
+
+    def parameters(self, loop: SampledLoop) -> Array:
+        parts = [loop.spec.p, *(number(loop.spec.given[key]).reshape(1) for key in self.times)]
+        return jnp.concatenate(parts) if any(map(is_traced, parts)) else np.concatenate(parts)
+
+    @property
+    def sample(self) -> Kernel:
+        """The flat state of the sampled automaton after a sample at (x, t, p), in a list."""
+        traced, _, key = self._first
+        return kernel(("first sample", key), lambda: jaxpr_as_fun(traced))
+
+    def _blank_sampled(self) -> Automaton:
+        loop, layout = self._loop, self._first[1]
         lift = lambda scene, word, table: {
             k: _Lifted(scene, f, f"The {word} {k!r}") for k, f in table.items()
         }
-        return self._automaton(
-            "sampled",
-            {"keep": "arc" if loop.settings["keep"] == "arc" else "jumps"},
-            state=self._first_sample(),
+        return self._traced_automaton(
+            state=layout.unflatten(np.zeros(layout.size)),
             modes={"hold": Mode(self._sampled_flow)},
             edges=self._edges(),
             claims=lift(self._claim_scene, "claim", loop.claims),
             outputs=lift(self._sampled_scene, "output", loop.outputs),
         )
 
-    def ideal(self, t_end: Any) -> Automaton:
+    def _blank_ideal(self) -> Automaton:
         loop, scene = self._loop, self._ideal_scene
         outputs = {
             name: _Lifted(scene, _Entry(self, name), "The control") for name in self.control_layout.keys or ()
         }
         outputs |= {name: _Lifted(scene, f, f"The output {name!r}") for name, f in loop.outputs.items()}
-        settings = {
-            "t_end": t_end,
-            "t_eval": None,
-            "max_steps": loop.spec.given.get("max_steps", _MOST_IDEAL_STEPS),
-        }
-        return self._automaton(
-            "ideal", settings, state=loop.state, modes={"ideal": Mode(self._ideal_flow)}, outputs=outputs
+        return self._traced_automaton(
+            state=loop.state, modes={"ideal": Mode(self._ideal_flow)}, outputs=outputs
         )
+
+    def _traced_automaton(self, **parts: Any) -> Automaton:
+        """All its functions are fixed now, since a later run may find a variable that they read changed."""
+        automaton = pinned(_Inner(parameters=self._parameters, **parts))
+        System.of(automaton)
+        if automaton.claims:
+            Formulas.of(automaton)
+        check_outputs(automaton)
+        return automaton
 
     def like_a_claim(self, function: Function, what: str) -> Function:
         """A function of the plant's state as one of the sampled automaton's."""
         return _Lifted(self._claim_scene, function, what)
 
-    @property
+    @cached_property
     def control_layout(self) -> Layout:
         """Of the controls as a dictionary. One that has no name is u."""
         layout = self._first[1]
@@ -117,11 +167,6 @@ class Automata:
     def state_of(self, z: Any) -> Any:
         return {name: z[name] for name in self._loop.spec.layout.keys or ()} if self._is_named else z["x"]
 
-    def _automaton(self, name: str, settings: dict[str, Any], **parts: Any) -> Automaton:
-        own = {key: value for key, value in self._loop.spec.given.items() if key not in _TIMES}
-        automaton = _Inner(parameters=self._parameters, **parts, **own | settings)
-        return respecified(automaton, is_pinned=True, traces=self._traces.setdefault(name, {}))
-
     def _edges(self) -> list[Edge]:
         edge = lambda name="sample", reset=self._take, **cause: Edge(
             "hold", "hold", name=name, reset=reset, **cause
@@ -130,11 +175,11 @@ class Automata:
             return [edge(every=self._period)]
         if self._rule == "after":
             return [edge(after=self._wait)]
-        if "check_every" in self._times:
+        if "check_every" in self.times:
             edges = [edge("check", self._check, every=self._tick)]
         else:
             edges = [edge(guard=self._is_due)]
-        if "longest" in self._times:
+        if "longest" in self.times:
             edges.append(edge("longest", after=self._longest))
         return edges
 
@@ -211,8 +256,8 @@ class Automata:
         }
 
     @property
-    def _first(self) -> tuple[ClosedJaxpr, Layout]:
-        """The trace of `_sample` on flat vectors, and the layout of its result."""
+    def _first(self) -> tuple[ClosedJaxpr, Layout, Key]:
+        """The trace of `_sample` on flat vectors, the layout of its result, and its key."""
         if "first" not in self._traces:
             states, parameters, found = self._loop.spec.layout, Layout.of(self._parameters), []
 
@@ -222,23 +267,18 @@ class Automata:
 
             traced = trace(flat, "The control", (states.size,), (), (parameters.size,))
             refuse_lost_difference(self._loop, self.controls)
-            self._traces["first"] = traced, found[0]
+            self._traces["first"] = traced, found[0], fingerprint(traced)
         return self._traces["first"]
 
-    def _first_sample(self) -> Any:
-        (traced, layout), t0 = self._first, self._loop.settings["t0"]
-        at = (
-            self._loop.spec.x0,
-            t0 if is_traced(t0) else np.float64(t0),
-            Layout.of(self._parameters).flatten(self._parameters, ""),
-        )
-        if any(map(is_traced, (*at, *traced.consts))):
-            return layout.unflatten(jaxpr_as_fun(traced)(*at)[0])
-        z = np.asarray(kernel(("first sample", fingerprint(traced)), lambda: jaxpr_as_fun(traced))(*at)[0])
+    def _first_sample(self, x: Array, t0: Array, p: Array) -> Array:
+        traced, layout, _ = self._first
+        if any(map(is_traced, (x, t0, p, *traced.consts))):
+            return jaxpr_as_fun(traced)(x, t0, p)[0]
+        z = np.array(self.sample(x, t0, p)[0])
         if not np.isfinite(z).all():
             k = np.argmin(np.isfinite(z))
             raise ModelError(f"{_entry(layout.names[k])} is {z[k]} at the first sample, and must be finite.")
-        return layout.unflatten(z)
+        return z
 
     def named(self, x: Any) -> dict[str, Any]:
         return dict(x) if self._is_named else {"x": x}
@@ -295,6 +335,23 @@ class _Entry:
     def __call__(self, x: Any) -> Any:
         scene: Any = present()
         return self.automata.controls(scene)[self.name]
+
+
+def took_samples(sampled: Automaton, edges: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """For each jump, False if it was a test of `check_every` that took no sample."""
+    if sampled.edges[0].name != "check":
+        return np.ones(len(edges), bool)
+    column = sampled.spec.names.index(f"{LAST}.t")
+    return (edges != 0) | (after[:, column] != before[:, column])
+
+
+def _with_numbers(
+    blank: Automaton, loop: SampledLoop, x0: Array, p: Array, settings: Mapping[str, object]
+) -> Automaton:
+    """The loop has checked all of these, so `replace` would only do that again."""
+    merged = {**blank.spec.given, **loop.spec.given, **settings}
+    given = {key: value for key, value in merged.items() if key not in _TIMES and value is not None}
+    return respecified(blank, x0=x0, p=p, given=given)
 
 
 def _entry(name: str) -> str:

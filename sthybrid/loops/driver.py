@@ -73,7 +73,7 @@ class LoopDriver(Driver[SampledLoop, LoopResult]):
                 "A saved loop does not keep the held values that check_lyapunov needs. Check "
                 "simulate(result.model) instead."
             )
-        automata = Automata(result.model)
+        automata = Automata.of(result.model)
         return Candidate(sampled, automata.like_a_claim(V, "V"), automata.state_of)
 
     def arcs(self, result: LoopResult) -> dict[str, Arc | None]:
@@ -89,4 +89,5 @@ class LoopDriver(Driver[SampledLoop, LoopResult]):
 
 
 def _sampled(loop: SampledLoop) -> Automaton:
-    return Automata(pinned(loop)).sampled()
+    loop = pinned(loop)
+    return Automata.of(loop).sampled(loop)

@@ -20,11 +20,11 @@ from sthybrid.hybrid.engine.resuming import BY_HAND, continued
 from sthybrid.hybrid.engine.run import run_until
 from sthybrid.hybrid.engine.traced import needs_tracing, run_traced
 from sthybrid.hybrid.result import Result
-from sthybrid.loops.automata import LAST, Automata
+from sthybrid.loops.automata import LAST, Automata, took_samples
+from sthybrid.loops.difference import largest_difference
 from sthybrid.loops.loop import SampledLoop
 from sthybrid.loops.result import LoopResult, sampled_flows
 from sthybrid.numerics.interrupts import deferred_interrupt
-from sthybrid.numerics.maximise import Panels, maximise
 from sthybrid.numerics.precision import Array
 
 
@@ -46,14 +46,14 @@ class TracedLoop(NamedTuple):
 def run_loop(loop: SampledLoop, progress: Callable[[float, int], None] | None = None) -> Any:
     """A LoopResult; or, where any number of the loop is traced, a TracedLoop."""
     with noting_compilers() as compilers:
-        automata = Automata(loop)
-        sampled = automata.sampled()
+        automata = Automata.of(loop)
+        sampled = automata.sampled(loop)
         if needs_tracing(sampled, System.of(sampled)):
-            return _traced(automata, sampled)
+            return _traced(loop, automata, sampled)
         with deferred_interrupt(progress) as interrupted:
             run, ideal = run_until(sampled, interrupted), None
             if run.status != "interrupted":
-                ideal = run_until(automata.ideal(run.t), lambda t, j: interrupted())
+                ideal = run_until(automata.ideal(loop, run.t), lambda t, j: interrupted())
         return _result(loop, automata, run, ideal, compilers)
 
 
@@ -70,14 +70,16 @@ def resumed_loop(
         )
     assert old.pause is not None
     with noting_compilers() as compilers:
-        automata, (run, ideal) = Automata(loop), old.pause
-        sampled = automata.sampled()
+        automata, (run, ideal) = Automata.of(loop), old.pause
+        sampled = automata.sampled(loop)
         z = sampled.spec.layout.flatten(automata.named(moved(old.state)), "state", run.state)
         with deferred_interrupt(progress) as interrupted:
             run, twin = continued(run, sampled, z, run.mode, interrupted), None
             if ideal is not None and ideal.status == "finished" and ideal.t == old.t:
                 x = loop.spec.layout.flatten(moved(ideal.state), "state")
-                twin = continued(ideal, automata.ideal(run.t), x, ideal.mode, lambda t, j: interrupted())
+                twin = continued(
+                    ideal, automata.ideal(loop, run.t), x, ideal.mode, lambda t, j: interrupted()
+                )
         return _result(loop, automata, run, twin or ideal, compilers)
 
 
@@ -88,9 +90,6 @@ def _result(
     assert run.arc is not None
     is_whole, state = ideal is not None and ideal.status == "finished", automata.state_of(run.state)
     is_kept = loop.settings["keep"] != "summary"
-    for own in (run, ideal):
-        if is_kept and own is not None:
-            _ = own.shown  # fixes the outputs as they are now
     lengths = np.diff(run.arc.domain[sampled_flows(run.arc), 0])
     figures = (lengths.min, lengths.mean, lengths.std, lengths.max)
     states = whole.flat_states
@@ -102,7 +101,7 @@ def _result(
         ideal_state=ideal.state if ideal and is_whole else None,
         samples=(len(lengths) + 1) * (run.t > run.arc.t0 or run.status != "finished"),
         steps=Steps(*(float(figure()) for figure in figures)) if len(lengths) else None,
-        largest_difference=_largest_difference(run.arc, ideal.arc) if ideal and is_whole else None,
+        largest_difference=_largest_difference(whole, ideal) if ideal and is_whole else None,
         zeno_time=run.zeno_time,
         claims=run.claims,
         warnings=(*run.warnings, *_ideal_warnings(run, ideal)),
@@ -121,12 +120,9 @@ def _only_samples(run: Result) -> Result:
     A jump by which `resume` moved the state stays, under its own name.
     """
     assert run.arc is not None
-    record, column = record_of(run.arc), run.arc.names.index(f"{LAST}.t")
-    is_check, is_move = (
-        np.array([name == wanted for name in record.edge_names])[record.edges]
-        for wanted in ("check", BY_HAND)
-    )
-    is_kept = ~is_check | (record.starts[1:, column] != record.ends[:-1, column])
+    record = record_of(run.arc)
+    is_move = np.array([name == BY_HAND for name in record.edge_names])[record.edges]
+    is_kept = took_samples(run.model, record.edges, record.ends[:-1], record.starts[1:])
     first, last, flows = np.append(True, is_kept), np.append(is_kept, True), np.cumsum(np.append(0, is_kept))
     merged = dataclasses.replace(
         record,
@@ -145,23 +141,11 @@ def _only_samples(run: Result) -> Result:
     return dataclasses.replace(run, arc=arc, j=arc.j_end)
 
 
-def _largest_difference(sampled: Arc, ideal: Arc | None) -> float | None:
-    if ideal is None or (pieces := record_of(sampled).pieces) is None:
+def _largest_difference(sampled: Result, ideal: Result) -> float | None:
+    if sampled.model.settings["keep"] != "arc":
         return None
-    end = min(sampled.t_end, ideal.t_end)
-    times = np.unique(np.minimum(np.concatenate([pieces.start, record_of(ideal).dense().start, [end]]), end))
-    if len(times) < 2:
-        return 0.0
-
-    def evaluate(k: np.ndarray, fractions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        t = np.minimum(times[k] + fractions * np.diff(times)[k], end)
-        x = ideal(t)
-        gap, size = (np.linalg.norm(a, axis=-1)[None] for a in (sampled(t)[..., : x.shape[-1]] - x, x))
-        return gap**2, (1e-6 * gap + 1e-13 * size) * (gap + 1e-13 * size)
-
-    count = len(times) - 1
-    found = maximise(evaluate, Panels.covering(np.ones(count), 1.0), np.full(count, 1e-6), overall=True)
-    return float(np.sqrt(largest)) if np.isfinite(largest := found.value.max()) else None
+    assert sampled.arc is not None and ideal.arc is not None
+    return largest_difference(record_of(sampled.arc).dense(), record_of(ideal.arc).dense())
 
 
 def _message(loop: SampledLoop, run: Result, state: Any) -> str:
@@ -187,9 +171,9 @@ def _ideal_warnings(run: Result, ideal: Result | None) -> list[str]:
     return texts
 
 
-def _traced(automata: Automata, sampled: Automaton) -> TracedLoop:
+def _traced(loop: SampledLoop, automata: Automata, sampled: Automaton) -> TracedLoop:
     run = run_traced(sampled, System.of(sampled))
-    twin = run_traced(ideal := automata.ideal(run.t), System.of(ideal))
+    twin = run_traced(ideal := automata.ideal(loop, run.t), System.of(ideal))
     t0, times = sampled.settings["t0"], run.after[LAST]["t"]
     is_sample = (times > run.before[LAST]["t"]) & is_before(times, run.t, t0)
     times = jnp.sort(jnp.append(t0, jnp.where(is_sample | jnp.isnan(times), times, jnp.nan)))

@@ -76,8 +76,8 @@ def _longest_period(loop: SampledLoop, interrupted: Interrupted) -> float:
         )
 
     def works(period: float) -> bool:
-        sampled = Automata(_periodic(loop, period).replace(keep="summary")).sampled()
-        run = run_until(sampled, interrupted)
+        periodic = _periodic(loop, period).replace(keep="summary")
+        run = run_until(Automata.of(periodic).sampled(periodic), interrupted)
         return interrupted() or (run.status, run.verdict) == ("finished", "holds")
 
     count = fewest_samples(lambda count: works(span / count), loop.settings, "the claims", interrupted)

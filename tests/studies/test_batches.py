@@ -1,4 +1,4 @@
-"""Rows of automata that are made many to a call, against `simulate`."""
+"""Rows of automata and loops that are made many to a call, against `simulate`."""
 
 import pytest
 
@@ -23,6 +23,17 @@ modes = { a.flow = { x = "1" }, b.flow = { x = "-1" } }
 edges = [{ from = "a", to = "b", guard = "x >= 1" }, { from = "b", to = "a", guard = "x >= top" }]
 parameters.top = 2
 run.t_end = 3
+"""
+
+
+LOOP = """kind = "loop"
+parameters = { k = 1, h = 0.25 }
+state.x = 1
+plant.x = "u"
+control.u = "-k*x"
+claims.falls = "der(x^2) <= 0"
+run.t_end = 2
+[sampling]
 """
 
 
@@ -80,3 +91,28 @@ def test_rows_that_are_refused_cut_short_or_of_another_order(monkeypatch):
 def test_what_the_host_would_look_into_is_left_to_it(model, grid, words, monkeypatch):
     rows, alone = checked(model(), monkeypatch, **grid)
     assert 0 < alone < len(rows) and any(words in (row["message"] or "") for row in rows)
+
+
+@pytest.mark.parametrize(
+    ("rule", "grid"),
+    [
+        ("period = 1", {"period": [0.001, 0.1, 0.25, 1.5, 3], "x": [0, 2], "t0": [0, 0.5, 2]}),
+        ('period = "h"', {"h": [0.1, 0.3, 1.5], "k": [0.5, 1]}),
+        ('when = "abs(held(x) - x) >= h*abs(x)"\nlongest = 0.3', {"check_every": [0.07, 0.1], "h": [0.1, 9]}),
+    ],
+    ids=["period", "formula", "checks"],
+)
+def test_no_ordinary_row_of_a_loop_needs_a_call_of_its_own(rule, grid, monkeypatch):
+    rows, alone = checked(build(parse(LOOP + rule)), monkeypatch, **grid)
+    assert alone == 0 and {row["status"] for row in rows} == {"finished"}
+
+
+def test_rows_of_a_loop_that_are_refused_or_fail(monkeypatch):
+    grid = {"shortest": [0.01, 5, -1], "k": [1, -1e3], "max_jumps": [3, 1000]}
+    rows, alone = checked(build(parse(LOOP + "period = 0.1\nlongest = 1")), monkeypatch, **grid)
+    assert alone == len(rows) - 1 and {row["status"] for row in rows} == {"finished", "refused", "max_jumps"}
+
+
+def test_seeds_are_swept_in_a_batch(monkeypatch):
+    rows, alone = checked(sthybrid.load("lossy-network"), monkeypatch, seed=[0, 1, 2**40])
+    assert alone == 0 and len({row["final.x"] for row in rows}) == 3

@@ -18,8 +18,12 @@ class Placement(NamedTuple):
     dtype: np.dtype
 
     @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
     def entries(self) -> np.ndarray:
-        return self.first + np.arange(math.prod(self.shape))
+        return self.first + np.arange(self.size)
 
 
 def record_of(places: Sequence[Placement], size: int) -> np.dtype:

@@ -1,80 +1,147 @@
-"""Many runs of one small automaton in one compiled call.
+"""Many runs of one small automaton, by the very programs that `simulate` would call for each.
 
-The call is the first that `simulate` would make for each run. A run is *clean* if that call ends it, and
-leaves the host nothing to look into or to warn of. The others are left to `simulate`.
+A run is *clean* if it ends before the host's first review, and leaves the host nothing to look into or to
+warn of. The others are left to `simulate`.
 """
 
-import contextlib
 from collections.abc import Mapping
-from typing import Any
+from functools import cached_property
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from sthybrid.base.errors import ModelError
-from sthybrid.compiler.repeating import repeated
+from sthybrid.compiler.repeating import Chains, for_each_row
 from sthybrid.core.status import Status
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine import endings
+from sthybrid.hybrid.engine.buffers import Buffers
 from sthybrid.hybrid.engine.carry import Carry
+from sthybrid.hybrid.engine.claims.accuracy import Accuracy
 from sthybrid.hybrid.engine.claims.findings import Findings
-from sthybrid.hybrid.engine.claims.linked import WatchedLoop, watched_loop
+from sthybrid.hybrid.engine.claims.reading import Reader, program_of
 from sthybrid.hybrid.engine.claims.watch import Watch
-from sthybrid.hybrid.engine.model.shared import SharedLoop
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.model.timers import NEVER, Moment
 from sthybrid.hybrid.engine.monitors.entries import Entries
 from sthybrid.hybrid.engine.monitors.ticks import Ticks
-from sthybrid.hybrid.engine.options import Options
+from sthybrid.hybrid.engine.options import RUNNING, Options
+from sthybrid.hybrid.engine.rows import ENDS, FLOWS, StepRow
 from sthybrid.hybrid.engine.solvers import Solvers
 from sthybrid.hybrid.engine.steps.taylor import order_for
-from sthybrid.numerics.precision import float64
 
 
-@float64
-def clean_runs(
-    automaton: Automaton, x: np.ndarray, p: np.ndarray, columns: Mapping[str, np.ndarray]
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """One run for each row of the flat starts x and parameters p, with the valid settings in `columns`.
+class TooLarge(Exception):
+    """The automaton's loop or its claims are no programs, so its runs cannot be a batch."""
 
-    Return the numbers of the clean runs, and their fields as in a row of a sweep, with a flat `state`.
-    """
-    system, settings, count = System.of(automaton), {**automaton.settings, "keep": "summary"}, len(x)
-    modes, own = list(automaton.modes), Options.of(automaton.spec.p, settings)
-    mode = modes.index(settings["mode"])
-    options = Options.of(automaton.spec.p, {**settings, **columns}, bool(automaton.claims))
-    example = Carry.start(system, own.t0, automaton.spec.x0, mode, own, np.zeros(system.timers.size))
-    solvers = Solvers(automaton, system, example, own)
-    shared = solvers.shared
-    compiled: SharedLoop | WatchedLoop | None = shared
-    if shared is not None and automaton.claims:
-        compiled = watched_loop(shared, system, Watch.of(automaton, system), example, own)
-    if shared is None or compiled is None:
-        return np.zeros(0, int), {}
-    due, is_plain = _timers(system, x, p, mode, options)
-    is_plain &= np.isfinite(x).all(axis=1) & np.isfinite(p).all(axis=1) & (options.t0 <= options.t_end)
-    is_plain &= np.vectorize(order_for)(options.rtol) == order_for(settings["rtol"])
-    budget = is_plain * np.minimum(solvers.first_review, columns.get("max_steps", settings["max_steps"]))
-    start = solvers.prepared(Carry.start(system, options.t0, x, mode, options, due))
-    wanted = compiled.loop.tree if automaton.claims else jax.tree.structure((start,))  # not the buffers
-    leaves = shared.leaves(start, options, budget)
-    c, *watched = wanted.unflatten(
-        repeated(compiled.loop.code, leaves, compiled.functions, p, wanted.num_leaves)
-    )
 
-    is_clean = np.isin(c.status, [Status.FINISHED, Status.STOPPED]) & ~c.notes.warn(system)
-    if Entries(system).may_warn or Ticks.may_repeat(system):
-        is_clean &= ~c.notes.jumped_at_once
-    messages: Any = np.full(count, None)
-    for k in np.flatnonzero(is_clean & (c.status == Status.STOPPED)):
-        end = example._replace(t=c.t[k], j=c.j[k], mode=c.mode[k], x=c.x[k])
-        cause = endings.by_edge(automaton, c.effort.edge[k])
-        messages[k] = endings.message(automaton, Status.STOPPED, end, cause)
-    fields = {"status": np.where(c.status == Status.FINISHED, "finished", "stopped"), "message": messages}
-    fields |= {"t": c.t, "jumps": c.j, "mode": np.array(modes)[c.mode], "state": c.x}
-    if watched:
-        fields |= _verdicts(watched[0].findings)
-    return np.flatnonzero(is_clean), {name: values[is_clean] for name, values in fields.items()}
+class Recorded(NamedTuple):
+    """The rows that the loop has written in one run. They are valid until the next run of the batch."""
+
+    status: int
+    t: float
+    steps: np.ndarray
+    jumps: np.ndarray
+
+
+class Batch:
+    """One run for each row of the flat starts x and parameters p, with the valid settings in `columns`."""
+
+    def __init__(
+        self,
+        automaton: Automaton,
+        x: np.ndarray,
+        p: np.ndarray,
+        columns: Mapping[str, np.ndarray],
+        keep: str = "summary",
+    ) -> None:
+        system = System.of(automaton)
+        settings = {**automaton.settings, "keep": keep, "jumps_at_end": automaton.conduct.jumps_at_end}
+        own, mode = Options.of(automaton.spec.p, settings), system.modes.index(settings["mode"])
+        example = Carry.start(system, own.t0, automaton.spec.x0, mode, own, np.zeros(system.timers.size))
+        solvers = Solvers(automaton, system, example, own)
+        if (shared := solvers.shared) is None:
+            raise TooLarge
+        self._automaton, self._system, self._example, self._tree = (
+            automaton,
+            system,
+            example,
+            shared.loop.tree,
+        )
+
+        options = Options.of(p, {**settings, **columns}, bool(automaton.claims))
+        due, is_plain = _timers(system, x, mode, options)
+        is_plain &= np.isfinite(x).all(axis=1) & np.isfinite(p).all(axis=1) & (options.t0 <= options.t_end)
+        is_plain &= np.vectorize(order_for)(options.rtol) == order_for(settings["rtol"])
+        budget = np.minimum(solvers.first_review, columns.get("max_steps", settings["max_steps"]))
+        start = solvers.prepared(Carry.start(system, options.t0, x, mode, options, due))
+        leaves = shared.leaves(start, options, np.where(is_plain, budget, 0))
+        self._carry_tree, self._count = jax.tree.structure(start), len(x)
+        linked = shared.functions, p
+        self._chains = Chains(shared.loop.code, leaves, len(x), self._carry_tree.num_leaves, linked)
+        self._budget = self._chains.argument(len(leaves) - len(shared.wiring) - 1)
+
+        self._reader = None
+        if automaton.claims:
+            watch = Watch.of(automaton, system)
+            first = lambda c: watch.start(c.t, Accuracy.start(c.x, c.drift))
+            if (program := program_of(watch, first(example), own)) is None:
+                raise TooLarge
+            self._reader = Reader(program, first(start), options, len(x))
+
+    def run_all(self) -> None:
+        if self._reader is None:
+            self._chains.all_at_once()
+            return
+        for k in range(self._count):
+            self.run(k)
+
+    def run(self, k: int) -> Recorded:
+        """Make run k, and check its claims."""
+        c, buffers = self._live
+        self._chains.begin(k)
+        earlier = []  # the rows of the calls that have filled a buffer
+        while True:
+            self._chains.advance()
+            self._budget -= buffers.passes
+            if c.status != RUNNING or self._budget <= 0:
+                break
+            earlier.append((buffers.pieces.filled.copy(), buffers.jumps.filled.copy()))
+        self._chains.end(k)
+        steps, jumps = buffers.pieces.filled, buffers.jumps.filled
+        if earlier:
+            steps, jumps = map(np.concatenate, zip(*earlier, (steps, jumps), strict=True))
+
+        if self._reader is not None:
+            self._reader.begin(k)
+            self._reader.read(steps)
+            if not len(steps) or steps[-1, -1] != FLOWS:  # or else the last step has shown the end already
+                self._reader.read(StepRow.instant(c.t, c.j, c.mode, c.x, ENDS).flat_on_host()[None])
+            self._reader.end(k)
+        return Recorded(int(c.status), float(c.t), steps, jumps)
+
+    def outcomes(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Once all the runs are made: which are clean, and their fields as in `CleanRuns`."""
+        automaton, system = self._automaton, self._system
+        c = self._carry_tree.unflatten(self._chains.results())
+        is_clean = np.isin(c.status, [Status.FINISHED, Status.STOPPED]) & ~c.notes.warn(system)
+        if Entries(system).may_warn or Ticks.may_repeat(system):
+            is_clean &= ~c.notes.jumped_at_once
+        messages = np.full(self._count, None)
+        for k in np.flatnonzero(is_clean & (c.status == Status.STOPPED)):
+            end = self._example._replace(t=c.t[k], j=c.j[k], mode=c.mode[k], x=c.x[k])
+            cause = endings.by_edge(automaton, c.effort.edge[k])
+            messages[k] = endings.message(automaton, Status.STOPPED, end, cause)
+        fields = {"status": np.where(c.status == Status.FINISHED, "finished", "stopped"), "message": messages}
+        fields |= {"t": c.t, "jumps": c.j, "mode": np.array(system.modes)[c.mode], "state": c.x}
+        if self._reader is not None:
+            fields |= _verdicts(self._reader.results().findings)
+        return is_clean, fields
+
+    @cached_property
+    def _live(self) -> tuple[Carry, Buffers]:
+        return self._tree.unflatten(self._chains.live_results())
 
 
 def _verdicts(findings: Findings) -> dict[str, np.ndarray]:
@@ -89,17 +156,19 @@ def _verdicts(findings: Findings) -> dict[str, np.ndarray]:
     }
 
 
-def _timers(
-    system: System, x: np.ndarray, p: np.ndarray, mode: int, options: Options
-) -> tuple[np.ndarray, np.ndarray]:
+def _timers(system: System, x: np.ndarray, mode: int, options: Options) -> tuple[np.ndarray, np.ndarray]:
     """When each is first due in each run, and whether the times are valid."""
-    t0, seeds = (np.broadcast_to(column, len(p)) for column in (options.t0, options.seed))
-    due, is_plain = np.full((len(p), system.timers.size), NEVER), np.ones(len(p), bool)
-    for k in range(len(p) if system.timers.count else 0):
-        due[k], schedules = system.first_due(t0[k], p[k], Moment.of(x[k], mode, seeds[k]))
-        is_plain[k] = False
-        with contextlib.suppress(ModelError):
-            system.timers.check(schedules)
-            system.timers.check_waits(due[k])
-            is_plain[k] = True
-    return due, is_plain
+    count, timers = len(x), system.timers
+    if not timers.count:
+        return np.full(timers.size, NEVER), np.ones(count, bool)
+    counts = np.column_stack([np.broadcast_to(options.seed, count), np.zeros(count)])
+    example = np.zeros(()), options.p[0], Moment.of(x[0], mode, 0.0)
+    rows = options.t0, options.p, Moment(x, np.asarray(mode), counts)
+    due, schedules = for_each_row(system.first_due_kernel, example, rows, count)
+    is_valid = ~np.isnan(due).any(axis=1)
+    for k in range(count):
+        try:
+            timers.check([schedule[k] for schedule in schedules])
+        except ModelError:
+            is_valid[k] = False
+    return due, is_valid

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from sthybrid.core.arc import Arc, Record
-from sthybrid.core.pieces import NODES, Pieces, piece_width
+from sthybrid.core.pieces import Pieces, piece_width
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.carry import Carry, Pause
 from sthybrid.hybrid.engine.events.jumping import JumpRows, jump_width
@@ -92,9 +92,6 @@ class Recording:
         modes = list(automaton.modes)
         targets = np.array([modes.index(edge.target) for edge in automaton.edges], np.int32)
         rows = np.frombuffer(self._pieces).reshape(-1, piece_width(len(x)))
-        pieces = Pieces(
-            rows[:, 0], rows[:, 1], rows[:, 2].astype(int) - self._j0, rows[:, 3:].reshape(-1, NODES, len(x))
-        )
         record = Record(
             np.maximum.accumulate(np.concatenate([[t0], jumps.t, [t]])),
             np.concatenate([x0[None], jumps.after]),
@@ -103,6 +100,6 @@ class Recording:
             tuple(modes),
             jumps.edge,
             tuple(edge.name for edge in automaton.edges),
-            pieces if self._keep == "arc" else None,
+            Pieces.of(rows, len(x), self._j0) if self._keep == "arc" else None,
         )
         return Arc(automaton.spec.layout.names, record, self._j0)

@@ -193,7 +193,7 @@ class _Run:
         c = self.carry
         self._claims.add(StepRow.instant(c.t, c.j, c.mode, c.x, ENDS).flat_on_host()[None])
         whole_arc = arc if self._settings["keep"] == "arc" else None
-        return self._claims.found(status.name.lower(), whole_arc, sliding), self._claims.accuracy
+        return self._claims.found(status.name.lower(), whole_arc, sliding)
 
     def _start(self, t: float, x: np.ndarray, mode: str, due: Array) -> Carry:
         return Carry.start(

@@ -1,13 +1,11 @@
 """The host's side of the claims: it hands the loop's rows to the watch, and words what that has found."""
 
 import dataclasses
-from functools import partial
 
 import jax
 import numpy as np
 
 from sthybrid.base.times import is_before
-from sthybrid.compiler.kernels import kernel
 from sthybrid.core.arc import Arc
 from sthybrid.core.claims import UNFINISHED, WHOLE_ENDS, Claim, ClaimCurves
 from sthybrid.core.unsaved import text_of
@@ -16,11 +14,10 @@ from sthybrid.hybrid.engine.carry import Pause
 from sthybrid.hybrid.engine.claims.accuracy import Accuracy
 from sthybrid.hybrid.engine.claims.curves import curves_along
 from sthybrid.hybrid.engine.claims.findings import Doubt, Findings
+from sthybrid.hybrid.engine.claims.reading import RunReader
 from sthybrid.hybrid.engine.claims.watch import Watch
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import Options
-
-_BLOCK = 128  # rows in one call
 
 
 class Claims:
@@ -32,30 +29,24 @@ class Claims:
         self._automaton, self._options = automaton, options
         self._earlier = {claim.name: claim for claim in earlier}
         self._watch = watch = Watch.of(automaton, system)
-        self._read = kernel(("claims", watch.key), lambda: watch.read)
         c = pause.carry
         accuracy = Accuracy.start(c.x, c.drift) if pause.accuracy is None else Accuracy(**pause.accuracy)
-        self._watched = watch.start(c.t, accuracy, has_flowed=bool(c.elapsed > 0))
-        self._unread: list[np.ndarray] = []
-
-    @property
-    def accuracy(self) -> dict[str, np.ndarray]:
-        """For a pause."""
-        return {name: np.array(value) for name, value in self._watched.accuracy._asdict().items()}
+        self._reader = RunReader(watch, watch.start(c.t, accuracy, has_flowed=bool(c.elapsed > 0)), options)
 
     def add(self, rows: np.ndarray) -> None:
-        """A call has a fixed cost, so a few rows wait for more."""
-        self._unread.append(rows.copy())  # or they would keep the whole buffer alive
-        if sum(map(len, self._unread)) >= _BLOCK:
-            self._catch_up()
+        self._reader.read(rows)
 
-    def found(self, status: str, arc: Arc | None, sliding: np.ndarray | None) -> tuple[Claim, ...]:
-        """At the end of the run. If it has kept its whole `arc`, the claims get their curves from that."""
-        self._catch_up()
-        findings = jax.tree.map(np.asarray, self._watched.findings)
+    def found(
+        self, status: str, arc: Arc | None, sliding: np.ndarray | None
+    ) -> tuple[tuple[Claim, ...], dict[str, np.ndarray]]:
+        """At the end of the run: the claims, and the accuracy for a pause.
+
+        If the run has kept its whole `arc`, the claims get their curves from that.
+        """
+        watched = self._reader.watched()
         claims = []
         for number, name in enumerate(self._automaton.claims):
-            claim = self._claim(name, jax.tree.map(lambda rows, k=number: rows[k], findings))
+            claim = self._claim(name, jax.tree.map(lambda rows, k=number: rows[k], watched.findings))
             if arc is not None:
                 claim = dataclasses.replace(claim, curves=self._curves(number, claim, arc, sliding))
             if name in self._earlier:
@@ -63,15 +54,7 @@ class Claims:
             if claim.verdict == "holds" and status not in WHOLE_ENDS:
                 claim = dataclasses.replace(claim, verdict="none", doubt=UNFINISHED)
             claims.append(claim)
-        return tuple(claims)
-
-    def _catch_up(self) -> None:
-        rows, self._unread = np.concatenate(self._unread), []
-        for first in range(0, len(rows), _BLOCK):
-            own = rows[first : first + _BLOCK]
-            block = np.zeros((_BLOCK, rows.shape[1]))
-            block[: len(own)] = own
-            self._watched = self._read(self._watched, block, np.asarray(len(own)), self._options)
+        return tuple(claims), watched.accuracy._asdict()
 
     def _claim(self, name: str, findings: Findings) -> Claim:
         verdict, violated_at, doubt = "holds", None, None
@@ -91,12 +74,17 @@ class Claims:
         )
 
     def _curves(self, number: int, claim: Claim, arc: Arc, sliding: np.ndarray | None) -> ClaimCurves:
-        if not self._automaton.conduct.jumps_at_end:
-            count = np.sum(is_before(arc.jump_times, self._options.t_end, self._options.t0))
-            arc = arc.restrict(j=(arc.j0, arc.j0 + int(count)))
         marks = [t for t in (claim.t, claim.violated_at) if t is not None]
-        p = np.asarray(self._options.p)
-        return ClaimCurves([partial(curves_along, self._watch.formulas, number, p, arc, sliding, marks)])
+        formulas, options = self._watch.formulas, self._options  # the result must not keep the reader alive
+
+        def rows() -> np.ndarray:
+            shown = arc
+            if not options.jumps_at_end:
+                count = np.sum(is_before(arc.jump_times, options.t_end, options.t0))
+                shown = arc.restrict(j=(arc.j0, arc.j0 + int(count)))
+            return curves_along(formulas, number, np.asarray(options.p), shown, sliding, marks)
+
+        return ClaimCurves([rows])
 
 
 def _joined(old: Claim, new: Claim) -> Claim:

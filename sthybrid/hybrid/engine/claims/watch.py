@@ -1,5 +1,6 @@
 """The watch over all the claims of an automaton, as a function of the rows that the loop writes."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -43,10 +44,15 @@ class Watch:
         return remembered(("watch", watch.key), lambda: watch)  # which has been analysed already
 
     def start(self, t: Array, accuracy: Accuracy, has_flowed: bool = False) -> Watched:
-        findings = Findings.start(t, self.formulas.event_count)
-        count = len(self.formulas.numbers)
-        findings = jax.tree.map(lambda own: np.ones((count, *own.shape), own.dtype) * own, findings)
+        """In a batch, t and the accuracy have a row for each run."""
+        place = self._blank.worst._replace(t=t[..., None] * np.ones(len(self.formulas.numbers)))
+        findings = self._blank._replace(worst=place, onset=place)
         return Watched(findings, accuracy, np.asarray(0), np.asarray(has_flowed), np.asarray(False))
+
+    @cached_property
+    def _blank(self) -> Findings:
+        count, one = len(self.formulas.numbers), Findings.start(np.zeros(()), self.formulas.event_count)
+        return jax.tree.map(lambda own: np.stack([own] * count), one)
 
     def read(self, watched: Watched, rows: Array, count: Array, options: Options) -> Watched:
         """After the first `count` of these rows."""

@@ -1,4 +1,4 @@
-"""Whether the Python functions of an automaton still compute what they did in its last run.
+"""Whether the Python functions of a model still compute what they did in its last run.
 
 A function may read a variable that has changed since, so each is called again for every run. One rough trace
 of them all takes a tenth of the time of the traces and checks that make a `System`.
@@ -13,33 +13,55 @@ import numpy as np
 
 from sthybrid.base.errors import noting_warnings
 from sthybrid.base.settings import EDGE_TIMES, is_traced
+from sthybrid.core.spec import Spec
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.resets import jumping
 from sthybrid.numerics.keys import fingerprint
+from sthybrid.numerics.layout import Layout
 from sthybrid.numerics.tracing.functions import fresh_jaxpr, with_arguments
 
 T = TypeVar("T")
 
 
-def unless_unchanged(automaton: Automaton, read: Callable[[], T]) -> T:
+def unless_unchanged(spec: Spec, key_now: Callable[[], Hashable], read: Callable[[], T]) -> T:
     """`read()`, or else what it gave last time. What came with a warning is read, and warns, again."""
-    last = automaton.spec.last_read
-    key = _key(automaton) if last else None  # a model that runs only once would gain nothing
+    last = spec.last_read
+    key = key_now() if last else None  # a model that runs only once would gain nothing
     if (found := last.get(key)) is None:
         with noting_warnings() as warnings:
             found = read()
         last.clear()
         last[None] = None
-        if key is not None and not warnings and key == _key(automaton):
+        if key is not None and not warnings and key == key_now():
             last[key] = found
     return found
 
 
-def _key(automaton: Automaton) -> Hashable:
-    """None if the functions fail, or read something that may change unseen."""
-    layouts, trees = (automaton.spec.layout, automaton.spec.parameter_layout), []
+def rough_key(everything: Callable[..., object], *layouts: Layout) -> Hashable:
+    """Of what `everything` returns, given the leaves of a tree for each layout and then the time.
 
-    def everything(x: list[Any], t: Any, p: list[Any]) -> list[Any]:
+    It is None if the functions fail, or read something that may change unseen.
+    """
+    trees = []
+
+    def flat(*arguments: object) -> list[object]:
+        leaves, tree = jax.tree.flatten(everything(*arguments))
+        trees.append(tree)
+        return leaves
+
+    examples = ([jax.ShapeDtypeStruct(shape, np.float64) for shape in own.shapes] for own in layouts)
+    try:
+        traced = fresh_jaxpr(flat, *examples, np.float64(0))
+    except Exception:  # the proper trace says why
+        return None
+    key = fingerprint(traced)
+    return None if key.identities or any(map(is_traced, traced.consts)) else (key, trees[0])
+
+
+def key_of_automaton(automaton: Automaton) -> Hashable:
+    layouts = automaton.spec.layout, automaton.spec.parameter_layout
+
+    def everything(x: list[Any], p: list[Any], t: Any) -> list[Any]:
         at = lambda: (layouts[0].with_leaves(iter(x)), t, layouts[1].with_leaves(iter(p)))
         known: dict[Any, Any] = {}
 
@@ -58,15 +80,7 @@ def _key(automaton: Automaton) -> Hashable:
             fired = None if crossing is None else jnp.asarray(crossing) != 0
             with jumping(t, t, fired):
                 found.append((timing, crossing, call(edge.guard), call(edge.reset, "reset", np.shape(fired))))  # type: ignore[arg-type]
-        leaves, tree = jax.tree.flatten(found)
-        trees.append(tree)
-        return leaves
+        return found
 
-    x, p = ([jax.ShapeDtypeStruct(shape, np.float64) for shape in own.shapes] for own in layouts)
-    try:
-        traced = fresh_jaxpr(everything, x, np.float64(0), p)
-    except Exception:  # the proper trace says why
-        return None
-    key = fingerprint(traced)
-    parts = tuple(automaton.modes), tuple(map(id, automaton.edges))
-    return None if key.identities or any(map(is_traced, traced.consts)) else (key, trees[0], parts)
+    key = rough_key(everything, *layouts)
+    return key and (key, tuple(automaton.modes), tuple(map(id, automaton.edges)))

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from sthybrid.base.settings import is_traced
-from sthybrid.compiler.kernels import kernel, remembered
+from sthybrid.compiler.kernels import Kernel, kernel, remembered
 from sthybrid.core.model import traced_once
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.model.conditions import Conditions
 from sthybrid.hybrid.engine.model.flows import Flows, choose
 from sthybrid.hybrid.engine.model.functions import Functions
 from sthybrid.hybrid.engine.model.jacobians import jacobian_pattern
-from sthybrid.hybrid.engine.model.rereading import unless_unchanged
+from sthybrid.hybrid.engine.model.rereading import key_of_automaton, unless_unchanged
 from sthybrid.hybrid.engine.model.strays import spoilt
 from sthybrid.hybrid.engine.model.timers import NEVER, Moment, Timers
 from sthybrid.hybrid.engine.model.wiring import Wiring, distinct, numbered
@@ -150,10 +150,10 @@ class System:
 
     @classmethod
     def of(cls, automaton: Automaton) -> "System":
-        read = partial(cls, automaton)
-        return traced_once(
-            automaton.spec, read if automaton.spec.origin else partial(unless_unchanged, automaton, read)
-        )
+        read: Callable[[], System] = partial(cls, automaton)
+        if automaton.spec.origin is None:
+            read = partial(unless_unchanged, automaton.spec, partial(key_of_automaton, automaton), read)
+        return traced_once(automaton.spec, read)
 
     def call(self, function: Callable[..., T], *arguments: Any) -> T:
         """One of the functions of `calls.py`."""
@@ -217,11 +217,16 @@ class System:
         self, t0: Array | float, p: np.ndarray, moment: Moment
     ) -> tuple[np.ndarray, list[np.ndarray]]:
         """For the host: `Timers.first` and `Timers.values`."""
-        if not (timers := self.timers).count:
-            return np.full(timers.size, NEVER), []
-        both = lambda t0, p, moment: (timers.first(t0, p, moment), timers.values(p))
-        due, values = kernel(("first due", self.key), lambda: both)(np.asarray(t0), p, moment)
+        if not self.timers.count:
+            return np.full(self.timers.size, NEVER), []
+        due, values = self.first_due_kernel(np.asarray(t0), p, moment)
         return np.asarray(due), list(map(np.asarray, values))
+
+    @property
+    def first_due_kernel(self) -> Kernel:
+        timers = self.timers
+        both = lambda t0, p, moment: (timers.first(t0, p, moment), timers.values(p))
+        return kernel(("first due", self.key), lambda: both)
 
     def with_timers(self, p: Array) -> Array:
         missing = self._parameter_count + self.timers.count - len(p)

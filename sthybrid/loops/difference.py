@@ -1,0 +1,123 @@
+"""The largest distance between the states of a sampled loop and of its ideal twin.
+
+Both arcs are polynomial in pieces. Time is walked in panels, each of which lies within one piece of either. A
+panel is halved while the Bernstein coefficients of the squared distance leave room for a value above the
+largest so far. One program serves every loop, since it takes the number of variables as an argument.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from sthybrid.compiler.kernels import kernel
+from sthybrid.core.pieces import NODES, Pieces
+from sthybrid.numerics import polynomials
+from sthybrid.numerics.maximise import SLACK
+from sthybrid.numerics.precision import Array
+
+_ACCURACY = 1e-9  # of the squared distance
+_ROUNDING = 1e-13  # of the distance, as a share of the size of the state
+_FINEST = 1e-6  # of the span that two pieces share
+_PIECES, _NUMBERS = 256, 2**13  # of each arc in one call
+
+
+class _Block(NamedTuple):
+    """Some consecutive pieces."""
+
+    start: Array
+    end: Array
+    values: Array  # flat, by piece, variable and node
+    count: Array
+
+    @classmethod
+    def of(cls, pieces: Pieces, first: int, size: int) -> "_Block":
+        room = _NUMBERS
+        while room < size * NODES:
+            room *= 8
+        count = min(len(pieces.start) - first, _PIECES, room // (size * NODES))
+        own, block = (
+            slice(first, first + count),
+            cls(*np.empty((2, _PIECES)), np.empty(room), np.asarray(count)),
+        )
+        block.start[:count], block.end[:count] = pieces.start[own], pieces.end[own]
+        values = block.values[: count * size * NODES].reshape(count, size, NODES)
+        values[...] = pieces.values[own, :, :size].swapaxes(1, 2)
+        return block
+
+
+class _Walk(NamedTuple):
+    """The next panel lies in these pieces of the two blocks, from `low` of their common span."""
+
+    pieces: tuple[Array, Array]
+    low: Array
+    width: Array
+    largest: Array  # squared
+
+
+def largest_difference(sampled: Pieces, ideal: Pieces) -> float | None:
+    """Over the time that both cover, in the variables of `ideal`. It is None if that overflows."""
+    walk_through, size = kernel("largest difference", lambda: _walked), ideal.values.shape[2]
+    in_sampled, in_ideal, largest = 0, 0, np.zeros(())
+    while in_sampled < len(sampled.start) and in_ideal < len(ideal.start):
+        blocks = _Block.of(sampled, in_sampled, size), _Block.of(ideal, in_ideal, size)
+        passed, largest = walk_through(blocks, np.asarray(size), largest)
+        in_sampled += int(passed[0])
+        in_ideal += int(passed[1])
+    return float(np.sqrt(largest)) if np.isfinite(largest) else None
+
+
+def _walked(blocks: tuple[_Block, _Block], size: Array, largest: Array) -> tuple[tuple[Array, Array], Array]:
+    """To the end of either block: how many pieces of each are done with, and the largest square so far."""
+
+    def going(walk: _Walk) -> Array:
+        return (walk.pieces[0] < blocks[0].count) & (walk.pieces[1] < blocks[1].count)
+
+    start = _Walk((np.asarray(0), np.asarray(0)), np.zeros(()), np.ones(()), largest)
+    last = lax.while_loop(going, lambda walk: _next(blocks, size, walk), start)
+    return last.pieces, last.largest
+
+
+def _next(blocks: tuple[_Block, _Block], size: Array, walk: _Walk) -> _Walk:
+    """Look at one panel. Then halve it, or go on to the next."""
+    starts = [block.start[k] for block, k in zip(blocks, walk.pieces, strict=True)]
+    ends = [block.end[k] for block, k in zip(blocks, walk.pieces, strict=True)]
+    first, last = jnp.maximum(*starts), jnp.minimum(*ends)
+    since_first = (walk.low + walk.width * polynomials.nodes(NODES)) * (last - first)
+    shares = [(first - start + since_first) / (end - start) for start, end in zip(starts, ends, strict=True)]
+    squares, state_square = _squares(blocks, walk.pieces, size, shares)
+    squares = jnp.where(last > first, squares, 0.0)  # a piece may be shorter than the rounding of t
+
+    largest = jnp.maximum(walk.largest, jnp.max(squares))
+    ceiling = jnp.max(polynomials.hull(squares)) + SLACK * polynomials.fit_error(squares)
+    rounding = _ROUNDING * jnp.sqrt(state_square)
+    tolerance = _ACCURACY * largest + SLACK * rounding * (jnp.sqrt(largest) + rounding)
+    is_halved = (ceiling > largest + tolerance) & (walk.width > _FINEST)
+
+    high = walk.low + walk.width
+    is_done = ~is_halved & (high >= 1)
+    wider = jnp.where(is_done, 1.0, jnp.minimum(2 * walk.width, 1 - high))
+    return _Walk(
+        pieces=tuple(k + (is_done & ~(end > last)) for k, end in zip(walk.pieces, ends, strict=True)),
+        low=jnp.where(is_halved, walk.low, jnp.where(is_done, 0.0, high)),
+        width=jnp.where(is_halved, walk.width / 2, wider),
+        largest=largest,
+    )
+
+
+def _squares(
+    blocks: tuple[_Block, _Block], pieces: tuple[Array, Array], size: Array, shares: list[Array]
+) -> tuple[Array, Array]:
+    """The squared distance at these shares of the two pieces, and the squared size of the ideal state."""
+    weights = [polynomials.weights(NODES, own, jnp) for own in shares]
+
+    def variable(side: int, number: Array) -> Array:
+        values = lax.dynamic_slice(blocks[side].values, [(pieces[side] * size + number) * NODES], [NODES])
+        return values[0] + weights[side] @ (values - values[0])
+
+    def add(number: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        sampled, ideal = variable(0, number), variable(1, number)
+        return sums[0] + (sampled - ideal) ** 2, sums[1] + ideal[NODES // 2] ** 2
+
+    return lax.fori_loop(0, size, add, (np.zeros(NODES), np.zeros(())))
