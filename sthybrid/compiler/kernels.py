@@ -47,8 +47,8 @@ class Kernel:
     It becomes a program if it can. Otherwise XLA compiles it.
     """
 
-    def __init__(self, key: Hashable, build: Callable[[], Callable[..., Any]]) -> None:
-        self._key, self._build = key, build
+    def __init__(self, key: Hashable, build: Callable[[], Callable[..., Any]], vectorises: bool) -> None:
+        self._key, self._build, self._vectorises = key, build, vectorises
         self._compiled: dict[Hashable, Translated | Callable[..., Any]] = {}
         self._lock = threading.Lock()
 
@@ -87,6 +87,8 @@ class Kernel:
             with compiling():
                 found = as_program((self._key, repr(signature)), lambda: self.traceable, shapes)
                 if isinstance(found, Translated):
+                    if self._vectorises:
+                        found.code.vectorise_too()
                     return found
                 compiled = disk_cache.through(
                     self._key, signature, lambda: compile_for(self.traceable, shapes)
@@ -144,9 +146,12 @@ _kernels: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.Lock()
 
 
-def kernel(key: Hashable, build: Callable[[], Callable[..., Any]]) -> Kernel:
-    """The compiled form of `build()`, a function of arrays. `key` must determine what it computes."""
-    return _found(key, lambda: Kernel(key, build))
+def kernel(key: Hashable, build: Callable[[], Callable[..., Any]], *, vectorises: bool = False) -> Kernel:
+    """The compiled form of `build()`, a function of arrays. `key` must determine what it computes.
+
+    One that runs for every step of a run repays the time that it takes to vectorise it.
+    """
+    return _found(key, lambda: Kernel(key, build, vectorises))
 
 
 def remembered(key: Hashable, make: Callable[[], T]) -> T:

@@ -76,8 +76,8 @@ class MachineCode:
         self.credit(time.perf_counter() - started, linked)
 
     def vectorise_too(self) -> None:
-        """When it is optimised, for a program of many short loops. That takes longer, and so comes later."""
-        if not self._vectorises and self.program.length <= _LONGEST_VECTORISED:
+        """When it is optimised. That takes longer, and so comes later."""
+        if self.program.length <= _LONGEST_VECTORISED:
             self._vectorises = True
             self.unpaid += self.program.length / _SHARED_IN_A_SECOND
 

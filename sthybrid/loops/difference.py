@@ -58,7 +58,8 @@ class _Walk(NamedTuple):
 
 def largest_difference(sampled: Pieces, ideal: Pieces) -> float | None:
     """Over the time that both cover, in the variables of `ideal`. It is None if that overflows."""
-    walk_through, size = kernel("largest difference", lambda: _walked), ideal.values.shape[2]
+    walk_through = kernel("largest difference", lambda: _walked, vectorises=True)
+    size = ideal.values.shape[2]
     in_sampled, in_ideal, largest = 0, 0, np.zeros(())
     while in_sampled < len(sampled.start) and in_ideal < len(ideal.start):
         blocks = _Block.of(sampled, in_sampled, size), _Block.of(ideal, in_ideal, size)

@@ -4,13 +4,12 @@ import numpy as np
 
 from sthybrid.base.times import is_before
 from sthybrid.compiler.repeating import for_each_row
-from sthybrid.core.pieces import Pieces
 from sthybrid.core.status import Status
 from sthybrid.core.variants import Stacked
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.batch import Batch
 from sthybrid.hybrid.engine.events.jumping import JumpRows
-from sthybrid.hybrid.engine.rows import pieces_of
+from sthybrid.hybrid.engine.rows import first_variables
 from sthybrid.hybrid.sweeper import BatchSweeper
 from sthybrid.loops.automata import Automata, took_samples
 from sthybrid.loops.difference import largest_difference
@@ -44,7 +43,9 @@ class LoopSweeper(BatchSweeper[SampledLoop]):
             samples[k] = len(times)
             if len(times) > 1:
                 smallest_steps[k] = np.diff(times).min()
-            difference = largest_difference(_pieces(run.steps, z.shape[1]), _pieces(twin.steps, size))
+            difference = largest_difference(
+                first_variables(run.steps, size), first_variables(twin.steps, size)
+            )
             differences[k] = np.nan if difference is None else difference
 
         is_clean, fields = sampled.outcomes()
@@ -61,7 +62,3 @@ def _sample_times(sampled: Automaton, jumps: JumpRows, t0: float, t_end: float) 
     times = np.maximum.accumulate(np.append(t0, jumps.t))[1:]  # as in an arc
     is_sample = took_samples(sampled, jumps.edge, jumps.before, jumps.after) & is_before(times, t_end, t0)
     return np.append(t0, times[is_sample])
-
-
-def _pieces(steps: np.ndarray, size: int) -> Pieces:
-    return Pieces.of(pieces_of(steps, size), size)

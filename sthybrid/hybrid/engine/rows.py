@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from sthybrid.core.pieces import NODES, piece_width
+from sthybrid.core.pieces import NODES, Pieces, piece_width
 from sthybrid.numerics.precision import Array
 
 FLOWS, ENDS = -1, -2  # in place of an edge: the row is a step, or the last instant of the run
@@ -27,7 +27,7 @@ class StepRow(NamedTuple):
 
     @classmethod
     def of(cls, row: Array) -> "StepRow":
-        size = (len(row) - piece_width(0) - _MORE) // (NODES + 1)
+        size = _size_of(len(row))
         width = piece_width(size)
         values, errors = row[3:width].reshape(NODES, size), row[width : width + size]
         length, mode, slides, edge = row[width + size :]
@@ -47,6 +47,17 @@ class StepRow(NamedTuple):
 
 def step_width(size: int) -> int:
     return piece_width(size) + size + _MORE
+
+
+def _size_of(width: int) -> int:
+    return (width - piece_width(0) - _MORE) // (NODES + 1)
+
+
+def first_variables(rows: np.ndarray, count: int) -> Pieces:
+    """For the host: the pieces among these rows, in their first variables. It copies no others."""
+    size, flows = _size_of(rows.shape[1]), np.flatnonzero(rows[:, -1] == FLOWS)
+    every = Pieces.of(rows[:, : piece_width(size)], size)
+    return Pieces(every.start[flows], every.end[flows], every.flow[flows], every.values[flows, :, :count])
 
 
 def pieces_of(rows: np.ndarray, size: int) -> np.ndarray:

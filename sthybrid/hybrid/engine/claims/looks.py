@@ -1,5 +1,6 @@
 """One look at a claim: its event functions at the nodes of a *panel*, which is a part of one step."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,6 @@ from jax import lax
 
 from sthybrid.core.pieces import NODES
 from sthybrid.hybrid.engine.claims.accuracy import Errors, Tolerances
-from sthybrid.hybrid.engine.claims.findings import picked
 from sthybrid.hybrid.engine.claims.formulas import ClaimSample, Formulas, Point
 from sthybrid.hybrid.engine.events.location import Events, find_root, first_change, rounding_noise
 from sthybrid.hybrid.engine.rows import StepRow
@@ -114,18 +114,22 @@ class Subject(NamedTuple):
         is_exact = jnp.pad(self.tolerances.is_exact, (0, len(errors.x)))
         exact = middle._replace(z=jnp.where(is_exact, middle.z, np.nan), t=np.asarray(np.nan))
 
-        def sampled(branches: Array, k: Array) -> tuple[Array, ClaimSample]:
-            node, is_node = jax.tree.map(lambda rows: rows[jnp.minimum(k, NODES - 1)], points), k < NODES
-            sizes = self.path.magnitudes(node, errors, self.tolerances)
-            # An exact variable that has an error has also been rounded. One that has none is what it says.
-            exact_sizes = sizes._replace(z=jnp.where(sizes.z > 0, jnp.abs(middle.z), 0.0))
-            at, sizes = picked(is_node, (node, sizes), (exact, exact_sizes))
-            sample = self.formulas.sample(self.number, at, sizes, Choices(branches, tilts, ~is_node))
+        sizes = jax.vmap(lambda node: self.path.magnitudes(node, errors, self.tolerances))(points)
+        # An exact variable that has an error has also been rounded. One that has none is what it says.
+        last = jax.tree.map(lambda rows: rows[-1], sizes)
+        exact_sizes = last._replace(z=jnp.where(last.z > 0, jnp.abs(middle.z), 0.0))
+
+        def sampled(branches: Array, row: tuple[Array, Point, Point]) -> tuple[Array, ClaimSample]:
+            k, at, sizes = row
+            sample = self.formulas.sample(self.number, at, sizes, Choices(branches, tilts, k == NODES))
             return jnp.where(k == MIDDLE, sample.branches, branches), sample
 
-        order: Array = np.roll(np.arange(NODES + 1), -MIDDLE)
+        in_order = lambda rows, extra: jnp.roll(jnp.concatenate([rows, extra[None]]), -MIDDLE, axis=0)
+        rows = jax.tree.map(
+            in_order, (np.arange(NODES), points, sizes), (np.asarray(NODES), exact, exact_sizes)
+        )
         unknown: Array = np.full(self.formulas.switch_count, np.nan)
-        branches, samples = lax.scan(sampled, unknown, order)
+        branches, samples = lax.scan(sampled, unknown, rows)
         samples = jax.tree.map(lambda rows: jnp.roll(rows, MIDDLE, axis=0), samples)
         values, noise = samples.values[:NODES], rounding_noise(samples.magnitudes)
         is_tie = (jnp.abs(samples.values[NODES]) <= noise[NODES]) & (values == samples.values[NODES])
@@ -155,11 +159,7 @@ class Subject(NamedTuple):
     def margins(self, look: PanelLook, values: Array, is_tie: Array) -> Array:
         """For several sets of values at the nodes, which lie along the first axis."""
 
-        def of_node(row: tuple[Array, Array, Array]) -> Array:
-            k, values, is_tie = row
-            at = jax.tree.map(lambda rows: rows[k], look.points)
-            return self.formulas.margin(self.number, at, values, is_tie)
+        def of_node(row: tuple[Point, Array, Array]) -> Array:
+            return jax.vmap(partial(self.formulas.margin, self.number, row[0]))(*row[1:])
 
-        count = len(values) * NODES
-        rows = np.arange(count) % NODES, values.reshape(count, -1), is_tie.reshape(count, -1)
-        return lax.map(of_node, rows).reshape(-1, NODES)
+        return lax.map(of_node, (look.points, values.swapaxes(0, 1), is_tie.swapaxes(0, 1))).T

@@ -67,11 +67,8 @@ class RunReader:
 def program_of(watch: Watch, start: Watched, options: Options) -> Translated | None:
     """For runs like this one. It is None if the claims cannot be a program."""
     block = np.empty((_BLOCK, step_width(len(start.accuracy.errors))))
-    program = _kernel_of(watch).program(start, block, np.asarray(0), options)
-    if program is not None:
-        program.code.vectorise_too()  # which makes it twice as fast
-    return program
+    return _kernel_of(watch).program(start, block, np.asarray(0), options)
 
 
 def _kernel_of(watch: Watch) -> Kernel:
-    return kernel(("claims", watch.key), lambda: watch.read)
+    return kernel(("claims", watch.key), lambda: watch.read, vectorises=True)
