@@ -57,7 +57,7 @@ pictures: $(VENV)/with-test
 	$(BIN)/python examples/make_gallery.py
 
 benchmarks: $(VENV)/with-benchmarks
-	for name in first_answer events pendulum small_models short_runs tracking startup scaling sweep triggers max_error crowds large; do \
+	for name in first_answer events pendulum small_models short_runs loops tracking startup scaling sweep triggers max_error crowds large; do \
 		$(BIN)/python examples/benchmarks/$$name.py || exit 1; \
 	done
 

@@ -5,6 +5,7 @@ Both forms give the same results to the last bit, so neither the clock nor a cac
 
 import ctypes
 import functools
+import itertools
 import os
 import re
 import threading
@@ -18,7 +19,7 @@ from sthybrid.compiler import disk_cache
 from sthybrid.compiler.notice import compiling
 from sthybrid.compiler.processor import processor
 from sthybrid.compiler.programs.assembly import REAL, WHOLE, Unfit
-from sthybrid.compiler.programs.program import Program, record_of
+from sthybrid.compiler.programs.program import Placement, Program, entries_of, record_of
 from sthybrid.numerics.interrupts import waited_for
 
 # Optimising makes a program about twice as fast. It takes a second for this many instructions, and grows as
@@ -29,8 +30,31 @@ _LONGEST_OPTIMISED = 50_000  # instructions. A longer program gains little, and 
 # whereas a long formula can take half a minute.
 _SHARED_IN_A_SECOND = 10_000
 _LONGEST_VECTORISED = 25_000  # instructions, of a program that holds a model's formulas
+MOST_COPIED = 512  # entries of a result
 _OLDEST_LLVMLITE = (0, 46)  # as in pyproject.toml. Installing an older numba later brings an older one.
 _lock = threading.Lock()  # LLVM's context is not safe for threads
+
+
+class _Results:
+    """The small ones are copied out together, so that whoever keeps one does not keep the whole memory."""
+
+    def __init__(self, places: Sequence[Placement]) -> None:
+        self._large = [(k, place) for k, place in enumerate(places) if place.size > MOST_COPIED]
+        self._narrower = [(k, a.dtype) for k, a in enumerate(places) if a.dtype not in (REAL, WHOLE)]
+        small = [place for place in places if place.size <= MOST_COPIED]
+        self._entries = entries_of(small)
+        firsts = itertools.accumulate((place.size for place in small), initial=0)
+        packed = [place._replace(first=first) for place, first in zip(small, firsts, strict=False)]
+        self._record = record_of(packed, len(self._entries))
+
+    def read(self, memory: np.ndarray) -> list[np.ndarray]:
+        record = np.ndarray((), self._record, memory[self._entries])
+        results = list(map(record.__getitem__, self._record.names or ()))
+        for k, place in self._large:
+            results.insert(k, place.view(memory))
+        for k, dtype in self._narrower:
+            results[k] = results[k].astype(dtype)
+        return results
 
 
 class MachineCode:
@@ -47,10 +71,8 @@ class MachineCode:
                 if not llvm().address_of_symbol(name):
                     raise Unfit(f"the C library here lacks {name}")
         self._addresses = [(entry, array.ctypes.data) for entry, array in program.data.items()]
-        self._arguments, self._results = (
-            record_of(own, program.size) for own in (program.arguments, program.results)
-        )
-        self._narrower = [(k, a.dtype) for k, a in enumerate(program.results) if a.dtype not in (REAL, WHOLE)]
+        self._arguments = record_of(program.arguments, program.size)
+        self._results = _Results(program.results)
         self.program, self.unpaid = program, _SECONDS_TO_START + (program.length / _ONE_SECOND) ** 2
         if is_shared:
             self.unpaid = min(self.unpaid, _SECONDS_TO_START + program.length / _SHARED_IN_A_SECOND)
@@ -64,10 +86,10 @@ class MachineCode:
         """`linked` are the programs that this one calls."""
         memory = self.new_memory(leaves)
         self.run(memory.ctypes.data, linked)
-        results = list(map(np.ndarray((), self._results, memory).__getitem__, self._results.names or ()))
-        for k, dtype in self._narrower:
-            results[k] = results[k].astype(dtype)
-        return results
+        return self.results_in(memory)
+
+    def results_in(self, memory: np.ndarray) -> list[np.ndarray]:
+        return self._results.read(memory)
 
     def run(self, memory: int, linked: Sequence["MachineCode"] = ()) -> None:
         """On the memory at this address."""
@@ -82,13 +104,12 @@ class MachineCode:
             self.unpaid += self.program.length / _SHARED_IN_A_SECOND
 
     def new_memory(self, leaves: Sequence[Any] = ()) -> np.ndarray:
-        """A memory in which these first arguments are set."""
+        """A memory in which all the arguments are set, or none."""
         memory = np.empty(self.program.size, np.int64)
         for entry, address in self._addresses:
             memory[entry] = address
-        record = np.ndarray((), self._arguments, memory)
-        for name, leaf in zip(self._arguments.names or (), leaves, strict=False):
-            record[name] = leaf
+        if leaves:
+            np.ndarray((), self._arguments, memory)[()] = tuple(leaves)
         return memory
 
     def credit(self, seconds: float, linked: Sequence["MachineCode"] = ()) -> None:

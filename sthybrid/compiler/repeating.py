@@ -4,7 +4,6 @@ A leaf of the arguments that has one more axis than the program expects has a ro
 """
 
 import functools
-import itertools
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -15,7 +14,7 @@ import numpy as np
 from sthybrid.compiler.kernels import Kernel
 from sthybrid.compiler.machine_code import Linked, MachineCode
 from sthybrid.compiler.programs.assembly import REAL, WHOLE, Assembler, Cell, Number
-from sthybrid.compiler.programs.program import Placement, assembled
+from sthybrid.compiler.programs.program import assembled, entries_of
 from sthybrid.compiler.programs.storage import Storage
 
 
@@ -57,8 +56,8 @@ class Calls:
                 columns.append(_as_stored(leaf, place.dtype))
                 firsts[k] = leaf[0]
         self._memory = code.new_memory(firsts)
-        self._varying_entries, self._table = _entries(varying), np.hstack(columns)
-        self._result_entries = _entries(self._wanted)
+        self._varying_entries, self._table = entries_of(varying), np.hstack(columns)
+        self._result_entries = entries_of(self._wanted)
         self._found = np.empty((count, len(self._result_entries)), WHOLE)
 
     def all_at_once(self) -> list[np.ndarray]:
@@ -95,7 +94,7 @@ class Chains(Calls):
     @functools.cached_property
     def _state(self) -> tuple[np.ndarray, np.ndarray]:
         """Its entries among the arguments, and their numbers before any call."""
-        entries = _entries(self._code.program.arguments[: len(self._wanted)])
+        entries = entries_of(self._code.program.arguments[: len(self._wanted)])
         return entries, self._memory[entries]
 
     @functools.cached_property
@@ -104,11 +103,11 @@ class Chains(Calls):
 
     def argument(self, k: int) -> np.ndarray:
         """A view, through which it can be changed between two calls."""
-        return self._view(self._code.program.arguments[k])
+        return self._code.program.arguments[k].view(self._memory)
 
     def live_results(self) -> list[np.ndarray]:
-        """Views of all the results, which the next call writes over. A truth value is 0 or 1 there."""
-        return list(map(self._view, self._code.program.results))
+        """Views of all the results, which the next call writes over."""
+        return [place.view(self._memory) for place in self._code.program.results]
 
     def begin(self, row: int) -> None:
         entries, first = self._state
@@ -120,12 +119,13 @@ class Chains(Calls):
         self._code.run(self._address, self._linked_codes)
         self._memory[self._state[0]] = self._memory[self._result_entries]
 
+    def state(self) -> list[np.ndarray]:
+        """After the last `advance`."""
+        return self._code.results_in(self._memory)[: len(self._wanted)]
+
     def end(self, row: int) -> None:
         """Keep the state for `results`."""
         self._found[row] = self._memory[self._state[0]]
-
-    def _view(self, place: Placement) -> np.ndarray:
-        return np.ndarray(place.shape, REAL if place.dtype == REAL else WHOLE, self._memory, 8 * place.first)
 
 
 def for_each_row(function: Kernel, example: tuple[Any, ...], rows: tuple[Any, ...], count: int) -> Any:
@@ -138,11 +138,6 @@ def for_each_row(function: Kernel, example: tuple[Any, ...], rows: tuple[Any, ..
     columns = [np.broadcast_to(leaf, (count, *shape)) for leaf, shape in zip(leaves, shapes, strict=True)]
     found = [function(*tree.unflatten(row)) for row in zip(*columns, strict=True)]
     return jax.tree.map(lambda *own: np.stack(own), *found)
-
-
-def _entries(places: Sequence[Placement]) -> np.ndarray:
-    spans = (range(place.first, place.first + place.size) for place in places)
-    return np.fromiter(itertools.chain.from_iterable(spans), int)
 
 
 def _as_stored(rows: np.ndarray, dtype: np.dtype) -> np.ndarray:

@@ -100,7 +100,7 @@ def simulate_quietly(model: Model, *, progress: Progress | None = None, **settin
     """`simulate`, for a caller that reads the status and the warnings itself. Ctrl-C only ends the run."""
     if not isinstance(model, Model):
         raise ModelError(f"simulate takes a model, not {model!r}. To run a file: simulate(load(path)).")
-    model = pinned(model.replace(**settings))
+    model = pinned(model.replace(**settings) if settings else model)
     if "t_end" not in model.settings and isinstance(times := model.settings.get("t_eval"), tuple):
         model = model.replace(t_end=max(times))
     check_span(model.settings)

@@ -152,6 +152,28 @@ def test_a_disturbance_makes_the_rule_zeno_and_shortest_mends_it():
     assert mended.arc(mended.violated_at)[0] == pytest.approx(0, abs=1e-12)
 
 
+def test_each_run_sees_what_its_functions_read_and_a_result_does_not():
+    read = {"plant": 1.0, "control": 1.0, "claim": 2.0, "output": 1.0}
+    loop = SampledLoop(
+        plant=lambda x, u: read["plant"] * u,
+        control=lambda x: -read["control"] * x,
+        claims={"low": lambda x: x <= read["claim"]},
+        outputs={"y": lambda x: read["output"] * x},
+        state=1.0,
+        period=1,
+        t_end=0.25,
+    )
+    runs = [(simulate(loop), dict(read)) for _ in range(3)]
+    for name in read:
+        read[name] += 0.5
+        runs.append((simulate(loop), dict(read)))
+    for result, then in runs:
+        rate = then["plant"] * then["control"]
+        assert (result.state, result.ideal_state) == pytest.approx((1 - rate / 4, np.exp(-rate / 4)))
+        assert (result.margin, *result.outputs(0)) == pytest.approx((then["claim"] - 1, then["output"]))
+        assert result.ideal_controls(0) == pytest.approx(-then["control"])
+
+
 def test_an_ideal_loop_that_slides_or_fails_leaves_the_sampled_one_alone():
     relay = SampledLoop(
         plant=lambda x, u: u, control=lambda x: -jnp.sign(x), period=0.3, state=1.0, t_end=2.1

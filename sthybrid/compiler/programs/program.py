@@ -1,6 +1,7 @@
 """A traced function as a program: its LLVM text, and where in its memory the arrays lie."""
 
 import hashlib
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -24,6 +25,15 @@ class Placement(NamedTuple):
     @property
     def entries(self) -> np.ndarray:
         return self.first + np.arange(self.size)
+
+    def view(self, memory: np.ndarray) -> np.ndarray:
+        """A truth value or a narrow integer is a whole number of 8 bytes there."""
+        return np.ndarray(self.shape, REAL if self.dtype == REAL else WHOLE, memory, 8 * self.first)
+
+
+def entries_of(places: Sequence[Placement]) -> np.ndarray:
+    spans = (range(place.first, place.first + place.size) for place in places)
+    return np.fromiter(itertools.chain.from_iterable(spans), int)
 
 
 def record_of(places: Sequence[Placement], size: int) -> np.dtype:

@@ -3,8 +3,9 @@
 import jax
 import numpy as np
 
+from sthybrid.compiler.machine_code import MOST_COPIED
 from sthybrid.core.arc import Arc, Record
-from sthybrid.core.pieces import Pieces, piece_width
+from sthybrid.core.pieces import NODES, Pieces, piece_width
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.carry import Carry, Pause
 from sthybrid.hybrid.engine.events.jumping import JumpRows, jump_width
@@ -12,6 +13,7 @@ from sthybrid.hybrid.engine.rows import pieces_of
 
 _RECENT = 16_384  # jumps, enough for four of the longest blocks that `limits.py` tries
 _KEPT = 256  # of those, in a result
+_FEW = MOST_COPIED // NODES  # variables
 
 
 class Recording:
@@ -47,8 +49,9 @@ class Recording:
             self._eighths = np.concatenate([self._eighths, marked])
             self._count += len(jumps)
         if self._keep == "arc":
-            self._pieces += pieces_of(steps, self._automaton.spec.layout.size).tobytes()
-        self._jumps += jumps.tobytes() if self._keep != "summary" else b""
+            self._pieces.extend(pieces_of(steps, self._automaton.spec.layout.size).ravel().data)
+        if self._keep != "summary":
+            self._jumps += jumps.tobytes()
 
     def from_here(self, t: float, x: np.ndarray, mode: int) -> "Recording":
         """An empty record for the rest of the run."""
@@ -66,8 +69,9 @@ class Recording:
     def pause(
         self, c: Carry, warnings: tuple[str, ...], by_hand: int, accuracy: dict[str, np.ndarray] | None
     ) -> Pause:
-        # The arrays of the carry share their memory with the buffers of the loop.
-        return Pause(jax.tree.map(np.array, c), self._recent[-_KEPT:].copy(), warnings, by_hand, accuracy)
+        if len(c.x) > _FEW:  # a large array of the carry shares its memory with the buffers of the loop
+            c = jax.tree.map(np.array, c)
+        return Pause(c, self._recent[-_KEPT:].copy(), warnings, by_hand, accuracy)
 
     def add_slides(self, times: np.ndarray) -> None:
         """The times at which sliding began or ended, in turn."""
@@ -75,8 +79,12 @@ class Recording:
 
     def sliding(self, t: float) -> np.ndarray | None:
         """The spans of sliding, for a run that ends at t."""
-        times = np.frombuffer(self._slides)
-        return None if self._keep == "summary" else np.append(times, [t] * (len(times) % 2)).reshape(-1, 2)
+        if self._keep == "summary":
+            return None
+        times = np.frombuffer(self._slides).copy()
+        if len(times) % 2:
+            times = np.append(times, t)
+        return times.reshape(-1, 2)
 
     def add_zeno_jump(self, steps: np.ndarray, jump: np.ndarray) -> None:
         """The rows that stand for the jumps that were not computed, and that of the jump from their limit."""

@@ -32,6 +32,10 @@ class Reader:
             self._used[...] = len(own)
             self._chains.advance()
 
+    def watched(self) -> Watched:
+        """Of the present run, once it has read some rows."""
+        return self._tree.unflatten(self._chains.state())
+
     def results(self) -> Watched:
         """With a row for each run."""
         return self._tree.unflatten(self._chains.results())
@@ -60,8 +64,7 @@ class RunReader:
     def watched(self) -> Watched:
         if self._reader is None:
             return jax.tree.map(np.asarray, self._watched)
-        self._reader.end(0)
-        return jax.tree.map(lambda rows: rows[0, ...], self._reader.results())
+        return self._reader.watched()
 
 
 def program_of(watch: Watch, start: Watched, options: Options) -> Translated | None:

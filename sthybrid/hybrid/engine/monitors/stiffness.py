@@ -4,6 +4,7 @@ A flow is stiff where some disturbance dies out far faster than the solution mov
 then take steps as short as that disturbance, and an implicit one need not.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -40,6 +41,7 @@ class Rival(NamedTuple):
     price: Array  # of an implicit step
 
     @classmethod
+    @functools.lru_cache(64)
     def start(cls, patience: float = np.inf, price: float = 1.0) -> "Rival":
         zero = np.zeros(())
         return cls(zero, zero, zero, np.asarray(float(patience)), np.asarray(float(price)))
