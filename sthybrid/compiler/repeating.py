@@ -136,7 +136,7 @@ def for_each_row(function: Kernel, example: tuple[Any, ...], rows: tuple[Any, ..
         return program.tree.unflatten(calls.all_at_once())
     shapes = map(np.shape, jax.tree.leaves(example))
     columns = [np.broadcast_to(leaf, (count, *shape)) for leaf, shape in zip(leaves, shapes, strict=True)]
-    found = [function(*tree.unflatten(row)) for row in zip(*columns, strict=True)]
+    found = [function(*jax.tree.unflatten(tree, row)) for row in zip(*columns, strict=True)]
     return jax.tree.map(lambda *own: np.stack(own), *found)
 
 

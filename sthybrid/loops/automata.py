@@ -91,9 +91,9 @@ class Automata:
         return loop.spec.traces[name]
 
     def __init__(self, loop: SampledLoop, rule: str, times: tuple[str, ...]) -> None:
-        layouts = loop.spec.layout, loop.spec.parameter_layout
+        states, parameters = loop.spec.layout, loop.spec.parameter_layout
         self._loop = copy.copy(loop)
-        self._loop.spec = Spec(*layouts, *(np.zeros(layout.size) for layout in layouts))
+        self._loop.spec = Spec(states, parameters, np.zeros(states.size), np.zeros(parameters.size))
         self._rule, self.times = rule, times
         self._parameters = {"p": self._loop.parameters, **dict.fromkeys(times, 1.0)}
         self._is_named = isinstance(self._loop.state, dict)

@@ -5,6 +5,7 @@ panel is halved while the Bernstein coefficients of the squared distance leave r
 largest so far. One program serves every loop, since it takes the number of variables as an argument.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -29,22 +30,20 @@ class _Block(NamedTuple):
     start: Array
     end: Array
     values: Array  # flat, by piece, variable and node
-    count: Array
+    used: Array  # how many pieces it holds
 
     @classmethod
     def of(cls, pieces: Pieces, first: int, size: int) -> "_Block":
         room = _NUMBERS
-        while room < size * NODES:
+        while room < size * NODES:  # only a plant of about a thousand variables needs a program of its own
             room *= 8
         count = min(len(pieces.start) - first, _PIECES, room // (size * NODES))
-        own, block = (
-            slice(first, first + count),
-            cls(*np.empty((2, _PIECES)), np.empty(room), np.asarray(count)),
-        )
-        block.start[:count], block.end[:count] = pieces.start[own], pieces.end[own]
-        values = block.values[: count * size * NODES].reshape(count, size, NODES)
-        values[...] = pieces.values[own, :, :size].swapaxes(1, 2)
-        return block
+        own = slice(first, first + count)
+        start, end, values = np.empty(_PIECES), np.empty(_PIECES), np.empty(room)
+        start[:count], end[:count] = pieces.start[own], pieces.end[own]
+        by_variable = pieces.values[own, :, :size].swapaxes(1, 2)
+        values[: by_variable.size].reshape(by_variable.shape)[...] = by_variable
+        return cls(start, end, values, np.asarray(count))
 
 
 class _Walk(NamedTuple):
@@ -73,7 +72,7 @@ def _walked(blocks: tuple[_Block, _Block], size: Array, largest: Array) -> tuple
     """To the end of either block: how many pieces of each are done with, and the largest square so far."""
 
     def going(walk: _Walk) -> Array:
-        return (walk.pieces[0] < blocks[0].count) & (walk.pieces[1] < blocks[1].count)
+        return (walk.pieces[0] < blocks[0].used) & (walk.pieces[1] < blocks[1].used)
 
     start = _Walk((np.asarray(0), np.asarray(0)), np.zeros(()), np.ones(()), largest)
     last = lax.while_loop(going, lambda walk: _next(blocks, size, walk), start)
@@ -108,7 +107,7 @@ def _next(blocks: tuple[_Block, _Block], size: Array, walk: _Walk) -> _Walk:
 
 
 def _squares(
-    blocks: tuple[_Block, _Block], pieces: tuple[Array, Array], size: Array, shares: list[Array]
+    blocks: tuple[_Block, _Block], pieces: tuple[Array, Array], size: Array, shares: Sequence[Array]
 ) -> tuple[Array, Array]:
     """The squared distance at these shares of the two pieces, and the squared size of the ideal state."""
     weights = [polynomials.weights(NODES, own, jnp) for own in shares]

@@ -58,7 +58,7 @@ def draws(traced: ClosedJaxpr) -> bool:
 
 def _drawn(seed: Array, j: Array, place: Array, *, number: int, distribution: str) -> Array:
     words = (seed >> 32).astype("uint32"), seed.astype("uint32")
-    for count in (j, np.uint32(number), place):
+    for count in (j, np.asarray(number, np.uint32), place):
         words = _threefry(words, count)
     unit = words[0].astype(float) * 2.0**-32 + (words[1] >> 12).astype(float) * 2.0**-52  # the first 52 bits
     if distribution == "uniform":

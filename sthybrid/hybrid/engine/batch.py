@@ -79,7 +79,7 @@ class Batch:
         leaves = shared.leaves(start, options, np.where(is_plain, budget, 0))
         self._carry_tree, self._count = jax.tree.structure(start), len(x)
         linked = shared.functions, p
-        self._chains = Chains(shared.loop.code, leaves, len(x), self._carry_tree.num_leaves, linked)
+        self._chains = Chains(shared.loop.code, leaves, len(x), len(jax.tree.leaves(start)), linked)
         self._budget = self._chains.argument(len(leaves) - len(shared.wiring) - 1)
 
         self._reader = None
@@ -124,7 +124,7 @@ class Batch:
     def outcomes(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """Once all the runs are made: which are clean, and their fields as in `CleanRuns`."""
         automaton, system = self._automaton, self._system
-        c = self._carry_tree.unflatten(self._chains.results())
+        c = jax.tree.unflatten(self._carry_tree, self._chains.results())
         is_clean = np.isin(c.status, [Status.FINISHED, Status.STOPPED]) & ~c.notes.warn(system)
         if Entries(system).may_warn or Ticks.may_repeat(system):
             is_clean &= ~c.notes.jumped_at_once
