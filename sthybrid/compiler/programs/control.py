@@ -94,9 +94,8 @@ class ControlFlow:
         rows[:] = [(storage.in_memory(a, aval.dtype), aval) for a, aval in rows]
         stacks = range(1 + carried, len(state))
         last = self._loop(lambda state: whole.lt(state[0].item(), length), body, state, avals, stacks)
-        return [a if aval.size > LARGE else storage.numbers(a) for a, aval in zip(last, avals, strict=True)][
-            1:
-        ]
+        found = [a if aval.size > LARGE else storage.numbers(a) for a, aval in zip(last, avals, strict=True)]
+        return found[1:]
 
     def linked_call(self, link: np.ndarray, *operands: Any, avals: Any, given: Any, batch: Any) -> list[Any]:
         """See `linking.py`. The other program's memory starts with its results, and its arguments follow."""

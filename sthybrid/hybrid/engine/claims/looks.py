@@ -112,24 +112,23 @@ class Subject(NamedTuple):
         points = self.path.on(panel)
         middle = jax.tree.map(lambda rows: rows[MIDDLE], points)
         is_exact = jnp.pad(self.tolerances.is_exact, (0, len(errors.x)))
-        exact = middle._replace(z=jnp.where(is_exact, middle.z, np.nan), t=np.asarray(np.nan))
-
-        sizes = jax.vmap(lambda node: self.path.magnitudes(node, errors, self.tolerances))(points)
+        exact = jnp.where(is_exact, middle.z, np.nan)
         # An exact variable that has an error has also been rounded. One that has none is what it says.
-        last = jax.tree.map(lambda rows: rows[-1], sizes)
-        exact_sizes = last._replace(z=jnp.where(last.z > 0, jnp.abs(middle.z), 0.0))
+        last = self.path.magnitudes(jax.tree.map(lambda rows: rows[-1], points), errors, self.tolerances)
+        exact_sizes = jnp.where(last.z > 0, jnp.abs(middle.z), 0.0)
 
-        def sampled(branches: Array, row: tuple[Array, Point, Point]) -> tuple[Array, ClaimSample]:
-            k, at, sizes = row
+        def sampled(branches: Array, row: tuple[Array, Array, Array]) -> tuple[Array, ClaimSample]:
+            k, z, t = row
+            at = Point(z, t, middle.q)
+            sizes = self.path.magnitudes(at, errors, self.tolerances)
+            sizes = sizes._replace(z=jnp.where(k == NODES, exact_sizes, sizes.z))
             sample = self.formulas.sample(self.number, at, sizes, Choices(branches, tilts, k == NODES))
             return jnp.where(k == MIDDLE, sample.branches, branches), sample
 
-        in_order = lambda rows, extra: jnp.roll(jnp.concatenate([rows, extra[None]]), -MIDDLE, axis=0)
-        rows = jax.tree.map(
-            in_order, (np.arange(NODES), points, sizes), (np.asarray(NODES), exact, exact_sizes)
-        )
+        columns = np.arange(NODES + 1), jnp.vstack([points.z, exact]), jnp.append(points.t, np.nan)
+        middle_first = tuple(jnp.roll(column, -MIDDLE, axis=0) for column in columns)
         unknown: Array = np.full(self.formulas.switch_count, np.nan)
-        branches, samples = lax.scan(sampled, unknown, rows)
+        branches, samples = lax.scan(sampled, unknown, middle_first)
         samples = jax.tree.map(lambda rows: jnp.roll(rows, MIDDLE, axis=0), samples)
         values, noise = samples.values[:NODES], rounding_noise(samples.magnitudes)
         is_tie = (jnp.abs(samples.values[NODES]) <= noise[NODES]) & (values == samples.values[NODES])
