@@ -24,6 +24,7 @@ MOST_ITERATIONS = 12
 # Variables that start from rest come to life one iteration after another, so the first few need not shrink.
 _FREE_ITERATIONS = 4
 _MIDDLE = STAGES // 2
+_USUAL_NOISE = 1 / 16  # of the bound on rounding
 
 Field = Callable[[Array, Array], Array]  # the flow, of the share of the step and the increment of the state
 # The ratio of error to tolerance of any derivatives, from the increments, their errors and `rate`.
@@ -48,7 +49,7 @@ class Collocation(NamedTuple):
     rounding: Array  # likewise, as the noise of the flow causes it
     ratio: Array  # of error to tolerance, at worst
     iterations: Array
-    has_converged: Array
+    is_solved: Array
     rate: Array  # of the fastest motion that the flow is capable of, or 0 if that is not known
 
 
@@ -59,6 +60,8 @@ class Corrector(NamedTuple):
     caused: Callable[[Array], Array]  # rows of errors in the state, from PAIRS rows of errors in the flow
     rounding: Array  # the error that the noise of the flow causes
     rate: Array
+    # Whether some disturbance grows far faster than the step can show. The method would damp it instead.
+    is_outgrown: Array
 
 
 def newton(field: Field, systems: ShiftedSystems, posed: Posed) -> Corrector:
@@ -66,7 +69,7 @@ def newton(field: Field, systems: ShiftedSystems, posed: Posed) -> Corrector:
     h, size = lax.stop_gradient(posed.h), len(posed.noise)
     in_middle = lambda increment: field(SHARES[_MIDDLE], increment)
     jacobian = lax.stop_gradient(systems.jacobian(in_middle, posed.guess[_MIDDLE]))
-    solver = systems.solver(jacobian, tableau.SHIFTS / h)
+    solver, is_outgrown = systems.factorised(jacobian, tableau.SHIFTS / h)
 
     def solved(rows: Array) -> Array:
         """The real parts of the systems come first."""
@@ -81,17 +84,15 @@ def newton(field: Field, systems: ShiftedSystems, posed: Posed) -> Corrector:
     # The rounding errors of two variables may cancel in a third, but hardly under all these signs.
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (PAIRS, size))
     signs[0] = 1.0
-    return Corrector(
-        correction, caused, _largest(caused(signs * posed.noise)), systems.fastest_rate(jacobian)
-    )
+    rounding = _largest(caused(signs * posed.noise))
+    return Corrector(correction, caused, rounding, systems.fastest_rate(jacobian), is_outgrown)
 
 
 def picard(posed: Posed) -> Corrector:
     """Newton's method for a Jacobian of 0. It converges for any step that an explicit method could take."""
     lasting = lax.stop_gradient(posed.h) / tableau.LEAST_SHIFT
-    return Corrector(
-        lambda rows: rows, lambda defects: lasting * defects, lasting * posed.noise, np.zeros(())
-    )
+    caused = lambda defects: lasting * defects
+    return Corrector(lambda rows: rows, caused, caused(posed.noise), np.zeros(()), np.asarray(False))
 
 
 class _Iteration(NamedTuple):
@@ -111,10 +112,12 @@ def collocated(
     def excess(stages: Array, errors: Array, share: float, roundings: float) -> Array:
         """The errors over this share of the tolerance, and this many roundings of a sum over the stages."""
         motion = jnp.maximum(jnp.abs(stages[_MIDDLE]), jnp.abs(stages[-1]))
-        rounding = (corrector.rounding + BAND * EPS * (allowance.size + roundings * motion)) / 2
+        rounding = corrector.rounding + BAND * EPS * (allowance.size + roundings * motion)
         allowed = share * allowance.of(motion) + posed.floor + rounding
-        # Half of that is taken off the errors. It does not grow with the step, and must not keep it short.
-        ratio = lax.stop_gradient(jnp.max(jnp.maximum(_largest(errors) - rounding, 0.0) / allowed))
+        # Noise does not grow with the step, and must not keep the next one short.
+        ratio = lax.stop_gradient(
+            jnp.max(jnp.maximum(_largest(errors) - _USUAL_NOISE * rounding, 0.0) / allowed)
+        )
         if of_tangents is None:
             return ratio
         return jnp.maximum(ratio, of_tangents(stages, errors, corrector.rate))
@@ -139,7 +142,7 @@ def collocated(
     bends = last.stages[:-1] - SHARES[:-1, None] * end
     probed = jnp.pad(PROBES[1:, None] * end + times(tableau.BENDS_TO_PROBES, bends), ((1, 0), (0, 0)))
     slopes = (end + times(tableau.BENDS_TO_SLOPES, bends)) * (1 / h)
-    errors = corrector.caused(flows(PROBES, probed) - slopes)
+    errors = corrector.caused(tableau.PROBE_WEIGHTS[:, None] * (flows(PROBES, probed) - slopes))
     inner = nodes(NODES)[1:-1, None] * end + times(tableau.BENDS_TO_NODES, bends)
     return Collocation(
         increments=jnp.concatenate([jnp.zeros_like(end)[None], inner, end[None]]),
@@ -147,7 +150,7 @@ def collocated(
         rounding=corrector.rounding,
         ratio=excess(last.stages, errors, 1, BAND),
         iterations=last.number,
-        has_converged=last.is_done,
+        is_solved=last.is_done & ~corrector.is_outgrown,
         rate=corrector.rate,
     )
 
