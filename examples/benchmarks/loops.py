@@ -7,7 +7,6 @@ twin. The two take turns, so that a busy machine slows both alike.
 """
 
 import tempfile
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -33,7 +32,8 @@ TORQUES = '{ u = "-a*b - 2*b*c - a - c", w = "2*a*b*c + 3*c^2 - b" }'
 class Pair(NamedTuple):
     loop: sthybrid.SampledLoop
     bare: sthybrid.Automaton
-    draw: dict[str, tuple[float, float]]  # what the sweep varies
+    varied: tuple[str, str]  # in the sweep of each
+    span: tuple[float, float]
 
 
 def loaded(text: str) -> sthybrid.Automaton | sthybrid.SampledLoop:
@@ -48,7 +48,7 @@ def feedback() -> Pair:
         state = { x = [1, 0] }
         plant = { x = "A @ x + B*u" }
         control = { u = "K @ x" }
-        sampling = { period = "h" }
+        sampling = { period = 0.1 }
         claims = { bounded = "x @ x <= 4" }
     """
     bare = """
@@ -57,7 +57,7 @@ def feedback() -> Pair:
         modes.hold.flow = { x = "A @ x + B*u" }
         edges = [{ from = "hold", every = "h", reset = { u = "K @ x" } }]
     """
-    return Pair(loaded(loop + FEEDBACK), loaded(bare + FEEDBACK), {"h": (0.08, 0.12)})
+    return Pair(loaded(loop + FEEDBACK), loaded(bare + FEEDBACK), ("period", "h"), (0.08, 0.12))
 
 
 def rigid_body() -> Pair:
@@ -76,7 +76,7 @@ def rigid_body() -> Pair:
         modes.hold.flow = {{ a = "u", b = "w", c = "a*b" }}
         edges = [{{ from = "hold", every = "h", reset = {TORQUES} }}]
     """
-    return Pair(loaded(loop + BODY), loaded(bare + BODY), {"h": (0.004, 0.006)})
+    return Pair(loaded(loop + BODY), loaded(bare + BODY), ("h", "h"), (0.004, 0.006))
 
 
 def pendulum() -> Pair:
@@ -93,16 +93,21 @@ def pendulum() -> Pair:
         edges=[sthybrid.Edge("hold", every=0.05, reset=lambda x, t, p: {"u": torque(x, t, p)})],
         **shared,
     )
-    return Pair(loop, bare, {"k": (15, 25)})
+    return Pair(loop, bare, ("k", "k"), (15, 25))
 
 
-def cells(work: Callable[..., object], pair: Pair, turns: int, count: int = 1) -> tuple[float, list[str]]:
-    """The ratio, and the cells that show it after the two times."""
-    works = [partial(work, model) for model in (pair.loop, pair.bare)]
-    for own in works:
-        warm(own, 5)
-    loop, bare = timed_in_turns(works, turns)
-    return loop / bare, [f"{1e3 * loop / count:.3f}", f"{1e3 * bare / count:.3f}", f"{loop / bare:.1f}"]
+def sweep(model: sthybrid.Automaton | sthybrid.SampledLoop, name: str, span: tuple[float, float]) -> None:
+    sthybrid.sweep(model, draw={name: span}, draws=ROWS)
+
+
+def measured(pair: Pair) -> list[float]:
+    """The seconds of a run of the loop and of the bare automaton, and then those of a row of each."""
+    models = pair.loop, pair.bare
+    sweeps = [partial(sweep, model, name, pair.span) for model, name in zip(models, pair.varied, strict=True)]
+    for work in sweeps:
+        warm(work, 15)  # which also optimises the code of single runs
+    rows = np.array(timed_in_turns(sweeps, 5)) / ROWS
+    return [*timed_in_turns([partial(sthybrid.simulate, model) for model in models], 100), *rows]
 
 
 def main() -> None:
@@ -114,10 +119,10 @@ def main() -> None:
     }
     rows, ratios = [], []
     for name, pair in pairs.items():
-        run = cells(sthybrid.simulate, pair, turns=50)
-        row = cells(partial(sthybrid.sweep, draw=pair.draw, draws=ROWS), pair, turns=3, count=ROWS)
-        rows.append([name, *run[1], *row[1]])
-        ratios.append([run[0], row[0]])
+        run, bare_run, row, bare_row = 1e3 * np.array(measured(pair))
+        ratios.append([run / bare_run, row / bare_row])
+        runs = f"{run:.2f}", f"{bare_run:.2f}", f"{run / bare_run:.1f}"
+        rows.append([name, *runs, f"{row:.2f}", f"{bare_row:.2f}", f"{row / bare_row:.1f}"])
     run_mean, row_mean = np.exp(np.log(ratios).mean(axis=0))
     rows.append(["geometric mean", "", "", f"{run_mean:.1f}", "", "", f"{row_mean:.1f}"])
     print_table(("loop", "a run, ms", "bare", "ratio", "a row, ms", "bare", "ratio"), rows)

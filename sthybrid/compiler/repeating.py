@@ -88,7 +88,8 @@ class Calls:
 class Chains(Calls):
     """For a program whose wanted results are a state, which its first arguments take in again.
 
-    Each row is then a chain of calls: `begin`, `advance` any number of times, and `end`.
+    Each row is then a chain of calls: `begin`, `advance` any number of times, and `end`. The first row has
+    begun already.
     """
 
     @functools.cached_property
@@ -126,6 +127,33 @@ class Chains(Calls):
     def end(self, row: int) -> None:
         """Keep the state for `results`."""
         self._found[row] = self._memory[self._state[0]]
+
+
+class XlaChain:
+    """What stands for `Chains` of one row, where the function is no program."""
+
+    def __init__(self, function: Kernel, arguments: tuple[Any, ...]) -> None:
+        leaves, self._tree = jax.tree.flatten(arguments)
+        self._function, self._leaves = function, list(map(np.array, leaves))
+        self._size = len(jax.tree.leaves(arguments[0]))
+
+    def argument(self, k: int) -> np.ndarray:
+        return self._leaves[k]
+
+    def advance(self) -> None:
+        found = jax.tree.leaves(self._function(*jax.tree.unflatten(self._tree, self._leaves)))
+        for leaf, new in zip(self._leaves, found, strict=False):
+            leaf[...] = new
+
+    def state(self) -> list[np.ndarray]:
+        return [leaf.copy() for leaf in self._leaves[: self._size]]
+
+
+def chain_of(function: Kernel, *arguments: Any) -> Chains | XlaChain:
+    """One chain of calls of a function that returns a new value for its first argument."""
+    if (program := function.program(*arguments)) is None:
+        return XlaChain(function, arguments)
+    return Chains(program.code, jax.tree.leaves(arguments), 1, program.tree.num_leaves)
 
 
 def for_each_row(function: Kernel, example: tuple[Any, ...], rows: tuple[Any, ...], count: int) -> Any:

@@ -5,6 +5,8 @@ panel is halved while the Bernstein coefficients of the squared distance leave r
 largest so far. One program serves every loop, since it takes the number of variables as an argument.
 """
 
+import itertools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from sthybrid.compiler.kernels import kernel
+from sthybrid.compiler.repeating import chain_of
 from sthybrid.core.pieces import NODES, Pieces
 from sthybrid.numerics import polynomials
 from sthybrid.numerics.maximise import SLACK
@@ -27,23 +30,18 @@ _PIECES, _NUMBERS = 256, 2**13  # of each arc in one call
 class _Block(NamedTuple):
     """Some consecutive pieces."""
 
-    start: Array
-    end: Array
-    values: Array  # flat, by piece, variable and node
-    used: Array  # how many pieces it holds
+    start: np.ndarray
+    end: np.ndarray
+    values: np.ndarray  # flat, by piece, variable and node
+    used: np.ndarray  # how many pieces it holds
 
-    @classmethod
-    def of(cls, pieces: Pieces, first: int, size: int) -> "_Block":
-        room = _NUMBERS
-        while room < size * NODES:  # only a plant of about a thousand variables needs a program of its own
-            room *= 8
-        count = min(len(pieces.start) - first, _PIECES, room // (size * NODES))
-        own = slice(first, first + count)
-        start, end, values = np.empty(_PIECES), np.empty(_PIECES), np.empty(room)
-        start[:count], end[:count] = pieces.start[own], pieces.end[own]
+    def fill(self, pieces: Pieces, first: int, size: int) -> None:
+        """On the host, with as many as it has room for from the `first` on."""
+        own = slice(first, first + min(_PIECES, len(self.values) // (size * NODES)))
         by_variable = pieces.values[own, :, :size].swapaxes(1, 2)
-        values[: by_variable.size].reshape(by_variable.shape)[...] = by_variable
-        return cls(start, end, values, np.asarray(count))
+        count = len(by_variable)
+        self.start[:count], self.end[:count], self.used[...] = pieces.start[own], pieces.end[own], count
+        self.values[: by_variable.size].reshape(by_variable.shape)[...] = by_variable
 
 
 class _Walk(NamedTuple):
@@ -55,28 +53,43 @@ class _Walk(NamedTuple):
     largest: Array  # squared
 
 
-def largest_difference(sampled: Pieces, ideal: Pieces) -> float | None:
-    """Over the time that both cover, in the variables of `ideal`. It is None if that overflows."""
-    walk_through = kernel("largest difference", lambda: _walked, vectorises=True)
-    size = ideal.values.shape[2]
-    in_sampled, in_ideal, largest = 0, 0, np.zeros(())
-    while in_sampled < len(sampled.start) and in_ideal < len(ideal.start):
-        blocks = _Block.of(sampled, in_sampled, size), _Block.of(ideal, in_ideal, size)
-        passed, largest = walk_through(blocks, np.asarray(size), largest)
-        in_sampled += int(passed[0])
-        in_ideal += int(passed[1])
-    return float(np.sqrt(largest)) if np.isfinite(largest) else None
+class Differences:
+    """The search, in the first `size` variables of any two arcs. Only one thread may use it."""
+
+    def __init__(self, size: int) -> None:
+        room = _NUMBERS
+        while room < size * NODES:  # only a plant of about a thousand variables needs a program of its own
+            room *= 8
+        blank = _Block(np.zeros(_PIECES), np.zeros(_PIECES), np.zeros(room), np.asarray(0))
+        state = np.zeros(2, int), np.zeros(())
+        walk = kernel("largest difference", lambda: _walked, vectorises=True)
+        self._size, self._chain = size, chain_of(walk, state, (blank, blank), np.asarray(size))
+        views = map(self._chain.argument, itertools.count())
+        self._passed, self._largest = next(views), next(views)
+        self._blocks = [_Block(*itertools.islice(views, len(blank))) for _ in range(2)]
+
+    def largest(self, sampled: Pieces, ideal: Pieces) -> float | None:
+        """Over the time that both cover. It is None if its square overflows."""
+        in_sampled, in_ideal = 0, 0
+        self._largest[...] = 0.0
+        while in_sampled < len(sampled.start) and in_ideal < len(ideal.start):
+            self._blocks[0].fill(sampled, in_sampled, self._size)
+            self._blocks[1].fill(ideal, in_ideal, self._size)
+            self._chain.advance()
+            in_sampled += int(self._passed[0])
+            in_ideal += int(self._passed[1])
+        return math.sqrt(self._largest) if math.isfinite(self._largest) else None
 
 
-def _walked(blocks: tuple[_Block, _Block], size: Array, largest: Array) -> tuple[tuple[Array, Array], Array]:
+def _walked(state: tuple[Array, Array], blocks: tuple[_Block, _Block], size: Array) -> tuple[Array, Array]:
     """To the end of either block: how many pieces of each are done with, and the largest square so far."""
 
     def going(walk: _Walk) -> Array:
         return (walk.pieces[0] < blocks[0].used) & (walk.pieces[1] < blocks[1].used)
 
-    start = _Walk((np.asarray(0), np.asarray(0)), np.zeros(()), np.ones(()), largest)
+    start = _Walk((np.asarray(0), np.asarray(0)), np.zeros(()), np.ones(()), state[1])
     last = lax.while_loop(going, lambda walk: _next(blocks, size, walk), start)
-    return last.pieces, last.largest
+    return jnp.stack(last.pieces), last.largest
 
 
 def _next(blocks: tuple[_Block, _Block], size: Array, walk: _Walk) -> _Walk:

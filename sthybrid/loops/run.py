@@ -21,7 +21,7 @@ from sthybrid.hybrid.engine.run import run_until
 from sthybrid.hybrid.engine.traced import needs_tracing, run_traced
 from sthybrid.hybrid.result import Result
 from sthybrid.loops.automata import LAST, Automata, took_samples
-from sthybrid.loops.difference import largest_difference
+from sthybrid.loops.difference import Differences
 from sthybrid.loops.loop import SampledLoop
 from sthybrid.loops.result import LoopResult, sampled_flows
 from sthybrid.numerics.interrupts import deferred_interrupt
@@ -145,7 +145,9 @@ def _largest_difference(sampled: Result, ideal: Result) -> float | None:
     if sampled.model.settings["keep"] != "arc":
         return None
     assert sampled.arc is not None and ideal.arc is not None
-    return largest_difference(record_of(sampled.arc).dense(), record_of(ideal.arc).dense())
+    return Differences(ideal.model.spec.layout.size).largest(
+        record_of(sampled.arc).dense(), record_of(ideal.arc).dense()
+    )
 
 
 def _message(loop: SampledLoop, run: Result, state: Any) -> str:

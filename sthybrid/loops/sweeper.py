@@ -12,7 +12,7 @@ from sthybrid.hybrid.engine.events.jumping import JumpRows
 from sthybrid.hybrid.engine.rows import first_variables
 from sthybrid.hybrid.sweeper import BatchSweeper
 from sthybrid.loops.automata import Automata, took_samples
-from sthybrid.loops.difference import largest_difference
+from sthybrid.loops.difference import Differences
 from sthybrid.loops.loop import SampledLoop
 
 
@@ -34,18 +34,17 @@ class LoopSweeper(BatchSweeper[SampledLoop]):
             automata.ideal(model, model.settings["t_end"]), inputs.states, p, inputs.numbers, keep="arc"
         )
 
-        samples, smallest_steps, differences = np.zeros(count, int), *np.full((2, count), np.nan)
-        for k in range(count):
+        samples, search = np.zeros(count, int), Differences(size)
+        smallest_steps, differences = np.full((2, count), np.nan)
+        for k, start in enumerate(t0.tolist()):
             run, twin = sampled.run(k), ideal.run(k)
             if run.status != Status.FINISHED or twin.status != Status.FINISHED:
                 continue
-            times = _sample_times(automaton, JumpRows.of(run.jumps), t0[k], run.t)
+            times = _sample_times(automaton, JumpRows.of(run.jumps), start, run.t)
             samples[k] = len(times)
             if len(times) > 1:
-                smallest_steps[k] = np.diff(times).min()
-            difference = largest_difference(
-                first_variables(run.steps, size), first_variables(twin.steps, size)
-            )
+                smallest_steps[k] = (times[1:] - times[:-1]).min()
+            difference = search.largest(first_variables(run.steps, size), first_variables(twin.steps, size))
             differences[k] = np.nan if difference is None else difference
 
         is_clean, fields = sampled.outcomes()
@@ -59,6 +58,6 @@ def _sample_times(sampled: Automaton, jumps: JumpRows, t0: float, t_end: float) 
     """Of a finished run. A sample at its very end does not count."""
     if t_end == t0:
         return np.zeros(0)
-    times = np.maximum.accumulate(np.append(t0, jumps.t))[1:]  # as in an arc
+    times = np.maximum.accumulate(np.concatenate([[t0], jumps.t]))[1:]  # as in an arc
     is_sample = took_samples(sampled, jumps.edge, jumps.before, jumps.after) & is_before(times, t_end, t0)
-    return np.append(t0, times[is_sample])
+    return np.concatenate([[t0], times[is_sample]])

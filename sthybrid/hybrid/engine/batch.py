@@ -20,8 +20,8 @@ from sthybrid.hybrid.engine.buffers import Buffers
 from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.claims.accuracy import Accuracy
 from sthybrid.hybrid.engine.claims.findings import Findings
-from sthybrid.hybrid.engine.claims.reading import Reader, program_of
-from sthybrid.hybrid.engine.claims.watch import Watch
+from sthybrid.hybrid.engine.claims.reading import Reader, arguments_of, kernel_of
+from sthybrid.hybrid.engine.claims.watch import Watch, Watched
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.model.timers import NEVER, Moment
 from sthybrid.hybrid.engine.monitors.entries import Entries
@@ -63,12 +63,8 @@ class Batch:
         solvers = Solvers(automaton, system, example, own)
         if (shared := solvers.shared) is None:
             raise TooLarge
-        self._automaton, self._system, self._example, self._tree = (
-            automaton,
-            system,
-            example,
-            shared.loop.tree,
-        )
+        self._automaton, self._system, self._example = automaton, system, example
+        self._tree = shared.loop.tree
 
         options = Options.of(p, {**settings, **columns}, bool(automaton.claims))
         due, is_plain = _timers(system, x, mode, options)
@@ -82,16 +78,12 @@ class Batch:
         self._chains = Chains(shared.loop.code, leaves, len(x), len(jax.tree.leaves(start)), linked)
         self._budget = self._chains.argument(len(leaves) - len(shared.wiring) - 1)
 
-        self._reader = None
+        self._claims: _Claims | None = None
         if automaton.claims:
-            watch = Watch.of(automaton, system)
-            first = lambda c: watch.start(c.t, Accuracy.start(c.x, c.drift))
-            if (program := program_of(watch, first(example), own)) is None:
-                raise TooLarge
-            self._reader = Reader(program, first(start), options, len(x))
+            self._claims = _Claims(Watch.of(automaton, system), (example, own), (start, options), len(x))
 
     def run_all(self) -> None:
-        if self._reader is None:
+        if self._claims is None:
             self._chains.all_at_once()
             return
         for k in range(self._count):
@@ -113,12 +105,8 @@ class Batch:
         if earlier:
             steps, jumps = map(np.concatenate, zip(*earlier, (steps, jumps), strict=True))
 
-        if self._reader is not None:
-            self._reader.begin(k)
-            self._reader.read(steps)
-            if not len(steps) or steps[-1, -1] != FLOWS:  # or else the last step has shown the end already
-                self._reader.read(StepRow.instant(c.t, c.j, c.mode, c.x, ENDS).flat_on_host()[None])
-            self._reader.end(k)
+        if self._claims is not None:
+            self._claims.check(k, steps, c)
         return Recorded(int(c.status), float(c.t), steps, jumps)
 
     def outcomes(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -135,13 +123,40 @@ class Batch:
             messages[k] = endings.message(automaton, Status.STOPPED, end, cause)
         fields = {"status": np.where(c.status == Status.FINISHED, "finished", "stopped"), "message": messages}
         fields |= {"t": c.t, "jumps": c.j, "mode": np.array(system.modes)[c.mode], "state": c.x}
-        if self._reader is not None:
-            fields |= _verdicts(self._reader.results().findings)
+        if self._claims is not None:
+            fields |= _verdicts(self._claims.findings())
         return is_clean, fields
 
     @cached_property
     def _live(self) -> tuple[Carry, Buffers]:
         return self._tree.unflatten(self._chains.live_results())
+
+
+class _Claims:
+    """The watch over each run of a batch. `one` has the start of a single run, and `every` those of all."""
+
+    def __init__(
+        self, watch: Watch, one: tuple[Carry, Options], every: tuple[Carry, Options], count: int
+    ) -> None:
+        def arguments(c: Carry, options: Options) -> tuple[Watched, np.ndarray, np.ndarray, Options]:
+            return arguments_of(watch.start(c.t, Accuracy.start(c.x, c.drift)), options)
+
+        example = arguments(*one)
+        if (program := kernel_of(watch).program(*example)) is None:
+            raise TooLarge
+        self._tree = program.tree
+        self._chains = Chains(program.code, jax.tree.leaves(arguments(*every)), count, self._tree.num_leaves)
+        self._reader = Reader(self._chains, example[0])
+
+    def check(self, k: int, steps: np.ndarray, end: Carry) -> None:
+        self._chains.begin(k)
+        self._reader.read(steps)
+        if not len(steps) or steps[-1, -1] != FLOWS:  # or else the last step has shown the end already
+            self._reader.read(StepRow.instant(end.t, end.j, end.mode, end.x, ENDS).flat_on_host()[None])
+        self._chains.end(k)
+
+    def findings(self) -> Findings:
+        return self._tree.unflatten(self._chains.results()).findings
 
 
 def _verdicts(findings: Findings) -> dict[str, np.ndarray]:

@@ -55,9 +55,10 @@ def _size_of(width: int) -> int:
 
 def first_variables(rows: np.ndarray, count: int) -> Pieces:
     """For the host: the pieces among these rows, in their first variables. It copies no others."""
-    size, flows = _size_of(rows.shape[1]), np.flatnonzero(rows[:, -1] == FLOWS)
-    every = Pieces.of(rows[:, : piece_width(size)], size)
-    return Pieces(every.start[flows], every.end[flows], every.flow[flows], every.values[flows, :, :count])
+    size, (flows,) = _size_of(rows.shape[1]), (rows[:, -1] == FLOWS).nonzero()
+    start, end, j = rows[flows, :3].T
+    values = rows[:, 3 : piece_width(size)].reshape(-1, NODES, size)
+    return Pieces(start, end, j.astype(int), values[flows, :, :count])
 
 
 def pieces_of(rows: np.ndarray, size: int) -> np.ndarray:

@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 
-from sthybrid.compiler.kernels import Kernel, Translated, kernel
-from sthybrid.compiler.repeating import Chains
+from sthybrid.compiler.kernels import Kernel, kernel
+from sthybrid.compiler.repeating import Chains, XlaChain, chain_of
 from sthybrid.hybrid.engine.claims.watch import Watch, Watched
 from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.engine.rows import step_width
@@ -13,65 +13,34 @@ _BLOCK = 128  # rows in one call
 
 
 class Reader:
-    """The watch as a program, whose state stays in its memory. It reads `count` runs, one after another.
+    """It reads into the state of a chain of calls, which has begun from `start`."""
 
-    A leaf of `start` or `options` may have a row for each.
-    """
+    def __init__(self, chain: Chains | XlaChain, start: Watched) -> None:
+        leaves, self._tree = jax.tree.flatten(start)
+        self._chain = chain
+        self._block, self._used = chain.argument(len(leaves)), chain.argument(len(leaves) + 1)
 
-    def __init__(self, program: Translated, start: Watched, options: Options, count: int) -> None:
-        self._tree, state = program.tree, program.tree.num_leaves
-        block = np.zeros(program.code.program.arguments[state].shape)
-        self._chains = Chains(program.code, jax.tree.leaves((start, block, 0, options)), count, state)
-        self._block, self._used = self._chains.argument(state), self._chains.argument(state + 1)
-        self.begin, self.end = self._chains.begin, self._chains.end
+    @classmethod
+    def of(cls, watch: Watch, start: Watched, options: Options) -> "Reader":
+        return cls(chain_of(kernel_of(watch), *arguments_of(start, options)), start)
 
     def read(self, rows: np.ndarray) -> None:
         for first in range(0, len(rows), _BLOCK):
             own = rows[first : first + _BLOCK]
             self._block[: len(own)] = own
             self._used[...] = len(own)
-            self._chains.advance()
+            self._chain.advance()
 
     def watched(self) -> Watched:
-        """Of the present run, once it has read some rows."""
-        return self._tree.unflatten(self._chains.state())
-
-    def results(self) -> Watched:
-        """With a row for each run."""
-        return self._tree.unflatten(self._chains.results())
+        """Once it has read some rows."""
+        return jax.tree.unflatten(self._tree, self._chain.state())
 
 
-class RunReader:
-    """The watch over a single run, under either compiler."""
-
-    def __init__(self, watch: Watch, start: Watched, options: Options) -> None:
-        self._kernel, self._watched, self._options = _kernel_of(watch), start, options
-        self._reader = None
-        if (program := program_of(watch, start, options)) is not None:
-            self._reader = Reader(program, start, options, 1)
-            self._reader.begin(0)
-
-    def read(self, rows: np.ndarray) -> None:
-        if self._reader is not None:
-            self._reader.read(rows)
-            return
-        for first in range(0, len(rows), _BLOCK):
-            own = rows[first : first + _BLOCK]
-            block = np.zeros((_BLOCK, rows.shape[1]))
-            block[: len(own)] = own
-            self._watched = self._kernel(self._watched, block, np.asarray(len(own)), self._options)
-
-    def watched(self) -> Watched:
-        if self._reader is None:
-            return jax.tree.map(np.asarray, self._watched)
-        return self._reader.watched()
-
-
-def program_of(watch: Watch, start: Watched, options: Options) -> Translated | None:
-    """For runs like this one. It is None if the claims cannot be a program."""
-    block = np.empty((_BLOCK, step_width(len(start.accuracy.errors))))
-    return _kernel_of(watch).program(start, block, np.asarray(0), options)
-
-
-def _kernel_of(watch: Watch) -> Kernel:
+def kernel_of(watch: Watch) -> Kernel:
     return kernel(("claims", watch.key), lambda: watch.read, vectorises=True)
+
+
+def arguments_of(start: Watched, options: Options) -> tuple[Watched, np.ndarray, np.ndarray, Options]:
+    """Of that kernel, with an empty block."""
+    size = start.accuracy.low.shape[-1]
+    return start, np.zeros((_BLOCK, step_width(size))), np.asarray(0), options
