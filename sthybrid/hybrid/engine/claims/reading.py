@@ -1,5 +1,7 @@
 """The compiled watch, which reads the rows of a run a block at a time."""
 
+from collections import deque
+
 import jax
 import numpy as np
 
@@ -17,7 +19,7 @@ class Reader:
 
     def __init__(self, chain: Chains | XlaChain, start: Watched) -> None:
         leaves, self._tree = jax.tree.flatten(start)
-        self._chain = chain
+        self._chain, self._unread = chain, deque[np.ndarray]()
         self._block, self._used = chain.argument(len(leaves)), chain.argument(len(leaves) + 1)
 
     @classmethod
@@ -25,11 +27,14 @@ class Reader:
         return cls(chain_of(kernel_of(watch), *arguments_of(start, options)), start)
 
     def read(self, rows: np.ndarray) -> None:
-        for first in range(0, len(rows), _BLOCK):
-            own = rows[first : first + _BLOCK]
+        """Ctrl-C may leave a call while its program is optimised. The next call then reads what is left."""
+        self._unread.extend(rows[first : first + _BLOCK] for first in range(0, len(rows), _BLOCK))
+        while self._unread:
+            own = self._unread[0]
             self._block[: len(own)] = own
             self._used[...] = len(own)
             self._chain.advance()
+            self._unread.popleft()
 
     def watched(self) -> Watched:
         """Once it has read some rows."""
