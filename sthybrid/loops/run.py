@@ -11,8 +11,9 @@ from sthybrid.base.errors import ModelError
 from sthybrid.base.settings import TABLES
 from sthybrid.base.times import is_before
 from sthybrid.compiler.kernels import noting_compilers
-from sthybrid.core.arc import Arc, record_of
+from sthybrid.core.arc import Arc, Record, record_of
 from sthybrid.core.failures import is_failure
+from sthybrid.core.pieces import Pieces
 from sthybrid.core.summaries import Steps, state_text
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.model.system import System
@@ -134,11 +135,30 @@ def _only_samples(run: Result) -> Result:
         edge_names=("sample", BY_HAND) if is_move.any() else ("sample",),
         pieces=record.pieces and dataclasses.replace(record.pieces, flow=flows[record.pieces.flow]),
     )
+    if run.status == "finished":
+        is_shown = is_before(merged.times[1:-1], run.t, run.arc.t0) | is_move[is_kept]
+        last_shown = np.flatnonzero(is_shown).max(initial=-1)
+        merged = _until_jump(merged, int(last_shown) + 1)
     arc = Arc(run.arc.names, merged)
-    shown = np.flatnonzero(is_before(arc.jump_times, run.t, arc.t0) | is_move[is_kept])
-    count = int(shown[-1]) + 1 if len(shown) else 0
-    arc = arc.restrict(j=(0, count)) if run.status == "finished" and count < arc.j_end else arc
     return dataclasses.replace(run, arc=arc, j=arc.j_end)
+
+
+def _until_jump(record: Record, count: int) -> Record:
+    """With only its first `count` jumps. Unlike `Arc.restrict`, it copies nothing."""
+    pieces = record.pieces
+    if pieces is not None:
+        own = slice(np.searchsorted(pieces.flow, count, side="right"))
+        pieces = Pieces(pieces.start[own], pieces.end[own], pieces.flow[own], pieces.values[own])
+    flows = slice(count + 1)
+    return dataclasses.replace(
+        record,
+        times=record.times[: count + 2],
+        starts=record.starts[flows],
+        ends=record.ends[flows],
+        modes=record.modes[flows],
+        edges=record.edges[:count],
+        pieces=pieces,
+    )
 
 
 def _largest_difference(sampled: Result, ideal: Result) -> float | None:

@@ -1,4 +1,4 @@
-"""Claims inside the compiled loop, for traced runs and batches, which have no host to read the rows."""
+"""Claims inside the compiled loop, for traced runs, which have no host to read the rows."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

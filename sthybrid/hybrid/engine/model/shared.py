@@ -4,7 +4,7 @@ The loop of `loop.py` is written as a program for a `LoopOutline`: the sizes of 
 formulas or its wiring. The functions of `calls.py` are programs of their own, which are quick to compile.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -60,8 +60,6 @@ class SharedLoop:
     loop: Translated
     functions: Linked
     wiring: list[np.ndarray]
-    key: Hashable  # of the loop
-    loop_for: Callable[[Wiring, Array], Loop]  # from the wiring and the links, for another program to trace
     speed: float = 0.0  # in passes a second, when it last ran
 
     def __call__(self, c: Carry, options: Options, budget: Array) -> tuple[Carry, Buffers]:
@@ -104,12 +102,9 @@ def _linked(
     if (functions := _programs(system, forms, np.asarray(options.p), most)) is None:
         return None
 
-    def loop_for(wiring: Wiring, links: Array) -> Loop:
-        outline: Any = LoopOutline(sizes, wiring, forms, links)
-        return Loop(outline, solver, automatic=automatic)
-
     def advance(c: Carry, options: Options, budget: Array, wiring: Wiring, links: Array) -> Any:
-        return loop_for(wiring, links).advance(c, options, budget, rows, rows, lax.empty)
+        outline: Any = LoopOutline(sizes, wiring, forms, links)
+        return Loop(outline, solver, automatic=automatic).advance(c, options, budget, rows, rows, lax.empty)
 
     fixed, links = jax.tree.leaves(wiring), np.zeros((len(functions), 2), int)
     key = "shared loop", tuple(sizes), tuple(array.shape for array in fixed), solver, automatic
@@ -117,7 +112,7 @@ def _linked(
     loop = remembered(key, partial(as_program, key, lambda: advance, examples, is_shared=True))
     if isinstance(loop, str):
         return None
-    return SharedLoop(loop, Linked([own.code for own in functions]), fixed, key, loop_for)
+    return SharedLoop(loop, Linked([own.code for own in functions]), fixed)
 
 
 def _programs(system: System, forms: dict[Any, Any], p: np.ndarray, most: int) -> list[Translated] | None:
