@@ -28,6 +28,7 @@ _FIRST_REVIEW, _CHEAPER = 2000, 4  # passes, and how many times less those of Ta
 _UNTIL_IMPLICIT, _UNTIL_EXPLICIT, _CAUTION = 16, 400, 4
 _MANY_OPERATIONS = 200  # in a flow
 _LONGER_AT_ONCE = 16  # the first implicit step, over the last explicit one
+_FAIR_TRIAL = 24  # implicit steps, in which they can grow to their own length
 _LOW_ORDER_STEP = 0.1  # time constants, at most
 
 
@@ -89,7 +90,7 @@ class Solvers:
     def _prepared(self, c: Carry) -> Carry:
         rival = Rival.start()
         if self._may_change and self.solver == "radau":
-            rival = Rival.start(self._until_explicit, self._price)
+            rival = Rival.start(max(self._until_explicit, _FAIR_TRIAL * self._price), self._price)
         elif self._may_change:
             rival = Rival.start(self._until_implicit)
         return c._replace(stepper=c.stepper.for_solver(self.solver, rival))
@@ -145,9 +146,9 @@ class Solvers:
     def _to_explicit(self, c: Carry) -> Carry:
         has_paid = c.stepper.rival.total < 0
         if has_paid:  # so the stiffness may well return
-            self._until_explicit *= _CAUTION
+            self._until_explicit = _CAUTION * float(c.stepper.rival.patience)
         else:
-            self._until_implicit = _CAUTION * max(self._until_implicit, self._until_explicit)
+            self._until_implicit = _CAUTION * max(self._until_implicit, float(c.stepper.rival.patience))
         return self._changed(c, self._explicit)
 
     @cached_property

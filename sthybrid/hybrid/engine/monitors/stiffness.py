@@ -56,9 +56,9 @@ class Rival(NamedTuple):
         explicit_steps = jnp.clip(jnp.nan_to_num(time_constants) * (1 / _STABLE), 1 / _LONGER, 1e6)
         return self._replace(saving=self.price - explicit_steps)
 
-    def counted(self) -> "Rival":
-        """With the last attempt as a step."""
-        total = self.total + self.saving
+    def counted(self, counts: Array) -> "Rival":
+        """With the last attempt. One that failed its error test counts, since it too has cost work."""
+        total = self.total + jnp.where(counts, self.saving, 0.0)
         return self._replace(total=total, least=jnp.minimum(self.least, total))
 
     @property

@@ -37,7 +37,7 @@ _FAR_LONGER = 6  # times the step
 class LastCurve(NamedTuple):
     """The last polynomial that Radau's method has found in this flow. Its length is 0 if there is none."""
 
-    increments: Array
+    terms: Array  # of its Chebyshev series, without the constant
     start: Array  # in the time since the last jump
     length: Array
     flow_before: Array  # the length of the flow before this one, or infinity
@@ -67,7 +67,7 @@ class Control(NamedTuple):
         last = None
         if solver in COLLOCATING_SOLVERS:
             last = LastCurve(
-                np.zeros((NODES, len(self.rounding.own))), np.zeros(()), np.zeros(()), np.asarray(np.inf)
+                np.zeros((NODES - 1, len(self.rounding.own))), np.zeros(()), np.zeros(()), np.asarray(np.inf)
             )
         return self._replace(misses=np.zeros(()), rival=rival, last=last)
 
@@ -111,16 +111,18 @@ class Controlled:
         factor = jnp.where(
             step.ratio > 1, self._factor(step.ratio), jnp.where(c.stepper.just_rejected, 0.25, 0.5)
         )
-        return c._replace(
-            h=lax.stop_gradient(step.h * factor), stepper=c.stepper._replace(just_rejected=np.asarray(True))
-        )
+        rival = c.stepper.rival.counted(step.ratio > 1)
+        state = c.stepper._replace(just_rejected=np.asarray(True), rival=rival)
+        return c._replace(h=lax.stop_gradient(step.h * factor), stepper=state)
 
     def _after(self, c: "Carry", options: Options, step: Step, factor: Any, error: Array) -> Next:
         """After a step with this error, where the next may be longer by `factor`."""
         size = jnp.maximum(jnp.abs(c.x), jnp.abs(c.x + step.increments[-1]))
         drift = jnp.minimum(c.drift + error, _MOST_RTOLS * options.rtol * size + _MOST_ATOLS * options.atol)
         h = step.h * jnp.where(c.stepper.just_rejected, 1.0, factor)
-        state = c.stepper._replace(just_rejected=np.asarray(False), rival=c.stepper.rival.counted())
+        state = c.stepper._replace(
+            just_rejected=np.asarray(False), rival=c.stepper.rival.counted(np.asarray(True))
+        )
         return Next(h, drift, state)
 
     def _factor(self, ratio: Array) -> Array:

@@ -29,7 +29,7 @@ from sthybrid.hybrid.engine.steps.control import (
 )
 from sthybrid.hybrid.engine.steps.curves import Interpolant
 from sthybrid.hybrid.engine.steps.tableau import LEAST_SHIFT, SHARES
-from sthybrid.numerics.polynomials import times, weights
+from sthybrid.numerics.polynomials import times, to_chebyshev
 from sthybrid.numerics.precision import BAND, EPS, Array
 
 if TYPE_CHECKING:
@@ -37,6 +37,7 @@ if TYPE_CHECKING:
 
 _HALVING = 2.0**NODES / AIM  # the ratio of error to tolerance that halves a step
 _USUAL_ITERATIONS = 4
+_CLEAR_TERM = 2  # times the error of the step
 _BEYOND = 1.5  # times the last flow, the first step of the next one reaches
 _MANY_ITERATIONS = 2 * MOST_ITERATIONS // 3  # a longer step would not be solved
 
@@ -71,7 +72,7 @@ class Radau(Controlled):
         # A step that is far too long for the solution is no guide to it.
         is_guide = finite & found.is_solved & (found.ratio * options.rtol < MINOR)
         last = last._replace(
-            increments=jnp.where(is_guide, found.increments, 0.0),
+            terms=jnp.where(is_guide, _clear_terms(frozen[0], found), 0.0),
             start=c.elapsed,
             length=jnp.where(is_guide, frozen[2], 0.0),
         )
@@ -120,5 +121,17 @@ def _guess(c: "Carry", last: LastCurve, h: Array) -> Array:
     ahead = c.elapsed - last.start + h * np.append(0.0, SHARES)
     is_near = ahead[-1] < (GROWTH + 2) * last.length
     shares = lax.stop_gradient(jnp.where(is_near, ahead / last.length, 0.0))
-    values = times(weights(NODES, shares, jnp)[:, 1:], last.increments[1:])
-    return values[1:] - values[0]
+    # Chebyshev's polynomials by their recurrence, which also holds beyond the step.
+    places = 2 * shares - 1
+    basis = [jnp.ones_like(places), places]
+    while len(basis) < NODES:
+        basis.append(2 * places * basis[-1] - basis[-2])
+    since_now = jnp.stack([own[1:] - own[0] for own in basis[1:]], axis=1)
+    guess = times(since_now, last.terms)
+    return jnp.where(jnp.isfinite(guess), guess, 0.0)
+
+
+def _clear_terms(c: "Carry", found: Collocation) -> Array:
+    """The Chebyshev terms of a step. Any that is lost in its error is 0, since extrapolation would magnify it."""
+    terms = times(to_chebyshev(NODES)[1:], found.increments)
+    return jnp.where(jnp.abs(terms) > _CLEAR_TERM * (found.errors + EPS * jnp.abs(c.x)), terms, 0.0)

@@ -76,7 +76,12 @@ class Taylor(Controlled):
         ratio = jnp.where(finite & ~is_lost & ~jnp.isnan(ratio), ratio, np.inf)
         # An estimate of rounding costs several of these steps. While it is of no account, it can wait longer.
         known = known._replace(budget=known.budget - jnp.all(rounding < allowed) * (1 - MINOR))
-        rival = c.stepper.rival.after_explicit(rise > _HELD_BACK, h, options.t_end - c.t)
+        # At a loose tolerance the steps swing about the limit of stability, and the longest of a few fails.
+        has_overshot = (ratio > 1) & (rise * (GROWTH * share) ** 4 > _HELD_BACK)
+        work = jnp.where(has_overshot, GROWTH, 1.0)
+        rival = c.stepper.rival.after_explicit(
+            has_overshot | (rise > _HELD_BACK), h, options.t_end - c.t, work
+        )
         misses = jnp.where(is_lost, np.inf, c.stepper.misses)
         state = c.stepper._replace(misses=misses, rounding=known, rival=rival)
         return Step(h, curve, error, ratio, finite, magnitude), state
