@@ -48,9 +48,12 @@ class Kernel:
     Unfit.
     """
 
-    def __init__(self, key: Hashable, build: Callable[[], Callable[..., Any]], needs_program: bool) -> None:
-        self._key, self._build, self._needs_program = key, build, needs_program
-        self._compiled: dict[Hashable, Callable[..., Any]] = {}
+    def __init__(
+        self, key: Hashable, build: Callable[[], Callable[..., Any]], vectorises: bool, needs_program: bool
+    ) -> None:
+        self._key, self._build, self._vectorises = key, build, vectorises
+        self._needs_program = needs_program
+        self._compiled: dict[Hashable, Translated | Callable[..., Any]] = {}
         self._lock = threading.Lock()
 
     @cached_property
@@ -64,18 +67,32 @@ class Kernel:
             if any(map(is_traced, leaves)):
                 return self.traceable(*arguments)
             leaves = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in leaves]
+        compiled = self._for(leaves, tree)
+        if isinstance(compiled, Translated):
+            return compiled.tree.unflatten(compiled.code(leaves))
+        return compiled(leaves)
+
+    def program(self, *examples: Any) -> "Translated | None":
+        """What a call with arguments like these runs, or None if that is XLA's."""
+        leaves, tree = jax.tree.flatten(examples)
+        compiled = self._for(list(map(np.asarray, leaves)), tree)
+        return compiled if isinstance(compiled, Translated) else None
+
+    def _for(self, leaves: list[Any], tree: Any) -> "Translated | Callable[..., Any]":
         signature = (tree, *((leaf.shape, leaf.dtype) for leaf in leaves))
         with self._lock:
-            if signature not in self._compiled:
+            if (compiled := self._compiled.get(signature)) is None:
                 shapes = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves])
-                self._compiled[signature] = self._compile(signature, shapes)
-        return self._compiled[signature](leaves)
+                compiled = self._compiled[signature] = self._compile(signature, shapes)
+        return compiled
 
-    def _compile(self, signature: Any, shapes: tuple[Any, ...]) -> Callable[..., Any]:
+    def _compile(self, signature: Any, shapes: tuple[Any, ...]) -> "Translated | Callable[..., Any]":
         with compiling(), _in_plain_words():
             found = as_program((self._key, repr(signature)), lambda: self.traceable, shapes)
         if isinstance(found, Translated):
-            return lambda leaves: found.tree.unflatten(found.code(leaves))
+            if self._vectorises:
+                found.code.vectorise_too()
+            return found
         if self._needs_program:
             return partial(_refuse, found)
 
@@ -149,9 +166,18 @@ _kernels: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.Lock()
 
 
-def kernel(key: Hashable, build: Callable[[], Callable[..., Any]], *, needs_program: bool = False) -> Kernel:
-    """The compiled form of `build()`, a function of arrays. `key` must determine what it computes."""
-    return _found(key, lambda: Kernel(key, build, needs_program))
+def kernel(
+    key: Hashable,
+    build: Callable[[], Callable[..., Any]],
+    *,
+    vectorises: bool = False,
+    needs_program: bool = False,
+) -> Kernel:
+    """The compiled form of `build()`, a function of arrays. `key` must determine what it computes.
+
+    One that runs for every step of a run repays the time that it takes to vectorise it.
+    """
+    return _found(key, lambda: Kernel(key, build, vectorises, needs_program))
 
 
 def remembered(key: Hashable, make: Callable[[], T]) -> T:

@@ -33,7 +33,7 @@ class Rows(NamedTuple):
         return lax.while_loop(lambda old: old.used < used, write, self)
 
     def add_piece(self, piece: Array, counts: Array, at: At) -> "Rows":
-        """As `Readings` take a piece. The host has no use for the branches in `at`."""
+        """As the `Pieces` of a differentiated loop take one. A plain run has no use for the branches in `at`."""
         return self.add(piece, counts)
 
     @property

@@ -69,11 +69,10 @@ class Loop:
         jumps: int,
         new: Any = jnp.zeros,
         readings: Any = None,
-        after_pass: Callable[[Any, Carry], Any] = lambda readings, c: readings,
     ) -> tuple[Carry, Buffers]:
         """Run for at most `budget` passes, or until a buffer is full. `new` makes their arrays.
 
-        Any `readings` get the pieces in place of their buffer, and `after_pass` may change them.
+        Any `readings` get the pieces in place of their buffer.
         """
         system, size = self._system, self._system.sizes.state
         may_go_on = lambda rows, passes: (passes < budget) & rows.has_room
@@ -109,7 +108,7 @@ class Loop:
             is_kept = (c.effort.steps > old.effort.steps) & options.keep_pieces
             is_kept |= (c.j > old.j) & options.keep_instants
             return c, Buffers(
-                after_pass(last.pieces.add_piece(piece, is_kept, old.at(options.p)), c),
+                last.pieces.add_piece(piece, is_kept, old.at(options.p)),
                 b.jumps.add(row, c.j - old.j),
                 b.slides.add(
                     lax.stop_gradient(old.t), (c.effort.slid != old.effort.slid) & options.keep_slides

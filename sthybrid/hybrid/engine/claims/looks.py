@@ -1,5 +1,6 @@
 """One look at a claim: its event functions at the nodes of a *panel*, which is a part of one step."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,6 @@ from jax import lax
 
 from sthybrid.core.pieces import NODES
 from sthybrid.hybrid.engine.claims.accuracy import Errors, Tolerances
-from sthybrid.hybrid.engine.claims.findings import picked
 from sthybrid.hybrid.engine.claims.formulas import ClaimSample, Formulas, Point
 from sthybrid.hybrid.engine.events.location import Events, find_root, first_change, rounding_noise
 from sthybrid.hybrid.engine.rows import StepRow
@@ -28,13 +28,24 @@ class Path(NamedTuple):
     p: Array
 
     def at(self, share: Array) -> Point:
+        weights = polynomials.weights(NODES, share, jnp)
+        return self._point(share, *(polynomials.times(weights, rows) for rows in self._at_nodes))
+
+    def on(self, panel: "Panel") -> Point:
+        """The points at its nodes. Most panels are a whole step, and so have the nodes of its row."""
+        own = lambda: jax.vmap(self._point)(polynomials.nodes(NODES), *self._at_nodes)
+        return lax.cond(panel.width == 1, own, lambda: lax.map(self.at, panel.nodes))
+
+    @property
+    def _at_nodes(self) -> tuple[Array, Array]:
+        """The increments of the state, and their slopes by the share."""
+        increments = self.row.values - self.row.values[0]
+        return increments, polynomials.times(polynomials.to_derivative(NODES), increments)
+
+    def _point(self, share: Array, increment: Array, slope: Array) -> Point:
         row = self.row
-        weights, increments = polynomials.weights(NODES, share, jnp), row.values - row.values[0]
-        x = row.values[0] + polynomials.times(weights, increments)
-        slopes = polynomials.times(polynomials.to_derivative(NODES), increments)
-        velocity = polynomials.times(weights, slopes) / self._length
-        t = row.start + share * (row.end - row.start)
-        return Point(jnp.append(x, velocity), t, jnp.append(self.p, row.slides))
+        z = jnp.append(row.values[0] + increment, slope / self._length)
+        return Point(z, row.start + share * (row.end - row.start), jnp.append(self.p, row.slides))
 
     def magnitudes(self, at: Point, errors: Errors, tolerances: Tolerances) -> Point:
         """Those of a point that has these errors."""
@@ -98,23 +109,26 @@ class Subject(NamedTuple):
         One more point shows which comparisons are exact. All that is not exact is NaN there, and the switches
         are held. So a comparison stays defined only if nothing that it reads can move it.
         """
-        points = lax.map(self.path.at, panel.nodes)
+        points = self.path.on(panel)
         middle = jax.tree.map(lambda rows: rows[MIDDLE], points)
         is_exact = jnp.pad(self.tolerances.is_exact, (0, len(errors.x)))
-        exact = middle._replace(z=jnp.where(is_exact, middle.z, np.nan), t=np.asarray(np.nan))
+        exact = jnp.where(is_exact, middle.z, np.nan)
+        # An exact variable that has an error has also been rounded. One that has none is what it says.
+        last = self.path.magnitudes(jax.tree.map(lambda rows: rows[-1], points), errors, self.tolerances)
+        exact_sizes = jnp.where(last.z > 0, jnp.abs(middle.z), 0.0)
 
-        def sampled(branches: Array, k: Array) -> tuple[Array, ClaimSample]:
-            node, is_node = jax.tree.map(lambda rows: rows[jnp.minimum(k, NODES - 1)], points), k < NODES
-            sizes = self.path.magnitudes(node, errors, self.tolerances)
-            # An exact variable that has an error has also been rounded. One that has none is what it says.
-            exact_sizes = sizes._replace(z=jnp.where(sizes.z > 0, jnp.abs(middle.z), 0.0))
-            at, sizes = picked(is_node, (node, sizes), (exact, exact_sizes))
-            sample = self.formulas.sample(self.number, at, sizes, Choices(branches, tilts, ~is_node))
+        def sampled(branches: Array, row: tuple[Array, Array, Array]) -> tuple[Array, ClaimSample]:
+            k, z, t = row
+            at = Point(z, t, middle.q)
+            sizes = self.path.magnitudes(at, errors, self.tolerances)
+            sizes = sizes._replace(z=jnp.where(k == NODES, exact_sizes, sizes.z))
+            sample = self.formulas.sample(self.number, at, sizes, Choices(branches, tilts, k == NODES))
             return jnp.where(k == MIDDLE, sample.branches, branches), sample
 
-        order: Array = np.roll(np.arange(NODES + 1), -MIDDLE)
+        columns = np.arange(NODES + 1), jnp.vstack([points.z, exact]), jnp.append(points.t, np.nan)
+        middle_first = tuple(jnp.roll(column, -MIDDLE, axis=0) for column in columns)
         unknown: Array = np.full(self.formulas.switch_count, np.nan)
-        branches, samples = lax.scan(sampled, unknown, order)
+        branches, samples = lax.scan(sampled, unknown, middle_first)
         samples = jax.tree.map(lambda rows: jnp.roll(rows, MIDDLE, axis=0), samples)
         values, noise = samples.values[:NODES], rounding_noise(samples.magnitudes)
         is_tie = (jnp.abs(samples.values[NODES]) <= noise[NODES]) & (values == samples.values[NODES])
@@ -144,11 +158,7 @@ class Subject(NamedTuple):
     def margins(self, look: PanelLook, values: Array, is_tie: Array) -> Array:
         """For several sets of values at the nodes, which lie along the first axis."""
 
-        def of_node(row: tuple[Array, Array, Array]) -> Array:
-            k, values, is_tie = row
-            at = jax.tree.map(lambda rows: rows[k], look.points)
-            return self.formulas.margin(self.number, at, values, is_tie)
+        def of_node(row: tuple[Point, Array, Array]) -> Array:
+            return jax.vmap(partial(self.formulas.margin, self.number, row[0]))(*row[1:])
 
-        count = len(values) * NODES
-        rows = np.arange(count) % NODES, values.reshape(count, -1), is_tie.reshape(count, -1)
-        return lax.map(of_node, rows).reshape(-1, NODES)
+        return lax.map(of_node, (look.points, values.swapaxes(0, 1), is_tie.swapaxes(0, 1))).T

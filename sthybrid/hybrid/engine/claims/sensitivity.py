@@ -14,6 +14,7 @@ from jax import lax
 
 from sthybrid.compiler.jets import Form, Jet
 from sthybrid.hybrid.engine.claims.findings import Findings, Place, picked
+from sthybrid.hybrid.engine.claims.host import Claims
 from sthybrid.hybrid.engine.claims.looks import Path
 from sthybrid.hybrid.engine.claims.watch import Watch
 from sthybrid.hybrid.engine.rows import StepRow, step_width
@@ -54,9 +55,12 @@ class Followed:
     def add(self, steps: Jet) -> None:
         self._unread.append(steps)
 
-    def catch_up(self, findings: Findings) -> None:
-        """Keep only the rows that these findings, which are those of all rows so far, point to."""
+    def catch_up(self, claims: Claims) -> None:
+        """Keep only the rows that their findings point to. They must have been given the same rows."""
         steps, self._unread = np.concatenate(self._unread, axis=1), []
+        if not steps.size:
+            return
+        findings = claims.findings
         self._worst.update(steps, self._count, findings.worst)
         self._onset.update(steps, self._count, findings.onset)
         self._count += steps.shape[1]

@@ -92,7 +92,7 @@ class DifferentiatedRun(SizedRun):
     def advance(self) -> None:
         super().advance()
         if self._followed is not None and self._claims is not None:
-            self._followed.catch_up(self._claims.findings)
+            self._followed.catch_up(self._claims)
 
     def _loop(self) -> tuple[CompiledLoop, Pace]:
         key = "pace of derivatives", self._system.key, fingerprint(self._solvers.solver), self._form
@@ -183,7 +183,8 @@ class DifferentiatedRun(SizedRun):
         if self._followed is None or self._claims is None:
             return self._form.unknown(np.nan), self._form.unknown(np.nan)
         self._followed.add(self._last_instant()[:, None])
-        self._followed.catch_up(findings := self._claims.findings)
+        self._followed.catch_up(self._claims)
+        findings = self._claims.findings
         p = self._seeds.p, "p" in self._seeds.varying
         return self._followed.margin(findings, *p), self._followed.violated_at(findings, *p)
 

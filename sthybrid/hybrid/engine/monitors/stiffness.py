@@ -4,6 +4,7 @@ A flow is stiff where some disturbance dies out far faster than the solution mov
 then take steps as short as that disturbance, and an implicit one need not.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -40,6 +41,7 @@ class Rival(NamedTuple):
     price: Array  # of an implicit step
 
     @classmethod
+    @functools.lru_cache(64)
     def start(cls, patience: float = np.inf, price: float = 1.0) -> "Rival":
         zero = np.zeros(())
         return cls(zero, zero, zero, np.asarray(float(patience)), np.asarray(float(price)))
@@ -56,9 +58,9 @@ class Rival(NamedTuple):
         explicit_steps = jnp.clip(jnp.nan_to_num(time_constants) * (1 / _STABLE), 1 / _LONGER, 1e6)
         return self._replace(saving=self.price - explicit_steps)
 
-    def counted(self) -> "Rival":
-        """With the last attempt as a step."""
-        total = self.total + self.saving
+    def counted(self, counts: Array) -> "Rival":
+        """With the last attempt. One that failed its error test counts, since it too has cost work."""
+        total = self.total + jnp.where(counts, self.saving, 0.0)
         return self._replace(total=total, least=jnp.minimum(self.least, total))
 
     @property
