@@ -15,7 +15,7 @@ import numpy as np
 from measuring import in_own_process, print_machine, print_table
 
 import sthybrid
-from sthybrid import Automaton, Mode, simulate
+from sthybrid import Automaton, Mode, SampledLoop, simulate
 
 Function = Callable[[float], float]
 
@@ -32,6 +32,18 @@ def fit() -> tuple[Function, float]:
     times = np.linspace(0, 20, 200)
     model = sthybrid.load("impact-pendulum").replace(t_end=20, t_eval=times, keep="summary")
     return lambda e: (simulate(model, parameters={"e": e}).states["x"] ** 2).sum(), 0.9
+
+
+def sampled_pendulum() -> tuple[Function, float]:
+    loop = SampledLoop(
+        state=np.array([1.0, 0.0]),
+        parameters=1.0,
+        plant=lambda x, u: [x[1], u - jnp.sin(x[0])],
+        control=lambda x, t, k: -k * x[1],
+        period=0.05,
+        t_end=20,
+    )
+    return lambda k: simulate(loop, parameters=k, keep="summary").state[0], 1.0
 
 
 def robertson() -> tuple[Function, float]:
@@ -56,6 +68,7 @@ CASES: dict[str, Callable[[], tuple[Function, float]]] = {
     "a ball, through its Zeno point": lambda: of_file("bouncing-ball", "e", "h"),
     "dry friction, with sliding": lambda: of_file("dry-friction", "x", "x"),
     "a buck converter, with timers": lambda: of_file("buck-converter", "duty", "i"),
+    "a loop with 400 samples": sampled_pendulum,
     "Robertson's stiff kinetics": robertson,
     "a chain of 100 variables": chain,
 }

@@ -35,7 +35,7 @@ from sthybrid.loops.loop import SampledLoop
 from sthybrid.loops.rereading import key_of_loop
 from sthybrid.loops.stored import HeldValue
 from sthybrid.numerics.keys import Key, fingerprint
-from sthybrid.numerics.layout import Layout
+from sthybrid.numerics.layout import Layout, joined
 from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.functions import trace, with_arguments
 from sthybrid.numerics.unstable import ClosedJaxpr, jaxpr_as_fun
@@ -113,8 +113,8 @@ class Automata:
         return _with_numbers(self._ideal, loop, loop.spec.x0, self.parameters(loop), settings)
 
     def parameters(self, loop: SampledLoop) -> Array:
-        parts = [loop.spec.p, *(number(loop.spec.given[key]).reshape(1) for key in self.times)]
-        return jnp.concatenate(parts) if any(map(is_traced, parts)) else np.concatenate(parts)
+        parts = [loop.spec.p, *(number(loop.spec.given[key]) for key in self.times)]
+        return joined(parts)
 
     @property
     def sample(self) -> Kernel:
@@ -279,8 +279,10 @@ class Automata:
 
     def _first_sample(self, x: Array, t0: Array, p: Array) -> Array:
         traced, layout, _ = self._first
-        if any(map(is_traced, (x, t0, p, *traced.consts))):
+        if any(map(is_traced, traced.consts)):  # a kernel would outlive them
             return jaxpr_as_fun(traced)(x, t0, p)[0]
+        if any(map(is_traced, (x, t0, p))):
+            return self.sample(x, t0, p)[0]
         z = np.array(self.sample(x, t0, p)[0])
         if not np.isfinite(z).all():
             k = np.argmin(np.isfinite(z))

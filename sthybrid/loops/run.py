@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,6 +15,7 @@ from sthybrid.compiler.kernels import noting_compilers
 from sthybrid.core.arc import Arc, Record, record_of
 from sthybrid.core.failures import is_failure
 from sthybrid.core.pieces import Pieces
+from sthybrid.core.status import Status
 from sthybrid.core.summaries import Steps, state_text
 from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.model.system import System
@@ -197,15 +199,31 @@ def _traced(loop: SampledLoop, automata: Automata, sampled: Automaton) -> Traced
     sources = automata.sources(loop)
     run = run_traced(sampled, System.of(sampled), sources[0])
     twin = run_traced(ideal := automata.ideal(loop, run.t), System.of(ideal), sources[1])
-    t0, times = sampled.settings["t0"], run.after[LAST]["t"]
-    is_sample = (times > run.before[LAST]["t"]) & is_before(times, run.t, t0)
-    times = jnp.sort(jnp.append(t0, jnp.where(is_sample | jnp.isnan(times), times, jnp.nan)))
-    # The NaN of a failed run is passed on as it is, since its derivatives are NaN too.
+    times = _sample_times(sampled.settings["t0"], run.t, run.before[LAST]["t"], run.after[LAST]["t"])
     state, layout = automata.state_of(run.state), ideal.spec.layout
-    flat = jnp.where(
-        (twin.status == 0) | is_failure(twin.status, ideal), layout.flatten(twin.state, ""), jnp.nan
+    leaves = lambda tree: [leaf for (leaf,) in layout.pieces_of(tree, "", None)]
+    # The NaN of a failed run is passed on as it is, since its derivatives are NaN too.
+    is_passed_on = (twin.status == int(Status.FINISHED)) | is_failure(twin.status, ideal)
+    ideal_state = _ideal_state(
+        is_passed_on, leaves(twin.state), is_failure(run.status, sampled), leaves(state)
     )
-    flat = jnp.where(is_failure(run.status, sampled), layout.flatten(state, ""), flat)
     states = None if run.states is None else automata.state_of(run.states)
     claims = run.margin, run.violated_at, run.holds
-    return TracedLoop(run.status, run.t, state, layout.unflatten(flat), times, states, *claims)
+    return TracedLoop(run.status, run.t, state, layout.with_leaves(iter(ideal_state)), times, states, *claims)
+
+
+# These two are compiled because, under a bare jax.grad, each operation would cost as much as a short run.
+
+
+@jax.jit
+def _sample_times(t0: Array, t: Array, before: Array, after: Array) -> Array:
+    """From the time of the last sample on the two sides of each jump."""
+    is_sample = (after > before) & is_before(after, t, t0)
+    return jnp.sort(jnp.append(t0, jnp.where(is_sample | jnp.isnan(after), after, jnp.nan)))
+
+
+@jax.jit
+def _ideal_state(is_passed_on: Array, twin: list[Array], has_failed: Array, own: list[Array]) -> list[Array]:
+    """The leaves of the twin's state, or those of the loop's own if that `has_failed`."""
+    pairs = zip(twin, own, strict=True)
+    return [jnp.where(has_failed, failed, jnp.where(is_passed_on, leaf, jnp.nan)) for leaf, failed in pairs]

@@ -33,7 +33,7 @@ class Rows(NamedTuple):
         return lax.while_loop(lambda old: old.used < used, write, self)
 
     def add_piece(self, piece: Array, counts: Array, at: At) -> "Rows":
-        """As the `Pieces` of a differentiated loop take one. A plain run has no use for the branches in `at`."""
+        """As in a differentiated loop. A plain run has no use for the branches in `at`."""
         return self.add(piece, counts)
 
     @property
