@@ -10,6 +10,7 @@ from sthybrid.numerics.precision import float64
 from sthybrid.numerics.sparse.graphs import colours, members, minimum_degree
 from sthybrid.numerics.sparse.pattern import dependences
 from sthybrid.numerics.sparse.shifted import systems_for
+from sthybrid.numerics.sparse.spectra import bounds, eigenvalues
 
 SIZE = 12
 BANDED = np.eye(SIZE) + np.eye(SIZE, k=2)
@@ -75,3 +76,15 @@ def test_shifted_systems(size, share):
     for k, shift in enumerate(shifts[0] + 1j * shifts[1]):
         truth = np.linalg.solve(shift * np.eye(size) - matrix, right[:, 0, k] + 1j * right[:, 1, k])
         np.testing.assert_allclose(found[:, 0, k] + 1j * found[:, 1, k], truth, rtol=1e-10)
+
+
+@pytest.mark.parametrize("size", [6, 120])
+def test_eigenvalues_and_their_bounds(size):
+    matrix = 50 * (np.eye(size, k=1) + np.eye(size, k=-1)) - 500 * np.eye(size)
+    matrix[:2, :2] = [[20, 60], [-60, 20]]
+    entries = systems_for(as_sets(matrix)).entries
+    values, truth = matrix[None, entries.rows, entries.columns], np.linalg.eigvals(matrix)
+    assert np.array_equal(values[0, entries.mirrors], matrix[entries.columns, entries.rows])
+    (real,), (imaginary,) = bounds(entries, values)
+    assert real >= truth.real.max() > 0 and imaginary >= truth.imag.max()
+    assert eigenvalues(entries, values, 0.1)[0].real.max() == pytest.approx(truth.real.max(), rel=1e-6)

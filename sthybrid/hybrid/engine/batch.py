@@ -61,7 +61,8 @@ class Batch:
         own, mode = Options.of(automaton.spec.p, settings), system.modes.index(settings["mode"])
         example = Carry.start(system, own.t0, automaton.spec.x0, mode, own, np.zeros(system.timers.size))
         solvers = Solvers(automaton, system, example, own)
-        if (shared := solvers.shared) is None:
+        # The host watches the steps of Radau's method.
+        if solvers.solver == "radau" or (shared := solvers.shared) is None:
             raise TooLarge
         self._automaton, self._system, self._example = automaton, system, example
         self._tree = shared.loop.tree

@@ -51,6 +51,7 @@ class Loop:
     def __init__(self, system: System, solver: Any, *, automatic: bool, traced: bool = False) -> None:
         """A whole number as the `solver` is the order of Taylor's method."""
         self._system, self._traced = system, traced
+        self._shows_steps = solver == "radau"  # to the host, which looks for growth that they have damped
         if isinstance(solver, int):
             self._stepper: StepMaker = Taylor(system, solver, automatic)
         elif solver in COLLOCATING_SOLVERS:
@@ -76,6 +77,8 @@ class Loop:
         Any `readings` get the pieces in place of their buffer, and `after_pass` may change them.
         """
         system, size = self._system, self._system.sizes.state
+        if self._shows_steps:
+            options = options._replace(keep_pieces=np.asarray(True))
         is_unread = self._traced and readings is None
         may_go_on = lambda rows, passes: (passes < budget) & (rows.has_room | is_unread)
         no_rows = np.zeros(step_width(size)), np.zeros(jump_width(size))

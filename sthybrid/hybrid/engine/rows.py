@@ -34,6 +34,16 @@ class StepRow(NamedTuple):
         return cls(row[0], row[1], row[2], values, errors, length, mode.astype(int), slides, edge.astype(int))
 
     @classmethod
+    def of_many(cls, rows: np.ndarray) -> "StepRow":
+        """For the host: each field has an entry for each row."""
+        size = (rows.shape[1] - piece_width(0) - _MORE) // (NODES + 1)
+        width = piece_width(size)
+        values, errors = rows[:, 3:width].reshape(-1, NODES, size), rows[:, width : width + size]
+        start, end, j = rows[:, :3].T
+        length, mode, slides, edge = rows[:, width + size :].T
+        return cls(start, end, j, values, errors, length, mode.astype(int), slides, edge.astype(int))
+
+    @classmethod
     def instant(cls, t: Array, j: Array, mode: Array, x: Array, edge: Array | int) -> "StepRow":
         zero = np.zeros(())
         return cls(t, t, j, np.ones((NODES, 1)) * x, np.zeros(len(x)), zero, mode, zero, np.asarray(0) + edge)

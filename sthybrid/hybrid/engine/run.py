@@ -2,7 +2,8 @@
 
 import time
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from sthybrid.hybrid.engine.claims.host import Claims
 from sthybrid.hybrid.engine.events.jumping import JumpRows
 from sthybrid.hybrid.engine.model.system import Firing, System
 from sthybrid.hybrid.engine.model.timers import Moment
-from sthybrid.hybrid.engine.monitors import limits
+from sthybrid.hybrid.engine.monitors import growth, limits
 from sthybrid.hybrid.engine.monitors.effort import RecentWork
 from sthybrid.hybrid.engine.monitors.entries import Entries
 from sthybrid.hybrid.engine.monitors.ticks import Ticks
@@ -27,12 +28,14 @@ from sthybrid.hybrid.engine.options import NO_SERIES, RUNNING, SUSPECT, Options
 from sthybrid.hybrid.engine.recording import Recording
 from sthybrid.hybrid.engine.rows import ENDS, FLOWS, StepRow
 from sthybrid.hybrid.engine.solvers import Solvers
+from sthybrid.hybrid.engine.steps.control import Restraint
 from sthybrid.hybrid.engine.traced import needs_tracing, run_traced
 from sthybrid.hybrid.result import Result
 from sthybrid.numerics.interrupts import abandonable, deferred_interrupt
 from sthybrid.numerics.polynomials import nodes
 from sthybrid.numerics.precision import Array
 
+R = TypeVar("R", bound="_Run")
 _SECONDS_A_CHUNK = 0.1  # compiled code cannot be interrupted, so each call aims at this long
 _FIRST_PASSES, _MOST_PASSES = 256, 1e6  # in one call, before its speed is known and at 0.1 µs a pass
 _PART = 16e6  # bytes of the record that chosen times read at once
@@ -59,13 +62,21 @@ def run_until(automaton: Automaton, interrupted: Callable[[float, int], bool], o
     Given an `old` result, it starts from the pause of that. Its arc and its sliding are then the new part.
     """
     with noting_compilers() as compilers:
-        run = _Run(automaton, System.of(automaton), old)
-        while run.status is None:
-            with abandonable():
-                run.advance()
-            if interrupted(float(run.carry.t), int(run.carry.j)) and run.status is None:
-                run.status = Status.INTERRUPTED
-        return run.result(compilers)
+        return ended(partial(_Run, automaton, System.of(automaton), old), interrupted).result(compilers)
+
+
+def ended(start: Callable[[], R], interrupted: Callable[[float, int], bool] = lambda t, j: False) -> R:
+    """The run that `start` makes, at its end. It starts again if its steps turn out to have been too long."""
+    run = start()
+    while run.status is None:
+        with abandonable():
+            run.advance()
+        if interrupted(float(run.carry.t), int(run.carry.j)) and run.status is None:
+            run.status = Status.INTERRUPTED
+        if run.stricter is not None:
+            restraint, run = run.stricter, start()
+            run.restrain(restraint)
+    return run
 
 
 class _Run:
@@ -92,6 +103,7 @@ class _Run:
         self._solvers = Solvers(automaton, system, self.carry, self._options, old.solvers if old else None)
         self.carry = self._solvers.prepared(self.carry)
         self.status: Status | None = None
+        self.stricter: Restraint | None = None  # once this is set, the run is void
         self._cause = ""
         self._limit: limits.Limit | None = None
         self._chattered: dict[int, str] = {}  # a warning for each zeno edge that chattering set off
@@ -110,6 +122,11 @@ class _Run:
             system.timers.check_waits(due)
         return due
 
+    def restrain(self, restraint: Restraint) -> None:
+        """Before the first step."""
+        self._solvers.restraint = restraint
+        self.carry = self._solvers.prepared(self.carry)
+
     def advance(self) -> None:
         """Run one chunk, of a length that keeps Ctrl-C prompt."""
         loop, shared = self._solvers.loop, self._solvers.shared
@@ -121,6 +138,9 @@ class _Run:
         self._budget = int(min(max(speed * _SECONDS_A_CHUNK, 1, self._budget // 2), _MOST_PASSES))
         if shared:
             shared.speed = speed
+        if self._solvers.solver == "radau":
+            steps = buffers.pieces.filled
+            self.stricter = growth.restraint_for(self._system, self._options, steps, self._solvers.restraint)
         for recording in self._recordings:
             recording.add(buffers.pieces.filled, buffers.jumps.filled)
             recording.add_slides(buffers.slides.filled)
@@ -214,6 +234,7 @@ class _Run:
         c, recent, limit = self.carry, self._recording.recent, None
         if code == NO_SERIES:
             self.carry = self._solvers.handed_over(c)
+            self._budget = min(self._budget, self._solvers.passes_worth(_FIRST_PASSES))
             return
         if code == Status.ZENO:
             limit = limits.chatter(recent, int(c.cascade))

@@ -16,6 +16,7 @@ from sthybrid.hybrid.engine.model.shared import SharedLoop, shared_loop
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.monitors.stiffness import Rival, implicit_price
 from sthybrid.hybrid.engine.options import RUNNING, Options
+from sthybrid.hybrid.engine.steps.control import UNRESTRAINED
 from sthybrid.hybrid.engine.steps.taylor import order_for
 from sthybrid.numerics.keys import fingerprint
 
@@ -50,6 +51,7 @@ class Solvers:
         self._steps = dict(earlier or {})
         self._stint, self._since = _FIRST_STINT // 2, -np.inf  # the pass at which the solver last changed
         self._may_change = self.solver == "taylor"
+        self.restraint = UNRESTRAINED
         self._until_implicit: float = _UNTIL_IMPLICIT
         self._until_explicit: float = _UNTIL_EXPLICIT
         # The automata of a tracking problem take few steps, of a long formula. A series would not repay that.
@@ -93,7 +95,7 @@ class Solvers:
             rival = Rival.start(max(self._until_explicit, _FAIR_TRIAL * self._price), self._price)
         elif self._may_change:
             rival = Rival.start(self._until_implicit)
-        return c._replace(stepper=c.stepper.for_solver(self.solver, rival))
+        return c._replace(stepper=c.stepper.for_solver(self.solver, rival, self.restraint))
 
     def steps(self, c: Carry) -> dict[str, int]:
         """How many each solver has taken."""
@@ -105,6 +107,11 @@ class Solvers:
     def first_review(self) -> int:
         """After how many passes the host looks at the run. Counting seconds would let the machine decide."""
         return _FIRST_REVIEW * (_CHEAPER if self.solver == "taylor" else 1)
+
+    def passes_worth(self, explicit_passes: int) -> int:
+        """How many passes of the present solver take about as long as these."""
+        price = self._price if self.solver == "radau" else 1
+        return max(1, int(explicit_passes / price))
 
     def passes_left(self, c: Carry) -> float:
         """Until the series is to be tried again."""

@@ -4,7 +4,7 @@ A complex array is a real one here, whose last two axes are its two parts and th
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple, Protocol
 
 import jax
@@ -15,6 +15,7 @@ from jax import lax
 from sthybrid.numerics.precision import Array
 from sthybrid.numerics.sparse import factors
 from sthybrid.numerics.sparse.graphs import Elimination, colours, minimum_degree
+from sthybrid.numerics.sparse.spectra import Entries
 
 _FEW_OPERATIONS, _FEW_UNKNOWNS = 1500, 48  # of a factorisation that is written out as a program
 _LAPACK_SPEED = 8  # it makes about this many products in the time of one in a sparse factorisation
@@ -36,6 +37,10 @@ class ShiftedSystems(Protocol):
     @property
     def operations(self) -> float:
         """The time of a factorisation, in sparse products."""
+
+    @property
+    def entries(self) -> Entries:
+        """Where the numbers of a `jacobian` lie, once it is flattened."""
 
     def jacobian(self, function: Function, x: Array) -> Array:
         """In a form of its own."""
@@ -68,13 +73,13 @@ class _Sparse:
             [rows[row] >> column & 1 for row, column in zip(i.tolist(), j.tolist(), strict=True)], bool
         )
         self._sources = colour[j] * len(rows) + i
-        self._mirrors = np.lexsort((plan.rows, plan.columns))
+        self.entries = Entries.of(i, j)
 
     def jacobian(self, function: Function, x: Array) -> Array:
         return jnp.where(self._is_given, _derivatives(function, x, self._seeds).ravel()[self._sources], 0.0)
 
     def rates(self, jacobian: Array) -> Array:
-        squares = jnp.abs(jacobian * jacobian[self._mirrors])
+        squares = jnp.abs(jacobian * jacobian[self.entries.mirrors])
         return jnp.sqrt(factors.largest_of_rows(self._plan, self._arithmetic, squares))
 
     def factorised(self, jacobian: Array, shifts: Array) -> Factorised:
@@ -88,6 +93,10 @@ class _Sparse:
 class _Dense:
     def __init__(self, size: int) -> None:
         self.directions, self.operations = size, size**3 / 3 / _LAPACK_SPEED
+
+    @cached_property
+    def entries(self) -> Entries:
+        return Entries.of(*np.indices((self.directions, self.directions)).reshape(2, -1))
 
     def jacobian(self, function: Function, x: Array) -> Array:
         return _derivatives(function, x, jnp.eye(len(x))).T

@@ -192,3 +192,28 @@ def test_a_dense_stiff_matrix():
     result = run(lambda x: matrix @ x, np.ones(60), t_end=5)
     assert result.state == pytest.approx(turn @ (np.exp(-5 * rates) * turn.sum(axis=0)), abs=1e-9)
     assert result.steps < 400
+
+
+@pytest.mark.parametrize("t_end", [5e3, 1e5])
+def test_an_oscillation_sets_in_after_a_slow_passage_through_a_hopf_bifurcation(t_end):
+    """The Brusselator's equilibrium is unstable from B = 2 on. At B = 3 its cycle spans 3.38, by SciPy."""
+
+    def flow(x, t, t_end):
+        B = 1.8 + 1.2 * t / t_end
+        return [1 - (B + 1) * x[0] + x[0] ** 2 * x[1], B * x[0] - x[0] ** 2 * x[1]]
+
+    cycle = solve_ivp(lambda t, x: flow(x, 1, 1), (0, 60), [1.1, 3], "DOP853", rtol=1e-9, dense_output=True)
+    model = Automaton(
+        state=[1.1, 1.8], parameters=t_end, modes={"m": Mode(flow)}, claims={"calm": lambda x: x[0] < 2}
+    )
+    result = simulate(model, t_end=t_end)
+    last = np.linspace(-8, 0, 3000)
+    assert result.verdict == "violated"
+    assert np.ptp(result.arc(t_end + last)[:, 0]) == pytest.approx(np.ptp(cycle.sol(60 + last)[0]), rel=3e-3)
+
+
+@pytest.mark.parametrize("rtol", [1e-2, 1e-3])
+def test_stiffness_is_seen_at_a_loose_tolerance(rtol):
+    matrix = np.array([[-1e5, 1e5, 0], [0.5, -1, 0], [0, 0, 0]])
+    result = simulate(LINEAR, parameters=matrix, t_end=10, rtol=rtol)
+    assert result.steps < 100 and result.state == pytest.approx(exact(matrix, np.ones(3), 10), rel=10 * rtol)

@@ -43,12 +43,23 @@ class LastCurve(NamedTuple):
     flow_before: Array  # the length of the flow before this one, or infinity
 
 
+class Restraint(NamedTuple):
+    """No step of Radau's method is longer than `step`, from the time `since` on. See `monitors/growth.py`."""
+
+    since: Array
+    step: Array
+
+
+UNRESTRAINED = Restraint(np.asarray(np.inf), np.asarray(np.inf))
+
+
 class Control(NamedTuple):
     just_rejected: Array
     misses: Array  # the recent Taylor steps that have failed their error test
     rounding: tolerance.Rounding
     rival: Rival
     last: LastCurve | None = None  # under Radau's method only
+    restraint: Restraint | None = None  # under its implicit form only
 
     @classmethod
     def start(cls, size: int) -> "Control":
@@ -63,13 +74,14 @@ class Control(NamedTuple):
             )
         return self._replace(just_rejected=np.asarray(False), misses=np.zeros(()), last=last)
 
-    def for_solver(self, solver: object, rival: Rival) -> "Control":
+    def for_solver(self, solver: object, rival: Rival, restraint: Restraint) -> "Control":
         last = None
         if solver in COLLOCATING_SOLVERS:
             last = LastCurve(
                 np.zeros((NODES - 1, len(self.rounding.own))), np.zeros(()), np.zeros(()), np.asarray(np.inf)
             )
-        return self._replace(misses=np.zeros(()), rival=rival, last=last)
+        own = restraint if solver == "radau" else None
+        return self._replace(misses=np.zeros(()), rival=rival, last=last, restraint=own)
 
 
 def rival_of_explicit(c: "Carry", options: Options, step: Step, work: Array | float = 1.0) -> Rival:

@@ -56,8 +56,7 @@ class Radau(Controlled):
     def attempt(self, c: "Carry", options: Options, h: Array, is_brief: Array) -> tuple[Step, Control]:
         last = c.stepper.last
         assert last is not None
-        if not self._is_implicit:
-            h = _first_of_flow(c, last, h)
+        h = _restrained(c, h) if self._is_implicit else _first_of_flow(c, last, h)
         at, frozen = c.at(options.p).for_flow, lax.stop_gradient((c, options, h))
         magnitude = self._system.call(calls.magnitude, lax.stop_gradient(at._replace(t=c.t + h)))
         known, floor = self._floor(*frozen, magnitude, is_brief)
@@ -110,6 +109,13 @@ def _ratio(found: Collocation, finite: Array) -> Array:
     return jnp.where(finite & ~jnp.isnan(ratio), ratio, np.inf)
 
 
+def _restrained(c: "Carry", h: Array) -> Array:
+    assert c.stepper.restraint is not None
+    since, step = c.stepper.restraint
+    longest = lax.stop_gradient(jnp.maximum(since - c.t, step))
+    return jnp.where(longest < h, longest, h)
+
+
 def _first_of_flow(c: "Carry", last: LastCurve, h: Array) -> Array:
     """With no guess, a long step takes many of Picard's iterations. It is wasted if the flows are short."""
     likely = lax.stop_gradient(jnp.maximum(_BEYOND * last.flow_before, h / GROWTH**2))
@@ -132,6 +138,6 @@ def _guess(c: "Carry", last: LastCurve, h: Array) -> Array:
 
 
 def _clear_terms(c: "Carry", found: Collocation) -> Array:
-    """The Chebyshev terms of a step. Any that is lost in its error is 0, since extrapolation would magnify it."""
+    """The Chebyshev terms of a step, without those lost in its error. Extrapolation would magnify them."""
     terms = times(to_chebyshev(NODES)[1:], found.increments)
     return jnp.where(jnp.abs(terms) > _CLEAR_TERM * (found.errors + EPS * jnp.abs(c.x)), terms, 0.0)
