@@ -87,9 +87,8 @@ class SizedRun(Run):
         return super()._recordings if is_full else [*super()._recordings, self._first]
 
     def outcome(self) -> Outcome:
-        """Make the run."""
-        while self.status is None:
-            self.advance()
+        """Once it has ended."""
+        assert self.status is not None
         result, automaton = self.result(dict), self._automaton
         t, x = self._end()
         first = self._first.arc(t, x)

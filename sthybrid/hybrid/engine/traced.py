@@ -5,6 +5,7 @@ The host makes each such run as it makes a plain one. `compiler/transformable.py
 
 import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from sthybrid.hybrid.engine.events.unseen import check_order
 from sthybrid.hybrid.engine.model.closures import Closure, tracers_in
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.model.timers import Moment
+from sthybrid.hybrid.engine.run import ended
 from sthybrid.hybrid.engine.sized import Outcome, SizedRun
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import Array, as_reals
@@ -166,9 +168,9 @@ class _Runs:
         if not _can_start(automaton, self._system):
             return Outcome.refused(automaton, self._rows, len(times[0]), form)
         if not moving:
-            return SizedRun(automaton, self._system, self._rows, times[0]).outcome()
+            return ended(partial(SizedRun, automaton, self._system, self._rows, times[0])).outcome()
         seeds = Seeds(form, x0, p, numbers["t0"][:, 0], numbers["t_end"][:, 0], times, moving)
-        return DifferentiatedRun(automaton, self._system, self._rows, seeds).outcome()
+        return ended(partial(DifferentiatedRun, automaton, self._system, self._rows, seeds)).outcome()
 
     def _initial_state(self, form: Form, numbers: Mapping[str, Jet], moving: frozenset[str]) -> Jet:
         if (start := self._start) is None:

@@ -60,7 +60,7 @@ class DifferentiatingSolvers(Solvers):
         if c.stepper.last is None:
             moving.pop(_GUESS, None)
         else:
-            moving.setdefault(_GUESS, form.constant(np.asarray(c.stepper.last.increments)))
+            moving.setdefault(_GUESS, form.constant(np.asarray(c.stepper.last.terms)))
         system, method, automatic = self._system, self._method, self._automatic
         rows = row_count(system.size * form.width)
         parts, (c, branches, step_count, jump_count, passes) = form.through(
@@ -91,13 +91,13 @@ def _stage(
 
     c = c._replace(**among((*STATE, *CLOCK)))
     if c.stepper.last is not None:
-        c = c._replace(stepper=c.stepper._replace(last=c.stepper.last._replace(increments=moving[_GUESS])))
+        c = c._replace(stepper=c.stepper._replace(last=c.stepper.last._replace(terms=moving[_GUESS])))
     new = lambda shape, dtype: blank_like(lax.empty(shape, dtype), moving["x"])
     pieces = Pieces.empty(system, rows, new)
     c, buffers = loop.advance(c, options._replace(**among(OPTIONS)), budget, rows, rows, new, pieces)
     fields = {name: getattr(c, name) for name in (*STATE, *CLOCK)}
     if c.stepper.last is not None:
-        fields[_GUESS] = c.stepper.last.increments
+        fields[_GUESS] = c.stepper.last.terms
     steps, branches = cast(Pieces, buffers.pieces)
     jumps = buffers.jumps
     return (fields, steps.rows, jumps.rows), (c, branches.rows, steps.used, jumps.used, buffers.passes)
