@@ -216,8 +216,10 @@ def _seeded(form: Form, values: Sequence[np.ndarray], directions: dict[int, _Ent
 
 
 @float64
-def _evaluate(*arguments: Array, task: _Task) -> list[jax.Array]:
-    return jax.device_put(task.evaluated(*arguments))
+def _evaluate(*arguments: Array, task: _Task) -> list[Array]:
+    """Only the values reach the user. The other blocks go to a compiled function, which may not need them."""
+    blocks, count = task.evaluated(*arguments), len(task.computation.results)
+    return jax.device_put(blocks[:count]) + blocks[count:]
 
 
 @float64
