@@ -117,7 +117,7 @@ class Subject(NamedTuple):
         last = self.path.magnitudes(jax.tree.map(lambda rows: rows[-1], points), errors, self.tolerances)
         exact_sizes = jnp.where(last.z > 0, jnp.abs(middle.z), 0.0)
 
-        def sampled(branches: Array, row: tuple[Array, Array, Array]) -> tuple[Array, ClaimSample]:
+        def sampled(branches: Array, row: list[jax.Array]) -> tuple[Array, ClaimSample]:
             k, z, t = row
             at = Point(z, t, middle.q)
             sizes = self.path.magnitudes(at, errors, self.tolerances)
@@ -126,7 +126,7 @@ class Subject(NamedTuple):
             return jnp.where(k == MIDDLE, sample.branches, branches), sample
 
         columns = np.arange(NODES + 1), jnp.vstack([points.z, exact]), jnp.append(points.t, np.nan)
-        middle_first = tuple(jnp.roll(column, -MIDDLE, axis=0) for column in columns)
+        middle_first = [jnp.roll(column, -MIDDLE, axis=0) for column in columns]
         unknown: Array = np.full(self.formulas.switch_count, np.nan)
         branches, samples = lax.scan(sampled, unknown, middle_first)
         samples = jax.tree.map(lambda rows: jnp.roll(rows, MIDDLE, axis=0), samples)

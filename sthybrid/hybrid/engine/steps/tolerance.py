@@ -166,7 +166,8 @@ def _repeated(turn: Callable[[_State], tuple[_State, Array]], state: _State, mos
         count, _, has_changed = loop
         return (count < most) & (has_changed | (count < _FEWEST_PRODUCTS))
 
-    return lax.while_loop(going, lambda loop: (loop[0] + 1, *turn(loop[1])), (0, state, True))[1]
+    first: tuple[Real, _State, Real] = 0, state, True
+    return lax.while_loop(going, lambda loop: (loop[0] + 1, *turn(loop[1])), first)[1]
 
 
 def _jitter(c: "Carry") -> Array:
