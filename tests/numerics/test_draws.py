@@ -9,7 +9,6 @@ from sthybrid.compiler.kernels import kernel, noting_compilers
 from sthybrid.numerics import draws
 from sthybrid.numerics.precision import float64
 
-
 # From JAX's uniform numbers. Its own normal ones differ between releases, by more than the tolerance here.
 TRUTHS = {
     "uniform": lambda unit: unit,
