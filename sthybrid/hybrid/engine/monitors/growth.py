@@ -32,7 +32,7 @@ def restraint_for(system: System, options: Options, steps: np.ndarray, old: Rest
         return None
     rows = StepRow.of_many(steps[passes_a_look])
     jacobians = _jacobians(system, rows.mode, rows.values[:, -1], rows.end, options.p)
-    slow = _SLOW / (options.t_end - options.t0)
+    slow = _SLOW / float(options.t_end - options.t0)
     entries = system.shifted_systems.entries
     most_real, most_imaginary = bounds(entries, jacobians)
     is_unclear = (most_real > slow) & (np.hypot(most_real, most_imaginary) * rows.length > _RESOLVED)
@@ -48,7 +48,7 @@ def restraint_for(system: System, options: Options, steps: np.ndarray, old: Rest
     return None
 
 
-def _jacobians(system: System, modes: np.ndarray, x: np.ndarray, t: np.ndarray, p: Array) -> np.ndarray:
+def _jacobians(system: System, modes: Array, x: Array, t: Array, p: Array) -> np.ndarray:
     """Their entries at up to _LOOKS points, in one call."""
 
     def at_one(point: tuple[Array, Array, Array], p: Array) -> Array:
