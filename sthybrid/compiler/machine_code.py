@@ -73,7 +73,8 @@ class MachineCode:
         self._addresses = [(entry, array.ctypes.data) for entry, array in program.data.items()]
         self._arguments = record_of(program.arguments, program.size)
         self._results = _Results(program.results)
-        self.program, self.unpaid = program, _SECONDS_TO_START + (program.length / _ONE_SECOND) ** 2
+        self.program = program
+        self.unpaid = _SECONDS_TO_START + (program.length / _ONE_SECOND) ** 2
         if is_shared:
             self.unpaid = min(self.unpaid, _SECONDS_TO_START + program.length / _SHARED_IN_A_SECOND)
         elif program.length > _LONGEST_OPTIMISED:
@@ -140,7 +141,8 @@ class Linked:
 
     def __init__(self, codes: Sequence[MachineCode]) -> None:
         memories = [code.new_memory() for code in codes]
-        self.codes, self._blank = codes, np.concatenate(memories).view(REAL)
+        self.codes = codes
+        self._blank = np.concatenate(memories).view(REAL)
         self._firsts = np.cumsum([0, *map(len, memories[:-1])]).tolist()
         lasts = [code.program.arguments[-1] for code in codes]
         self.entries = np.array(
@@ -150,7 +152,8 @@ class Linked:
     def block(self, last: np.ndarray) -> tuple[np.ndarray, list[tuple[int, int]]]:
         """A block with this last argument, and the addresses of each program and of its memory there."""
         block = self._blank.copy()
-        block[self.entries], base = last, block.ctypes.data
+        block[self.entries] = last
+        base = block.ctypes.data
         return block, [
             (code.address, base + 8 * first) for code, first in zip(self.codes, self._firsts, strict=True)
         ]
@@ -172,7 +175,9 @@ def _object_file(text: str, optimised: bool, vectorises: bool) -> bytes:
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
         if vectorises and fuses:
             options = llvm().create_pipeline_tuning_options(speed_level=2)
-            options.slp_vectorization, options.loop_vectorization, options.loop_unrolling = True, False, False
+            options.slp_vectorization = True
+            options.loop_vectorization = False
+            options.loop_unrolling = False
             builder = llvm().create_pass_builder(machine, options)
             builder.getModulePassManager().run(module, builder)
         return machine.emit_object(module)

@@ -28,7 +28,8 @@ def compiling() -> Iterator[None]:
 @contextlib.contextmanager
 def _telling() -> Iterator[None]:
     """After a second in this block, say so in a terminal or a notebook. A terminal's line is erased again."""
-    stream, told = sys.stderr, threading.Event()
+    stream = sys.stderr
+    told = threading.Event()
     is_terminal = stream is not None and not stream.closed and stream.isatty()
     in_marimo = getattr(sys.modules.get("marimo"), "running_in_notebook", bool)()
     if not (is_terminal or in_marimo or "ipykernel" in sys.modules):

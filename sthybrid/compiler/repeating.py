@@ -32,31 +32,30 @@ class Calls:
         results: int,
         linked: tuple[Linked, np.ndarray] | None = None,
     ) -> None:
-        self._code, self._wanted = code, code.program.results[:results]
+        self._code = code
+        self._wanted = code.program.results[:results]
         self._linked_codes: Sequence[MachineCode] = ()
-        self._block, self._last_entries, self._lasts = (
-            np.zeros(0),
-            np.zeros((0, 0), int),
-            np.zeros((count, 0)),
-        )
+        self._block = np.zeros(0)
+        self._last_entries = np.zeros((0, 0), int)
+        self._lasts = np.zeros((count, 0))
         if linked is not None:
             programs, self._lasts = linked
             self._block, links = programs.block(self._lasts[0])
-            self._linked_codes, self._last_entries, leaves = (
-                programs.codes,
-                programs.entries,
-                [*leaves, links],
-            )
+            self._linked_codes = programs.codes
+            self._last_entries = programs.entries
+            leaves = [*leaves, links]
 
         firsts = list(map(np.asarray, leaves))
-        varying, columns = [], [np.zeros((count, 0), WHOLE)]
+        varying = []
+        columns = [np.zeros((count, 0), WHOLE)]
         for k, (place, leaf) in enumerate(zip(code.program.arguments, firsts, strict=True)):
             if leaf.ndim > len(place.shape):
                 varying.append(place)
                 columns.append(_as_stored(leaf, place.dtype))
                 firsts[k] = leaf[0]
         self._memory = code.new_memory(firsts)
-        self._varying_entries, self._table = entries_of(varying), np.hstack(columns)
+        self._varying_entries = entries_of(varying)
+        self._table = np.hstack(columns)
         self._result_entries = entries_of(self._wanted)
         self._found = np.empty((count, len(self._result_entries)), WHOLE)
 
@@ -76,7 +75,8 @@ class Calls:
         return self.results()
 
     def results(self) -> list[np.ndarray]:
-        found, first = [], 0
+        found = []
+        first = 0
         for place in self._wanted:
             part = self._found[:, first : first + place.size]
             numbers = part.view(REAL) if place.dtype == REAL else part.astype(place.dtype)
@@ -134,7 +134,8 @@ class XlaChain:
 
     def __init__(self, function: Kernel, arguments: tuple[Any, ...]) -> None:
         leaves, self._tree = jax.tree.flatten(arguments)
-        self._function, self._leaves = function, list(map(np.array, leaves))
+        self._function = function
+        self._leaves = list(map(np.array, leaves))
         self._size = len(jax.tree.leaves(arguments[0]))
 
     def argument(self, k: int) -> np.ndarray:
@@ -176,7 +177,8 @@ def _as_stored(rows: np.ndarray, dtype: np.dtype) -> np.ndarray:
 def _driver() -> MachineCode:
     """For each row it writes entries to their addresses, calls the program, and reads others from theirs."""
     storage = Storage(assembler := Assembler())
-    whole, arguments = storage.of[WHOLE], [storage.allotted((), WHOLE) for _ in range(9)]
+    whole = storage.of[WHOLE]
+    arguments = [storage.allotted((), WHOLE) for _ in range(9)]
     code, memory, count, *arrays = (storage.numbers(argument).item() for argument in arguments)
     pointer = lambda address: assembler.pure("inttoptr i64 {} to ptr", address)
     entry = lambda array, k: pointer(whole.add(array, whole.mul(k, 8)))

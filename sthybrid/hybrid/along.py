@@ -30,7 +30,8 @@ from sthybrid.numerics.unstable import ClosedJaxpr, jaxpr_as_fun
 _UNIT = 16 * EPS  # a change within this many rounding errors is no change
 _BLOCK = 256
 _MOST_GUIDES = 256
-_PANELS_A_STEP, _SPARE_PANELS = 256, 200_000  # the budget of a search
+_PANELS_A_STEP = 256
+_SPARE_PANELS = 200_000  # the budget of a search
 FINEST = 1e-9  # of a solver step
 
 
@@ -65,7 +66,8 @@ class ArcSteps:
         pieces = record.dense()
         bare = np.setdiff1d(np.arange(len(record.modes) * instants), pieces.flow)
         order = np.argsort(flow := np.append(pieces.flow, bare), kind="stable")
-        self.flow, self.modes = flow[order], record.modes[flow[order]]
+        self.flow = flow[order]
+        self.modes = record.modes[flow[order]]
         self.start, self.end = (
             np.append(ends, record.times[bare])[order] for ends in (pieces.start, pieces.end)
         )
@@ -78,18 +80,18 @@ class ArcSteps:
 
     def points(self, k: np.ndarray, fractions: np.ndarray) -> Points:
         """At these fractions, shaped (nodes, steps), of the steps k."""
-        values, length = self.values[k], (self.end - self.start)[k]
-        t, rows = (
-            self.start[k] + fractions * length,
-            lambda a: np.tile(a, (len(fractions), *[1] * (a.ndim - 1))),
-        )
+        values = self.values[k]
+        length = (self.end - self.start)[k]
+        t = self.start[k] + fractions * length
+        rows = lambda a: np.tile(a, (len(fractions), *[1] * (a.ndim - 1)))
         on = lambda values: interpolate(values, fractions.T).swapaxes(0, 1).reshape(t.size, -1)
         found = Points.exact(rows(self.modes[k]), t.ravel(), on(values))
         if not (slides := self._slides[k]).any():
             return found
         # While the state slides, the flow as written is not its velocity. The slope of the arc is, and
         # differentiating a polynomial magnifies its error by at most twice the square of its degree.
-        by_node, length = values.swapaxes(0, 1), np.where(slides, length, np.inf)[:, None]
+        by_node = values.swapaxes(0, 1)
+        length = np.where(slides, length, np.inf)[:, None]
         slopes = to_derivative(NODES) @ (values - values[:, :1]) / length[:, None]
         errors = 2 * NODES**2 * (fit_error(by_node) + EPS * np.abs(by_node).max(axis=0)) / length
         return found._replace(slides=rows(slides * 1.0), velocity=on(slopes), velocity_error=rows(errors))
@@ -146,7 +148,8 @@ class Probe:
 
     def __call__(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
         """Values and tolerances, each shaped (rows, points). Rows that only guide a search come last."""
-        count, z = len(points.t), np.hstack([points.x, points.velocity])
+        count = len(points.t)
+        z = np.hstack([points.x, points.velocity])
         sizes = np.abs(z) + np.hstack([0 * points.x, points.velocity_error]) / _UNIT
         columns = points.mode.astype(np.int32), z, sizes, points.t, points.slides
         blocks = np.minimum(np.arange(-(-count // _BLOCK) * _BLOCK), count - 1).reshape(-1, _BLOCK)
@@ -167,7 +170,8 @@ class Probe:
             observe(Seen(k, fractions, *found))
             return tuple(np.concatenate([part[row, None], part[self._rows :]]) for part in found)
 
-        budget, panels = _SPARE_PANELS + _PANELS_A_STEP * count, Panels.covering(np.ones(count), 1.0)
+        budget = _SPARE_PANELS + _PANELS_A_STEP * count
+        panels = Panels.covering(np.ones(count), 1.0)
         return maximise(evaluate, panels, np.full(count, FINEST), budget=budget, overall=True).of(slice(1))
 
 
@@ -192,6 +196,7 @@ def _measured(traced: ClosedJaxpr, z: Rounded, t: Array, q: Array) -> Array:
         return reading
 
     (result,) = walk(traced, [z, given(t), given(q)], propagate, Rounded)
-    values, tolerances = result.value, _UNIT * result.bound
+    values = result.value
+    tolerances = _UNIT * result.bound
     more = guides(read, _MOST_GUIDES, z.value, t, q)
     return jnp.stack([jnp.concatenate(pair) for pair in zip((values, tolerances), more, strict=True)])

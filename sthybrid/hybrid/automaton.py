@@ -234,7 +234,8 @@ class Automaton(Model):
                 "modes must be a dictionary from names to Mode objects, with at least one entry."
             )
         self.modes: Mapping[str, Mode] = dict(modes)
-        edges, self.claims = tuple(edges), checked_claims(claims)
+        edges = tuple(edges)
+        self.claims = checked_claims(claims)
         for edge in edges:
             if not isinstance(edge, Edge):
                 raise ModelError(f"edges must hold Edge objects, not {edge!r}.")

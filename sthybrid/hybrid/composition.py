@@ -123,13 +123,15 @@ class _Part:
     """
 
     def __init__(self, label: str, automaton: Automaton, variables: Collection[str]) -> None:
-        self.label, self.automaton = label, automaton
+        self.label = label
+        self.automaton = automaton
         others = set(variables) - automaton.state.keys()
         self.inputs = [name for name in automaton.parameters if name in others]
         self.varying: dict[str, Derived] = {}
         self.formulas: list[Derived] = []
         for given in automaton.spec.formulas:
-            formula, is_parameter = given.through(self.varying), given.table == "parameters"
+            formula = given.through(self.varying)
+            is_parameter = given.table == "parameters"
             if is_parameter and formula.name in self.inputs:
                 continue  # the variable takes its place
             if is_parameter and any(name in self.inputs for name in formula.reads):
@@ -183,7 +185,9 @@ class _Part:
         if function is None:
             return None
         what = f"A {role} of component {self.label!r}"
-        own, parameters, varying = self.automaton.state, self.automaton.parameters, self.varying
+        own = self.automaton.state
+        parameters = self.automaton.parameters
+        varying = self.varying
 
         def lifted(x: dict[str, Any], t: Any, p: dict[str, Any]) -> Any:
             def read(x: dict[str, Any]) -> dict[str, Any]:
@@ -232,7 +236,8 @@ def _shared(own: list[_ComponentJump], parts: list[_Part]) -> list[_ComponentJum
 
 def _joined(chosen: tuple[_ComponentJump, ...]) -> _ComponentJump:
     """Guards must all hold. Anything else sets the jump off alone, and the other edges follow it."""
-    edges, leaders = [jump.edge for jump in chosen], [jump for jump in chosen if jump.edge.causes]
+    edges = [jump.edge for jump in chosen]
+    leaders = [jump for jump in chosen if jump.edge.causes]
     leader = (leaders or chosen)[0]
     causes = {
         (key, key == "guard" or getattr(jump.edge, key), jump.edge.first)
@@ -295,5 +300,6 @@ def _merged(what: str, tables: dict[str, dict[str, Any]], *, shared: bool) -> di
                 raise ModelError(
                     f"Components {owners[key]!r} and {label!r} {problem} the {what} {key!r}. {fix}"
                 )
-            merged[key], owners[key] = value, label
+            merged[key] = value
+            owners[key] = label
     return merged

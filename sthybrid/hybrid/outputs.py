@@ -39,7 +39,8 @@ class RunWithOutputs(Run):
     @property
     def outputs(self) -> Arc | None:
         """The arc of the model's outputs, or None if it has none or no arc was kept."""
-        shown, size = self.shown, self.model.spec.layout.size
+        shown = self.shown
+        size = self.model.spec.layout.size
         if shown is None or len(shown.names) == size:
             return None
         return viewed(shown, shown.names[size:], lambda x, t: record_of(shown).seen(x, t)[:, size:])
@@ -84,10 +85,13 @@ def traced_outputs(model: Any) -> tuple[Any, tuple[str, ...]]:
 
 
 def _traced_outputs(model: Any) -> tuple[Any, tuple[str, ...]]:
-    states, parameters, layouts = model.spec.layout, model.spec.parameter_layout, []
+    states = model.spec.layout
+    parameters = model.spec.parameter_layout
+    layouts = []
 
     def flat(x: Any, t: Any, p: Any) -> Any:
-        at, functions = (states.unflatten(x), t, parameters.unflatten(p[:-1])), list(model.outputs.values())
+        at = states.unflatten(x), t, parameters.unflatten(p[:-1])
+        functions = list(model.outputs.values())
 
         def flow(x: Any, t: Any) -> Any:
             flows = [flow_of(model, mode, x, t, at[2]) for mode in model.modes]
@@ -107,7 +111,9 @@ def _traced_outputs(model: Any) -> tuple[Any, tuple[str, ...]]:
 
 
 def _extended(result: Any) -> Arc:
-    model, record, spans = result.model, record_of(result.arc), getattr(result, "sliding", None)
+    model = result.model
+    record = record_of(result.arc)
+    spans = getattr(result, "sliding", None)
     traced, names = traced_outputs(model)
     switches = may_switch(traced, STEPS)
     slides = switches and spans is not None and len(spans) > 0
@@ -143,7 +149,8 @@ def _extended(result: Any) -> Arc:
     @float64
     def view(x: np.ndarray, t: np.ndarray) -> np.ndarray:
         columns = x, t, *_modes_at(record, spans if slides else np.zeros((0, 2)), x, t)
-        values, parts = np.zeros((len(t), len(names))), np.searchsorted(ends[:-1], t, side="right")
+        values = np.zeros((len(t), len(names)))
+        parts = np.searchsorted(ends[:-1], t, side="right")
         for k in np.unique(parts):
             own = np.flatnonzero(parts == k)
             for rows in np.pad(own, (0, -len(own) % _BLOCK), "edge").reshape(-1, _BLOCK):

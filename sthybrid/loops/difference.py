@@ -40,7 +40,9 @@ class _Block(NamedTuple):
         own = slice(first, first + min(_PIECES, len(self.values) // (size * NODES)))
         by_variable = pieces.values[own, :, :size].swapaxes(1, 2)
         count = len(by_variable)
-        self.start[:count], self.end[:count], self.used[...] = pieces.start[own], pieces.end[own], count
+        self.start[:count] = pieces.start[own]
+        self.end[:count] = pieces.end[own]
+        self.used[...] = count
         self.values[: by_variable.size].reshape(by_variable.shape)[...] = by_variable
 
 
@@ -63,7 +65,8 @@ class Differences:
         blank = _Block(np.zeros(_PIECES), np.zeros(_PIECES), np.zeros(room), np.asarray(0))
         state = np.zeros(2, int), np.zeros(())
         walk = kernel("largest difference", lambda: _walked, vectorises=True)
-        self._size, self._chain = size, chain_of(walk, state, (blank, blank), np.asarray(size))
+        self._size = size
+        self._chain = chain_of(walk, state, (blank, blank), np.asarray(size))
         views = map(self._chain.argument, itertools.count())
         self._passed, self._largest = next(views), next(views)
         self._blocks = [_Block(*itertools.islice(views, len(blank))) for _ in range(2)]

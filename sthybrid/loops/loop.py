@@ -83,7 +83,10 @@ class SampledLoop(Model):
             if function is not None or what == "The control":
                 with_arguments(function, what)  # type: ignore[arg-type]
         self.plant: Callable[..., Any] = plant
-        self.control, self.when, self.after, self.claims = control, when, after, checked_claims(claims)
+        self.control = control
+        self.when = when
+        self.after = after
+        self.claims = checked_claims(claims)
         super().__init__(state, parameters, name, description, outputs, **settings)
 
     @property

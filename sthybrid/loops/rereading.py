@@ -20,7 +20,8 @@ def key_of_loop(loop: SampledLoop, sampling: str) -> Hashable:
         now: list[Array], last: list[Array], velocity: list[Array], own: list[Array], t: Array
     ) -> object:
         tree = lambda leaves: states.with_leaves(iter(leaves))
-        p, at_sample = parameters.with_leaves(iter(own)), (tree(last), -t)
+        p = parameters.with_leaves(iter(own))
+        at_sample = tree(last), -t
         scene = Scene(tree(now), t, lambda x: p, None, lambda x, t: at_sample)
         computed = scene.call(loop.control, "")
         is_named = isinstance(computed, Mapping)

@@ -21,7 +21,9 @@ class LoopSweeper(BatchSweeper[SampledLoop]):
         return "arc"  # the column largest_difference needs both arcs
 
     def outcomes(self, model: SampledLoop, inputs: Stacked) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        automata, count, size = Automata.of(model), len(inputs.states), model.spec.layout.size
+        automata = Automata.of(model)
+        count = len(inputs.states)
+        size = model.spec.layout.size
         settings = {"shortest": 0.0, "longest": np.inf, **model.settings, **inputs.numbers}
         column = lambda key: np.broadcast_to(np.asarray(settings[key], float), count)
         t0, t_end = column("t0"), column("t_end")
@@ -34,7 +36,8 @@ class LoopSweeper(BatchSweeper[SampledLoop]):
             automata.ideal(model, model.settings["t_end"]), inputs.states, p, inputs.numbers, keep="arc"
         )
 
-        samples, search = np.zeros(count, int), Differences(size)
+        samples = np.zeros(count, int)
+        search = Differences(size)
         smallest_steps, differences = np.full((2, count), np.nan)
         for k, start in enumerate(t0.tolist()):
             run, twin = sampled.run(k), ideal.run(k)

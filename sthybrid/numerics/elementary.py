@@ -20,7 +20,8 @@ class Function(NamedTuple):
     domain: tuple[float, float] = (-math.inf, math.inf)  # of its first argument
 
 
-_LOG_2, _BELL = math.log(2), 2 / math.sqrt(math.pi)
+_LOG_2 = math.log(2)
+_BELL = 2 / math.sqrt(math.pi)
 _POSITIVE, _UNIT = (0.0, math.inf), (-1.0, 1.0)
 FUNCTIONS = {
     "sin": Function(lambda f, y, x: [f.cos(x)], is_wave=True),

@@ -19,10 +19,8 @@ def eliminate(matrix: Array, right: Array) -> tuple[Array, Array]:
     is 0 is left at 0. `right` is a vector or a matrix.
     """
     size = len(right)
-    place, entry = (
-        np.arange(size),
-        partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False),
-    )
+    place = np.arange(size)
+    entry = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 
     def clear(i: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, pivots = state

@@ -23,7 +23,8 @@ class _Deferring:
     """A signal handler that holds back the first KeyboardInterrupt of the handler that it replaces."""
 
     def __init__(self, replaced: Callable[..., Any]) -> None:
-        self.replaced, self.requested = replaced, threading.Event()
+        self.replaced = replaced
+        self.requested = threading.Event()
 
     def __call__(self, number: int, frame: FrameType | None) -> None:
         try:

@@ -110,7 +110,8 @@ class _Reader:
         self.digest.update(repr(parts).encode())
 
     def _read_jaxpr(self, traced: Any, orders: int) -> None:
-        jaxpr, numbers = getattr(traced, "jaxpr", traced), dict[Any, int]()
+        jaxpr = getattr(traced, "jaxpr", traced)
+        numbers = dict[Any, int]()
 
         def variables(listed: Any) -> None:
             self._write(len(listed))
@@ -158,7 +159,8 @@ def _spelled(aval: Any) -> str:
 
 def _in_library(value: Any) -> bool:
     """Whether this is a class or a function that its name determines."""
-    module, name = getattr(value, "__module__", None) or "", getattr(value, "__qualname__", "<")
+    module = getattr(value, "__module__", None) or ""
+    name = getattr(value, "__qualname__", "<")
     return module.partition(".")[0] in _LIBRARIES and "<" not in name
 
 

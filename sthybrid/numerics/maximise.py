@@ -102,7 +102,8 @@ def maximise(
     found = None
     with np.errstate(all="ignore"):
         for _ in range(_MOST_ROUNDS):
-            ceilings, edges = [], []
+            ceilings = []
+            edges = []
             for start in range(0, len(panels.segment), _BLOCK):
                 block = panels.take(slice(start, start + _BLOCK))
                 at = block.low + nodes(NODES)[:, None] * (block.high - block.low)
@@ -161,7 +162,8 @@ def _examine(
         best = found.value[c, panels.segment] - found.tolerance[c, panels.segment]
         better = np.flatnonzero(top[c] > best)
         better = better[_winners(panels.segment[better], top[c, better])]
-        node, segment = scores[c][:, better].argmax(axis=0), panels.segment[better]
+        node = scores[c][:, better].argmax(axis=0)
+        segment = panels.segment[better]
         found.value[c, segment] = values[c, node, better]
         found.tolerance[c, segment] = tolerances[c, node, better]
         found.position[c, segment] = at[node, better]

@@ -27,7 +27,8 @@ def to_chebyshev(count: int) -> np.ndarray:
 @functools.cache
 def to_bernstein(count: int) -> np.ndarray:
     """The matrix from values at the nodes to Bernstein coefficients, whose hull holds the polynomial."""
-    at, power = nodes(count)[:, None], np.arange(count)
+    at = nodes(count)[:, None]
+    power = np.arange(count)
     binomials = np.array([math.comb(count - 1, k) for k in power])
     return np.linalg.inv(binomials * at**power * (1 - at) ** power[::-1])
 

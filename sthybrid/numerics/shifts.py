@@ -110,7 +110,8 @@ def _read_after_jvp(read: Function, field: Function, primals: Any, tangents: Any
         rates = field(point, extended[: linearised.size])
         return linearised.jvp(read, (point, _moved(tangent, rates, extended[-1])), extended)[1]
 
-    pair, extended = (point, _filled(d_point)), (*extended, _filled(d_delay))
+    pair = point, _filled(d_point)
+    extended = *extended, _filled(d_delay)
     tangent = _read_after(read_tangent, partial(linearised.jvp, field), delay, pair, extended)
     return _read_after(read, field, *primals), tangent
 
@@ -127,7 +128,8 @@ def _met_jvp(field: Function, surfaces: Function, primals: Any, tangents: Any) -
     linearised, extended = _Linearised.of(constants, d_constants)
 
     def tangent_on_surface(pair: Point, extended: Constants) -> Point:
-        (point, tangent), own = pair, extended[: linearised.size]
+        point, tangent = pair
+        own = extended[: linearised.size]
         rates = field(point, own)
         _, slopes, ranks = jax.jvp(lambda point: surfaces(point, own), (point,), (rates,), has_aux=True)
         changes = linearised.jvp(lambda *at: surfaces(*at)[0], pair, extended)[1]
@@ -139,7 +141,8 @@ def _met_jvp(field: Function, surfaces: Function, primals: Any, tangents: Any) -
         return _moved(tangent, rates, d_delay)
 
     met = _met(field, surfaces, point, constants)
-    delay, pair = met[1] - point[1], (point, _filled(d_point))
+    delay = met[1] - point[1]
+    pair = point, _filled(d_point)
     return met, _read_after(tangent_on_surface, partial(linearised.jvp, field), delay, pair, extended)
 
 

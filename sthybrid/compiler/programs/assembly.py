@@ -38,14 +38,18 @@ class Cell:
     __slots__ = ("name", "template", "operands", "is_needed")
 
     def __init__(self, name: str, template: str = "", operands: tuple[Any, ...] = ()) -> None:
-        self.name, self.template, self.operands, self.is_needed = name, template, operands, False
+        self.name = name
+        self.template = template
+        self.operands = operands
+        self.is_needed = False
 
 
 class Assembler:
     """The function `run(memory)`. `depth` counts the branches and loops around the next instruction."""
 
     def __init__(self) -> None:
-        self.memory, self.depth = Cell("%memory"), 0
+        self.memory = Cell("%memory")
+        self.depth = 0
         self.functions: dict[
             str, tuple[str, int]
         ] = {}  # that it calls: the type and number of their arguments
@@ -53,7 +57,9 @@ class Assembler:
         self._effects: list[Cell] = []
         self._known: dict[tuple[Any, ...], Cell] = {}
         self._pointers: list[str] = []
-        self.count, self._begun, self._block = 0, 0, Cell("%entry")
+        self.count = 0
+        self._begun = 0
+        self._block = Cell("%entry")
 
     def text(self) -> tuple[str, int]:
         """The LLVM module, and how many instructions it has."""
@@ -115,7 +121,10 @@ class Assembler:
         self, index: Cell, branches: Sequence[Callable[[], list[Number]]], types: Sequence[np.dtype]
     ) -> list[Number]:
         """branches[index](), of which no other is run. The index is a 32-bit integer."""
-        labels, end, ends, results = [self._label() for _ in branches], self._label(), [], []
+        labels = [self._label() for _ in branches]
+        end = self._label()
+        ends = []
+        results = []
         cases = " ".join(f"i32 {k}, label {label.name}" for k, label in enumerate(labels))
         self.effect(f"switch i32 {{}}, label {labels[-1].name} [{cases}]", index)
         for label, branch in zip(labels, branches, strict=True):
@@ -163,7 +172,8 @@ class Assembler:
     @contextlib.contextmanager
     def _scope(self) -> Iterator[None]:
         """What is computed inside a branch or a loop cannot be used again after it."""
-        count, self.depth = len(self._known), self.depth + 1
+        count = len(self._known)
+        self.depth = self.depth + 1
         yield
         self.depth -= 1
         while len(self._known) > count:

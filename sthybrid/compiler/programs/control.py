@@ -20,7 +20,9 @@ class ControlFlow:
     """Each public method is the primitive of its name. `call` writes the instructions of a jaxpr."""
 
     def __init__(self, storage: Storage, call: Callable[[Any, Sequence[Any]], list[Any]]) -> None:
-        self._storage, self._assembler, self._call = storage, storage.assembler, call
+        self._storage = storage
+        self._assembler = storage.assembler
+        self._call = call
 
     def cond(self, index: np.ndarray, *operands: Any, branches: Sequence[Any], **_: Any) -> list[Any]:
         if type(k := index.item()) is not Cell:
@@ -32,12 +34,11 @@ class ControlFlow:
     def while_(
         self, *operands: Any, cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts: int, body_nconsts: int
     ) -> list[Any]:
-        avals, count = body_jaxpr.out_avals, cond_nconsts + body_nconsts
-        for_test, for_body, state = (
-            operands[:cond_nconsts],
-            operands[cond_nconsts:count],
-            list(operands[count:]),
-        )
+        avals = body_jaxpr.out_avals
+        count = cond_nconsts + body_nconsts
+        for_test = operands[:cond_nconsts]
+        for_body = operands[cond_nconsts:count]
+        state = list(operands[count:])
         test = lambda state: self._call(cond_jaxpr, [*for_test, *state])[0]
         going = lambda state: functools.reduce(self._storage.of[TRUTH].or_, test(state).flat, False)
 
@@ -46,7 +47,8 @@ class ControlFlow:
             if not cond_jaxpr.out_avals[0].ndim:
                 return new
             # Under vmap, the entries that have finished keep their values.
-            flags, numbers = test(old).T, lambda a: self._storage.numbers(a).T
+            flags = test(old).T
+            numbers = lambda a: self._storage.numbers(a).T
             select = lambda aval: np.frompyfunc(self._storage.of[aval.dtype].select, 3, 1)
             return [
                 select(aval)(flags, numbers(a), numbers(b)).T
@@ -63,7 +65,9 @@ class ControlFlow:
         return self._loop(going, body, state, avals)
 
     def scan(self, *operands: Any, jaxpr: Any, length: int, reverse: bool, **params: Any) -> list[Any]:
-        (fixed, carried), storage, whole = scan_counts(params), self._storage, self._storage.of[WHOLE]
+        fixed, carried = scan_counts(params)
+        storage = self._storage
+        whole = self._storage.of[WHOLE]
         rows = list(zip(operands[fixed + carried :], jaxpr.in_avals[fixed + carried :], strict=True))
         results = jaxpr.out_avals[carried:]
 
@@ -123,7 +127,8 @@ class ControlFlow:
         stacks: Sequence[int] = (),
     ) -> list[Any]:
         """Large arrays and the `stacks` are carried in memory, and the others as numbers."""
-        storage, depth = self._storage, self._assembler.depth
+        storage = self._storage
+        depth = self._assembler.depth
         kept = {
             k: storage.owned(first[k], aval.dtype, depth + 1)
             for k, aval in enumerate(avals)
@@ -142,10 +147,8 @@ class ControlFlow:
             )
             if any(in_place(k) and new[k].is_stale for k in kept):
                 raise Unfit(STALE)
-            flat, others = (
-                self._flat(small(new)),
-                {k: storage.numbers(new[k]) for k in kept if not in_place(k)},
-            )
+            flat = self._flat(small(new))
+            others = {k: storage.numbers(new[k]) for k in kept if not in_place(k)}
             for k, numbers_of_k in others.items():
                 storage.assign(kept[k], numbers_of_k)
             return flat
@@ -165,7 +168,9 @@ class ControlFlow:
 
 def _has_known_turns(test: Any, body: Any, for_test: Any, for_body: Any, state: list[Any]) -> bool:
     """Whether all that decides when a loop ends is known before it starts."""
-    needed, given, deciding = needed_arguments(test, [True]), [*for_test, *state], [False] * len(state)
+    needed = needed_arguments(test, [True])
+    given = [*for_test, *state]
+    deciding = [False] * len(state)
     while all(_is_known(a) for a, is_needed in zip(given, needed, strict=True) if is_needed):
         more = [old or new for old, new in zip(deciding, needed[len(needed) - len(state) :], strict=True)]
         if more == deciding:

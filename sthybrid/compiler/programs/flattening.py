@@ -28,7 +28,9 @@ class Flattener:
     def __init__(self, storage: Storage, *, packs: bool = True) -> None:
         """If it `packs`, a product with a known matrix uses vector instructions and fused additions."""
         self._packs = packs
-        self._storage, self._of, self._control = storage, storage.of, ControlFlow(storage, self.call)
+        self._storage = storage
+        self._of = storage.of
+        self._control = ControlFlow(storage, self.call)
         self._equations = 0
 
     def call(self, traced: Any, arguments: Sequence[Any]) -> list[Any]:
@@ -42,7 +44,8 @@ class Flattener:
         return self._storage.constant(array, dtype) if array.size > LARGE else array.astype(object)
 
     def _rule(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
-        name, avals = equation.primitive.name, [variable.aval for variable in equation.outvars]
+        name = equation.primitive.name
+        avals = [variable.aval for variable in equation.outvars]
         self._equations += 1
         if equation.effects:
             raise Unknown(name)
@@ -89,7 +92,9 @@ class Flattener:
         return None
 
     def _computed(self, equation: JaxprEqn, given: list[Any], types: list[Any]) -> Any:
-        name, params, aval = equation.primitive.name, equation.params, equation.outvars[0].aval
+        name = equation.primitive.name
+        params = equation.params
+        aval = equation.outvars[0].aval
         if name == "maybe_set":  # its array may be large, and is then changed in place
             raise Unknown(name)
         if name == "dot_general" and isinstance(given[0], Stored) and given[0].known is not None:
@@ -103,7 +108,8 @@ class Flattener:
         if not operands or equation.primitive.multiple_results or params.get("out_dtype") is not None:
             raise Unknown(name)
         self._storage.assembler.spend(max(a.size for a in operands))
-        do, kind = self._of[types[-1]], name.removeprefix("reduce_").removeprefix("cum")
+        do = self._of[types[-1]]
+        kind = name.removeprefix("reduce_").removeprefix("cum")
         if name.startswith("unvmap_"):
             return functools.reduce(
                 getattr(do, _REDUCTIONS[name.removeprefix("unvmap_")][0]), operands[0].flat
@@ -161,7 +167,8 @@ class Flattener:
             sizes = [math.prod(array.shape[axis] for axis in axes) for axes in (batch, free, summed)]
             return array.transpose(*batch, *free, *summed).reshape(sizes)
 
-        (a, b), do = map(as_matrices, (a, b), *dimension_numbers), self._of[REAL]
+        a, b = map(as_matrices, (a, b), *dimension_numbers)
+        do = self._of[REAL]
         self._storage.assembler.spend(2 * a.size * b.shape[1])
         if self._packs and a.size and Cell not in map(type, a.flat):
             columns = [[do.times(matrix, vector) for vector in own] for matrix, own in zip(a, b, strict=True)]
@@ -172,7 +179,9 @@ class Flattener:
 
     def _extreme(self, do: Any, counting: Any, largest: bool, row: list[Number]) -> Number:
         """The place of the first NaN, or else of the first number that none beats."""
-        best, place, logic = row[0], 0, self._of[TRUTH]
+        best = row[0]
+        place = 0
+        logic = self._of[TRUTH]
         for k, number in enumerate(row[1:], start=1):
             yields = do.le(number, best) if largest else do.le(best, number)
             keeps = logic.or_(yields, do.ne(best, best))

@@ -17,7 +17,8 @@ _linked_call.def_abstract_eval(
 
 def linked_call(link: Array, arguments: Any, example: Any) -> Any:
     """The result, in the form of `example`, of the program whose addresses from `Linked.block` are `link`."""
-    leaves, (results, tree) = jax.tree.leaves(arguments), jax.tree.flatten(example)
+    leaves = jax.tree.leaves(arguments)
+    results, tree = jax.tree.flatten(example)
     forms = lambda arrays: tuple(ShapedArray(np.shape(a), jax.typeof(a).dtype) for a in arrays)
     return jax.tree.unflatten(
         tree, _linked_call.bind(link, *leaves, avals=forms(results), given=forms(leaves), batch=())

@@ -28,7 +28,8 @@ def _pad(a: np.ndarray, fill: np.ndarray, *, padding_config: Any) -> Any:
     for axis, (low, high, between) in enumerate(padding_config):
         places = low + np.arange(a.shape[axis]) * (between + 1)
         size = low + high + a.shape[axis] + between * max(a.shape[axis] - 1, 0)
-        moved, inside = np.moveaxis(a, axis, 0), (places >= 0) & (places < size)
+        moved = np.moveaxis(a, axis, 0)
+        inside = (places >= 0) & (places < size)
         padded = np.full((size, *moved.shape[1:]), fill, object)
         padded[places[inside]] = moved[inside]
         a = np.moveaxis(padded, 0, axis)
@@ -52,7 +53,8 @@ FIXED: dict[str, Callable[..., Any]] = {
 def gather(
     storage: Storage, dtype: np.dtype, a: Any, indices: np.ndarray, params: dict[str, Any]
 ) -> np.ndarray:
-    (window_axes, collapsed, *maps), sizes = params["dimension_numbers"], params["slice_sizes"]
+    window_axes, collapsed, *maps = params["dimension_numbers"]
+    sizes = params["slice_sizes"]
     shape = [size for axis, size in enumerate(sizes) if axis not in (*collapsed, *maps[1])]
     found: Any = np.empty((*indices.shape[:-1], *shape), object)
     for batch, start, inside in _starts(storage, a, indices, sizes, params["mode"], *maps):
@@ -77,7 +79,8 @@ def scatter(
 ) -> Any:
     window_axes, inserted, *maps = params["dimension_numbers"]
     windows: Any = np.moveaxis(new, window_axes, range(indices.ndim - 1, new.ndim))
-    lengths, do = iter(windows.shape[indices.ndim - 1 :]), storage.of[dtype]
+    lengths = iter(windows.shape[indices.ndim - 1 :])
+    do = storage.of[dtype]
     sizes = [1 if axis in (*inserted, *maps[1]) else next(lengths) for axis in range(len(a.shape))]
     mode = params["mode"] if params["mode"] == _Mode.CLIP else _Mode.FILL_OR_DROP
     for batch, start, inside in _starts(storage, a, indices, sizes, mode, *maps):
@@ -96,7 +99,8 @@ def _starts(
     for batch in np.ndindex(indices.shape[:-1]):
         given = dict(zip(indexed, indices[batch], strict=True))
         given |= {axis: batch[k] for axis, k in zip(batched, batch_axes, strict=True)}
-        start, inside = [given.get(axis, 0) for axis in range(len(a.shape))], True
+        start = [given.get(axis, 0) for axis in range(len(a.shape))]
+        inside = True
         if mode == _Mode.FILL_OR_DROP:
             for k, clamped in zip(start, storage.clamped(a.shape, start, sizes), strict=True):
                 inside = storage.of[TRUTH].and_(inside, storage.of[WHOLE].eq(k, clamped))

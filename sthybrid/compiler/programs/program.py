@@ -39,7 +39,8 @@ def entries_of(places: Sequence[Placement]) -> np.ndarray:
 def record_of(places: Sequence[Placement], size: int) -> np.dtype:
     """A memory of this size as one NumPy record, which has a field for each place."""
     formats = [(REAL if place.dtype == REAL else WHOLE, place.shape) for place in places]
-    names, offsets = list(map(str, range(len(places)))), [8 * place.first for place in places]
+    names = list(map(str, range(len(places))))
+    offsets = [8 * place.first for place in places]
     return np.dtype({"names": names, "formats": formats, "offsets": offsets, "itemsize": 8 * size})
 
 
@@ -62,7 +63,8 @@ def written(traced: Any, *, is_linked: bool = False) -> Program:
     storage = Storage(assembler := Assembler())
     refuse_early(traced, assembler)
     room = lambda avals: [storage.allotted(aval.shape, aval.dtype) for aval in avals]
-    results, arguments = room(traced.out_avals), room(traced.in_avals)
+    results = room(traced.out_avals)
+    arguments = room(traced.in_avals)
     with np.errstate(all="ignore"):
         given = list(map(storage.argument, arguments))
         for k, found in enumerate(Flattener(storage).call(traced, given)):

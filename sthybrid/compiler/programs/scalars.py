@@ -42,7 +42,9 @@ class Scalars:
     """Operations on numbers of one type. A method that has the name of a primitive is that primitive."""
 
     def __init__(self, assembler: Assembler, dtype: np.dtype) -> None:
-        self._assembler, self._dtype, self._type = assembler, dtype, TYPES[dtype]
+        self._assembler = assembler
+        self._dtype = dtype
+        self._type = TYPES[dtype]
         self._is_real = dtype == REAL
         names = _opcodes(dtype)
         self._templates = {name: f"{spelled} {self._type} {{}}, {{}}" for name, spelled in names.items()}
@@ -87,7 +89,8 @@ class Scalars:
         )
 
     def converted(self, dtype: np.dtype, a: Number) -> Number:
-        given, new = self._dtype, TYPES[dtype]
+        given = self._dtype
+        new = TYPES[dtype]
         if dtype == given:
             return a
         if dtype == TRUTH:
@@ -169,14 +172,18 @@ class Scalars:
 
     def times(self, matrix: np.ndarray, vector: np.ndarray) -> list[Number]:
         """matrix @ vector for a known matrix, several rows at once."""
-        pure, kind, found = self._assembler.pure, f"<{_LANES} x double>", list[Number]()
-        known, name = f"{kind} <{', '.join(['double {}'] * _LANES)}>", f"llvm.fmuladd.v{_LANES}f64"
+        pure = self._assembler.pure
+        kind = f"<{_LANES} x double>"
+        found = list[Number]()
+        known = f"{kind} <{', '.join(['double {}'] * _LANES)}>"
+        name = f"llvm.fmuladd.v{_LANES}f64"
         for last in range(len(matrix), 0, -_LANES):
             rows = matrix[max(0, last - _LANES) : last]
             if len(rows) <= 2 or Cell not in map(type, vector):
                 found[:0] = [self.dot(zip(row, vector, strict=True)) for row in rows]
                 continue
-            total, self._assembler.functions[name] = Cell("zeroinitializer"), (kind, 3)
+            total = Cell("zeroinitializer")
+            self._assembler.functions[name] = kind, 3
             for column, number in zip(np.resize(rows, (_LANES, len(vector))).T, vector, strict=True):
                 if number != 0:
                     one = pure(f"insertelement {kind} poison, double {{}}, i32 0", number)

@@ -45,7 +45,8 @@ class Storage:
     """Reading and writing windows: blocks of an array, at a start that may not be known yet."""
 
     def __init__(self, assembler: Assembler) -> None:
-        self.assembler, self.size = assembler, 0  # of the memory that is taken
+        self.assembler = assembler
+        self.size = 0  # of the memory that is taken
         self.data: dict[int, np.ndarray] = {}  # constant arrays, by the entry that is to hold the address
         self._pointers: dict[Any, Cell] = {}
         self._homes: dict[int, tuple[np.ndarray, Stored]] = {}  # of the small arguments, by the id of each
@@ -61,7 +62,8 @@ class Storage:
         key = data.tobytes() if array.dtype == object else (data.ctypes.data, data.size)
         if key not in self._pointers:
             entry = self.allotted((), WHOLE).first
-            self.data[entry], self._pointers[key] = data, self.assembler.pointer(entry)
+            self.data[entry] = data
+            self._pointers[key] = self.assembler.pointer(entry)
         return Stored(self._pointers[key], 0, array.shape, dtype, known=data.reshape(array.shape))
 
     def argument(self, a: Stored) -> Any:
@@ -169,11 +171,13 @@ class Storage:
     def _succeeded(self, a: Stored, depth: int | None) -> Stored:
         if a.is_stale:
             raise Unfit(STALE)
-        new, a.is_stale = replace(a, depth=depth), True
+        new = replace(a, depth=depth)
+        a.is_stale = True
         return new
 
     def _offset(self, a: Stored, start: Sequence[Number]) -> Number:
-        whole, offset = self.of[WHOLE], 0
+        whole = self.of[WHOLE]
+        offset = 0
         for k, length in zip(start, a.shape, strict=True):
             offset = whole.add(whole.mul(offset, length), k)
         return whole.add(offset, a.first)
@@ -183,7 +187,8 @@ class Storage:
         after = lambda base, k: (
             self.assembler.fresh("getelementptr double, ptr {}, i64 {}", base, k) if k else base
         )
-        places, corner = [0], after(a.base, offset)
+        places = [0]
+        corner = after(a.base, offset)
         for size, length in zip(sizes, a.shape, strict=True):
             places = [place * length + k for place in places for k in range(size)]
         return [after(corner, place) for place in places]

@@ -58,13 +58,16 @@ class Batch:
     ) -> None:
         system = System.of(automaton)
         settings = {**automaton.settings, "keep": keep, "jumps_at_end": automaton.conduct.jumps_at_end}
-        own, mode = Options.of(automaton.spec.p, settings), system.modes.index(settings["mode"])
+        own = Options.of(automaton.spec.p, settings)
+        mode = system.modes.index(settings["mode"])
         example = Carry.start(system, own.t0, automaton.spec.x0, mode, own, np.zeros(system.timers.size))
         solvers = Solvers(automaton, system, example, own)
         # The host watches the steps of Radau's method.
         if solvers.solver == "radau" or (shared := solvers.shared) is None:
             raise TooLarge
-        self._automaton, self._system, self._example = automaton, system, example
+        self._automaton = automaton
+        self._system = system
+        self._example = example
         self._tree = shared.loop.tree
 
         options = Options.of(p, {**settings, **columns}, bool(automaton.claims))
@@ -74,7 +77,8 @@ class Batch:
         budget = np.minimum(solvers.first_review, columns.get("max_steps", settings["max_steps"]))
         start = solvers.prepared(Carry.start(system, options.t0, x, mode, options, due))
         leaves = shared.leaves(start, options, np.where(is_plain, budget, 0))
-        self._carry_tree, self._count = jax.tree.structure(start), len(x)
+        self._carry_tree = jax.tree.structure(start)
+        self._count = len(x)
         linked = shared.functions, p
         self._chains = Chains(shared.loop.code, leaves, len(x), len(jax.tree.leaves(start)), linked)
         self._budget = self._chains.argument(len(leaves) - len(shared.wiring) - 1)
@@ -112,7 +116,8 @@ class Batch:
 
     def outcomes(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """Once all the runs are made: which are clean, and their fields as in `CleanRuns`."""
-        automaton, system = self._automaton, self._system
+        automaton = self._automaton
+        system = self._system
         c = jax.tree.unflatten(self._carry_tree, self._chains.results())
         is_clean = np.isin(c.status, [Status.FINISHED, Status.STOPPED]) & ~c.notes.warn(system)
         if Entries(system).may_warn or Ticks.may_repeat(system):
@@ -162,7 +167,8 @@ class _Claims:
 
 def _verdicts(findings: Findings) -> dict[str, np.ndarray]:
     """Of all the claims together. The findings have a row for each run, and a column for each claim."""
-    is_violated, is_in_doubt = findings.is_violated.any(axis=1), findings.last_doubt.any(axis=1)
+    is_violated = findings.is_violated.any(axis=1)
+    is_in_doubt = findings.last_doubt.any(axis=1)
     first = np.where(findings.is_violated, findings.onset.t, np.inf).min(axis=1)
     margin = findings.margin.min(axis=1) + 0.0  # which turns -0 into 0
     return {
@@ -174,7 +180,8 @@ def _verdicts(findings: Findings) -> dict[str, np.ndarray]:
 
 def _timers(system: System, x: np.ndarray, mode: int, options: Options) -> tuple[np.ndarray, np.ndarray]:
     """When each is first due in each run, and whether the times are valid."""
-    count, timers = len(x), system.timers
+    count = len(x)
+    timers = system.timers
     if not timers.count:
         return np.full(timers.size, NEVER), np.ones(count, bool)
     counts = np.column_stack([np.broadcast_to(options.seed, count), np.zeros(count)])

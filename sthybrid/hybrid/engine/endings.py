@@ -65,16 +65,19 @@ def message(automaton: Automaton, status: Status, c: Carry, cause: str) -> str:
 
 def stray_index(automaton: Automaton, system: System, c: Carry, options: Options) -> str:
     """The cause of a run that is not finite, if it is an index; or else nothing."""
-    mode, p = int(c.mode), np.asarray(system.with_timers(np.append(options.p, c.due)))
+    mode = int(c.mode)
+    p = np.asarray(system.with_timers(np.append(options.p, c.due)))
     if (edge := int(c.failure.edge)) >= 0:
         reset = system.traces.resets[edge]
         fired = [np.ones(aval.shape) for aval in reset.in_avals[4:]]
         own = Stray.of(reset, automaton.conduct.called("reset", automaton.edges[edge].name))
-        others, points = [], [(c.x, c.t, p, np.array([options.seed, c.j], float), *fired)]
+        others = []
+        points = [(c.x, c.t, p, np.array([options.seed, c.j], float), *fired)]
     else:
         own = Stray.of(system.written_flows[mode], automaton.conduct.called("flow", system.modes[mode]))
         ahead = ROOT_EPS * max(float(c.elapsed), abs(float(c.t)))  # the index may be just about to leave
-        others, points = system.strays[mode], [(c.x, c.t, p), (c.x + ahead * c.velocity, c.t + ahead, p)]
+        others = system.strays[mode]
+        points = [(c.x, c.t, p), (c.x + ahead * c.velocity, c.t + ahead, p)]
     what = culprit([own, *others] if own else others, points)
     return f"{what} {_STRAY}" if what else ""
 

@@ -20,7 +20,9 @@ class Recording:
     """Rows of pieces and of jumps, as the loop writes them."""
 
     def __init__(self, automaton: Automaton, keep: str) -> None:
-        self._automaton, self._keep, settings = automaton, keep, automaton.settings
+        self._automaton = automaton
+        self._keep = keep
+        settings = automaton.settings
         self._start = settings["t0"], automaton.spec.x0, list(automaton.modes).index(settings["mode"])
         # A bytearray grows in place, whereas joining a list of chunks would double the peak of memory.
         self._pieces, self._jumps, self._slides = bytearray(), bytearray(), bytearray()
@@ -56,14 +58,17 @@ class Recording:
     def from_here(self, t: float, x: np.ndarray, mode: int) -> "Recording":
         """An empty record for the rest of the run."""
         rest = Recording(self._automaton, self._keep)
-        rest._start, rest._count, rest._j0 = (t, x, mode), self._count, self._count
+        rest._start = t, x, mode
+        rest._count = self._count
+        rest._j0 = self._count
         rest.add_slides(np.full(len(self._slides) // 8 % 2, t))
         return rest
 
     def going_on(self, pause: Pause) -> None:
         """Make this empty record start where another run has ended."""
         c = pause.carry
-        self._start, self._recent = (float(c.t), np.array(c.x), int(c.mode)), pause.recent
+        self._start = float(c.t), np.array(c.x), int(c.mode)
+        self._recent = pause.recent
         self._count = self._j0 = int(c.j)
 
     def pause(
@@ -95,7 +100,8 @@ class Recording:
         """The arc that ends at this point."""
         if self._keep == "summary":
             return None
-        automaton, (t0, x0, mode) = self._automaton, self._start
+        automaton = self._automaton
+        t0, x0, mode = self._start
         jumps = JumpRows.of(np.frombuffer(self._jumps).reshape(-1, jump_width(len(x))))
         modes = list(automaton.modes)
         targets = np.array([modes.index(edge.target) for edge in automaton.edges], np.int32)

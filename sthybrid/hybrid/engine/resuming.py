@@ -31,7 +31,8 @@ def continued(
     old: Result, automaton: Automaton, x: np.ndarray, mode: str, interrupted: Callable[[float, int], bool]
 ) -> Result:
     """`old` and then the run of `automaton` from x in this mode. It has the same functions as old's model."""
-    pause, before = old.end, old.model
+    pause = old.end
+    before = old.model
     jumps = bool(mode != old.mode or np.any(x != pause.carry.x))
     is_new = bool(np.any(automaton.spec.p != before.spec.p))
     start = _restarted(pause, automaton, before.spec.p, x, mode, jumps=jumps, has_changed=jumps or is_new)
@@ -64,7 +65,8 @@ def restored(saved: Result) -> Result | None:
     if not isinstance(saved.pause.carry, dict):
         return saved
     automaton = saved.model
-    system, named = System.of(automaton), saved.pause.carry
+    system = System.of(automaton)
+    named = saved.pause.carry
     options = Options.of(automaton.spec.p, automaton.settings)
     blank = Carry.start(system, options.t0, automaton.spec.x0, 0, options, np.zeros(system.timers.size))
     if ".due" in named:
@@ -89,9 +91,11 @@ def _restarted(
     has_changed: bool,
 ) -> Carry:
     """The steps and the branches start afresh. A change is like a reset, which sets off no crossing."""
-    system, options = System.of(automaton), Options.of(automaton.spec.p, automaton.settings)
+    system = System.of(automaton)
+    options = Options.of(automaton.spec.p, automaton.settings)
     c = pause.carry
-    due, number = c.due, list(automaton.modes).index(mode)
+    due = c.due
+    number = list(automaton.modes).index(mode)
     if system.timers.count and has_changed:
         after_change = kernel(("changed timers", system.key), lambda: system.timers.after_change)
         # A jump by hand leaves j as it is, so a wait that it starts would repeat an earlier draw of that j.
@@ -137,7 +141,8 @@ def _earlier_rows(old: Result, automaton: Automaton) -> np.ndarray | None:
 def _joined(first: Arc, second: Arc, jumps: bool) -> Arc:
     """Unless a jump lies between them, the last flow of the first goes on in the second."""
     a, b, shared = record_of(first), record_of(second), int(not jumps)
-    names, has_jumped_by_hand = a.edge_names, len(a.edge_names) != len(b.edge_names)
+    names = a.edge_names
+    has_jumped_by_hand = len(a.edge_names) != len(b.edge_names)
     if jumps and not has_jumped_by_hand:
         names += (BY_HAND,)
     pieces = None

@@ -29,7 +29,8 @@ class StepRow(NamedTuple):
     def of(cls, row: Array) -> "StepRow":
         size = _size_of(len(row))
         width = piece_width(size)
-        values, errors = row[3:width].reshape(NODES, size), row[width : width + size]
+        values = row[3:width].reshape(NODES, size)
+        errors = row[width : width + size]
         length, mode, slides, edge = row[width + size :]
         return cls(row[0], row[1], row[2], values, errors, length, mode.astype(int), slides, edge.astype(int))
 
@@ -38,7 +39,8 @@ class StepRow(NamedTuple):
         """For the host: each field has an entry for each row."""
         size = (rows.shape[1] - piece_width(0) - _MORE) // (NODES + 1)
         width = piece_width(size)
-        values, errors = rows[:, 3:width].reshape(-1, NODES, size), rows[:, width : width + size]
+        values = rows[:, 3:width].reshape(-1, NODES, size)
+        errors = rows[:, width : width + size]
         start, end, j = rows[:, :3].T
         length, mode, slides, edge = rows[:, width + size :].T
         return cls(start, end, j, values, errors, length, mode.astype(int), slides, edge.astype(int))
@@ -65,7 +67,8 @@ def _size_of(width: int) -> int:
 
 def first_variables(rows: np.ndarray, count: int) -> Pieces:
     """For the host: the pieces among these rows, in their first variables. It copies no others."""
-    size, (flows,) = _size_of(rows.shape[1]), (rows[:, -1] == FLOWS).nonzero()
+    size = _size_of(rows.shape[1])
+    (flows,) = (rows[:, -1] == FLOWS).nonzero()
     start, end, j = rows[flows, :3].T
     values = rows[:, 3 : piece_width(size)].reshape(-1, NODES, size)
     return Pieces(start, end, j.astype(int), values[flows, :, :count])

@@ -151,7 +151,8 @@ class Accuracy(NamedTuple):
 
     def after_jump(self, system: System, row: StepRow, options: Options) -> "Accuracy":
         """The row is the instant from which its edge fires."""
-        x, is_inexact = row.values[0], self.is_moving | self.is_vague
+        x = row.values[0]
+        is_inexact = self.is_moving | self.is_vague
         is_scheduled = jnp.asarray([edge.is_scheduled for edge in system.edges])[row.edge]
         trial = self.trial, jnp.where(is_scheduled, 0.0, self.lag / _TRIAL_SAFETY)
         # Weights in no simple ratio, so that the effects of two variables do not cancel.
@@ -186,7 +187,8 @@ class Accuracy(NamedTuple):
     def _moved(self, row: StepRow, motion: _Motion, options: Options) -> "Accuracy":
         """With the fields that say how the variables move."""
         new = self._replace(low=jnp.minimum(self.low, motion.least), high=jnp.maximum(self.high, motion.most))
-        flows, moves = row.edge == FLOWS, (motion.speed > 0) | (motion.distance > 0)
+        flows = row.edge == FLOWS
+        moves = (motion.speed > 0) | (motion.distance > 0)
         # One that only tends to a value, as x' = 1 - x does to 1, shows by its last speed before it stops.
         is_slow = motion.speed * (row.end - options.t0) <= ROOT_EPS * new.scale(motion)
         has_faded = is_slow | (motion.size < TINY / EPS)

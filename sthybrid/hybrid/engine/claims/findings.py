@@ -68,7 +68,8 @@ class Findings(NamedTuple):
 
     @classmethod
     def start(cls, t: Array, events: int) -> "Findings":
-        place, no = Place(t, np.asarray(-1), np.zeros(())), np.asarray(False)
+        place = Place(t, np.asarray(-1), np.zeros(()))
+        no = np.asarray(False)
         return cls(
             margin=np.asarray(np.inf),
             tolerance=np.zeros(()),

@@ -57,7 +57,9 @@ class _Judged(NamedTuple):
 
 def checked(subject: Subject, findings: Findings, row: Array) -> Findings:
     """The findings after this step, which has `row` rows before it."""
-    count, no, zeros = subject.formulas.event_count, np.asarray(False), np.zeros(NODES)
+    count = subject.formulas.event_count
+    no = np.asarray(False)
+    zeros = np.zeros(NODES)
     findings = findings._replace(spare=findings.spare + _LOOKS_A_STEP + _LOOKS_A_FUNCTION * count)
     blank = Outcome(
         Place(zeros, row, zeros), zeros, zeros, zeros, zeros, no, no, no, np.zeros(count), np.zeros(count)
@@ -94,7 +96,8 @@ def _judged(subject: Subject, walk: _Walk, look: PanelLook) -> _Judged:
     is_undecided = (signs == 0) & ~look.is_tie
     stays = _stays_on_bound(subject, walk, is_undecided)
     is_equal = look.is_tie | stays | _passes_through(signs, walk.findings.arrived_from)
-    hull, no_ties = polynomials.hull(values), np.zeros(signs.shape, bool)
+    hull = polynomials.hull(values)
+    no_ties = np.zeros(signs.shape, bool)
     cases = [
         (jnp.where(signs == 0, 0.0, values), is_equal),
         (values, no_ties),
@@ -150,7 +153,8 @@ def _tilted_outcome(old: Outcome, judged: _Judged) -> Outcome:
 
 
 def _narrow_outcome(walk: _Walk, look: PanelLook, judged: _Judged) -> Outcome:
-    old, gaps = walk.outcome, jnp.abs(look.values)
+    old = walk.outcome
+    gaps = jnp.abs(look.values)
     is_wide = lambda size: (size > 0) & (gaps > _WIDEST_TOUCH * size)
     is_blurred = judged.is_undecided & (is_wide(look.bounds) | is_wide(old.swing))
     is_failing = (old.wide == 0)[:, None] & (gaps == -judged.margins[:, None])
@@ -194,7 +198,9 @@ def _lowest(margins: Array, of_hull: Array, has_corner: Array) -> Array:
 
 
 def _may_hold_less(walk: _Walk, judged: _Judged) -> Array:
-    margins, lowest, tolerance = judged.margins, judged.lowest, jnp.max(judged.tolerances)
+    margins = judged.margins
+    lowest = judged.lowest
+    tolerance = jnp.max(judged.tolerances)
     is_flat = jnp.ptp(margins) <= 2 * tolerance
     best = jnp.minimum(walk.findings.margin, jnp.min(margins))
     return (lowest < best - tolerance) & ~is_flat & (walk.panel.width > _FINEST_FOR_MARGIN)
@@ -241,7 +247,8 @@ def _findings_after(subject: Subject, walk: _Walk) -> Findings:
 
     A mere instant does not, since a table may end with the run.
     """
-    findings, panel = walk.findings.after(walk.outcome), walk.panel
+    findings = walk.findings.after(walk.outcome)
+    panel = walk.panel
     if not subject.formulas.may_be_lost:
         return findings
     middle = subject.path.at(panel.low + panel.width / 2)

@@ -19,8 +19,10 @@ class Reader:
 
     def __init__(self, chain: Chains | XlaChain, start: Watched) -> None:
         leaves, self._tree = jax.tree.flatten(start)
-        self._chain, self._unread = chain, deque[np.ndarray]()
-        self._block, self._used = chain.argument(len(leaves)), chain.argument(len(leaves) + 1)
+        self._chain = chain
+        self._unread = deque[np.ndarray]()
+        self._block = chain.argument(len(leaves))
+        self._used = chain.argument(len(leaves) + 1)
 
     @classmethod
     def of(cls, watch: Watch, start: Watched, options: Options) -> "Reader":

@@ -73,7 +73,8 @@ class At(NamedTuple):
 
     def holding(self, flows: Flows) -> Holding:
         """A switch that reads a sliding one has another argument on each side, so it is not held."""
-        traits, b = flows.traits(self.mode), self.branches
+        traits = flows.traits(self.mode)
+        b = self.branches
         may_read = jnp.any(b.slides)
         if flows.has_contests:
             may_read = jnp.where(

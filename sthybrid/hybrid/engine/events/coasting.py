@@ -94,7 +94,8 @@ def _changing(c: Carry) -> dict[str, Any]:
 
 def _is_calm(system: System, c: Carry) -> Array:
     """Whether the last decision was to flow, and nothing is left to settle or to note."""
-    is_calm, b = (c.elapsed > 0) & ~c.failure.is_undefined, c.branches
+    is_calm = (c.elapsed > 0) & ~c.failure.is_undefined
+    b = c.branches
     if system.sizes.has_events:
         is_calm &= c.sides.are_firm & jnp.all(c.fading.offset == 0)
     if system.sizes.switches:

@@ -68,7 +68,8 @@ class Fading(NamedTuple):
 
         Between two of those points, a doubt is settled against fading.
         """
-        sizes, end = jnp.abs(values), at[-1]
+        sizes = jnp.abs(values)
+        end = at[-1]
         following = jnp.append(at[1:], end)
         large = jnp.where(self.since_large < np.inf, _LARGE, _LARGE_ENOUGH) * noise
         last_large = jnp.max(jnp.where(sizes >= large, at[:, None], -np.inf), axis=0)

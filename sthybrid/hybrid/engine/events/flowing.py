@@ -41,7 +41,8 @@ def flow(
     system: System, c: Carry, options: Options, window: Window, signs: Signs
 ) -> tuple[Carry, Array, Array]:
     """The carry after the move, the row of its piece of the arc, and its share of the step."""
-    part, events = _until_root(system, c, options, window), window.events
+    part = _until_root(system, c, options, window)
+    events = window.events
     new, piece = moved(system, c, options, window.step, part, window.is_last & (part.share == 1))
     new = new._replace(
         cascade=jnp.zeros_like(c.cascade),
@@ -65,7 +66,8 @@ def flow(
 def _fading(system: System, c: Carry, window: Window, signs: Signs, share: Array) -> Fading:
     """The margins of switches do not fade. They have a rule of their own, in `_branches`."""
     is_watched = np.arange(system.sizes.events) < system.sizes.watched
-    offsets, sides = jnp.where(is_watched, window.offsets, 0.0), jnp.where(is_watched, signs.after, 0.0)
+    offsets = jnp.where(is_watched, window.offsets, 0.0)
+    sides = jnp.where(is_watched, signs.after, 0.0)
     return c.fading.after_step(*lax.stop_gradient((window.events, offsets, sides, share, window.step.h)))
 
 
@@ -88,7 +90,8 @@ def _arrival(system: System, c: Carry, options: Options, window: Window, share: 
         window.errors,
         system.sizes.watched,
     )
-    span, h = StepLimits.ahead(c, options), window.step.h
+    span = StepLimits.ahead(c, options)
+    h = window.step.h
     is_inside = (share < 1) & (h > span.shortest) & (CLEAR * span.left > h)
     # The root of a function that has faded may have moved with its offset.
     is_plain = is_inside & jnp.all(c.fading.offset == 0)
@@ -99,7 +102,8 @@ def moved(
     system: System, c: Carry, options: Options, step: Step, part: Part, arrives: Array
 ) -> tuple[Carry, Array]:
     """The carry at the end of `part`, which is t_end if it `arrives`, and the row of its piece."""
-    h, slides = step.h, jnp.any(c.branches.slides)
+    h = step.h
+    slides = jnp.any(c.branches.slides)
     elapsed = lax.stop_gradient(c.elapsed + part.share * h)
     t, t_low = add(*add(c.t, c.t_low, part.share * h), part.nudge * h)
     t, t_low = jnp.where(arrives, options.t_end, t), jnp.where(arrives, 0.0, t_low)
@@ -122,7 +126,8 @@ def moved(
         effort=c.effort.after_step(slides),
     )
     # The error of a part falls at least in proportion to its length.
-    errors, values = part.share * step.error, c.x + part.increments
+    errors = part.share * step.error
+    values = c.x + part.increments
     row = StepRow(c.t, t, c.j, values, errors, part.share * h, c.mode, slides, np.asarray(FLOWS))
     return new, row.flat()
 
@@ -135,7 +140,8 @@ def _until_root(system: System, c: Carry, options: Options, window: Window) -> P
     node, changed = first_change(window.events)
 
     def values_at(share: Array) -> Array:
-        x, t = start.x + (start.x_low + step.curve.at(share)), start.t + (start.t_low + share * step.h)
+        x = start.x + (start.x_low + step.curve.at(share))
+        t = start.t + (start.t_low + share * step.h)
         return system.call(calls.events, start.at(p)._replace(x=x, t=t)) + window.offsets
 
     def cut() -> Part:
@@ -184,7 +190,8 @@ def _branches(system: System, b: Branches, window: Window, signs: Signs, elapsed
     """The branches at the end of the move."""
     if not (count := system.sizes.switches):
         return b
-    events, (node, changed) = window.events, first_change(window.events)
+    events = window.events
+    node, changed = first_change(window.events)
     margins = lambda row: row[system.sizes.watched :].reshape(2, count)
     # An argument that only tends to an end, as x' = 1 - x does to 1, never comes to rest there. It shows by
     # its speed: in all the time of this flow, that would not have carried it clear of its rounding noise.

@@ -48,7 +48,8 @@ def signs_at_start(c: Carry, window: Window) -> Signs:
     Where no step can be taken, as at the edge of the flow's domain, one that lies within its error bound of
     its surface counts as passing through it.
     """
-    events, blind = window.events, window.stuck | window.at_end | ~window.accepted
+    events = window.events
+    blind = window.stuck | window.at_end | ~window.accepted
     near = (jnp.abs(events.values[0]) <= window.errors) & ~jnp.isnan(events.signs[0])
     now = jnp.where(window.stuck & near, 0.0, events.signs[0])
     before = c.sides.before(now, c.cascade > 0)
@@ -95,11 +96,15 @@ def _lingers_near_zero(c: Carry, window: Window) -> Array:
 
     That is worth a warning if its error bound is well above rounding, and it was once clear of that bound.
     """
-    values, noise, errors, h = window.events.values, window.events.noise[0], window.errors, window.step.h
+    values = window.events.values
+    noise = window.events.noise[0]
+    errors = window.errors
+    h = window.step.h
     low, high = jnp.min(values, axis=0), jnp.max(values, axis=0)
     # The vertex of the parabola through the first node, the middle one and the last.
     first, middle, last = values[0], values[NODES // 2], values[-1]
-    slope, bend = 4 * middle - 3 * first - last, 2 * (first - 2 * middle + last)
+    slope = 4 * middle - 3 * first - last
+    bend = 2 * (first - 2 * middle + last)
     vertex = jnp.divide(-slope, 2 * bend)
     grazes = (
         (vertex >= 0)

@@ -67,8 +67,12 @@ def jump(
     With `sensitive` the derivatives follow the jump as it moves. They do so too for the jump beyond
     max_jumps, which ends the run and is not taken.
     """
-    number, count, wiring = decision.edge, system.sizes.watched, system.wiring
-    edge, mode, at = wiring.edge(number), wiring.mode(c.mode), c.at(options.p)
+    number = decision.edge
+    count = system.sizes.watched
+    wiring = system.wiring
+    edge = wiring.edge(number)
+    mode = wiring.mode(c.mode)
+    at = c.at(options.p)
     # Under flow priority it is the invariant that sets the time of the jump.
     on_surface = jnp.where(options.flow_first & ~edge.is_timed, mode.bounds, edge.reads) & (
         signs.now[:count] == 0

@@ -26,7 +26,8 @@ _RISE_GAINS = np.abs(np.diff(polynomials.to_bernstein(NODES), axis=0)).sum(axis=
 # Chebyshev terms, and a rise is the slope divided by the degree of the polynomial.
 _RISE_MARGIN = 2 * (NODES + 2) ** 2 / (NODES - 1)
 # Newton's method doubles its digits with each try. If it is slower, every other try bisects.
-_NEWTON_TRIES, _BITS = 8, np.finfo(float).nmant
+_NEWTON_TRIES = 8
+_BITS = np.finfo(float).nmant
 
 
 class Events(NamedTuple):
@@ -59,7 +60,9 @@ class Events(NamedTuple):
 
     def noise_at(self, share: Array) -> Array:
         """At the end of a move, which is at the first root or else at the end of the step."""
-        node, at, noise = first_change(self)[0], jnp.asarray(_AT), self.noise
+        node = first_change(self)[0]
+        at = jnp.asarray(_AT)
+        noise = self.noise
         part = (share - at[node - 1]) / (at[node] - at[node - 1])
         return jnp.where(node < NODES, noise[node - 1] + part * (noise[node] - noise[node - 1]), noise[-1])
 
@@ -71,7 +74,9 @@ def rounding_noise(magnitudes: Array) -> Array:
 
 def is_resolved(events: Events) -> Array:
     """Whether no root can hide in this step."""
-    noise, error, hull = jnp.max(events.noise, axis=0), _fit_error(events), polynomials.hull(events.values)
+    noise = jnp.max(events.noise, axis=0)
+    error = _fit_error(events)
+    hull = polynomials.hull(events.values)
     rises = hull[1:] - hull[:-1]
     # A function may leave its surface at zero slope, and its first rises are then all rounding.
     slack = jnp.where(events.signs[0] == 0, _RISE_GAINS.max() / BAND, 1.0) * jnp.min(events.noise[1:], axis=0)
@@ -131,7 +136,8 @@ def find_root(
     This is Newton's method on the true functions with the slopes of their polynomials, kept inside a bracket.
     Where a function jumps across zero, the answer is the first point on the far side.
     """
-    nodes, values = jnp.asarray(_AT), events.values
+    nodes = jnp.asarray(_AT)
+    values = events.values
     slopes = times(polynomials.to_derivative(NODES), values - values[0])
     # Scaled so that each changed function falls by 1 over the bracket. The lowest is the first to reach 0.
     # One that has not fallen is on its surface only since its noise has grown, and gets there at the node.

@@ -46,7 +46,8 @@ class Sides(NamedTuple):
 
     def after_step(self, signs: Signs, events: Events, share: Array) -> "Sides":
         """After this share of a step, which ends at its first root if it has one."""
-        changed, departs = first_change(events)[1], jnp.abs(signs.after) == 1
+        changed = first_change(events)[1]
+        departs = jnp.abs(signs.after) == 1
         # One that arrives, or that never left its surface, is on it within the noise at the end of the move.
         located = jnp.where(changed | (signs.after == 0), events.noise_at(share), 0.0)
         return self._replace(
@@ -61,7 +62,8 @@ class Sides(NamedTuple):
 
     def after_jump(self, signs: Signs, events: Events, edge: EdgeRow, fired: Array, spent: Array) -> "Sides":
         """A crossing keeps its side unless it has `fired`, or hands it to its twin unless it is `spent`."""
-        count, old = len(fired), edge.continues
+        count = len(fired)
+        old = edge.continues
         whole = lambda watched: jnp.pad(watched, (0, len(self.side) - count))
         is_over = (old < 0) | jnp.where(old == np.arange(count), fired, spent[old] != 0)
         side = jnp.where(is_over, 0.0, signs.before[old])

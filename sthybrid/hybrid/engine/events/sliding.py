@@ -78,7 +78,8 @@ def blend_of_branches(flows: Flows, at: At, function: Callable[[Array], Array]) 
 def blend_of_sides(flows: Flows, at: At, function: Callable[[Beside], Array]) -> Array:
     """The same for a function that gives a row for each side, from states just beside the surfaces."""
     frozen = lax.stop_gradient(at)
-    sides, x = _sides(flows, frozen), frozen.x
+    sides = _sides(flows, frozen)
+    x = frozen.x
     away = np.random.default_rng(0).uniform(1, 2, len(x)) * (CLEAR * BAND**2 * EPS * jnp.abs(x) + _LEAST_MOVE)
     back = sides.move(-_sides(flows, frozen._replace(x=x + away)).heights)
     along = Rounded(x + away + back, BAND * (jnp.abs(x) + away + jnp.abs(back)))
@@ -92,7 +93,8 @@ def is_pushed_back(flows: Flows, at: At) -> Array:
 
 def onto_surfaces(flows: Flows, at: At) -> Array:
     """The change that puts x back on the sliding surfaces, in the directions in which the switches push."""
-    sides, x = _sides(flows, at), at.x
+    sides = _sides(flows, at)
+    x = at.x
     change = sides.move(-sides.heights)
     change = jnp.where(jnp.abs(x + change) <= BAND * EPS * jnp.abs(x), -x, change)  # so that v = 0 is exact
     return jnp.where(jnp.all(jnp.isfinite(change)), change, 0.0)
@@ -100,7 +102,9 @@ def onto_surfaces(flows: Flows, at: At) -> Array:
 
 def is_additive(flows: Flows, at: At) -> Array:
     """Whether crossing all the sliding surfaces changes the flow by the sum of what each does alone."""
-    sides, own, b = _sides(flows, at), at.holding(flows), at.branches
+    sides = _sides(flows, at)
+    own = at.holding(flows)
+    b = at.branches
     across = flows.value(own._replace(k=jnp.where(b.slides, b.other, b.k)), *at.point)
     pushes = jnp.where(jnp.any(_overrides(flows, at), axis=1, keepdims=True), 0.0, sides.pushes)
     size = ROOT_EPS * jnp.abs(pushes).sum(axis=0) + _SHARE_MAGNITUDE * EPS * flows.magnitude(own, *at.point)
@@ -177,7 +181,10 @@ def _overrides(flows: Flows, at: At) -> Array:
 
 
 def _sides(flows: Flows, at: At, holding: Holding | None = None) -> _Sides:
-    (x, t, p), b, own, members = at.point, at.branches, holding or at.holding(flows), _members(flows, at)
+    x, t, p = at.point
+    b = at.branches
+    own = holding or at.holding(flows)
+    members = _members(flows, at)
     first = jnp.min(jnp.where(members, np.arange(flows.count), flows.count), axis=1, keepdims=True)
 
     def heights_at(x: Array, t: Array, part: int = 0) -> Array:

@@ -27,7 +27,8 @@ _FINISHED, _RENEW, _CHANGE, _SLIDE = range(4)
 
 def settle(flows: Flows, at: At, peak: Array, elapsed: Array, sensitive: bool) -> At:
     """`at` with every switch on the branch in which its argument lies, or on which it is leaving."""
-    most, traits = _CHANGES_EACH * (flows.count + 1), flows.traits(at.mode)
+    most = _CHANGES_EACH * (flows.count + 1)
+    traits = flows.traits(at.mode)
 
     def once(state: tuple[At, jax.Array]) -> tuple[At, jax.Array]:
         at = _with_ties_broken(flows, state[0])
@@ -96,7 +97,8 @@ def resting_places(flows: Flows, at: At) -> Array:
 
     The level of a tank that has run dry rests on the end of the branch h > 0, and that end belongs to h = 0.
     """
-    b, holding = at.branches, at.holding(flows)
+    b = at.branches
+    holding = at.holding(flows)
     may_rest = ~b.slides & ~b.keeps_branch & ~holding.free
     if flows.has_contests:  # the shares of those that slide leave nothing for a further winner
         is_contest = flows.contests(at.mode) >= 0

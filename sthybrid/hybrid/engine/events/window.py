@@ -32,7 +32,8 @@ class StepLimits(NamedTuple):
 
     @classmethod
     def ahead(cls, c: Carry, options: Options) -> "StepLimits":
-        left, h = (options.t_end - c.t) - c.t_low, lax.stop_gradient(jnp.minimum(c.h, options.max_step))
+        left = (options.t_end - c.t) - c.t_low
+        h = lax.stop_gradient(jnp.minimum(c.h, options.max_step))
         # Time is resolved to the rounding of the time since the last jump. At that jump it is half as many
         # digits finer, and a run is stuck once steps that are finer by as much again still fail.
         shortest = BAND / 2 * EPS * c.elapsed + EPS * ROOT_EPS * jnp.minimum(options.t_end - options.t0, 1.0)
@@ -91,7 +92,8 @@ class Look(NamedTuple):
         """A step is halved until no root can hide in it."""
         c, options, step = lax.stop_gradient((c, options, step))
         events, errors, offsets = _fitted(system, c, options, step, fit)
-        is_fit, halvings = fit.paced & ~_is_unsampled(system, c, events), self.halvings + 1
+        is_fit = fit.paced & ~_is_unsampled(system, c, events)
+        halvings = self.halvings + 1
         resolved = (is_fit & _hides_nothing(system, events)) | (
             step.h <= StepLimits.ahead(c, options).shortest
         )
@@ -101,8 +103,10 @@ class Look(NamedTuple):
 
 def window_of(system: System, c: Carry, options: Options, step: Step, look: Look, may_rest: Array) -> Window:
     """`may_rest` has a flag for each end of the branch of each switch."""
-    span, events = StepLimits.ahead(c, options), look.events
-    at_end, watched = span.left <= 0, system.sizes.watched
+    span = StepLimits.ahead(c, options)
+    events = look.events
+    at_end = span.left <= 0
+    watched = system.sizes.watched
     # After a jump at t_end the switches settle once more, for the sake of any further reset.
     is_sound = (step.ratio <= 1) & look.resolved & (~at_end | (c.cascade > 0))
     at_once = events.departure < jnp.maximum(first_change(events)[0], 2)
@@ -143,13 +147,15 @@ def _fitted(system: System, c: Carry, options: Options, step: Step, fit: Fit) ->
     sizes = system.sizes
     if not sizes.has_events:
         return Events(*np.ones((3, NODES, 1))), np.zeros(1), np.zeros(1)
-    watched, entered = np.arange(sizes.events) < sizes.watched, c.branches.entered
+    watched = np.arange(sizes.events) < sizes.watched
+    entered = c.branches.entered
     came_through = jnp.concatenate([np.zeros(sizes.watched, bool), entered > 0, entered < 0])
     offsets = jnp.where(~watched & ((fit.values[0] < 0) | came_through), -fit.values[0], 0.0)
     noise = rounding_noise(fit.magnitudes)
     offsets += c.fading.offsets(fit.values[0], noise[0])
     values = fit.values + offsets
-    errors, distance = fit.errors + noise[0], jnp.abs(values[0])
+    errors = fit.errors + noise[0]
+    distance = jnp.abs(values[0])
     on_surface = distance <= jnp.maximum(noise[0], c.sides.band)
 
     # When one function reaches its surface, so does any other that falls short of its own only by its error

@@ -53,7 +53,9 @@ def series(system: System, at: At, h: Array, *, order: int, most: int) -> tuple[
 
     The flow is traced once. The number of the mode is then a constant in each copy, which leaves one formula.
     """
-    flows, b, variants = system.flows, at.branches, []
+    flows = system.flows
+    b = at.branches
+    variants = []
 
     def field(slides: bool, mode: Array, b: Branches, p: Array, x: Array, t: Array) -> Any:
         return sliding.held_velocity(flows, At(mode, b, x, t, p), slides)
@@ -113,7 +115,8 @@ def along(system: System, at: At, magnitudes: Array) -> tuple[Array, Array, Arra
 
 
 def _read(system: System, at: At, x_magnitude: Array) -> tuple[Array, Array, Array]:
-    flows, free = system.flows, at.holding(system.flows).free
+    flows = system.flows
+    free = at.holding(system.flows).free
     watch = lambda k: system.conditions.watch(at.mode, at.x, x_magnitude, at.t, at.timed_p, (k, free))
     values, magnitudes, paces = watch(at.branches.k)
     if flows.conditions_slide:
@@ -149,7 +152,8 @@ def landing(system: System, at: At, firing: Firing, velocity: Array) -> Landing:
 
     def attempt(state: tuple[Any, Any]) -> tuple[Any, Any]:
         shift = lax.select_n(state[0], *NUDGES) * EPS
-        x, t = at.x + shift * jnp.abs(at.x) * jnp.sign(velocity), at.t + shift * jnp.abs(at.t)
+        x = at.x + shift * jnp.abs(at.x) * jnp.sign(velocity)
+        t = at.t + shift * jnp.abs(at.t)
         reset = lambda beside=None: system.reset(x, t, at.timed_p, firing, k, beside)
         if not (system.flows.most_sliding and any(system.resets_switch)):
             return state[0] + 1, reset()
@@ -159,7 +163,8 @@ def landing(system: System, at: At, firing: Firing, velocity: Array) -> Landing:
     undefined = lambda state: (state[0] < len(NUDGES)) & jnp.any(jnp.isnan(state[1]))
     x = lax.while_loop(undefined, attempt, (0, jnp.full_like(at.x, jnp.nan)))[1]
     fired = conditions.fired(firing.edge, firing.crossed)
-    spent, formulas = jnp.where(fired, firing.crossed, 0.0), conditions.formulas
+    spent = jnp.where(fired, firing.crossed, 0.0)
+    formulas = conditions.formulas
     if len(set(formulas)) < len(formulas):
         formulas = np.append(formulas, np.arange(len(formulas), conditions.count))
         spent = jnp.zeros_like(spent).at[formulas].add(spent)[formulas]

@@ -43,7 +43,8 @@ class _Layout(NamedTuple):
 
 class Conditions:
     def __init__(self, system: "System", directions: Sequence[int], most_watched: int) -> None:
-        self._system, self._most_watched = system, most_watched
+        self._system = system
+        self._most_watched = most_watched
         self._slot_count = len(system.slot_edges)
         self.directions = np.array([directions[edge] for edge in system.slot_edges], int)  # of each slot
         self._layouts = [self._layout(mode) for mode in range(len(system.exits))]
@@ -108,21 +109,26 @@ class Conditions:
         if source == target:
             return every, np.ones(self.count)
         known = {key: every[place] for key, place in self._keyed(source)}
-        found, signs = np.full(self.count, -1), np.zeros(self.count)
+        found = np.full(self.count, -1)
+        signs = np.zeros(self.count)
         for key, place in self._keyed(target):
             same = known.get(key, known.get(key[::-1], ()))
             if len(same) == len(found[place]):
-                found[place], signs[place] = same, 1.0 if key in known else -1.0
+                found[place] = same
+                signs[place] = 1.0 if key in known else -1.0
         return found, signs
 
     def continued(self, source: int, target: int) -> np.ndarray:
         """For each slot of the target: itself, or else one of the source with its formula and direction."""
-        every, slots = np.arange(self.count), self._system.slots
+        every = np.arange(self.count)
+        slots = self._system.slots
         old, new = (
             [k for edge in self._layouts[mode].crossings for k in every[slots[edge]].tolist()]
             for mode in (source, target)
         )
-        found, kept, spare = np.full(self.count, -1), list({*old} & {*new}), defaultdict(list)
+        found = np.full(self.count, -1)
+        kept = list({*old} & {*new})
+        spare = defaultdict(list)
         found[kept] = kept
         for k in sorted({*old} - {*new}, reverse=True):
             spare[self.formulas[k], self.directions[k]].append(k)
@@ -140,14 +146,16 @@ class Conditions:
         )
 
     def _keyed(self, mode: int) -> list[tuple[Any, Any]]:
-        layout, slots = self._layouts[mode], self._system.slots
+        layout = self._layouts[mode]
+        slots = self._system.slots
         return [*layout.places.items(), *((key, slots[edge]) for edge, key in layout.crossings.items())]
 
     def _in_direction(self, crossed: Array) -> Array:
         return (crossed[: self._slot_count] != 0) & (crossed[: self._slot_count] * self.directions >= 0)
 
     def _layout(self, mode: int) -> _Layout:
-        found, system = [], self._system
+        found = []
+        system = self._system
 
         def read(*at: Array) -> None:
             reading, crossings, *met = self._read(mode, *at)
@@ -155,24 +163,25 @@ class Conditions:
             is_pulse = np.concatenate([np.zeros(0, bool), *reading.is_pulse])
             found.append(_Layout(reading.size, is_pulse, reading.places, keys, *met))
 
-        x, p, k = (
-            np.zeros(system.size),
-            np.zeros(system.traces.flows[0].in_avals[2].shape),
-            np.zeros(system.flows.count),
-        )
+        x = np.zeros(system.size)
+        p = np.zeros(system.traces.flows[0].in_avals[2].shape)
+        k = np.zeros(system.flows.count)
         jax.eval_shape(read, x, x, np.float64(0), p, k, k != 0)
         return found[0]
 
     def _read(
         self, mode: int, x: Array, x_magnitude: Array, t: Array, p: Array, *held: Array
     ) -> tuple[Reading, dict[int, Term], dict[int | None, list[Any]], dict[int | None, list[Any]]]:
-        system, at = self._system, (Rounded(x, x_magnitude), given(t), given(p))
+        system = self._system
+        at = Rounded(x, x_magnitude), given(t), given(p)
         own = system.flows.by_mode[mode]
-        reading, crossings = Reading(own, *held, first=self._slot_count), {}
+        reading = Reading(own, *held, first=self._slot_count)
+        crossings = {}
         met: dict[int | None, list[Any]] = {}
         met_held: dict[int | None, list[Any]] = {}
         for edge in [None, *system.exits[mode]]:
-            reading.met, reading.met_held = met.setdefault(edge, []), met_held.setdefault(edge, [])
+            reading.met = met.setdefault(edge, [])
+            reading.met_held = met_held.setdefault(edge, [])
             condition = system.traces.invariants[mode] if edge is None else system.traces.triggers[edge]
             value = reading.read(condition, arguments(*at))
             if edge is not None and (slots := system.slots[edge]):
@@ -185,7 +194,8 @@ class Conditions:
         return reading, crossings, met, met_held
 
     def _watch(self, mode: int, *at: Array) -> tuple[Array, Array, Array]:
-        (reading, crossings, *_), slots = self._read(mode, *at), self._system.slots
+        reading, crossings, *_ = self._read(mode, *at)
+        slots = self._system.slots
         entries = {own.start: Rounded(np.ones(own.stop - own.start), 0.0) for own in slots if own}
         entries |= {slots[edge].start: term.rounded for edge, term in crossings.items()}  # type: ignore[union-attr]
         magnitudes = [jnp.broadcast_to(entry.bound, jnp.shape(entry.value)) for entry in entries.values()]
@@ -196,7 +206,8 @@ class Conditions:
         )
 
     def _decide(self, mode: int, signs: Array, crossed: Array, *at: Array) -> tuple[Array, Array]:
-        system, known = self._system, {key: signs[place] for key, place in self._layouts[mode].places.items()}
+        system = self._system
+        known = {key: signs[place] for key, place in self._layouts[mode].places.items()}
         holds: Callable[..., Array] = lambda condition: truth(condition, known, *at)
         enabled = [
             holds(system.traces.triggers[edge])

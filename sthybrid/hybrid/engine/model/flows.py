@@ -120,7 +120,8 @@ class Flows:
 
     def kinks(self, mode: Array, x: Array, t: Array, p: Array) -> Array:
         """The argument of each sign in the conditions, and 1 for the other switches."""
-        free, traits = Holding(mode, np.zeros(self.count), np.ones(self.count, bool)), self.traits(mode)
+        free = Holding(mode, np.zeros(self.count), np.ones(self.count, bool))
+        traits = self.traits(mode)
         k = self.branches(free, x, t, p)
         below, above = self.margins(Holding(mode, k, ~free.free), x, x, t, p)[0]
         return jnp.where(traits.is_sign & traits.in_condition, jnp.where(k < 0, -above, below), 1.0)

@@ -24,7 +24,8 @@ class Functions:
     """`traces` has each once, as a function of (x, t, p). After p come the times of the timers."""
 
     def __init__(self, automaton: Automaton, timers: int) -> None:
-        self._automaton, self._timers = automaton, timers
+        self._automaton = automaton
+        self._timers = timers
         self._parameter_count = automaton.spec.parameter_layout.size
         self._names = automaton.spec.layout.names, automaton.spec.parameter_layout.names
         self.traces: dict[tuple[Any, ...], ClosedJaxpr] = {}
@@ -74,7 +75,8 @@ class Functions:
 
     def reset(self, edge: Edge, shape: Any) -> ClosedJaxpr:
         """After (x, t, p) it takes the seed and j, and for a crossing of this shape, which entries fired."""
-        layout, key = self._automaton.spec.layout, (id(edge.reset), "reset", shape)
+        layout = self._automaton.spec.layout
+        key = id(edge.reset), "reset", shape
         count = len(self.traces)
 
         def flat(x: Array, t: Array, p: Array, counts: Array, *fired: Array) -> Array:
@@ -108,17 +110,16 @@ class Functions:
         """A function that calls der has a trace for each mode."""
         if (known := self.traces.get(key, self.traces.get((*key, mode)))) is not None:
             return known
-        self._follows_flow, shapes = (
-            False,
-            ((self._automaton.spec.layout.size,), (), (self._parameter_count + self._timers,)),
-        )
+        self._follows_flow = False
+        shapes = (self._automaton.spec.layout.size,), (), (self._parameter_count + self._timers,)
         traced = trace(flat, what, *shapes, *more, unfolds=True)
         return self.traces.setdefault((*key, mode) if self._follows_flow else key, traced)
 
     def _call(
         self, function: Function, role: str, owner: str, mode: str, x: Array, t: Array, p: Array
     ) -> tuple[Any, str]:
-        what, automaton = self._what(role, owner), self._automaton
+        what = self._what(role, owner)
+        automaton = self._automaton
         parameters = automaton.spec.parameter_layout.unflatten(
             p[: self._parameter_count] if self._timers else p
         )
@@ -138,11 +139,9 @@ class Functions:
 
 def flow_of(automaton: Automaton, mode: str, x: Any, t: Array, p: Any) -> Array:
     """The flow of a mode as a flat vector, from a state and parameters in the model's own shapes."""
-    layout, flow, what = (
-        automaton.spec.layout,
-        automaton.modes[mode].flow,
-        "T" + automaton.conduct.called("flow", mode)[1:],
-    )
+    layout = automaton.spec.layout
+    flow = automaton.modes[mode].flow
+    what = "T" + automaton.conduct.called("flow", mode)[1:]
     none = layout.unflatten(np.zeros(layout.size))
     return jnp.asarray(
         layout.flatten(Scene(x, t, lambda x: p).call(flow, what) if flow else none, what, none)

@@ -72,7 +72,8 @@ def key_of_automaton(automaton: Automaton) -> Hashable:
 
         found = [(call(mode.flow), call(mode.invariant)) for mode in automaton.modes.values()]
         for edge in automaton.edges:
-            times, crossing = [getattr(edge, key) for key in EDGE_TIMES], call(edge.crossing)
+            times = [getattr(edge, key) for key in EDGE_TIMES]
+            crossing = call(edge.crossing)
             if edge.has_varying_wait:
                 with jumping(t, t, None):
                     times = [call(edge.after)]

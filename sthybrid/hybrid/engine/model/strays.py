@@ -30,7 +30,8 @@ class Stray(NamedTuple):
         """Its own guard or invariant, with this value where it is lost."""
 
         def function(*at: Array) -> Array:
-            (holds,), (is_lost,) = jaxpr_as_fun(condition)(*at), jaxpr_as_fun(self.is_lost)(*at)
+            (holds,) = jaxpr_as_fun(condition)(*at)
+            (is_lost,) = jaxpr_as_fun(self.is_lost)(*at)
             return holds | is_lost if truth else holds & ~is_lost
 
         return without_unused(jax.make_jaxpr(function)(*condition.in_avals))

@@ -57,10 +57,12 @@ class Wiring(NamedTuple):
     @classmethod
     def of(cls, system: "System") -> "Wiring":
         names, conditions = system.modes, system.conditions
-        is_timed, watched = system.timers.of_edge >= 0, np.arange(conditions.count)
+        is_timed = system.timers.of_edge >= 0
+        watched = np.arange(conditions.count)
         modes = []
         for mode, exits in enumerate(system.exits):
-            bounds, own = conditions.read_by(mode, None), padded(exits, conditions.exit_count)
+            bounds = conditions.read_by(mode, None)
+            own = padded(exits, conditions.exit_count)
             reads = np.any([bounds, *(conditions.read_by(mode, edge) for edge in exits)], axis=0)
             modes.append(ModeRow(own, is_timed[own], bounds, reads))
         edges = []

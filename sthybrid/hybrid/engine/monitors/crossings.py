@@ -42,7 +42,8 @@ class Crossings(NamedTuple):
         self, c: "Carry", signs: Signs, events: Events, edge: EdgeRow, landing: Landing
     ) -> "Crossings":
         """Crossings that have the same formula as one that fired are spent too."""
-        count, spent = len(self.side), landing.spent != 0
+        count = len(self.side)
+        spent = landing.spent != 0
         # A formula that only ever steps, such as floor(t) - 2.5, is meant to fire at a step.
         leaps = (
             landing.fired
@@ -60,11 +61,15 @@ class Crossings(NamedTuple):
 
     def after_step(self, system: System, c: "Carry", signs: Signs, events: Events) -> "Crossings":
         """`c` is the carry at the start of the step."""
-        count, wiring, has_jumped = len(self.side), system.wiring, c.cascade > 0
+        count = len(self.side)
+        wiring = system.wiring
+        has_jumped = c.cascade > 0
         before, now, after = (sign[:count] for sign in signs[:3])
         events = Events(*(column[:, :count] for column in events))
-        watched, direction = wiring.is_crossing & wiring.mode(c.mode).reads, wiring.directions
-        at_zero, noise = watched & (now == 0), jnp.max(events.noise, axis=0)
+        watched = wiring.is_crossing & wiring.mode(c.mode).reads
+        direction = wiring.directions
+        at_zero = watched & (now == 0)
+        noise = jnp.max(events.noise, axis=0)
         clear = jnp.max(jnp.abs(events.values), axis=0) > CLEAR * noise
         leaves = (jnp.abs(after) == 1) & jnp.where(
             before == 0, at_zero | (watched & (c.elapsed > 0)), at_zero & has_jumped & (before == after)

@@ -8,7 +8,8 @@ from sthybrid.hybrid.engine.model.system import System
 
 class Entries:
     def __init__(self, system: System) -> None:
-        self._edges, self._is_on_entry = system.edges, True
+        self._edges = system.edges
+        self._is_on_entry = True
         self._moves = np.array([edge.source != edge.target for edge in system.edges], bool)
         self._ends_mode = np.array([e.guard and (e.source != e.target or e.stop) for e in system.edges], bool)
         self._found: dict[str, str] = {}
@@ -18,7 +19,8 @@ class Entries:
         if not self.may_warn:
             return
         # After each jump: whether the mode has changed since time last passed.
-        count, flowed = np.arange(len(jumps.t) + 1), jumps.flow_length > 0
+        count = np.arange(len(jumps.t) + 1)
+        flowed = jumps.flow_length > 0
         latest = lambda first, flags: np.maximum.accumulate(np.where(np.append(first, flags), count, -1))
         has_entered = latest(self._is_on_entry, self._moves[jumps.edge]) >= latest(True, flowed)
         self._is_on_entry = bool(has_entered[-1])

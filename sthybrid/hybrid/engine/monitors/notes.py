@@ -36,7 +36,8 @@ class Conflicts(NamedTuple):
         return cls(np.zeros(count, bool), np.asarray(0), np.full(count, np.nan), np.zeros(count, int))
 
     def at_instant(self, system: System, c: "Carry", options: Options, decision: "Decision") -> "Conflicts":
-        originals, components = system.wiring.edges.original, system.wiring.components
+        originals = system.wiring.edges.original
+        components = system.wiring.components
         exits = jnp.asarray(originals)[system.wiring.mode(c.mode).exits]
         enabled = jnp.any(decision.ready[:, None] & (exits[:, None] == np.arange(len(components))), axis=0)
         is_other = components != jnp.asarray(components)[system.wiring.edge(decision.edge).original]
@@ -49,7 +50,8 @@ class Conflicts(NamedTuple):
         )
 
     def warnings(self, system: System) -> list[str]:
-        edges, originals = system.edges, system.originals.tolist()
+        edges = system.edges
+        originals = system.originals.tolist()
         return [
             (
                 f"At t = {self.disabled_at[k]:.10g} edge {edges[originals.index(k)].name!r} was due, but "
@@ -87,7 +89,8 @@ class Notes(NamedTuple):
         is_settled: Array,
     ) -> "Notes":
         undefined = jnp.any(jnp.isnan(signs.now[: system.sizes.watched]) & system.wiring.mode(c.mode).reads)
-        conflicts, is_notable = self.conflicts, decision.fleeting | system.wiring.edge(decision.edge).is_timed
+        conflicts = self.conflicts
+        is_notable = decision.fleeting | system.wiring.edge(decision.edge).is_timed
         if conflicts is not None:
             pairs = zip(conflicts.at_instant(system, c, options, decision), conflicts, strict=True)
             conflicts = Conflicts(*(jnp.where(is_settled, new, old) for new, old in pairs))

@@ -25,7 +25,8 @@ def implicit_price(system: System, has_series: bool) -> float:
     """The work of one step of Radau's method, in explicit steps. It is infinite without a Jacobian."""
     if not system.flows.are_differentiable:
         return np.inf
-    systems, flow = system.shifted_systems, system.flows.operations / _FLOW_SPEED
+    systems = system.shifted_systems
+    flow = system.flows.operations / _FLOW_SPEED
     explicit = _EVALUATIONS * flow + _OVERHEAD * system.size
     implicit = explicit + systems.directions * flow + systems.operations + _OVERHEAD * system.size
     return (2 if has_series else 1) * implicit / explicit

@@ -23,8 +23,10 @@ class Ticks:
         system, timers = self._system, self._system.timers
         for group, last in self._last.items():
             own = np.append(timers.groups, -1)[timers.of_edge[jumps.edge]] == group
-            t, edges = np.append(last[0], jumps.t[own]), np.concatenate([[last[1]], jumps.edge[own]])
-            self._last[group], again = (t[-1], edges[-1]), np.flatnonzero(t[1:] == t[:-1])
+            t = np.append(last[0], jumps.t[own])
+            edges = np.concatenate([[last[1]], jumps.edge[own]])
+            self._last[group] = t[-1], edges[-1]
+            again = np.flatnonzero(t[1:] == t[:-1])
             if not len(again):  # as is usual, and np.unique is slow even then
                 continue
             for k in again[np.unique([edges[again], edges[again + 1]], axis=1, return_index=True)[1]]:

@@ -45,7 +45,8 @@ class Zeno(NamedTuple):
 
         It is lost if it is too low to show above rounding, so that the state seems to pass straight through.
         """
-        events, count = window.events, len(self.came_from)
+        events = window.events
+        count = len(self.came_from)
         came_from = jnp.where((c.cascade > 0) & (events.signs[0, :count] == 0), self.came_from, 0.0)
         turns = self.rebounds | (
             (window.step.ratio <= 1) & jnp.any(first_slope(events)[:count] * came_from > 0)
@@ -66,7 +67,9 @@ class Zeno(NamedTuple):
         # After such a jump a run does not repeat itself, even if its state does.
         is_novel = edge.is_random | (edge.is_timed & jnp.any(landing.due != c.due))
         # Brent's cycle detection: compare with the state that was saved at the last power of two.
-        x, cascade, anchor_mode = landing.x, c.cascade + 1, jnp.where(is_novel, -1, self.anchor_mode)
+        x = landing.x
+        cascade = c.cascade + 1
+        anchor_mode = jnp.where(is_novel, -1, self.anchor_mode)
         cycles = (cascade > 2) & (edge.target == anchor_mode) & jnp.all(x == self.anchor)
         saves = (cascade & (cascade - 1)) == 0
 
