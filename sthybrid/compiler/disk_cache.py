@@ -15,9 +15,10 @@ import platform
 import sys
 from collections.abc import Callable, Hashable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+from jax.stages import Compiled
 
 from sthybrid.base.version import IMPORTED_SOURCE, source_digest
 from sthybrid.compiler.processor import processor
@@ -27,31 +28,34 @@ from sthybrid.numerics.unstable import deserialised, serialised
 
 _MOST_BYTES = 200e6
 _SUFFIX = ".sthybrid-kernel"
-_Coder = Callable[[Any], Any]
+T = TypeVar("T")
 
 
-def through(key: Hashable, signature: Hashable, make: Callable[[], Any]) -> Any:
+def through(key: Hashable, signature: Hashable, make: Callable[[], Compiled]) -> Compiled:
     """The compiled function for this key and these shapes: from the cache, or made and stored there."""
     return _through(key, signature, make, _packed, deserialised)
 
 
-def data_through(key: Hashable, make: Callable[[], Any], pack: _Coder = lambda data: data) -> Any:
+def data_through(key: Hashable, make: Callable[[], T], pack: Callable[[T], object] = lambda data: data) -> T:
     """The same for anything that can be pickled. It is not stored if `pack` raises."""
     return _through(key, None, make, pack, lambda data: data)
 
 
 def _through(
-    key: Hashable, signature: Hashable, make: Callable[[], Any], pack: _Coder, unpack: _Coder
-) -> Any:
+    key: Hashable,
+    signature: Hashable,
+    make: Callable[[], T],
+    pack: Callable[[T], object],
+    unpack: Callable[[Any], T],
+) -> T:
     if not is_portable(key) or (folder := _folder()) is None or not _is_unchanged(len(sys.modules)):
         return make()
     try:
         machine = _machine()
     except (ImportError, OSError):  # the processor is unknown, and code for another could crash it
         return make()
-    path = folder / (
-        hashlib.sha256(repr((key, signature, _AT_IMPORT, machine)).encode()).hexdigest() + _SUFFIX
-    )
+    digest = hashlib.sha256(repr((key, signature, _AT_IMPORT, machine)).encode()).hexdigest()
+    path = folder / (digest + _SUFFIX)
     # Whatever is wrong with an entry or the disk, compiling afresh gives the same answer.
     with contextlib.suppress(Exception):
         return unpack(_load(path))
@@ -69,25 +73,30 @@ def _folder() -> Path | None:
         status = os.stat(name)
     except OSError:
         return None
-    is_shared = hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022)
-    return None if is_shared else Path(name)
+    if hasattr(os, "getuid"):  # Windows has neither owners nor modes of this kind
+        is_foreign = status.st_uid != os.getuid()
+        others_may_write = status.st_mode & 0o022
+        if is_foreign or others_may_write:
+            return None
+    return Path(name)
 
 
-def _load(path: Path) -> Any:
+def _load(path: Path) -> object:
     content = path.read_bytes()
     if hashlib.sha256(content[32:]).digest() != content[:32]:
         raise ValueError("damaged")
-    path.touch()
+    path.touch()  # `_store` evicts the entries that have lain unused longest
     return pickle.loads(content[32:])
 
 
-def _packed(compiled: Any) -> Any:
-    if "custom-call" in compiled.as_text():
+def _packed(compiled: Compiled) -> object:
+    text = compiled.as_text()
+    if text is None or "custom-call" in text:
         raise ValueError("LAPACK and callbacks are set up while tracing, which loading would skip.")
     return serialised(compiled)
 
 
-def _store(path: Path, data: Any) -> None:
+def _store(path: Path, data: object) -> None:
     content = pickle.dumps(data)
     write_atomically(path, hashlib.sha256(content).digest() + content)
     total = 0
@@ -118,7 +127,7 @@ _AT_IMPORT = IMPORTED_SOURCE, _library_stamps()
 
 
 @functools.cache
-def _machine() -> tuple[Any, ...]:
+def _machine() -> tuple[object, ...]:
     """All else that machine code depends on: the flags of JAX and XLA, Python and the processor."""
     flags = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "JAX_")))
     return flags, platform.node(), processor(), sys.version, jax.__version__, jax.default_backend()

@@ -14,6 +14,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sthybrid.compiler import disk_cache
 from sthybrid.compiler.notice import compiling
@@ -80,10 +81,10 @@ class MachineCode:
         elif program.length > _LONGEST_OPTIMISED:
             self.unpaid = np.inf
         self._vectorises = is_shared
-        self._engines: list[Any] = []  # they own the code, which another thread may still be running
+        self._engines: list[object] = []  # they own the code, which another thread may still be running
         self.load(optimised=False)
 
-    def __call__(self, leaves: Sequence[Any], linked: Sequence["MachineCode"] = ()) -> list[np.ndarray]:
+    def __call__(self, leaves: Sequence[ArrayLike], linked: Sequence["MachineCode"] = ()) -> list[np.ndarray]:
         """`linked` are the programs that this one calls."""
         memory = self.new_memory(leaves)
         self.run(memory.ctypes.data, linked)
@@ -104,7 +105,7 @@ class MachineCode:
             self._vectorises = True
             self.unpaid += self.program.length / _SHARED_IN_A_SECOND
 
-    def new_memory(self, leaves: Sequence[Any] = ()) -> np.ndarray:
+    def new_memory(self, leaves: Sequence[ArrayLike] = ()) -> np.ndarray:
         """A memory in which all the arguments are set, or none."""
         memory = np.empty(self.program.size, np.int64)
         for entry, address in self._addresses:

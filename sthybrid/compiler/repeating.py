@@ -5,11 +5,12 @@ A leaf of the arguments that has one more axis than the program expects has a ro
 
 import functools
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sthybrid.compiler.kernels import Kernel
 from sthybrid.compiler.machine_code import Linked, MachineCode
@@ -27,7 +28,7 @@ class Calls:
     def __init__(
         self,
         code: MachineCode,
-        leaves: Sequence[Any],
+        leaves: Sequence[ArrayLike],
         count: int,
         results: int,
         linked: tuple[Linked, np.ndarray] | None = None,
@@ -132,7 +133,7 @@ class Chains(Calls):
 class XlaChain:
     """What stands for `Chains` of one row, where the function is no program."""
 
-    def __init__(self, function: Kernel, arguments: tuple[Any, ...]) -> None:
+    def __init__(self, function: Kernel, arguments: tuple[object, ...]) -> None:
         leaves, self._tree = jax.tree.flatten(arguments)
         self._function = function
         self._leaves = list(map(np.array, leaves))
@@ -150,14 +151,14 @@ class XlaChain:
         return [leaf.copy() for leaf in self._leaves[: self._size]]
 
 
-def chain_of(function: Kernel, *arguments: Any) -> Chains | XlaChain:
+def chain_of(function: Kernel, *arguments: object) -> Chains | XlaChain:
     """One chain of calls of a function that returns a new value for its first argument."""
     if (program := function.program(*arguments)) is None:
         return XlaChain(function, arguments)
     return Chains(program.code, jax.tree.leaves(arguments), 1, program.tree.num_leaves)
 
 
-def for_each_row(function: Kernel, example: tuple[Any, ...], rows: tuple[Any, ...], count: int) -> Any:
+def for_each_row(function: Kernel, example: tuple[object, ...], rows: tuple[object, ...], count: int) -> Any:
     """What `function(*rows)` gives for each row, stacked. `example` has the shapes of one call."""
     leaves, tree = jax.tree.flatten(rows)
     if (program := function.program(*example)) is not None:
@@ -184,24 +185,26 @@ def _driver() -> MachineCode:
     entry = lambda array, k: pointer(whole.add(array, whole.mul(k, 8)))
     load = lambda place: assembler.fresh("load i64, ptr {}", place)
 
-    def for_each(count: Cell, work: Any) -> None:
-        body = lambda state: [work(state[0]) or whole.add(state[0], 1)]
+    def for_each(count: Cell, work: Callable[[Cell], None]) -> None:
+        def body(state: list[Cell]) -> list[Number]:
+            work(state[0])
+            return [whole.add(state[0], 1)]
+
         assembler.loop(lambda state: whole.lt(state[0], count), body, [0], [WHOLE])
 
-    def copy(row: Number, way: int, width: Cell, addresses: Cell, table: Cell) -> None:
+    def copy(row: Number, width: Cell, addresses: Cell, table: Cell, *, to_table: bool) -> None:
         def one(k: Cell) -> None:
-            source, target = (
-                entry(table, whole.add(whole.mul(row, width), k)),
-                pointer(load(entry(addresses, k))),
-            )[::way]
+            in_table = entry(table, whole.add(whole.mul(row, width), k))
+            in_memory = pointer(load(entry(addresses, k)))
+            source, target = (in_memory, in_table) if to_table else (in_table, in_memory)
             assembler.effect("store i64 {}, ptr {}", load(source), target)
 
         for_each(width, one)
 
     def run(row: Cell) -> None:
-        copy(row, 1, *arrays[:3])
+        copy(row, *arrays[:3], to_table=False)
         assembler.effect("call void {}(ptr {})", pointer(code), pointer(memory))
-        copy(row, -1, *arrays[3:])
+        copy(row, *arrays[3:], to_table=True)
 
     for_each(count, run)
     return MachineCode(assembled(storage, arguments, []))

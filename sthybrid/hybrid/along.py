@@ -30,8 +30,7 @@ from sthybrid.numerics.unstable import ClosedJaxpr, jaxpr_as_fun
 _UNIT = 16 * EPS  # a change within this many rounding errors is no change
 _BLOCK = 256
 _MOST_GUIDES = 256
-_PANELS_A_STEP = 256
-_SPARE_PANELS = 200_000  # the budget of a search
+_PANELS_A_STEP, _SPARE_PANELS = 256, 200_000  # the budget of a search
 FINEST = 1e-9  # of a solver step
 
 
@@ -64,8 +63,10 @@ class ArcSteps:
 
     def __init__(self, record: Record, sliding: np.ndarray | None, *, instants: bool) -> None:
         pieces = record.dense()
-        bare = np.setdiff1d(np.arange(len(record.modes) * instants), pieces.flow)
-        order = np.argsort(flow := np.append(pieces.flow, bare), kind="stable")
+        wanted = np.arange(len(record.modes) if instants else 0)
+        bare = np.setdiff1d(wanted, pieces.flow)  # the flows that have no step
+        flow = np.append(pieces.flow, bare)
+        order = np.argsort(flow, kind="stable")
         self.flow = flow[order]
         self.modes = record.modes[flow[order]]
         self.start, self.end = (
@@ -165,10 +166,11 @@ class Probe:
     ) -> Maxima:
         """The maximum of one row over `count` steps, and a lower bound on each. `points` as in `ArcSteps`."""
 
-        def evaluate(k: np.ndarray, fractions: np.ndarray) -> Any:
+        def evaluate(k: np.ndarray, fractions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             found = [part.reshape(-1, *fractions.shape) for part in self(points(k, fractions))]
             observe(Seen(k, fractions, *found))
-            return tuple(np.concatenate([part[row, None], part[self._rows :]]) for part in found)
+            values, tolerances = (np.concatenate([part[row, None], part[self._rows :]]) for part in found)
+            return values, tolerances
 
         budget = _SPARE_PANELS + _PANELS_A_STEP * count
         panels = Panels.covering(np.ones(count), 1.0)

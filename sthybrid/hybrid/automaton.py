@@ -4,7 +4,7 @@ Every function here takes (x), (x, t) or (x, t, p): the state, the time and the 
 is a dictionary, a flow or a reset returns only the variables that it changes.
 """
 
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -125,12 +125,14 @@ class Edge:
                 "crossing, zeno, at, every or after."
             )
         for key in EDGE_TIMES:
-            if (given := getattr(self, key)) is not None and not callable(given) and not is_traced(given):
-                given = as_floats(key, given) if np.ravel(given).dtype.kind in "mM" else given
-                numbers = [Number()(f"Edge {self.name!r}: {key}", x) for x in np.ravel(given).tolist()]
-                object.__setattr__(
-                    self, key, numbers[0] if len(numbers) == 1 and key != "at" else tuple(numbers)
-                )
+            given = getattr(self, key)
+            if given is None or callable(given) or is_traced(given):
+                continue  # it has no numbers to check yet
+            if np.ravel(given).dtype.kind in "mM":  # NumPy's durations and dates
+                given = as_floats(key, given)
+            numbers = [Number()(f"Edge {self.name!r}: {key}", x) for x in np.ravel(given).tolist()]
+            is_single = len(numbers) == 1 and key != "at"  # which is a list, even of one time
+            object.__setattr__(self, key, numbers[0] if is_single else tuple(numbers))
         if self.first is not None and self.every is None:
             raise ModelError(
                 f"Edge {self.name!r} has first= but no every=. first is the time at which a periodic edge "
@@ -161,10 +163,12 @@ def _copies(edge: Edge, modes: Collection[str]) -> list["Edge"]:
     return copies
 
 
-def checked_claims(claims: Any) -> Mapping[str, Function]:
-    if claims is not None and not (isinstance(claims, Mapping) and all(map(callable, claims.values()))):
+def checked_claims(claims: Mapping[str, Function] | None) -> Mapping[str, Function]:
+    if claims is None:
+        return {}
+    if not (isinstance(claims, Mapping) and all(map(callable, claims.values()))):
         raise ModelError('claims must be a dictionary of functions, such as {"low": lambda x: x["h"] <= 2}.')
-    return {str(name): claim for name, claim in (claims or {}).items()}
+    return {str(name): claim for name, claim in claims.items()}
 
 
 def _called(role: str, owner: str) -> str:
@@ -242,7 +246,7 @@ class Automaton(Model):
         self.edges = tuple(copy for edge in edges for copy in _copies(edge, self.modes))
         # For each edge, the places of the nested components that it came from, and its place in the last.
         # Edges with one path are copies of one edge, and share its timer and the side of its crossing.
-        places: dict[Any, int] = {}
+        places: dict[Hashable, int] = {}
         self.paths: tuple[tuple[int, ...], ...] = tuple(
             (places.setdefault(getattr(edge, "_whole", k), k),) for k, edge in enumerate(self.edges)
         )

@@ -5,8 +5,8 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Collection, Container, Mapping
+from typing import Any, NamedTuple, TypeVar, overload
 
 import numpy as np
 
@@ -17,10 +17,11 @@ from sthybrid.core.model import followed, respecified
 from sthybrid.core.scenes import Scene, present
 from sthybrid.core.unsaved import text_of
 from sthybrid.hybrid.automaton import Automaton, Edge, Function, Mode
-from sthybrid.numerics.precision import float64
+from sthybrid.numerics.precision import Array, float64
 from sthybrid.numerics.tracing.functions import with_arguments
 
 _MOST_MODES = 256
+T = TypeVar("T")
 
 
 @float64
@@ -146,12 +147,13 @@ class _Part:
             name: self._lifted(function, "output") for name, function in automaton.outputs.items()
         }
         self.claims = {name: self._lifted(claim, "claim") for name, claim in automaton.claims.items()}
-        roles = ("guard", "crossing", "reset")
         self.edges: list[Edge] = [
             dataclasses.replace(
                 edge,
                 name=f"{label}: {edge.name}",
-                **{role: self._lifted(getattr(edge, role), role) for role in roles},
+                guard=self._lifted(edge.guard, "guard"),
+                crossing=self._lifted(edge.crossing, "crossing"),
+                reset=self._lifted(edge.reset, "reset"),
                 **self._times(edge),
             )
             for edge in automaton.edges
@@ -162,12 +164,12 @@ class _Part:
             return {"after": self._lifted(edge.after, "wait")}
         return {key: self._schedule(getattr(edge, key)) for key in EDGE_TIMES}
 
-    def _schedule(self, given: Any) -> Any:
+    def _schedule(self, given: object) -> object:
         if not callable(given):
             return given
         call = with_arguments(given, f"A schedule of component {self.label!r}", most=1)
 
-        def lifted(p: dict[str, Any]) -> Any:
+        def lifted(p: dict[str, Any]) -> object:
             try:
                 return call({key: p[key] for key in self.automaton.parameters if key in p})
             except KeyError as error:
@@ -181,7 +183,11 @@ class _Part:
         lifted.text = text_of(given) or "…"  # type: ignore[attr-defined]
         return lifted
 
-    def _lifted(self, function: Function | None, role: str) -> Any:
+    @overload
+    def _lifted(self, function: Function, role: str) -> Function: ...
+    @overload
+    def _lifted(self, function: None, role: str) -> None: ...
+    def _lifted(self, function: Function | None, role: str) -> Function | None:
         if function is None:
             return None
         what = f"A {role} of component {self.label!r}"
@@ -189,13 +195,14 @@ class _Part:
         parameters = self.automaton.parameters
         varying = self.varying
 
-        def lifted(x: dict[str, Any], t: Any, p: dict[str, Any]) -> Any:
+        def lifted(x: dict[str, Any], t: Array, p: dict[str, Any]) -> object:
             def read(x: dict[str, Any]) -> dict[str, Any]:
                 fixed = [key for key in parameters if key not in varying]
                 known = {key: x[key] if key in x and key not in own else p[key] for key in fixed}
                 return known | {key: formula.value(known) for key, formula in varying.items()}
 
-            flow = whole.flow if (whole := present()) else None
+            whole = present()
+            flow = whole.flow if whole else None
             value = Scene(x, t, read, flow, is_claim=role == "claim").call(function, what)
             if role in ("flow", "reset") and not (isinstance(value, Mapping) and value.keys() <= own.keys()):
                 raise ModelError(f"{what} must return a dictionary of its own variables: {', '.join(own)}.")
@@ -225,7 +232,9 @@ def _shared(own: list[_ComponentJump], parts: list[_Part]) -> list[_ComponentJum
         jumps += [_joined(chosen) for chosen in itertools.product(*filter(None, groups))]
         waiting = {k for k, group in enumerate(groups) if any(j.edge.after is not None for j in group)}
         for k, group in enumerate(groups):
-            if group and waiting - {k} and {j.edge.source for j in group} != parts[k].modes.keys():
+            follows_timer = bool(group and waiting - {k})
+            lacks_mode = {j.edge.source for j in group} != parts[k].modes.keys()
+            if follows_timer and lacks_mode:
                 raise ModelError(
                     f"An edge with the label {label!r} fires on a timer (after=...), so component "
                     f"{parts[k].label!r} needs an edge with that label in every mode. Add one to each mode "
@@ -265,7 +274,7 @@ def _together(modes: list[Mode]) -> Mode:
     return Mode(_union([mode.flow for mode in modes]), _all_of([mode.invariant for mode in modes]))
 
 
-def _union(functions: list[Any]) -> Any:
+def _union(functions: list[Any]) -> Function | None:
     """One flow or reset from those of several components."""
     parts = [function for function in functions if function]
     whole: Any = lambda *at: {name: value for part in parts for name, value in part(*at).items()}
@@ -274,7 +283,7 @@ def _union(functions: list[Any]) -> Any:
     return whole if parts else None
 
 
-def _all_of(conditions: list[Any]) -> Any:
+def _all_of(conditions: list[Any]) -> Function | None:
     parts = [condition for condition in conditions if condition]
     whole: Any = lambda *at: functools.reduce(operator.and_, [part(*at) for part in parts])
     if all(hasattr(part, "text") for part in parts):
@@ -282,7 +291,7 @@ def _all_of(conditions: list[Any]) -> Any:
     return whole if parts else None
 
 
-def _without(entries: Mapping[str, Any], names: Any) -> dict[str, Any]:
+def _without(entries: Mapping[str, T], names: Container[str]) -> dict[str, T]:
     return {key: value for key, value in entries.items() if key not in names}
 
 

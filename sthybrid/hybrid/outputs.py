@@ -18,13 +18,13 @@ from sthybrid.hybrid.engine.model.functions import flow_of
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.layout import Layout
-from sthybrid.numerics.precision import ROOT_EPS, float64
+from sthybrid.numerics.precision import ROOT_EPS, Array, float64
 from sthybrid.numerics.tracing.functions import trace, with_arguments
 from sthybrid.numerics.tracing.instant import at_instant, on_clock, on_each_side
 from sthybrid.numerics.tracing.rounding import given
 from sthybrid.numerics.tracing.singular import may_cancel, safely, with_limits
 from sthybrid.numerics.tracing.switches import STEPS, may_switch
-from sthybrid.numerics.unstable import jaxpr_as_fun
+from sthybrid.numerics.unstable import ClosedJaxpr, jaxpr_as_fun
 
 _BLOCK = 1024
 
@@ -75,7 +75,7 @@ def check_outputs(model: Model) -> None:
 
 
 @float64
-def traced_outputs(model: Any) -> tuple[Any, tuple[str, ...]]:
+def traced_outputs(model: Model) -> tuple[ClosedJaxpr, tuple[str, ...]]:
     """The trace of all the outputs as one vector, and a name for each entry. After p comes the mode."""
     if model.kind != "automaton" or not model.spec.has_fixed_functions:
         return _traced_outputs(model)
@@ -84,16 +84,16 @@ def traced_outputs(model: Any) -> tuple[Any, tuple[str, ...]]:
     return model.spec.traces["outputs"]
 
 
-def _traced_outputs(model: Any) -> tuple[Any, tuple[str, ...]]:
+def _traced_outputs(model: Any) -> tuple[ClosedJaxpr, tuple[str, ...]]:
     states = model.spec.layout
     parameters = model.spec.parameter_layout
-    layouts = []
+    layouts: list[Layout] = []
 
-    def flat(x: Any, t: Any, p: Any) -> Any:
+    def flat(x: Array, t: Array, p: Array) -> Array:
         at = states.unflatten(x), t, parameters.unflatten(p[:-1])
         functions = list(model.outputs.values())
 
-        def flow(x: Any, t: Any) -> Any:
+        def flow(x: Any, t: Array) -> Any:
             flows = [flow_of(model, mode, x, t, at[2]) for mode in model.modes]
             return states.unflatten(jax.lax.select_n(p[-1].astype(np.int32), *flows))
 
@@ -116,20 +116,31 @@ def _extended(result: Any) -> Arc:
     spans = getattr(result, "sliding", None)
     traced, names = traced_outputs(model)
     switches = may_switch(traced, STEPS)
-    slides = switches and spans is not None and len(spans) > 0
+    if spans is None or not switches:  # sliding matters only to an output that has a switch
+        spans = np.zeros((0, 2))
+    slides = len(spans) > 0
     system = System.of(model) if slides else None
 
-    def one(x: Any, t: Any, mode: Any, is_sliding: Any, own: Any, t0: Any, peak: Any, accuracy: Any) -> Any:
+    def one(
+        x: Array,
+        t: Array,
+        mode: Array,
+        is_sliding: Array,
+        own: Array,
+        t0: Array,
+        peak: Array,
+        accuracy: Array,
+    ) -> Array:
         p = jnp.append(own, mode)
         point = lambda x, t, p: [given(x), on_clock(t, t0), given(p)]
         value = lambda *at: at_instant(traced, point(*at), {}) if switches else jaxpr_as_fun(traced)(*at)[0]
 
-        def read() -> Any:
+        def read() -> Array:
             if not may_cancel(traced):
                 return value(x, t, p)
             return with_limits(safely(jax.make_jaxpr(value)(x, t, p), marks=True)(x, t, p), value, x, t, p)
 
-        def blended() -> Any:
+        def blended() -> Array:
             at = switching.recognised(flows, mode, x, t, own, peak, accuracy)
             found = sliding.blend_of_sides(flows, at, partial(on_each_side, traced, point(x, t, p), {}, {}))
             return jnp.where(jnp.isnan(found), read(), found)
@@ -148,19 +159,23 @@ def _extended(result: Any) -> Arc:
 
     @float64
     def view(x: np.ndarray, t: np.ndarray) -> np.ndarray:
-        columns = x, t, *_modes_at(record, spans if slides else np.zeros((0, 2)), x, t)
+        columns = x, t, *_modes_at(record, spans, x, t)
         values = np.zeros((len(t), len(names)))
         parts = np.searchsorted(ends[:-1], t, side="right")
         for k in np.unique(parts):
             own = np.flatnonzero(parts == k)
-            for rows in np.pad(own, (0, -len(own) % _BLOCK), "edge").reshape(-1, _BLOCK):
+            # The last row is repeated to fill a block, so that one compiled shape serves every call.
+            blocks = np.pad(own, (0, -len(own) % _BLOCK), "edge").reshape(-1, _BLOCK)
+            for rows in blocks:
                 values[rows] = compiled([column[rows] for column in columns], parameters[k], *fixed)
         return np.hstack([x, values])
 
     return viewed(result.arc, (*result.arc.names, *names), view)
 
 
-def _modes_at(record: Record, spans: Any, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _modes_at(
+    record: Record, spans: np.ndarray, x: np.ndarray, t: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The mode at each point of an arc, and whether the point lies in a span of sliding."""
     first, last = (np.searchsorted(record.times[1:-1], t, side=side) for side in ("left", "right"))
     is_before = np.all(x == record.ends[first], axis=1) & np.any(x != record.starts[last], axis=1)

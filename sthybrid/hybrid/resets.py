@@ -4,19 +4,19 @@ import contextlib
 import contextvars
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 
 from sthybrid.base.errors import ModelError
 from sthybrid.numerics.draws import draw
+from sthybrid.numerics.precision import Array, Real
 
 
 @dataclass
 class _Jump:
-    seed: Any
-    j: Any
-    fired: Any  # None unless the edge has a crossing
+    seed: Array
+    j: Array
+    fired: Array | None  # None unless the edge has a crossing
     draws: int = 0
 
 
@@ -24,7 +24,7 @@ _jump: contextvars.ContextVar[_Jump | None] = contextvars.ContextVar("jump", def
 
 
 @contextlib.contextmanager
-def jumping(seed: Any, j: Any, fired: Any, first_draw: int = 0) -> Iterator[None]:
+def jumping(seed: Array, j: Array, fired: Array | None, first_draw: int = 0) -> Iterator[None]:
     """Trace a reset or a wait for jump number j of a run. Its draws are numbered from `first_draw`."""
     token = _jump.set(_Jump(seed, j, fired, first_draw))
     try:
@@ -33,7 +33,7 @@ def jumping(seed: Any, j: Any, fired: Any, first_draw: int = 0) -> Iterator[None
         _jump.reset(token)
 
 
-def _draw(name: str, shape: Any, *numbers: Any) -> Any:
+def _draw(name: str, shape: int | tuple[int, ...], *numbers: Real) -> Array:
     """A standard draw. It depends on the seed, on j, and on its place among the draws of the reset."""
     if (jump := _jump.get()) is None:
         raise ModelError(
@@ -47,7 +47,7 @@ def _draw(name: str, shape: Any, *numbers: Any) -> Any:
     return drawn
 
 
-def uniform(low: Any, high: Any, shape: int | tuple[int, ...] = ()) -> Any:
+def uniform(low: Real, high: Real, shape: int | tuple[int, ...] = ()) -> Array:
     """In a reset: a number from low to high, drawn anew at each jump. The setting `seed` fixes them all.
 
     Args:
@@ -60,7 +60,7 @@ def uniform(low: Any, high: Any, shape: int | tuple[int, ...] = ()) -> Any:
     return jnp.where(low <= high, low + (high - low) * _draw("uniform", shape, low, high), jnp.nan)
 
 
-def normal(mean: Any, deviation: Any, shape: int | tuple[int, ...] = ()) -> Any:
+def normal(mean: Real, deviation: Real, shape: int | tuple[int, ...] = ()) -> Array:
     """In a reset: a Gaussian number, drawn anew at each jump. The setting `seed` fixes them all.
 
     Args:
@@ -74,7 +74,7 @@ def normal(mean: Any, deviation: Any, shape: int | tuple[int, ...] = ()) -> Any:
     return jnp.where(deviation >= 0, mean + deviation * _draw("normal", shape, mean, deviation), jnp.nan)
 
 
-def exponential(mean: Any, shape: int | tuple[int, ...] = ()) -> Any:
+def exponential(mean: Real, shape: int | tuple[int, ...] = ()) -> Array:
     """In a reset: the wait for a Poisson arrival, drawn anew at each jump. The setting `seed` fixes them all.
 
     Args:
@@ -87,7 +87,7 @@ def exponential(mean: Any, shape: int | tuple[int, ...] = ()) -> Any:
     return jnp.where(mean >= 0, mean * _draw("exponential", shape, mean), jnp.nan)
 
 
-def fired() -> Any:
+def fired() -> Array:
     """In the reset of a crossing that returns an array: True for the entries that have just crossed zero.
 
     Example:

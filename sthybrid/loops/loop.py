@@ -12,6 +12,7 @@ from sthybrid.base.settings import ONE_RULE, check_sampling
 from sthybrid.core.model import Model
 from sthybrid.core.scenes import controls, held
 from sthybrid.hybrid.automaton import Function, checked_claims
+from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.functions import with_arguments
 
 if TYPE_CHECKING:
@@ -70,7 +71,7 @@ class SampledLoop(Model):
                 "The plant is a transfer function, which has no state. Convert it to state space, for "
                 "example with control.ss(plant)."
             )
-        if {"period", "check_every"} <= {key for key, value in settings.items() if value is not None}:
+        if settings.get("period") is not None and settings.get("check_every") is not None:
             raise ModelError(
                 "check_every says how often the sampling condition is tested, so it goes only with when=. "
                 "Give that condition, or remove check_every."
@@ -79,9 +80,10 @@ class SampledLoop(Model):
             plant = StateSpace.of(plant, state)
             outputs = {"y": Output(plant, control), **(outputs or {})}
         with_arguments(plant, "The plant", most=4)
-        for what, function in (("The control", control), ("when", when), ("after", after)):
-            if function is not None or what == "The control":
-                with_arguments(function, what)  # type: ignore[arg-type]
+        with_arguments(control, "The control")
+        for what, function in (("when", when), ("after", after)):
+            if function is not None:
+                with_arguments(function, what)
         self.plant: Callable[..., Any] = plant
         self.control = control
         self.when = when
@@ -113,7 +115,7 @@ class StateSpace:
     text = "A @ x + B @ u"
 
     @classmethod
-    def of(cls, system: Any, state: Any) -> "StateSpace":
+    def of(cls, system: object, state: Any) -> "StateSpace":
         if getattr(system, "dt", None):
             raise ModelError(
                 "The plant is in discrete time. Give the continuous one, since the loop samples it."
@@ -126,10 +128,10 @@ class StateSpace:
             )
         return plant
 
-    def __call__(self, x: Any, u: Any) -> Any:
+    def __call__(self, x: Array, u: Array) -> Array:
         return (self.A @ jnp.ravel(x) + self.B @ self.inputs(u)).reshape(jnp.shape(x))
 
-    def inputs(self, u: Any) -> Any:
+    def inputs(self, u: Array) -> Array:
         if isinstance(u, Mapping) or jnp.size(u) != self.B.shape[1]:
             raise ModelError(
                 f"The plant has {self.B.shape[1]} inputs, so the control must return that many numbers."
@@ -145,7 +147,7 @@ class Output:
     control: Function
     text = "C @ x + D @ u"
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Array) -> Array:
         applied = controls()
         u = held(self.control) if applied is None else applied["u"]  # the ideal loop holds none
         return jnp.squeeze(self.plant.C @ jnp.ravel(x) + self.plant.D @ self.plant.inputs(jnp.asarray(u)))

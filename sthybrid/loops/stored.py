@@ -15,6 +15,7 @@ import jax.numpy as jnp
 
 from sthybrid.core.scenes import Scene
 from sthybrid.numerics.keys import fingerprint
+from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.jaxprs import opened
 from sthybrid.numerics.tracing.switches import STEPS, may_switch
 from sthybrid.numerics.unstable import ClosedJaxpr, jaxpr_as_fun, needed_arguments
@@ -27,7 +28,7 @@ class HeldValue(NamedTuple):
 
     @classmethod
     def of(
-        cls, scene: Callable[..., Scene], function: Callable[..., Any], x: Any, t: Any, p: Any
+        cls, scene: Callable[..., Scene], function: Callable[..., Any], x: Any, t: Array, p: Any
     ) -> "HeldValue | None":
         """None if the function need not be stored, or cannot be since it also reads the present."""
         leaves, tree = jax.tree.flatten((x, t, p))
@@ -48,10 +49,10 @@ class HeldValue(NamedTuple):
             return None
         return cls(fingerprint(traced).digest, traced, result)
 
-    def flat(self, *at: Any) -> tuple[Any, ...]:
+    def flat(self, *at: object) -> tuple[Array, ...]:
         return tuple(jnp.asarray(leaf, float) for leaf in jaxpr_as_fun(self.traced)(*jax.tree.leaves(at)))
 
-    def shaped(self, flat: tuple[Any, ...]) -> Any:
+    def shaped(self, flat: tuple[Array, ...]) -> Any:
         """The function's value, from what `flat` gave."""
         forms, tree = jax.tree.flatten(self.result)
         return jax.tree.unflatten(tree, [x.astype(form.dtype) for x, form in zip(flat, forms, strict=True)])

@@ -1,7 +1,6 @@
 """Small linear systems, solved without LAPACK. A call to it would slow down the whole loop around it."""
 
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,18 +21,19 @@ def eliminate(matrix: Array, right: Array) -> tuple[Array, Array]:
     place = np.arange(size)
     entry = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 
-    def clear(i: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def clear(i: int | Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, pivots = state
-        row, column = (
-            (rows[i], rows[:, i]) if isinstance(i, int) else (entry(rows, i), entry(rows, i, axis=1))
-        )
-        pivot = row[i] if isinstance(i, int) else entry(row, i)
+        if isinstance(i, int):
+            row, column = rows[i], rows[:, i]
+            pivot = row[i]
+        else:
+            row, column = entry(rows, i), entry(rows, i, axis=1)
+            pivot = entry(row, i)
         row = jnp.where(pivot == 0, 0.0, row / jnp.where(pivot == 0, 1.0, pivot))
-        return jnp.where((place == i)[:, None], row, rows - column[:, None] * row), jnp.where(
-            place == i, pivot, pivots
-        )
+        rows = jnp.where((place == i)[:, None], row, rows - column[:, None] * row)
+        return rows, jnp.where(place == i, pivot, pivots)
 
-    state: Any = jnp.column_stack([matrix, right]), jnp.zeros(size)
+    state: tuple[Array, Array] = jnp.column_stack([matrix, right]), jnp.zeros(size)
     if size > _UNROLLED:
         state = lax.fori_loop(0, size, clear, state)
     else:

@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from types import FrameType
-from typing import Any, TypeVar
+from typing import TypeVar
 
 T = TypeVar("T")
 is_compiling = contextvars.ContextVar("is_compiling", default=False)
@@ -22,7 +22,7 @@ class _Abandoned(KeyboardInterrupt):
 class _Deferring:
     """A signal handler that holds back the first KeyboardInterrupt of the handler that it replaces."""
 
-    def __init__(self, replaced: Callable[..., Any]) -> None:
+    def __init__(self, replaced: Callable[[int, FrameType | None], object]) -> None:
         self.replaced = replaced
         self.requested = threading.Event()
 
@@ -37,7 +37,7 @@ class _Deferring:
                 raise _Abandoned from None
 
 
-def waited_for(function: Callable[..., T], *arguments: Any) -> T:
+def waited_for(function: Callable[..., T], *arguments: object) -> T:
     """A long call of a compiler. Python hears Ctrl-C only between calls, so another thread makes this one."""
     pool = ThreadPoolExecutor(1)
     try:
@@ -82,7 +82,7 @@ def deferred_interrupt(progress: Callable[..., None] | None = None) -> Iterator[
         signal.signal(signal.SIGINT, handler := _Deferring(found))
     requested = handler.requested if isinstance(handler, _Deferring) else threading.Event()
 
-    def interrupted(*done: Any) -> bool:
+    def interrupted(*done: object) -> bool:
         try:
             if done and progress is not None:
                 progress(*done)

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sthybrid.base.settings import is_traced
+from sthybrid.numerics.precision import Array
 from sthybrid.numerics.unstable import JAX_FUNCTIONS, ClosedJaxpr, Jaxpr, JaxprEqn, Literal, apply, source_of
 
 # The highest derivative that is taken of a model: the third of an objective, and one more under jax.grad.
@@ -28,7 +29,7 @@ _FIXED_RULES = (str(Path(__file__).parents[1]), *JAX_FUNCTIONS)
 class _Identity:
     """Equal only for one and the same object. It keeps that object alive, so no other can take its place."""
 
-    def __init__(self, target: Any) -> None:
+    def __init__(self, target: object) -> None:
         self._target = target
 
     def __eq__(self, other: object) -> bool:
@@ -45,10 +46,12 @@ class Key(NamedTuple):
 
 def is_portable(key: Hashable) -> bool:
     """Whether a key, or a nest of tuples that holds keys, means the same in another process."""
-    return all(map(is_portable, key)) if isinstance(key, tuple) else isinstance(key, str | int | float | None)
+    if isinstance(key, tuple):
+        return all(map(is_portable, key))
+    return isinstance(key, str | int | float | None)
 
 
-def fingerprint(*things: Any) -> Key:
+def fingerprint(*things: object) -> Key:
     """The key of traced functions, Diffrax solvers and plain data.
 
     That of a function covers the numbers that it closes over and its custom derivatives. A closed-over tracer
@@ -57,7 +60,7 @@ def fingerprint(*things: Any) -> Key:
     return next(fingerprints(things))
 
 
-def fingerprints(*things: Any) -> Iterator[Key]:
+def fingerprints(*things: object) -> Iterator[Key]:
     """The key of the first thing, that of the first two, and so on."""
     reader = _Reader()
     for thing in things:
@@ -91,7 +94,8 @@ class _Reader:
         elif dataclasses.is_dataclass(value) and not isinstance(value, type):
             fields = [getattr(value, field.name, None) for field in dataclasses.fields(value)]
             self.read((type(value), *fields), orders)
-            self.identities += [] if _in_library(type(value)) else [_Identity(value)]
+            if not _in_library(type(value)):  # its methods may read more than its fields
+                self.identities.append(_Identity(value))
         else:
             self._read_object(value)
 
@@ -106,12 +110,12 @@ class _Reader:
         else:
             self._write(value)
 
-    def _write(self, *parts: Any) -> None:
+    def _write(self, *parts: object) -> None:
         self.digest.update(repr(parts).encode())
 
     def _read_jaxpr(self, traced: Any, orders: int) -> None:
         jaxpr = getattr(traced, "jaxpr", traced)
-        numbers = dict[Any, int]()
+        numbers: dict[Hashable, int] = {}
 
         def variables(listed: Any) -> None:
             self._write(len(listed))
@@ -153,11 +157,11 @@ class _Reader:
 
 
 @functools.lru_cache(1024)
-def _spelled(aval: Any) -> str:
+def _spelled(aval: Hashable) -> str:
     return repr(aval)
 
 
-def _in_library(value: Any) -> bool:
+def _in_library(value: object) -> bool:
     """Whether this is a class or a function that its name determines."""
     module = getattr(value, "__module__", None) or ""
     name = getattr(value, "__qualname__", "<")
@@ -169,8 +173,8 @@ def _derivative(equation: JaxprEqn) -> ClosedJaxpr:
     is_real = lambda value: jnp.issubdtype(value.dtype, jnp.inexact)
     places = [k for k in range(equation.params.get("num_consts", 0), len(avals)) if is_real(avals[k])]
 
-    def derivative(*operands: Any) -> Any:
-        def function(*reals: Any) -> list[Any]:
+    def derivative(*operands: Array) -> object:
+        def function(*reals: Array) -> list[Array]:
             given = dict(enumerate(operands)) | dict(zip(places, reals, strict=True))
             return list(filter(is_real, apply(equation, list(given.values()))))
 

@@ -9,7 +9,7 @@ function itself. A feature that leaves no trace at any node is missed: this is a
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,13 +46,13 @@ class Panels(NamedTuple):
     def joined(cls, parts: list["Panels"]) -> "Panels":
         return cls(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
-    def take(self, rows: Any) -> "Panels":
+    def take(self, rows: np.ndarray | slice) -> "Panels":
         return Panels(*(column[rows] for column in self))
 
     def halved(self) -> "Panels":
         return self.cut((self.low + self.high) / 2)
 
-    def cut(self, at: Any) -> "Panels":
+    def cut(self, at: np.ndarray) -> "Panels":
         """These panels, each split at its entry of `at` if that lies inside it."""
         inside = (self.low < at) & (at < self.high)
         at = np.where(inside, at, self.high)
@@ -68,9 +68,8 @@ class Panels(NamedTuple):
         segment, low = np.append(self.segment, segment[inside]), np.append(self.low, at[inside])
         order = np.lexsort((low, segment))
         segment, low = segment[order], low[order]
-        return Panels(
-            segment, low, np.where(np.diff(segment, append=-1) == 0, np.roll(low, -1), ends[segment])
-        )
+        has_next = np.diff(segment, append=-1) == 0  # in the same segment
+        return Panels(segment, low, np.where(has_next, np.roll(low, -1), ends[segment]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,7 +173,7 @@ def _examine(
     return ceiling, edges
 
 
-def _winners(segment: np.ndarray, score: np.ndarray) -> Any:
+def _winners(segment: np.ndarray, score: np.ndarray) -> np.ndarray | slice:
     """The entry with the highest score in each segment."""
     if np.all(segment[1:] > segment[:-1]):
         return slice(None)

@@ -4,10 +4,14 @@ import functools
 import itertools
 import math
 import operator
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
+
+if TYPE_CHECKING:  # this module needs no JAX
+    from sthybrid.numerics.precision import Array
 
 _MANY = 256  # values. With fewer, the time to trace a longer formula counts for more.
 
@@ -50,7 +54,7 @@ def to_derivative(count: int) -> np.ndarray:
     )
 
 
-def weights(count: int, at: Any, xp: Any = np) -> Any:
+def weights(count: int, at: "Array", xp: ModuleType = np) -> "Array":
     """What to multiply the values by, along the last axis, for the polynomial at the points `at`.
 
     This is Lagrange's product form, which is exact at the nodes and keeps its relative accuracy near them.
@@ -58,7 +62,7 @@ def weights(count: int, at: Any, xp: Any = np) -> Any:
     return _without_each(at[..., None] - nodes(count), xp) / _at_own_nodes(count)
 
 
-def _without_each(factors: Any, xp: Any) -> Any:
+def _without_each(factors: "Array", xp: ModuleType) -> "Array":
     """For each entry along the last axis, the product of the others."""
     columns = [factors[..., k] for k in range(factors.shape[-1])]
     before, after = (
@@ -83,7 +87,7 @@ def interpolate(values: np.ndarray, at: np.ndarray) -> np.ndarray:
     return result
 
 
-def times(matrix: Any, values: Any) -> Any:
+def times(matrix: "Array", values: "Array") -> Any:
     """matrix @ values along their first axis.
 
     For many values it is written as a sum, which XLA fuses with its neighbours.
@@ -96,11 +100,11 @@ def times(matrix: Any, values: Any) -> Any:
     return found.reshape((*matrix.shape[:-1], *values.shape[1:]))
 
 
-def hull(values: Any) -> Any:
+def hull(values: "Array") -> Any:
     """The Bernstein coefficients of the polynomials whose values at the nodes lie along the first axis."""
     return values[0] + times(to_bernstein(len(values)), values - values[0])
 
 
-def fit_error(values: Any) -> Any:
+def fit_error(values: "Array") -> Any:
     """How far those polynomials may be from the functions: the last two Chebyshev coefficients."""
     return abs(times(to_chebyshev(len(values))[-2:], values - values[0])).sum(axis=0)

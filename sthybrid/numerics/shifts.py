@@ -63,7 +63,9 @@ def until_surface(
     )
 
 
-def _explicit(function: Callable[[Array, Array], Any], x: Array, t: Array) -> tuple[Function, Constants]:
+def _explicit(
+    function: Callable[[Array, Array], tuple[Array, Array]], x: Array, t: Array
+) -> tuple[Function, Constants]:
     """A rule runs after its caller has returned, so the tracers that a function reads become arguments."""
     closed, constants = opened(jax.make_jaxpr(function)(x, t))
     return lambda point, constants: tuple(closed(*point, *constants)), tuple(constants)
@@ -101,7 +103,12 @@ def _read_after(read: Function, field: Function, delay: Array, point: Point, con
 
 
 @partial(_read_after.defjvp, symbolic_zeros=True)
-def _read_after_jvp(read: Function, field: Function, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _read_after_jvp(
+    read: Function,
+    field: Function,
+    primals: tuple[Array, Point, Constants],
+    tangents: tuple[Array, Point, Constants],
+) -> tuple[Any, Any]:
     (delay, point, constants), (d_delay, d_point, d_constants) = primals, tangents
     linearised, extended = _Linearised.of(constants, d_constants)
 
@@ -122,7 +129,9 @@ def _met(field: Function, surfaces: Function, point: Point, constants: Constants
 
 
 @partial(_met.defjvp, symbolic_zeros=True)
-def _met_jvp(field: Function, surfaces: Function, primals: Any, tangents: Any) -> tuple[Point, Point]:
+def _met_jvp(
+    field: Function, surfaces: Function, primals: tuple[Point, Constants], tangents: tuple[Point, Constants]
+) -> tuple[Point, Point]:
     """The delay changes by minus the change of the height, divided by the rate of the height."""
     (point, constants), (d_point, d_constants) = primals, tangents
     linearised, extended = _Linearised.of(constants, d_constants)

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
+# A Python number or a `Cell`. Which of them depends on what is known, so this is left unchecked.
 Number = Any
 REAL, WHOLE, TRUTH = np.dtype(float), np.dtype(np.int64), np.dtype(bool)
-TYPES: dict[Any, str] = {REAL: "double", TRUTH: "i1", WHOLE: "i64"}
+TYPES: dict[np.dtype, str] = {REAL: "double", TRUTH: "i1", WHOLE: "i64"}
 TYPES |= {np.dtype(np.uint64): "i64", np.dtype(np.int32): "i32", np.dtype(np.uint32): "i32"}
 # LLVM's time grows faster than the length of a block without branches. A branch that is never taken ends one.
 _LONGEST_BLOCK = 400
@@ -37,7 +38,7 @@ class Cell:
 
     __slots__ = ("name", "template", "operands", "is_needed")
 
-    def __init__(self, name: str, template: str = "", operands: tuple[Any, ...] = ()) -> None:
+    def __init__(self, name: str, template: str = "", operands: tuple[Number, ...] = ()) -> None:
         self.name = name
         self.template = template
         self.operands = operands
@@ -50,12 +51,11 @@ class Assembler:
     def __init__(self) -> None:
         self.memory = Cell("%memory")
         self.depth = 0
-        self.functions: dict[
-            str, tuple[str, int]
-        ] = {}  # that it calls: the type and number of their arguments
+        # Those that it calls: the type and the number of their arguments.
+        self.functions: dict[str, tuple[str, int]] = {}
         self.rows: list[Cell] = []
         self._effects: list[Cell] = []
-        self._known: dict[tuple[Any, ...], Cell] = {}
+        self._known: dict[tuple[object, ...], Cell] = {}
         self._pointers: list[str] = []
         self.count = 0
         self._begun = 0
@@ -88,14 +88,14 @@ class Assembler:
 
     def pure(self, *key: Any) -> Cell:
         """The instruction (template, *operands), which depends on nothing else."""
-        known = (
-            key if 0.0 not in key else (key, *(repr(part) for part in key if isinstance(part, float)))
-        )  # 0 is not -0
+        known = key
+        if 0.0 in key:  # 0 and -0 are equal as keys, but not as operands
+            known = (key, *(repr(part) for part in key if isinstance(part, float)))
         if (cell := self._known.get(known)) is None:
             cell = self._known[known] = self.fresh(*key)
         return cell
 
-    def fresh(self, template: str, *operands: Any) -> Cell:
+    def fresh(self, template: str, *operands: Number) -> Cell:
         if self.count > self._begun + _LONGEST_BLOCK and not template.startswith("phi"):
             self.effect("br i1 %never, label %exit, label {}", label := self._label())
             self._begin(label)
@@ -103,7 +103,7 @@ class Assembler:
         self.rows.append(cell := Cell(f"%v{self.count}", template, operands))
         return cell
 
-    def effect(self, template: str, *operands: Any) -> None:
+    def effect(self, template: str, *operands: Number) -> None:
         """An instruction without a result, which is always kept."""
         self.count += 1
         self.rows.append(cell := Cell("", template, operands))
@@ -123,7 +123,7 @@ class Assembler:
         """branches[index](), of which no other is run. The index is a 32-bit integer."""
         labels = [self._label() for _ in branches]
         end = self._label()
-        ends = []
+        ends: list[Cell] = []
         results = []
         cases = " ".join(f"i32 {k}, label {label.name}" for k, label in enumerate(labels))
         self.effect(f"switch i32 {{}}, label {labels[-1].name} [{cases}]", index)
@@ -183,4 +183,6 @@ class Assembler:
 def _spelled(operand: Number) -> str:
     if type(operand) is Cell:
         return operand.name
-    return "0x" + struct.pack(">d", operand).hex() if isinstance(operand, float) else str(operand).lower()
+    if isinstance(operand, float):  # by its bits, which is exact and also spells NaN and infinity
+        return "0x" + struct.pack(">d", operand).hex()
+    return str(operand).lower()

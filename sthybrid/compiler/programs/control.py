@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from sthybrid.compiler.programs.assembly import TRUTH, WHOLE, Cell, Number, Unfit
-from sthybrid.compiler.programs.storage import LARGE, STALE, Storage, Stored
+from sthybrid.compiler.programs.storage import LARGE, STALE, Storage, Stored, Value
 from sthybrid.numerics.tracing.jaxprs import equations
-from sthybrid.numerics.unstable import needed_arguments, scan_counts
+from sthybrid.numerics.unstable import ClosedJaxpr, ShapedArray, needed_arguments, scan_counts
 
 _MOST_WRITTEN_OUT = 32  # turns
 _SHORT = 1000  # equations in all the turns of a scan that is written out
@@ -19,12 +19,14 @@ _SHORT = 1000  # equations in all the turns of a scan that is written out
 class ControlFlow:
     """Each public method is the primitive of its name. `call` writes the instructions of a jaxpr."""
 
-    def __init__(self, storage: Storage, call: Callable[[Any, Sequence[Any]], list[Any]]) -> None:
+    def __init__(self, storage: Storage, call: Callable[[ClosedJaxpr, Sequence[Value]], list[Value]]) -> None:
         self._storage = storage
         self._assembler = storage.assembler
         self._call = call
 
-    def cond(self, index: np.ndarray, *operands: Any, branches: Sequence[Any], **_: Any) -> list[Any]:
+    def cond(
+        self, index: np.ndarray, *operands: Value, branches: Sequence[ClosedJaxpr], **_: object
+    ) -> Sequence[Value]:
         if type(k := index.item()) is not Cell:
             return self._call(branches[k], operands)
         avals = branches[0].out_avals
@@ -32,17 +34,22 @@ class ControlFlow:
         return _arrays(self._assembler.switch(k, bodies, _types(avals)), avals)
 
     def while_(
-        self, *operands: Any, cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts: int, body_nconsts: int
-    ) -> list[Any]:
+        self,
+        *operands: Value,
+        cond_jaxpr: ClosedJaxpr,
+        body_jaxpr: ClosedJaxpr,
+        cond_nconsts: int,
+        body_nconsts: int,
+    ) -> list[Value]:
         avals = body_jaxpr.out_avals
         count = cond_nconsts + body_nconsts
         for_test = operands[:cond_nconsts]
         for_body = operands[cond_nconsts:count]
         state = list(operands[count:])
-        test = lambda state: self._call(cond_jaxpr, [*for_test, *state])[0]
+        test = lambda state: self._storage.numbers(self._call(cond_jaxpr, [*for_test, *state])[0])
         going = lambda state: functools.reduce(self._storage.of[TRUTH].or_, test(state).flat, False)
 
-        def body(old: list[Any]) -> list[Any]:
+        def body(old: list[Value]) -> list[Value]:
             new = self._call(body_jaxpr, [*for_body, *old])
             if not cond_jaxpr.out_avals[0].ndim:
                 return new
@@ -64,15 +71,18 @@ class ControlFlow:
                 return state
         return self._loop(going, body, state, avals)
 
-    def scan(self, *operands: Any, jaxpr: Any, length: int, reverse: bool, **params: Any) -> list[Any]:
+    def scan(
+        self, *operands: Value, jaxpr: ClosedJaxpr, length: int, reverse: bool, **params: Any
+    ) -> list[Value]:
         fixed, carried = scan_counts(params)
         storage = self._storage
         whole = self._storage.of[WHOLE]
         rows = list(zip(operands[fixed + carried :], jaxpr.in_avals[fixed + carried :], strict=True))
         results = jaxpr.out_avals[carried:]
 
-        def body(state: list[Any]) -> list[Any]:
-            k = whole.sub(length - 1, state[0].item()) if reverse else state[0].item()
+        def body(state: list[Value]) -> list[Value]:
+            turn = storage.numbers(state[0]).item()
+            k = whole.sub(length - 1, turn) if reverse else turn
             at = lambda aval: [k, *[0] * aval.ndim]
             given = [storage.read(a, at(aval), (1, *aval.shape), aval.dtype)[0, ...] for a, aval in rows]
             found = self._call(jaxpr, [*operands[:fixed], *state[1 : 1 + carried], *given])
@@ -81,27 +91,35 @@ class ControlFlow:
                 storage.written(a, at(aval), storage.numbers(row)[None], aval.dtype, None)
                 for a, row, aval in stacks
             ]
-            return [np.array(whole.add(state[0].item(), 1), object), *found[:carried], *stacked]
+            return [np.array(whole.add(turn, 1), object), *found[:carried], *stacked]
 
         blanks = [np.broadcast_to(np.zeros((), a.dtype).astype(object), (length, *a.shape)) for a in results]
-        state = [np.array(0, object), *operands[fixed : fixed + carried], *blanks]
+        state: list[Value] = [np.array(0, object), *operands[fixed : fixed + carried], *blanks]
         is_short = length <= _MOST_WRITTEN_OUT and length * len(list(equations(jaxpr))) <= _SHORT
         is_unrolled = params["unroll"] == 0 or params["unroll"] >= length  # 0 stands for all the turns
         if is_short or is_unrolled:
             return functools.reduce(lambda state, _: body(state), range(length), state)[1:]
         avals = [
-            np.zeros((), WHOLE),
+            ShapedArray((), WHOLE),
             *jaxpr.out_avals[:carried],
-            *(np.empty((length, *a.shape), a.dtype) for a in results),
+            *(ShapedArray((length, *a.shape), a.dtype) for a in results),
         ]
         # A turn touches one row. As numbers, all the rows would be copied or chosen among in every turn.
         rows[:] = [(storage.in_memory(a, aval.dtype), aval) for a, aval in rows]
         stacks = range(1 + carried, len(state))
-        last = self._loop(lambda state: whole.lt(state[0].item(), length), body, state, avals, stacks)
+        going = lambda state: whole.lt(state[0].item(), length)
+        last = self._loop(going, body, state, avals, stacks)
         found = [a if aval.size > LARGE else storage.numbers(a) for a, aval in zip(last, avals, strict=True)]
         return found[1:]
 
-    def linked_call(self, link: np.ndarray, *operands: Any, avals: Any, given: Any, batch: Any) -> list[Any]:
+    def linked_call(
+        self,
+        link: np.ndarray,
+        *operands: Value,
+        avals: Sequence[ShapedArray],
+        given: Sequence[ShapedArray],
+        batch: tuple[int, ...],
+    ) -> list[np.ndarray]:
         """See `linking.py`. The other program's memory starts with its results, and its arguments follow."""
         code, memory = (self._assembler.pure("inttoptr i64 {} to ptr", address) for address in link.flat)
         firsts = np.cumsum([0, *(aval.size for aval in (*avals, *given))]).tolist()
@@ -120,12 +138,12 @@ class ControlFlow:
 
     def _loop(
         self,
-        going: Callable[..., Number],
-        body: Callable[..., Any],
-        first: list[Any],
-        avals: Any,
+        going: Callable[[list[Value]], Number],
+        body: Callable[[list[Value]], list[Value]],
+        first: list[Value],
+        avals: Sequence[ShapedArray],
         stacks: Sequence[int] = (),
-    ) -> list[Any]:
+    ) -> list[Value]:
         """Large arrays and the `stacks` are carried in memory, and the others as numbers."""
         storage = self._storage
         depth = self._assembler.depth
@@ -136,19 +154,22 @@ class ControlFlow:
         }
         small = lambda parts: [part for k, part in enumerate(parts) if k not in kept]
 
-        def whole(numbers: Sequence[Number]) -> list[Any]:
+        def whole(numbers: Sequence[Number]) -> list[Value]:
             arrays = iter(_arrays(numbers, small(avals)))
             return [kept[k] if k in kept else next(arrays) for k in range(len(avals))]
 
         def turn(numbers: list[Cell]) -> list[Number]:
             new = body(whole(numbers))
-            in_place = lambda k: (
-                isinstance(new[k], Stored) and (new[k].base, new[k].first) == (kept[k].base, kept[k].first)
-            )
-            if any(in_place(k) and new[k].is_stale for k in kept):
+            in_place = {
+                k: a
+                for k, home in kept.items()
+                if isinstance(a := new[k], Stored) and (a.base, a.first) == (home.base, home.first)
+            }
+            if any(a.is_stale for a in in_place.values()):
                 raise Unfit(STALE)
             flat = self._flat(small(new))
-            others = {k: storage.numbers(new[k]) for k in kept if not in_place(k)}
+            # All are read before any is written, since the new value of one may be the old one of another.
+            others = {k: storage.numbers(new[k]) for k in kept if k not in in_place}
             for k, numbers_of_k in others.items():
                 storage.assign(kept[k], numbers_of_k)
             return flat
@@ -161,12 +182,18 @@ class ControlFlow:
         kept |= {k: replace(a, depth=depth, is_stale=False) for k, a in kept.items()}
         return whole(last)
 
-    def _flat(self, arrays: Sequence[Any]) -> list[Number]:
+    def _flat(self, arrays: Sequence[Value]) -> list[Number]:
         self._assembler.spend(sum(np.prod(array.shape, dtype=int) for array in arrays))
         return [number for array in arrays for number in self._storage.numbers(array).flat]
 
 
-def _has_known_turns(test: Any, body: Any, for_test: Any, for_body: Any, state: list[Any]) -> bool:
+def _has_known_turns(
+    test: ClosedJaxpr,
+    body: ClosedJaxpr,
+    for_test: Sequence[Value],
+    for_body: Sequence[Value],
+    state: list[Value],
+) -> bool:
     """Whether all that decides when a loop ends is known before it starts."""
     needed = needed_arguments(test, [True])
     given = [*for_test, *state]
@@ -179,16 +206,16 @@ def _has_known_turns(test: Any, body: Any, for_test: Any, for_body: Any, state: 
     return False
 
 
-def _is_known(a: Any) -> bool:
+def _is_known(a: Value) -> bool:
     if isinstance(a, Stored):
         return a.holds_indices
     return a.size <= LARGE and Cell not in map(type, a.flat)
 
 
-def _types(avals: Sequence[Any]) -> list[np.dtype]:
+def _types(avals: Sequence[ShapedArray]) -> list[np.dtype]:
     return [aval.dtype for aval in avals for _ in range(aval.size)]
 
 
-def _arrays(numbers: Sequence[Number], avals: Sequence[Any]) -> list[np.ndarray]:
+def _arrays(numbers: Sequence[Number], avals: Sequence[ShapedArray]) -> list[np.ndarray]:
     parts = np.split(np.array(numbers, object), np.cumsum([aval.size for aval in avals], dtype=int))
     return [part.reshape(aval.shape) for part, aval in zip(parts, avals, strict=False)]

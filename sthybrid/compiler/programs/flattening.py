@@ -11,9 +11,11 @@ import numpy as np
 from sthybrid.compiler.programs import moves, series
 from sthybrid.compiler.programs.assembly import REAL, TRUTH, TYPES, Assembler, Cell, Number, Unfit, Unknown
 from sthybrid.compiler.programs.control import ControlFlow
-from sthybrid.compiler.programs.storage import LARGE, Storage, Stored
+from sthybrid.compiler.programs.scalars import Scalars
+from sthybrid.compiler.programs.storage import LARGE, Storage, Stored, Value
+from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.jaxprs import MOVES, equations, walk
-from sthybrid.numerics.unstable import JaxprEqn, expansion, jaxprs_in_params
+from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, expansion, jaxprs_in_params
 
 _MOST_EQUATIONS = 100_000  # loops that are written out could otherwise compute constants for ever
 _CONTROL = {"cond": "cond", "while": "while_", "scan": "scan", "linked_call": "linked_call"}
@@ -33,17 +35,17 @@ class Flattener:
         self._control = ControlFlow(storage, self.call)
         self._equations = 0
 
-    def call(self, traced: Any, arguments: Sequence[Any]) -> list[Any]:
+    def call(self, traced: ClosedJaxpr, arguments: Sequence[Value]) -> list[Value]:
         """Write the instructions of `traced`, and return its results."""
         return walk(traced, arguments, self._rule, self._constant)
 
-    def _constant(self, value: Any) -> Any:
+    def _constant(self, value: Array) -> Value:
         if (dtype := jax.typeof(value).dtype) not in TYPES:
             raise Unfit(f"it computes in {dtype}")
         array = np.asarray(value, dtype)
         return self._storage.constant(array, dtype) if array.size > LARGE else array.astype(object)
 
-    def _rule(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    def _rule(self, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         name = equation.primitive.name
         avals = [variable.aval for variable in equation.outvars]
         self._equations += 1
@@ -58,7 +60,7 @@ class Flattener:
             call = Flattener(self._storage, packs=False).call
             return series.written(self._storage, call, operands, **equation.params)
         types = [variable.aval.dtype for variable in equation.invars]  # type: ignore[attr-defined]
-        found = self._indexed(name, equation.params, operands, types)
+        found: Any = self._indexed(name, equation.params, operands, types)
         try:
             if found is None:
                 found = self._computed(equation, operands, types)
@@ -72,7 +74,9 @@ class Flattener:
             for result, aval in zip(results, avals, strict=True)
         ]
 
-    def _indexed(self, name: str, params: dict[str, Any], operands: list[Any], types: list[Any]) -> Any:
+    def _indexed(
+        self, name: str, params: dict[str, Any], operands: list[Value], types: list[np.dtype]
+    ) -> Value | None:
         """The result of a primitive that touches only a part of its first operand; else None."""
         storage = self._storage
         whole = lambda k: _each(self._of[types[k]].as_index, storage.numbers(operands[k]))
@@ -91,7 +95,7 @@ class Flattener:
             return moves.scatter(storage, types[0], operands[0], whole(1), new, params, name != "scatter")
         return None
 
-    def _computed(self, equation: JaxprEqn, given: list[Any], types: list[Any]) -> Any:
+    def _computed(self, equation: JaxprEqn, given: list[Value], types: list[np.dtype]) -> Any:
         name = equation.primitive.name
         params = equation.params
         aval = equation.outvars[0].aval
@@ -103,7 +107,7 @@ class Flattener:
         if name in moves.FIXED:
             return moves.FIXED[name](*operands, **params)
         if name == "platform_index":
-            ranks = [1 if names is None else 2 * ("cpu" in names) for names in params["platforms"]]
+            ranks = list(map(_rank_of_branch, params["platforms"]))
             return ranks.index(max(ranks))
         if not operands or equation.primitive.multiple_results or params.get("out_dtype") is not None:
             raise Unknown(name)
@@ -128,40 +132,47 @@ class Flattener:
             )
             return _along(place, operands[0], params["axes"])
         if kind != name and kind in _REDUCTIONS:
-            if (
-                not operands[0].size
-                and kind in ("max", "min", "and")
-                and types[0] != REAL
-                and (kind, types[0]) != ("and", TRUTH)
-            ):
-                raise Unknown(name)
-            operation, empty = getattr(do, _REDUCTIONS[kind][0]), _REDUCTIONS[kind][1]
-            if name.startswith("reduce_"):
-                beats = {"max": do.gt, "min": do.lt}.get(kind)
-                of_all = (
-                    functools.partial(do.extreme, beats)
-                    if beats
-                    else functools.partial(functools.reduce, operation)
-                )
-                total = lambda row: of_all(row) if row else types[0].type(empty).item()
-                return _along(total, operands[0], params["axes"])
-            axes = (params["axis"],) if params["reverse"] else ()
-            return np.flip(
-                np.frompyfunc(operation, 2, 1).accumulate(np.flip(operands[0], axes), params["axis"]), axes
-            )
+            return self._reduced(name, kind, params, operands[0], types[0])
         if name == "pow":
             operands[1] = _each(functools.partial(do.converted, REAL), operands[1])
             do = self._of[types[0]]
         return _each(do.primitive(name, params), *operands)
 
-    def _chosen(self, counting: Any, do: Any, index: Number, *cases: Number) -> Number:
+    def _reduced(
+        self, name: str, kind: str, params: dict[str, Any], a: np.ndarray, dtype: np.dtype
+    ) -> np.ndarray | list[Number]:
+        """A reduction of this kind, or its cumulative form."""
+        do = self._of[dtype]
+        method, empty = _REDUCTIONS[kind]
+        if not a.size and kind in ("max", "min", "and"):
+            # For whole numbers, the result on no entries depends on their width, which the table ignores.
+            is_in_table = dtype == REAL or (kind, dtype) == ("and", TRUTH)
+            if not is_in_table:
+                raise Unknown(name)
+        operation = getattr(do, method)
+        if not name.startswith("reduce_"):
+            axes = (params["axis"],) if params["reverse"] else ()
+            running = np.frompyfunc(operation, 2, 1).accumulate(np.flip(a, axes), params["axis"])
+            return np.flip(running, axes)
+        beats = {"max": do.gt, "min": do.lt}.get(kind)
+
+        def total(row: list[Number]) -> Number:
+            if not row:
+                return dtype.type(empty).item()
+            return do.extreme(beats, row) if beats else functools.reduce(operation, row)
+
+        return _along(total, a, params["axes"])
+
+    def _chosen(self, counting: Scalars, do: Scalars, index: Number, *cases: Number) -> Number:
         if counting is self._of[TRUTH]:
             return do.select(index, cases[-1], cases[0])
         return functools.reduce(
             lambda old, k: do.select(counting.eq(index, k), cases[k], old), range(1, len(cases)), cases[0]
         )
 
-    def _product(self, a: np.ndarray, b: np.ndarray, dimension_numbers: Any) -> Any:
+    def _product(
+        self, a: np.ndarray, b: np.ndarray, dimension_numbers: Sequence[Sequence[Sequence[int]]]
+    ) -> np.ndarray | list[Number]:
         def as_matrices(array: np.ndarray, summed: Sequence[int], batch: Sequence[int]) -> np.ndarray:
             free = [axis for axis in range(array.ndim) if axis not in (*summed, *batch)]
             sizes = [math.prod(array.shape[axis] for axis in axes) for axes in (batch, free, summed)]
@@ -177,7 +188,7 @@ class Flattener:
             lambda row: functools.reduce(do.add, row or [0.0]), _each(do.mul, a[:, :, None], b[:, None]), [3]
         )
 
-    def _extreme(self, do: Any, counting: Any, largest: bool, row: list[Number]) -> Number:
+    def _extreme(self, do: Scalars, counting: Scalars, largest: bool, row: list[Number]) -> Number:
         """The place of the first NaN, or else of the first number that none beats."""
         best = row[0]
         place = 0
@@ -189,7 +200,7 @@ class Flattener:
         return place
 
 
-def refuse_early(traced: Any, assembler: Assembler) -> None:
+def refuse_early(traced: ClosedJaxpr, assembler: Assembler) -> None:
     """Spare the work of writing most of a program that cannot be finished."""
     avals = [*traced.in_avals, *traced.out_avals]
     entries = 0
@@ -203,6 +214,13 @@ def refuse_early(traced: Any, assembler: Assembler) -> None:
         if dtype not in TYPES:
             raise Unfit("it uses jax.random" if "key" in str(dtype) else f"it computes in {dtype}")
     assembler.spend(entries)
+
+
+def _rank_of_branch(platforms: Sequence[str] | None) -> int:
+    """The branch for the CPU comes before the default, which names no platform, and that before the rest."""
+    if platforms is None:
+        return 1
+    return 2 if "cpu" in platforms else 0
 
 
 def _each(function: Callable[..., Number], *arrays: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """A call from one program to another that is chosen only when it runs, so that each is compiled by itself."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from sthybrid.numerics.precision import Array
 from sthybrid.numerics.unstable import Primitive, ShapedArray, batching
 
+T = TypeVar("T")
 _linked_call = Primitive("linked_call")
 _linked_call.multiple_results = True
 _linked_call.def_abstract_eval(
@@ -15,7 +17,7 @@ _linked_call.def_abstract_eval(
 )
 
 
-def linked_call(link: Array, arguments: Any, example: Any) -> Any:
+def linked_call(link: Array, arguments: object, example: T) -> T:
     """The result, in the form of `example`, of the program whose addresses from `Linked.block` are `link`."""
     leaves = jax.tree.leaves(arguments)
     results, tree = jax.tree.flatten(example)
@@ -25,7 +27,9 @@ def linked_call(link: Array, arguments: Any, example: Any) -> Any:
     )
 
 
-def _batched(operands: Any, axes: Any, *, batch: tuple[int, ...], **params: Any) -> Any:
+def _batched(
+    operands: Sequence[Array], axes: Sequence[int | None], *, batch: tuple[int, ...], **params: object
+) -> tuple[list[Array], list[int]]:
     size = next(a.shape[axis] for a, axis in zip(operands, axes, strict=True) if axis is not None)
     moved = [batching.bdim_at_front(a, axis, size) for a, axis in zip(operands[1:], axes[1:], strict=True)]
     results = _linked_call.bind(operands[0], *moved, batch=(size, *batch), **params)

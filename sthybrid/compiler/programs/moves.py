@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 
 from sthybrid.compiler.programs.assembly import REAL, TRUTH, WHOLE, Number, Unfit
-from sthybrid.compiler.programs.storage import Storage, Unset
+from sthybrid.compiler.programs.storage import Storage, Unset, Value
 from sthybrid.numerics.tracing.rearranging import REARRANGEMENTS
 
 _Mode = lax.GatherScatterMode
@@ -24,7 +24,7 @@ _UNCHANGED = (
 )
 
 
-def _pad(a: np.ndarray, fill: np.ndarray, *, padding_config: Any) -> Any:
+def _pad(a: np.ndarray, fill: np.ndarray, *, padding_config: Sequence[tuple[int, int, int]]) -> np.ndarray:
     for axis, (low, high, between) in enumerate(padding_config):
         places = low + np.arange(a.shape[axis]) * (between + 1)
         size = low + high + a.shape[axis] + between * max(a.shape[axis] - 1, 0)
@@ -51,7 +51,7 @@ FIXED: dict[str, Callable[..., Any]] = {
 
 
 def gather(
-    storage: Storage, dtype: np.dtype, a: Any, indices: np.ndarray, params: dict[str, Any]
+    storage: Storage, dtype: np.dtype, a: Value, indices: np.ndarray, params: dict[str, Any]
 ) -> np.ndarray:
     window_axes, collapsed, *maps = params["dimension_numbers"]
     sizes = params["slice_sizes"]
@@ -71,12 +71,12 @@ def gather(
 def scatter(
     storage: Storage,
     dtype: np.dtype,
-    a: Any,
+    a: Value,
     indices: np.ndarray,
     new: np.ndarray,
     params: dict[str, Any],
     adds: bool,
-) -> Any:
+) -> Value:
     window_axes, inserted, *maps = params["dimension_numbers"]
     windows: Any = np.moveaxis(new, window_axes, range(indices.ndim - 1, new.ndim))
     lengths = iter(windows.shape[indices.ndim - 1 :])
@@ -90,7 +90,12 @@ def scatter(
 
 
 def _starts(
-    storage: Storage, a: Any, indices: np.ndarray, sizes: Sequence[int], mode: Any, *maps: Sequence[int]
+    storage: Storage,
+    a: Value,
+    indices: np.ndarray,
+    sizes: Sequence[int],
+    mode: lax.GatherScatterMode,
+    *maps: Sequence[int],
 ) -> Iterator[tuple[tuple[int, ...], list[Number], Number]]:
     """For each vector of `indices`: its position, the start of its window, and whether that window counts."""
     indexed, batched, batch_axes = maps

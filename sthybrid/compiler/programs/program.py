@@ -4,13 +4,14 @@ import hashlib
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from sthybrid.compiler.programs.assembly import REAL, WHOLE, Assembler
 from sthybrid.compiler.programs.flattening import Flattener, refuse_early
 from sthybrid.compiler.programs.storage import Storage, Stored
+from sthybrid.numerics.unstable import ClosedJaxpr
 
 
 class Placement(NamedTuple):
@@ -55,12 +56,13 @@ class Program(NamedTuple):
     data: dict[int, np.ndarray]  # constant arrays, by the entry of the memory that must hold the address
 
 
-def written(traced: Any, *, is_linked: bool = False) -> Program:
+def written(traced: ClosedJaxpr, *, is_linked: bool = False) -> Program:
     """Raises Unfit. The memory starts with room for the results, and the arguments follow.
 
     Unless the program `is_linked`, a result that a loop has built stays where it is.
     """
-    storage = Storage(assembler := Assembler())
+    assembler = Assembler()
+    storage = Storage(assembler)
     refuse_early(traced, assembler)
     room = lambda avals: [storage.allotted(aval.shape, aval.dtype) for aval in avals]
     results = room(traced.out_avals)
@@ -77,9 +79,10 @@ def written(traced: Any, *, is_linked: bool = False) -> Program:
 
 def assembled(storage: Storage, arguments: Sequence[Stored], results: Sequence[Stored]) -> Program:
     """The program that has been written with this storage."""
-    text, length = (assembler := storage.assembler).text()
+    assembler = storage.assembler
+    text, length = assembler.text()
     places = lambda arrays: [Placement(a.first, a.shape, a.dtype) for a in arrays]
-    c_functions = tuple(name for name in assembler.functions if "." not in name)
+    c_functions = tuple(name for name in assembler.functions if "." not in name)  # LLVM's own have a dot
     digest = hashlib.sha256(text.encode()).hexdigest()
     layout = storage.size, places(arguments), places(results), storage.data
     return Program(text, digest, length, c_functions, *layout)

@@ -66,7 +66,7 @@ class Scalars:
             raise Unknown(name)
         return getattr(self, name)
 
-    def _binary(self, name: str, fold: Callable[..., Any], a: Number, b: Number) -> Number:
+    def _binary(self, name: str, fold: Callable[..., Number], a: Number, b: Number) -> Number:
         if type(a) is Cell or type(b) is Cell:
             return self._assembler.pure(self._templates[name], a, b)
         return fold(self._dtype.type(a), self._dtype.type(b)).item()
@@ -77,7 +77,7 @@ class Scalars:
                 return getattr(math, name)(*operands)
         return self._called(name, operands)
 
-    def _intrinsic(self, name: str, fold: Callable[..., Any], *operands: Number) -> Number:
+    def _intrinsic(self, name: str, fold: Callable[..., Number], *operands: Number) -> Number:
         if Cell not in map(type, operands):
             return float(fold(*operands))
         return self._called(f"llvm.{name}.f64", operands)
@@ -238,7 +238,7 @@ class Scalars:
             raise Unknown("shift_right_arithmetic")
         return self._shifted("ashr", operator.rshift, a, bits)
 
-    def _shifted(self, name: str, fold: Callable[..., Any], a: Number, bits: Number) -> Number:
+    def _shifted(self, name: str, fold: Callable[..., Number], a: Number, bits: Number) -> Number:
         """LLVM leaves a shift by the whole width or more undefined."""
         if type(bits) is Cell or not 0 <= bits < 8 * self._dtype.itemsize:
             raise Unknown("of shifting bits")
@@ -329,7 +329,7 @@ class Scalars:
     def ceil(self, a: Number) -> Number:
         return self._intrinsic("ceil", np.ceil, a)
 
-    def round(self, method: Any, a: Number) -> Number:
+    def round(self, method: int, a: Number) -> Number:
         if method == lax.RoundingMethod.TO_NEAREST_EVEN:
             return self._intrinsic("rint", np.rint, a)
         return self._intrinsic("round", lambda a: np.trunc(a) + np.trunc(2 * np.modf(a)[0]), a)

@@ -2,9 +2,10 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from types import EllipsisType
+from typing import TypeAlias
 
 import numpy as np
 
@@ -41,6 +42,9 @@ class Stored:
         return self.known is not None and self.dtype.kind == "i"
 
 
+Value: TypeAlias = np.ndarray | Stored  # an array in a program, small or large
+
+
 class Storage:
     """Reading and writing windows: blocks of an array, at a start that may not be known yet."""
 
@@ -48,7 +52,7 @@ class Storage:
         self.assembler = assembler
         self.size = 0  # of the memory that is taken
         self.data: dict[int, np.ndarray] = {}  # constant arrays, by the entry that is to hold the address
-        self._pointers: dict[Any, Cell] = {}
+        self._pointers: dict[Hashable, Cell] = {}
         self._homes: dict[int, tuple[np.ndarray, Stored]] = {}  # of the small arguments, by the id of each
         self.of = {dtype: Scalars(assembler, dtype) for dtype in TYPES}
 
@@ -66,7 +70,7 @@ class Storage:
             self._pointers[key] = self.assembler.pointer(entry)
         return Stored(self._pointers[key], 0, array.shape, dtype, known=data.reshape(array.shape))
 
-    def argument(self, a: Stored) -> Any:
+    def argument(self, a: Stored) -> Value:
         """A small one as numbers. A window at an unknown start is still read from where they came."""
         if math.prod(a.shape) > LARGE:
             return a
@@ -74,16 +78,21 @@ class Storage:
         self._homes[id(numbers)] = numbers, a
         return numbers
 
-    def numbers(self, a: Any) -> np.ndarray:
+    def numbers(self, a: Value) -> np.ndarray:
         return self.read(a, [0] * len(a.shape), a.shape, a.dtype) if isinstance(a, Stored) else a
 
-    def in_memory(self, a: Any, dtype: np.dtype) -> Any:
+    def in_memory(self, a: Value, dtype: np.dtype) -> Value:
         """`a` where a window at an unknown start can be read from it."""
         if isinstance(a, Stored) or not a.size:
             return a
-        return self.owned(a, dtype, -1) if Cell in map(type, a.flat) else self.constant(a, dtype)
+        return self._spilled(a, dtype)
 
-    def owned(self, a: Any, dtype: np.dtype, depth: int) -> Stored:
+    def _spilled(self, a: np.ndarray, dtype: np.dtype) -> Stored:
+        if Cell in map(type, a.flat):
+            return self.owned(a, dtype, -1)  # no loop has this depth, so none changes it
+        return self.constant(a, dtype)
+
+    def owned(self, a: Value, dtype: np.dtype, depth: int) -> Stored:
         """`a` in memory that the loop at this depth may change."""
         if isinstance(a, Stored) and a.depth == self.assembler.depth:
             return self._succeeded(a, depth)
@@ -108,7 +117,7 @@ class Storage:
         room = [length - size for length, size in zip(shape, sizes, strict=True)]
         return [self.of[WHOLE].clamp(0, k, most) if most else 0 for k, most in zip(start, room, strict=True)]
 
-    def read(self, a: Any, start: Sequence[Number], sizes: Sequence[int], dtype: np.dtype) -> np.ndarray:
+    def read(self, a: Value, start: Sequence[Number], sizes: Sequence[int], dtype: np.dtype) -> np.ndarray:
         """The window at `start`, which is first moved to lie within the array."""
         start = self.clamped(a.shape, start, sizes)
         if isinstance(a, Stored) and a.holds_indices and Cell not in map(type, start):
@@ -117,19 +126,15 @@ class Storage:
         if id(a) in self._homes and Cell in map(type, start):
             a = self._homes[id(a)][1]
         if not isinstance(a, Stored):
-            a = a[
-                (
-                    *(
-                        slice(None) if type(k) is Cell else slice(k, k + n)
-                        for k, n in zip(start, sizes, strict=True)
-                    ),
-                    ...,
-                )
-            ]
+            # Cut along the axes whose start is known, so that less has to be put in memory.
+            cuts = (
+                slice(None) if type(k) is Cell else slice(k, k + n) for k, n in zip(start, sizes, strict=True)
+            )
+            a = _view(a, cuts)
             start = [k if type(k) is Cell else 0 for k in start]
             if Cell not in map(type, start) or not a.size:
-                return a[(*map(slice, sizes), ...)]
-            a = self.in_memory(a, dtype)
+                return _view(a, map(slice, sizes))
+            a = self._spilled(a, dtype)
         if a.is_stale:
             raise Unfit(STALE)
         load = f"load {'double' if dtype == REAL else 'i64'}, ptr {{}}"
@@ -140,12 +145,12 @@ class Storage:
 
     def written(
         self,
-        a: Any,
+        a: Value,
         start: Sequence[Number],
         new: np.ndarray,
         dtype: np.dtype,
         combine: Callable[..., Number] | None,
-    ) -> Any:
+    ) -> Value:
         """`a` with the window at `start` replaced by `new`, or else by combine(old, new) for each entry."""
         start = self.clamped(a.shape, start, new.shape)
         if isinstance(a, Stored) and a.depth == self.assembler.depth and combine is None:
@@ -161,8 +166,8 @@ class Storage:
             is_here = True
             for k, candidate in zip(start, corner, strict=True):
                 is_here = self.of[TRUTH].and_(is_here, self.of[WHOLE].eq(k, candidate))
-            window = a[(*(slice(k, k + size) for k, size in zip(corner, new.shape, strict=True)), ...)]
-            window.flat = [
+            window = _view(a, (slice(k, k + size) for k, size in zip(corner, new.shape, strict=True)))
+            window.flat = [  # type: ignore[misc, assignment]
                 self.of[dtype].select(is_here, combine(old, number) if combine else number, old)
                 for old, number in zip(window.flat, new.flat, strict=True)
             ]
@@ -199,3 +204,9 @@ class Storage:
                 self.assembler.effect("store double {}, ptr {}", number, at)
             else:
                 self.assembler.effect("store i64 {}, ptr {}", self.of[a.dtype].converted(WHOLE, number), at)
+
+
+def _view(a: np.ndarray, cuts: Iterable[slice]) -> np.ndarray:
+    """The ellipsis keeps an array without axes from becoming its one entry."""
+    index: tuple[slice | EllipsisType, ...] = (*cuts, ...)
+    return a[index]

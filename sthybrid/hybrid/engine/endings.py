@@ -1,7 +1,5 @@
 """Why a run stopped and what to beware of, in words."""
 
-from typing import Any
-
 import numpy as np
 
 from sthybrid.base.settings import LOW_ORDER_SOLVERS
@@ -18,7 +16,7 @@ from sthybrid.hybrid.engine.monitors.limits import Limit
 from sthybrid.hybrid.engine.monitors.zeno import LONGEST_CASCADE
 from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.textbook import HybridSystem
-from sthybrid.numerics.precision import ROOT_EPS
+from sthybrid.numerics.precision import ROOT_EPS, Array
 
 STALLED = "the steps have become far too short to reach t_end"
 OUT_OF_MEMORY = (
@@ -82,7 +80,7 @@ def stray_index(automaton: Automaton, system: System, c: Carry, options: Options
     return f"{what} {_STRAY}" if what else ""
 
 
-def by_edge(automaton: Automaton, edge: Any) -> str:
+def by_edge(automaton: Automaton, edge: Array) -> str:
     return f"edge {automaton.edges[edge].name!r} ends the run"
 
 
@@ -143,7 +141,7 @@ def _zeno(automaton: Automaton, c: Carry, limit: Limit) -> str:
     return text
 
 
-def advice(status: Status, solver: Any, stretch: RecentWork, is_stiff: bool) -> str:
+def advice(status: Status, solver: object, stretch: RecentWork, is_stiff: bool) -> str:
     """What has made the steps of a run short, as a sentence to add to the reason for its end."""
     if is_stiff:
         return ". The flow is stiff: set solver to radau"

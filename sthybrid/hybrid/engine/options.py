@@ -8,7 +8,7 @@ import numpy as np
 
 from sthybrid.base.settings import is_traced
 from sthybrid.base.times import is_before
-from sthybrid.numerics.precision import Array
+from sthybrid.numerics.precision import Array, Real
 
 # Values of the loop's status beside those of Status. The host looks into the last two: jumps may be
 # accumulating, or Taylor's method cannot go on from here.
@@ -53,6 +53,6 @@ class Options(NamedTuple):
         return self.jumps_at_end | is_before(t, self.t_end, self.t0)
 
 
-def number(value: Any) -> Array:
-    xp: Any = jnp if is_traced(value) else np
+def number(value: Real) -> Array:
+    xp = jnp if is_traced(value) else np
     return xp.asarray(value, np.float64)

@@ -61,7 +61,9 @@ class Recording:
         rest._start = t, x, mode
         rest._count = self._count
         rest._j0 = self._count
-        rest.add_slides(np.full(len(self._slides) // 8 % 2, t))
+        is_sliding = len(self._slides) // 8 % 2 == 1  # the last span has a start and no end
+        if is_sliding:
+            rest.add_slides(np.full(1, t))
         return rest
 
     def going_on(self, pause: Pause) -> None:
@@ -80,7 +82,8 @@ class Recording:
 
     def add_slides(self, times: np.ndarray) -> None:
         """The times at which sliding began or ended, in turn."""
-        self._slides += times.tobytes() if self._keep != "summary" else b""
+        if self._keep != "summary":
+            self._slides += times.tobytes()
 
     def sliding(self, t: float) -> np.ndarray | None:
         """The spans of sliding, for a run that ends at t."""

@@ -140,7 +140,8 @@ def _earlier_rows(old: Result, automaton: Automaton) -> np.ndarray | None:
 
 def _joined(first: Arc, second: Arc, jumps: bool) -> Arc:
     """Unless a jump lies between them, the last flow of the first goes on in the second."""
-    a, b, shared = record_of(first), record_of(second), int(not jumps)
+    a, b = record_of(first), record_of(second)
+    shared = 0 if jumps else 1  # flows
     names = a.edge_names
     has_jumped_by_hand = len(a.edge_names) != len(b.edge_names)
     if jumps and not has_jumped_by_hand:

@@ -1,6 +1,6 @@
 """What happens at one instant: flow on, take an edge, or stop because neither is possible."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
@@ -18,17 +18,17 @@ from sthybrid.numerics.precision import BAND, CLEAR, EPS, TINY, Array
 class Cases(NamedTuple):
     """The signs for which each condition is evaluated, or else its value for each of them."""
 
-    now: Any
-    after: Any
+    now: Array
+    after: Array
     # As just after, but with the tolerated functions on their surfaces or back on the side that they came
     # from.
     # One that rests on its surface may have come from either side.
-    on_surface: Any
-    turned_back: Any
-    turned_forth: Any
+    on_surface: Array
+    turned_back: Array
+    turned_forth: Array
     # As just after, but with the marginal functions on one side or the other.
-    above: Any
-    below: Any
+    above: Array
+    below: Array
 
 
 class Decision(NamedTuple):

@@ -7,7 +7,7 @@ show it.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -129,7 +129,7 @@ class _RootSearch(NamedTuple):
 
 
 def find_root(
-    values_at: Callable[[Any], Any], events: Events, node: Array, changed: Array
+    values_at: Callable[[Array], Array], events: Events, node: Array, changed: Array
 ) -> tuple[Array, Array]:
     """The first root before `node`, as a fraction of the step and a last small correction to it.
 

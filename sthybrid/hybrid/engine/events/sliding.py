@@ -8,7 +8,7 @@ belongs to one candidate, and the first candidate has what is left of 1.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ _LEAST_MOVE = TINY**0.25  # from a variable that is 0, so that even its fourth p
 
 
 def velocity(flows: Flows, at: At) -> Array:
-    def value(at: At, free: Any = False, marks: bool = False) -> Array:
+    def value(at: At, free: Array | bool = False, marks: bool = False) -> Array:
         own = at.holding(flows)
         held = lambda: flows.value(own._replace(free=own.free | free), *at.point, marks=marks)
         if not flows.most_sliding:

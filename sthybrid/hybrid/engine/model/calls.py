@@ -57,13 +57,13 @@ def series(system: System, at: At, h: Array, *, order: int, most: int) -> tuple[
     b = at.branches
     variants = []
 
-    def field(slides: bool, mode: Array, b: Branches, p: Array, x: Array, t: Array) -> Any:
+    def field(slides: bool, mode: Array, b: Branches, p: Array, x: Array, t: Array) -> tuple[Array, Array]:
         return sliding.held_velocity(flows, At(mode, b, x, t, p), slides)
 
-    def expanded(request: Request, mode: int) -> Any:
+    def expanded(request: Request, mode: int) -> list[Array]:
         return taylor_series(request, np.asarray(mode), *jax.tree.leaves(b), at.p, at.x, at.t, h=h)
 
-    for slides in (False, True)[: 1 + system.sizes.may_slide]:
+    for slides in (False, True) if system.sizes.may_slide else (False,):
         traced = in_plain_primitives(partial(field, slides), (at.mode, b, at.p, at.x, at.t))[0]
         request = Request(traced, order, most, is_optional=slides)
         use = lambda held, request=request: expanded(request, flows.by_mode.index(held))

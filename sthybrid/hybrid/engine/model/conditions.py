@@ -6,7 +6,7 @@ one once, and then those of its flow. It is padded with ones.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from sthybrid.hybrid.engine.model.wiring import EXITS, numbered, rounded_up
 from sthybrid.numerics.precision import Array
@@ -35,10 +36,10 @@ class _Layout(NamedTuple):
 
     size: int
     is_pulse: np.ndarray  # for each pace
-    places: dict[Any, slice]  # by key, for all but the crossings
-    crossings: dict[int, Any]  # the key of each, by its edge
+    places: dict[Hashable, slice]  # by key, for all but the crossings
+    crossings: dict[int, tuple[Hashable, ...]]  # the key of each, by its edge
     read: dict[int | None, list[slice]]  # by an edge, or by None for the invariant
-    held: dict[int | None, list[Any]]  # likewise, the keys of its switches
+    held: dict[int | None, list[Hashable]]  # likewise, the keys of its switches
 
 
 class Conditions:
@@ -84,7 +85,7 @@ class Conditions:
         own = originals[self._system.slot_edges] == jnp.asarray(originals)[edge]
         return padded([own & self._in_direction(crossed)], self.count, False)
 
-    def seen_by(self, mode: int, edge: int) -> tuple[dict[Any, slice], dict[Any, slice]]:
+    def seen_by(self, mode: int, edge: int) -> tuple[dict[Hashable, slice], dict[Hashable, slice]]:
         """By key, the places of the event functions of an edge's guard, and those of the edge's switches."""
         layout = self._layouts[mode]
         read = {place.start for place in layout.read.get(edge, []) if edge not in layout.crossings}
@@ -112,6 +113,7 @@ class Conditions:
         found = np.full(self.count, -1)
         signs = np.zeros(self.count)
         for key, place in self._keyed(target):
+            # The key of a negative is that of the function, reversed.
             same = known.get(key, known.get(key[::-1], ()))
             if len(same) == len(found[place]):
                 found[place] = same
@@ -133,7 +135,9 @@ class Conditions:
         for k in sorted({*old} - {*new}, reverse=True):
             spare[self.formulas[k], self.directions[k]].append(k)
         for k in sorted({*new} - {*old}):
-            found[k] = (spare[self.formulas[k], self.directions[k]] or [-1]).pop()
+            alike = spare[self.formulas[k], self.directions[k]]
+            if alike:
+                found[k] = alike.pop()
         return found
 
     @cached_property
@@ -158,10 +162,10 @@ class Conditions:
         system = self._system
 
         def read(*at: Array) -> None:
-            reading, crossings, *met = self._read(mode, *at)
+            reading, crossings, met, met_held = self._read(mode, *at)
             keys = {edge: Switch("sign", SIGN, term).key for edge, term in crossings.items()}
             is_pulse = np.concatenate([np.zeros(0, bool), *reading.is_pulse])
-            found.append(_Layout(reading.size, is_pulse, reading.places, keys, *met))
+            found.append(_Layout(reading.size, is_pulse, reading.places, keys, met, met_held))
 
         x = np.zeros(system.size)
         p = np.zeros(system.traces.flows[0].in_avals[2].shape)
@@ -171,14 +175,14 @@ class Conditions:
 
     def _read(
         self, mode: int, x: Array, x_magnitude: Array, t: Array, p: Array, *held: Array
-    ) -> tuple[Reading, dict[int, Term], dict[int | None, list[Any]], dict[int | None, list[Any]]]:
+    ) -> tuple[Reading, dict[int, Term], dict[int | None, list[slice]], dict[int | None, list[Hashable]]]:
         system = self._system
         at = Rounded(x, x_magnitude), given(t), given(p)
         own = system.flows.by_mode[mode]
         reading = Reading(own, *held, first=self._slot_count)
         crossings = {}
-        met: dict[int | None, list[Any]] = {}
-        met_held: dict[int | None, list[Any]] = {}
+        met: dict[int | None, list[slice]] = {}
+        met_held: dict[int | None, list[Hashable]] = {}
         for edge in [None, *system.exits[mode]]:
             reading.met = met.setdefault(edge, [])
             reading.met_held = met_held.setdefault(edge, [])
@@ -218,6 +222,6 @@ class Conditions:
         return padded(enabled, self.exit_count, False), holds(system.traces.invariants[mode])
 
 
-def padded(parts: Sequence[Any], size: int, fill: Any) -> Array:
+def padded(parts: Sequence[ArrayLike], size: int, fill: float) -> Array:
     flat = [jnp.ravel(part) for part in parts]
     return jnp.concatenate([*flat, np.full(size - sum(part.size for part in flat), fill)])

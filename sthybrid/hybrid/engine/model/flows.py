@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,8 @@ from sthybrid.numerics.tracing.linearised import tangent_magnitude
 from sthybrid.numerics.tracing.rounding import Rounded, given, propagate
 from sthybrid.numerics.tracing.singular import may_cancel, safely
 from sthybrid.numerics.unstable import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
+
+R = TypeVar("R")
 
 
 class Holding(NamedTuple):
@@ -134,13 +137,13 @@ class Flows:
 
         return self._choose(holding, of, x, t, p)
 
-    def _choose(self, holding: Holding, use: Callable[..., Any], *arguments: Array) -> Any:
+    def _choose(self, holding: Holding, use: Callable[..., R], *arguments: Array) -> R:
         """The last argument is p. No flow or switch reads the times that follow it in a trace."""
         own = lambda held, k, free, *at: use(held, *at, k[: held.count], free[: held.count])
         p = jnp.pad(arguments[-1], (0, self.by_mode[0].fixed.in_avals[2].size - len(arguments[-1])))
         return choose(holding.mode, self.by_mode, own, holding.k, holding.free, *arguments[:-1], p)
 
-    def _padded(self, array: Any, fill: Any, xp: Any = jnp) -> Any:
+    def _padded(self, array: Array, fill: float, xp: ModuleType = jnp) -> Array:
         return xp.concatenate(
             [array, np.full((*array.shape[:-1], self.count - array.shape[-1]), fill)], axis=-1
         )
@@ -185,7 +188,7 @@ def _operations(equation: JaxprEqn) -> int:
     return entries * math.prod(shape[axis] for axis in summed)
 
 
-def choose(index: Array, choices: Sequence[Any], use: Callable[..., Any], *arguments: Any) -> Any:
+def choose(index: Array, choices: Sequence[object], use: Callable[..., R], *arguments: object) -> R:
     """use(choices[index], *arguments), with code for each distinct choice once."""
     kept, numbers = distinct(choices)
     if len(kept) < len(choices):

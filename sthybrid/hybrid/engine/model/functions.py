@@ -1,6 +1,6 @@
 """The functions of an automaton, traced as functions of flat vectors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ class Functions:
         self._timers = timers
         self._parameter_count = automaton.spec.parameter_layout.size
         self._names = automaton.spec.layout.names, automaton.spec.parameter_layout.names
-        self.traces: dict[tuple[Any, ...], ClosedJaxpr] = {}
+        self.traces: dict[tuple[Hashable, ...], ClosedJaxpr] = {}
         self._checked: dict[int, ClosedJaxpr] = {}  # by the id of a condition as it was traced
         self._strays: dict[int, Stray] = {}  # by the id of a checked one
         self._follows_flow = False  # whether the function in hand has called der
@@ -73,7 +73,7 @@ class Functions:
             edge.crossing or edge.guard, "crossing" if edge.crossing else "guard", edge.name, edge.source
         )
 
-    def reset(self, edge: Edge, shape: Any) -> ClosedJaxpr:
+    def reset(self, edge: Edge, shape: tuple[int, ...] | None) -> ClosedJaxpr:
         """After (x, t, p) it takes the seed and j, and for a crossing of this shape, which entries fired."""
         layout = self._automaton.spec.layout
         key = id(edge.reset), "reset", shape
@@ -105,7 +105,12 @@ class Functions:
         )
 
     def _once(
-        self, key: tuple[Any, ...], mode: str, flat: Callable[..., Any], what: str, *more: Any
+        self,
+        key: tuple[Hashable, ...],
+        mode: str,
+        flat: Callable[..., Array],
+        what: str,
+        *more: tuple[int, ...],
     ) -> ClosedJaxpr:
         """A function that calls der has a trace for each mode."""
         if (known := self.traces.get(key, self.traces.get((*key, mode)))) is not None:

@@ -14,10 +14,11 @@ import numpy as np
 from sthybrid.base.errors import noting_warnings
 from sthybrid.base.settings import EDGE_TIMES, is_traced
 from sthybrid.core.spec import Spec
-from sthybrid.hybrid.automaton import Automaton
+from sthybrid.hybrid.automaton import Automaton, Function
 from sthybrid.hybrid.resets import jumping
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.layout import Layout
+from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.functions import fresh_jaxpr, with_arguments
 
 T = TypeVar("T")
@@ -31,7 +32,7 @@ def unless_unchanged(spec: Spec, key_now: Callable[[], Hashable], read: Callable
         with noting_warnings() as warnings:
             found = read()
         last.clear()
-        last[None] = None
+        last[None] = None  # marks that it has run, so that the next run works out a key
         if key is not None and not warnings and key == key_now():
             last[key] = found
     return found
@@ -55,22 +56,24 @@ def rough_key(everything: Callable[..., object], *layouts: Layout) -> Hashable:
     except Exception:  # the proper trace says why
         return None
     key = fingerprint(traced)
-    return None if key.identities or any(map(is_traced, traced.consts)) else (key, trees[0])
+    if key.identities or any(map(is_traced, traced.consts)):
+        return None
+    return key, trees[0]
 
 
 def key_of_automaton(automaton: Automaton) -> Hashable:
     layouts = automaton.spec.layout, automaton.spec.parameter_layout
 
-    def everything(x: list[Any], p: list[Any], t: Any) -> list[Any]:
+    def everything(x: list[Array], p: list[Array], t: Array) -> list[object]:
         at = lambda: (layouts[0].with_leaves(iter(x)), t, layouts[1].with_leaves(iter(p)))
-        known: dict[Any, Any] = {}
+        known: dict[Hashable, object] = {}
 
-        def call(function: Any, *more: Any) -> Any:
+        def call(function: Function | None, *more: Hashable) -> Any:
             if function is not None and (id(function), *more) not in known:
                 known[id(function), *more] = with_arguments(function, "")(*at())
             return known.get((id(function), *more))
 
-        found = [(call(mode.flow), call(mode.invariant)) for mode in automaton.modes.values()]
+        found: list[object] = [(call(mode.flow), call(mode.invariant)) for mode in automaton.modes.values()]
         for edge in automaton.edges:
             times = [getattr(edge, key) for key in EDGE_TIMES]
             crossing = call(edge.crossing)
@@ -79,9 +82,12 @@ def key_of_automaton(automaton: Automaton) -> Hashable:
                     times = [call(edge.after)]
             timing = [with_arguments(own, "", most=1)(at()[2]) if callable(own) else own for own in times]
             fired = None if crossing is None else jnp.asarray(crossing) != 0
+            shape = () if fired is None else fired.shape
             with jumping(t, t, fired):
-                found.append((timing, crossing, call(edge.guard), call(edge.reset, "reset", np.shape(fired))))  # type: ignore[arg-type]
+                found.append((timing, crossing, call(edge.guard), call(edge.reset, "reset", shape)))
         return found
 
     key = rough_key(everything, *layouts)
-    return key and (key, tuple(automaton.modes), tuple(map(id, automaton.edges)))
+    if key is None:
+        return None
+    return key, tuple(automaton.modes), tuple(map(id, automaton.edges))

@@ -3,8 +3,8 @@
 The arrays are padded to round sizes, so that a model with one more edge seldom needs another loop.
 """
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Collection, Hashable, Iterable, Sequence
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 # Sizes are rounded up to multiples of these. Spare rows cost a step next to nothing, and spare exits a
 # little.
 _ROWS, EXITS = 16, 4
+T = TypeVar("T")
 
 
 class ModeRow(NamedTuple):
@@ -76,9 +77,10 @@ class Wiring(NamedTuple):
                 conditions.continued(source, target),
             )
             edges.append([target, *flags, system.originals[k], *places])
-        edges = edges or [
-            [0, False, False, False, False, 0, watched < 0, watched, np.ones(len(watched)), watched]
-        ]
+        if not edges:  # the loop is traced with a row all the same
+            edges.append(
+                [0, False, False, False, False, 0, watched < 0, watched, np.ones(len(watched)), watched]
+            )
         components = numbered([path[:-1] for path in dict.fromkeys(system.paths)])
         return cls(
             ModeRow(*_stacked(modes)),
@@ -93,27 +95,27 @@ def rounded_up(count: int, multiple: int) -> int:
     return -(-max(count, 1) // multiple) * multiple
 
 
-def padded(entries: Any, size: int) -> np.ndarray:
+def padded(entries: Collection[int], size: int) -> np.ndarray:
     return np.array([*entries, *[0] * (size - len(entries))])
 
 
-def numbered(keys: Sequence[Any]) -> np.ndarray:
+def numbered(keys: Sequence[Hashable]) -> np.ndarray:
     """A number from 0 for each distinct key."""
-    numbers: dict[Any, int] = {}
+    numbers: dict[Hashable, int] = {}
     return np.array([numbers.setdefault(key, len(numbers)) for key in keys], int)
 
 
-def distinct(things: Sequence[Any]) -> tuple[list[Any], np.ndarray]:
+def distinct(things: Sequence[T]) -> tuple[list[T], np.ndarray]:
     """Each object once, and which of those each is."""
     return list({id(thing): thing for thing in things}.values()), numbered(list(map(id, things)))
 
 
-def _stacked(rows: Sequence[Any]) -> list[np.ndarray]:
+def _stacked(rows: Sequence[Iterable[object]]) -> list[np.ndarray]:
     spare = [rows[0]] * (rounded_up(len(rows), _ROWS) - len(rows))
     return [np.array(column) for column in zip(*rows, *spare, strict=True)]
 
 
-def _row(rows: Any, number: Array) -> Any:
+def _row(rows: T, number: Array) -> T:
     pick = lambda column: lax.dynamic_index_in_dim(
         column, number, keepdims=False, allow_negative_indices=False
     )

@@ -29,7 +29,9 @@ class Ticks:
             again = np.flatnonzero(t[1:] == t[:-1])
             if not len(again):  # as is usual, and np.unique is slow even then
                 continue
-            for k in again[np.unique([edges[again], edges[again + 1]], axis=1, return_index=True)[1]]:
+            pairs = [edges[again], edges[again + 1]]
+            first_of_each = np.unique(pairs, axis=1, return_index=True)[1]
+            for k in again[first_of_each]:
                 first, second = system.edges[edges[k]], system.edges[edges[k + 1]]
                 if first.source != first.target:
                     continue  # it has used up the tick, so the second jump is for a time that is listed twice
