@@ -12,7 +12,8 @@ from sthybrid.hybrid.automaton import Automaton, Function
 from sthybrid.hybrid.engine.claims.formulas import traces_of
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.resuming import continued, restored
-from sthybrid.hybrid.engine.run import run_automaton
+from sthybrid.hybrid.engine.run import run_until
+from sthybrid.hybrid.engine.traced import needs_tracing, run_traced
 from sthybrid.hybrid.outputs import check_outputs
 from sthybrid.hybrid.result import Result
 from sthybrid.numerics.interrupts import deferred_interrupt
@@ -25,7 +26,11 @@ class AutomatonDriver(Driver[Automaton, Result]):
 
     def run(self, model: Automaton, progress: Progress | None) -> Result | tuple[object, ...]:
         check_outputs(model)
-        return run_automaton(model, progress)
+        system = System.of(model)
+        if needs_tracing(model, system):
+            return run_traced(model, system)
+        with deferred_interrupt(progress) as interrupted:
+            return run_until(model, interrupted)
 
     @float64
     def resumed(self, result: Result, changes: dict[str, object], progress: Progress | None) -> Result:

@@ -28,13 +28,14 @@ from sthybrid.hybrid.engine.model.functions import scalar
 from sthybrid.hybrid.engine.model.rereading import unless_unchanged
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import number
+from sthybrid.hybrid.engine.traced import Sources
 from sthybrid.hybrid.outputs import check_outputs
 from sthybrid.loops.derivative_term import refuse_lost_difference
 from sthybrid.loops.loop import SampledLoop
 from sthybrid.loops.rereading import key_of_loop
 from sthybrid.loops.stored import HeldValue
 from sthybrid.numerics.keys import Key, fingerprint
-from sthybrid.numerics.layout import Layout
+from sthybrid.numerics.layout import Layout, joined
 from sthybrid.numerics.precision import Array
 from sthybrid.numerics.tracing.functions import trace, with_arguments
 from sthybrid.numerics.unstable import ClosedJaxpr, jaxpr_as_fun
@@ -112,8 +113,8 @@ class Automata:
         return _with_numbers(self._ideal, loop, loop.spec.x0, self.parameters(loop), settings)
 
     def parameters(self, loop: SampledLoop) -> Array:
-        parts = [loop.spec.p, *(number(loop.spec.given[key]).reshape(1) for key in self.times)]
-        return jnp.concatenate(parts) if any(map(is_traced, parts)) else np.concatenate(parts)
+        parts = [loop.spec.p, *(number(loop.spec.given[key]) for key in self.times)]
+        return joined(parts)
 
     @property
     def sample(self) -> Kernel:
@@ -270,10 +271,18 @@ class Automata:
             self._traces["first"] = traced, found[0], fingerprint(traced)
         return self._traces["first"]
 
+    def sources(self, loop: SampledLoop) -> tuple[Sources, Sources]:
+        """Those of the sampled automaton and of the ideal one, for a traced run of this copy of the loop."""
+        spec, times = loop.spec, [loop.spec.given[key] for key in self.times]
+        x, p = spec.pieces_of(spec.x0), [*spec.pieces_of(spec.p), *times]
+        return Sources(x, p, self._first[0]), Sources(x, p)
+
     def _first_sample(self, x: Array, t0: Array, p: Array) -> Array:
         traced, layout, _ = self._first
-        if any(map(is_traced, (x, t0, p, *traced.consts))):
+        if any(map(is_traced, traced.consts)):  # a kernel would outlive them
             return jaxpr_as_fun(traced)(x, t0, p)[0]
+        if any(map(is_traced, (x, t0, p))):
+            return self.sample(x, t0, p)[0]
         z = np.array(self.sample(x, t0, p)[0])
         if not np.isfinite(z).all():
             k = np.argmin(np.isfinite(z))

@@ -33,12 +33,13 @@ class Rows(NamedTuple):
         return lax.while_loop(lambda old: old.used < used, write, self)
 
     def add_piece(self, piece: Array, counts: Array, at: At) -> "Rows":
-        """As `Readings` take a piece. The host has no use for the branches in `at`."""
+        """As in a differentiated loop. A plain run has no use for the branches in `at`."""
         return self.add(piece, counts)
 
     @property
     def has_room(self) -> Array:
-        return self.used < len(self.rows) - 1
+        """A buffer of the spare row alone keeps nothing, and so never fills."""
+        return np.asarray(True) if len(self.rows) == 1 else self.used < len(self.rows) - 1
 
     @property
     def filled(self) -> np.ndarray:

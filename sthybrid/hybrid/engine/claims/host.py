@@ -33,6 +33,11 @@ class Claims:
         accuracy = Accuracy.start(c.x, c.drift) if pause.accuracy is None else Accuracy(**pause.accuracy)
         self._reader = Reader.of(watch, watch.start(c.t, accuracy, has_flowed=bool(c.elapsed > 0)), options)
 
+    @property
+    def findings(self) -> Findings:
+        """What the rows so far show, once there are some. The claims lie along the first axis."""
+        return self._reader.watched().findings
+
     def add(self, rows: np.ndarray) -> None:
         self._reader.read(rows)
 
