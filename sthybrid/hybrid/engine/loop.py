@@ -29,7 +29,7 @@ from sthybrid.hybrid.engine.events.window import Look, Window, window_of
 from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.calls import NUDGES
 from sthybrid.hybrid.engine.model.system import System
-from sthybrid.hybrid.engine.options import NO_SERIES, RUNNING, Options
+from sthybrid.hybrid.engine.options import HANDS_OVER, RUNNING, Options
 from sthybrid.hybrid.engine.rows import StepRow, step_width
 from sthybrid.hybrid.engine.steps.base import Fit, Step, StepMaker
 from sthybrid.hybrid.engine.steps.control import GROWTH
@@ -124,7 +124,7 @@ class Loop:
             going, once, (c, empty if readings is None else empty._replace(pieces=readings))
         )
         hands_over = (c.status == RUNNING) & c.stepper.rival.is_ahead
-        c = c._replace(status=jnp.where(hands_over, NO_SERIES, c.status))
+        c = c._replace(status=jnp.where(hands_over, HANDS_OVER, c.status))
         return c, buffers
 
     def _pass(self, c: Carry, options: Options, window: Window, places: Array) -> tuple[Carry, Array, Array]:

@@ -11,8 +11,8 @@ from sthybrid.base.times import is_before
 from sthybrid.numerics.precision import Array, Real
 
 # Values of the loop's status beside those of Status. The host looks into the last two: jumps may be
-# accumulating, or Taylor's method cannot go on from here.
-RUNNING, SUSPECT, NO_SERIES = -1, -2, -3
+# accumulating, or another solver is to go on from here.
+RUNNING, SUSPECT, HANDS_OVER = -1, -2, -3
 
 
 class Options(NamedTuple):

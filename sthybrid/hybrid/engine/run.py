@@ -24,11 +24,11 @@ from sthybrid.hybrid.engine.monitors import growth, limits
 from sthybrid.hybrid.engine.monitors.effort import RecentWork
 from sthybrid.hybrid.engine.monitors.entries import Entries
 from sthybrid.hybrid.engine.monitors.ticks import Ticks
-from sthybrid.hybrid.engine.options import NO_SERIES, RUNNING, SUSPECT, Options
+from sthybrid.hybrid.engine.options import HANDS_OVER, RUNNING, SUSPECT, Options
 from sthybrid.hybrid.engine.recording import Recording
 from sthybrid.hybrid.engine.rows import ENDS, StepRow
 from sthybrid.hybrid.engine.solvers import Solvers
-from sthybrid.hybrid.engine.steps.control import Restraint
+from sthybrid.hybrid.engine.steps.control import UNRESTRAINED, Restraint
 from sthybrid.hybrid.engine.zeno_edges import after_zeno_edge, zeno_rows
 from sthybrid.hybrid.result import Result
 from sthybrid.numerics.interrupts import abandonable
@@ -66,15 +66,17 @@ def run_until(automaton: Automaton, interrupted: Callable[[float, int], bool], o
 
 def ended(start: Callable[[], R], interrupted: Callable[[float, int], bool] = lambda t, j: False) -> R:
     """The run that `start` makes, at its end. It starts again if its steps turn out to have been too long."""
-    run = start()
+    run, is_new, restraint = start(), True, UNRESTRAINED
     while run.status is None:
         with abandonable():
+            if is_new:
+                run.prepare(restraint)
             run.advance()
+        is_new = False
         if interrupted(float(run.carry.t), int(run.carry.j)) and run.status is None:
             run.status = Status.INTERRUPTED
-        if run.stricter is not None:
-            restraint, run = run.stricter, start()
-            run.restrain(restraint)
+        elif run.stricter is not None:
+            run, is_new, restraint = start(), True, run.stricter
     return run
 
 
@@ -106,7 +108,6 @@ class Run:
         self._solvers = self._kind_of_solvers(
             automaton, system, self.carry, self._options, old.solvers if old else None
         )
-        self.carry = self._solvers.prepared(self.carry)
         self.status: Status | None = None
         self.stricter: Restraint | None = None  # once this is set, the run is void
         self._cause = ""
@@ -131,8 +132,8 @@ class Run:
             system.timers.check_waits(due)
         return due
 
-    def restrain(self, restraint: Restraint) -> None:
-        """Before the first step."""
+    def prepare(self, restraint: Restraint) -> None:
+        """Choose the first solver, which may take compiling."""
         self._solvers.restraint = restraint
         self.carry = self._solvers.prepared(self.carry)
 
@@ -247,7 +248,7 @@ class Run:
     def _settle(self, code: int) -> None:
         """Look into a stop of the loop: it may be a Zeno point, and the model may go on from there."""
         c, recent, limit = self.carry, self._recording.recent, None
-        if code == NO_SERIES:
+        if code == HANDS_OVER:
             self.carry = self._solvers.handed_over(c)
             self._budget = min(self._budget, self._solvers.passes_worth(_FIRST_PASSES))
             return

@@ -17,7 +17,7 @@ from sthybrid.compiler.programs.assembly import MOST_WRITTEN
 from sthybrid.core.pieces import NODES
 from sthybrid.hybrid.engine.model import calls
 from sthybrid.hybrid.engine.model.system import System
-from sthybrid.hybrid.engine.options import NO_SERIES, RUNNING, Options
+from sthybrid.hybrid.engine.options import HANDS_OVER, RUNNING, Options
 from sthybrid.hybrid.engine.steps import tangents
 from sthybrid.hybrid.engine.steps.allowance import MINOR, Allowance
 from sthybrid.hybrid.engine.steps.base import Fit, Next, Step
@@ -142,7 +142,7 @@ class Taylor(Controlled):
         gives_up = (misses >= _MOST_MISSES) & (c.status == RUNNING)
         return shortened._replace(
             h=jnp.where(gives_up, c.h, shortened.h),
-            status=jnp.where(gives_up, NO_SERIES, c.status),
+            status=jnp.where(gives_up, HANDS_OVER, c.status),
             stepper=shortened.stepper._replace(misses=misses),
         )
 
