@@ -14,6 +14,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sthybrid.compiler import disk_cache
 from sthybrid.compiler.notice import compiling
@@ -73,16 +74,17 @@ class MachineCode:
         self._addresses = [(entry, array.ctypes.data) for entry, array in program.data.items()]
         self._arguments = record_of(program.arguments, program.size)
         self._results = _Results(program.results)
-        self.program, self.unpaid = program, _SECONDS_TO_START + (program.length / _ONE_SECOND) ** 2
+        self.program = program
+        self.unpaid = _SECONDS_TO_START + (program.length / _ONE_SECOND) ** 2
         if is_shared:
             self.unpaid = min(self.unpaid, _SECONDS_TO_START + program.length / _SHARED_IN_A_SECOND)
         elif program.length > _LONGEST_OPTIMISED:
             self.unpaid = np.inf
         self._vectorises = is_shared
-        self._engines: list[Any] = []  # they own the code, which another thread may still be running
+        self._engines: list[object] = []  # they own the code, which another thread may still be running
         self.load(optimised=False)
 
-    def __call__(self, leaves: Sequence[Any], linked: Sequence["MachineCode"] = ()) -> list[np.ndarray]:
+    def __call__(self, leaves: Sequence[ArrayLike], linked: Sequence["MachineCode"] = ()) -> list[np.ndarray]:
         """`linked` are the programs that this one calls."""
         memory = self.new_memory(leaves)
         self.run(memory.ctypes.data, linked)
@@ -103,7 +105,7 @@ class MachineCode:
             self._vectorises = True
             self.unpaid += self.program.length / _SHARED_IN_A_SECOND
 
-    def new_memory(self, leaves: Sequence[Any] = ()) -> np.ndarray:
+    def new_memory(self, leaves: Sequence[ArrayLike] = ()) -> np.ndarray:
         """A memory in which all the arguments are set, or none."""
         memory = np.empty(self.program.size, np.int64)
         for entry, address in self._addresses:
@@ -140,7 +142,8 @@ class Linked:
 
     def __init__(self, codes: Sequence[MachineCode]) -> None:
         memories = [code.new_memory() for code in codes]
-        self.codes, self._blank = codes, np.concatenate(memories).view(REAL)
+        self.codes = codes
+        self._blank = np.concatenate(memories).view(REAL)
         self._firsts = np.cumsum([0, *map(len, memories[:-1])]).tolist()
         lasts = [code.program.arguments[-1] for code in codes]
         self.entries = np.array(
@@ -150,7 +153,8 @@ class Linked:
     def block(self, last: np.ndarray) -> tuple[np.ndarray, list[tuple[int, int]]]:
         """A block with this last argument, and the addresses of each program and of its memory there."""
         block = self._blank.copy()
-        block[self.entries], base = last, block.ctypes.data
+        block[self.entries] = last
+        base = block.ctypes.data
         return block, [
             (code.address, base + 8 * first) for code, first in zip(self.codes, self._firsts, strict=True)
         ]
@@ -172,7 +176,9 @@ def _object_file(text: str, optimised: bool, vectorises: bool) -> bytes:
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
         if vectorises and fuses:
             options = llvm().create_pipeline_tuning_options(speed_level=2)
-            options.slp_vectorization, options.loop_vectorization, options.loop_unrolling = True, False, False
+            options.slp_vectorization = True
+            options.loop_vectorization = False
+            options.loop_unrolling = False
             builder = llvm().create_pass_builder(machine, options)
             builder.getModulePassManager().run(module, builder)
         return machine.emit_object(module)

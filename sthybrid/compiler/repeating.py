@@ -5,11 +5,12 @@ A leaf of the arguments that has one more axis than the program expects has a ro
 
 import functools
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sthybrid.compiler.kernels import Kernel
 from sthybrid.compiler.machine_code import Linked, MachineCode
@@ -27,36 +28,35 @@ class Calls:
     def __init__(
         self,
         code: MachineCode,
-        leaves: Sequence[Any],
+        leaves: Sequence[ArrayLike],
         count: int,
         results: int,
         linked: tuple[Linked, np.ndarray] | None = None,
     ) -> None:
-        self._code, self._wanted = code, code.program.results[:results]
+        self._code = code
+        self._wanted = code.program.results[:results]
         self._linked_codes: Sequence[MachineCode] = ()
-        self._block, self._last_entries, self._lasts = (
-            np.zeros(0),
-            np.zeros((0, 0), int),
-            np.zeros((count, 0)),
-        )
+        self._block = np.zeros(0)
+        self._last_entries = np.zeros((0, 0), int)
+        self._lasts = np.zeros((count, 0))
         if linked is not None:
             programs, self._lasts = linked
             self._block, links = programs.block(self._lasts[0])
-            self._linked_codes, self._last_entries, leaves = (
-                programs.codes,
-                programs.entries,
-                [*leaves, links],
-            )
+            self._linked_codes = programs.codes
+            self._last_entries = programs.entries
+            leaves = [*leaves, links]
 
         firsts = list(map(np.asarray, leaves))
-        varying, columns = [], [np.zeros((count, 0), WHOLE)]
+        varying = []
+        columns = [np.zeros((count, 0), WHOLE)]
         for k, (place, leaf) in enumerate(zip(code.program.arguments, firsts, strict=True)):
             if leaf.ndim > len(place.shape):
                 varying.append(place)
                 columns.append(_as_stored(leaf, place.dtype))
                 firsts[k] = leaf[0]
         self._memory = code.new_memory(firsts)
-        self._varying_entries, self._table = entries_of(varying), np.hstack(columns)
+        self._varying_entries = entries_of(varying)
+        self._table = np.hstack(columns)
         self._result_entries = entries_of(self._wanted)
         self._found = np.empty((count, len(self._result_entries)), WHOLE)
 
@@ -76,7 +76,8 @@ class Calls:
         return self.results()
 
     def results(self) -> list[np.ndarray]:
-        found, first = [], 0
+        found = []
+        first = 0
         for place in self._wanted:
             part = self._found[:, first : first + place.size]
             numbers = part.view(REAL) if place.dtype == REAL else part.astype(place.dtype)
@@ -132,9 +133,10 @@ class Chains(Calls):
 class XlaChain:
     """What stands for `Chains` of one row, where the function is no program."""
 
-    def __init__(self, function: Kernel, arguments: tuple[Any, ...]) -> None:
+    def __init__(self, function: Kernel, arguments: tuple[object, ...]) -> None:
         leaves, self._tree = jax.tree.flatten(arguments)
-        self._function, self._leaves = function, list(map(np.array, leaves))
+        self._function = function
+        self._leaves = list(map(np.array, leaves))
         self._size = len(jax.tree.leaves(arguments[0]))
 
     def argument(self, k: int) -> np.ndarray:
@@ -149,14 +151,14 @@ class XlaChain:
         return [leaf.copy() for leaf in self._leaves[: self._size]]
 
 
-def chain_of(function: Kernel, *arguments: Any) -> Chains | XlaChain:
+def chain_of(function: Kernel, *arguments: object) -> Chains | XlaChain:
     """One chain of calls of a function that returns a new value for its first argument."""
     if (program := function.program(*arguments)) is None:
         return XlaChain(function, arguments)
     return Chains(program.code, jax.tree.leaves(arguments), 1, program.tree.num_leaves)
 
 
-def for_each_row(function: Kernel, example: tuple[Any, ...], rows: tuple[Any, ...], count: int) -> Any:
+def for_each_row(function: Kernel, example: tuple[object, ...], rows: tuple[object, ...], count: int) -> Any:
     """What `function(*rows)` gives for each row, stacked. `example` has the shapes of one call."""
     leaves, tree = jax.tree.flatten(rows)
     if (program := function.program(*example)) is not None:
@@ -176,30 +178,33 @@ def _as_stored(rows: np.ndarray, dtype: np.dtype) -> np.ndarray:
 def _driver() -> MachineCode:
     """For each row it writes entries to their addresses, calls the program, and reads others from theirs."""
     storage = Storage(assembler := Assembler())
-    whole, arguments = storage.of[WHOLE], [storage.allotted((), WHOLE) for _ in range(9)]
+    whole = storage.of[WHOLE]
+    arguments = [storage.allotted((), WHOLE) for _ in range(9)]
     code, memory, count, *arrays = (storage.numbers(argument).item() for argument in arguments)
     pointer = lambda address: assembler.pure("inttoptr i64 {} to ptr", address)
     entry = lambda array, k: pointer(whole.add(array, whole.mul(k, 8)))
     load = lambda place: assembler.fresh("load i64, ptr {}", place)
 
-    def for_each(count: Cell, work: Any) -> None:
-        body = lambda state: [work(state[0]) or whole.add(state[0], 1)]
+    def for_each(count: Cell, work: Callable[[Cell], None]) -> None:
+        def body(state: list[Cell]) -> list[Number]:
+            work(state[0])
+            return [whole.add(state[0], 1)]
+
         assembler.loop(lambda state: whole.lt(state[0], count), body, [0], [WHOLE])
 
-    def copy(row: Number, way: int, width: Cell, addresses: Cell, table: Cell) -> None:
+    def copy(row: Number, width: Cell, addresses: Cell, table: Cell, *, to_table: bool) -> None:
         def one(k: Cell) -> None:
-            source, target = (
-                entry(table, whole.add(whole.mul(row, width), k)),
-                pointer(load(entry(addresses, k))),
-            )[::way]
+            in_table = entry(table, whole.add(whole.mul(row, width), k))
+            in_memory = pointer(load(entry(addresses, k)))
+            source, target = (in_memory, in_table) if to_table else (in_table, in_memory)
             assembler.effect("store i64 {}, ptr {}", load(source), target)
 
         for_each(width, one)
 
     def run(row: Cell) -> None:
-        copy(row, 1, *arrays[:3])
+        copy(row, *arrays[:3], to_table=False)
         assembler.effect("call void {}(ptr {})", pointer(code), pointer(memory))
-        copy(row, -1, *arrays[3:])
+        copy(row, *arrays[3:], to_table=True)
 
     for_each(count, run)
     return MachineCode(assembled(storage, arguments, []))

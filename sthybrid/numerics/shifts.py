@@ -63,7 +63,9 @@ def until_surface(
     )
 
 
-def _explicit(function: Callable[[Array, Array], Any], x: Array, t: Array) -> tuple[Function, Constants]:
+def _explicit(
+    function: Callable[[Array, Array], tuple[Array, Array]], x: Array, t: Array
+) -> tuple[Function, Constants]:
     """A rule runs after its caller has returned, so the tracers that a function reads become arguments."""
     closed, constants = opened(jax.make_jaxpr(function)(x, t))
     return lambda point, constants: tuple(closed(*point, *constants)), tuple(constants)
@@ -101,7 +103,12 @@ def _read_after(read: Function, field: Function, delay: Array, point: Point, con
 
 
 @partial(_read_after.defjvp, symbolic_zeros=True)
-def _read_after_jvp(read: Function, field: Function, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _read_after_jvp(
+    read: Function,
+    field: Function,
+    primals: tuple[Array, Point, Constants],
+    tangents: tuple[Array, Point, Constants],
+) -> tuple[Any, Any]:
     (delay, point, constants), (d_delay, d_point, d_constants) = primals, tangents
     linearised, extended = _Linearised.of(constants, d_constants)
 
@@ -110,7 +117,8 @@ def _read_after_jvp(read: Function, field: Function, primals: Any, tangents: Any
         rates = field(point, extended[: linearised.size])
         return linearised.jvp(read, (point, _moved(tangent, rates, extended[-1])), extended)[1]
 
-    pair, extended = (point, _filled(d_point)), (*extended, _filled(d_delay))
+    pair = point, _filled(d_point)
+    extended = *extended, _filled(d_delay)
     tangent = _read_after(read_tangent, partial(linearised.jvp, field), delay, pair, extended)
     return _read_after(read, field, *primals), tangent
 
@@ -121,13 +129,16 @@ def _met(field: Function, surfaces: Function, point: Point, constants: Constants
 
 
 @partial(_met.defjvp, symbolic_zeros=True)
-def _met_jvp(field: Function, surfaces: Function, primals: Any, tangents: Any) -> tuple[Point, Point]:
+def _met_jvp(
+    field: Function, surfaces: Function, primals: tuple[Point, Constants], tangents: tuple[Point, Constants]
+) -> tuple[Point, Point]:
     """The delay changes by minus the change of the height, divided by the rate of the height."""
     (point, constants), (d_point, d_constants) = primals, tangents
     linearised, extended = _Linearised.of(constants, d_constants)
 
     def tangent_on_surface(pair: Point, extended: Constants) -> Point:
-        (point, tangent), own = pair, extended[: linearised.size]
+        point, tangent = pair
+        own = extended[: linearised.size]
         rates = field(point, own)
         _, slopes, ranks = jax.jvp(lambda point: surfaces(point, own), (point,), (rates,), has_aux=True)
         changes = linearised.jvp(lambda *at: surfaces(*at)[0], pair, extended)[1]
@@ -139,7 +150,8 @@ def _met_jvp(field: Function, surfaces: Function, primals: Any, tangents: Any) -
         return _moved(tangent, rates, d_delay)
 
     met = _met(field, surfaces, point, constants)
-    delay, pair = met[1] - point[1], (point, _filled(d_point))
+    delay = met[1] - point[1]
+    pair = point, _filled(d_point)
     return met, _read_after(tangent_on_surface, partial(linearised.jvp, field), delay, pair, extended)
 
 

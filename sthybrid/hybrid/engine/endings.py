@@ -1,7 +1,5 @@
 """Why a run stopped and what to beware of, in words."""
 
-from typing import Any
-
 import numpy as np
 
 from sthybrid.base.settings import LOW_ORDER_SOLVERS
@@ -18,7 +16,7 @@ from sthybrid.hybrid.engine.monitors.limits import Limit
 from sthybrid.hybrid.engine.monitors.zeno import LONGEST_CASCADE
 from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.textbook import HybridSystem
-from sthybrid.numerics.precision import ROOT_EPS
+from sthybrid.numerics.precision import ROOT_EPS, Array
 
 STALLED = "the steps have become far too short to reach t_end"
 OUT_OF_MEMORY = (
@@ -65,21 +63,24 @@ def message(automaton: Automaton, status: Status, c: Carry, cause: str) -> str:
 
 def stray_index(automaton: Automaton, system: System, c: Carry, options: Options) -> str:
     """The cause of a run that is not finite, if it is an index; or else nothing."""
-    mode, p = int(c.mode), np.asarray(system.with_timers(np.append(options.p, c.due)))
+    mode = int(c.mode)
+    p = np.asarray(system.with_timers(np.append(options.p, c.due)))
     if (edge := int(c.failure.edge)) >= 0:
         reset = system.traces.resets[edge]
         fired = [np.ones(aval.shape) for aval in reset.in_avals[4:]]
         own = Stray.of(reset, automaton.conduct.called("reset", automaton.edges[edge].name))
-        others, points = [], [(c.x, c.t, p, np.array([options.seed, c.j], float), *fired)]
+        others = []
+        points = [(c.x, c.t, p, np.array([options.seed, c.j], float), *fired)]
     else:
         own = Stray.of(system.written_flows[mode], automaton.conduct.called("flow", system.modes[mode]))
         ahead = ROOT_EPS * max(float(c.elapsed), abs(float(c.t)))  # the index may be just about to leave
-        others, points = system.strays[mode], [(c.x, c.t, p), (c.x + ahead * c.velocity, c.t + ahead, p)]
+        others = system.strays[mode]
+        points = [(c.x, c.t, p), (c.x + ahead * c.velocity, c.t + ahead, p)]
     what = culprit([own, *others] if own else others, points)
     return f"{what} {_STRAY}" if what else ""
 
 
-def by_edge(automaton: Automaton, edge: Any) -> str:
+def by_edge(automaton: Automaton, edge: Array) -> str:
     return f"edge {automaton.edges[edge].name!r} ends the run"
 
 
@@ -140,7 +141,7 @@ def _zeno(automaton: Automaton, c: Carry, limit: Limit) -> str:
     return text
 
 
-def advice(status: Status, solver: Any, stretch: RecentWork, is_stiff: bool) -> str:
+def advice(status: Status, solver: object, stretch: RecentWork, is_stiff: bool) -> str:
     """What has made the steps of a run short, as a sentence to add to the reason for its end."""
     if is_stiff:
         return ". The flow is stiff: set solver to radau"

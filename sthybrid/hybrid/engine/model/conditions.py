@@ -6,7 +6,7 @@ one once, and then those of its flow. It is padded with ones.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from sthybrid.hybrid.engine.model.wiring import EXITS, numbered, rounded_up
 from sthybrid.numerics.precision import Array
@@ -35,15 +36,16 @@ class _Layout(NamedTuple):
 
     size: int
     is_pulse: np.ndarray  # for each pace
-    places: dict[Any, slice]  # by key, for all but the crossings
-    crossings: dict[int, Any]  # the key of each, by its edge
+    places: dict[Hashable, slice]  # by key, for all but the crossings
+    crossings: dict[int, tuple[Hashable, ...]]  # the key of each, by its edge
     read: dict[int | None, list[slice]]  # by an edge, or by None for the invariant
-    held: dict[int | None, list[Any]]  # likewise, the keys of its switches
+    held: dict[int | None, list[Hashable]]  # likewise, the keys of its switches
 
 
 class Conditions:
     def __init__(self, system: "System", directions: Sequence[int], most_watched: int) -> None:
-        self._system, self._most_watched = system, most_watched
+        self._system = system
+        self._most_watched = most_watched
         self._slot_count = len(system.slot_edges)
         self.directions = np.array([directions[edge] for edge in system.slot_edges], int)  # of each slot
         self._layouts = [self._layout(mode) for mode in range(len(system.exits))]
@@ -83,7 +85,7 @@ class Conditions:
         own = originals[self._system.slot_edges] == jnp.asarray(originals)[edge]
         return padded([own & self._in_direction(crossed)], self.count, False)
 
-    def seen_by(self, mode: int, edge: int) -> tuple[dict[Any, slice], dict[Any, slice]]:
+    def seen_by(self, mode: int, edge: int) -> tuple[dict[Hashable, slice], dict[Hashable, slice]]:
         """By key, the places of the event functions of an edge's guard, and those of the edge's switches."""
         layout = self._layouts[mode]
         read = {place.start for place in layout.read.get(edge, []) if edge not in layout.crossings}
@@ -108,26 +110,34 @@ class Conditions:
         if source == target:
             return every, np.ones(self.count)
         known = {key: every[place] for key, place in self._keyed(source)}
-        found, signs = np.full(self.count, -1), np.zeros(self.count)
+        found = np.full(self.count, -1)
+        signs = np.zeros(self.count)
         for key, place in self._keyed(target):
+            # The key of a negative is that of the function, reversed.
             same = known.get(key, known.get(key[::-1], ()))
             if len(same) == len(found[place]):
-                found[place], signs[place] = same, 1.0 if key in known else -1.0
+                found[place] = same
+                signs[place] = 1.0 if key in known else -1.0
         return found, signs
 
     def continued(self, source: int, target: int) -> np.ndarray:
         """For each slot of the target: itself, or else one of the source with its formula and direction."""
-        every, slots = np.arange(self.count), self._system.slots
+        every = np.arange(self.count)
+        slots = self._system.slots
         old, new = (
             [k for edge in self._layouts[mode].crossings for k in every[slots[edge]].tolist()]
             for mode in (source, target)
         )
-        found, kept, spare = np.full(self.count, -1), list({*old} & {*new}), defaultdict(list)
+        found = np.full(self.count, -1)
+        kept = list({*old} & {*new})
+        spare = defaultdict(list)
         found[kept] = kept
         for k in sorted({*old} - {*new}, reverse=True):
             spare[self.formulas[k], self.directions[k]].append(k)
         for k in sorted({*new} - {*old}):
-            found[k] = (spare[self.formulas[k], self.directions[k]] or [-1]).pop()
+            alike = spare[self.formulas[k], self.directions[k]]
+            if alike:
+                found[k] = alike.pop()
         return found
 
     @cached_property
@@ -140,39 +150,42 @@ class Conditions:
         )
 
     def _keyed(self, mode: int) -> list[tuple[Any, Any]]:
-        layout, slots = self._layouts[mode], self._system.slots
+        layout = self._layouts[mode]
+        slots = self._system.slots
         return [*layout.places.items(), *((key, slots[edge]) for edge, key in layout.crossings.items())]
 
     def _in_direction(self, crossed: Array) -> Array:
         return (crossed[: self._slot_count] != 0) & (crossed[: self._slot_count] * self.directions >= 0)
 
     def _layout(self, mode: int) -> _Layout:
-        found, system = [], self._system
+        found = []
+        system = self._system
 
         def read(*at: Array) -> None:
-            reading, crossings, *met = self._read(mode, *at)
+            reading, crossings, met, met_held = self._read(mode, *at)
             keys = {edge: Switch("sign", SIGN, term).key for edge, term in crossings.items()}
             is_pulse = np.concatenate([np.zeros(0, bool), *reading.is_pulse])
-            found.append(_Layout(reading.size, is_pulse, reading.places, keys, *met))
+            found.append(_Layout(reading.size, is_pulse, reading.places, keys, met, met_held))
 
-        x, p, k = (
-            np.zeros(system.size),
-            np.zeros(system.traces.flows[0].in_avals[2].shape),
-            np.zeros(system.flows.count),
-        )
+        x = np.zeros(system.size)
+        p = np.zeros(system.traces.flows[0].in_avals[2].shape)
+        k = np.zeros(system.flows.count)
         jax.eval_shape(read, x, x, np.float64(0), p, k, k != 0)
         return found[0]
 
     def _read(
         self, mode: int, x: Array, x_magnitude: Array, t: Array, p: Array, *held: Array
-    ) -> tuple[Reading, dict[int, Term], dict[int | None, list[Any]], dict[int | None, list[Any]]]:
-        system, at = self._system, (Rounded(x, x_magnitude), given(t), given(p))
+    ) -> tuple[Reading, dict[int, Term], dict[int | None, list[slice]], dict[int | None, list[Hashable]]]:
+        system = self._system
+        at = Rounded(x, x_magnitude), given(t), given(p)
         own = system.flows.by_mode[mode]
-        reading, crossings = Reading(own, *held, first=self._slot_count), {}
-        met: dict[int | None, list[Any]] = {}
-        met_held: dict[int | None, list[Any]] = {}
+        reading = Reading(own, *held, first=self._slot_count)
+        crossings = {}
+        met: dict[int | None, list[slice]] = {}
+        met_held: dict[int | None, list[Hashable]] = {}
         for edge in [None, *system.exits[mode]]:
-            reading.met, reading.met_held = met.setdefault(edge, []), met_held.setdefault(edge, [])
+            reading.met = met.setdefault(edge, [])
+            reading.met_held = met_held.setdefault(edge, [])
             condition = system.traces.invariants[mode] if edge is None else system.traces.triggers[edge]
             value = reading.read(condition, arguments(*at))
             if edge is not None and (slots := system.slots[edge]):
@@ -185,7 +198,8 @@ class Conditions:
         return reading, crossings, met, met_held
 
     def _watch(self, mode: int, *at: Array) -> tuple[Array, Array, Array]:
-        (reading, crossings, *_), slots = self._read(mode, *at), self._system.slots
+        reading, crossings, *_ = self._read(mode, *at)
+        slots = self._system.slots
         entries = {own.start: Rounded(np.ones(own.stop - own.start), 0.0) for own in slots if own}
         entries |= {slots[edge].start: term.rounded for edge, term in crossings.items()}  # type: ignore[union-attr]
         magnitudes = [jnp.broadcast_to(entry.bound, jnp.shape(entry.value)) for entry in entries.values()]
@@ -196,7 +210,8 @@ class Conditions:
         )
 
     def _decide(self, mode: int, signs: Array, crossed: Array, *at: Array) -> tuple[Array, Array]:
-        system, known = self._system, {key: signs[place] for key, place in self._layouts[mode].places.items()}
+        system = self._system
+        known = {key: signs[place] for key, place in self._layouts[mode].places.items()}
         holds: Callable[..., Array] = lambda condition: truth(condition, known, *at)
         enabled = [
             holds(system.traces.triggers[edge])
@@ -207,6 +222,6 @@ class Conditions:
         return padded(enabled, self.exit_count, False), holds(system.traces.invariants[mode])
 
 
-def padded(parts: Sequence[Any], size: int, fill: Any) -> Array:
+def padded(parts: Sequence[ArrayLike], size: int, fill: float) -> Array:
     flat = [jnp.ravel(part) for part in parts]
     return jnp.concatenate([*flat, np.full(size - sum(part.size for part in flat), fill)])
