@@ -144,10 +144,11 @@ def test_many_entries_share_their_runs(monkeypatch):
     model = Automaton(state=np.ones(5), modes={"m": Mode(lambda x: matrix @ x)}, edges=[halve], t_end=2)
 
     def run(x):
-        result = simulate(model, state=x, solver="picard", max_jumps=1)
-        return result.before[0], result.state
+        result = simulate(model, state=x, solver="picard", max_jumps=1, t_eval=[0.5])
+        return result.states[0], result.before[0], result.state
 
-    np.testing.assert_allclose(jax.jacrev(run)(np.ones(5)), [expm(matrix), expm(2 * matrix) / 2], atol=1e-10)
+    truth = [expm(matrix / 2), expm(matrix), expm(2 * matrix) / 2]
+    np.testing.assert_allclose(jax.jacrev(run)(np.ones(5)), truth, atol=1e-10)
 
 
 @pytest.mark.slow

@@ -1,10 +1,11 @@
 """The compiled loop with derivatives. It holds the model's functions, and so serves one system only."""
 
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple, cast
 
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -62,10 +63,9 @@ class DifferentiatingSolvers(Solvers):
         else:
             moving.setdefault(_GUESS, form.constant(np.asarray(c.stepper.last.terms)))
         system, method, automatic = self._system, self._method, self._automatic
-        rows = row_count(system.size * form.width)
         parts, (c, branches, step_count, jump_count, passes) = form.through(
-            ("loop", system.key, fingerprint(method), automatic, rows),
-            lambda: partial(_stage, system, Loop(system, method, automatic=automatic, traced=True), rows),
+            ("loop", system.key, fingerprint(method), automatic),
+            lambda: partial(_stage, system, Loop(system, method, automatic=automatic, traced=True), form),
             moving,
             c,
             self._options,
@@ -84,7 +84,13 @@ class DifferentiatingSolvers(Solvers):
 
 
 def _stage(
-    system: System, loop: Loop, rows: int, moving: dict[str, Array], c: Carry, options: Options, budget: Array
+    system: System,
+    loop: Loop,
+    form: Form,
+    moving: dict[str, Array],
+    c: Carry,
+    options: Options,
+    budget: Array,
 ) -> tuple[tuple[dict[str, Array], Array, Array], tuple[Carry, Array, Array, Array, Array]]:
     def among(names: Sequence[str]) -> dict[str, Any]:
         return {name: moving[name] for name in names if name in moving}
@@ -92,8 +98,11 @@ def _stage(
     c = c._replace(**among((*STATE, *CLOCK)))
     if c.stepper.last is not None:
         c = c._replace(stepper=c.stepper._replace(last=c.stepper.last._replace(terms=moving[_GUESS])))
-    new = lambda shape, dtype: blank_like(lax.empty(shape, dtype), moving["x"])
-    pieces = Pieces.empty(system, rows, new)
+    rows = row_count(system.size * form.width)
+    # Older JAX takes an empty array to differ from one direction to the next.
+    allocate: Callable[..., Array] = jnp.zeros if form.is_wide else lax.empty
+    new = lambda shape, dtype: blank_like(allocate(shape, dtype), moving["x"])
+    pieces = Pieces.empty(system, rows, new, allocate)
     c, buffers = loop.advance(c, options._replace(**among(OPTIONS)), budget, rows, rows, new, pieces)
     fields = {name: getattr(c, name) for name in (*STATE, *CLOCK)}
     if c.stepper.last is not None:

@@ -31,10 +31,12 @@ class Pieces(NamedTuple):
     branches: Rows
 
     @classmethod
-    def empty(cls, system: System, count: int, new: Callable[..., Array]) -> "Pieces":
-        """`new` makes the array of the steps."""
-        steps = new((count, step_width(system.size)), jnp.float64)
-        branches = lax.empty((count, _width_of_branches(system)), jnp.float64)
+    def empty(
+        cls, system: System, count: int, moving: Callable[..., Array], fixed: Callable[..., Array]
+    ) -> "Pieces":
+        """The two functions make an array that has derivatives, and one that has none."""
+        steps = moving((count, step_width(system.size)), jnp.float64)
+        branches = fixed((count, _width_of_branches(system)), jnp.float64)
         return cls(Rows(steps, jnp.zeros((), int)), Rows(branches, jnp.zeros((), int)))
 
     @property
