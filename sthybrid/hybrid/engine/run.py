@@ -76,7 +76,8 @@ def ended(start: Callable[[], R], interrupted: Callable[[float, int], bool] = la
         if interrupted(float(run.carry.t), int(run.carry.j)) and run.status is None:
             run.status = Status.INTERRUPTED
         elif run.stricter is not None:
-            run, is_new, restraint = start(), True, run.stricter
+            restraint = run.stricter
+            run, is_new = start(), True
     return run
 
 
