@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from sthybrid.base.errors import ModelError
-from sthybrid.base.settings import without_series
+from sthybrid.base.settings import COLLOCATING_SOLVERS, without_series
 from sthybrid.compiler.kernels import kernel
 from sthybrid.core.model import respecified
 from sthybrid.core.status import Status
@@ -23,6 +23,7 @@ from sthybrid.hybrid.engine.model.wiring import distinct
 from sthybrid.hybrid.engine.options import RUNNING, Options
 from sthybrid.hybrid.engine.resuming import continued
 from sthybrid.hybrid.engine.run import run_until
+from sthybrid.hybrid.engine.steps.control import UNRESTRAINED
 from sthybrid.hybrid.result import Result
 from sthybrid.numerics.draws import draws
 from sthybrid.numerics.keys import fingerprint
@@ -120,8 +121,15 @@ class Laps:
     @property
     def finest(self) -> float:
         """The least rtol that is worth asking for. A solver of low order would take too many steps."""
-        settings = self._automaton.settings
-        return min(settings["rtol"], _FINEST if without_series(settings["solver"]) == "dopri8" else _FINE)
+        is_of_high_order = self._solver in ("dopri8", *COLLOCATING_SOLVERS)
+        return min(self._automaton.settings["rtol"], _FINEST if is_of_high_order else _FINE)
+
+    @property
+    def _solver(self) -> object:
+        """A lap has no host to change its solver. It takes Radau's method if the first run needed that."""
+        if "radau" in self.first.solvers:
+            return "radau"
+        return without_series(self._automaton.settings["solver"])
 
     def has_fired(self, c: Carry) -> bool:
         return bool(c.status == Status.STOPPED and int(c.effort.edge) in self._numbers)
@@ -164,7 +172,7 @@ class Laps:
         if not self.atol(rtol):
             settings.pop("atol", None)
         settings.update(rtol=rtol, t_end=z[-1] + self.span, keep="summary")
-        solver, options = without_series(settings["solver"]), Options.of(self._automaton.spec.p, settings)
+        solver, options = self._solver, Options.of(self._automaton.spec.p, settings)
         compiled = kernel(("lap", system.key, fingerprint(solver)), lambda: partial(_lap, system, solver))
         counts = np.array(
             [_MOST_PASSES + 100 * self.first.steps, self.firings, system.originals[self._numbers[0]]]
@@ -228,7 +236,8 @@ def _lap(system: System, solver: Any, like: Carry, z: Array, options: Options, c
 
     def ending(z: Array) -> Any:
         start = _moved(system, like, z, options)
-        first = start._replace(flowed_on=start.branches)
+        stepper = start.stepper.for_solver(solver, start.stepper.rival, UNRESTRAINED)
+        first = start._replace(flowed_on=start.branches, stepper=stepper)
         going = lambda state: (state[1] == 0) | ((state[1] < firings) & has_fired(state[0]))
         end = lax.while_loop(going, once, (first, jnp.zeros((), int)))[0]
         return jnp.append(end.x, end.t), (start, end._replace(flowed_on=None))

@@ -217,3 +217,18 @@ def test_stiffness_is_seen_at_a_loose_tolerance(rtol):
     matrix = np.array([[-1e5, 1e5, 0], [0.5, -1, 0], [0, 0, 0]])
     result = simulate(LINEAR, parameters=matrix, t_end=10, rtol=rtol)
     assert result.steps < 100 and result.state == pytest.approx(exact(matrix, np.ones(3), 10), rel=10 * rtol)
+
+
+@pytest.mark.slow
+def test_the_orbit_of_a_relaxation_oscillator():
+    flow = lambda x: [x[1], 1000 * (1 - x[0] ** 2) * x[1] - x[0]]
+    turn = Edge("m", crossing=lambda x: x[1], direction="down", name="turn")
+    orbit = sthybrid.periodic_orbit(
+        Automaton(state=[1.5, 0.0], modes={"m": Mode(flow)}, edges=[turn], t_end=5000), "turn"
+    )
+    truth = solve_ivp(
+        lambda t, x: flow(x), (0, 2500), [2, 0], "Radau", events=lambda t, x: x[0], rtol=1e-10, atol=1e-12
+    )
+    assert orbit.stable and orbit.period == pytest.approx(
+        truth.t_events[0][2] - truth.t_events[0][0], rel=1e-8
+    )
