@@ -127,7 +127,7 @@ class Laps:
     @property
     def _solver(self) -> object:
         """A lap has no host to change its solver. It takes Radau's method if the first run needed that."""
-        if "radau" in self.first.solvers:
+        if "radau" in (self.first.solvers or ()):
             return "radau"
         return without_series(self._automaton.settings["solver"])
 
