@@ -8,7 +8,11 @@ import pytest
 
 pytestmark = pytest.mark.usefixtures("optimised")
 
-RUN = 'import sthybrid; sthybrid.simulate(sthybrid.load("lossy-network"), t_end=1)'  # its draws need XLA
+# It has too many variables for a program.
+RUN = (
+    "import sthybrid as sh; "
+    'sh.simulate(sh.Automaton(state=[1.0] * 200, modes={"on": sh.Mode(lambda x: -x[::-1])}), t_end=1)'
+)
 REFUSE = 'from sthybrid.numerics import unstable; unstable.NATIVE_OPTIONS["no_such_option"] = ""; '
 
 
