@@ -102,3 +102,12 @@ def test_the_rows_of_a_batch_agree_with_simulate_to_the_last_bit(monkeypatch):
             alone.violated_at,
             alone.margin,
         ]
+
+
+def test_the_margin_at_a_sample_that_falls_on_the_end():
+    """With n samples, x(T) = (1 - h)^n (1 - (T - n h)). Nearby runs that make the last sample have n = 4."""
+    loop = sthybrid.SampledLoop(
+        plant=lambda x, u: u, control=lambda x: -x, period=0.25, state=1.0, claims={"c": lambda x: x >= 0.1}
+    )
+    slopes = jax.grad(lambda h, end: simulate(loop, period=h, t_end=end).margin, (0, 1))(0.25, 1.0)
+    assert np.array(slopes) == pytest.approx([4 * 0.75**4 - 4 * 0.75**3, -(0.75**4)], abs=1e-9)

@@ -232,3 +232,16 @@ def test_the_orbit_of_a_relaxation_oscillator():
     assert orbit.stable and orbit.period == pytest.approx(
         truth.t_events[0][2] - truth.t_events[0][0], rel=1e-8
     )
+
+
+@pytest.mark.slow
+def test_a_second_derivative_through_a_guard_on_a_fast_sensor_is_right_or_missing():
+    flow = lambda x, t, p: [p["a"] * (10 - x[0]), p["k"] * (x[0] - x[1])]
+    cold = Edge("m", guard=lambda x: x[1] <= 18, stop=True)
+    room = Automaton(
+        state=[20.0, 20.0], parameters={"a": 0.1, "k": 1e4}, modes={"m": Mode(flow)}, edges=[cold]
+    )
+    found = jax.hessian(lambda a, k: simulate(room, parameters={"a": a, "k": k}, t_end=8).t)
+    truth = jax.hessian(lambda a, k: jnp.log(1.25 * k / (k - a)) / a)
+    assert found(0.1, 1e4) == pytest.approx(float(truth(0.1, 1e4)), rel=1e-5)
+    assert np.isnan(found(0.1, 1e7))

@@ -4,6 +4,7 @@ The watch finds both without any derivatives. The steps in which they lie are ke
 each is computed once more from its step.
 """
 
+import copy
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -70,6 +71,20 @@ class Followed:
         claim = int(np.argmin(findings.margin))
         return self._figure(_Spot.least_margin, claim, self._worst, findings.worst, p, p_varies)
 
+    def margin_at_end(self, findings: Findings, end: Jet, p: Jet, p_varies: bool) -> Jet:
+        """The same where it lies at t_end, from the row of that instant, which a jump moves away from.
+
+        If the jump changes the margin, that has no derivatives.
+        """
+        claim = int(np.argmin(findings.margin))
+        kept = copy.deepcopy(self._worst)
+        kept.rows[:, claim], kept.ends[:, claim] = end, end[:, 1]
+        places = findings.worst._replace(share=np.zeros_like(findings.worst.share))
+        figure = self._figure(_Spot.least_margin, claim, kept, places, p, p_varies)
+        if np.isclose(figure[0], findings.margin[claim], rtol=ROOT_EPS, atol=0):
+            return figure
+        return self._form.unknown(np.nan)
+
     def violated_at(self, findings: Findings, p: Jet, p_varies: bool) -> Jet:
         """The first violation of any claim. Only its derivatives count."""
         if not np.any(findings.is_violated):
@@ -92,7 +107,9 @@ class Followed:
         figure, fixed = self._form.unknown(np.nan), (claim, places.share[claim], p[0])
         for part in (k for k in range(self._form.parts) if self._form.order_of(k) == 1):
             moving = {name: jet[[0, part]] for name, jet in given.items()}
-            (_, figure[part]), _ = Form(1).through((read.__name__, watch.key), lambda: stage, moving, *fixed)
+            (figure[0], figure[part]), _ = Form(1).through(
+                (read.__name__, watch.key), lambda: stage, moving, *fixed
+            )
         return figure
 
 

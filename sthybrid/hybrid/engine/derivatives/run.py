@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sthybrid.base.times import is_before
 from sthybrid.compiler import jets
 from sthybrid.compiler.jets import Form, Jet
 from sthybrid.compiler.kernels import remembered
@@ -167,13 +168,18 @@ class DifferentiatedRun(SizedRun):
             violated_at=_joined(values.violated_at, violated_at),
         )
 
+    @property
+    def _jump_leaves_end(self) -> bool:
+        """Whether the last jump falls on t_end, and moves away from it."""
+        moves_alike = np.array_equal(self._fields["t"][1:], self._seeds.t_end[1:])
+        return self.status == Status.FINISHED and not moves_alike
+
     def _end_jets(self) -> tuple[Jet, Jet]:
         if self.status == Status.ZENO:
             return self._zeno_point[:, 0], self._zeno_point[:, 1:]
-        t, x, t_end = self._fields["t"], self._fields["x"], self._seeds.t_end
-        if self.status != Status.FINISHED or np.array_equal(t[1:], t_end[1:]):
-            return t, x
-        # The last jump falls on t_end, and moves away from it.
+        if not self._jump_leaves_end:
+            return self._fields["t"], self._fields["x"]
+        t_end = self._seeds.t_end
         readings = Readings(self._system, self._form, t_end[:, None], self._settings["t0"])
         readings.end_at(self._last_instant(), self.carry.branches)
         return t_end, self._states_of(readings)[:, 0]
@@ -186,10 +192,18 @@ class DifferentiatedRun(SizedRun):
         self._followed.catch_up(self._claims)
         findings = self._claims.findings
         p = self._seeds.p, "p" in self._seeds.varying
-        return self._followed.margin(findings, *p), self._followed.violated_at(findings, *p)
+        worst_time = findings.worst.t[np.argmin(findings.margin)]
+        if self._jump_leaves_end and not is_before(worst_time, self.carry.t, self._settings["t0"]):
+            margin = self._followed.margin_at_end(findings, self._instant(*self._end_jets()), *p)
+        else:
+            margin = self._followed.margin(findings, *p)
+        return margin, self._followed.violated_at(findings, *p)
 
     def _last_instant(self) -> Jet:
-        c, points = self.carry, zip(self._fields["t"], self._fields["x"], strict=True)
+        return self._instant(self._fields["t"], self._fields["x"])
+
+    def _instant(self, times: Jet, states: Jet) -> Jet:
+        c, points = self.carry, zip(times, states, strict=True)
         return np.array([StepRow.instant(t, c.j, c.mode, x, ENDS).flat_on_host() for t, x in points])
 
     def _states_of(self, readings: Readings) -> Jet:

@@ -12,7 +12,7 @@ from sthybrid.core.status import Status
 from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.events.branches import Branches
 from sthybrid.hybrid.engine.events.instants import Decision
-from sthybrid.hybrid.engine.events.sensitivity import follow_surface
+from sthybrid.hybrid.engine.events.sensitivity import follow_surface, without_blurred_orders
 from sthybrid.hybrid.engine.events.sides import Signs
 from sthybrid.hybrid.engine.events.window import StepLimits, Window
 from sthybrid.hybrid.engine.model import calls
@@ -83,6 +83,8 @@ def jump(
         pick = partial(jnp.where, window.at_end & (c.cascade == 0))
         arrival = at._replace(branches=jax.tree.map(pick, c.flowed_on, c.branches))
         watched = lambda moved: calls.events(system, moved._replace(branches=c.branches))[:count]
+        if c.stepper.is_stiff:
+            arrival = without_blurred_orders(system.flows, arrival, watched, arrived, c.h)
         at = follow_surface(system.flows, arrival, watched, jnp.where(arrived, ARRIVED, 1 * on_surface))
         at = at._replace(branches=c.branches)
     firing = Firing(

@@ -65,6 +65,11 @@ class Control(NamedTuple):
     def start(cls, size: int) -> "Control":
         return cls(np.asarray(False), np.zeros(()), tolerance.Rounding.start(size), Rival.start())
 
+    @property
+    def is_stiff(self) -> bool:
+        """Whether Radau's implicit method takes the steps."""
+        return self.restraint is not None
+
     def after_jump(self, elapsed: Array) -> "Control":
         """From a flow of this length."""
         last = self.last
