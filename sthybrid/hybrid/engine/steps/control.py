@@ -16,7 +16,7 @@ from sthybrid.hybrid.engine.steps import tangents, tolerance
 from sthybrid.hybrid.engine.steps.allowance import Allowance
 from sthybrid.hybrid.engine.steps.base import Fit, Next, Step
 from sthybrid.numerics.polynomials import nodes, times, to_chebyshev
-from sthybrid.numerics.precision import EPS, Array
+from sthybrid.numerics.precision import CLEAR, EPS, Array
 
 if TYPE_CHECKING:
     from sthybrid.hybrid.engine.carry import Carry
@@ -31,6 +31,7 @@ AIM = 4
 # relative and the absolute tolerance.
 _MOST_RTOLS, _MOST_ATOLS = 1e3, 10
 _LIMITING = 0.025  # of the tolerance. After a smaller error the steps are still growing.
+_FLEETING = 0.05  # of its size, that a variable changes by in one step
 _FAR_LONGER = 6  # times the step
 
 
@@ -103,8 +104,14 @@ def rival_of_explicit(c: "Carry", options: Options, step: Step, work: Array | fl
     allowed = Allowance.at(c, options).of(jnp.abs(step.increments[-1]) + jnp.abs(step.increments[order]))
     middle = jnp.maximum(jnp.max(jnp.abs(term) / allowed), of_tangents)
     smooth = jnp.maximum(2 * step.ratio, options.rtol ** (order / NODES - 1) / _FAR_LONGER**order)
-    is_held_back = (step.ratio > _LIMITING) & (middle < smooth)
-    return c.stepper.rival.after_explicit(is_held_back, step.h, options.t_end - c.t, work)
+    # A tank that runs dry has a smooth solution and short steps too, but its level changes fast.
+    excess = step.error / allowed
+    is_limiting = (2 * excess >= jnp.max(excess)) & (jnp.abs(c.x) > CLEAR * allowed)
+    is_fleeting = jnp.any(is_limiting & (jnp.abs(step.increments[-1]) > _FLEETING * jnp.abs(c.x)))
+    is_held_back = (step.ratio > _LIMITING) & (middle < smooth) & ~is_fleeting
+    rival = c.stepper.rival.after_explicit(is_held_back, step.h, options.t_end - c.t, work)
+    # An attempt that fails says nothing, since a singularity looks the same.
+    return rival._replace(saving=jnp.where(step.ratio <= 1, rival.saving, 0.0))
 
 
 class Controlled:

@@ -37,6 +37,7 @@ _LEAST_SHARE = GROWTH**-5
 # The last four terms over the four before them. It is about 0.1 where stability limits the step, and far less
 # where accuracy does.
 _HELD_BACK = 0.04
+_LOOSE = 1e-4  # rtol. Under a finer one, a step fails only near a singularity.
 
 
 def order_for(rtol: float) -> int:
@@ -102,7 +103,7 @@ class Taylor(Controlled):
         # An estimate of rounding costs several of these steps. While it is of no account, it can wait longer.
         known = known._replace(budget=known.budget - jnp.all(rounding < allowed) * (1 - MINOR))
         # At a loose tolerance the steps swing about the limit of stability, and the longest of a few fails.
-        has_overshot = (ratio > 1) & (rise * (GROWTH * share) ** 4 > _HELD_BACK)
+        has_overshot = (options.rtol > _LOOSE) & (ratio > 1) & (rise * (GROWTH * share) ** 4 > _HELD_BACK)
         work = jnp.where(has_overshot, GROWTH, 1.0)
         rival = c.stepper.rival.after_explicit(
             has_overshot | (rise > _HELD_BACK), h, options.t_end - c.t, work
