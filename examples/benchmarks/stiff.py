@@ -21,7 +21,6 @@ from stiff_models import LARGE, SMALL, Problem
 
 ERROR = 1e-8  # at the end, in each variable, as a share of its size or else of a thousandth of the largest
 TOLERANCES = [10 ** (-k / 2) for k in range(12, 25)]
-TRUE_TOLERANCE = 1e-12
 Peer = Callable[[float], np.ndarray]  # from the tolerance to the last state
 
 
@@ -82,13 +81,24 @@ def dop853(problem: Problem, tolerance: float) -> np.ndarray:
 
 
 def peers(name: str, problem: Problem) -> dict[str, Peer]:
-    """The first also gives the true solution."""
     if name in LARGE and problem.band is None:
         found = {"DOP853": partial(dop853, problem)}
         # Its work arrays are dense.
         return found | {"LSODA": partial(lsoda, problem)} if len(problem.start) <= 300 else found
     found = {"LSODA": partial(lsoda, problem), "CVODE": partial(cvode, problem)}
     return found | {"diffsol": diffsol(problem)} if name in SMALL else found
+
+
+def true_state(name: str, problem: Problem) -> np.ndarray:
+    from scipy.integrate import solve_ivp
+
+    settings: dict[str, object] = {"method": "LSODA", "lband": problem.band, "uband": problem.band}
+    if name in LARGE and problem.band is None:
+        settings = {"method": "DOP853"}
+    flow = lambda t, x: problem.flow(x, t, np)
+    run = solve_ivp(flow, (0, problem.t_end), problem.start, rtol=1e-12, atol=1e-14, **settings)
+    assert run.success, run.message
+    return run.y[:, -1]
 
 
 def error_of(state: np.ndarray, truth: np.ndarray) -> float:
@@ -106,7 +116,7 @@ def loosest(peer: Peer, truth: np.ndarray) -> Callable[[], np.ndarray] | None:
 def compared(name: str, problem: Problem) -> tuple[list[str], float]:
     """A row of the table, and its ratio."""
     others = peers(name, problem)
-    truth = next(iter(others.values()))(TRUE_TOLERANCE)
+    truth = true_state(name, problem)
     runs = {key: run for key, peer in others.items() if (run := loosest(peer, truth))}
     run = ours(problem)
     warm(run)
