@@ -8,7 +8,7 @@ from sthybrid.core.axes import Points, count_of
 from sthybrid.core.sweeper import CleanRuns, M, Sweeper, no_clean_runs
 from sthybrid.core.variants import Stacked, as_batch, variant_at
 from sthybrid.hybrid.automaton import Automaton
-from sthybrid.hybrid.engine.batch import Batch, TooLarge
+from sthybrid.hybrid.engine.batch import RunBatch, TooLarge
 from sthybrid.numerics.precision import float64
 
 _SCOUTS = 16  # runs
@@ -16,7 +16,7 @@ _SCOUTS = 16  # runs
 
 class BatchSweeper(Sweeper[M]):
     def outcomes(self, model: M, inputs: Stacked) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """As those of a `Batch`."""
+        """As those of a `RunBatch`."""
         raise NotImplementedError
 
     def batches(self, points: Points) -> Iterator[CleanRuns]:
@@ -43,6 +43,6 @@ class BatchSweeper(Sweeper[M]):
 
 class AutomatonSweeper(BatchSweeper[Automaton]):
     def outcomes(self, model: Automaton, inputs: Stacked) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        batch = Batch(model, *inputs)
+        batch = RunBatch(model, *inputs)
         batch.run_all()
         return batch.outcomes()

@@ -7,7 +7,7 @@ from sthybrid.compiler.repeating import for_each_row
 from sthybrid.core.status import Status
 from sthybrid.core.variants import Stacked
 from sthybrid.hybrid.automaton import Automaton
-from sthybrid.hybrid.engine.batch import Batch
+from sthybrid.hybrid.engine.batch import RunBatch
 from sthybrid.hybrid.engine.events.jumping import JumpRows
 from sthybrid.hybrid.engine.rows import first_variables
 from sthybrid.hybrid.sweeper import BatchSweeper
@@ -31,8 +31,8 @@ class LoopSweeper(BatchSweeper[SampledLoop]):
         first = inputs.states, t0, p
         (z,) = for_each_row(automata.sample, tuple(rows[0] for rows in first), first, count)
         automaton = automata.sampled(model)
-        sampled = Batch(automaton, z, p, inputs.numbers, keep="arc")
-        ideal = Batch(
+        sampled = RunBatch(automaton, z, p, inputs.numbers, keep="arc")
+        ideal = RunBatch(
             automata.ideal(model, model.settings["t_end"]), inputs.states, p, inputs.numbers, keep="arc"
         )
 

@@ -109,10 +109,10 @@ class _Conversion:
             "mode": Commented(names_of[self.start], self.reason),
             "priority": Commented("flow", _PRIORITY),
         }
-        top = toml.Block((), {"kind": Commented("automaton"), "name": Commented(name)}, notes)
+        top = toml.TomlTable((), {"kind": Commented("automaton"), "name": Commented(name)}, notes)
         tables = {"parameters": self._used_parameters(blocks, defined), "state": state, "define": defined}
-        declarations = [toml.Block((key,), entries) for key, entries in tables.items() if entries]
-        return toml.written([top, *declarations, *blocks, toml.Block(("run",), run)])
+        declarations = [toml.TomlTable((key,), entries) for key, entries in tables.items() if entries]
+        return toml.written([top, *declarations, *blocks, toml.TomlTable(("run",), run)])
 
     def _evaluate_constants(self) -> None:
         constants = self.network.constants
@@ -226,11 +226,11 @@ class _Conversion:
             if str(r) not in held and (r.names or not self._all_hold([r], mode))
         )
 
-    def _mode_blocks(self, key: Key, names: dict[Key, str]) -> list[toml.Block]:
+    def _mode_blocks(self, key: Key, names: dict[Key, str]) -> list[toml.TomlTable]:
         mode = self.product.mode(key)
         path = ("modes", names[key])
         if mode.is_frozen:
-            return [toml.Block(path, {"invariant": Commented("false")}, [_FROZEN])]
+            return [toml.TomlTable(path, {"invariant": Commented("false")}, [_FROZEN])]
         own = self._in_mode(mode)
         conditions = []
         if mode.invariant:
@@ -248,12 +248,12 @@ class _Conversion:
             notes.append(f"These have no flow here, and are held constant: {', '.join(held)}.")
         conditions += urgent
         invariant = {"invariant": Commented(" and ".join(conditions))} if conditions else {}
-        blocks = [toml.Block(path, invariant, notes)]
+        blocks = [toml.TomlTable(path, invariant, notes)]
         if flow := {name: Commented(text_of(own(rate))) for name, rate in mode.flow.items()}:
-            blocks.append(toml.Block((*path, "flow"), flow))
+            blocks.append(toml.TomlTable((*path, "flow"), flow))
         return blocks
 
-    def _edge_blocks(self, key: Key, edge: ProductEdge, names: dict[Key, str]) -> list[toml.Block]:
+    def _edge_blocks(self, key: Key, edge: ProductEdge, names: dict[Key, str]) -> list[toml.TomlTable]:
         source = names[key]
         target = names[edge.target]
         own = self._in_mode(self.product.mode(key))
@@ -263,10 +263,10 @@ class _Conversion:
         choices = {name: Commented(value) for name, value in entries.items()}
         if self.product.mode(edge.target).is_frozen and not self.exits[edge.target]:
             choices["stop"] = Commented(True, "no time passes in the target, and no edge leaves it")
-        return [toml.Block(("edges",), choices, is_repeated=True)]
+        return [toml.TomlTable(("edges",), choices, is_repeated=True)]
 
     def _used_parameters(
-        self, blocks: list[toml.Block], defined: dict[str, Commented]
+        self, blocks: list[toml.TomlTable], defined: dict[str, Commented]
     ) -> dict[str, Commented]:
         formulas = [block.entries for block in blocks] + [defined]
         used = toml.words(

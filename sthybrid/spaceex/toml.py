@@ -14,7 +14,7 @@ _WIDTH = 110
 _NAMES = ("name", "from", "to", "mode")  # their values are never broken into lines
 
 
-class Block(NamedTuple):
+class TomlTable(NamedTuple):
     """One table, under its notes. A dot in the name of an entry makes a table within it."""
 
     path: tuple[str, ...]  # the keys of its header, and none for the top of the file
@@ -23,7 +23,7 @@ class Block(NamedTuple):
     is_repeated: bool = False  # it is one of an array of tables
 
 
-def written(blocks: Iterable[Block]) -> str:
+def written(blocks: Iterable[TomlTable]) -> str:
     """The text of a file.
 
     Notes and tables are documents of their own, since tomlkit would part a comment from the header below it.
@@ -49,7 +49,7 @@ def words(choices: Iterable[Commented]) -> set[str]:
     return {word for choice in choices for word in re.findall(r"\b[^\W\d]\w*", str(choice.value))}
 
 
-def _notes(block: Block) -> tomlkit.TOMLDocument:
+def _notes(block: TomlTable) -> tomlkit.TOMLDocument:
     document = tomlkit.document()
     for note in block.notes:
         for line in _lines(note):
@@ -57,7 +57,7 @@ def _notes(block: Block) -> tomlkit.TOMLDocument:
     return document
 
 
-def _table(block: Block) -> tomlkit.TOMLDocument:
+def _table(block: TomlTable) -> tomlkit.TOMLDocument:
     document = tomlkit.document()
     if not block.path:
         _fill(document, block.entries)

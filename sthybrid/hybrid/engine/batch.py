@@ -20,7 +20,7 @@ from sthybrid.hybrid.engine.buffers import Buffers
 from sthybrid.hybrid.engine.carry import Carry
 from sthybrid.hybrid.engine.claims.accuracy import Accuracy
 from sthybrid.hybrid.engine.claims.findings import Findings
-from sthybrid.hybrid.engine.claims.reading import Reader, arguments_of, kernel_of
+from sthybrid.hybrid.engine.claims.reading import ClaimReader, arguments_of, kernel_of
 from sthybrid.hybrid.engine.claims.watch import Watch, Watched
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.model.timers import NEVER, Moment
@@ -45,7 +45,7 @@ class Recorded(NamedTuple):
     jumps: np.ndarray
 
 
-class Batch:
+class RunBatch:
     """One run for each row of the flat starts x and parameters p, with the valid settings in `columns`."""
 
     def __init__(
@@ -152,7 +152,7 @@ class _Claims:
             raise TooLarge
         self._tree = program.tree
         self._chains = Chains(program.code, jax.tree.leaves(arguments(*every)), count, self._tree.num_leaves)
-        self._reader = Reader(self._chains, example[0])
+        self._reader = ClaimReader(self._chains, example[0])
 
     def check(self, k: int, steps: np.ndarray, end: Carry) -> None:
         self._chains.begin(k)

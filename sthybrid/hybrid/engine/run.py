@@ -34,7 +34,7 @@ from sthybrid.hybrid.result import Result
 from sthybrid.numerics.interrupts import abandonable
 from sthybrid.numerics.precision import Array
 
-R = TypeVar("R", bound="Run")
+R = TypeVar("R", bound="Running")
 _SECONDS_A_CHUNK = 0.1  # compiled code cannot be interrupted, so each call aims at this long
 _FIRST_PASSES, _MOST_PASSES = 256, 1e6  # in one call, before its speed is known and at 0.1 µs a pass
 _PART = 16e6  # bytes of the record that chosen times read at once
@@ -61,7 +61,7 @@ def run_until(automaton: Automaton, interrupted: Callable[[float, int], bool], o
     Given an `old` result, it starts from the pause of that. Its arc and its sliding are then the new part.
     """
     with noting_compilers() as compilers:
-        return ended(partial(Run, automaton, System.of(automaton), old), interrupted).result(compilers)
+        return ended(partial(Running, automaton, System.of(automaton), old), interrupted).result(compilers)
 
 
 def ended(start: Callable[[], R], interrupted: Callable[[float, int], bool] = lambda t, j: False) -> R:
@@ -81,7 +81,7 @@ def ended(start: Callable[[], R], interrupted: Callable[[float, int], bool] = la
     return run
 
 
-class Run:
+class Running:
     """A run under way. It has ended once it has a `status`."""
 
     _kind_of_solvers = Solvers

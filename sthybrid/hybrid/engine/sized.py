@@ -11,10 +11,10 @@ from sthybrid.hybrid.automaton import Automaton
 from sthybrid.hybrid.engine.events.jumping import jump_width
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.recording import Recording
-from sthybrid.hybrid.engine.run import Run
+from sthybrid.hybrid.engine.run import Running
 
 
-class Outcome(NamedTuple):
+class SizedResult(NamedTuple):
     """The fields of a `TracedResult`, with flat states. What the run has not reached is NaN."""
 
     status: Status
@@ -32,7 +32,7 @@ class Outcome(NamedTuple):
     violated_at: Jet
 
     @classmethod
-    def refused(cls, automaton: Automaton, rows: int, time_count: int, form: Form) -> "Outcome":
+    def refused(cls, automaton: Automaton, rows: int, time_count: int, form: Form) -> "SizedResult":
         """That of a run that cannot start."""
         size, settings = automaton.spec.layout.size, automaton.settings
         none = lambda *shape: np.full((form.parts, *shape), np.nan)
@@ -52,7 +52,7 @@ class Outcome(NamedTuple):
             violated_at=none(),
         )
 
-    def as_far_as_it_matches(self, other: "Outcome") -> "Outcome":
+    def as_far_as_it_matches(self, other: "SizedResult") -> "SizedResult":
         """With no derivatives for what belongs to another course than that of the same run in `other`.
 
         Each direction has steps of its own. So it may compute one jump more on the way to a Zeno point.
@@ -70,7 +70,7 @@ class Outcome(NamedTuple):
         return self._replace(**changed)
 
 
-class SizedRun(Run):
+class SizedRun(Running):
     """It keeps its first `rows` jumps, and the states at these `times`, which may lie anywhere."""
 
     def __init__(self, automaton: Automaton, system: System, rows: int, times: np.ndarray) -> None:
@@ -86,7 +86,7 @@ class SizedRun(Run):
         is_full = self._first.bytes >= self._rows_wanted * jump_width(self._system.size) * np.float64().nbytes
         return super()._recordings if is_full else [*super()._recordings, self._first]
 
-    def outcome(self) -> Outcome:
+    def outcome(self) -> SizedResult:
         """Once it has ended."""
         assert self.status is not None
         result, automaton = self.result(dict), self._automaton
@@ -97,7 +97,7 @@ class SizedRun(Run):
         margin = min((claim.margin for claim in result.claims), default=np.nan)
         if has_failed(result.status, automaton):
             x, margin = np.full_like(x, np.nan), np.nan
-        return Outcome(
+        return SizedResult(
             status=self.status,
             j=result.j,
             mode=int(self.carry.mode),

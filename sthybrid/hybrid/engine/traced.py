@@ -25,7 +25,7 @@ from sthybrid.hybrid.engine.model.closures import Closure, tracers_in
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.model.timers import Moment
 from sthybrid.hybrid.engine.run import ended
-from sthybrid.hybrid.engine.sized import Outcome, SizedRun
+from sthybrid.hybrid.engine.sized import SizedResult, SizedRun
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import Array, as_reals
 from sthybrid.numerics.unstable import ClosedJaxpr, ShapedArray, jaxpr_as_fun
@@ -137,7 +137,7 @@ class _Runs:
         self._automaton, self._system = automaton, System.of(automaton)
         self._names, self._time_count = names, time_count
         self._rows: int = automaton.spec.given.get("max_jumps", RECORDED_JUMPS)
-        example = Outcome.refused(automaton, self._rows, time_count or 0, Form(0))
+        example = SizedResult.refused(automaton, self._rows, time_count or 0, Form(0))
         self.results = [ShapedArray(jet.shape[1:], jet.dtype) for jet in self._leaves(example)]
 
     def check(self, order: int) -> None:
@@ -159,14 +159,14 @@ class _Runs:
             leaves.setdefault(name, []).append(jet.reshape(len(jet), -1))
         return {name: np.concatenate(own, axis=1) for name, own in leaves.items()}
 
-    def _outcome(self, form: Form, numbers: Mapping[str, Jet], moving: frozenset[str]) -> Outcome:
+    def _outcome(self, form: Form, numbers: Mapping[str, Jet], moving: frozenset[str]) -> SizedResult:
         x0, p, times = self._initial_state(form, numbers, moving), numbers["p"], numbers["times"]
         settings = {name: numbers[name][0].item() for name in _MAY_BE_TRACED if name in numbers}
         automaton = respecified(
             self._automaton, x0=x0[0], p=p[0], given={**self._automaton.spec.given, **settings}
         )
         if not _can_start(automaton, self._system):
-            return Outcome.refused(automaton, self._rows, len(times[0]), form)
+            return SizedResult.refused(automaton, self._rows, len(times[0]), form)
         if not moving:
             return ended(partial(SizedRun, automaton, self._system, self._rows, times[0])).outcome()
         seeds = Seeds(form, x0, p, numbers["t0"][:, 0], numbers["t_end"][:, 0], times, moving)
@@ -196,7 +196,7 @@ class _Runs:
             result = result._replace(margin=next(given), violated_at=next(given), holds=next(given))
         return result
 
-    def _leaves(self, o: Outcome) -> list[Jet]:
+    def _leaves(self, o: SizedResult) -> list[Jet]:
         """In the order in which `shaped` takes them."""
         split = self._automaton.spec.layout.split
         whole = lambda number: np.array([number], np.int32)

@@ -15,7 +15,7 @@ from jax import lax
 from sthybrid.numerics.precision import Array
 from sthybrid.numerics.sparse import factors
 from sthybrid.numerics.sparse.graphs import Elimination, colours, minimum_degree
-from sthybrid.numerics.sparse.spectra import Entries
+from sthybrid.numerics.sparse.spectra import Positions
 
 _FEW_OPERATIONS, _FEW_UNKNOWNS = 1500, 48  # of a factorisation that is written out as a program
 _LAPACK_SPEED = 8  # it makes about this many products in the time of one in a sparse factorisation
@@ -39,7 +39,7 @@ class ShiftedSystems(Protocol):
         """The time of a factorisation, in sparse products."""
 
     @property
-    def entries(self) -> Entries:
+    def entries(self) -> Positions:
         """Where the numbers of a `jacobian` lie, once it is flattened."""
 
     def jacobian(self, function: Function, x: Array) -> Array:
@@ -73,7 +73,7 @@ class _Sparse:
             [rows[row] >> column & 1 for row, column in zip(i.tolist(), j.tolist(), strict=True)], bool
         )
         self._sources = colour[j] * len(rows) + i
-        self.entries = Entries.of(i, j)
+        self.entries = Positions.of(i, j)
 
     def jacobian(self, function: Function, x: Array) -> Array:
         return jnp.where(self._is_given, _derivatives(function, x, self._seeds).ravel()[self._sources], 0.0)
@@ -95,8 +95,8 @@ class _Dense:
         self.directions, self.operations = size, size**3 / 3 / _LAPACK_SPEED
 
     @cached_property
-    def entries(self) -> Entries:
-        return Entries.of(*np.indices((self.directions, self.directions)).reshape(2, -1))
+    def entries(self) -> Positions:
+        return Positions.of(*np.indices((self.directions, self.directions)).reshape(2, -1))
 
     def jacobian(self, function: Function, x: Array) -> Array:
         return _derivatives(function, x, jnp.eye(len(x))).T

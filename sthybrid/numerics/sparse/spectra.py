@@ -7,7 +7,7 @@ import numpy as np
 _MOST_DENSE, _SOME = 100, 8  # unknowns for which all eigenvalues are found, and else how many
 
 
-class Entries(NamedTuple):
+class Positions(NamedTuple):
     """Those of a row lie together, and every row has its diagonal."""
 
     rows: np.ndarray
@@ -16,13 +16,13 @@ class Entries(NamedTuple):
     firsts: np.ndarray  # of each row
 
     @classmethod
-    def of(cls, rows: np.ndarray, columns: np.ndarray) -> "Entries":
+    def of(cls, rows: np.ndarray, columns: np.ndarray) -> "Positions":
         mirrors = np.empty_like(rows)
         mirrors[np.lexsort((columns, rows))] = np.lexsort((rows, columns))
         return cls(rows, columns, mirrors, np.flatnonzero(np.diff(rows, prepend=-1)))
 
 
-def bounds(entries: Entries, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def bounds(entries: Positions, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """On the real and the imaginary parts, by Gershgorin's discs of the symmetric and the skew part."""
     mirrored = values[:, entries.mirrors]
     symmetric = np.where(entries.rows == entries.columns, values, np.abs(values + mirrored) / 2)
@@ -30,7 +30,7 @@ def bounds(entries: Entries, values: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return largest_sum(symmetric), largest_sum(np.abs(values - mirrored)) / 2
 
 
-def eigenvalues(entries: Entries, values: np.ndarray, near: float) -> list[np.ndarray]:
+def eigenvalues(entries: Positions, values: np.ndarray, near: float) -> list[np.ndarray]:
     """Of each matrix: all of them, or for a large one those that are nearest to `near`."""
     size = len(entries.firsts)
     if size > _MOST_DENSE:
@@ -40,7 +40,7 @@ def eigenvalues(entries: Entries, values: np.ndarray, near: float) -> list[np.nd
     return list(np.linalg.eigvals(matrices))
 
 
-def _some(entries: Entries, values: np.ndarray, near: float) -> np.ndarray:
+def _some(entries: Positions, values: np.ndarray, near: float) -> np.ndarray:
     from scipy.sparse import csc_array, linalg  # it is slow to import
 
     matrix = csc_array((values, (entries.rows, entries.columns)))

@@ -12,7 +12,7 @@ from sthybrid.compiler import transformable
 from sthybrid.compiler.jets import Form
 from sthybrid.hybrid.engine import run as host
 from sthybrid.hybrid.engine.model.closures import Closure, tracers_in
-from sthybrid.hybrid.engine.sized import Outcome, SizedRun
+from sthybrid.hybrid.engine.sized import SizedResult, SizedRun
 from sthybrid.numerics.layout import joined
 from sthybrid.numerics.unstable import jaxpr_as_fun
 
@@ -189,7 +189,7 @@ def test_a_tracer_of_any_type_passes_through_the_parameters_unchanged():
 
 def test_a_direction_that_takes_another_course_has_no_derivatives_from_there_on():
     def outcome(edges):
-        blank = Outcome.refused(BALL, rows=3, time_count=0, form=Form(1))
+        blank = SizedResult.refused(BALL, rows=3, time_count=0, form=Form(1))
         return blank._replace(edges=np.array(edges), jump_times=np.ones((2, 3)), x=np.ones((2, 4)))
 
     matched = outcome([0, 0, 1]).as_far_as_it_matches(outcome([0, 1]))

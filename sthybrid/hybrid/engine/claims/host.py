@@ -14,7 +14,7 @@ from sthybrid.hybrid.engine.carry import Pause
 from sthybrid.hybrid.engine.claims.accuracy import Accuracy
 from sthybrid.hybrid.engine.claims.curves import curves_along
 from sthybrid.hybrid.engine.claims.findings import Doubt, Findings
-from sthybrid.hybrid.engine.claims.reading import Reader
+from sthybrid.hybrid.engine.claims.reading import ClaimReader
 from sthybrid.hybrid.engine.claims.watch import Watch
 from sthybrid.hybrid.engine.model.system import System
 from sthybrid.hybrid.engine.options import Options
@@ -31,7 +31,8 @@ class Claims:
         self._watch = watch = Watch.of(automaton, system)
         c = pause.carry
         accuracy = Accuracy.start(c.x, c.drift) if pause.accuracy is None else Accuracy(**pause.accuracy)
-        self._reader = Reader.of(watch, watch.start(c.t, accuracy, has_flowed=bool(c.elapsed > 0)), options)
+        watched = watch.start(c.t, accuracy, has_flowed=bool(c.elapsed > 0))
+        self._reader = ClaimReader.of(watch, watched, options)
 
     @property
     def findings(self) -> Findings:

@@ -14,7 +14,7 @@ from sthybrid.hybrid.engine.rows import step_width
 _BLOCK = 128  # rows in one call
 
 
-class Reader:
+class ClaimReader:
     """It reads into the state of a chain of calls, which has begun from `start`."""
 
     def __init__(self, chain: Chains | XlaChain, start: Watched) -> None:
@@ -25,7 +25,7 @@ class Reader:
         self._used = chain.argument(len(leaves) + 1)
 
     @classmethod
-    def of(cls, watch: Watch, start: Watched, options: Options) -> "Reader":
+    def of(cls, watch: Watch, start: Watched, options: Options) -> "ClaimReader":
         return cls(chain_of(kernel_of(watch), *arguments_of(start, options)), start)
 
     def read(self, rows: np.ndarray) -> None:

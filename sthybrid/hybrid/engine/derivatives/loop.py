@@ -13,7 +13,7 @@ from sthybrid.compiler.jets import Form, Jet
 from sthybrid.compiler.programs.assembly import Unfit
 from sthybrid.hybrid.engine.buffers import row_count
 from sthybrid.hybrid.engine.carry import CLOCK, STATE, Carry
-from sthybrid.hybrid.engine.derivatives.readings import Pieces
+from sthybrid.hybrid.engine.derivatives.readings import BranchedSteps
 from sthybrid.hybrid.engine.loop import Loop
 from sthybrid.hybrid.engine.model.shared import has_series
 from sthybrid.hybrid.engine.model.system import System
@@ -102,11 +102,11 @@ def _stage(
     # Older JAX takes an empty array to differ from one direction to the next.
     allocate: Callable[..., Array] = jnp.zeros if form.is_wide else lax.empty
     new = lambda shape, dtype: blank_like(allocate(shape, dtype), moving["x"])
-    pieces = Pieces.empty(system, rows, new, allocate)
+    pieces = BranchedSteps.empty(system, rows, new, allocate)
     c, buffers = loop.advance(c, options._replace(**among(OPTIONS)), budget, rows, rows, new, pieces)
     fields = {name: getattr(c, name) for name in (*STATE, *CLOCK)}
     if c.stepper.last is not None:
         fields[_GUESS] = c.stepper.last.terms
-    steps, branches = cast(Pieces, buffers.pieces)
+    steps, branches = cast(BranchedSteps, buffers.pieces)
     jumps = buffers.jumps
     return (fields, steps.rows, jumps.rows), (c, branches.rows, steps.used, jumps.used, buffers.passes)

@@ -24,7 +24,7 @@ from sthybrid.numerics.precision import Array
 _BLOCK = 128  # readings in one call
 
 
-class Pieces(NamedTuple):
+class BranchedSteps(NamedTuple):
     """In a differentiated loop it takes the place of the buffer of pieces, and adds the branches of each."""
 
     steps: Rows
@@ -33,7 +33,7 @@ class Pieces(NamedTuple):
     @classmethod
     def empty(
         cls, system: System, count: int, moving: Callable[..., Array], fixed: Callable[..., Array]
-    ) -> "Pieces":
+    ) -> "BranchedSteps":
         """The two functions make an array that has derivatives, and one that has none."""
         steps = moving((count, step_width(system.size)), jnp.float64)
         branches = fixed((count, _width_of_branches(system)), jnp.float64)
@@ -43,9 +43,9 @@ class Pieces(NamedTuple):
     def has_room(self) -> Array:
         return self.steps.has_room
 
-    def add_piece(self, piece: Array, counts: Array, at: At) -> "Pieces":
+    def add_piece(self, piece: Array, counts: Array, at: At) -> "BranchedSteps":
         row = lax.stop_gradient(flat(at.branches))
-        return Pieces(self.steps.add(piece, counts), self.branches.add(row, counts))
+        return BranchedSteps(self.steps.add(piece, counts), self.branches.add(row, counts))
 
 
 def flat(b: Branches) -> Array:

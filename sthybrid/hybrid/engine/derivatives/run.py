@@ -26,7 +26,7 @@ from sthybrid.hybrid.engine.monitors.limits import Limit
 from sthybrid.hybrid.engine.options import Options
 from sthybrid.hybrid.engine.rows import ENDS, StepRow
 from sthybrid.hybrid.engine.run import CompiledLoop, Pace
-from sthybrid.hybrid.engine.sized import Outcome, SizedRun
+from sthybrid.hybrid.engine.sized import SizedResult, SizedRun
 from sthybrid.hybrid.engine.zeno_edges import after_zeno_edge, zeno_rows
 from sthybrid.numerics.keys import fingerprint
 from sthybrid.numerics.precision import Array
@@ -145,7 +145,7 @@ class DifferentiatedRun(SizedRun):
         steps, jump = map(np.array, zip(*rows, strict=True))
         self._keep(steps, np.array([flat(c.branches)] * len(steps[0])), jump[:, None])
 
-    def outcome(self) -> Outcome:
+    def outcome(self) -> SizedResult:
         values = super().outcome()
         fails = has_failed(values.status.name.lower(), self._automaton)
         t, x = self._end_jets()

@@ -162,7 +162,7 @@ def _iterated(field: Field, corrector: Corrector, posed: Posed, of_tangents: OfT
     return lax.while_loop(lambda last: last.goes_on, iterate, start)
 
 
-def _defects(field: Field, h: Array, end: Array, bends: Array, points: tableau.Points) -> Array:
+def _defects(field: Field, h: Array, end: Array, bends: Array, points: tableau.DefectPoints) -> Array:
     """The flow less the slope of the step."""
     increments = points.shares[:, None] * end + times(points.to_values, bends)
     return jax.vmap(field)(points.shares, increments) - (end + times(points.to_slopes, bends)) * (1 / h)

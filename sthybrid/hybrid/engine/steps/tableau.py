@@ -31,7 +31,7 @@ _OF_BENDS = _fitted(np.append(0.0, SHARES))[:, 1:-1]
 BENDS_TO_NODES = _read(_OF_BENDS, nodes(NODES)[1:-1])
 
 
-class Points(NamedTuple):
+class DefectPoints(NamedTuple):
     """Shares of a step, with the matrices from its bends to its distance from the chord and that slope."""
 
     shares: np.ndarray
@@ -39,17 +39,18 @@ class Points(NamedTuple):
     to_slopes: np.ndarray
 
     @classmethod
-    def at(cls, shares: np.ndarray) -> "Points":
+    def at(cls, shares: np.ndarray) -> "DefectPoints":
         to_values = np.where(shares[:, None] > 0, _read(_OF_BENDS, shares), 0.0)  # the start is exact
         return cls(shares, to_values, _read(chebyshev.chebder(_OF_BENDS, scl=2), shares))
 
 
 # The flow is compared with the slope at the start, which shows a fast transient that the step has passed
 # over, and between stages, where a stiff variable is furthest from the polynomial.
-PROBES = Points.at(np.append(0.0, (SHARES[[1, 3, 6]] + SHARES[[2, 4, 7]]) / 2))
+PROBES = DefectPoints.at(np.append(0.0, (SHARES[[1, 3, 6]] + SHARES[[2, 4, 7]]) / 2))
 # The first stage is four times as near to the start as two stages are to each other.
 PROBE_WEIGHTS = np.array([0.25, 1, 1, 1])
-SAMPLES = Points.at(0.45 + 0.02 * np.arange(PAIRS + 4))  # close together, to measure the noise of the flow
+# These lie close together, to measure the noise of the flow.
+SAMPLES = DefectPoints.at(0.45 + 0.02 * np.arange(PAIRS + 4))
 
 
 def _diagonalised() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
