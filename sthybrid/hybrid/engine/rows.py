@@ -37,7 +37,7 @@ class StepRow(NamedTuple):
     @classmethod
     def of_many(cls, rows: np.ndarray) -> "StepRow":
         """For the host: each field has an entry for each row."""
-        size = (rows.shape[1] - piece_width(0) - _MORE) // (NODES + 1)
+        size = _size_of(rows.shape[1])
         width = piece_width(size)
         values = rows[:, 3:width].reshape(-1, NODES, size)
         errors = rows[:, width : width + size]

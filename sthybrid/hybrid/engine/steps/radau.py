@@ -57,26 +57,27 @@ class Radau(Controlled):
         last = c.stepper.last
         assert last is not None
         h = _restrained(c, h) if self._is_implicit else _first_of_flow(c, last, h)
-        at, frozen = c.at(options.p).for_flow, lax.stop_gradient((c, options, h))
+        at = c.at(options.p).for_flow
+        frozen, fixed, length = lax.stop_gradient((c, options, h))
         magnitude = self._system.call(calls.magnitude, lax.stop_gradient(at._replace(t=c.t + h)))
-        known, floor = self._floor(*frozen, magnitude, is_brief)
-        noise = tolerance.rounding_of(magnitude, frozen[1])
-        posed = Posed(h, c.x_low, c.t_low, _guess(c, last, h), Allowance.at(*frozen[:2]), noise, floor)
+        known, floor = self._floor(frozen, fixed, length, magnitude, is_brief)
+        noise = tolerance.rounding_of(magnitude, fixed)
+        posed = Posed(h, c.x_low, c.t_low, _guess(c, last, h), Allowance.at(frozen, fixed), noise, floor)
         found = self._system.call(self._solve, at, posed)
 
         finite = jnp.all(jnp.isfinite(c.x + found.increments[-1] + found.errors))
         # The rounding of a stiff flow is large, but it is damped. Only what is left can blur an event.
-        left = jnp.fmin(LEAST_SHIFT * found.rounding / (frozen[2] * noise), 1.0) * magnitude
+        left = jnp.fmin(LEAST_SHIFT * found.rounding / (length * noise), 1.0) * magnitude
         step = Step(h, Interpolant(found.increments), found.errors, _ratio(found, finite), finite, left)
         # A step that is far too long for the solution is no guide to it.
         is_guide = finite & found.is_solved & (found.ratio * options.rtol < MINOR)
         last = last._replace(
-            terms=jnp.where(is_guide, _clear_terms(frozen[0], found), 0.0),
+            terms=jnp.where(is_guide, _clear_terms(frozen, found), 0.0),
             start=c.elapsed,
-            length=jnp.where(is_guide, frozen[2], 0.0),
+            length=jnp.where(is_guide, length, 0.0),
         )
         if self._is_implicit:
-            rival = c.stepper.rival.after_implicit(frozen[2] * found.rate)
+            rival = c.stepper.rival.after_implicit(length * found.rate)
         else:
             rival = rival_of_explicit(c, options, step, found.iterations / _USUAL_ITERATIONS)
         return step, c.stepper._replace(rounding=known, last=last, rival=rival)
